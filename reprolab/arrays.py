@@ -1,0 +1,20 @@
+"""Array types, and the one error measure that the whole lab uses."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+type Array = NDArray[Any]
+
+
+def relative_error(value: Array, truth: Array) -> float:
+    """|value - truth| / |truth| in the l2 norm of nodal values, as a fraction."""
+    return ratio(float(np.linalg.norm(value - truth)), float(np.linalg.norm(truth)))
+
+
+def ratio(size: float, scale: float) -> float:
+    """size / scale, where nothing out of nothing is 0 and the undefined is infinite."""
+    if size == 0:
+        return 0.0
+    return size / scale if 0 < scale < np.inf and np.isfinite(size) else np.inf

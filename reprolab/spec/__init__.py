@@ -1,0 +1,1 @@
+"""Specs: their models, loading, expressions and sweeps. Nothing heavy is imported here."""

@@ -1,0 +1,161 @@
+"""Arithmetic written in specs, parsed into a tree from a whitelist and never run as Python."""
+
+import ast
+import math
+import operator
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from reprolab.spec import limits
+from reprolab.text import suggest
+
+# A number, a variable, or an operation followed by its operands.
+type Tree = float | str | tuple[Any, ...]
+type Operations = Mapping[str, Callable[..., Any]]
+
+VARIABLES = ("x", "y", "z", "m", "u", "w")
+ARITHMETIC: Operations = {
+    "+": operator.add,
+    "-": operator.sub,
+    "*": operator.mul,
+    "/": operator.truediv,
+    "**": operator.pow,
+    "neg": operator.neg,
+    "<": operator.lt,
+    "<=": operator.le,
+    ">": operator.gt,
+    ">=": operator.ge,
+}
+FUNCTIONS: Operations = {
+    **{name: getattr(np, name) for name in ("sin", "cos", "tan", "asin", "acos", "atan", "atan2")},
+    **{name: getattr(np, name) for name in ("sinh", "cosh", "tanh", "exp", "log", "sqrt")},
+    "abs": np.abs,
+    "sign": np.sign,
+    "min": np.minimum,
+    "max": np.maximum,
+    "where": np.where,
+}
+NUMPY: Operations = {**ARITHMETIC, **FUNCTIONS}
+
+_ARGUMENTS = {"atan2": 2, "min": 2, "max": 2, "where": 3}
+_SYNONYMS = {"ln": "log", "arcsin": "asin", "arccos": "acos", "arctan": "atan"}
+_BINARY = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "**"}
+_COMPARISONS = {ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">="}
+_TOO_DEEP = f"nested deeper than the limit of {limits.EXPRESSION_DEPTH}"
+
+
+@cache
+def parse(text: str) -> Tree:
+    """The tree of `text`, with constants folded. A ValueError says what is wrong with it."""
+    if len(text) > limits.EXPRESSION_LENGTH:
+        raise ValueError(f"longer than the limit of {limits.EXPRESSION_LENGTH:,} characters")
+    # Replaced before parsing, so that ^ binds as a power does.
+    source = " ".join(text.replace("^", "**").replace("\N{MINUS SIGN}", "-").split())
+    if "#" in source:
+        raise ValueError("'#' has no meaning in an expression")
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            node = ast.parse(source, mode="eval").body
+    except (RecursionError, MemoryError):
+        raise ValueError(_TOO_DEEP) from None
+    except (SyntaxError, ValueError) as error:
+        if "too many nested" in str(error):
+            raise ValueError(_TOO_DEEP) from None
+        raise ValueError(
+            f"cannot read {text[:60]!r}: check brackets, and write 2*x, not 2x"
+        ) from None
+    return _convert(node, depth=0)
+
+
+def evaluate(tree: Tree, values: Mapping[str, Any], operations: Operations = NUMPY) -> Any:
+    if isinstance(tree, float):
+        return tree
+    if isinstance(tree, str):
+        return values[tree]
+    return operations[tree[0]](*(evaluate(operand, values, operations) for operand in tree[1:]))
+
+
+def evaluate_at(text: str, points: Any, **fields: Any) -> Any:
+    """Values at `points`, of shape (nodes, 3). What is undefined comes back as NaN."""
+    with np.errstate(all="ignore"):
+        value = evaluate(parse(text), {**dict(zip("xyz", points.T, strict=True)), **fields})
+    return value + np.zeros(len(points))
+
+
+def occurrences(tree: Tree) -> Iterator[str]:
+    if isinstance(tree, str):
+        yield tree
+    elif isinstance(tree, tuple):
+        for operand in tree[1:]:
+            yield from occurrences(operand)
+
+
+def variables(text: str) -> set[str]:
+    return set(occurrences(parse(text)))
+
+
+def _convert(node: ast.expr, depth: int) -> Tree:
+    if depth > limits.EXPRESSION_DEPTH:
+        raise ValueError(_TOO_DEEP)
+
+    def below(operand: ast.expr) -> Tree:
+        return _convert(operand, depth + 1)
+
+    match node:
+        case ast.Constant(value=int() | float() as number) if not isinstance(number, bool):
+            return _finite(float(str(number)))
+        case ast.Name(id="pi"):
+            return math.pi
+        case ast.Name(id=name) if name in VARIABLES:
+            return name
+        case ast.Name(id=name):
+            raise ValueError(f"unknown name '{name}'; {suggest(name, (*VARIABLES, 'pi'))}")
+        case ast.UnaryOp(op=ast.UAdd()):
+            return below(node.operand)
+        case ast.UnaryOp(op=ast.USub()):
+            return _fold("neg", below(node.operand))
+        case ast.BinOp() if type(node.op) in _BINARY:
+            return _fold(_BINARY[type(node.op)], below(node.left), below(node.right))
+        case ast.Call(func=ast.Name(id=name), keywords=[]):
+            return _call(_SYNONYMS.get(name, name), node.args, below)
+        case ast.Tuple():
+            raise ValueError("a comma outside a function; write decimals with a point")
+        case ast.Compare():
+            raise ValueError("a comparison belongs in where(a < b, value, otherwise)")
+    raise ValueError("only numbers, names, + - * / ** ^ and the listed functions are allowed")
+
+
+def _call(name: str, arguments: list[ast.expr], convert: Callable[[ast.expr], Tree]) -> Tree:
+    if name not in FUNCTIONS:
+        raise ValueError(f"unknown function '{name}'; {suggest(name, FUNCTIONS)}")
+    if len(arguments) != (expected := _ARGUMENTS.get(name, 1)):
+        raise ValueError(f"{name} takes {expected} argument(s), not {len(arguments)}")
+    if name != "where":
+        return _fold(name, *map(convert, arguments))
+    match arguments[0]:
+        case ast.Compare(left=left, ops=[sign], comparators=[right]) if type(sign) in _COMPARISONS:
+            test = _fold(_COMPARISONS[type(sign)], convert(left), convert(right))
+            chosen, otherwise = map(convert, arguments[1:])
+            if isinstance(test, float):
+                return chosen if test else otherwise
+            return ("where", test, chosen, otherwise)
+    raise ValueError("where starts with one comparison: <, <=, > or >=")
+
+
+def _fold(operation: str, *operands: Tree) -> Tree:
+    if operation == "/" and operands[1] == 0.0:
+        raise ValueError("division by zero")
+    if not all(isinstance(operand, float) for operand in operands):
+        return (operation, *operands)
+    with np.errstate(all="ignore"):
+        return _finite(float(NUMPY[operation](*np.array(operands))))
+
+
+def _finite(number: float) -> float:
+    if not math.isfinite(number):
+        raise ValueError("a constant in it is not a finite number")
+    return number

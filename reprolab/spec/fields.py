@@ -1,0 +1,91 @@
+"""The base model and the value types that every section of a spec shares."""
+
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Discriminator,
+    Field,
+    WithJsonSchema,
+)
+
+from reprolab.spec.expressions import parse, variables
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, use_attribute_docstrings=True)
+
+
+def _number(value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, int | float | str):
+        raise ValueError("expected a number")
+    if isinstance(value, float) and not math.isfinite(value):
+        raise ValueError("expected a finite number")
+    number = parse(str(value))
+    if not isinstance(number, float):
+        raise ValueError("expected a number; variables have no value here")
+    return number
+
+
+def _whole(value: Any) -> int:
+    if isinstance(value, int) and not isinstance(value, bool):
+        return value
+    number = _number(value)
+    if not number.is_integer():
+        raise ValueError("expected a whole number")
+    return int(number)
+
+
+def _expression(*allowed: str) -> Callable[[Any], str]:
+    def validate(value: Any) -> str:
+        if isinstance(value, bool) or not isinstance(value, int | float | str):
+            raise ValueError("expected a number or an expression")
+        if extra := variables(str(value)) - set(allowed):
+            raise ValueError(f"'{min(extra)}' has no value here; use {', '.join(allowed)}")
+        return str(value).strip()
+
+    return validate
+
+
+def by_kind(default: str | None = None) -> Discriminator:
+    """Choose among models by their `kind`, which may be left out if there is a default."""
+
+    def kind(value: Any) -> str:
+        found = value.get("kind", default) if isinstance(value, dict) else getattr(value, "kind", 0)
+        return str(found)
+
+    return Discriminator(kind)
+
+
+_NUMBER_OR_TEXT = WithJsonSchema({"type": ["number", "string"]})
+_INTEGER_OR_TEXT = WithJsonSchema({"type": ["integer", "string"]})
+_NUMBER, _WHOLE = BeforeValidator(_number), BeforeValidator(_whole)
+
+Number = Annotated[float, _NUMBER, _NUMBER_OR_TEXT]
+Positive = Annotated[float, Field(gt=0), _NUMBER, _NUMBER_OR_TEXT]
+NonNegative = Annotated[float, Field(ge=0), _NUMBER, _NUMBER_OR_TEXT]
+Tolerance = Annotated[float, Field(ge=1e-14, lt=1), _NUMBER, _NUMBER_OR_TEXT]
+Count = Annotated[int, Field(ge=1, le=10**9), _WHOLE, _INTEGER_OR_TEXT]
+Index = Annotated[int, Field(ge=0, lt=2**63), _WHOLE, _INTEGER_OR_TEXT]
+
+OfPosition = Annotated[str, BeforeValidator(_expression(*"xyz")), _NUMBER_OR_TEXT]
+OfParameter = Annotated[str, BeforeValidator(_expression(*"mxyz")), _NUMBER_OR_TEXT]
+OfState = Annotated[str, BeforeValidator(_expression(*"muxyz")), _NUMBER_OR_TEXT]
+OfGaussian = Annotated[str, BeforeValidator(_expression(*"wxyz")), _NUMBER_OR_TEXT]
+
+# Gmsh groups may be known by number alone.
+Name = Annotated[
+    str,
+    BeforeValidator(lambda value: str(value) if type(value) is int else value),
+    _INTEGER_OR_TEXT,
+]
+
+
+class WithFile(Section):
+    path: Path
+    """The file, relative to the spec that names it."""

@@ -1,0 +1,136 @@
+"""Spec models of geometries."""
+
+import math
+from itertools import combinations
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, Tag, ValidationInfo, field_validator, model_validator
+
+from reprolab.spec import limits
+from reprolab.spec.fields import Count, Number, Positive, Section, WithFile, by_kind
+
+EVERYWHERE = "everywhere"
+SIDES = (("left", "right"), ("bottom", "top"), ("front", "back"))
+
+
+def _refuse_too_large(nodes: float) -> None:
+    if nodes > limits.MESH_NODES:
+        raise ValueError(f"gives about {nodes:.3g} nodes; the limit is {limits.MESH_NODES:,}")
+
+
+class Grid(Section):
+    """A box from the origin. Its sides are left/right, bottom/top and front/back."""
+
+    kind: Literal["grid"] = "grid"
+    cells: Annotated[tuple[Count, ...], Field(min_length=1, max_length=3)]
+    """Cells along x, y and z: one to three entries."""
+    size: tuple[Positive, ...] | None = None
+    """Lengths along x, y and z; 1 each unless told."""
+    cell_type: (
+        Literal["interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron"] | None
+    ) = None
+    """Intervals, quadrilaterals or hexahedra unless told."""
+
+    @field_validator("cells")
+    @classmethod
+    def _within_limit(cls, cells: tuple[int, ...]) -> tuple[int, ...]:
+        _refuse_too_large(math.prod(count + 1 for count in cells))
+        return cells
+
+    @model_validator(mode="after")
+    def _dimensions_agree(self) -> Self:
+        if self.size is not None and len(self.size) != self.dimension:
+            raise ValueError(f"size has {len(self.size)} entries and cells has {self.dimension}")
+        fitting = (("interval",), ("triangle", "quadrilateral"), ("tetrahedron", "hexahedron"))
+        if self.cell_type not in (None, *fitting[self.dimension - 1]):
+            raise ValueError(f"cell_type {self.cell_type} does not fit {self.dimension} dimensions")
+        return self
+
+    @property
+    def dimension(self) -> int:
+        return len(self.cells)
+
+    @property
+    def nodes(self) -> int:
+        return math.prod(count + 1 for count in self.cells)
+
+    @property
+    def boundary_names(self) -> list[str]:
+        return [*(side for pair in SIDES[: self.dimension] for side in pair), EVERYWHERE]
+
+
+class Hole(Section):
+    """A circular hole."""
+
+    center: tuple[Number, Number]
+    """Its centre."""
+    radius: Positive
+    """Its radius."""
+
+
+class Plate(Section):
+    """A rectangle with holes, in triangles. Boundaries: the sides, outer, holes, hole1, hole2..."""
+
+    kind: Literal["plate"] = "plate"
+    size: tuple[Positive, Positive] = (1.0, 1.0)
+    """Width and height."""
+    holes: Annotated[tuple[Hole, ...], Field(max_length=500)] = ()
+    """Holes, clear of the edge and of each other."""
+    mesh_size: Positive
+    """The length of a triangle's edge."""
+
+    @field_validator("holes")
+    @classmethod
+    def _holes_fit(cls, holes: tuple[Hole, ...], info: ValidationInfo) -> tuple[Hole, ...]:
+        faults = [
+            f"hole {number} crosses or touches the edge, or lies outside the plate"
+            for number, hole in enumerate(holes, 1)
+            if not all(
+                hole.radius < center < length - hole.radius
+                for center, length in zip(hole.center, info.data.get("size", ()), strict=False)
+            )
+        ] + [
+            f"holes {i} and {j} overlap or touch"
+            for (i, a), (j, b) in combinations(enumerate(holes, 1), 2)
+            if math.dist(a.center, b.center) <= a.radius + b.radius
+        ]
+        if faults:
+            raise ValueError("; ".join(faults[:10]))
+        return holes
+
+    @field_validator("mesh_size")
+    @classmethod
+    def _within_limit(cls, mesh_size: float, info: ValidationInfo) -> float:
+        width, height = info.data.get("size", (0, 0))
+        _refuse_too_large((width / mesh_size + 1) * (height / mesh_size + 1) * 2 / math.sqrt(3))
+        return mesh_size
+
+    @property
+    def dimension(self) -> int:
+        return 2
+
+    @property
+    def nodes(self) -> int:
+        """An estimate, from equilateral triangles."""
+        area = math.prod(self.size) - sum(math.pi * hole.radius**2 for hole in self.holes)
+        edge = 2 * sum(self.size) + sum(2 * math.pi * hole.radius for hole in self.holes)
+        return round(area / self.mesh_size**2 * 2 / math.sqrt(3) + edge / self.mesh_size / 2) + 4
+
+    @property
+    def boundary_names(self) -> list[str]:
+        holes = [f"hole{number}" for number in range(1, len(self.holes) + 1)]
+        return [*SIDES[0], *SIDES[1], "outer", *(["holes"] if holes else []), *holes, EVERYWHERE]
+
+
+class MeshFile(WithFile):
+    """A Gmsh file, 2.2 or 4.1. Boundaries go by physical name or number."""
+
+    kind: Literal["file"] = "file"
+
+
+Geometry = Annotated[
+    Annotated[Grid, Tag("grid")]
+    | Annotated[Plate, Tag("plate")]
+    | Annotated[MeshFile, Tag("file")],
+    by_kind(),
+]

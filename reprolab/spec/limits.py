@@ -1,0 +1,12 @@
+"""Sizes past which a spec is refused at once, before it can exhaust the machine."""
+
+SPEC_BYTES = 100_000
+SPEC_VALUES = 20_000  # with aliases expanded
+SPEC_DEPTH = 30
+EXTENDS_DEPTH = 20
+EXPRESSION_LENGTH = 4_000
+EXPRESSION_DEPTH = 100
+SWEEP_NETWORKS = 1_000
+SAMPLES = 1_000_000
+MESH_NODES = 5_000_000
+MESH_BYTES = 2_000_000_000

@@ -1,0 +1,90 @@
+"""The resolved spec of one network."""
+
+import json
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, Literal
+
+from reprolab.files import file_hash
+from reprolab.spec.evaluation import Design, Evaluation
+from reprolab.spec.fields import Section, WithFile
+from reprolab.spec.geometry import Geometry
+from reprolab.spec.network import Data, Lbfgs, Network, Optimizer, PcaResNet
+from reprolab.spec.problem import Equation, Prior, Solver
+
+
+class Spec(Section):
+    """A reprolab study. Only geometry, problem and prior are required."""
+
+    version: Literal[1] = 1
+    """The version of this format."""
+    geometry: Geometry
+    """The domain and its mesh."""
+    problem: Equation
+    """The PDE."""
+    prior: Prior
+    """The distribution of the parameter field m."""
+    solver: Solver = Solver()
+    """How true solutions are computed."""
+    data: Data = Data()
+    """How many samples are solved."""
+    network: Network = PcaResNet()
+    """The neural operator."""
+    optimizer: Optimizer = Lbfgs()
+    """What trains the network."""
+    evaluation: Evaluation = Evaluation()
+    """What is measured on the test samples."""
+    design: Design | None = None
+    """Topology optimization, if wanted."""
+
+    @property
+    def files(self) -> dict[str, Path]:
+        """The users' files that the spec names, by section."""
+        return {name: section.path for name, section in self if isinstance(section, WithFile)}
+
+    @property
+    def needs_jacobians(self) -> bool:
+        derivative_basis = getattr(self.network, "basis", None) == "derivative"
+        return derivative_basis or self.optimizer.jacobian_weight > 0
+
+    def with_files(self, locate: Callable[[Path], Path]) -> "Spec":
+        moved = {
+            name: getattr(self, name).model_copy(update={"path": locate(path)})
+            for name, path in self.files.items()
+        }
+        return self.model_copy(update=moved)
+
+    def portable(self) -> dict[str, Any]:
+        """Plain values, with each file named by its content instead of its place."""
+        return self.with_files(portable_name).model_dump(mode="json")
+
+    @classmethod
+    def from_portable(cls, values: dict[str, Any], files: Path) -> "Spec":
+        return cls.model_validate(values).with_files(lambda path: files / path)
+
+
+def portable_name(path: Path) -> Path:
+    return Path(file_hash(path), path.name)
+
+
+def flatten(values: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    """{'a': {'b': 1}} as {'a.b': 1}."""
+    flat: dict[str, Any] = {}
+    for key, value in values.items():
+        if isinstance(value, dict):
+            flat |= flatten(value, f"{prefix}{key}.")
+        else:
+            flat[f"{prefix}{key}"] = value
+    return flat
+
+
+def distinct_values(nested: list[dict[str, Any]]) -> dict[str, str]:
+    """Each flattened field with the values that it takes, as in {'data.samples': '64 | 128'}."""
+    values: dict[str, dict[str, None]] = {}
+    for flat in map(flatten, nested):
+        for name, value in flat.items():
+            if value is not None:
+                values.setdefault(name, {})[
+                    value if isinstance(value, str) else json.dumps(value)
+                ] = None
+    return {name: " | ".join(found) for name, found in values.items()}

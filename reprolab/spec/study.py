@@ -1,0 +1,95 @@
+"""A spec file as a study: its cases, all validated before anything is computed."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from reprolab.errors import InputError
+from reprolab.spec.checks import cross_check
+from reprolab.spec.document import Entry
+from reprolab.spec.model import Spec
+from reprolab.spec.overrides import apply_setting, read_spec
+from reprolab.spec.sweep import expand
+from reprolab.spec.validation import validate_sections
+
+_MOST_FAULTS_SHOWN = 50
+
+
+@dataclass(frozen=True)
+class Case:
+    """One network of a study, numbered from 1, with the values that the sweep gave it."""
+
+    number: int
+    labels: dict[str, Any]
+    spec: Spec
+
+    @property
+    def title(self) -> str:
+        short = short_names(list(self.labels))
+        return " ".join(f"{short[key]}={value}" for key, value in self.labels.items())
+
+
+@dataclass(frozen=True)
+class Study:
+    name: str
+    path: Path
+    settings: tuple[str, ...]
+    cases: tuple[Case, ...]
+    spec_files: tuple[Path, ...]  # its own, and those that it extends
+
+    @property
+    def user_files(self) -> set[Path]:
+        return {path for case in self.cases for path in case.spec.files.values()}
+
+
+def short_names(keys: list[str]) -> dict[str, str]:
+    """Each swept field by its last word, where that is telling and unique."""
+    words = [key.rpartition(".")[2] for key in keys]
+    return {
+        key: word if words.count(word) == 1 and not word.isdecimal() else key
+        for key, word in zip(keys, words, strict=True)
+    }
+
+
+def load_study(path: Path, settings: Sequence[str] = ()) -> Study:
+    """Read and check a spec. An InputError lists every fault, with file, line and field."""
+    faults: list[str] = []
+    chain: list[Path] = []
+    root = read_spec(path, faults, chain)
+    for setting in settings:
+        root = apply_setting(root, setting, faults)
+    cases: list[Case] = []
+    numbers: dict[str, int] = {}
+    for number, (labels, entry) in enumerate(expand(root, faults), 1):
+        if (spec := _resolve(entry, faults)) is not None:
+            cases.append(Case(number, labels, spec))
+            if numbers.setdefault(spec.model_dump_json(), number) != number:
+                faults.append(
+                    f"{root.nearest(['sweep']).place}: sweep: gives the same network twice; is a "
+                    "value repeated?"
+                )
+    if faults:
+        distinct = list(dict.fromkeys(faults))
+        more = len(distinct) - _MOST_FAULTS_SHOWN
+        raise InputError(
+            "\n".join(distinct[:_MOST_FAULTS_SHOWN] + [f"and {more} more"] * (more > 0))
+        )
+    if path.stem in (".", ".."):
+        raise InputError(f"{path}: the file's stem names the study, and '{path.stem}' is no name")
+    return Study(path.stem, path, tuple(settings), tuple(cases), tuple(chain))
+
+
+def _resolve(entry: Entry, faults: list[str]) -> Spec | None:
+    values = entry.plain()
+    for name, section in values.items():
+        if isinstance(section, dict) and isinstance(section.get("path"), str):
+            section["path"] = entry.nearest([name, "path"]).folder / section["path"]
+    match values:
+        case {"prior": dict(own), "evaluation": {"out_of_distribution": {"prior": dict(other)}}}:
+            other |= own | other
+    sections, found = validate_sections(values)
+    found += cross_check(sections)
+    for location, cause in found:
+        faults.append(f"{entry.nearest(location).place}: {'.'.join(map(str, location))}: {cause}")
+    return None if found else Spec.model_construct(**sections)

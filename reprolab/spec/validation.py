@@ -1,0 +1,100 @@
+"""Pydantic's findings as faults that name the field and the cause in plain words."""
+
+from collections.abc import Iterator
+from typing import Any, get_args
+
+from pydantic import BaseModel, TypeAdapter, ValidationError
+
+from reprolab.spec.document import Location
+from reprolab.spec.model import Spec
+from reprolab.text import suggest
+
+type Fault = tuple[Location, str]
+
+_SECTIONS: dict[str, TypeAdapter[Any]] = {
+    name: TypeAdapter(field.rebuild_annotation()) for name, field in Spec.model_fields.items()
+}
+_PLAIN_WORDS = {
+    "missing": "required, but missing",
+    "model_type": "expected a mapping of keys to values",
+    "dict_type": "expected a mapping of keys to values",
+    "tuple_type": "expected a list",
+    "path_type": "expected a file name",
+}
+
+
+def validate_sections(values: dict[str, Any]) -> tuple[dict[str, Any], list[Fault]]:
+    """The sections that are usable, and all faults. One bad section does not hide another."""
+    sections: dict[str, Any] = {}
+    faults: list[Fault] = [
+        ((key,), f"unknown key; {suggest(key, [*_SECTIONS, 'sweep', 'extends'])}")
+        for key in values
+        if key not in _SECTIONS
+    ]
+    for name, field in Spec.model_fields.items():
+        if values.get(name) is None:
+            if field.is_required():
+                faults.append(((name,), _PLAIN_WORDS["missing"]))
+            else:
+                sections[name] = field.default
+            continue
+        try:
+            sections[name] = _SECTIONS[name].validate_python(values[name])
+        except ValidationError as error:
+            faults += [_explain(name, finding) for finding in error.errors()]
+            if all(finding["type"] == "extra_forbidden" for finding in error.errors()):
+                sections[name] = _SECTIONS[name].validate_python(values[name], extra="ignore")
+    return sections, faults
+
+
+def models_in(annotation: Any) -> Iterator[type[BaseModel]]:
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        yield annotation
+    for argument in get_args(annotation):
+        yield from models_in(argument)
+
+
+def kind_of(model: type[BaseModel]) -> str | None:
+    return model.model_fields["kind"].default if "kind" in model.model_fields else None
+
+
+def _explain(section: str, finding: Any) -> Fault:
+    location, models = _follow((section, *finding["loc"]))
+    match finding["type"]:
+        case "extra_forbidden":
+            return location, f"unknown key; {suggest(str(location[-1]), models[0].model_fields)}"
+        case "union_tag_invalid":
+            kinds, given = [str(kind_of(model)) for model in models], finding["input"]
+            if not isinstance(given, dict):
+                return location, f"expected a mapping, such as {{kind: {kinds[0]}}}"
+            if given.get("kind") is None:
+                return (*location, "kind"), f"required, but missing. Known: {', '.join(kinds)}"
+            kind = str(given["kind"])
+            return (*location, "kind"), f"unknown kind '{kind}'; {suggest(kind, kinds)}"
+        case "value_error":
+            return location, str(finding["ctx"]["error"])
+        case known if known in _PLAIN_WORDS:
+            return location, _PLAIN_WORDS[known]
+    message = finding["msg"].replace("Input should", "should").replace("Tuple", "the list")
+    return location, f"{message.replace(' after validation', '')} (got {finding['input']!r:.60})"
+
+
+def _follow(steps: Location) -> tuple[Location, list[type[BaseModel]]]:
+    """The location without pydantic's union tags, and the models that apply at its end."""
+    location: list[str | int] = []
+    models: list[type[BaseModel]] = [Spec]
+    next_is_a_name = False
+    for step in steps:
+        if next_is_a_name:
+            next_is_a_name = False
+        elif len(models) > 1:
+            models = [model for model in models if kind_of(model) == step]
+            continue
+        elif models and step in models[0].model_fields:
+            annotation = models[0].model_fields[str(step)].annotation
+            next_is_a_name = getattr(annotation, "__origin__", None) is dict
+            models = list(models_in(annotation))
+        elif not models and isinstance(step, str):
+            continue  # the branch of a union of plain values
+        location.append(step)
+    return tuple(location), models

@@ -1,0 +1,57 @@
+"""Reading users' text files, and naming things in messages."""
+
+import codecs
+from collections.abc import Iterable
+from difflib import get_close_matches
+from pathlib import Path
+
+from reprolab.errors import InputError
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_text(path: Path, max_bytes: int | None = None, fallback: str | None = None) -> str:
+    """Decode UTF-8, -16 or -32 with any line ends; `fallback` is the encoding to try last."""
+    try:
+        with path.open("rb") as file:
+            raw = file.read(-1 if max_bytes is None else max_bytes + 1)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}") from None
+    if max_bytes is not None and len(raw) > max_bytes:
+        raise InputError(f"{path}: larger than the limit of {max_bytes:,} bytes")
+    try:
+        text = raw.decode(_encoding(raw))
+    except UnicodeDecodeError as error:
+        if fallback is None:
+            line = raw.count(b"\n", 0, error.start) + 1
+            raise InputError(f"{path}:{line}: not UTF-8 or UTF-16; save it as UTF-8") from None
+        text = raw.decode(fallback)
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _encoding(raw: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if raw.startswith(mark):
+            return encoding
+    if raw[1:2] == b"\0":
+        return "utf-16-le"
+    return "utf-16-be" if raw[:1] == b"\0" else "utf-8-sig"
+
+
+def suggest(word: str, known: Iterable[str]) -> str:
+    """The nearest known word if one is near, then all of them."""
+    names = list(known)
+    nearest = get_close_matches(word, names, n=1)
+    hint = f"did you mean '{nearest[0]}'? " if nearest else ""
+    return f"{hint}Known: {', '.join(names)}"
+
+
+def duration(seconds: float) -> str:
+    if seconds < 90:
+        return f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 5400 else f"{seconds / 3600:.1f} h"
