@@ -1,0 +1,163 @@
+"""Solving with a sparse matrix whose values change and whose pattern does not."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+from scipy.sparse import csr_array
+
+from reprolab.arrays import Array
+from reprolab.errors import InputError
+from reprolab.fem.domain import Space
+from reprolab.mesh.mesh import CELL_DIMENSIONS
+from reprolab.spec.problem import Solver
+
+# Unknowns, by dimension, past which the next method is the faster one (benchmarks/solvers.py).
+_MULTIFRONTAL_FROM = {1: np.inf, 2: 30_000, 3: 3_000}
+_MULTIGRID_FROM = {1: np.inf, 2: 1_000_000, 3: 25_000}
+EXACT = 1e-11  # the relative residual at which an iterative solve stands in for a direct one
+
+_prefixes = (f"reprolab{number}_" for number in itertools.count())
+
+
+class LinearFailure(Exception):
+    """The matrix is singular or not finite, or the iteration did not converge."""
+
+
+class LinearSolver:
+    """Cholesky while the matrix is symmetric positive definite, else LU with pivoting.
+
+    Large systems get CG or GMRES with multigrid. Rows and columns of `fixed` act as the identity.
+    """
+
+    def __init__(self, pattern: csr_array, space: Space, fixed: Array, settings: Solver) -> None:
+        size = pattern.shape[0]
+        self._settings, self._space = settings, space
+        self._dimension = CELL_DIMENSIONS[space.domain.mesh.cell_type]
+        large = size >= _MULTIGRID_FROM[self._dimension]
+        self.iterative = settings.linear == "iterative" or (settings.linear == "auto" and large)
+
+        rows = np.repeat(np.arange(size), np.diff(pattern.indptr))
+        on_fixed = np.isin(rows, fixed) | np.isin(pattern.indices, fixed)
+        self._zeroed = np.flatnonzero(on_fixed)
+        self._diagonal = np.flatnonzero(rows == pattern.indices)
+        self._fixed = fixed
+        self._values = np.zeros(pattern.nnz)
+        self._view = csr_array((self._values, pattern.indices, pattern.indptr), shape=pattern.shape)
+        self._probe = np.random.default_rng(0).standard_normal((2, size))
+        self._matrix = PETSc.Mat().createAIJWithArrays(
+            pattern.shape,
+            (pattern.indptr, pattern.indices, self._values),
+            space.components,
+            comm=PETSc.COMM_SELF,
+        )
+        if self.iterative and space.components == space.domain.mesh.dimension > 1:
+            points = space.domain.mesh.points[:, : space.components].copy()
+            coordinates = PETSc.Vec().createWithArray(
+                points, bsize=space.components, comm=PETSc.COMM_SELF
+            )
+            self._matrix.setNearNullSpace(PETSc.NullSpace().createRigidBody(coordinates))
+        self._right, self._solution = self._matrix.createVecs()
+        self._solvers: dict[bool, Any] = {}
+        self._definite = True
+
+    def factor(self, matrix: csr_array) -> None:
+        if not np.isfinite(matrix.data.sum()):
+            raise LinearFailure("the Jacobian is not finite")
+        self._values[:] = matrix.data
+        self._values[self._zeroed] = 0
+        self._values[self._diagonal[self._fixed]] = 1
+        self._matrix.stateIncrease()
+        if self.iterative:
+            # Or multigrid would keep its first coarsening, and results would depend on order.
+            self._forget_solvers()
+        self._definite = self._may_be_definite() and self._set_up(definite=True)
+        if not self._definite and not self._set_up(definite=False):
+            raise LinearFailure("the Jacobian is singular")
+
+    def solve(self, right: Array, transpose: bool = False, accuracy: float = EXACT) -> Array:
+        solver = self._solvers[self._definite]
+        if self.iterative and "ksp_rtol" not in self._settings.petsc:
+            solver.setTolerances(rtol=accuracy)
+        self._right.array[:] = right
+        solve = solver.solveTranspose if transpose and not self._definite else solver.solve
+        solve(self._right, self._solution)
+        if (reason := solver.getConvergedReason()) >= 0:
+            return np.array(self._solution.array_r)
+        if self.iterative and self._definite and self._set_up(definite=False):
+            self._definite = False
+            return self.solve(right, transpose, accuracy)
+        raise LinearFailure(f"the linear solver failed with PETSc's reason {reason}")
+
+    def _may_be_definite(self) -> bool:
+        a, b = self._probe
+        of_a, of_b = self._view @ a, self._view @ b
+        symmetric = abs(b @ of_a - a @ of_b) <= 1e-13 * np.linalg.norm(of_a)
+        return bool(symmetric and self._values[self._diagonal].min() > 0)
+
+    def _set_up(self, definite: bool) -> bool:
+        if definite not in self._solvers:
+            self._solvers[definite] = self._create(definite)
+        preconditioner = self._solvers[definite].getPC()
+        preconditioner.setUp()  # the KSP's own setUp would leave this to the first solve
+        if preconditioner.getFailedReason():
+            self._solvers.pop(definite).destroy()  # PETSc remembers a failure
+            return False
+        if preconditioner.getType() != "cholesky":
+            return True
+        negative, zero, _ = preconditioner.getFactorMatrix().getInertia()
+        return bool(negative == zero == 0) or not definite
+
+    def _forget_solvers(self) -> None:
+        while self._solvers:
+            self._solvers.popitem()[1].destroy()
+
+    def _create(self, definite: bool) -> Any:
+        options: dict[str, Any]
+        if self.iterative:
+            options = {
+                "ksp_type": "cg" if definite else "gmres",
+                "pc_type": "gamg",
+                "ksp_max_it": 1000,
+                "ksp_gmres_restart": 100,
+            }
+        elif definite and self._space.size < _MULTIFRONTAL_FROM[self._dimension]:
+            ordering = "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
+            options = {
+                "ksp_type": "preonly",
+                "pc_type": "cholesky",
+                "pc_factor_mat_ordering_type": ordering,
+            }
+        else:
+            options = {
+                "ksp_type": "preonly",
+                "pc_type": "cholesky" if definite else "lu",
+                "pc_factor_mat_solver_type": "mumps",
+                # An analysis that looked at values would tie results to the first matrix seen.
+                "mat_mumps_icntl_6": 0,
+                "mat_mumps_icntl_12": 1,
+                "mat_mumps_icntl_8": 7,
+                "mat_mumps_icntl_7": 5 if PETSc.Sys.hasExternalPackage("metis") else 2,
+                "mat_mumps_icntl_14": 50,
+            }
+        solver = PETSc.KSP().create(PETSc.COMM_SELF)
+        solver.setOptionsPrefix(prefix := next(_prefixes))
+        solver.setOperators(self._matrix)
+        database = PETSc.Options(prefix)
+        options |= {name.lstrip("-"): value for name, value in self._settings.petsc.items()}
+        for name, value in options.items():
+            database[name] = value
+        try:
+            solver.setFromOptions()
+            solver.setUp()
+        except PETSc.Error as error:
+            if not self._settings.petsc:
+                raise
+            raise InputError(
+                f"solver.petsc: PETSc refused the options: {str(error).splitlines()[-1]}"
+            ) from None
+        finally:
+            for name in options:
+                del database[name]
+        return solver

@@ -1,0 +1,56 @@
+"""What `Problem.correct` returns. For a batch, every number is an array with one per field."""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from reprolab.arrays import Array
+
+
+@dataclass(frozen=True)
+class QuantityEstimate:
+    """A quantity of interest at the guess and after correcting, with signed error estimates."""
+
+    predicted: Any
+    corrected: Any
+    predicted_error: Any
+    """The estimate of (true value - predicted)."""
+    error: Any
+    """The estimate of (true value - corrected)."""
+
+
+@dataclass(frozen=True)
+class Correction:
+    """Errors measure the distance to the finite element solution, not the discretization error."""
+
+    u: Array
+    """The corrected field."""
+    guess_error: Any
+    """The estimated relative l2 error of the guess, as a fraction."""
+    error: Any
+    """The estimated relative l2 error of `u`, as a fraction; infinite if no step was possible."""
+    reliable: Any
+    """Whether Newton's method is contracting fast enough here for the estimates to hold."""
+    worse: Any
+    """Whether the first Newton step moved away from the solution, or could not be taken."""
+    steps: Any
+    """Newton and chord steps taken."""
+    fell_back: Any
+    """Whether the guess was given up for the safeguarded solver, to reach a tolerance."""
+    bound: Any
+    """If asked for, the guaranteed bound on the error's K-norm (absolute); otherwise None."""
+    quantities: dict[str, QuantityEstimate]
+    """The spec's quantities of interest, by name."""
+
+
+def stack(parts: list[Any]) -> Any:
+    """Results for single fields as one result for the batch."""
+    first = parts[0]
+    if isinstance(first, Correction | QuantityEstimate):
+        return type(first)(
+            *(stack([getattr(part, field.name) for part in parts]) for field in fields(first))
+        )
+    if isinstance(first, dict):
+        return {name: stack([part[name] for part in parts]) for name in first}
+    return None if first is None else np.array(parts)

@@ -1,0 +1,1 @@
+"""Users' fields: checking arrays against a mesh, and reading and writing their files."""

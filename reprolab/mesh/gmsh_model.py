@@ -1,0 +1,163 @@
+"""Gmsh's current model as a Mesh. Nodes keep the order of their Gmsh numbers."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from reprolab.arrays import Array
+from reprolab.errors import InputError, ReprolabError
+from reprolab.mesh.mesh import CELL_DIMENSIONS, FACETS, Mesh, row_keys
+from reprolab.spec import limits
+from reprolab.spec.geometry import EVERYWHERE
+
+_CELL_TYPES = {
+    "Line": "interval",
+    "Triangle": "triangle",
+    "Quadrilateral": "quadrilateral",
+    "Tetrahedron": "tetrahedron",
+    "Hexahedron": "hexahedron",
+}
+
+
+@contextmanager
+def empty_model() -> Iterator[Any]:
+    """Gmsh with a model of our own, leaving a caller's Gmsh models as they were."""
+    try:
+        import gmsh
+    except OSError as error:
+        raise ReprolabError(
+            f"Gmsh cannot load ({error}). On Debian or Ubuntu: sudo apt-get install libglu1-mesa "
+            "libgl1 libxrender1 libxcursor1 libxft2 libxinerama1 libgomp1"
+        ) from None
+    callers_model = gmsh.model.getCurrent() if gmsh.isInitialized() else None
+    if callers_model is None:
+        gmsh.initialize(readConfigFiles=False, interruptible=False)
+        gmsh.option.setNumber("General.Terminal", 0)
+    gmsh.model.add("reprolab")
+    try:
+        yield gmsh
+    finally:
+        if callers_model is None:
+            gmsh.finalize()
+        else:
+            gmsh.model.remove()
+            gmsh.model.setCurrent(callers_model)
+
+
+def extract(model: Any) -> Mesh:
+    """An InputError gives the cause and the cure, for the caller to put a file name to."""
+    element, cell_type, reference = _the_cell(model)
+    element_tags, node_tags = model.mesh.getElementsByType(element)
+    listed = node_tags.reshape(len(element_tags), -1)[:, _basix_order(cell_type, reference)]
+    corners = int(np.max(FACETS[cell_type])) + 1
+    # Format 2.2 repeats a cell for each physical group that holds it.
+    _, first, copy_of = np.unique(
+        row_keys(listed[:, :corners]), return_index=True, return_inverse=True
+    )
+    kept = first[np.argsort(element_tags[first])]
+    cell_number = np.empty(len(listed), np.int64)
+    cell_number[kept] = np.arange(len(kept))
+    cell_numbers = _Numbering(element_tags, cell_number[first[copy_of]])
+
+    corner_tags = np.unique(listed[:, :corners])
+    if len(corner_tags) > limits.MESH_NODES:
+        raise InputError(f"has {len(corner_tags):,} nodes; the limit is {limits.MESH_NODES:,}")
+    used_tags = np.concatenate([corner_tags, np.setdiff1d(listed[:, corners:], corner_tags)])
+    node_numbers = _Numbering(used_tags, np.arange(len(used_tags)))
+    tags, xyz, _ = model.mesh.getNodes()
+    points = xyz.reshape(-1, 3)[_Numbering(tags, np.arange(len(tags)))[used_tags]]
+    if not np.isfinite(points).all():
+        raise InputError("has a node whose coordinates are not finite numbers")
+    cells = node_numbers[listed[kept]]
+
+    cell_dimension = CELL_DIMENSIONS[cell_type]
+    facet_keys = row_keys(cells[:, FACETS[cell_type]].reshape(-1, len(FACETS[cell_type][0])))
+    boundaries, regions = {}, {}
+    for name, (_, members) in _groups(model, cell_dimension - 1, len(FACETS[cell_type][0])).items():
+        facets = node_numbers[members]
+        if not np.isin(row_keys(facets), facet_keys).all():
+            raise InputError(
+                f"group '{name}' holds elements that are no sides of cells. Put the whole domain "
+                "in a physical group (or set Mesh.SaveAll = 1), and embed inner curves in it"
+            )
+        boundaries[name] = facets
+    for name, (members, _) in _groups(model, cell_dimension, corners).items():
+        regions[name] = np.unique(cell_numbers[members])
+    extent = np.ptp(points, axis=0)
+    dimension = int(np.flatnonzero(extent > 1e-10 * extent.max()).max(initial=0)) + 1
+    mesh = Mesh(cell_type, dimension, len(corner_tags), points, cells, boundaries, regions)
+    _refuse_flat_cells(mesh, element_tags[kept])
+    return mesh
+
+
+class _Numbering:
+    """Looks up Gmsh's tags, which may have gaps of any size. An unknown tag gives -1."""
+
+    def __init__(self, tags: Array, numbers: Array) -> None:
+        order = np.argsort(tags)
+        self.tags, self.numbers = tags[order], numbers[order]
+
+    def __getitem__(self, tags: Array) -> Array:
+        at = np.searchsorted(self.tags, tags).clip(max=len(self.tags) - 1)
+        return np.where(self.tags[at] == tags, self.numbers[at], -1)
+
+
+def _the_cell(model: Any) -> tuple[int, str, Array]:
+    """The one element type of the highest dimension, with its nodes in the reference cell."""
+    types: Any = next((found for d in (3, 2, 1) if len(found := model.mesh.getElementTypes(d))), [])
+    if not len(types):
+        raise InputError("holds no cells. Generate the mesh in Gmsh before saving it")
+    names = [model.mesh.getElementProperties(element)[0] for element in types]
+    name, dimension, order, count, reference, _ = model.mesh.getElementProperties(types[0])
+    cell_type = _CELL_TYPES.get(name.split()[0])
+    if len(types) > 1 or cell_type is None:
+        fault = "mixes cell types" if len(types) > 1 else "has an unsupported cell type"
+        raise InputError(
+            f"{fault} ({', '.join(names)}), and DOLFINx needs triangles, quadrilaterals, "
+            "tetrahedra or hexahedra alone. Mesh again without Recombine, or with "
+            "Mesh.SubdivisionAlgorithm = 1 (all quadrilaterals) or 2 (all hexahedra)"
+        )
+    if order > 2:
+        raise InputError(f"has cells of order {order}. Save it with Mesh.ElementOrder = 1 or 2")
+    local = np.reshape(reference, (count, dimension))
+    return types[0], cell_type, (local + 1) / 2 if local.min() < 0 else local
+
+
+def _basix_order(cell_type: str, reference: Array) -> Array:
+    """Basix lists the corners, then the middles of edges, faces and the cell."""
+    import basix
+
+    cell = basix.CellType[cell_type]
+    corners = np.asarray(basix.geometry(cell))
+    middles = [corners[entity].mean(axis=0) for level in basix.topology(cell) for entity in level]
+    distances = np.linalg.norm(np.array(middles[: len(reference)])[:, None] - reference, axis=2)
+    return np.asarray(distances.argmin(axis=1))
+
+
+def _groups(model: Any, dimension: int, corners: int) -> dict[str, tuple[Array, Array]]:
+    """Element tags and corner tags of each physical group, under its name and its number."""
+    named, numbered = {}, {}
+    for _, tag in model.getPhysicalGroups(dimension):
+        elements, nodes = [], []
+        for entity in model.getEntitiesForPhysicalGroup(dimension, tag):
+            for _, tags, node_tags in zip(*model.mesh.getElements(dimension, entity), strict=True):
+                elements.append(tags)
+                nodes.append(node_tags.reshape(len(tags), -1)[:, :corners])
+        if elements and all(block.shape[1] == corners for block in nodes):
+            numbered[str(tag)] = np.concatenate(elements), np.concatenate(nodes)
+            if (name := model.getPhysicalName(dimension, tag)) not in ("", EVERYWHERE):
+                named[name] = numbered[str(tag)]
+    return named | numbered | named
+
+
+def _refuse_flat_cells(mesh: Mesh, element_tags: Array) -> None:
+    dimension = CELL_DIMENSIONS[mesh.cell_type]
+    simplex = mesh.cells.shape[1] == dimension + 1
+    neighbours = np.arange(1, dimension + 1) if simplex else 2 ** np.arange(dimension)
+    edges = mesh.points[mesh.cells[:, neighbours]] - mesh.points[mesh.cells[:, :1]]
+    gram = edges @ edges.transpose(0, 2, 1)
+    flat = np.linalg.det(gram) <= 1e-15 * gram.diagonal(axis1=1, axis2=2).prod(axis=1)
+    if flat.any():
+        raise InputError(f"element {element_tags[flat][0]} has no volume. Repair it, or mesh again")

@@ -1,0 +1,85 @@
+"""A mesh of one cell type, with named boundaries and regions."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from reprolab.arrays import Array
+from reprolab.artifact import Artifact
+from reprolab.spec.geometry import EVERYWHERE
+
+CELL_DIMENSIONS = {
+    "interval": 1,
+    "triangle": 2,
+    "quadrilateral": 2,
+    "tetrahedron": 3,
+    "hexahedron": 3,
+}
+# The corners of each facet. Quadrilaterals and hexahedra count corners with x fastest.
+FACETS = {
+    "interval": [[0], [1]],
+    "triangle": [[1, 2], [0, 2], [0, 1]],
+    "quadrilateral": [[0, 1], [0, 2], [1, 3], [2, 3]],
+    "tetrahedron": [[1, 2, 3], [0, 2, 3], [0, 1, 3], [0, 1, 2]],
+    "hexahedron": [
+        [0, 1, 2, 3],
+        [0, 1, 4, 5],
+        [0, 2, 4, 6],
+        [1, 3, 5, 7],
+        [2, 3, 6, 7],
+        [4, 5, 6, 7],
+    ],
+}
+
+
+@dataclass(frozen=True)
+class Mesh:
+    """Fields live on the first `nodes` points, the corners. Further points only curve cells."""
+
+    cell_type: str
+    dimension: int  # leading coordinates that vary
+    nodes: int
+    all_points: Array  # (points, 3)
+    all_cells: Array  # (cells, points per cell), in Basix's order: corners first
+    boundaries: dict[str, Array]  # (facets, corners per facet)
+    regions: dict[str, Array] = field(default_factory=dict)  # cell numbers
+
+    @property
+    def points(self) -> Array:
+        return self.all_points[: self.nodes]
+
+    @property
+    def cells(self) -> Array:
+        return self.all_cells[:, : np.max(FACETS[self.cell_type]) + 1]
+
+    @property
+    def boundary_names(self) -> list[str]:
+        return [*self.boundaries, EVERYWHERE]
+
+    def save(self, artifact: Artifact) -> None:
+        arrays = {"points": self.all_points, "cells": self.all_cells}
+        arrays |= {f"boundary{i}": facets for i, facets in enumerate(self.boundaries.values())}
+        arrays |= {f"region{i}": cells for i, cells in enumerate(self.regions.values())}
+        facts = {"cell_type": self.cell_type, "dimension": self.dimension, "nodes": self.nodes}
+        artifact.write(
+            arrays, facts | {"boundaries": [*self.boundaries], "regions": [*self.regions]}
+        )
+
+    @classmethod
+    def load(cls, artifact: Artifact) -> "Mesh":
+        arrays, facts = artifact.arrays(), artifact.facts()
+        return cls(
+            facts["cell_type"],
+            facts["dimension"],
+            facts["nodes"],
+            arrays["points"],
+            arrays["cells"],
+            {name: arrays[f"boundary{i}"] for i, name in enumerate(facts["boundaries"])},
+            {name: arrays[f"region{i}"] for i, name in enumerate(facts["regions"])},
+        )
+
+
+def row_keys(rows: Array) -> Array:
+    """One comparable value per row, the same for any order of its entries."""
+    ordered = np.ascontiguousarray(np.sort(rows, axis=1), dtype=np.int64)
+    return ordered.view(f"V{8 * rows.shape[1]}").ravel()

@@ -1,0 +1,36 @@
+"""A rectangle with circular holes, triangulated by Gmsh."""
+
+import numpy as np
+
+from reprolab.mesh.gmsh_model import empty_model, extract
+from reprolab.mesh.mesh import Mesh
+from reprolab.spec.geometry import Plate
+
+
+def build(plate: Plate) -> Mesh:
+    width, height = plate.size
+    with empty_model() as gmsh:
+        model, shapes = gmsh.model, gmsh.model.occ
+        corners = [
+            shapes.addPoint(x, y, 0) for x, y in ((0, 0), (width, 0), (width, height), (0, height))
+        ]
+        sides = [shapes.addLine(a, b) for a, b in zip(corners, np.roll(corners, -1), strict=True)]
+        circles = [shapes.addCircle(*hole.center, 0, hole.radius) for hole in plate.holes]
+        shapes.addPlaneSurface(
+            [shapes.addCurveLoop(curves) for curves in (sides, *([c] for c in circles))]
+        )
+        shapes.synchronize()
+
+        groups = {
+            name: [side]
+            for name, side in zip(("bottom", "right", "top", "left"), sides, strict=True)
+        }
+        groups |= {f"hole{number}": [circle] for number, circle in enumerate(circles, 1)}
+        groups |= {"outer": sides} | ({"holes": circles} if circles else {})
+        for name, curves in groups.items():
+            model.addPhysicalGroup(1, curves, name=name)
+        model.mesh.setSize(model.getEntities(0), plate.mesh_size)
+        model.mesh.generate(2)
+        mesh = extract(model)
+    boundaries = {name: mesh.boundaries[name] for name in groups}
+    return Mesh(mesh.cell_type, 2, mesh.nodes, mesh.all_points, mesh.all_cells, boundaries)
