@@ -1,0 +1,1 @@
+"""Topology optimization over any map from m to u."""

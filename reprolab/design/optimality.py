@@ -1,0 +1,80 @@
+"""The paper's algorithms 1 and 2: m <- clip(sqrt(e / lambda)), with lambda fixing the mean of m."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from reprolab.arrays import Array
+from reprolab.errors import SolveError
+from reprolab.spec.evaluation import Design
+
+_MOST_TRIES = 200
+
+
+class Measures(Protocol):
+    def mean(self, m: Array) -> float: ...
+    def norm(self, m: Array) -> float: ...
+    def compliance(self, u: Array) -> float: ...
+    def squared_gradient(self, u: Array) -> Array: ...
+
+
+@dataclass(frozen=True)
+class Optimum:
+    m: Array
+    u: Array
+    history: Array  # rows of (compliance, mean of m, lambda, L2 change of m), from the start
+    converged: bool  # by the tolerance, not by the iteration limit
+
+
+def optimize(
+    state: Callable[[Array], Array], measures: Measures, design: Design, nodes: int
+) -> Optimum:
+    """Algorithm 1, with the stopping test made before the old design is overwritten."""
+    m, multiplier = np.full(nodes, design.initial), 1.0
+    u = state(m)
+    history = [(measures.compliance(u), measures.mean(m), multiplier, np.nan)]
+    for _ in range(design.max_iterations):
+        energy = m**2 * measures.squared_gradient(u)
+        updated, multiplier = fit_volume(
+            energy, measures.mean, measures.mean(m), multiplier, design
+        )
+        change = measures.norm(updated - m)
+        m, u = updated, state(updated)
+        history.append((measures.compliance(u), measures.mean(m), multiplier, change))
+        if change < design.tolerance:
+            return Optimum(m, u, np.array(history), converged=True)
+    return Optimum(m, u, np.array(history), converged=False)
+
+
+def fit_volume(
+    energy: Array,
+    mean: Callable[[Array], float],
+    old_mean: float,
+    multiplier: float,
+    design: Design,
+) -> tuple[Array, float]:
+    """Algorithm 2: bracket lambda, then bisect. The mean of m falls as lambda rises."""
+    root, target = np.sqrt(np.maximum(energy, 0)), design.volume_fraction
+
+    def update(trial: float) -> Array:
+        return np.asarray(np.clip(root / np.sqrt(trial), *design.bounds))
+
+    def excess(trial: float) -> float:
+        return mean(update(trial)) / target - 1
+
+    # The paper takes the bracket's side from the old design; widening makes sure of the root.
+    low, high = (multiplier / 2, multiplier) if old_mean < target else (multiplier, 2 * multiplier)
+    multiplier = low if old_mean < target else high
+    for _ in range(_MOST_TRIES):
+        if abs(excess(multiplier)) <= design.volume_tolerance:
+            return update(multiplier), multiplier
+        if excess(low) < 0:
+            multiplier = low = low / 2
+        elif excess(high) > 0:
+            multiplier = high = 2 * high
+        else:
+            multiplier = (low + high) / 2
+            low, high = (low, multiplier) if excess(multiplier) < 0 else (multiplier, high)
+    raise SolveError(f"no multiplier gives a mean m of {target:g}; does any flux cross the domain?")

@@ -1,0 +1,1 @@
+"""Bases, networks and their training. torch and Lightning live here."""

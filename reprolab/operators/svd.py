@@ -1,0 +1,42 @@
+"""Leading singular vectors of rows that arrive in blocks, so that they need not fit in memory."""
+
+from collections.abc import Callable, Iterable
+
+import numpy as np
+
+from reprolab.arrays import Array
+
+type Blocks = Callable[[], Iterable[Array]]
+
+_OVERSAMPLING = 48
+
+
+def shared_width(rank: int) -> int:
+    """The size of the SVD from which a rank is cut. It depends on no other rank of the sweep."""
+    return max(128, 1 << (rank - 1).bit_length())
+
+
+def right_singular_vectors(
+    blocks: Blocks, width: int, power_iterations: int = 1
+) -> tuple[Array, Array]:
+    """Up to `width` singular values and vectors (as rows), by randomized subspace iteration.
+
+    `blocks` is called once for each pass over the rows. Few rows give the exact SVD.
+    """
+    random = np.random.default_rng(0)
+    sketch_size = width + _OVERSAMPLING
+    sketch, rows = np.zeros(()), 0
+    for block in blocks():
+        sketch = sketch + random.standard_normal((len(block), sketch_size)).T @ block
+        rows += len(block)
+    span = np.linalg.qr(sketch[:rows].T).Q
+    for _ in range(power_iterations if rows > sketch_size else 0):
+        span = np.linalg.qr(sum(((block @ span).T @ block for block in blocks()), np.zeros(())).T).Q
+    triangle = np.zeros((0, span.shape[1]))
+    for block in blocks():
+        triangle = np.linalg.qr(np.vstack([triangle, block @ span]), mode="r")
+    _, values, rotation = np.linalg.svd(triangle, full_matrices=False)
+    vectors = rotation[:width] @ span.T
+    # LAPACK may return either sign, and other machines should train the same network.
+    signs = np.sign(vectors @ np.random.default_rng(1).standard_normal(vectors.shape[1]))
+    return values[:width], vectors * signs[:, None]
