@@ -1,0 +1,4 @@
+# The studies that `dvc repro` builds: each is specs/<name>.yaml.
+studies:
+  - square
+  - topology

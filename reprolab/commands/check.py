@@ -1,0 +1,68 @@
+"""reprolab check"""
+
+import sys
+from pathlib import Path
+from typing import Any
+
+from reprolab.errors import InputError
+from reprolab.spec.checks import outline
+from reprolab.spec.geometry import Plate
+from reprolab.spec.study import Study, load_study
+from reprolab.study.plan import make_plans
+
+_LISTED = 40
+
+
+def main(specs: list[Path], settings: list[str]) -> int:
+    status = 0
+    for path in specs:
+        try:
+            print(_describe(load_study(path, settings)))
+        except InputError as error:
+            print(error, file=sys.stderr)
+            status = error.exit_code
+    return status
+
+
+def _describe(study: Study) -> str:
+    plans = make_plans(study, Path("results", study.name))
+    pools: dict[Any, int] = {}
+    for plan in plans:
+        values = outline(study.cases[plan.number - 1].spec.geometry).nodes * (
+            1 + plan.spec.problem.components
+        )
+        pools |= dict.fromkeys((plan.training, *(pool for pool, _ in plan.tests.values())), values)
+    tests = {
+        file: sum(rows for _, rows in plan.tests.values())
+        for plan in plans
+        for file in (plan.evaluation, *plan.controls.values())
+    }
+    networks = {plan.network: plan.spec.optimizer.steps for plan in plans}
+    jacobians = {
+        plan.derivatives: plan.spec.data.training_rows
+        for plan in plans
+        if plan.spec.optimizer.jacobian_weight
+    }
+    designs = {file for plan in plans for way, file in plan.designs.items() if way != "previous"}
+    geometries = dict.fromkeys(case.spec.geometry for case in study.cases)
+    meshes = ", ".join(
+        f"{'about ' * isinstance(geometry, Plate)}{outline(geometry).nodes:,}"
+        for geometry in geometries
+    )
+    costs = {
+        "mesh": f"{meshes} nodes",
+        "data": (
+            f"{sum(pool.size for pool in pools):,} solves, "
+            f"{sum(8 * pool.size * values for pool, values in pools.items()) / 1e6:,.1f} MB"
+        ),
+        "train": f"{len(networks)} network(s), at most {sum(networks.values()):,} steps in all"
+        + f", {sum(jacobians.values()):,} Jacobians" * bool(jacobians),
+        "evaluate": f"{sum(tests.values()):,} corrections, controls included",
+        "optimize": f"{len(designs)} optimizations, besides the control"
+        if designs
+        else "no design",
+    }
+    lines = [f"{study.path}: valid, {len(plans)} network(s)"]
+    lines += [f"  {plan.number:3}  {plan.title}" for plan in plans[:_LISTED] if plan.title]
+    lines += [f"  ...  and {len(plans) - _LISTED} more"] * (len(plans) > _LISTED)
+    return "\n".join(lines + [f"  {name + ':':10}{cost}" for name, cost in costs.items()])

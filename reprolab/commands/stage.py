@@ -1,0 +1,57 @@
+"""reprolab stage: what dvc.yaml runs.
+
+The study comes from DVC's name for the stage, so that no shell ever sees a user's text.
+"""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from reprolab.errors import InputError
+from reprolab.files import write_text
+from reprolab.report.summary import summary
+from reprolab.spec.document import parse_yaml
+from reprolab.spec.study import Study, load_study
+from reprolab.study.phases import run_phases
+from reprolab.study.workers import Workers
+from reprolab.text import read_text
+
+
+def main(phase: str, workers: int | None, scheduler: str | None) -> None:
+    if phase == "summary":
+        print(summary([Path("results", str(name)) for name in _yaml("params.yaml")["studies"]]))
+        return
+    _, at, name = os.environ.get("DVC_STAGE", "").partition("@")
+    if not at:
+        raise InputError(
+            "`reprolab stage` is for dvc.yaml to call. Use `dvc repro` or `reprolab run SPEC`"
+        )
+    study, root = load_study(Path("specs", f"{name}.yaml")), Path("results", name)
+    if phase == "plan":
+        _require_watched(study)
+    with Workers(workers, scheduler) as pool:
+        run_phases(study, root, [phase], pool)
+    if phase == "report" and not any(case.spec.design for case in study.cases):
+        from reprolab.report.formats import FORMATS
+        from reprolab.report.tables import NO_DESIGN
+
+        for suffix, render in FORMATS.items():  # DVC wants the same outputs of every study
+            write_text(root / f"minimizers.{suffix}", render(NO_DESIGN))
+
+
+def _yaml(name: str) -> Any:
+    return parse_yaml(read_text(Path(name)), name, Path(), []).plain()
+
+
+def _require_watched(study: Study) -> None:
+    """An edit that DVC cannot see would leave old results looking current."""
+    stage = _yaml("dvc.yaml")["stages"]["plan"]["do"]
+    watched = [Path(dependency).resolve() for dependency in stage.get("deps", [])]
+    for path in (*study.spec_files, *study.user_files):
+        if not stage.get("always_changed") and not any(
+            Path(os.path.abspath(path)).is_relative_to(folder) for folder in watched
+        ):
+            raise InputError(
+                f"{study.path}: uses {os.path.relpath(path)}, which DVC does not watch. "
+                "Move it under specs/, or add it to the deps of the plan stage in dvc.yaml"
+            )

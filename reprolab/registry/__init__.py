@@ -1,0 +1,1 @@
+"""Provenance, tracked runs and verification. MLflow lives here."""

@@ -1,0 +1,186 @@
+"""Filling MLflow from a study's record: an experiment per study, a run per network."""
+
+import json
+import platform
+import time
+from itertools import batched
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+from reprolab.artifact import Artifact
+from reprolab.files import fingerprint, write_bytes, write_json
+from reprolab.registry.model import register, save_model
+from reprolab.registry.queries import all_runs
+from reprolab.registry.store import ARTIFACTS, Store
+from reprolab.report.published import example_of
+from reprolab.spec.model import flatten
+from reprolab.study.progress import Progress
+from reprolab.study.record import Record, run_metrics
+
+
+def track(store: Store, root: Path, record: Record) -> None:
+    """Safe to repeat: a run that is there is kept, and older ones stay, marked as not current."""
+    client, experiment = store.client, _experiment(store, record)
+    lab = fingerprint(platform.node(), str(store.lab))
+    wanted = {run["id"] for run in record["runs"]}
+    finished: dict[str, Any] = {}
+    for tracked in all_runs(store, experiment):
+        tags, run_id = tracked.data.tags, tracked.info.run_id
+        ours = "reprolab.id" in tags and (store.embedded or tags.get("reprolab.lab") == lab)
+        if (
+            tracked.info.status == "FINISHED"
+            and tags.get("reprolab.id") in wanted - finished.keys()
+        ):
+            finished[tags["reprolab.id"]] = tracked
+        elif ours:
+            if tracked.info.status == "RUNNING":  # we hold the lab's lock, so its process is dead
+                client.set_terminated(run_id, "KILLED")
+            if tags.get("current") != "false":
+                client.set_tag(run_id, "current", "false")
+
+    new = [run for run in record["runs"] if run["id"] not in finished]
+    progress = Progress(f"{record['study']}: logging runs to MLflow", [1.0] * len(new))
+    for run in new:
+        finished[run["id"]] = _log(store, experiment, root, run, {"reprolab.lab": lab})
+        progress.advance(1.0)
+    for run in record["runs"]:
+        tracked = finished[run["id"]]
+        for name, value in _position(run).items():
+            if tracked.data.tags.get(name) != value:
+                client.set_tag(tracked.info.run_id, name, value)
+    register(store, record, {identity: tracked.info for identity, tracked in finished.items()})
+
+
+def _experiment(store: Store, record: Record) -> str:
+    client, name = store.client, record["study"]
+    if (found := client.get_experiment_by_name(name)) is None:
+        artifacts = (store.lab / ARTIFACTS).as_uri()
+        location = f"{artifacts}/{fingerprint(name)}" if store.embedded else None
+        tags = {"mlflow.experimentKind": "custom_model_development"}
+        client.create_experiment(
+            name, location, tags | ({"reprolab.artifacts": artifacts} if store.embedded else {})
+        )
+        found = client.get_experiment_by_name(name)
+    if found.lifecycle_stage == "deleted":
+        client.restore_experiment(found.experiment_id)
+    if found.tags.get("reprolab.source") != (source := json.dumps(record["source"])):
+        client.set_experiment_tag(found.experiment_id, "reprolab.source", source)
+    return str(found.experiment_id)
+
+
+def _position(run: Record) -> dict[str, str]:
+    """What changes when the sweep around a run does."""
+    return {
+        "mlflow.runName": run["name"],
+        "number": str(run["number"]),
+        "reprolab.labels": json.dumps(run["labels"]),
+        "current": "true",
+    }
+
+
+def _log(store: Store, experiment: str, root: Path, run: Record, own_tags: dict[str, str]) -> Any:
+    from mlflow.entities import Dataset, DatasetInput, InputTag, Metric, Param, RunTag
+
+    client, now = store.client, int(time.time() * 1000)
+    identity = {"reprolab.id": run["id"], "reprolab.key": run["key"], **own_tags}
+    run_id = client.create_run(experiment, tags=identity, run_name=run["name"]).info.run_id
+    try:
+        facts = {
+            "spec_fingerprint": run["spec_fingerprint"],
+            "hash": run["hashes"],
+            **run["provenance"],
+        }
+        tags = {name: str(value) for name, value in flatten(facts).items()}
+        tags |= {
+            "reprolab.published": example_of(run["spec"]) or "",
+            "mlflow.source.name": "reprolab",
+        }
+        tags |= (
+            {"mlflow.source.git.commit": tags["git_commit"]}
+            if run["provenance"]["git_commit"]
+            else {}
+        )
+        params = [
+            Param(_allowed(name), _text(value))
+            for name, value in flatten(run["spec"]).items()
+            if value is not None
+        ]
+        client.log_batch(run_id, tags=[RunTag(*tag) for tag in tags.items()])
+        for some in batched({param.key: param for param in params}.values(), 100):
+            client.log_batch(run_id, params=some)
+        values = [(name, value, 0) for name, value in run_metrics(run).items()] + _curves(root, run)
+        client.log_batch(
+            run_id, metrics=[Metric(name, value, now, step) for name, value, step in values]
+        )
+        client.log_inputs(
+            run_id,
+            [
+                DatasetInput(
+                    Dataset(
+                        f"{stream}-{data['rows']}",
+                        run["hashes"][f"data_{stream}"],
+                        "local",
+                        json.dumps({"uri": f"results/{root.name}/{data['folder']}"}),
+                        profile=json.dumps({"num_rows": data["rows"]}),
+                    ),
+                    [
+                        InputTag(
+                            "mlflow.data.context", "training" if stream == "train" else "testing"
+                        )
+                    ],
+                )
+                for stream, data in run["data"].items()
+            ],
+        )
+        _log_files(client, run_id, root, run)
+    except KeyboardInterrupt:
+        client.set_terminated(run_id, "KILLED")
+        raise
+    except Exception:
+        client.set_terminated(run_id, "FAILED")
+        raise
+    client.set_terminated(run_id)
+    return client.get_run(run_id)
+
+
+def _log_files(client: Any, run_id: str, root: Path, run: Record) -> None:
+    with TemporaryDirectory(prefix="reprolab-") as scratch:
+        folder = Path(scratch)
+        write_json(folder / "run.json", run)
+        save_model(folder / "model", root, run)
+        figures = {"fields.png": root / "figures" / "networks" / f"{run['number']:02}.png"}
+        figures |= {f"study/{path.name}": path for path in root.glob("figures/*.png")}
+        for name, path in figures.items():
+            if path.exists():
+                write_bytes(folder / name, path.read_bytes())
+        client.log_artifacts(run_id, scratch)
+
+
+def _curves(root: Path, run: Record) -> list[tuple[str, float, int]]:
+    curve = Artifact(root / run["files"]["weights"]).arrays("curve")["curve"]
+    points = [
+        (name, 100 * float(error), int(step))
+        for step, *errors in curve
+        for name, error in zip(("loss_training", "loss_validation"), errors, strict=True)
+    ]
+    for way in ("nn", "corrected"):
+        if f"design_{way}" in run["files"]:
+            history = Artifact(root / run["files"][f"design_{way}"]).arrays("history")["history"]
+            points += [
+                (f"history_compliance_{way}", float(row[0]), step)
+                for step, row in enumerate(history)
+            ]
+    return points
+
+
+def _allowed(name: str) -> str:
+    """MLflow takes few characters in a key, and a boundary's name may hold any."""
+    plain = "".join(letter if letter.isalnum() or letter in "_-. " else "_" for letter in name)[
+        :200
+    ]
+    return name if plain == name else f"{plain}_{fingerprint(name)[:6]}"
+
+
+def _text(value: Any) -> str:
+    return (value if isinstance(value, str) else json.dumps(value))[:6000]

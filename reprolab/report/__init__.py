@@ -1,0 +1,1 @@
+"""Tables, figures and the page, with the published figures kept apart. matplotlib lives here."""

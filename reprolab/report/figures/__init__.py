@@ -1,0 +1,63 @@
+"""A study's figures, by name. matplotlib loads only when one is drawn."""
+
+from pathlib import Path
+
+from reprolab.files import replacing
+from reprolab.study.plan import Plan
+from reprolab.study.record import Record
+
+CAPTIONS = {
+    "accuracy": (
+        "Mean test error of each network, plain and corrected, beside the controls. Bars are 95% "
+        "intervals."
+    ),
+    "samples": "Three training samples and their solutions.",
+    "singular_values": (
+        "Normalized singular values of the centred training samples, with the first index below "
+        "0.1 and 0.01."
+    ),
+    "losses": "Mean validation error during training.",
+    "fields_fewest_samples": "The first test sample, for the networks with the fewest samples.",
+    "fields_most_samples": "The first test sample, for the networks with the most samples.",
+    "minimizer": "The minimizer found with true solves, and its state.",
+    "minimizer_history": "The optimization with true solves.",
+    "minimizers": "Minimizers from plain and corrected networks, with their errors.",
+    "minimizer_errors": "Errors of the minimizers and of their states.",
+    "convergence": "Corrected against guess error. Theorem 1 of the paper predicts a slope of 2.",
+    "estimates": (
+        "Estimated over true error for every prediction. The dashed lines mark a factor 1.5."
+    ),
+    "costs": (
+        "Accuracy against the cost of a query, and against the offline cost (solves, bases, "
+        "Jacobians and training)."
+    ),
+}
+
+
+def figure_names(plans: list[Plan]) -> list[str]:
+    names = [
+        name
+        for name in CAPTIONS
+        if not name.startswith("minimizer") or any(plan.designs for plan in plans)
+    ]
+    if len({plan.spec.data.samples for plan in plans}) == 1:
+        names.remove("fields_fewest_samples")
+    return names + [f"networks/{plan.number:02}" for plan in plans]
+
+
+def draw(name: str, plans: list[Plan], runs: list[Record], path: Path) -> None:
+    from reprolab.report.figures import designs, errors, fields, style
+
+    with style.applied():
+        if name.startswith("networks/"):
+            figure = fields.one_network(plans[int(name.removeprefix("networks/")) - 1])
+        else:
+            function = next(
+                getattr(module, name)
+                for module in (fields, errors, designs)
+                if hasattr(module, name)
+            )
+            figure = function(plans, runs)
+        style.label_logarithmic_axes(figure)
+        with replacing(path) as scratch:
+            figure.savefig(scratch, metadata={"Software": None})

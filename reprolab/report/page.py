@@ -1,0 +1,62 @@
+"""report.html: one page that needs no other file and no network."""
+
+import base64
+from pathlib import Path
+
+import jinja2
+
+from reprolab.files import write_text
+from reprolab.registry.queries import Run
+from reprolab.report.figures import CAPTIONS
+from reprolab.report.formats import Table
+from reprolab.report.tables import build_tables
+from reprolab.report.verdict import verdict
+from reprolab.spec.model import distinct_values
+from reprolab.study.record import Record
+
+
+def write_page(root: Path, record: Record, runs: list[Run]) -> None:
+    tables = build_tables(runs)
+    template = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined).from_string(
+        Path(__file__).with_name("page.html").read_text(encoding="utf-8")
+    )
+    figures = {
+        name: {"caption": caption, "data": base64.b64encode(path.read_bytes()).decode()}
+        for name, caption in CAPTIONS.items()
+        if (path := root / "figures" / f"{name}.png").exists()
+    }
+    hashes = [
+        {
+            "run": run["name"],
+            "spec": run["spec_fingerprint"],
+            **{
+                name: run["hashes"][name] for name in ("mesh", "data_train", "data_test", "weights")
+            },
+        }
+        for run in record["runs"]
+    ]
+    page = template.render(
+        record=record,
+        verdict=verdict(runs, tables),
+        tables={Path(table.name).name: table for table in tables},
+        figures=figures,
+        hashes=Table("", "Hashes", "Of the resolved spec and of each stored result.", hashes),
+        settings=_listing(
+            "Settings", "The resolved spec.", [run["spec"] for run in record["runs"]]
+        ),
+        environment=_listing(
+            "Environment",
+            "Where the networks were trained.",
+            [run["provenance"] for run in record["runs"]],
+        ),
+    )
+    write_text(root / "report.html", page)
+
+
+def _listing(title: str, caption: str, nested: list[Record]) -> Table:
+    return Table(
+        "",
+        title,
+        caption,
+        [{"field": name, "value": value} for name, value in distinct_values(nested).items()],
+    )

@@ -1,0 +1,55 @@
+"""What a run ends by printing: each study's headline table, and where the rest is."""
+
+import csv
+import textwrap
+from pathlib import Path
+
+_HEADINGS = {
+    "number": "#",
+    "input_rank": "r_m",
+    "output_rank": "r_u",
+    "samples": "N",
+    "nn_mean": "plain",
+    "corrected_mean": "corrected",
+    "mean_corrected_mean": "control",
+    "design_nn": "design",
+    "design_corrected": "design corr.",
+}
+
+
+def summary(roots: list[Path]) -> str:
+    parts = []
+    for root in roots:
+        with (root / "tables" / "headline.csv").open(encoding="utf-8", newline="") as file:
+            rows = list(csv.DictReader(file))
+        parts.append(
+            f"\n{root.name}: mean errors in percent; the control corrects the training "
+            f"mean\n{_aligned(rows)}\n"
+        )
+        sentences = (root / "tables" / "verdict.txt").read_text(encoding="utf-8").splitlines()
+        parts += [
+            textwrap.fill(sentence, 100, initial_indent="- ", subsequent_indent="  ")
+            for sentence in sentences
+        ]
+        parts.append(
+            f"Tables, figures and provenance: {root / 'report.html'} and the files beside it."
+        )
+    return "\n".join([*parts, "\nBrowse and compare the runs with `reprolab ui`."])
+
+
+def _aligned(rows: list[dict[str, str]]) -> str:
+    columns = [column for column in rows[0] if column != "run"]
+    headings = [
+        "(paper)" if column.startswith("paper_") else _HEADINGS.get(column, column)
+        for column in columns
+    ]
+    lines = [headings, *([_short(row[column]) for column in columns] for row in rows)]
+    widths = [max(map(len, cells)) for cells in zip(*lines, strict=True)]
+    return "\n".join("  ".join(map(str.rjust, line, widths)) for line in lines)
+
+
+def _short(cell: str) -> str:
+    try:
+        return cell if cell.isdecimal() else f"{float(cell):.3g}"
+    except ValueError:
+        return cell

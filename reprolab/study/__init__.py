@@ -1,0 +1,1 @@
+"""The phases of a study, their files and their workers. Dask lives here."""

@@ -1,0 +1,149 @@
+"""A network's stored results as named numbers. Errors are in percent; `cost_` marks timings."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from reprolab.arrays import Array, relative_error
+from reprolab.study.plan import Plan
+from reprolab.study.statistics import ROUND_OFF, bootstrap_interval, break_even, fitted_slope
+
+type Metrics = dict[str, float]
+
+PREFIXES = {"test": "", "shifted": "ood_"}
+ESTIMATE_FACTOR = 1.5
+_DECAY_INDEX = 20
+
+
+def metrics_of(plan: Plan) -> Metrics:
+    network, arrays = plan.network.facts(), plan.evaluation.arrays()
+    metrics = {
+        "validation_mean": 100 * network["validation_error"],
+        "parameters": network["parameters"],
+    }
+    for stream, (pool, rows) in plan.tests.items():
+        measured = _within(arrays, f"{stream}.")
+        found = _accuracy(measured) | _estimates(measured, plan) | _quantities(measured, plan)
+        for control, file in plan.controls.items():
+            found |= {
+                f"{control}_{name}_mean": 100 * errors.mean()
+                for name, errors in _within(file.arrays(), f"{stream}.").items()
+            }
+        found["solution_norm"] = np.mean(pool.per_sample("norm", rows))
+        metrics |= {PREFIXES[stream] + name: value for name, value in found.items()}
+    metrics["training_solution_norm"] = np.mean(
+        plan.training.per_sample("norm", plan.spec.data.samples)
+    )
+    if (order := fitted_slope(*arrays["ray"].T)) is not None:
+        metrics["corrector_order"] = order
+    for side, basis in (("input", plan.input_basis), ("output", plan.output_basis)):
+        values: Any = basis.file.arrays("singular_values")["singular_values"] if basis else []
+        if len(values) >= _DECAY_INDEX and values[0] > 0:
+            metrics[f"{side}_singular_value_{_DECAY_INDEX}"] = values[_DECAY_INDEX - 1] / values[0]
+    return {name: float(value) for name, value in (metrics | _design(plan) | _costs(plan)).items()}
+
+
+def _within(arrays: Mapping[str, Array], prefix: str) -> dict[str, Array]:
+    return {
+        name.removeprefix(prefix): array
+        for name, array in arrays.items()
+        if name.startswith(prefix)
+    }
+
+
+def _accuracy(measured: dict[str, Array]) -> Metrics:
+    metrics = {"test_samples": len(measured["nn"]), "floor_mean": 100 * measured["floor"].mean()}
+    for name in ("nn", "corrected"):
+        percent = 100 * measured[name]
+        low, high = bootstrap_interval(percent)
+        summary = {
+            "min": percent.min(),
+            "max": percent.max(),
+            "mean": percent.mean(),
+            "mean_low": low,
+            "mean_high": high,
+        }
+        metrics |= {f"{name}_{statistic}": value for statistic, value in summary.items()}
+    return metrics
+
+
+@np.errstate(invalid="ignore")
+def _estimates(measured: dict[str, Array], plan: Plan) -> Metrics:
+    noise = max(ROUND_OFF, 10 * plan.spec.solver.tolerance)
+    metrics = {
+        "worse_count": measured["worse"].sum(),
+        "unreliable_count": (~measured["reliable"]).sum(),
+    }
+    for name in ("nn", "corrected"):
+        known = (measured[name] > noise) & np.isfinite(measured[name])
+        if known.any():
+            ratios = measured[f"{name}_estimate"][known] / measured[name][known]
+            close = (ratios <= ESTIMATE_FACTOR) & (ratios >= 1 / ESTIMATE_FACTOR)
+            summary = {
+                "within": 100 * close.mean(),
+                "ratio_min": ratios.min(),
+                "ratio_max": ratios.max(),
+            }
+            metrics |= {
+                f"{name}_estimate_{statistic}": value for statistic, value in summary.items()
+            }
+    if "bound" in measured:
+        metrics["bound_violations"] = (measured["energy"] > measured["bound"] + noise).sum()
+        if (known := measured["energy"] > noise).any():
+            ratios = measured["bound"][known] / measured["energy"][known]
+            metrics |= {"bound_ratio_min": ratios.min(), "bound_ratio_max": ratios.max()}
+    if "tolerance_error" in measured:
+        metrics["tolerance_error_max"] = 100 * measured["tolerance_error"].max()
+        metrics["tolerance_steps_mean"] = measured["tolerance_steps"].mean()
+    return metrics
+
+
+def _quantities(measured: dict[str, Array], plan: Plan) -> Metrics:
+    """Means over the samples, in the quantity's own units; errors are absolute."""
+    metrics: Metrics = {}
+    for name in plan.spec.evaluation.quantities:
+        of = _within(measured, f"quantity.{name}.")
+        columns = {
+            **{part: of[part] for part in ("true", "predicted", "corrected")},
+            "predicted_error": np.abs(of["true"] - of["predicted"]),
+            "predicted_error_estimate": np.abs(of["predicted_error"]),
+            "corrected_error": np.abs(of["true"] - of["corrected"]),
+            "corrected_error_estimate": np.abs(of["error"]),
+        }
+        metrics |= {f"quantity/{name}/{part}": values.mean() for part, values in columns.items()}
+    return metrics
+
+
+def _design(plan: Plan) -> Metrics:
+    metrics: Metrics = {}
+    for way, file in plan.designs.items():
+        found, facts, true = file.arrays(), file.facts(), plan.designs["true"].arrays()
+        if way != "true":
+            metrics[f"design_{way}"] = 100 * relative_error(found["m"], true["m"])
+            metrics[f"state_{way}"] = 100 * relative_error(found["u"], true["u"])
+        metrics[f"compliance_{way}"] = facts["true_compliance"]
+        metrics["compliance_uniform"] = facts["uniform_compliance"]
+        metrics[f"iterations_{way}"] = len(found["history"]) - 1
+        metrics[f"converged_{way}"] = facts["converged"]
+    return metrics
+
+
+def _costs(plan: Plan) -> Metrics:
+    network, query = plan.network.facts(), plan.evaluation.facts()["query_seconds"]
+    parts = {
+        "data": sum(plan.training.per_sample("seconds", plan.spec.data.samples)),
+        "bases": network["basis_seconds"],
+        "jacobians": network["jacobian_seconds"],
+        "training": network["seconds"],
+    }
+    offline = sum(parts.values())
+    return {
+        **{f"cost_{name}_ms": 1000 * seconds for name, seconds in query.items()},
+        **{f"cost_{name}_s": seconds for name, seconds in parts.items()},
+        "cost_offline_s": offline,
+        **{
+            f"cost_break_even_{name}": break_even(offline, query["solve"], query[name])
+            for name in ("prediction", "corrected")
+        },
+    }

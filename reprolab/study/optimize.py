@@ -1,0 +1,69 @@
+"""The optimize phase: designs from true solves, the network, and the corrected network."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from reprolab.arrays import Array
+from reprolab.design.optimality import optimize
+from reprolab.errors import naming
+from reprolab.study.job import Job, Product, Task
+from reprolab.study.models import model_for
+from reprolab.study.plan import Plan
+
+if TYPE_CHECKING:
+    from reprolab.fem.model import Model
+
+_COSTS = {"true": 8, "previous": 4, "corrected": 4, "nn": 1}
+
+
+def run(job: Job) -> None:
+    job.complete("optimizing designs", (task for plan in job.plans for task in _tasks(plan)))
+    job.retire_unneeded("designs")
+
+
+def _tasks(plan: Plan) -> Iterator[Task]:
+    for way, file in plan.designs.items():
+        source = plan.network if way in ("nn", "corrected") else plan.mesh
+        yield Task(file, partial(_optimize, plan, way), [source.content_hash()], _COSTS[way])
+
+
+def _optimize(plan: Plan, way: str) -> Product:
+    from reprolab.fem.measures import DesignMeasures
+
+    assert plan.spec.design is not None
+    model = model_for(plan.spec, plan.mesh)
+    measures = DesignMeasures(model.system)
+    with naming(f"design ({way}) of network {plan.number}"):
+        optimum = optimize(_state(plan, model, way), measures, plan.spec.design, model.mesh.nodes)
+        true_compliance = measures.compliance(model.solve(optimum.m))
+        uniform_compliance = measures.compliance(
+            model.solve(np.full_like(optimum.m, plan.spec.design.volume_fraction))
+        )
+    return {"m": optimum.m, "u": optimum.u, "history": optimum.history}, {
+        "true_compliance": true_compliance,
+        "uniform_compliance": uniform_compliance,
+        "converged": optimum.converged,
+    }
+
+
+def _state(plan: Plan, model: Model, way: str) -> Callable[[Array], Array]:
+    if way == "true":
+        return model.solve
+    if way == "previous":  # the control: no network, one Newton step from the last state
+        u = np.zeros(model.mesh.nodes)
+
+        def from_previous(m: Array) -> Array:
+            u[:] = model.step(m, u)
+            return u.copy()
+
+        return from_previous
+
+    from reprolab.study.surrogate import Surrogate
+
+    surrogate = Surrogate(plan)
+    return surrogate if way == "nn" else lambda m: model.step(m, surrogate(m))

@@ -1,0 +1,183 @@
+"""Which files a study needs. Each is named by a key of the settings and code that make it.
+
+So networks share what they can, and a changed spec never meets a stale file.
+"""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from reprolab.artifact import Artifact
+from reprolab.files import fingerprint, write_bytes, write_json
+from reprolab.operators.svd import shared_width
+from reprolab.spec.model import Spec, distinct_values, portable_name
+from reprolab.spec.study import Case, Study
+from reprolab.study.code import code_fingerprints
+from reprolab.study.pool import Pool
+
+USER_FILES = Path("plan/files")
+
+
+@dataclass(frozen=True)
+class Basis:
+    """The SVD of one field (m, w or u) over a network's training rows."""
+
+    field: str
+    width: int
+    file: Artifact
+
+
+@dataclass(frozen=True)
+class Plan(Case):
+    """A case and its files. Its spec points at the study's own copies of the user's files."""
+
+    portable: dict[str, Any]
+    key: str
+    mesh: Artifact
+    training: Pool
+    tests: dict[str, tuple[Pool, int]]  # by stream, with the rows that this case uses
+    input_basis: Basis | None
+    output_basis: Basis | None
+    derivatives: Path | None
+    network: Artifact
+    evaluation: Artifact
+    controls: dict[str, Artifact]
+    spectrum: Artifact
+    designs: dict[str, Artifact]
+
+
+def make_plans(study: Study, root: Path) -> list[Plan]:
+    portables = [case.spec.portable() for case in study.cases]
+    sizes: dict[tuple[str, str], int] = {}
+    for case, portable in zip(study.cases, portables, strict=True):
+        for stream, (key, rows) in _streams(case.spec, portable).items():
+            sizes[key, stream] = max(rows, sizes.get((key, stream), 0))
+    pools = {
+        (key, stream): Pool(root / "data" / key, stream, size)
+        for (key, stream), size in sizes.items()
+    }
+    return [
+        _plan(case, portable, root, pools)
+        for case, portable in zip(study.cases, portables, strict=True)
+    ]
+
+
+def largest(plans: list[Plan]) -> Plan:
+    """The case whose samples the study's figures show."""
+    return max(plans, key=lambda plan: plan.spec.data.samples)
+
+
+def write_plans(study: Study, plans: list[Plan], root: Path) -> None:
+    """One file for each phase, which changes exactly when the phase must run. DVC watches these."""
+    for path in study.user_files:
+        write_bytes(root / USER_FILES / portable_name(path), path.read_bytes())
+    pools = {
+        pool
+        for plan in plans
+        for pool in (plan.training, *(pool for pool, _ in plan.tests.values()))
+    }
+    listed = [[plan.number, plan.labels] for plan in plans]
+    contents = {
+        "data": sorted(f"{pool.folder.name}/{pool.stream}: {pool.size} samples" for pool in pools),
+        "train": [listed, [plan.network.path.stem for plan in plans]],
+        "evaluate": [plan.evaluation.path.stem for plan in plans],
+        "optimize": [design.path.stem for plan in plans for design in plan.designs.values()],
+        "report": [code_fingerprints()["report"], listed, [plan.key for plan in plans]],
+        "spec": distinct_values([plan.portable for plan in plans]),  # for `dvc params diff`
+    }
+    for phase, content in contents.items():
+        write_json(root / "plan" / f"{phase}.json", content)
+
+
+def _mesh_key(portable: dict[str, Any]) -> str:
+    return fingerprint(code_fingerprints()["mesh"], portable["geometry"])
+
+
+def _physics_key(portable: dict[str, Any], prior: Any) -> str:
+    return fingerprint(
+        code_fingerprints()["data"],
+        _mesh_key(portable),
+        portable["problem"],
+        portable["solver"],
+        prior,
+    )
+
+
+def _streams(spec: Spec, portable: dict[str, Any]) -> dict[str, tuple[str, int]]:
+    own = fingerprint(_physics_key(portable, portable["prior"]), spec.data.seed)
+    streams = {"train": (own, spec.data.samples), "test": (own, spec.data.test_rows)}
+    if shifted := portable["evaluation"]["out_of_distribution"]:
+        streams["shifted"] = (
+            fingerprint(_physics_key(portable, shifted["prior"]), spec.data.seed),
+            shifted["samples"],
+        )
+    return streams
+
+
+def _plan(
+    case: Case, portable: dict[str, Any], root: Path, pools: dict[tuple[str, str], Pool]
+) -> Plan:
+    spec, code = Spec.from_portable(portable, root / USER_FILES), code_fingerprints()
+    streams = _streams(spec, portable)
+    tests = {stream: (pools[key, stream], rows) for stream, (key, rows) in streams.items()}
+    training, _ = tests.pop("train")
+    trained_on = code["train"], streams.pop("train")
+    network, ranks = portable["network"], spec.network.ranks
+
+    def file(folder: str, name: str, *key: Any) -> Artifact:
+        return Artifact(root / folder / f"{name}-{fingerprint(*key)}.npz")
+
+    def basis(field: str, rank: str) -> Basis | None:
+        if rank not in ranks:
+            return None
+        width = shared_width(ranks[rank])
+        return Basis(field, width, file("networks", f"basis-{field}", trained_on, width))
+
+    weights = file("networks", "network", trained_on, network, portable["optimizer"])
+    evaluation = file(
+        "evaluations",
+        "network",
+        code["evaluate"],
+        weights.path.name,
+        streams,
+        portable["evaluation"],
+    )
+    designs = {}
+    if spec.design is not None:
+        problem = code["optimize"], _physics_key(portable, portable["prior"]), portable["design"]
+        designs = {way: file("designs", way, problem) for way in ("true", "previous")}
+        designs |= {
+            way: file("designs", way, problem, weights.path.name) for way in ("nn", "corrected")
+        }
+    sensitivities = (
+        trained_on,
+        ranks,
+        [network.get(name) for name in ("input", "basis", "basis_samples")],
+    )
+    return Plan(
+        number=case.number,
+        labels=case.labels,
+        spec=spec,
+        portable=portable,
+        key=fingerprint(
+            code["metrics"], evaluation.path.name, [design.path.name for design in designs.values()]
+        ),
+        mesh=Artifact(root / "data" / f"mesh-{_mesh_key(portable)}.npz"),
+        training=training,
+        tests=tests,
+        input_basis=None
+        if network.get("basis") == "derivative"
+        else basis(spec.network.input, "input_rank"),
+        output_basis=basis("u", "output_rank"),
+        derivatives=root / "networks" / f"derivatives-{fingerprint(sensitivities)}"
+        if spec.needs_jacobians
+        else None,
+        network=weights,
+        evaluation=evaluation,
+        controls={
+            "zero": file("evaluations", "zero", code["evaluate"], streams),
+            "mean": file("evaluations", "mean", code["evaluate"], streams, trained_on),
+        },
+        spectrum=file("evaluations", "spectrum", code["evaluate"], trained_on),
+        designs=designs,
+    )

@@ -1,0 +1,80 @@
+"""The trained networks in a results folder, found by its index whatever the present code."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Integral
+from pathlib import Path
+
+from reprolab.artifact import FORMAT_VERSION, Artifact, require_known_format
+from reprolab.errors import DamagedFileError, InputError
+from reprolab.files import file_hash, write_json
+from reprolab.spec.model import Spec
+from reprolab.spec.study import Case
+from reprolab.study.job import RETIRED
+from reprolab.study.plan import USER_FILES, Plan
+
+INDEX = Path("networks/index.json")
+
+
+@dataclass(frozen=True)
+class StoredNetwork(Case):
+    mesh: Artifact
+    network: Artifact
+
+
+def write_index(root: Path, networks: Sequence[Plan | StoredNetwork]) -> None:
+    entries = [
+        {
+            "number": entry.number,
+            "labels": entry.labels,
+            "spec": entry.spec.portable(),
+            "mesh": f"data/{entry.mesh.path.name}",
+            "network": f"networks/{entry.network.path.name}",
+        }
+        for entry in networks
+    ]
+    write_json(root / INDEX, {"format": FORMAT_VERSION, "networks": entries})
+
+
+def stored_networks(root: Path) -> list[StoredNetwork]:
+    if not (root / INDEX).is_file():
+        raise InputError(f"{root}: holds no trained networks. Run the study first, or `dvc pull`")
+
+    def find(name: str) -> Artifact:
+        retired = root / RETIRED / name  # if a rerun has begun and not finished
+        return Artifact(retired if retired.exists() and not (root / name).exists() else root / name)
+
+    try:
+        index = json.loads((root / INDEX).read_bytes())
+        require_known_format(root / INDEX, index["format"])
+        return [
+            StoredNetwork(
+                entry["number"],
+                entry["labels"],
+                Spec.from_portable(entry["spec"], root / USER_FILES),
+                find(entry["mesh"]),
+                find(entry["network"]),
+            )
+            for entry in index["networks"]
+        ]
+    except (ValueError, KeyError, TypeError):
+        raise DamagedFileError(f"{root / INDEX}: truncated or altered") from None
+
+
+def require_own_files(spec: Spec) -> None:
+    """A copy of a user's file sits in a folder named by its hash."""
+    for path in spec.files.values():
+        if not path.is_file() or file_hash(path) != path.parent.name:
+            raise DamagedFileError(f"{path}: missing or altered")
+
+
+def pick[C: Case](cases: Sequence[C], number: int, source: Path) -> C:
+    for case in cases:
+        if isinstance(number, Integral) and case.number == number:
+            return case
+    raise InputError(f"{source}: has no network {number!r}; they go from 1 to {len(cases)}")
+
+
+def best(networks: Sequence[StoredNetwork]) -> StoredNetwork:
+    return min(networks, key=lambda stored: stored.network.facts()["validation_error"])

@@ -1,0 +1,163 @@
+"""Running calls on Dask: the embedded local cluster, or any scheduler."""
+
+import logging
+import os
+import sys
+import tempfile
+import threading
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any, Self
+
+from reprolab.errors import InputError, ReprolabError
+from reprolab.study.code import code_fingerprints
+from reprolab.study.progress import Progress
+
+ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+_DEFAULT_MOST_WORKERS = 8
+_LOCAL_SETTINGS = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "1s",
+    "distributed.admin.tick.limit": "24h",
+    "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.scheduler.worker-ttl": None,  # a long factorization holds the interpreter
+    # Dask's default hands memory back after every array, at a page fault each.
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**27,
+    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 2**25,
+}
+_one_at_a_time = threading.Lock()  # PETSc and the cached problems are not thread-safe
+
+
+class Workers:
+    """Starts on first use and stays warm. A count of 1 works in this process, without Dask."""
+
+    def __init__(self, count: int | None = None, scheduler: str | None = None) -> None:
+        self.count, self.scheduler = count or default_count(), scheduler
+        self._client: Any = None
+        self._resources = ExitStack()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        logging.getLogger("distributed").setLevel(logging.CRITICAL)
+        self._resources.close()
+
+    def run(
+        self, title: str, calls: Sequence[tuple[Callable[[], None], float]], shared: Path
+    ) -> None:
+        """Run calls, given with their relative costs, that read and write under `shared`."""
+        if not calls:
+            return
+        waiting = sorted(calls, key=lambda call: -call[1])  # long ones first, to end together
+        progress = Progress(title, [cost for _, cost in waiting])
+        progress.show()
+        if self.scheduler is None and self.count == 1:
+            for call, cost in waiting:
+                _on_one_thread(call)
+                progress.advance(cost)
+            return
+
+        from distributed import KilledWorker
+        from distributed.comm.core import CommClosedError
+
+        client, code = self._connect(), code_fingerprints()
+        running: dict[Any, float] = {}
+        finished = threading.Event()
+        try:
+            while waiting or running:
+                # Handing out one call per worker keeps any from queueing behind a long one.
+                while waiting and len(running) < max(1, len(client.nthreads())):
+                    call, cost = waiting.pop(0)
+                    future = client.submit(_on_worker, call, shared, code, pure=False)
+                    future.add_done_callback(lambda _: finished.set())
+                    running[future] = cost
+                finished.wait(timeout=1)
+                finished.clear()
+                for future in [future for future in running if future.done()]:
+                    future.result()
+                    progress.advance(running.pop(future))
+                progress.show()
+        except KilledWorker:
+            raise ReprolabError(
+                f"{title}: workers keep dying on one task; is memory short? Try fewer --workers"
+            ) from None
+        except (CommClosedError, *_cancellations()):
+            raise ReprolabError(
+                f"{title}: lost the Dask scheduler. Finished work is kept; run the same command "
+                "again"
+            ) from None
+
+    def _connect(self) -> Any:
+        if self._client is None:
+            self._client = self._join(self.scheduler) if self.scheduler else self._start()
+        return self._client
+
+    def _join(self, scheduler: str) -> Any:
+        from distributed import Client
+
+        try:
+            client = self._resources.enter_context(
+                Client(scheduler, set_as_default=False, timeout=15)
+            )
+        except (OSError, ValueError) as error:
+            raise InputError(f"cannot reach the Dask scheduler {scheduler}: {error}") from None
+        if not client.nthreads():
+            print(f"Waiting: no worker has joined {scheduler} yet.", file=sys.stderr)
+        return client
+
+    def _start(self) -> Any:
+        import dask
+        from distributed import Client, LocalCluster
+
+        enter = self._resources.enter_context
+        scratch = enter(tempfile.TemporaryDirectory(prefix="reprolab-", ignore_cleanup_errors=True))
+        enter(dask.config.set(_LOCAL_SETTINGS | {"temporary-directory": scratch}))
+        cluster = LocalCluster(
+            n_workers=self.count,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address=None,
+            worker_dashboard_address="127.0.0.1:0",
+            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+            memory_limit=0,
+            silence_logs=logging.CRITICAL,
+        )
+        return enter(Client(enter(cluster), set_as_default=False))
+
+
+def default_count() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, _DEFAULT_MOST_WORKERS)  # each may take a gigabyte
+
+
+def _cancellations() -> tuple[type[BaseException], ...]:
+    import asyncio
+    import concurrent.futures
+
+    return asyncio.CancelledError, concurrent.futures.CancelledError
+
+
+def _on_worker(call: Callable[[], None], shared: Path, code: dict[str, str]) -> None:
+    if code != code_fingerprints():
+        raise ReprolabError(
+            "a Dask worker runs other reprolab code than this process; install the same and "
+            "restart it"
+        )
+    if not shared.is_dir():
+        raise ReprolabError(
+            f"a Dask worker cannot see {shared}; workers must share that folder, at that path"
+        )
+    _on_one_thread(call)
+
+
+def _on_one_thread(call: Callable[[], None]) -> None:
+    """Threads change the order of sums, and results must not depend on the machine's load."""
+    from threadpoolctl import threadpool_limits
+
+    os.environ.update(ONE_THREAD)  # for libraries that the call is the first to load
+    with _one_at_a_time, threadpool_limits(1):
+        if "torch" in sys.modules:
+            sys.modules["torch"].set_num_threads(1)
+        call()
