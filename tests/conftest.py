@@ -1,0 +1,35 @@
+import os
+import shutil
+
+import pytest
+from hypothesis import settings
+
+from helpers import TINY, run_cli, write_spec
+
+os.environ.update(MLFLOW_DISABLE_TELEMETRY="true", DVC_NO_ANALYTICS="1", REPROLAB_WORKERS="1")
+os.environ.update(
+    dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+)
+os.environ.update(GIT_AUTHOR_NAME="test", GIT_AUTHOR_EMAIL="test@example.invalid")
+os.environ.update(GIT_COMMITTER_NAME="test", GIT_COMMITTER_EMAIL="test@example.invalid")
+for name in ("MLFLOW_TRACKING_URI", "REPROLAB_SCHEDULER"):
+    os.environ.pop(name, None)
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, max_examples=100
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def finished_lab(tmp_path_factory):
+    """A lab in which the tiny study has run, in one process. Tests copy it before changing it."""
+    lab = tmp_path_factory.mktemp("finished") / "mön lab"
+    write_spec(lab / "specs" / "tiny.yaml", TINY)
+    assert run_cli(lab, "run", "specs/tiny.yaml").status == 0
+    return lab
+
+
+@pytest.fixture
+def lab(finished_lab, tmp_path):
+    return shutil.copytree(finished_lab, tmp_path / "lab")

@@ -1,0 +1,104 @@
+import contextlib
+import csv
+import io
+import json
+import socket
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+CHECKOUT = Path(__file__).parents[1]
+SPECS = CHECKOUT / "specs"
+PRIOR = {"gamma": 0.08, "delta": 2, "transform": "0.25*exp(w)"}
+SMALL = {
+    "geometry": {"kind": "grid", "cells": [10, 10], "cell_type": "triangle"},
+    "problem": {"reaction": "u**3", "dirichlet": {"bottom": 0}, "flux": {"top": 0.1}},
+    "prior": PRIOR,
+}
+TINY = SMALL | {
+    "network": {"input_rank": 12, "output_rank": 8},
+    "optimizer": {"steps": 60},
+    "evaluation": {
+        "tolerance": 1e-8,
+        "bound": True,
+        "quantities": {"heat": {"kind": "integral"}},
+        "out_of_distribution": {"prior": {"gamma": 0.03}, "samples": 8},
+    },
+    "design": {"max_iterations": 15},
+    "sweep": {"data.samples": [40, 80]},
+}
+
+
+@dataclass
+class Outcome:
+    status: int
+    out: str
+    err: str
+
+
+def write_spec(path, spec):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text(spec if isinstance(spec, str) else json.dumps(spec, indent=1))
+    return path
+
+
+def run_cli(folder, *arguments):
+    from reprolab.cli import main
+
+    out, err = io.StringIO(), io.StringIO()
+    with contextlib.chdir(folder), contextlib.redirect_stdout(out), contextlib.redirect_stderr(err):
+        status = main([str(argument) for argument in arguments])
+    return Outcome(status, out.getvalue(), err.getvalue())
+
+
+def make_problem(folder, **sections):
+    import reprolab
+
+    network = {"network": {"input_rank": 1, "output_rank": 1}}
+    return reprolab.load_problem(write_spec(folder / "problem.yaml", SMALL | network | sections))
+
+
+def relative(value, truth):
+    import numpy as np
+
+    return np.linalg.norm(value - truth, axis=-1) / np.linalg.norm(truth, axis=-1)
+
+
+def read_rows(path):
+    with path.open(newline="") as file:
+        return list(csv.DictReader(file))
+
+
+def results_of(lab, name="tiny"):
+    """Every hash and number of a study but its timings."""
+    runs = json.loads((lab / "results" / name / "record.json").read_text())["runs"]
+    return [
+        (run["hashes"], {key: value for key, value in run["metrics"].items() if "cost_" not in key})
+        for run in runs
+    ]
+
+
+def stamps(folder, pattern="**/*.npz"):
+    """Tells a file that was kept from one that was made again, since the facts hold a timing."""
+    from reprolab.artifact import Artifact
+
+    found = (path for path in folder.glob(pattern) if not path.name.startswith("."))
+    return {path.relative_to(folder): Artifact(path).facts() for path in found}
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        return server.getsockname()[1]
+
+
+def wait_for(condition, seconds=120, pause=0.005):
+    deadline = time.monotonic() + seconds
+    while not (found := condition()):
+        assert time.monotonic() < deadline, "gave up waiting"
+        time.sleep(pause)
+    return found
+
+
+def is_listening(port):
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
