@@ -104,6 +104,59 @@ def _parser() -> argparse.ArgumentParser:
     )
     ui = command("ui", "serve the MLflow UI for this lab's runs, on loopback")
     ui.add_argument("--port", type=_positive, default=5000)
+    init = command("init", "make a new lab, with a spec, git and DVC set up")
+    init.add_argument("directory", type=Path, metavar="DIR")
+
+    fields = argparse.ArgumentParser(add_help=False)
+    fields.add_argument(
+        "-o",
+        "--output",
+        type=Path,
+        required=True,
+        metavar="FILE",
+        help=".npy, .npz, .csv, .vtu or .xdmf",
+    )
+    fields.add_argument("--number", type=_positive, help="which network of the sweep")
+    fields.add_argument(
+        "--tolerance", type=float, help="correct until the estimated relative error is below this"
+    )
+    fields.add_argument(
+        "--bound", action="store_true", help="also give the guaranteed energy-norm bound"
+    )
+    predict = command(
+        "predict", "apply a trained network (the best in validation unless told)", fields
+    )
+    predict.add_argument("results", type=Path, metavar="RESULTS", help="a study's results folder")
+    predict.add_argument(
+        "--correct",
+        action=argparse.BooleanOptionalAction,
+        default=True,
+        help="apply the corrector (the default), or not",
+    )
+    correct = command("correct", "correct any model's predictions", fields)
+    correct.add_argument("spec", type=Path, metavar="SPEC", help="a spec or a results folder")
+    for reader in (predict, correct):
+        reader.add_argument(
+            "m", type=Path, metavar="M", help="parameter fields: .npy, .npz or .csv"
+        )
+    correct.add_argument("guess", type=Path, metavar="GUESS", help="the predictions, likewise")
+
+    verify = command("verify", "check a study's files, run it again and say what agrees", compute)
+    verify.add_argument("study", metavar="STUDY", help="a name, a results folder or a record")
+    verify.add_argument(
+        "--all",
+        dest="everything",
+        action="store_true",
+        help="recompute every network, not only the smallest",
+    )
+    verify.add_argument(
+        "--against",
+        type=Path,
+        metavar="RECORD",
+        help="compare with this record too (default: records/<name>.json)",
+    )
+    schema = command("schema", "print the JSON Schema of specs, for an editor")
+    schema.add_argument("--markdown", action="store_true", help="print the reference page instead")
     stage = command("stage", "one stage of dvc.yaml; DVC calls this", compute)
     stage.add_argument("phase", choices=(*PHASES, "summary"))
     return parser

@@ -2,13 +2,12 @@
 
 import sys
 from pathlib import Path
-from typing import Any
 
 from reprolab.errors import InputError
 from reprolab.spec.checks import outline
 from reprolab.spec.geometry import Plate
 from reprolab.spec.study import Study, load_study
-from reprolab.study.plan import make_plans
+from reprolab.study.plan import make_plans, pools_of
 
 _LISTED = 40
 
@@ -26,12 +25,11 @@ def main(specs: list[Path], settings: list[str]) -> int:
 
 def _describe(study: Study) -> str:
     plans = make_plans(study, Path("results", study.name))
-    pools: dict[Any, int] = {}
-    for plan in plans:
-        values = outline(study.cases[plan.number - 1].spec.geometry).nodes * (
-            1 + plan.spec.problem.components
-        )
-        pools |= dict.fromkeys((plan.training, *(pool for pool, _ in plan.tests.values())), values)
+    nodes = {case.number: outline(case.spec.geometry).nodes for case in study.cases}
+    pools = {
+        pool: nodes[plan.number] * (1 + plan.spec.problem.components)
+        for pool, plan in pools_of(plans).items()
+    }
     tests = {
         file: sum(rows for _, rows in plan.tests.values())
         for plan in plans

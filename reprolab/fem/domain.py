@@ -154,4 +154,4 @@ def _with_face_points(mesh: Mesh) -> Mesh:
         ].mean(axis=1)
         cells = np.hstack([cells, len(points) + number.reshape(len(cells), -1)])
         points = np.vstack([points, middles])
-    return Mesh(mesh.cell_type, mesh.dimension, mesh.nodes, points, cells, mesh.boundaries)
+    return Mesh(mesh.cell_type, mesh.nodes, points, cells, mesh.boundaries)

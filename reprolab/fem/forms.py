@@ -6,7 +6,7 @@ from typing import Any
 import ufl
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 from ufl.algorithms.analysis import extract_coefficients
-from ufl.classes import Product, Sum
+from ufl.classes import Product, Sum, Zero
 
 from reprolab.spec.expressions import ARITHMETIC, Operations, evaluate, parse
 
@@ -47,6 +47,8 @@ def with_quadrature(form: Any, highest: int, varying: set[Any]) -> Any:
     integrals = []
     for integral in form.integrals():
         for term in _summands(integral.integrand()):
+            if isinstance(expand_derivatives(term), Zero):  # such as a load that is set to 0
+                continue
             metadata = dict(integral.metadata())
             if "quadrature_degree" not in metadata:
                 cap = (
@@ -78,7 +80,9 @@ def _degree(integral: Any, term: Any, cap: int) -> int:
     domain = integral.ufl_domain()
     affine = domain.is_piecewise_linear_simplex_domain()
     # On other cells the mapping itself adds to the degree.
-    degree = min(cap, int(estimate_total_polynomial_degree(term)) + (0 if affine else 1))
+    degree = min(
+        cap, int(estimate_total_polynomial_degree(expand_derivatives(term))) + (0 if affine else 1)
+    )
     # The tetrahedron's rule of degree 3 has a negative weight, which breaks monotonicity.
     return 4 if degree == 3 and domain.ufl_cell().cellname == "tetrahedron" else degree
 

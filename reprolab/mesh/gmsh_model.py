@@ -72,10 +72,10 @@ def extract(model: Any) -> Mesh:
         raise InputError("has a node whose coordinates are not finite numbers")
     cells = node_numbers[listed[kept]]
 
-    cell_dimension = CELL_DIMENSIONS[cell_type]
+    dimension = CELL_DIMENSIONS[cell_type]
     facet_keys = row_keys(cells[:, FACETS[cell_type]].reshape(-1, len(FACETS[cell_type][0])))
     boundaries, regions = {}, {}
-    for name, (_, members) in _groups(model, cell_dimension - 1, len(FACETS[cell_type][0])).items():
+    for name, (_, members) in _groups(model, dimension - 1, len(FACETS[cell_type][0])).items():
         facets = node_numbers[members]
         if not np.isin(row_keys(facets), facet_keys).all():
             raise InputError(
@@ -83,11 +83,10 @@ def extract(model: Any) -> Mesh:
                 "in a physical group (or set Mesh.SaveAll = 1), and embed inner curves in it"
             )
         boundaries[name] = facets
-    for name, (members, _) in _groups(model, cell_dimension, corners).items():
+    for name, (members, _) in _groups(model, dimension, corners).items():
         regions[name] = np.unique(cell_numbers[members])
-    extent = np.ptp(points, axis=0)
-    dimension = int(np.flatnonzero(extent > 1e-10 * extent.max()).max(initial=0)) + 1
-    mesh = Mesh(cell_type, dimension, len(corner_tags), points, cells, boundaries, regions)
+    _require_full_dimension(model, points, dimension)
+    mesh = Mesh(cell_type, len(corner_tags), points, cells, boundaries, regions)
     _refuse_flat_cells(mesh, element_tags[kept])
     return mesh
 
@@ -152,8 +151,18 @@ def _groups(model: Any, dimension: int, corners: int) -> dict[str, tuple[Array, 
     return named | numbered | named
 
 
+def _require_full_dimension(model: Any, points: Array, dimension: int) -> None:
+    extent = np.ptp(points, axis=0)
+    if (extent[dimension:] > 1e-8 * extent.max()).any() or model.getDimension() > dimension:
+        raise InputError(
+            f"holds {dimension}D cells in a space of more dimensions. If only the boundary was "
+            "saved, put the domain in a physical group too, or set Mesh.SaveAll = 1. Otherwise "
+            "turn the mesh so that it lies along x (1D) or at constant z (2D)"
+        )
+
+
 def _refuse_flat_cells(mesh: Mesh, element_tags: Array) -> None:
-    dimension = CELL_DIMENSIONS[mesh.cell_type]
+    dimension = mesh.dimension
     simplex = mesh.cells.shape[1] == dimension + 1
     neighbours = np.arange(1, dimension + 1) if simplex else 2 ** np.arange(dimension)
     edges = mesh.points[mesh.cells[:, neighbours]] - mesh.points[mesh.cells[:, :1]]

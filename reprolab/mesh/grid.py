@@ -32,4 +32,4 @@ def build(grid: Grid) -> Mesh:
             on_side = index[:, axis] == end
             facets = cells[on_side[cells].any(axis=1)][:, FACETS[cell_type]]
             boundaries[name] = facets[on_side[facets].all(axis=2)]
-    return Mesh(cell_type, dimension, grid.nodes, points, cells, boundaries)
+    return Mesh(cell_type, grid.nodes, points, cells, boundaries)

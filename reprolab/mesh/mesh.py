@@ -37,12 +37,16 @@ class Mesh:
     """Fields live on the first `nodes` points, the corners. Further points only curve cells."""
 
     cell_type: str
-    dimension: int  # leading coordinates that vary
     nodes: int
     all_points: Array  # (points, 3)
     all_cells: Array  # (cells, points per cell), in Basix's order: corners first
     boundaries: dict[str, Array]  # (facets, corners per facet)
     regions: dict[str, Array] = field(default_factory=dict)  # cell numbers
+
+    @property
+    def dimension(self) -> int:
+        """That of the cells. Further coordinates are constant."""
+        return CELL_DIMENSIONS[self.cell_type]
 
     @property
     def points(self) -> Array:
@@ -60,7 +64,7 @@ class Mesh:
         arrays = {"points": self.all_points, "cells": self.all_cells}
         arrays |= {f"boundary{i}": facets for i, facets in enumerate(self.boundaries.values())}
         arrays |= {f"region{i}": cells for i, cells in enumerate(self.regions.values())}
-        facts = {"cell_type": self.cell_type, "dimension": self.dimension, "nodes": self.nodes}
+        facts = {"cell_type": self.cell_type, "nodes": self.nodes}
         artifact.write(
             arrays, facts | {"boundaries": [*self.boundaries], "regions": [*self.regions]}
         )
@@ -70,7 +74,6 @@ class Mesh:
         arrays, facts = artifact.arrays(), artifact.facts()
         return cls(
             facts["cell_type"],
-            facts["dimension"],
             facts["nodes"],
             arrays["points"],
             arrays["cells"],

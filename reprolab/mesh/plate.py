@@ -33,4 +33,4 @@ def build(plate: Plate) -> Mesh:
         model.mesh.generate(2)
         mesh = extract(model)
     boundaries = {name: mesh.boundaries[name] for name in groups}
-    return Mesh(mesh.cell_type, 2, mesh.nodes, mesh.all_points, mesh.all_cells, boundaries)
+    return Mesh(mesh.cell_type, mesh.nodes, mesh.all_points, mesh.all_cells, boundaries)

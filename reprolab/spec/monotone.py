@@ -3,6 +3,7 @@
 The guaranteed bound rests on this, so sampling will not do: what cannot be proved is refused.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -57,13 +58,14 @@ def _prove(tree: Tree, nonnegative: frozenset[str]) -> _Known:
         return _Known(True, True, tree >= 0, tree <= 0)
     if isinstance(tree, str):
         return _Known(rises=True) if tree == "u" else _Known(True, True, tree in nonnegative)
-    known = _apply(tree, [_prove(operand, nonnegative) for operand in tree[1:]])
+    known = _apply(tree, nonnegative)
     if "u" in occurrences(tree):
         return known
     return _Known(True, True, known.positive, known.negative)
 
 
-def _apply(tree: tuple[Any, ...], operands: list[_Known]) -> _Known:
+def _apply(tree: tuple[Any, ...], nonnegative: frozenset[str]) -> _Known:
+    operands = [_Known()] if tree[0] == "*" else [_prove(part, nonnegative) for part in tree[1:]]
     first, last = operands[0], operands[-1]
     match tree:
         case ("neg", _):
@@ -72,12 +74,9 @@ def _apply(tree: tuple[Any, ...], operands: list[_Known]) -> _Known:
             return first & last
         case ("-", _, _):
             return first & -last
-        case ("*", a, b) if ("abs", a) == b or ("abs", b) == a:
-            inner = first if b == ("abs", a) else last
-            return _Known(inner.rises, inner.falls)
-        case ("*", _, _) if first.rises and first.falls:
-            return _scaled(last, first)
-        case ("*" | "/", _, _) if last.rises and last.falls:
+        case ("*", _, _):
+            return _product(list(_factors(tree)), nonnegative)
+        case ("/", _, _) if last.rises and last.falls:
             return _scaled(first, last)
         case ("**", _, float(power)) if power > 0 and (power % 2 == 1 or first.positive):
             return first
@@ -91,6 +90,29 @@ def _apply(tree: tuple[Any, ...], operands: list[_Known]) -> _Known:
             positive = name in ("exp", "sqrt") or (name != "log" and first.positive)
             return _Known(first.rises, first.falls, positive)
     return _Known()
+
+
+def _factors(tree: Tree) -> Iterator[Tree]:
+    if isinstance(tree, tuple) and tree[0] == "*":
+        yield from (factor for operand in tree[1:] for factor in _factors(operand))
+    else:
+        yield tree
+
+
+def _product(factors: list[Tree], nonnegative: frozenset[str]) -> _Known:
+    match [factor for factor in factors if "u" in occurrences(factor)]:
+        case []:
+            known = _Known(True, True, positive=True)
+        case [only]:
+            known = _prove(only, nonnegative)
+        case [a, ("abs", b)] | [("abs", b), a] if a == b:
+            known = _prove(a, nonnegative)
+        case _:
+            return _Known()
+    for factor in factors:
+        if "u" not in occurrences(factor):
+            known = _scaled(known, _prove(factor, nonnegative))
+    return known
 
 
 def _scaled(term: _Known, factor: _Known) -> _Known:

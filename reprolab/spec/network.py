@@ -136,7 +136,9 @@ Network = Annotated[
 
 class AnyOptimizer(Section):
     jacobian_weight: NonNegative = 0.0
-    """Weight in the loss of the Jacobian's error along a random direction."""
+    """Weight in the loss of the Jacobian's error along random directions."""
+    directions: Annotated[Count, Field(le=1000)] = 1
+    """Random directions for each sample in each step, if the Jacobian has a weight."""
     device: Annotated[str, Field(pattern=r"^(cpu|auto|gpu|cuda(:\d+)?|mps)$")] = "cpu"
     """Where to train: cpu, gpu, cuda, cuda:N, mps, or auto for a GPU if there is one."""
 

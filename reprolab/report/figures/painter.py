@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 
 from reprolab.arrays import Array
 from reprolab.artifact import Artifact
-from reprolab.mesh.mesh import CELL_DIMENSIONS, Mesh
+from reprolab.mesh.mesh import Mesh
 
 _PIXELS = 180
 _CANDIDATES = 24
@@ -68,19 +68,13 @@ def panels(rows: list[list[Panel]], row_titles: list[str] | None = None) -> Figu
 def _paint(axes: Any, panel: Panel) -> Any:
     mesh, raster = _prepare(panel.mesh, panel.mesh.content_hash())
     values = lengths(panel.values, mesh.nodes)
-    if mesh.dimension == 1:
+    if raster is None:
         order = np.argsort(mesh.points[:, 0])
         axes.plot(mesh.points[order, 0], values[order])
         axes.tick_params(labelsize=7)
         return None
     axes.set_axis_off()
     low, high = panel.limits or (None, None)
-    if raster is None:  # a surface or a curve in space, seen along its thinnest direction
-        shown = np.sort(np.argsort(np.ptp(mesh.points, axis=0))[1:])
-        axes.set_aspect("equal")
-        return axes.scatter(
-            *mesh.points[:, shown].T, c=values, s=4, cmap=panel.colors, vmin=low, vmax=high
-        )
     nodes, weights = raster
     return axes.imshow(
         (values[nodes] * weights).sum(axis=2),
@@ -94,7 +88,7 @@ def _paint(axes: Any, panel: Panel) -> Any:
 @lru_cache(maxsize=4)
 def _prepare(file: Artifact, _content: str) -> tuple[Mesh, tuple[Array, Array] | None]:
     mesh = Mesh.load(file)
-    return mesh, _raster(mesh) if CELL_DIMENSIONS[mesh.cell_type] == mesh.dimension > 1 else None
+    return mesh, _raster(mesh) if mesh.dimension > 1 else None
 
 
 def _raster(mesh: Mesh) -> tuple[Array, Array]:

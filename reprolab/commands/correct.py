@@ -1,0 +1,109 @@
+"""reprolab correct"""
+
+import sys
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from reprolab.api import load_problem
+from reprolab.arrays import Array
+from reprolab.errors import naming
+from reprolab.fem.problem import Problem
+from reprolab.fields.reading import read_field
+from reprolab.fields.writing import check_output, write_fields
+
+_LISTED = 20
+_NUMBERS = ("guess_error", "error", "steps", "reliable", "worse", "fell_back", "bound")
+
+
+def main(
+    spec: Path,
+    m: Path,
+    guess: Path,
+    output: Path,
+    number: int | None,
+    tolerance: float | None,
+    bound: bool,
+) -> int:
+    check_output(output, [m, guess])
+    problem = load_problem(spec, number)
+    fields = read_field(m, "m", problem._layout), read_field(guess, "guess", problem._layout)
+    return correct_and_write(problem, *fields, m, output, tolerance, bound)
+
+
+def correct_and_write(
+    problem: Problem,
+    m: Array,
+    guess: Array,
+    source: Path,
+    output: Path,
+    tolerance: float | None,
+    bound: bool,
+) -> int:
+    """Returns 1 if a single step made any field worse. The file is written all the same."""
+    with naming(source):
+        fixed = problem.correct(m, guess, tolerance=tolerance, bound=bound)
+    single = np.ndim(fixed.error) == 0
+    u = fixed.u[None] if single else fixed.u
+    numbers: dict[str, Any] = {
+        name: getattr(fixed, name) for name in _NUMBERS if getattr(fixed, name) is not None
+    }
+    numbers |= {
+        f"{name}.{part}": value
+        for name, estimate in fixed.quantities.items()
+        for part, value in vars(estimate).items()
+    }
+    fields = {
+        "u": u,
+        "m": np.broadcast_to(m, u.shape[:2]),
+        "predicted": np.broadcast_to(guess, u.shape),
+    }
+    write_fields(output, problem._model.mesh, fields, numbers, single)
+
+    columns = {name: np.atleast_1d(values) for name, values in numbers.items()}
+    print("Estimated relative errors, against the finite element solution:")
+    for index in range(min(len(u), _LISTED)):
+        print(
+            _describe(
+                index,
+                {name: values[index] for name, values in columns.items()},
+                list(fixed.quantities),
+            )
+        )
+    if len(u) > _LISTED:
+        print(
+            f"... and {len(u) - _LISTED} more; the largest error is "
+            f"{100 * columns['error'].max():.3g}%."
+        )
+    print(f"Wrote {output}")
+    worse = columns["worse"] & (tolerance is None)
+    for flagged, warning in (
+        (worse, "the step failed or made things worse"),
+        (
+            ~columns["reliable"] & ~columns["worse"],
+            "the guess is too far off for the estimates to hold",
+        ),
+    ):
+        if flagged.any():
+            samples = ", ".join(map(str, np.flatnonzero(flagged)[:_LISTED]))
+            print(
+                f"Warning: {warning} for {flagged.sum()} sample(s): {samples}. Use --tolerance.",
+                file=sys.stderr,
+            )
+    return int(worse.any())
+
+
+def _describe(index: int, of: dict[str, Any], quantities: list[str]) -> str:
+    line = (
+        f"sample {index}: {100 * of['guess_error']:.3g}% -> {100 * of['error']:.3g}% in "
+        f"{of['steps']} step(s)"
+    )
+    line += ", by solving afresh" * bool(of["fell_back"])
+    line += f"; K-norm error at most {of['bound']:.3g}" if "bound" in of else ""
+    for name in quantities:
+        line += (
+            f"\n  {name}: {of[f'{name}.predicted']:.8g} -> {of[f'{name}.corrected']:.8g} (error "
+            f"{of[f'{name}.error']:+.2g})"
+        )
+    return line

@@ -1,0 +1,126 @@
+"""A CSV file of numbers, as spreadsheets and scripts save them."""
+
+import csv
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from reprolab.arrays import Array
+from reprolab.errors import InputError
+from reprolab.text import read_text
+
+_NUMBER = re.compile(r"[+-]?((\d[\d.,]*|[.,]\d+)(e[+-]?\d+)?|nan|inf(inity)?)", re.IGNORECASE)
+_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+")
+
+type _Line = tuple[int, list[str]]
+
+
+@dataclass(frozen=True)
+class CsvTable:
+    header: list[str] | None
+    values: Array
+
+
+def read_table(path: Path) -> CsvTable:
+    """Titles and comments may stand above the header, and empty rows anywhere."""
+    text = read_text(path, fallback="latin-1").replace("\N{MINUS SIGN}", "-").rstrip("\x1a\0")
+    lines = [
+        (number, line)
+        for number, line in enumerate(text.split("\n"), 1)
+        if line.strip(',; \t\xa0"')
+    ]
+    if lines and (declared := re.fullmatch(r'"?sep=(.)"?[\s,;]*', lines[0][1], re.IGNORECASE)):
+        delimiter, lines = declared[1], lines[1:]
+    else:
+        delimiter = _delimiter([line for _, line in lines if not line.lstrip().startswith("#")])
+    rows = [(number, _cells(path, number, line, delimiter)) for number, line in lines]
+    first = next((i for i, (_, cells) in enumerate(rows) if _is_data(cells)), None)
+    if first is None:
+        raise InputError(f"{path}: holds no row of numbers")
+    data = [row for row in rows[first:] if not row[1][0].startswith("#")]
+    header = _header(path, rows[first - 1], len(data[0][1])) if first else None
+    width = len(header or data[0][1])
+    for number, cells in data:
+        if len(cells) != width:
+            raise InputError(
+                f"{path}:{number}: has {len(cells)} value(s), where {width} are expected"
+            )
+    values = _numbers(path, data)
+    return CsvTable(header, values)
+
+
+def _delimiter(lines: list[str]) -> str:
+    last = re.sub(r'"[^"]*"', "0", lines[-1]).strip() if lines else ""
+    for mark in ";\t|":
+        if mark in last:
+            return mark
+    # One titled column of decimal commas looks like two columns under one name.
+    if (
+        len(lines) > 1
+        and not re.search(r"[,\d]", lines[0])
+        and all(
+            re.fullmatch(r"\s*[+-]?\d+(,\d+)?(e[+-]?\d+)?\s*", line, re.I) for line in lines[1:]
+        )
+    ):
+        return ";"
+    return "," if "," in last else " " if " " in last else ";"
+
+
+def _cells(path: Path, number: int, line: str, delimiter: str) -> list[str]:
+    try:
+        cells = next(csv.reader([line.strip(" ")], delimiter=delimiter, skipinitialspace=True))
+    except csv.Error as error:
+        raise InputError(f"{path}:{number}: {error}") from None
+    cells = [cell.strip() for cell in cells]
+    while len(cells) > 1 and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def _is_data(cells: list[str]) -> bool:
+    """Any number makes it so: a damaged first row must not pass for a header."""
+    return not cells[0].startswith("#") and any(_NUMBER.fullmatch(cell) for cell in cells)
+
+
+def _header(path: Path, row: _Line, width: int) -> list[str] | None:
+    number, cells = row
+    if cells[0].startswith("#"):  # numpy.savetxt writes its header as a comment
+        cells = [cells[0].lstrip("# "), *cells[1:]]
+        cells = cells[1:] if len(cells) == width + 1 and not cells[0] else cells
+        return cells if len(cells) == width else None
+    if len(cells) < width and len(cells) > 1:
+        raise InputError(
+            f"{path}:{number}: names {len(cells)} columns, but the next row has {width} values"
+        )
+    return cells if len(cells) >= width else None
+
+
+def _numbers(path: Path, data: list[_Line]) -> Array:
+    with_comma = [(number, cell) for number, cells in data for cell in cells if "," in cell]
+    with_point = any("." in cell for _, cells in data for cell in cells)
+    if with_comma and (with_point or all(_THOUSANDS.fullmatch(cell) for _, cell in with_comma)):
+        number, cell = with_comma[0]
+        raise InputError(
+            f"{path}:{number}: the comma in '{cell}' may mark decimals or thousands; save with "
+            "decimal points and no grouping"
+        )
+    values = np.empty((len(data), len(data[0][1])))
+    for row, (number, cells) in enumerate(data):
+        for column, cell in enumerate(cells):
+            try:
+                values[row, column] = float(
+                    cell.replace(",", ".") if _NUMBER.fullmatch(cell) else ""
+                )
+            except ValueError:
+                raise InputError(
+                    f"{path}:{number}: column {column + 1} holds {cell[:40]!r}, which is not a "
+                    "number"
+                ) from None
+        if not np.isfinite(values[row]).all():
+            raise InputError(
+                f"{path}:{number}: column {np.argmin(np.isfinite(values[row])) + 1} is NaN or "
+                "infinite"
+            )
+    return values
