@@ -12,6 +12,9 @@ prior: {gamma: 0.08, delta: 2, robin: 1/1.42}
 data: {samples: 256, seed: 0}
 network: {kind: pca_resnet, input_rank: 50, output_rank: 25, blocks: 5, block_rank: 20}
 optimizer: {kind: lbfgs, steps: 500}
+evaluation:  # ours, not the paper's
+  quantities: {compliance: {kind: compliance}}
+  out_of_distribution: {prior: {gamma: 0.03}, samples: 64}  # rougher, with over twice the variance
 sweep:
   network.input_rank: [50, 100]
   network.output_rank: [25, 50]

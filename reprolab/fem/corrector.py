@@ -46,7 +46,12 @@ def correct(system: System, guess: Array) -> Corrected:
         update = system.update(u)
     except (SolveError, LinearFailure):
         return Corrected(Iterate(guess, np.full_like(guess, np.inf), np.inf), 0, worse=True)
-    last = Iterate(u, update, ratio(float(norm(update)), float(norm(u - guess))))
+    step = u - guess
+    contraction = ratio(float(norm(update)), float(norm(step)))
+    # The factors belong to the guess. Along the step, the Jacobian has since changed by the factor
+    # 1 - 2 (update / step), and allowing for that sharpens the estimate at no cost.
+    along = np.clip(np.nan_to_num((update @ step) / (step @ step)), -0.25, 0.25)
+    last = Iterate(u, update, contraction, gain=float(1 / (1 - 2 * along)))
     return Corrected(last, 1, worse=last.contraction >= 1 and not last.error <= ROUND_OFF)
 
 

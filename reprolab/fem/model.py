@@ -64,6 +64,7 @@ class Model:
         self._use(m)
         return corrector.newton_step(self.system, guess)
 
+    @np.errstate(over="ignore", invalid="ignore")
     def correct(
         self,
         m: Array,
@@ -85,7 +86,7 @@ class Model:
                 ) from None
             self.system.check(done.last.u)
         u, stepped = done.last.u, done.steps > 0
-        better = u + done.last.update
+        better = done.last.estimate
         estimates = {}
         for name, measure in self.quantities.items() if quantities else ():
             predicted, corrected = measure(guess), measure(u)

@@ -27,11 +27,17 @@ class Iterate:
     u: Array
     update: Array
     contraction: float
+    gain: float = 1.0  # the estimated error over the update
+
+    @property
+    def estimate(self) -> Array:
+        """The best estimate of the solution."""
+        return self.u + self.gain * self.update
 
     @property
     def error(self) -> float:
         """The estimated relative error of u."""
-        return ratio(float(norm(self.update)), float(norm(self.u + self.update)))
+        return ratio(self.gain * float(norm(self.update)), float(norm(self.estimate)))
 
     @property
     def reliable(self) -> bool:
@@ -76,13 +82,15 @@ def _try(system: System, u: Array, update: Array, step: Array, damping: float) -
 
 def _anderson(history: list[tuple[Array, Array]], update: Array) -> Array:
     """The chord update, less what past steps show that it will get wrong."""
-    moves, changes = (np.array(column) for column in zip(*history, strict=True))
-    gram = changes @ changes.T
+    moves, changes = zip(*history, strict=True)
+    gram = np.array([[a @ b for b in (*changes, update)] for a in changes])
     scale = np.sqrt(gram.diagonal()) + np.finfo(float).tiny
-    weights = np.linalg.lstsq(gram / scale / scale[:, None], changes @ update / scale, rcond=1e-10)[
-        0
-    ]
-    return np.asarray(update - (weights / scale) @ moves)
+    gram /= scale[:, None]
+    weights = np.linalg.lstsq(gram[:, :-1] / scale, gram[:, -1], rcond=1e-10)[0] / scale
+    step = update.copy()
+    for weight, move in zip(weights, moves, strict=True):
+        step -= weight * move
+    return step
 
 
 def converge(system: System, start: Array, tolerance: float) -> tuple[Iterate, int]:

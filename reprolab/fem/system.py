@@ -108,11 +108,14 @@ class System:
 
     def loads(self) -> Array:
         """The terms that hold no u, as a right-hand side."""
-        return -self._loads()
+        return -(self._loads_with_m() + self._steady_values)
 
     @cached_property
-    def _loads(self) -> VectorAssembler:
-        return self.vector(split(self.form, lambda term: self.u in coefficients_of(term))[1])
+    def _loads_with_m(self) -> VectorAssembler:
+        with_m, _ = split(
+            self.form, lambda term: coefficients_of(term) & {self.m, self.u} == {self.m}
+        )
+        return self.vector(with_m)
 
 
 def _dirichlet(equation: Equation, domain: Domain) -> tuple[Array, Array]:
