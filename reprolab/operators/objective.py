@@ -1,6 +1,7 @@
 """The training loss and the validation error, both relative to the size of each solution."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -20,6 +21,11 @@ class Examples:
     training_rows: int
     jacobians: Array | None = None  # dy/dx: (training_rows, outputs, inputs)
 
+    @property
+    def weights(self) -> Array:
+        """What makes each sample's squared error a relative one."""
+        return np.asarray(1 / np.maximum(self.size, 1e-6 * self.size.mean() + 1e-15) ** 2)
+
 
 class Objective(nn.Module):
     x: Tensor
@@ -35,7 +41,7 @@ class Objective(nn.Module):
         tensors = {
             "x": examples.x,
             "y": examples.y,
-            "weight": 1 / np.maximum(examples.size, 1e-6 * examples.size.mean() + 1e-15) ** 2,
+            "weight": examples.weights,
             "floor": examples.floor**2,
             "spread": examples.x[: self.rows].std(axis=0),
             "jacobians": np.zeros(0) if examples.jacobians is None else examples.jacobians,
@@ -49,13 +55,21 @@ class Objective(nn.Module):
         """The mean squared relative error of values, and of derivatives along `noise`."""
         if noise is None:
             return self._mean((self.core(self.x[rows]) - self.y[rows]).square(), rows)
-        direction = noise * self.spread  # distributed like a change from one sample to another
-        value, slope = torch.func.jvp(self.core, (self.x[rows],), (direction,))[:2]
-        true_slope = torch.einsum("boi,bi->bo", self.jacobians[rows], direction)
-        squares = (value - self.y[rows]).square() + self.jacobian_weight * (
-            slope - true_slope
-        ).square()
-        return self._mean(squares, rows)
+        # (samples, directions, inputs), distributed like the change from one sample to another
+        directions = noise * self.spread
+        value, slopes = self._with_slopes(self.x[rows], directions)
+        slope_squares = (slopes - directions @ self.jacobians[rows].mT).square().mean(1)
+        return self._mean(
+            (value - self.y[rows]).square() + self.jacobian_weight * slope_squares, rows
+        )
+
+    def _with_slopes(self, x: Tensor, directions: Tensor) -> Any:
+        """A core may give its own derivatives, if it can beat forward-mode differentiation."""
+        if callable(own := getattr(self.core, "with_slopes", None)):
+            return own(x, directions)
+        repeated = x.repeat_interleave(count := directions.shape[1], dim=0)
+        values, slopes = torch.func.jvp(self.core, (repeated,), (directions.flatten(0, 1),))[:2]
+        return values[::count], slopes.reshape(len(x), count, -1)
 
     def _mean(self, squares: Tensor, rows: Tensor | slice) -> Tensor:
         return (self.weight[rows] * squares.sum(1)).mean()

@@ -22,6 +22,7 @@ from reprolab.spec.network import AdamW, Lbfgs
 
 _LBFGS_STRIDE = 20  # iterations between validations
 _ADAMW_VALIDATIONS = 60
+_LARGEST_GRADIENT = 0.01  # without it, one hard batch at the peak learning rate can undo training
 
 type _Batch = tuple[Tensor | None, Tensor | None]  # rows (None for all), and random directions
 
@@ -81,7 +82,11 @@ class _Training(lightning.LightningModule):
             )
         real = not any(weight.is_complex() for weight in self.parameters())
         optimizer = torch.optim.AdamW(
-            self.parameters(), weight_decay=settings.weight_decay, fused=real or None
+            self.parameters(),
+            betas=(0.9, 0.99),
+            eps=1e-12,
+            weight_decay=settings.weight_decay,
+            fused=real or None,
         )
         schedule = torch.optim.lr_scheduler.OneCycleLR(
             optimizer, settings.learning_rate, settings.steps
@@ -93,6 +98,10 @@ class _Training(lightning.LightningModule):
         loss: Tensor = self.objective(slice(self.objective.rows) if rows is None else rows, noise)
         # torch's L-BFGS skips curvature below a fixed size, which a small loss would reach.
         return 1e4 * loss if isinstance(self.settings, Lbfgs) else loss
+
+    def on_before_optimizer_step(self, optimizer: Any) -> None:
+        if isinstance(self.settings, AdamW):
+            nn.utils.clip_grad_norm_(optimizer.param_groups[0]["params"], _LARGEST_GRADIENT)
 
     def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
         settings, done = self.settings, batch_idx + 1
@@ -126,7 +135,7 @@ def _batches(spec: Spec, examples: Examples) -> Iterator[_Batch]:
 
     def noise(count: int) -> Tensor | None:
         return (
-            torch.randn(count, examples.x.shape[1], generator=random)
+            torch.randn(count, settings.directions, examples.x.shape[1], generator=random)
             if settings.jacobian_weight
             else None
         )

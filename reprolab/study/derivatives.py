@@ -16,6 +16,10 @@ from reprolab.study.job import Product
 from reprolab.study.models import model_for
 from reprolab.study.plan import Plan
 
+# Each whitened coordinate is scaled by this power of its singular value. With all of them equally
+# large, a network fits noise in the unimportant ones.
+_EMPHASIS = 0.7
+
 
 def input_basis_file(plan: Plan) -> Artifact | None:
     if plan.input_basis is not None:
@@ -58,8 +62,9 @@ def compute_derivative_basis(plan: Plan) -> Product:
         )
     vectors = vectors / root_mass
     vectors = np.linalg.solve(np.linalg.cholesky(vectors @ (prior.mass @ vectors.T)), vectors)
-    encoder = (prior.operator @ vectors.T).T
-    directions = np.array([prior.solve(prior.mass @ vector) for vector in vectors])
+    weights = np.maximum(values / (values[0] or 1), 1e-6)[:, None] ** _EMPHASIS
+    encoder = weights * (prior.operator @ vectors.T).T
+    directions = np.array([prior.solve(prior.mass @ vector) for vector in vectors]) / weights
     blocks = field_blocks(plan, "w")
     described = describe(blocks, training_mean(blocks, rows), encoder)
     return described | {"directions": directions.astype(np.float32), "singular_values": values}, {}

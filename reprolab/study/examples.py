@@ -10,7 +10,7 @@ from reprolab.study.bases import field_blocks, training_mean
 from reprolab.study.derivatives import input_basis_file, jacobian_chunks
 from reprolab.study.plan import Plan
 
-# The root mean square length of a core's input and output in a PCA basis. Whitened and nodal
+# The root mean square length of a core's input and output in a basis. Nodal
 # values get a root mean square of 1 each. At length 1 softplus is nearly linear, and L-BFGS took
 # four times the iterations for a worse validation error.
 _INPUT_LENGTH = 5.0
@@ -24,7 +24,7 @@ def gather(plan: Plan) -> tuple[Frame, Frame, Examples]:
     inputs = _side(plan, network.input, input_basis_file(plan), network.ranks.get("input_rank"))
     outputs = _side(plan, "u", output_file, network.ranks.get("output_rank"))
     x, y = inputs["coordinates"], outputs["coordinates"]
-    x_scale = _scale(x[:rows], _INPUT_LENGTH if plan.input_basis else None)
+    x_scale = _scale(x[:rows], _INPUT_LENGTH if "vectors" in inputs else None)
     y_scale = _scale(y[:rows], _OUTPUT_LENGTH if plan.output_basis else None)
     jacobians = None
     if plan.spec.optimizer.jacobian_weight > 0:

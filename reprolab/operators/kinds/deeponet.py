@@ -1,0 +1,47 @@
+"""DeepONet: u(x) = sum over k of branch_k(m) trunk_k(x), with one branch output per component."""
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from reprolab.operators.kinds.mlp import perceptron
+from reprolab.operators.operator import Shape
+from reprolab.spec.model import Spec
+from reprolab.spec.network import DeepONet
+
+_FREQUENCIES = 4  # sines and cosines of position, without which a trunk learns detail slowly
+
+
+class BranchAndTrunk(nn.Module):
+    features: Tensor
+
+    def __init__(self, shape: Shape, spec: DeepONet) -> None:
+        super().__init__()
+        position = (
+            2 * (shape.points - shape.points.min(axis=0)) / np.ptp(shape.points, axis=0).max() - 1
+        )
+        angles = np.hstack([np.pi / 2 * k * position for k in range(1, _FREQUENCIES + 1)])
+        features = torch.tensor(
+            np.hstack([position, np.sin(angles), np.cos(angles)]), dtype=torch.float32
+        )
+        self.register_buffer("features", features, persistent=False)
+        self.components = shape.components
+        self.branch = perceptron(
+            shape.inputs, spec.width, spec.layers, spec.terms * shape.components
+        )
+        self.trunk = perceptron(features.shape[1], spec.width, spec.layers, spec.terms)
+        self._at_nodes: Tensor | None = None
+
+    def forward(self, x: Tensor) -> Tensor:
+        # Between training steps the trunk's values cannot change.
+        basis = (
+            self.trunk(self.features) if self.training or self._at_nodes is None else self._at_nodes
+        )
+        self._at_nodes = None if self.training else basis
+        coefficients = self.branch(x).reshape(len(x), self.components, -1)
+        return torch.einsum("bck,nk->bnc", coefficients, basis).flatten(1)
+
+
+def build(spec: Spec, shape: Shape) -> nn.Module:
+    assert isinstance(spec.network, DeepONet)
+    return BranchAndTrunk(shape, spec.network)

@@ -1,0 +1,29 @@
+"""A user's own torch module, from a function in a Python file."""
+
+import torch
+from torch import nn
+
+from reprolab.errors import InputError
+from reprolab.operators.operator import Shape
+from reprolab.spec.model import Spec
+from reprolab.spec.network import PythonNetwork
+from reprolab.user_code import blaming, load_function
+
+
+def build(spec: Spec, shape: Shape) -> nn.Module:
+    network = spec.network
+    assert isinstance(network, PythonNetwork)
+    function = load_function(network.path, network.function)
+    with blaming(network.path), torch.no_grad():
+        module = function(shape.inputs, shape.outputs, **network.parameters)
+        if not isinstance(module, nn.Module):
+            raise InputError(
+                f"{network.function} must return a torch.nn.Module, not {type(module).__name__}"
+            )
+        found = tuple(module.eval()(torch.zeros(2, shape.inputs)).shape)
+        if found != (2, shape.outputs):
+            raise InputError(
+                f"the module maps shape {(2, shape.inputs)} to {found}; expected "
+                f"{(2, shape.outputs)}"
+            )
+    return module.train()
