@@ -87,7 +87,7 @@ def build_tables(runs: list[Run]) -> list[Table]:
             "Minimizers",
             "Errors of the design and of its state in percent; compliances from a true solve of "
             "each final design. "
-            "The control `previous` uses no network: it takes one Newton step from the previous "
+            "The control 'previous' uses no network: it takes one Newton step from the previous "
             "state.",
             [_minimizer(run) for run in runs if "design_nn" in run.metrics],
             ("number", *_MINIMIZERS),

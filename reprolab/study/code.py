@@ -14,7 +14,16 @@ _SOURCES = {
     "data": [
         *(
             f"fem/{name}.py"
-            for name in ("assembly", "domain", "forms", "jit", "linear", "model", "newton")
+            for name in (
+                "assembly",
+                "domain",
+                "forms",
+                "jit",
+                "linear",
+                "linear_method",
+                "model",
+                "newton",
+            )
         ),
         *(
             f"fem/{name}.py"

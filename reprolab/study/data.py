@@ -16,7 +16,7 @@ from reprolab.mesh import build_mesh
 from reprolab.spec.model import Spec
 from reprolab.study.job import Job, Product, Task
 from reprolab.study.models import model_for
-from reprolab.study.plan import Plan
+from reprolab.study.plan import Plan, pools_of
 from reprolab.study.pool import Pool
 
 
@@ -24,11 +24,7 @@ def run(job: Job) -> None:
     for plan in {plan.mesh: plan for plan in job.plans}.values():
         if not job.has(plan.mesh):
             build_mesh(plan.spec.geometry).save(plan.mesh)
-    users = {
-        pool: plan
-        for plan in job.plans
-        for pool in (plan.training, *(pool for pool, _ in plan.tests.values()))
-    }
+    users = pools_of(job.plans)
     job.complete(
         "solving chunks of samples",
         (task for pool, plan in users.items() for task in _tasks(job, plan, pool)),

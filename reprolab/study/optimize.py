@@ -11,6 +11,7 @@ import numpy as np
 from reprolab.arrays import Array
 from reprolab.design.optimality import optimize
 from reprolab.errors import naming
+from reprolab.files import write_json
 from reprolab.study.job import Job, Product, Task
 from reprolab.study.models import model_for
 from reprolab.study.plan import Plan
@@ -23,6 +24,11 @@ _COSTS = {"true": 8, "previous": 4, "corrected": 4, "nn": 1}
 
 def run(job: Job) -> None:
     job.complete("optimizing designs", (task for plan in job.plans for task in _tasks(plan)))
+    files = {
+        plan.number: {way: file.path.name for way, file in plan.designs.items()}
+        for plan in job.plans
+    }
+    write_json(job.root / "designs" / "index.json", files)  # DVC warns of an empty output
     job.retire_unneeded("designs")
 
 

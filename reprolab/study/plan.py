@@ -62,6 +62,15 @@ def make_plans(study: Study, root: Path) -> list[Plan]:
     ]
 
 
+def pools_of(plans: list[Plan]) -> dict[Pool, Plan]:
+    """Each pool, with a case that uses it."""
+    return {
+        pool: plan
+        for plan in plans
+        for pool in (plan.training, *(pool for pool, _ in plan.tests.values()))
+    }
+
+
 def largest(plans: list[Plan]) -> Plan:
     """The case whose samples the study's figures show."""
     return max(plans, key=lambda plan: plan.spec.data.samples)
@@ -71,14 +80,11 @@ def write_plans(study: Study, plans: list[Plan], root: Path) -> None:
     """One file for each phase, which changes exactly when the phase must run. DVC watches these."""
     for path in study.user_files:
         write_bytes(root / USER_FILES / portable_name(path), path.read_bytes())
-    pools = {
-        pool
-        for plan in plans
-        for pool in (plan.training, *(pool for pool, _ in plan.tests.values()))
-    }
     listed = [[plan.number, plan.labels] for plan in plans]
     contents = {
-        "data": sorted(f"{pool.folder.name}/{pool.stream}: {pool.size} samples" for pool in pools),
+        "data": sorted(
+            f"{pool.folder.name}/{pool.stream}: {pool.size} samples" for pool in pools_of(plans)
+        ),
         "train": [listed, [plan.network.path.stem for plan in plans]],
         "evaluate": [plan.evaluation.path.stem for plan in plans],
         "optimize": [design.path.stem for plan in plans for design in plan.designs.values()],

@@ -12,7 +12,7 @@ from reprolab.files import fingerprint, write_json
 from reprolab.spec.study import Study
 from reprolab.study.code import code_fingerprints
 from reprolab.study.metrics import metrics_of
-from reprolab.study.plan import Plan
+from reprolab.study.plan import Plan, pools_of
 
 RECORD = "record.json"
 
@@ -26,6 +26,11 @@ def make_record(study: Study, plans: list[Plan], root: Path) -> Record:
         "source": {"spec": os.path.relpath(study.path), "settings": list(study.settings)},
         "code": code_fingerprints(),
         "runs": [describe_run(plan, root) for plan in plans],
+        "chunks": {
+            chunk.path.relative_to(root).as_posix(): chunk.content_hash()
+            for pool in pools_of(plans)
+            for _, chunk in pool.chunks()
+        },
     }
 
 
@@ -58,7 +63,6 @@ def describe_run(plan: Plan, root: Path) -> Record:
         "data": {
             stream: {
                 "folder": pool.folder.relative_to(root).as_posix(),
-                "pool_size": pool.size,
                 "rows": rows,
             }
             for stream, (pool, rows) in pools.items()

@@ -11,6 +11,7 @@ from reprolab.report.page import write_page
 from reprolab.report.tables import headline_metrics, write_tables
 from reprolab.study.job import Job
 from reprolab.study.record import RECORD, make_record, write_record
+from reprolab.study.stored import INDEX
 
 
 def run(job: Job) -> None:
@@ -35,7 +36,12 @@ def run(job: Job) -> None:
     written = write_tables(root, runs)
     write_json(root / "metrics.json", headline_metrics(runs))
     write_page(root, record, runs)
-    written += [root / "metrics.json", root / "report.html", *sorted(root.glob("figures/**/*.png"))]
+    written += [
+        root / INDEX,
+        root / "metrics.json",
+        root / "report.html",
+        *sorted(root.glob("figures/**/*.png")),
+    ]
     write_record(
         root / RECORD,
         record

@@ -3,7 +3,6 @@
 import logging
 import os
 import sys
-import tempfile
 import threading
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
@@ -12,20 +11,11 @@ from typing import Any, Self
 
 from reprolab.errors import InputError, ReprolabError
 from reprolab.study.code import code_fingerprints
+from reprolab.study.local_cluster import start_local
 from reprolab.study.progress import Progress
 
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 _DEFAULT_MOST_WORKERS = 8
-_LOCAL_SETTINGS = {
-    "distributed.worker.profile.enabled": False,
-    "distributed.admin.tick.interval": "1s",
-    "distributed.admin.tick.limit": "24h",
-    "distributed.admin.system-monitor.gil.enabled": False,
-    "distributed.scheduler.worker-ttl": None,  # a long factorization holds the interpreter
-    # Dask's default hands memory back after every array, at a page fault each.
-    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**27,
-    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 2**25,
-}
 _one_at_a_time = threading.Lock()  # PETSc and the cached problems are not thread-safe
 
 
@@ -91,7 +81,11 @@ class Workers:
 
     def _connect(self) -> Any:
         if self._client is None:
-            self._client = self._join(self.scheduler) if self.scheduler else self._start()
+            self._client = (
+                self._join(self.scheduler)
+                if self.scheduler
+                else start_local(self.count, self._resources)
+            )
         return self._client
 
     def _join(self, scheduler: str) -> Any:
@@ -106,25 +100,6 @@ class Workers:
         if not client.nthreads():
             print(f"Waiting: no worker has joined {scheduler} yet.", file=sys.stderr)
         return client
-
-    def _start(self) -> Any:
-        import dask
-        from distributed import Client, LocalCluster
-
-        enter = self._resources.enter_context
-        scratch = enter(tempfile.TemporaryDirectory(prefix="reprolab-", ignore_cleanup_errors=True))
-        enter(dask.config.set(_LOCAL_SETTINGS | {"temporary-directory": scratch}))
-        cluster = LocalCluster(
-            n_workers=self.count,
-            threads_per_worker=1,
-            host="127.0.0.1",
-            dashboard_address=None,
-            worker_dashboard_address="127.0.0.1:0",
-            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-            memory_limit=0,
-            silence_logs=logging.CRITICAL,
-        )
-        return enter(Client(enter(cluster), set_as_default=False))
 
 
 def default_count() -> int:
