@@ -33,8 +33,10 @@ def _processor() -> str | None:
 
 def _flags() -> list[str]:
     # Unsafe math turns pow(u, 3) into products; unlike -ffast-math it keeps NaN and infinity.
-    portable = ["-O3", "-g0", "-fno-math-errno", "-funsafe-math-optimizations"]
-    return [*portable, "-march=native"] if _processor() else portable
+    portable = ["-O3", "-g0", "-fno-wrapv", "-fno-math-errno", "-funsafe-math-optimizations"]
+    # The macro alone makes glibc offer its vectorized exp and log, which halves a residual's cost.
+    native = ["-march=native", "-ffp-contract=fast", "-D__FAST_MATH__"]
+    return portable + native if _processor() else portable
 
 
 @contextmanager

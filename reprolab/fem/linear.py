@@ -10,12 +10,9 @@ from scipy.sparse import csr_array
 from reprolab.arrays import Array
 from reprolab.errors import InputError
 from reprolab.fem.domain import Space
-from reprolab.mesh.mesh import CELL_DIMENSIONS
+from reprolab.fem.linear_method import LinearMethod
 from reprolab.spec.problem import Solver
 
-# Unknowns, by dimension, past which the next method is the faster one (benchmarks/solvers.py).
-_MULTIFRONTAL_FROM = {1: np.inf, 2: 30_000, 3: 3_000}
-_MULTIGRID_FROM = {1: np.inf, 2: 1_000_000, 3: 25_000}
 EXACT = 1e-11  # the relative residual at which an iterative solve stands in for a direct one
 
 _prefixes = (f"reprolab{number}_" for number in itertools.count())
@@ -33,10 +30,8 @@ class LinearSolver:
 
     def __init__(self, pattern: csr_array, space: Space, fixed: Array, settings: Solver) -> None:
         size = pattern.shape[0]
-        self._settings, self._space = settings, space
-        self._dimension = CELL_DIMENSIONS[space.domain.mesh.cell_type]
-        large = size >= _MULTIGRID_FROM[self._dimension]
-        self.iterative = settings.linear == "iterative" or (settings.linear == "auto" and large)
+        self._method = LinearMethod(settings, size, space.domain.mesh.dimension)
+        self.iterative = self._method.iterative
 
         rows = np.repeat(np.arange(size), np.diff(pattern.indptr))
         on_fixed = np.isin(rows, fixed) | np.isin(pattern.indices, fixed)
@@ -78,7 +73,7 @@ class LinearSolver:
 
     def solve(self, right: Array, transpose: bool = False, accuracy: float = EXACT) -> Array:
         solver = self._solvers[self._definite]
-        if self.iterative and "ksp_rtol" not in self._settings.petsc:
+        if self.iterative and "ksp_rtol" not in self._method.own:
             solver.setTolerances(rtol=accuracy)
         self._right.array[:] = right
         solve = solver.solveTranspose if transpose and not self._definite else solver.solve
@@ -106,57 +101,32 @@ class LinearSolver:
             return False
         if preconditioner.getType() != "cholesky":
             return True
+        if not definite:
+            raise InputError(
+                "solver.petsc: the Jacobian is not symmetric positive definite; use lu"
+            )
         negative, zero, _ = preconditioner.getFactorMatrix().getInertia()
-        return bool(negative == zero == 0) or not definite
+        return bool(negative == zero == 0)
 
     def _forget_solvers(self) -> None:
         while self._solvers:
             self._solvers.popitem()[1].destroy()
 
     def _create(self, definite: bool) -> Any:
-        options: dict[str, Any]
-        if self.iterative:
-            options = {
-                "ksp_type": "cg" if definite else "gmres",
-                "pc_type": "gamg",
-                "ksp_max_it": 1000,
-                "ksp_gmres_restart": 100,
-            }
-        elif definite and self._space.size < _MULTIFRONTAL_FROM[self._dimension]:
-            ordering = "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
-            options = {
-                "ksp_type": "preonly",
-                "pc_type": "cholesky",
-                "pc_factor_mat_ordering_type": ordering,
-            }
-        else:
-            options = {
-                "ksp_type": "preonly",
-                "pc_type": "cholesky" if definite else "lu",
-                "pc_factor_mat_solver_type": "mumps",
-                # An analysis that looked at values would tie results to the first matrix seen.
-                "mat_mumps_icntl_6": 0,
-                "mat_mumps_icntl_12": 1,
-                "mat_mumps_icntl_8": 7,
-                "mat_mumps_icntl_7": 5 if PETSc.Sys.hasExternalPackage("metis") else 2,
-                "mat_mumps_icntl_14": 50,
-            }
         solver = PETSc.KSP().create(PETSc.COMM_SELF)
         solver.setOptionsPrefix(prefix := next(_prefixes))
         solver.setOperators(self._matrix)
-        database = PETSc.Options(prefix)
-        options |= {name.lstrip("-"): value for name, value in self._settings.petsc.items()}
+        database, options = PETSc.Options(prefix), self._method.options(definite)
         for name, value in options.items():
             database[name] = value
         try:
             solver.setFromOptions()
             solver.setUp()
         except PETSc.Error as error:
-            if not self._settings.petsc:
+            if not self._method.own:
                 raise
-            raise InputError(
-                f"solver.petsc: PETSc refused the options: {str(error).splitlines()[-1]}"
-            ) from None
+            cause = str(error).splitlines()[-1].removeprefix("[0] ")
+            raise InputError(f"solver.petsc: PETSc refused the options: {cause}") from None
         finally:
             for name in options:
                 del database[name]

@@ -26,9 +26,24 @@ def _bind_torch_first() -> None:
         import_module("torch")
 
 
+def _start_mpi() -> None:
+    """DOLFINx finds libmpi only after this. Left alone, MPI would listen on every interface."""
+    launched = any(name in os.environ for name in ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK"))
+    alone = {"UCX_TLS": "self", "FI_TCP_IFACE": "lo"}
+    added = (
+        {} if launched else {name: value for name, value in alone.items() if name not in os.environ}
+    )
+    os.environ.update(added)
+    try:
+        import_module("mpi4py.MPI")
+    finally:
+        for name in added:  # the caller's own MPI programs must not inherit them
+            del os.environ[name]
+
+
 _bind_torch_first()
 try:
-    import_module("mpi4py.MPI")  # finds libmpi for DOLFINx
+    _start_mpi()
     import_module("dolfinx")
 except ImportError as error:
     raise ReprolabError(

@@ -1,0 +1,1 @@
+"""Speed and scaling, as ratios within one run: `./run python -m benchmarks`."""

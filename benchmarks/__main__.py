@@ -1,0 +1,22 @@
+"""Runs the named parts, or all of them. Use an otherwise idle machine."""
+
+import argparse
+import os
+from importlib import import_module
+
+PARTS = ("paper", "queries", "workers", "samples", "nodes", "large")
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)}")
+    parts = parser.parse_args().parts or PARTS
+    if unknown := set(parts) - set(PARTS):
+        parser.error(f"unknown part {min(unknown)}; choose from {', '.join(PARTS)}")
+    os.environ.update(
+        dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+    )
+    for part in parts:
+        print(f"\n{part}", flush=True)
+        getattr(
+            import_module(f"benchmarks.{'against_stock' if part in PARTS[:2] else 'scaling'}"), part
+        )()
