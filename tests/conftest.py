@@ -2,9 +2,8 @@ import os
 import shutil
 
 import pytest
-from hypothesis import settings
-
 from helpers import TINY, run_cli, write_spec
+from hypothesis import settings
 
 os.environ.update(MLFLOW_DISABLE_TELEMETRY="true", DVC_NO_ANALYTICS="1", REPROLAB_WORKERS="1")
 os.environ.update(

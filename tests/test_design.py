@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
-
 from helpers import make_problem
+
 from reprolab.design.optimality import fit_volume, optimize
 from reprolab.errors import SolveError
 from reprolab.fem.measures import DesignMeasures

@@ -1,10 +1,10 @@
-"""The paper's examples at full size, against values from scikit-fem and an independent prototype."""
+"""The paper's examples at full size, against values from scikit-fem and a separate program."""
 
 import numpy as np
 import pytest
+from helpers import SPECS, relative
 
 import reprolab
-from helpers import SPECS, relative
 from reprolab.design.optimality import optimize
 from reprolab.fem.measures import DesignMeasures
 from reprolab.spec.evaluation import Design

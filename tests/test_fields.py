@@ -1,0 +1,152 @@
+import meshio
+import numpy as np
+import pytest
+from helpers import SMALL, make_problem, run_cli, write_spec
+from hypothesis import given
+from hypothesis import strategies as st
+
+import reprolab
+from reprolab.fields.nodal import Layout
+from reprolab.fields.reading import read_field
+from reprolab.fields.writing import write_fields
+from reprolab.mesh import build_mesh
+from reprolab.spec.geometry import Grid
+
+MESH = build_mesh(Grid(cells=(1, 1)))
+LAYOUT = Layout(MESH.points, 2, 1)
+M = [0.5, 1.25, -2.0, 3e-5]
+SHUFFLED = "x,y,m\n1,1,3e-05\n0,0,0.5\n0,1,-2\n1,0,1.25\n"
+
+
+def read(folder, content, role="m", layout=LAYOUT):
+    (folder / "f.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
+    return read_field(folder / "f.csv", role, layout).tolist()
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        SHUFFLED,
+        SHUFFLED.replace("\n", "\r\n").encode("utf-8-sig"),
+        SHUFFLED.replace(",", "\t").encode("utf-16"),
+        SHUFFLED.replace(",", ";").replace(".", ","),
+        "sep=;\n" + SHUFFLED.replace(",", ";"),
+        "Diffusivité,,\n,,\n".encode("cp1252") + SHUFFLED.replace("\n", ",\n").encode() + b",,\n",
+        SHUFFLED.replace(",", " , ").upper(),
+        "# " + SHUFFLED.replace(",", " "),
+        SHUFFLED.partition("\n")[2],
+        '"m","y","x","u"\n"3e-5","1","1",9\n"0,5","0","0",9\n"-2","1","0",9\n"1,25","0","1",9\n',
+        ",m\n0,0.5\n1,1.25\n2,-2\n3,3e-5\n",
+        "m\n0,5\n1,25\n-2\n3E-05\n",
+        "0.5\n1.25\n-2\n3e-5",
+        "0.5,1.25,-2,3e-5",
+    ],
+    ids=range(14),
+)
+def test_csv_as_people_save_it(tmp_path, content):
+    assert read(tmp_path, content) == M
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (SHUFFLED.replace("0.5", "#N/A"), "f.csv:3: column 3 holds '#N/A'"),
+        (SHUFFLED.replace("0.5", "nan"), "f.csv:3: column 3 is NaN"),
+        (SHUFFLED.replace(",0.5", ","), "f.csv:3: has 2 value"),
+        (SHUFFLED.replace("0,1,-2", "0,0.9,-2"), r"no point at node 2, \[0.0, 1.0\]"),
+        (SHUFFLED + "0,0,7\n", "two points at node 0"),
+        (SHUFFLED.replace("y", "why"), "needs x, y"),
+        (SHUFFLED.replace("x,y", "east,north").replace(",m", ",k"), "look like coordinates"),
+        (SHUFFLED.replace(",m", ",u"), "expected a column named m"),
+        ("m;\n1,250;\n2,500;\n3;\n4;\n", "decimals or thousands"),
+        ("node,m\n1,1\n0,2\n2,3\n3,4\n", "out of order"),
+        ("1\n2\n3\n", "3 rows of 1 value.*4 nodes"),
+        ("", "no row of numbers"),
+    ],
+    ids=range(12),
+)
+def test_csv_faults_are_named(tmp_path, content, cause):
+    with pytest.raises(reprolab.InputError, match=cause):
+        read(tmp_path, content)
+
+
+@given(
+    at=st.integers(0, len(SHUFFLED)),
+    cut=st.integers(0, 4),
+    text=st.text(',;"\n\t 1.x#\0', max_size=3),
+)
+def test_any_damaged_csv_loads_or_is_explained(tmp_path_factory, at, cut, text):
+    try:
+        assert (
+            np.shape(
+                read(tmp_path_factory.getbasetemp(), SHUFFLED[:at] + text + SHUFFLED[at + cut :])
+            )[-1]
+            == 4
+        )
+    except reprolab.InputError as error:
+        assert "f.csv" in str(error)
+
+
+@pytest.mark.parametrize("suffix", [".npy", ".npz", ".csv"])
+@pytest.mark.parametrize("shape", [(1, 4), (3, 4), (1, 4, 2), (3, 4, 2)])
+def test_what_is_written_reads_back(tmp_path, suffix, shape):
+    u = np.random.default_rng(0).standard_normal(shape)
+    write_fields(tmp_path / f"u{suffix}", MESH, {"u": u}, {}, single=len(u) == 1)
+    layout = Layout(MESH.points, 2, shape[2] if len(shape) == 3 else 1)
+    assert np.array_equal(
+        read_field(tmp_path / f"u{suffix}", "guess", layout), u[0] if len(u) == 1 else u
+    )
+
+
+@pytest.mark.parametrize("suffix", [".vtu", ".xdmf"])
+def test_paraview_files_hold_the_field_on_untwisted_cells(tmp_path, suffix):
+    write_fields(tmp_path / f"u{suffix}", MESH, {"u": MESH.points[None, :, :2]}, {}, single=True)
+    grid = meshio.read(tmp_path / f"u{suffix}")
+    assert np.array_equal(grid.point_data["u"], grid.points)
+    assert grid.points[grid.cells_dict["quad"][0], :2].tolist() == [[0, 0], [1, 0], [1, 1], [0, 1]]
+    assert len(list(tmp_path.iterdir())) == 1
+
+
+def test_bad_arrays_are_named(tmp_path):
+    problem = make_problem(tmp_path)
+    m = problem.sample(3)
+    poisoned, negative = m.copy(), m.copy()
+    poisoned[2, 7], negative[1, 5] = np.nan, -1
+    for arguments, cause in [
+        ((m.T, m), r"m has shape \(121, 3\).*transpose"),
+        ((m, m[:, :5]), r"guess has shape \(3, 5\)"),
+        ((m, m[:2]), "m holds 3 field.* guess holds 2"),
+        ((m, poisoned), "guess is NaN at node 7 of sample 2"),
+        ((negative, m), "sample 1: the diffusivity m must be positive.*node 5"),
+        ((m * 1j, m), "real numbers"),
+    ]:
+        with pytest.raises(reprolab.InputError, match=cause):
+            problem.correct(*arguments)
+
+
+def test_the_correct_command_matches_by_coordinates(tmp_path):
+    problem = reprolab.load_problem(write_spec(tmp_path / "s.yaml", SMALL))
+    m = problem.sample(2)
+    guess, order = 0.9 * problem.solve(m), np.random.default_rng(0).permutation(m.shape[1])
+    np.save(tmp_path / "m.npy", m)
+    np.savez(
+        tmp_path / "guess.npz",
+        u=guess[:, order],
+        coordinates=problem.coordinates[order].astype(np.float32),
+    )
+    outcome = run_cli(
+        tmp_path, "correct", "s.yaml", "m.npy", "guess.npz", "-o", "out.npz", "--bound"
+    )
+    assert outcome.status == 0 and "sample 1: 10% ->" in outcome.out
+    expected = problem.correct(m, guess, bound=True)
+    with np.load(tmp_path / "out.npz") as written:
+        assert all(
+            np.array_equal(written[name], getattr(expected, name))
+            for name in ("u", "error", "bound")
+        )
+    assert run_cli(tmp_path, "correct", "s.yaml", "m.npy", "guess.npz", "-o", "m.npy").status == 2
+    assert np.array_equal(np.load(tmp_path / "m.npy"), m)
+
+    np.save(tmp_path / "wild.npy", 1e200 * m)
+    outcome = run_cli(tmp_path, "correct", "s.yaml", "m.npy", "wild.npy", "-o", "out.csv")
+    assert outcome.status == 1 and "made things worse for 2 sample(s)" in outcome.err

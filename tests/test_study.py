@@ -1,0 +1,238 @@
+"""A finished tiny study: its numbers, its files, and what a change to it costs."""
+
+import re
+
+import meshio
+import numpy as np
+import pytest
+from helpers import SPECS, TINY, read_rows, relative, run_cli, stamps, write_spec
+
+import reprolab
+from reprolab.spec.study import load_study
+from reprolab.study.plan import make_plans
+
+pytestmark = pytest.mark.xdist_group("lab")
+
+
+def plans_of(lab):
+    return make_plans(load_study(lab / "specs" / "tiny.yaml"), lab / "results" / "tiny")
+
+
+def test_the_accuracy_table_is_what_the_public_functions_give(finished_lab):
+    root = finished_lab / "results" / "tiny"
+    rows = read_rows(root / "accuracy.csv")
+    assert ",".join(rows[0]).startswith(
+        "number,input_rank,output_rank,samples,nn_min,nn_max,nn_mean,corrected_min,corrected_max,corrected_mean,"
+    )
+    problem = reprolab.load_problem(finished_lab / "specs" / "tiny.yaml")
+    for row, plan, count in zip(rows, plans_of(finished_lab), (10, 20), strict=True):
+        m = plan.tests["test"][0].rows(count, "m")
+        u, guess = problem.solve(m), reprolab.load_surrogate(root, number=plan.number)(m)
+        mean = plan.training.rows(plan.spec.data.training_rows, "u").mean(axis=0)
+        fields = {"nn": guess} | {
+            name: problem.correct(m, start).u
+            for name, start in (
+                ("corrected", guess),
+                ("zero_corrected", 0 * mean),
+                ("mean_corrected", mean),
+            )
+        }
+        for name, field in fields.items():
+            assert float(row[f"{name}_mean"]) == pytest.approx(
+                100 * relative(field, u).mean(), rel=1e-5
+            )
+        assert int(row["test_samples"]) == count
+        assert float(row["floor_mean"]) < float(row["nn_mean"])
+        assert float(row["nn_mean_low"]) < float(row["nn_mean"]) < float(row["nn_mean_high"])
+
+
+def test_designs_are_scored_with_a_true_solve(finished_lab):
+    root = finished_lab / "results" / "tiny"
+    row, plan = read_rows(root / "minimizers.csv")[1], plans_of(finished_lab)[1]
+    assert ",".join(row).startswith("number,design_nn,design_corrected,state_nn,state_corrected,")
+    problem = reprolab.load_problem(root)
+    true, plain = (plan.designs[way].arrays()["m"] for way in ("true", "nn"))
+    x, y = problem.coordinates.T
+    compliance = 0.1 * np.trapezoid(problem.solve(plain)[y == 1], x[y == 1])
+    assert float(row["compliance_nn"]) == pytest.approx(compliance)
+    assert float(row["design_nn"]) == pytest.approx(100 * relative(plain, true))
+    assert float(row["design_corrected"]) < 1 < float(row["design_nn"])
+
+
+def test_estimates_bound_and_tolerance_in_and_out_of_distribution(finished_lab):
+    rows = read_rows(finished_lab / "results" / "tiny" / "tables" / "estimates.csv")
+    assert [row["set"] for row in rows] == ["test"] * 2 + ["out of distribution"] * 2
+    for row in rows:
+        assert float(row["nn_estimate_within"]) == float(row["corrected_estimate_within"]) == 100
+        assert row["bound_violations"] == "0" and float(row["bound_ratio_min"]) >= 1
+        assert float(row["tolerance_error_max"]) < 2e-6
+
+
+def test_the_page_stands_alone_and_starts_with_the_verdict(finished_lab):
+    page = (finished_lab / "results" / "tiny" / "report.html").read_text()
+    assert re.findall(r"<h2[^>]*>(\w+)", page) == [
+        "Verdict",
+        "Tables",
+        "Figures",
+        "Estimates",
+        "Costs",
+        "Provenance",
+    ]
+    links = re.findall(r'(?:src|href)="(.{1,5})', page)
+    assert links.count("data:") == 13 and all(link.startswith(("data:", "#")) for link in links)
+
+
+def test_predict_with_and_without_correction(finished_lab, tmp_path):
+    root = finished_lab / "results" / "tiny"
+    surrogate = reprolab.load_surrogate(root, number=1)
+    m = surrogate.problem.sample(1)[0]
+    np.savetxt(
+        tmp_path / "m.csv",
+        np.column_stack([surrogate.coordinates, m])[::-1],
+        delimiter=",",
+        header="x,y,m",
+    )
+    assert (
+        run_cli(
+            tmp_path, "predict", root, "m.csv", "--number", 1, "--no-correct", "-o", "plain.npy"
+        ).status
+        == 0
+    )
+    assert np.array_equal(np.load(tmp_path / "plain.npy"), surrogate(m))
+    assert (
+        run_cli(tmp_path, "predict", root, "m.csv", "--tolerance", 1e-8, "-o", "u.vtu").status == 0
+    )
+    assert (
+        relative(meshio.read(tmp_path / "u.vtu").point_data["u"], surrogate.problem.solve(m)) < 2e-8
+    )
+    assert (
+        "they go from 1 to 2"
+        in run_cli(tmp_path, "predict", root, "m.csv", "--number", 3, "-o", "u.npy").err
+    )
+
+
+def test_growing_a_study_makes_only_what_is_new_and_going_back_makes_nothing(lab):
+    root = lab / "results" / "tiny"
+    before, old_pool = stamps(root), plans_of(lab)[0].training
+    solve_times = old_pool.per_sample("seconds", 80)
+    write_spec(lab / "specs" / "tiny.yaml", TINY | {"sweep": {"data.samples": [40, 80, 100]}})
+    grown = run_cli(lab, "run", "specs/tiny.yaml", "--until", "train")
+    assert "training networks: 1/1" in grown.err
+    assert plans_of(lab)[0].training.per_sample("seconds", 80) == solve_times
+
+    write_spec(lab / "specs" / "tiny.yaml", TINY)
+    assert run_cli(lab, "run", "specs/tiny.yaml", "--until", "optimize").err == ""
+    assert before.items() <= stamps(root).items()
+
+
+def test_a_damaged_file_is_named_and_made_again(lab):
+    chunks = [chunk for _, chunk in plans_of(lab)[0].training.chunks()]
+    hashes = [chunk.content_hash() for chunk in chunks]
+    chunks[0].path.write_bytes(chunks[0].path.read_bytes()[:1000])
+    with np.load(chunks[1].path) as stored:
+        arrays = dict(stored)
+    np.savez(chunks[1].path, **arrays | {"u": arrays["u"] * 1.001})
+    outcome = run_cli(lab, "run", "specs/tiny.yaml", "--until", "optimize")
+    assert (
+        f"{chunks[0].path}: truncated" in outcome.err
+        and f"{chunks[1].path}: altered" in outcome.err
+    )
+    assert [chunk.content_hash() for chunk in chunks] == hashes and "training" not in outcome.err
+
+
+def test_verify_agrees_and_then_finds_each_altered_file(lab):
+    outcome = run_cli(lab, "verify", "tiny", "--all")
+    assert (
+        outcome.status == 0 and "tiny: 9 identical, 0 within tolerance, 0 different" in outcome.out
+    )
+
+    plan, table = plans_of(lab)[1], lab / "results" / "tiny" / "accuracy.csv"
+    arrays = plan.network.arrays()  # forged with valid checksums
+    plan.network.write(arrays | {"output.mean": 2 * arrays["output.mean"]}, plan.network.facts())
+    table.write_text(table.read_text().replace("1", "2"))
+    outcome = run_cli(lab, "verify", "tiny")
+    assert outcome.status == 1
+    assert (
+        f"{plan.network.path.name}: altered" in outcome.out
+        and "accuracy.csv: altered" in outcome.out
+    )
+
+
+@pytest.mark.parametrize(
+    ("factor", "status", "word"), [(1.01, 0, "within tolerance"), (2, 1, "DIFFERENT")]
+)
+def test_verify_recomputes_a_record_that_travelled_alone(
+    finished_lab, tmp_path, factor, status, word
+):
+    from reprolab.study.record import read_record, write_record
+
+    record = read_record(finished_lab / "results" / "tiny" / "record.json")
+    record["runs"][0]["metrics"]["nn_mean"] *= factor
+    record["runs"][0]["provenance"]["packages"]["torch"] = "1.0"
+    write_record(tmp_path / "records" / "tiny.json", record)
+    outcome = run_cli(tmp_path, "verify", "tiny")
+    assert outcome.status == status
+    assert (
+        re.search(f"{word} +network 1, network: nn_mean", outcome.out)
+        and "packages.torch: 1.0 ->" in outcome.out
+    )
+
+
+def test_an_edited_record_is_refused(lab):
+    record = lab / "results" / "tiny" / "record.json"
+    record.write_text(re.sub(r'"nn_mean": \d', '"nn_mean": 99', record.read_text()))
+    for command in (["verify", "tiny"], ["tables"]):
+        outcome = run_cli(lab, *command)
+        assert outcome.status == 1 and "record.json: altered" in outcome.err
+
+
+SHIPPED = {
+    path.stem: path
+    for path in [*SPECS.glob("*.yaml"), *SPECS.parent.glob("reprolab/template/specs/*.yaml")]
+}
+
+
+@pytest.mark.xdist_group("networks")
+@pytest.mark.parametrize("name", sorted(SHIPPED))
+def test_every_shipped_spec_runs_at_a_small_size(tmp_path, name):
+    from reprolab.spec.study import Case, Study
+    from reprolab.study.metrics import metrics_of
+    from reprolab.study.phases import run_phases
+    from reprolab.study.workers import Workers
+
+    def shrunk(spec):
+        def change(section, **values):
+            return section and section.model_copy(
+                update={key: value for key, value in values.items() if hasattr(section, key)}
+            )
+
+        cells = (6,) * 3 if spec.geometry.dimension == 3 else (10, 10)
+        return change(
+            spec,
+            geometry=change(spec.geometry, cells=cells, mesh_size=0.1),
+            data=change(spec.data, samples=32, test_samples=4),
+            network=change(spec.network, input_rank=12, output_rank=12, basis_samples=4, width=16),
+            optimizer=change(spec.optimizer, steps=60, learning_rate=0.02, batch_size=8),
+            evaluation=change(
+                spec.evaluation,
+                out_of_distribution=change(spec.evaluation.out_of_distribution, samples=4),
+            ),
+            design=change(spec.design, max_iterations=5),
+        )
+
+    specs = {
+        spec.model_dump_json(): spec
+        for spec in (shrunk(case.spec) for case in load_study(SHIPPED[name]).cases)
+    }
+    study = Study(
+        name,
+        SHIPPED[name],
+        (),
+        tuple(Case(i, {}, spec) for i, spec in enumerate(specs.values(), 1)),
+        (),
+    )
+    for plan in run_phases(
+        study, tmp_path, ("data", "train", "evaluate", "optimize"), Workers(1)
+    ).plans:
+        metrics = metrics_of(plan)
+        assert metrics["corrected_mean"] < metrics["nn_mean"] < 100

@@ -1,0 +1,186 @@
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import urllib.request
+from contextlib import contextmanager
+
+import numpy as np
+import psutil
+import pytest
+from helpers import TINY, free_port, is_listening, read_rows, run_cli, wait_for, write_spec
+
+import reprolab
+from reprolab.registry.queries import all_runs
+from reprolab.registry.store import open_store
+from reprolab.study.record import read_record, write_record
+
+pytestmark = pytest.mark.xdist_group("lab")
+
+
+def tracked(lab):
+    with open_store(lab) as store:
+        return list(all_runs(store, store.client.get_experiment_by_name("tiny").experiment_id))
+
+
+def tables(lab):
+    root = lab / "results" / "tiny"
+    return {
+        path.relative_to(root): path.read_text()
+        for suffix in ("csv", "md", "tex")
+        for path in root.rglob(f"*.{suffix}")
+    }
+
+
+@contextmanager
+def serving(command, port, folder):
+    quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+    environment = os.environ | {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}
+    server = subprocess.Popen(
+        [sys.executable, "-m", *command],
+        cwd=folder,
+        env=environment,
+        start_new_session=True,
+        **quiet,
+    )
+    try:
+        wait_for(lambda: is_listening(port) or server.poll() is not None, pause=0.2)
+        yield psutil.Process(server.pid)
+    finally:
+        os.killpg(server.pid, signal.SIGKILL)
+        server.wait()
+
+
+def test_a_run_holds_spec_curves_errors_data_figures_and_provenance(finished_lab):
+    row = read_rows(finished_lab / "results" / "tiny" / "accuracy.csv")[1]
+    (run,) = [run for run in tracked(finished_lab) if run.info.run_name == row["run"]]
+    assert run.data.params["data.samples"] == "80" and run.data.params["problem.reaction"] == "u**3"
+    assert run.data.metrics["corrected_mean"] == float(row["corrected_mean"])
+    assert {
+        "hash.mesh",
+        "hash.weights",
+        "spec_fingerprint",
+        "git_dirty",
+        "packages.torch",
+        "machine.processor",
+    } <= run.data.tags.keys()
+    assert {given.dataset.name: given.dataset.digest for given in run.inputs.dataset_inputs}[
+        "train-80"
+    ] == run.data.tags["hash.data_train"]
+    with open_store(finished_lab) as store:
+        assert [
+            point.step
+            for point in store.client.get_metric_history(run.info.run_id, "loss_validation")
+        ] == [20, 40, 60]
+        assert {"fields.png", "study", "model"} <= {
+            file.path for file in store.client.list_artifacts(run.info.run_id)
+        }
+
+
+def test_tables_come_from_the_tracked_runs_alone(lab):
+    before = tables(lab)
+    shutil.rmtree(lab / "results")
+    assert run_cli(lab, "tables").status == 0
+    assert tables(lab) == before
+
+
+def test_a_deleted_database_is_filled_again_from_the_records(lab):
+    before = tables(lab)
+    (lab / "mlflow.db").unlink()
+    shutil.rmtree(lab / "mlruns")
+    assert run_cli(lab, "tables").status == 0
+    assert tables(lab) == before and len(tracked(lab)) == 2
+
+
+def test_killed_and_older_runs_stay_and_never_reach_a_table(lab):
+    newest = tracked(lab)[0]
+    with open_store(lab) as store:
+        killed = store.client.create_run(
+            newest.info.experiment_id, tags=newest.data.tags
+        ).info.run_id
+        store.client.log_metric(killed, "nn_mean", 1234)
+    path = lab / "results" / "tiny" / "record.json"
+    record = read_record(path)
+    record["runs"][0] |= {"id": "again", "name": "01 again"}  # as a rerun from nothing leaves it
+    write_record(path, record)
+    for _ in range(2):
+        assert run_cli(lab, "tables").status == 0
+    assert [row["run"] for row in read_rows(path.with_name("accuracy.csv"))] == [
+        run["name"] for run in record["runs"]
+    ]
+    states = sorted((run.info.status, run.data.tags["current"]) for run in tracked(lab))
+    assert states == [
+        ("FINISHED", "false"),
+        ("FINISHED", "true"),
+        ("FINISHED", "true"),
+        ("KILLED", "false"),
+    ]
+
+
+def test_a_missing_run_is_named_with_its_command(lab):
+    before = tables(lab)
+    write_spec(lab / "specs" / "tiny.yaml", TINY | {"sweep": {"data.samples": [40, 60, 80]}})
+    outcome = run_cli(lab, "tables")
+    assert outcome.status == 1 and tables(lab) == before
+    assert (
+        "for:\n  network 2 samples=60\nMake them with: reprolab run specs/tiny.yaml" in outcome.err
+    )
+
+
+def test_the_registered_model_loads_elsewhere_after_the_lab_has_moved(lab, tmp_path, monkeypatch):
+    import mlflow
+
+    surrogate = reprolab.load_surrogate(lab / "results" / "tiny")
+    assert all(run.info.artifact_uri.startswith(lab.as_uri()) for run in tracked(lab))
+    shutil.rmtree(lab / "results")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", f"sqlite:///{lab}/mlflow.db")
+    model = mlflow.pyfunc.load_model("models:/tiny@best")
+    m = surrogate.problem.sample(2)
+    assert np.array_equal(model.predict(m, params={"correct": False}), surrogate(m))
+    assert np.array_equal(model.predict(m), surrogate.problem.correct(m, surrogate(m)).u)
+
+
+def test_a_team_server_and_one_that_is_down(lab, tmp_path, monkeypatch):
+    port, before = free_port(), tables(lab)
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", f"http://127.0.0.1:{port}")
+    monkeypatch.setenv("MLFLOW_HTTP_REQUEST_MAX_RETRIES", "0")
+    outcome = run_cli(lab, "tables")
+    assert outcome.status == 1 and "No result is lost" in outcome.err
+
+    command = [
+        "mlflow",
+        "server",
+        "--host",
+        "127.0.0.1",
+        "--port",
+        str(port),
+        "--workers",
+        "1",
+        "--backend-store-uri",
+        f"sqlite:///{tmp_path}/team.db",
+    ]
+    with serving(command, port, tmp_path):
+        assert run_cli(lab, "tables").status == 0
+        assert tables(lab) == before
+        assert [run.info.artifact_uri.split(":")[0] for run in tracked(lab)] == [
+            "mlflow-artifacts"
+        ] * 2
+
+
+def test_ui_serves_this_labs_runs_on_loopback(lab):
+    port = free_port()
+    with serving(["reprolab", "ui", "--port", str(port)], port, lab) as server:
+        with urllib.request.urlopen(
+            f"http://127.0.0.1:{port}/api/2.0/mlflow/experiments/get-by-name?experiment_name=tiny"
+        ) as reply:
+            assert json.load(reply)["experiment"]["artifact_location"].startswith(lab.as_uri())
+        sockets = [
+            link
+            for process in (server, *server.children(True))
+            for link in process.net_connections()
+        ]
+        assert {link.laddr.ip for link in sockets if link.status == "LISTEN"} == {"127.0.0.1"}
+        assert "choose another with --port" in run_cli(lab, "ui", "--port", port).err
