@@ -2,3 +2,6 @@
 studies:
   - square
   - topology
+  # - square-best
+  # - topology-best
+  # - square-kinds

@@ -4,6 +4,8 @@ import argparse
 import os
 from importlib import import_module
 
+from reprolab.threads import ONE_THREAD
+
 PARTS = ("paper", "queries", "workers", "samples", "nodes", "large")
 
 if __name__ == "__main__":
@@ -12,9 +14,7 @@ if __name__ == "__main__":
     parts = parser.parse_args().parts or PARTS
     if unknown := set(parts) - set(PARTS):
         parser.error(f"unknown part {min(unknown)}; choose from {', '.join(PARTS)}")
-    os.environ.update(
-        dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-    )
+    os.environ.update(ONE_THREAD)
     for part in parts:
         print(f"\n{part}", flush=True)
         getattr(

@@ -10,16 +10,14 @@ from pathlib import Path
 
 import reprolab
 from reprolab.errors import DamagedFileError, ReprolabError
+from reprolab.threads import ONE_THREAD
 
 PHASES = ("plan", "data", "train", "evaluate", "optimize", "report")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     options = vars(_parser().parse_args(arguments))
-    # Before numpy loads: parallel work is done by processes.
-    os.environ.update(
-        dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-    )
+    os.environ.update(ONE_THREAD)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         return int(
@@ -41,6 +39,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 1
     except OSError as error:
         print(f"{error.filename or 'reprolab'}: {error.strerror or error}", file=sys.stderr)
+        return 1
+    except MemoryError:
+        print(
+            "Out of memory. Finished work is kept; try fewer --workers or a coarser mesh.",
+            file=sys.stderr,
+        )
         return 1
     except KeyboardInterrupt:
         print(

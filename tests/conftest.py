@@ -5,10 +5,10 @@ import pytest
 from helpers import TINY, run_cli, write_spec
 from hypothesis import settings
 
+from reprolab.threads import ONE_THREAD
+
 os.environ.update(MLFLOW_DISABLE_TELEMETRY="true", DVC_NO_ANALYTICS="1", REPROLAB_WORKERS="1")
-os.environ.update(
-    dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-)
+os.environ.update(ONE_THREAD)
 os.environ.update(GIT_AUTHOR_NAME="test", GIT_AUTHOR_EMAIL="test@example.invalid")
 os.environ.update(GIT_COMMITTER_NAME="test", GIT_COMMITTER_EMAIL="test@example.invalid")
 for name in ("MLFLOW_TRACKING_URI", "REPROLAB_SCHEDULER"):

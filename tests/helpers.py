@@ -54,8 +54,7 @@ def run_cli(folder, *arguments):
 def make_problem(folder, **sections):
     import reprolab
 
-    network = {"network": {"input_rank": 1, "output_rank": 1}}
-    return reprolab.load_problem(write_spec(folder / "problem.yaml", SMALL | network | sections))
+    return reprolab.load_problem(write_spec(folder / "problem.yaml", SMALL | sections))
 
 
 def relative(value, truth):

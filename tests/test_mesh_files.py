@@ -219,3 +219,24 @@ def test_any_damage_loads_or_is_explained(tmp_path_factory, at, cut, text):
         assert "any.msh" in str(error)
     else:
         assert set(mesh.cells.ravel()) == set(range(mesh.nodes))
+
+
+def test_curved_cells_converge_at_second_order(tmp_path):
+    """Linear fields on them are not exact even for a linear solution, but keep their order."""
+    with empty_model() as gmsh:
+        gmsh.model.occ.addDisk(0, 0, 0, 1, 1)
+        gmsh.model.occ.synchronize()
+        gmsh.model.mesh.setSize(gmsh.model.getEntities(0), 0.2)
+        gmsh.model.mesh.generate(2)
+        for level in range(2):
+            gmsh.model.mesh.refine()
+            gmsh.model.mesh.setOrder(2)
+            (tmp_path / str(level)).mkdir()
+            gmsh.write(str(tmp_path / str(level) / "part.msh"))
+    errors = [
+        patch_error(
+            tmp_path / level, lambda p: p[:, 0] + 2 * p[:, 1], dirichlet={"everywhere": "x + 2*y"}
+        )
+        for level in "01"
+    ]
+    assert np.log2(errors[0] / errors[1]) == pytest.approx(2, abs=0.15)

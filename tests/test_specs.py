@@ -165,6 +165,12 @@ def test_extends_and_set(tmp_path):
     assert spec.evaluation.out_of_distribution.prior.transform == spec.prior.transform
 
 
+def test_default_ranks_fit_a_small_mesh_and_few_samples(tmp_path):
+    path = write_spec(tmp_path / "s.yaml", BASE)
+    for setting, ranks in (("geometry.cells=[3, 3]", [16, 16]), ("data.samples=40", [36, 25])):
+        assert list(load_study(path, [setting]).cases[0].spec.network.ranks.values()) == ranks
+
+
 def test_a_fault_in_an_extended_spec_is_placed_there(tmp_path):
     write_spec(tmp_path / "a.yaml", BASE.replace("delta", "delt"))
     assert "a.yaml:5: prior.delt: unknown key" in faults(tmp_path, "extends: a.yaml")

@@ -4,8 +4,8 @@ import sys
 from pathlib import Path
 
 from reprolab.errors import InputError
-from reprolab.spec.checks import outline
 from reprolab.spec.geometry import Plate
+from reprolab.spec.outline import outline
 from reprolab.spec.study import Study, load_study
 from reprolab.study.plan import make_plans, pools_of
 

@@ -3,7 +3,7 @@
 import logging
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -34,11 +34,15 @@ class Trained:
     device: str
 
 
-def train(spec: Spec, shape: Shape, examples: Examples) -> Trained:
+def train(
+    spec: Spec, shape: Shape, examples: Examples, progress: Callable[[float], None]
+) -> Trained:
     accelerator, devices = _accelerator(spec.optimizer.device)
     torch.manual_seed(spec.network.seed)
     core = build_core(spec, shape)
-    module = _Training(Objective(core, examples, spec.optimizer.jacobian_weight), spec.optimizer)
+    module = _Training(
+        Objective(core, examples, spec.optimizer.jacobian_weight), spec.optimizer, progress
+    )
     if hasattr(core, "fit_directly"):
         core.fit_directly(examples, spec.optimizer.jacobian_weight)  # type: ignore[operator]
         module.validate(step=0)
@@ -61,9 +65,11 @@ def train(spec: Spec, shape: Shape, examples: Examples) -> Trained:
 
 
 class _Training(lightning.LightningModule):
-    def __init__(self, objective: Objective, settings: Lbfgs | AdamW) -> None:
+    def __init__(
+        self, objective: Objective, settings: Lbfgs | AdamW, progress: Callable[[float], None]
+    ) -> None:
         super().__init__()
-        self.objective, self.settings = objective, settings
+        self.objective, self.settings, self.progress = objective, settings, progress
         self.curve: list[tuple[int, float, float]] = []
         self.best: dict[str, Array] = {}
         self.best_error, self.best_step = math.inf, 0
@@ -113,6 +119,7 @@ class _Training(lightning.LightningModule):
             self.validate(done)
 
     def validate(self, step: int) -> None:
+        self.progress(step / (self.settings.steps + 1))
         error = self.objective.error(validation=True)
         self.curve.append((step, self.objective.error(validation=False), error))
         if error < self.best_error:

@@ -97,22 +97,18 @@ def _prepare_database(lab: Path) -> None:
     # MLflow stores absolute paths (mlflow#3144), so they are rewritten if the lab has moved.
     with closing(sqlite3.connect(database, timeout=60)) as connection, connection:
         here = (lab / ARTIFACTS).as_uri()
-        tagged = (
-            "SELECT DISTINCT value FROM experiment_tags WHERE key = 'reprolab.artifacts' AND "
-            "value != ?"
+        moved = "WHERE key = 'reprolab.artifacts' AND value != :here"
+        homes = connection.execute(
+            f"SELECT DISTINCT value FROM experiment_tags {moved}", {"here": here}
         )
-        for (before,) in connection.execute(tagged, (here,)).fetchall():
+        for (before,) in homes.fetchall():
             for table, column in _PATH_COLUMNS:
                 connection.execute(
                     f"UPDATE {table} SET {column} = :here || substr({column}, length(:before) + 1) "
                     f"WHERE substr({column}, 1, length(:before) + 1) = :before || '/'",
                     {"here": here, "before": before},
                 )
-            connection.execute(
-                "UPDATE experiment_tags SET value = ? WHERE key = 'reprolab.artifacts' AND value "
-                "= ?",
-                (here, before),
-            )
+        connection.execute(f"UPDATE experiment_tags SET value = :here {moved}", {"here": here})
 
 
 def _create(path: Path) -> None:

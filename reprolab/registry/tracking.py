@@ -41,9 +41,9 @@ def track(store: Store, root: Path, record: Record) -> None:
 
     new = [run for run in record["runs"] if run["id"] not in finished]
     progress = Progress(f"{record['study']}: logging runs to MLflow", [1.0] * len(new))
-    for run in new:
+    for task, run in enumerate(new):
         finished[run["id"]] = _log(store, experiment, root, run, {"reprolab.lab": lab})
-        progress.advance(1.0)
+        progress.advance(task)
     for run in record["runs"]:
         tracked = finished[run["id"]]
         for name, value in _position(run).items():

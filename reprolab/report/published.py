@@ -15,6 +15,11 @@ from reprolab.spec.expressions import parse
 from reprolab.spec.model import Spec
 
 CITATION = "Jha, CMAME 2024, doi:10.1016/j.cma.2023.116595"
+SIZES = {
+    "input_rank": "network.input_rank",
+    "output_rank": "network.output_rank",
+    "samples": "data.samples",
+}
 _PRIOR = {"gamma": 0.08, "delta": 2, "robin": "1/1.42"}
 _HOLES = [{"center": [0.2, 0.8], "radius": 0.1}, {"center": [0.7, 0.3], "radius": 0.2}]
 _EXAMPLES = {
@@ -61,13 +66,8 @@ def example_of(portable: dict[str, Any]) -> str | None:
 
 def published_row(example: str | None, params: Mapping[str, Any]) -> dict[str, float] | None:
     """The paper's figures for a network with these flattened settings, if it has any."""
-    sizes = {
-        "input_rank": "network.input_rank",
-        "output_rank": "network.output_rank",
-        "samples": "data.samples",
-    }
     for row in _rows(example) if example else ():
-        if all(row[column] == float(params[field]) for column, field in sizes.items()):
+        if all(row[column] == float(params[field]) for column, field in SIZES.items()):
             return row
     return None
 

@@ -16,11 +16,9 @@ def verdict(runs: list[Run], tables: list[Table]) -> list[str]:
     )
     sentences = [
         f"{subject} is off by {_percent(of['nn_mean'])} on average over {of['test_samples']:.0f} "
-        "test samples, "
-        f"and by {_percent(of['corrected_mean'])} after one Newton step.",
+        f"test samples, and by {_percent(of['corrected_mean'])} after one Newton step.",
         f"Without any network, that step gives {_percent(of['mean_corrected_mean'])} from the "
-        "training mean "
-        f"and {_percent(of['zero_corrected_mean'])} from zero.",
+        f"training mean and {_percent(of['zero_corrected_mean'])} from zero.",
     ]
     if "ood_nn_mean" in of:
         sentences.append(
@@ -77,7 +75,8 @@ def verdict(runs: list[Run], tables: list[Table]) -> list[str]:
 
 
 def _percent(value: float) -> str:
-    return f"{value:,.0f}%" if value >= 100 else f"{value:#.2g}%".replace(".%", "%")
+    digits = 1 - math.floor(math.log10(value)) if 0 < value < math.inf else 0
+    return f"{value:,.{max(digits, 0)}f}%" if digits < 8 else f"{value:.1e}%"
 
 
 def _span(values: list[float]) -> str:

@@ -1,9 +1,8 @@
 """Faults that lie between the sections of a spec."""
 
 import ast
+import math
 from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import lru_cache
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -13,6 +12,7 @@ from reprolab.spec.expressions import parse, variables
 from reprolab.spec.geometry import Grid, MeshFile
 from reprolab.spec.monotone import why_no_bound
 from reprolab.spec.network import Fno
+from reprolab.spec.outline import Outline, outline
 from reprolab.spec.overrides import is_file
 from reprolab.spec.problem import ReactionDiffusion
 from reprolab.spec.transform import is_invertible
@@ -20,46 +20,34 @@ from reprolab.spec.validation import Fault
 from reprolab.text import read_text, suggest
 
 
-@dataclass(frozen=True)
-class Outline:
-    """What can be said of a geometry before computing."""
-
-    dimension: int
-    nodes: int
-    boundary_names: list[str]
-
-
-def outline(geometry: Any) -> Outline:
-    if isinstance(geometry, MeshFile):
-        return _file_outline(geometry, geometry.path.stat().st_mtime_ns)
-    return Outline(geometry.dimension, geometry.nodes, geometry.boundary_names)
-
-
-@lru_cache(maxsize=64)
-def _file_outline(geometry: MeshFile, _modified: int) -> Outline:
-    from reprolab.mesh import build_mesh
-
-    mesh = build_mesh(geometry)
-    return Outline(mesh.dimension, mesh.nodes, mesh.boundary_names)
-
-
 def cross_check(sections: dict[str, Any]) -> Iterator[Fault]:
-    """Run each check whose sections are all usable."""
-    sections = dict(sections)
+    """Fit default ranks to the data, in place, and run each check whose sections are usable."""
     for name, section in list(sections.items()):
         if (path := getattr(section, "path", None)) is not None and not is_file(path):
             yield (name, "path"), f"no such file: {path}"
             del sections[name]
         elif hasattr(section, "function"):
             yield from _python_file(name, section.path, section.function)
+    shape = None
     if "geometry" in sections:
         try:
-            sections["outline"] = outline(sections["geometry"])
+            shape = outline(sections["geometry"])
         except InputError as error:
             yield ("geometry", "path"), str(error)
+    if "network" in sections and "data" in sections:
+        most = min(sections["data"].training_rows, shape.nodes if shape else math.inf)
+        sections["network"] = _with_default_ranks_within(sections["network"], most)
+    known = sections | {"outline": shape}
     for check, *needs in _CHECKS:
-        if all(sections.get(name) is not None for name in needs):
-            yield from check(*(sections[name] for name in needs))
+        if all(known.get(name) is not None for name in needs):
+            yield from check(*(known[name] for name in needs))
+
+
+def _with_default_ranks_within(network: Any, most: int) -> Any:
+    defaults = {
+        name: rank for name, rank in network.ranks.items() if name not in network.model_fields_set
+    }
+    return network.model_copy(update={name: min(rank, most) for name, rank in defaults.items()})
 
 
 def _python_file(section: str, path: Path, function: str) -> Iterator[Fault]:

@@ -46,9 +46,9 @@ class AnyNetwork(Section):
 
 class Reduced(AnyNetwork):
     input_rank: Count = 50
-    """Vectors in the input basis."""
+    """Vectors in the input basis. The default shrinks to fit few samples or nodes."""
     output_rank: Count = 25
-    """Vectors in the output basis."""
+    """Vectors in the output basis. The default shrinks likewise."""
     basis: Literal["pca", "derivative"] = "pca"
     """The input basis: from the samples' SVD, or from their Jacobians (needs `input: w`)."""
     basis_samples: Count = 48

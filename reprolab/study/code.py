@@ -7,72 +7,35 @@ from pathlib import Path
 from reprolab.files import fingerprint
 
 PACKAGE = Path(__file__).parents[1]
+_SUFFIXES = (".py", ".c", ".csv", ".html")
 
-# Each phase also depends on the phases before it, through their keys.
+# A phase also depends on the phases before it, through their keys. A file counts for the first
+# entry that matches it, so a new file under fem/ reruns everything until it is listed higher up.
 _SOURCES = {
-    "mesh": ["mesh/*.py", "spec/geometry.py"],
-    "data": [
-        *(
-            f"fem/{name}.py"
-            for name in (
-                "assembly",
-                "domain",
-                "forms",
-                "jit",
-                "linear",
-                "linear_method",
-                "model",
-                "newton",
-            )
-        ),
-        *(
-            f"fem/{name}.py"
-            for name in ("prior", "python", "reaction_diffusion", "solver", "system")
-        ),
-        *(
-            "fem/*.c",
-            "spec/expressions.py",
-            "spec/problem.py",
-            "study/data.py",
-            "study/pool.py",
-            "arrays.py",
-        ),
-    ],
-    "train": [
-        *("operators/**/*.py", "fem/sensitivity.py", "spec/network.py", "spec/transform.py"),
-        *("study/bases.py", "study/derivatives.py", "study/examples.py", "study/train.py"),
-    ],
-    "evaluate": [
-        *(f"fem/{name}.py" for name in ("bound", "corrector", "quantities")),
-        *("study/evaluate.py", "study/surrogate.py", "study/timing.py"),
-    ],
-    "optimize": [
-        "design/*.py",
-        "fem/corrector.py",
-        "fem/measures.py",
-        "study/optimize.py",
-        "study/surrogate.py",
-    ],
-    "metrics": ["study/metrics.py", "study/statistics.py"],
-    "report": [
-        "report/**/*.py",
-        "report/**/*.csv",
-        "report/*.html",
-        "registry/*.py",
-        "study/report.py",
-        "study/record.py",
-    ],
+    "": "fem/problem.py fem/results.py fem/startup.py",
+    "report": "report/**/*.* registry/*.py study/report.py study/record.py",
+    "metrics": "study/metrics.py study/statistics.py",
+    "optimize": "design/*.py fem/measures.py study/optimize.py",
+    "evaluate": "fem/bound.py fem/quantities.py study/evaluate.py study/timing.py",
+    "predict": "fem/corrector.py study/surrogate.py",
+    "train": "operators/**/*.py fem/sensitivity.py spec/network.py spec/transform.py "
+    "study/bases.py study/derivatives.py study/examples.py study/train.py",
+    "data": "fem/*.* arrays.py spec/expressions.py spec/problem.py study/data.py study/pool.py",
+    "mesh": "mesh/*.py spec/geometry.py",
 }
 
 
 @cache
 def code_fingerprints() -> dict[str, str]:
-    return {
-        phase: fingerprint(
-            *(_meaning(path) for pattern in patterns for path in sorted(PACKAGE.glob(pattern)))
-        )
-        for phase, patterns in _SOURCES.items()
-    }
+    fingerprints: dict[str, str] = {}
+    counted: set[Path] = set()
+    for part, patterns in _SOURCES.items():
+        found = {path for pattern in patterns.split() for path in PACKAGE.glob(pattern)}
+        files = sorted(path for path in found - counted if path.suffix in _SUFFIXES)
+        counted |= found
+        if part:
+            fingerprints[part] = fingerprint(*map(_meaning, files))
+    return fingerprints
 
 
 def _meaning(path: Path) -> str:

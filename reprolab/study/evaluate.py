@@ -15,6 +15,7 @@ from reprolab.study.bases import compute_spectrum
 from reprolab.study.job import Job, Product, Task
 from reprolab.study.models import model_for
 from reprolab.study.plan import Plan, largest
+from reprolab.study.progress import task_progress
 from reprolab.study.timing import time_queries
 
 if TYPE_CHECKING:
@@ -53,24 +54,32 @@ def _tasks(plan: Plan) -> Iterator[Task]:
     )
 
 
+def _test_blocks(plan: Plan) -> Iterator[tuple[str, Array, Array]]:
+    done, total = 0, sum(rows for _, rows in plan.tests.values())
+    for stream, (pool, rows) in plan.tests.items():
+        for ms, us in pool.blocks(rows, "m", "u"):
+            task_progress.get()(done / total)
+            done += len(ms)
+            yield stream, ms, us
+
+
 def _evaluate(plan: Plan) -> Product:
     """Arrays are named '<stream>.<measure>', with one entry per sample; errors are fractions."""
     from reprolab.study.surrogate import Surrogate
 
     surrogate, model = Surrogate(plan), model_for(plan.spec, plan.mesh)
     columns: dict[str, list[Any]] = defaultdict(list)
-    for stream, (pool, rows) in plan.tests.items():
-        for ms, us in pool.blocks(rows, "m", "u"):
-            with naming(f"network {plan.number}, {stream} set"):
-                guesses = surrogate(ms).reshape(us.shape)
-                for m, u, guess, nearest in zip(
-                    ms, us, guesses, surrogate._operator.project(us), strict=True
-                ):
-                    measured = _measure(plan, model, m, u, guess) | {
-                        "floor": relative_error(nearest, u)
-                    }
-                    for name, value in measured.items():
-                        columns[f"{stream}.{name}"].append(value)
+    for stream, ms, us in _test_blocks(plan):
+        with naming(f"network {plan.number}, {stream} set"):
+            guesses = surrogate(ms).reshape(us.shape)
+            for m, u, guess, nearest in zip(
+                ms, us, guesses, surrogate._operator.project(us), strict=True
+            ):
+                measured = _measure(plan, model, m, u, guess) | {
+                    "floor": relative_error(nearest, u)
+                }
+                for name, value in measured.items():
+                    columns[f"{stream}.{name}"].append(value)
     pool, rows = plan.tests["test"]
     ms, us = next(pool.blocks(rows, "m", "u"))
     guess = surrogate(ms[0]).ravel()
@@ -89,7 +98,7 @@ def _measure(plan: Plan, model: Model, m: Array, u: Array, guess: Array) -> dict
     fixed = model.correct(m, guess, bound=settings.bound)
     measured = {
         "nn": relative_error(guess, u),
-        "corrected": relative_error(fixed.u, u) if fixed.steps else np.inf,
+        "corrected": relative_error(fixed.u, u),
         "nn_estimate": fixed.guess_error,
         "corrected_estimate": fixed.error,
         "reliable": fixed.reliable,
@@ -133,12 +142,11 @@ def _control(plan: Plan, from_mean: bool) -> Product:
         for (us,) in plan.training.blocks(training_rows, "u"):
             guess += us.sum(axis=0) / training_rows
     columns: dict[str, list[float]] = defaultdict(list)
-    for stream, (pool, rows) in plan.tests.items():
-        for ms, us in pool.blocks(rows, "m", "u"):
-            for m, u in zip(ms, us, strict=True):
-                columns[f"{stream}.guess"].append(relative_error(guess, u))
-                try:
-                    columns[f"{stream}.corrected"].append(relative_error(model.step(m, guess), u))
-                except SolveError:
-                    columns[f"{stream}.corrected"].append(np.inf)
+    for stream, ms, us in _test_blocks(plan):
+        for m, u in zip(ms, us, strict=True):
+            columns[f"{stream}.guess"].append(relative_error(guess, u))
+            try:
+                columns[f"{stream}.corrected"].append(relative_error(model.step(m, guess), u))
+            except SolveError:  # as for a network, a guess with no step stays as it is
+                columns[f"{stream}.corrected"].append(relative_error(guess, u))
     return {name: np.array(values) for name, values in columns.items()}, {}

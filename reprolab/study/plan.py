@@ -127,6 +127,7 @@ def _plan(
     streams = _streams(spec, portable)
     tests = {stream: (pools[key, stream], rows) for stream, (key, rows) in streams.items()}
     training, _ = tests.pop("train")
+    evaluating = code["evaluate"], code["predict"]
     trained_on = code["train"], streams.pop("train")
     network, ranks = portable["network"], spec.network.ranks
 
@@ -143,14 +144,18 @@ def _plan(
     evaluation = file(
         "evaluations",
         "network",
-        code["evaluate"],
+        evaluating,
         weights.path.name,
         streams,
         portable["evaluation"],
     )
     designs = {}
     if spec.design is not None:
-        problem = code["optimize"], _physics_key(portable, portable["prior"]), portable["design"]
+        problem = (
+            (code["optimize"], code["predict"]),
+            _physics_key(portable, portable["prior"]),
+            portable["design"],
+        )
         designs = {way: file("designs", way, problem) for way in ("true", "previous")}
         designs |= {
             way: file("designs", way, problem, weights.path.name) for way in ("nn", "corrected")
@@ -181,9 +186,9 @@ def _plan(
         network=weights,
         evaluation=evaluation,
         controls={
-            "zero": file("evaluations", "zero", code["evaluate"], streams),
-            "mean": file("evaluations", "mean", code["evaluate"], streams, trained_on),
+            "zero": file("evaluations", "zero", evaluating, streams),
+            "mean": file("evaluations", "mean", evaluating, streams, trained_on),
         },
-        spectrum=file("evaluations", "spectrum", code["evaluate"], trained_on),
+        spectrum=file("evaluations", "spectrum", evaluating, trained_on),
         designs=designs,
     )

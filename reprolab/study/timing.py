@@ -15,12 +15,12 @@ if TYPE_CHECKING:
     from reprolab.fem.model import Model
     from reprolab.study.surrogate import Surrogate
 
-_SAMPLES = 12
+_SAMPLES = 16
 _BUDGET_SECONDS = 5
 
 
 def time_queries(model: Model, surrogate: Surrogate, m: Array) -> dict[str, float]:
-    """Median seconds per field. The three take turns, so that the machine's load hits all alike."""
+    """Mean seconds per field. The three take turns, so that the machine's load hits all alike."""
 
     def corrected(row: Array) -> None:
         model.correct(row, surrogate(row).ravel(), quantities=False)
@@ -36,8 +36,8 @@ def time_queries(model: Model, surrogate: Surrogate, m: Array) -> dict[str, floa
         times.append([_seconds(partial(call, row)) for call in calls.values()])
         if np.sum(times) > _BUDGET_SECONDS:
             break
-    medians = dict(zip(calls, map(float, np.median(times, axis=0)), strict=True))
-    return medians | {"batched_prediction": _seconds(partial(surrogate, m)) / len(m)}
+    means = dict(zip(calls, map(float, np.mean(times, axis=0)), strict=True))
+    return means | {"batched_prediction": _seconds(partial(surrogate, m)) / len(m)}
 
 
 def _seconds(call: Callable[[], object]) -> float:

@@ -19,6 +19,7 @@ from reprolab.study.derivatives import (
 )
 from reprolab.study.job import Job, Product, Task
 from reprolab.study.plan import Plan
+from reprolab.study.progress import task_progress
 from reprolab.study.stored import write_index
 from reprolab.user_code import blaming
 
@@ -82,7 +83,7 @@ def _train(plan: Plan, git: dict[str, Any]) -> Product:
     )
     users_file = spec.files.get("network")
     with naming(f"network {plan.number}"), blaming(users_file) if users_file else nullcontext():
-        trained = train(spec, shape, examples)
+        trained = train(spec, shape, examples, task_progress.get())
     arrays = inputs.arrays("input") | outputs.arrays("output") | {"curve": trained.curve}
     arrays |= {f"core.{name}": weight for name, weight in trained.weights.items()}
 

@@ -1,20 +1,26 @@
 """Running calls on Dask: the embedded local cluster, or any scheduler."""
 
+import asyncio
 import logging
 import os
 import sys
 import threading
+import uuid
 from collections.abc import Callable, Sequence
+from concurrent.futures import CancelledError
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
 from reprolab.errors import InputError, ReprolabError
 from reprolab.study.code import code_fingerprints
 from reprolab.study.local_cluster import start_local
-from reprolab.study.progress import Progress
+from reprolab.study.progress import Progress, task_progress
+from reprolab.threads import ONE_THREAD
 
-ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+type Call = Callable[[], None]
+
 _DEFAULT_MOST_WORKERS = 8
 _one_at_a_time = threading.Lock()  # PETSc and the cached problems are not thread-safe
 
@@ -34,50 +40,30 @@ class Workers:
         logging.getLogger("distributed").setLevel(logging.CRITICAL)
         self._resources.close()
 
-    def run(
-        self, title: str, calls: Sequence[tuple[Callable[[], None], float]], shared: Path
-    ) -> None:
+    def run(self, title: str, calls: Sequence[tuple[Call, float]], shared: Path) -> None:
         """Run calls, given with their relative costs, that read and write under `shared`."""
         if not calls:
             return
-        waiting = sorted(calls, key=lambda call: -call[1])  # long ones first, to end together
-        progress = Progress(title, [cost for _, cost in waiting])
+        ordered = sorted(calls, key=lambda call: -call[1])  # long ones first, to end together
+        progress = Progress(title, [cost for _, cost in ordered])
         progress.show()
         if self.scheduler is None and self.count == 1:
-            for call, cost in waiting:
-                _on_one_thread(call)
-                progress.advance(cost)
+            for task, (call, _) in enumerate(ordered):
+                _on_one_thread(call, partial(progress.advance, task))
+                progress.advance(task)
             return
 
         from distributed import KilledWorker
         from distributed.comm.core import CommClosedError
 
-        client, code = self._connect(), code_fingerprints()
-        running: dict[Any, float] = {}
-        finished = threading.Event()
         try:
-            while waiting or running:
-                # Handing out one call per worker keeps any from queueing behind a long one.
-                while waiting and len(running) < max(1, len(client.nthreads())):
-                    call, cost = waiting.pop(0)
-                    future = client.submit(_on_worker, call, shared, code, pure=False)
-                    future.add_done_callback(lambda _: finished.set())
-                    running[future] = cost
-                finished.wait(timeout=1)
-                finished.clear()
-                for future in [future for future in running if future.done()]:
-                    future.result()
-                    progress.advance(running.pop(future))
-                progress.show()
+            _distribute(self._connect(), [call for call, _ in ordered], shared, progress)
         except KilledWorker:
-            raise ReprolabError(
-                f"{title}: workers keep dying on one task; is memory short? Try fewer --workers"
-            ) from None
-        except (CommClosedError, *_cancellations()):
-            raise ReprolabError(
-                f"{title}: lost the Dask scheduler. Finished work is kept; run the same command "
-                "again"
-            ) from None
+            cause = "workers keep dying on one task; is memory short? Try fewer --workers"
+            raise ReprolabError(f"{title}: {cause}") from None
+        except (CommClosedError, CancelledError, asyncio.CancelledError):
+            cause = "lost the Dask scheduler. Finished work is kept; run the same command again"
+            raise ReprolabError(f"{title}: {cause}") from None
 
     def _connect(self) -> Any:
         if self._client is None:
@@ -107,14 +93,31 @@ def default_count() -> int:
     return min(cores or 1, _DEFAULT_MOST_WORKERS)  # each may take a gigabyte
 
 
-def _cancellations() -> tuple[type[BaseException], ...]:
-    import asyncio
-    import concurrent.futures
+def _distribute(client: Any, calls: list[Call], shared: Path, progress: Progress) -> None:
+    waiting, topic = list(enumerate(calls)), f"reprolab-{uuid.uuid4().hex}"
+    running: dict[Any, int] = {}
+    finished = threading.Event()
+    client.subscribe_topic(topic, lambda event: progress.note(*event[1]))
+    while waiting or running:
+        # Handing out one call per worker keeps any from queueing behind a long one.
+        while waiting and len(running) < max(1, len(client.nthreads())):
+            task, call = waiting.pop(0)
+            future = client.submit(
+                _on_worker, call, shared, code_fingerprints(), topic, task, pure=False
+            )
+            future.add_done_callback(lambda _: finished.set())
+            running[future] = task
+        finished.wait(timeout=1)
+        finished.clear()
+        for future in [future for future in running if future.done()]:
+            future.result()
+            progress.note(running.pop(future))
+        progress.show()
 
-    return asyncio.CancelledError, concurrent.futures.CancelledError
 
+def _on_worker(call: Call, shared: Path, code: dict[str, str], topic: str, task: int) -> None:
+    from distributed import get_worker
 
-def _on_worker(call: Callable[[], None], shared: Path, code: dict[str, str]) -> None:
     if code != code_fingerprints():
         raise ReprolabError(
             "a Dask worker runs other reprolab code than this process; install the same and "
@@ -124,10 +127,10 @@ def _on_worker(call: Callable[[], None], shared: Path, code: dict[str, str]) -> 
         raise ReprolabError(
             f"a Dask worker cannot see {shared}; workers must share that folder, at that path"
         )
-    _on_one_thread(call)
+    _on_one_thread(call, lambda fraction: get_worker().log_event(topic, [task, fraction]))
 
 
-def _on_one_thread(call: Callable[[], None]) -> None:
+def _on_one_thread(call: Call, listener: Callable[[float], None]) -> None:
     """Threads change the order of sums, and results must not depend on the machine's load."""
     from threadpoolctl import threadpool_limits
 
@@ -135,4 +138,5 @@ def _on_one_thread(call: Callable[[], None]) -> None:
     with _one_at_a_time, threadpool_limits(1):
         if "torch" in sys.modules:
             sys.modules["torch"].set_num_threads(1)
+        task_progress.set(listener)
         call()
