@@ -30,7 +30,7 @@ def read_text(path: Path, max_bytes: int | None = None, fallback: str | None = N
         if fallback is None:
             line = raw.count(b"\n", 0, error.start) + 1
             raise InputError(f"{path}:{line}: not UTF-8 or UTF-16; save it as UTF-8") from None
-        text = raw.decode(fallback)
+        text = raw.decode(fallback, errors="replace")
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 

@@ -40,8 +40,9 @@ def read(folder, content, role="m", layout=LAYOUT):
         "m\n0,5\n1,25\n-2\n3E-05\n",
         "0.5\n1.25\n-2\n3e-5",
         "0.5,1.25,-2,3e-5",
+        SHUFFLED.replace(",m", ",k,note").replace("0.5", "0.5,checked"),
     ],
-    ids=range(14),
+    ids=range(15),
 )
 def test_csv_as_people_save_it(tmp_path, content):
     assert read(tmp_path, content) == M
@@ -50,9 +51,9 @@ def test_csv_as_people_save_it(tmp_path, content):
 @pytest.mark.parametrize(
     ("content", "cause"),
     [
-        (SHUFFLED.replace("0.5", "#N/A"), "f.csv:3: column 3 holds '#N/A'"),
-        (SHUFFLED.replace("0.5", "nan"), "f.csv:3: column 3 is NaN"),
-        (SHUFFLED.replace(",0.5", ","), "f.csv:3: has 2 value"),
+        (SHUFFLED.replace("0.5", "#N/A"), "f.csv: line 3: column 3 holds '#N/A'"),
+        (SHUFFLED.replace("0.5", "nan"), "f.csv: line 3: column 3 holds 'nan'"),
+        (SHUFFLED.replace(",0.5", ","), "f.csv: line 3: column 3 holds ''"),
         (SHUFFLED.replace("0,1,-2", "0,0.9,-2"), r"no point at node 2, \[0.0, 1.0\]"),
         (SHUFFLED + "0,0,7\n", "two points at node 0"),
         (SHUFFLED.replace("y", "why"), "needs x, y"),

@@ -14,6 +14,7 @@ from reprolab.report.published import example_of
 from reprolab.spec.model import flatten
 from reprolab.spec.reference import json_schema, reference_page
 from reprolab.spec.study import load_study
+from reprolab.study.plan import make_plans
 
 BASE = """\
 geometry: {kind: grid, cells: [16, 16]}
@@ -131,6 +132,15 @@ def test_encodings_line_ends_and_odd_paths(tmp_path, encoding):
     assert study.cases == load_study(write_spec(tmp_path / "s.yaml", BASE)).cases
 
 
+def test_a_legacy_code_page_passes_in_comments_only(tmp_path):
+    path = tmp_path / "s.yaml"
+    path.write_bytes(f"# é\n{BASE}".encode("cp1252"))
+    assert load_study(path).cases
+    path.write_bytes(BASE.replace("bottom", "côté").encode("cp1252"))
+    with pytest.raises(InputError, match=r"s\.yaml:4: not UTF-8"):
+        load_study(path)
+
+
 def test_the_papers_specs_are_the_papers_examples_in_its_order():
     from reprolab.report.published import published_row
 
@@ -184,6 +194,16 @@ def test_sweeps_share_the_data_that_they_can(tmp_path):
     outcome = run_cli(tmp_path, "check", write_spec(tmp_path / "s.yaml", BASE + sweep))
     assert "8  gamma=0.2 variant=b seed=1" in outcome.out
     assert f"{2 * (256 + 64)} solves" in outcome.out
+
+
+def test_the_order_of_dirichlet_values_is_part_of_the_datas_key(tmp_path):
+    texts = [
+        BASE.replace("bottom: 0", order) for order in ("bottom: 0, left: 1", "left: 1, bottom: 0")
+    ]
+    plans = [
+        make_plans(load_study(write_spec(tmp_path / "s.yaml", text)), tmp_path) for text in texts
+    ]
+    assert plans[0][0].training != plans[1][0].training
 
 
 def test_check_exits_2_and_loads_nothing_heavy(tmp_path):

@@ -124,9 +124,7 @@ def test_a_missing_run_is_named_with_its_command(lab):
     write_spec(lab / "specs" / "tiny.yaml", TINY | {"sweep": {"data.samples": [40, 60, 80]}})
     outcome = run_cli(lab, "tables")
     assert outcome.status == 1 and tables(lab) == before
-    assert (
-        "for:\n  network 2 samples=60\nMake them with: reprolab run specs/tiny.yaml" in outcome.err
-    )
+    assert "for:\n  network 2 N=60\nMake them with: reprolab run specs/tiny.yaml" in outcome.err
 
 
 def test_the_registered_model_loads_elsewhere_after_the_lab_has_moved(lab, tmp_path, monkeypatch):

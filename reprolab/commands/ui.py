@@ -35,7 +35,8 @@ def main(port: int) -> None:
             f"{without_passwords(str(server))}"
         )
         return
-    print(f"MLflow is starting at http://{_HOST}:{port}; Ctrl-C stops it.", flush=True)
+    page = f"http://{_HOST}:{port}/#/experiments?workflowType=machine_learning"
+    print(f"MLflow is starting at {page}\nCtrl-C stops it.", flush=True)
     command = [
         sys.executable,
         "-m",
@@ -49,6 +50,7 @@ def main(port: int) -> None:
         "1",
     ]
     command += ["--backend-store-uri", server or database_uri(lab / DATABASE)]
+    command += ["--uvicorn-opts", "--log-level warning"]
     command += ["--no-serve-artifacts", "--default-artifact-root", (lab / ARTIFACTS).as_uri()]
     os.execve(
         sys.executable,

@@ -1,7 +1,10 @@
 """A CSV file of numbers, as spreadsheets and scripts save them."""
 
 import csv
+import math
 import re
+from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -12,6 +15,7 @@ from reprolab.errors import InputError
 from reprolab.text import read_text
 
 _NUMBER = re.compile(r"[+-]?((\d[\d.,]*|[.,]\d+)(e[+-]?\d+)?|nan|inf(inity)?)", re.IGNORECASE)
+_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A)")  # but not a spreadsheet's #N/A or #DIV/0!
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+")
 
 type _Line = tuple[int, list[str]]
@@ -20,7 +24,14 @@ type _Line = tuple[int, list[str]]
 @dataclass(frozen=True)
 class CsvTable:
     header: list[str] | None
-    values: Array
+    values: Array  # NaN where a cell is no number
+    faults: dict[int, str]  # by column; they matter only in columns that are used
+
+    def columns(self, chosen: Iterable[int]) -> Array:
+        for column in (wanted := list(chosen)):
+            if column in self.faults:
+                raise InputError(self.faults[column])
+        return self.values[:, wanted]
 
 
 def read_table(path: Path) -> CsvTable:
@@ -34,21 +45,20 @@ def read_table(path: Path) -> CsvTable:
     if lines and (declared := re.fullmatch(r'"?sep=(.)"?[\s,;]*', lines[0][1], re.IGNORECASE)):
         delimiter, lines = declared[1], lines[1:]
     else:
-        delimiter = _delimiter([line for _, line in lines if not line.lstrip().startswith("#")])
+        delimiter = _delimiter([line for _, line in lines if not _COMMENT.match(line.lstrip())])
     rows = [(number, _cells(path, number, line, delimiter)) for number, line in lines]
     first = next((i for i, (_, cells) in enumerate(rows) if _is_data(cells)), None)
     if first is None:
         raise InputError(f"{path}: holds no row of numbers")
-    data = [row for row in rows[first:] if not row[1][0].startswith("#")]
+    data = [row for row in rows[first:] if not _COMMENT.match(row[1][0])]
     header = _header(path, rows[first - 1], len(data[0][1])) if first else None
     width = len(header or data[0][1])
     for number, cells in data:
-        if len(cells) != width:
+        if len(cells) > width:
             raise InputError(
                 f"{path}:{number}: has {len(cells)} value(s), where {width} are expected"
             )
-    values = _numbers(path, data)
-    return CsvTable(header, values)
+    return CsvTable(header, *_numbers(path, data, width))
 
 
 def _delimiter(lines: list[str]) -> str:
@@ -81,7 +91,7 @@ def _cells(path: Path, number: int, line: str, delimiter: str) -> list[str]:
 
 def _is_data(cells: list[str]) -> bool:
     """Any number makes it so: a damaged first row must not pass for a header."""
-    return not cells[0].startswith("#") and any(_NUMBER.fullmatch(cell) for cell in cells)
+    return not _COMMENT.match(cells[0]) and any(_NUMBER.fullmatch(cell) for cell in cells)
 
 
 def _header(path: Path, row: _Line, width: int) -> list[str] | None:
@@ -97,30 +107,27 @@ def _header(path: Path, row: _Line, width: int) -> list[str] | None:
     return cells if len(cells) >= width else None
 
 
-def _numbers(path: Path, data: list[_Line]) -> Array:
-    with_comma = [(number, cell) for number, cells in data for cell in cells if "," in cell]
-    with_point = any("." in cell for _, cells in data for cell in cells)
+def _numbers(path: Path, data: list[_Line], width: int) -> tuple[Array, dict[int, str]]:
+    numeric = [
+        (number, cell) for number, cells in data for cell in cells if _NUMBER.fullmatch(cell)
+    ]
+    with_comma = [(number, cell) for number, cell in numeric if "," in cell]
+    with_point = any("." in cell for _, cell in numeric)
     if with_comma and (with_point or all(_THOUSANDS.fullmatch(cell) for _, cell in with_comma)):
         number, cell = with_comma[0]
         raise InputError(
-            f"{path}:{number}: the comma in '{cell}' may mark decimals or thousands; save with "
-            "decimal points and no grouping"
+            f"{path}:{number}: the comma in '{cell}' may mark decimals or thousands; "
+            "save with decimal points and no grouping"
         )
-    values = np.empty((len(data), len(data[0][1])))
+    values = np.full((len(data), width), np.nan)
+    faults: dict[int, str] = {}
     for row, (number, cells) in enumerate(data):
-        for column, cell in enumerate(cells):
-            try:
+        for column, cell in enumerate(cells + [""] * (width - len(cells))):
+            with suppress(ValueError):
                 values[row, column] = float(
                     cell.replace(",", ".") if _NUMBER.fullmatch(cell) else ""
                 )
-            except ValueError:
-                raise InputError(
-                    f"{path}:{number}: column {column + 1} holds {cell[:40]!r}, which is not a "
-                    "number"
-                ) from None
-        if not np.isfinite(values[row]).all():
-            raise InputError(
-                f"{path}:{number}: column {np.argmin(np.isfinite(values[row])) + 1} is NaN or "
-                "infinite"
-            )
-    return values
+            if not math.isfinite(values[row, column]):
+                fault = f"column {column + 1} holds {cell[:40]!r}, which is not a finite number"
+                faults.setdefault(column, f"line {number}: {fault}")
+    return values, faults

@@ -75,11 +75,11 @@ def _from_table(
     table: CsvTable, role: str, layout: Layout, components: int
 ) -> tuple[Array, Array | None]:
     if table.header is None:
-        columns, coordinates = _untitled(table.values, layout, components)
-    else:
-        columns, coordinates = _titled(
-            [name.lower() for name in table.header], table.values, role, layout
+        columns, coordinates = _untitled(
+            table.columns(range(table.values.shape[1])), layout, components
         )
+    else:
+        columns, coordinates = _titled(table, role, layout)
     if columns.shape[1] % components:
         raise InputError(
             f"has {columns.shape[1]} column(s) of values; each field needs {components}"
@@ -89,9 +89,8 @@ def _from_table(
     return fields[0] if len(fields) == 1 else fields, coordinates
 
 
-def _titled(
-    names: list[str], values: Array, role: str, layout: Layout
-) -> tuple[Array, Array | None]:
+def _titled(table: CsvTable, role: str, layout: Layout) -> tuple[Array, Array | None]:
+    names, values = [name.lower() for name in table.header or ()], table.values
     axes = {}
     for column, name in enumerate(names):
         if name and names.count(name) > 1:
@@ -109,26 +108,27 @@ def _titled(
                 "columns to match nodes by"
             )
     rest = [column for column in rest if names[column] not in _ROW_NUMBERS]
+    numeric = [column for column in rest if np.isfinite(values[:, column]).any()]
     named = (
         [column for column in rest if _is_called(names[column], word)] for word in _NAMES[role]
     )
     chosen = next(
         filter(None, named),
-        [column for column in rest if not _belongs_elsewhere(names[column], role)],
+        [column for column in numeric if not _belongs_elsewhere(names[column], role)],
     )
     if not chosen:
         raise InputError(
             f"expected a column named {' or '.join(_NAMES[role])}; it has: {', '.join(names)}"
         )
     if not axes and len(chosen) > 1 and len(values) != len(layout.points):
-        return _untitled(values[:, chosen], layout, 1 if role == "m" else layout.components)
+        return _untitled(table.columns(chosen), layout, 1 if role == "m" else layout.components)
     if (
         not axes
         and len(rest) > layout.dimension
         and _lie_on_nodes(values[:, rest[: layout.dimension]], layout)
     ):
         raise InputError(f"its first columns look like coordinates; name them {', '.join(needed)}")
-    return values[:, chosen], values[:, [axes[axis] for axis in needed]] if axes else None
+    return table.columns(chosen), table.columns(axes[axis] for axis in needed) if axes else None
 
 
 def _untitled(values: Array, layout: Layout, components: int) -> tuple[Array, Array | None]:

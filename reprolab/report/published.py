@@ -15,6 +15,7 @@ from reprolab.spec.expressions import parse
 from reprolab.spec.model import Spec
 
 CITATION = "Jha, CMAME 2024, doi:10.1016/j.cma.2023.116595"
+NETWORKS = 20  # in each example
 SIZES = {
     "input_rank": "network.input_rank",
     "output_rank": "network.output_rank",

@@ -9,7 +9,7 @@ import numpy as np
 
 from reprolab.registry.queries import Run
 from reprolab.report.claims import judge
-from reprolab.report.published import SIZES, published_row
+from reprolab.report.published import NETWORKS, SIZES, published_row
 
 type Row = dict[str, Any]
 
@@ -136,7 +136,8 @@ def claims(runs: list[Run]) -> list[Row]:
     for example in dict.fromkeys(str(run.published) for run, _ in _with_paper(runs)):
         pairs = _with_paper([run for run in runs if run.published == example])
         ours = [run.metrics | _sizes(run) for run, _ in pairs]
-        rows += judge(example, ours, [paper for _, paper in pairs])
+        if len({paper["number"] for _, paper in pairs}) == NETWORKS:  # they speak of all of them
+            rows += judge(example, ours, [paper for _, paper in pairs])
     return rows
 
 

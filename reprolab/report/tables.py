@@ -21,7 +21,7 @@ _MINIMIZERS = (
     "design. The control 'previous' uses no network: it takes one Newton step from the last state."
 )
 _CLAIMS = (
-    f"Each measure is taken on our runs and on the same rows of the paper ({CITATION}). "
+    f"Each measure is taken on our runs and on the paper's tables ({CITATION}). "
     "The thresholds are our reading of its words."
 )
 _PUBLISHED = (

@@ -96,6 +96,8 @@ class _Reader:
             raise InputError(f"{place}: expands past the limit of {limits.SPEC_VALUES:,} values")
         if len(location) > limits.SPEC_DEPTH:
             raise InputError(f"{place}: {_TOO_DEEP}; does an alias contain itself?")
+        if any(isinstance(part, ScalarNode) and "\ufffd" in part.value for part in (label, node)):
+            raise InputError(f"{place}: not UTF-8 or UTF-16; save it as UTF-8")
         kind = str(node.tag).removeprefix(_TAG)
         if kind not in ("map", "seq", "str", "int", "float", "bool", "null", "timestamp"):
             raise InputError(f"{place}: the YAML tag {node.tag} is not allowed")

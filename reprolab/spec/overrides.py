@@ -14,7 +14,8 @@ _DEFAULT_KINDS = {"network": "pca_resnet", "optimizer": "lbfgs", "problem": "rea
 def read_spec(path: Path, faults: list[str], chain: list[Path]) -> Entry:
     """The file's entries, laid over those of the spec that it extends. `chain` gains each file."""
     chain.append(path)
-    root = parse_yaml(read_text(path, limits.SPEC_BYTES), str(path), path.parent, faults)
+    text = read_text(path, limits.SPEC_BYTES, fallback="utf-8")  # comments may be in any code page
+    root = parse_yaml(text, str(path), path.parent, faults)
     if not isinstance(root.value, dict):
         raise InputError(f"{path}:1: a spec is a mapping with geometry, problem and prior")
     own = dict(root.children)

@@ -14,6 +14,7 @@ from reprolab.spec.sweep import expand
 from reprolab.spec.validation import validate_sections
 
 _MOST_FAULTS_SHOWN = 50
+_SYMBOLS = {"network.input_rank": "r_m", "network.output_rank": "r_u", "data.samples": "N"}
 
 
 @dataclass(frozen=True)
@@ -44,8 +45,8 @@ class Study:
 
 
 def short_names(keys: list[str]) -> dict[str, str]:
-    """Each swept field by its last word, where that is telling and unique."""
-    words = [key.rpartition(".")[2] for key in keys]
+    """Each swept field by the paper's symbol or its last word, where that is telling and unique."""
+    words = [_SYMBOLS.get(key) or key.rpartition(".")[2] for key in keys]
     return {
         key: word if words.count(word) == 1 and not word.isdecimal() else key
         for key, word in zip(keys, words, strict=True)

@@ -53,7 +53,9 @@ def _within(arrays: Mapping[str, Array], prefix: str) -> dict[str, Array]:
 
 
 def _accuracy(measured: dict[str, Array]) -> Metrics:
-    metrics = {"test_samples": len(measured["nn"]), "floor_mean": 100 * measured["floor"].mean()}
+    metrics: Metrics = {"test_samples": len(measured["nn"])}
+    if measured["floor"].any():  # a network with no output basis has none
+        metrics["floor_mean"] = 100 * measured["floor"].mean()
     for name in ("nn", "corrected"):
         percent = 100 * measured[name]
         low, high = bootstrap_interval(percent)

@@ -100,12 +100,14 @@ def _mesh_key(portable: dict[str, Any]) -> str:
 
 
 def _physics_key(portable: dict[str, Any], prior: Any) -> str:
+    precedence = list(portable["problem"]["dirichlet"])  # a fingerprint ignores the order of keys
     return fingerprint(
         code_fingerprints()["data"],
         _mesh_key(portable),
         portable["problem"],
         portable["solver"],
         prior,
+        precedence,
     )
 
 
