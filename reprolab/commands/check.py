@@ -1,6 +1,7 @@
 """reprolab check"""
 
 import sys
+from collections import defaultdict
 from pathlib import Path
 
 from reprolab.errors import InputError
@@ -24,7 +25,7 @@ def main(specs: list[Path], settings: list[str]) -> int:
 
 
 def _describe(study: Study) -> str:
-    plans = make_plans(study, Path("results", study.name))
+    plans = make_plans(study, Path("results", study.name), code=defaultdict(str))
     nodes = {case.number: outline(case.spec.geometry).nodes for case in study.cases}
     pools = {
         pool: nodes[plan.number] * (1 + plan.spec.problem.components)

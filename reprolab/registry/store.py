@@ -56,7 +56,7 @@ def open_store(lab: Path) -> Iterator[Store]:
     from sqlalchemy.exc import SQLAlchemyError
 
     for name in ("mlflow", "alembic", "urllib3"):
-        logging.getLogger(name).setLevel(logging.ERROR)
+        logging.getLogger(name).setLevel(logging.CRITICAL)
     lab = lab.resolve()
     uri = server_uri() or database_uri(lab / DATABASE)
     embedded = uri == database_uri(lab / DATABASE)

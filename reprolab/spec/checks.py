@@ -1,7 +1,6 @@
 """Faults that lie between the sections of a spec."""
 
 import ast
-import math
 from collections.abc import Iterator
 from importlib.util import find_spec
 from pathlib import Path
@@ -35,7 +34,8 @@ def cross_check(sections: dict[str, Any]) -> Iterator[Fault]:
         except InputError as error:
             yield ("geometry", "path"), str(error)
     if "network" in sections and "data" in sections:
-        most = min(sections["data"].training_rows, shape.nodes if shape else math.inf)
+        rows = sections["data"].training_rows
+        most = min(rows, shape.nodes) if shape else rows
         sections["network"] = _with_default_ranks_within(sections["network"], most)
     known = sections | {"outline": shape}
     for check, *needs in _CHECKS:

@@ -43,17 +43,22 @@ def _meaning(path: Path) -> str:
     if path.suffix != ".py":
         return text
     # The tree's names and constants: unlike its printed form, the same in every Python version.
-    tokens = []
-    pending: list[object] = [ast.parse(text)]
-    while pending:
-        match pending.pop():
-            case ast.Expr(value=ast.Constant(value=str())) | None | []:
-                pass
-            case ast.AST() as node:
-                tokens.append(type(node).__name__)
-                pending += [")", *(value for _, value in ast.iter_fields(node))]
-            case list() as items:
-                pending += ["]", *items]
-            case leaf:
-                tokens.append(repr(leaf))
-    return " ".join(tokens)
+    return " ".join(_tokens(ast.parse(text), []))
+
+
+def _tokens(item: object, found: list[str]) -> list[str]:
+    if isinstance(item, ast.Expr) and isinstance(item.value, ast.Constant):
+        return found  # a docstring
+    if isinstance(item, ast.AST):
+        found.append(type(item).__name__)
+        for name in item._fields:
+            if (value := getattr(item, name, None)) is not None and value != []:
+                found.append(name)
+                _tokens(value, found)
+        found.append(")")
+    elif isinstance(item, list):
+        for element in item:
+            _tokens(element, found)
+    else:
+        found.append(repr(item))
+    return found

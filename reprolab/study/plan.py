@@ -3,6 +3,7 @@
 So networks share what they can, and a changed spec never meets a stale file.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,8 @@ from reprolab.spec.model import Spec, distinct_values, portable_name
 from reprolab.spec.study import Case, Study
 from reprolab.study.code import code_fingerprints
 from reprolab.study.pool import Pool
+
+type Code = Mapping[str, str]
 
 USER_FILES = Path("plan/files")
 
@@ -46,18 +49,20 @@ class Plan(Case):
     designs: dict[str, Artifact]
 
 
-def make_plans(study: Study, root: Path) -> list[Plan]:
+def make_plans(study: Study, root: Path, code: Code | None = None) -> list[Plan]:
+    """`code` stands in for the code's fingerprints, for callers that only count files."""
+    code = code_fingerprints() if code is None else code
     portables = [case.spec.portable() for case in study.cases]
     sizes: dict[tuple[str, str], int] = {}
     for case, portable in zip(study.cases, portables, strict=True):
-        for stream, (key, rows) in _streams(case.spec, portable).items():
+        for stream, (key, rows) in _streams(case.spec, portable, code).items():
             sizes[key, stream] = max(rows, sizes.get((key, stream), 0))
     pools = {
         (key, stream): Pool(root / "data" / key, stream, size)
         for (key, stream), size in sizes.items()
     }
     return [
-        _plan(case, portable, root, pools)
+        _plan(case, portable, code, root, pools)
         for case, portable in zip(study.cases, portables, strict=True)
     ]
 
@@ -95,15 +100,15 @@ def write_plans(study: Study, plans: list[Plan], root: Path) -> None:
         write_json(root / "plan" / f"{phase}.json", content)
 
 
-def _mesh_key(portable: dict[str, Any]) -> str:
-    return fingerprint(code_fingerprints()["mesh"], portable["geometry"])
+def _mesh_key(portable: dict[str, Any], code: Code) -> str:
+    return fingerprint(code["mesh"], portable["geometry"])
 
 
-def _physics_key(portable: dict[str, Any], prior: Any) -> str:
+def _physics_key(portable: dict[str, Any], code: Code, prior: Any) -> str:
     precedence = list(portable["problem"]["dirichlet"])  # a fingerprint ignores the order of keys
     return fingerprint(
-        code_fingerprints()["data"],
-        _mesh_key(portable),
+        code["data"],
+        _mesh_key(portable, code),
         portable["problem"],
         portable["solver"],
         prior,
@@ -111,22 +116,22 @@ def _physics_key(portable: dict[str, Any], prior: Any) -> str:
     )
 
 
-def _streams(spec: Spec, portable: dict[str, Any]) -> dict[str, tuple[str, int]]:
-    own = fingerprint(_physics_key(portable, portable["prior"]), spec.data.seed)
+def _streams(spec: Spec, portable: dict[str, Any], code: Code) -> dict[str, tuple[str, int]]:
+    own = fingerprint(_physics_key(portable, code, portable["prior"]), spec.data.seed)
     streams = {"train": (own, spec.data.samples), "test": (own, spec.data.test_rows)}
     if shifted := portable["evaluation"]["out_of_distribution"]:
         streams["shifted"] = (
-            fingerprint(_physics_key(portable, shifted["prior"]), spec.data.seed),
+            fingerprint(_physics_key(portable, code, shifted["prior"]), spec.data.seed),
             shifted["samples"],
         )
     return streams
 
 
 def _plan(
-    case: Case, portable: dict[str, Any], root: Path, pools: dict[tuple[str, str], Pool]
+    case: Case, portable: dict[str, Any], code: Code, root: Path, pools: dict[tuple[str, str], Pool]
 ) -> Plan:
-    spec, code = Spec.from_portable(portable, root / USER_FILES), code_fingerprints()
-    streams = _streams(spec, portable)
+    spec = Spec.from_portable(portable, root / USER_FILES)
+    streams = _streams(spec, portable, code)
     tests = {stream: (pools[key, stream], rows) for stream, (key, rows) in streams.items()}
     training, _ = tests.pop("train")
     evaluating = code["evaluate"], code["predict"]
@@ -155,7 +160,7 @@ def _plan(
     if spec.design is not None:
         problem = (
             (code["optimize"], code["predict"]),
-            _physics_key(portable, portable["prior"]),
+            _physics_key(portable, code, portable["prior"]),
             portable["design"],
         )
         designs = {way: file("designs", way, problem) for way in ("true", "previous")}
@@ -175,7 +180,7 @@ def _plan(
         key=fingerprint(
             code["metrics"], evaluation.path.name, [design.path.name for design in designs.values()]
         ),
-        mesh=Artifact(root / "data" / f"mesh-{_mesh_key(portable)}.npz"),
+        mesh=Artifact(root / "data" / f"mesh-{_mesh_key(portable, code)}.npz"),
         training=training,
         tests=tests,
         input_basis=None

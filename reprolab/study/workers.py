@@ -75,14 +75,19 @@ class Workers:
         return self._client
 
     def _join(self, scheduler: str) -> Any:
-        from distributed import Client
+        from distributed import Client, Security
+        from distributed.comm import connect
+
+        async def knock() -> None:  # a Client that fails to start hangs when it is collected
+            await (
+                await connect(scheduler, timeout=15, **Security().get_connection_args("client"))
+            ).close()
 
         try:
-            client = self._resources.enter_context(
-                Client(scheduler, set_as_default=False, timeout=15)
-            )
-        except (OSError, ValueError) as error:
+            asyncio.run(knock())
+        except (OSError, ValueError, RuntimeError, TypeError) as error:
             raise InputError(f"cannot reach the Dask scheduler {scheduler}: {error}") from None
+        client = self._resources.enter_context(Client(scheduler, set_as_default=False))
         if not client.nthreads():
             print(f"Waiting: no worker has joined {scheduler} yet.", file=sys.stderr)
         return client
