@@ -8,6 +8,9 @@ import numpy as np
 
 import reprolab
 from benchmarks.measuring import SPECS, Usage, report, run_study, seconds
+from reprolab.spec.study import load_study
+from reprolab.study.phases import run_phases
+from reprolab.study.workers import Workers
 
 _REFINEMENTS: dict[str, list[dict[str, object]]] = {
     "square": [{"cells": [cells, cells]} for cells in (64, 204, 647)],
@@ -22,11 +25,22 @@ def _generate(samples: int, workers: int) -> Usage:
 
 
 def workers() -> None:
+    """Warm workers in short turns, which the machine's drift hits alike; then whole commands."""
+    with TemporaryDirectory() as folder, Workers(1) as alone, Workers(2) as pair:
+
+        def generate(turn: tuple[Workers, int]) -> None:
+            pool, seed = turn
+            settings = ("sweep={}", "evaluation=", "data.samples=768", f"data.seed={seed}")
+            study = load_study(SPECS / "square.yaml", settings)
+            run_phases(study, Path(folder, str(pool.count)), ["data"], pool)
+
+        times = [[seconds(generate, (pool, seed)) for pool in (alone, pair)] for seed in range(6)]
+    one, two = np.sum(times[1:], axis=0)
+    report("two warm workers over one", one / two, 1.7, True, f"{two:.0f} s against {one:.0f} s")
+
     first, one, second = (_generate(4096, count).seconds for count in (2, 1, 2))
     two = (first + second) / 2
-    report(
-        "two workers' speed over one's", one / two, 1.7, True, f"{two:.0f} s against {one:.0f} s"
-    )
+    report("the same, start-up included", one / two, 1.7, True, f"{two:.0f} s against {one:.0f} s")
 
 
 def samples() -> None:

@@ -104,8 +104,9 @@ def _distribute(client: Any, calls: list[Call], shared: Path, progress: Progress
     finished = threading.Event()
     client.subscribe_topic(topic, lambda event: progress.note(*event[1]))
     while waiting or running:
-        # Handing out one call per worker keeps any from queueing behind a long one.
-        while waiting and len(running) < max(1, len(client.nthreads())):
+        # A second call keeps a worker busy between messages, but near the end it would queue.
+        workers = max(1, len(client.nthreads()))
+        while waiting and len(running) < workers * (2 if len(waiting) > 10 * workers else 1):
             task, call = waiting.pop(0)
             future = client.submit(
                 _on_worker, call, shared, code_fingerprints(), topic, task, pure=False

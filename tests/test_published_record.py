@@ -1,0 +1,21 @@
+"""The committed record of the paper: it opens, it is of today's specs, and it meets the targets."""
+
+import pytest
+from helpers import CHECKOUT, SPECS
+
+from reprolab.report.published import published_row
+from reprolab.spec.model import Spec, flatten
+from reprolab.spec.study import load_study
+from reprolab.study.record import read_record
+
+
+@pytest.mark.parametrize("name", ["square", "topology"])
+def test_the_record(name):
+    runs = read_record(CHECKOUT / "records" / f"{name}.json")["runs"]
+    specs = [case.spec for case in load_study(SPECS / f"{name}.yaml").cases]
+    assert [Spec.model_validate(run["spec"]) for run in runs] == specs
+    for run in runs:
+        ours, paper = run["metrics"], published_row(name, flatten(run["spec"]))
+        assert ours["nn_mean"] <= 1.1 * paper["nn_mean"]
+        assert ours["corrected_mean"] < paper["corrected_mean"]
+        assert name == "square" or ours["design_corrected"] < 1
