@@ -3,8 +3,10 @@
 import os
 import resource
 import signal
+import sqlite3
 import subprocess
 import sys
+from contextlib import closing
 
 import psutil
 import pytest
@@ -32,6 +34,8 @@ def start():
     def launch(folder, *command, **options):
         folder.mkdir(exist_ok=True)
         options = {"stderr": subprocess.PIPE, "stdout": subprocess.DEVNULL} | options
+        # A shell's background job ignores Ctrl-C, and its children would inherit that.
+        options["preexec_fn"] = lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
         started.append(
             subprocess.Popen(
                 [sys.executable, "-m", *command],
@@ -55,6 +59,11 @@ def wait_for_file(process, root, pattern):
     assert process.poll() is None, process.stderr.read()
 
 
+def has_an_open_run(lab):
+    with closing(sqlite3.connect(lab / "mlflow.db")) as database:
+        return database.execute("SELECT 1 FROM runs WHERE status = 'RUNNING'").fetchall()
+
+
 def all_gone(processes):
     def alive(process):
         try:
@@ -73,11 +82,13 @@ def test_a_kill_in_every_phase(fresh, finished_lab, start):
         ("results/tiny/networks/network*.npz", signal.SIGKILL, 1),
         ("results/tiny/evaluations/[mnz]*.npz", signal.SIGKILL, 1),
         ("results/tiny/designs/[tp]*.npz", signal.SIGINT, 1),
-        ("mlruns/*/*/artifacts", signal.SIGKILL, 1),
+        ("mlflow.db", signal.SIGKILL, 1),
     ]
     for pattern, accident, workers in accidents:
         process = start(fresh, "reprolab", "run", "specs/tiny.yaml", "--workers", str(workers))
         wait_for_file(process, fresh, pattern)
+        if pattern == "mlflow.db":
+            wait_for(lambda: has_an_open_run(fresh), pause=0.02)
         family = [
             psutil.Process(process.pid),
             *psutil.Process(process.pid).children(recursive=True),
