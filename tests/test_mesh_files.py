@@ -1,5 +1,7 @@
 """Gmsh files of every sort, each put to a patch test: a linear field must come out exactly."""
 
+from contextlib import contextmanager
+
 import numpy as np
 import pytest
 from helpers import make_problem
@@ -77,6 +79,16 @@ def write_box(
         gmsh.write(str(path))
 
 
+@contextmanager
+def meshed_disc(mesh_size):
+    with empty_model() as gmsh:
+        gmsh.model.occ.addDisk(0, 0, 0, 1, 1)
+        gmsh.model.occ.synchronize()
+        gmsh.model.mesh.setSize(gmsh.model.getEntities(0), mesh_size)
+        gmsh.model.mesh.generate(2)
+        yield gmsh
+
+
 def patch_error(folder, exact, **problem):
     loaded = make_problem(folder, geometry={"kind": "file", "path": "part.msh"}, problem=problem)
     return np.abs(loaded.solve(np.ones(len(loaded.coordinates))) - exact(loaded.coordinates)).max()
@@ -116,11 +128,7 @@ def test_second_order_without_groups(tmp_path, dimension, recombine, incomplete)
 
 
 def test_second_order_cells_keep_their_curves(tmp_path):
-    with empty_model() as gmsh:
-        gmsh.model.occ.addDisk(0, 0, 0, 1, 1)
-        gmsh.model.occ.synchronize()
-        gmsh.model.mesh.setSize(gmsh.model.getEntities(0), 0.5)
-        gmsh.model.mesh.generate(2)
+    with meshed_disc(0.5) as gmsh:
         gmsh.model.mesh.setOrder(2)
         gmsh.write(str(tmp_path / "part.msh"))
     sections = {
@@ -223,11 +231,7 @@ def test_any_damage_loads_or_is_explained(tmp_path_factory, at, cut, text):
 
 def test_curved_cells_converge_at_second_order(tmp_path):
     """Linear fields on them are not exact even for a linear solution, but keep their order."""
-    with empty_model() as gmsh:
-        gmsh.model.occ.addDisk(0, 0, 0, 1, 1)
-        gmsh.model.occ.synchronize()
-        gmsh.model.mesh.setSize(gmsh.model.getEntities(0), 0.2)
-        gmsh.model.mesh.generate(2)
+    with meshed_disc(0.2) as gmsh:
         for level in range(2):
             gmsh.model.mesh.refine()
             gmsh.model.mesh.setOrder(2)

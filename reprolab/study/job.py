@@ -38,7 +38,6 @@ class Job:
 
     def complete(self, title: str, tasks: Iterable[Task]) -> None:
         unique = {task.file.path: task for task in tasks}
-        self.needed |= unique.keys()
         calls = [
             (partial(_make, task), task.cost)
             for task in unique.values()
