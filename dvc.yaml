@@ -1,5 +1,5 @@
 # `plan` resolves a spec and writes one small file per phase, which changes exactly when the
-# settings, files or code behind that phase do. Outputs persist, so a stage that is rerun or
+# results of that phase would. Outputs persist, so a stage that is rerun or
 # interrupted keeps what is still valid. `reprolab stage` takes the study from the stage's name.
 stages:
   plan:
@@ -58,7 +58,7 @@ stages:
       params:
         - results/${item}/plan/spec.json:
       outs:
-        - results/${item}/record.json
+        - results/${item}/record.json: {persist: true}  # or DVC would restore it and MLflow not know
         - results/${item}/report.html
         - results/${item}/accuracy.md
         - results/${item}/accuracy.tex

@@ -22,7 +22,7 @@ def load_problem(source: str | PathLike[str], number: int | None = None) -> Prob
     from reprolab.fem.problem import Problem
     from reprolab.mesh import Mesh, build_mesh
     from reprolab.spec.study import load_study
-    from reprolab.study.stored import pick, stored_networks
+    from reprolab.study.stored import StoredNetwork, pick, stored_networks, warn_if_outdated
 
     path = Path(source)
     cases = stored_networks(path) if path.is_dir() else load_study(path).cases
@@ -33,14 +33,19 @@ def load_problem(source: str | PathLike[str], number: int | None = None) -> Prob
             f"{path}: the sweep changes the problem; give a number from 1 to {len(cases)}"
         )
     case = pick(cases, 1 if number is None else number, path)
-    mesh = Mesh.load(case.mesh) if hasattr(case, "mesh") else build_mesh(case.spec.geometry)
-    return Problem(Model(case.spec, mesh))
+    if not isinstance(case, StoredNetwork):
+        return Problem(Model(case.spec, build_mesh(case.spec.geometry)))
+    warn_if_outdated(case, path)
+    return Problem(Model(case.spec, Mesh.load(case.mesh)))
 
 
 def load_surrogate(results: str | PathLike[str], number: int | None = None) -> Surrogate:
     """A trained network from `results/<name>`: that `number`, or else the best in validation."""
-    from reprolab.study.stored import best, pick, stored_networks
+    from reprolab.study.stored import best, pick, stored_networks, warn_if_outdated
     from reprolab.study.surrogate import Surrogate
 
-    networks = stored_networks(Path(results))
-    return Surrogate(best(networks) if number is None else pick(networks, number, Path(results)))
+    path = Path(results)
+    networks = stored_networks(path)
+    stored = best(networks, path) if number is None else pick(networks, number, path)
+    warn_if_outdated(stored, path)
+    return Surrogate(stored)

@@ -4,13 +4,14 @@ import argparse
 import os
 import signal
 import sys
+import warnings
 from collections.abc import Sequence
 from importlib import import_module
 from pathlib import Path
 
 import reprolab
-from reprolab.errors import DamagedFileError, ReprolabError
-from reprolab.threads import ONE_THREAD
+from reprolab.errors import DamagedFileError, InputError, ReprolabError, print_warnings_plainly
+from reprolab.machine import ONE_THREAD, mpi_ranks
 
 PHASES = ("plan", "data", "train", "evaluate", "optimize", "report")
 
@@ -20,9 +21,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
     os.environ.update(ONE_THREAD)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        return int(
-            import_module(f"reprolab.commands.{options.pop('command')}").main(**options) or 0
-        )
+        if "workers" in options and mpi_ranks() > 1:
+            raise InputError(
+                f"reprolab was started as {mpi_ranks()} MPI ranks, but one solve uses one core. "
+                "Start it once, without mpiexec, and give --workers N or --scheduler"
+            )
+        with warnings.catch_warnings():
+            print_warnings_plainly()
+            command = import_module(f"reprolab.commands.{options.pop('command')}")
+            return int(command.main(**options) or 0)
     except ReprolabError as error:
         if os.environ.get("REPROLAB_TRACEBACK"):
             raise

@@ -1,7 +1,11 @@
 """The errors that users see: each message is complete without a traceback."""
 
+import sys
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
 
 
 class ReprolabError(Exception):
@@ -22,6 +26,30 @@ class SolveError(ReprolabError):
 
 class DamagedFileError(ReprolabError):
     """A stored file is missing, truncated or altered."""
+
+
+class ReprolabWarning(UserWarning):
+    """The result may not be what was meant."""
+
+
+def warn(message: str) -> None:
+    """Attributed to the first caller outside reprolab."""
+    warnings.warn(message, ReprolabWarning, skip_file_prefixes=(str(Path(__file__).parent),))
+
+
+def print_warnings_plainly() -> None:
+    """For commands and workers: each of our warnings once, with no line of code beside it."""
+    show_other, shown = warnings.showwarning, set()
+
+    def show(message: Warning | str, category: type[Warning], *place: Any) -> None:
+        if not issubclass(category, ReprolabWarning):
+            show_other(message, category, *place)
+        elif str(message) not in shown:
+            shown.add(str(message))
+            print(f"Warning: {message}", file=sys.stderr, flush=True)
+
+    warnings.simplefilter("always", ReprolabWarning)
+    warnings.showwarning = show  # type: ignore[assignment]
 
 
 @contextmanager

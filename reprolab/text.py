@@ -51,6 +51,18 @@ def suggest(word: str, known: Iterable[str]) -> str:
     return f"{hint}Known: {', '.join(names)}"
 
 
+def place(point: Iterable[float]) -> str:
+    return f"({', '.join(f'{coordinate:g}' for coordinate in point)})"
+
+
+def size(count: float) -> str:
+    """Bytes."""
+    for unit, scale in (("TB", 1e12), ("GB", 1e9)):
+        if count >= scale:
+            return f"{count / scale:,.1f} {unit}"
+    return f"{count / 1e6:,.1f} MB"
+
+
 def duration(seconds: float) -> str:
     if seconds < 90:
         return f"{seconds:.0f} s"

@@ -15,6 +15,7 @@ SMALL = {
     "problem": {"reaction": "u**3", "dirichlet": {"bottom": 0}, "flux": {"top": 0.1}},
     "prior": PRIOR,
 }
+QUICK = {"data": {"samples": 20}, "network": {"kind": "linear", "input_rank": 6, "output_rank": 4}}
 TINY = SMALL | {
     "network": {"input_rank": 12, "output_rank": 8},
     "optimizer": {"steps": 60},
@@ -101,3 +102,38 @@ def wait_for(condition, seconds=120, pause=0.005):
 def is_listening(port):
     with socket.socket() as probe:
         return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
+def write_mesh(path, cell_type, points, cells, boundaries=None, regions=None):
+    """Gmsh 2.2, from corners in our order. Cells are numbered from 1."""
+    kind, side = _GMSH_TYPES[cell_type]
+    groups = {name: (points.shape[1] - 1, side, rows) for name, rows in (boundaries or {}).items()}
+    regions = regions or {"all": range(len(cells))}
+    bodies = {name: (points.shape[1], kind, cells[list(rows)]) for name, rows in regions.items()}
+    names, elements = [], []
+    for tag, (name, (dimension, code, rows)) in enumerate((bodies | groups).items(), 1):
+        names.append(f'{dimension} {tag} "{name}"')
+        order = {3: [0, 1, 3, 2], 5: [0, 1, 3, 2, 4, 5, 7, 6]}.get(code, slice(None))
+        elements += [f"{code} 2 {tag} {tag} {' '.join(map(str, row[order] + 1))}" for row in rows]
+    nodes = [" ".join(map(repr, [*point, 0, 0][:3])) for point in points.tolist()]
+    sections = {
+        "PhysicalNames": names,
+        "Nodes": [f"{number} {line}" for number, line in enumerate(nodes, 1)],
+        "Elements": [f"{number} {line}" for number, line in enumerate(elements, 1)],
+    }
+    path.write_text(
+        "$MeshFormat\n2.2 0 8\n$EndMeshFormat\n"
+        + "".join(
+            "\n".join([f"${name}", str(len(lines)), *lines, f"$End{name}\n"])
+            for name, lines in sections.items()
+        )
+    )
+
+
+_GMSH_TYPES = {
+    "interval": (1, 15),
+    "triangle": (2, 1),
+    "quadrilateral": (3, 1),
+    "tetrahedron": (4, 2),
+    "hexahedron": (5, 3),
+}

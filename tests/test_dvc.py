@@ -8,9 +8,11 @@ import subprocess
 import sys
 import zipfile
 
+import numpy as np
 import pytest
 from helpers import CHECKOUT, SMALL, read_rows, run_cli, stamps, wait_for, write_spec
 
+from reprolab import ReprolabError
 from reprolab.commands.init import TEMPLATE
 
 pytestmark = pytest.mark.xdist_group("dvc")
@@ -112,12 +114,12 @@ def test_only_what_changed_runs_again(built, tmp_path):
         assert old in path.read_text()
         path.write_text(path.read_text().replace(old, new))
 
-    spec, solver = (
-        lab.folder / "specs" / f"{NAME}.yaml",
-        lab.site / "reprolab" / "fem" / "newton.py",
-    )
+    spec, package = lab.folder / "specs" / f"{NAME}.yaml", lab.site / "reprolab"
+    solver = package / "fem" / "newton.py"
     edit(spec, "data:", "# a comment\ndata:")
-    edit(solver, "_HISTORY = 5", "_HISTORY = 5  # a comment")
+    edit(solver, "gets closer", "comes closer")
+    edit(package / "spec" / "problem.py", "    warm_start:", "    later: int = 3\n    warm_start:")
+    (package / "fem" / "moved.py").write_text("MOVED = True")
     assert lab.stages_run() == set()
     edit(spec, "steps: 40", "steps: 50")
     assert lab.stages_run(data) == set()
@@ -126,12 +128,18 @@ def test_only_what_changed_runs_again(built, tmp_path):
         (spec, "gamma: 0.08", "gamma: 0.09"),
         (lab.folder / "specs" / "rod.py", "- 1", "- 2"),
         (lab.folder / "rod.msh", "\n2 0.025 ", "\n2 0.02 "),
-        (solver, "_HISTORY = 5", "_HISTORY = 4"),
     ):
         before = set(lab.results.glob("data/*/"))
         edit(*change)
         assert lab.stages_run(data) == {"data"}
         assert before.isdisjoint(lab.results.glob("data/*/"))
+    edit(
+        package / "study" / "revisions.py",
+        "\nCHANGES = (",
+        '\nCHANGES = (Change(99, "", ("data",)),',
+    )
+    assert lab.stages_run(data) == {"data"}
+    assert {facts["revision"] for facts in stamps(lab.results, "data/*/*.npz").values()} == {99}
 
 
 def test_push_clone_and_pull_need_no_computing(built, tmp_path):
@@ -183,3 +191,30 @@ def test_init_overwrites_nothing(tmp_path):
     (tmp_path / "params.yaml").write_text("mine")
     assert "already has params.yaml" in run_cli(tmp_path, "init", ".").err
     assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
+
+
+def test_mlflow_follows_the_files_through_the_run_cache_and_a_checkout(
+    built, tmp_path, monkeypatch
+):
+    import mlflow
+
+    lab, equation = built.copy(tmp_path), tmp_path / "lab" / "specs" / "rod.py"
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", f"sqlite:///{lab.folder}/mlflow.db")
+
+    def served():
+        return mlflow.pyfunc.load_model(f"models:/{NAME}@best").predict(np.ones(41)).max()
+
+    # As in a lab from the first release, whose report DVC may restore without running it.
+    pipeline = lab.folder / "dvc.yaml"
+    pipeline.write_text(re.sub(r"record.json: .*", "record.json", pipeline.read_text()))
+    for source in (1, 5, 1):
+        equation.write_text(ROD.replace("- 1", f"- {source}"))
+        lab("dvc", "repro")
+        if source == 5:
+            lock = (lab.folder / "dvc.lock").read_text()
+    assert served() == pytest.approx(1 / 8, rel=0.01)
+    (lab.folder / "dvc.lock").write_text(lock)
+    lab("dvc", "checkout")
+    with pytest.raises(ReprolabError, match="load the model again"):
+        served()
+    assert served() == pytest.approx(5 / 8, rel=0.05)

@@ -41,8 +41,12 @@ def read(folder, content, role="m", layout=LAYOUT):
         "0.5\n1.25\n-2\n3e-5",
         "0.5,1.25,-2,3e-5",
         SHUFFLED.replace(",m", ",k,note").replace("0.5", "0.5,checked"),
+        SHUFFLED.replace("m\n", "m\nm,m,W/(m K)\n"),
+        SHUFFLED.replace(",m\n", ",k\n[mm],[mm],[-]\n"),
+        SHUFFLED.replace(",", ",,"),
+        "," + SHUFFLED.partition("\n")[2].replace("\n", "\n,"),
     ],
-    ids=range(15),
+    ids=range(19),
 )
 def test_csv_as_people_save_it(tmp_path, content):
     assert read(tmp_path, content) == M

@@ -10,7 +10,17 @@ from contextlib import closing
 
 import psutil
 import pytest
-from helpers import TINY, free_port, is_listening, results_of, run_cli, stamps, wait_for, write_spec
+from helpers import (
+    SMALL,
+    TINY,
+    free_port,
+    is_listening,
+    results_of,
+    run_cli,
+    stamps,
+    wait_for,
+    write_spec,
+)
 
 from reprolab.files import exclusive
 from reprolab.registry.queries import all_runs
@@ -183,3 +193,31 @@ def test_a_real_cluster_that_loses_a_worker(fresh, finished_lab, tmp_path, start
     assert process.wait() == 0, process.stderr.read()
     assert contents(fresh) == contents(finished_lab)
     assert run_cli(fresh, "run", "specs/tiny.yaml", "--until", "optimize").err == ""
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_an_interruption_inside_lightning_says_so(tmp_path, start, number):
+    (tmp_path / "net.py").write_text(
+        "import os, torch\nclass Net(torch.nn.Linear):\n    def forward(self, x):\n"
+        f"        if self.training: os.kill(os.getpid(), {number})\n"
+        "        return super().forward(x)\n"
+    )
+    network = {"kind": "python", "path": "net.py", "function": "Net"}
+    write_spec(tmp_path / "s.yaml", SMALL | {"data": {"samples": 10}, "network": network})
+    process = start(tmp_path, "reprolab", "run", "s.yaml")
+    assert "Interrupted" in process.communicate()[1] and process.returncode == 130
+
+
+def test_several_mpi_ranks_are_refused(fresh):
+    launcher = os.path.join(os.path.dirname(sys.executable), "mpiexec")
+    command = [launcher, "-n", "2", sys.executable, "-m", "reprolab", "run", "specs/tiny.yaml"]
+    done = subprocess.run(command, cwd=fresh, capture_output=True, text=True, timeout=60)
+    assert done.returncode == 2 and "give --workers" in done.stderr
+
+
+def test_a_study_that_cannot_fit_on_the_disk(tmp_path):
+    huge = {"geometry": {"kind": "grid", "cells": [2000, 2000]}, "data": {"samples": 1_000_000}}
+    write_spec(tmp_path / "s.yaml", SMALL | huge)
+    checked, run = run_cli(tmp_path, "check", "s.yaml"), run_cli(tmp_path, "run", "s.yaml")
+    assert (checked.status, run.status) == (0, 2) and "80.1 TB" in checked.out
+    assert all("need 80.1 TB more, and the disk has" in outcome.err for outcome in (checked, run))

@@ -3,10 +3,13 @@
 import pytest
 from helpers import CHECKOUT, SPECS
 
+from reprolab.registry.comparison import compare_runs
+from reprolab.registry.verification import recompute, smallest
 from reprolab.report.published import published_row
 from reprolab.spec.model import Spec, flatten
 from reprolab.spec.study import load_study
 from reprolab.study.record import read_record
+from reprolab.study.workers import Workers
 
 
 @pytest.mark.parametrize("name", ["square", "topology"])
@@ -19,3 +22,15 @@ def test_the_record(name):
         assert ours["nn_mean"] <= 1.1 * paper["nn_mean"]
         assert ours["corrected_mean"] < paper["corrected_mean"]
         assert name == "square" or ours["design_corrected"] < 1
+
+
+@pytest.mark.parametrize("name", ["square", "topology"])
+def test_todays_code_computes_the_records_first_network(name, tmp_path, monkeypatch):
+    """Its data, training and errors at full size. The designs would take too long."""
+    monkeypatch.chdir(tmp_path)
+    record = read_record(CHECKOUT / "records" / f"{name}.json")
+    run = smallest(record)
+    run["spec"]["design"] = None
+    (again,) = recompute(record, [run], tmp_path, Workers(1))
+    findings = [found for found in compare_runs(run, again) if "designs" not in found.subject]
+    assert len(findings) == 3 and [f for f in findings if f.outcome == "DIFFERENT"] == []

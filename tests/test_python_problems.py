@@ -56,3 +56,25 @@ def test_a_guess_that_turns_cells_inside_out_is_flagged_and_rescued():
     assert fixed.worse and fixed.steps == 0 and fixed.error == float("inf")
     rescued = problem.correct(m, guess, tolerance=1e-8)
     assert rescued.fell_back and relative(rescued.u.ravel(), problem.solve(m).ravel()) < 2e-8
+
+
+ELASTIC = "m * inner(sym(grad(u)), grad(v)) * domain.dx() - v[0] * domain.dx()"
+STOKES = (
+    "(inner(grad(u), grad(v)) - u[2] * (v[0].dx(0) + v[1].dx(1)) - v[0]"
+    " + v[2] * (u[0].dx(0) + u[1].dx(1))) * domain.dx()"
+)
+
+
+@pytest.mark.parametrize(
+    ("body", "components", "dirichlet", "cause"),
+    [
+        ("(m * inner(grad(u), grad(v)) - v) * domain.dx()", 1, {}, "a constant added to u"),
+        (ELASTIC, 2, {"left": [0, None]}, "a constant added to component 1"),
+        (ELASTIC, 2, {"bottom": [0, None], "left": [None, 0]}, "a rotation"),
+        (STOKES, 3, {"everywhere": [0, 0, None]}, "a constant added to component 2"),
+    ],
+)
+def test_what_nothing_holds_is_named(tmp_path, body, components, dirichlet, cause):
+    problem = own(tmp_path, body, components=components, dirichlet=dirichlet)
+    with pytest.raises(reprolab.SolveError, match=f"not unique: {cause}"):
+        problem.solve(problem.sample(1))

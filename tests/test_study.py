@@ -8,8 +8,10 @@ import pytest
 from helpers import SPECS, TINY, read_rows, relative, run_cli, stamps, write_spec
 
 import reprolab
+from reprolab.registry.comparison import compare_numbers, compare_runs
 from reprolab.spec.study import load_study
 from reprolab.study.plan import make_plans
+from reprolab.study.record import read_record, write_record
 
 pytestmark = pytest.mark.xdist_group("lab")
 
@@ -164,10 +166,9 @@ def test_verify_agrees_and_then_finds_each_altered_file(lab):
 def test_verify_recomputes_a_record_that_travelled_alone(
     finished_lab, tmp_path, factor, status, word
 ):
-    from reprolab.study.record import read_record, write_record
-
     record = read_record(finished_lab / "results" / "tiny" / "record.json")
     record["runs"][0]["metrics"]["nn_mean"] *= factor
+    record["runs"][0]["hashes"]["weights"] = "from another machine"
     record["runs"][0]["provenance"]["packages"]["torch"] = "1.0"
     write_record(tmp_path / "records" / "tiny.json", record)
     outcome = run_cli(tmp_path, "verify", "tiny")
@@ -236,3 +237,28 @@ def test_every_shipped_spec_runs_at_a_small_size(tmp_path, name):
     ).plans:
         metrics = metrics_of(plan)
         assert metrics["corrected_mean"] < metrics["nn_mean"] < 100
+
+
+def test_every_number_of_a_record_is_compared(finished_lab):
+    run = read_record(finished_lab / "results" / "tiny" / "record.json")["runs"][0]
+    elsewhere = run | {"hashes": dict.fromkeys(run["hashes"], "from another machine")}
+    for name, value in run["metrics"].items():
+        wrong = run | {"metrics": run["metrics"] | {name: 1000 * float(value) + 10}}
+        assert list(compare_numbers(wrong, run)) or value == "inf", name
+        for found in () if name.startswith(("cost_", "converged_")) else (run, elsewhere):
+            assert "DIFFERENT" in [finding.outcome for finding in compare_runs(wrong, found)], name
+
+
+def test_records_pair_across_releases_and_comparing_nothing_fails(lab):
+    record = read_record(lab / "results" / "tiny" / "record.json")
+    for run in record["runs"]:
+        del run["spec"]["solver"]["warm_start"]  # as if the field were new
+        run["spec_fingerprint"] = "of that release"
+    write_record(lab / "records" / "tiny.json", record)
+    outcome = run_cli(lab, "verify", "tiny")
+    assert outcome.status == 0 and "2 network(s), with their data and results" in outcome.out
+    for run in record["runs"]:
+        run["spec"]["prior"]["gamma"] = 7
+    write_record(lab / "records" / "tiny.json", record)
+    outcome = run_cli(lab, "verify", "tiny")
+    assert outcome.status == 1 and "nothing could be compared" in outcome.out

@@ -10,11 +10,24 @@ from contextlib import contextmanager
 import numpy as np
 import psutil
 import pytest
-from helpers import TINY, free_port, is_listening, read_rows, run_cli, wait_for, write_spec
+from helpers import (
+    CHECKOUT,
+    QUICK,
+    SMALL,
+    TINY,
+    free_port,
+    is_listening,
+    read_rows,
+    run_cli,
+    wait_for,
+    write_spec,
+)
 
 import reprolab
+from reprolab.registry.packaging import _requirements
 from reprolab.registry.queries import all_runs
 from reprolab.registry.store import open_store
+from reprolab.spec.model import Spec
 from reprolab.study.record import read_record, write_record
 
 pytestmark = pytest.mark.xdist_group("lab")
@@ -167,6 +180,14 @@ def test_a_team_server_and_one_that_is_down(lab, tmp_path, monkeypatch):
             "mlflow-artifacts"
         ] * 2
 
+        other = tmp_path / "other lab"
+        write_spec(other / "tiny.yaml", SMALL | QUICK)
+        with open_store(lab) as store:
+            ours = store.client.get_registered_model("tiny").aliases
+        assert "is another lab's, so this lab's is 'tiny-" in run_cli(other, "run", "tiny.yaml").err
+        with open_store(lab) as store:
+            assert store.client.get_registered_model("tiny").aliases == ours
+
 
 def test_ui_serves_this_labs_runs_on_loopback(lab):
     port = free_port()
@@ -182,3 +203,38 @@ def test_ui_serves_this_labs_runs_on_loopback(lab):
         ]
         assert {link.laddr.ip for link in sockets if link.status == "LISTEN"} == {"127.0.0.1"}
         assert "choose another with --port" in run_cli(lab, "ui", "--port", port).err
+
+
+def test_deleted_artifacts_come_back_and_the_model_needs_no_installed_reprolab(lab, tmp_path):
+    shutil.rmtree(lab / "mlruns")
+    assert run_cli(lab, "tables").status == 0
+    script = f"""
+import sys
+sys.path = [entry for entry in sys.path if entry != {str(CHECKOUT)!r}]
+import mlflow, numpy
+mlflow.set_tracking_uri({f"sqlite:///{lab}/mlflow.db"!r})
+numpy.save("u.npy", mlflow.pyfunc.load_model("models:/tiny@best").predict(numpy.full(121, 0.25)))
+assert not sys.modules["reprolab"].__file__.startswith({str(CHECKOUT)!r})
+"""
+    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
+    true = reprolab.load_problem(lab / "results" / "tiny").solve(np.full(121, 0.25))
+    assert np.load(tmp_path / "u.npy") == pytest.approx(true, rel=1e-2)
+    for path in lab.glob("mlruns/*/*/artifacts/model/requirements.txt"):
+        assert "reprolab" not in path.read_text()
+
+
+def test_a_fourier_model_asks_for_its_library():
+    spec = Spec.model_validate(SMALL | {"network": {"kind": "fno"}})
+    assert any(line.startswith("neuraloperator==") for line in _requirements(spec))
+
+
+def test_a_sweep_over_problems_and_a_quantity_that_mlflow_cannot_name(tmp_path):
+    spec = SMALL | QUICK | {"sweep": {"problem.source": [1, 50]}}
+    write_spec(tmp_path / "two.yaml", spec | {"evaluation": {"quantities": {"u·n": {}}}})
+    outcome = run_cli(tmp_path, "run", "two.yaml")
+    assert outcome.status == 0
+    assert all(f"For problem.source={value}, the best" in outcome.out for value in (1, 50))
+    rows = read_rows(tmp_path / "results" / "two" / "tables" / "quantities.csv")
+    assert [row["quantity"] for row in rows] == ["u·n"] * 2
+    with pytest.warns(reprolab.ReprolabWarning, match=r"2 different problems.*problem.source=\d"):
+        reprolab.load_surrogate(tmp_path / "results" / "two")

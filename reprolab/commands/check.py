@@ -1,14 +1,15 @@
 """reprolab check"""
 
 import sys
-from collections import defaultdict
 from pathlib import Path
 
-from reprolab.errors import InputError
+from reprolab.errors import InputError, warn
 from reprolab.spec.geometry import Plate
 from reprolab.spec.outline import outline
 from reprolab.spec.study import Study, load_study
-from reprolab.study.plan import make_plans, pools_of
+from reprolab.study.plan import make_plans
+from reprolab.study.room import lack_of_room, pool_bytes
+from reprolab.text import size
 
 _LISTED = 40
 
@@ -25,12 +26,11 @@ def main(specs: list[Path], settings: list[str]) -> int:
 
 
 def _describe(study: Study) -> str:
-    plans = make_plans(study, Path("results", study.name), code=defaultdict(str))
-    nodes = {case.number: outline(case.spec.geometry).nodes for case in study.cases}
-    pools = {
-        pool: nodes[plan.number] * (1 + plan.spec.problem.components)
-        for pool, plan in pools_of(plans).items()
-    }
+    root = Path("results", study.name)
+    plans = make_plans(study, root)
+    pools = pool_bytes(study, plans)
+    if shortage := lack_of_room(study, plans, root):
+        warn(f"{study.path}: {shortage}")
     tests = {
         file: sum(rows for _, rows in plan.tests.values())
         for plan in plans
@@ -50,10 +50,7 @@ def _describe(study: Study) -> str:
     )
     costs = {
         "mesh": f"{meshes} nodes",
-        "data": (
-            f"{sum(pool.size for pool in pools):,} solves, "
-            f"{sum(8 * pool.size * values for pool, values in pools.items()) / 1e6:,.1f} MB"
-        ),
+        "data": f"{sum(pool.size for pool in pools):,} solves, {size(sum(pools.values()))}",
         "train": f"{len(networks)} network(s), at most {sum(networks.values()):,} steps in all"
         + f", {sum(jacobians.values()):,} Jacobians" * bool(jacobians),
         "evaluate": f"{sum(tests.values()):,} corrections, controls included",

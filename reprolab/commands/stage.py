@@ -9,6 +9,8 @@ from typing import Any
 
 from reprolab.errors import InputError
 from reprolab.files import write_text
+from reprolab.registry.lab import recorded_studies, synchronize
+from reprolab.registry.store import open_store
 from reprolab.report.summary import summary
 from reprolab.spec.document import parse_yaml
 from reprolab.spec.study import Study, load_study
@@ -19,6 +21,9 @@ from reprolab.text import read_text
 
 def main(phase: str, workers: int | None, scheduler: str | None) -> None:
     if phase == "summary":
+        # DVC may have restored results from its cache without running the stage that logs them.
+        with open_store(Path.cwd()) as store:
+            synchronize(store, recorded_studies(store.lab))
         print(summary([Path("results", str(name)) for name in _yaml("params.yaml")["studies"]]))
         return
     _, at, name = os.environ.get("DVC_STAGE", "").partition("@")

@@ -3,16 +3,18 @@
 import sys
 from pathlib import Path
 
-from reprolab.errors import InputError, ReprolabError
+from reprolab.errors import InputError, ReprolabError, warn
 from reprolab.files import exclusive
-from reprolab.registry.lab import recorded_studies
-from reprolab.registry.queries import current_runs, last_runs, tracked_sources
-from reprolab.registry.store import open_store
-from reprolab.registry.tracking import track
+from reprolab.registry.lab import recorded_studies, synchronize
+from reprolab.registry.queries import Run, current_runs, last_runs, tracked_sources
+from reprolab.registry.store import Store, open_store
 from reprolab.report.summary import summary
-from reprolab.report.tables import write_tables
+from reprolab.report.tables import build_tables, write_tables
+from reprolab.report.verdict import verdict
 from reprolab.spec.study import load_study
 from reprolab.study.plan import make_plans
+from reprolab.study.record import Record, Source, made
+from reprolab.study.revisions import outdated
 from reprolab.text import suggest
 
 
@@ -20,10 +22,11 @@ def main(studies: list[str]) -> int:
     lab = Path.cwd()
     records = recorded_studies(lab)
     with open_store(lab) as store:
+        synchronize(store, records)
         sources = tracked_sources(store) | {
             name: record["source"] for name, record in records.items()
         }
-    specs = {
+    specs: dict[str, Source] = {
         path.stem: {"spec": str(path), "settings": []}
         for path in sorted(Path("specs").glob("*.yaml"))
     }
@@ -41,24 +44,30 @@ def main(studies: list[str]) -> int:
     for name in names:
         if name not in sources:
             raise InputError(f"unknown study '{name}'; {suggest(name, sources)}")
-        root, spec = lab / "results" / name, Path(sources[name]["spec"])
+        root = lab / "results" / name
         try:
             with exclusive(root / ".lock", f"the study '{name}'"), open_store(lab) as store:
-                if name in records:
-                    track(store, root, records[name])
-                if spec.is_file():
-                    study = load_study(spec, sources[name]["settings"])
-                    runs = current_runs(store, study, make_plans(study, root), records.get(name))
-                else:
-                    print(
-                        f"{name}: {spec} is gone, so these are the runs that were last logged.",
-                        file=sys.stderr,
-                    )
-                    runs = last_runs(store, name)
-                write_tables(root, runs)
+                runs = _runs(store, root, sources[name], records.get(name))
+                tables = build_tables(runs)
+                write_tables(root, tables, verdict(runs, tables))
             built.append(Path("results", name))
         except ReprolabError as error:
             print(error, file=sys.stderr)
     if built:
         print(summary(built))
     return int(len(built) < len(names))
+
+
+def _runs(store: Store, root: Path, source: Source, record: Record | None) -> list[Run]:
+    try:
+        study = load_study(Path(source["spec"]), source["settings"])
+    except InputError as error:
+        cause = "is gone" if not Path(source["spec"]).exists() else f"is not valid ({error})"
+        warn(f"{root.name}: {source['spec']} {cause}, so these are the runs that were last logged.")
+        runs, origins = last_runs(store, root.name, record), made(record) if record else []
+    else:
+        runs = current_runs(store, study, make_plans(study, root), record)
+        origins = [(run.revision, case.spec) for run, case in zip(runs, study.cases, strict=True)]
+    if note := outdated(origins):
+        warn(f"{root.name}: {note}")
+    return runs

@@ -5,8 +5,8 @@ import socket
 import sys
 from pathlib import Path
 
-from reprolab.errors import InputError
-from reprolab.registry.lab import recorded_studies
+from reprolab.errors import InputError, warn
+from reprolab.registry.lab import recorded_studies, synchronize
 from reprolab.registry.store import (
     ARTIFACTS,
     DATABASE,
@@ -16,7 +16,8 @@ from reprolab.registry.store import (
     server_uri,
     without_passwords,
 )
-from reprolab.registry.tracking import track
+from reprolab.study.record import made
+from reprolab.study.revisions import outdated
 
 _HOST = "127.0.0.1"
 
@@ -26,9 +27,12 @@ def main(port: int) -> None:
     served_elsewhere = server is not None and server.startswith(("http:", "https:"))
     if not served_elsewhere:
         _require_free(port)
+    records = recorded_studies(lab)
     with open_store(lab) as store:
-        for name, record in recorded_studies(lab).items():
-            track(store, lab / "results" / name, record)
+        synchronize(store, records)
+    for name, record in records.items():
+        if note := outdated(made(record)):
+            warn(f"{name}: {note}")
     if served_elsewhere:
         print(
             "This lab's runs are on the server in MLFLOW_TRACKING_URI: "

@@ -6,11 +6,19 @@ from pathlib import Path
 
 from reprolab.errors import InputError
 from reprolab.files import exclusive
-from reprolab.registry.comparison import Finding, changes, compare_runs
+from reprolab.registry.comparison import (
+    Finding,
+    changes,
+    compare_numbers,
+    compare_runs,
+    timing_ratios,
+)
 from reprolab.registry.provenance import environment
-from reprolab.registry.verification import check_files, recompute, smallest
-from reprolab.study.code import code_fingerprints
-from reprolab.study.record import RECORD, Record, read_record
+from reprolab.registry.verification import check_files, read_again, recompute, smallest
+from reprolab.source import source_fingerprint
+from reprolab.spec.model import identity, read_stored
+from reprolab.study.record import RECORD, Record, RunRecord, made, read_record
+from reprolab.study.revisions import outdated
 from reprolab.study.workers import Workers
 
 
@@ -33,7 +41,7 @@ def main(
     shared = against or Path("records", f"{record['study']}.json")
     if (against or shared.is_file()) and shared.resolve() != path.resolve():
         print(f"This record, against {shared}:")
-        say(_between(read_record(shared), record, required=against is not None))
+        say(_between(read_record(shared), record))
 
     runs = record["runs"] if everything else [smallest(record)]
     print(
@@ -43,8 +51,15 @@ def main(
         again = recompute(record, runs, path.parent, pool)
     say(finding for pair in zip(runs, again, strict=True) for finding in compare_runs(*pair))
 
-    now = environment() | {"code": code_fingerprints()}
-    then = {name: runs[0]["provenance"].get(name) for name in now} | {"code": record["code"]}
+    ratios = [ratio for pair in zip(runs, again, strict=True) for ratio in timing_ratios(*pair)]
+    print(
+        f"  Timings, which are not judged: {min(ratios):.2g} to {max(ratios):.2g} of the record's."
+    )
+    if note := outdated(made(record)):
+        print(f"The record was {note}")
+    now = environment() | {"code": source_fingerprint()}
+    then = {name: runs[0]["provenance"].get(name) for name in now}
+    then["code"] = record["code"].get("source", "of release 0.1")
     print(
         "Changed since the record:",
         *(changes(then, now) or ["nothing in the code, packages or machine"]),
@@ -79,24 +94,28 @@ def _find_record(study: str) -> Path:
 def _files(root: Path, record: Record) -> Iterator[Finding]:
     with exclusive(root / ".lock", f"the study '{record['study']}'"):
         count, faults = check_files(root, record)
-    yield from (Finding(fault, "DIFFERENT") for fault in faults)
-    if not faults:
-        yield Finding(f"{count} files", "identical")
+        findings = [Finding(fault, "DIFFERENT") for fault in faults] or [
+            finding
+            for pair in zip(record["runs"], read_again(record, root), strict=True)
+            for finding in compare_numbers(*pair)
+        ]
+    yield from findings or [Finding(f"{count} files, and the numbers from them", "identical")]
 
 
-def _between(theirs: Record, ours: Record, required: bool) -> Iterator[Finding]:
+def _settings(run: RunRecord) -> str:
+    """Read and written anew, so that fields which one release lacked take their defaults."""
+    return identity(read_stored(run["spec"]).model_dump(mode="json"))
+
+
+def _between(theirs: Record, ours: Record) -> Iterator[Finding]:
     """Runs are paired by their resolved specs. Those that agree in every bit share one line."""
-    by_spec = {run["spec_fingerprint"]: run for run in theirs["runs"]}
-    pairs = [
-        (by_spec[run["spec_fingerprint"]], run)
-        for run in ours["runs"]
-        if run["spec_fingerprint"] in by_spec
-    ]
+    by_spec = {_settings(run): run for run in theirs["runs"]}
+    pairs = [(by_spec[key], run) for run in ours["runs"] if (key := _settings(run)) in by_spec]
     if len(pairs) < len(ours["runs"]):
         print(f"  {len(ours['runs']) - len(pairs)} network(s) have specs that it does not hold.")
-    if required and not pairs:
+    if not pairs:
         yield Finding(
-            "the specs",
+            "nothing could be compared, as the specs differ",
             "DIFFERENT",
             "; ".join(changes(theirs["runs"][0]["spec"], ours["runs"][0]["spec"])),
         )

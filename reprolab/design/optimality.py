@@ -14,6 +14,8 @@ _MOST_TRIES = 200
 
 
 class Measures(Protocol):
+    box: float  # the volume of the mesh's bounding box
+
     def mean(self, m: Array) -> float: ...
     def norm(self, m: Array) -> float: ...
     def compliance(self, u: Array) -> float: ...
@@ -33,6 +35,8 @@ def optimize(
 ) -> Optimum:
     """Algorithm 1, with the stopping test made before the old design is overwritten."""
     m, multiplier = np.full(nodes, design.initial), 1.0
+    # The tolerance has the units of an L2 norm of m. In small ones it would be met at once.
+    tolerance = design.tolerance * min(1, design.bounds[1] * measures.box**0.5)
     u = state(m)
     history = [(measures.compliance(u), measures.mean(m), multiplier, np.nan)]
     for _ in range(design.max_iterations):
@@ -43,7 +47,7 @@ def optimize(
         change = measures.norm(updated - m)
         m, u = updated, state(updated)
         history.append((measures.compliance(u), measures.mean(m), multiplier, change))
-        if change < design.tolerance:
+        if change < tolerance:
             return Optimum(m, u, np.array(history), converged=True)
     return Optimum(m, u, np.array(history), converged=False)
 

@@ -11,6 +11,7 @@ from reprolab.arrays import Array
 from reprolab.fem.domain import Domain, Space
 from reprolab.fem.forms import coefficients_of, split
 from reprolab.fem.jit import compile_c, compile_form
+from reprolab.fem.quadrature import by_rule
 
 _DECLARATION = """void cell_loop(uintptr_t, int64_t, const double *, const double *,
     const int32_t *, int, const double *, const int32_t *, int, double *, const int32_t *, int);"""
@@ -78,8 +79,8 @@ class CellLoop:
         return self._pointer("int32_t", np.ascontiguousarray(rows, np.int32)), rows.shape[1]
 
 
-def _split_for_loop(form: Any, fields: Fields) -> tuple[Any, Any]:
-    """The integrals that the cell loop takes, and the compiled rest for DOLFINx, if any."""
+def _split_for_loop(form: Any, fields: Fields) -> tuple[list[Any], list[Any]]:
+    """The forms that the cell loop takes, and the compiled rest for DOLFINx."""
     looped, rest = split(
         form,
         lambda integral: (
@@ -88,24 +89,22 @@ def _split_for_loop(form: Any, fields: Fields) -> tuple[Any, Any]:
             and coefficients_of(integral) <= set(fields.functions)
         ),
     )
-    return looped, None if rest.empty() else compile_form(rest)
+    return by_rule(looped), [compile_form(part) for part in by_rule(rest)]
 
 
 class VectorAssembler:
     def __init__(self, form: Any, space: Space, fields: Fields) -> None:
         self._space, self._fields = space, fields
         looped, self._rest = _split_for_loop(form, fields)
-        self._loop = (
-            None if looped.empty() else CellLoop(looped, space.domain, fields, space.cell_entries)
-        )
+        self._loops = [CellLoop(part, space.domain, fields, space.cell_entries) for part in looped]
 
     def __call__(self) -> Array:
         vector = np.zeros(self._space.size)
-        if self._rest is not None:
+        for part in self._rest:
             self._fields.copy_to_dolfinx()
-            vector[self._space.entry_of_dof] = fem.assemble_vector(self._rest).array
-        if self._loop is not None:
-            self._loop.add_to(vector)
+            vector[self._space.entry_of_dof] += fem.assemble_vector(part).array
+        for loop in self._loops:
+            loop.add_to(vector)
         return vector
 
 
@@ -117,31 +116,28 @@ class MatrixAssembler:
         looped, self._rest = _split_for_loop(form, fields)
         width = np.int64(columns.size)
         keys = (rows.cell_entries[:, :, None] * width + columns.cell_entries[:, None, :]).ravel()
-        in_cells = len(keys)
-        if self._rest is not None:
-            self._rest_matrix = fem.create_matrix(self._rest)
-            keys = np.concatenate([keys, _keys(self._rest_matrix, rows, columns)])
-        pattern = np.unique(keys)
-        positions = np.searchsorted(pattern, keys).astype(np.int32)
+        self._rest_matrices = [fem.create_matrix(part) for part in self._rest]
+        others = [_keys(matrix, rows, columns) for matrix in self._rest_matrices]
+        pattern = np.unique(np.concatenate([keys, *others]))
         starts = np.searchsorted(pattern, np.arange(rows.size + 1) * width)
         self.matrix = csr_array(
             (np.zeros(len(pattern)), (pattern % width).astype(np.int32), starts.astype(np.int32)),
             shape=(rows.size, columns.size),
         )
-        self._rest_positions = positions[in_cells:]
-        by_cell = positions[:in_cells].reshape(len(rows.cell_entries), -1)
-        self._loop = None if looped.empty() else CellLoop(looped, rows.domain, fields, by_cell)
+        self._rest_positions = [np.searchsorted(pattern, some) for some in others]
+        by_cell = np.searchsorted(pattern, keys).reshape(len(rows.cell_entries), -1)
+        self._loops = [CellLoop(part, rows.domain, fields, by_cell) for part in looped]
 
     def __call__(self) -> csr_array:
         self.matrix.data[:] = 0
-        if self._rest is not None:
+        for part, matrix, positions in zip(
+            self._rest, self._rest_matrices, self._rest_positions, strict=True
+        ):
             self._fields.copy_to_dolfinx()
-            self._rest_matrix.data[:] = 0
-            self.matrix.data[self._rest_positions] = fem.assemble_matrix(
-                self._rest_matrix, self._rest
-            ).data
-        if self._loop is not None:
-            self._loop.add_to(self.matrix.data)
+            matrix.data[:] = 0
+            self.matrix.data[positions] += fem.assemble_matrix(matrix, part).data
+        for loop in self._loops:
+            loop.add_to(self.matrix.data)
         return self.matrix
 
 

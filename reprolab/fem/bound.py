@@ -7,45 +7,42 @@ e' K e <= e' R(m, u), and so |e|_K <= sqrt(R' K^-1 R).
 import math
 
 import numpy as np
-import ufl
 
 from reprolab.arrays import Array
 from reprolab.errors import InputError
 from reprolab.fem.assembly import MatrixAssembler
-from reprolab.fem.forms import derivative, to_ufl, with_quadrature
+from reprolab.fem.diffusivity import Diffusivity
+from reprolab.fem.forms import derivative
 from reprolab.fem.linear import LinearSolver
 from reprolab.fem.system import System
 from reprolab.spec.monotone import why_no_bound
-from reprolab.spec.problem import ReactionDiffusion
+from reprolab.spec.problem import Solver
 
 
 class EnergyBound:
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: System, diffusivity: Diffusivity | None) -> None:
         if reason := why_no_bound(system.equation):
             raise InputError(reason)
-        assert isinstance(system.equation, ReactionDiffusion)
-        self._system, space, domain = system, system.space, system.domain
-        diffusivity = to_ufl(system.equation.diffusivity, m=system.m, **domain.position)
-        diffusion = (
-            diffusivity
-            * ufl.inner(ufl.grad(system.u), ufl.grad(ufl.TestFunction(space.dolfinx)))
-            * domain.dx()
-        )
-        # The residual's own quadrature: with another, the inequality could fail.
-        form = with_quadrature(diffusion, system.settings.quadrature_degree, {system.m, system.u})
-        self._stiffness = MatrixAssembler(derivative(form, system.u), space, space, system.fields)
-        self._solver = LinearSolver(self._stiffness.matrix, space, system.fixed, system.settings)
-        lowest = domain.mesh.all_points.min(axis=0)
-        self._nonnegative = frozenset(
-            name for name, low in zip("xyz", lowest, strict=True) if low >= 0
-        )
+        assert diffusivity is not None
+        self._system, self._diffusivity, space = system, diffusivity, system.space
+        stiffness = derivative(diffusivity.form, system.u)
+        self._stiffness = MatrixAssembler(stiffness, space, space, system.fields)
+        # Not the user's solver: an inexact one would give less than the bound.
+        self._solver = LinearSolver(self._stiffness.matrix, space, system.fixed, Solver())
+        anchored = set(system.domain.mesh.pieces[system.fixed])
+        if len(anchored) <= system.domain.mesh.pieces.max():
+            raise InputError("the bound needs a Dirichlet value on each body of the mesh")
 
     def __call__(self, u: Array) -> float:
         """The bound at the system's m, for a `u` that has the Dirichlet values."""
         system = self._system
-        of_m = {"m"} if system.fields[system.m].min() >= 0 else set()
-        if reason := why_no_bound(system.equation, self._nonnegative | of_m):
+        if reason := why_no_bound(system.equation, self._diffusivity.nonnegative()):
             raise InputError(f"{reason} where m or a coordinate is negative")
+        if self._diffusivity.dips():
+            raise InputError(
+                f"the bound needs a positive diffusivity, and {self._diffusivity.text} is not "
+                "positive between the nodes"
+            )
         self._solver.factor(self._stiffness())
         residual = system.residual(u)
         residual[system.fixed] = 0

@@ -12,11 +12,10 @@ from mpi4py import MPI
 
 from reprolab.arrays import Array
 from reprolab.errors import InputError
+from reprolab.mesh.mapping import with_face_points
 from reprolab.mesh.mesh import Mesh, row_keys
 from reprolab.spec.geometry import EVERYWHERE
 from reprolab.text import suggest
-
-_SERENDIPITY = {("quadrilateral", 8), ("hexahedron", 20)}
 
 
 class Domain:
@@ -126,32 +125,8 @@ def _facet_corners(mesh: Mesh) -> int:
 
 
 def _create(mesh: Mesh) -> Any:
-    per_cell = mesh.all_cells.shape[1]
-    degree = 1 if per_cell == mesh.cells.shape[1] else 2
-    shape = (mesh.dimension,)
-    if (mesh.cell_type, per_cell) in _SERENDIPITY:
-        mesh = _with_face_points(mesh)
-    element = basix.ufl.element("Lagrange", mesh.cell_type, degree, shape=shape)
+    mesh, degree = with_face_points(mesh), 2 if mesh.is_curved else 1
+    element = basix.ufl.element("Lagrange", mesh.cell_type, degree, shape=(mesh.dimension,))
     points = np.ascontiguousarray(mesh.all_points[:, : mesh.dimension])
     cells = np.ascontiguousarray(mesh.all_cells, np.int64)
     return dolfinx_mesh.create_mesh(MPI.COMM_SELF, cells, ufl.Mesh(element), points)
-
-
-def _with_face_points(mesh: Mesh) -> Mesh:
-    """Complete 8- and 20-point cells with the points that their own shape functions imply."""
-    topology = basix.topology(basix.CellType[mesh.cell_type])
-    corners, points, cells = len(topology[0]), mesh.all_points, mesh.all_cells
-    for dimension, entities in list(enumerate(topology))[2:]:
-        edges = [
-            [corners + i for i, edge in enumerate(topology[1]) if {*edge} <= {*entity}]
-            for entity in entities
-        ]
-        own_corners = cells[:, entities].reshape(-1, 2**dimension)
-        own_edges = cells[:, edges].reshape(len(own_corners), -1)
-        _, first, number = np.unique(row_keys(own_corners), return_index=True, return_inverse=True)
-        middles = dimension * points[own_edges[first]].mean(axis=1) - (dimension - 1) * points[
-            own_corners[first]
-        ].mean(axis=1)
-        cells = np.hstack([cells, len(points) + number.reshape(len(cells), -1)])
-        points = np.vstack([points, middles])
-    return Mesh(mesh.cell_type, mesh.nodes, points, cells, mesh.boundaries)

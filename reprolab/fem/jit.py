@@ -18,17 +18,12 @@ from dolfinx import fem
 
 from reprolab.errors import ReprolabError
 from reprolab.files import exclusive, fingerprint
+from reprolab.machine import processor
 
 
-@cache
-def _processor() -> str | None:
-    try:
-        lines = Path("/proc/cpuinfo").read_text().split("\n\n")[0].splitlines()
-    except OSError:
-        return None
-    return "".join(
-        line for line in lines if line.startswith(("model", "flags", "Features", "CPU part"))
-    )
+def _processor() -> list[str]:
+    telling = ("model", "flags", "Features", "CPU part")
+    return [value for name, value in processor().items() if name.startswith(telling)]
 
 
 def _flags() -> list[str]:

@@ -25,7 +25,7 @@ class LinearFailure(Exception):
 class LinearSolver:
     """Cholesky while the matrix is symmetric positive definite, else LU with pivoting.
 
-    Large systems get CG or GMRES with multigrid. Rows and columns of `fixed` act as the identity.
+    Large systems get CG or GMRES with multigrid. Rows and columns of `fixed` are left out.
     """
 
     def __init__(self, pattern: csr_array, space: Space, fixed: Array, settings: Solver) -> None:
@@ -39,8 +39,11 @@ class LinearSolver:
         self._diagonal = np.flatnonzero(rows == pattern.indices)
         self._fixed = fixed
         self._values = np.zeros(pattern.nnz)
-        self._view = csr_array((self._values, pattern.indices, pattern.indptr), shape=pattern.shape)
-        self._probe = np.random.default_rng(0).standard_normal((2, size))
+        self._scale = 1.0
+        keys = rows * np.int64(size) + pattern.indices
+        self._upper = np.flatnonzero((rows < pattern.indices) & ~on_fixed)
+        self._ends = rows[self._upper], pattern.indices[self._upper]
+        self._lower = np.searchsorted(keys, self._ends[1] * np.int64(size) + self._ends[0])
         self._matrix = PETSc.Mat().createAIJWithArrays(
             pattern.shape,
             (pattern.indptr, pattern.indices, self._values),
@@ -62,6 +65,9 @@ class LinearSolver:
             raise LinearFailure("the Jacobian is not finite")
         self._values[:] = matrix.data
         self._values[self._zeroed] = 0
+        # PETSc's thresholds are absolute, and the fixed rows are ones: so are these, about.
+        self._scale = _inverse_size(self._values)
+        self._values *= self._scale
         self._values[self._diagonal[self._fixed]] = 1
         self._matrix.stateIncrease()
         if self.iterative:
@@ -73,23 +79,26 @@ class LinearSolver:
 
     def solve(self, right: Array, transpose: bool = False, accuracy: float = EXACT) -> Array:
         solver = self._solvers[self._definite]
-        if self.iterative and "ksp_rtol" not in self._method.own:
-            solver.setTolerances(rtol=accuracy)
-        self._right.array[:] = right
+        if self.iterative:
+            solver.setTolerances(rtol=min(accuracy, float(self._method.own.get("ksp_rtol", 1))))
+        unit = _inverse_size(right)
+        np.multiply(right, unit, out=self._right.array)
         solve = solver.solveTranspose if transpose and not self._definite else solver.solve
         solve(self._right, self._solution)
         if (reason := solver.getConvergedReason()) >= 0:
-            return np.array(self._solution.array_r)
+            return np.asarray(self._solution.array_r * (self._scale / unit))
         if self.iterative and self._definite and self._set_up(definite=False):
             self._definite = False
             return self.solve(right, transpose, accuracy)
         raise LinearFailure(f"the linear solver failed with PETSc's reason {reason}")
 
     def _may_be_definite(self) -> bool:
-        a, b = self._probe
-        of_a, of_b = self._view @ a, self._view @ b
-        symmetric = abs(b @ of_a - a @ of_b) <= 1e-13 * np.linalg.norm(of_a)
-        return bool(symmetric and self._values[self._diagonal].min() > 0)
+        """Entry by entry, so that no part of the matrix hides behind a larger one."""
+        if (diagonal := self._values[self._diagonal]).min() <= 0:
+            return False
+        roots = np.sqrt(diagonal)
+        skew = np.abs(self._values[self._upper] - self._values[self._lower])
+        return bool((skew <= 1e-13 * roots[self._ends[0]] * roots[self._ends[1]]).all())
 
     def _set_up(self, definite: bool) -> bool:
         if definite not in self._solvers:
@@ -131,3 +140,8 @@ class LinearSolver:
             for name in options:
                 del database[name]
         return solver
+
+
+def _inverse_size(values: Array) -> float:
+    """A power of two, by which scaling rounds nothing."""
+    return float(np.ldexp(1.0, -np.clip(np.frexp(np.abs(values).max())[1], -500, 500)))

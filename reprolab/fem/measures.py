@@ -21,6 +21,8 @@ class DesignMeasures:
         self._weights = self._volumes / self._volumes.sum()
         self._gradient = system.vector(ufl.inner(ufl.grad(system.u), ufl.grad(system.u)) * v * dx())
         self._loads = system.loads()
+        mesh = system.domain.mesh
+        self.box = float(np.ptp(mesh.points[:, : mesh.dimension], axis=0).prod())
 
     def mean(self, m: Array) -> float:
         return float(self._weights @ m)

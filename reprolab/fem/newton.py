@@ -27,33 +27,24 @@ class Iterate:
     u: Array
     update: Array
     contraction: float
-    gain: float = 1.0  # the estimated error over the update
-
-    @property
-    def estimate(self) -> Array:
-        """The best estimate of the solution."""
-        return self.u + self.gain * self.update
 
     @property
     def error(self) -> float:
         """The estimated relative error of u."""
-        return ratio(self.gain * float(norm(self.update)), float(norm(self.estimate)))
+        return ratio(float(norm(self.update)), float(norm(self.u + self.update)))
 
     @property
     def reliable(self) -> bool:
         return self.contraction <= CONTRACTING or self.error <= ROUND_OFF
 
 
-def iterate(
-    system: System, u: Array, update: Array, fresh: bool, accelerate: bool
-) -> Iterator[Iterate]:
-    """Newton and chord steps, damped until the next update is smaller (Deuflhard's test).
-
-    `update` comes from the system's present factors; `fresh` says that those were made at u.
-    """
+def _iterate(system: System, u: Array) -> Iterator[Iterate]:
+    """Newton and chord steps, damped until the next update is smaller (Deuflhard's test)."""
+    system.linearize(u)
+    update, fresh = system.update(u, _INNER_ACCURACY), True  # whether the factors were made at u
     history: list[tuple[Array, Array]] = []
     while True:
-        step = _anderson(history, update) if accelerate and history else update
+        step = _anderson(history, update) if history else update
         found = _try(system, u, update, step, 1.0)
         damping = 1.0
         while fresh and not (found.contraction <= 1 - damping / 4 or found.reliable):
@@ -98,9 +89,7 @@ def converge(system: System, start: Array, tolerance: float) -> tuple[Iterate, i
     limit = system.settings.max_iterations
     try:
         with np.errstate(all="ignore"):
-            system.linearize(start)
-            iterates = iterate(system, start, system.update(start, _INNER_ACCURACY), True, True)
-            for steps, found in enumerate(iterates, 1):
+            for steps, found in enumerate(_iterate(system, start), 1):
                 vanished = norm(found.u) + norm(found.update) <= 1e-20 * norm(start)
                 if found.error <= tolerance or vanished:
                     return found, steps

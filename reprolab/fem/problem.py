@@ -56,12 +56,17 @@ class Problem:
         *,
         tolerance: float | None = None,
         bound: bool = False,
+        norm: str | None = None,
         coordinates: ArrayLike | None = None,
     ) -> Correction:
         """One exact Newton step from `guess`, or as many as `tolerance` takes, with estimates.
 
-        `tolerance` is a relative l2 error. One guess may serve a whole batch of m.
+        `tolerance` is a relative error in `norm`: "nodal", "L2" or "H1", and the spec's
+        `evaluation.norm` unless told. One guess may serve a whole batch of m.
         """
+        norm = self._model.spec.evaluation.norm if norm is None else norm
+        if norm not in ("nodal", "L2", "H1"):
+            raise InputError(f"norm is 'nodal', 'L2' or 'H1', not {norm!r}")
         if tolerance is not None and not (isinstance(tolerance, Real) and 1e-14 <= tolerance < 1):
             raise InputError(f"tolerance is a fraction from 1e-14 to below 1, not {tolerance!r}")
         rows, single = self._layout.parameters(m, coordinates)
@@ -74,7 +79,7 @@ class Problem:
                 start = guesses[0 if one_guess else index]
                 if tolerance is None:
                     self._model.check_guess(row, start)
-                result = self._model.correct(row, start, tolerance, bound)
+                result = self._model.correct(row, start, tolerance, bound, norm=norm)
             results.append(replace(result, u=self._layout.shaped(result.u)))
         correction: Correction = results[0] if single and one_guess else stack(results)
         return correction

@@ -2,15 +2,16 @@
 
 from collections.abc import Callable
 
-import basix
 import numpy as np
-from dolfinx import fem, geometry
+from dolfinx import fem
 
 from reprolab.arrays import Array
 from reprolab.errors import InputError
 from reprolab.fem.forms import to_ufl
 from reprolab.fem.jit import compile_form
+from reprolab.fem.quadrature import with_positive_weights
 from reprolab.fem.system import System
+from reprolab.mesh.mapping import CellMaps, lagrange
 from reprolab.spec.evaluation import Integral, PointValue, Quantity
 from reprolab.spec.expressions import parse
 
@@ -30,7 +31,7 @@ def _integral(quantity: Integral, system: System) -> Functional:
         return lambda _: 0.0  # UFL drops a zero integrand, and then has no form to compile
     domain = system.domain
     state = system.u if system.space.components == 1 else system.u[quantity.component]
-    degree = max(system.settings.quadrature_degree, 4)
+    degree = with_positive_weights(domain.mesh.cell_type, max(system.settings.quadrature_degree, 4))
     measure = (
         domain.dx(degree=degree)
         if quantity.boundary is None
@@ -49,21 +50,12 @@ def _integral(quantity: Integral, system: System) -> Functional:
 
 
 def _point_value(name: str, quantity: PointValue, system: System) -> Functional:
-    mesh, space = system.domain.dolfinx, system.space
-    point = np.zeros((1, 3))
-    point[0, : len(quantity.at)] = quantity.at
-    near = geometry.compute_collisions_points(
-        geometry.bb_tree(mesh, mesh.topology.dim, padding=1e-10), point
-    )
-    cells = geometry.compute_colliding_cells(mesh, near, point).links(0)
-    if not len(cells):
+    mesh, space = system.domain.mesh, system.space
+    (cell,), local = CellMaps(mesh).locate(np.array([quantity.at]))
+    if cell < 0:
         raise InputError(
             f"evaluation.quantities.{name}.at: {list(quantity.at)} is outside the mesh"
         )
-    dimension = mesh.geometry.dim
-    corners = mesh.geometry.x[mesh.geometry.dofmaps[0][cells[0]], :dimension]
-    local = mesh.geometry.cmaps[0].pull_back(point[:, :dimension], np.ascontiguousarray(corners))
-    element = basix.create_element(basix.ElementFamily.P, mesh.basix_cell(), 1)
-    weights = np.ravel(element.tabulate(0, local))
-    entries = space.cell_entries[cells[0], quantity.component :: space.components]
+    weights = np.ravel(lagrange(mesh.cell_type, 1).tabulate(0, local))
+    entries = mesh.cells[cell] * space.components + quantity.component
     return lambda u: float(weights @ u[entries])

@@ -1,5 +1,6 @@
 """True solutions: from a fixed reference state where that works, else by raising the load."""
 
+from collections.abc import Iterator
 from contextlib import suppress
 
 import numpy as np
@@ -34,16 +35,36 @@ def solve(system: System, start: Array | None, at_most: float = 1.0) -> tuple[It
     try:
         return _raise_load(system, tolerance)
     except SolveError as failure:
-        if system.equation.load_steps == 1:
-            # The Jacobian can be singular at zero alone, as for u**3 without Dirichlet values.
+        # The Jacobian can be singular at zero alone, as for u**3 without Dirichlet values.
+        for level in _levels(system) if system.equation.load_steps == 1 else ():
             with suppress(SolveError):
-                return converge(system, np.ones(system.space.size), tolerance)
+                return converge(system, np.full(system.space.size, level), tolerance)
         raise failure from None
+
+
+def _levels(system: System) -> Iterator[float]:
+    """Uniform states to start from: 1, and then those that the problem's own scales suggest."""
+    from scipy.optimize import bisect
+
+    yield 1.0
+    if system.fixed_values.any():
+        yield float(system.fixed_values.mean() or system.fixed_values.max())
+    free = np.setdiff1d(np.arange(system.space.size), system.fixed)
+
+    def imbalance(level: float) -> float:
+        with np.errstate(all="ignore"):
+            return float(system.residual(np.full(system.space.size, level))[free].sum())
+
+    for sign in (1, -1):  # where sources and sinks balance
+        levels = sign * np.logspace(-30, 30, 61)
+        signs = np.sign([imbalance(level) for level in levels])
+        for index in np.flatnonzero(signs[:-1] * signs[1:] < 0)[:1]:
+            yield bisect(imbalance, *levels[index : index + 2], xtol=1e-40, rtol=1e-3, disp=False)
 
 
 def _raise_load(system: System, tolerance: float) -> tuple[Iterate, int]:
     whole = system.equation.load_steps * 2**_HALVINGS
-    u, reached, increment, total = np.zeros(system.space.size), 0, 2**_HALVINGS, 0
+    u, reached, increment, total = system.initial, 0, 2**_HALVINGS, 0
     try:
         while True:
             system.set_load((reached + increment) / whole)
@@ -51,7 +72,8 @@ def _raise_load(system: System, tolerance: float) -> tuple[Iterate, int]:
                 found, steps = converge(system, u, tolerance)
             except SolveError as failure:
                 if (increment := increment // 2) == 0:
-                    raise SolveError(f"{failure}, at {system.load:.0%} of the load") from None
+                    stage = f", at {system.load:.0%} of the load" * (reached > 0)
+                    raise SolveError(f"{failure}{stage}") from None
                 continue
             u, reached, total = found.u, reached + increment, total + steps
             if reached == whole:

@@ -12,8 +12,10 @@ from reprolab.arrays import Array
 from reprolab.errors import InputError
 from reprolab.fem.assembly import Fields, MatrixAssembler, VectorAssembler
 from reprolab.fem.domain import Domain, Space
-from reprolab.fem.forms import coefficients_of, derivative, split, with_quadrature
+from reprolab.fem.floating import Floating
+from reprolab.fem.forms import coefficients_of, derivative, split
 from reprolab.fem.linear import EXACT, LinearFailure, LinearSolver
+from reprolab.fem.quadrature import with_quadrature
 from reprolab.spec.expressions import evaluate_at
 from reprolab.spec.problem import Equation, Solver
 
@@ -32,7 +34,7 @@ class System:
         )
         self.fields = Fields(self.parameter_space, self.space)
         self.m, self.u = self.fields.functions
-        self.fixed, self._fixed_values = _dirichlet(equation, domain)
+        self.fixed, self.fixed_values = _dirichlet(equation, domain)
 
         self._kind = import_module(f"{__package__}.{equation.kind}")
         form = self._kind.residual(
@@ -53,6 +55,9 @@ class System:
             derivative(self.form, self.u), self.space, self.space, self.fields
         )
         self.linear = LinearSolver(self._jacobian.matrix, self.space, self.fixed, solver)
+        self.factored = self._jacobian.matrix.copy()  # the Jacobian whose factors are held
+        self._floating = Floating(self.space, self.fixed)
+        self.initial = _initial(solver, self.space)
         self.load = 1.0
         self.factorizations = 0
 
@@ -83,16 +88,20 @@ class System:
 
     def linearize(self, u: Array) -> None:
         self.factorizations += 1
-        self.linear.factor(self.jacobian(u))
+        jacobian = self.jacobian(u)
+        if np.isfinite(jacobian.data.sum()) and (cause := self._floating.why_singular(jacobian)):
+            raise LinearFailure(cause)
+        self.factored.data[:] = jacobian.data
+        self.linear.factor(jacobian)
 
-    def update(self, u: Array, accuracy: float = EXACT) -> Array:
+    def update(self, u: Array, accuracy: float = EXACT, residual: Array | None = None) -> Array:
         """-J^-1 R(m, u) for the J last factored. Adding it also imposes the Dirichlet values."""
-        right = -self.residual(u)
-        lift = self.load * self._fixed_values - u[self.fixed]
+        right = -(self.residual(u) if residual is None else residual)
+        lift = self.load * self.fixed_values - u[self.fixed]
         if lift.any():
             lifted = np.zeros_like(u)
             lifted[self.fixed] = lift
-            right -= self._jacobian.matrix @ lifted
+            right -= self.factored @ lifted
         right[self.fixed] = 0
         if not np.isfinite(right @ right):
             raise LinearFailure("the residual is not finite")
@@ -103,7 +112,7 @@ class System:
     def advance(self, u: Array, update: Array) -> Array:
         """u + update, with the Dirichlet values exact instead of rounded."""
         advanced = u + update
-        advanced[self.fixed] = self.load * self._fixed_values
+        advanced[self.fixed] = self.load * self.fixed_values
         return advanced
 
     def loads(self) -> Array:
@@ -116,6 +125,13 @@ class System:
             self.form, lambda term: coefficients_of(term) & {self.m, self.u} == {self.m}
         )
         return self.vector(with_m)
+
+
+def _initial(solver: Solver, space: Space) -> Array:
+    values = [evaluate_at(text or "0", space.domain.mesh.points) for text in solver.initial]
+    if not np.isfinite(values).all():
+        raise InputError("solver.initial: is not finite somewhere on the mesh")
+    return np.broadcast_to(np.transpose(values), (len(values[0]), space.components)).ravel()
 
 
 def _dirichlet(equation: Equation, domain: Domain) -> tuple[Array, Array]:

@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import chain, compress, repeat, zip_longest
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +18,7 @@ from reprolab.text import read_text
 _NUMBER = re.compile(r"[+-]?((\d[\d.,]*|[.,]\d+)(e[+-]?\d+)?|nan|inf(inity)?)", re.IGNORECASE)
 _COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A)")  # but not a spreadsheet's #N/A or #DIV/0!
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+")
+_FIELD_OR_AXIS = re.compile(r"(# *)?([xyzmu]|guess|points)([_:]?\d+)*")
 
 type _Line = tuple[int, list[str]]
 
@@ -51,7 +53,12 @@ def read_table(path: Path) -> CsvTable:
     if first is None:
         raise InputError(f"{path}: holds no row of numbers")
     data = [row for row in rows[first:] if not _COMMENT.match(row[1][0])]
-    header = _header(path, rows[first - 1], len(data[0][1])) if first else None
+    above = rows[:first]
+    if len(above) > 1 and _are_units(above[-1][1], above[-2][1]):
+        above.pop()
+    kept = _filled_columns(data, above[-1][1] if above else [])
+    data, above = ([_only(kept, row) for row in part] for part in (data, above))
+    header = _header(path, above[-1], len(data[0][1])) if above else None
     width = len(header or data[0][1])
     for number, cells in data:
         if len(cells) > width:
@@ -92,6 +99,24 @@ def _cells(path: Path, number: int, line: str, delimiter: str) -> list[str]:
 def _is_data(cells: list[str]) -> bool:
     """Any number makes it so: a damaged first row must not pass for a header."""
     return not _COMMENT.match(cells[0]) and any(_NUMBER.fullmatch(cell) for cell in cells)
+
+
+def _are_units(cells: list[str], above: list[str]) -> bool:
+    """Names such as m are units too, so what tells them apart is the row of names above."""
+    names = [cell.lower() for cell in above if cell]
+    labelled = any(_FIELD_OR_AXIS.fullmatch(name) for name in names)
+    bracketed = all(re.fullmatch(r"([(\[].*[)\]])?", cell) for cell in cells)
+    return len(above) >= len(cells) and not _COMMENT.match(cells[0]) and (labelled or bracketed)
+
+
+def _filled_columns(data: list[_Line], names: list[str]) -> list[bool]:
+    """A named column stays, so that its missing values are reported if it is used."""
+    columns = zip_longest(names, *(cells for _, cells in data), fillvalue="")
+    return [any(column) for column in columns]
+
+
+def _only(kept: list[bool], row: _Line) -> _Line:
+    return row[0], list(compress(row[1], chain(kept, repeat(True)))) or [""]
 
 
 def _header(path: Path, row: _Line, width: int) -> list[str] | None:

@@ -10,14 +10,15 @@ from reprolab.arrays import Array
 from reprolab.errors import InputError
 from reprolab.files import replacing
 from reprolab.mesh import Mesh
+from reprolab.mesh.mapping import CellMaps
 
 SUFFIXES = (".npy", ".npz", ".csv", ".vtu", ".xdmf")
 _VTK_CELLS = {
-    "interval": ("line", [0, 1]),
-    "triangle": ("triangle", [0, 1, 2]),
-    "quadrilateral": ("quad", [0, 1, 3, 2]),
-    "tetrahedron": ("tetra", [0, 1, 2, 3]),
-    "hexahedron": ("hexahedron", [0, 1, 3, 2, 4, 5, 7, 6]),
+    "interval": ("line", [0, 1], [1, 0]),
+    "triangle": ("triangle", [0, 1, 2], [0, 2, 1]),
+    "quadrilateral": ("quad", [0, 1, 3, 2], [0, 2, 3, 1]),
+    "tetrahedron": ("tetra", [0, 1, 2, 3], [0, 2, 1, 3]),
+    "hexahedron": ("hexahedron", [0, 1, 3, 2, 4, 5, 7, 6], [0, 2, 3, 1, 4, 6, 7, 5]),
 }
 
 
@@ -77,7 +78,7 @@ def _write_for_paraview(
 ) -> None:
     import meshio
 
-    cell_type, order = _VTK_CELLS[mesh.cell_type]
+    cell_type, order, mirrored = _VTK_CELLS[mesh.cell_type]
     data = {}
     for name, field in _by_sample(fields, single).items():
         if field.ndim == 1:
@@ -86,5 +87,8 @@ def _write_for_paraview(
             data[name] = np.pad(field, ((0, 0), (0, 3 - field.shape[1])))
         else:
             data |= {f"{name}:{index}": component for index, component in enumerate(field.T)}
-    grid = meshio.Mesh(mesh.points, [(cell_type, mesh.cells[:, order].astype(np.int32))], data)
+    # VTK takes a cell's orientation for the sign of its volume.
+    positive = CellMaps(mesh).orientations()[:, None] > 0
+    cells = np.where(positive, mesh.cells[:, order], mesh.cells[:, mirrored])
+    grid = meshio.Mesh(mesh.points, [(cell_type, cells.astype(np.int32))], data)
     grid.write(path, suffix[1:], **({"data_format": "XML"} if suffix == ".xdmf" else {}))

@@ -6,9 +6,10 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
-from reprolab.errors import InputError, naming
+from reprolab.errors import InputError, naming, warn
 from reprolab.mesh.gmsh_model import empty_model, extract
 from reprolab.mesh.mesh import Mesh
+from reprolab.mesh.soundness import examine
 from reprolab.spec import limits
 from reprolab.spec.geometry import MeshFile
 from reprolab.text import read_text
@@ -17,7 +18,7 @@ _HEADER = re.compile(rb"\$MeshFormat\s+(\S+)\s+([01])\s+(\d+)")
 
 
 def build(geometry: MeshFile) -> Mesh:
-    content, version = _checked_content(geometry.path)
+    content, version, periodic = _checked_content(geometry.path)
     # Gmsh runs as a script any file that it does not recognise, and any .opt file beside a mesh.
     # So it sees only a checked copy, alone in a folder.
     with (
@@ -31,20 +32,29 @@ def build(geometry: MeshFile) -> Mesh:
         except Exception as error:  # Gmsh raises nothing more specific
             cause = str(error).replace(str(copy), geometry.path.name)
             raise InputError(f"Gmsh cannot read it ({cause}). Export it again") from None
-        return extract(gmsh.model)
+        mesh, numbers = extract(gmsh.model)
+        doubts = examine(mesh, numbers)
+    if periodic:
+        doubts.append(
+            "its $Periodic section is ignored: those boundaries get the spec's conditions, or "
+            "else zero flux"
+        )
+    for doubt in doubts:
+        warn(f"{geometry.path}: {doubt}.")
+    return mesh
 
 
 def _merge(gmsh: Any, path: Path, version: bytes) -> None:
     if version != b"2.2":
         gmsh.merge(str(path))
+        if gmsh.model.getNumberOfPartitions():
+            gmsh.model.mesh.unpartition()
         return
     # Format 2.2 gives groups element by element, but Gmsh applies them to whole entities, which
     # would join the groups of a file whose writer used one entity. So each group becomes an entity.
     gmsh.option.setNumber("Mesh.SwitchElementTags", 1)
-    try:
-        gmsh.merge(str(path))
-    finally:
-        gmsh.option.setNumber("Mesh.SwitchElementTags", 0)
+    gmsh.option.setNumber("Mesh.PartitionConvertMsh2", 0)
+    gmsh.merge(str(path))
     model = gmsh.model
     names = {
         entity: model.getPhysicalName(*entity) for entity in model.getEntities() if entity[1] > 0
@@ -54,7 +64,8 @@ def _merge(gmsh: Any, path: Path, version: bytes) -> None:
         model.addPhysicalGroup(dimension, [tag], tag, name)
 
 
-def _checked_content(path: Path) -> tuple[bytes, bytes]:
+def _checked_content(path: Path) -> tuple[bytes, bytes, bool]:
+    """The mesh without what follows it, its version, and whether it declares periodic nodes."""
     if path.stat().st_size > limits.MESH_BYTES:
         raise InputError(f"{path}: larger than the limit of {limits.MESH_BYTES:,} bytes")
     content = path.read_bytes()
@@ -67,7 +78,8 @@ def _checked_content(path: Path) -> tuple[bytes, bytes]:
         raise InputError(
             f"{path}:1: not a Gmsh mesh: no $MeshFormat. Export it from Gmsh as .msh, version 4.1"
         )
-    version = b"2.2" if header[1] in (b"2", b"2.0", b"2.1") else header[1]
+    version = re.sub(rb"(\.\d+?)0+$", rb"\1", header[1])
+    version = b"2.2" if version in (b"2", b"2.0", b"2.1") else version
     if version not in (b"2.2", b"4.1"):
         raise InputError(
             f"{path}:2: has format {version.decode('latin-1')[:10]}. Save it with "
@@ -83,7 +95,8 @@ def _checked_content(path: Path) -> tuple[bytes, bytes]:
         count := _node_count(content[nodes.end() :][:100], version, header[2] == b"1")
     ) > limits.MESH_NODES:
         raise InputError(f"{path}: has {count:,} nodes; the limit is {limits.MESH_NODES:,}")
-    return content[:end] + b"\n$EndElements\n", version  # without any field data that follows
+    periodic = re.search(rb"\n\$Periodic\s+(?!0\s+\$End)\S", content) is not None
+    return content[:end] + b"\n$EndElements\n", version, periodic
 
 
 def _node_count(start: bytes, version: bytes, binary: bool) -> int:

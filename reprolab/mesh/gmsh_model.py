@@ -23,7 +23,7 @@ _CELL_TYPES = {
 
 @contextmanager
 def empty_model() -> Iterator[Any]:
-    """Gmsh with a model of our own, leaving a caller's Gmsh models as they were."""
+    """Gmsh with its default options, where nobody else is using it."""
     try:
         import gmsh
     except OSError as error:
@@ -31,23 +31,17 @@ def empty_model() -> Iterator[Any]:
             f"Gmsh cannot load ({error}). On Debian or Ubuntu: sudo apt-get install libglu1-mesa "
             "libgl1 libxrender1 libxcursor1 libxft2 libxinerama1 libgomp1"
         ) from None
-    callers_model = gmsh.model.getCurrent() if gmsh.isInitialized() else None
-    if callers_model is None:
-        gmsh.initialize(readConfigFiles=False, interruptible=False)
-        gmsh.option.setNumber("General.Terminal", 0)
+    gmsh.initialize(readConfigFiles=False, interruptible=False)
+    gmsh.option.setNumber("General.Terminal", 0)
     gmsh.model.add("reprolab")
     try:
         yield gmsh
     finally:
-        if callers_model is None:
-            gmsh.finalize()
-        else:
-            gmsh.model.remove()
-            gmsh.model.setCurrent(callers_model)
+        gmsh.finalize()
 
 
-def extract(model: Any) -> Mesh:
-    """An InputError gives the cause and the cure, for the caller to put a file name to."""
+def extract(model: Any) -> tuple[Mesh, Array]:
+    """The mesh, and Gmsh's number of each cell. The caller puts a file name to an InputError."""
     element, cell_type, reference = _the_cell(model)
     element_tags, node_tags = model.mesh.getElementsByType(element)
     listed = node_tags.reshape(len(element_tags), -1)[:, _basix_order(cell_type, reference)]
@@ -86,9 +80,7 @@ def extract(model: Any) -> Mesh:
     for name, (members, _) in _groups(model, dimension, corners).items():
         regions[name] = np.unique(cell_numbers[members])
     _require_full_dimension(model, points, dimension)
-    mesh = Mesh(cell_type, len(corner_tags), points, cells, boundaries, regions)
-    _refuse_flat_cells(mesh, element_tags[kept])
-    return mesh
+    return Mesh(cell_type, len(corner_tags), points, cells, boundaries, regions), element_tags[kept]
 
 
 class _Numbering:
@@ -159,14 +151,3 @@ def _require_full_dimension(model: Any, points: Array, dimension: int) -> None:
             "saved, put the domain in a physical group too, or set Mesh.SaveAll = 1. Otherwise "
             "turn the mesh so that it lies along x (1D) or at constant z (2D)"
         )
-
-
-def _refuse_flat_cells(mesh: Mesh, element_tags: Array) -> None:
-    dimension = mesh.dimension
-    simplex = mesh.cells.shape[1] == dimension + 1
-    neighbours = np.arange(1, dimension + 1) if simplex else 2 ** np.arange(dimension)
-    edges = mesh.points[mesh.cells[:, neighbours]] - mesh.points[mesh.cells[:, :1]]
-    gram = edges @ edges.transpose(0, 2, 1)
-    flat = np.linalg.det(gram) <= 1e-15 * gram.diagonal(axis1=1, axis2=2).prod(axis=1)
-    if flat.any():
-        raise InputError(f"element {element_tags[flat][0]} has no volume. Repair it, or mesh again")

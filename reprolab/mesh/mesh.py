@@ -1,6 +1,8 @@
 """A mesh of one cell type, with named boundaries and regions."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -57,17 +59,30 @@ class Mesh:
         return self.all_cells[:, : np.max(FACETS[self.cell_type]) + 1]
 
     @property
+    def is_curved(self) -> bool:
+        return bool(self.all_cells.shape[1] > self.cells.shape[1])
+
+    @cached_property
+    def pieces(self) -> Array:
+        """For each node, the number of the connected body that it belongs to."""
+        from scipy.sparse import coo_array
+        from scipy.sparse.csgraph import connected_components
+
+        ends = np.repeat(self.cells[:, 0], self.cells.shape[1]), self.cells.ravel()
+        links = coo_array((np.ones(self.cells.size), ends), shape=(self.nodes, self.nodes))
+        return np.asarray(connected_components(links, directed=False)[1])
+
+    @property
     def boundary_names(self) -> list[str]:
         return [*self.boundaries, EVERYWHERE]
 
-    def save(self, artifact: Artifact) -> None:
+    def stored(self) -> tuple[dict[str, Array], dict[str, Any]]:
+        """The arrays and facts that `load` reads."""
         arrays = {"points": self.all_points, "cells": self.all_cells}
         arrays |= {f"boundary{i}": facets for i, facets in enumerate(self.boundaries.values())}
         arrays |= {f"region{i}": cells for i, cells in enumerate(self.regions.values())}
         facts = {"cell_type": self.cell_type, "nodes": self.nodes}
-        artifact.write(
-            arrays, facts | {"boundaries": [*self.boundaries], "regions": [*self.regions]}
-        )
+        return arrays, facts | {"boundaries": [*self.boundaries], "regions": [*self.regions]}
 
     @classmethod
     def load(cls, artifact: Artifact) -> "Mesh":

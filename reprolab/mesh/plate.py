@@ -8,14 +8,18 @@ from reprolab.spec.geometry import Plate
 
 
 def build(plate: Plate) -> Mesh:
-    width, height = plate.size
+    unit = plate.meshing_unit
+    width, height = np.divide(plate.size, unit)
     with empty_model() as gmsh:
         model, shapes = gmsh.model, gmsh.model.occ
         corners = [
             shapes.addPoint(x, y, 0) for x, y in ((0, 0), (width, 0), (width, height), (0, height))
         ]
         sides = [shapes.addLine(a, b) for a, b in zip(corners, np.roll(corners, -1), strict=True)]
-        circles = [shapes.addCircle(*hole.center, 0, hole.radius) for hole in plate.holes]
+        circles = [
+            shapes.addCircle(*np.divide([*hole.center, 0, hole.radius], unit))
+            for hole in plate.holes
+        ]
         shapes.addPlaneSurface(
             [shapes.addCurveLoop(curves) for curves in (sides, *([c] for c in circles))]
         )
@@ -29,8 +33,8 @@ def build(plate: Plate) -> Mesh:
         groups |= {"outer": sides} | ({"holes": circles} if circles else {})
         for name, curves in groups.items():
             model.addPhysicalGroup(1, curves, name=name)
-        model.mesh.setSize(model.getEntities(0), plate.mesh_size)
+        model.mesh.setSize(model.getEntities(0), plate.mesh_size / unit)
         model.mesh.generate(2)
-        mesh = extract(model)
+        mesh, _ = extract(model)
     boundaries = {name: mesh.boundaries[name] for name in groups}
-    return Mesh(mesh.cell_type, mesh.nodes, mesh.all_points, mesh.all_cells, boundaries)
+    return Mesh(mesh.cell_type, mesh.nodes, unit * mesh.all_points, mesh.all_cells, boundaries)

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import reprolab
+from reprolab.machine import processor
 
 _PACKAGES = (
     *("dolfinx-solver-real", "fenics-dolfinx", "fenics-ffcx", "fenics-ufl", "petsc4py", "gmsh"),
@@ -42,15 +43,7 @@ def environment() -> dict[str, Any]:
             packages[name] = metadata.version(name)
     machine = {
         "system": f"{platform.system()} {platform.machine()}",
-        "processor": _processor(),
+        "processor": processor().get("model name") or platform.processor(),
         "cores": os.cpu_count(),
     }
     return {"packages": packages, "machine": machine}
-
-
-def _processor() -> str:
-    with suppress(OSError):
-        for line in Path("/proc/cpuinfo").read_text().splitlines():
-            if line.startswith("model name"):
-                return line.partition(":")[2].strip()
-    return platform.processor()

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import platform
 import re
 import sqlite3
 from collections.abc import Iterator
@@ -12,7 +13,7 @@ from typing import Any
 from urllib.parse import quote
 
 from reprolab.errors import ReprolabError
-from reprolab.files import PARTIAL, exclusive, replacing
+from reprolab.files import PARTIAL, exclusive, fingerprint, replacing
 
 DATABASE = "mlflow.db"
 ARTIFACTS = "mlruns"
@@ -37,6 +38,10 @@ class Store:
     lab: Path
     embedded: bool
 
+    @property
+    def lab_id(self) -> str:
+        return fingerprint(platform.node(), str(self.lab))
+
 
 def server_uri() -> str | None:
     return os.environ.get("MLFLOW_TRACKING_URI") or None
@@ -47,8 +52,8 @@ def database_uri(path: Path) -> str:
 
 
 @contextmanager
-def open_store(lab: Path) -> Iterator[Store]:
-    """One process of a lab at a time, so that no run is logged twice."""
+def open_store(lab: Path, own: bool = False) -> Iterator[Store]:
+    """One process of a lab at a time, so that no run is logged twice. `own` ignores any server."""
     for name, value in _DEFAULTS.items():
         os.environ.setdefault(name, value)
     from mlflow import MlflowClient
@@ -58,7 +63,7 @@ def open_store(lab: Path) -> Iterator[Store]:
     for name in ("mlflow", "alembic", "urllib3"):
         logging.getLogger(name).setLevel(logging.CRITICAL)
     lab = lab.resolve()
-    uri = server_uri() or database_uri(lab / DATABASE)
+    uri = (None if own else server_uri()) or database_uri(lab / DATABASE)
     embedded = uri == database_uri(lab / DATABASE)
     with exclusive(lab / ARTIFACTS / ".lock", waiting_for="this lab's MLflow store"):
         try:
@@ -72,14 +77,12 @@ def open_store(lab: Path) -> Iterator[Store]:
                 if embedded
                 else f"MLflow at {without_passwords(uri)}"
             )
-            cure = (
-                "If it is damaged, delete it: it is rebuilt from the records"
-                if embedded
-                else "Or unset MLFLOW_TRACKING_URI"
-            )
+            cure = "" if embedded else " Or unset MLFLOW_TRACKING_URI."
+            if embedded and re.search("malformed|not a database|no such table", str(error)):
+                cure = " It is damaged, so delete it: it is rebuilt from the records."
             raise ReprolabError(
                 f"{where} failed: {cause}\nNo result is lost. Run the same command again once it "
-                f"works. {cure}."
+                f"works.{cure}"
             ) from None
 
 

@@ -1,33 +1,37 @@
 """Filling MLflow from a study's record: an experiment per study, a run per network."""
 
 import json
-import platform
 import time
 from itertools import batched
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
 
-from reprolab.artifact import Artifact
-from reprolab.files import fingerprint, write_bytes, write_json
-from reprolab.registry.model import register, save_model
-from reprolab.registry.queries import all_runs
+from reprolab.files import fingerprint
+from reprolab.registry.queries import NAMES_TAG, all_runs
+from reprolab.registry.run_files import has_model, log_files, repack
 from reprolab.registry.store import ARTIFACTS, Store
+from reprolab.registry.versions import register
 from reprolab.report.published import example_of
-from reprolab.spec.model import flatten
+from reprolab.spec.model import flatten, physics
 from reprolab.study.progress import Progress
-from reprolab.study.record import Record, run_metrics
+from reprolab.study.record import Record, RunRecord, run_metrics
+from reprolab.study.revisions import FIRST
+from reprolab.study.stored import find
 
 
 def track(store: Store, root: Path, record: Record) -> None:
     """Safe to repeat: a run that is there is kept, and older ones stay, marked as not current."""
     client, experiment = store.client, _experiment(store, record)
-    lab = fingerprint(platform.node(), str(store.lab))
+    revision = record.get("revision", FIRST)
     wanted = {run["id"] for run in record["runs"]}
     finished: dict[str, Any] = {}
     for tracked in all_runs(store, experiment):
         tags, run_id = tracked.data.tags, tracked.info.run_id
-        ours = "reprolab.id" in tags and (store.embedded or tags.get("reprolab.lab") == lab)
+        ours = "reprolab.id" in tags and (
+            store.embedded or tags.get("reprolab.lab") == store.lab_id
+        )
+        if tracked.info.status == "FINISHED" and (ours or tags.get("reprolab.id") in wanted):
+            repack(client, tracked, record["study"])
         if (
             tracked.info.status == "FINISHED"
             and tags.get("reprolab.id") in wanted - finished.keys()
@@ -42,14 +46,16 @@ def track(store: Store, root: Path, record: Record) -> None:
     new = [run for run in record["runs"] if run["id"] not in finished]
     progress = Progress(f"{record['study']}: logging runs to MLflow", [1.0] * len(new))
     for task, run in enumerate(new):
-        finished[run["id"]] = _log(store, experiment, root, run, {"reprolab.lab": lab})
+        finished[run["id"]] = _log(store, experiment, root, run, revision)
         progress.advance(task)
     for run in record["runs"]:
         tracked = finished[run["id"]]
-        for name, value in _position(run).items():
+        if run not in new and not has_model(client, tracked.info):
+            log_files(client, tracked.info, root, run, revision)
+        for name, value in _position(run, revision).items():
             if tracked.data.tags.get(name) != value:
                 client.set_tag(tracked.info.run_id, name, value)
-    register(store, record, {identity: tracked.info for identity, tracked in finished.items()})
+    register(store, record, finished)
 
 
 def _experiment(store: Store, record: Record) -> str:
@@ -69,22 +75,25 @@ def _experiment(store: Store, record: Record) -> str:
     return str(found.experiment_id)
 
 
-def _position(run: Record) -> dict[str, str]:
-    """What changes when the sweep around a run does."""
+def _position(run: RunRecord, revision: int) -> dict[str, str]:
+    """What can change while a run's results stay the same."""
     return {
         "mlflow.runName": run["name"],
         "number": str(run["number"]),
         "reprolab.labels": json.dumps(run["labels"]),
+        "reprolab.problem": physics(run["spec"]),
+        "reprolab.revision": str(revision),
         "current": "true",
     }
 
 
-def _log(store: Store, experiment: str, root: Path, run: Record, own_tags: dict[str, str]) -> Any:
+def _log(store: Store, experiment: str, root: Path, run: RunRecord, revision: int) -> Any:
     from mlflow.entities import Dataset, DatasetInput, InputTag, Metric, Param, RunTag
 
     client, now = store.client, int(time.time() * 1000)
-    identity = {"reprolab.id": run["id"], "reprolab.key": run["key"], **own_tags}
-    run_id = client.create_run(experiment, tags=identity, run_name=run["name"]).info.run_id
+    identity = {"reprolab.id": run["id"], "reprolab.key": run["key"], "reprolab.lab": store.lab_id}
+    info = client.create_run(experiment, tags=identity, run_name=run["name"]).info
+    run_id = info.run_id
     try:
         facts = {
             "spec_fingerprint": run["spec_fingerprint"],
@@ -106,10 +115,16 @@ def _log(store: Store, experiment: str, root: Path, run: Record, own_tags: dict[
             for name, value in flatten(run["spec"]).items()
             if value is not None
         ]
+        metrics = run_metrics(run)
+        keys = {name: "/".join(map(_allowed, name.split("/"))) for name in metrics}
+        if renamed := {
+            key.split("/")[1]: name.split("/")[1] for name, key in keys.items() if key != name
+        }:
+            tags[NAMES_TAG] = json.dumps(renamed, ensure_ascii=False)
         client.log_batch(run_id, tags=[RunTag(*tag) for tag in tags.items()])
         for some in batched({param.key: param for param in params}.values(), 100):
             client.log_batch(run_id, params=some)
-        values = [(name, value, 0) for name, value in run_metrics(run).items()] + _curves(root, run)
+        values = [(keys[name], value, 0) for name, value in metrics.items()] + _curves(root, run)
         client.log_batch(
             run_id, metrics=[Metric(name, value, now, step) for name, value, step in values]
         )
@@ -133,7 +148,7 @@ def _log(store: Store, experiment: str, root: Path, run: Record, own_tags: dict[
                 for stream, data in run["data"].items()
             ],
         )
-        _log_files(client, run_id, root, run)
+        log_files(client, info, root, run, revision)
     except KeyboardInterrupt:
         client.set_terminated(run_id, "KILLED")
         raise
@@ -144,21 +159,8 @@ def _log(store: Store, experiment: str, root: Path, run: Record, own_tags: dict[
     return client.get_run(run_id)
 
 
-def _log_files(client: Any, run_id: str, root: Path, run: Record) -> None:
-    with TemporaryDirectory(prefix="reprolab-") as scratch:
-        folder = Path(scratch)
-        write_json(folder / "run.json", run)
-        save_model(folder / "model", root, run)
-        figures = {"fields.png": root / "figures" / "networks" / f"{run['number']:02}.png"}
-        figures |= {f"study/{path.name}": path for path in root.glob("figures/*.png")}
-        for name, path in figures.items():
-            if path.exists():
-                write_bytes(folder / name, path.read_bytes())
-        client.log_artifacts(run_id, scratch)
-
-
-def _curves(root: Path, run: Record) -> list[tuple[str, float, int]]:
-    curve = Artifact(root / run["files"]["weights"]).arrays("curve")["curve"]
+def _curves(root: Path, run: RunRecord) -> list[tuple[str, float, int]]:
+    curve = find(root, run["files"]["weights"]).arrays("curve")["curve"]
     points = [
         (name, 100 * float(error), int(step))
         for step, *errors in curve
@@ -166,7 +168,7 @@ def _curves(root: Path, run: Record) -> list[tuple[str, float, int]]:
     ]
     for way in ("nn", "corrected"):
         if f"design_{way}" in run["files"]:
-            history = Artifact(root / run["files"][f"design_{way}"]).arrays("history")["history"]
+            history = find(root, run["files"][f"design_{way}"]).arrays("history")["history"]
             points += [
                 (f"history_compliance_{way}", float(row[0]), step)
                 for step, row in enumerate(history)
@@ -175,7 +177,7 @@ def _curves(root: Path, run: Record) -> list[tuple[str, float, int]]:
 
 
 def _allowed(name: str) -> str:
-    """MLflow takes few characters in a key, and a boundary's name may hold any."""
+    """MLflow takes few characters in a key, and a user's name may hold any."""
     plain = "".join(letter if letter.isalnum() or letter in "_-. " else "_" for letter in name)[
         :200
     ]

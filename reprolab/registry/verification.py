@@ -7,11 +7,11 @@ from tempfile import TemporaryDirectory
 from reprolab.artifact import Artifact
 from reprolab.errors import DamagedFileError
 from reprolab.files import PARTIAL, file_hash
-from reprolab.spec.model import Spec, portable_name
+from reprolab.spec.model import Spec, portable_name, read_stored
 from reprolab.spec.study import Case, Study, load_study
 from reprolab.study.phases import run_phases
-from reprolab.study.plan import USER_FILES
-from reprolab.study.record import Record, describe_run
+from reprolab.study.plan import USER_FILES, make_plans
+from reprolab.study.record import Record, RunRecord, describe_run
 from reprolab.study.stored import require_own_files
 from reprolab.study.workers import Workers
 
@@ -46,17 +46,32 @@ def check_files(root: Path, record: Record) -> tuple[int, list[str]]:
     return len(artifacts) + len(record["outputs"]), list(dict.fromkeys(faults))
 
 
-def _recorded_hashes(run: Record) -> Iterator[tuple[str, str]]:
+def _recorded_hashes(run: RunRecord) -> Iterator[tuple[str, str]]:
     return ((path, run["hashes"][name]) for name, path in run["files"].items())
 
 
-def smallest(record: Record) -> Record:
-    run: Record = min(record["runs"], key=lambda run: run["spec"]["data"]["samples"])
-    return run
+def smallest(record: Record) -> RunRecord:
+    return min(record["runs"], key=lambda run: run["spec"]["data"]["samples"])
 
 
-def recompute(record: Record, runs: list[Record], root: Path, workers: Workers) -> list[Record]:
+def read_again(record: Record, root: Path) -> list[RunRecord]:
+    """The runs as the stored files describe them."""
+    plans = make_plans(_study(record, record["runs"], root), root)
+    return [describe_run(plan, root) for plan in plans]
+
+
+def recompute(
+    record: Record, runs: list[RunRecord], root: Path, workers: Workers
+) -> list[RunRecord]:
     """The runs again from their recorded specs, from nothing, in a folder that is then removed."""
+    study = _study(record, runs, root)
+    # In the lab, not in the system's scratch folder, so that a cluster's workers can see it.
+    with TemporaryDirectory(prefix=PARTIAL, dir=".") as scratch:
+        job = run_phases(study, Path(scratch), ("data", "train", "evaluate", "optimize"), workers)
+        return [describe_run(plan, job.root) for plan in job.plans]
+
+
+def _study(record: Record, runs: list[RunRecord], root: Path) -> Study:
     source = Path(record["source"]["spec"])
 
     def locate(name: Path) -> Path:
@@ -71,11 +86,7 @@ def recompute(record: Record, runs: list[Record], root: Path, workers: Workers) 
         )
 
     cases = tuple(
-        Case(run["number"], run["labels"], Spec.model_validate(run["spec"]).with_files(locate))
+        Case(run["number"], run["labels"], read_stored(run["spec"]).with_files(locate))
         for run in runs
     )
-    study = Study(record["study"], source, (), cases, ())
-    # In the lab, not in the system's scratch folder, so that a cluster's workers can see it.
-    with TemporaryDirectory(prefix=PARTIAL, dir=".") as scratch:
-        job = run_phases(study, Path(scratch), ("data", "train", "evaluate", "optimize"), workers)
-        return [describe_run(plan, job.root) for plan in job.plans]
+    return Study(record["study"], source, (), cases, ())

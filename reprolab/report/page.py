@@ -2,21 +2,18 @@
 
 import base64
 from pathlib import Path
+from typing import Any
 
 import jinja2
 
 from reprolab.files import write_text
-from reprolab.registry.queries import Run
 from reprolab.report.figures import CAPTIONS
 from reprolab.report.formats import Table
-from reprolab.report.tables import build_tables
-from reprolab.report.verdict import verdict
 from reprolab.spec.model import distinct_values
 from reprolab.study.record import Record
 
 
-def write_page(root: Path, record: Record, runs: list[Run]) -> None:
-    tables = build_tables(runs)
+def write_page(root: Path, record: Record, tables: list[Table], verdict: list[str]) -> None:
     template = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined).from_string(
         Path(__file__).with_name("page.html").read_text(encoding="utf-8")
     )
@@ -37,7 +34,7 @@ def write_page(root: Path, record: Record, runs: list[Run]) -> None:
     ]
     page = template.render(
         record=record,
-        verdict=verdict(runs, tables),
+        verdict=verdict,
         tables={Path(table.name).name: table for table in tables},
         figures=figures,
         hashes=Table("", "Hashes", "Of the resolved spec and of each stored result.", hashes),
@@ -53,7 +50,7 @@ def write_page(root: Path, record: Record, runs: list[Run]) -> None:
     write_text(root / "report.html", page)
 
 
-def _listing(title: str, caption: str, nested: list[Record]) -> Table:
+def _listing(title: str, caption: str, nested: list[dict[str, Any]]) -> Table:
     return Table(
         "",
         title,

@@ -9,7 +9,6 @@ from reprolab.registry.queries import Run
 from reprolab.report import rows
 from reprolab.report.formats import FORMATS, Table
 from reprolab.report.published import CITATION, SIZES
-from reprolab.report.verdict import verdict
 
 _ACCURACY = (
     "Relative l2 errors in percent, over test_samples samples; low and high bound the mean (95%, "
@@ -63,15 +62,14 @@ def build_tables(runs: list[Run]) -> list[Table]:
     return [table for table in tables if table.rows]
 
 
-def write_tables(root: Path, runs: list[Run]) -> list[Path]:
+def write_tables(root: Path, tables: list[Table], verdict: list[str]) -> list[Path]:
     """Write each table in each format, and remove those that the study no longer has."""
-    tables = build_tables(runs)
     texts = {
         root / f"{table.name}.{suffix}": render(table)
         for table in tables
         for suffix, render in FORMATS.items()
     }
-    texts[root / "tables" / "verdict.txt"] = "\n".join(verdict(runs, tables)) + "\n"
+    texts[root / "tables" / "verdict.txt"] = "\n".join(verdict) + "\n"
     for path, text in texts.items():
         write_text(path, text)
     for stale in {*root.glob("tables/*"), *root.glob("minimizers.*")} - texts.keys():

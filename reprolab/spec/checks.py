@@ -16,7 +16,7 @@ from reprolab.spec.overrides import is_file
 from reprolab.spec.problem import ReactionDiffusion
 from reprolab.spec.transform import is_invertible
 from reprolab.spec.validation import Fault
-from reprolab.text import read_text, suggest
+from reprolab.text import place, read_text, suggest
 
 
 def cross_check(sections: dict[str, Any]) -> Iterator[Fault]:
@@ -94,6 +94,19 @@ def _well_posed(problem: Any) -> Iterator[Fault]:
             yield ("problem", "diffusivity"), "must be positive"
 
 
+def _bodies_are_anchored(problem: Any, shape: Outline) -> Iterator[Fault]:
+    if isinstance(problem, ReactionDiffusion) and "u" not in variables(problem.reaction):
+        robin = (name for name, flux in problem.flux.items() if "u" in variables(flux))
+        anchors = {*problem.dirichlet, *robin}
+        loose = [body for body in shape.bodies if not anchors & body.boundaries]
+        if loose and anchors <= set(shape.boundary_names):
+            yield (
+                ("problem", "dirichlet"),
+                f"u is not unique in the body at {place(loose[0].point)}: it is joined to no "
+                "other and has no Dirichlet value. Give it one, or join the bodies in the mesh",
+            )
+
+
 def _coordinates(geometry: Any, problem: Any, prior: Any) -> Iterator[Fault]:
     if isinstance(geometry, MeshFile):
         return  # a file gives all three coordinates
@@ -112,6 +125,11 @@ def _coordinates(geometry: Any, problem: Any, prior: Any) -> Iterator[Fault]:
                 location,
                 f"uses {min(absent)}, but the geometry has {geometry.dimension} dimension(s)",
             )
+
+
+def _initial(solver: Any, problem: Any) -> Iterator[Fault]:
+    if len(solver.initial) not in (1, problem.components):
+        yield ("solver", "initial"), f"expected 1 value, or one for each of {problem.components}"
 
 
 def _ranks_fit_rows(network: Any, data: Any) -> Iterator[Fault]:
@@ -196,7 +214,9 @@ def _design(_: Any, problem: Any) -> Iterator[Fault]:
 _CHECKS: tuple[tuple[Any, ...], ...] = (
     (_boundaries, "problem", "outline"),
     (_well_posed, "problem"),
+    (_bodies_are_anchored, "problem", "outline"),
     (_coordinates, "geometry", "problem", "prior"),
+    (_initial, "solver", "problem"),
     (_ranks_fit_rows, "network", "data"),
     (_ranks_fit_mesh, "network", "problem", "outline"),
     (_input_field, "network", "prior"),

@@ -67,6 +67,8 @@ class OutOfDistribution(Section):
 class Evaluation(Section):
     """What is measured on the test samples, besides plain and corrected errors."""
 
+    norm: Literal["nodal", "L2", "H1"] = "nodal"
+    """The norm of the test errors. On a graded mesh, `nodal` overweights the small cells."""
     tolerance: Tolerance | None = None
     """Also correct until the estimated relative error is below this."""
     bound: bool = False
@@ -98,7 +100,7 @@ class Design(Section):
     volume_tolerance: Tolerance = 1e-6
     """The relative error allowed in the mean of m."""
     tolerance: Positive = 1e-4
-    """Stop when an iteration changes m by less than this in the L2 norm."""
+    """Stop when an iteration changes m by less than this in the L2 norm, scaled down if small."""
     max_iterations: Count = 100
     """Stop after this many iterations."""
 

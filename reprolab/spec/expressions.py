@@ -71,12 +71,12 @@ def parse(text: str) -> Tree:
     return _convert(node, depth=0)
 
 
-def evaluate(tree: Tree, values: Mapping[str, Any], operations: Operations = NUMPY) -> Any:
+def evaluate(tree: Tree, values: Mapping[str, Any], table: Operations = NUMPY) -> Any:
     if isinstance(tree, float):
         return tree
     if isinstance(tree, str):
         return values[tree]
-    return operations[tree[0]](*(evaluate(operand, values, operations) for operand in tree[1:]))
+    return table[tree[0]](*(evaluate(operand, values, table) for operand in tree[1:]))
 
 
 def evaluate_at(text: str, points: Any, **fields: Any) -> Any:
@@ -92,6 +92,13 @@ def occurrences(tree: Tree) -> Iterator[str]:
     elif isinstance(tree, tuple):
         for operand in tree[1:]:
             yield from occurrences(operand)
+
+
+def operations(tree: Tree) -> Iterator[str]:
+    if isinstance(tree, tuple):
+        yield tree[0]
+        for operand in tree[1:]:
+            yield from operations(operand)
 
 
 def variables(text: str) -> set[str]:

@@ -11,14 +11,26 @@ from pydantic import (
     ConfigDict,
     Discriminator,
     Field,
+    SerializerFunctionWrapHandler,
     WithJsonSchema,
+    model_serializer,
 )
 
 from reprolab.spec.expressions import parse, variables
+from reprolab.spec.first_fields import FIRST_FIELDS
 
 
 class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, use_attribute_docstrings=True)
+
+    @model_serializer(mode="wrap")
+    def _without_later_defaults(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        always = ("kind", *FIRST_FIELDS.get(type(self).__name__, "").split())
+        return {
+            name: value
+            for name, value in dump(self).items()
+            if name in always or getattr(self, name) != type(self).model_fields[name].default
+        }
 
 
 def _number(value: Any) -> float:

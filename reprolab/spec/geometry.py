@@ -110,6 +110,12 @@ class Plate(Section):
         return 2
 
     @property
+    def meshing_unit(self) -> float:
+        """Gmsh's geometry kernel has absolute tolerances, so extreme sizes are scaled for it."""
+        longest = max(self.size)
+        return 1.0 if 1e-6 <= longest <= 1e9 else 2.0 ** round(math.log2(longest))
+
+    @property
     def nodes(self) -> int:
         """An estimate, from equilateral triangles."""
         area = math.prod(self.size) - sum(math.pi * hole.radius**2 for hole in self.holes)

@@ -5,7 +5,10 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Literal
 
-from reprolab.files import file_hash
+from pydantic import ValidationError
+
+from reprolab.errors import ReprolabError
+from reprolab.files import file_hash, fingerprint
 from reprolab.spec.evaluation import Design, Evaluation
 from reprolab.spec.fields import Section, WithFile
 from reprolab.spec.geometry import Geometry
@@ -60,7 +63,33 @@ class Spec(Section):
 
     @classmethod
     def from_portable(cls, values: dict[str, Any], files: Path) -> "Spec":
-        return cls.model_validate(values).with_files(lambda path: files / path)
+        return read_stored(values).with_files(lambda path: files / path)
+
+
+def read_stored(portable: dict[str, Any]) -> Spec:
+    try:
+        return Spec.model_validate(portable)
+    except ValidationError as error:
+        field = ".".join(map(str, error.errors()[0]["loc"]))
+        raise ReprolabError(
+            f"a stored spec has {field}, which this release cannot read. Upgrade reprolab."
+        ) from None
+
+
+def precedence(portable: dict[str, Any]) -> list[str]:
+    """The order of the Dirichlet entries: the one place where the order of keys has a meaning."""
+    return list(portable["problem"].get("dirichlet", ()))
+
+
+def identity(portable: dict[str, Any]) -> str:
+    """A hash that is the same for the same settings, in every release."""
+    order = precedence(portable)
+    return fingerprint(portable) if order == sorted(order) else fingerprint(portable, order)
+
+
+def physics(portable: dict[str, Any]) -> str:
+    """The same for networks that learn one problem, whose errors can therefore be ranked."""
+    return identity({name: portable.get(name) for name in ("geometry", "problem", "prior")})
 
 
 def portable_name(path: Path) -> Path:

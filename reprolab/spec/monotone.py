@@ -53,6 +53,10 @@ def why_no_bound(problem: Any, nonnegative: frozenset[str] = frozenset("mxyz")) 
     return None
 
 
+def is_never_negative(text: str, nonnegative: frozenset[str]) -> bool:
+    return _prove(parse(text), nonnegative).positive
+
+
 def _prove(tree: Tree, nonnegative: frozenset[str]) -> _Known:
     if isinstance(tree, float):
         return _Known(True, True, tree >= 0, tree <= 0)

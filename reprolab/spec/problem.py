@@ -20,6 +20,8 @@ from reprolab.spec.fields import (
     by_kind,
 )
 
+DEFAULT_QUADRATURE = 4
+
 Components = Annotated[
     tuple[OfPosition | None, ...],
     BeforeValidator(lambda value: value if isinstance(value, list | tuple) else [value]),
@@ -129,8 +131,10 @@ class Solver(Section):
     """Updates allowed for each load step."""
     warm_start: bool = True
     """Start from the solution at w = 0. Turn off where the load path selects the solution."""
-    quadrature_degree: Annotated[Count, Field(le=20)] = 4
-    """The highest degree for terms with m or u. Terms with neither get at least 8."""
+    initial: Components = ("0",)
+    """The state to start from, in position: one value, or a list with one for each component."""
+    quadrature_degree: Annotated[Count, Field(le=20)] = DEFAULT_QUADRATURE
+    """The degree for terms with m or u, or less where that is exact. Loads get at least 8."""
     linear: Literal["auto", "direct", "iterative"] = "auto"
     """A factorization, or Krylov with algebraic multigrid; auto chooses by size and dimension."""
     petsc: dict[str, bool | int | float | str] = {}

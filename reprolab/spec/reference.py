@@ -100,6 +100,5 @@ def _default(field: FieldInfo) -> str:
         return "required"
     if isinstance(field.default, BaseModel):
         return f"`kind: {kind}`" if (kind := kind_of(type(field.default))) else "see below"
-    return (
-        "none" if field.default in (None, (), {}) else f"`{json.dumps(field.default).strip('"')}`"
-    )
+    value = field.default[0] if field.default == ("0",) else field.default
+    return "none" if value in (None, (), {}) else f"`{json.dumps(value).strip('"')}`"

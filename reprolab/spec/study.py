@@ -30,6 +30,10 @@ class Case:
         short = short_names(list(self.labels))
         return " ".join(f"{short[key]}={value}" for key, value in self.labels.items())
 
+    @property
+    def full_title(self) -> str:
+        return ", ".join(f"{key}={value}" for key, value in self.labels.items())
+
 
 @dataclass(frozen=True)
 class Study:

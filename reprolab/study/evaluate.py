@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from reprolab.arrays import Array, relative_error
+from reprolab.arrays import Array
 from reprolab.errors import SolveError, naming
-from reprolab.study.bases import compute_spectrum
+from reprolab.study.bases import compute_spectrum, field_blocks, training_mean
 from reprolab.study.job import Job, Product, Task
 from reprolab.study.models import model_for
 from reprolab.study.plan import Plan, largest
 from reprolab.study.progress import task_progress
+from reprolab.study.revisions import needed
 from reprolab.study.timing import time_queries
 
 if TYPE_CHECKING:
@@ -29,6 +30,7 @@ def run(job: Job) -> None:
         shown.spectrum,
         partial(compute_spectrum, shown),
         [shown.training.content_hash(samples)],
+        needed(shown.spec, "bases"),
         samples / 4,
     )
     job.complete(
@@ -43,15 +45,15 @@ def _tasks(plan: Plan) -> Iterator[Task]:
     trained_on = plan.training.content_hash(plan.spec.data.samples)
     cost = sum(rows for _, rows in plan.tests.values())
     yield Task(
-        plan.evaluation, partial(_evaluate, plan), [*tested_on, plan.network.content_hash()], cost
-    )
-    yield Task(plan.controls["zero"], partial(_control, plan, from_mean=False), tested_on, cost)
-    yield Task(
-        plan.controls["mean"],
-        partial(_control, plan, from_mean=True),
-        [*tested_on, trained_on],
+        plan.evaluation,
+        partial(_evaluate, plan),
+        [*tested_on, plan.network.content_hash()],
+        needed(plan.spec, "evaluations"),
         cost,
     )
+    for name, sources in (("zero", tested_on), ("mean", [*tested_on, trained_on])):
+        compute = partial(_control, plan, from_mean=name == "mean")
+        yield Task(plan.controls[name], compute, sources, needed(plan.spec, "controls"), cost)
 
 
 def _test_blocks(plan: Plan) -> Iterator[tuple[str, Array, Array]]:
@@ -68,6 +70,7 @@ def _evaluate(plan: Plan) -> Product:
     from reprolab.study.surrogate import Surrogate
 
     surrogate, model = Surrogate(plan), model_for(plan.spec, plan.mesh)
+    error = model.norm(plan.spec.evaluation.norm).relative
     columns: dict[str, list[Any]] = defaultdict(list)
     for stream, ms, us in _test_blocks(plan):
         with naming(f"network {plan.number}, {stream} set"):
@@ -75,9 +78,7 @@ def _evaluate(plan: Plan) -> Product:
             for m, u, guess, nearest in zip(
                 ms, us, guesses, surrogate._operator.project(us), strict=True
             ):
-                measured = _measure(plan, model, m, u, guess) | {
-                    "floor": relative_error(nearest, u)
-                }
+                measured = _measure(plan, model, m, u, guess) | {"floor": error(nearest, u)}
                 for name, value in measured.items():
                     columns[f"{stream}.{name}"].append(value)
     pool, rows = plan.tests["test"]
@@ -89,16 +90,17 @@ def _evaluate(plan: Plan) -> Product:
         "example.true": us[0],
     }
     arrays = {name: np.array(values) for name, values in columns.items()} | example
-    arrays["ray"] = _shrinking_errors(model, ms[0], us[0], guess)
+    arrays["ray"] = _shrinking_errors(model, error, ms[0], us[0], guess)
     return arrays, {"query_seconds": time_queries(model, surrogate, ms)}
 
 
 def _measure(plan: Plan, model: Model, m: Array, u: Array, guess: Array) -> dict[str, Any]:
     settings = plan.spec.evaluation
-    fixed = model.correct(m, guess, bound=settings.bound)
+    error = model.norm(settings.norm).relative
+    fixed = model.correct(m, guess, bound=settings.bound, norm=settings.norm)
     measured = {
-        "nn": relative_error(guess, u),
-        "corrected": relative_error(fixed.u, u),
+        "nn": error(guess, u),
+        "corrected": error(fixed.u, u),
         "nn_estimate": fixed.guess_error,
         "corrected_estimate": fixed.error,
         "reliable": fixed.reliable,
@@ -112,9 +114,11 @@ def _measure(plan: Plan, model: Model, m: Array, u: Array, guess: Array) -> dict
         measured |= {f"quantity.{name}.{part}": value for part, value in values.items()}
     if settings.tolerance is not None:
         try:
-            tight = model.correct(m, guess, settings.tolerance, quantities=False)
+            tight = model.correct(
+                m, guess, settings.tolerance, quantities=False, norm=settings.norm
+            )
             measured |= {
-                "tolerance_error": relative_error(tight.u, u),
+                "tolerance_error": error(tight.u, u),
                 "tolerance_steps": tight.steps,
             }
         except SolveError:
@@ -122,14 +126,13 @@ def _measure(plan: Plan, model: Model, m: Array, u: Array, guess: Array) -> dict
     return measured
 
 
-def _shrinking_errors(model: Model, m: Array, u: Array, guess: Array) -> Array:
+def _shrinking_errors(
+    model: Model, error: Callable[[Array, Array], float], m: Array, u: Array, guess: Array
+) -> Array:
     """Errors before and after correcting, as one prediction's error is scaled down."""
     scaled = [u + 0.5**halvings * (guess - u) for halvings in range(5)]
     return np.array(
-        [
-            [relative_error(field, u) for field in (start, model.correct(m, start).u)]
-            for start in scaled
-        ]
+        [[error(field, u) for field in (start, model.correct(m, start).u)] for start in scaled]
     )
 
 
@@ -138,15 +141,14 @@ def _control(plan: Plan, from_mean: bool) -> Product:
     model = model_for(plan.spec, plan.mesh)
     guess = np.zeros(model.system.space.size)
     if from_mean:
-        training_rows = plan.spec.data.training_rows
-        for (us,) in plan.training.blocks(training_rows, "u"):
-            guess += us.sum(axis=0) / training_rows
+        guess = training_mean(field_blocks(plan, "u"), plan.spec.data.training_rows)
+    error = model.norm(plan.spec.evaluation.norm).relative
     columns: dict[str, list[float]] = defaultdict(list)
     for stream, ms, us in _test_blocks(plan):
         for m, u in zip(ms, us, strict=True):
-            columns[f"{stream}.guess"].append(relative_error(guess, u))
+            columns[f"{stream}.guess"].append(error(guess, u))
             try:
-                columns[f"{stream}.corrected"].append(relative_error(model.step(m, guess), u))
+                columns[f"{stream}.corrected"].append(error(model.step(m, guess), u))
             except SolveError:  # as for a network, a guess with no step stays as it is
-                columns[f"{stream}.corrected"].append(relative_error(guess, u))
+                columns[f"{stream}.corrected"].append(error(guess, u))
     return {name: np.array(values) for name, values in columns.items()}, {}

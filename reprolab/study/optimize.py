@@ -15,6 +15,7 @@ from reprolab.files import write_json
 from reprolab.study.job import Job, Product, Task
 from reprolab.study.models import model_for
 from reprolab.study.plan import Plan
+from reprolab.study.revisions import needed
 
 if TYPE_CHECKING:
     from reprolab.fem.model import Model
@@ -35,7 +36,8 @@ def run(job: Job) -> None:
 def _tasks(plan: Plan) -> Iterator[Task]:
     for way, file in plan.designs.items():
         source = plan.network if way in ("nn", "corrected") else plan.mesh
-        yield Task(file, partial(_optimize, plan, way), [source.content_hash()], _COSTS[way])
+        compute, revision = partial(_optimize, plan, way), needed(plan.spec, "designs")
+        yield Task(file, compute, [source.content_hash()], revision, _COSTS[way])
 
 
 def _optimize(plan: Plan, way: str) -> Product:

@@ -1,9 +1,8 @@
-"""Which files a study needs. Each is named by a key of the settings and code that make it.
+"""Which files a study needs. Each is named by a key of the settings that make it.
 
 So networks share what they can, and a changed spec never meets a stale file.
 """
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,14 +10,29 @@ from typing import Any
 from reprolab.artifact import Artifact
 from reprolab.files import fingerprint, write_bytes, write_json
 from reprolab.operators.svd import shared_width
-from reprolab.spec.model import Spec, distinct_values, portable_name
+from reprolab.spec.model import Spec, distinct_values, portable_name, precedence
 from reprolab.spec.study import Case, Study
-from reprolab.study.code import code_fingerprints
 from reprolab.study.pool import Pool
-
-type Code = Mapping[str, str]
+from reprolab.study.revisions import FIRST, Part, needed
 
 USER_FILES = Path("plan/files")
+# Release 0.1 put these hashes of its code into every key. They stay, so that its files are found.
+_SALT = {
+    "mesh": "95485054178913ac",
+    "data": "6917e6dfbb76048b",
+    "train": "f39b56f211f0e625",
+    "predict": "e372c2d4d5acf344",
+    "evaluate": "64819fdcf438a4ff",
+    "optimize": "a0175d543d37b41f",
+    "metrics": "bf057d42a929c5ce",
+}
+_PARTS: dict[str, tuple[Part, ...]] = {
+    "data": ("mesh", "data"),
+    "train": ("bases", "derivatives", "networks"),
+    "evaluate": ("evaluations", "controls"),
+    "optimize": ("designs",),
+    "report": ("report",),
+}
 
 
 @dataclass(frozen=True)
@@ -49,20 +63,18 @@ class Plan(Case):
     designs: dict[str, Artifact]
 
 
-def make_plans(study: Study, root: Path, code: Code | None = None) -> list[Plan]:
-    """`code` stands in for the code's fingerprints, for callers that only count files."""
-    code = code_fingerprints() if code is None else code
+def make_plans(study: Study, root: Path) -> list[Plan]:
     portables = [case.spec.portable() for case in study.cases]
     sizes: dict[tuple[str, str], int] = {}
     for case, portable in zip(study.cases, portables, strict=True):
-        for stream, (key, rows) in _streams(case.spec, portable, code).items():
+        for stream, (key, rows) in _streams(case.spec, portable).items():
             sizes[key, stream] = max(rows, sizes.get((key, stream), 0))
     pools = {
         (key, stream): Pool(root / "data" / key, stream, size)
         for (key, stream), size in sizes.items()
     }
     return [
-        _plan(case, portable, code, root, pools)
+        _plan(case, portable, root, pools)
         for case, portable in zip(study.cases, portables, strict=True)
     ]
 
@@ -86,56 +98,58 @@ def write_plans(study: Study, plans: list[Plan], root: Path) -> None:
     for path in study.user_files:
         write_bytes(root / USER_FILES / portable_name(path), path.read_bytes())
     listed = [[plan.number, plan.labels] for plan in plans]
-    contents = {
+    contents: dict[str, list[Any]] = {
         "data": sorted(
             f"{pool.folder.name}/{pool.stream}: {pool.size} samples" for pool in pools_of(plans)
         ),
         "train": [listed, [plan.network.path.stem for plan in plans]],
         "evaluate": [plan.evaluation.path.stem for plan in plans],
         "optimize": [design.path.stem for plan in plans for design in plan.designs.values()],
-        "report": [code_fingerprints()["report"], listed, [plan.key for plan in plans]],
-        "spec": distinct_values([plan.portable for plan in plans]),  # for `dvc params diff`
+        "report": [listed, [plan.key for plan in plans]],
     }
     for phase, content in contents.items():
-        write_json(root / "plan" / f"{phase}.json", content)
+        revision = max(needed(plan.spec, *_PARTS[phase]) for plan in plans)
+        revised = [f"revision {revision}"] * (revision > FIRST)
+        write_json(root / "plan" / f"{phase}.json", content + revised)
+    settings = distinct_values([plan.portable for plan in plans])
+    write_json(root / "plan" / "spec.json", settings)  # for `dvc params diff`
 
 
-def _mesh_key(portable: dict[str, Any], code: Code) -> str:
-    return fingerprint(code["mesh"], portable["geometry"])
+def _mesh_key(portable: dict[str, Any]) -> str:
+    return fingerprint(_SALT["mesh"], portable["geometry"])
 
 
-def _physics_key(portable: dict[str, Any], code: Code, prior: Any) -> str:
-    precedence = list(portable["problem"]["dirichlet"])  # a fingerprint ignores the order of keys
+def _physics_key(portable: dict[str, Any], prior: Any) -> str:
     return fingerprint(
-        code["data"],
-        _mesh_key(portable, code),
+        _SALT["data"],
+        _mesh_key(portable),
         portable["problem"],
         portable["solver"],
         prior,
-        precedence,
+        precedence(portable),
     )
 
 
-def _streams(spec: Spec, portable: dict[str, Any], code: Code) -> dict[str, tuple[str, int]]:
-    own = fingerprint(_physics_key(portable, code, portable["prior"]), spec.data.seed)
+def _streams(spec: Spec, portable: dict[str, Any]) -> dict[str, tuple[str, int]]:
+    own = fingerprint(_physics_key(portable, portable["prior"]), spec.data.seed)
     streams = {"train": (own, spec.data.samples), "test": (own, spec.data.test_rows)}
     if shifted := portable["evaluation"]["out_of_distribution"]:
         streams["shifted"] = (
-            fingerprint(_physics_key(portable, code, shifted["prior"]), spec.data.seed),
+            fingerprint(_physics_key(portable, shifted["prior"]), spec.data.seed),
             shifted["samples"],
         )
     return streams
 
 
 def _plan(
-    case: Case, portable: dict[str, Any], code: Code, root: Path, pools: dict[tuple[str, str], Pool]
+    case: Case, portable: dict[str, Any], root: Path, pools: dict[tuple[str, str], Pool]
 ) -> Plan:
     spec = Spec.from_portable(portable, root / USER_FILES)
-    streams = _streams(spec, portable, code)
+    streams = _streams(spec, portable)
     tests = {stream: (pools[key, stream], rows) for stream, (key, rows) in streams.items()}
     training, _ = tests.pop("train")
-    evaluating = code["evaluate"], code["predict"]
-    trained_on = code["train"], streams.pop("train")
+    evaluating = _SALT["evaluate"], _SALT["predict"]
+    trained_on = _SALT["train"], streams.pop("train")
     network, ranks = portable["network"], spec.network.ranks
 
     def file(folder: str, name: str, *key: Any) -> Artifact:
@@ -156,11 +170,12 @@ def _plan(
         streams,
         portable["evaluation"],
     )
+    norm = [spec.evaluation.norm] * (spec.evaluation.norm != "nodal")
     designs = {}
     if spec.design is not None:
         problem = (
-            (code["optimize"], code["predict"]),
-            _physics_key(portable, code, portable["prior"]),
+            (_SALT["optimize"], _SALT["predict"]),
+            _physics_key(portable, portable["prior"]),
             portable["design"],
         )
         designs = {way: file("designs", way, problem) for way in ("true", "previous")}
@@ -178,9 +193,11 @@ def _plan(
         spec=spec,
         portable=portable,
         key=fingerprint(
-            code["metrics"], evaluation.path.name, [design.path.name for design in designs.values()]
+            _SALT["metrics"],
+            evaluation.path.name,
+            [design.path.name for design in designs.values()],
         ),
-        mesh=Artifact(root / "data" / f"mesh-{_mesh_key(portable, code)}.npz"),
+        mesh=Artifact(root / "data" / f"mesh-{_mesh_key(portable)}.npz"),
         training=training,
         tests=tests,
         input_basis=None
@@ -193,8 +210,8 @@ def _plan(
         network=weights,
         evaluation=evaluation,
         controls={
-            "zero": file("evaluations", "zero", evaluating, streams),
-            "mean": file("evaluations", "mean", evaluating, streams, trained_on),
+            "zero": file("evaluations", "zero", evaluating, streams, *norm),
+            "mean": file("evaluations", "mean", evaluating, streams, trained_on, *norm),
         },
         spectrum=file("evaluations", "spectrum", evaluating, trained_on),
         designs=designs,

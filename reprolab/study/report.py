@@ -8,7 +8,8 @@ from reprolab.registry.store import open_store
 from reprolab.registry.tracking import track
 from reprolab.report.figures import draw, figure_names
 from reprolab.report.page import write_page
-from reprolab.report.tables import headline_metrics, write_tables
+from reprolab.report.tables import build_tables, headline_metrics, write_tables
+from reprolab.report.verdict import verdict
 from reprolab.study.job import Job
 from reprolab.study.record import RECORD, make_record, write_record
 from reprolab.study.stored import INDEX
@@ -33,17 +34,16 @@ def run(job: Job) -> None:
     with open_store(root.parents[1]) as store:
         track(store, root, record)
         runs = current_runs(store, job.study, job.plans, record)
-    written = write_tables(root, runs)
+    tables = build_tables(runs)
+    sentences = verdict(runs, tables)
+    written = write_tables(root, tables, sentences)
     write_json(root / "metrics.json", headline_metrics(runs))
-    write_page(root, record, runs)
+    write_page(root, record, tables, sentences)
     written += [
         root / INDEX,
         root / "metrics.json",
         root / "report.html",
         *sorted(root.glob("figures/**/*.png")),
     ]
-    write_record(
-        root / RECORD,
-        record
-        | {"outputs": {path.relative_to(root).as_posix(): file_hash(path) for path in written}},
-    )
+    record["outputs"] = {path.relative_to(root).as_posix(): file_hash(path) for path in written}
+    write_record(root / RECORD, record)

@@ -7,12 +7,13 @@ from numbers import Integral
 from pathlib import Path
 
 from reprolab.artifact import FORMAT_VERSION, Artifact, require_known_format
-from reprolab.errors import DamagedFileError, InputError
+from reprolab.errors import DamagedFileError, InputError, warn
 from reprolab.files import file_hash, write_json
-from reprolab.spec.model import Spec
+from reprolab.spec.model import Spec, physics
 from reprolab.spec.study import Case
 from reprolab.study.job import RETIRED
 from reprolab.study.plan import USER_FILES, Plan
+from reprolab.study.revisions import FIRST, LATEST, TRAINED, outdated
 
 INDEX = Path("networks/index.json")
 
@@ -21,9 +22,12 @@ INDEX = Path("networks/index.json")
 class StoredNetwork(Case):
     mesh: Artifact
     network: Artifact
+    revision: int
 
 
-def write_index(root: Path, networks: Sequence[Plan | StoredNetwork]) -> None:
+def write_index(
+    root: Path, networks: Sequence[Plan | StoredNetwork], revision: int = LATEST
+) -> None:
     entries = [
         {
             "number": entry.number,
@@ -34,16 +38,17 @@ def write_index(root: Path, networks: Sequence[Plan | StoredNetwork]) -> None:
         }
         for entry in networks
     ]
-    write_json(root / INDEX, {"format": FORMAT_VERSION, "networks": entries})
+    write_json(root / INDEX, {"format": FORMAT_VERSION, "revision": revision, "networks": entries})
+
+
+def find(root: Path, name: str) -> Artifact:
+    retired = root / RETIRED / name  # if a rerun has begun and not finished
+    return Artifact(retired if retired.exists() and not (root / name).exists() else root / name)
 
 
 def stored_networks(root: Path) -> list[StoredNetwork]:
     if not (root / INDEX).is_file():
         raise InputError(f"{root}: holds no trained networks. Run the study first, or `dvc pull`")
-
-    def find(name: str) -> Artifact:
-        retired = root / RETIRED / name  # if a rerun has begun and not finished
-        return Artifact(retired if retired.exists() and not (root / name).exists() else root / name)
 
     try:
         index = json.loads((root / INDEX).read_bytes())
@@ -53,8 +58,9 @@ def stored_networks(root: Path) -> list[StoredNetwork]:
                 entry["number"],
                 entry["labels"],
                 Spec.from_portable(entry["spec"], root / USER_FILES),
-                find(entry["mesh"]),
-                find(entry["network"]),
+                find(root, entry["mesh"]),
+                find(root, entry["network"]),
+                index.get("revision", FIRST),
             )
             for entry in index["networks"]
         ]
@@ -76,5 +82,18 @@ def pick[C: Case](cases: Sequence[C], number: int, source: Path) -> C:
     raise InputError(f"{source}: has no network {number!r}; they go from 1 to {len(cases)}")
 
 
-def best(networks: Sequence[StoredNetwork]) -> StoredNetwork:
-    return min(networks, key=lambda stored: stored.network.facts()["validation_error"])
+def best(networks: Sequence[StoredNetwork], source: Path) -> StoredNetwork:
+    found = min(networks, key=lambda stored: stored.network.facts()["validation_error"])
+    problems = {physics(stored.spec.model_dump(mode="json")) for stored in networks}
+    if len(problems) > 1:
+        warn(
+            f"{source}: its networks solve {len(problems)} different problems. This is number "
+            f"{found.number} ({found.full_title}), which has the least validation error; give a "
+            "number to choose."
+        )
+    return found
+
+
+def warn_if_outdated(stored: StoredNetwork, source: Path) -> None:
+    if note := outdated([(stored.revision, stored.spec)], TRAINED):
+        warn(f"{source}: {note}")

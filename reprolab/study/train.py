@@ -1,7 +1,7 @@
 """The train phase: bases, derivative data if asked for, then the networks."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import nullcontext
 from functools import partial
 from typing import Any
@@ -20,6 +20,7 @@ from reprolab.study.derivatives import (
 from reprolab.study.job import Job, Product, Task
 from reprolab.study.plan import Plan
 from reprolab.study.progress import task_progress
+from reprolab.study.revisions import needed
 from reprolab.study.stored import write_index
 from reprolab.user_code import blaming
 
@@ -30,7 +31,7 @@ def run(job: Job) -> None:
     job.complete(
         "computing derivative bases",
         (
-            Task(basis, partial(compute_derivative_basis, plan), _sources(plan))
+            _derivative_task(plan, basis, partial(compute_derivative_basis, plan))
             for plan in job.plans
             if plan.input_basis is None and (basis := input_basis_file(plan))
         ),
@@ -38,24 +39,43 @@ def run(job: Job) -> None:
     job.complete(
         "computing chunks of Jacobians",
         (
-            Task(chunk, partial(compute_jacobians, plan, indices), _sources(plan), len(indices))
+            _derivative_task(plan, chunk, partial(compute_jacobians, plan, indices), len(indices))
             for plan in job.plans
             for indices, chunk in jacobian_chunks(plan)
         ),
     )
     job.complete(
         "training networks",
-        (
-            Task(plan.network, partial(_train, plan, git), _sources(plan), _cost(plan))
-            for plan in job.plans
-        ),
+        (_network_task(plan, git) for plan in job.plans),
     )
     write_index(job.root, job.plans)
     job.retire_unneeded("networks")
 
 
-def _sources(plan: Plan) -> list[str]:
-    return [plan.training.content_hash(plan.spec.data.samples)]
+def _sources(plan: Plan, *files: Artifact | None) -> list[str]:
+    """The samples settle every file in between, except one that a later revision has changed."""
+    changed = [file.content_hash() for file in files if file and "supersedes" in file.facts()]
+    return [plan.training.content_hash(plan.spec.data.samples), *changed]
+
+
+def _derivative_task(
+    plan: Plan, file: Artifact, compute: Callable[[], Product], cost: float = 1.0
+) -> Task:
+    assert plan.output_basis is not None
+    used = {plan.output_basis.file: None, input_basis_file(plan): None}
+    sources = _sources(plan, *(other for other in used if other != file))
+    return Task(file, compute, sources, needed(plan.spec, "derivatives"), cost)
+
+
+def _network_task(plan: Plan, git: dict[str, Any]) -> Task:
+    sources = _sources(
+        plan,
+        input_basis_file(plan),
+        plan.output_basis.file if plan.output_basis else None,
+        *(chunk for _, chunk in jacobian_chunks(plan)),
+    )
+    revision = needed(plan.spec, "networks")
+    return Task(plan.network, partial(_train, plan, git), sources, revision, _cost(plan))
 
 
 def _cost(plan: Plan) -> float:
@@ -65,9 +85,8 @@ def _cost(plan: Plan) -> float:
 
 def _basis_tasks(plan: Plan) -> Iterator[Task]:
     for basis in filter(None, (plan.input_basis, plan.output_basis)):
-        yield Task(
-            basis.file, partial(compute_basis, plan, basis), _sources(plan), plan.spec.data.samples
-        )
+        compute, revision = partial(compute_basis, plan, basis), needed(plan.spec, "bases")
+        yield Task(basis.file, compute, _sources(plan), revision, plan.spec.data.samples)
 
 
 def _train(plan: Plan, git: dict[str, Any]) -> Product:

@@ -6,6 +6,7 @@ import os
 import sys
 import threading
 import uuid
+import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
 from contextlib import ExitStack
@@ -13,16 +14,16 @@ from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
-from reprolab.errors import InputError, ReprolabError
-from reprolab.study.code import code_fingerprints
+from reprolab.errors import InputError, ReprolabError, ReprolabWarning, warn
+from reprolab.machine import ONE_THREAD
+from reprolab.source import source_fingerprint
 from reprolab.study.local_cluster import start_local
 from reprolab.study.progress import Progress, task_progress
-from reprolab.threads import ONE_THREAD
 
 type Call = Callable[[], None]
 
 _DEFAULT_MOST_WORKERS = 8
-_one_at_a_time = threading.Lock()  # PETSc and the cached problems are not thread-safe
+_one_at_a_time = threading.RLock()  # PETSc and the cached problems are not thread-safe
 
 
 class Workers:
@@ -109,22 +110,24 @@ def _distribute(client: Any, calls: list[Call], shared: Path, progress: Progress
         while waiting and len(running) < workers * (2 if len(waiting) > 10 * workers else 1):
             task, call = waiting.pop(0)
             future = client.submit(
-                _on_worker, call, shared, code_fingerprints(), topic, task, pure=False
+                _on_worker, call, shared, source_fingerprint(), topic, task, pure=False
             )
             future.add_done_callback(lambda _: finished.set())
             running[future] = task
         finished.wait(timeout=1)
         finished.clear()
         for future in [future for future in running if future.done()]:
-            future.result()
+            for message in future.result():
+                warn(message)
             progress.note(running.pop(future))
         progress.show()
 
 
-def _on_worker(call: Call, shared: Path, code: dict[str, str], topic: str, task: int) -> None:
+def _on_worker(call: Call, shared: Path, code: str, topic: str, task: int) -> list[str]:
+    """Returns our warnings, which a worker's own output would hide."""
     from distributed import get_worker
 
-    if code != code_fingerprints():
+    if code != source_fingerprint():
         raise ReprolabError(
             "a Dask worker runs other reprolab code than this process; install the same and "
             "restart it"
@@ -133,7 +136,10 @@ def _on_worker(call: Call, shared: Path, code: dict[str, str], topic: str, task:
         raise ReprolabError(
             f"a Dask worker cannot see {shared}; workers must share that folder, at that path"
         )
-    _on_one_thread(call, lambda fraction: get_worker().log_event(topic, [task, fraction]))
+    with _one_at_a_time, warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", ReprolabWarning)
+        _on_one_thread(call, lambda fraction: get_worker().log_event(topic, [task, fraction]))
+    return [str(found.message) for found in caught if found.category is ReprolabWarning]
 
 
 def _on_one_thread(call: Call, listener: Callable[[float], None]) -> None:

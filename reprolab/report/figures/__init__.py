@@ -4,7 +4,7 @@ from pathlib import Path
 
 from reprolab.files import replacing
 from reprolab.study.plan import Plan
-from reprolab.study.record import Record
+from reprolab.study.record import RunRecord
 
 CAPTIONS = {
     "accuracy": (
@@ -45,7 +45,7 @@ def figure_names(plans: list[Plan]) -> list[str]:
     return names + [f"networks/{plan.number:02}" for plan in plans]
 
 
-def draw(name: str, plans: list[Plan], runs: list[Record], path: Path) -> None:
+def draw(name: str, plans: list[Plan], runs: list[RunRecord], path: Path) -> None:
     from reprolab.report.figures import designs, errors, fields, style
 
     with style.applied():

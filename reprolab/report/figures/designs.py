@@ -7,14 +7,14 @@ from reprolab.report.figures.fields import design_panel, with_samples
 from reprolab.report.figures.painter import Panel, panels
 from reprolab.report.figures.style import CONTROL, CORRECTED, PLAIN, plots
 from reprolab.study.plan import Plan
-from reprolab.study.record import Record
+from reprolab.study.record import RunRecord
 
 
 def _designed(plans: list[Plan]) -> list[Plan]:
     return [plan for plan in plans if plan.designs]
 
 
-def minimizer(plans: list[Plan], _: list[Record]) -> Figure:
+def minimizer(plans: list[Plan], _: list[RunRecord]) -> Figure:
     plan = _designed(plans)[0]
     return panels(
         [
@@ -26,7 +26,7 @@ def minimizer(plans: list[Plan], _: list[Record]) -> Figure:
     )
 
 
-def minimizer_history(plans: list[Plan], _: list[Record]) -> Figure:
+def minimizer_history(plans: list[Plan], _: list[RunRecord]) -> Figure:
     history = _designed(plans)[0].designs["true"].arrays()["history"]
     figure, row = plots(4, width=2.8, height=2.6)
     for axes, values, title in zip(
@@ -39,7 +39,7 @@ def minimizer_history(plans: list[Plan], _: list[Record]) -> Figure:
     return figure
 
 
-def minimizers(plans: list[Plan], _: list[Record]) -> Figure:
+def minimizers(plans: list[Plan], _: list[RunRecord]) -> Figure:
     fewest, most = (with_samples(_designed(plans), extreme) for extreme in (min, max))
     columns = [fewest] if fewest[0] is most[0] else [fewest, most]
     return panels(
@@ -54,7 +54,7 @@ def minimizers(plans: list[Plan], _: list[Record]) -> Figure:
     )
 
 
-def minimizer_errors(_: list[Plan], runs: list[Record]) -> Figure:
+def minimizer_errors(_: list[Plan], runs: list[RunRecord]) -> Figure:
     figure, row = plots(2, width=5.2)
     for axes, name, title in zip(
         row, ("design", "state"), ("minimizer", "state at the minimizer"), strict=True

@@ -13,13 +13,13 @@ from reprolab.report.published import example_of, published_row
 from reprolab.spec.model import flatten
 from reprolab.study.metrics import ESTIMATE_FACTOR
 from reprolab.study.plan import Plan
-from reprolab.study.record import Record, run_metrics
+from reprolab.study.record import RunRecord, run_metrics
 from reprolab.study.statistics import ROUND_OFF, fitted_slope
 
 _DOTS = {"s": 4, "alpha": 0.35, "linewidths": 0}
 
 
-def by_network(axes: Any, runs: list[Record], series: dict[str, tuple[str, str, str]]) -> None:
+def by_network(axes: Any, runs: list[RunRecord], series: dict[str, tuple[str, str, str]]) -> None:
     """Metrics by network, each with a label, colour and marker. The paper's are hollow."""
     numbers, metrics = [run["number"] for run in runs], [run_metrics(run) for run in runs]
     paper = [published_row(example_of(run["spec"]), flatten(run["spec"])) or {} for run in runs]
@@ -62,7 +62,7 @@ def by_network(axes: Any, runs: list[Record], series: dict[str, tuple[str, str, 
     axes.grid(axis="y", alpha=0.25)
 
 
-def accuracy(_: list[Plan], runs: list[Record]) -> Figure:
+def accuracy(_: list[Plan], runs: list[RunRecord]) -> Figure:
     figure, axes = plots(1, width=9.5, height=4)
     series = {
         "nn_mean": ("plain", PLAIN, "o"),
@@ -76,7 +76,7 @@ def accuracy(_: list[Plan], runs: list[Record]) -> Figure:
     return figure
 
 
-def losses(plans: list[Plan], _: list[Record]) -> Figure:
+def losses(plans: list[Plan], _: list[RunRecord]) -> Figure:
     figure, axes = plots(1, width=7.5)
     for plan in plans:
         step, _training, validation = plan.network.arrays("curve")["curve"].T
@@ -98,7 +98,7 @@ def _pooled(files: list[Artifact], name: str) -> Array:
     return np.concatenate([[], *(file.arrays().get(name, []) for file in dict.fromkeys(files))])
 
 
-def convergence(plans: list[Plan], _: list[Record]) -> Figure:
+def convergence(plans: list[Plan], _: list[RunRecord]) -> Figure:
     figure, (cloud, rays) = plots(2)
     evaluations = [plan.evaluation for plan in plans]
     before, after = (_pooled(evaluations, f"test.{name}") for name in ("nn", "corrected"))
@@ -144,7 +144,7 @@ def convergence(plans: list[Plan], _: list[Record]) -> Figure:
     return figure
 
 
-def estimates(plans: list[Plan], _: list[Record]) -> Figure:
+def estimates(plans: list[Plan], _: list[RunRecord]) -> Figure:
     figure, row = plots(2)
     evaluations = [plan.evaluation for plan in plans]
     for axes, name, title in zip(row, ("nn", "corrected"), ("guess_error", "error"), strict=True):
@@ -170,7 +170,7 @@ def estimates(plans: list[Plan], _: list[Record]) -> Figure:
     return figure
 
 
-def costs(_: list[Plan], runs: list[Record]) -> Figure:
+def costs(_: list[Plan], runs: list[RunRecord]) -> Figure:
     figure, (query, offline) = plots(2)
     metrics = [run_metrics(run) for run in runs]
 

@@ -13,12 +13,12 @@ from reprolab.report.figures.painter import Panel, lengths, panels
 from reprolab.report.figures.style import CORRECTED, PLAIN, plots
 from reprolab.spec.transform import invert, is_invertible
 from reprolab.study.plan import Plan, largest
-from reprolab.study.record import Record
+from reprolab.study.record import RunRecord
 
 SHOWN = 4  # networks in one figure
 
 
-def samples(plans: list[Plan], _: list[Record]) -> Figure:
+def samples(plans: list[Plan], _: list[RunRecord]) -> Figure:
     plan = largest(plans)
     transform = plan.spec.prior.transform
     shown = {name: plan.training.rows(3, name) for name in ("m", "u")}
@@ -35,7 +35,7 @@ def samples(plans: list[Plan], _: list[Record]) -> Figure:
     return panels(rows, [f"sample {i}" for i in range(3)])
 
 
-def singular_values(plans: list[Plan], _: list[Record]) -> Figure:
+def singular_values(plans: list[Plan], _: list[RunRecord]) -> Figure:
     plan = largest(plans)
     figure, axes = plots(1, width=5.5)
     for (name, values), color in zip(
@@ -67,11 +67,11 @@ def with_samples(plans: list[Plan], extreme: Callable[[list[int]], int]) -> list
     return [plan for plan in plans if plan.spec.data.samples == count][:SHOWN]
 
 
-def fields_fewest_samples(plans: list[Plan], _: list[Record]) -> Figure:
+def fields_fewest_samples(plans: list[Plan], _: list[RunRecord]) -> Figure:
     return _comparison(with_samples(plans, min))
 
 
-def fields_most_samples(plans: list[Plan], _: list[Record]) -> Figure:
+def fields_most_samples(plans: list[Plan], _: list[RunRecord]) -> Figure:
     return _comparison(with_samples(plans, max))
 
 

@@ -1,0 +1,24 @@
+"""The processor, and how this process was started."""
+
+import os
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+
+# Parallel work is done by processes. Set these before numpy or torch loads.
+ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+
+
+@cache
+def processor() -> dict[str, str]:
+    """Linux's description of the first core; empty on other systems."""
+    with suppress(OSError):
+        lines = Path("/proc/cpuinfo").read_text().split("\n\n")[0].splitlines()
+        pairs = (line.partition(":") for line in lines)
+        return {name.strip(): value.strip() for name, _, value in pairs}
+    return {}
+
+
+def mpi_ranks() -> int:
+    sizes = (os.environ.get(name, "") for name in ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE"))
+    return max((int(size) for size in sizes if size.isdecimal()), default=1)

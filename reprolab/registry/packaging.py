@@ -1,0 +1,66 @@
+"""A surrogate as an MLflow model, with no pickles: weights, mesh, spec and reprolab's own code."""
+
+import shutil
+import warnings
+from contextlib import suppress
+from importlib import metadata
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from reprolab.files import write_bytes
+from reprolab.registry import loader
+from reprolab.source import source_archive
+from reprolab.spec.model import Spec
+from reprolab.study.plan import USER_FILES
+from reprolab.study.record import RunRecord
+from reprolab.study.stored import StoredNetwork, find, stored_networks, write_index
+
+MODEL_FORMAT = "2"  # format 1 asked an index for `reprolab`, which there is another project
+DATA = "surrogate"
+_LOADER = "reprolab_model_loader"
+_LIBRARIES = (
+    *("cffi", "dolfinx-solver-real", "filelock", "mlflow", "numpy", "pydantic", "ruamel.yaml"),
+    *("scipy", "setuptools", "torch"),
+)
+
+
+def gather_data(data: Path, root: Path, run: RunRecord, revision: int) -> None:
+    """A model's data is a results folder with one network in it."""
+    spec = Spec.from_portable(run["spec"], root / USER_FILES)
+    names = [run["files"]["mesh"], run["files"]["weights"]]
+    for name in (*names, *(str(path.relative_to(root)) for path in spec.files.values())):
+        (data / name).parent.mkdir(parents=True, exist_ok=True)
+        shutil.copyfile(find(root, name).path, data / name)
+    mesh, weights = (find(data, name) for name in names)
+    write_index(data, [StoredNetwork(1, run["labels"], spec, mesh, weights, revision)], revision)
+
+
+def save_model(target: Path, data: Path) -> None:
+    from mlflow.models import ModelSignature
+    from mlflow.pyfunc import save_model as save_pyfunc
+    from mlflow.types import ParamSchema, ParamSpec
+
+    write_bytes(data / loader.ARCHIVE, source_archive())
+    options = [ParamSpec("correct", "boolean", True), ParamSpec("tolerance", "double", 0.0)]
+    # MLflow warns that there is no input example; with one, it would load and run every model.
+    with (
+        TemporaryDirectory(prefix="reprolab-") as scratch,
+        warnings.catch_warnings(action="ignore"),
+    ):
+        save_pyfunc(
+            str(target),
+            loader_module=_LOADER,
+            code_paths=[shutil.copyfile(loader.__file__, f"{scratch}/{_LOADER}.py")],
+            data_path=str(data),
+            signature=ModelSignature(params=ParamSchema(options)),
+            pip_requirements=_requirements(stored_networks(data)[0].spec),
+        )
+
+
+def _requirements(spec: Spec) -> list[str]:
+    pins = []
+    for name in (*_LIBRARIES, *["neuraloperator"] * (spec.network.kind == "fno")):
+        pins.append(name)
+        with suppress(metadata.PackageNotFoundError):
+            pins[-1] += "==" + metadata.version(name).partition("+")[0]
+    return pins

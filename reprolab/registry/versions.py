@@ -1,0 +1,77 @@
+"""MLflow's model registry: a version for each run, with the aliases `best` and `number-N`."""
+
+import re
+from itertools import batched
+from typing import Any
+
+from reprolab.errors import warn
+from reprolab.registry.store import Store
+from reprolab.study.record import Record, run_metrics
+
+_RUNS_IN_A_REQUEST = 50  # the filter travels in a URL
+_DESCRIPTION = "predict(m, params={'correct': ..., 'tolerance': ...}) gives u."
+
+
+def register(store: Store, record: Record, tracked: dict[str, Any]) -> None:
+    """`tracked` holds MLflow's run for each of the record's."""
+    client, run_ids = store.client, [run.info.run_id for run in tracked.values()]
+    name, aliases = _registered_model(store, re.sub("[/:%]", "_", record["study"]), run_ids)
+    versions = {
+        found.run_id: found.version
+        for some in batched(run_ids, _RUNS_IN_A_REQUEST)
+        for found in client.search_model_versions(f"run_id IN ({', '.join(map(repr, some))})")
+        if found.name == name
+    }
+    best = min(record["runs"], key=lambda run: run_metrics(run)["validation_mean"])
+    wanted: dict[str, str] = {}
+    for run in record["runs"]:
+        info = tracked[run["id"]].info
+        if info.run_id not in versions:
+            created = client.create_model_version(
+                name, f"{info.artifact_uri}/model", info.run_id, description=run["name"]
+            )
+            versions[info.run_id] = created.version
+        wanted |= dict.fromkeys(
+            [f"number-{run['number']}", *["best"] * (run is best)], str(versions[info.run_id])
+        )
+    for alias, version in wanted.items():
+        if str(aliases.get(alias)) != version:
+            client.set_registered_model_alias(name, alias, version)
+    for alias in aliases.keys() - wanted.keys():
+        if re.fullmatch(r"number-\d+", alias):
+            client.delete_registered_model_alias(name, alias)
+
+
+def _registered_model(store: Store, study: str, run_ids: list[str]) -> tuple[str, dict[str, str]]:
+    """On a shared server a name is its first lab's. Other labs add their own mark to it."""
+    client, marked = store.client, f"{study}-{store.lab_id[:8]}"
+    if (aliases := _aliases(client, study)) is None:
+        client.create_registered_model(study, description=_DESCRIPTION)
+        return study, {}
+    if store.embedded or "best" not in aliases:
+        return study, aliases
+    holder = client.get_run(client.get_model_version(study, aliases["best"]).run_id)
+    if holder.data.tags.get("reprolab.lab") == store.lab_id:
+        return study, aliases
+    if (own := _aliases(client, marked)) is None:
+        if _runs_behind(client, study, aliases) == set(run_ids):
+            return study, aliases  # a clone with the same results
+        client.create_registered_model(marked, description=_DESCRIPTION)
+    warn(f"on this server the model '{study}' is another lab's, so this lab's is '{marked}'.")
+    return marked, own or {}
+
+
+def _runs_behind(client: Any, name: str, aliases: dict[str, str]) -> set[str]:
+    versions = {version for alias, version in aliases.items() if alias.startswith("number-")}
+    return {client.get_model_version(name, version).run_id for version in versions}
+
+
+def _aliases(client: Any, name: str) -> dict[str, str] | None:
+    from mlflow.exceptions import MlflowException
+
+    try:
+        return dict(client.get_registered_model(name).aliases)
+    except MlflowException as error:
+        if error.error_code != "RESOURCE_DOES_NOT_EXIST":
+            raise
+        return None

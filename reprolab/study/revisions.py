@@ -1,0 +1,107 @@
+"""Every change to what reprolab computes, and the stored results that it touches.
+
+A stored file carries the revision that made it, and is computed again only if a later change here
+applies to it. tests/test_stored_values.py fails on a change of numbers that is not declared.
+"""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Literal
+
+from reprolab.spec.model import Spec
+from reprolab.study import affected
+
+type Part = Literal[
+    "mesh",
+    "data",
+    "bases",
+    "derivatives",
+    "networks",
+    "evaluations",
+    "controls",
+    "designs",
+    "report",
+]
+
+FIRST = 1  # release 0.1, whose files carry no revision
+TRAINED: tuple[Part, ...] = ("mesh", "data", "bases", "derivatives", "networks")
+NUMBERS: tuple[Part, ...] = (*TRAINED, "evaluations", "controls", "designs")
+_STEPS: tuple[Part, ...] = ("derivatives", "evaluations", "controls", "designs")
+
+
+@dataclass(frozen=True)
+class Change:
+    """`parts` are those that it changes directly. What is made from them follows by its hashes."""
+
+    revision: int
+    what: str
+    parts: tuple[Part, ...]
+    applies: Callable[[Spec], bool] = lambda _: True
+
+
+CHANGES = (
+    Change(
+        2, "partitioned files and extreme plates are meshed as meant", ("mesh",), affected.gmsh_mesh
+    ),
+    Change(
+        2,
+        "integrals get the quadrature that the spec asks for",
+        ("data", *_STEPS),
+        affected.quadrature,
+    ),
+    Change(
+        2,
+        "an unsymmetric Jacobian is recognised in any units",
+        _STEPS,
+        affected.unsymmetric,
+    ),
+    Change(
+        2,
+        "a design on a small domain no longer stops early",
+        ("designs",),
+        affected.small_design,
+    ),
+    Change(
+        2,
+        "estimates, tolerances and probes are checked more strictly",
+        ("evaluations",),
+    ),
+    Change(2, "the verdict names a best network for each problem", ("report",)),
+)
+LATEST = max(change.revision for change in CHANGES)
+
+
+def changes_since(revision: int, spec: Spec, parts: Iterable[Part]) -> list[Change]:
+    wanted = set(parts)
+    return [
+        change
+        for change in CHANGES
+        if change.revision > revision
+        and wanted & _present(spec) & set(change.parts)
+        and change.applies(spec)
+    ]
+
+
+def needed(spec: Spec, *parts: Part) -> int:
+    """The oldest revision whose results for these parts still stand."""
+    return max((change.revision for change in changes_since(FIRST, spec, parts)), default=FIRST)
+
+
+def outdated(made: Iterable[tuple[int, Spec]], parts: Iterable[Part] = NUMBERS) -> str | None:
+    """What to tell the user of results that were made at these revisions, if anything."""
+    reasons = {
+        change.what: None
+        for revision, spec in made
+        for change in changes_since(revision, spec, parts)
+    }
+    if not reasons:
+        return None
+    return (
+        f"made by an earlier release, and this one may compute otherwise ({'; '.join(reasons)}). "
+        "Running the study again keeps all that still holds."
+    )
+
+
+def _present(spec: Spec) -> set[Part]:
+    absent = {"derivatives": not spec.needs_jacobians, "designs": spec.design is None}
+    return {part for part in (*NUMBERS, "report") if not absent.get(part)}

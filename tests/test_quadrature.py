@@ -1,0 +1,68 @@
+"""Integrals are the ones that were asked for."""
+
+import numpy as np
+import pytest
+import skfem
+from helpers import make_problem, relative
+from skfem.helpers import dot, grad
+
+from reprolab.fem.quadrature import with_positive_weights
+
+EDGE = {"dirichlet": {"everywhere": 0}}
+TRIANGLES = {"kind": "grid", "cells": [12, 12], "cell_type": "triangle"}
+TWO_RULES = """\
+from ufl import grad, inner
+def residual(u, v, m, domain):
+    diffusion = m * inner(grad(u), grad(v)) * domain.dx(degree=4)
+    return diffusion + (50 * m * u - 3) * v * domain.dx(degree=1)
+"""
+
+
+def total_load(problem):
+    ones = np.ones(len(problem.coordinates))
+    return problem.correct(ones, ones).quantities["load"].predicted
+
+
+@pytest.mark.parametrize(
+    ("source", "degree", "exact", "within"),
+    [
+        ("where((x - 0.5)^2 + (y - 0.5)^2 < 0.01, 1, 0)", 20, 0.01 * np.pi, 0.01),
+        ("where(x < 0.3*m, 1, 0)", 20, 0.3, 0.005),
+        ("sin(25*x)", 4, (1 - np.cos(25)) / 25, 1e-6),
+        ("exp(30*(x - m))", 14, (1 - np.exp(-30)) / 30, 1e-9),
+    ],
+)
+def test_kinks_and_curves_get_the_degree(tmp_path, source, degree, exact, within):
+    problem = make_problem(
+        tmp_path,
+        geometry=TRIANGLES,
+        problem={"source": source, **EDGE},
+        solver={"quadrature_degree": degree},
+        evaluation={"quantities": {"load": {"kind": "compliance"}}},
+    )
+    assert total_load(problem) == pytest.approx(exact, rel=within)
+
+
+@pytest.mark.parametrize("own", [False, True])
+def test_a_one_point_rule_does_not_leak_into_another(tmp_path, own):
+    """Built in, the diffusion term is the one with a single point."""
+    (tmp_path / "rules.py").write_text(TWO_RULES)
+    equation = (
+        {"kind": "python", "path": "rules.py"} if own else {"reaction": "50*m*u", "source": 3}
+    )
+    problem = make_problem(tmp_path, geometry=TRIANGLES, problem=equation | EDGE)
+    x, y = problem.coordinates.T
+    m = np.exp(np.sin(9 * x) * np.cos(7 * y))
+    mesh = skfem.MeshTri(problem.coordinates.T, problem._model.mesh.cells.T)
+    fine = skfem.Basis(mesh, skfem.ElementTriP1(), intorder=4)
+    centre = np.full((2, 1), 1 / 3), np.array([0.5])
+    other = skfem.Basis(mesh, skfem.ElementTriP1(), quadrature=centre) if own else fine
+    matrix = skfem.BilinearForm(lambda p, q, w: w.m * dot(grad(p), grad(q))).assemble(fine, m=m)
+    matrix += skfem.BilinearForm(lambda p, q, w: 50 * w.m * p * q).assemble(other, m=m)
+    load = skfem.LinearForm(lambda v, _: 3 * v).assemble(fine)
+    expected = skfem.solve(*skfem.condense(matrix, load, D=mesh.boundary_nodes()))
+    assert relative(problem.solve(m), expected) < 1e-10
+
+
+def test_no_rule_with_a_negative_weight_is_chosen():
+    assert [with_positive_weights("tetrahedron", degree) for degree in (2, 3, 7, 8)] == [2, 4, 9, 9]

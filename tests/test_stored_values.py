@@ -1,0 +1,142 @@
+"""Every part's numbers on small studies, against stored ones. No change of numbers is silent.
+
+If a change is meant, declare it in reprolab/study/revisions.py, then run this file as a script. It
+refuses to store new numbers for a part whose revision has not risen.
+"""
+
+import json
+import sys
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+import pytest
+from helpers import SMALL, SPECS, write_spec
+
+from reprolab.spec.study import load_study
+from reprolab.study.metrics import metrics_of
+from reprolab.study.phases import run_phases
+from reprolab.study.revisions import NUMBERS, needed
+from reprolab.study.workers import Workers
+
+STORED = Path(__file__).with_name("stored_values.json")
+BRIEF = {"data": {"samples": 20}, "optimizer": {"kind": "adamw", "steps": 4}}
+RANKS = {"input_rank": 5, "output_rank": 4}
+CASES = {
+    "paper": SMALL
+    | BRIEF
+    | {
+        "geometry": {
+            "kind": "plate",
+            "holes": [{"center": [0.4, 0.5], "radius": 0.2}],
+            "mesh_size": 0.2,
+        },
+        "network": RANKS,
+        "optimizer": {"steps": 3},
+        "evaluation": {
+            "tolerance": 1e-6,
+            "bound": True,
+            "quantities": {
+                "heat": {"integrand": "m*u**2"},
+                "work": {"kind": "compliance"},
+                "probe": {"kind": "point", "at": [0.8, 0.7]},
+            },
+            "out_of_distribution": {"prior": {"gamma": 0.03}, "samples": 3},
+        },
+        "design": {"max_iterations": 3},
+    },
+    "kinked": SMALL
+    | BRIEF
+    | {
+        "geometry": {"kind": "grid", "cells": [3, 2, 2], "cell_type": "tetrahedron"},
+        "problem": {
+            "diffusivity": "m*(1 + u^2)",
+            "reaction": "m*u",
+            "source": "where(x < 0.4, 3, sin(5*y))",
+            "dirichlet": {"top": 1, "left": "z"},
+        },
+        "network": {"kind": "deeponet", "input_rank": 5, "width": 8, "terms": 4},
+    },
+    "own": SMALL
+    | BRIEF
+    | {
+        "geometry": {"kind": "grid", "cells": [4, 3]},
+        "problem": {
+            "kind": "python",
+            "path": str(SPECS / "neo_hookean.py"),
+            "components": 2,
+            "dirichlet": {"bottom": 0},
+            "parameters": {"poisson": 0.3, "shear": 0.01, "pull": 0.02},
+        },
+        "network": {"kind": "mlp", "input": "w", "basis": "derivative", "width": 8, **RANKS},
+        "optimizer": {"kind": "adamw", "steps": 4, "jacobian_weight": 2},
+    },
+}
+# Solves are good to their tolerance. All that follows from float32 is looser.
+TOLERANCES = dict.fromkeys(NUMBERS, 2e-3) | {"mesh": 1e-9, "data": 1e-8, "controls": 1e-6}
+
+
+def summary(files):
+    """Two sums of each array, of which the second sees its order."""
+    arrays = [array.ravel().astype(float) for file in files for array in file.arrays().values()]
+    arrays = [array[np.isfinite(array)] for array in arrays]
+    return [
+        float(np.linalg.norm(array * weights))
+        for array in arrays
+        for weights in (1, np.sin(np.arange(len(array))))
+    ]
+
+
+def compute(name, folder):
+    study = load_study(write_spec(folder / f"{name}.yaml", CASES[name]))
+    phases = ("data", "train", "evaluate", "optimize")
+    (plan,) = run_phases(study, folder / "results", phases, Workers(1)).plans
+    pools = [plan.training, *(pool for pool, _ in plan.tests.values())]
+    derived = sorted(plan.derivatives.glob("*.npz")) if plan.derivatives else []
+    metrics = {key: value for key, value in metrics_of(plan).items() if "cost_" not in key}
+    values = {
+        "mesh": summary([plan.mesh]),
+        "data": summary(chunk for pool in pools for _, chunk in pool.chunks()),
+        "bases": summary(basis.file for basis in (plan.input_basis, plan.output_basis) if basis),
+        "derivatives": summary(map(type(plan.mesh), derived)),
+        "networks": summary([plan.network]),
+        "evaluations": summary([plan.evaluation]),
+        "controls": summary(plan.controls.values()),
+        "designs": summary(plan.designs.values()),
+        "report": [metrics[key] for key in sorted(metrics)],
+    }
+    parts = list(values)
+    return {
+        part: {"revision": needed(plan.spec, *parts[: index + 1]), "values": values[part]}
+        for index, part in enumerate(parts)
+    }
+
+
+def agree(part, new, old):
+    return new["values"] == pytest.approx(old["values"], rel=TOLERANCES.get(part, 1e-2), abs=1e-7)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_the_numbers_are_those_of_the_declared_revision(name, tmp_path):
+    stored = json.loads(STORED.read_text())[name]
+    for part, found in compute(name, tmp_path).items():
+        assert agree(part, found, stored[part]), f"{part} changed. {__doc__}"
+        assert found["revision"] == stored[part]["revision"], __doc__
+
+
+if __name__ == "__main__":
+    everything = json.loads(STORED.read_text())
+    for case in CASES:
+        with TemporaryDirectory() as scratch:
+            for part, new in compute(case, Path(scratch)).items():
+                old = everything.setdefault(case, {}).get(part)
+                if old is None or new["revision"] > old["revision"]:
+                    everything[case][part] = new
+                elif not agree(part, new, old):
+                    sys.exit(f"{case}: {part} changed, and no new revision applies to it")
+    lines = (
+        f'"{case}": {{\n'
+        + ",\n".join(f' "{part}": {json.dumps(entry)}' for part, entry in parts.items())
+        for case, parts in everything.items()
+    )
+    STORED.write_text("{" + "\n},\n".join(lines) + "\n}}\n")

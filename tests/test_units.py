@@ -1,0 +1,146 @@
+"""One problem in other units, at another origin, with its mesh renumbered: nothing may change."""
+
+import numpy as np
+import pytest
+from helpers import make_problem, relative, write_mesh
+
+import reprolab
+from reprolab.fem.sensitivity import Sensitivity
+from reprolab.mesh import build_mesh
+from reprolab.spec.geometry import Grid, Plate
+
+CELLS = {"interval": (9,), "triangle": (4, 5), "quadrilateral": (4, 4), "tetrahedron": (2, 3, 2)}
+CELLS["hexahedron"] = (2, 2, 3)
+MIRRORED = {"quadrilateral": [0, 2, 1, 3], "hexahedron": [0, 2, 1, 3, 4, 6, 5, 7]}
+EQUATION = """\
+from ufl import grad, inner
+from dolfinx.fem import Constant
+def residual(u, v, m, domain, L, k, U):
+    k, c, f, U = (Constant(domain.dolfinx, x) for x in (k, k * U / L**2, k * U / L, U))
+    w = u / U
+    inside = k * m * (1 + w**2) * inner(grad(u), grad(v)) + c * (w**3 - 2) * v
+    return inside * domain.dx() - f * v * domain.ds("right")
+"""
+
+
+def outcomes(folder, cell_type, random=None):
+    """In the units of the plain problem, and in its node order."""
+    mesh = build_mesh(Grid(cells=CELLS[cell_type], cell_type=cell_type))
+    dimension, fixed = mesh.dimension, np.random.default_rng(0)
+    points = mesh.points[:, :dimension] ** 1.3
+    points += 0.03 * points[:, :1] * fixed.uniform(-1, 1, points.shape)
+    L, k, U, origin, order, cells = (
+        1.0,
+        1.0,
+        1.0,
+        np.zeros(dimension),
+        np.arange(mesh.nodes),
+        mesh.cells,
+    )
+    if random is not None:
+        L, k, U = (float(scale) for scale in 10 ** random.uniform(-12, 12, 3))
+        origin, order = L * random.uniform(-1e3, 1e3, dimension), random.permutation(mesh.nodes)
+        mirrored = cells[:, MIRRORED.get(cell_type, [1, 0, 2, 3][: dimension + 1])]
+        cells = random.permutation(np.where(random.random((len(cells), 1)) < 0.5, cells, mirrored))
+    number = np.argsort(order)
+    sides = {name: number[mesh.boundaries[name]] for name in ("left", "right")}
+    write_mesh(folder / "part.msh", cell_type, origin + L * points[order], number[cells], sides)
+    (folder / "equation.py").write_text(EQUATION)
+    probe = origin + L * np.array([0.31, 0.62, 0.47][:dimension])
+    problem = make_problem(
+        folder,
+        geometry={"kind": "file", "path": "part.msh"},
+        problem={
+            "kind": "python",
+            "path": "equation.py",
+            "dirichlet": {"left": 0.5 * U},
+            "parameters": {"L": L, "k": k, "U": U},
+        },
+        solver={"quadrature_degree": 6},
+        evaluation={"quantities": {"probe": {"kind": "point", "at": probe.tolist()}}},
+    )
+    m = np.exp(np.sin(3 * points).sum(axis=1) / 2)[order]
+    u = problem.solve(m)
+    guesses = u * np.array([1.05, 4])[:, None]
+    results = {"u": u[number] / U}
+    for norm in ("nodal", "L2", "H1"):
+        fixed = problem.correct([m, m], guesses, norm=norm)
+        results |= {norm: fixed.error, f"{norm} flags": [*fixed.reliable, *fixed.worse]}
+    tight = problem.correct(m, guesses[1], tolerance=1e-7)
+    slopes = Sensitivity(problem._model.system, None)(m, u, np.ones((1, len(u))))[0]
+    return results | {
+        "corrected": fixed.u[:, number] / U,
+        "probe": fixed.quantities["probe"].corrected / U,
+        "steps": tight.steps,
+        "slopes": slopes[number] / U,
+    }
+
+
+@pytest.mark.parametrize("cell_type", CELLS)
+def test_solves_corrections_derivatives_probes_and_flags(tmp_path, cell_type):
+    plain, random = outcomes(tmp_path, cell_type), np.random.default_rng(len(cell_type))
+    assert plain["nodal flags"] == [True, False, False, False]
+    for _ in range(4):
+        for name, value in outcomes(tmp_path, cell_type, random).items():
+            expected = np.array(plain[name], float)
+            assert np.array(value, float) == pytest.approx(expected, rel=1e-6, abs=1e-9), name
+
+
+@pytest.mark.parametrize("linear", ["direct", "iterative"])
+@pytest.mark.parametrize("factor", [1e-13, 1e13])
+def test_a_factor_on_the_equation_changes_no_step(tmp_path, factor, linear):
+    def step(scale):
+        problem = make_problem(
+            tmp_path,
+            problem={"diffusivity": f"{scale}*m*(1 + u^2)", "dirichlet": {"left": 0, "right": 2}},
+            solver={"linear": linear},
+        )
+        return problem.correct(problem.sample(1)[0], 2 * problem.coordinates[:, 0]).u
+
+    assert relative(step(factor), step(1)) < 1e-9
+
+
+@pytest.mark.parametrize("size", [1e-9, 1e-6, 1e5, 1e11])
+def test_probes_plates_and_the_prior_at_any_size(tmp_path, size):
+    def sized(size):
+        corners = {"below": [0.7 * size, 0.3 * size], "above": [0.3 * size, 0.7 * size]}
+        return make_problem(
+            tmp_path,
+            geometry={"kind": "grid", "cells": [1, 1], "size": [size] * 2, "cell_type": "triangle"},
+            prior={"gamma": 0.1 * size, "delta": 2 / size, "transform": "exp(w)"},
+            evaluation={
+                "quantities": {name: {"kind": "point", "at": at} for name, at in corners.items()}
+            },
+        )
+
+    problem = sized(size)
+    assert problem.sample(2) == pytest.approx(sized(1).sample(2))
+    found = problem.correct(np.ones(4), [0, 0, 0, 1]).quantities
+    assert [of.predicted for of in found.values()] == pytest.approx([0.3, 0.3])
+    hole = {"center": (size / 2, size / 2), "radius": size / 4}
+    plate = build_mesh(Plate(size=(size, size), holes=[hole], mesh_size=size / 10))
+    rim = plate.points[np.unique(plate.boundaries["holes"]), :2] / size
+    assert np.linalg.norm(rim - 0.5, axis=1) == pytest.approx(0.25) and len(rim) == 16
+
+
+@pytest.mark.parametrize(("flux", "kelvin"), [(100, 1), (1e4, 1), (1e4, 1e-12), (100, 1e12)])
+def test_radiation_finds_its_own_temperature(tmp_path, flux, kelvin):
+    radiated = f"-5.67e-8*((u/{kelvin})^4 - 300^4)"
+    problem = make_problem(
+        tmp_path,
+        geometry={"kind": "grid", "cells": [4], "size": [0.1]},
+        problem={"diffusivity": f"50*m/{kelvin}", "flux": {"left": flux, "right": radiated}},
+    )
+    assert problem.solve(np.ones(5))[-1] / kelvin == pytest.approx(
+        (flux / 5.67e-8 + 300**4) ** 0.25
+    )
+
+
+def test_an_initial_state_chooses_among_solutions(tmp_path):
+    for initial, root in ((3, 2), ("-3 - x", -2)):
+        problem = make_problem(
+            tmp_path, problem={"reaction": "u**2", "source": 4}, solver={"initial": initial}
+        )
+        assert problem.solve(problem.sample(1)) == pytest.approx(root)
+    with pytest.raises(reprolab.InputError, match=r"solver\.initial: expected 1 value"):
+        make_problem(tmp_path, solver={"initial": [1, 2]})
