@@ -4,7 +4,7 @@ import argparse
 import os
 from importlib import import_module
 
-from reprolab.machine import ONE_THREAD
+from reprolab.base.machine import ONE_THREAD
 
 PARTS = ("paper", "queries", "workers", "samples", "nodes", "large")
 

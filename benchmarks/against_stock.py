@@ -9,7 +9,7 @@ import numpy as np
 import reprolab
 from benchmarks.measuring import CHECKOUT, SPECS, report, run_study, seconds, watch
 from benchmarks.stock import fastest
-from reprolab.arrays import Array, relative_error
+from reprolab.base.arrays import Array, relative_error
 
 _TARGETS = {"square": (6, 10), "topology": (3, 5)}  # solve, corrected prediction
 _PAPER_SOLVES = 5120  # for each example
@@ -28,7 +28,7 @@ def _queries(example: str, results: Path) -> None:
     surrogate = reprolab.load_surrogate(results)
     problem = surrogate.problem
     samples = problem.sample(_ROUNDS * _TURN)
-    stock = fastest(example, problem._model.mesh, samples[:8])
+    stock = fastest(example, problem._model.layout, samples[:8])
     difference = max(relative_error(problem.solve(m), stock(m)) for m in samples[:20])
     report(f"{example}, difference from stock", difference, 1e-6, False, stock.solver)
 
@@ -69,6 +69,6 @@ def _stock_seconds() -> float:
     for example in _TARGETS:
         problem = reprolab.load_problem(SPECS / f"{example}.yaml")
         samples = problem.sample(100)
-        stock = fastest(example, problem._model.mesh, samples[:8])
+        stock = fastest(example, problem._model.layout, samples[:8])
         total += _PAPER_SOLVES * float(np.mean([seconds(stock, m) for m in samples]))
     return total

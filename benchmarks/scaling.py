@@ -8,9 +8,9 @@ import numpy as np
 
 import reprolab
 from benchmarks.measuring import SPECS, Usage, report, run_study, seconds
-from reprolab.spec.study import load_study
-from reprolab.study.phases import run_phases
-from reprolab.study.workers import Workers
+from reprolab.pipeline.phases import run_phases
+from reprolab.pipeline.workers import Workers
+from reprolab.study.loading import load_study
 
 _REFINEMENTS: dict[str, list[dict[str, object]]] = {
     "square": [{"cells": [cells, cells]} for cells in (64, 204, 647)],

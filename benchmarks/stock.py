@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from benchmarks.measuring import seconds
-from reprolab.arrays import Array
-from reprolab.fem.domain import Domain, Space
-from reprolab.mesh import Mesh
+from reprolab.base.arrays import Array
+from reprolab.fem.domain import Domain
+from reprolab.fem.space import Space
+from reprolab.fields.layout import Layout
 
 # isort: split
 import ufl
@@ -33,13 +34,13 @@ _NEWTON = {
 
 
 class StockLoop:
-    def __init__(self, example: str, mesh: Mesh, solver: str) -> None:
-        domain = Domain(mesh)
-        space = Space(domain)
+    def __init__(self, example: str, layout: Layout, solver: str) -> None:
+        domain = Domain(layout.mesh)
+        space = Space(domain, layout.states)
         self.solver, self._node_of_dof = solver, space.entry_of_dof
         self._u, self._m = fem.Function(space.dolfinx), fem.Function(space.dolfinx)
         form, wall = _weak_form(example, self._u, ufl.TestFunction(space.dolfinx), self._m, domain)
-        dofs = np.flatnonzero(np.isin(self._node_of_dof, domain.boundary_nodes(wall)))
+        dofs = np.flatnonzero(np.isin(self._node_of_dof, layout.mesh.boundaries[wall]))
         self._problem = NonlinearProblem(
             form,
             self._u,
@@ -57,8 +58,8 @@ class StockLoop:
         return u
 
 
-def fastest(example: str, mesh: Mesh, samples: Array) -> StockLoop:
-    loops = [StockLoop(example, mesh, solver) for solver in DIRECT_SOLVERS]
+def fastest(example: str, layout: Layout, samples: Array) -> StockLoop:
+    loops = [StockLoop(example, layout, solver) for solver in DIRECT_SOLVERS]
     times = [[seconds(loop, m) for loop in loops] for m in samples]
     return loops[int(np.argmin(np.median(times, axis=0)))]
 

@@ -9,11 +9,10 @@ from collections.abc import Sequence
 from importlib import import_module
 from pathlib import Path
 
-import reprolab
+from reprolab.base.machine import ONE_THREAD, mpi_ranks
+from reprolab.base.version import __version__
+from reprolab.commands import PHASES
 from reprolab.errors import DamagedFileError, InputError, ReprolabError, print_warnings_plainly
-from reprolab.machine import ONE_THREAD, mpi_ranks
-
-PHASES = ("plan", "data", "train", "evaluate", "optimize", "report")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -70,7 +69,7 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="reprolab", description="Neural-operator studies that people can trust and repeat."
     )
-    parser.add_argument("--version", action="version", version=f"reprolab {reprolab.__version__}")
+    parser.add_argument("--version", action="version", version=f"reprolab {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(
@@ -147,9 +146,7 @@ def _parser() -> argparse.ArgumentParser:
     correct = command("correct", "correct any model's predictions", fields)
     correct.add_argument("spec", type=Path, metavar="SPEC", help="a spec or a results folder")
     for reader in (predict, correct):
-        reader.add_argument(
-            "m", type=Path, metavar="M", help="parameter fields: .npy, .npz or .csv"
-        )
+        reader.add_argument("m", type=Path, metavar="M", help="the inputs: .npy, .npz or .csv")
     correct.add_argument("guess", type=Path, metavar="GUESS", help="the predictions, likewise")
 
     verify = command("verify", "check a study's files, run it again and say what agrees", compute)

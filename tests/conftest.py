@@ -5,7 +5,7 @@ import pytest
 from helpers import TINY, run_cli, write_spec
 from hypothesis import settings
 
-from reprolab.machine import ONE_THREAD
+from reprolab.base.machine import ONE_THREAD
 
 os.environ.update(MLFLOW_DISABLE_TELEMETRY="true", DVC_NO_ANALYTICS="1", REPROLAB_WORKERS="1")
 os.environ.update(ONE_THREAD)

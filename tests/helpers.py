@@ -58,6 +58,23 @@ def make_problem(folder, **sections):
     return reprolab.load_problem(write_spec(folder / "problem.yaml", SMALL | sections))
 
 
+def equations_at(problem, m):
+    from reprolab.fem.engine import PetscEngine
+    from reprolab.fem.equations import Equations
+
+    system = problem._model.system
+    return Equations(system, PetscEngine(system), m)
+
+
+def layout_of(**sections):
+    from reprolab.fields.layout import Layout
+    from reprolab.mesh import build_mesh
+    from reprolab.spec.model import Spec
+
+    spec = Spec.model_validate(SMALL | sections)
+    return Layout(spec, build_mesh(spec.geometry))
+
+
 def relative(value, truth):
     import numpy as np
 
@@ -80,7 +97,7 @@ def results_of(lab, name="tiny"):
 
 def stamps(folder, pattern="**/*.npz"):
     """Tells a file that was kept from one that was made again, since the facts hold a timing."""
-    from reprolab.artifact import Artifact
+    from reprolab.base.artifact import Artifact
 
     found = (path for path in folder.glob(pattern) if not path.name.startswith("."))
     return {path.relative_to(folder): Artifact(path).facts() for path in found}

@@ -118,7 +118,7 @@ def test_only_what_changed_runs_again(built, tmp_path):
     solver = package / "fem" / "newton.py"
     edit(spec, "data:", "# a comment\ndata:")
     edit(solver, "gets closer", "comes closer")
-    edit(package / "spec" / "problem.py", "    warm_start:", "    later: int = 3\n    warm_start:")
+    edit(package / "spec" / "solver.py", "    warm_start:", "    later: int = 3\n    warm_start:")
     (package / "fem" / "moved.py").write_text("MOVED = True")
     assert lab.stages_run() == set()
     edit(spec, "steps: 40", "steps: 50")

@@ -1,10 +1,11 @@
 import numpy as np
 import pytest
 import skfem
-from helpers import SMALL, make_problem, relative
+from helpers import SMALL, equations_at, make_problem, relative
 from skfem.helpers import dot, grad
 
 import reprolab
+from reprolab.fem.equations import Equations
 
 QUANTITIES = {
     "heat": {"kind": "integral", "integrand": "u**2"},
@@ -45,11 +46,11 @@ def test_the_step_is_newtons_and_imposes_dirichlet_values(tmp_path):
         | {"diffusivity": "m*(1 + 20*u**2)", "dirichlet": {"bottom": "x/5"}},
     )
     m, guess = problem.sample(2)
-    system, (x, y) = problem._model.system, problem.coordinates.T
+    equations, (x, y) = equations_at(problem, m), problem.coordinates.T
     fixed = problem.correct(m, guess).u
 
     def residual(u):
-        return np.where(y == 0, u - x / 5, system.residual(u))
+        return np.where(y == 0, u - x / 5, equations.residual(u))
 
     jacobian = np.transpose(
         [(residual(guess + h) - residual(guess - h)) / 2e-6 for h in 1e-6 * np.eye(len(m))]
@@ -58,14 +59,15 @@ def test_the_step_is_newtons_and_imposes_dirichlet_values(tmp_path):
     assert np.array_equal(fixed[y == 0], x[y == 0] / 5)
 
 
-def test_a_tolerance_is_met_with_the_first_factorization(case):
+def test_a_tolerance_is_met_with_the_first_factorization(case, monkeypatch):
     problem, m, u, guess = case
     problem.solve(m[0])
-    before = problem._model.system.factorizations
+    factored, linearize = [], Equations.linearize
+    monkeypatch.setattr(Equations, "linearize", lambda *call: factored.append(linearize(*call)))
     fixed = problem.correct(m, guess, tolerance=1e-8)
     assert relative(fixed.u, u).max() < 2e-8 and fixed.error.max() <= 1e-8
     assert (fixed.steps > 1).all() and not fixed.fell_back.any()
-    assert problem._model.system.factorizations - before == len(m)
+    assert len(factored) == len(m)
     assert (problem.correct(m, u, tolerance=1e-8).steps == 1).all()
 
 

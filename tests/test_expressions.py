@@ -7,7 +7,7 @@ from hypothesis import assume, given
 from hypothesis import strategies as st
 
 from reprolab.errors import InputError
-from reprolab.spec.expressions import FUNCTIONS, evaluate, evaluate_at, parse
+from reprolab.spec.expressions import FUNCTIONS, evaluate, evaluate_at, misused_name, parse
 from reprolab.spec.monotone import why_no_bound
 from reprolab.spec.problem import ReactionDiffusion
 from reprolab.spec.transform import invert, is_invertible, slope
@@ -74,7 +74,6 @@ def test_constants(text, value):
         ("'text'", "only numbers"),
         ("u | 1", "only numbers"),
         ("sinn(x)", "did you mean 'sin'"),
-        ("kappa*m", "unknown name 'kappa'"),
         ("2x", "write 2\\*x"),
         ("0,5", "decimals with a point"),
         ("9**9**9", "not a finite number"),
@@ -161,3 +160,8 @@ def test_common_reactions_are_proved_and_others_are_not():
         )
     )
     assert not any(map(proved_monotone, ["u^2", "-u", "u^3 - u", "sin(u)", "sin(x)*u", "1/u"]))
+
+
+def test_an_unknown_name_is_found_with_the_nearest_known():
+    assert "unknown name 'kapa'; did you mean 'kappa'" in misused_name("kapa*m", ["kappa", "m"])
+    assert misused_name("kappa*m + pi", ["kappa", "m"]) is None

@@ -1,19 +1,17 @@
 import meshio
 import numpy as np
 import pytest
-from helpers import SMALL, make_problem, run_cli, write_spec
+from helpers import SMALL, layout_of, make_problem, run_cli, write_spec
 from hypothesis import given
 from hypothesis import strategies as st
 
 import reprolab
-from reprolab.fields.nodal import Layout
 from reprolab.fields.reading import read_field
 from reprolab.fields.writing import write_fields
-from reprolab.mesh import build_mesh
-from reprolab.spec.geometry import Grid
 
-MESH = build_mesh(Grid(cells=(1, 1)))
-LAYOUT = Layout(MESH.points, 2, 1)
+CELL = {"kind": "grid", "cells": [1, 1]}
+LAYOUT = layout_of(geometry=CELL)
+VECTORS = layout_of(geometry=CELL, problem={"kind": "elasticity"})
 M = [0.5, 1.25, -2.0, 3e-5]
 SHUFFLED = "x,y,m\n1,1,3e-05\n0,0,0.5\n0,1,-2\n1,0,1.25\n"
 
@@ -96,8 +94,8 @@ def test_any_damaged_csv_loads_or_is_explained(tmp_path_factory, at, cut, text):
 @pytest.mark.parametrize("shape", [(1, 4), (3, 4), (1, 4, 2), (3, 4, 2)])
 def test_what_is_written_reads_back(tmp_path, suffix, shape):
     u = np.random.default_rng(0).standard_normal(shape)
-    write_fields(tmp_path / f"u{suffix}", MESH, {"u": u}, {}, single=len(u) == 1)
-    layout = Layout(MESH.points, 2, shape[2] if len(shape) == 3 else 1)
+    layout, rows = VECTORS if len(shape) == 3 else LAYOUT, u.reshape(len(u), -1)
+    write_fields(tmp_path / f"u{suffix}", layout, {"u": rows}, {}, single=len(u) == 1)
     assert np.array_equal(
         read_field(tmp_path / f"u{suffix}", "guess", layout), u[0] if len(u) == 1 else u
     )
@@ -105,7 +103,9 @@ def test_what_is_written_reads_back(tmp_path, suffix, shape):
 
 @pytest.mark.parametrize("suffix", [".vtu", ".xdmf"])
 def test_paraview_files_hold_the_field_on_untwisted_cells(tmp_path, suffix):
-    write_fields(tmp_path / f"u{suffix}", MESH, {"u": MESH.points[None, :, :2]}, {}, single=True)
+    write_fields(
+        tmp_path / f"u{suffix}", VECTORS, {"u": VECTORS.coordinates.reshape(1, -1)}, {}, single=True
+    )
     grid = meshio.read(tmp_path / f"u{suffix}")
     assert np.array_equal(grid.point_data["u"], grid.points)
     assert grid.points[grid.cells_dict["quad"][0], :2].tolist() == [[0, 0], [1, 0], [1, 1], [0, 1]]

@@ -22,10 +22,10 @@ from helpers import (
     write_spec,
 )
 
-from reprolab.files import exclusive
+from reprolab.base.files import exclusive
 from reprolab.registry.queries import all_runs
 from reprolab.registry.store import open_store
-from reprolab.spec.study import load_study
+from reprolab.study.loading import load_study
 from reprolab.study.plan import make_plans
 
 pytestmark = pytest.mark.xdist_group("lab")

@@ -3,7 +3,7 @@
 import meshio
 import numpy as np
 import pytest
-from helpers import PRIOR, make_problem, run_cli, write_mesh, write_spec
+from helpers import PRIOR, layout_of, make_problem, run_cli, write_mesh, write_spec
 
 import reprolab
 from reprolab.fields.writing import write_fields
@@ -126,8 +126,8 @@ def test_a_callers_gmsh_neither_changes_a_plate_nor_is_changed():
 
 @pytest.mark.parametrize("suffix", ["vtu", "xdmf"])
 def test_tetrahedra_are_written_right_side_out(tmp_path, suffix):
-    mesh = build_mesh(Grid(cells=(2, 2, 2), cell_type="tetrahedron"))
-    write_fields(tmp_path / f"u.{suffix}", mesh, {"u": np.zeros((1, 27))}, {}, single=True)
+    layout = layout_of(geometry={"kind": "grid", "cells": [2, 2, 2], "cell_type": "tetrahedron"})
+    write_fields(tmp_path / f"u.{suffix}", layout, {"u": np.zeros((1, 27))}, {}, single=True)
     read = meshio.read(tmp_path / f"u.{suffix}")
     corners = read.points[read.cells_dict["tetra"]]
     assert np.linalg.det(corners[:, 1:] - corners[:, :1]) / 6 == pytest.approx(1 / 48)

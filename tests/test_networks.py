@@ -1,19 +1,18 @@
 import numpy as np
 import pytest
 import torch
-from helpers import SMALL, SPECS, make_problem, relative, run_cli, write_spec
+from helpers import PRIOR, SMALL, SPECS, make_problem, relative, run_cli, write_spec
 
 import reprolab
-from reprolab.artifact import Artifact
-from reprolab.fem.sensitivity import Sensitivity
+from reprolab.base.artifact import Artifact
+from reprolab.operators.kinds import Shape
 from reprolab.operators.kinds.mlp import BypassedPerceptron
 from reprolab.operators.kinds.pca_resnet import ResNet
-from reprolab.operators.operator import Shape
 from reprolab.operators.svd import right_singular_vectors
+from reprolab.pipeline.derivatives import input_basis_file, jacobian_chunks
 from reprolab.spec.expressions import evaluate_at
 from reprolab.spec.network import Mlp
-from reprolab.spec.study import load_study
-from reprolab.study.derivatives import input_basis_file, jacobian_chunks
+from reprolab.study.loading import load_study
 from reprolab.study.plan import make_plans
 
 pytestmark = pytest.mark.xdist_group("networks")
@@ -130,19 +129,16 @@ def test_stored_jacobians_match_finite_differences(kinds, name):
 
 def test_the_derivative_basis_is_white_and_spans_the_leading_singular_vectors(kinds):
     _, problem, plans, _ = kinds
-    plan, prior = plans["informed"], problem._model.prior
+    plan, prior = plans["informed"], problem._model.prior.laws["m"]
     colouring = np.linalg.solve(prior.operator.toarray(), prior.mass_factor.toarray())
     whitened = input_basis_file(plan).arrays()["vectors"] @ colouring
     whitened /= np.linalg.norm(whitened, axis=1, keepdims=True)
     assert whitened @ whitened.T == pytest.approx(np.eye(20), abs=1e-5)
-    sensitivity = Sensitivity(problem._model.system, plan.spec.prior.transform)
     outputs, (m, u) = (
         plan.network.arrays()["output.basis"],
         (plan.training.rows(10, name) for name in "mu"),
     )
-    stacked = (
-        np.vstack([sensitivity(*sample, outputs) for sample in zip(m, u, strict=True)]) @ colouring
-    )
+    stacked = np.vstack(problem._model.jacobians(m, u, outputs) * m[:, None]) @ colouring
     best = np.sum(np.linalg.svd(stacked, compute_uv=False)[20:] ** 2)
     assert np.sum((stacked - stacked @ whitened.T @ whitened) ** 2) < 1.02 * best
 
@@ -163,7 +159,7 @@ def test_the_derivative_basis_is_white_and_spans_the_leading_singular_vectors(ki
 )
 def test_adjoint_jacobians_match_finite_differences(tmp_path, problem):
     transform, random = "0.1 + 0.9/(1 + exp(-w))", np.random.default_rng(0)
-    loaded = make_problem(tmp_path, problem=problem)
+    loaded = make_problem(tmp_path, problem=problem, prior=PRIOR | {"transform": transform})
     w, direction = random.standard_normal((2, 121))
     m, above, below = (
         evaluate_at(transform, loaded._model.mesh.points, w=w + h * direction)
@@ -171,7 +167,9 @@ def test_adjoint_jacobians_match_finite_differences(tmp_path, problem):
     )
     u = loaded.solve(m).ravel()
     outputs = random.standard_normal((5, len(u)))
-    jacobian = Sensitivity(loaded._model.system, transform)(m, u, outputs)
+    jacobian = loaded._model.jacobians(m[None], u[None], outputs)[
+        0
+    ] * loaded._model.transforms.slope(w)
     assert (
         relative(
             jacobian @ direction,
@@ -198,7 +196,7 @@ def test_the_papers_network_has_the_papers_formula():
 
 
 def test_the_perceptrons_own_slopes_are_autograds():
-    network = BypassedPerceptron(Shape(5, 3, None, 1), Mlp(width=7))
+    network = BypassedPerceptron(Shape(5, 3, None), Mlp(width=7))
     torch.nn.init.normal_(network.linear.weight)
     x, directions = torch.randn(4, 5), torch.randn(4, 2, 5)
     value, slopes = network.with_slopes(x, directions)

@@ -3,13 +3,13 @@
 import pytest
 from helpers import CHECKOUT, SPECS
 
-from reprolab.registry.comparison import compare_runs
-from reprolab.registry.verification import recompute, smallest
-from reprolab.report.published import published_row
+from reprolab.pipeline.comparison import compare_runs
+from reprolab.pipeline.verification import recompute, smallest
+from reprolab.pipeline.workers import Workers
 from reprolab.spec.model import Spec, flatten
-from reprolab.spec.study import load_study
+from reprolab.study.loading import load_study
+from reprolab.study.published import published_row
 from reprolab.study.record import read_record
-from reprolab.study.workers import Workers
 
 
 @pytest.mark.parametrize("name", ["square", "topology"])

@@ -49,9 +49,9 @@ def test_prior_variance(square):
     for point, variance in VARIANCES.items():
         unit = np.zeros(len(square.coordinates))
         unit[node_at(square, point)] = 1
-        assert np.sum((prior.solve(unit) @ prior.mass_factor) ** 2) == pytest.approx(
-            variance, abs=1e-6
-        )
+        assert prior.covariance(unit[None])[0] @ unit == pytest.approx(variance, abs=1e-6)
+    field = prior.laws["m"]
+    assert abs(field.mass_factor @ field.mass_factor.T - field.mass).max() < 1e-18
 
 
 def test_samples_have_that_variance(square):

@@ -67,7 +67,7 @@ def test_samples_depend_on_seed_stream_and_index_alone(tmp_path):
     assert np.array_equal(problem.sample(5, seed=1)[:2], problem.sample(2, seed=1))
     prior = problem._model.prior
     draws = [
-        prior.sample(seed, stream, 0)
+        prior.sample(seed, stream, [0])
         for seed in (0, 1)
         for stream in ("train", "test", "shifted", "user")
     ]

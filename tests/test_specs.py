@@ -10,11 +10,11 @@ from hypothesis import strategies as st
 from ruamel.yaml import YAML
 
 from reprolab.errors import InputError
-from reprolab.report.published import example_of
 from reprolab.spec.model import flatten
 from reprolab.spec.reference import json_schema, reference_page
-from reprolab.spec.study import load_study
+from reprolab.study.loading import load_study
 from reprolab.study.plan import make_plans
+from reprolab.study.published import example_of
 
 BASE = """\
 geometry: {kind: grid, cells: [16, 16]}
@@ -142,7 +142,7 @@ def test_a_legacy_code_page_passes_in_comments_only(tmp_path):
 
 
 def test_the_papers_specs_are_the_papers_examples_in_its_order():
-    from reprolab.report.published import published_row
+    from reprolab.study.published import published_row
 
     for name in ("square", "topology"):
         cases = load_study(SPECS / f"{name}.yaml").cases

@@ -13,11 +13,11 @@ import numpy as np
 import pytest
 from helpers import SMALL, SPECS, write_spec
 
-from reprolab.spec.study import load_study
+from reprolab.pipeline.phases import run_phases
+from reprolab.pipeline.workers import Workers
+from reprolab.study.loading import load_study
 from reprolab.study.metrics import metrics_of
-from reprolab.study.phases import run_phases
 from reprolab.study.revisions import NUMBERS, needed
-from reprolab.study.workers import Workers
 
 STORED = Path(__file__).with_name("stored_values.json")
 BRIEF = {"data": {"samples": 20}, "optimizer": {"kind": "adamw", "steps": 4}}
@@ -78,7 +78,9 @@ TOLERANCES = dict.fromkeys(NUMBERS, 2e-3) | {"mesh": 1e-9, "data": 1e-8, "contro
 
 def summary(files):
     """Two sums of each array, of which the second sees its order."""
-    arrays = [array.ravel().astype(float) for file in files for array in file.arrays().values()]
+    leading = {"vectors": np.s_[:8], "coordinates": np.s_[:, :8]}  # the last ones are arbitrary
+    named = (pair for file in files for pair in file.arrays().items())
+    arrays = [array[leading.get(name, ...)].ravel().astype(float) for name, array in named]
     arrays = [array[np.isfinite(array)] for array in arrays]
     return [
         float(np.linalg.norm(array * weights))

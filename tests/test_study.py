@@ -8,8 +8,8 @@ import pytest
 from helpers import SPECS, TINY, read_rows, relative, run_cli, stamps, write_spec
 
 import reprolab
-from reprolab.registry.comparison import compare_numbers, compare_runs
-from reprolab.spec.study import load_study
+from reprolab.pipeline.comparison import compare_numbers, compare_runs
+from reprolab.study.loading import load_study
 from reprolab.study.plan import make_plans
 from reprolab.study.record import read_record, write_record
 
@@ -196,10 +196,10 @@ SHIPPED = {
 @pytest.mark.xdist_group("networks")
 @pytest.mark.parametrize("name", sorted(SHIPPED))
 def test_every_shipped_spec_runs_at_a_small_size(tmp_path, name):
+    from reprolab.pipeline.phases import run_phases
+    from reprolab.pipeline.workers import Workers
     from reprolab.spec.study import Case, Study
     from reprolab.study.metrics import metrics_of
-    from reprolab.study.phases import run_phases
-    from reprolab.study.workers import Workers
 
     def shrunk(spec):
         def change(section, **values):

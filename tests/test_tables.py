@@ -3,13 +3,14 @@ import io
 import math
 
 import numpy as np
+import pandas as pd
 import pytest
 
-from reprolab.registry.queries import Run
+from reprolab.registry.queries import Runs
 from reprolab.report.claims import judge
 from reprolab.report.formats import Table, to_csv, to_latex, to_markdown
-from reprolab.report.published import _rows
 from reprolab.report.tables import build_tables
+from reprolab.study.published import _rows
 from reprolab.study.statistics import bootstrap_interval, break_even, fitted_slope
 
 
@@ -18,10 +19,7 @@ def test_text_stays_text():
         "t",
         "T",
         "",
-        [
-            {"label": "=1+1", "value": -1.0},
-            {"label": r"a|b *c* <i> \input{x} 5% & u_1", "value": 2.0},
-        ],
+        pd.DataFrame({"label": ["=1+1", r"a|b *c* <i> \input{x} 5% & u_1"], "value": [-1.0, 2.0]}),
     )
     assert list(csv.reader(io.StringIO(to_csv(table))))[1] == ["'=1+1", "-1.0"]
     assert r"a\|b \*c\* \<i\> \\input{x} 5% \& u_1" in to_markdown(table)
@@ -29,7 +27,8 @@ def test_text_stays_text():
 
 
 def verdicts(rows):
-    return {row["claim"]: row["verdict"] for row in judge("topology", rows, _rows("topology"))}
+    judged = judge("topology", pd.DataFrame(rows), pd.DataFrame(_rows("topology")))
+    return dict(zip(judged["claim"], judged["verdict"], strict=True))
 
 
 def test_claims_hold_on_the_papers_numbers_and_fail_on_others():
@@ -48,32 +47,14 @@ def test_claims_hold_on_the_papers_numbers_and_fail_on_others():
 
 
 def test_seeds_get_mean_and_spread_and_no_saving_is_never():
-    def run(number, width, seed, error):
-        metrics = {
-            "nn_mean": error,
-            "mean_corrected_mean": 1.0,
-            "cost_solve_ms": 1.0,
-            "cost_break_even_corrected": math.inf,
-        }
-        return Run(
-            number,
-            f"run {number}",
-            {"network.width": width, "network.seed": seed},
-            {},
-            metrics,
-            None,
-        )
-
-    tables = {
-        table.name: table.rows
-        for table in build_tables(
-            [run(1, 8, 0, 1.0), run(2, 8, 1, 3.0), run(3, 9, 0, 5.0), run(4, 9, 1, 5.0)]
-        )
-    }
-    assert [
-        (row["network.width"], row["nn_mean"], row["nn_mean_std"]) for row in tables["tables/seeds"]
-    ] == [(8, 2, pytest.approx(2**0.5)), (9, 5, 0)]
-    assert tables["tables/costs"][0]["break_even_corrected"] == "never"
+    about = pd.DataFrame({"number": [1, 2, 3, 4], "run": list("abcd"), "published": ""})
+    labels = pd.DataFrame({"network.width": [8, 8, 9, 9], "network.seed": [0, 1, 0, 1]})
+    metrics = pd.DataFrame({"nn_mean": [1.0, 3, 5, 5], "cost_break_even_corrected": math.inf})
+    runs = Runs(about, labels, pd.DataFrame(index=about.index), metrics)
+    tables = {table.name: table.rows for table in build_tables(runs)}
+    spread = tables["tables/seeds"][["network.width", "nn_mean", "nn_mean_std"]]
+    assert spread.to_numpy().tolist() == [[8, 2, pytest.approx(2**0.5)], [9, 5, 0]]
+    assert tables["tables/costs"]["break_even_corrected"][0] == "never"
 
 
 def test_statistics():

@@ -6,7 +6,7 @@ The norm of U is that of H1, and operator norms come from generalized eigenvalue
 
 import numpy as np
 import pytest
-from helpers import make_problem
+from helpers import equations_at, make_problem
 from scipy.linalg import eigh
 
 CELLS, KAPPA, ALPHA = 24, 0.5, 3.0
@@ -36,7 +36,7 @@ class Model:
         return np.sqrt(v[1:-1] @ self.gram @ v[1:-1])
 
     def jacobian(self, u):
-        return self.problem._model.system.jacobian(u).toarray()[1:-1, 1:-1]
+        return equations_at(self.problem, self.m).jacobian(u).toarray()[1:-1, 1:-1]
 
     def gains(self, matrix):
         """The least and greatest |matrix v|_U* / |v|_U."""

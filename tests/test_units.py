@@ -5,7 +5,6 @@ import pytest
 from helpers import make_problem, relative, write_mesh
 
 import reprolab
-from reprolab.fem.sensitivity import Sensitivity
 from reprolab.mesh import build_mesh
 from reprolab.spec.geometry import Grid, Plate
 
@@ -67,7 +66,7 @@ def outcomes(folder, cell_type, random=None):
         fixed = problem.correct([m, m], guesses, norm=norm)
         results |= {norm: fixed.error, f"{norm} flags": [*fixed.reliable, *fixed.worse]}
     tight = problem.correct(m, guesses[1], tolerance=1e-7)
-    slopes = Sensitivity(problem._model.system, None)(m, u, np.ones((1, len(u))))[0]
+    slopes = problem._model.jacobians(m[None], u[None], np.ones((1, len(u))))[0][0]
     return results | {
         "corrected": fixed.u[:, number] / U,
         "probe": fixed.quantities["probe"].corrected / U,
@@ -142,5 +141,5 @@ def test_an_initial_state_chooses_among_solutions(tmp_path):
             tmp_path, problem={"reaction": "u**2", "source": 4}, solver={"initial": initial}
         )
         assert problem.solve(problem.sample(1)) == pytest.approx(root)
-    with pytest.raises(reprolab.InputError, match=r"solver\.initial: expected 1 value"):
+    with pytest.raises(reprolab.InputError, match=r"solver\.initial: has 2 values for 1"):
         make_problem(tmp_path, solver={"initial": [1, 2]})

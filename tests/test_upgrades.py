@@ -121,13 +121,13 @@ def test_running_again_keeps_what_holds_and_replaces_what_was_wrong(old):
 
     folders = ("data", "networks", "designs")
     before = {(name, folder): timings(name, folder) for name in STUDIES for folder in folders}
-    plans = {path: path.read_text() for path in old.glob("results/tiny/plan/*.json")}
+    plans = {path: json.loads(path.read_text()) for path in old.glob("results/tiny/plan/*.json")}
     for name in STUDIES:
         assert run_cli(old, "run", f"specs/{name}.yaml", "--until", "optimize").status == 0
     redone = {key for key, then in before.items() if timings(*key) != then}
     assert redone == {("wrong", "data"), ("wrong", "networks")}
     assert list(old.glob("results/wrong/retired/revision-1/networks/network-*.npz"))
-    stages = {path.stem for path, text in plans.items() if path.read_text() != text}
+    stages = {path.stem for path, then in plans.items() if json.loads(path.read_text()) != then}
     assert stages == {"evaluate", "report"}  # all that DVC would run
     assert run_cli(old, "run", "specs/own.yaml", "--until", "optimize").err == ""
 

@@ -1,1 +1,3 @@
-"""One module for each command."""
+"""One module for each command, with its `main`."""
+
+PHASES = ("plan", "data", "train", "evaluate", "optimize", "report")

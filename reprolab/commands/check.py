@@ -3,13 +3,16 @@
 import sys
 from pathlib import Path
 
+from reprolab.base.text import size
 from reprolab.errors import InputError, warn
+from reprolab.mesh.outline import outline
+from reprolab.pipeline.room import lack_of_room, pool_bytes
+from reprolab.spec.advice import doubts
 from reprolab.spec.geometry import Plate
-from reprolab.spec.outline import outline
-from reprolab.spec.study import Study, load_study
+from reprolab.spec.inputs import FieldInput
+from reprolab.spec.study import Study
+from reprolab.study.loading import load_study
 from reprolab.study.plan import make_plans
-from reprolab.study.room import lack_of_room, pool_bytes
-from reprolab.text import size
 
 _LISTED = 40
 
@@ -31,6 +34,18 @@ def _describe(study: Study) -> str:
     pools = pool_bytes(study, plans)
     if shortage := lack_of_room(study, plans, root):
         warn(f"{study.path}: {shortage}")
+    for case in study.cases:
+        for doubt in doubts(case.spec, outline(case.spec.geometry)):
+            warn(f"{study.path}: {doubt}")
+    fields = {
+        "{} has a correlation length of {:.3g} and a standard deviation of {:.3g}".format(
+            name if law.transform == "w" else f"the w of {name}",
+            *law.length_and_std(outline(case.spec.geometry).dimension),
+        ): None
+        for case in study.cases
+        for name, law in case.spec.laws.items()
+        if isinstance(law, FieldInput)
+    }
     tests = {
         file: sum(rows for _, rows in plan.tests.values())
         for plan in plans
@@ -61,4 +76,5 @@ def _describe(study: Study) -> str:
     lines = [f"{study.path}: valid, {len(plans)} network(s)"]
     lines += [f"  {plan.number:3}  {plan.title}" for plan in plans[:_LISTED] if plan.title]
     lines += [f"  ...  and {len(plans) - _LISTED} more"] * (len(plans) > _LISTED)
+    lines += [f"  field:    {description}" for description in list(fields)[:_LISTED]]
     return "\n".join(lines + [f"  {name + ':':10}{cost}" for name, cost in costs.items()])

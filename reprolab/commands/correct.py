@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from reprolab.api import load_problem
-from reprolab.arrays import Array
 from reprolab.errors import naming
+from reprolab.fem.model import Model
 from reprolab.fem.problem import Problem
+from reprolab.fields.parts import Named
 from reprolab.fields.reading import read_field
 from reprolab.fields.writing import check_output, write_fields
+from reprolab.study.opening import open_model
 
 _LISTED = 20
 _NUMBERS = ("guess_error", "error", "steps", "reliable", "worse", "fell_back", "bound")
@@ -26,16 +27,16 @@ def main(
     tolerance: float | None,
     bound: bool,
 ) -> int:
-    check_output(output, [m, guess])
-    problem = load_problem(spec, number)
-    fields = read_field(m, "m", problem._layout), read_field(guess, "guess", problem._layout)
-    return correct_and_write(problem, *fields, m, output, tolerance, bound)
+    model = open_model(spec, number)
+    check_output(output, [m, guess], model.layout)
+    fields = read_field(m, "m", model.layout), read_field(guess, "guess", model.layout)
+    return correct_and_write(model, *fields, m, output, tolerance, bound)
 
 
 def correct_and_write(
-    problem: Problem,
-    m: Array,
-    guess: Array,
+    model: Model,
+    m: Named,
+    guess: Named,
     source: Path,
     output: Path,
     tolerance: float | None,
@@ -43,9 +44,9 @@ def correct_and_write(
 ) -> int:
     """Returns 1 if a single step made any field worse. The file is written all the same."""
     with naming(source):
-        fixed = problem.correct(m, guess, tolerance=tolerance, bound=bound)
-    single = np.ndim(fixed.error) == 0
-    u = fixed.u[None] if single else fixed.u
+        fixed = Problem(model).correct(m, guess, tolerance=tolerance, bound=bound)
+    inputs, states = model.layout.inputs, model.layout.states
+    u, single = states.rows(fixed.u, None, "u")
     numbers: dict[str, Any] = {
         name: getattr(fixed, name) for name in _NUMBERS if getattr(fixed, name) is not None
     }
@@ -54,12 +55,14 @@ def correct_and_write(
         for name, estimate in fixed.quantities.items()
         for part, value in vars(estimate).items()
     }
+    if states.named:
+        numbers |= {f"errors.{name}": error for name, error in fixed.errors.items()}
     fields = {
         "u": u,
-        "m": np.broadcast_to(m, u.shape[:2]),
-        "predicted": np.broadcast_to(guess, u.shape),
+        "m": inputs.rows(m, None, "m")[0],
+        "predicted": np.broadcast_to(states.rows(guess, None, "guess")[0], u.shape),
     }
-    write_fields(output, problem._model.mesh, fields, numbers, single)
+    write_fields(output, model.layout, fields, numbers, single)
 
     columns = {name: np.atleast_1d(values) for name, values in numbers.items()}
     print("Estimated relative errors, against the finite element solution:")
@@ -99,6 +102,8 @@ def _describe(index: int, of: dict[str, Any], quantities: list[str]) -> str:
         f"sample {index}: {100 * of['guess_error']:.3g}% -> {100 * of['error']:.3g}% in "
         f"{of['steps']} step(s)"
     )
+    states = [f"{name[7:]} {100 * of[name]:.3g}%" for name in of if name.startswith("errors.")]
+    line += f" ({', '.join(states)})" * bool(states)
     line += ", by solving afresh" * bool(of["fell_back"])
     line += f"; K-norm error at most {of['bound']:.3g}" if "bound" in of else ""
     for name in quantities:

@@ -6,8 +6,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+from reprolab.base.files import write_text
 from reprolab.errors import InputError, ReprolabError
-from reprolab.files import write_text
 from reprolab.spec.reference import json_schema
 
 TEMPLATE = Path(__file__).parents[1] / "template"

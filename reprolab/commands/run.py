@@ -2,11 +2,11 @@
 
 from pathlib import Path
 
-from reprolab.cli import PHASES
+from reprolab.commands import PHASES
+from reprolab.pipeline.phases import run_phases
+from reprolab.pipeline.workers import Workers
 from reprolab.report.summary import summary
-from reprolab.spec.study import load_study
-from reprolab.study.phases import run_phases
-from reprolab.study.workers import Workers
+from reprolab.study.loading import load_study
 
 
 def main(

@@ -7,24 +7,19 @@ import os
 from pathlib import Path
 from typing import Any
 
+from reprolab.base.files import write_text
+from reprolab.base.text import read_text
 from reprolab.errors import InputError
-from reprolab.files import write_text
-from reprolab.registry.lab import recorded_studies, synchronize
-from reprolab.registry.store import open_store
-from reprolab.report.summary import summary
+from reprolab.pipeline.phases import run_phases
+from reprolab.pipeline.workers import Workers
 from reprolab.spec.document import parse_yaml
-from reprolab.spec.study import Study, load_study
-from reprolab.study.phases import run_phases
-from reprolab.study.workers import Workers
-from reprolab.text import read_text
+from reprolab.spec.study import Study
+from reprolab.study.loading import load_study
 
 
 def main(phase: str, workers: int | None, scheduler: str | None) -> None:
     if phase == "summary":
-        # DVC may have restored results from its cache without running the stage that logs them.
-        with open_store(Path.cwd()) as store:
-            synchronize(store, recorded_studies(store.lab))
-        print(summary([Path("results", str(name)) for name in _yaml("params.yaml")["studies"]]))
+        _summarize()
         return
     _, at, name = os.environ.get("DVC_STAGE", "").partition("@")
     if not at:
@@ -42,6 +37,17 @@ def main(phase: str, workers: int | None, scheduler: str | None) -> None:
 
         for suffix, render in FORMATS.items():  # DVC wants the same outputs of every study
             write_text(root / f"minimizers.{suffix}", render(NO_DESIGN))
+
+
+def _summarize() -> None:
+    from reprolab.registry.lab import recorded_studies, synchronize
+    from reprolab.registry.store import open_store
+    from reprolab.report.summary import summary
+
+    # DVC may have restored results from its cache without running the stage that logs them.
+    with open_store(Path.cwd()) as store:
+        synchronize(store, recorded_studies(store.lab))
+    print(summary([Path("results", str(name)) for name in _yaml("params.yaml")["studies"]]))
 
 
 def _yaml(name: str) -> Any:

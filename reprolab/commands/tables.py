@@ -3,19 +3,19 @@
 import sys
 from pathlib import Path
 
+from reprolab.base.files import exclusive, file_hash
+from reprolab.base.text import suggest
 from reprolab.errors import InputError, ReprolabError, warn
-from reprolab.files import exclusive
 from reprolab.registry.lab import recorded_studies, synchronize
-from reprolab.registry.queries import Run, current_runs, last_runs, tracked_sources
+from reprolab.registry.queries import Runs, current_runs, last_runs, tracked_sources
 from reprolab.registry.store import Store, open_store
 from reprolab.report.summary import summary
 from reprolab.report.tables import build_tables, write_tables
 from reprolab.report.verdict import verdict
-from reprolab.spec.study import load_study
+from reprolab.study.loading import load_study
 from reprolab.study.plan import make_plans
-from reprolab.study.record import Record, Source, made
+from reprolab.study.record import RECORD, Record, Source, made, write_record
 from reprolab.study.revisions import outdated
-from reprolab.text import suggest
 
 
 def main(studies: list[str]) -> int:
@@ -49,7 +49,9 @@ def main(studies: list[str]) -> int:
             with exclusive(root / ".lock", f"the study '{name}'"), open_store(lab) as store:
                 runs = _runs(store, root, sources[name], records.get(name))
                 tables = build_tables(runs)
-                write_tables(root, tables, verdict(runs, tables))
+                written = write_tables(root, tables, verdict(runs, tables))
+                if name in records:
+                    _keep_on_record(root, records[name], runs, written)
             built.append(Path("results", name))
         except ReprolabError as error:
             print(error, file=sys.stderr)
@@ -58,7 +60,16 @@ def main(studies: list[str]) -> int:
     return int(len(built) < len(names))
 
 
-def _runs(store: Store, root: Path, source: Source, record: Record | None) -> list[Run]:
+def _keep_on_record(root: Path, record: Record, runs: Runs, written: list[Path]) -> None:
+    """A later release may lay the same runs out otherwise, which `verify` must not call damage."""
+    if list(runs.about["run"]) == [run["name"] for run in record["runs"]]:
+        record["outputs"] |= {
+            path.relative_to(root).as_posix(): file_hash(path) for path in written
+        }
+        write_record(root / RECORD, record)
+
+
+def _runs(store: Store, root: Path, source: Source, record: Record | None) -> Runs:
     try:
         study = load_study(Path(source["spec"]), source["settings"])
     except InputError as error:
@@ -67,7 +78,9 @@ def _runs(store: Store, root: Path, source: Source, record: Record | None) -> li
         runs, origins = last_runs(store, root.name, record), made(record) if record else []
     else:
         runs = current_runs(store, study, make_plans(study, root), record)
-        origins = [(run.revision, case.spec) for run, case in zip(runs, study.cases, strict=True)]
+        origins = list(
+            zip(runs.about["revision"], (case.spec for case in study.cases), strict=True)
+        )
     if note := outdated(origins):
         warn(f"{root.name}: {note}")
     return runs

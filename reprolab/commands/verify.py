@@ -4,22 +4,22 @@ from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 
+from reprolab.base.files import exclusive
+from reprolab.base.provenance import environment
+from reprolab.base.source import source_fingerprint
 from reprolab.errors import InputError
-from reprolab.files import exclusive
-from reprolab.registry.comparison import (
+from reprolab.pipeline.comparison import (
     Finding,
     changes,
     compare_numbers,
     compare_runs,
     timing_ratios,
 )
-from reprolab.registry.provenance import environment
-from reprolab.registry.verification import check_files, read_again, recompute, smallest
-from reprolab.source import source_fingerprint
+from reprolab.pipeline.verification import check_files, read_again, recompute, smallest
+from reprolab.pipeline.workers import Workers
 from reprolab.spec.model import identity, read_stored
 from reprolab.study.record import RECORD, Record, RunRecord, made, read_record
 from reprolab.study.revisions import outdated
-from reprolab.study.workers import Workers
 
 
 def main(

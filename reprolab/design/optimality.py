@@ -6,7 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
-from reprolab.arrays import Array
+from reprolab.base.arrays import Array
 from reprolab.errors import SolveError
 from reprolab.spec.evaluation import Design
 

@@ -1,149 +1,106 @@
-"""Assembling one form many times, straight into our node order."""
+"""Assembling one form many times, straight into our order of values."""
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from dolfinx import fem
 from scipy.sparse import csr_array
 
-from reprolab.arrays import Array
-from reprolab.fem.domain import Domain, Space
-from reprolab.fem.forms import coefficients_of, split
-from reprolab.fem.jit import compile_c, compile_form
+from reprolab.base.arrays import Array
+from reprolab.fem.domain import Domain
+from reprolab.fem.forms import split
+from reprolab.fem.jit import compile_form
+from reprolab.fem.loops import Loop, as_loops, can_loop
 from reprolab.fem.quadrature import by_rule
+from reprolab.fem.space import Space
+from reprolab.fem.variables import Variables
 
-_DECLARATION = """void cell_loop(uintptr_t, int64_t, const double *, const double *,
-    const int32_t *, int, const double *, const int32_t *, int, double *, const int32_t *, int);"""
-
-
-class Fields:
-    """The UFL coefficients that change between assemblies, with their values in our order."""
-
-    def __init__(self, *spaces: Space) -> None:
-        self.functions = [fem.Function(space.dolfinx) for space in spaces]
-        self.spaces = dict(zip(self.functions, spaces, strict=True))
-        starts = np.cumsum([0, *(space.size for space in spaces)])
-        self.starts = dict(zip(self.functions, map(int, starts), strict=False))
-        self.values = np.zeros(starts[-1])
-
-    def __getitem__(self, function: Any) -> Array:
-        start = self.starts[function]
-        return self.values[start : start + self.spaces[function].size]
-
-    def copy_to_dolfinx(self) -> None:
-        for function, space in self.spaces.items():
-            function.x.array[:] = self[function][space.entry_of_dof]
+_NOTHING = np.zeros(1)
 
 
-class CellLoop:
-    """Integrals over all cells, by FFCx's kernels, with everything but the values prepared."""
+class _Assembler:
+    """Calls take a row of `Variables`. A form without them needs none."""
 
-    def __init__(self, form: Any, domain: Domain, fields: Fields, positions: Array) -> None:
-        self._c = compile_c(Path(__file__).with_name("cell_loop.c"), _DECLARATION)
-        self._form = compile_form(form)
-        compiled, ffi = self._form.ufcx_form, self._form.module.ffi
-        self._kernels = [
-            int(ffi.cast("uintptr_t", compiled.form_integrals[i].tabulate_tensor_float64))
-            for i in range(compiled.form_integral_offsets[1])
-        ]
-        used = [
-            form.coefficients()[compiled.original_coefficient_positions[i]]
-            for i in range(compiled.num_coefficients)
-        ]
-        gathered = [
-            fields.starts[function] + fields.spaces[function].cell_entries for function in used
-        ]
-        geometry = domain.dolfinx.geometry
-        self._constants = form.constants()
-        self._arguments = (
-            self._pointer("double", geometry.x),
-            *self._table(geometry.dofmaps[0]),
-            self._pointer("double", fields.values),
-            *self._table(np.hstack([positions[:, :0], *gathered])),
-        )
-        self._cells, self._positions = len(positions), self._table(positions)
+    loops: list[Loop]
 
-    def add_to(self, out: Array) -> None:
-        values = np.concatenate([[], *(np.ravel(constant.value) for constant in self._constants)])
-        constants, target = self._pointer("double", values), self._pointer("double", out)
-        for kernel in self._kernels:
-            self._c.lib.cell_loop(
-                kernel, self._cells, constants, *self._arguments, target, *self._positions
-            )
+    def __init__(self, form: Any, domain: Domain, variables: Variables | None) -> None:
+        self._domain, self._variables = domain, variables
+        self._looped, rest = split(form, lambda term: can_loop(term, domain, variables))
+        self.rest = [compile_form(part) for part in by_rule(rest)]
 
-    def _pointer(self, c_type: str, array: Array) -> Any:
-        return self._c.ffi.from_buffer(f"{c_type}[]", array)  # keeps the array alive
-
-    def _table(self, rows: Array) -> tuple[Any, int]:
-        return self._pointer("int32_t", np.ascontiguousarray(rows, np.int32)), rows.shape[1]
+    def _add_loops(self, out: Array, row: Array, load: float) -> None:
+        for loop in self.loops:
+            loop.add_to(out, row, load)
+        if self.rest and self._variables:
+            self._domain.load.value = load
+            self._variables.copy_to_dolfinx(row)
 
 
-def _split_for_loop(form: Any, fields: Fields) -> tuple[list[Any], list[Any]]:
-    """The forms that the cell loop takes, and the compiled rest for DOLFINx."""
-    looped, rest = split(
-        form,
-        lambda integral: (
-            integral.integral_type() == "cell"
-            and integral.subdomain_id() == "everywhere"
-            and coefficients_of(integral) <= set(fields.functions)
-        ),
-    )
-    return by_rule(looped), [compile_form(part) for part in by_rule(rest)]
+class ScalarAssembler(_Assembler):
+    def __init__(self, form: Any, variables: Variables) -> None:
+        super().__init__(form, variables.domain, variables)
+        positions = np.zeros((len(self._domain.cell_numbers), 1))
+        self.loops = as_loops(self._looped, self._domain, variables, positions)
+
+    def __call__(self, row: Array) -> float:
+        total = np.zeros(1)
+        self._add_loops(total, row, 1.0)
+        return float(total[0] + sum(map(fem.assemble_scalar, self.rest)))
 
 
-class VectorAssembler:
-    def __init__(self, form: Any, space: Space, fields: Fields) -> None:
-        self._space, self._fields = space, fields
-        looped, self._rest = _split_for_loop(form, fields)
-        self._loops = [CellLoop(part, space.domain, fields, space.cell_entries) for part in looped]
+class VectorAssembler(_Assembler):
+    def __init__(self, form: Any, space: Space, variables: Variables | None = None) -> None:
+        super().__init__(form, space.domain, variables)
+        self._space = space
+        self.loops = as_loops(self._looped, space.domain, variables, space.cell_entries)
 
-    def __call__(self) -> Array:
+    def __call__(self, row: Array = _NOTHING, load: float = 1.0) -> Array:
         vector = np.zeros(self._space.size)
-        for part in self._rest:
-            self._fields.copy_to_dolfinx()
-            vector[self._space.entry_of_dof] += fem.assemble_vector(part).array
-        for loop in self._loops:
-            loop.add_to(vector)
+        self._add_loops(vector, row, load)
+        for part in self.rest:
+            np.add.at(vector, self._space.entry_of_dof, fem.assemble_vector(part).array)
         return vector
 
 
-class MatrixAssembler:
-    """Each call refills and returns the same matrix, whose pattern never changes."""
+class MatrixAssembler(_Assembler):
+    """Every matrix that it gives shares the indices of `pattern`."""
 
-    def __init__(self, form: Any, rows: Space, columns: Space, fields: Fields) -> None:
-        self._fields = fields
-        looped, self._rest = _split_for_loop(form, fields)
+    def __init__(
+        self, form: Any, rows: Space, columns: Space, variables: Variables | None = None
+    ) -> None:
+        super().__init__(form, rows.domain, variables)
         width = np.int64(columns.size)
         keys = (rows.cell_entries[:, :, None] * width + columns.cell_entries[:, None, :]).ravel()
-        self._rest_matrices = [fem.create_matrix(part) for part in self._rest]
-        others = [_keys(matrix, rows, columns) for matrix in self._rest_matrices]
+        self._matrices = [fem.create_matrix(part) for part in self.rest]
+        others = [_keys(matrix, rows, columns) for matrix in self._matrices]
         pattern = np.unique(np.concatenate([keys, *others]))
         starts = np.searchsorted(pattern, np.arange(rows.size + 1) * width)
-        self.matrix = csr_array(
+        self.pattern = csr_array(
             (np.zeros(len(pattern)), (pattern % width).astype(np.int32), starts.astype(np.int32)),
             shape=(rows.size, columns.size),
         )
-        self._rest_positions = [np.searchsorted(pattern, some) for some in others]
+        self._positions = [np.searchsorted(pattern, some) for some in others]
         by_cell = np.searchsorted(pattern, keys).reshape(len(rows.cell_entries), -1)
-        self._loops = [CellLoop(part, rows.domain, fields, by_cell) for part in looped]
+        self.loops = as_loops(self._looped, rows.domain, variables, by_cell)
 
-    def __call__(self) -> csr_array:
-        self.matrix.data[:] = 0
-        for part, matrix, positions in zip(
-            self._rest, self._rest_matrices, self._rest_positions, strict=True
-        ):
-            self._fields.copy_to_dolfinx()
+    def __call__(self, row: Array = _NOTHING, load: float = 1.0) -> csr_array:
+        values = np.zeros(self.pattern.nnz)
+        self._add_loops(values, row, load)
+        for part, matrix, positions in zip(self.rest, self._matrices, self._positions, strict=True):
             matrix.data[:] = 0
-            self.matrix.data[positions] += fem.assemble_matrix(matrix, part).data
-        for loop in self._loops:
-            loop.add_to(self.matrix.data)
-        return self.matrix
+            np.add.at(values, positions, fem.assemble_matrix(matrix, part).data)
+        return with_values(self.pattern, values)
+
+
+def with_values(pattern: csr_array, values: Array) -> csr_array:
+    matrix = csr_array(pattern)
+    matrix.data = values
+    return matrix
 
 
 def _keys(matrix: Any, rows: Space, columns: Space) -> Array:
     """row * columns + column in our order, for each entry of a blocked DOLFINx matrix."""
     block_rows = np.repeat(np.arange(len(matrix.indptr) - 1), np.diff(matrix.indptr))
-    row = rows.entry_of_dof.reshape(-1, rows.components)[block_rows]
-    column = columns.entry_of_dof.reshape(-1, columns.components)[matrix.indices]
+    row = rows.entry_of_dof.reshape(-1, matrix.block_size[0])[block_rows]
+    column = columns.entry_of_dof.reshape(-1, matrix.block_size[1])[matrix.indices]
     return np.asarray(row[:, :, None] * np.int64(columns.size) + column[:, None, :]).ravel()

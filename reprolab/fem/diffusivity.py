@@ -5,42 +5,37 @@ from typing import Any
 
 import ufl
 
-from reprolab.fem.assembly import VectorAssembler
-from reprolab.fem.forms import to_ufl
-from reprolab.fem.quadrature import with_quadrature
+from reprolab.base.arrays import Array
+from reprolab.fem.assembly import ScalarAssembler
+from reprolab.fem.kinds.reaction_diffusion import Diffusion
 from reprolab.fem.system import System
 from reprolab.spec.expressions import parse
 from reprolab.spec.monotone import is_never_negative
 
 
 class Diffusivity:
-    def __init__(self, system: System, text: str) -> None:
-        self._system, self.text, domain = system, text, system.domain
-        self._value = to_ufl(text, m=system.m, u=system.u, **domain.position)
-        self._v = ufl.TestFunction(system.space.dolfinx)
-        lowest = domain.mesh.all_points.min(axis=0)
+    def __init__(self, system: System, kind: Diffusion) -> None:
+        self._system, self._kind, self.text = system, kind, kind.spec.diffusivity
+        lowest = system.domain.mesh.all_points.min(axis=0)
         self._axes = {name for name, low in zip("xyz", lowest, strict=True) if low >= 0}
 
     @cached_property
     def form(self) -> Any:
         """The residual's own diffusion term, with its quadrature."""
-        system = self._system
-        term = self._value * ufl.inner(ufl.grad(system.u), ufl.grad(self._v)) * system.domain.dx()
-        return with_quadrature(term, system.settings.quadrature_degree, {system.m, system.u})
+        return self._system.with_quadrature(self._kind.diffusion() * self._system.domain.dx())
 
-    def nonnegative(self) -> frozenset[str]:
-        """The variables that are nowhere negative, at the system's m."""
-        system = self._system
-        return frozenset(self._axes | ({"m"} if system.fields[system.m].min() >= 0 else set()))
+    def nonnegative(self, m: Array) -> frozenset[str]:
+        inputs = self._system.layout.inputs
+        return frozenset(self._axes | {part.name for part in inputs if m[part.span].min() >= 0})
 
-    def dips(self) -> bool:
-        """At the system's m and u."""
-        if isinstance(parse(self.text), float) or is_never_negative(self.text, self.nonnegative()):
+    def dips(self, m: Array, u: Array) -> bool:
+        if isinstance(parse(self.text), float) or is_never_negative(self.text, self.nonnegative(m)):
             return False
-        return bool(self._dips().any())
+        return self._dips(self._system.variables.row(m, u)) > 0
 
     @cached_property
-    def _dips(self) -> VectorAssembler:
+    def _dips(self) -> ScalarAssembler:
+        variables = self._system.variables
         degree = self.form.integrals()[0].metadata()["quadrature_degree"]
-        negative = ufl.conditional(ufl.gt(self._value, 0), 0, 1)
-        return self._system.vector(negative * self._v * self._system.domain.dx(degree=degree))
+        negative = ufl.conditional(ufl.gt(variables.expression(self.text), 0), 0, 1)
+        return ScalarAssembler(negative * variables.domain.dx(degree=degree), variables)

@@ -1,8 +1,7 @@
-"""A Mesh inside DOLFINx, and the translation between its node order and ours."""
+"""A Mesh inside DOLFINx, with its named boundaries and regions."""
 
 from typing import Any
 
-import basix
 import basix.ufl
 import numpy as np
 import ufl
@@ -10,16 +9,19 @@ from dolfinx import fem
 from dolfinx import mesh as dolfinx_mesh
 from mpi4py import MPI
 
-from reprolab.arrays import Array
+from reprolab.base.arrays import Array
+from reprolab.base.text import suggest
 from reprolab.errors import InputError
 from reprolab.mesh.mapping import with_face_points
-from reprolab.mesh.mesh import Mesh, row_keys
+from reprolab.mesh.mesh import FACETS, Mesh, row_keys
 from reprolab.spec.geometry import EVERYWHERE
-from reprolab.text import suggest
 
 
 class Domain:
-    """What a weak form needs: position `x`, normal `n`, `load`, and the measures `dx` and `ds`."""
+    """What a weak form needs: position `x`, normal `n`, `load`, and the measures `dx` and `ds`.
+
+    Cells go by our numbers. A side is cell * facets of a cell + the facet's number in the cell.
+    """
 
     def __init__(self, mesh: Mesh) -> None:
         self.mesh = mesh
@@ -27,58 +29,77 @@ class Domain:
         self.x = ufl.SpatialCoordinate(self.dolfinx)
         self.n = ufl.FacetNormal(self.dolfinx)
         self.load = fem.Constant(self.dolfinx, 1.0)
-
-        topology = self.dolfinx.topology
-        self.cell_numbers: Array = np.asarray(topology.original_cell_index)
+        self.cell_numbers: Array = np.asarray(self.dolfinx.topology.original_cell_index)
+        self._their_cells = np.argsort(self.cell_numbers)
         geometry = self.dolfinx.geometry
-        self._node_of_point = np.asarray(geometry.input_global_indices)
-        self.cell_nodes = self._node_of_point[geometry.dofmaps[0][:, : mesh.cells.shape[1]]]
+        self.cell_points: Array = geometry.dofmaps[0][self._their_cells]
+        self.points: Array = geometry.x
 
-        side = topology.dim - 1
-        topology.create_connectivity(side, topology.dim)
-        topology.create_connectivity(topology.dim, side)
-        outer = dolfinx_mesh.exterior_facet_indices(topology)
-        corners = self._node_of_point[dolfinx_mesh.entities_to_geometry(self.dolfinx, side, outer)]
-        self._facets = mesh.boundaries | {EVERYWHERE: corners[:, : _facet_corners(mesh)]}
-        outer_keys = row_keys(self._facets[EVERYWHERE])
-        self._inner = {
-            name
-            for name, facets in self._facets.items()
-            if not np.isin(row_keys(facets), outer_keys).all()
-        }
+        facets = FACETS[mesh.cell_type]
+        self._facets_of_a_cell = len(facets)
+        keys = row_keys(mesh.cells[:, facets].reshape(-1, len(facets[0])))
+        distinct, shared, counts = np.unique(keys, return_inverse=True, return_counts=True)
+        self._sides = {
+            name: np.flatnonzero(np.isin(shared, np.searchsorted(distinct, row_keys(corners))))
+            for name, corners in mesh.boundaries.items()
+        } | {EVERYWHERE: np.flatnonzero(counts[shared] == 1)}
         # Lists of entities, unlike mesh tags, let groups overlap.
-        sides = [
-            fem.compute_integration_domains(
-                fem.IntegralType.exterior_facet,
-                topology,
-                outer[np.isin(outer_keys, row_keys(facets))],
+        self._side_groups, self._sides_of_group = _Groups(), list[Array]()
+        self._cell_groups = _Groups(
+            enumerate(
+                np.sort(self._their_cells[cells]).astype(np.int32)
+                for cells in mesh.regions.values()
             )
-            for facets in self._facets.values()
-        ]
-        regions = [
-            np.flatnonzero(np.isin(self.cell_numbers, cells)).astype(np.int32)
-            for cells in mesh.regions.values()
-        ]
-        self._ds = ufl.Measure("ds", self.dolfinx, subdomain_data=_Groups(enumerate(sides)))
-        self._dx = ufl.Measure("dx", self.dolfinx, subdomain_data=_Groups(enumerate(regions)))
+        )
 
     def dx(self, region: str | int | None = None, degree: int | None = None) -> Any:
         """The measure of the domain, or of a region of a mesh file."""
+        measure = ufl.Measure("dx", self.dolfinx, subdomain_data=self._cell_groups)
         if region is None:
-            return self._dx(degree=degree)
-        return self._dx(_position("region", str(region), self.mesh.regions), degree=degree)
+            return measure(degree=degree)
+        _require("region", str(region), self.mesh.regions)
+        return measure(list(self.mesh.regions).index(str(region)), degree=degree)
 
     def ds(self, boundary: str | int = EVERYWHERE, degree: int | None = None) -> Any:
         """The measure of a named boundary."""
-        if str(boundary) in self._inner:
+        if not np.isin(sides := self.sides(str(boundary)), self._sides[EVERYWHERE]).all():
             raise InputError(
                 f"'{boundary}' lies inside the domain, where only Dirichlet values apply"
             )
-        return self._ds(_position("boundary", str(boundary), self._facets), degree=degree)
+        return self.ds_over(sides, degree)
 
-    def boundary_nodes(self, name: str) -> Array:
-        _position("boundary", name, self._facets)
-        return np.unique(self._facets[name])
+    def ds_over(self, sides: Array, degree: int | None = None) -> Any:
+        same = (i for i, known in enumerate(self._sides_of_group) if np.array_equal(known, sides))
+        if (group := next(same, None)) is None:
+            group, (cells, facets) = len(self._sides_of_group), self.cells_and_facets(sides)
+            pairs = np.column_stack([self._their_cells[cells], facets]).astype(np.int32)
+            self._side_groups.append((group, pairs.ravel()))
+            self._sides_of_group.append(sides)
+        return ufl.Measure("ds", self.dolfinx, subdomain_data=self._side_groups)(
+            group, degree=degree
+        )
+
+    def sides(self, boundary: str) -> Array:
+        _require("boundary", boundary, self._sides)
+        return self._sides[boundary]
+
+    def cells_and_facets(self, sides: Array) -> tuple[Array, Array]:
+        return np.divmod(sides, self._facets_of_a_cell)
+
+    def entities(self, integral: Any) -> Array | None:
+        """The cells or sides that an integral covers; None if it is not on one of our measures."""
+        kind, group = integral.integral_type(), integral.subdomain_id()
+        if group == "everywhere":
+            whole = {
+                "cell": np.arange(len(self.cell_numbers)),
+                "exterior_facet": self.sides(EVERYWHERE),
+            }
+            return whole.get(kind)
+        if integral.subdomain_data() is self._side_groups:
+            return self._sides_of_group[int(group)]
+        if integral.subdomain_data() is self._cell_groups:
+            return list(self.mesh.regions.values())[int(group)]
+        return None
 
     @property
     def position(self) -> dict[str, Any]:
@@ -89,24 +110,6 @@ class Domain:
         }
 
 
-class Space:
-    """Continuous linear elements. Entry `node * components + component` is our order."""
-
-    def __init__(self, domain: Domain, components: int = 1) -> None:
-        self.domain = domain
-        shape = () if components == 1 else (components,)
-        self.dolfinx = fem.functionspace(domain.dolfinx, ("Lagrange", 1, shape))
-        self.components = components
-        self.size = domain.mesh.nodes * components
-        self.cell_entries = self._entries(domain.cell_nodes).reshape(len(domain.cell_nodes), -1)
-        node_of_dof = np.empty(domain.mesh.nodes, np.int64)
-        node_of_dof[self.dolfinx.dofmap.list] = domain.cell_nodes
-        self.entry_of_dof = self._entries(node_of_dof).ravel()
-
-    def _entries(self, nodes: Array) -> Array:
-        return np.asarray(nodes[..., None] * self.components + np.arange(self.components), np.int32)
-
-
 class _Groups(list[tuple[int, Array]]):
     """UFL tells subdomain data apart by this method."""
 
@@ -114,14 +117,9 @@ class _Groups(list[tuple[int, Array]]):
         return id(self)
 
 
-def _position(what: str, name: str, known: dict[str, Array]) -> int:
+def _require(what: str, name: str, known: dict[str, Array]) -> None:
     if name not in known:
         raise InputError(f"unknown {what} '{name}'; {suggest(name, known)}")
-    return list(known).index(name)
-
-
-def _facet_corners(mesh: Mesh) -> int:
-    return len(basix.topology(basix.CellType[mesh.cell_type])[-2][0])
 
 
 def _create(mesh: Mesh) -> Any:

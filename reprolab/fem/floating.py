@@ -1,5 +1,6 @@
 """Motions that no Dirichlet value holds: a body's shifts and turns. The equation must fix them."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import combinations
 
@@ -7,55 +8,65 @@ import numpy as np
 from scipy.linalg import null_space
 from scipy.sparse import csr_array
 
-from reprolab.arrays import Array
-from reprolab.fem.domain import Space
-from reprolab.text import place
+from reprolab.base.arrays import Array
+from reprolab.base.text import place
+from reprolab.fields.layout import Layout
+from reprolab.fields.parts import Part
 
 _ROUND_OFF = 2e-15  # of a row's sum, beside the sum of its sizes
 
 
 @dataclass(frozen=True)
 class _Body:
-    entries: Array  # those that are not fixed
+    state: Part
+    entries: Array  # those that are not held
     motions: Array  # (entries, motions), orthonormal combinations of the named ones
     weights: Array  # (named motions, motions)
     where: str
 
 
 class Floating:
-    def __init__(self, space: Space, fixed: Array) -> None:
-        mesh, components = space.domain.mesh, space.components
-        is_fixed = np.isin(np.arange(space.size), fixed)
-        self._components, self._bodies = components, []
-        by_piece = np.argsort(mesh.pieces, kind="stable")
-        for nodes in np.split(by_piece, np.cumsum(np.bincount(mesh.pieces))[:-1]):
-            points = mesh.points[nodes, : mesh.dimension]
-            entries = (nodes[:, None] * components + np.arange(components)).ravel()
-            motions, held = _rigid_motions(points, components), is_fixed[entries]
-            weights = null_space(np.linalg.qr(motions[held], mode="r"), rcond=1e-10)
-            if weights.size:
-                where = f" in the body at {place(points[0])}" * bool(mesh.pieces.any())
-                self._bodies.append(_Body(entries[~held], motions[~held] @ weights, weights, where))
+    def __init__(self, layout: Layout, held: Array) -> None:
+        self._free = ~np.isin(np.arange(layout.states.size), held)
+        self._bodies = [body for state in layout.states for body in self._loose(layout, state)]
+
+    def __bool__(self) -> bool:
+        return bool(self._bodies)
 
     def why_singular(self, jacobian: csr_array) -> str | None:
         """Round-off can leave a factorization of such a matrix looking sound."""
-        for body in self._bodies:
-            block = jacobian[body.entries][:, body.entries]
+        for body in self._bodies if np.isfinite(jacobian.data.sum()) else ():
+            block = jacobian[:, body.entries]
             sizes = abs(block) @ np.abs(body.motions).sum(axis=1)
-            forces = (block @ body.motions) / np.where(sizes > 0, sizes, 1)[:, None]
-            _, values, directions = np.linalg.svd(forces, full_matrices=False)
+            rows = self._free & (sizes > 0)
+            forces = (block @ body.motions)[rows] / sizes[rows, None]
+            padded = np.vstack([forces, 0 * body.weights])
+            _, values, directions = np.linalg.svd(padded, full_matrices=False)
             if values[-1] <= _ROUND_OFF * len(forces) ** 0.5:
-                named = int(np.abs(body.weights @ directions[-1]).argmax())
-                what = "a constant added to u"
-                if named >= self._components:
+                named, state = int(np.abs(body.weights @ directions[-1]).argmax()), body.state
+                what = f"a constant added to {state.name}"
+                if named >= state.components:
                     what = "a rotation"
-                elif self._components > 1:
-                    what = f"a constant added to component {named} of u"
+                elif state.components > 1:
+                    what = f"a constant added to component {named} of {state.name}"
                 return (
                     f"the solution is not unique: {what}{body.where} changes nothing. Hold it with "
-                    "a Dirichlet value, or by a term in u"
+                    f"a Dirichlet value, if only at a point, or by a term in {state.name}"
                 )
         return None
+
+    def _loose(self, layout: Layout, state: Part) -> Iterator[_Body]:
+        pieces, coordinates = np.empty(len(state.points), int), state.coordinates
+        pieces[state.cells] = layout.mesh.pieces[layout.mesh.cells[:, :1]]
+        for nodes in np.split(
+            np.argsort(pieces, kind="stable"), np.cumsum(np.bincount(pieces))[:-1]
+        ):
+            entries, points = state.entries(nodes).ravel(), coordinates[nodes]
+            motions, free = _rigid_motions(points, state.components), self._free[entries]
+            weights = null_space(np.linalg.qr(motions[~free], mode="r"), rcond=1e-10)
+            if weights.size:
+                where = f" in the body at {place(points[0])}" * bool(pieces.any())
+                yield _Body(state, entries[free], motions[free] @ weights, weights, where)
 
 
 def _rigid_motions(points: Array, components: int) -> Array:

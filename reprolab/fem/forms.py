@@ -32,7 +32,7 @@ _UFL: Operations = {
 }
 
 
-def to_ufl(expression: str, **variables: Any) -> Any:
+def to_ufl(expression: str, variables: dict[str, Any]) -> Any:
     return ufl.as_ufl(evaluate(parse(expression), variables, _UFL))
 
 

@@ -16,9 +16,9 @@ from typing import Any
 import cffi
 from dolfinx import fem
 
+from reprolab.base.files import exclusive, fingerprint
+from reprolab.base.machine import processor
 from reprolab.errors import ReprolabError
-from reprolab.files import exclusive, fingerprint
-from reprolab.machine import processor
 
 
 def _processor() -> list[str]:

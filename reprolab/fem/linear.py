@@ -1,17 +1,18 @@
 """Solving with a sparse matrix whose values change and whose pattern does not."""
 
 import itertools
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 from scipy.sparse import csr_array
 
-from reprolab.arrays import Array
+from reprolab.base.arrays import Array
 from reprolab.errors import InputError
-from reprolab.fem.domain import Space
 from reprolab.fem.linear_method import LinearMethod
-from reprolab.spec.problem import Solver
+from reprolab.fields.parts import Part
+from reprolab.spec.solver import Solver
 
 EXACT = 1e-11  # the relative residual at which an iterative solve stands in for a direct one
 
@@ -28,9 +29,12 @@ class LinearSolver:
     Large systems get CG or GMRES with multigrid. Rows and columns of `fixed` are left out.
     """
 
-    def __init__(self, pattern: csr_array, space: Space, fixed: Array, settings: Solver) -> None:
+    def __init__(
+        self, pattern: csr_array, parts: Sequence[Part], fixed: Array, settings: Solver
+    ) -> None:
         size = pattern.shape[0]
-        self._method = LinearMethod(settings, size, space.domain.mesh.dimension)
+        self._method = LinearMethod(settings, size, parts[0].dimension, mixed=len(parts) > 1)
+        block = 1 if parts[1:] else parts[0].components
         self.iterative = self._method.iterative
 
         rows = np.repeat(np.arange(size), np.diff(pattern.indptr))
@@ -47,13 +51,12 @@ class LinearSolver:
         self._matrix = PETSc.Mat().createAIJWithArrays(
             pattern.shape,
             (pattern.indptr, pattern.indices, self._values),
-            space.components,
+            block,
             comm=PETSc.COMM_SELF,
         )
-        if self.iterative and space.components == space.domain.mesh.dimension > 1:
-            points = space.domain.mesh.points[:, : space.components].copy()
+        if self.iterative and block == parts[0].dimension > 1:
             coordinates = PETSc.Vec().createWithArray(
-                points, bsize=space.components, comm=PETSc.COMM_SELF
+                parts[0].coordinates, bsize=block, comm=PETSc.COMM_SELF
             )
             self._matrix.setNearNullSpace(PETSc.NullSpace().createRigidBody(coordinates))
         self._right, self._solution = self._matrix.createVecs()

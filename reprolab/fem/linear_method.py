@@ -6,7 +6,7 @@ from typing import Any
 from petsc4py import PETSc
 
 from reprolab.errors import InputError
-from reprolab.spec.problem import Solver
+from reprolab.spec.solver import Solver
 
 # Unknowns, by dimension, from which the next method is the faster one.
 _MULTIFRONTAL_FROM = {1: math.inf, 2: 50_000, 3: 2_000}
@@ -15,13 +15,15 @@ _FACTORIZATIONS = ("lu", "cholesky")
 
 
 class LinearMethod:
-    def __init__(self, settings: Solver, size: int, dimension: int) -> None:
+    def __init__(self, settings: Solver, size: int, dimension: int, mixed: bool) -> None:
         self.own = {name.lstrip("-"): value for name, value in settings.petsc.items()}
         self._multifrontal = size >= _MULTIFRONTAL_FROM[dimension]
         if "pc_type" in self.own:
             self.iterative = self.own["pc_type"] not in _FACTORIZATIONS
         elif settings.linear == "auto":
-            self.iterative = size >= _MULTIGRID_FROM[dimension]
+            self.iterative = (
+                size >= _MULTIGRID_FROM[dimension] and not mixed
+            )  # it fails on saddle points
         else:
             self.iterative = settings.linear == "iterative"
         if self.iterative and self.own.get("ksp_type") == "preonly":

@@ -5,8 +5,8 @@ import math
 import numpy as np
 import ufl
 
-from reprolab.arrays import Array
-from reprolab.fem.assembly import Fields, MatrixAssembler
+from reprolab.base.arrays import Array
+from reprolab.fem.assembly import MatrixAssembler
 from reprolab.fem.system import System
 
 
@@ -15,12 +15,13 @@ class DesignMeasures:
         self._system, space, dx = system, system.space, system.domain.dx
         v = ufl.TestFunction(space.dolfinx)
         self._mass = MatrixAssembler(
-            ufl.TrialFunction(space.dolfinx) * v * dx(degree=4), space, space, Fields()
+            ufl.TrialFunction(space.dolfinx) * v * dx(degree=4), space, space
         )()
         self._volumes = self._mass.sum(axis=1)
         self._weights = self._volumes / self._volumes.sum()
-        self._gradient = system.vector(ufl.inner(ufl.grad(system.u), ufl.grad(system.u)) * v * dx())
-        self._loads = system.loads()
+        slope = ufl.grad(system.variables.state)
+        self._gradient = system.vector(ufl.inner(slope, slope) * v * dx())
+        self._loads = system.loads(np.ones(space.size))  # a design's loads hold no m
         mesh = system.domain.mesh
         self.box = float(np.ptp(mesh.points[:, : mesh.dimension], axis=0).prod())
 
@@ -38,5 +39,5 @@ class DesignMeasures:
 
         A consistent L2 projection overshoots, and the optimization then drifts.
         """
-        self._system.fields[self._system.u][:] = u
-        return np.asarray(self._gradient() / self._volumes)
+        row = self._system.variables.row(np.ones_like(u), u)
+        return np.asarray(self._gradient(row) / self._volumes)

@@ -1,139 +1,181 @@
-"""One spec's finite elements, one flat field at a time: what the phases and `Problem` share."""
+"""One spec's finite elements on batches of flat rows: what the phases and `Problem` share."""
 
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import cache, cached_property
 
 import numpy as np
 
-from reprolab.arrays import Array
-from reprolab.errors import SolveError, warn
+from reprolab.base.arrays import Array
+from reprolab.errors import InputError, SolveError, naming, warn
 from reprolab.fem import corrector, solver
 from reprolab.fem.bound import EnergyBound
 from reprolab.fem.diffusivity import Diffusivity
-from reprolab.fem.domain import Domain
+from reprolab.fem.engine import PetscEngine
+from reprolab.fem.equations import Equations
+from reprolab.fem.kinds.reaction_diffusion import Diffusion
 from reprolab.fem.norms import Norm
-from reprolab.fem.prior import GaussianPrior
+from reprolab.fem.prior import Prior, central_inputs
 from reprolab.fem.quantities import Functional, functional
 from reprolab.fem.results import Correction, QuantityEstimate
+from reprolab.fem.sensitivity import Sensitivity
 from reprolab.fem.system import System
-from reprolab.mesh import Mesh
-from reprolab.spec.expressions import evaluate_at
+from reprolab.fields.layout import Layout
+from reprolab.fields.transforms import Transforms
 from reprolab.spec.model import Spec
-from reprolab.spec.problem import ReactionDiffusion
+
+type Labels = Sequence[str] | None  # name the rows of a batch in errors; else their numbers do
 
 
 class Model:
-    def __init__(self, spec: Spec, mesh: Mesh) -> None:
-        self.spec, self.mesh = spec, mesh
-        self.system = System(spec.problem, spec.solver, Domain(mesh))
+    def __init__(self, spec: Spec, layout: Layout) -> None:
+        self.spec, self.layout, self.mesh = spec, layout, layout.mesh
+        self.system = system = System(spec.problem, spec.solver, layout)
+        self.transforms = Transforms(spec.laws, layout.inputs)
+        self.norm = cache(lambda name: Norm(name, system))
         self.quantities: dict[str, Functional] = {
-            name: functional(name, quantity, self.system)
+            name: functional(name, quantity, system)
             for name, quantity in spec.evaluation.quantities.items()
         }
-        self._diffusivity = None
-        if isinstance(spec.problem, ReactionDiffusion):
-            self._diffusivity = Diffusivity(self.system, spec.problem.diffusivity)
-        self._norms: dict[str, Norm] = {}
-
-    def norm(self, name: str) -> Norm:
-        if name not in self._norms:
-            self._norms[name] = Norm(name, self.system.space)
-        return self._norms[name]
+        is_diffusion = isinstance(system.kind, Diffusion)
+        self._diffusivity = Diffusivity(system, system.kind) if is_diffusion else None  # type: ignore[arg-type]
+        self._engine = PetscEngine(system)
 
     @cached_property
-    def prior(self) -> GaussianPrior:
-        return GaussianPrior(self.spec.prior, self.system.parameter_space)
+    def prior(self) -> Prior:
+        return Prior(self.spec.laws, self.system.variables)
 
     @cached_property
     def energy(self) -> EnergyBound:
         return EnergyBound(self.system, self._diffusivity)
 
     @cached_property
-    def _start(self) -> Array | None:
-        if not self.spec.solver.warm_start:
-            return None
-        return solver.reference_state(
-            self.system, evaluate_at(self.spec.prior.transform, self.mesh.points, w=0.0)
+    def sensitivity(self) -> Sensitivity:
+        return Sensitivity(self.system)
+
+    @cached_property
+    def start(self) -> Array | None:
+        """The solution at the central inputs. Starting there, no solve depends on another."""
+
+        def from_scratch(equations: Equations, _: int) -> Array:
+            return solver.solve(equations, self.norm("nodal"), None)[0].u
+
+        if self.spec.solver.warm_start:
+            with suppress(InputError, SolveError):
+                return self.each(from_scratch, central_inputs(self.transforms)[None])[0]
+        return None
+
+    def each[T](
+        self, task: Callable[[Equations, int], T], m: Array, labels: Labels = None
+    ) -> list[T]:
+        """`task(equations, row)` for each row of inputs. It is written as if for one sample."""
+        results = []
+        for row, inputs in enumerate(m):
+            with naming(labels[row] if labels else f"sample {row}"):
+                results.append(task(Equations(self.system, self._engine, inputs), row))
+        return results
+
+    def solve(self, m: Array, labels: Labels = None) -> Array:
+        start, system = self.start, self.system
+
+        def solve_one(equations: Equations, _: int) -> Array:
+            try:
+                last, _ = solver.solve(equations, self.norm("nodal"), start)
+            except SolveError as failure:
+                system.check(equations.m, np.zeros(system.space.size))  # the likelier cause
+                raise SolveError(f"the solve did not converge: {failure}") from None
+            u = equations.advance(last.u, last.update)
+            system.check(equations.m, u)
+            self._warn_of_dips(equations.m, u)
+            return u
+
+        return np.array(self.each(solve_one, m, labels))
+
+    def step(self, m: Array, guesses: Array, strict: bool = True) -> Array:
+        """The corrector alone. Unless `strict`, a guess that has no step stays as it is."""
+
+        def step_one(equations: Equations, row: int) -> Array:
+            with suppress(*() if strict else (SolveError,)):
+                return corrector.newton_step(equations, guesses[row])
+            return np.asarray(guesses[row])
+
+        return np.array(self.each(step_one, m))
+
+    def jacobians(self, m: Array, u: Array, outputs: Array, labels: Labels = None) -> list[Array]:
+        """d(outputs @ u)/dm at the solutions u."""
+        return self.each(
+            lambda equations, row: self.sensitivity(equations, u[row], outputs), m, labels
         )
 
-    def warm_up(self) -> None:
-        """Do the one-off work now, so that it is not timed as part of a first sample."""
-        _ = self._start
-
-    def solve(self, m: Array) -> Array:
-        start = self._start
-        self._use(m)
-        try:
-            last, _ = solver.solve(self.system, start)
-        except SolveError as failure:
-            self.system.check(np.zeros(self.system.space.size))  # the likelier cause, if it is one
-            raise SolveError(f"the solve did not converge: {failure}") from None
-        u = self.system.advance(last.u, last.update)
-        self.system.check(u)
-        self._warn_of_dips()
-        return u
-
-    def step(self, m: Array, guess: Array) -> Array:
-        """The corrector alone, for callers that want no estimates."""
-        self._use(m)
-        return corrector.newton_step(self.system, guess)
-
-    @np.errstate(over="ignore", invalid="ignore")
     def correct(
         self,
         m: Array,
-        guess: Array,
-        tolerance: float | None = None,
+        guesses: Array,
         bound: bool = False,
         quantities: bool = True,
         norm: str = "nodal",
-    ) -> Correction:
-        start = None if tolerance is None else self._start
-        self._use(m)
-        if tolerance is None:
-            done = corrector.correct(self.system, guess, self.norm(norm))
-        else:
+    ) -> list[Correction]:
+        def correct_one(equations: Equations, row: int) -> Correction:
+            done = corrector.correct(equations, self.norm(norm), guesses[row])
+            return self._described(equations, guesses[row], done, bound, quantities)
+
+        return self.each(correct_one, m)
+
+    def correct_to(
+        self, m: Array, guesses: Array, tolerance: float, bound: bool = False, norm: str = "nodal"
+    ) -> list[Correction]:
+        start = self.start
+
+        def correct_one(equations: Equations, row: int) -> Correction:
             try:
-                done = corrector.correct_to(self.system, guess, self.norm(norm), tolerance, start)
+                done = corrector.correct_to(
+                    equations, self.norm(norm), guesses[row], tolerance, start
+                )
             except SolveError as failure:
                 raise SolveError(
                     f"neither correcting nor solving afresh reached {tolerance:g}: {failure}"
                 ) from None
-            self.system.check(done.u)
-        u, better, stepped = done.u, done.estimate, done.steps > 0
+            self.system.check(equations.m, done.u)
+            return self._described(equations, guesses[row], done, bound, quantities=True)
+
+        return self.each(correct_one, m)
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def _described(
+        self,
+        equations: Equations,
+        guess: Array,
+        done: corrector.Corrected,
+        bound: bool,
+        quantities: bool,
+    ) -> Correction:
+        m, u, metric = equations.m, done.u, done.metric
         if done.reliable and not bound:
-            self._warn_of_dips()
+            self._warn_of_dips(m, u)
         estimates = {}
         for name, measure in self.quantities.items() if quantities else ():
-            predicted, corrected = measure(guess), measure(u)
-            remainder = measure(better) - corrected if stepped else np.inf
+            predicted, corrected = measure(m, guess), measure(m, u)
+            remainder = measure(m, done.estimate) - corrected if metric else np.inf
             estimates[name] = QuantityEstimate(
                 predicted, corrected, corrected - predicted + remainder, remainder
             )
+        best = done.estimate if done.reliable else u
         return Correction(
             u=u,
-            guess_error=self.norm(norm).relative(guess, better if done.reliable else u)
-            if stepped
-            else np.inf,
-            error=done.error,
+            guess_error=max(metric.errors(guess - best, best)) if metric else np.inf,
+            error=max(done.errors),
             reliable=done.reliable,
             worse=done.worse,
             steps=done.steps,
             fell_back=done.fell_back,
-            bound=(self.energy(u) if stepped else np.inf) if bound else None,
+            bound=(self.energy(equations, u) if metric else np.inf) if bound else None,
             quantities=estimates,
+            errors=dict(zip(self.layout.states.names, done.errors, strict=True)),
         )
 
-    def check_guess(self, m: Array, guess: Array) -> None:
-        self.system.set_parameter(m)
-        self.system.check(guess)
-
-    def _warn_of_dips(self) -> None:
-        if self._diffusivity is not None and self._diffusivity.dips():
+    def _warn_of_dips(self, m: Array, u: Array) -> None:
+        if self._diffusivity is not None and self._diffusivity.dips(m, u):
             warn(
                 f"the diffusivity {self._diffusivity.text} is positive at the nodes but not "
                 "between them, so the solution may mean nothing."
             )
-
-    def _use(self, m: Array) -> None:
-        self.system.set_parameter(m)
-        self.system.check()

@@ -1,20 +1,20 @@
 """A safeguarded Newton iteration that keeps a factorization for as long as it pays."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.linalg import norm
 
-from reprolab.arrays import Array, ratio
+from reprolab.base.arrays import Array, ratio
 from reprolab.errors import SolveError
+from reprolab.fem.equations import Equations
 from reprolab.fem.linear import LinearFailure
-from reprolab.fem.system import System
+from reprolab.fem.norms import Metric, Norm
 
 # Updates that shrink less than this show that u is outside the region of fast convergence:
 # a new factorization then pays, and the update's size says little about the error.
 CONTRACTING = 0.2
 ROUND_OFF = 1e-12
+_ILL_CONDITIONED = 1e-7  # the most error that round-off in the residual may excuse
 _LEAST_DAMPING = 2.0**-20
 _HISTORY = 5
 _INNER_ACCURACY = 1e-4  # the outer iteration makes up for an iterative solve's remainder
@@ -22,59 +22,100 @@ _INNER_ACCURACY = 1e-4  # the outer iteration makes up for an iterative solve's 
 
 @dataclass(frozen=True)
 class Iterate:
-    """A state, the update that would follow, and that update's size over the one before."""
+    """A state, the update that would follow, and that update's size."""
 
     u: Array
     update: Array
-    contraction: float
+    size: float
+    contraction: float  # size over the one before
+    errors: list[float]  # estimated and relative, by state
 
     @property
-    def error(self) -> float:
-        """The estimated relative error of u."""
-        return ratio(float(norm(self.update)), float(norm(self.u + self.update)))
-
-    @property
-    def reliable(self) -> bool:
-        return self.contraction <= CONTRACTING or self.error <= ROUND_OFF
+    def is_fast(self) -> bool:
+        return self.contraction <= CONTRACTING or max(self.errors) <= ROUND_OFF
 
 
-def _iterate(system: System, u: Array) -> Iterator[Iterate]:
+def converge(
+    equations: Equations, norm: Norm, start: Array, tolerance: float
+) -> tuple[Iterate, int]:
+    """Iterate from `start` at the present load to `tolerance`; also count the steps."""
+    limit = equations.system.settings.max_iterations
+    try:
+        with np.errstate(all="ignore"):
+            newton, vanished = _Newton(equations, norm, start), 1e-40 * (start @ start)
+            for steps in range(1, limit + 1):
+                found = newton.step()
+                if max(found.errors) <= tolerance or newton.is_at_round_off(found):
+                    return found, steps
+                if found.u @ found.u <= vanished and found.update @ found.update <= vanished:
+                    return found, steps
+    except LinearFailure as failure:
+        raise SolveError(str(failure)) from None
+    raise SolveError(
+        f"the relative update is still {max(found.errors):.1e} after {limit} iterations "
+        "(solver.tolerance, solver.max_iterations)"
+    )
+
+
+class _Newton:
     """Newton and chord steps, damped until the next update is smaller (Deuflhard's test)."""
-    system.linearize(u)
-    update, fresh = system.update(u, _INNER_ACCURACY), True  # whether the factors were made at u
-    history: list[tuple[Array, Array]] = []
-    while True:
-        step = _anderson(history, update) if history else update
-        found = _try(system, u, update, step, 1.0)
-        damping = 1.0
-        while fresh and not (found.contraction <= 1 - damping / 4 or found.reliable):
+
+    def __init__(self, equations: Equations, norm: Norm, u: Array) -> None:
+        self._equations, self._norm = equations, norm
+        self._last = Iterate(u, u, np.inf, np.inf, [np.inf])
+
+    def step(self) -> Iterate:
+        if self._last.is_fast:
+            found = self._try(_anderson(self._history, self._last.update, self._metric), 1.0)
+            if found.contraction < 1 or found.is_fast:
+                return self._accept(found)
+        self._linearize()
+        found, damping = self._try(self._last.update, 1.0), 1.0
+        while not (found.contraction <= 1 - damping / 4 or found.is_fast):
+            if self.is_at_round_off(found):
+                break
             if (damping := damping / 2) < _LEAST_DAMPING:
                 raise LinearFailure("no step along Newton's direction gets closer")
-            found = _try(system, u, update, update, damping)
-        if found.contraction < 1 or found.reliable:
-            change = found.update - update
-            history = [*history[1 - _HISTORY :], (found.u - u + change, change)]
-            u, update = found.u, found.update
-            yield found
-        fresh = not found.reliable
-        if fresh:
-            system.linearize(u)
-            update, history = system.update(u, _INNER_ACCURACY), []
+            found = self._try(self._last.update, damping)
+        return self._accept(found)
+
+    def is_at_round_off(self, found: Iterate) -> bool:
+        """An ill-conditioned system stalls above the tolerance, with nothing left to gain."""
+        if found.is_fast or max(found.errors) > _ILL_CONDITIONED:
+            return False
+        equations = self._equations
+        residual, sizes = equations.residual(found.u), abs(equations.jacobian(found.u))
+        return not equations.beyond_round_off(residual, sizes, found.u, self._metric).any()
+
+    def _linearize(self) -> None:
+        equations, u = self._equations, self._last.u
+        equations.linearize(u)
+        update = equations.update(u, _INNER_ACCURACY)
+        self._metric = equations.metric(self._norm, u + update)
+        self._last = Iterate(u, update, self._metric(update), np.inf, [np.inf])
+        self._history: list[tuple[Array, Array]] = []
+
+    def _try(self, step: Array, damping: float) -> Iterate:
+        u = self._last.u
+        trial = self._equations.advance(u, step) if damping == 1 else u + damping * step
+        try:
+            update = self._equations.update(trial, _INNER_ACCURACY)
+        except LinearFailure:
+            return Iterate(trial, np.full_like(u, np.inf), np.inf, np.inf, [np.inf])
+        size, errors = self._metric(update), self._metric.errors(update, trial + update)
+        return Iterate(trial, update, size, ratio(size, self._last.size), errors)
+
+    def _accept(self, found: Iterate) -> Iterate:
+        change = found.update - self._last.update
+        latest = found.u - self._last.u + change, self._metric.weigh(change)
+        self._history, self._last = [*self._history[1 - _HISTORY :], latest], found
+        return found
 
 
-def _try(system: System, u: Array, update: Array, step: Array, damping: float) -> Iterate:
-    trial = system.advance(u, step) if damping == 1 else u + damping * step
-    try:
-        following = system.update(trial, _INNER_ACCURACY)
-    except LinearFailure:
-        return Iterate(trial, np.full_like(u, np.inf), np.inf)
-    return Iterate(trial, following, ratio(float(norm(following)), float(norm(update))))
-
-
-def _anderson(history: list[tuple[Array, Array]], update: Array) -> Array:
+def _anderson(history: list[tuple[Array, Array]], update: Array, metric: Metric) -> Array:
     """The chord update, less what past steps show that it will get wrong."""
     moves, changes = zip(*history, strict=True)
-    gram = np.array([[a @ b for b in (*changes, update)] for a in changes])
+    gram = np.array([[a @ b for b in (*changes, metric.weigh(update))] for a in changes])
     scale = np.sqrt(gram.diagonal()) + np.finfo(float).tiny
     gram /= scale[:, None]
     weights = np.linalg.lstsq(gram[:, :-1] / scale, gram[:, -1], rcond=1e-10)[0] / scale
@@ -82,22 +123,3 @@ def _anderson(history: list[tuple[Array, Array]], update: Array) -> Array:
     for weight, move in zip(weights, moves, strict=True):
         step -= weight * move
     return step
-
-
-def converge(system: System, start: Array, tolerance: float) -> tuple[Iterate, int]:
-    """Iterate from `start` at the present load to `tolerance`; also count the steps."""
-    limit = system.settings.max_iterations
-    try:
-        with np.errstate(all="ignore"):
-            for steps, found in enumerate(_iterate(system, start), 1):
-                vanished = norm(found.u) + norm(found.update) <= 1e-20 * norm(start)
-                if found.error <= tolerance or vanished:
-                    return found, steps
-                if steps >= limit:
-                    break
-    except LinearFailure as failure:
-        raise SolveError(str(failure)) from None
-    raise SolveError(
-        f"the relative update is still {found.error:.1e} after {limit} iterations "
-        "(solver.tolerance, solver.max_iterations)"
-    )

@@ -1,73 +1,117 @@
-"""The bi-Laplacian Gaussian prior, with covariance A^-1 M A^-1."""
+"""The joint law of the inputs, which are independent of each other."""
 
-import math
+import zlib
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+from typing import Protocol
 
 import numpy as np
-import ufl
-from scipy.sparse import csc_array
 
-from reprolab.arrays import Array
+from reprolab.base.arrays import Array
 from reprolab.errors import InputError
-from reprolab.fem.assembly import CellLoop, Fields, MatrixAssembler
-from reprolab.fem.domain import Space
-from reprolab.fem.linear import LinearSolver
-from reprolab.spec.expressions import evaluate_at
-from reprolab.spec.problem import Prior, Solver
+from reprolab.fem.gaussian_field import GaussianField
+from reprolab.fem.variables import Variables
+from reprolab.fields.transforms import Transforms
+from reprolab.spec.inputs import FieldInput, Input, Normal, Uniform
 
 STREAMS = ("train", "test", "shifted", "user")
 
 
-class GaussianPrior:
-    """w = A^-1 L z with L L' = M and z standard normal; A = gamma K + delta M + robin B."""
+class Law(Protocol):
+    """The random variable w of one input. With S S' near its covariance, S^-1 w is white."""
 
-    def __init__(self, spec: Prior, space: Space) -> None:
-        self.spec, self._points = spec, space.domain.mesh.points
-        domain, nothing = space.domain, Fields()
-        w, v = ufl.TrialFunction(space.dolfinx), ufl.TestFunction(space.dolfinx)
-        stiffness = ufl.inner(ufl.grad(w), ufl.grad(v)) * domain.dx(degree=4)
-        mass = w * v * domain.dx(degree=4)
-        robin = math.sqrt(spec.gamma * spec.delta) / 1.42 if spec.robin is None else spec.robin
-        K, M, B = (
-            MatrixAssembler(form, space, space, nothing)()
-            for form in (stiffness, mass, w * v * domain.ds())
+    whitened_size: int
+
+    def draw(self, generators: list[np.random.Generator]) -> Array:
+        """A row from each generator."""
+
+    def covariance(self, rows: Array) -> Array: ...
+
+    def whiten(self, rows: Array) -> Array:
+        """Derivatives by w, as derivatives by the white variable: rows @ S."""
+
+    def unwhiten(self, rows: Array) -> Array:
+        """The inverse of `whiten`."""
+
+
+class IndependentValues:
+    def __init__(self, spec: Uniform | Normal, size: int) -> None:
+        self._spec, self.whitened_size = spec, size
+        self._std = spec.std if isinstance(spec, Normal) else (spec.high - spec.low) / 12**0.5
+
+    def draw(self, generators: list[np.random.Generator]) -> Array:
+        spec, size = self._spec, self.whitened_size
+        rows = [
+            random.normal(spec.mean, spec.std, size)
+            if isinstance(spec, Normal)
+            else random.uniform(spec.low, spec.high, size)
+            for random in generators
+        ]
+        return np.reshape(rows, (-1, size))
+
+    def covariance(self, rows: Array) -> Array:
+        return rows * self._std**2
+
+    def whiten(self, rows: Array) -> Array:
+        return rows * self._std
+
+    def unwhiten(self, rows: Array) -> Array:
+        return rows / self._std
+
+
+class Prior:
+    def __init__(self, specs: dict[str, Input], variables: Variables) -> None:
+        self._inputs = variables.layout.inputs
+        self.transforms = Transforms(specs, self._inputs)
+        self.laws: dict[str, Law] = {
+            name: GaussianField(spec, self._inputs[name], variables)
+            if isinstance(spec, FieldInput)
+            else IndependentValues(spec, self._inputs[name].size)
+            for name, spec in specs.items()
+        }
+
+    def draw(self, seed: int, stream: str, indices: Sequence[int]) -> Array:
+        """Rows of w. An input's values depend on its name, the seed, the stream and the index."""
+        parts = []
+        for name, law in self.laws.items():
+            own = () if name == "m" else (zlib.crc32(name.encode()),)
+            keys = ((STREAMS.index(stream), index, *own) for index in indices)
+            sequences = (np.random.SeedSequence(seed, spawn_key=key) for key in keys)
+            parts.append(law.draw(list(map(np.random.default_rng, sequences))))
+        return np.hstack(parts)
+
+    def sample(self, seed: int, stream: str, indices: Sequence[int]) -> Array:
+        m = self.transforms.apply(self.draw(seed, stream, indices))
+        for part in self._inputs:
+            if not (finite := np.isfinite(m[:, part.span]).all(axis=1)).all():
+                field = f"inputs.{part.name}" if self._inputs.named else "prior"
+                raise InputError(
+                    f"{field}.transform: {self.transforms.laws[part.name].transform} is not finite "
+                    f"on {stream} sample {indices[int(np.argmin(finite))]}"
+                )
+        return m
+
+    def covariance(self, rows: Array) -> Array:
+        return self._each(rows, lambda law: law.covariance)
+
+    def whiten(self, rows: Array) -> Array:
+        return self._each(rows, lambda law: law.whiten)
+
+    def unwhiten(self, rows: Array) -> Array:
+        ends = pairwise(np.cumsum([0, *(law.whitened_size for law in self.laws.values())]))
+        pairs = zip(self.laws.values(), ends, strict=True)
+        return np.hstack([law.unwhiten(rows[:, start:stop]) for law, (start, stop) in pairs])
+
+    def _each(self, rows: Array, method: Callable[[Law], Callable[[Array], Array]]) -> Array:
+        return np.hstack(
+            [method(self.laws[part.name])(rows[:, part.span]) for part in self._inputs]
         )
-        self.mass, self.operator = M, M.copy()
-        self.operator.data = spec.gamma * K.data + spec.delta * M.data + robin * B.data
-        self._solver = LinearSolver(self.operator, space, np.zeros(0, int), Solver())
-        self._solver.factor(self.operator)
-
-        cells, corners = space.cell_entries.shape
-        blocks = np.zeros(cells * corners**2)
-        CellLoop(mass, domain, nothing, np.arange(len(blocks)).reshape(cells, -1)).add_to(blocks)
-        self.mass_factor = _factor(blocks.reshape(cells, corners, corners), space)
-
-    def gaussian(self, seed: int, stream: str, index: int) -> Array:
-        """Sample `index` of a stream, which depends on these three arguments alone."""
-        sequence = np.random.SeedSequence(seed, spawn_key=(STREAMS.index(stream), index))
-        noise = np.random.default_rng(sequence).standard_normal(self.mass_factor.shape[1])
-        return self.solve(self.mass_factor @ noise)
-
-    def sample(self, seed: int, stream: str, index: int) -> Array:
-        m = evaluate_at(self.spec.transform, self._points, w=self.gaussian(seed, stream, index))
-        if not np.isfinite(m).all():
-            raise InputError(
-                f"prior.transform: {self.spec.transform} is not finite on {stream} sample {index}"
-            )
-        return np.asarray(m)
-
-    def solve(self, right: Array) -> Array:
-        """A^-1 right."""
-        return self._solver.solve(right)
 
 
-def _factor(blocks: Array, space: Space) -> csc_array:
-    """L from each cell's mass matrix, with cells and corners in our order, not DOLFINx's."""
-    by_number = np.argsort(space.domain.cell_numbers)
-    blocks, nodes = blocks[by_number], space.cell_entries[by_number]
-    order = np.argsort(nodes, axis=1)
-    cell = np.arange(len(nodes))[:, None, None]
-    lower = np.linalg.cholesky(blocks[cell, order[:, :, None], order[:, None, :]])
-    rows, columns = np.tril_indices(nodes.shape[1])
-    where = np.sort(nodes, axis=1)[:, rows], cell[:, 0] * nodes.shape[1] + columns
-    entries = lower[:, rows, columns].ravel(), (where[0].ravel(), where[1].ravel())
-    return csc_array(entries, shape=(space.size, nodes.size))
+def central_inputs(transforms: Transforms) -> Array:
+    """The inputs at the mean of w."""
+    centres = [
+        (law.low + law.high) / 2 if isinstance(law, Uniform) else getattr(law, "mean", 0.0)
+        for law in transforms.laws.values()
+    ]
+    return transforms.apply(transforms.inputs.spread(np.array(centres)))

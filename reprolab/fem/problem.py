@@ -1,4 +1,4 @@
-"""The public face of a PDE: sample, solve and correct, one field or a batch."""
+"""The public face of a PDE: sample, solve, correct and measure, one sample or a batch."""
 
 from dataclasses import replace
 from numbers import Integral, Real
@@ -7,57 +7,57 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from reprolab.arrays import Array
+from reprolab.base.arrays import Array
 from reprolab.errors import InputError, naming
 from reprolab.fem.model import Model
 from reprolab.fem.results import Correction, stack
-from reprolab.fields.nodal import Layout
+from reprolab.fields.layout import carried
+from reprolab.fields.matching import as_points
+from reprolab.fields.parts import Named
 
 
 class Problem:
-    """A PDE on a mesh, with its prior. Use `reprolab.load_problem` to get one.
+    """A PDE on a mesh, with the laws of its inputs. Use `reprolab.load_problem` to get one.
 
-    m has shape (nodes,) and u has (nodes,) or (nodes, components); a batch adds a first axis.
-    Pass `coordinates` if your fields are in another node order: results come back in ours.
+    m is an array, or with `inputs` a dict by name. u is an array, or with several states a dict.
+    A batch adds a first axis. Pass `coordinates` if your fields are in another order than `points`:
+    one array, or a dict by name. Results come back in our order.
     """
 
     def __init__(self, model: Model) -> None:
-        self._model = model
-        self._layout = Layout(
-            model.mesh.points, model.mesh.dimension, model.spec.problem.components
-        )
+        self._model, self._layout = model, model.layout
 
     @property
     def coordinates(self) -> Array:
-        """(nodes, dim): the order of every array, in and out."""
+        """(nodes, dim): the mesh's vertices, where linear fields have their values."""
         return self._layout.coordinates
 
-    def sample(self, count: int, seed: int = 0) -> Array:
-        """(count, nodes) draws of m, from a stream on which no study trains or tests."""
+    def points(self, name: str) -> Named:
+        """(values, dim): where the values of an input or a state sit."""
+        return self._layout.points(name)
+
+    def sample(self, count: int, seed: int = 0) -> Named:
+        """Draws of m, from a stream on which no study trains or tests."""
         for name, value in (("count", count), ("seed", seed)):
             if not isinstance(value, Integral) or value < 0:
                 raise InputError(f"{name} must be a whole number, 0 or more, not {value!r}")
-        samples = [self._model.prior.sample(int(seed), "user", index) for index in range(count)]
-        return np.reshape(samples, (count, self._model.mesh.nodes))
+        return self._layout.inputs.shaped(self._model.prior.sample(int(seed), "user", range(count)))
 
-    def solve(self, m: ArrayLike, *, coordinates: ArrayLike | None = None) -> Array:
+    def solve(self, m: Named, *, coordinates: Named | None = None) -> Named:
         """The finite element solution. A SolveError names a sample that does not converge."""
-        rows, single = self._layout.parameters(m, coordinates)
-        solutions = np.empty((len(rows), self._model.system.space.size))
-        for index, row in enumerate(rows):
-            with naming(f"sample {index}"):
-                solutions[index] = self._model.solve(row)
-        return self._layout.shaped(solutions[0] if single else solutions)
+        rows, single = self._layout.inputs.rows(m, coordinates, "m")
+        solutions = self._model.solve(rows)
+        return self._layout.states.shaped(solutions[0] if single else solutions)
 
     def correct(
         self,
-        m: ArrayLike,
-        guess: ArrayLike,
+        m: Named,
+        guess: Named,
         *,
         tolerance: float | None = None,
         bound: bool = False,
         norm: str | None = None,
-        coordinates: ArrayLike | None = None,
+        coordinates: Named | None = None,
     ) -> Correction:
         """One exact Newton step from `guess`, or as many as `tolerance` takes, with estimates.
 
@@ -69,17 +69,46 @@ class Problem:
             raise InputError(f"norm is 'nodal', 'L2' or 'H1', not {norm!r}")
         if tolerance is not None and not (isinstance(tolerance, Real) and 1e-14 <= tolerance < 1):
             raise InputError(f"tolerance is a fraction from 1e-14 to below 1, not {tolerance!r}")
-        rows, single = self._layout.parameters(m, coordinates)
-        guesses, one_guess = self._layout.states(guess, coordinates, "guess")
-        if not one_guess and len(guesses) != len(rows):
-            raise InputError(f"m holds {len(rows)} field(s) and guess holds {len(guesses)}")
-        results: list[Any] = []
-        for index, row in enumerate(rows):
-            with naming(f"sample {index}"):
-                start = guesses[0 if one_guess else index]
-                if tolerance is None:
-                    self._model.check_guess(row, start)
-                result = self._model.correct(row, start, tolerance, bound, norm=norm)
-            results.append(replace(result, u=self._layout.shaped(result.u)))
-        correction: Correction = results[0] if single and one_guess else stack(results)
-        return correction
+        rows, guesses, single = self._paired(m, guess, coordinates, "guess")
+        if tolerance is None:
+            for index, pair in enumerate(zip(rows, guesses, strict=True)):
+                with naming(f"sample {index}"):
+                    self._model.system.check(*pair)
+            results = self._model.correct(rows, guesses, bound, norm=norm)
+        else:
+            results = self._model.correct_to(rows, guesses, tolerance, bound, norm)
+        correction: Correction = results[0] if single else stack(results)
+        return replace(correction, u=self._layout.states.shaped(correction.u))
+
+    def evaluate(self, u: Named, points: ArrayLike) -> Named:
+        """The state at any points of the mesh: (samples, points[, components])."""
+        layout = self._layout
+        rows, single = layout.states.rows(u, None, "u")
+        if np.shape(points) == (layout.mesh.dimension,):
+            points = np.reshape(points, (1, -1))
+        places = layout.locate(as_points("points", points, layout.mesh.dimension))
+        values = {
+            part.name: carried(layout.interpolation(part, *places), part, rows)[
+                0 if single else ...
+            ]
+            for part in layout.states
+        }
+        return layout.states.presented(values)
+
+    def quantities(self, m: Named, u: Named, *, coordinates: Named | None = None) -> dict[str, Any]:
+        """The spec's quantities of interest at this state, by name. Nothing is solved."""
+        rows, states, single = self._paired(m, u, coordinates, "u")
+        found = {
+            name: list(map(measure, rows, states))
+            for name, measure in self._model.quantities.items()
+        }
+        return {name: values[0] if single else np.array(values) for name, values in found.items()}
+
+    def _paired(
+        self, m: Named, u: Named, coordinates: Any, label: str
+    ) -> tuple[Array, Array, bool]:
+        rows, single = self._layout.inputs.rows(m, coordinates, "m")
+        states, one_state = self._layout.states.rows(u, coordinates, label)
+        if not one_state and len(states) != len(rows):
+            raise InputError(f"m holds {len(rows)} field(s) and {label} holds {len(states)}")
+        return rows, np.broadcast_to(states, (len(rows), states.shape[1])), single and one_state

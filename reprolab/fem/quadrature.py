@@ -12,18 +12,19 @@ from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 from ufl.algorithms.analysis import extract_coefficients
 from ufl.corealg.traversal import unique_pre_traversal
 
-from reprolab.spec.problem import DEFAULT_QUADRATURE
+from reprolab.spec.solver import DEFAULT_QUADRATURE
 
 _LOAD_DEGREE = 8  # loads are assembled once, so accuracy is free
 _KINKS = (classes.Condition, classes.Abs, classes.MinValue, classes.MaxValue)
 _CURVES = (classes.MathFunction, classes.Atan2, classes.BesselFunction)
 
 
-def with_quadrature(form: Any, highest: int, varying: set[Any]) -> Any:
+def with_quadrature(form: Any, setting: int, element_degree: int, varying: set[Any]) -> Any:
     """The form with each summand as an integral of its own, with a fixed quadrature degree.
 
     Fixing it before differentiating makes the Jacobian exactly that of the assembled residual.
     """
+    highest = max(setting, 2 * element_degree + 1) if element_degree > 1 else setting
     integrals = []
     for integral in form.integrals():
         for term in _summands(integral.integrand()):
@@ -39,7 +40,7 @@ def with_quadrature(form: Any, highest: int, varying: set[Any]) -> Any:
 
 
 def by_rule(form: Any) -> list[Any]:
-    """A form for each rule. In one kernel, FFCx lets a one-point rule's values serve the others."""
+    """A form for each rule, as in `loops.as_loops`."""
     groups: dict[str, list[Any]] = {}
     for integral in form.integrals():
         groups.setdefault(repr(integral.metadata()), []).append(integral)

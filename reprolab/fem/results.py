@@ -1,11 +1,9 @@
 """What `Problem.correct` returns. For a batch, every number is an array with one per field."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
-
-from reprolab.arrays import Array
 
 
 @dataclass(frozen=True)
@@ -24,14 +22,14 @@ class QuantityEstimate:
 class Correction:
     """Errors measure the distance to the finite element solution, not the discretization error."""
 
-    u: Array
-    """The corrected field."""
+    u: Any
+    """The corrected state, or a dict of states."""
     guess_error: Any
-    """The estimated relative l2 error of the guess, as a fraction."""
+    """The estimated relative error of the guess, as a fraction."""
     error: Any
-    """The estimated relative l2 error of `u`, as a fraction; infinite if no step was possible."""
+    """The estimated relative error of `u`, as a fraction; infinite if no step was possible."""
     reliable: Any
-    """Whether Newton's method is contracting fast enough here for the estimates to hold."""
+    """Whether both estimates are within a factor of two of the truth."""
     worse: Any
     """Whether the first Newton step moved away from the solution, or could not be taken."""
     steps: Any
@@ -42,6 +40,8 @@ class Correction:
     """If asked for, the guaranteed bound on the error's K-norm (absolute); otherwise None."""
     quantities: dict[str, QuantityEstimate]
     """The spec's quantities of interest, by name."""
+    errors: dict[str, Any] = field(default_factory=dict)
+    """`error` for each state, by name. `error` and `guess_error` are the worst state's."""
 
 
 def stack(parts: list[Any]) -> Any:
@@ -49,7 +49,7 @@ def stack(parts: list[Any]) -> Any:
     first = parts[0]
     if isinstance(first, Correction | QuantityEstimate):
         return type(first)(
-            *(stack([getattr(part, field.name) for part in parts]) for field in fields(first))
+            *(stack([getattr(part, slot.name) for part in parts]) for slot in fields(first))
         )
     if isinstance(first, dict):
         return {name: stack([part[name] for part in parts]) for name in first}

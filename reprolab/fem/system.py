@@ -1,149 +1,96 @@
-"""The discrete equations R(m, u) = 0 of a problem, and Newton updates for them."""
+"""The discrete equations R(m, u) = 0 of a problem, for any m. No sample changes it."""
 
-from functools import cached_property
-from importlib import import_module
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
-import ufl
-from scipy.sparse import csr_array
 
-from reprolab.arrays import Array
+from reprolab.base.arrays import Array
 from reprolab.errors import InputError
-from reprolab.fem.assembly import Fields, MatrixAssembler, VectorAssembler
-from reprolab.fem.domain import Domain, Space
+from reprolab.fem.assembly import MatrixAssembler, VectorAssembler
+from reprolab.fem.constraints import Constraints
 from reprolab.fem.floating import Floating
 from reprolab.fem.forms import coefficients_of, derivative, split
-from reprolab.fem.linear import EXACT, LinearFailure, LinearSolver
+from reprolab.fem.kinds import kind_for
+from reprolab.fem.prescribed import Prescribed, assignments
 from reprolab.fem.quadrature import with_quadrature
-from reprolab.spec.expressions import evaluate_at
-from reprolab.spec.problem import Equation, Solver
+from reprolab.fem.requirements import VertexCheck
+from reprolab.fem.variables import Variables
+from reprolab.fields.layout import Layout
+from reprolab.spec.problem import Equation, by_state
+from reprolab.spec.solver import Solver
 
 
 class System:
-    """States are flat arrays in our order. It holds one m and one factorization at a time.
+    def __init__(self, equation: Equation, settings: Solver, layout: Layout) -> None:
+        self.equation, self.settings, self.layout = equation, settings, layout
+        self.variables = variables = Variables(layout)
+        self.domain, self.space = variables.domain, variables.space
+        self.constraints = Constraints(equation, variables)
+        self.floating = Floating(layout, self.constraints.held)
+        self.kind = kind_for(equation, variables)
+        self._checks = [VertexCheck(need, layout) for need in self.kind.requirements()]
 
-    A kind of problem is the module of that name, with `residual` and, if it likes, `check`.
-    """
-
-    def __init__(self, equation: Equation, solver: Solver, domain: Domain) -> None:
-        self.equation, self.settings, self.domain = equation, solver, domain
-        self.parameter_space = Space(domain)
-        self.space = (
-            self.parameter_space if equation.components == 1 else Space(domain, equation.components)
-        )
-        self.fields = Fields(self.parameter_space, self.space)
-        self.m, self.u = self.fields.functions
-        self.fixed, self.fixed_values = _dirichlet(equation, domain)
-
-        self._kind = import_module(f"{__package__}.{equation.kind}")
-        form = self._kind.residual(
-            equation, self.u, ufl.TestFunction(self.space.dolfinx), self.m, domain
-        )
-        self.form = with_quadrature(form, solver.quadrature_degree, {self.m, self.u})
-        if domain.load not in self.form.constants():
-            with_state, loads = split(self.form, lambda term: self.u in coefficients_of(term))
-            self.form = with_state if loads.empty() else with_state + domain.load * loads
-        varying, steady = split(
-            self.form, lambda term: bool({self.m, self.u} & coefficients_of(term))
-        )
-        self._varying, self._steady = self.vector(varying), self.vector(steady)
-        self._steady_values = self._steady()
-        if not np.isfinite(self._steady_values).all():
+        self.form = self.with_quadrature(self.kind.residual())
+        if self.domain.load not in self.form.constants():
+            with_state, loads = split(self.form, self._holds_state)
+            self.form = with_state if loads.empty() else with_state + self.domain.load * loads
+        varying, steady = split(self.form, lambda term: bool(self._variables_in(term)))
+        self.varying, self._steady = self.vector(varying), self.vector(steady)
+        self.steady = lru_cache(maxsize=4)(self._steady_at)
+        if not np.isfinite(self.steady(1.0)).all():
             raise InputError("problem: a source or flux is not finite somewhere on the mesh")
-        self._jacobian = MatrixAssembler(
-            derivative(self.form, self.u), self.space, self.space, self.fields
+        self.jacobian = self.matrix(derivative(self.form, variables.state))
+        given = by_state(settings.initial, layout.states.names[0])
+        self._initial = Prescribed(
+            [
+                assignment
+                for name, values in given.items()
+                for state in [layout.states[name]]
+                for assignment in assignments(
+                    "solver.initial", state, values, np.arange(len(state.points))
+                )
+            ],
+            layout,
         )
-        self.linear = LinearSolver(self._jacobian.matrix, self.space, self.fixed, solver)
-        self.factored = self._jacobian.matrix.copy()  # the Jacobian whose factors are held
-        self._floating = Floating(self.space, self.fixed)
-        self.initial = _initial(solver, self.space)
-        self.load = 1.0
-        self.factorizations = 0
+
+    def with_quadrature(self, form: Any) -> Any:
+        return with_quadrature(
+            form, self.settings.quadrature_degree, self.layout.degree, set(self.variables.spaces)
+        )
 
     def vector(self, form: Any) -> VectorAssembler:
-        return VectorAssembler(form, self.space, self.fields)
+        return VectorAssembler(form, self.space, self.variables)
 
-    def set_parameter(self, m: Array) -> None:
-        self.fields[self.m][:] = m
+    def matrix(self, form: Any) -> MatrixAssembler:
+        return MatrixAssembler(form, self.space, self.space, self.variables)
 
-    def set_load(self, load: float) -> None:
-        if load != self.load:
-            self.load = self.domain.load.value = load
-            self._steady_values = self._steady()
+    def check(self, m: Array, u: Array | None = None) -> None:
+        """Raise an InputError if the equation makes no sense at m, or else at m with `u`."""
+        for check in self._checks:
+            if check.needs_state == (u is not None):
+                check(m, u)
 
-    def check(self, u: Array | None = None) -> None:
-        """Raise an InputError if the equation makes no sense at this m, and at `u` if given."""
-        if hasattr(self._kind, "check"):
-            self._kind.check(self.equation, self.domain.mesh.points, self.fields[self.m], u)
+    def initial(self, m: Array) -> Array:
+        u = np.zeros(self.space.size)
+        u[self._initial.entries] = self._initial.values(m)
+        return u
 
-    def residual(self, u: Array) -> Array:
-        """R(m, u), with the Dirichlet rows as assembled."""
-        self.fields[self.u][:] = u
-        return self._varying() + self._steady_values
-
-    def jacobian(self, u: Array) -> csr_array:
-        self.fields[self.u][:] = u
-        return self._jacobian()
-
-    def linearize(self, u: Array) -> None:
-        self.factorizations += 1
-        jacobian = self.jacobian(u)
-        if np.isfinite(jacobian.data.sum()) and (cause := self._floating.why_singular(jacobian)):
-            raise LinearFailure(cause)
-        self.factored.data[:] = jacobian.data
-        self.linear.factor(jacobian)
-
-    def update(self, u: Array, accuracy: float = EXACT, residual: Array | None = None) -> Array:
-        """-J^-1 R(m, u) for the J last factored. Adding it also imposes the Dirichlet values."""
-        right = -(self.residual(u) if residual is None else residual)
-        lift = self.load * self.fixed_values - u[self.fixed]
-        if lift.any():
-            lifted = np.zeros_like(u)
-            lifted[self.fixed] = lift
-            right -= self.factored @ lifted
-        right[self.fixed] = 0
-        if not np.isfinite(right @ right):
-            raise LinearFailure("the residual is not finite")
-        update = self.linear.solve(right, accuracy=accuracy)
-        update[self.fixed] = lift
-        return update
-
-    def advance(self, u: Array, update: Array) -> Array:
-        """u + update, with the Dirichlet values exact instead of rounded."""
-        advanced = u + update
-        advanced[self.fixed] = self.load * self.fixed_values
-        return advanced
-
-    def loads(self) -> Array:
+    def loads(self, m: Array) -> Array:
         """The terms that hold no u, as a right-hand side."""
-        return -(self._loads_with_m() + self._steady_values)
+        row = self.variables.row(m)
+        return np.asarray(-(self._loads_with_inputs(row) + self.steady(1.0)))
 
     @cached_property
-    def _loads_with_m(self) -> VectorAssembler:
-        with_m, _ = split(
-            self.form, lambda term: coefficients_of(term) & {self.m, self.u} == {self.m}
-        )
-        return self.vector(with_m)
+    def _loads_with_inputs(self) -> VectorAssembler:
+        _, loads = split(self.form, self._holds_state)
+        return self.vector(split(loads, lambda term: bool(self._variables_in(term)))[0])
 
+    def _steady_at(self, load: float) -> Array:
+        return self._steady(self.variables.row(np.zeros(self.layout.inputs.size)), load)
 
-def _initial(solver: Solver, space: Space) -> Array:
-    values = [evaluate_at(text or "0", space.domain.mesh.points) for text in solver.initial]
-    if not np.isfinite(values).all():
-        raise InputError("solver.initial: is not finite somewhere on the mesh")
-    return np.broadcast_to(np.transpose(values), (len(values[0]), space.components)).ravel()
+    def _variables_in(self, term: Any) -> set[Any]:
+        return coefficients_of(term) & self.variables.spaces.keys()
 
-
-def _dirichlet(equation: Equation, domain: Domain) -> tuple[Array, Array]:
-    values = np.full((domain.mesh.nodes, equation.components), np.nan)
-    for boundary, expressions in equation.fixed_values.items():
-        nodes = domain.boundary_nodes(boundary)
-        for component, expression in enumerate(expressions):
-            if expression is not None:
-                values[nodes, component] = evaluate_at(expression, domain.mesh.points[nodes])
-                if not np.isfinite(values[nodes, component]).all():
-                    raise InputError(
-                        f"problem.dirichlet.{boundary}: {expression} is not finite there"
-                    )
-    fixed = np.flatnonzero(~np.isnan(values))
-    return fixed, values.ravel()[fixed]
+    def _holds_state(self, term: Any) -> bool:
+        return self.variables.state in coefficients_of(term)

@@ -6,13 +6,13 @@ and hides the error. The thresholds come from a search for such guesses (tests/t
 
 import numpy as np
 
-from reprolab.arrays import Array, ratio
+from reprolab.base.arrays import Array, ratio
+from reprolab.fem.assembly import with_values
+from reprolab.fem.equations import Equations
 from reprolab.fem.linear import LinearFailure
 from reprolab.fem.newton import CONTRACTING
-from reprolab.fem.norms import Norm
-from reprolab.fem.system import System
+from reprolab.fem.norms import Metric
 
-_NOISE = 1e-14  # of the sizes of a residual's terms
 _NEARLY_LINEAR = 0.02
 _SHORT_STEP = 0.5  # of the state's range
 _JACOBIAN_CHANGE = 0.4
@@ -21,26 +21,37 @@ _LARGEST_ERROR = 0.2
 
 
 def is_reliable(
-    system: System, norm: Norm, before: Array, u: Array, residual: Array, estimate: Array
+    equations: Equations,
+    metric: Metric,
+    before: Array,
+    u: Array,
+    residual: Array,
+    rest: Array,
+    error: float,
 ) -> bool:
-    """`u` was reached from `before`, and has this residual. The solution may be `estimate`."""
-    step, rest, sizes = u - before, estimate - u, abs(system.factored)
-    signal = np.maximum(np.abs(residual) - _NOISE * (sizes @ np.abs(u)), 0)
-    signal[system.fixed] = 0
-    contraction = ratio(norm(rest), norm(step))
+    """`u` was reached from `before` and has this residual. The solution may be u + rest."""
+    step, sizes = np.abs(u - before), abs(equations.factored)
+    signal = equations.beyond_round_off(residual, sizes, u, metric)
+    contraction = ratio(metric(rest), metric(u - before))
     nearly_linear = not signal.any() or (
-        contraction <= _NEARLY_LINEAR and (signal <= _NEARLY_LINEAR * (sizes @ np.abs(step))).all()
+        contraction <= _NEARLY_LINEAR and (signal <= _NEARLY_LINEAR * (sizes @ step)).all()
     )
-    if nearly_linear and np.abs(step).max() <= _SHORT_STEP * min(np.ptp(u), np.ptp(before)):
+    spans = (state.span for state in equations.system.layout.states)
+    if nearly_linear and all(
+        step[span].max() <= _SHORT_STEP * min(np.ptp(u[span]), np.ptp(before[span]))
+        for span in spans
+    ):
         return True
     if signal.any():
-        if contraction > CONTRACTING or norm(rest) > _LARGEST_ERROR * norm(estimate):
+        if contraction > CONTRACTING or error > _LARGEST_ERROR:
             return False
         try:
-            if not norm(system.update(estimate)) <= _NEXT_UPDATE * norm(rest):
+            if not metric(equations.update(u + rest)) <= _NEXT_UPDATE * metric(rest):
                 return False
         except LinearFailure:
             return False
-    change = abs(system.jacobian(u) - system.factored).sum(axis=1)
-    change[system.fixed] = 0
-    return bool((change <= _JACOBIAN_CHANGE * sizes.sum(axis=1)).all())
+    scales = np.ones(len(u)) if metric.scales is None else metric.scales
+    change = with_values(sizes, np.abs(equations.jacobian(u).data - equations.factored.data))
+    excess = change @ scales - _JACOBIAN_CHANGE * (sizes @ scales)
+    excess[equations.constraints.held] = 0
+    return bool((excess <= 0).all())

@@ -11,9 +11,9 @@ from pathlib import Path
 
 import numpy as np
 
-from reprolab.arrays import Array
+from reprolab.base.arrays import Array
+from reprolab.base.text import read_text
 from reprolab.errors import InputError
-from reprolab.text import read_text
 
 _NUMBER = re.compile(r"[+-]?((\d[\d.,]*|[.,]\d+)(e[+-]?\d+)?|nan|inf(inity)?)", re.IGNORECASE)
 _COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A)")  # but not a spreadsheet's #N/A or #DIV/0!

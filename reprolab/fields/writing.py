@@ -2,93 +2,83 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
-from reprolab.arrays import Array
+from reprolab.base.arrays import Array
+from reprolab.base.files import replacing
 from reprolab.errors import InputError
-from reprolab.files import replacing
-from reprolab.mesh import Mesh
-from reprolab.mesh.mapping import CellMaps
+from reprolab.fields.layout import Layout, carried
+from reprolab.fields.paraview import write_for_paraview
+from reprolab.fields.parts import Part
 
 SUFFIXES = (".npy", ".npz", ".csv", ".vtu", ".xdmf")
-_VTK_CELLS = {
-    "interval": ("line", [0, 1], [1, 0]),
-    "triangle": ("triangle", [0, 1, 2], [0, 2, 1]),
-    "quadrilateral": ("quad", [0, 1, 3, 2], [0, 2, 3, 1]),
-    "tetrahedron": ("tetra", [0, 1, 2, 3], [0, 2, 1, 3]),
-    "hexahedron": ("hexahedron", [0, 1, 3, 2, 4, 5, 7, 6], [0, 2, 3, 1, 4, 6, 7, 5]),
-}
 
 
-def check_output(path: Path, inputs: Sequence[Path]) -> None:
+def check_output(path: Path, inputs: Sequence[Path], layout: Layout) -> None:
     if path.suffix.lower() not in SUFFIXES:
         raise InputError(f"{path}: the output's name must end in one of {', '.join(SUFFIXES)}")
     if any(path.resolve() == source.resolve() for source in inputs):
         raise InputError(f"{path}: is an input too; choose another name for the output")
+    if path.suffix.lower() == ".npy" and layout.states.named:
+        raise InputError(f"{path}: holds one array, and there are several states; use .npz")
 
 
 def write_fields(
-    path: Path, mesh: Mesh, fields: dict[str, Array], numbers: dict[str, Any], single: bool
+    path: Path, layout: Layout, rows: dict[str, Array], numbers: dict[str, Any], single: bool
 ) -> None:
-    """Each field is a batch, of shape (samples, nodes) or (samples, nodes, components).
+    """`rows` holds flat batches: u, and perhaps m and predicted.
 
     An .npy or .csv file gets u alone, a ParaView file all fields, an .npz file the numbers too.
     """
-    suffix, coordinates = path.suffix.lower(), mesh.points[:, : mesh.dimension]
-    arrays: dict[str, Any] = {name: batch[0] if single else batch for name, batch in fields.items()}
+    fields: dict[str, tuple[Part, Array]] = {}
+    for role, batch in rows.items():
+        for part in layout.inputs if role == "m" else layout.states:
+            marked = f"{role}.{part.name}" if layout.states.named else role
+            fields[marked if role == "predicted" else part.name] = part, batch
+    suffix = path.suffix.lower()
     with replacing(path) as scratch:
         if suffix in (".vtu", ".xdmf"):
-            _write_for_paraview(scratch, suffix, mesh, fields, single)
+            each = {
+                _numbered(name, index, single): (part, row)
+                for name, (part, batch) in fields.items()
+                for index, row in enumerate(batch)
+            }
+            write_for_paraview(scratch, suffix, layout, each)
             return
+        arrays: dict[str, Any] = {
+            name: part.of(batch[0] if single else batch) for name, (part, batch) in fields.items()
+        }
         with scratch.open("wb") as file:
             if suffix == ".npy":
-                np.save(file, arrays["u"])
+                np.save(file, arrays[layout.states.names[0]])
             elif suffix == ".npz":
-                np.savez(file, coordinates=coordinates, **arrays, **numbers)
+                arrays |= {
+                    f"points.{part.name}": part.coordinates
+                    for part, _ in fields.values()
+                    if part.is_field and part.degree != 1
+                }
+                np.savez(file, coordinates=layout.coordinates, **(numbers | arrays))
             else:
-                states = _by_sample({"u": fields["u"]}, single)
-                names = [
-                    name + part
-                    for name, u in states.items()
-                    for part in ([""] if u.ndim == 1 else [f":{i}" for i in range(u.shape[1])])
-                ]
-                header = ",".join([*"xyz"[: mesh.dimension], *names])
-                np.savetxt(
-                    file,
-                    np.column_stack([coordinates, *states.values()]),
-                    "%.17g",
-                    ",",
-                    header=header,
-                    comments="",
-                )
+                _write_csv(file, layout, rows["u"], single)
 
 
-def _by_sample(fields: dict[str, Array], single: bool) -> dict[str, Array]:
-    return {
-        name if single else f"{name}_{index}": field
-        for name, batch in fields.items()
-        for index, field in enumerate(batch)
-    }
+def _numbered(name: str, sample: int, single: bool) -> str:
+    return name if single else f"{name}_{sample}"
 
 
-def _write_for_paraview(
-    path: Path, suffix: str, mesh: Mesh, fields: dict[str, Array], single: bool
-) -> None:
-    import meshio
-
-    cell_type, order, mirrored = _VTK_CELLS[mesh.cell_type]
-    data = {}
-    for name, field in _by_sample(fields, single).items():
-        if field.ndim == 1:
-            data[name] = field
-        elif field.shape[1] <= 3:  # ParaView warps by vectors of three only
-            data[name] = np.pad(field, ((0, 0), (0, 3 - field.shape[1])))
-        else:
-            data |= {f"{name}:{index}": component for index, component in enumerate(field.T)}
-    # VTK takes a cell's orientation for the sign of its volume.
-    positive = CellMaps(mesh).orientations()[:, None] > 0
-    cells = np.where(positive, mesh.cells[:, order], mesh.cells[:, mirrored])
-    grid = meshio.Mesh(mesh.points, [(cell_type, cells.astype(np.int32))], data)
-    grid.write(path, suffix[1:], **({"data_format": "XML"} if suffix == ".xdmf" else {}))
+def _write_csv(file: BinaryIO, layout: Layout, u: Array, single: bool) -> None:
+    """A row for each point of the highest degree."""
+    grid = layout.continuous(layout.degree)
+    names, columns = [*"xyz"[: grid.dimension]], [grid.coordinates]
+    for part in layout.states:
+        same = part.degree == grid.degree
+        batch = part.of(u) if same else carried(layout.transfer(part, grid), part, u)
+        ends = [f":{index}" for index in range(part.components)] if part.components > 1 else [""]
+        names += [_numbered(part.name, i, single) + end for i in range(len(u)) for end in ends]
+        columns += list(batch)
+    header = ",".join(names)
+    np.savetxt(
+        file, np.column_stack(columns), "%.17g", ",", header=header, comments="", encoding="utf-8"
+    )

@@ -2,15 +2,21 @@
 
 from functools import partial
 from importlib import import_module
-from typing import Any
+from typing import Any, Protocol, cast
 
 from reprolab.mesh.isolation import with_own_gmsh
 from reprolab.mesh.mesh import Mesh
+from reprolab.spec.geometry import Geometry
 
 __all__ = ["Mesh", "build_mesh"]
 
 
-def build_mesh(geometry: Any) -> Mesh:
-    """Each kind of geometry is the `build` function of the module with its name."""
-    build = partial(import_module(f"{__name__}.{geometry.kind}").build, geometry)
+class Kind(Protocol):
+    """A kind of geometry is a spec model, and the module here of its name."""
+
+    def build(self, geometry: Any) -> Mesh: ...
+
+
+def build_mesh(geometry: Geometry) -> Mesh:
+    build = partial(cast(Kind, import_module(f"{__name__}.{geometry.kind}")).build, geometry)
     return build() if geometry.kind == "grid" else with_own_gmsh(build)

@@ -6,13 +6,13 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
+from reprolab.base.text import read_text
 from reprolab.errors import InputError, naming, warn
 from reprolab.mesh.gmsh_model import empty_model, extract
 from reprolab.mesh.mesh import Mesh
 from reprolab.mesh.soundness import examine
 from reprolab.spec import limits
 from reprolab.spec.geometry import MeshFile
-from reprolab.text import read_text
 
 _HEADER = re.compile(rb"\$MeshFormat\s+(\S+)\s+([01])\s+(\d+)")
 

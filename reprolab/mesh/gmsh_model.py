@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from reprolab.arrays import Array
+from reprolab.base.arrays import Array
 from reprolab.errors import InputError, ReprolabError
 from reprolab.mesh.mesh import CELL_DIMENSIONS, FACETS, Mesh, row_keys
 from reprolab.spec import limits

@@ -8,7 +8,7 @@ from typing import Any
 import basix
 import numpy as np
 
-from reprolab.arrays import Array
+from reprolab.base.arrays import Array
 from reprolab.mesh.mesh import Mesh, row_keys
 
 _SERENDIPITY = {("quadrilateral", 8), ("hexahedron", 20)}
@@ -35,19 +35,23 @@ class CellMaps:
         """d(position)/d(local), with arguments as for `positions`."""
         return self._at(cells, local)[1]
 
-    def orientations(self) -> Array:
-        return np.sign(np.linalg.det(self.jacobians(slice(None), self.centre[None])))
+    def determinants(self) -> Array:
+        """At each cell's centre: its size beside the others, signed by its orientation."""
+        return np.asarray(np.linalg.det(self.jacobians(slice(None), self.centre[None])))
 
     def locate(self, points: Array, slack: float = 1e-6) -> tuple[Array, Array]:
         """The cell that holds each point (-1 if none is within `slack`), and the place in it."""
-        which, cells, local, outside = self.near(points)
+        holders = self._nearest_centres(points)
+        places, outside = self._pull_back(points, holders)
+        rest = np.flatnonzero(outside > 0)
+        holders[rest] = -1
+        which, cells, local, outside = self.near(points[rest])
         order = np.lexsort((cells, np.maximum(outside, 0), which))
         best = order[np.unique(which[order], return_index=True)[1]]
         # Far from the origin, coordinates are themselves rounded to a part of a cell.
         rounding = 4 * np.spacing(np.abs(points).max(initial=0)) / self._radii[cells[best]]
         best = best[outside[best] <= slack + rounding]
-        holders, places = np.full(len(points), -1), np.zeros((len(points), len(self.centre)))
-        holders[which[best]], places[which[best]] = cells[best], local[best]
+        holders[rest[which[best]]], places[rest[which[best]]] = cells[best], local[best]
         return holders, places
 
     def near(self, points: Array) -> tuple[Array, Array, Array, Array]:
@@ -81,6 +85,12 @@ class CellMaps:
         octaves = np.floor(np.log2(self._radii))
         groups = (np.flatnonzero(octaves == octave) for octave in np.unique(octaves))
         return [(KDTree(centres[cells]), cells) for cells in groups]
+
+    def _nearest_centres(self, points: Array) -> Array:
+        found = [(*tree.query(points), cells) for tree, cells in self._trees]
+        nearest = np.array([cells[index] for _, index, cells in found])
+        groups = np.argmin([distance for distance, _, _ in found], axis=0)
+        return np.asarray(nearest[groups, np.arange(len(points))])
 
     def _candidates(self, points: Array) -> Iterator[tuple[Array, Array]]:
         yield np.zeros(0, int), np.zeros(0, int)

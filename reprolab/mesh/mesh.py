@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from reprolab.arrays import Array
-from reprolab.artifact import Artifact
+from reprolab.base.arrays import Array
+from reprolab.base.artifact import Artifact
 from reprolab.spec.geometry import EVERYWHERE
 
 CELL_DIMENSIONS = {

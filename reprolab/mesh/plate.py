@@ -2,8 +2,10 @@
 
 import numpy as np
 
+from reprolab.errors import naming
 from reprolab.mesh.gmsh_model import empty_model, extract
 from reprolab.mesh.mesh import Mesh
+from reprolab.mesh.soundness import examine
 from reprolab.spec.geometry import Plate
 
 
@@ -34,7 +36,14 @@ def build(plate: Plate) -> Mesh:
         for name, curves in groups.items():
             model.addPhysicalGroup(1, curves, name=name)
         model.mesh.setSize(model.getEntities(0), plate.mesh_size / unit)
+        for circle, size in zip(circles, plate.hole_sizes, strict=True):
+            model.mesh.setSize([(0, model.getAdjacencies(1, circle)[1][0])], size / unit)
         model.mesh.generate(2)
-        mesh, _ = extract(model)
+        if plate.curved:
+            model.mesh.setOrder(2)
+        mesh, numbers = extract(model)
+    if plate.curved:
+        with naming("geometry: a hole needs a smaller mesh_size to be curved"):
+            examine(mesh, numbers)
     boundaries = {name: mesh.boundaries[name] for name in groups}
     return Mesh(mesh.cell_type, mesh.nodes, unit * mesh.all_points, mesh.all_cells, boundaries)

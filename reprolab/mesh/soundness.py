@@ -5,11 +5,11 @@ from collections.abc import Iterator
 import basix
 import numpy as np
 
-from reprolab.arrays import Array
+from reprolab.base.arrays import Array
+from reprolab.base.text import place
 from reprolab.errors import InputError
 from reprolab.mesh.mapping import CellMaps
 from reprolab.mesh.mesh import FACETS, Mesh, row_keys
-from reprolab.text import place
 
 _ACROSS = 1e-4  # of a cell: how far beyond the boundary another body is looked for
 _JOIN = "in Gmsh, join the bodies with BooleanFragments or Coherence, and mesh again"

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from reprolab.arrays import Array
+from reprolab.base.arrays import Array
 
 
 @dataclass(frozen=True)

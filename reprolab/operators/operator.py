@@ -1,39 +1,25 @@
 """A neural operator: fixed affine maps around a trainable core."""
 
 from dataclasses import dataclass
-from importlib import import_module
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from reprolab.arrays import Array
+from reprolab.base.arrays import Array
+from reprolab.fields.layout import Layout
+from reprolab.operators.kinds import Shape, build_core
 from reprolab.spec.model import Spec
 
 
 @dataclass(frozen=True)
-class Shape:
-    """What a core is built for: it maps (batch, inputs) to (batch, outputs)."""
-
-    inputs: int
-    outputs: int
-    points: Array  # (nodes, dim)
-    components: int
-
-
-def build_core(spec: Spec, shape: Shape) -> nn.Module:
-    """Each kind of network is the `build` function of the module in `kinds` with its name."""
-    core: nn.Module = import_module(f"{__package__}.kinds.{spec.network.kind}").build(spec, shape)
-    return core
-
-
-@dataclass(frozen=True)
 class Frame:
-    """Centring, projection on the rows of `basis` if there is one, and one scalar scale."""
+    """Centring, division by `units` and projection on `basis` where given, and one scale."""
 
     mean: Array
     basis: Array | None
     scale: float
+    units: Array | None = None  # make several inputs, or several states, alike in size
 
     @property
     def size(self) -> int:
@@ -41,6 +27,7 @@ class Frame:
 
     def arrays(self, prefix: str) -> dict[str, Array]:
         basis = {} if self.basis is None else {f"{prefix}.basis": self.basis.astype(np.float32)}
+        basis |= {} if self.units is None else {f"{prefix}.units": self.units}
         return {f"{prefix}.mean": self.mean, f"{prefix}.scale": np.array(self.scale), **basis}
 
     @classmethod
@@ -49,18 +36,17 @@ class Frame:
             arrays[f"{prefix}.mean"],
             arrays.get(f"{prefix}.basis"),
             float(arrays[f"{prefix}.scale"]),
+            arrays.get(f"{prefix}.units"),
         )
 
 
 class Operator:
     """Maps rows of the input field to rows of u, on the CPU, from stored arrays."""
 
-    def __init__(self, spec: Spec, points: Array, arrays: dict[str, Array]) -> None:
+    def __init__(self, spec: Spec, layout: Layout, arrays: dict[str, Array]) -> None:
         self.input, self.output = (Frame.from_arrays(arrays, name) for name in ("input", "output"))
         with torch.random.fork_rng(devices=[]):  # loading must not disturb a caller's seed
-            self.core = build_core(
-                spec, Shape(self.input.size, self.output.size, points, spec.problem.components)
-            )
+            self.core = build_core(spec, Shape(self.input.size, self.output.size, layout))
         weights = {
             name.removeprefix("core."): array
             for name, array in arrays.items()
@@ -83,19 +69,21 @@ class Operator:
         """The nearest states that the output basis can express."""
         if self.output.basis is None:
             return states
-        return np.asarray(
-            (states - self.output.mean) @ self.output.basis.T @ self.output.basis + self.output.mean
-        )
+        mean, basis, units = self.output.mean, self.output.basis, self.output.units
+        units = np.ones(()) if units is None else units
+        return np.asarray((states - mean) / units @ basis.T @ basis * units + mean)
 
     @torch.inference_mode()
     def _deviation(self, fields: Array) -> Array:
         centred = np.subtract(
             fields, self.input.mean, out=np.empty(fields.shape, np.float32), casting="same_kind"
         )
+        if self.input.units is not None:
+            centred /= self.input.units
         x = torch.from_numpy(centred)
         if self.input.basis is not None:
             x = x @ torch.from_numpy(self.input.basis).T
         y: Tensor = self.core(x / self.input.scale) * self.output.scale
         if self.output.basis is not None:
             y = y @ torch.from_numpy(self.output.basis)
-        return y.numpy()
+        return y.numpy() if self.output.units is None else y.numpy() * self.output.units

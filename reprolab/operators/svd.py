@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from reprolab.arrays import Array
+from reprolab.base.arrays import Array
 
 type Blocks = Callable[[], Iterable[Array]]
 

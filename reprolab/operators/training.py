@@ -17,10 +17,10 @@ from lightning.pytorch.plugins.environments import LightningEnvironment  # type:
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 from torch import Tensor, nn
 
-from reprolab.arrays import Array
+from reprolab.base.arrays import Array
 from reprolab.errors import InputError, ReprolabError
+from reprolab.operators.kinds import Shape, build_core
 from reprolab.operators.objective import Examples, Objective
-from reprolab.operators.operator import Shape, build_core
 from reprolab.spec.model import Spec
 from reprolab.spec.network import AdamW, Lbfgs
 

@@ -1,1 +1,1 @@
-"""Provenance, tracked runs and verification. MLflow lives here."""
+"""Tracked runs and stored models. MLflow lives here."""

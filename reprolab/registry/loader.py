@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import Any
 
 ARCHIVE = "reprolab.zip"
+_VERSION_FILE = "base/version.py"
 
 
 def _version(source: str) -> list[int]:
@@ -27,14 +28,13 @@ def _installed_version() -> list[int]:
     found = find_spec("reprolab")
     if found is None or found.origin is None:
         return []
-    first = Path(found.origin)
-    ours = (first.parent / "registry" / "model.py").is_file()
-    return _version(first.read_text(encoding="utf-8")) if ours else []
+    file = Path(found.origin).parent / _VERSION_FILE
+    return _version(file.read_text(encoding="utf-8")) if file.is_file() else []
 
 
 def _load_pyfunc(path: str) -> Any:
     with zipfile.ZipFile(Path(path, ARCHIVE)) as archive:
-        carried = _version(archive.read("reprolab/__init__.py").decode())
+        carried = _version(archive.read(f"reprolab/{_VERSION_FILE}").decode())
         if "reprolab" not in sys.modules and _installed_version() < carried:
             folder = tempfile.mkdtemp(prefix="reprolab-")
             atexit.register(shutil.rmtree, folder, ignore_errors=True)

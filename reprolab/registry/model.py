@@ -6,20 +6,25 @@ from typing import Any
 
 import numpy as np
 
-from reprolab.api import load_surrogate
 from reprolab.errors import DamagedFileError, ReprolabError, SolveError
 from reprolab.registry.store import ARTIFACTS, DATABASE, open_store
 from reprolab.registry.tracking import track
 from reprolab.study.record import RECORD, read_record
+from reprolab.study.stored import chosen
+from reprolab.study.surrogate import Surrogate
 
 
 class _Model:
     def __init__(self, folder: str) -> None:
-        self.surrogate = load_surrogate(folder)
+        stored = chosen(Path(folder), None)
+        self.surrogate, self._inputs = Surrogate(stored), set(stored.spec.laws)
 
     def predict(self, m: Any, params: dict[str, Any] | None = None) -> Any:
         """A tolerance of 0 stands for one Newton step."""
-        options, fields = params or {}, np.asarray(m)
+        options, fields = params or {}, m
+        if hasattr(m, "columns"):  # a DataFrame: a column for each input, or for each node
+            by_name = {name: np.array(m[name].tolist()) for name in m.columns}
+            fields = by_name if self._inputs == set(m.columns) else np.asarray(m)
         guess = self.surrogate(fields)
         if not options.get("correct", True):
             return guess

@@ -7,9 +7,9 @@ from importlib import metadata
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from reprolab.files import write_bytes
+from reprolab.base.files import write_bytes
+from reprolab.base.source import source_archive
 from reprolab.registry import loader
-from reprolab.source import source_archive
 from reprolab.spec.model import Spec
 from reprolab.study.plan import USER_FILES
 from reprolab.study.record import RunRecord
@@ -19,8 +19,17 @@ MODEL_FORMAT = "2"  # format 1 asked an index for `reprolab`, which there is ano
 DATA = "surrogate"
 _LOADER = "reprolab_model_loader"
 _LIBRARIES = (
-    *("cffi", "dolfinx-solver-real", "filelock", "mlflow", "numpy", "pydantic", "ruamel.yaml"),
-    *("scipy", "setuptools", "torch"),
+    *(
+        "cffi",
+        "dolfinx-solver-real",
+        "fenics-basix",
+        "filelock",
+        "mlflow",
+        "numpy",
+        "pydantic",
+        "ruamel.yaml",
+    ),
+    *("pandas", "scipy", "setuptools", "torch"),
 )
 
 

@@ -7,6 +7,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+import pandas as pd
+
 from reprolab.errors import ReprolabError
 from reprolab.registry.store import Store
 from reprolab.spec.study import Study
@@ -18,15 +20,17 @@ NAMES_TAG = "reprolab.names"  # quantities whose names MLflow would refuse, by t
 
 
 @dataclass(frozen=True)
-class Run:
-    number: int
-    name: str
-    labels: dict[str, Any]
-    params: dict[str, str]
-    metrics: dict[str, float]
-    published: str | None  # the paper's example that it repeats, if any
-    problem: str = ""  # the same for runs that learn the same problem
-    revision: int = FIRST
+class Runs:
+    """A study's runs, as frames with a row for each."""
+
+    about: pd.DataFrame  # number, run, revision, problem, and the paper's example if it is one
+    labels: pd.DataFrame  # what the sweep gave it
+    params: pd.DataFrame
+    metrics: pd.DataFrame
+
+    @property
+    def index(self) -> pd.Index:
+        return self.about.index
 
 
 def all_runs(store: Store, experiment: str) -> Iterator[Any]:
@@ -41,7 +45,7 @@ def all_runs(store: Store, experiment: str) -> Iterator[Any]:
             return
 
 
-def current_runs(store: Store, study: Study, plans: list[Plan], record: Record | None) -> list[Run]:
+def current_runs(store: Store, study: Study, plans: list[Plan], record: Record | None) -> Runs:
     """One finished run for each network of the present spec, the recorded one if there is one."""
     recorded = {run["id"] for run in record["runs"]} if record else set()
     by_key: dict[str, Any] = {}
@@ -65,24 +69,22 @@ def current_runs(store: Store, study: Study, plans: list[Plan], record: Record |
             f"{study.name}: no finished run of the present spec for:{listed}\n"
             f"Make them with: {shlex.join(command)}"
         )
-    return [_run(by_key[plan.key], plan.number, plan.labels) for plan in plans]
+    return _frames([by_key[plan.key] for plan in plans], [plan.labels for plan in plans])
 
 
-def last_runs(store: Store, name: str, record: Record | None) -> list[Run]:
+def last_runs(store: Store, name: str, record: Record | None) -> Runs:
     """The runs that were current when the study was last logged, for when its spec is gone."""
     current = [run for run in finished_runs(store, name) if run.data.tags.get("current") == "true"]
     if record is not None:  # a shared server holds other labs' too
         recorded = {run["id"] for run in record["runs"]}
         current = [run for run in current if run.data.tags["reprolab.id"] in recorded]
-    runs = [
-        _run(run, int(run.data.tags["number"]), json.loads(run.data.tags["reprolab.labels"]))
-        for run in current
-    ]
-    if not runs or sorted(run.number for run in runs) != list(range(1, len(runs) + 1)):
+    numbered = {int(run.data.tags["number"]): run for run in current}
+    if not current or sorted(numbered) != list(range(1, len(current) + 1)):
         raise ReprolabError(
             f"{name}: its spec is gone, and the tracked runs do not make up one study"
         )
-    return sorted(runs, key=lambda run: run.number)
+    runs = [numbered[number] for number in sorted(numbered)]
+    return _frames(runs, [json.loads(run.data.tags["reprolab.labels"]) for run in runs])
 
 
 def tracked_sources(store: Store) -> dict[str, Source]:
@@ -101,23 +103,30 @@ def finished_runs(store: Store, name: str) -> list[Any]:
     return [run for run in runs if run.info.status == "FINISHED" and "reprolab.id" in run.data.tags]
 
 
-def _run(tracked: Any, number: int, labels: dict[str, Any]) -> Run:
-    tags = tracked.data.tags
-    names = json.loads(tags.get(NAMES_TAG, "{}"))
-    # SQL stores keep an infinity as the largest float.
-    metrics = {
-        "/".join(names.get(part, part) for part in name.split("/")): value * math.inf
-        if abs(value) > 1e308
-        else value
+def _frames(tracked: list[Any], labels: list[dict[str, Any]]) -> Runs:
+    """`tracked` are in the order of their numbers."""
+    about = [
+        {
+            "number": number,
+            "run": run.info.run_name,
+            "revision": int(run.data.tags.get("reprolab.revision", FIRST)),
+            "problem": run.data.tags.get("reprolab.problem", ""),
+            "published": run.data.tags.get("reprolab.published", ""),
+        }
+        for number, run in enumerate(tracked, 1)
+    ]
+    metrics = pd.DataFrame(map(_metrics, tracked))
+    return Runs(
+        pd.DataFrame(about),
+        pd.DataFrame(labels, index=metrics.index, dtype=object),
+        pd.DataFrame([run.data.params for run in tracked]),
+        metrics.mask(metrics.abs() > 1e308, metrics * math.inf),  # as SQL stores keep an infinity
+    )
+
+
+def _metrics(tracked: Any) -> dict[str, float]:
+    names = json.loads(tracked.data.tags.get(NAMES_TAG, "{}"))
+    return {
+        "/".join(names.get(part, part) for part in name.split("/")): value
         for name, value in tracked.data.metrics.items()
     }
-    return Run(
-        number,
-        tracked.info.run_name,
-        labels,
-        tracked.data.params,
-        metrics,
-        tags.get("reprolab.published") or None,
-        tags.get("reprolab.problem", ""),
-        int(tags.get("reprolab.revision", FIRST)),
-    )

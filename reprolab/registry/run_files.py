@@ -4,7 +4,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
-from reprolab.files import write_bytes, write_json
+from reprolab.base.files import write_bytes, write_json
 from reprolab.registry.packaging import DATA, MODEL_FORMAT, gather_data, save_model
 from reprolab.study.record import RunRecord
 

@@ -12,8 +12,8 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
+from reprolab.base.files import PARTIAL, exclusive, fingerprint, replacing
 from reprolab.errors import ReprolabError
-from reprolab.files import PARTIAL, exclusive, fingerprint, replacing
 
 DATABASE = "mlflow.db"
 ARTIFACTS = "mlruns"
@@ -22,6 +22,7 @@ QUIET_AND_PRIVATE = {"MLFLOW_DISABLE_TELEMETRY": "true", "MLFLOW_DISABLE_AGENT_H
 _DEFAULTS = {
     **QUIET_AND_PRIVATE,
     "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "2",
+    "MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR": "false",
     "MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT": "true",
 }
 _PATH_COLUMNS = (

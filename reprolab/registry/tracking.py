@@ -6,14 +6,14 @@ from itertools import batched
 from pathlib import Path
 from typing import Any
 
-from reprolab.files import fingerprint
+from reprolab.base.files import fingerprint
+from reprolab.base.progress import Progress
 from reprolab.registry.queries import NAMES_TAG, all_runs
 from reprolab.registry.run_files import has_model, log_files, repack
 from reprolab.registry.store import ARTIFACTS, Store
 from reprolab.registry.versions import register
-from reprolab.report.published import example_of
 from reprolab.spec.model import flatten, physics
-from reprolab.study.progress import Progress
+from reprolab.study.published import example_of
 from reprolab.study.record import Record, RunRecord, run_metrics
 from reprolab.study.revisions import FIRST
 from reprolab.study.stored import find

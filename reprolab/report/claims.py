@@ -1,12 +1,12 @@
 """The paper's claims as measures with thresholds, applied to our runs and to its own tables."""
 
-from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
 from statistics import geometric_mean
-from typing import Any
 
-type Rows = list[dict[str, float]]
+import pandas as pd
+
+type Rows = pd.DataFrame
 
 
 @dataclass(frozen=True)
@@ -19,21 +19,17 @@ class Claim:
     examples: tuple[str, ...] = ("square", "topology")
 
 
-def _gain(rows: Rows, before: str = "nn_mean", after: str = "corrected_mean") -> list[float]:
-    return [row[before] / row[after] for row in rows]
+def _gain(rows: Rows, before: str = "nn_mean", after: str = "corrected_mean") -> pd.Series:
+    return rows[before] / rows[after]
 
 
-def _effects(rows: Rows, varied: tuple[str, ...], fixed: tuple[str, ...]) -> list[float]:
+def _effects(rows: Rows, varied: list[str], fixed: list[str]) -> pd.Series:
     """The error at the least of the `varied` sizes over that at the greatest, all else equal."""
-    groups: dict[Any, Rows] = defaultdict(list)
-    for row in sorted(rows, key=lambda row: [row[size] for size in varied]):
-        groups[tuple(row[size] for size in fixed)].append(row)
-    return [
-        group[0]["nn_mean"] / group[-1]["nn_mean"] for group in groups.values() if len(group) > 1
-    ]
+    errors = rows.sort_values(varied, kind="stable").groupby(fixed)["nn_mean"]
+    return (errors.first() / errors.last())[errors.size() > 1]
 
 
-_RANKS, _SAMPLES, _SECOND = ("input_rank", "output_rank"), ("samples",), ("topology",)
+_RANKS, _SAMPLES, _SECOND = ["input_rank", "output_rank"], ["samples"], ("topology",)
 CLAIMS = (
     Claim(
         "Correcting improves every network",
@@ -52,7 +48,7 @@ CLAIMS = (
     Claim(
         "With 256 samples the corrected error is below 0.1%",
         "greatest corrected mean error at N = 256, %",
-        lambda rows: max(row["corrected_mean"] for row in rows if row["samples"] == 256),
+        lambda rows: max(rows["corrected_mean"][rows["samples"] == 256]),
         0.1,
         False,
         ("square",),
@@ -75,9 +71,7 @@ CLAIMS = (
     Claim(
         "No rank or sample size reaches the corrector's accuracy",
         "best plain over worst corrected mean error",
-        lambda rows: (
-            min(row["nn_mean"] for row in rows) / max(row["corrected_mean"] for row in rows)
-        ),
+        lambda rows: min(rows["nn_mean"]) / max(rows["corrected_mean"]),
         1,
         True,
     ),
@@ -91,7 +85,7 @@ CLAIMS = (
     Claim(
         "The corrected error is quadratic in the guess's",
         "greatest distance of the fitted order from 2",
-        lambda rows: max(abs(row["corrector_order"] - 2) for row in rows),
+        lambda rows: max(abs(rows["corrector_order"] - 2)),
         0.2,
         False,
     ),
@@ -105,7 +99,7 @@ CLAIMS = (
     Claim(
         "Plain networks give minimizers with high error",
         "least minimizer error, %",
-        lambda rows: min(row["design_nn"] for row in rows),
+        lambda rows: min(rows["design_nn"]),
         50,
         True,
         _SECOND,
@@ -113,7 +107,7 @@ CLAIMS = (
     Claim(
         "Corrected minimizers are within 7%",
         "greatest corrected minimizer error, %",
-        lambda rows: max(row["design_corrected"] for row in rows),
+        lambda rows: max(rows["design_corrected"]),
         7,
         False,
         _SECOND,
@@ -129,7 +123,7 @@ CLAIMS = (
 )
 
 
-def judge(example: str, ours: Rows, paper: Rows) -> list[dict[str, Any]]:
+def judge(example: str, ours: Rows, paper: Rows) -> Rows:
     verdicts = []
     for claim in CLAIMS:
         if example in claim.examples:
@@ -151,11 +145,11 @@ def judge(example: str, ours: Rows, paper: Rows) -> list[dict[str, Any]]:
                     "paper": _value(claim, paper),
                 }
             )
-    return verdicts
+    return pd.DataFrame(verdicts)
 
 
 def _value(claim: Claim, rows: Rows) -> float | None:
     try:
-        return claim.compute(rows)
+        return float(claim.compute(rows.dropna(axis="columns")))
     except (KeyError, ValueError, ZeroDivisionError):  # these rows lack what the claim is about
         return None

@@ -5,8 +5,9 @@ from pathlib import Path
 from typing import Any
 
 import jinja2
+import pandas as pd
 
-from reprolab.files import write_text
+from reprolab.base.files import write_text
 from reprolab.report.figures import CAPTIONS
 from reprolab.report.formats import Table
 from reprolab.spec.model import distinct_values
@@ -34,10 +35,13 @@ def write_page(root: Path, record: Record, tables: list[Table], verdict: list[st
     ]
     page = template.render(
         record=record,
+        norms=sorted({run["spec"]["evaluation"].get("norm", "nodal l2") for run in record["runs"]}),
         verdict=verdict,
         tables={Path(table.name).name: table for table in tables},
         figures=figures,
-        hashes=Table("", "Hashes", "Of the resolved spec and of each stored result.", hashes),
+        hashes=Table(
+            "", "Hashes", "Of the resolved spec and of each stored result.", pd.DataFrame(hashes)
+        ),
         settings=_listing(
             "Settings", "The resolved spec.", [run["spec"] for run in record["runs"]]
         ),
@@ -55,5 +59,5 @@ def _listing(title: str, caption: str, nested: list[dict[str, Any]]) -> Table:
         "",
         title,
         caption,
-        [{"field": name, "value": value} for name, value in distinct_values(nested).items()],
+        pd.DataFrame(distinct_values(nested).items(), columns=["field", "value"]),
     )

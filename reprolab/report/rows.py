@@ -1,17 +1,14 @@
 """The rows of each table, from tracked runs."""
 
-import math
-from collections import defaultdict
+import re
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from reprolab.registry.queries import Run
+from reprolab.registry.queries import Runs
 from reprolab.report.claims import judge
-from reprolab.report.published import NETWORKS, SIZES, published_row
-
-type Row = dict[str, Any]
+from reprolab.study.published import NETWORKS, SIZES, published_row
 
 ERRORS = ("nn_min", "nn_max", "nn_mean", "corrected_min", "corrected_max", "corrected_mean")
 MINIMIZERS = ("design_nn", "design_corrected", "state_nn", "state_corrected")
@@ -38,134 +35,130 @@ _COSTS = (
 )
 _WAYS = ("true", "nn", "corrected", "previous")
 _SETS = {"test": "", "out of distribution": "ood_"}
-_COUNTS = ("samples", "count", "violations", "break_even")
+_COUNTS = re.compile("samples|count|violations|break_even")
 
 
-def headline(runs: list[Run]) -> list[Row]:
-    rows = []
-    for run in runs:
-        row, paper = _identity(run), published_row(run.published, run.params) or {}
-        for name in HEADLINE:
-            if name in run.metrics:
-                row |= {name: run.metrics[name], f"paper_{name}": paper.get(name)}
-        rows.append(row | _values(run, ["mean_corrected_mean"]) | {"run": run.name})
-    return rows
+def headline(runs: Runs) -> pd.DataFrame:
+    paper = _paper(runs).reindex(runs.index, columns=HEADLINE).add_prefix("paper_")
+    both = _values(runs, HEADLINE).join(paper)
+    pairs = both[[column for name in HEADLINE for column in (name, f"paper_{name}")]]
+    return _table(runs, _identity(runs), pairs.join(_values(runs, ["mean_corrected_mean"])))
 
 
-def accuracy(runs: list[Run], prefix: str = "") -> list[Row]:
-    return _each(runs, _ACCURACY, prefix)
+def accuracy(runs: Runs, prefix: str = "") -> pd.DataFrame:
+    return _table(runs, _identity(runs), _values(runs, _ACCURACY, prefix))
 
 
-def costs(runs: list[Run]) -> list[Row]:
-    return [
-        {name: "never" if value == math.inf else value for name, value in row.items()}
-        for row in _each(runs, _COSTS, "cost_")
-    ]
+def costs(runs: Runs) -> pd.DataFrame:
+    return _table(runs, _identity(runs), _values(runs, _COSTS, "cost_").replace(np.inf, "never"))
 
 
-def minimizers(runs: list[Run]) -> list[Row]:
+def minimizers(runs: Runs) -> pd.DataFrame:
     compliances = [f"compliance_{way}" for way in (*_WAYS, "uniform")]
-    names = (*MINIMIZERS, "design_previous", "state_previous", *compliances)
-
-    def stop(run: Run, way: str) -> str:
-        cause = "tolerance" if run.metrics[f"converged_{way}"] else "limit"
-        return f"{cause} at {run.metrics[f'iterations_{way}']:.0f}"
-
-    return [
-        {"number": run.number, **_values(run, names)}
-        | {f"stop_{way}": stop(run, way) for way in _WAYS}
-        | {"run": run.name}
-        for run in runs
-        if "design_nn" in run.metrics
-    ]
-
-
-def estimates(runs: list[Run]) -> list[Row]:
-    return [
-        {"number": run.number, "set": name, **_values(run, _ESTIMATES, prefix), "run": run.name}
-        for name, prefix in _SETS.items()
-        for run in runs
-        if f"{prefix}nn_mean" in run.metrics
-    ]
-
-
-def quantities(runs: list[Run]) -> list[Row]:
-    return [
-        {"number": run.number, "quantity": name, "set": label}
-        | _values(run, _QUANTITY, f"{prefix}quantity/{name}/")
-        | {"run": run.name}
-        for label, prefix in _SETS.items()
-        for run in runs
-        for name in sorted(
-            {key.split("/")[1] for key in run.metrics if key.startswith(f"{prefix}quantity/")}
+    values = _values(runs, (*MINIMIZERS, "design_previous", "state_previous", *compliances))
+    for way in _WAYS:
+        ends = _values(runs, (f"converged_{way}", f"iterations_{way}")).dropna()
+        values[f"stop_{way}"] = pd.Series(
+            [f"{'tolerance' if met else 'limit'} at {count:.0f}" for met, count in ends.to_numpy()],
+            ends.index,
         )
-    ]
+    return _table(runs, runs.about[["number"]], values)
 
 
-def seeds(runs: list[Run]) -> list[Row]:
-    groups: dict[Any, list[Run]] = defaultdict(list)
-    for run in runs:
-        others = (label for label in run.labels.items() if not label[0].endswith(".seed"))
-        groups[tuple(others)].append(run)
-    rows = []
-    for labels, group in groups.items():
-        if len(group) > 1:
-            row: Row = {**dict(labels), "seeds": len(group)}
-            for name in HEADLINE:
-                if values := [run.metrics[name] for run in group if name in run.metrics]:
-                    row[name] = float(np.mean(values))
-                    row[f"{name}_std"] = float(np.std(values, ddof=1))
-            rows.append(row | {"runs": "; ".join(run.name for run in group)})
-    return rows
+def estimates(runs: Runs) -> pd.DataFrame:
+    return _stacked(
+        _table(runs, runs.about[["number"]].assign(set=name), _values(runs, _ESTIMATES, prefix))
+        for name, prefix in _SETS.items()
+    )
 
 
-def against_paper(runs: list[Run]) -> list[Row]:
-    rows = []
-    for run, paper in _with_paper(runs):
-        row = _identity(run)
-        for name in ("nn_mean", "corrected_mean", *MINIMIZERS):
-            if (ours := run.metrics.get(name)) is not None:
-                row[f"ours_{name}"], row[f"paper_{name}"] = ours, paper[name]
-                row[f"ratio_{name}"] = ours / paper[name]
-        rows.append(row | {"run": run.name})
-    return rows
+def quantities(runs: Runs) -> pd.DataFrame:
+    return _by_name(runs, "quantity", _QUANTITY)
 
 
-def claims(runs: list[Run]) -> list[Row]:
-    rows = []
-    for example in dict.fromkeys(str(run.published) for run, _ in _with_paper(runs)):
-        pairs = _with_paper([run for run in runs if run.published == example])
-        ours = [run.metrics | _sizes(run) for run, _ in pairs]
-        if len({paper["number"] for _, paper in pairs}) == NETWORKS:  # they speak of all of them
-            rows += judge(example, ours, [paper for _, paper in pairs])
-    return rows
+def states(runs: Runs) -> pd.DataFrame:
+    return _by_name(runs, "state", ("nn_mean", "nn_max", "corrected_mean", "corrected_max"))
 
 
-def _with_paper(runs: list[Run]) -> list[tuple[Run, Row]]:
-    return [(run, paper) for run in runs if (paper := published_row(run.published, run.params))]
+def seeds(runs: Runs) -> pd.DataFrame:
+    others = [label for label in runs.labels if not label.endswith(".seed")]
+    frame = pd.concat([runs.labels[others], _values(runs, HEADLINE), runs.about["run"]], axis=1)
+    groups = frame.groupby(others or (lambda _: 0), sort=False)
+    statistics = {"seeds": ("run", "size")}
+    for name in HEADLINE:
+        statistics |= {name: (name, "mean"), f"{name}_std": (name, "std")}
+    found = groups.agg(**statistics, runs=("run", "; ".join)).reset_index(drop=not others)
+    return found[found["seeds"] > 1]
 
 
-def _each(runs: list[Run], names: tuple[str, ...], prefix: str) -> list[Row]:
-    return [
-        _identity(run) | _values(run, names, prefix) | {"run": run.name}
-        for run in runs
-        if prefix + names[0] in run.metrics
-    ]
+def against_paper(runs: Runs) -> pd.DataFrame:
+    names = ("nn_mean", "corrected_mean", *MINIMIZERS)
+    paper = _paper(runs).reindex(columns=names)
+    ours = _values(runs, names).loc[paper.index]
+    sides = {"ours": ours, "paper": paper.where(ours.notna()), "ratio": ours / paper}
+    columns = {f"{side}_{name}": frame[name] for name in names for side, frame in sides.items()}
+    return _table(runs, _identity(runs), pd.DataFrame(columns))
 
 
-def _values(run: Run, names: Iterable[str], prefix: str = "") -> Row:
-    row: Row = {name: run.metrics.get(prefix + name) for name in names}
-    for name, value in row.items():
-        if value is not None and math.isfinite(value) and any(word in name for word in _COUNTS):
-            row[name] = int(value)
-    return row
+def claims(runs: Runs) -> pd.DataFrame:
+    ours = runs.metrics.join(_sizes(runs))
+    return _stacked(
+        judge(str(example), ours.loc[paper.index], paper)
+        for example, paper in _paper(runs).groupby(runs.about["published"], sort=False)
+        if paper["number"].nunique() == NETWORKS  # they speak of all of them
+    )
 
 
-def _sizes(run: Run) -> Row:
-    found = {name: run.params.get(field) for name, field in SIZES.items()}
-    return {name: None if size is None else int(size) for name, size in found.items()}
+def _by_name(runs: Runs, what: str, statistics: Iterable[str]) -> pd.DataFrame:
+    """A row for each run and each name among metrics such as quantity/<name>/<statistic>."""
+    names = sorted({key.split("/")[1] for key in runs.metrics if key.startswith(f"{what}/")})
+    return _stacked(
+        _stacked(
+            _table(
+                runs,
+                runs.about[["number"]].assign(**{what: name, "set": label}),
+                _values(runs, statistics, f"{prefix}{what}/{name}/"),
+            )
+            for name in names
+        ).sort_index(kind="stable")
+        for label, prefix in _SETS.items()
+    )
 
 
-def _identity(run: Run) -> Row:
-    others = {field: label for field, label in run.labels.items() if field not in SIZES.values()}
-    return {"number": run.number, **others, **_sizes(run)}
+def _table(runs: Runs, identity: pd.DataFrame, values: pd.DataFrame) -> pd.DataFrame:
+    """The runs that have any of the values, between what tells them apart and their names."""
+    return identity.join(values.dropna(how="all"), how="inner").join(runs.about["run"])
+
+
+def _stacked(frames: Iterable[pd.DataFrame]) -> pd.DataFrame:
+    return pd.concat([frame for frame in frames if len(frame)] or [pd.DataFrame()])
+
+
+def _values(runs: Runs, names: Iterable[str], prefix: str = "") -> pd.DataFrame:
+    values = runs.metrics.reindex(columns=[prefix + name for name in names])
+    values.columns = values.columns.str.removeprefix(prefix)
+    for name in filter(_COUNTS.search, values.columns):
+        counts = [int(value) if np.isfinite(value) else value for value in values[name]]
+        values[name] = pd.Series(counts, values.index, dtype=object)
+    return values
+
+
+def _sizes(runs: Runs) -> pd.DataFrame:
+    sizes = runs.params.reindex(columns=list(SIZES.values())).set_axis(list(SIZES), axis=1)
+    return sizes.astype(float).astype("Int64")
+
+
+def _identity(runs: Runs) -> pd.DataFrame:
+    others = runs.labels.drop(columns=list(SIZES.values()), errors="ignore")
+    return pd.concat([runs.about["number"], others, _sizes(runs)], axis=1)
+
+
+def _paper(runs: Runs) -> pd.DataFrame:
+    """The paper's figures, for the runs that have any."""
+    rows = {
+        index: published_row(runs.about.at[index, "published"], params)
+        for index, params in runs.params.iterrows()
+    }
+    return pd.DataFrame.from_dict(
+        {index: row for index, row in rows.items() if row}, orient="index"
+    )

@@ -1,8 +1,9 @@
 """What a run ends by printing: each study's headline table, and where the rest is."""
 
-import csv
 import textwrap
 from pathlib import Path
+
+import pandas as pd
 
 _HEADINGS = {
     "number": "#",
@@ -20,11 +21,10 @@ _HEADINGS = {
 def summary(roots: list[Path]) -> str:
     parts = []
     for root in roots:
-        with (root / "tables" / "headline.csv").open(encoding="utf-8", newline="") as file:
-            rows = list(csv.DictReader(file))
+        rows = pd.read_csv(root / "tables" / "headline.csv", dtype=str, keep_default_na=False)
         parts.append(
             f"\n{root.name}: mean errors in percent; the control corrects the training "
-            f"mean\n{_aligned(rows)}\n"
+            f"mean\n{_aligned(rows.drop(columns='run'))}\n"
         )
         sentences = (root / "tables" / "verdict.txt").read_text(encoding="utf-8").splitlines()
         parts += [
@@ -37,15 +37,12 @@ def summary(roots: list[Path]) -> str:
     return "\n".join([*parts, "\nBrowse and compare the runs with `reprolab ui`."])
 
 
-def _aligned(rows: list[dict[str, str]]) -> str:
-    columns = [column for column in rows[0] if column != "run"]
+def _aligned(rows: pd.DataFrame) -> str:
     headings = [
         "(paper)" if column.startswith("paper_") else _HEADINGS.get(column, column)
-        for column in columns
+        for column in rows
     ]
-    lines = [headings, *([_short(row[column]) for column in columns] for row in rows)]
-    widths = [max(map(len, cells)) for cells in zip(*lines, strict=True)]
-    return "\n".join("  ".join(map(str.rjust, line, widths)) for line in lines)
+    return str(rows.map(_short).to_string(index=False, header=headings))
 
 
 def _short(cell: str) -> str:

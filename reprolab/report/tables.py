@@ -4,14 +4,16 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from reprolab.files import write_text
-from reprolab.registry.queries import Run
+import pandas as pd
+
+from reprolab.base.files import write_text
+from reprolab.registry.queries import Runs
 from reprolab.report import rows
 from reprolab.report.formats import FORMATS, Table
-from reprolab.report.published import CITATION, SIZES
+from reprolab.study.published import CITATION, SIZES
 
 _ACCURACY = (
-    "Relative l2 errors in percent, over test_samples samples; low and high bound the mean (95%, "
+    "Relative errors in percent, over test_samples samples; low and high bound the mean (95%, "
     "bootstrap). Controls: the output basis's projection floor, and the corrector applied to zero "
     "and to the training mean (mean_guess, mean_corrected)."
 )
@@ -36,13 +38,18 @@ _COSTS = (
     "repay the offline cost."
 )
 _QUANTITIES = "Means over the samples; errors are absolute."
+_STATES = "Relative errors in percent. Other tables give each sample's worst state."
 _SEEDS = "Mean and standard deviation of each error in percent, across the sweep's seeds."
 NO_DESIGN = Table(
-    "minimizers", "Minimizers", "This study has no design.", [], ("number", *rows.MINIMIZERS)
+    "minimizers",
+    "Minimizers",
+    "This study has no design.",
+    pd.DataFrame(),
+    ("number", *rows.MINIMIZERS),
 )
 
 
-def build_tables(runs: list[Run]) -> list[Table]:
+def build_tables(runs: Runs) -> list[Table]:
     """Those that the study has rows for."""
     shifted = rows.accuracy(runs, "ood_")
     tables = [
@@ -54,12 +61,13 @@ def build_tables(runs: list[Run]) -> list[Table]:
         Table("tables/claims", "The paper's claims", _CLAIMS, rows.claims(runs)),
         Table("tables/published", "Ours against the paper", _PUBLISHED, rows.against_paper(runs)),
         Table("tables/out_of_distribution", "Accuracy out of distribution", _ACCURACY, shifted),
+        Table("tables/states", "Errors by state", _STATES, rows.states(runs)),
         Table("tables/estimates", "Error estimates", _ESTIMATES, rows.estimates(runs)),
         Table("tables/quantities", "Quantities of interest", _QUANTITIES, rows.quantities(runs)),
         Table("tables/costs", "Costs", _COSTS, rows.costs(runs)),
         Table("tables/seeds", "Across seeds", _SEEDS, rows.seeds(runs)),
     ]
-    return [table for table in tables if table.rows]
+    return [table for table in tables if len(table.rows)]
 
 
 def write_tables(root: Path, tables: list[Table], verdict: list[str]) -> list[Path]:
@@ -79,10 +87,9 @@ def write_tables(root: Path, tables: list[Table], verdict: list[str]) -> list[Pa
     return list(texts)
 
 
-def headline_metrics(runs: list[Run]) -> dict[str, Any]:
+def headline_metrics(runs: Runs) -> dict[str, Any]:
     """A few numbers for `dvc metrics`: each error's best and worst over the sweep."""
     return {
-        name: {"best": min(values), "worst": max(values)}
-        for name in rows.HEADLINE
-        if (values := [run.metrics[name] for run in runs if name in run.metrics])
+        name: {"best": values.min(), "worst": values.max()}
+        for name, values in runs.metrics.filter(rows.HEADLINE).items()
     }

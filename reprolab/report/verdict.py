@@ -1,16 +1,15 @@
 """What a study found, in a few sentences computed from its runs."""
 
 import math
-from collections import defaultdict
 
-from reprolab.registry.queries import Run
+import pandas as pd
+
+from reprolab.registry.queries import Runs
 from reprolab.report.formats import Table
 
 
-def verdict(runs: list[Run], tables: list[Table]) -> list[str]:
-    problems: dict[str, list[Run]] = defaultdict(list)
-    for run in runs:
-        problems[run.problem].append(run)
+def verdict(runs: Runs, tables: list[Table]) -> list[str]:
+    metrics, problems = runs.metrics, runs.about.groupby("problem", sort=False).groups
     sentences = []
     if len(problems) > 1:
         sentences.append(
@@ -18,28 +17,20 @@ def verdict(runs: list[Run], tables: list[Table]) -> list[str]:
         )
     for group in problems.values():
         sentences += _best_of(group, runs)
-    if shares := [
-        value
-        for run in runs
-        for name, value in run.metrics.items()
-        if name.endswith("_estimate_within")
-    ]:
-        share = f"{math.floor(10 * min(shares)) / 10:g}% or more of each network's samples"
+    if not math.isnan(least := metrics.filter(regex="_estimate_within$").min().min()):
+        share = f"{math.floor(10 * least) / 10:g}% or more of each network's samples"
         sentences.append(
             "Error estimates are within a factor 1.5 of the truth for "
-            f"{'every sample' if min(shares) == 100 else share}."
+            f"{'every sample' if least == 100 else share}."
         )
-    if worse := sum(
-        run.metrics.get(name, 0) for run in runs for name in ("worse_count", "ood_worse_count")
-    ):
+    if worse := metrics.filter(regex="^(ood_)?worse_count$").sum().sum():
         sentences.append(
             f"Warning: the step failed or made things worse for {worse:.0f} predictions. Correct "
             "with a tolerance."
         )
-    if designed := [run.metrics for run in runs if "design_nn" in run.metrics]:
+    if "design_nn" in metrics:
         plain, corrected, control = (
-            _span([metrics[f"design_{way}"] for metrics in designed])
-            for way in ("nn", "corrected", "previous")
+            _span(metrics[f"design_{way}"]) for way in ("nn", "corrected", "previous")
         )
         sentences.append(
             f"Minimizers are off by {plain} with the plain network, by {corrected} with the "
@@ -47,8 +38,8 @@ def verdict(runs: list[Run], tables: list[Table]) -> list[str]:
             "previous state."
         )
     for claims in (table.rows for table in tables if table.name == "tables/claims"):
-        tested = [row for row in claims if row["verdict"] != "not tested"]
-        failed = [row["claim"] for row in tested if row["verdict"] != "holds"]
+        tested = claims[claims["verdict"] != "not tested"]
+        failed = tested["claim"][tested["verdict"] != "holds"]
         sentences.append(
             f"{len(tested) - len(failed)} of the paper's {len(tested)} tested claims hold."
             + "".join(f' Not: "{claim}".' for claim in failed)
@@ -56,24 +47,21 @@ def verdict(runs: list[Run], tables: list[Table]) -> list[str]:
     return sentences
 
 
-def _best_of(group: list[Run], runs: list[Run]) -> list[str]:
-    best = min(group, key=lambda run: run.metrics["validation_mean"])
-    of = best.metrics
+def _best_of(group: pd.Index, runs: Runs) -> list[str]:
+    best = runs.metrics.loc[group, "validation_mean"].idxmin()
+    of, number = runs.metrics.loc[best].dropna(), runs.about.at[best, "number"]
     subject = "The network"
-    if len(group) < len(runs):
-        shared = [
-            f"{key}={label}"
-            for key, label in best.labels.items()
-            if all(run.labels[key] == label for run in group)
-        ]
-        subject = (
-            f"For {', '.join(shared) or 'one problem'}, the best network, number {best.number},"
-        )
-    elif len(runs) > 1:
-        subject = f"The best network in validation, number {best.number} of {len(runs)},"
+    if len(group) < len(runs.index):
+        labels = runs.labels.loc[group]
+        shared = [f"{key}={labels.at[best, key]}" for key in labels if labels[key].nunique() == 1]
+        subject = f"For {', '.join(shared) or 'one problem'}, the best network, number {number},"
+    elif len(group) > 1:
+        subject = f"The best network in validation, number {number} of {len(group)},"
+    worst = " (in its worst state)" * any(name.startswith("state/") for name in of.index)
     sentences = [
-        f"{subject} is off by {_percent(of['nn_mean'])} on average over {of['test_samples']:.0f} "
-        f"test samples, and by {_percent(of['corrected_mean'])} after one Newton step.",
+        f"{subject} is off by {_percent(of['nn_mean'])}{worst} on average over "
+        f"{of['test_samples']:.0f} test samples, and by {_percent(of['corrected_mean'])} after one "
+        "Newton step.",
         f"Without any network, that step gives {_percent(of['mean_corrected_mean'])} from the "
         f"training mean and {_percent(of['zero_corrected_mean'])} from zero.",
     ]
@@ -101,5 +89,5 @@ def _percent(value: float) -> str:
     return f"{value:,.{max(digits, 0)}f}%" if digits < 8 else f"{value:.1e}%"
 
 
-def _span(values: list[float]) -> str:
-    return " to ".join(dict.fromkeys(map(_percent, (min(values), max(values)))))
+def _span(values: pd.Series) -> str:
+    return " to ".join(dict.fromkeys(map(_percent, (values.min(), values.max()))))

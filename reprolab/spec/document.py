@@ -117,13 +117,18 @@ class _Reader:
         except (ValueError, KeyError, IndexError, TypeError):
             raise InputError(f"{place}: cannot read {node.value[:40]!r} as {kind}") from None
 
+    def _key(self, key: Any) -> str:
+        if isinstance(key, ScalarNode):
+            return str(key.value)
+        if key.value and all(isinstance(part, ScalarNode) for part in key.value):  # a point
+            return f"[{', '.join(part.value for part in key.value)}]"
+        raise InputError(f"{self.place(key.start_mark.line)}: a key must be a name")
+
     def _mapping(self, node: Any, location: Location) -> dict[str, Entry]:
         own: dict[str, Entry] = {}
         merged: dict[str, Entry] = {}
         for key, value in node.value:
-            if not isinstance(key, ScalarNode):
-                raise InputError(f"{self.place(key.start_mark.line)}: a key must be a name")
-            name = str(key.value)
+            name = self._key(key)
             entry = self.entry(value, key, (*location, name))
             if str(key.tag) == f"{_TAG}merge":
                 for source in entry.value if isinstance(entry.value, list) else [entry]:

@@ -1,34 +1,64 @@
 """Spec models of what is measured, and of topology optimization."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
-from pydantic import Field, Tag, ValidationInfo, field_validator
+from pydantic import Field, Tag, ValidationInfo, field_validator, model_validator
 
 from reprolab.spec.fields import (
     Count,
+    Expression,
     Index,
     Name,
     Number,
-    OfState,
     Positive,
     Section,
     Tolerance,
     by_kind,
 )
+from reprolab.spec.inputs import Input, Inputs, Prior, laws_of
 from reprolab.spec.network import Samples
-from reprolab.spec.problem import Prior
+from reprolab.spec.problem import State
 
 
-class Integral(Section):
-    """The integral of an expression over the domain or a boundary."""
+class OfOneComponent(Section):
+    state: str | None = None
+    """The state that is meant; the first unless told."""
+    component: Index = 0
+    """Its component, from 0."""
+
+
+class Integral(OfOneComponent):
+    """The integral of an expression over the domain, a region or a boundary."""
 
     kind: Literal["integral"] = "integral"
-    integrand: OfState = "u"
-    """In m, u and position."""
+    integrand: Expression = "u"
+    """In inputs, position, states and their gradients; u is the chosen state's component."""
     boundary: Name | None = None
-    """Where to integrate; the domain unless told."""
-    component: Index = 0
-    """The component of a vector state that u stands for, from 0."""
+    """A boundary to integrate over."""
+    region: Name | None = None
+    """A region of a mesh file to integrate over."""
+
+    @model_validator(mode="after")
+    def _one_place(self) -> Self:
+        if self.boundary and self.region:
+            raise ValueError("takes a boundary or a region, not both")
+        return self
+
+
+class Flux(OfOneComponent):
+    """What enters through a boundary, from the residual: for diffusion, diffusivity grad u . n."""
+
+    kind: Literal["flux"] = "flux"
+    boundary: Name
+    """The boundary."""
+
+
+class Force(OfOneComponent):
+    """The force that the fluid or solid exerts on a boundary, from the residual."""
+
+    kind: Literal["force"] = "force"
+    boundary: Name
+    """The boundary."""
 
 
 class Compliance(Section):
@@ -37,31 +67,53 @@ class Compliance(Section):
     kind: Literal["compliance"] = "compliance"
 
 
-class PointValue(Section):
-    """u at a point."""
+class PointValue(OfOneComponent):
+    """A state at a point."""
 
     kind: Literal["point"] = "point"
     at: Annotated[tuple[Number, ...], Field(min_length=1, max_length=3)]
     """The point's coordinates."""
-    component: Index = 0
-    """The component of a vector state, from 0."""
 
 
 Quantity = Annotated[
     Annotated[Integral, Tag("integral")]
     | Annotated[Compliance, Tag("compliance")]
-    | Annotated[PointValue, Tag("point")],
+    | Annotated[PointValue, Tag("point")]
+    | Annotated[Flux, Tag("flux")]
+    | Annotated[Force, Tag("force")],
     by_kind("integral"),
 ]
+
+
+def state_names(
+    integral: Integral, states: dict[str, State], dimension: int
+) -> dict[str, tuple[str, int, int | None]]:
+    """What an integrand may name, such as u_1_x: a state, a component and a derivative's axis."""
+    stems: dict[str, tuple[str, int]] = {}
+    for name, state in states.items():
+        indices = range(state.components)
+        stems |= {f"{name}_{i}": (name, i) for i in indices} if indices[1:] else {name: (name, 0)}
+    if len(states) == 1 or integral.state or stems.get("u") is None:
+        stems["u"] = integral.state or next(iter(states)), integral.component
+    axes = {"": None, **{f"_{axis}": index for index, axis in enumerate("xyz"[:dimension])}}
+    return {
+        stem + end: (*meant, axis) for stem, meant in stems.items() for end, axis in axes.items()
+    }
 
 
 class OutOfDistribution(Section):
     """A second test set, from a prior that no network has seen."""
 
-    prior: Prior
+    prior: Prior | None = None
     """The other prior. What it leaves out comes from the study's prior."""
+    inputs: Inputs | None = None
+    """Likewise, for a study with `inputs`."""
     samples: Samples = 64
     """Its size."""
+
+    @property
+    def laws(self) -> dict[str, Input]:
+        return laws_of(self.prior, self.inputs)
 
 
 class Evaluation(Section):

@@ -4,20 +4,19 @@ import ast
 import math
 import operator
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from functools import cache
 from typing import Any
 
 import numpy as np
 
+from reprolab.base.text import suggest
 from reprolab.spec import limits
-from reprolab.text import suggest
 
 # A number, a variable, or an operation followed by its operands.
 type Tree = float | str | tuple[Any, ...]
 type Operations = Mapping[str, Callable[..., Any]]
 
-VARIABLES = ("x", "y", "z", "m", "u", "w")
 ARITHMETIC: Operations = {
     "+": operator.add,
     "-": operator.sub,
@@ -43,6 +42,7 @@ NUMPY: Operations = {**ARITHMETIC, **FUNCTIONS}
 
 _ARGUMENTS = {"atan2": 2, "min": 2, "max": 2, "where": 3}
 _SYNONYMS = {"ln": "log", "arcsin": "asin", "arccos": "acos", "arctan": "atan"}
+RESERVED = {*"xyzw", "pi", *FUNCTIONS, *_SYNONYMS}
 _BINARY = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "**"}
 _COMPARISONS = {ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">="}
 _TOO_DEEP = f"nested deeper than the limit of {limits.EXPRESSION_DEPTH}"
@@ -79,10 +79,11 @@ def evaluate(tree: Tree, values: Mapping[str, Any], table: Operations = NUMPY) -
     return table[tree[0]](*(evaluate(operand, values, table) for operand in tree[1:]))
 
 
-def evaluate_at(text: str, points: Any, **fields: Any) -> Any:
+def evaluate_at(text: Tree, points: Any, /, **fields: Any) -> Any:
     """Values at `points`, of shape (nodes, 3). What is undefined comes back as NaN."""
     with np.errstate(all="ignore"):
-        value = evaluate(parse(text), {**dict(zip("xyz", points.T, strict=True)), **fields})
+        tree = parse(text) if isinstance(text, str) else text
+        value = evaluate(tree, {**dict(zip("xyz", points.T, strict=True)), **fields})
     return value + np.zeros(len(points))
 
 
@@ -105,6 +106,14 @@ def variables(text: str) -> set[str]:
     return set(occurrences(parse(text)))
 
 
+def misused_name(text: str, allowed: Collection[str]) -> str | None:
+    if not (extra := variables(text) - set(allowed)):
+        return None
+    if (name := min(extra)) in ("m", "u", "w", *"xyz"):
+        return f"'{name}' has no value here; use {', '.join(allowed)}"
+    return f"unknown name '{name}'; {suggest(name, (*allowed, 'pi'))}"
+
+
 def _convert(node: ast.expr, depth: int) -> Tree:
     if depth > limits.EXPRESSION_DEPTH:
         raise ValueError(_TOO_DEEP)
@@ -117,10 +126,8 @@ def _convert(node: ast.expr, depth: int) -> Tree:
             return _finite(float(str(number)))
         case ast.Name(id="pi"):
             return math.pi
-        case ast.Name(id=name) if name in VARIABLES:
-            return name
         case ast.Name(id=name):
-            raise ValueError(f"unknown name '{name}'; {suggest(name, (*VARIABLES, 'pi'))}")
+            return name
         case ast.UnaryOp(op=ast.UAdd()):
             return below(node.operand)
         case ast.UnaryOp(op=ast.USub()):

@@ -12,11 +12,13 @@ from pydantic import (
     Discriminator,
     Field,
     SerializerFunctionWrapHandler,
+    Tag,
+    ValidationInfo,
     WithJsonSchema,
     model_serializer,
 )
 
-from reprolab.spec.expressions import parse, variables
+from reprolab.spec.expressions import misused_name, parse
 from reprolab.spec.first_fields import FIRST_FIELDS
 
 
@@ -53,13 +55,18 @@ def _whole(value: Any) -> int:
     return int(number)
 
 
-def _expression(*allowed: str) -> Callable[[Any], str]:
-    def validate(value: Any) -> str:
+def _expression(*allowed: str, inputs: bool = True) -> Callable[[Any, ValidationInfo], str]:
+    """Names are checked where the context lists the inputs: in spec files, not in stored specs."""
+
+    def validate(value: Any, info: ValidationInfo) -> str:
         if isinstance(value, bool) or not isinstance(value, int | float | str):
             raise ValueError("expected a number or an expression")
-        if extra := variables(str(value)) - set(allowed):
-            raise ValueError(f"'{min(extra)}' has no value here; use {', '.join(allowed)}")
-        return str(value).strip()
+        parse(text := str(value).strip())
+        if info.context and allowed:
+            names = [*info.context["inputs"] * inputs, *allowed]
+            if fault := misused_name(text, names):
+                raise ValueError(fault)
+        return text
 
     return validate
 
@@ -85,10 +92,20 @@ Tolerance = Annotated[float, Field(ge=1e-14, lt=1), _NUMBER, _NUMBER_OR_TEXT]
 Count = Annotated[int, Field(ge=1, le=10**9), _WHOLE, _INTEGER_OR_TEXT]
 Index = Annotated[int, Field(ge=0, lt=2**63), _WHOLE, _INTEGER_OR_TEXT]
 
-OfPosition = Annotated[str, BeforeValidator(_expression(*"xyz")), _NUMBER_OR_TEXT]
-OfParameter = Annotated[str, BeforeValidator(_expression(*"mxyz")), _NUMBER_OR_TEXT]
-OfState = Annotated[str, BeforeValidator(_expression(*"muxyz")), _NUMBER_OR_TEXT]
-OfGaussian = Annotated[str, BeforeValidator(_expression(*"wxyz")), _NUMBER_OR_TEXT]
+Expression = Annotated[str, BeforeValidator(_expression()), _NUMBER_OR_TEXT]
+OfInputs = Annotated[str, BeforeValidator(_expression(*"xyz")), _NUMBER_OR_TEXT]
+OfState = Annotated[str, BeforeValidator(_expression(*"uxyz")), _NUMBER_OR_TEXT]
+OfGaussian = Annotated[str, BeforeValidator(_expression(*"wxyz", inputs=False)), _NUMBER_OR_TEXT]
+Vector = tuple[OfInputs, ...]
+Components = Annotated[
+    tuple[OfInputs | None, ...],
+    BeforeValidator(lambda value: value if isinstance(value, list | tuple) else [value]),
+]
+ByState = Annotated[
+    Annotated[Components, Tag("<values>")] | Annotated[dict[str, Components], Tag("<states>")],
+    Discriminator(lambda value: "<states>" if isinstance(value, dict) else "<values>"),
+    WithJsonSchema({"type": ["number", "string", "array", "object"]}),
+]
 
 # Gmsh groups may be known by number alone.
 Name = Annotated[

@@ -66,6 +66,8 @@ class Hole(Section):
     """Its centre."""
     radius: Positive
     """Its radius."""
+    mesh_size: Positive | None = None
+    """The length of a triangle's edge on its rim; the plate's unless told."""
 
 
 class Plate(Section):
@@ -78,6 +80,8 @@ class Plate(Section):
     """Holes, clear of the edge and of each other."""
     mesh_size: Positive
     """The length of a triangle's edge."""
+    curved: bool = False
+    """Whether cells on the holes follow the circles. Higher degrees need it for their order."""
 
     @field_validator("holes")
     @classmethod
@@ -109,6 +113,15 @@ class Plate(Section):
     def dimension(self) -> int:
         return 2
 
+    @model_validator(mode="after")
+    def _refined_within_limit(self) -> Self:
+        _refuse_too_large(self.nodes)
+        return self
+
+    @property
+    def hole_sizes(self) -> list[float]:
+        return [hole.mesh_size or self.mesh_size for hole in self.holes]
+
     @property
     def meshing_unit(self) -> float:
         """Gmsh's geometry kernel has absolute tolerances, so extreme sizes are scaled for it."""
@@ -120,7 +133,16 @@ class Plate(Section):
         """An estimate, from equilateral triangles."""
         area = math.prod(self.size) - sum(math.pi * hole.radius**2 for hole in self.holes)
         edge = 2 * sum(self.size) + sum(2 * math.pi * hole.radius for hole in self.holes)
-        return round(area / self.mesh_size**2 * 2 / math.sqrt(3) + edge / self.mesh_size / 2) + 4
+        refined = sum(  # sizes grow from a rim over about a third of the plate
+            2
+            * hole.radius
+            * min(self.size)
+            * max(0, 1 / size - 1 / self.mesh_size)
+            / self.mesh_size
+            for hole, size in zip(self.holes, self.hole_sizes, strict=True)
+        )
+        plain = area / self.mesh_size**2 * 2 / math.sqrt(3) + edge / self.mesh_size / 2
+        return round(plain + refined) + 4
 
     @property
     def boundary_names(self) -> list[str]:

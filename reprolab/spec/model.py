@@ -7,17 +7,19 @@ from typing import Any, Literal
 
 from pydantic import ValidationError
 
+from reprolab.base.files import file_hash, fingerprint
 from reprolab.errors import ReprolabError
-from reprolab.files import file_hash, fingerprint
 from reprolab.spec.evaluation import Design, Evaluation
 from reprolab.spec.fields import Section, WithFile
 from reprolab.spec.geometry import Geometry
+from reprolab.spec.inputs import Input, Inputs, Prior, laws_of
 from reprolab.spec.network import Data, Lbfgs, Network, Optimizer, PcaResNet
-from reprolab.spec.problem import Equation, Prior, Solver
+from reprolab.spec.problem import Equation
+from reprolab.spec.solver import Solver
 
 
 class Spec(Section):
-    """A reprolab study. Only geometry, problem and prior are required."""
+    """A reprolab study. It needs a geometry, a problem, and a prior or inputs."""
 
     version: Literal[1] = 1
     """The version of this format."""
@@ -25,8 +27,10 @@ class Spec(Section):
     """The domain and its mesh."""
     problem: Equation
     """The PDE."""
-    prior: Prior
-    """The distribution of the parameter field m."""
+    prior: Prior | None = None
+    """The law of the one input, a field named m."""
+    inputs: Inputs | None = None
+    """Any inputs by name, with their laws, in place of `prior`."""
     solver: Solver = Solver()
     """How true solutions are computed."""
     data: Data = Data()
@@ -39,6 +43,10 @@ class Spec(Section):
     """What is measured on the test samples."""
     design: Design | None = None
     """Topology optimization, if wanted."""
+
+    @property
+    def laws(self) -> dict[str, Input]:
+        return laws_of(self.prior, self.inputs)
 
     @property
     def files(self) -> dict[str, Path]:
@@ -77,8 +85,9 @@ def read_stored(portable: dict[str, Any]) -> Spec:
 
 
 def precedence(portable: dict[str, Any]) -> list[str]:
-    """The order of the Dirichlet entries: the one place where the order of keys has a meaning."""
-    return list(portable["problem"].get("dirichlet", ()))
+    """The keys whose order has a meaning: Dirichlet entries, states and inputs."""
+    problem = portable["problem"]
+    return [*problem.get("dirichlet", ()), *problem.get("states", ()), *portable.get("inputs", ())]
 
 
 def identity(portable: dict[str, Any]) -> str:
@@ -89,7 +98,8 @@ def identity(portable: dict[str, Any]) -> str:
 
 def physics(portable: dict[str, Any]) -> str:
     """The same for networks that learn one problem, whose errors can therefore be ranked."""
-    return identity({name: portable.get(name) for name in ("geometry", "problem", "prior")})
+    sections = {"geometry", "problem", "prior", "inputs"} & portable.keys()
+    return identity({name: portable[name] for name in sections})
 
 
 def portable_name(path: Path) -> Path:

@@ -1,12 +1,10 @@
-"""A geometry's size and boundary names. Only a mesh file has to be read for them."""
+"""As much of a mesh as checking a spec needs."""
 
-from dataclasses import dataclass
-from functools import lru_cache
-from typing import Any
+import math
+from dataclasses import dataclass, field
 
-import numpy as np
-
-from reprolab.spec.geometry import EVERYWHERE, MeshFile
+from reprolab.spec.inputs import FieldInput, Input
+from reprolab.spec.problem import Equation
 
 
 @dataclass(frozen=True)
@@ -19,27 +17,26 @@ class Body:
 class Outline:
     dimension: int
     nodes: int
+    cells: int
     boundary_names: list[str]
+    graded: bool = False
     bodies: tuple[Body, ...] = ()  # listed where there are several
+    regions: dict[str, frozenset[int]] = field(default_factory=dict)
 
+    def input_size(self, laws: dict[str, Input]) -> int:
+        return sum(map(self._values, laws.values()))
 
-def outline(geometry: Any) -> Outline:
-    if isinstance(geometry, MeshFile):
-        return _file_outline(geometry, geometry.path.stat().st_mtime_ns)
-    return Outline(geometry.dimension, geometry.nodes, geometry.boundary_names)
-
-
-@lru_cache(maxsize=64)
-def _file_outline(geometry: MeshFile, _modified: int) -> Outline:
-    from reprolab.mesh import build_mesh
-
-    mesh = build_mesh(geometry)
-    touched = {name: set(mesh.pieces[facets].flat) for name, facets in mesh.boundaries.items()}
-    bodies = tuple(
-        Body(
-            tuple(mesh.points[node, : mesh.dimension]),
-            frozenset([EVERYWHERE, *(name for name in touched if piece in touched[name])]),
+    def state_size(self, problem: Equation) -> int:
+        """Exact for linear elements, and close for others."""
+        side = self.nodes ** (1 / self.dimension)
+        return sum(
+            state.components * round((state.degree * (side - 1) + 1) ** self.dimension)
+            for state in problem.unknowns(self.dimension).values()
         )
-        for piece, node in enumerate(np.unique(mesh.pieces, return_index=True)[1])
-    )
-    return Outline(mesh.dimension, mesh.nodes, mesh.boundary_names, bodies if bodies[1:] else ())
+
+    def _values(self, law: Input) -> int:
+        if law.at == "cells":
+            return self.cells
+        if isinstance(law, FieldInput):
+            return self.nodes
+        return len(law.regions) or math.prod(law.blocks)

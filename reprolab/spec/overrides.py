@@ -3,12 +3,19 @@
 from collections.abc import Sequence
 from pathlib import Path
 
+from reprolab.base.text import read_text
 from reprolab.errors import InputError
 from reprolab.spec import limits
 from reprolab.spec.document import Entry, parse_yaml
-from reprolab.text import read_text
 
 _DEFAULT_KINDS = {"network": "pca_resnet", "optimizer": "lbfgs", "problem": "reaction_diffusion"}
+# Two ways to say one thing: a change that gives all of one drops the other.
+_REPLACEMENTS = (
+    (("inputs",), ("prior",)),
+    (("prior",), ("inputs",)),
+    (("length", "std"), ("gamma", "delta", "robin")),
+    (("gamma", "delta"), ("length", "std")),
+)
 
 
 def read_spec(path: Path, faults: list[str], chain: list[Path]) -> Entry:
@@ -74,6 +81,9 @@ def merge(base: Entry, change: Entry, name: str = "") -> Entry:
         kind = kept["kind"].value if "kind" in kept else _DEFAULT_KINDS.get(name)
         if kind not in (None, change.children["kind"].value):
             kept = {}
+    for new, old in _REPLACEMENTS if name not in ("parameters", "inputs") else ():
+        if all(change.children.get(key, base.holding(None)).value is not None for key in new):
+            kept = {key: entry for key, entry in kept.items() if key not in old}
     holder = base if kept else change
     for key, entry in change.children.items():
         if entry.value is None and key in kept:
@@ -81,6 +91,20 @@ def merge(base: Entry, change: Entry, name: str = "") -> Entry:
         else:
             kept[key] = merge(kept[key], entry, key) if key in kept else entry
     return holder.holding(kept)
+
+
+def with_shifted_laws_completed(root: Entry) -> Entry:
+    """What `out_of_distribution` leaves out of a prior or of inputs comes from the study's."""
+    path = ("evaluation", "out_of_distribution")
+    for name in ("prior", "inputs"):
+        evaluation = root.children.get(path[0], root.holding(None))
+        shifted = evaluation.children.get(path[1], root.holding(None))
+        if name in root.children and shifted.children.get(name, root.holding(None)).children:
+            whole = merge(root.children[name], shifted.children[name], name)
+            shifted = shifted.holding(shifted.children | {name: whole})
+            evaluation = evaluation.holding(evaluation.children | {path[1]: shifted})
+            root = root.holding(root.children | {path[0]: evaluation})
+    return root
 
 
 def _merge_items(base: Entry, change: Entry) -> Entry:

@@ -1,141 +1,196 @@
-"""Spec models of the PDE, its prior and its solver."""
+"""Spec models of the PDE."""
 
-from typing import Annotated, Any, Literal
+import re
+from collections.abc import Iterator, Mapping
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, Tag, ValidationInfo, WithJsonSchema, field_validator
+from pydantic import Field, Tag, ValidationInfo, field_validator, model_validator
 
-from reprolab.spec.expressions import variables
+from reprolab.spec.document import Location
 from reprolab.spec.fields import (
+    ByState,
     Count,
-    NonNegative,
     Number,
-    OfGaussian,
-    OfParameter,
-    OfPosition,
+    OfInputs,
     OfState,
-    Positive,
     Section,
-    Tolerance,
+    Vector,
     WithFile,
     by_kind,
 )
+from reprolab.spec.inputs import Symbol
 
-DEFAULT_QUADRATURE = 4
+type Values = tuple[str | None, ...]  # one for each component; None leaves it free
 
-Components = Annotated[
-    tuple[OfPosition | None, ...],
-    BeforeValidator(lambda value: value if isinstance(value, list | tuple) else [value]),
-    WithJsonSchema({"type": ["number", "string", "array"]}),
-]
+Degree = Annotated[Count, Field(le=3)]
+LoadSteps = Annotated[Count, Field(le=10_000)]
+_CHECKED = Field(validate_default=True)  # a default that names m needs an input of that name
 
 
-class ReactionDiffusion(Section):
+class State(Section):
+    """One unknown field, in continuous Lagrange elements."""
+
+    components: Annotated[Count, Field(le=9)] = 1
+    """Values at each point: 1 for a scalar."""
+    degree: Degree = 1
+    """The elements' degree: 1, 2 or 3."""
+
+
+class AnyProblem(Section):
+    """What every kind of problem offers."""
+
+    def unknowns(self, dimension: int) -> dict[str, State]:
+        raise NotImplementedError
+
+    def expressions(self) -> Iterator[tuple[Location, str]]:
+        """Each one in the section, with its place there."""
+        for name, value in self:
+            if name not in ("kind", "law", "function"):
+                yield from _texts((name,), value)
+
+
+def _texts(location: Location, value: Any) -> Iterator[tuple[Location, str]]:
+    if isinstance(value, str):
+        yield location, value
+    elif isinstance(value, dict | tuple):
+        for key, item in value.items() if isinstance(value, dict) else enumerate(value):
+            yield from _texts((*location, key) if isinstance(value, dict) else location, item)
+
+
+def _without_dirichlet(loads: dict[str, Any], info: ValidationInfo) -> dict[str, Any]:
+    for name in loads:
+        given = info.data.get("dirichlet", {}).get(name)
+        if isinstance(given, str) or (isinstance(given, tuple) and None not in given):
+            raise ValueError(f"'{name}' also has a Dirichlet value, which would override this")
+    return loads
+
+
+class ReactionDiffusion(AnyProblem):
     """-div(diffusivity grad u) + reaction = source."""
 
     kind: Literal["reaction_diffusion"] = "reaction_diffusion"
-    diffusivity: OfState = "m"
-    """In m, u and position. It must be positive."""
+    diffusivity: Annotated[OfState, _CHECKED] = "m"
+    """In inputs, u and position. It must be positive."""
     reaction: OfState = "0"
-    """In m, u and position."""
-    source: OfParameter = "0"
-    """In m and position."""
-    dirichlet: dict[str, OfPosition] = {}
-    """Values of u by boundary, in position. Where boundaries meet, the later entry holds."""
+    """In inputs, u and position."""
+    source: OfInputs = "0"
+    """In inputs and position."""
+    dirichlet: dict[str, OfInputs] = {}
+    """Values of u by boundary or point, in inputs and position. The later entry holds."""
     flux: dict[str, OfState] = {}
-    """diffusivity grad u . n by boundary, in m, u and position; zero where nothing is said."""
+    """diffusivity grad u . n by boundary, in inputs, u and position; zero unless told."""
+    degree: Degree = 1
+    """The elements' degree: 1, 2 or 3."""
 
-    @field_validator("flux")
-    @classmethod
-    def _one_condition_each(cls, flux: dict[str, str], info: ValidationInfo) -> dict[str, str]:
-        if both := flux.keys() & info.data.get("dirichlet", {}).keys():
-            raise ValueError(f"'{min(both)}' also has a Dirichlet value, which would override this")
-        return flux
-
-    @property
-    def components(self) -> int:
-        return 1
+    _one_condition_each = field_validator("flux")(_without_dirichlet)
 
     @property
     def load_steps(self) -> int:
         return 1
 
-    @property
-    def fixed_values(self) -> dict[str, tuple[str | None, ...]]:
-        return {name: (value,) for name, value in self.dirichlet.items()}
+    def unknowns(self, dimension: int) -> dict[str, State]:
+        return {"u": State(degree=self.degree)}
 
 
-class PythonProblem(WithFile):
+class Elasticity(AnyProblem):
+    """A solid at rest, in 3D or in plane strain. u is the displacement."""
+
+    kind: Literal["elasticity"] = "elasticity"
+    law: Literal["linear", "neo_hookean"] = "linear"
+    """Hooke's, or the energy mu/2 (tr C - d) - mu ln J + lambda/2 (ln J)^2."""
+    young: Annotated[OfInputs, _CHECKED] = "m"
+    """Young's modulus, in inputs and position."""
+    poisson: OfInputs = "0.3"
+    """Poisson's ratio, above -1 and below 0.5. Near 0.5, linear elements lock."""
+    force: Vector = ()
+    """The force on a unit of undeformed volume."""
+    dirichlet: dict[str, ByState] = {}
+    """By boundary or point: one value for all components, or a list where null leaves one free."""
+    traction: dict[str, Vector] = {}
+    """By boundary: the force on a unit of undeformed area; zero unless told."""
+    degree: Degree = 1
+    """The elements' degree: 1, 2 or 3."""
+    load_steps: LoadSteps = 1
+    """Equal steps in which a solve from zero raises the loads and the Dirichlet values."""
+
+    _one_condition_each = field_validator("traction")(_without_dirichlet)
+
+    def unknowns(self, dimension: int) -> dict[str, State]:
+        return {"u": State(components=dimension, degree=self.degree)}
+
+
+class NavierStokes(AnyProblem):
+    """Steady incompressible flow of unit density, with the states `velocity` and `pressure`."""
+
+    kind: Literal["navier_stokes"] = "navier_stokes"
+    viscosity: Annotated[OfInputs, _CHECKED] = "m"
+    """The kinematic viscosity, in inputs and position."""
+    force: Vector = ()
+    """The force on a unit of mass."""
+    dirichlet: dict[str, ByState] = {}
+    """The velocity by boundary. Elsewhere the flow leaves freely: viscosity du/dn = pressure n."""
+    degree: Annotated[Degree, Field(ge=2)] = 2
+    """The velocity's degree, 2 or 3. The pressure's is one less (Taylor-Hood)."""
+    load_steps: LoadSteps = 1
+    """Equal steps in which a solve from zero raises the force and the Dirichlet values."""
+
+    def unknowns(self, dimension: int) -> dict[str, State]:
+        return {
+            "velocity": State(components=dimension, degree=self.degree),
+            "pressure": State(degree=self.degree - 1),
+        }
+
+
+class PythonProblem(AnyProblem, WithFile):
     """Your own UFL residual. This kind runs the code in the file."""
 
     kind: Literal["python"] = "python"
     function: str = "residual"
     """Called as `function(u, v, m, domain, **parameters)`; it returns a UFL form."""
     components: Annotated[Count, Field(le=9)] = 1
-    """Values of u per node: 1 for a scalar state."""
-    dirichlet: dict[str, Components] = {}
-    """By boundary: one value for all components, or a list in which null leaves one free."""
+    """Values of u at each point: 1 for a scalar state."""
+    degree: Degree = 1
+    """The degree of u's elements: 1, 2 or 3."""
+    states: Annotated[dict[Symbol, State], Field(max_length=20)] = {}
+    """Several states by name, in place of `components` and `degree`. u and v are then dicts."""
+    dirichlet: dict[str, ByState] = {}
+    """By boundary or point: a value or a list for the first state, or those by state's name."""
     parameters: dict[str, Number] = {}
     """Numbers passed to the function by name."""
-    load_steps: Annotated[Count, Field(le=10_000)] = 1
+    load_steps: LoadSteps = 1
     """Equal steps in which a solve from zero raises the loads and the Dirichlet values."""
 
-    @field_validator("dirichlet")
-    @classmethod
-    def _one_per_component(cls, dirichlet: dict[str, Any], info: ValidationInfo) -> dict[str, Any]:
-        for name, values in dirichlet.items():
-            if len(values) not in (1, components := info.data.get("components", len(values))):
-                raise ValueError(f"'{name}' has {len(values)} values for {components} component(s)")
-        return dirichlet
+    @model_validator(mode="after")
+    def _one_description(self) -> Self:
+        if self.states and (self.components, self.degree) != (1, 1):
+            raise ValueError("with states, give each its own components and degree")
+        return self
 
-    @property
-    def fixed_values(self) -> dict[str, tuple[str | None, ...]]:
-        return {
-            name: values * (self.components // len(values))
-            for name, values in self.dirichlet.items()
-        }
+    def unknowns(self, dimension: int) -> dict[str, State]:
+        return self.states or {"u": State(components=self.components, degree=self.degree)}
 
 
 Equation = Annotated[
     Annotated[ReactionDiffusion, Tag("reaction_diffusion")]
+    | Annotated[Elasticity, Tag("elasticity")]
+    | Annotated[NavierStokes, Tag("navier_stokes")]
     | Annotated[PythonProblem, Tag("python")],
     by_kind("reaction_diffusion"),
 ]
 
 
-class Prior(Section):
-    """m = transform(w), w Gaussian with covariance A^-1 M A^-1, A = gamma K + delta M + robin B."""
-
-    gamma: Positive
-    """Weight of the stiffness matrix K. The correlation length grows as sqrt(gamma/delta)."""
-    delta: Positive
-    """Weight of the mass matrix M. In 2D the variance is near 1/(4 pi gamma delta)."""
-    robin: NonNegative | None = None
-    """Weight of the boundary mass matrix B; sqrt(gamma*delta)/1.42 unless told."""
-    transform: OfGaussian = "w"
-    """m at each node, in w and position."""
-
-    @field_validator("transform")
-    @classmethod
-    def _random(cls, transform: str) -> str:
-        if "w" not in variables(transform):
-            raise ValueError("does not use w, so every sample would be the same")
-        return transform
+def by_state(given: str | Values | Mapping[str, Values], first: str) -> Mapping[str, Values]:
+    """A Dirichlet or initial value as written. One that names no state is for the first."""
+    if isinstance(given, Mapping):
+        return given
+    return {first: (given,) if isinstance(given, str) else given}
 
 
-class Solver(Section):
-    """How true solutions are computed."""
-
-    tolerance: Tolerance = 1e-10
-    """Stop when a Newton update is this small, relative to u."""
-    max_iterations: Count = 100
-    """Updates allowed for each load step."""
-    warm_start: bool = True
-    """Start from the solution at w = 0. Turn off where the load path selects the solution."""
-    initial: Components = ("0",)
-    """The state to start from, in position: one value, or a list with one for each component."""
-    quadrature_degree: Annotated[Count, Field(le=20)] = DEFAULT_QUADRATURE
-    """The degree for terms with m or u, or less where that is exact. Loads get at least 8."""
-    linear: Literal["auto", "direct", "iterative"] = "auto"
-    """A factorization, or Krylov with algebraic multigrid; auto chooses by size and dimension."""
-    petsc: dict[str, bool | int | float | str] = {}
-    """PETSc options for the linear solver, such as `{ksp_type: gmres, pc_type: ilu}`."""
+def point_of(key: str) -> tuple[float, ...] | None:
+    """The coordinates, if a Dirichlet entry's key is a point such as [0, 0.5]."""
+    if found := re.fullmatch(r"[(\[](.+)[)\]]", key):
+        try:
+            return tuple(float(part) for part in found[1].split(","))
+        except ValueError:
+            return None
+    return None

@@ -7,6 +7,7 @@ from typing import Any
 from pydantic import BaseModel
 from pydantic.fields import FieldInfo
 
+from reprolab.spec.inputs import FieldInput, Prior
 from reprolab.spec.model import Spec
 from reprolab.spec.validation import kind_of, models_in
 
@@ -86,7 +87,7 @@ def _table(model: type[BaseModel]) -> list[str]:
     rows = [
         f"| `{name}` | {_default(field)} | {field.description} |"
         for name, field in model.model_fields.items()
-        if name != "kind"
+        if name != "kind" and not (model is FieldInput and name in Prior.model_fields)
     ]
     return (
         ["| Field | Default | Meaning |", "| --- | --- | --- |", *rows]

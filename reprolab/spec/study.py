@@ -1,6 +1,6 @@
 """A spec file as a study: its cases, all validated before anything is computed."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -8,10 +8,14 @@ from typing import Any
 from reprolab.errors import InputError
 from reprolab.spec.checks import cross_check
 from reprolab.spec.document import Entry
+from reprolab.spec.geometry import Geometry
 from reprolab.spec.model import Spec
-from reprolab.spec.overrides import apply_setting, read_spec
+from reprolab.spec.outline import Outline
+from reprolab.spec.overrides import apply_setting, read_spec, with_shifted_laws_completed
 from reprolab.spec.sweep import expand
 from reprolab.spec.validation import validate_sections
+
+type Outliner = Callable[[Geometry], Outline]
 
 _MOST_FAULTS_SHOWN = 50
 _SYMBOLS = {"network.input_rank": "r_m", "network.output_rank": "r_u", "data.samples": "N"}
@@ -57,8 +61,7 @@ def short_names(keys: list[str]) -> dict[str, str]:
     }
 
 
-def load_study(path: Path, settings: Sequence[str] = ()) -> Study:
-    """Read and check a spec. An InputError lists every fault, with file, line and field."""
+def read_study(path: Path, settings: Sequence[str], outline: Outliner) -> Study:
     faults: list[str] = []
     chain: list[Path] = []
     root = read_spec(path, faults, chain)
@@ -67,7 +70,7 @@ def load_study(path: Path, settings: Sequence[str] = ()) -> Study:
     cases: list[Case] = []
     numbers: dict[str, int] = {}
     for number, (labels, entry) in enumerate(expand(root, faults), 1):
-        if (spec := _resolve(entry, faults)) is not None:
+        if (spec := _resolve(entry, faults, outline)) is not None:
             cases.append(Case(number, labels, spec))
             if numbers.setdefault(spec.model_dump_json(), number) != number:
                 faults.append(
@@ -85,16 +88,14 @@ def load_study(path: Path, settings: Sequence[str] = ()) -> Study:
     return Study(path.stem, path, tuple(settings), tuple(cases), tuple(chain))
 
 
-def _resolve(entry: Entry, faults: list[str]) -> Spec | None:
+def _resolve(entry: Entry, faults: list[str], outline: Outliner) -> Spec | None:
+    entry = with_shifted_laws_completed(entry)
     values = entry.plain()
     for name, section in values.items():
         if isinstance(section, dict) and isinstance(section.get("path"), str):
             section["path"] = entry.nearest([name, "path"]).folder / section["path"]
-    match values:
-        case {"prior": dict(own), "evaluation": {"out_of_distribution": {"prior": dict(other)}}}:
-            other |= own | other
     sections, found = validate_sections(values)
-    found += cross_check(sections)
+    found += cross_check(sections, outline)
     for location, cause in found:
         faults.append(f"{entry.nearest(location).place}: {'.'.join(map(str, location))}: {cause}")
     return None if found else Spec.model_construct(**sections)

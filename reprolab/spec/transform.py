@@ -1,10 +1,10 @@
-"""The prior's transform m(w): its inverse and its slope, node by node."""
+"""An input's transform m(w): its inverse and its slope, node by node."""
 
 from typing import Any
 
 import numpy as np
 
-from reprolab.arrays import Array
+from reprolab.base.arrays import Array
 from reprolab.errors import InputError
 from reprolab.spec.expressions import Tree, evaluate, evaluate_at, occurrences, parse
 
@@ -30,8 +30,10 @@ def is_invertible(transform: str) -> bool:
     return True
 
 
-def invert(transform: str, m: Array, points: Array) -> Array:
-    """The fields w, of shape (samples, nodes), that the transform takes to `m`."""
+def invert(transform: str, m: Array, points: Array, name: str = "m") -> Array:
+    """The w, of shape (samples, values), that the transform takes to `m`."""
+    if transform == "w":
+        return m
     w = _undo(transform, m, points)
     again = evaluate_at(transform, points, w=w)
     tolerance = 1e-8 * np.abs(m).max(initial=0)
@@ -39,8 +41,8 @@ def invert(transform: str, m: Array, points: Array) -> Array:
     if not reached.all():
         sample, node = np.argwhere(~reached)[0]
         raise InputError(
-            f"m is {m[sample, node]:g} at node {node} of sample {sample}, outside the range of "
-            f"the prior's transform {transform}. This network takes w, and no w gives that m."
+            f"{name} is {m[sample, node]:g} at node {node} of sample {sample}, outside the range of "
+            f"the prior's transform {transform}. This network takes w, and no w gives that."
         )
     return w
 

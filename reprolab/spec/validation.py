@@ -1,13 +1,14 @@
 """Pydantic's findings as faults that name the field and the cause in plain words."""
 
 from collections.abc import Iterator
-from typing import Any, get_args
+from contextlib import suppress
+from typing import Any, get_args, get_origin
 
 from pydantic import BaseModel, TypeAdapter, ValidationError
 
+from reprolab.base.text import suggest
 from reprolab.spec.document import Location
 from reprolab.spec.model import Spec
-from reprolab.text import suggest
 
 type Fault = tuple[Location, str]
 
@@ -31,6 +32,12 @@ def validate_sections(values: dict[str, Any]) -> tuple[dict[str, Any], list[Faul
         for key in values
         if key not in _SECTIONS
     ]
+    inputs = values.get("inputs")
+    context = {"inputs": list(inputs) if isinstance(inputs, dict) else ["m"]}
+    if values.get("prior") is None and inputs is None:
+        faults.append((("prior",), "required, but missing; or else give inputs"))
+    elif values.get("prior") is not None and inputs is not None:
+        faults.append((("inputs",), "takes the place of prior; give one of the two"))
     for name, field in Spec.model_fields.items():
         if values.get(name) is None:
             if field.is_required():
@@ -39,11 +46,12 @@ def validate_sections(values: dict[str, Any]) -> tuple[dict[str, Any], list[Faul
                 sections[name] = field.default
             continue
         try:
-            sections[name] = _SECTIONS[name].validate_python(values[name])
+            sections[name] = _SECTIONS[name].validate_python(values[name], context=context)
         except ValidationError as error:
             faults += [_explain(name, finding) for finding in error.errors()]
             if all(finding["type"] == "extra_forbidden" for finding in error.errors()):
-                sections[name] = _SECTIONS[name].validate_python(values[name], extra="ignore")
+                with suppress(ValidationError):
+                    sections[name] = _SECTIONS[name].validate_python(values[name], extra="ignore")
     return sections, faults
 
 
@@ -56,6 +64,12 @@ def models_in(annotation: Any) -> Iterator[type[BaseModel]]:
 
 def kind_of(model: type[BaseModel]) -> str | None:
     return model.model_fields["kind"].default if "kind" in model.model_fields else None
+
+
+def _is_mapping(annotation: Any) -> bool:
+    return get_origin(annotation) is dict or (
+        get_origin(annotation) is not tuple and any(map(_is_mapping, get_args(annotation)))
+    )
 
 
 def _explain(section: str, finding: Any) -> Fault:
@@ -85,6 +99,9 @@ def _follow(steps: Location) -> tuple[Location, list[type[BaseModel]]]:
     models: list[type[BaseModel]] = [Spec]
     next_is_a_name = False
     for step in steps:
+        if step in ("<values>", "<states>", "[key]"):
+            next_is_a_name = step == "<states>"
+            continue
         if next_is_a_name:
             next_is_a_name = False
         elif len(models) > 1:
@@ -92,7 +109,7 @@ def _follow(steps: Location) -> tuple[Location, list[type[BaseModel]]]:
             continue
         elif models and step in models[0].model_fields:
             annotation = models[0].model_fields[str(step)].annotation
-            next_is_a_name = getattr(annotation, "__origin__", None) is dict
+            next_is_a_name = _is_mapping(annotation)
             models = list(models_in(annotation))
         elif not models and isinstance(step, str):
             continue  # the branch of a union of plain values

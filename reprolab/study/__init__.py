@@ -1,1 +1,1 @@
-"""The phases of a study, their files and their workers. Dask lives here."""
+"""A study as it is stored: its plan, samples, networks, numbers and record."""

@@ -5,7 +5,8 @@ import math
 from reprolab.spec.expressions import Tree, operations, parse, variables
 from reprolab.spec.geometry import Grid, MeshFile
 from reprolab.spec.model import Spec
-from reprolab.spec.problem import DEFAULT_QUADRATURE, ReactionDiffusion
+from reprolab.spec.problem import ReactionDiffusion
+from reprolab.spec.solver import DEFAULT_QUADRATURE
 
 _KINKED = {"where", "abs", "sign", "min", "max"}
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from reprolab.arrays import Array, relative_error
+from reprolab.base.arrays import Array, relative_error
 from reprolab.study.plan import Plan
 from reprolab.study.statistics import ROUND_OFF, bootstrap_interval, break_even, fitted_slope
 
@@ -67,6 +67,9 @@ def _accuracy(measured: dict[str, Array]) -> Metrics:
             "mean_high": high,
         }
         metrics |= {f"{name}_{statistic}": value for statistic, value in summary.items()}
+    for name, errors in _within(measured, "state.").items():
+        stem = f"state/{name.replace('.', '/')}"
+        metrics |= {f"{stem}_mean": 100 * errors.mean(), f"{stem}_max": 100 * errors.max()}
     return metrics
 
 

@@ -1,10 +1,12 @@
-"""The finite element models that a worker keeps between tasks."""
+"""The layouts and finite element models that a worker keeps between tasks."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
-from reprolab.artifact import Artifact
+from reprolab.base.artifact import Artifact
+from reprolab.fields.layout import Layout
 from reprolab.mesh import Mesh
 from reprolab.spec.model import Spec
 
@@ -13,17 +15,25 @@ if TYPE_CHECKING:
 
 _KEPT = 2
 _models: dict[str, Model] = {}
+_layouts: dict[str, Layout] = {}
+
+
+def layout_for(spec: Spec, mesh: Artifact) -> Layout:
+    return _recent(_layouts, spec, mesh, lambda: Layout(spec, Mesh.load(mesh)))
 
 
 def model_for(spec: Spec, mesh: Artifact) -> Model:
     from reprolab.fem.model import Model
 
-    used = spec.model_dump_json(
-        include={"problem": True, "prior": True, "solver": True, "evaluation": {"quantities"}}
-    )
+    return _recent(_models, spec, mesh, lambda: Model(spec, layout_for(spec, mesh)))
+
+
+def _recent[T](kept: dict[str, T], spec: Spec, mesh: Artifact, make: Callable[[], T]) -> T:
+    sections = dict.fromkeys(("problem", "prior", "inputs", "solver"), True)
+    used = spec.model_dump_json(include={**sections, "evaluation": {"quantities"}})
     key = mesh.content_hash() + str(mesh.facts()) + used
-    model = _models.pop(key, None)
-    while len(_models) >= _KEPT:
-        del _models[next(iter(_models))]
-    _models[key] = model or Model(spec, Mesh.load(mesh))
-    return _models[key]
+    found = kept.pop(key, None)
+    while len(kept) >= _KEPT:
+        del kept[next(iter(kept))]
+    kept[key] = found or make()
+    return kept[key]

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from reprolab.artifact import Artifact
-from reprolab.files import fingerprint, write_bytes, write_json
+from reprolab.base.artifact import Artifact
+from reprolab.base.files import fingerprint, write_bytes, write_json
 from reprolab.operators.svd import shared_width
 from reprolab.spec.model import Spec, distinct_values, portable_name, precedence
 from reprolab.spec.study import Case, Study
@@ -16,6 +16,7 @@ from reprolab.study.pool import Pool
 from reprolab.study.revisions import FIRST, Part, needed
 
 USER_FILES = Path("plan/files")
+RETIRED = "retired"
 # Release 0.1 put these hashes of its code into every key. They stay, so that its files are found.
 _SALT = {
     "mesh": "95485054178913ac",
@@ -130,12 +131,16 @@ def _physics_key(portable: dict[str, Any], prior: Any) -> str:
     )
 
 
+def _laws(section: dict[str, Any]) -> Any:
+    return section.get("prior") or section["inputs"]
+
+
 def _streams(spec: Spec, portable: dict[str, Any]) -> dict[str, tuple[str, int]]:
-    own = fingerprint(_physics_key(portable, portable["prior"]), spec.data.seed)
+    own = fingerprint(_physics_key(portable, _laws(portable)), spec.data.seed)
     streams = {"train": (own, spec.data.samples), "test": (own, spec.data.test_rows)}
     if shifted := portable["evaluation"]["out_of_distribution"]:
         streams["shifted"] = (
-            fingerprint(_physics_key(portable, shifted["prior"]), spec.data.seed),
+            fingerprint(_physics_key(portable, _laws(shifted)), spec.data.seed),
             shifted["samples"],
         )
     return streams
@@ -175,7 +180,7 @@ def _plan(
     if spec.design is not None:
         problem = (
             (_SALT["optimize"], _SALT["predict"]),
-            _physics_key(portable, portable["prior"]),
+            _physics_key(portable, _laws(portable)),
             portable["design"],
         )
         designs = {way: file("designs", way, problem) for way in ("true", "previous")}

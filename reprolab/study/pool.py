@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from reprolab.arrays import Array
-from reprolab.artifact import Artifact
-from reprolab.files import fingerprint
+from reprolab.base.arrays import Array
+from reprolab.base.artifact import Artifact
+from reprolab.base.files import fingerprint
 
 CHUNK_ROWS = 32
 

@@ -6,10 +6,10 @@ import os
 from pathlib import Path
 from typing import Any, NotRequired, TypedDict
 
-from reprolab.artifact import FORMAT_VERSION, require_known_format
+from reprolab.base.artifact import FORMAT_VERSION, require_known_format
+from reprolab.base.files import fingerprint, write_json
+from reprolab.base.source import source_fingerprint
 from reprolab.errors import DamagedFileError
-from reprolab.files import fingerprint, write_json
-from reprolab.source import source_fingerprint
 from reprolab.spec.model import Spec, identity, read_stored
 from reprolab.spec.study import Study
 from reprolab.study.metrics import metrics_of

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from reprolab.arrays import Array
+from reprolab.base.arrays import Array
 
 _RESAMPLES = 2000
 ROUND_OFF = 1e-9  # ten times the default solver tolerance: below it, the truth is not known

@@ -6,13 +6,12 @@ from dataclasses import dataclass
 from numbers import Integral
 from pathlib import Path
 
-from reprolab.artifact import FORMAT_VERSION, Artifact, require_known_format
+from reprolab.base.artifact import FORMAT_VERSION, Artifact, require_known_format
+from reprolab.base.files import file_hash, write_json
 from reprolab.errors import DamagedFileError, InputError, warn
-from reprolab.files import file_hash, write_json
 from reprolab.spec.model import Spec, physics
 from reprolab.spec.study import Case
-from reprolab.study.job import RETIRED
-from reprolab.study.plan import USER_FILES, Plan
+from reprolab.study.plan import RETIRED, USER_FILES, Plan
 from reprolab.study.revisions import FIRST, LATEST, TRAINED, outdated
 
 INDEX = Path("networks/index.json")
@@ -82,7 +81,15 @@ def pick[C: Case](cases: Sequence[C], number: int, source: Path) -> C:
     raise InputError(f"{source}: has no network {number!r}; they go from 1 to {len(cases)}")
 
 
-def best(networks: Sequence[StoredNetwork], source: Path) -> StoredNetwork:
+def chosen(root: Path, number: int | None) -> StoredNetwork:
+    """That number, or else the best in validation."""
+    networks = stored_networks(root)
+    stored = _best(networks, root) if number is None else pick(networks, number, root)
+    warn_if_outdated(stored, root)
+    return stored
+
+
+def _best(networks: Sequence[StoredNetwork], source: Path) -> StoredNetwork:
     found = min(networks, key=lambda stored: stored.network.facts()["validation_error"])
     problems = {physics(stored.spec.model_dump(mode="json")) for stored in networks}
     if len(problems) > 1:

@@ -6,55 +6,71 @@ from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from reprolab.arrays import Array
+from reprolab.base.arrays import Array
 from reprolab.errors import InputError
-from reprolab.fields.nodal import Layout
+from reprolab.fields.layout import Layout
+from reprolab.fields.parts import Named
+from reprolab.fields.transforms import Transforms
 from reprolab.mesh import Mesh
 from reprolab.operators.operator import Operator
-from reprolab.spec.transform import invert
 from reprolab.study.plan import Plan
 from reprolab.study.stored import StoredNetwork, require_own_files
 
 if TYPE_CHECKING:
+    from reprolab.fem.model import Model
     from reprolab.fem.problem import Problem
 
 
-class Surrogate:
-    """Call it with m, of shape (nodes,) or (samples, nodes), for the uncorrected prediction."""
+class Predictor:
+    """On flat rows, for the phases and the commands."""
 
     def __init__(self, stored: StoredNetwork | Plan) -> None:
         require_own_files(stored.spec)
-        self.number = stored.number
-        self._spec, self._mesh = stored.spec, Mesh.load(stored.mesh)
-        self._layout = Layout(
-            self._mesh.points, self._mesh.dimension, stored.spec.problem.components
-        )
-        self._operator = Operator(stored.spec, self._layout.coordinates, stored.network.arrays())
-
-    @property
-    def coordinates(self) -> Array:
-        """(nodes, dim): the order of every array, in and out."""
-        return self._layout.coordinates
+        self.number, self.spec = stored.number, stored.spec
+        self.layout = Layout(stored.spec, Mesh.load(stored.mesh))
+        self.transforms = Transforms(stored.spec.laws, self.layout.inputs)
+        self.operator = Operator(stored.spec, self.layout, stored.network.arrays())
 
     @cached_property
-    def problem(self) -> Problem:
-        """The problem that it was trained on, for correcting its predictions."""
+    def model(self) -> Model:
         from reprolab.fem.model import Model
-        from reprolab.fem.problem import Problem
 
-        return Problem(Model(self._spec, self._mesh))
+        return Model(self.spec, self.layout)
 
-    def __call__(self, m: ArrayLike, *, coordinates: ArrayLike | None = None) -> Array:
-        rows, single = self._layout.parameters(m, coordinates)
-        if self._spec.network.input == "w":
-            rows = invert(self._spec.prior.transform, rows, self._mesh.points)
+    def __call__(self, m: Array) -> Array:
         with np.errstate(over="ignore"):
-            states = self._operator(rows)
+            states = self.operator(
+                self.transforms.invert(m) if self.spec.network.input == "w" else m
+            )
         if not (finite := np.isfinite(states.sum(axis=1))).all():
             raise InputError(
                 f"the network overflows on sample {np.argmin(finite)}: its m is far from any that "
                 "it was trained on"
             )
-        return self._layout.shaped(states[0] if single else states)
+        return states
+
+
+class Surrogate:
+    """Call it with m, one sample or a batch, for the uncorrected prediction."""
+
+    def __init__(self, stored: StoredNetwork | Plan) -> None:
+        self.number, self._predictor = stored.number, Predictor(stored)
+        self._layout = self._predictor.layout
+
+    @property
+    def coordinates(self) -> Array:
+        """(nodes, dim): the mesh's vertices, where linear fields have their values."""
+        return self._layout.coordinates
+
+    @cached_property
+    def problem(self) -> Problem:
+        """The problem that it was trained on, for correcting its predictions."""
+        from reprolab.fem.problem import Problem
+
+        return Problem(self._predictor.model)
+
+    def __call__(self, m: Named, *, coordinates: Named | None = None) -> Named:
+        rows, single = self._layout.inputs.rows(m, coordinates, "m")
+        states = self._predictor(rows)
+        return self._layout.states.shaped(states[0] if single else states)

@@ -4,8 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from reprolab.operators.kinds import Shape
 from reprolab.operators.kinds.mlp import perceptron
-from reprolab.operators.operator import Shape
 from reprolab.spec.model import Spec
 from reprolab.spec.network import DeepONet
 
@@ -17,17 +17,18 @@ class BranchAndTrunk(nn.Module):
 
     def __init__(self, shape: Shape, spec: DeepONet) -> None:
         super().__init__()
-        position = (
-            2 * (shape.points - shape.points.min(axis=0)) / np.ptp(shape.points, axis=0).max() - 1
-        )
+        states = shape.layout.states
+        points = np.vstack([state.coordinates for state in states])
+        position = 2 * (points - points.min(axis=0)) / np.ptp(points, axis=0).max() - 1
         angles = np.hstack([np.pi / 2 * k * position for k in range(1, _FREQUENCIES + 1)])
         features = torch.tensor(
             np.hstack([position, np.sin(angles), np.cos(angles)]), dtype=torch.float32
         )
         self.register_buffer("features", features, persistent=False)
-        self.components = shape.components
+        self.components = [state.components for state in states]
+        self.points = [len(state.points) for state in states]
         self.branch = perceptron(
-            shape.inputs, spec.width, spec.layers, spec.terms * shape.components
+            shape.inputs, spec.width, spec.layers, spec.terms * sum(self.components)
         )
         self.trunk = perceptron(features.shape[1], spec.width, spec.layers, spec.terms)
         self._at_nodes: Tensor | None = None
@@ -38,8 +39,9 @@ class BranchAndTrunk(nn.Module):
             self.trunk(self.features) if self.training or self._at_nodes is None else self._at_nodes
         )
         self._at_nodes = None if self.training else basis
-        coefficients = self.branch(x).reshape(len(x), self.components, -1)
-        return torch.einsum("bck,nk->bnc", coefficients, basis).flatten(1)
+        coefficients = self.branch(x).reshape(len(x), sum(self.components), -1)
+        pairs = zip(coefficients.split(self.components, 1), basis.split(self.points), strict=True)
+        return torch.cat([torch.einsum("bck,nk->bnc", *pair).flatten(1) for pair in pairs], 1)
 
 
 def build(spec: Spec, shape: Shape) -> nn.Module:

@@ -4,8 +4,8 @@ import numpy as np
 import torch
 from torch import nn
 
+from reprolab.operators.kinds import Shape
 from reprolab.operators.objective import Examples
-from reprolab.operators.operator import Shape
 from reprolab.spec.model import Spec
 
 

@@ -5,7 +5,7 @@ from itertools import pairwise
 import torch
 from torch import Tensor, nn
 
-from reprolab.operators.operator import Shape
+from reprolab.operators.kinds import Shape
 from reprolab.spec.model import Spec
 from reprolab.spec.network import Mlp
 

@@ -2,7 +2,7 @@
 
 from torch import Tensor, nn
 
-from reprolab.operators.operator import Shape
+from reprolab.operators.kinds import Shape
 from reprolab.spec.model import Spec
 from reprolab.spec.network import PcaResNet
 

@@ -3,11 +3,11 @@
 import torch
 from torch import nn
 
+from reprolab.base.user_code import blaming, load_function
 from reprolab.errors import InputError
-from reprolab.operators.operator import Shape
+from reprolab.operators.kinds import Shape
 from reprolab.spec.model import Spec
 from reprolab.spec.network import PythonNetwork
-from reprolab.user_code import blaming, load_function
 
 
 def build(spec: Spec, shape: Shape) -> nn.Module:

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from reprolab.files import replacing
+from reprolab.base.files import replacing
 from reprolab.study.plan import Plan
 from reprolab.study.record import RunRecord
 

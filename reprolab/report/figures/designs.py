@@ -4,7 +4,7 @@ from matplotlib.figure import Figure
 
 from reprolab.report.figures.errors import by_network
 from reprolab.report.figures.fields import design_panel, with_samples
-from reprolab.report.figures.painter import Panel, panels
+from reprolab.report.figures.painter import Panel, layout_of, panels
 from reprolab.report.figures.style import CONTROL, CORRECTED, PLAIN, plots
 from reprolab.study.plan import Plan
 from reprolab.study.record import RunRecord
@@ -16,11 +16,12 @@ def _designed(plans: list[Plan]) -> list[Plan]:
 
 def minimizer(plans: list[Plan], _: list[RunRecord]) -> Figure:
     plan = _designed(plans)[0]
+    layout, u = layout_of(plan), plan.designs["true"].arrays()["u"]
     return panels(
         [
             [
                 design_panel(plan, "true"),
-                Panel("its state u", plan.mesh, plan.designs["true"].arrays()["u"], "inferno"),
+                Panel("its state u", layout, layout.states["u"], u, "inferno"),
             ]
         ]
     )

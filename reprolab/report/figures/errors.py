@@ -6,13 +6,13 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
-from reprolab.arrays import Array
-from reprolab.artifact import Artifact
+from reprolab.base.arrays import Array
+from reprolab.base.artifact import Artifact
 from reprolab.report.figures.style import CONTROL, CORRECTED, PLAIN, literal, plots
-from reprolab.report.published import example_of, published_row
 from reprolab.spec.model import flatten
 from reprolab.study.metrics import ESTIMATE_FACTOR
 from reprolab.study.plan import Plan
+from reprolab.study.published import example_of, published_row
 from reprolab.study.record import RunRecord, run_metrics
 from reprolab.study.statistics import ROUND_OFF, fitted_slope
 

@@ -6,10 +6,9 @@ from contextlib import suppress
 import numpy as np
 from matplotlib.figure import Figure
 
-from reprolab.arrays import relative_error
+from reprolab.base.arrays import relative_error
 from reprolab.errors import InputError
-from reprolab.mesh import Mesh
-from reprolab.report.figures.painter import Panel, lengths, panels
+from reprolab.report.figures.painter import Panel, layout_of, lengths, panels
 from reprolab.report.figures.style import CORRECTED, PLAIN, plots
 from reprolab.spec.transform import invert, is_invertible
 from reprolab.study.plan import Plan, largest
@@ -20,19 +19,21 @@ SHOWN = 4  # networks in one figure
 
 def samples(plans: list[Plan], _: list[RunRecord]) -> Figure:
     plan = largest(plans)
-    transform = plan.spec.prior.transform
-    shown = {name: plan.training.rows(3, name) for name in ("m", "u")}
-    if transform != "w" and is_invertible(transform):
+    layout, (ms, us) = layout_of(plan), (plan.training.rows(3, name) for name in "mu")
+    shown = [(part.name, part, ms) for part in layout.inputs if part.placing != "scalar"][:SHOWN]
+    if (prior := plan.spec.prior) and prior.transform != "w" and is_invertible(prior.transform):
         with suppress(InputError):  # a transform that saturates loses w to round-off
-            shown = {"w": invert(transform, shown["m"], Mesh.load(plan.mesh).points), **shown}
+            shown.insert(
+                0, ("w", layout.inputs["m"], invert(prior.transform, ms, layout.mesh.points))
+            )
+    scalars = [part for part in layout.inputs if part.placing == "scalar"][:3]
     rows = [
-        [
-            Panel(name, plan.mesh, values[i], "inferno" if name == "u" else "viridis")
-            for name, values in shown.items()
-        ]
+        [Panel(name, layout, part, values[i]) for name, part, values in shown]
+        + [Panel(part.name, layout, part, us[i], "inferno") for part in layout.states]
         for i in range(3)
     ]
-    return panels(rows, [f"sample {i}" for i in range(3)])
+    labels = [[f"{part.name} = {m[part.start]:.3g}" for part in scalars] for m in ms]
+    return panels(rows, [", ".join(found) or f"sample {i}" for i, found in enumerate(labels)])
 
 
 def singular_values(plans: list[Plan], _: list[RunRecord]) -> Figure:
@@ -42,7 +43,8 @@ def singular_values(plans: list[Plan], _: list[RunRecord]) -> Figure:
         plan.spectrum.arrays().items(), (PLAIN, CORRECTED), strict=True
     ):
         normalized = values[values > 1e-12 * values[0]] / values[0]
-        axes.semilogy(np.arange(1, len(normalized) + 1), normalized, color=color, label=name)
+        style = "o-" if len(normalized) < 10 else "-"
+        axes.semilogy(np.arange(1, len(normalized) + 1), normalized, style, color=color, label=name)
         for level in (0.1, 0.01):
             for index in np.flatnonzero(normalized < level)[:1]:
                 axes.plot(index + 1, normalized[index], "o", color=color)
@@ -76,10 +78,11 @@ def fields_most_samples(plans: list[Plan], _: list[RunRecord]) -> Figure:
 
 
 def one_network(plan: Plan) -> Figure:
-    rows = [_prediction_row(plan)]
+    rows = _prediction_rows(plan)
+    titles = ["test sample 0"] * len(rows) + ["minimizer"]
     if plan.designs:
         rows.append([design_panel(plan, way) for way in ("true", "nn", "corrected")])
-    return panels(rows, ["test sample 0", "minimizer"])
+    return panels(rows, titles)
 
 
 def design_panel(plan: Plan, way: str, label: str = "") -> Panel:
@@ -87,34 +90,29 @@ def design_panel(plan: Plan, way: str, label: str = "") -> Panel:
     m, true = (plan.designs[name].arrays("m")["m"] for name in (way, "true"))
     name = {"nn": "plain", "corrected": "corrected"}.get(way)
     title = f"{label}{name}: {100 * relative_error(m, true):.2g}% off" if name else "true minimizer"
-    return Panel(title, plan.mesh, m, "cividis", plan.spec.design.bounds)
+    layout = layout_of(plan)
+    return Panel(title, layout, layout.inputs["m"], m, "cividis", plan.spec.design.bounds)
 
 
 def _comparison(plans: list[Plan]) -> Figure:
-    return panels(
-        [_prediction_row(plan) for plan in plans], [f"network {plan.number}" for plan in plans]
-    )
+    rows = [(row, f"network {plan.number}") for plan in plans for row in _prediction_rows(plan)]
+    return panels([row for row, _ in rows], [title for _, title in rows])
 
 
-def _prediction_row(plan: Plan) -> list[Panel]:
+def _prediction_rows(plan: Plan) -> list[list[Panel]]:
+    """One for each state."""
     true, plain, corrected = plan.evaluation.arrays(
         "example.true", "example.nn", "example.corrected"
     ).values()
-    shown = lengths(true, plan.mesh.facts()["nodes"])
-    limits = float(shown.min()), float(shown.max())
-    guesses = {"network": plain, "corrected": corrected}
-    return [
-        *(
-            Panel(name, plan.mesh, u, "inferno", limits)
-            for name, u in {"true u": true, **guesses}.items()
-        ),
-        *(
-            Panel(
-                f"{name} error: {100 * relative_error(u, true):.2g}%",
-                plan.mesh,
-                np.abs(u - true),
-                "Reds",
-            )
-            for name, u in guesses.items()
-        ),
-    ]
+    layout, guesses, rows = layout_of(plan), {"network": plain, "corrected": corrected}, []
+    for state in layout.states:
+        shown = lengths(state.of(true))
+        limits = float(shown.min()), float(shown.max())
+        fields = {f"true {state.name}": true, **guesses}
+        rows.append(
+            [Panel(name, layout, state, u, "inferno", limits) for name, u in fields.items()]
+        )
+        for name, u in guesses.items():
+            title = f"{name} error: {100 * relative_error(u[state.span], true[state.span]):.2g}%"
+            rows[-1].append(Panel(title, layout, state, np.abs(u - true), "Reds"))
+    return rows

@@ -1,0 +1,49 @@
+"""Progress with the time left: one live line on a terminal, a line now and then in a log."""
+
+import sys
+import time
+from collections.abc import Callable
+from contextvars import ContextVar
+
+from reprolab.base.text import duration
+
+_LOG_INTERVAL = 15
+
+# A long task calls this with the fraction of itself that is done. Whoever runs it listens.
+task_progress: ContextVar[Callable[[float], None]] = ContextVar(
+    "task_progress", default=lambda _: None
+)
+
+
+class Progress:
+    def __init__(self, title: str, costs: list[float]) -> None:
+        self._title, self._costs, self._fractions = title, costs, [0.0] * len(costs)
+        self._start = self._shown = self._advanced = time.monotonic()
+        self._live, self._ended = sys.stderr.isatty(), False
+
+    def note(self, task: int, fraction: float = 1.0) -> None:
+        self._fractions[task] = max(fraction, self._fractions[task])
+        self._advanced = time.monotonic()
+
+    def advance(self, task: int, fraction: float = 1.0) -> None:
+        self.note(task, fraction)
+        self.show()
+
+    def show(self) -> None:
+        now, done = time.monotonic(), self._fractions.count(1.0)
+        finished = done == len(self._costs)
+        if self._ended or not (self._live or finished or now - self._shown >= _LOG_INTERVAL):
+            return
+        self._shown, self._ended = now, finished
+        state = f"done in {duration(now - self._start)}" if finished else self._time_left(now)
+        line = f"{self._title}: {done}/{len(self._costs)}, {state}"
+        start, end = ("\r\033[K", "\n" * finished) if self._live else ("", "\n")
+        print(start + line, end=end, file=sys.stderr, flush=True)
+
+    def _time_left(self, now: float) -> str:
+        spent = sum(cost * part for cost, part in zip(self._costs, self._fractions, strict=True))
+        whole = (self._advanced - self._start) * sum(self._costs) / spent if spent else 0
+        left = whole - (now - self._start)
+        return (
+            f"about {duration(left)} left" if left > 0 else f"{duration(now - self._start)} so far"
+        )

@@ -1,0 +1,49 @@
+"""Where a result came from. No host or user name is recorded, so records can be published."""
+
+import os
+import platform
+import subprocess
+from contextlib import suppress
+from functools import cache
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+from reprolab.base.machine import processor
+from reprolab.base.version import __version__
+
+_PACKAGES = (
+    *("dolfinx-solver-real", "fenics-dolfinx", "fenics-ffcx", "fenics-ufl", "petsc4py", "gmsh"),
+    *("numpy", "scipy", "torch", "lightning", "neuraloperator", "mlflow", "dvc", "dask"),
+)
+
+
+def git_state(folder: Path) -> dict[str, Any]:
+    """The commit of the repository that holds the spec. DVC's own lock file is no change."""
+
+    def git(*arguments: str) -> str:
+        return subprocess.run(
+            ["git", *arguments], cwd=folder, capture_output=True, text=True, check=True
+        ).stdout.strip()
+
+    try:
+        changes = git(
+            "status", "--porcelain", "--", ":/", ":(top,exclude)dvc.lock", ":(top,exclude)results"
+        )
+        return {"git_commit": git("rev-parse", "HEAD"), "git_dirty": bool(changes)}
+    except (OSError, subprocess.CalledProcessError):
+        return {"git_commit": None, "git_dirty": None}
+
+
+@cache
+def environment() -> dict[str, Any]:
+    packages = {"reprolab": __version__, "python": platform.python_version()}
+    for name in _PACKAGES:
+        with suppress(metadata.PackageNotFoundError):
+            packages[name] = metadata.version(name)
+    machine = {
+        "system": f"{platform.system()} {platform.machine()}",
+        "processor": processor().get("model name") or platform.processor(),
+        "cores": os.cpu_count(),
+    }
+    return {"packages": packages, "machine": machine}

@@ -1,0 +1,55 @@
+"""What does the arithmetic for one sample: assembling, factoring and substituting."""
+
+from typing import Protocol
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from reprolab.base.arrays import Array
+from reprolab.fem.linear import LinearSolver
+from reprolab.fem.system import System
+
+
+class Engine(Protocol):
+    """It holds one factorization, in which the rows and columns of held entries are left out."""
+
+    def residual(self, m: Array, u: Array, load: float) -> Array:
+        """The terms that hold m or u."""
+
+    def jacobian(self, m: Array, u: Array, load: float) -> csr_array: ...
+
+    def factor(self, m: Array, u: Array, load: float) -> None:
+        """Or raise a LinearFailure."""
+
+    @property
+    def factored(self) -> csr_array:
+        """The Jacobian that was last given to `factor`, whole."""
+
+    def solve(self, right: Array, accuracy: float) -> Array: ...
+
+    def solve_transposed(self, rights: Array) -> Array:
+        """For each row."""
+
+
+class PetscEngine:
+    def __init__(self, system: System) -> None:
+        self._system, self.factored = system, system.jacobian.pattern
+        self._linear = LinearSolver(
+            self.factored, system.space.parts, system.constraints.held, system.settings
+        )
+
+    def residual(self, m: Array, u: Array, load: float) -> Array:
+        return self._system.varying(np.concatenate([m, u]), load)
+
+    def jacobian(self, m: Array, u: Array, load: float) -> csr_array:
+        return self._system.jacobian(np.concatenate([m, u]), load)
+
+    def factor(self, m: Array, u: Array, load: float) -> None:
+        self.factored = self.jacobian(m, u, load)
+        self._linear.factor(self.factored)
+
+    def solve(self, right: Array, accuracy: float) -> Array:
+        return self._linear.solve(right, accuracy=accuracy)
+
+    def solve_transposed(self, rights: Array) -> Array:
+        return np.array([self._linear.solve(right, transpose=True) for right in rights])

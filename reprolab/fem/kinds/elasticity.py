@@ -1,0 +1,46 @@
+"""-div(stress) = force, with stress n = traction, on the undeformed body."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from ufl import Identity, det, dot, grad, inner, inv, ln, sym, tr
+
+from reprolab.fem.requirements import Requirement
+from reprolab.fem.variables import Variables
+from reprolab.spec.problem import Elasticity
+
+
+@dataclass
+class Solid:
+    spec: Elasticity
+    variables: Variables
+
+    def stress(self) -> Any:
+        """The first Piola-Kirchhoff stress."""
+        E, nu = map(self.variables.expression, (self.spec.young, self.spec.poisson))
+        mu, lam = E / (2 * (1 + nu)), E * nu / ((1 + nu) * (1 - 2 * nu))
+        H = grad(self.variables.u["u"])
+        one = Identity(H.ufl_shape[0])
+        if self.spec.law == "linear":
+            return 2 * mu * sym(H) + lam * tr(H) * one
+        F = one + H
+        # F - F^-T, written so that small strains are not lost in the difference.
+        return (mu * (H + H.T + H * H.T) + lam * ln(det(F)) * one) * inv(F).T
+
+    def residual(self) -> Any:
+        v, domain, vector = self.variables.v["u"], self.variables.domain, self.variables.vector
+        form = inner(self.stress(), grad(v)) * domain.dx()
+        if self.spec.force:
+            form -= dot(vector(self.spec.force), v) * domain.dx()
+        for boundary, traction in self.spec.traction.items():
+            form -= dot(vector(traction), v) * domain.ds(boundary)
+        return form
+
+    def normal_flux(self) -> Any:
+        return self.stress() * self.variables.domain.n
+
+    def requirements(self) -> list[Requirement]:
+        return [
+            Requirement("Young's modulus", self.spec.young),
+            Requirement("Poisson's ratio", self.spec.poisson, -1, 0.5),
+        ]

@@ -1,0 +1,39 @@
+"""(u . grad) u - div(2 viscosity sym grad u) + grad p = force, and div u = 0."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from ufl import div, dot, grad, inner
+
+from reprolab.fem.requirements import Requirement
+from reprolab.fem.variables import Variables
+from reprolab.spec.expressions import variables as names_in
+from reprolab.spec.problem import NavierStokes
+
+
+@dataclass
+class Flow:
+    spec: NavierStokes
+    variables: Variables
+
+    def residual(self) -> Any:
+        (u, p), (v, q) = self.variables.u.values(), self.variables.v.values()
+        domain, nu = self.variables.domain, self.variables.expression(self.spec.viscosity)
+        viscous = nu * inner(grad(u), grad(v))
+        form = (viscous + dot(grad(u) * u, v) - p * div(v) - q * div(u)) * domain.dx()
+        scalars = {part.name for part in self.variables.layout.inputs if part.placing == "scalar"}
+        if not names_in(self.spec.viscosity) <= scalars:
+            # The rest of the strain rate, which cancels where the viscosity is uniform. Its
+            # boundary term keeps the outflow condition as it is.
+            form += nu * inner(grad(u).T, grad(v)) * domain.dx()
+            form -= nu * dot(grad(u).T * domain.n, v) * domain.ds()
+        if self.spec.force:
+            form -= dot(self.variables.vector(self.spec.force), v) * domain.dx()
+        return form
+
+    def normal_flux(self) -> Any:
+        (u, p), n = self.variables.u.values(), self.variables.domain.n
+        return self.variables.expression(self.spec.viscosity) * grad(u) * n - p * n
+
+    def requirements(self) -> list[Requirement]:
+        return [Requirement("the viscosity", self.spec.viscosity)]

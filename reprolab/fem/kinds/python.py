@@ -1,0 +1,51 @@
+"""A user's own residual, from a function in a Python file."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import ufl
+from ufl.algorithms import compute_form_data
+
+from reprolab.base.user_code import blaming, load_function
+from reprolab.errors import InputError
+from reprolab.fem.requirements import Requirement
+from reprolab.fem.variables import Variables
+from reprolab.spec.problem import PythonProblem
+
+
+@dataclass
+class UsersForm:
+    spec: PythonProblem
+    variables: Variables
+
+    def residual(self) -> Any:
+        spec, variables, layout = self.spec, self.variables, self.variables.layout
+        function = load_function(spec.path, spec.function)
+        u, v = (layout.states.presented(dict(named)) for named in (variables.u, variables.v))
+        with blaming(spec.path):
+            m = layout.inputs.presented(dict(variables.m))
+            form = function(u, v, m, variables.domain, **spec.parameters)
+            self._check(form)
+        return form
+
+    def normal_flux(self) -> None:
+        return None
+
+    def requirements(self) -> list[Requirement]:
+        return []
+
+    def _check(self, form: Any) -> None:
+        name, test = self.spec.function, ufl.TestFunction(self.variables.space.dolfinx)
+        if not isinstance(form, ufl.Form):
+            raise InputError(
+                f"{name} must return a UFL form, such as (...) * domain.dx(), not "
+                f"{type(form).__name__}"
+            )
+        if form.arguments() != (test,) or self.variables.state not in form.coefficients():
+            raise InputError(f"{name} must return a form that depends on u and is linear in v")
+        for integral in form.integrals():
+            if integral.subdomain_id() != "everywhere" and integral.subdomain_data() is None:
+                raise InputError(
+                    "a numbered UFL measure would be empty; use domain.ds(name) or domain.dx(name)"
+                )
+        compute_form_data(form)  # finds a term without v now, while the file can be blamed

@@ -1,0 +1,56 @@
+"""Refusing inputs at which a coefficient makes no sense."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from reprolab.base.arrays import Array
+from reprolab.base.text import place
+from reprolab.errors import InputError
+from reprolab.fields.layout import Layout
+from reprolab.spec.expressions import evaluate_at, variables
+
+
+@dataclass(frozen=True)
+class Requirement:
+    """An expression that must lie strictly between two bounds."""
+
+    label: str
+    text: str
+    low: float = 0.0
+    high: float = math.inf
+
+
+class VertexCheck:
+    """At every vertex, and there for each of its cells if an input jumps between them."""
+
+    def __init__(self, requirement: Requirement, layout: Layout) -> None:
+        self._requirement, names, mesh = requirement, variables(requirement.text), layout.mesh
+        inputs = [part for part in layout.inputs if part.name in names]
+        self.needs_state = "u" in names
+        jumps = any(part.placing in ("cells", "zones") for part in inputs)
+        self._nodes = mesh.cells.ravel() if jumps else np.arange(mesh.nodes)
+        self._points = mesh.points[self._nodes]
+        self._entries = {}
+        for part in inputs:
+            if part.degree:
+                self._entries[part.name] = part.start + self._nodes
+            else:
+                by_corner = np.repeat(part.cells, mesh.cells.shape[1])
+                self._entries[part.name] = part.start + by_corner[: len(self._nodes)]
+
+    def __call__(self, m: Array, u: Array | None) -> None:
+        need, values = self._requirement, {name: m[at] for name, at in self._entries.items()}
+        values |= {} if u is None else {"u": u[self._nodes]}
+        found = evaluate_at(need.text, self._points, **values)
+        if not (good := (found > need.low) & (found < need.high)).all():
+            at = int(np.argmin(good))
+            wanted = "positive and finite"
+            if (need.low, need.high) != (0, math.inf):
+                wanted = f"between {need.low:g} and {need.high:g}"
+            causes = " and ".join(f"{name} is {value[at]:g}" for name, value in values.items())
+            raise InputError(
+                f"{need.label} {need.text} must be {wanted}, but is {found[at]:g} at node "
+                f"{self._nodes[at]} {place(self._points[at])}{', where ' * bool(causes)}{causes}"
+            )

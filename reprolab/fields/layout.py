@@ -1,0 +1,125 @@
+"""Where a problem's inputs and states sit on its mesh, and their values in between."""
+
+from __future__ import annotations
+
+from functools import cache, cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy.sparse import coo_array, csr_array
+
+from reprolab.base.arrays import Array
+from reprolab.base.text import place, suggest
+from reprolab.errors import InputError
+from reprolab.fields.parts import Named, Part, Parts
+from reprolab.mesh import Mesh
+from reprolab.mesh.mapping import CellMaps, lagrange
+from reprolab.mesh.numbering import number, values_at
+from reprolab.spec.inputs import FieldInput, Input
+
+if TYPE_CHECKING:
+    from reprolab.spec.model import Spec
+
+
+class Layout:
+    def __init__(self, spec: Spec, mesh: Mesh) -> None:
+        self.mesh, self._numbering = mesh, cache(lambda degree: number(mesh, degree))
+        inputs: list[Part] = []
+        for name, law in spec.laws.items():
+            inputs.append(self._input(name, law, sum(part.size for part in inputs)))
+        states: list[Part] = []
+        for name, state in spec.problem.unknowns(mesh.dimension).items():
+            start = sum(part.size for part in states)
+            states.append(self.continuous(state.degree, name, state.components, start))
+        self.inputs = Parts(tuple(inputs), named=spec.inputs is not None)
+        self.states = Parts(tuple(states), named=len(states) > 1)
+
+    @cached_property
+    def maps(self) -> CellMaps:
+        return CellMaps(self.mesh)
+
+    @property
+    def coordinates(self) -> Array:
+        return self.mesh.points[:, : self.mesh.dimension].copy()
+
+    @property
+    def degree(self) -> int:
+        return max(part.degree for part in self.states)
+
+    def points(self, name: str) -> Named:
+        """For users, to whom "m" and "u" also stand for all the inputs and all the states."""
+        known = {part.name: part for part in (*self.inputs, *self.states)}
+        if name in known:
+            return known[name].coordinates
+        if name not in ("m", "u"):
+            raise InputError(f"no input or state is named {name!r}; {suggest(str(name), known)}")
+        parts = self.inputs if name == "m" else self.states
+        found = {part.name: part.coordinates for part in parts}
+        return found if len(found) > 1 else found[parts.names[0]]
+
+    def continuous(self, degree: int, name: str = "", components: int = 1, start: int = 0) -> Part:
+        points, cells = self._numbering(degree)
+        return Part(name, "points", degree, components, self.mesh.dimension, points, cells, start)
+
+    def locate(self, points: Array) -> tuple[Array, Array]:
+        cells, local = self.maps.locate(points)
+        if (cells < 0).any():
+            row = int(np.argmin(cells))
+            which = f"point {row}, {place(points[row])}," if len(points) > 1 else place(points[0])
+            raise InputError(f"{which} is outside the mesh")
+        return cells, local
+
+    def interpolation(self, part: Part, cells: Array, local: Array) -> csr_array:
+        """From a part's points to these places in these cells."""
+        weights = values_at(self.mesh.cell_type, part.degree, local)
+        starts = np.arange(len(cells) + 1) * weights.shape[1]
+        entries = weights.ravel(), part.cells[cells].ravel(), starts
+        return csr_array(entries, shape=(len(cells), len(part.points)))
+
+    def transfer(self, source: Part, target: Part) -> csr_array:
+        """From one part's points to another's. Where cells disagree, it gives their mean."""
+        local = np.asarray(lagrange(self.mesh.cell_type, target.degree).points)
+        weights = values_at(self.mesh.cell_type, source.degree, local)
+        rows, columns = np.nonzero(np.abs(weights) > 1e-13)
+        shares = weights[rows, columns] / np.bincount(target.cells.ravel())[target.cells[:, rows]]
+        where = target.cells[:, rows].ravel(), source.cells[:, columns].ravel()
+        shape = len(target.points), len(source.points)
+        return coo_array((shares.ravel(), where), shape=shape).tocsr()
+
+    def _input(self, name: str, law: Input, start: int) -> Part:
+        mesh = self.mesh
+        if isinstance(law, FieldInput) and law.at == "nodes":
+            return self.continuous(1, name, start=start)
+        centres = np.tile(mesh.points[0], (len(mesh.cells), 1))
+        centres[:, : mesh.dimension] = self.maps.positions(slice(None), self.maps.centre[None])
+        placing: Any = "zones"
+        if isinstance(law, FieldInput) or law.at == "cells":
+            placing, points, zones = "cells", centres, np.arange(len(centres))
+        elif law.regions:
+            points, zones = np.empty((len(law.regions), 3)), np.empty(len(centres), np.int64)
+            sizes = np.abs(self.maps.determinants())
+            for zone, cells in enumerate(mesh.regions[region] for region in law.regions):
+                points[zone], zones[cells] = np.average(centres[cells], 0, sizes[cells]), zone
+        else:
+            placing = placing if law.blocks else "scalar"
+            points, zones = _blocks(mesh, centres, law.blocks or (1,) * mesh.dimension)
+        return Part(name, placing, 0, 1, mesh.dimension, points, zones[:, None], start)
+
+
+def carried(matrix: csr_array, part: Part, flat: Array) -> Array:
+    """A batch of a part's values under `interpolation` or `transfer`: (samples, points, ...)."""
+    columns = flat[:, part.span].reshape(len(flat), len(part.points), -1).swapaxes(0, 1)
+    values = (matrix @ columns.reshape(len(columns), -1)).reshape(-1, len(flat), *part.shape[1:])
+    return np.ascontiguousarray(values.swapaxes(0, 1))
+
+
+def _blocks(mesh: Mesh, centres: Array, counts: tuple[int, ...]) -> tuple[Array, Array]:
+    """The blocks' centres, and the block of each cell's centre."""
+    axes = slice(mesh.dimension)
+    low, width = mesh.points[:, axes].min(axis=0), np.ptp(mesh.points[:, axes], axis=0) / counts
+    # A centre on a block's edge goes to the upper block, whichever way it was rounded.
+    index = ((centres[:, axes] - low) / width + 1e-9).astype(int).clip(0, np.subtract(counts, 1))
+    every = np.transpose(np.unravel_index(np.arange(np.prod(counts)), counts, order="F"))
+    points = np.tile(mesh.points[0], (len(every), 1))
+    points[:, axes] = low + (every + 0.5) * width
+    return points, np.asarray(np.ravel_multi_index(tuple(index.T), counts, order="F"))

@@ -1,0 +1,37 @@
+"""Between the inputs m and the random variables w behind them, for flat rows."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from reprolab.base.arrays import Array
+from reprolab.fields.parts import Part, Parts
+from reprolab.spec.expressions import evaluate_at
+from reprolab.spec.inputs import Input
+from reprolab.spec.transform import invert, slope
+
+
+@dataclass(frozen=True)
+class Transforms:
+    laws: dict[str, Input]
+    inputs: Parts
+
+    def apply(self, w: Array) -> Array:
+        return self._each(w, lambda text, part, values: evaluate_at(text, part.points, w=values))
+
+    def invert(self, m: Array) -> Array:
+        return self._each(
+            m, lambda text, part, values: invert(text, values, part.points, part.name)
+        )
+
+    def slope(self, w: Array) -> Array:
+        """dm/dw, entry by entry."""
+        return self._each(w, lambda text, part, values: slope(text, values, part.points))
+
+    def _each(self, rows: Array, change: Callable[[str, Part, Array], Array]) -> Array:
+        parts = [
+            change(self.laws[part.name].transform, part, rows[..., part.span])
+            for part in self.inputs
+        ]
+        return np.concatenate(parts, axis=-1) if parts[1:] else parts[0]

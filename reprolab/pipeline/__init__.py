@@ -1,0 +1,1 @@
+"""The phases that compute a study, and their workers. Dask lives here."""

@@ -1,0 +1,121 @@
+"""The data phase: the mesh, and pools of solved samples."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from reprolab.base.arrays import Array, relative_error
+from reprolab.base.artifact import Artifact, array_hash
+from reprolab.errors import DamagedFileError, SolveError
+from reprolab.mesh import build_mesh
+from reprolab.pipeline.job import Job, Product, Task, is_made_from, revision_of
+from reprolab.spec.model import Spec
+from reprolab.study.models import model_for
+from reprolab.study.plan import Plan, pools_of
+from reprolab.study.pool import Pool
+from reprolab.study.revisions import needed
+
+if TYPE_CHECKING:
+    from reprolab.fem.model import Model
+
+
+@dataclass(frozen=True)
+class _Sample:
+    m: Array
+    u: Array
+    facts: dict[str, Any]
+
+
+def run(job: Job) -> None:
+    job.complete(
+        "meshing",
+        (
+            Task(plan.mesh, partial(_mesh, plan.spec), [], needed(plan.spec, "mesh"))
+            for plan in job.plans
+        ),
+        here=True,
+    )
+    users = pools_of(job.plans)
+    job.complete(
+        "solving chunks of samples",
+        (task for pool, plan in users.items() for task in _tasks(job, plan, pool)),
+    )
+    job.retire_unneeded("data")
+
+
+def spec_for(plan: Plan, stream: str) -> Spec:
+    """The spec whose prior a stream is drawn from."""
+    shifted = plan.spec.evaluation.out_of_distribution
+    return (
+        plan.spec.model_copy(update={"prior": shifted.prior, "inputs": shifted.inputs})
+        if shifted and stream == "shifted"
+        else plan.spec
+    )
+
+
+def _mesh(spec: Spec) -> Product:
+    return build_mesh(spec.geometry).stored()
+
+
+def _tasks(job: Job, plan: Plan, pool: Pool) -> Iterator[Task]:
+    sources = [plan.mesh.content_hash()]
+    for indices, chunk in pool.chunks():
+        folders = pool.folder, job.retired(pool.folder)
+        solve = partial(
+            _solve, spec_for(plan, pool.stream), plan.mesh, pool.stream, indices, folders
+        )
+        yield Task(chunk, solve, sources, needed(plan.spec, "data"), len(indices))
+
+
+def _solve(
+    spec: Spec, mesh: Artifact, stream: str, indices: range, folders: tuple[Path, ...]
+) -> Product:
+    earlier, revision = _solved_before(mesh, f"{stream}-{indices.start:07}-*.npz", folders)
+    model = model_for(spec, mesh)
+    _ = model.prior, model.start  # one-off work is not a sample's
+    start = time.perf_counter()
+    ms = model.prior.sample(spec.data.seed, stream, indices)
+    samples = dict(enumerate(earlier[: len(indices)]))
+    if revision < needed(spec, "data"):
+        samples = {row: old for row, old in samples.items() if _still_holds(model, ms[row], old)}
+    new = [row for row in range(len(indices)) if row not in samples]
+    labels = [f"{stream} sample {indices[row]} (seed {spec.data.seed})" for row in new]
+    us = model.solve(ms[new], labels)
+    seconds = (time.perf_counter() - start) / max(1, len(new))
+    for row, u in zip(new, us, strict=True):
+        digest = array_hash(ms[row]) + array_hash(u)
+        facts = {"hash": digest, "norm": float(np.linalg.norm(u)), "seconds": seconds}
+        samples[row] = _Sample(ms[row], u, facts)
+    ordered = [samples[row] for row in range(len(indices))]
+    arrays = {name: np.array([getattr(sample, name) for sample in ordered]) for name in "mu"}
+    return arrays, {"samples": [sample.facts for sample in ordered]}
+
+
+def _still_holds(model: Model, m: Array, stored: _Sample) -> bool:
+    """Whether an earlier revision's sample is today's too: a Newton step leaves it in place."""
+    allowed = max(1e-9, 10 * model.spec.solver.tolerance)
+    with suppress(SolveError):
+        moved = model.norm("nodal").worst(model.step(stored.m[None], stored.u[None])[0], stored.u)
+        return max(relative_error(stored.m, m), moved) <= allowed
+    return False
+
+
+def _solved_before(
+    mesh: Artifact, pattern: str, folders: tuple[Path, ...]
+) -> tuple[list[_Sample], int]:
+    """This chunk's rows from when the pool ended elsewhere in it, and their revision."""
+    found = (path for folder in folders for path in folder.glob(pattern))
+    for chunk in map(Artifact, sorted(found, key=lambda path: path.name, reverse=True)):
+        with suppress(DamagedFileError):
+            if is_made_from(chunk, [mesh.content_hash()]):
+                columns = *chunk.arrays("m", "u").values(), chunk.facts()["samples"]
+                return [_Sample(*row) for row in zip(*columns, strict=True)], revision_of(chunk)
+    return [], 0

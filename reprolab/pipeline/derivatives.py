@@ -1,0 +1,99 @@
+"""Derivative data: an input basis from Jacobians, and each sample's Jacobian in reduced form."""
+
+from collections.abc import Iterator
+from itertools import batched
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+
+from reprolab.base.arrays import Array
+from reprolab.base.artifact import Artifact
+from reprolab.operators.svd import right_singular_vectors
+from reprolab.pipeline.bases import Centring, describe, field_blocks, training_mean
+from reprolab.pipeline.job import Product
+from reprolab.spec.network import Reduced
+from reprolab.study.models import model_for
+from reprolab.study.plan import Plan
+
+# Each whitened coordinate is scaled by this power of its singular value. With all of them equally
+# large, a network fits noise in the unimportant ones.
+_EMPHASIS = 0.7
+_AT_ONCE = 8  # whole Jacobians are large
+
+
+def input_basis_file(plan: Plan) -> Artifact | None:
+    if plan.input_basis is not None:
+        return plan.input_basis.file
+    return Artifact(plan.derivatives / "basis.npz") if plan.derivatives else None
+
+
+def jacobian_chunks(plan: Plan) -> Iterator[tuple[range, Artifact]]:
+    rows = plan.spec.data.training_rows
+    if plan.derivatives is not None and plan.spec.optimizer.jacobian_weight > 0:
+        for indices, _ in plan.training.chunks(rows):
+            yield (
+                indices[: rows - indices.start],
+                Artifact(plan.derivatives / f"jacobians-{indices.start:07}.npz"),
+            )
+
+
+def compute_derivative_basis(plan: Plan) -> Product:
+    """The leading right singular vectors of stacked Jacobians, in whitened coordinates.
+
+    With w = S z for white z, a Jacobian G becomes G S. Its singular vectors V in z give coordinates
+    V'z, which w alone determines. They are then made exactly white, as S may be approximate.
+    """
+    network, rows = plan.spec.network, plan.spec.data.training_rows
+    assert isinstance(network, Reduced)
+    prior = model_for(plan.spec, plan.mesh).prior
+    # The stack can be far larger than memory, and only the basis is kept.
+    with TemporaryDirectory(prefix="reprolab-") as scratch:
+        files: list[Path] = []
+        for jacobian in _jacobians(plan, range(min(network.basis_samples, rows))):
+            files.append(Path(scratch, f"{len(files)}.npy"))
+            np.save(files[-1], prior.whiten(jacobian).astype(np.float32))
+        values, vectors = right_singular_vectors(
+            lambda: (np.load(file).astype(float) for file in files), network.input_rank
+        )
+    encoder = prior.unwhiten(vectors)
+    directions = prior.covariance(encoder)
+    root = np.linalg.cholesky(encoder @ directions.T)
+    weights = np.maximum(values / (values[0] or 1), 1e-6)[:, None] ** _EMPHASIS
+    encoder = np.linalg.solve(root, encoder) * weights
+    directions = np.linalg.solve(root, directions) / weights
+    blocks = field_blocks(plan, "w")
+    described = describe(blocks, Centring(training_mean(blocks, rows)), encoder)
+    return described | {"directions": directions.astype(np.float32), "singular_values": values}, {}
+
+
+def compute_jacobians(plan: Plan, indices: range) -> Product:
+    """d(output coordinates)/d(input coordinates): (samples, output_rank, input_rank)."""
+    basis = input_basis_file(plan)
+    assert basis is not None
+    stored = basis.arrays()
+    directions = stored.get("directions", stored["vectors"])[
+        : plan.spec.network.ranks["input_rank"]
+    ]
+    directions = (directions * stored.get("units", 1)).astype(np.float32)
+    reduced = [jacobian.astype(np.float32) @ directions.T for jacobian in _jacobians(plan, indices)]
+    return {"jacobians": np.array(reduced)}, {}
+
+
+def _jacobians(plan: Plan, indices: range) -> Iterator[Array]:
+    """The output basis's rows of du/dm or du/dw, for training samples."""
+    assert plan.output_basis is not None
+    model, basis = model_for(plan.spec, plan.mesh), plan.output_basis.file.arrays()
+    outputs = basis["vectors"][: plan.spec.network.ranks["output_rank"]] / basis.get("units", 1)
+    for held, chunk in plan.training.chunks(indices.stop):
+        if wanted := [index for index in held if index in indices]:
+            ms, us = chunk.arrays("m", "u").values()
+            for some in batched(wanted, _AT_ONCE):
+                rows = [index - held.start for index in some]
+                found = model.jacobians(
+                    ms[rows], us[rows], outputs, [f"train sample {i}" for i in some]
+                )
+                if plan.spec.network.input == "w":
+                    slopes = model.transforms.slope(model.transforms.invert(ms[rows]))
+                    found = list(map(np.multiply, found, slopes))
+                yield from found

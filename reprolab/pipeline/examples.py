@@ -1,0 +1,66 @@
+"""A network's samples in its own coordinates."""
+
+import numpy as np
+
+from reprolab.base.arrays import Array
+from reprolab.base.artifact import Artifact
+from reprolab.operators.objective import Examples
+from reprolab.operators.operator import Frame
+from reprolab.pipeline.bases import Centring, field_blocks
+from reprolab.pipeline.derivatives import input_basis_file, jacobian_chunks
+from reprolab.study.plan import Plan
+
+# The root mean square length of a core's input and output in a basis. Nodal
+# values get a root mean square of 1 each. At length 1 softplus is nearly linear, and L-BFGS took
+# four times the iterations for a worse validation error.
+_INPUT_LENGTH = 5.0
+_OUTPUT_LENGTH = 10.0
+
+
+def gather(plan: Plan) -> tuple[Frame, Frame, Examples]:
+    """The input and output frames, and the samples in them."""
+    network, rows = plan.spec.network, plan.spec.data.training_rows
+    output_file = plan.output_basis.file if plan.output_basis else None
+    inputs = _side(plan, network.input, input_basis_file(plan), network.ranks.get("input_rank"))
+    outputs = _side(plan, "u", output_file, network.ranks.get("output_rank"))
+    x, y = inputs["coordinates"], outputs["coordinates"]
+    x_scale = _scale(x[:rows], _INPUT_LENGTH if "vectors" in inputs else None)
+    y_scale = _scale(y[:rows], _OUTPUT_LENGTH if plan.output_basis else None)
+    jacobians = None
+    if plan.spec.optimizer.jacobian_weight > 0:
+        jacobians = np.concatenate(
+            [chunk.arrays()["jacobians"] for _, chunk in jacobian_chunks(plan)]
+        ) * (x_scale / y_scale)
+    floor = np.sqrt(
+        np.maximum(outputs["deviations"] ** 2 - np.square(y, dtype=float).sum(axis=1), 0)
+    )
+    return (
+        Frame(inputs["mean"], inputs.get("vectors"), x_scale, inputs.get("units")),
+        Frame(outputs["mean"], outputs.get("vectors"), y_scale, outputs.get("units")),
+        Examples(
+            x / x_scale, y / y_scale, outputs["sizes"] / y_scale, floor / y_scale, rows, jacobians
+        ),
+    )
+
+
+def _side(plan: Plan, field: str, basis: Artifact | None, rank: int | None) -> dict[str, Array]:
+    if basis is not None:
+        stored = basis.arrays()
+        return stored | {
+            "vectors": stored["vectors"][:rank],
+            "coordinates": stored["coordinates"][:, :rank],
+        }
+    blocks = field_blocks(plan, field)
+    centring = Centring.of(plan, field, blocks, per_value=field != "u")
+    centred = np.concatenate([centring(block).astype(np.float32) for block in blocks()])
+    sizes = np.concatenate([np.linalg.norm(centring.scaled(block), axis=1) for block in blocks()])
+    return centring.arrays() | {
+        "coordinates": centred,
+        "sizes": sizes,
+        "deviations": np.zeros(len(sizes)),
+    }
+
+
+def _scale(rows: Array, length: float | None) -> float:
+    each = float(np.sqrt(np.square(rows, dtype=float).mean())) or 1.0
+    return each if length is None else each * rows.shape[1] ** 0.5 / length

@@ -1,0 +1,49 @@
+"""The report phase: figures, tracked runs, tables from those runs, the page and the record."""
+
+from functools import partial
+
+from reprolab.base.files import file_hash, write_json
+from reprolab.pipeline.job import Job
+from reprolab.registry.queries import current_runs
+from reprolab.registry.store import open_store
+from reprolab.registry.tracking import track
+from reprolab.report.figures import draw, figure_names
+from reprolab.report.page import write_page
+from reprolab.report.tables import build_tables, headline_metrics, write_tables
+from reprolab.report.verdict import verdict
+from reprolab.study.record import RECORD, make_record, write_record
+from reprolab.study.stored import INDEX
+
+
+def run(job: Job) -> None:
+    root, record = job.root, make_record(job.study, job.plans, job.root)
+    names = figure_names(job.plans)
+    for stale in {*root.glob("figures/**/*.png")} - {
+        root / "figures" / f"{name}.png" for name in names
+    }:
+        stale.unlink()
+    calls = [
+        (
+            partial(draw, name, job.plans, record["runs"], root / "figures" / f"{name}.png"),
+            1.0 + ("/" not in name),
+        )
+        for name in names
+    ]
+    job.workers.run(f"{job.study.name}: drawing figures", calls, root)
+
+    with open_store(root.parents[1]) as store:
+        track(store, root, record)
+        runs = current_runs(store, job.study, job.plans, record)
+    tables = build_tables(runs)
+    sentences = verdict(runs, tables)
+    written = write_tables(root, tables, sentences)
+    write_json(root / "metrics.json", headline_metrics(runs))
+    write_page(root, record, tables, sentences)
+    written += [
+        root / INDEX,
+        root / "metrics.json",
+        root / "report.html",
+        *sorted(root.glob("figures/**/*.png")),
+    ]
+    record["outputs"] = {path.relative_to(root).as_posix(): file_hash(path) for path in written}
+    write_record(root / RECORD, record)

@@ -1,0 +1,123 @@
+"""The train phase: bases, derivative data if asked for, then the networks."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import nullcontext
+from functools import partial
+from typing import Any
+
+from reprolab.base.artifact import Artifact
+from reprolab.base.progress import task_progress
+from reprolab.base.provenance import environment, git_state
+from reprolab.base.user_code import blaming
+from reprolab.errors import naming
+from reprolab.pipeline.bases import compute_basis
+from reprolab.pipeline.derivatives import (
+    compute_derivative_basis,
+    compute_jacobians,
+    input_basis_file,
+    jacobian_chunks,
+)
+from reprolab.pipeline.job import Job, Product, Task
+from reprolab.study.models import layout_for
+from reprolab.study.plan import Plan
+from reprolab.study.revisions import needed
+from reprolab.study.stored import write_index
+
+
+def run(job: Job) -> None:
+    git = git_state(job.study.path.parent)
+    job.complete("computing bases", (task for plan in job.plans for task in _basis_tasks(plan)))
+    job.complete(
+        "computing derivative bases",
+        (
+            _derivative_task(plan, basis, partial(compute_derivative_basis, plan))
+            for plan in job.plans
+            if plan.input_basis is None and (basis := input_basis_file(plan))
+        ),
+    )
+    job.complete(
+        "computing chunks of Jacobians",
+        (
+            _derivative_task(plan, chunk, partial(compute_jacobians, plan, indices), len(indices))
+            for plan in job.plans
+            for indices, chunk in jacobian_chunks(plan)
+        ),
+    )
+    job.complete(
+        "training networks",
+        (_network_task(plan, git) for plan in job.plans),
+    )
+    write_index(job.root, job.plans)
+    job.retire_unneeded("networks")
+
+
+def _sources(plan: Plan, *files: Artifact | None) -> list[str]:
+    """The samples settle every file in between, except one that a later revision has changed."""
+    changed = [file.content_hash() for file in files if file and "supersedes" in file.facts()]
+    return [plan.training.content_hash(plan.spec.data.samples), *changed]
+
+
+def _derivative_task(
+    plan: Plan, file: Artifact, compute: Callable[[], Product], cost: float = 1.0
+) -> Task:
+    assert plan.output_basis is not None
+    used = {plan.output_basis.file: None, input_basis_file(plan): None}
+    sources = _sources(plan, *(other for other in used if other != file))
+    return Task(file, compute, sources, needed(plan.spec, "derivatives"), cost)
+
+
+def _network_task(plan: Plan, git: dict[str, Any]) -> Task:
+    sources = _sources(
+        plan,
+        input_basis_file(plan),
+        plan.output_basis.file if plan.output_basis else None,
+        *(chunk for _, chunk in jacobian_chunks(plan)),
+    )
+    revision = needed(plan.spec, "networks")
+    return Task(plan.network, partial(_train, plan, git), sources, revision, _cost(plan))
+
+
+def _cost(plan: Plan) -> float:
+    optimizer = plan.spec.optimizer
+    return optimizer.steps * (1000 + getattr(optimizer, "batch_size", plan.spec.data.samples))
+
+
+def _basis_tasks(plan: Plan) -> Iterator[Task]:
+    for basis in filter(None, (plan.input_basis, plan.output_basis)):
+        compute, revision = partial(compute_basis, plan, basis), needed(plan.spec, "bases")
+        yield Task(basis.file, compute, _sources(plan), revision, plan.spec.data.samples)
+
+
+def _train(plan: Plan, git: dict[str, Any]) -> Product:
+    from reprolab.operators.kinds import Shape
+    from reprolab.operators.training import train
+    from reprolab.pipeline.examples import gather
+
+    start = time.perf_counter()
+    spec = plan.spec
+    inputs, outputs, examples = gather(plan)
+    shape = Shape(inputs.size, outputs.size, layout_for(spec, plan.mesh))
+    users_file = spec.files.get("network")
+    with naming(f"network {plan.number}"), blaming(users_file) if users_file else nullcontext():
+        trained = train(spec, shape, examples, task_progress.get())
+    arrays = inputs.arrays("input") | outputs.arrays("output") | {"curve": trained.curve}
+    arrays |= {f"core.{name}": weight for name, weight in trained.weights.items()}
+
+    def seconds(*files: Artifact | None) -> float:
+        return float(sum(file.facts()["seconds"] for file in files if file is not None))
+
+    derivative_basis = None if plan.input_basis else input_basis_file(plan)
+    return arrays, {
+        "spec": plan.portable,
+        "validation_error": float(min(error for error in trained.curve[:, 2] if error >= 0)),
+        "parameters": sum(weight.size for weight in trained.weights.values()),
+        "provenance": git | environment() | {"device": trained.device},
+        "seconds": time.perf_counter() - start,
+        "basis_seconds": seconds(
+            *(basis.file for basis in (plan.input_basis, plan.output_basis) if basis)
+        ),
+        "jacobian_seconds": seconds(
+            derivative_basis, *(chunk for _, chunk in jacobian_chunks(plan))
+        ),
+    }

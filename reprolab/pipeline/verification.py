@@ -1,0 +1,93 @@
+"""Checking a study's stored files against its record, and computing the record again."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from reprolab.base.artifact import Artifact
+from reprolab.base.files import PARTIAL, file_hash
+from reprolab.errors import DamagedFileError
+from reprolab.pipeline.phases import run_phases
+from reprolab.pipeline.workers import Workers
+from reprolab.spec.model import Spec, portable_name, read_stored
+from reprolab.spec.study import Case, Study
+from reprolab.study.loading import load_study
+from reprolab.study.plan import USER_FILES, make_plans
+from reprolab.study.record import Record, RunRecord, describe_run
+from reprolab.study.stored import require_own_files
+
+_FOLDERS = ("data", "networks", "evaluations", "designs")
+
+
+def check_files(root: Path, record: Record) -> tuple[int, list[str]]:
+    """How many files were checked, and what is wrong with any of them."""
+    artifacts = [
+        Artifact(path) for folder in _FOLDERS for path in sorted((root / folder).rglob("*.npz"))
+    ]
+    faults = [damage for artifact in artifacts if (damage := artifact.damage())]
+    for name, expected in record["outputs"].items():
+        if not (root / name).is_file():
+            faults.append(f"{root / name}: missing")
+        elif file_hash(root / name) != expected:
+            faults.append(f"{root / name}: altered: its hash is not the recorded one")
+    recorded = {
+        path: digest for run in record["runs"] for path, digest in _recorded_hashes(run)
+    } | record["chunks"]
+    for path, digest in recorded.items():
+        try:
+            if Artifact(root / path).content_hash() != digest:
+                faults.append(f"{root / path}: altered: its hash is not the recorded one")
+        except DamagedFileError as error:
+            faults.append(str(error))
+    for run in record["runs"]:
+        try:
+            require_own_files(Spec.from_portable(run["spec"], root / USER_FILES))
+        except DamagedFileError as error:
+            faults.append(str(error))
+    return len(artifacts) + len(record["outputs"]), list(dict.fromkeys(faults))
+
+
+def _recorded_hashes(run: RunRecord) -> Iterator[tuple[str, str]]:
+    return ((path, run["hashes"][name]) for name, path in run["files"].items())
+
+
+def smallest(record: Record) -> RunRecord:
+    return min(record["runs"], key=lambda run: run["spec"]["data"]["samples"])
+
+
+def read_again(record: Record, root: Path) -> list[RunRecord]:
+    """The runs as the stored files describe them."""
+    plans = make_plans(_study(record, record["runs"], root), root)
+    return [describe_run(plan, root) for plan in plans]
+
+
+def recompute(
+    record: Record, runs: list[RunRecord], root: Path, workers: Workers
+) -> list[RunRecord]:
+    """The runs again from their recorded specs, from nothing, in a folder that is then removed."""
+    study = _study(record, runs, root)
+    # In the lab, not in the system's scratch folder, so that a cluster's workers can see it.
+    with TemporaryDirectory(prefix=PARTIAL, dir=".") as scratch:
+        job = run_phases(study, Path(scratch), ("data", "train", "evaluate", "optimize"), workers)
+        return [describe_run(plan, job.root) for plan in job.plans]
+
+
+def _study(record: Record, runs: list[RunRecord], root: Path) -> Study:
+    source = Path(record["source"]["spec"])
+
+    def locate(name: Path) -> Path:
+        if (root / USER_FILES / name).is_file():
+            return root / USER_FILES / name
+        # A record that travelled alone: its files are those of the spec, if they are unchanged.
+        for path in load_study(source, record["source"]["settings"]).user_files:
+            if portable_name(path) == name:
+                return path
+        raise DamagedFileError(
+            f"{source}: its {name.name} is not the one that the record was made with"
+        )
+
+    cases = tuple(
+        Case(run["number"], run["labels"], read_stored(run["spec"]).with_files(locate))
+        for run in runs
+    )
+    return Study(record["study"], source, (), cases, ())

@@ -1,0 +1,154 @@
+"""Running calls on Dask: the embedded local cluster, or any scheduler."""
+
+import asyncio
+import logging
+import os
+import sys
+import threading
+import uuid
+import warnings
+from collections.abc import Callable, Sequence
+from concurrent.futures import CancelledError
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+from typing import Any, Self
+
+from reprolab.base.machine import ONE_THREAD
+from reprolab.base.progress import Progress, task_progress
+from reprolab.base.source import source_fingerprint
+from reprolab.errors import InputError, ReprolabError, ReprolabWarning, warn
+from reprolab.pipeline.local_cluster import start_local
+
+type Call = Callable[[], None]
+
+_DEFAULT_MOST_WORKERS = 8
+_one_at_a_time = threading.RLock()  # PETSc and the cached problems are not thread-safe
+
+
+class Workers:
+    """Starts on first use and stays warm. A count of 1 works in this process, without Dask."""
+
+    def __init__(self, count: int | None = None, scheduler: str | None = None) -> None:
+        self.count, self.scheduler = count or default_count(), scheduler
+        self._client: Any = None
+        self._resources = ExitStack()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        logging.getLogger("distributed").setLevel(logging.CRITICAL)
+        self._resources.close()
+
+    def run(self, title: str, calls: Sequence[tuple[Call, float]], shared: Path) -> None:
+        """Run calls, given with their relative costs, that read and write under `shared`."""
+        if not calls:
+            return
+        ordered = sorted(calls, key=lambda call: -call[1])  # long ones first, to end together
+        progress = Progress(title, [cost for _, cost in ordered])
+        progress.show()
+        if self.scheduler is None and self.count == 1:
+            for task, (call, _) in enumerate(ordered):
+                _on_one_thread(call, partial(progress.advance, task))
+                progress.advance(task)
+            return
+
+        from distributed import KilledWorker
+        from distributed.comm.core import CommClosedError
+
+        try:
+            _distribute(self._connect(), [call for call, _ in ordered], shared, progress)
+        except KilledWorker:
+            cause = "workers keep dying on one task; is memory short? Try fewer --workers"
+            raise ReprolabError(f"{title}: {cause}") from None
+        except (CommClosedError, CancelledError, asyncio.CancelledError):
+            cause = "lost the Dask scheduler. Finished work is kept; run the same command again"
+            raise ReprolabError(f"{title}: {cause}") from None
+
+    def _connect(self) -> Any:
+        if self._client is None:
+            self._client = (
+                self._join(self.scheduler)
+                if self.scheduler
+                else start_local(self.count, self._resources)
+            )
+        return self._client
+
+    def _join(self, scheduler: str) -> Any:
+        from distributed import Client, Security
+        from distributed.comm import connect
+
+        async def knock() -> None:  # a Client that fails to start hangs when it is collected
+            await (
+                await connect(scheduler, timeout=15, **Security().get_connection_args("client"))
+            ).close()
+
+        try:
+            asyncio.run(knock())
+        except (OSError, ValueError, RuntimeError, TypeError) as error:
+            raise InputError(f"cannot reach the Dask scheduler {scheduler}: {error}") from None
+        client = self._resources.enter_context(Client(scheduler, set_as_default=False))
+        if not client.nthreads():
+            print(f"Waiting: no worker has joined {scheduler} yet.", file=sys.stderr)
+        return client
+
+
+def default_count() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, _DEFAULT_MOST_WORKERS)  # each may take a gigabyte
+
+
+def _distribute(client: Any, calls: list[Call], shared: Path, progress: Progress) -> None:
+    waiting, topic = list(enumerate(calls)), f"reprolab-{uuid.uuid4().hex}"
+    running: dict[Any, int] = {}
+    finished = threading.Event()
+    client.subscribe_topic(topic, lambda event: progress.note(*event[1]))
+    while waiting or running:
+        # A second call keeps a worker busy between messages, but near the end it would queue.
+        workers = max(1, len(client.nthreads()))
+        while waiting and len(running) < workers * (2 if len(waiting) > 10 * workers else 1):
+            task, call = waiting.pop(0)
+            future = client.submit(
+                _on_worker, call, shared, source_fingerprint(), topic, task, pure=False
+            )
+            future.add_done_callback(lambda _: finished.set())
+            running[future] = task
+        finished.wait(timeout=1)
+        finished.clear()
+        for future in [future for future in running if future.done()]:
+            for message in future.result():
+                warn(message)
+            progress.note(running.pop(future))
+        progress.show()
+
+
+def _on_worker(call: Call, shared: Path, code: str, topic: str, task: int) -> list[str]:
+    """Returns our warnings, which a worker's own output would hide."""
+    from distributed import get_worker
+
+    if code != source_fingerprint():
+        raise ReprolabError(
+            "a Dask worker runs other reprolab code than this process; install the same and "
+            "restart it"
+        )
+    if not shared.is_dir():
+        raise ReprolabError(
+            f"a Dask worker cannot see {shared}; workers must share that folder, at that path"
+        )
+    with _one_at_a_time, warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", ReprolabWarning)
+        _on_one_thread(call, lambda fraction: get_worker().log_event(topic, [task, fraction]))
+    return [str(found.message) for found in caught if found.category is ReprolabWarning]
+
+
+def _on_one_thread(call: Call, listener: Callable[[float], None]) -> None:
+    """Threads change the order of sums, and results must not depend on the machine's load."""
+    from threadpoolctl import threadpool_limits
+
+    os.environ.update(ONE_THREAD)  # for libraries that the call is the first to load
+    with _one_at_a_time, threadpool_limits(1):
+        if "torch" in sys.modules:
+            sys.modules["torch"].set_num_threads(1)
+        task_progress.set(listener)
+        call()

@@ -1,0 +1,49 @@
+"""Derivatives of expressions."""
+
+from reprolab.spec.expressions import Tree, evaluate, occurrences, parse
+
+# The derivative by a, and by b where there is one.
+_PARTIALS = {
+    "+": ("1", "1"),
+    "-": ("1", "-1"),
+    "*": ("b", "a"),
+    "/": ("1/b", "-a/b^2"),
+    "**": ("b*a^(b - 1)", "a^b*log(a)"),
+    "neg": ("-1",),
+    "sin": ("cos(a)",),
+    "cos": ("-sin(a)",),
+    "tan": ("1/cos(a)^2",),
+    "asin": ("1/sqrt(1 - a^2)",),
+    "acos": ("-1/sqrt(1 - a^2)",),
+    "atan": ("1/(1 + a^2)",),
+    "atan2": ("b/(a^2 + b^2)", "-a/(a^2 + b^2)"),
+    "sinh": ("cosh(a)",),
+    "cosh": ("sinh(a)",),
+    "tanh": ("1/cosh(a)^2",),
+    "exp": ("exp(a)",),
+    "log": ("1/a",),
+    "sqrt": ("0.5/sqrt(a)",),
+    "abs": ("sign(a)",),
+    "sign": ("0",),
+    "min": ("where(a < b, 1, 0)", "where(a < b, 0, 1)"),
+    "max": ("where(a > b, 1, 0)", "where(a > b, 0, 1)"),
+}
+
+
+class _Rebuilding(dict[str, object]):
+    def __missing__(self, operation: str) -> object:
+        return lambda *operands: (operation, *operands)
+
+
+def differentiate(tree: Tree, name: str) -> Tree:
+    if not isinstance(tree, tuple) or name not in occurrences(tree):
+        return float(tree == name)
+    operation, *operands = tree
+    if operation == "where":
+        return ("where", operands[0], *(differentiate(part, name) for part in operands[1:]))
+    total: Tree = 0.0
+    for operand, partial in zip(operands, _PARTIALS[operation], strict=True):
+        if name in occurrences(operand):
+            outer = evaluate(parse(partial), dict(zip("ab", operands, strict=False)), _Rebuilding())  # type: ignore[arg-type]
+            total = ("+", total, ("*", outer, differentiate(operand, name)))
+    return total

@@ -1,0 +1,73 @@
+"""Checks of what is measured and optimized."""
+
+from collections.abc import Callable, Iterator
+
+from reprolab.spec.checks.problem import unknown
+from reprolab.spec.evaluation import Compliance, Design, Evaluation, Integral, state_names
+from reprolab.spec.expressions import misused_name, parse, variables
+from reprolab.spec.inputs import Input
+from reprolab.spec.monotone import why_no_bound
+from reprolab.spec.outline import Outline
+from reprolab.spec.problem import Equation, ReactionDiffusion
+from reprolab.spec.validation import Fault
+
+
+def _quantities(
+    evaluation: Evaluation, problem: Equation, laws: dict[str, Input], shape: Outline
+) -> Iterator[Fault]:
+    states = problem.unknowns(shape.dimension)
+    for name, quantity in evaluation.quantities.items():
+        here = ("evaluation", "quantities", name)
+        if isinstance(quantity, Compliance):
+            continue
+        for what, known in (("boundary", shape.boundary_names), ("region", shape.regions)):
+            if (given := getattr(quantity, what, None)) not in (None, *known):
+                yield (*here, what), unknown(what, str(given), known)
+        if (state := quantity.state or next(iter(states))) not in states:
+            yield (*here, "state"), unknown("state", state, states)
+        elif quantity.component >= (count := states[state].components):
+            yield (*here, "component"), f"{state} has {count} component(s), counted from 0"
+        if hasattr(quantity, "at") and len(quantity.at) != shape.dimension:
+            yield (*here, "at"), f"expected {shape.dimension} coordinate(s)"
+        if isinstance(quantity, Integral):
+            normal = [f"n_{axis}" for axis in "xyz"[: shape.dimension] if quantity.boundary]
+            names = [*laws, *state_names(quantity, states, shape.dimension), *normal, *"xyz"]
+            if fault := misused_name(quantity.integrand, names):
+                yield (*here, "integrand"), fault
+
+
+def _shifted(evaluation: Evaluation, laws: dict[str, Input]) -> Iterator[Fault]:
+    if (shifted := evaluation.out_of_distribution) is None:
+        return
+
+    def placings(inputs: dict[str, Input]) -> list[object]:
+        fields = ("at", "blocks", "regions")
+        return [[name, *(getattr(law, key, ()) for key in fields)] for name, law in inputs.items()]
+
+    if placings(shifted.laws) != placings(laws):
+        yield (
+            ("evaluation", "out_of_distribution"),
+            "must change the study's own prior or inputs, and keep where their values sit",
+        )
+
+
+def _bound(evaluation: Evaluation, problem: Equation, laws: dict[str, Input]) -> Iterator[Fault]:
+    if evaluation.bound and (reason := why_no_bound(problem, frozenset([*laws, *"xyz"]))):
+        yield ("evaluation", "bound"), reason
+
+
+def _design(design: Design, problem: Equation, laws: dict[str, Input]) -> Iterator[Fault]:
+    """The update m = sqrt(e / lambda) is derived for this family alone."""
+    if not isinstance(problem, ReactionDiffusion) or parse(problem.diffusivity) != "m":
+        yield ("design",), "needs a reaction_diffusion problem with diffusivity: m"
+        return
+    if list(laws) != ["m"] or laws["m"].at != "nodes" or problem.degree != 1:
+        yield ("design",), "needs one input, the field m at the nodes, and a state of degree 1"
+    loads = (problem.source, *problem.flux.values())
+    if "m" in variables(problem.reaction) or any(variables(load) & {"m", "u"} for load in loads):
+        yield ("design",), "needs a reaction without m, and a source and fluxes without m or u"
+    if any(parse(value) != 0.0 for value in problem.dirichlet.values()):
+        yield ("design",), "needs Dirichlet values of zero"
+
+
+CHECKS: tuple[Callable[..., Iterator[Fault]], ...] = (_quantities, _shifted, _bound, _design)

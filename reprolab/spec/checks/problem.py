@@ -1,0 +1,147 @@
+"""Checks of the PDE, its inputs and its solver against the geometry."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from reprolab.base.text import place, suggest
+from reprolab.spec.document import Location
+from reprolab.spec.expressions import parse, variables
+from reprolab.spec.geometry import Geometry, MeshFile
+from reprolab.spec.inputs import FieldInput, Input
+from reprolab.spec.outline import Outline
+from reprolab.spec.problem import (
+    Elasticity,
+    Equation,
+    NavierStokes,
+    ReactionDiffusion,
+    State,
+    by_state,
+    point_of,
+)
+from reprolab.spec.solver import Solver
+from reprolab.spec.validation import Fault
+
+
+def unknown(what: str, name: str, known: Any) -> str:
+    hint = suggest(name, known) if known else f"only a mesh file has {what}s"
+    return f"unknown {what} '{name}'; {hint}"
+
+
+def _boundaries(problem: Equation, shape: Outline) -> Iterator[Fault]:
+    for condition in ("dirichlet", "flux", "traction"):
+        for name in getattr(problem, condition, {}).keys() - set(shape.boundary_names):
+            here = ("problem", condition, name)
+            if condition != "dirichlet" or (point := point_of(name)) is None:
+                yield here, unknown("boundary", name, shape.boundary_names)
+            elif len(point) != shape.dimension:
+                yield here, f"expected {shape.dimension} coordinate(s)"
+
+
+def _values_fit(here: Location, given: Any, states: dict[str, State]) -> Iterator[Fault]:
+    for name, values in by_state(given, next(iter(states))).items():
+        if name not in states:
+            yield (*here, name), unknown("state", name, states)
+        elif len(values) not in (1, components := states[name].components):
+            yield here, f"has {len(values)} values for {components} component(s)"
+
+
+def _components(problem: Equation, shape: Outline) -> Iterator[Fault]:
+    if isinstance(problem, Elasticity | NavierStokes) and shape.dimension == 1:
+        yield ("problem", "kind"), f"{problem.kind} needs two or three dimensions"
+        return
+    for name, given in problem.dirichlet.items():
+        here = ("problem", "dirichlet", name)
+        yield from _values_fit(here, given, problem.unknowns(shape.dimension))
+    vectors: dict[Location, Any] = {("force",): getattr(problem, "force", ())}
+    vectors |= {("traction", name): load for name, load in getattr(problem, "traction", {}).items()}
+    for location, vector in vectors.items():
+        if len(vector) not in (0, shape.dimension):
+            yield ("problem", *location), f"expected a list of {shape.dimension} values"
+
+
+def _initial(solver: Solver, problem: Equation, shape: Outline) -> Iterator[Fault]:
+    yield from _values_fit(("solver", "initial"), solver.initial, problem.unknowns(shape.dimension))
+
+
+def _well_posed(problem: Equation) -> Iterator[Fault]:
+    if isinstance(problem, ReactionDiffusion):
+        terms = (problem.reaction, *problem.flux.values())
+        if not problem.dirichlet and not any("u" in variables(term) for term in terms):
+            yield (
+                ("problem", "dirichlet"),
+                "u is not unique without a Dirichlet value, or u in the reaction or a flux",
+            )
+    if isinstance(problem, Elasticity | NavierStokes) and not problem.dirichlet:
+        yield ("problem", "dirichlet"), "the solution is not unique without a Dirichlet value"
+    for name in ("diffusivity", "young", "viscosity"):
+        if isinstance(constant := parse(getattr(problem, name, "1")), float) and constant <= 0:
+            yield ("problem", name), "must be positive"
+    if isinstance(ratio := parse(getattr(problem, "poisson", "0")), float) and not -1 < ratio < 0.5:
+        yield ("problem", "poisson"), "must be above -1 and below 0.5"
+
+
+def _bodies_are_anchored(problem: Equation, shape: Outline) -> Iterator[Fault]:
+    if isinstance(problem, ReactionDiffusion) and "u" not in variables(problem.reaction):
+        robin = (name for name, flux in problem.flux.items() if "u" in variables(flux))
+        anchors = {*problem.dirichlet, *robin}
+        loose = [body for body in shape.bodies if not anchors & body.boundaries]
+        if loose and anchors <= set(shape.boundary_names):
+            yield (
+                ("problem", "dirichlet"),
+                f"u is not unique in the body at {place(loose[0].point)}: it is joined to no "
+                "other and has no Dirichlet value. Give it one, or join the bodies in the mesh",
+            )
+
+
+def _absent_axes(geometry: Geometry, found: list[tuple[Location, str]]) -> Iterator[Fault]:
+    if not isinstance(geometry, MeshFile):  # a file gives all three coordinates
+        for location, text in found:
+            if absent := variables(text) & set("xyz"[geometry.dimension :]):
+                cause = f"the geometry has {geometry.dimension} dimension(s)"
+                yield location, f"uses {min(absent)}, but {cause}"
+
+
+def _problems_axes(geometry: Geometry, problem: Equation) -> Iterator[Fault]:
+    found = [(("problem", *location), text) for location, text in problem.expressions()]
+    yield from _absent_axes(geometry, list(found))
+
+
+def _priors_axes(geometry: Geometry, prior: Any) -> Iterator[Fault]:
+    yield from _absent_axes(geometry, [(("prior", "transform"), prior.transform)])
+
+
+def _inputs(inputs: dict[str, Input], geometry: Geometry, shape: Outline) -> Iterator[Fault]:
+    for name, law in inputs.items():
+        yield from _absent_axes(geometry, [(("inputs", name, "transform"), law.transform)])
+        if isinstance(law, FieldInput):
+            continue
+        if len(law.blocks) not in (0, shape.dimension):
+            yield ("inputs", name, "blocks"), f"expected {shape.dimension} count(s)"
+        here = ("inputs", name, "regions")
+        if missing := [region for region in law.regions if region not in shape.regions]:
+            yield here, unknown("region", missing[0], shape.regions)
+        elif law.regions:
+            held = Counter(cell for region in law.regions for cell in shape.regions[region])
+            if len(held) < shape.cells:
+                yield here, f"{shape.cells - len(held):,} cell(s) are in none of these regions"
+            if twice := sum(count > 1 for count in held.values()):
+                yield here, f"{twice:,} cell(s) are in more than one of these regions"
+
+
+def _distinct_names(laws: dict[str, Input], problem: Equation) -> Iterator[Fault]:
+    for name in laws.keys() & {"u", *problem.unknowns(1)}:
+        yield ("inputs", name), f"'{name}' names the state too; choose another name"
+
+
+CHECKS: tuple[Callable[..., Iterator[Fault]], ...] = (
+    _boundaries,
+    _components,
+    _initial,
+    _well_posed,
+    _bodies_are_anchored,
+    _problems_axes,
+    _priors_axes,
+    _inputs,
+    _distinct_names,
+)

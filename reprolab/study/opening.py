@@ -1,0 +1,25 @@
+"""The finite elements of a spec file or of a results folder."""
+
+from pathlib import Path
+
+from reprolab.errors import InputError
+from reprolab.fem.model import Model
+from reprolab.fields.layout import Layout
+from reprolab.mesh import Mesh, build_mesh
+from reprolab.study.loading import load_study
+from reprolab.study.stored import StoredNetwork, pick, stored_networks, warn_if_outdated
+
+
+def open_model(path: Path, number: int | None) -> Model:
+    cases = stored_networks(path) if path.is_dir() else load_study(path).cases
+    specs = [case.spec for case in cases]
+    parts = [(s.geometry, s.problem, s.laws, s.solver, s.evaluation.quantities) for s in specs]
+    if number is None and any(part != parts[0] for part in parts):
+        raise InputError(
+            f"{path}: the sweep changes the problem; give a number from 1 to {len(cases)}"
+        )
+    case = pick(cases, 1 if number is None else number, path)
+    if isinstance(case, StoredNetwork):
+        warn_if_outdated(case, path)
+        return Model(case.spec, Layout(case.spec, Mesh.load(case.mesh)))
+    return Model(case.spec, Layout(case.spec, build_mesh(case.spec.geometry)))
