@@ -16,7 +16,9 @@ def test_a_heated_rod_gets_the_known_optimum(tmp_path):
         problem={"source": 1, "dirichlet": {"left": 0}},
     )
     x = problem.coordinates[:, 0]
-    optimum = optimize(problem.solve, DesignMeasures(problem._model.system), Design(), len(x))
+    (optimum,) = optimize(
+        lambda m, _: problem.solve(m), DesignMeasures(problem._model.system), Design(), len(x)
+    )
     assert optimum.converged
     assert optimum.m == pytest.approx(0.8 * (1 - x), abs=0.01)
     assert optimum.history[-1, 0] == pytest.approx(0.625, rel=1e-4)

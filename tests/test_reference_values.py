@@ -79,7 +79,7 @@ def test_plate_has_the_papers_vertices_and_compliance(plate):
 
 def test_true_minimizer(plate):
     measures = DesignMeasures(plate._model.system)
-    optimum = optimize(plate.solve, measures, Design(), len(plate.coordinates))
+    (optimum,) = optimize(lambda m, _: plate.solve(m), measures, Design(), len(plate.coordinates))
     compliance, mean, multiplier, _ = optimum.history[-1]
     assert compliance == pytest.approx(0.03458, abs=1e-5)
     assert multiplier == pytest.approx(0.100, abs=1e-3)

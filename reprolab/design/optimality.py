@@ -1,6 +1,6 @@
 """The paper's algorithms 1 and 2: m <- clip(sqrt(e / lambda)), with lambda fixing the mean of m."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -31,13 +31,34 @@ class Optimum:
 
 
 def optimize(
-    state: Callable[[Array], Array], measures: Measures, design: Design, nodes: int
-) -> Optimum:
-    """Algorithm 1, with the stopping test made before the old design is overwritten."""
+    states: Callable[[Array, list[int]], Array],
+    measures: Measures,
+    design: Design,
+    nodes: int,
+    count: int = 1,
+) -> list[Optimum]:
+    """`count` optimizations in step. `states(m, which)` solves a row for each that still runs."""
+    runs = [_iterations(measures, design, nodes) for _ in range(count)]
+    waiting, done = {index: next(run) for index, run in enumerate(runs)}, {}
+    while which := list(waiting):
+        for index, u in zip(which, states(np.array([*waiting.values()]), which), strict=True):
+            try:
+                waiting[index] = runs[index].send(u)
+            except StopIteration as end:
+                done[index] = end.value
+                del waiting[index]
+    return [done[index] for index in range(count)]
+
+
+def _iterations(measures: Measures, design: Design, nodes: int) -> Generator[Array, Array, Optimum]:
+    """Algorithm 1, with the stopping test made before the old design is overwritten.
+
+    It yields each design, and is sent its state.
+    """
     m, multiplier = np.full(nodes, design.initial), 1.0
     # The tolerance has the units of an L2 norm of m. In small ones it would be met at once.
     tolerance = design.tolerance * min(1, design.bounds[1] * measures.box**0.5)
-    u = state(m)
+    u = yield m
     history = [(measures.compliance(u), measures.mean(m), multiplier, np.nan)]
     for _ in range(design.max_iterations):
         energy = m**2 * measures.squared_gradient(u)
@@ -45,7 +66,7 @@ def optimize(
             energy, measures.mean, measures.mean(m), multiplier, design
         )
         change = measures.norm(updated - m)
-        m, u = updated, state(updated)
+        m, u = updated, (yield updated)
         history.append((measures.compliance(u), measures.mean(m), multiplier, change))
         if change < tolerance:
             return Optimum(m, u, np.array(history), converged=True)

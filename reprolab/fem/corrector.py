@@ -64,7 +64,7 @@ def correct_to(
             found, more = solve(equations, norm, start, target)
             if max(found.errors) > max(tolerance, ROUND_OFF):
                 raise SolveError(f"round-off leaves an error of {max(found.errors):.1e}")
-            estimate = found.u + found.update
+            estimate = found.estimate
             solved = Corrected(
                 found.u, estimate, found.errors, equations.metric(norm, estimate), True
             )
@@ -86,9 +86,13 @@ def _assess(equations: Equations, norm: Norm, before: Array, u: Array, newton: b
     # The factors belong to the guess. Along the step, the Jacobian has since changed by the factor
     # 1 - 2 (update / step), and allowing for that sharpens the estimate at no cost.
     along = metric.inner(update, step) / length**2 if newton and 1e-150 < length < 1e150 else 0
-    rest = update / (1 - 2 * min(max(along, -0.25), 0.25))
+    gain = 1 / (1 - 2 * min(max(along, -0.25), 0.25))
+    rest = gain * update
     estimate = u + rest
     errors = metric.errors(rest, estimate)
-    reliable = is_reliable(equations, metric, before, u, residual, rest, max(errors))
-    worse = ratio(metric(update), length) >= 1 and not (reliable or max(errors) <= ROUND_OFF)
+    contraction = ratio(metric(update), length)
+    reliable = is_reliable(
+        equations, metric, before, u, residual, rest, gain * contraction, max(errors)
+    )
+    worse = contraction >= 1 and not (reliable or max(errors) <= ROUND_OFF)
     return Corrected(u, estimate, errors, metric, reliable, worse)

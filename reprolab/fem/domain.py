@@ -91,7 +91,7 @@ class Domain:
         kind, group = integral.integral_type(), integral.subdomain_id()
         if group == "everywhere":
             whole = {
-                "cell": np.arange(len(self.cell_numbers)),
+                "cell": self.cell_numbers,  # in DOLFINx's order, where neighbours are close in time
                 "exterior_facet": self.sides(EVERYWHERE),
             }
             return whole.get(kind)

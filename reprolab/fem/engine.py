@@ -27,6 +27,9 @@ class Engine(Protocol):
 
     def solve(self, right: Array, accuracy: float) -> Array: ...
 
+    def sizes(self, a: Array, b: Array) -> tuple[Array, Array]:
+        """|factored| a and |factored| b."""
+
     def solve_transposed(self, rights: Array) -> Array:
         """For each row."""
 
@@ -50,6 +53,10 @@ class PetscEngine:
 
     def solve(self, right: Array, accuracy: float) -> Array:
         return self._linear.solve(right, accuracy=accuracy)
+
+    def sizes(self, a: Array, b: Array) -> tuple[Array, Array]:
+        sizes = abs(self.factored)
+        return sizes @ a, sizes @ b
 
     def solve_transposed(self, rights: Array) -> Array:
         return np.array([self._linear.solve(right, transpose=True) for right in rights])

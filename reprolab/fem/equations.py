@@ -65,12 +65,12 @@ class Equations:
         advanced[self.constraints.fixed] = self.load * self.fixed_values
         return advanced
 
-    def beyond_round_off(
-        self, residual: Array, sizes: csr_array, u: Array, metric: Metric
-    ) -> Array:
-        """How far each row of the residual at `u` is above noise. `sizes` is |J|."""
+    def levels(self, u: Array, metric: Metric) -> Array:
+        """For each entry, its state's largest value: what round-off is relative to."""
         states = self.system.layout.states
         largest = states.spread(np.array([np.abs(u[state.span]).max() for state in states]))
-        terms = sizes @ (largest if metric.scales is None else np.maximum(largest, metric.scales))
-        rows = np.abs(self.constraints.free_part(residual.copy()))
-        return np.asarray(np.maximum(rows - _NOISE * terms, 0))
+        return largest if metric.scales is None else np.maximum(largest, metric.scales)
+
+    def beyond_round_off(self, residual: Array, terms: Array) -> Array:
+        """How far each row of a residual is above noise; negative if below. `terms` is |J| levels."""
+        return np.asarray(np.abs(self.constraints.free_part(residual.copy())) - _NOISE * terms)

@@ -7,13 +7,12 @@ from scipy.sparse.linalg import lsqr
 
 from reprolab.base.arrays import Array
 from reprolab.fem.assembly import MatrixAssembler, with_values
-from reprolab.fem.linear import LinearSolver
 from reprolab.fem.loops import as_loops
+from reprolab.fem.runner import definite_solver
 from reprolab.fem.space import Space
 from reprolab.fem.variables import Variables
 from reprolab.fields.parts import Part
 from reprolab.spec.inputs import FieldInput
-from reprolab.spec.solver import Solver
 
 
 class GaussianField:
@@ -22,7 +21,7 @@ class GaussianField:
     The consistent mass matrix has no cheap square factor, so whitening uses the lumped one.
     """
 
-    def __init__(self, spec: FieldInput, part: Part, variables: Variables) -> None:
+    def __init__(self, spec: FieldInput, part: Part, variables: Variables, lanes: bool) -> None:
         domain, nodal = variables.domain, variables.layout.continuous(1)
         space = Space(domain, [nodal])
         w, v = ufl.TrialFunction(space.dolfinx), ufl.TestFunction(space.dolfinx)
@@ -34,8 +33,7 @@ class GaussianField:
         gamma, delta, robin = spec.weights(part.dimension)
         self.mass = M
         self.operator = with_values(M, gamma * K.data + delta * M.data + robin * B.data)
-        self._solver = LinearSolver(self.operator, space.parts, np.zeros(0, int), Solver())
-        self._solver.factor(self.operator)
+        self._solve = definite_solver(self.operator, nodal, lanes)
         self._root_mass = np.sqrt(M.sum(axis=1))
         self._to_cells: csr_array | None = None
         if part.placing == "cells":
@@ -64,9 +62,6 @@ class GaussianField:
         if self._to_cells is None:
             return np.asarray(nodal)
         return np.array([lsqr(self._to_cells.T, row, iter_lim=500)[0] for row in nodal])
-
-    def _solve(self, rows: Array) -> Array:
-        return np.reshape([self._solver.solve(row) for row in rows], rows.shape)
 
     def _placed(self, rows: Array) -> Array:
         return rows if self._to_cells is None else np.ascontiguousarray(rows @ self._to_cells.T)

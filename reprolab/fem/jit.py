@@ -35,7 +35,7 @@ def _flags() -> list[str]:
 
 
 @contextmanager
-def _cache_folder() -> Iterator[Path]:
+def cache_folder() -> Iterator[Path]:
     home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
     folder = home / "reprolab" / f"forms-{fingerprint(platform.machine(), _processor())}"
     with exclusive(folder / "lock"):
@@ -57,7 +57,7 @@ def _cache_folder() -> Iterator[Path]:
 
 
 def compile_form(form: Any) -> Any:
-    with _cache_folder() as folder:
+    with cache_folder() as folder:
         return fem.form(
             form, jit_options={"cache_dir": folder, "cffi_extra_compile_args": _flags()}
         )
@@ -67,7 +67,7 @@ def compile_form(form: Any) -> Any:
 def compile_c(source: Path, declaration: str) -> Any:
     """A CFFI module with the declared function of a C file."""
     name = f"{source.stem}_{fingerprint(source.read_text(), declaration, _flags())}"
-    with _cache_folder() as folder:
+    with cache_folder() as folder:
         library = folder / f"{name}{sysconfig.get_config_var('EXT_SUFFIX')}"
         if not library.exists():
             builder = cffi.FFI()

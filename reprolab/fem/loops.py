@@ -24,6 +24,7 @@ class Loop:
     """One kernel. Each table has a row for each cell or facet that it visits."""
 
     form: Any  # with one quadrature rule, over "everywhere"
+    over: tuple[str, Any]  # the kind of integral, and the group that it really covers
     domain: Domain
     facets: Array
     cell_points: Array
@@ -69,7 +70,7 @@ def as_loops(
         key = integral.integral_type(), integral.subdomain_id(), repr(integral.metadata())
         groups.setdefault(key, []).append(integral)
     loops = []
-    for (kind, _, _), integrals in groups.items():
+    for (kind, group, _), integrals in groups.items():
         cells = domain.entities(integrals[0])
         assert cells is not None
         cells, facets = (cells, 0 * cells) if kind == "cell" else domain.cells_and_facets(cells)
@@ -86,7 +87,7 @@ def as_loops(
             np.ascontiguousarray(table, np.int32)
             for table in (facets, domain.cell_points[cells], positions[cells])
         )
-        loops.append(Loop(whole, domain, facets, points, gathered, places))
+        loops.append(Loop(whole, (kind, group), domain, facets, points, gathered, places))
     return loops
 
 

@@ -1,30 +1,27 @@
 """One spec's finite elements on batches of flat rows: what the phases and `Problem` share."""
 
-from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cache, cached_property
 
 import numpy as np
 
 from reprolab.base.arrays import Array
-from reprolab.errors import InputError, SolveError, naming, warn
+from reprolab.errors import InputError, SolveError, warn
 from reprolab.fem import corrector, solver
 from reprolab.fem.bound import EnergyBound
 from reprolab.fem.diffusivity import Diffusivity
-from reprolab.fem.engine import PetscEngine
 from reprolab.fem.equations import Equations
 from reprolab.fem.kinds.reaction_diffusion import Diffusion
 from reprolab.fem.norms import Norm
 from reprolab.fem.prior import Prior, central_inputs
 from reprolab.fem.quantities import Functional, functional
 from reprolab.fem.results import Correction, QuantityEstimate
+from reprolab.fem.runner import Labels, Runner
 from reprolab.fem.sensitivity import Sensitivity
 from reprolab.fem.system import System
 from reprolab.fields.layout import Layout
 from reprolab.fields.transforms import Transforms
 from reprolab.spec.model import Spec
-
-type Labels = Sequence[str] | None  # name the rows of a batch in errors; else their numbers do
 
 
 class Model:
@@ -39,11 +36,12 @@ class Model:
         }
         is_diffusion = isinstance(system.kind, Diffusion)
         self._diffusivity = Diffusivity(system, system.kind) if is_diffusion else None  # type: ignore[arg-type]
-        self._engine = PetscEngine(system)
+        self._central = central_inputs(self.transforms)
+        self.each = Runner(system, self._central)
 
     @cached_property
     def prior(self) -> Prior:
-        return Prior(self.spec.laws, self.system.variables)
+        return Prior(self.spec.laws, self.system.variables, self.spec.solver.lanes)
 
     @cached_property
     def energy(self) -> EnergyBound:
@@ -62,18 +60,8 @@ class Model:
 
         if self.spec.solver.warm_start:
             with suppress(InputError, SolveError):
-                return self.each(from_scratch, central_inputs(self.transforms)[None])[0]
+                return self.each(from_scratch, self._central[None])[0]
         return None
-
-    def each[T](
-        self, task: Callable[[Equations, int], T], m: Array, labels: Labels = None
-    ) -> list[T]:
-        """`task(equations, row)` for each row of inputs. It is written as if for one sample."""
-        results = []
-        for row, inputs in enumerate(m):
-            with naming(labels[row] if labels else f"sample {row}"):
-                results.append(task(Equations(self.system, self._engine, inputs), row))
-        return results
 
     def solve(self, m: Array, labels: Labels = None) -> Array:
         start, system = self.start, self.system
@@ -91,7 +79,7 @@ class Model:
 
         return np.array(self.each(solve_one, m, labels))
 
-    def step(self, m: Array, guesses: Array, strict: bool = True) -> Array:
+    def step(self, m: Array, guesses: Array, strict: bool = True, labels: Labels = None) -> Array:
         """The corrector alone. Unless `strict`, a guess that has no step stays as it is."""
 
         def step_one(equations: Equations, row: int) -> Array:
@@ -99,7 +87,7 @@ class Model:
                 return corrector.newton_step(equations, guesses[row])
             return np.asarray(guesses[row])
 
-        return np.array(self.each(step_one, m))
+        return np.array(self.each(step_one, m, labels))
 
     def jacobians(self, m: Array, u: Array, outputs: Array, labels: Labels = None) -> list[Array]:
         """d(outputs @ u)/dm at the solutions u."""

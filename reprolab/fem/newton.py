@@ -26,6 +26,7 @@ class Iterate:
 
     u: Array
     update: Array
+    estimate: Array  # their sum
     size: float
     contraction: float  # size over the one before
     errors: list[float]  # estimated and relative, by state
@@ -47,7 +48,11 @@ def converge(
                 found = newton.step()
                 if max(found.errors) <= tolerance or newton.is_at_round_off(found):
                     return found, steps
-                if found.u @ found.u <= vanished and found.update @ found.update <= vanished:
+                if (
+                    vanished
+                    and found.u @ found.u <= vanished
+                    and found.update @ found.update <= vanished
+                ):
                     return found, steps
     except LinearFailure as failure:
         raise SolveError(str(failure)) from None
@@ -62,11 +67,11 @@ class _Newton:
 
     def __init__(self, equations: Equations, norm: Norm, u: Array) -> None:
         self._equations, self._norm = equations, norm
-        self._last = Iterate(u, u, np.inf, np.inf, [np.inf])
+        self._before = self._last = Iterate(u, u, u, np.inf, np.inf, [np.inf])
 
     def step(self) -> Iterate:
         if self._last.is_fast:
-            found = self._try(_anderson(self._history, self._last.update, self._metric), 1.0)
+            found = self._try(self._anderson.step(self._before, self._last), 1.0)
             if found.contraction < 1 or found.is_fast:
                 return self._accept(found)
         self._linearize()
@@ -84,16 +89,16 @@ class _Newton:
         if found.is_fast or max(found.errors) > _ILL_CONDITIONED:
             return False
         equations = self._equations
-        residual, sizes = equations.residual(found.u), abs(equations.jacobian(found.u))
-        return not equations.beyond_round_off(residual, sizes, found.u, self._metric).any()
+        terms = abs(equations.jacobian(found.u)) @ equations.levels(found.u, self._metric)
+        return bool(equations.beyond_round_off(equations.residual(found.u), terms).max() <= 0)
 
     def _linearize(self) -> None:
         equations, u = self._equations, self._last.u
         equations.linearize(u)
         update = equations.update(u, _INNER_ACCURACY)
-        self._metric = equations.metric(self._norm, u + update)
-        self._last = Iterate(u, update, self._metric(update), np.inf, [np.inf])
-        self._history: list[tuple[Array, Array]] = []
+        self._metric = equations.metric(self._norm, estimate := u + update)
+        self._last = Iterate(u, update, estimate, self._metric(update), np.inf, [np.inf])
+        self._anderson = _Anderson(len(u), self._metric)
 
     def _try(self, step: Array, damping: float) -> Iterate:
         u = self._last.u
@@ -101,25 +106,33 @@ class _Newton:
         try:
             update = self._equations.update(trial, _INNER_ACCURACY)
         except LinearFailure:
-            return Iterate(trial, np.full_like(u, np.inf), np.inf, np.inf, [np.inf])
-        size, errors = self._metric(update), self._metric.errors(update, trial + update)
-        return Iterate(trial, update, size, ratio(size, self._last.size), errors)
+            return Iterate(trial, trial, trial, np.inf, np.inf, [np.inf])
+        size, estimate = self._metric(update), trial + update
+        errors = self._metric.errors(update, estimate)
+        return Iterate(trial, update, estimate, size, ratio(size, self._last.size), errors)
 
     def _accept(self, found: Iterate) -> Iterate:
-        change = found.update - self._last.update
-        latest = found.u - self._last.u + change, self._metric.weigh(change)
-        self._history, self._last = [*self._history[1 - _HISTORY :], latest], found
+        self._before, self._last = self._last, found
         return found
 
 
-def _anderson(history: list[tuple[Array, Array]], update: Array, metric: Metric) -> Array:
-    """The chord update, less what past steps show that it will get wrong."""
-    moves, changes = zip(*history, strict=True)
-    gram = np.array([[a @ b for b in (*changes, metric.weigh(update))] for a in changes])
-    scale = np.sqrt(gram.diagonal()) + np.finfo(float).tiny
-    gram /= scale[:, None]
-    weights = np.linalg.lstsq(gram[:, :-1] / scale, gram[:, -1], rcond=1e-10)[0] / scale
-    step = update.copy()
-    for weight, move in zip(weights, moves, strict=True):
-        step -= weight * move
-    return step
+class _Anderson:
+    """The last few steps under one factorization, and how each changed the update."""
+
+    def __init__(self, size: int, metric: Metric) -> None:
+        self._moves, self._changes = np.empty((2, _HISTORY, size))
+        self._gram, self._count, self._metric = np.empty((_HISTORY, _HISTORY)), 0, metric
+
+    def step(self, before: Iterate, last: Iterate) -> Array:
+        """The chord update, less what past steps show that it will get wrong."""
+        slot, self._count = self._count % _HISTORY, self._count + 1
+        moves, changes = self._moves[: self._count], self._changes[: self._count]
+        np.subtract(last.estimate, before.estimate, out=moves[slot])
+        np.subtract(*map(self._metric.weigh, (last.update, before.update)), out=changes[slot])
+        gram = self._gram[: len(moves), : len(moves)]
+        gram[slot] = gram[:, slot] = changes @ changes[slot]
+        scale = np.sqrt(gram.diagonal()) + 1e-300
+        shares = changes @ self._metric.weigh(last.update) / scale
+        ridge = 1e-12 * np.eye(len(moves))
+        weights = np.linalg.solve(gram / scale / scale[:, None] + ridge, shares) / scale
+        return np.asarray(last.update - weights @ moves)

@@ -60,11 +60,11 @@ class IndependentValues:
 
 
 class Prior:
-    def __init__(self, specs: dict[str, Input], variables: Variables) -> None:
+    def __init__(self, specs: dict[str, Input], variables: Variables, lanes: bool) -> None:
         self._inputs = variables.layout.inputs
         self.transforms = Transforms(specs, self._inputs)
         self.laws: dict[str, Law] = {
-            name: GaussianField(spec, self._inputs[name], variables)
+            name: GaussianField(spec, self._inputs[name], variables, lanes)
             if isinstance(spec, FieldInput)
             else IndependentValues(spec, self._inputs[name].size)
             for name, spec in specs.items()

@@ -6,7 +6,7 @@ and hides the error. The thresholds come from a search for such guesses (tests/t
 
 import numpy as np
 
-from reprolab.base.arrays import Array, ratio
+from reprolab.base.arrays import Array
 from reprolab.fem.assembly import with_values
 from reprolab.fem.equations import Equations
 from reprolab.fem.linear import LinearFailure
@@ -27,14 +27,16 @@ def is_reliable(
     u: Array,
     residual: Array,
     rest: Array,
+    contraction: float,
     error: float,
 ) -> bool:
     """`u` was reached from `before` and has this residual. The solution may be u + rest."""
-    step, sizes = np.abs(u - before), abs(equations.factored)
-    signal = equations.beyond_round_off(residual, sizes, u, metric)
-    contraction = ratio(metric(rest), metric(u - before))
-    nearly_linear = not signal.any() or (
-        contraction <= _NEARLY_LINEAR and (signal <= _NEARLY_LINEAR * (sizes @ step)).all()
+    step, levels = np.abs(u - before), equations.levels(u, metric)
+    terms, moved = equations.engine.sizes(levels, step)
+    signal = equations.beyond_round_off(residual, terms)
+    quiet = signal.max() <= 0
+    nearly_linear = quiet or (
+        contraction <= _NEARLY_LINEAR and (signal <= _NEARLY_LINEAR * moved).all()
     )
     spans = (state.span for state in equations.system.layout.states)
     if nearly_linear and all(
@@ -42,7 +44,7 @@ def is_reliable(
         for span in spans
     ):
         return True
-    if signal.any():
+    if not quiet:
         if contraction > CONTRACTING or error > _LARGEST_ERROR:
             return False
         try:
@@ -50,8 +52,8 @@ def is_reliable(
                 return False
         except LinearFailure:
             return False
-    scales = np.ones(len(u)) if metric.scales is None else metric.scales
-    change = with_values(sizes, np.abs(equations.jacobian(u).data - equations.factored.data))
-    excess = change @ scales - _JACOBIAN_CHANGE * (sizes @ scales)
+    before_step = equations.factored
+    change = with_values(before_step, np.abs(equations.jacobian(u).data - before_step.data))
+    excess = change @ levels - _JACOBIAN_CHANGE * terms
     excess[equations.constraints.held] = 0
     return bool((excess <= 0).all())

@@ -63,6 +63,18 @@ class Mesh:
         return bool(self.all_cells.shape[1] > self.cells.shape[1])
 
     @cached_property
+    def is_affine(self) -> bool:
+        """Whether every cell is a simplex, a parallelogram or a parallelepiped, to round-off."""
+        corners = self.points[self.cells] - self.points[self.cells[:, :1]]
+        if self.is_curved or corners.shape[1] == self.dimension + 1:
+            return not self.is_curved
+        axes = np.arange(self.dimension)
+        bits = (np.arange(corners.shape[1])[:, None] >> axes) & 1
+        edges = corners[:, 2**axes]
+        warp = np.abs(corners - bits @ edges).max(axis=(1, 2))
+        return bool((warp <= 1e-13 * np.linalg.norm(edges, axis=2).min(axis=1)).all())
+
+    @cached_property
     def pieces(self) -> Array:
         """For each node, the number of the connected body that it belongs to."""
         from scipy.sparse import coo_array

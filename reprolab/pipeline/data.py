@@ -16,7 +16,7 @@ from reprolab.base.arrays import Array, relative_error
 from reprolab.base.artifact import Artifact, array_hash
 from reprolab.errors import DamagedFileError, SolveError
 from reprolab.mesh import build_mesh
-from reprolab.pipeline.job import Job, Product, Task, is_made_from, revision_of
+from reprolab.pipeline.job import Job, Product, Task, is_made_from, make, revision_of
 from reprolab.spec.model import Spec
 from reprolab.study.models import model_for
 from reprolab.study.plan import Plan, pools_of
@@ -35,14 +35,11 @@ class _Sample:
 
 
 def run(job: Job) -> None:
-    job.complete(
-        "meshing",
-        (
-            Task(plan.mesh, partial(_mesh, plan.spec), [], needed(plan.spec, "mesh"))
-            for plan in job.plans
-        ),
-        here=True,
-    )
+    for task in job.pending(
+        Task(plan.mesh, partial(_mesh, plan.spec), [], needed(plan.spec, "mesh"))
+        for plan in job.plans
+    ):
+        make(task, job.root)  # not worth starting workers for
     users = pools_of(job.plans)
     job.complete(
         "solving chunks of samples",

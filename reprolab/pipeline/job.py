@@ -39,12 +39,15 @@ class Job:
     workers: Workers
     needed: set[Path] = field(default_factory=set)
 
-    def complete(self, title: str, tasks: Iterable[Task], here: bool = False) -> None:
-        """`here` keeps the work in this process, for tasks that are not worth starting workers."""
+    def complete(self, title: str, tasks: Iterable[Task]) -> None:
+        calls = [(partial(make, task, self.root), task.cost) for task in self.pending(tasks)]
+        self.workers.run(f"{self.study.name}: {title}", calls, self.root)
+
+    def pending(self, tasks: Iterable[Task]) -> list[Task]:
         # Cases that share a file may differ in the revision that they need of it.
         unique = {task.file.path: task for task in sorted(tasks, key=lambda task: task.revision)}
-        calls = [
-            (partial(_make, task, self.root), task.cost)
+        return [
+            task
             for task in unique.values()
             if not (
                 self.has(task.file)
@@ -52,11 +55,6 @@ class Job:
                 and revision_of(task.file) >= task.revision
             )
         ]
-        if here:
-            for call, _ in calls:
-                call()
-        else:
-            self.workers.run(f"{self.study.name}: {title}", calls, self.root)
 
     def has(self, file: Artifact) -> bool:
         """Whether the file is here and sound, after fetching it back if it was retired."""
@@ -95,10 +93,14 @@ def _move(source: Path, target: Path) -> None:
     source.replace(target)
 
 
-def _make(task: Task, root: Path) -> None:
-    start, file = time.perf_counter(), task.file
+def make(task: Task, root: Path) -> None:
+    start = time.perf_counter()
     arrays, facts = task.compute()
-    facts = {"seconds": time.perf_counter() - start, **facts}
+    store(task, root, (arrays, {"seconds": time.perf_counter() - start, **facts}))
+
+
+def store(task: Task, root: Path, product: Product) -> None:
+    file, (arrays, facts) = task.file, product
     if file.damage() is None and (before := revision_of(file)) < LATEST:
         if is_made_from(file, task.sources) and _agree(arrays, file.arrays()):
             arrays, facts = file.arrays(), file.facts()  # so that nothing made from it reruns

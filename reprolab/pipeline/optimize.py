@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections import defaultdict
+from collections.abc import Callable
 from functools import partial
+from itertools import batched
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,7 +15,7 @@ from reprolab.base.arrays import Array
 from reprolab.base.files import write_json
 from reprolab.design.optimality import optimize
 from reprolab.errors import naming
-from reprolab.pipeline.job import Job, Product, Task
+from reprolab.pipeline.job import Job, Product, Task, store
 from reprolab.study.models import model_for
 from reprolab.study.plan import Plan
 from reprolab.study.revisions import needed
@@ -20,11 +23,25 @@ from reprolab.study.revisions import needed
 if TYPE_CHECKING:
     from reprolab.fem.model import Model
 
-_COSTS = {"true": 8, "previous": 4, "corrected": 4, "nn": 1}
+_COSTS = {"true": 8, "previous": 4, "corrected": 2, "nn": 1}
+_TOGETHER = 8  # designs of one problem share the vector lanes
 
 
 def run(job: Job) -> None:
-    job.complete("optimizing designs", (task for plan in job.plans for task in _tasks(plan)))
+    users = {file: (plan, way) for plan in job.plans for way, file in plan.designs.items()}
+    groups: dict[object, list[tuple[Task, Plan]]] = defaultdict(list)
+    for task in job.pending(_task(*user) for user in users.values()):
+        plan, way = users[task.file]
+        groups[plan.designs["true"], way].append((task, plan))
+    calls = [
+        (
+            partial(_make_together, some, users[some[0][0].file][1], job.root),
+            len(some) * some[0][0].cost,
+        )
+        for group in groups.values()
+        for some in batched(group, _TOGETHER)
+    ]
+    job.workers.run(f"{job.study.name}: optimizing designs", calls, job.root)
     files = {
         plan.number: {way: file.path.name for way, file in plan.designs.items()}
         for plan in job.plans
@@ -33,47 +50,65 @@ def run(job: Job) -> None:
     job.retire_unneeded("designs")
 
 
-def _tasks(plan: Plan) -> Iterator[Task]:
-    for way, file in plan.designs.items():
-        source = plan.network if way in ("nn", "corrected") else plan.mesh
-        compute, revision = partial(_optimize, plan, way), needed(plan.spec, "designs")
-        yield Task(file, compute, [source.content_hash()], revision, _COSTS[way])
+def _task(plan: Plan, way: str) -> Task:
+    source = plan.network if way in ("nn", "corrected") else plan.mesh
+    compute, revision = partial(_alone, plan, way), needed(plan.spec, "designs")
+    return Task(plan.designs[way], compute, [source.content_hash()], revision, _COSTS[way])
 
 
-def _optimize(plan: Plan, way: str) -> Product:
+def _alone(plan: Plan, way: str) -> Product:
+    return _optimize([plan], way)[0]
+
+
+def _make_together(pairs: tuple[tuple[Task, Plan], ...], way: str, root: Path) -> None:
+    for (task, _), product in zip(pairs, _optimize([plan for _, plan in pairs], way), strict=True):
+        store(task, root, product)
+
+
+def _optimize(plans: list[Plan], way: str) -> list[Product]:
     from reprolab.fem.measures import DesignMeasures
 
-    assert plan.spec.design is not None
-    model = model_for(plan.spec, plan.mesh)
-    measures = DesignMeasures(model.system)
-    with naming(f"design ({way}) of network {plan.number}"):
-        optimum = optimize(_state(plan, model, way), measures, plan.spec.design, model.mesh.nodes)
-        true_compliance = measures.compliance(model.solve(optimum.m[None])[0])
-        uniform_compliance = measures.compliance(
-            model.solve(np.full_like(optimum.m[None], plan.spec.design.volume_fraction))[0]
+    design, model = plans[0].spec.design, model_for(plans[0].spec, plans[0].mesh)
+    assert design is not None
+    measures, nodes = DesignMeasures(model.system), model.mesh.nodes
+    labels = [f"design ({way}) of network {plan.number}" for plan in plans]
+    with naming(f"designs ({way})"):
+        optima = optimize(_states(plans, model, way), measures, design, nodes, len(plans))
+    finals = [*(optimum.m for optimum in optima), np.full(nodes, design.volume_fraction)]
+    solved = model.solve(np.array(finals), [*labels, "the uniform design"])
+    *compliances, uniform = map(measures.compliance, solved)
+    return [
+        (
+            {"m": optimum.m, "u": optimum.u, "history": optimum.history},
+            {
+                "true_compliance": true,
+                "uniform_compliance": uniform,
+                "converged": optimum.converged,
+            },
         )
-    return {"m": optimum.m, "u": optimum.u, "history": optimum.history}, {
-        "true_compliance": true_compliance,
-        "uniform_compliance": uniform_compliance,
-        "converged": optimum.converged,
-    }
+        for optimum, true in zip(optima, compliances, strict=True)
+    ]
 
 
-def _state(plan: Plan, model: Model, way: str) -> Callable[[Array], Array]:
+def _states(plans: list[Plan], model: Model, way: str) -> Callable[[Array, list[int]], Array]:
     if way == "true":
-        return lambda m: model.solve(m[None])[0]
+        return lambda m, _: model.solve(m)
     if way == "previous":  # the control: no network, one Newton step from the last state
-        u = np.zeros(model.mesh.nodes)
+        u = np.zeros((1, model.mesh.nodes))
 
-        def from_previous(m: Array) -> Array:
-            u[:] = model.step(m[None], u[None])[0]
+        def from_previous(m: Array, _: list[int]) -> Array:
+            u[:] = model.step(m, u)
             return u.copy()
 
         return from_previous
 
     from reprolab.study.surrogate import Predictor
 
-    predict = Predictor(plan)
-    if way == "nn":
-        return lambda m: predict(m[None])[0]
-    return lambda m: model.step(m[None], predict(m[None]))[0]
+    networks = list(map(Predictor, plans))
+
+    def predicted(m: Array, which: list[int]) -> Array:
+        guesses = np.vstack([networks[i](row[None]) for i, row in zip(which, m, strict=True)])
+        labels = [f"network {plans[i].number}" for i in which]
+        return guesses if way == "nn" else model.step(m, guesses, labels=labels)
+
+    return predicted

@@ -16,27 +16,28 @@ if TYPE_CHECKING:
     from reprolab.study.surrogate import Predictor
 
 _SAMPLES = 16
-_BUDGET_SECONDS = 5
+_BUDGET_SECONDS = 3
 
 
 def time_queries(model: Model, surrogate: Predictor, m: Array) -> dict[str, float]:
-    """Mean seconds per field. The three take turns, so that the machine's load hits all alike."""
+    """Seconds for each sample, with the lanes full. Taking turns spreads the machine's load."""
 
-    def corrected(row: Array) -> None:
-        model.correct(row, surrogate(row), quantities=False)
+    def corrected(rows: Array) -> None:
+        model.correct(rows, surrogate(rows), quantities=False)
 
     _ = model.start  # one-off work is not a query's
-    calls: dict[str, Callable[[Array], object]] = {
-        "solve": model.solve,
-        "prediction": surrogate,
-        "corrected": corrected,
-    }
+    width = model.each.batch.width if model.each.batch else 1
     times: list[list[float]] = []
-    for row in m[:_SAMPLES, None]:
-        times.append([_seconds(partial(call, row)) for call in calls.values()])
-        if np.sum(times) > _BUDGET_SECONDS:
+    for rows in np.resize(m, (_SAMPLES // width, width, m.shape[1])):
+        calls = partial(model.solve, rows), partial(corrected, rows)
+        times.append(
+            [*(_seconds(call) / width for call in calls), _seconds(partial(surrogate, rows[:1]))]
+        )
+        if width * np.sum(times) > _BUDGET_SECONDS:
             break
-    means = dict(zip(calls, map(float, np.mean(times, axis=0)), strict=True))
+    means = dict(
+        zip(("solve", "corrected", "prediction"), map(float, np.mean(times, axis=0)), strict=True)
+    )
     return means | {"batched_prediction": _seconds(partial(surrogate, m)) / len(m)}
 
 

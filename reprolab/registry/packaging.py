@@ -24,6 +24,7 @@ _LIBRARIES = (
         "dolfinx-solver-real",
         "fenics-basix",
         "filelock",
+        "greenlet",
         "mlflow",
         "numpy",
         "pydantic",

@@ -34,7 +34,7 @@ _ESTIMATES = (
     "factor 1.5, errors at round-off aside. tolerance_error_max is in percent."
 )
 _COSTS = (
-    "Times on one core, against our own fastest solve. break_even is the number of queries that "
+    "Times for each sample on one core, with the vector lanes full. break_even is the number of queries that "
     "repay the offline cost."
 )
 _QUANTITIES = "Means over the samples; errors are absolute."

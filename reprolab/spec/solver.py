@@ -22,6 +22,8 @@ class Solver(Section):
     """The state to start from, in inputs and position, written like a Dirichlet value."""
     quadrature_degree: Annotated[Count, Field(le=20)] = DEFAULT_QUADRATURE
     """The degree for terms with m or u, or less where that is exact. Loads get at least 8."""
+    lanes: bool = True
+    """Solve several samples at once in vector lanes, where they fit. False forces PETSc."""
     linear: Literal["auto", "direct", "iterative"] = "auto"
     """A factorization, or Krylov with algebraic multigrid; auto chooses by size and dimension."""
     petsc: dict[str, bool | int | float | str] = {}

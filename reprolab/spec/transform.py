@@ -41,8 +41,8 @@ def invert(transform: str, m: Array, points: Array, name: str = "m") -> Array:
     if not reached.all():
         sample, node = np.argwhere(~reached)[0]
         raise InputError(
-            f"{name} is {m[sample, node]:g} at node {node} of sample {sample}, outside the range of "
-            f"the prior's transform {transform}. This network takes w, and no w gives that."
+            f"{name} is {m[sample, node]:g} at node {node} of sample {sample}, outside the range "
+            f"of the prior's transform {transform}. This network takes w, and no w gives that."
         )
     return w
 

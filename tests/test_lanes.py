@@ -1,0 +1,174 @@
+"""Samples side by side: the same answers as PETSc's, whatever their company."""
+
+import numpy as np
+import pytest
+from helpers import SMALL, make_problem, relative
+from scipy import sparse
+
+import reprolab
+from reprolab.fem.lanes.compiler import HERE, Target, target
+from reprolab.fem.lanes.factors import factors_for
+
+pytestmark = pytest.mark.filterwarnings("error::reprolab.ReprolabWarning")
+
+EVERY_FUNCTION = (
+    "where(m > 0.25, 2, 1) * (1 + abs(u)^1.5 + max(u, 0.1) + min(m, x) + sqrt(m) + tanh(u)^2)"
+    " + (2 + sin(u) * cos(m) + atan2(u, 2 + m) / 9 + log(1 + m)) * exp(-m) + (1 + m)^-2"
+)
+WALLS = {"top": [1, 0], "left": 0, "right": 0, "bottom": 0}
+PROBLEMS = {
+    "symmetric": SMALL["problem"],
+    "unsymmetric": SMALL["problem"]
+    | {"diffusivity": EVERY_FUNCTION, "flux": {"top": "m*(1 - u^3)"}},
+    "indefinite": {"reaction": "-9*u + u^3/100", "source": 1, "dirichlet": {"bottom": "m"}},
+    "solid": {
+        "kind": "elasticity",
+        "law": "neo_hookean",
+        "young": "2e11*m",
+        "dirichlet": {"bottom": 0},
+        "traction": {"top": [4e9, 1e10]},
+        "load_steps": 2,
+    },
+    "saddle": {"kind": "navier_stokes", "viscosity": "m/5", "dirichlet": WALLS},
+}
+
+
+def both(folder, name):
+    sections = {"problem": PROBLEMS[name], "geometry": SMALL["geometry"] | {"cells": [7, 6]}}
+    return [
+        make_problem(folder, **sections, solver={"lanes": lanes})._model for lanes in (True, False)
+    ]
+
+
+def stayed_in_lanes(model):
+    return model.each.batch is not None and "_petsc" not in vars(model.each)
+
+
+@pytest.mark.parametrize(
+    ("name", "width"), [*((name, "") for name in PROBLEMS), ("unsymmetric", "2"), ("saddle", "8")]
+)
+def test_lanes_agree_with_petsc(tmp_path, monkeypatch, name, width):
+    monkeypatch.setenv("REPROLAB_LANES", width)
+    lanes, petsc = both(tmp_path, name)
+    m, again = (model.prior.sample(0, "user", range(5)) for model in (lanes, petsc))
+    assert relative(m, again).max() < 1e-13
+    u = petsc.solve(m)
+    assert relative(lanes.solve(m), u).max() < 1e-9
+    guess = u + 0.05 * (np.roll(u, 1, axis=0) - u)
+    for ours, theirs, start in zip(
+        lanes.correct(m, guess), petsc.correct(m, guess), guess, strict=True
+    ):
+        assert relative(ours.u - start, theirs.u - start) < 1e-10
+        assert (ours.error, ours.reliable) == (
+            pytest.approx(theirs.error, rel=1e-5),
+            theirs.reliable,
+        )
+    outputs = np.random.default_rng(0).standard_normal((19, u.shape[1]))
+    assert relative(*(np.ravel(model.jacobians(m, u, outputs)) for model in (lanes, petsc))) < 1e-9
+    assert stayed_in_lanes(lanes) and petsc.each.batch is None
+    assert lanes.each.batch.width == int(width or target().width)
+
+
+@pytest.mark.parametrize("name", ["unsymmetric", "solid", "saddle"])
+def test_no_bit_of_a_result_depends_on_its_company(tmp_path, name):
+    model, _ = both(tmp_path, name)
+    m = model.prior.sample(0, "user", range(11))
+    assert np.array_equal(m[7:9], model.prior.sample(0, "user", [7, 8]))
+    m[2] *= 0.4  # harder than the others
+    u = model.solve(m)
+    assert np.array_equal(u, np.vstack([model.solve(row[None]) for row in m]))
+    assert np.array_equal(u[::-1], model.solve(m[::-1]))
+    guess = 1.02 * u
+    guess[1], guess[4] = np.nan, 1e150 * u[4]
+    together = model.correct(m, guess)
+    assert [row for row, fixed in enumerate(together) if not fixed.reliable] == [1, 4]
+    for row, fixed in enumerate(together):
+        (alone,) = model.correct(m[[row]], guess[[row]])
+        assert np.array_equal(fixed.u, alone.u, equal_nan=True) and fixed.error == alone.error
+
+
+def test_a_sample_without_pivots_goes_to_petsc_alone(tmp_path):
+    """At m = 1 every diagonal entry is zero, though the matrix is regular."""
+    problem = make_problem(
+        tmp_path,
+        geometry={"kind": "grid", "cells": [5]},
+        problem={
+            "diffusivity": 1,
+            "reaction": "-75*m*u",
+            "source": 1,
+            "dirichlet": {"everywhere": 0},
+        },
+    )
+    ms = np.array([0.1, 1, 0.2])[:, None] * np.ones(6)
+    steps = problem.correct(ms, np.zeros(6)).u
+    neighbours = np.eye(4, k=1) + np.eye(4, k=-1)
+    for m, u in zip(ms[:, 0], steps, strict=True):
+        matrix = (10 - 10 * m) * np.eye(4) - (5 + 2.5 * m) * neighbours
+        assert u[1:-1] == pytest.approx(np.linalg.solve(matrix, np.full(4, 0.2)), rel=1e-12)
+    assert not stayed_in_lanes(problem._model)
+
+
+def test_the_first_failure_of_a_batch_is_the_one_named(tmp_path):
+    problem = make_problem(
+        tmp_path, problem={"reaction": "-m*exp(u)", "diffusivity": 1, "dirichlet": {"bottom": 0}}
+    )
+    m = np.array([0.1, 0.2, 50, 0.1, 900, 0.1])[:, None] * np.ones(121)
+    with pytest.raises(reprolab.SolveError, match=r"^sample 2: "):
+        problem.solve(m)
+    assert np.isfinite(problem.solve(m[:2])).all()
+
+
+@pytest.mark.parametrize("symmetric", [True, False])
+def test_factors_of_random_patterns_and_their_refinement(symmetric):
+    random, size = np.random.default_rng(3), 150
+    links = sparse.random_array((size, size), density=0.04, rng=random)
+    pattern = (links + links.T + sparse.eye_array(size)).tocsr()
+    held, zeros = np.array([5, 77]), np.zeros(size, int)
+    factors = factors_for(target(), pattern, held, zeros, zeros > 0, symmetric)
+    assert np.diff(factors.supernodes.columns).max() == 32
+    free, dense = np.setdiff1d(np.arange(size), held), []
+    for lane in range(target().width):
+        matrix = (pattern.toarray() != 0) * random.normal(size=(size, size))
+        matrix = matrix + matrix.T * symmetric + (lane > 0) * 30 * np.eye(size)  # 0 needs refining
+        factors.matrix[:, lane] = matrix[pattern.nonzero()]
+        dense.append(matrix[free][:, free])
+    factors.right[:] = random.normal(size=factors.right.shape)
+    assert factors.factor().all()
+    failures = factors.solve(np.ones(len(dense), bool))
+    assert 0 < failures[0] < 3 and not failures[1:].any()
+    for lane, matrix in enumerate(dense):
+        expected = np.linalg.solve(matrix, factors.right[free, lane])
+        assert relative(factors.solution[free, lane], expected) < 1e-11
+    rights = random.normal(size=(37, size))
+    solved = factors.of_lane(1, transposed=True)(rights)
+    assert solved[:, free] @ dense[1] == pytest.approx(rights[:, free])
+
+
+def test_the_code_compiles_for_avx512():
+    wide = Target(8, ("-mavx512f", "-mfma", "-DLIBMVEC=_ZGVeN8v_"), ("-lmvec",))
+    assert wide.library("sparse", (HERE / "sparse.cpp").read_text).factor
+
+
+def test_without_a_compiler_or_room_petsc_serves(tmp_path, monkeypatch):
+    expected = (problem := make_problem(tmp_path)).solve(m := problem.sample(2))
+    with monkeypatch.context() as patch:
+        patch.setattr("reprolab.fem.lanes.factors.MOST_BYTES", 1e4)
+        large = make_problem(tmp_path)
+        assert relative(large.solve(m), expected).max() < 1e-9 and not large._model.each.batch
+    monkeypatch.setenv("CXX", "no-such-compiler")
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    with pytest.warns(reprolab.ReprolabWarning, match=r"with PETSc.*no C\+\+ compiler"):
+        assert relative(make_problem(tmp_path).solve(m), expected).max() < 1e-9
+
+
+def test_interior_facets_and_a_users_own_function_are_left_to_dolfinx(tmp_path):
+    (tmp_path / "own.py").write_text(
+        "from ufl import *\nfrom dolfinx import fem\ndef residual(u, v, m, domain):\n"
+        "    f = fem.Function(fem.functionspace(domain.dolfinx, ('DG', 0)))\n    f.x.array[:] = 2\n"
+        "    bend = inner(jump(grad(u)), jump(grad(v))) * dS\n"
+        "    return m * inner(grad(u), grad(v)) * domain.dx() + bend - f * v * domain.ds('top')\n"
+    )
+    problem = make_problem(
+        tmp_path, problem={"kind": "python", "path": "own.py", "dirichlet": {"bottom": 0}}
+    )
+    assert problem.solve(np.full(121, 4)) == pytest.approx(problem.coordinates[:, 1] / 2)
