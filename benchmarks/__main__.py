@@ -6,7 +6,11 @@ from importlib import import_module
 
 from reprolab.base.machine import ONE_THREAD
 
-PARTS = ("paper", "queries", "workers", "samples", "nodes", "large")
+PARTS = {
+    **dict.fromkeys(("paper", "queries"), "against_stock"),
+    **dict.fromkeys(("lanes", "kernels"), "lanes"),
+    **dict.fromkeys(("workers", "samples", "nodes", "large"), "scaling"),
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
@@ -17,6 +21,4 @@ if __name__ == "__main__":
     os.environ.update(ONE_THREAD)
     for part in parts:
         print(f"\n{part}", flush=True)
-        getattr(
-            import_module(f"benchmarks.{'against_stock' if part in PARTS[:2] else 'scaling'}"), part
-        )()
+        getattr(import_module(f"benchmarks.{PARTS[part]}"), part)()

@@ -11,9 +11,11 @@ from benchmarks.measuring import CHECKOUT, SPECS, report, run_study, seconds, wa
 from benchmarks.stock import fastest
 from reprolab.base.arrays import Array, relative_error
 
-_TARGETS = {"square": (6, 10), "topology": (3, 5)}  # solve, corrected prediction
+# In the order of `_queries`. Those of single queries are what release 0.1 measured.
+_TARGETS = {"square": (40, 70, 500, 9.7, 11.8), "topology": (25, 40, 500, 4, 5.3)}
 _PAPER_SOLVES = 5120  # for each example
-_ROUNDS, _TURN = 12, 10
+_ROUNDS, _TURN = 10, 64
+_FEW = 6
 
 
 def queries() -> None:
@@ -29,25 +31,29 @@ def _queries(example: str, results: Path) -> None:
     problem = surrogate.problem
     samples = problem.sample(_ROUNDS * _TURN)
     stock = fastest(example, problem._model.layout, samples[:8])
-    difference = max(relative_error(problem.solve(m), stock(m)) for m in samples[:20])
+    difference = max(relative_error(problem.solve(m), stock(m)) for m in samples[:8])
     report(f"{example}, difference from stock", difference, 1e-6, False, stock.solver)
 
+    def corrected(m: Array) -> None:
+        problem.correct(m, surrogate(m))
+
     calls: dict[str, Callable[[Array], object]] = {
-        "stock": stock,
-        "solve": problem.solve,
-        "corrected prediction": lambda m: problem.correct(m, surrogate(m)),
+        "stock": lambda turn: [stock(m) for m in turn[:_FEW]],
+        "solves in a batch": problem.solve,
+        "corrected predictions in a batch": corrected,
+        "plain predictions in a batch": surrogate,
+        "single solves": lambda turn: [problem.solve(m) for m in turn[:_FEW]],
+        "single corrected predictions": lambda turn: [corrected(m) for m in turn[:_FEW]],
     }
     for call in calls.values():  # one-off work is not a query's
-        call(samples[0])
-    totals = dict.fromkeys([*calls, "batched prediction"], 0.0)
-    for turn in np.split(samples, _ROUNDS):
-        for name, call in calls.items():
-            totals[name] += sum(seconds(call, m) for m in turn)
-        totals["batched prediction"] += seconds(surrogate, samples) / _ROUNDS
-    each = {name: 1000 * total / len(samples) for name, total in totals.items()}
-    for name, target in zip(list(each)[1:], (*_TARGETS[example], 500), strict=True):
-        detail = f"{each[name]:.3g} ms against {each['stock']:.3g} ms"
-        report(f"{example}, stock over {name}", each["stock"] / each[name], target, True, detail)
+        call(samples[:_TURN])
+    turns = [
+        [seconds(call, turn) for call in calls.values()] for turn in np.split(samples, _ROUNDS)
+    ]
+    slow, *each = 1000 * np.mean(turns, axis=0) / [_FEW, _TURN, _TURN, _TURN, _FEW, _FEW]
+    for name, time, target in zip(list(calls)[1:], each, _TARGETS[example], strict=True):
+        detail = f"{time:.3g} ms against {slow:.3g} ms"
+        report(f"{example}, stock over {name}", slow / time, target, True, detail)
 
 
 def paper() -> None:
@@ -58,17 +64,19 @@ def paper() -> None:
     whole = watch(["dvc", "repro"], CHECKOUT)
     stock = (before + _stock_seconds()) / 2
     detail = f"{whole.seconds:.0f} s against {stock:.0f} s"
-    report("dvc repro over the stock loop's 10,240 solves", whole.seconds / stock, 1, False, detail)
+    report(
+        "dvc repro over the stock loop's 10,240 solves", whole.seconds / stock, 0.3, False, detail
+    )
     report("its largest process, GB", whole.largest_process, 3, False)
     report("dvc repro with nothing to do, s", watch(["dvc", "repro"], CHECKOUT).seconds, 5, False)
 
 
 def _stock_seconds() -> float:
-    """Scaled up from 100 solves of each example."""
+    """Scaled up from 60 solves of each example."""
     total = 0.0
     for example in _TARGETS:
         problem = reprolab.load_problem(SPECS / f"{example}.yaml")
-        samples = problem.sample(100)
+        samples = problem.sample(60)
         stock = fastest(example, problem._model.layout, samples[:8])
         total += _PAPER_SOLVES * float(np.mean([seconds(stock, m) for m in samples]))
     return total

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from importlib import import_module
 from pathlib import Path
 
-from reprolab.base.machine import ONE_THREAD, mpi_ranks
+from reprolab.base.machine import ONE_THREAD, collect_garbage_rarely, mpi_ranks
 from reprolab.base.version import __version__
 from reprolab.commands import PHASES
 from reprolab.errors import DamagedFileError, InputError, ReprolabError, print_warnings_plainly
@@ -18,6 +18,7 @@ from reprolab.errors import DamagedFileError, InputError, ReprolabError, print_w
 def main(arguments: Sequence[str] | None = None) -> int:
     options = vars(_parser().parse_args(arguments))
     os.environ.update(ONE_THREAD)
+    collect_garbage_rarely()
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         if "workers" in options and mpi_ranks() > 1:

@@ -1,5 +1,6 @@
 """The processor, and how this process was started."""
 
+import gc
 import os
 from contextlib import suppress
 from functools import cache
@@ -17,6 +18,11 @@ def processor() -> dict[str, str]:
         pairs = (line.partition(":") for line in lines)
         return {name.strip(): value.strip() for name, _, value in pairs}
     return {}
+
+
+def collect_garbage_rarely() -> None:
+    """For processes of our own. By default, a fifth of importing torch goes on collections."""
+    gc.set_threshold(100_000, 50, 100)
 
 
 def mpi_ranks() -> int:

@@ -72,5 +72,5 @@ class Equations:
         return largest if metric.scales is None else np.maximum(largest, metric.scales)
 
     def beyond_round_off(self, residual: Array, terms: Array) -> Array:
-        """How far each row of a residual is above noise; negative if below. `terms` is |J| levels."""
+        """How far each row of a residual is above noise, or below. `terms` is |J| levels."""
         return np.asarray(np.abs(self.constraints.free_part(residual.copy())) - _NOISE * terms)

@@ -128,11 +128,12 @@ class _Anderson:
         slot, self._count = self._count % _HISTORY, self._count + 1
         moves, changes = self._moves[: self._count], self._changes[: self._count]
         np.subtract(last.estimate, before.estimate, out=moves[slot])
-        np.subtract(*map(self._metric.weigh, (last.update, before.update)), out=changes[slot])
+        update = self._metric.weigh(last.update)
+        np.subtract(update, self._metric.weigh(before.update), out=changes[slot])
         gram = self._gram[: len(moves), : len(moves)]
         gram[slot] = gram[:, slot] = changes @ changes[slot]
         scale = np.sqrt(gram.diagonal()) + 1e-300
-        shares = changes @ self._metric.weigh(last.update) / scale
+        shares = changes @ update / scale
         ridge = 1e-12 * np.eye(len(moves))
         weights = np.linalg.solve(gram / scale / scale[:, None] + ridge, shares) / scale
         return np.asarray(last.update - weights @ moves)

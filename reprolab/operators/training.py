@@ -19,6 +19,7 @@ from torch import Tensor, nn
 
 from reprolab.base.arrays import Array
 from reprolab.errors import InputError, ReprolabError
+from reprolab.operators.flattening import Flattened
 from reprolab.operators.kinds import Shape, build_core
 from reprolab.operators.objective import Examples, Objective
 from reprolab.spec.model import Spec
@@ -93,12 +94,16 @@ class _Training(lightning.LightningModule):
         self.curve: list[tuple[int, float, float]] = []
         self.best: dict[str, Array] = {}
         self.best_error, self.best_step = math.inf, 0
+        self._flat: Flattened | None = None
 
     def configure_optimizers(self) -> Any:
         settings = self.settings
         if isinstance(settings, Lbfgs):
+            weights = list(self.parameters())
+            if all(weight.dtype == torch.float32 for weight in weights):
+                self._flat = Flattened(weights)
             return torch.optim.LBFGS(
-                self.parameters(),
+                [self._flat.whole] if self._flat else weights,
                 max_iter=min(_LBFGS_STRIDE, settings.steps),
                 max_eval=10 * _LBFGS_STRIDE,
                 history_size=settings.history,
@@ -124,6 +129,10 @@ class _Training(lightning.LightningModule):
         loss: Tensor = self.objective(slice(self.objective.rows) if rows is None else rows, noise)
         # torch's L-BFGS skips curvature below a fixed size, which a small loss would reach.
         return 1e4 * loss if isinstance(self.settings, Lbfgs) else loss
+
+    def on_after_backward(self) -> None:
+        if self._flat is not None:
+            self._flat.collect_gradients()
 
     def on_before_optimizer_step(self, optimizer: Any) -> None:
         if isinstance(self.settings, AdamW):

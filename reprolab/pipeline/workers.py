@@ -14,7 +14,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
-from reprolab.base.machine import ONE_THREAD
+from reprolab.base.machine import ONE_THREAD, collect_garbage_rarely
 from reprolab.base.progress import Progress, task_progress
 from reprolab.base.source import source_fingerprint
 from reprolab.errors import InputError, ReprolabError, ReprolabWarning, warn
@@ -127,6 +127,7 @@ def _on_worker(call: Call, shared: Path, code: str, topic: str, task: int) -> li
     """Returns our warnings, which a worker's own output would hide."""
     from distributed import get_worker
 
+    collect_garbage_rarely()
     if code != source_fingerprint():
         raise ReprolabError(
             "a Dask worker runs other reprolab code than this process; install the same and "

@@ -34,8 +34,8 @@ _ESTIMATES = (
     "factor 1.5, errors at round-off aside. tolerance_error_max is in percent."
 )
 _COSTS = (
-    "Times for each sample on one core, with the vector lanes full. break_even is the number of queries that "
-    "repay the offline cost."
+    "Times for each sample on one core, with the vector lanes full. break_even is the number of "
+    "queries that repay the offline cost."
 )
 _QUANTITIES = "Means over the samples; errors are absolute."
 _STATES = "Relative errors in percent. Other tables give each sample's worst state."

@@ -91,4 +91,4 @@ def batch_for(system: System, typical_m: Array) -> Batch | None:
     late = (roots == 0) & (len(states) > 1)
     held, state_of = system.constraints.held, states.spread(np.arange(len(states)))
     factors = factors_for(lanes, pattern, held, state_of, late, symmetric)
-    return factors and Batch(system, lanes, jacobian, factors)
+    return None if factors is None else Batch(system, lanes, jacobian, factors)

@@ -32,6 +32,7 @@ class Factors:
     ) -> None:
         self._library = target.library("sparse", (HERE / "sparse.cpp").read_text)
         self.supernodes, self._target, size = supernodes, target, pattern.shape[0]
+        self.symmetric = symmetric
         self._tables = astuple(supernodes)
         count, entries = len(supernodes.order), int(supernodes.panels[-1])
         addresses = [table.ctypes.data for table in self._tables]
@@ -80,9 +81,9 @@ class Factors:
         self._library.sizes(*self._sizes)
 
     def of_lane(self, lane: int, transposed: bool = False) -> Callable[[Array], Array]:
-        """A solver for one lane's matrix that puts rows of right-hand sides in the lanes instead."""
+        """A solver for one lane's matrix, with rows of right-hand sides in the lanes instead."""
         lower = self._lower[:, lane].copy()
-        upper = lower if self._upper is self._lower else self._upper[:, lane].copy()
+        upper = lower if self.symmetric else self._upper[:, lane].copy()
         factors = (upper, lower) if transposed else (lower, upper)
         own = arguments(self._pattern, *factors, self._inverse[:, lane].copy())
         library, tables, work = self._library, self._tables, self._target.array(4 * len(self.free))

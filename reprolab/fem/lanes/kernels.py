@@ -19,11 +19,9 @@ from reprolab.base.arrays import Array
 from reprolab.fem.lanes.compiler import Target, arguments
 from reprolab.fem.loops import Loop
 
-# Whole unrolling turns the tables into constants, and keeps a cell's entries in registers.
-_FLAGS = (
-    *("-funsafe-math-optimizations", "-fno-tree-vectorize"),
-    "--param=max-completely-peeled-insns=4000",
-)
+_FLAGS = ("-funsafe-math-optimizations", "-fno-tree-vectorize")
+# This keeps a small tensor in registers. A large one would take a minute to compile.
+_UNROLLED, _FEW_ENTRIES = "--param=max-completely-peeled-insns=4000", 16
 _SOURCE = """#include "lanes.hpp"
 constexpr int POINTS = {points}, VALUES = {values}, ENTRIES = {entries};
 extern "C" {{ const char *used_coefficients = "{used}"; }}
@@ -49,7 +47,8 @@ class LaneLoop:
             affine,
             metadata.version("fenics-ffcx"),
         )
-        library = target.library(key, partial(_source, loops, affine), *_FLAGS)
+        flags = (*_FLAGS, _UNROLLED) if sizes[1] <= _FEW_ENTRIES else _FLAGS
+        library = target.library(key, partial(_source, loops, affine), *flags)
         used = json.loads(ctypes.c_char_p.in_dll(library, "used_coefficients").value or b"")
         values = np.hstack(list(map(Loop.values_table, loops, used)))
         self._function = library.cell_loop
@@ -71,15 +70,23 @@ class LaneLoop:
         self._function(*arguments(self._constants, row, out), *self._tables)
 
 
+def syntax_trees(loop: Loop) -> tuple[list[int], list[Any]]:
+    """The coefficients that FFCx's kernel reads, and its statements."""
+    options = ffcx.get_options({"scalar_type": "float64"})
+    analysis = analyze_ufl_objects([loop.form], "float64")
+    return list(analysis.form_data[0].original_coefficient_positions), [
+        IntegralGenerator(ir, FFCXBackend(ir, options)).generate(cell)
+        for ir in compute_ir(analysis, {}, "", options, False).integrals
+        for cell in {cell for cell, _ in ir.expression.integrand}
+    ]
+
+
 def _source(loops: list[Loop], affine: bool) -> str:
-    options, used, body = ffcx.get_options({"scalar_type": "float64"}), [], ""
+    used, body = [], ""
     for loop in loops:
-        analysis = analyze_ufl_objects([loop.form], "float64")
-        used.append(list(analysis.form_data[0].original_coefficient_positions))
-        for ir in compute_ir(analysis, {}, "", options, False).integrals:
-            for cell in {cell for cell, _ in ir.expression.integrand}:
-                tree = IntegralGenerator(ir, FFCXBackend(ir, options)).generate(cell)
-                body += f"{{\n{_LaneFormatter(affine)(tree)}}}\n"
+        coefficients, trees = syntax_trees(loop)
+        used.append(coefficients)
+        body += "".join(f"{{\n{_LaneFormatter(affine)(tree)}}}\n" for tree in trees)
         body += f"w += {loop.values_table(used[-1]).shape[1]}, c += {len(loop.constants(1.0))};\n"
     return _SOURCE.format(
         points=loops[0].cell_points.shape[1],

@@ -15,7 +15,7 @@ _ZEROS = 0.1  # of a supernode's entries: storing a few makes wider ones, which 
 
 @dataclass(frozen=True)
 class Supernodes:
-    """The fields of `Pattern` in sparse.cpp, in its order. Unknowns go by their place in `order`."""
+    """The fields of `Pattern` in sparse.cpp. Unknowns go by their place in `order`."""
 
     order: Array
     columns: Array  # where each supernode's begin
