@@ -45,6 +45,15 @@ stages:
         - results/${item}/networks
       outs:
         - results/${item}/designs: {persist: true}
+  propagate:
+    foreach: ${studies}
+    do:
+      cmd: reprolab stage propagate
+      deps:
+        - results/${item}/plan/propagate.json
+        - results/${item}/networks
+      outs:
+        - results/${item}/propagations: {persist: true}
   report:
     foreach: ${studies}
     do:
@@ -55,6 +64,7 @@ stages:
         - results/${item}/networks
         - results/${item}/evaluations
         - results/${item}/designs
+        - results/${item}/propagations
       params:
         - results/${item}/plan/spec.json:
       outs:
@@ -65,6 +75,9 @@ stages:
         - results/${item}/minimizers.csv
         - results/${item}/minimizers.md
         - results/${item}/minimizers.tex
+        - results/${item}/propagation.csv
+        - results/${item}/propagation.md
+        - results/${item}/propagation.tex
         - results/${item}/tables
       metrics:
         - results/${item}/metrics.json

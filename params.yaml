@@ -5,3 +5,4 @@ studies:
   # - square-best
   # - topology-best
   # - square-kinds
+  # - square-statistics

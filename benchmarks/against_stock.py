@@ -34,8 +34,8 @@ def _queries(example: str, results: Path) -> None:
     difference = max(relative_error(problem.solve(m), stock(m)) for m in samples[:8])
     report(f"{example}, difference from stock", difference, 1e-6, False, stock.solver)
 
-    def corrected(m: Array) -> None:
-        problem.correct(m, surrogate(m))
+    def corrected(m: Array) -> object:
+        return problem.correct(m, surrogate(m))
 
     calls: dict[str, Callable[[Array], object]] = {
         "stock": lambda turn: [stock(m) for m in turn[:_FEW]],

@@ -204,17 +204,18 @@ def test_mlflow_follows_the_files_through_the_run_cache_and_a_checkout(
     def served():
         return mlflow.pyfunc.load_model(f"models:/{NAME}@best").predict(np.ones(41)).max()
 
-    # As in a lab from the first release, whose report DVC may restore without running it.
-    pipeline = lab.folder / "dvc.yaml"
-    pipeline.write_text(re.sub(r"record.json: .*", "record.json", pipeline.read_text()))
-    for source in (1, 5, 1):
-        equation.write_text(ROD.replace("- 1", f"- {source}"))
-        lab("dvc", "repro")
-        if source == 5:
-            lock = (lab.folder / "dvc.lock").read_text()
-    assert served() == pytest.approx(1 / 8, rel=0.01)
-    (lab.folder / "dvc.lock").write_text(lock)
-    lab("dvc", "checkout")
+    def check_out(lock):
+        (lab.folder / "dvc.lock").write_text(lock)
+        lab("dvc", "checkout")
+
+    equation.write_text(ROD.replace("- 1", "- 5"))
+    lab("dvc", "repro")
+    five = (lab.folder / "dvc.lock").read_text()
+    check_out((built.folder / "dvc.lock").read_text())
     with pytest.raises(ReprolabError, match="load the model again"):
         served()
+    assert served() == pytest.approx(1 / 8, rel=0.01)
+    # In a lab from the first release, DVC restores the report from its run cache in this way.
+    check_out(five)
+    assert run_cli(lab.folder, "stage", "summary").status == 0
     assert served() == pytest.approx(5 / 8, rel=0.05)

@@ -232,3 +232,13 @@ def test_a_missing_gpu_is_an_error_and_not_a_silent_cpu(tmp_path):
 def test_stored_files_hold_no_pickles(kinds):
     for path in kinds[0].rglob("*.npz"):
         assert all(array.dtype.kind in "fiubc" for array in Artifact(path).arrays().values())
+
+
+@pytest.mark.parametrize("name", ["resnet", "informed", "deeponet", "fno", "own"])
+def test_as_torch_predicts_the_same_and_has_the_right_gradient(kinds, name):
+    root, problem, plans, _ = kinds
+    surrogate = reprolab.load_surrogate(root, plans[name].number)
+    module, m = surrogate.as_torch(), torch.tensor(problem.sample(2), requires_grad=True)
+    assert relative(module(m).detach().numpy(), surrogate(m.detach())).max() < 1e-5
+    coarse = {"eps": 1e-2, "atol": 1e-3, "rtol": 0.05} if name == "fno" else {}  # it is float32
+    assert torch.autograd.gradcheck(module, m, fast_mode=True, **coarse)

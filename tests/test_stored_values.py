@@ -71,6 +71,25 @@ CASES = {
         "network": {"kind": "mlp", "input": "w", "basis": "derivative", "width": 8, **RANKS},
         "optimizer": {"kind": "adamw", "steps": 4, "jacobian_weight": 2},
     },
+    "flow": BRIEF
+    | {
+        "geometry": {"kind": "grid", "cells": [3, 2], "cell_type": "triangle"},
+        "inputs": {
+            "nu": {"kind": "uniform", "low": 1, "high": 2},
+            "lid": {"kind": "field", "length": 1, "std": 0.3},
+        },
+        "problem": {
+            "kind": "navier_stokes",
+            "viscosity": "nu/20",
+            "dirichlet": {"top": ["exp(lid)", 0], "left": 0, "right": 0, "bottom": 0},
+        },
+        "network": {"kind": "linear", **RANKS},
+        "evaluation": {
+            "norm": "L2",
+            "quantities": {"drag": {"kind": "force", "boundary": "bottom"}},
+        },
+        "propagation": {"quantiles": [0.5], "max_solves": 32, "max_predictions": 500},
+    },
 }
 # Solves are good to their tolerance. All that follows from float32 is looser.
 TOLERANCES = dict.fromkeys(NUMBERS, 2e-3) | {"mesh": 1e-9, "data": 1e-8, "controls": 1e-6}
@@ -91,7 +110,7 @@ def summary(files):
 
 def compute(name, folder):
     study = load_study(write_spec(folder / f"{name}.yaml", CASES[name]))
-    phases = ("data", "train", "evaluate", "optimize")
+    phases = ("data", "train", "evaluate", "optimize", "propagate")
     (plan,) = run_phases(study, folder / "results", phases, Workers(1)).plans
     pools = [plan.training, *(pool for pool, _ in plan.tests.values())]
     derived = sorted(plan.derivatives.glob("*.npz")) if plan.derivatives else []
@@ -105,6 +124,7 @@ def compute(name, folder):
         "evaluations": summary([plan.evaluation]),
         "controls": summary(plan.controls.values()),
         "designs": summary(plan.designs.values()),
+        "propagations": summary([plan.propagation.file] if plan.propagation else []),
         "report": [metrics[key] for key in sorted(metrics)],
     }
     parts = list(values)

@@ -208,16 +208,18 @@ def test_every_shipped_spec_runs_at_a_small_size(tmp_path, name):
             )
 
         cells = (6,) * 3 if spec.geometry.dimension == 3 else (10, 10)
+        ranks = {name: min(rank, 12) for name, rank in spec.network.ranks.items()}
         return change(
             spec,
             geometry=change(spec.geometry, cells=cells, mesh_size=0.1),
             data=change(spec.data, samples=32, test_samples=4),
-            network=change(spec.network, input_rank=12, output_rank=12, basis_samples=4, width=16),
+            network=change(spec.network, **ranks, basis_samples=4, width=16),
             optimizer=change(spec.optimizer, steps=60, learning_rate=0.02, batch_size=8),
             evaluation=change(
                 spec.evaluation,
                 out_of_distribution=change(spec.evaluation.out_of_distribution, samples=4),
             ),
+            propagation=change(spec.propagation, max_solves=32, max_predictions=100),
             design=change(spec.design, max_iterations=5),
         )
 
@@ -233,7 +235,7 @@ def test_every_shipped_spec_runs_at_a_small_size(tmp_path, name):
         (),
     )
     for plan in run_phases(
-        study, tmp_path, ("data", "train", "evaluate", "optimize"), Workers(1)
+        study, tmp_path, ("data", "train", "evaluate", "optimize", "propagate"), Workers(1)
     ).plans:
         metrics = metrics_of(plan)
         assert metrics["corrected_mean"] < metrics["nn_mean"] < 100

@@ -73,6 +73,10 @@ def _describe(study: Study) -> str:
         if designs
         else "no design",
     }
+    if budgets := [
+        case.spec.propagation.max_solves for case in study.cases if case.spec.propagation
+    ]:
+        costs["sampling"] = f"{len(budgets)} propagation(s), at most {sum(budgets):,} solves in all"
     lines = [f"{study.path}: valid, {len(plans)} network(s)"]
     lines += [f"  {plan.number:3}  {plan.title}" for plan in plans[:_LISTED] if plan.title]
     lines += [f"  ...  and {len(plans) - _LISTED} more"] * (len(plans) > _LISTED)

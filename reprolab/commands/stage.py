@@ -4,6 +4,7 @@ The study comes from DVC's name for the stage, so that no shell ever sees a user
 """
 
 import os
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -29,14 +30,20 @@ def main(phase: str, workers: int | None, scheduler: str | None) -> None:
     study, root = load_study(Path("specs", f"{name}.yaml")), Path("results", name)
     if phase == "plan":
         _require_watched(study)
+    phases = [phase]
+    if phase == "report" and "propagate" not in _yaml("dvc.yaml")["stages"]:
+        phases.insert(0, "propagate")  # in a lab from before that stage
     with Workers(workers, scheduler) as pool:
-        run_phases(study, root, [phase], pool)
-    if phase == "report" and not any(case.spec.design for case in study.cases):
+        run_phases(study, root, phases, pool)
+    if phase == "report":
         from reprolab.report.formats import FORMATS
-        from reprolab.report.tables import NO_DESIGN
+        from reprolab.report.tables import EMPTY
 
-        for suffix, render in FORMATS.items():  # DVC wants the same outputs of every study
-            write_text(root / f"minimizers.{suffix}", render(NO_DESIGN))
+        for (name, table), (suffix, render) in product(EMPTY.items(), FORMATS.items()):
+            if not (
+                root / f"{name}.{suffix}"
+            ).exists():  # DVC wants the same outputs of every study
+                write_text(root / f"{name}.{suffix}", render(table))
 
 
 def _summarize() -> None:

@@ -61,7 +61,7 @@ def correct_to(
     steps = first.steps
     while not (last.reliable and max(last.errors) <= target):
         if last.worse or steps > _STEPS_BEFORE_FALLBACK:
-            found, more = solve(equations, norm, start, target)
+            found, more = solve(equations, norm, [start], target)
             if max(found.errors) > max(tolerance, ROUND_OFF):
                 raise SolveError(f"round-off leaves an error of {max(found.errors):.1e}")
             estimate = found.estimate

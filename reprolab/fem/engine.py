@@ -1,5 +1,6 @@
 """What does the arithmetic for one sample: assembling, factoring and substituting."""
 
+from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
@@ -30,8 +31,8 @@ class Engine(Protocol):
     def sizes(self, a: Array, b: Array) -> tuple[Array, Array]:
         """|factored| a and |factored| b."""
 
-    def solve_transposed(self, rights: Array) -> Array:
-        """For each row."""
+    def transposed(self) -> tuple[Callable[[Array], Array], bool]:
+        """A solver for rows of right-hand sides, and whether it outlasts the next `factor`."""
 
 
 class PetscEngine:
@@ -58,5 +59,5 @@ class PetscEngine:
         sizes = abs(self.factored)
         return sizes @ a, sizes @ b
 
-    def solve_transposed(self, rights: Array) -> Array:
-        return np.array([self._linear.solve(right, transpose=True) for right in rights])
+    def transposed(self) -> tuple[Callable[[Array], Array], bool]:
+        return lambda rows: np.array([self._linear.solve(row, True) for row in rows]), False

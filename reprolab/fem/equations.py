@@ -19,6 +19,7 @@ class Equations:
         self.constraints = system.constraints
         self.fixed_values = system.constraints.values(m)
         self.load = 1.0
+        self._factored_at: float | None = None  # the load
 
     def residual(self, u: Array) -> Array:
         """R(m, u), with the Dirichlet rows as assembled."""
@@ -30,11 +31,15 @@ class Equations:
         return self.engine.jacobian(self.m, u, self.load)
 
     def linearize(self, u: Array) -> None:
+        if self.system.is_linear and self._factored_at == self.load:
+            return
+        self._factored_at = None
         try:
             self.engine.factor(self.m, u, self.load)
         finally:  # a cause, if there is one, says more than the solver's failure
             if self.system.floating and (cause := self.system.floating.why_singular(self.factored)):
                 raise LinearFailure(cause)
+        self._factored_at = self.load
 
     @property
     def factored(self) -> csr_array:

@@ -56,7 +56,7 @@ class Model:
         """The solution at the central inputs. Starting there, no solve depends on another."""
 
         def from_scratch(equations: Equations, _: int) -> Array:
-            return solver.solve(equations, self.norm("nodal"), None)[0].u
+            return solver.solve(equations, self.norm("nodal"), [])[0].u
 
         if self.spec.solver.warm_start:
             with suppress(InputError, SolveError):
@@ -64,20 +64,27 @@ class Model:
         return None
 
     def solve(self, m: Array, labels: Labels = None) -> Array:
-        start, system = self.start, self.system
+        start = self.start
+        return np.array(self.each(lambda equations, _: self.solution(equations, start), m, labels))
 
-        def solve_one(equations: Equations, _: int) -> Array:
-            try:
-                last, _ = solver.solve(equations, self.norm("nodal"), start)
-            except SolveError as failure:
-                system.check(equations.m, np.zeros(system.space.size))  # the likelier cause
-                raise SolveError(f"the solve did not converge: {failure}") from None
-            u = equations.advance(last.u, last.update)
-            system.check(equations.m, u)
-            self._warn_of_dips(equations.m, u)
-            return u
+    def solution(
+        self, equations: Equations, start: Array | None, guess: Array | None = None
+    ) -> Array:
+        """A task for `each`."""
+        try:
+            last, _ = solver.solve(equations, self.norm("nodal"), [guess, start])
+        except SolveError as failure:
+            self.system.check(equations.m, np.zeros(self.system.space.size))  # the likelier cause
+            raise SolveError(f"the solve did not converge: {failure}") from None
+        u = equations.advance(last.u, last.update)
+        self.system.check(equations.m, u)
+        self._warn_of_dips(equations.m, u)
+        return u
 
-        return np.array(self.each(solve_one, m, labels))
+    def measure(self, m: Array, u: Array) -> Array:
+        """(samples, quantities)."""
+        values = [list(map(measure, m, u)) for measure in self.quantities.values()]
+        return np.reshape(values, (len(values), len(m))).T
 
     def step(self, m: Array, guesses: Array, strict: bool = True, labels: Labels = None) -> Array:
         """The corrector alone. Unless `strict`, a guess that has no step stays as it is."""
@@ -92,7 +99,7 @@ class Model:
     def jacobians(self, m: Array, u: Array, outputs: Array, labels: Labels = None) -> list[Array]:
         """d(outputs @ u)/dm at the solutions u."""
         return self.each(
-            lambda equations, row: self.sensitivity(equations, u[row], outputs), m, labels
+            lambda equations, row: self.sensitivity.at(equations, u[row])(outputs), m, labels
         )
 
     def correct(

@@ -14,7 +14,12 @@ from reprolab.fem.variables import Variables
 from reprolab.fields.transforms import Transforms
 from reprolab.spec.inputs import FieldInput, Input, Normal, Uniform
 
-STREAMS = ("train", "test", "shifted", "user")
+STREAMS = ("train", "test", "shifted", "user", "propagation", "control", "fit", "edges")
+
+
+def generator(seed: int, stream: str, *key: int) -> np.random.Generator:
+    sequence = np.random.SeedSequence(seed, spawn_key=(STREAMS.index(stream), *key))
+    return np.random.default_rng(sequence)
 
 
 class Law(Protocol):
@@ -40,14 +45,14 @@ class IndependentValues:
         self._std = spec.std if isinstance(spec, Normal) else (spec.high - spec.low) / 12**0.5
 
     def draw(self, generators: list[np.random.Generator]) -> Array:
-        spec, size = self._spec, self.whitened_size
-        rows = [
-            random.normal(spec.mean, spec.std, size)
-            if isinstance(spec, Normal)
-            else random.uniform(spec.low, spec.high, size)
-            for random in generators
-        ]
-        return np.reshape(rows, (-1, size))
+        rows = [self.draw_from(random, 1) for random in generators]
+        return np.reshape(rows, (-1, self.whitened_size))
+
+    def draw_from(self, random: np.random.Generator, count: int) -> Array:
+        spec, shape = self._spec, (count, self.whitened_size)
+        if isinstance(spec, Normal):
+            return random.normal(spec.mean, spec.std, shape)
+        return random.uniform(spec.low, spec.high, shape)
 
     def covariance(self, rows: Array) -> Array:
         return rows * self._std**2
@@ -75,9 +80,7 @@ class Prior:
         parts = []
         for name, law in self.laws.items():
             own = () if name == "m" else (zlib.crc32(name.encode()),)
-            keys = ((STREAMS.index(stream), index, *own) for index in indices)
-            sequences = (np.random.SeedSequence(seed, spawn_key=key) for key in keys)
-            parts.append(law.draw(list(map(np.random.default_rng, sequences))))
+            parts.append(law.draw([generator(seed, stream, index, *own) for index in indices]))
         return np.hstack(parts)
 
     def sample(self, seed: int, stream: str, indices: Sequence[int]) -> Array:

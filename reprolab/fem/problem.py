@@ -1,5 +1,6 @@
 """The public face of a PDE: sample, solve, correct and measure, one sample or a batch."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any
@@ -98,11 +99,14 @@ class Problem:
     def quantities(self, m: Named, u: Named, *, coordinates: Named | None = None) -> dict[str, Any]:
         """The spec's quantities of interest at this state, by name. Nothing is solved."""
         rows, states, single = self._paired(m, u, coordinates, "u")
-        found = {
-            name: list(map(measure, rows, states))
-            for name, measure in self._model.quantities.items()
-        }
-        return {name: values[0] if single else np.array(values) for name, values in found.items()}
+        found = zip(self._model.quantities, self._model.measure(rows, states).T, strict=True)
+        return {name: float(values[0]) if single else values for name, values in found}
+
+    def as_torch(self) -> Callable[..., Named]:
+        """`solve(m)` or `solve(m, guess)` on torch tensors: the solution, differentiable in m."""
+        from reprolab.fem.autograd import TorchSolver
+
+        return TorchSolver(self._model)
 
     def _paired(
         self, m: Named, u: Named, coordinates: Any, label: str

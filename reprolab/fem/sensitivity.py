@@ -12,29 +12,44 @@ from reprolab.fem.system import System
 
 
 class Sensitivity:
-    """P du/dm = -(J^-T P')' dR/dm, and the part that comes through the Dirichlet values."""
-
     def __init__(self, system: System) -> None:
         variables = system.variables
-        self.partials = [
+        self._partials = [
             MatrixAssembler(form, system.space, variables.spaces[function], variables)
             for function in variables.m.values()
             if not (form := derivative(system.form, function)).empty()
         ]
 
-    def __call__(self, equations: Equations, u: Array, outputs: Array) -> Array:
-        """The Jacobian of `outputs @ u` at the solution u: (len(outputs), inputs)."""
-        constraints, m = equations.constraints, equations.m
+    def at(self, equations: Equations, u: Array) -> "Adjoint":
+        """At the solution `u`."""
         try:
             equations.linearize(u)
-            rights = constraints.free_part(outputs.astype(float))
-            adjoints = constraints.levelled(equations.engine.solve_transposed(rights))
         except LinearFailure as failure:
             raise SolveError(f"the solution has no derivative: {failure}") from None
-        row, jacobian = equations.system.variables.row(m, u), np.zeros((len(outputs), len(m)))
-        for partial in self.partials:
-            jacobian -= adjoints @ partial(row)
+        return Adjoint(equations, u, self._partials)
+
+
+class Adjoint:
+    """P du/dm = -(J^-T P')' dR/dm, and the part that comes through the Dirichlet values."""
+
+    def __init__(self, equations: Equations, u: Array, partials: list[MatrixAssembler]) -> None:
+        self._constraints, self._m, self._partials = equations.constraints, equations.m, partials
+        self._row, self._jacobian = equations.system.variables.row(self._m, u), equations.factored
+        self._solve, self.lasts = equations.engine.transposed()
+
+    def __call__(self, outputs: Array) -> Array:
+        """The Jacobian of `outputs @ u`: (len(outputs), inputs)."""
+        constraints = self._constraints
+        try:
+            adjoints = constraints.levelled(
+                self._solve(constraints.free_part(outputs.astype(float)))
+            )
+        except LinearFailure as failure:
+            raise SolveError(f"the solution has no derivative: {failure}") from None
+        jacobian = np.zeros((len(outputs), len(self._m)))
+        for partial in self._partials:
+            jacobian -= adjoints @ partial(self._row)
         if constraints.dirichlet.varies:
-            reactions = (outputs - adjoints @ equations.factored)[:, constraints.fixed]
-            jacobian += constraints.dirichlet.pull_back(reactions, m)
+            reactions = (outputs - adjoints @ self._jacobian)[:, constraints.fixed]
+            jacobian += constraints.dirichlet.pull_back(reactions, self._m)
         return jacobian

@@ -15,7 +15,7 @@ _HALVINGS = 6
 
 
 def solve(
-    equations: Equations, norm: Norm, start: Array | None, at_most: float = 1.0
+    equations: Equations, norm: Norm, starts: list[Array | None], at_most: float = 1.0
 ) -> tuple[Iterate, int]:
     """Solve to the solver's tolerance, or `at_most` if that is tighter.
 
@@ -23,7 +23,7 @@ def solve(
     """
     system = equations.system
     tolerance = min(system.settings.tolerance, at_most)
-    if start is not None:
+    for start in (start for start in starts if start is not None):
         with suppress(SolveError):
             return converge(equations, norm, start, tolerance)
     try:

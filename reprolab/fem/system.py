@@ -40,7 +40,9 @@ class System:
         self.steady = lru_cache(maxsize=4)(self._steady_at)
         if not np.isfinite(self.steady(1.0)).all():
             raise InputError("problem: a source or flux is not finite somewhere on the mesh")
-        self.jacobian = self.matrix(derivative(self.form, variables.state))
+        tangent = derivative(self.form, variables.state)
+        self.jacobian = self.matrix(tangent)
+        self.is_linear = variables.state not in tangent.coefficients()
         given = by_state(settings.initial, layout.states.names[0])
         self._initial = Prescribed(
             [

@@ -1,15 +1,21 @@
 """Users' arrays as plain numbers, and their rows matched to our points by coordinates."""
 
+import sys
 from typing import Any
 
 import numpy as np
 
 from reprolab.base.arrays import Array
-from reprolab.errors import InputError
+from reprolab.errors import InputError, warn
 
 
 def numbers(name: str, given: Any) -> Array:
     if hasattr(given, "detach"):  # a torch tensor, perhaps on a GPU or with a gradient
+        if given.requires_grad and sys.modules["torch"].is_grad_enabled():
+            warn(
+                f"{name} needs a gradient, but this call returns NumPy arrays, through which none "
+                "flows. Use as_torch(), or pass it detached."
+            )
         given = given.detach().cpu().double().numpy()
     try:
         array = np.asarray(given)

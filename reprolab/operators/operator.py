@@ -73,6 +73,20 @@ class Operator:
         units = np.ones(()) if units is None else units
         return np.asarray((states - mean) / units @ basis.T @ basis * units + mean)
 
+    def matrices(self) -> tuple[Array, Array]:
+        """From the centred input to the core's, and from the core's output to the centred state."""
+        into, out = self.input, self.output
+        assert into.basis is not None and out.basis is not None
+        encoder = into.basis.astype(float) / into.scale / (1 if into.units is None else into.units)
+        return encoder, out.basis.astype(float) * out.scale * (
+            1 if out.units is None else out.units
+        )
+
+    @torch.inference_mode()
+    def core_values(self, x: Array) -> Array:
+        y = self.core(torch.from_numpy(x.astype(np.float32))).nan_to_num(0, 0, 0)
+        return np.asarray(y.numpy(), float)
+
     @torch.inference_mode()
     def _deviation(self, fields: Array) -> Array:
         centred = np.subtract(

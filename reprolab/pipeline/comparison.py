@@ -17,6 +17,7 @@ _HASHES = {
     "controls": ("control_zero", "control_mean"),
     "network": ("weights", "evaluation"),
     "designs": ("design_true", "design_previous", "design_nn", "design_corrected"),
+    "propagation": ("propagation",),
 }
 
 
@@ -74,6 +75,10 @@ _RULES = (
     _Rule("compliance_corrected", "designs", 1.001),
     _Rule("converged_(nn|corrected)", "designs", 1, 1),
     _Rule("iterations_(nn|corrected)", "designs", 10),
+    _Rule("propagation/.+", "propagation", 1 + 1e-8, 1),  # within the width of the interval
+    _Rule("network_alone/.+", "propagation", 1.1, 0),
+    _Rule("propagation_reached", "propagation"),
+    _Rule("propagation_.+", "propagation", 4),
     _Rule(".*", "network", 1 + 1e-6),
 )
 _SAME_FILES = _Rule("", "", 1 + 1e-7, 1e-9)  # numbers that are read from equal arrays
@@ -157,7 +162,11 @@ def _agree(metric: str, pair: tuple[float, float], rule: _Rule, found: dict[str,
     unit = 1.0
     if "quantity/" in metric:  # these have units, so a bare distance means nothing
         unit = abs(found[f"{metric.rpartition('/')[0]}/{rule.unit}"])
-    elif re.match("(ood_|training_)?solution_norm|compliance_", metric):
+    elif metric.startswith("propagation/"):
+        stem = metric.rpartition("/")[0]
+        sides = [abs(found[f"{stem}/{end}"] - found[f"{stem}/value"]) for end in ("low", "high")]
+        unit = 2 * max(filter(math.isfinite, sides), default=0)
+    elif re.match("(ood_|training_)?solution_norm|compliance_|network_alone", metric):
         unit = 0
     close = old * new > 0 and max(old / new, new / old) <= rule.factor
     return close or abs(new - old) <= rule.distance * unit

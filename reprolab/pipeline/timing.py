@@ -36,7 +36,7 @@ def time_queries(model: Model, surrogate: Predictor, m: Array) -> dict[str, floa
         if width * np.sum(times) > _BUDGET_SECONDS:
             break
     means = dict(
-        zip(("solve", "corrected", "prediction"), map(float, np.mean(times, axis=0)), strict=True)
+        zip(("solve", "corrected", "prediction"), map(float, np.median(times, axis=0)), strict=True)
     )
     return means | {"batched_prediction": _seconds(partial(surrogate, m)) / len(m)}
 

@@ -16,7 +16,8 @@ from reprolab.study.plan import USER_FILES, make_plans
 from reprolab.study.record import Record, RunRecord, describe_run
 from reprolab.study.stored import require_own_files
 
-_FOLDERS = ("data", "networks", "evaluations", "designs")
+_FOLDERS = ("data", "networks", "evaluations", "designs", "propagations")
+_COMPUTED = ("data", "train", "evaluate", "optimize", "propagate")
 
 
 def check_files(root: Path, record: Record) -> tuple[int, list[str]]:
@@ -68,7 +69,7 @@ def recompute(
     study = _study(record, runs, root)
     # In the lab, not in the system's scratch folder, so that a cluster's workers can see it.
     with TemporaryDirectory(prefix=PARTIAL, dir=".") as scratch:
-        job = run_phases(study, Path(scratch), ("data", "train", "evaluate", "optimize"), workers)
+        job = run_phases(study, Path(scratch), _COMPUTED, workers)
         return [describe_run(plan, job.root) for plan in job.plans]
 
 

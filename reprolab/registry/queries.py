@@ -16,7 +16,7 @@ from reprolab.study.plan import Plan
 from reprolab.study.record import Record, Source
 from reprolab.study.revisions import FIRST
 
-NAMES_TAG = "reprolab.names"  # quantities whose names MLflow would refuse, by their stand-ins
+NAMES_TAG = "reprolab.names"  # parts of metrics' names that MLflow would refuse, by their stand-ins
 
 
 @dataclass(frozen=True)

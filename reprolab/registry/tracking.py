@@ -117,9 +117,8 @@ def _log(store: Store, experiment: str, root: Path, run: RunRecord, revision: in
         ]
         metrics = run_metrics(run)
         keys = {name: "/".join(map(_allowed, name.split("/"))) for name in metrics}
-        if renamed := {
-            key.split("/")[1]: name.split("/")[1] for name, key in keys.items() if key != name
-        }:
+        parts = {part for name in metrics for part in name.split("/")}
+        if renamed := {_allowed(part): part for part in sorted(parts) if _allowed(part) != part}:
             tags[NAMES_TAG] = json.dumps(renamed, ensure_ascii=False)
         client.log_batch(run_id, tags=[RunTag(*tag) for tag in tags.items()])
         for some in batched({param.key: param for param in params}.values(), 100):

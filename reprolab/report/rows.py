@@ -6,6 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
+from reprolab.base.arrays import ratio
 from reprolab.registry.queries import Runs
 from reprolab.report.claims import judge
 from reprolab.study.published import NETWORKS, SIZES, published_row
@@ -35,7 +36,7 @@ _COSTS = (
 )
 _WAYS = ("true", "nn", "corrected", "previous")
 _SETS = {"test": "", "out of distribution": "ood_"}
-_COUNTS = re.compile("samples|count|violations|break_even")
+_COUNTS = re.compile("samples|count|violations|break_even|solves")
 
 
 def headline(runs: Runs) -> pd.DataFrame:
@@ -78,6 +79,64 @@ def quantities(runs: Runs) -> pd.DataFrame:
 
 def states(runs: Runs) -> pd.DataFrame:
     return _by_name(runs, "state", ("nn_mean", "nn_max", "corrected_mean", "corrected_max"))
+
+
+def propagation(runs: Runs) -> pd.DataFrame:
+    keys = (
+        key.split("/")[1:3] for key in runs.metrics if re.fullmatch("propagation/.+/value", key)
+    )
+    solves = _values(runs, ["solves"], "propagation_")
+    rows = _stacked(
+        pd.DataFrame({"quantity": name, "statistic": statistic}, runs.index)
+        .join(_values(runs, ("value", "low", "high"), f"propagation/{name}/{statistic}/"))
+        .dropna()
+        .join(solves)
+        for name, statistic in sorted(keys, key=_statistics_order)
+    ).sort_index(kind="stable")
+    return rows.join(runs.about[["number", "run"]]) if len(runs.index) > 1 else rows
+
+
+def _statistics_order(key: list[str]) -> tuple[str, int, float]:
+    name, statistic = key
+    return name, "msqp".index(statistic[0]), float(statistic.lstrip("meanstdqp>") or 0)
+
+
+def propagation_costs(runs: Runs) -> pd.DataFrame:
+    """For each network, a row for each way to the means."""
+    rows = []
+    for index, of in runs.metrics.iterrows():
+        if np.isfinite(of.get("propagation_solves", np.nan)):
+            trained = int(runs.params.at[index, SIZES["samples"]])
+            error, bias = propagation_errors(of)
+            ways = {
+                "network and solves": (
+                    trained + of["propagation_solves"],
+                    of["cost_offline_s"] + of["cost_propagation_s"],
+                    error,
+                ),
+                "plain Monte Carlo": (
+                    of["propagation_plain_solves"],
+                    of["cost_plain_monte_carlo_s"],
+                    error,
+                ),
+                "network alone": (trained, of["cost_offline_s"], bias),
+            }
+            rows += [
+                (runs.about.at[index, "number"], way, int(solves), seconds, percent)
+                for way, (solves, seconds, percent) in ways.items()
+            ]
+    return pd.DataFrame(rows, columns=["number", "method", "solves", "seconds", "error"])
+
+
+def propagation_errors(of: pd.Series) -> tuple[float, float]:
+    """In percent, the worst mean's half-width, and its distance from the network's own mean."""
+    names = [key.split("/")[1] for key in of.dropna().index if key.startswith("network_alone/")]
+    value, high = (
+        of[[f"propagation/{name}/mean/{end}" for name in names]].array for end in ("value", "high")
+    )
+    alone = of[[f"network_alone/{name}/mean" for name in names]].array
+    error, bias = (max(map(ratio, np.abs(other - value), np.abs(value))) for other in (high, alone))
+    return 100 * error, 100 * bias
 
 
 def seeds(runs: Runs) -> pd.DataFrame:

@@ -26,6 +26,13 @@ def summary(roots: list[Path]) -> str:
             f"\n{root.name}: mean errors in percent; the control corrects the training "
             f"mean\n{_aligned(rows.drop(columns='run'))}\n"
         )
+        if (statistics := root / "propagation.csv").exists() and len(
+            found := pd.read_csv(statistics, keep_default_na=False)
+        ):
+            shown = found.drop(columns="run", errors="ignore")
+            parts.append(
+                shown.to_string(index=False, max_rows=40, float_format="{:.6g}".format) + "\n"
+            )
         sentences = (root / "tables" / "verdict.txt").read_text(encoding="utf-8").splitlines()
         parts += [
             textwrap.fill(sentence, 100, initial_indent="- ", subsequent_indent="  ")

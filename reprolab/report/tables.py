@@ -47,6 +47,23 @@ NO_DESIGN = Table(
     pd.DataFrame(),
     ("number", *rows.MINIMIZERS),
 )
+_STATISTICS = (
+    "low and high bound a 95% interval. q is a quantile, and p> the chance of a greater value. "
+    "solves are those on a fresh stream, besides the training samples."
+)
+_PAYOFF = (
+    "Solves and seconds on one core, training included. Plain Monte Carlo's are extrapolated from "
+    "the same solves. error is the worst mean's, in percent: the half-width of its interval, or "
+    "for the network alone its distance from our estimate, which it could not have known."
+)
+NO_STATISTICS = Table(
+    "propagation",
+    "Statistics",
+    "This study has no propagation.",
+    pd.DataFrame(),
+    ("quantity", "statistic", "value", "low", "high", "solves"),
+)
+EMPTY = {table.name: table for table in (NO_DESIGN, NO_STATISTICS)}
 
 
 def build_tables(runs: Runs) -> list[Table]:
@@ -58,6 +75,10 @@ def build_tables(runs: Runs) -> list[Table]:
             "accuracy", "Accuracy", _ACCURACY, rows.accuracy(runs), ("number", *SIZES, *rows.ERRORS)
         ),
         replace(NO_DESIGN, caption=_MINIMIZERS, rows=rows.minimizers(runs)),
+        replace(NO_STATISTICS, caption=_STATISTICS, rows=rows.propagation(runs)),
+        Table(
+            "tables/propagation_costs", "What the means cost", _PAYOFF, rows.propagation_costs(runs)
+        ),
         Table("tables/claims", "The paper's claims", _CLAIMS, rows.claims(runs)),
         Table("tables/published", "Ours against the paper", _PUBLISHED, rows.against_paper(runs)),
         Table("tables/out_of_distribution", "Accuracy out of distribution", _ACCURACY, shifted),
@@ -80,9 +101,10 @@ def write_tables(root: Path, tables: list[Table], verdict: list[str]) -> list[Pa
     texts[root / "tables" / "verdict.txt"] = "\n".join(verdict) + "\n"
     for path, text in texts.items():
         write_text(path, text)
-    for stale in {*root.glob("tables/*"), *root.glob("minimizers.*")} - texts.keys():
+    optional = (path for name in EMPTY for path in root.glob(f"{name}.*"))
+    for stale in {*root.glob("tables/*"), *optional} - texts.keys():
         render = FORMATS.get(stale.suffix[1:])
-        if render and stale.read_bytes() != render(NO_DESIGN).encode():
+        if render and stale.read_bytes() != render(EMPTY.get(stale.stem, NO_DESIGN)).encode():
             stale.unlink()
     return list(texts)
 

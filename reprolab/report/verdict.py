@@ -4,8 +4,10 @@ import math
 
 import pandas as pd
 
+from reprolab.base.text import duration
 from reprolab.registry.queries import Runs
 from reprolab.report.formats import Table
+from reprolab.report.rows import propagation_errors
 
 
 def verdict(runs: Runs, tables: list[Table]) -> list[str]:
@@ -70,6 +72,8 @@ def _best_of(group: pd.Index, runs: Runs) -> list[str]:
             f"Out of distribution it is off by {_percent(of['ood_nn_mean'])}, and by "
             f"{_percent(of['ood_corrected_mean'])} when corrected."
         )
+    if "propagation_solves" in of:
+        sentences += _of_propagation(of, int(runs.params.at[best, "data.samples"]))
     queries = of["cost_break_even_corrected"]
     payoff = (
         f"it repays its {of['cost_offline_s']:.0f} s of preparation after about "
@@ -82,6 +86,24 @@ def _best_of(group: pd.Index, runs: Runs) -> list[str]:
         f"{of['cost_solve_ms']:.3g} ms, so {payoff}."
     )
     return sentences
+
+
+def _of_propagation(of: pd.Series, trained: int) -> list[str]:
+    error, bias = propagation_errors(of)
+    solves, seconds = (
+        trained + of["propagation_solves"],
+        of["cost_offline_s"] + of["cost_propagation_s"],
+    )
+    plain = duration(of["cost_plain_monte_carlo_s"])
+    missed = "Warning: the budget ran out before the requested error was reached. "
+    return [
+        missed
+        * (not of["propagation_reached"])
+        + f"The quantities' means are known to {_percent(error)} (95%), from {solves:,.0f} solves "
+        f"and {duration(seconds)}, training included. Plain Monte Carlo would take "
+        f"{of['propagation_plain_solves']:,.0f} solves and {plain}. "
+        f"The network alone is up to {_percent(bias)} from them."
+    ]
 
 
 def _percent(value: float) -> str:

@@ -15,6 +15,7 @@ from reprolab.spec.geometry import Geometry
 from reprolab.spec.inputs import Input, Inputs, Prior, laws_of
 from reprolab.spec.network import Data, Lbfgs, Network, Optimizer, PcaResNet
 from reprolab.spec.problem import Equation
+from reprolab.spec.propagation import Propagation
 from reprolab.spec.solver import Solver
 
 
@@ -43,6 +44,8 @@ class Spec(Section):
     """What is measured on the test samples."""
     design: Design | None = None
     """Topology optimization, if wanted."""
+    propagation: Propagation | None = None
+    """Statistics of the quantities and of the state, if wanted."""
 
     @property
     def laws(self) -> dict[str, Input]:

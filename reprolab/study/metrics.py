@@ -41,7 +41,8 @@ def metrics_of(plan: Plan) -> Metrics:
         values: Any = basis.file.arrays("singular_values")["singular_values"] if basis else []
         if len(values) >= _DECAY_INDEX and values[0] > 0:
             metrics[f"{side}_singular_value_{_DECAY_INDEX}"] = values[_DECAY_INDEX - 1] / values[0]
-    return {name: float(value) for name, value in (metrics | _design(plan) | _costs(plan)).items()}
+    metrics |= _design(plan) | _costs(plan) | _propagation(plan)
+    return {name: float(value) for name, value in metrics.items()}
 
 
 def _within(arrays: Mapping[str, Array], prefix: str) -> dict[str, Array]:
@@ -132,6 +133,29 @@ def _design(plan: Plan) -> Metrics:
         metrics[f"iterations_{way}"] = len(found["history"]) - 1
         metrics[f"converged_{way}"] = facts["converged"]
     return metrics
+
+
+def _propagation(plan: Plan) -> Metrics:
+    if plan.propagation is None:
+        return {}
+    stored, facts = plan.propagation.file.arrays(), plan.propagation.file.facts()
+    counts = zip(("solves", "predictions", "reached"), stored["counts"], strict=True)
+    metrics = {f"propagation_{name}": count for name, count in counts}
+    for name, values in _within(stored, "statistic.").items():
+        ends = zip(("value", "low", "high"), values, strict=True)
+        metrics |= {f"propagation/{name}/{end}": value for end, value in ends}
+    assert plan.spec.propagation is not None
+    plain = 1.0  # the solves with which plain Monte Carlo would reach the goal, or else do as well
+    for name, alone in _within(stored, "alone.").items():
+        (mean, _, high), std = stored[f"statistic.{name}/mean"], stored[f"statistic.{name}/std"][0]
+        half = max(high - mean, plan.spec.propagation.relative_error * abs(mean))
+        plain = max(plain, np.ceil((1.96 * std / half) ** 2) if half else 1)
+        metrics[f"network_alone/{name}/mean"] = float(alone)
+    return metrics | {
+        "propagation_plain_solves": plain,
+        "cost_propagation_s": facts["seconds"],
+        "cost_plain_monte_carlo_s": plain * facts["solve_seconds"],
+    }
 
 
 def _costs(plan: Plan) -> Metrics:

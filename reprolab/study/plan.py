@@ -32,6 +32,7 @@ _PARTS: dict[str, tuple[Part, ...]] = {
     "train": ("bases", "derivatives", "networks"),
     "evaluate": ("evaluations", "controls"),
     "optimize": ("designs",),
+    "propagate": ("propagations",),
     "report": ("report",),
 }
 
@@ -43,6 +44,14 @@ class Basis:
     field: str
     width: int
     file: Artifact
+
+
+@dataclass(frozen=True)
+class Sampled:
+    """A result, and the folder of the chunks that it is estimated from."""
+
+    file: Artifact
+    samples: Path
 
 
 @dataclass(frozen=True)
@@ -62,6 +71,7 @@ class Plan(Case):
     controls: dict[str, Artifact]
     spectrum: Artifact
     designs: dict[str, Artifact]
+    propagation: Sampled | None
 
 
 def make_plans(study: Study, root: Path) -> list[Plan]:
@@ -106,6 +116,9 @@ def write_plans(study: Study, plans: list[Plan], root: Path) -> None:
         "train": [listed, [plan.network.path.stem for plan in plans]],
         "evaluate": [plan.evaluation.path.stem for plan in plans],
         "optimize": [design.path.stem for plan in plans for design in plan.designs.values()],
+        "propagate": [
+            [plan.number, plan.propagation.file.path.stem] for plan in plans if plan.propagation
+        ],
         "report": [listed, [plan.key for plan in plans]],
     }
     for phase, content in contents.items():
@@ -187,6 +200,12 @@ def _plan(
         designs |= {
             way: file("designs", way, problem, weights.path.name) for way in ("nn", "corrected")
         }
+    propagation = None
+    if spec.propagation is not None:
+        # The samples serve any goal and budget, so tightening one computes only what is new.
+        drawn = weights.path.name, list(portable["evaluation"]["quantities"].items())
+        result = file("propagations", "statistics", drawn, portable["propagation"])
+        propagation = Sampled(result, root / "propagations" / f"samples-{fingerprint(drawn)}")
     sensitivities = (
         trained_on,
         ranks,
@@ -201,6 +220,7 @@ def _plan(
             _SALT["metrics"],
             evaluation.path.name,
             [design.path.name for design in designs.values()],
+            *([propagation.file.path.name] if propagation else []),
         ),
         mesh=Artifact(root / "data" / f"mesh-{_mesh_key(portable)}.npz"),
         training=training,
@@ -220,4 +240,5 @@ def _plan(
         },
         spectrum=file("evaluations", "spectrum", evaluating, trained_on),
         designs=designs,
+        propagation=propagation,
     )

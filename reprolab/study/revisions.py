@@ -20,12 +20,13 @@ type Part = Literal[
     "evaluations",
     "controls",
     "designs",
+    "propagations",
     "report",
 ]
 
 FIRST = 1  # release 0.1, whose files carry no revision
 TRAINED: tuple[Part, ...] = ("mesh", "data", "bases", "derivatives", "networks")
-NUMBERS: tuple[Part, ...] = (*TRAINED, "evaluations", "controls", "designs")
+NUMBERS: tuple[Part, ...] = (*TRAINED, "evaluations", "controls", "designs", "propagations")
 _STEPS: tuple[Part, ...] = ("derivatives", "evaluations", "controls", "designs")
 
 
@@ -103,5 +104,9 @@ def outdated(made: Iterable[tuple[int, Spec]], parts: Iterable[Part] = NUMBERS) 
 
 
 def _present(spec: Spec) -> set[Part]:
-    absent = {"derivatives": not spec.needs_jacobians, "designs": spec.design is None}
+    absent = {
+        "derivatives": not spec.needs_jacobians,
+        "designs": spec.design is None,
+        "propagations": spec.propagation is None,
+    }
     return {part for part in (*NUMBERS, "report") if not absent.get(part)}

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
+import torch
 
 from reprolab.base.arrays import Array
 from reprolab.errors import InputError
@@ -13,6 +14,7 @@ from reprolab.fields.layout import Layout
 from reprolab.fields.parts import Named
 from reprolab.fields.transforms import Transforms
 from reprolab.mesh import Mesh
+from reprolab.operators.module import OperatorModule
 from reprolab.operators.operator import Operator
 from reprolab.study.plan import Plan
 from reprolab.study.stored import StoredNetwork, require_own_files
@@ -30,7 +32,8 @@ class Predictor:
         self.number, self.spec = stored.number, stored.spec
         self.layout = Layout(stored.spec, Mesh.load(stored.mesh))
         self.transforms = Transforms(stored.spec.laws, self.layout.inputs)
-        self.operator = Operator(stored.spec, self.layout, stored.network.arrays())
+        self.weights = stored.network.arrays()
+        self.operator = Operator(stored.spec, self.layout, self.weights)
 
     @cached_property
     def model(self) -> Model:
@@ -69,6 +72,12 @@ class Surrogate:
         from reprolab.fem.problem import Problem
 
         return Problem(self._predictor.model)
+
+    def as_torch(self) -> torch.nn.Module:
+        """A module from m to the plain prediction, with its own copy of the weights."""
+        own = self._predictor
+        to_w = own.transforms if own.spec.network.input == "w" else None
+        return OperatorModule(Operator(own.spec, own.layout, own.weights), own.layout, to_w)
 
     def __call__(self, m: Named, *, coordinates: Named | None = None) -> Named:
         rows, single = self._layout.inputs.rows(m, coordinates, "m")

@@ -11,6 +11,7 @@ from functools import partial
 import numpy as np
 from greenlet import getcurrent, greenlet
 from scipy.sparse import csr_array
+from scipy.sparse.linalg import splu
 
 from reprolab.base.arrays import Array
 from reprolab.errors import ReprolabError
@@ -107,16 +108,25 @@ class _Lane:
             len(a) :, self._lane
         ].copy()
 
-    def solve_transposed(self, rights: Array) -> Array:
-        solve, matrix = self._batch.factors.of_lane(self._lane, transposed=True), self.factored
-        solutions, mixture = solve(rights), np.cos(np.arange(len(rights)))
-        for _ in range(2):  # one mixture of them stands for all
-            x, free = mixture @ solutions, self._batch.factors.free
-            rest, terms = mixture @ rights - x @ matrix, np.abs(x) @ abs(matrix)
-            if (np.abs(rest) <= EXACT * terms + 1e-15 * terms.max())[free].all():
-                return solutions
-            solutions += solve(rights - solutions @ matrix)
-        raise _Unsound
+    def transposed(self) -> tuple[Callable[[Array], Array], bool]:
+        factors = self._batch.factors
+        solve = factors.of_lane(self._lane, transposed=True)
+        return partial(_solve_transposed, solve, self.factored, factors.free), True
+
+
+def _solve_transposed(
+    solve: Callable[[Array], Array], matrix: csr_array, free: Array, rights: Array
+) -> Array:
+    solutions, mixture = solve(rights), np.cos(np.arange(len(rights)))
+    for _ in range(REFINEMENTS):  # one mixture of them stands for all
+        x = mixture @ solutions
+        rest, terms = mixture @ rights - x @ matrix, np.abs(x) @ abs(matrix)
+        if (np.abs(rest) <= EXACT * terms + 1e-15 * terms.max())[free].all():
+            return solutions
+        solutions += solve(rights - solutions @ matrix)
+    inner = splu(matrix[free][:, free].tocsc())  # with pivoting; the sample has left its lane
+    solutions[:, free] = inner.solve(rights[:, free].T, "T").T
+    return solutions
 
 
 def _wait_for(need: str) -> None:

@@ -31,8 +31,9 @@ class Factors:
         symmetric: bool,
     ) -> None:
         self._library = target.library("sparse", (HERE / "sparse.cpp").read_text)
-        self.supernodes, self._target, size = supernodes, target, pattern.shape[0]
+        self.supernodes, size = supernodes, pattern.shape[0]
         self.symmetric = symmetric
+        self.bytes_of_a_lane = 8 * (int(supernodes.panels[-1]) * (2 - symmetric) + pattern.nnz)
         self._tables = astuple(supernodes)
         count, entries = len(supernodes.order), int(supernodes.panels[-1])
         addresses = [table.ctypes.data for table in self._tables]
@@ -52,6 +53,7 @@ class Factors:
             arguments(self._pattern, *factors, self._inverse, *pair, work)
             for pair in ((self.right, self.solution), (self._rest, self._change))
         )
+        self._wide_work = target.array(4 * size)
         self.pairs, self.products = target.array(2 * size), target.array(2 * size)
         rows = size, pattern.indptr, pattern.indices, self.matrix, self.free
         self._sizes = arguments(*rows[:-1], self.pairs, self.products)
@@ -86,7 +88,7 @@ class Factors:
         upper = lower if self.symmetric else self._upper[:, lane].copy()
         factors = (upper, lower) if transposed else (lower, upper)
         own = arguments(self._pattern, *factors, self._inverse[:, lane].copy())
-        library, tables, work = self._library, self._tables, self._target.array(4 * len(self.free))
+        library, tables, work = self._library, self._tables, self._wide_work
 
         def solve(rights: Array, _kept_alive: object = tables) -> Array:
             rights, solutions = np.ascontiguousarray(rights, float), np.zeros(rights.shape)

@@ -23,6 +23,8 @@ CAPTIONS = {
     "minimizer_history": "The optimization with true solves.",
     "minimizers": "Minimizers from plain and corrected networks, with their errors.",
     "minimizer_errors": "Errors of the minimizers and of their states.",
+    "propagation_histograms": "Each quantity's distribution, beside the network's own.",
+    "propagation_fields": "The state's mean and standard deviation. A vector shows its length.",
     "convergence": "Corrected against guess error. Theorem 1 of the paper predicts a slope of 2.",
     "estimates": (
         "Estimated over true error for every prediction. The dashed lines mark a factor 1.5."
@@ -39,6 +41,7 @@ def figure_names(plans: list[Plan]) -> list[str]:
         name
         for name in CAPTIONS
         if not name.startswith("minimizer") or any(plan.designs for plan in plans)
+        if not name.startswith("propagation") or any(plan.propagation for plan in plans)
     ]
     if len({plan.spec.data.samples for plan in plans}) == 1:
         names.remove("fields_fewest_samples")
@@ -46,7 +49,7 @@ def figure_names(plans: list[Plan]) -> list[str]:
 
 
 def draw(name: str, plans: list[Plan], runs: list[RunRecord], path: Path) -> None:
-    from reprolab.report.figures import designs, errors, fields, style
+    from reprolab.report.figures import designs, errors, fields, statistics, style
 
     with style.applied():
         if name.startswith("networks/"):
@@ -54,7 +57,7 @@ def draw(name: str, plans: list[Plan], runs: list[RunRecord], path: Path) -> Non
         else:
             function = next(
                 getattr(module, name)
-                for module in (fields, errors, designs)
+                for module in (fields, errors, designs, statistics)
                 if hasattr(module, name)
             )
             figure = function(plans, runs)

@@ -9,6 +9,7 @@ from reprolab.spec.inputs import Input
 from reprolab.spec.monotone import why_no_bound
 from reprolab.spec.outline import Outline
 from reprolab.spec.problem import Equation, ReactionDiffusion
+from reprolab.spec.propagation import Propagation
 from reprolab.spec.validation import Fault
 
 
@@ -56,6 +57,14 @@ def _bound(evaluation: Evaluation, problem: Equation, laws: dict[str, Input]) ->
         yield ("evaluation", "bound"), reason
 
 
+def _propagation(propagation: Propagation, evaluation: Evaluation) -> Iterator[Fault]:
+    if not evaluation.quantities:
+        yield ("propagation",), "needs at least one of evaluation.quantities"
+        return
+    for name in propagation.exceedance.keys() - evaluation.quantities.keys():
+        yield ("propagation", "exceedance", name), unknown("quantity", name, evaluation.quantities)
+
+
 def _design(design: Design, problem: Equation, laws: dict[str, Input]) -> Iterator[Fault]:
     """The update m = sqrt(e / lambda) is derived for this family alone."""
     if not isinstance(problem, ReactionDiffusion) or parse(problem.diffusivity) != "m":
@@ -70,4 +79,10 @@ def _design(design: Design, problem: Equation, laws: dict[str, Input]) -> Iterat
         yield ("design",), "needs Dirichlet values of zero"
 
 
-CHECKS: tuple[Callable[..., Iterator[Fault]], ...] = (_quantities, _shifted, _bound, _design)
+CHECKS: tuple[Callable[..., Iterator[Fault]], ...] = (
+    _quantities,
+    _shifted,
+    _bound,
+    _propagation,
+    _design,
+)

@@ -1,0 +1,1 @@
+"""Monte Carlo statistics with a control variate, over any source of samples."""
