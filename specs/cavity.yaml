@@ -8,7 +8,7 @@ inputs:
 problem:
   kind: navier_stokes
   viscosity: 1/Re
-  dirichlet: {top: [1 + lid, 0], left: 0, right: 0, bottom: 0}   # the walls hold the corners
+  dirichlet: {everywhere: 0, top: [1 + lid, 0]}
 data: {samples: 256, test_samples: 64}
 network: {kind: mlp, input: w, basis: derivative, basis_samples: 16, input_rank: 24, output_rank: 80}
 optimizer:

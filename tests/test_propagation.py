@@ -103,7 +103,7 @@ def test_intervals_cover_the_answer_as_often_as_they_claim(rod, trained):
         solves.append(len(tip.true))
         assert outcome.reached
     shares = np.mean(covered, axis=0)
-    print(trained, shares, np.mean(solves))
+    print(f"coverage {shares}, with {np.mean(solves)} solves")
     assert 0.9 <= shares[0] <= 0.99 and shares.min() >= 0.9
 
 

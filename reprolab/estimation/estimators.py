@@ -10,9 +10,10 @@ from functools import cached_property
 import numpy as np
 from scipy.special import stdtrit
 
-from reprolab.base.arrays import Array
+from reprolab.base.arrays import Array, ratio
 
 _UNSEEN = 2  # disagreements of an event with its control, assumed besides those that were seen
+_FARTHEST, _EXTRAPOLATION = 4, 10
 _THRESHOLDS_AT_ONCE = 2**20  # over the number of solves
 
 
@@ -83,12 +84,11 @@ class Quantity:
         second, fourth = self._central_moments
         squares = (self.true - self.regression.value) ** 2, (self.control - self.network_alone) ** 2
         fit = Regression.of(*squares, second, max(fourth - second**2, 0))
-        variance = self._interval(fit)
-        # A mean of squares is skewed: few samples tend to miss the tail, and the spread with it.
-        # So the side of the tail gets the first term of the Cornish-Fisher expansion, doubled as
-        # the skewness is missed too.
+        variance, doubt = self._interval(fit), self._doubt_of_the_tails(fit, *squares)
+        # Few squares tend to miss their tail, and their spread and skewness with it.
         tail = 3 * fit.skewness * np.sqrt(fit.of_a_solve) / len(self.true)
-        ends = variance.value, variance.low + min(tail, 0), variance.high + max(tail, 0)
+        low, high = variance.low - doubt + min(tail, 0), variance.high + doubt + max(tail, 0)
+        ends = variance.value, low, high
         return Interval(*np.sqrt(np.maximum(ends, 0)))
 
     def exceedance(self, threshold: float) -> Interval:
@@ -120,6 +120,18 @@ class Quantity:
         variance = rest / count**2 + beta**2 * known * (1 - known) / self.predictions
         return a / count - beta * (b / count - known), stdtrit(count - 2, 0.975) * np.sqrt(variance)
 
+    def _doubt_of_the_tails(self, fit: Regression, true: Array, control: Array) -> float:
+        """Much of a variance lies beyond the farthest solve, where nothing has tested the network.
+
+        That part is doubted by a multiple of the relative error at the farthest solves.
+        """
+        farthest = np.argsort(control)[-_FARTHEST:]
+        error = ratio(np.abs(true - fit.beta * control)[farthest].sum(), control[farthest].sum())
+        squares = (self.edges - self.network_alone) ** 2
+        shares = np.diff(self.below, prepend=0) / self.predictions
+        untested = max(self._central_moments[0] - shares @ np.minimum(squares, control.max()), 0)
+        return float(abs(fit.beta) * untested * min(1, _EXTRAPOLATION * error))
+
     def _counts(self, thresholds: Array, edges: Array) -> Array:
         """How many solves are below each threshold, below its edge, and below both."""
         counts, step = [], max(1, _THRESHOLDS_AT_ONCE // len(self.true))
@@ -150,6 +162,7 @@ class Quantity:
         freedom = 2 * (count - 2) / max(fit.kurtosis - 1, 2)
         freedom *= min(variance / of_solves, 1e3) ** 2 if of_solves else 1
         half = float(stdtrit(freedom, 0.975)) * np.sqrt(variance)
+        half += 1.45 * abs(fit.skewness) * np.sqrt(fit.of_a_solve) / count  # Cornish-Fisher's term
         return Interval(fit.value, fit.value - half, fit.value + half)
 
 

@@ -11,6 +11,7 @@ from reprolab.fem.prescribed import Assignment, Prescribed, assignments
 from reprolab.fem.variables import Variables
 from reprolab.fields.parts import Part
 from reprolab.mesh.mapping import lagrange
+from reprolab.spec.expressions import parse
 from reprolab.spec.problem import Equation, NavierStokes, by_state, point_of
 
 _LEAK = 0.01  # of the integral of the speed on the boundary; interpolation alone stays far below
@@ -30,6 +31,8 @@ class Constraints:
                 for assignment in assignments(field, state, values, points):
                     given.append(assignment)
                     self._sides.setdefault((name, assignment.component), []).append(sides)
+        if isinstance(equation, NavierStokes):
+            given += self._walls(equation)
         self.dirichlet = Prescribed(given, layout)
         self.fixed = self.held = self.dirichlet.entries
         self._level: _PressureLevel | None = None
@@ -72,6 +75,19 @@ class Constraints:
             pressure = change[..., level.span] + (0 if u is None else u[level.span])
             change[..., level.span] -= (pressure * level.weights).sum(axis=-1, keepdims=True)
         return change
+
+    def _walls(self, equation: NavierStokes) -> list[Assignment]:
+        """A wall at rest keeps the corners that it shares with a lid, or the flow would leak."""
+        layout, walls = self._variables.layout, np.zeros(0, int)
+        for key, value in equation.dirichlet.items():
+            values = by_state(value, "velocity").get("velocity")
+            if values and key in layout.mesh.boundary_names:
+                at_rest = all(text and parse(text) == 0.0 for text in values)
+                walls = (np.union1d if at_rest else np.setdiff1d)(
+                    walls, self._variables.domain.sides(key)
+                )
+        velocity = layout.states["velocity"]
+        return assignments("problem.dirichlet", velocity, ("0",), self.points_on(velocity, walls))
 
     def _is_enclosed(self) -> bool:
         """Whether nothing can flow out freely, so that only differences of pressure count."""

@@ -109,6 +109,6 @@ def factors_for(
     supernodes = analyze(pattern, free, late, most)
     if supernodes is None or supernodes.panels[-1] > most:
         return None
-    if supernodes.operations > _MOST_INTENSITY * supernodes.panels[-1]:
+    if supernodes.operations > _MOST_INTENSITY * int(supernodes.panels[-1]):
         return None
     return Factors(target, pattern, supernodes, state_of, symmetric)

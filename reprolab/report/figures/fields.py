@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from reprolab.base.arrays import relative_error
 from reprolab.errors import InputError
-from reprolab.report.figures.painter import Panel, layout_of, lengths, panels
+from reprolab.report.figures.painter import Panel, layout_of, lengths, limits_of, panels
 from reprolab.report.figures.style import CORRECTED, PLAIN, plots
 from reprolab.spec.transform import invert, is_invertible
 from reprolab.study.plan import Plan, largest
@@ -106,8 +106,7 @@ def _prediction_rows(plan: Plan) -> list[list[Panel]]:
     ).values()
     layout, guesses, rows = layout_of(plan), {"network": plain, "corrected": corrected}, []
     for state in layout.states:
-        shown = lengths(state.of(true))
-        limits = float(shown.min()), float(shown.max())
+        limits = limits_of(lengths(state.of(true)))
         fields = {f"true {state.name}": true, **guesses}
         rows.append(
             [Panel(name, layout, state, u, "inferno", limits) for name, u in fields.items()]

@@ -36,6 +36,13 @@ def lengths(values: Array) -> Array:
     return values if values.ndim == 1 else np.asarray(np.linalg.norm(values, axis=1))
 
 
+def limits_of(values: Array) -> tuple[float, float]:
+    """The range, unless a few values would wash out the rest, as at a singular corner."""
+    low, high = np.quantile(values, [0.01, 0.99])
+    spiked = 0 < 4 * (high - low) < np.ptp(values)
+    return (low, high) if spiked else (values.min(), values.max())
+
+
 def panels(rows: list[list[Panel]], row_titles: list[str] | None = None) -> Figure:
     """Laid out by arithmetic: a layout engine would take longer than all the drawing."""
     step_x, step_y, margin = _PANEL + 0.8, _PANEL + 0.5, 0.5
@@ -59,9 +66,11 @@ def panels(rows: list[list[Panel]], row_titles: list[str] | None = None) -> Figu
             axes.set_title(panel.title)
             if (image := _paint(axes, panel)) is not None:
                 bar = axes.inset_axes((1.04, 0, 0.05, 1))
-                figure.colorbar(image, cax=bar, ticks=MaxNLocator(4), format="%.3g").ax.tick_params(
-                    labelsize=7
-                )
+                clipped = image.get_array().max() > image.norm.vmax + np.ptp(image.get_clim())
+                extend = "both" if clipped else "neither"
+                figure.colorbar(
+                    image, cax=bar, extend=extend, ticks=MaxNLocator(4), format="%.3g"
+                ).ax.tick_params(labelsize=7)
     return figure
 
 
@@ -75,7 +84,7 @@ def _paint(axes: Any, panel: Panel) -> Any:
         axes.tick_params(labelsize=7)
         return None
     axes.set_axis_off()
-    low, high = panel.limits or (None, None)
+    low, high = panel.limits or limits_of(values[inside])
     return axes.imshow(values, origin="lower", cmap=panel.colors, vmin=low, vmax=high)
 
 
