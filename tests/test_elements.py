@@ -239,3 +239,17 @@ def test_our_order_and_vtks_for_quadratic_cells(tmp_path, cell_type):
     cells, corners = read.points[read.cells[0].data], layout.mesh.cells.shape[1]
     for edge in range(min(2, corners - 1)):
         assert cells[:, corners + edge] == pytest.approx(cells[:, edge : edge + 2].mean(axis=1))
+
+
+def test_neo_hookean_steel_at_a_tiny_strain_is_hookes(tmp_path):
+    steel = {
+        "kind": "elasticity",
+        "young": "2e11*k",
+        "dirichlet": {"left": 0},
+        "traction": {"right": [30, 10]},
+    }
+    linear, nonlinear = (
+        make_problem(tmp_path, **ONE, problem=steel | {"law": law}).solve({"k": 1}).ravel()
+        for law in ("linear", "neo_hookean")
+    )
+    assert relative(nonlinear, linear) < 1e-8

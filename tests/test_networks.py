@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pytest
 import torch
@@ -92,6 +94,11 @@ def test_every_kind_learns_and_keeps_its_best_validation_state(kinds, name):
     m, u = (plan.training.rows(100, field)[90:] for field in ("m", "u"))
     validation = relative(reprolab.load_surrogate(root, plan.number)(m), u).mean()
     assert validation == pytest.approx(plan.network.arrays()["curve"][:, 2].min(), rel=1e-3)
+
+
+def test_a_surrogate_can_be_sent_to_another_process(kinds):
+    surrogate, m = reprolab.load_surrogate(kinds[0], 1), kinds[1].sample(1)
+    assert np.array_equal(pickle.loads(pickle.dumps(surrogate))(m), surrogate(m))
 
 
 def test_derivatives_help(kinds):

@@ -1,5 +1,6 @@
 """Array types, and the one error measure that the whole lab uses."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -17,4 +18,4 @@ def ratio(size: float, scale: float) -> float:
     """size / scale, where nothing out of nothing is 0 and the undefined is infinite."""
     if size == 0:
         return 0.0
-    return size / scale if 0 < scale < np.inf and np.isfinite(size) else np.inf
+    return size / scale if 0 < scale < math.inf and math.isfinite(size) else math.inf

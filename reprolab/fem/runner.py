@@ -13,7 +13,7 @@ from reprolab.fem.equations import Equations
 from reprolab.fem.lanes.batch import Batch, batch_for
 from reprolab.fem.lanes.compiler import NoLanes, target
 from reprolab.fem.lanes.engine import side_by_side
-from reprolab.fem.lanes.factors import factors_for
+from reprolab.fem.lanes.factors import MOST_UNKNOWNS, factors_for
 from reprolab.fem.linear import LinearSolver
 from reprolab.fem.system import System
 from reprolab.fields.parts import Part
@@ -30,6 +30,8 @@ class Runner:
     def batch(self) -> Batch | None:
         settings = self._system.settings
         if settings.petsc or settings.linear == "iterative" or not settings.lanes:
+            return None
+        if self._system.space.size > MOST_UNKNOWNS[self._system.layout.mesh.dimension]:
             return None
         return _unless_uncompiled(lambda: batch_for(self._system, self._typical_m))
 
@@ -54,9 +56,13 @@ class Runner:
 def definite_solver(matrix: csr_array, part: Part, lanes: bool) -> Callable[[Array], Array]:
     """For one symmetric positive definite matrix, and many rows of right-hand sides."""
     none, zeros = np.zeros(0, int), np.zeros(matrix.shape[0], bool)
-    if lanes and (
-        factors := _unless_uncompiled(
-            lambda: factors_for(target(), matrix, none, zeros, zeros, True)
+    if (
+        lanes
+        and part.size <= MOST_UNKNOWNS[part.dimension]
+        and (
+            factors := _unless_uncompiled(
+                lambda: factors_for(target(), matrix, none, zeros, zeros, True)
+            )
         )
     ):
         factors.matrix[:] = matrix.data[:, None]

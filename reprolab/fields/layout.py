@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import cache, cached_property
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -23,7 +23,8 @@ if TYPE_CHECKING:
 
 class Layout:
     def __init__(self, spec: Spec, mesh: Mesh) -> None:
-        self.mesh, self._numbering = mesh, cache(lambda degree: number(mesh, degree))
+        self.mesh = mesh
+        self._numberings: dict[int, tuple[Array, Array]] = {}
         inputs: list[Part] = []
         for name, law in spec.laws.items():
             inputs.append(self._input(name, law, sum(part.size for part in inputs)))
@@ -33,6 +34,10 @@ class Layout:
             states.append(self.continuous(state.degree, name, state.components, start))
         self.inputs = Parts(tuple(inputs), named=spec.inputs is not None)
         self.states = Parts(tuple(states), named=len(states) > 1)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Basix's elements cannot be pickled, and surrogates can."""
+        return {name: value for name, value in vars(self).items() if name != "maps"}
 
     @cached_property
     def maps(self) -> CellMaps:
@@ -58,7 +63,9 @@ class Layout:
         return found if len(found) > 1 else found[parts.names[0]]
 
     def continuous(self, degree: int, name: str = "", components: int = 1, start: int = 0) -> Part:
-        points, cells = self._numbering(degree)
+        if degree not in self._numberings:
+            self._numberings[degree] = number(self.mesh, degree)
+        points, cells = self._numberings[degree]
         return Part(name, "points", degree, components, self.mesh.dimension, points, cells, start)
 
     def locate(self, points: Array) -> tuple[Array, Array]:

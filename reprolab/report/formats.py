@@ -29,6 +29,7 @@ class Table:
     caption: str
     rows: pd.DataFrame
     first_columns: tuple[str, ...] = ()  # present even without a value
+    digits: int = 4  # that are shown; CSV files hold all
 
     @property
     def frame(self) -> pd.DataFrame:
@@ -41,15 +42,15 @@ class Table:
         return [all(isinstance(value, str) for value in values) for values in columns]
 
     def cells(self, escape: Callable[[str], str] = str) -> pd.DataFrame:
-        shown = self.frame.astype(object).map(lambda value: escape(display(value)))
+        shown = self.frame.astype(object).map(lambda value: escape(display(value, self.digits)))
         return shown.rename(columns=escape)
 
 
-def display(value: Any) -> str:
+def display(value: Any, digits: int) -> str:
     if pd.isna(value):
         return ""
     if isinstance(value, float):
-        return f"{value:.0f}" if 1000 <= abs(value) < 1e9 else f"{value:.4g}"
+        return f"{value:.0f}" if 10 ** (digits - 1) <= abs(value) < 1e9 else f"{value:.{digits}g}"
     return " ".join(str(value).split())
 
 

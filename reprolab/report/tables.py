@@ -62,6 +62,7 @@ NO_STATISTICS = Table(
     "This study has no propagation.",
     pd.DataFrame(),
     ("quantity", "statistic", "value", "low", "high", "solves"),
+    digits=6,
 )
 EMPTY = {table.name: table for table in (NO_DESIGN, NO_STATISTICS)}
 

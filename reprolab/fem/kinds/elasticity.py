@@ -3,11 +3,16 @@
 from dataclasses import dataclass
 from typing import Any
 
-from ufl import Identity, det, dot, grad, inner, inv, ln, sym, tr
+from ufl import Identity, conditional, det, dot, grad, inner, inv, ln, sym, tr
 
 from reprolab.fem.requirements import Requirement
 from reprolab.fem.variables import Variables
 from reprolab.spec.problem import Elasticity
+
+
+def _log1p(x: Any) -> Any:
+    series = x * (1 - x * (1 / 2 - x * (1 / 3 - x * (1 / 4 - x / 5))))
+    return conditional(abs(x) < 1e-3, series, ln(1 + x))
 
 
 @dataclass
@@ -23,9 +28,9 @@ class Solid:
         one = Identity(H.ufl_shape[0])
         if self.spec.law == "linear":
             return 2 * mu * sym(H) + lam * tr(H) * one
-        F = one + H
-        # F - F^-T, written so that small strains are not lost in the difference.
-        return (mu * (H + H.T + H * H.T) + lam * ln(det(F)) * one) * inv(F).T
+        # mu (F - F^-T) + lam ln(det F) F^-T, written so that a small strain is not lost beside 1.
+        swelling = tr(H) + (tr(H) ** 2 - tr(H * H)) / 2 + (det(H) if H.ufl_shape[0] == 3 else 0)
+        return (mu * (H + H.T + H * H.T) + lam * _log1p(swelling) * one) * inv(one + H).T
 
     def residual(self) -> Any:
         v, domain, vector = self.variables.v["u"], self.variables.domain, self.variables.vector

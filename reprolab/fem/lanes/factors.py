@@ -14,6 +14,8 @@ MOST_BYTES = 400e6  # of the factors of all lanes
 # Operations for each entry of the factor. Above this, dense blocks are large enough for MUMPS to
 # fill the vectors with one matrix, and a single query would be slower in lanes.
 _MOST_INTENSITY = 400
+# By dimension: unknowns beyond which no mesh passes those two, so that trying would waste time.
+MOST_UNKNOWNS = {1: 2_000_000, 2: 200_000, 3: 15_000}
 _LEAST_PIVOT = 1e-12
 _BACKWARD_ERROR = 4e-15
 REFINEMENTS = 3
