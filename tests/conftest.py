@@ -11,7 +11,8 @@ os.environ.update(MLFLOW_DISABLE_TELEMETRY="true", DVC_NO_ANALYTICS="1", REPROLA
 os.environ.update(ONE_THREAD)
 os.environ.update(GIT_AUTHOR_NAME="test", GIT_AUTHOR_EMAIL="test@example.invalid")
 os.environ.update(GIT_COMMITTER_NAME="test", GIT_COMMITTER_EMAIL="test@example.invalid")
-for name in ("MLFLOW_TRACKING_URI", "REPROLAB_SCHEDULER"):
+# Without bytecode, each of the many processes that tests start would compile reprolab again.
+for name in ("MLFLOW_TRACKING_URI", "REPROLAB_SCHEDULER", "PYTHONDONTWRITEBYTECODE"):
     os.environ.pop(name, None)
 
 settings.register_profile(

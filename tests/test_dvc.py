@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 from helpers import CHECKOUT, SMALL, read_rows, run_cli, stamps, wait_for, write_spec
 
-from reprolab import ReprolabError
+from reprolab import ReprolabError, load_surrogate
 from reprolab.commands.init import TEMPLATE
 
 pytestmark = pytest.mark.xdist_group("dvc")
@@ -157,16 +157,50 @@ def test_push_clone_and_pull_need_no_computing(built, tmp_path):
     assert read_rows(table) == read_rows(built.results / "accuracy.csv")
 
 
-def test_experiments_metrics_and_plots(built, tmp_path):
-    lab = built.copy(tmp_path)
+@pytest.fixture(scope="module")
+def experimented(built, tmp_path_factory):
+    lab = built.copy(tmp_path_factory.mktemp("experiment"))
     (lab.folder / "specs" / f"{NAME}.yaml").rename(lab.folder / "specs" / "base.yaml")
     write_spec(lab.folder / "specs" / f"{NAME}.yaml", "extends: base.yaml\n")
     lab("git", "add", "--all")
     lab("dvc", "exp", "run", "-S", "specs/base.yaml:network.output_rank=2")
+    return lab
+
+
+def test_experiments_metrics_and_plots(experimented):
+    lab = experimented
     assert re.search(r"network.output_rank +6 +2", lab("dvc", "params", "diff"))
     assert re.search(r"nn_mean.best +[\d.]+ +[\d.]+ +\d", lab("dvc", "metrics", "diff"))
     lab("dvc", "plots", "diff")
     assert "corrected_mean" in (lab.folder / "dvc_plots" / "index.html").read_text()
+
+
+def test_mlflow_follows_files_that_dvc_restores(built, experimented, monkeypatch):
+    import mlflow
+
+    lab, m = experimented, np.linspace(1, 2, 41)
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", f"sqlite:///{lab.folder}/mlflow.db")
+    first, second = (
+        (load_surrogate(each.results)(m), (each.folder / "dvc.lock").read_text())
+        for each in (built, lab)
+    )
+
+    def check_out(version):
+        (lab.folder / "dvc.lock").write_text(version[1])
+        lab("dvc", "checkout")
+
+    def serves(version):
+        model = mlflow.pyfunc.load_model(f"models:/{NAME}@best")
+        return np.array_equal(model.predict(m, params={"correct": False}), version[0])
+
+    assert serves(second) and not serves(first)
+    check_out(first)
+    with pytest.raises(ReprolabError, match="load the model again"):
+        serves(first)
+    assert serves(first)
+    # In a lab from the first release, DVC restores the report from its run cache in this way.
+    check_out(second)
+    assert run_cli(lab.folder, "stage", "summary").status == 0 and serves(second)
 
 
 def test_the_checkouts_pipeline_is_the_templates_but_for_what_it_watches():
@@ -191,31 +225,3 @@ def test_init_overwrites_nothing(tmp_path):
     (tmp_path / "params.yaml").write_text("mine")
     assert "already has params.yaml" in run_cli(tmp_path, "init", ".").err
     assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
-
-
-def test_mlflow_follows_the_files_through_the_run_cache_and_a_checkout(
-    built, tmp_path, monkeypatch
-):
-    import mlflow
-
-    lab, equation = built.copy(tmp_path), tmp_path / "lab" / "specs" / "rod.py"
-    monkeypatch.setenv("MLFLOW_TRACKING_URI", f"sqlite:///{lab.folder}/mlflow.db")
-
-    def served():
-        return mlflow.pyfunc.load_model(f"models:/{NAME}@best").predict(np.ones(41)).max()
-
-    def check_out(lock):
-        (lab.folder / "dvc.lock").write_text(lock)
-        lab("dvc", "checkout")
-
-    equation.write_text(ROD.replace("- 1", "- 5"))
-    lab("dvc", "repro")
-    five = (lab.folder / "dvc.lock").read_text()
-    check_out((built.folder / "dvc.lock").read_text())
-    with pytest.raises(ReprolabError, match="load the model again"):
-        served()
-    assert served() == pytest.approx(1 / 8, rel=0.01)
-    # In a lab from the first release, DVC restores the report from its run cache in this way.
-    check_out(five)
-    assert run_cli(lab.folder, "stage", "summary").status == 0
-    assert served() == pytest.approx(5 / 8, rel=0.05)

@@ -34,11 +34,16 @@ def _flags() -> list[str]:
     return portable + native if _processor() else portable
 
 
-@contextmanager
-def cache_folder() -> Iterator[Path]:
+def cache_folder() -> Path:
     home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
     folder = home / "reprolab" / f"forms-{fingerprint(platform.machine(), _processor())}"
-    with exclusive(folder / "lock"):
+    folder.mkdir(parents=True, exist_ok=True)
+    return folder
+
+
+@contextmanager
+def _locked_cache() -> Iterator[Path]:
+    with exclusive((folder := cache_folder()) / "lock"):
         # Under our lock, a source without its marker is from a killed compile: FFCx would wait.
         for source in folder.glob("libffcx_*.c"):
             if not source.with_suffix(".c.cached").exists():
@@ -57,7 +62,7 @@ def cache_folder() -> Iterator[Path]:
 
 
 def compile_form(form: Any) -> Any:
-    with cache_folder() as folder:
+    with _locked_cache() as folder:
         return fem.form(
             form, jit_options={"cache_dir": folder, "cffi_extra_compile_args": _flags()}
         )
@@ -67,7 +72,7 @@ def compile_form(form: Any) -> Any:
 def compile_c(source: Path, declaration: str) -> Any:
     """A CFFI module with the declared function of a C file."""
     name = f"{source.stem}_{fingerprint(source.read_text(), declaration, _flags())}"
-    with cache_folder() as folder:
+    with _locked_cache() as folder:
         library = folder / f"{name}{sysconfig.get_config_var('EXT_SUFFIX')}"
         if not library.exists():
             builder = cffi.FFI()

@@ -45,16 +45,15 @@ class Target:
     def library(self, key: Any, source: Callable[[], str], *flags: str) -> ctypes.CDLL:
         """`source` is called only if nothing was yet compiled for `key`."""
         flags = (*_FLAGS, *self.flags, *flags, f"-DWIDTH={self.width}")
-        with cache_folder() as folder:
-            path = folder / f"lanes_{fingerprint(key, flags, _own_code())}.so"
-            if not path.exists():
-                with TemporaryDirectory(dir=folder) as scratch:
-                    Path(scratch, "a.cpp").write_text(source())
-                    _run(scratch, *flags, f"-I{HERE}", "-c", "a.cpp")
-                    # Linked apart: with the flags of unsafe math, GCC would add code that makes
-                    # the whole process flush small numbers to zero.
-                    _run(scratch, "-shared", "a.o", "-o", "a.so", *self.libraries)
-                    Path(scratch, "a.so").replace(path)
+        path = cache_folder() / f"lanes_{fingerprint(key, flags, _own_code())}.so"
+        if not path.exists():  # it appears whole or not at all, so no lock is needed
+            with TemporaryDirectory(dir=path.parent) as scratch:
+                Path(scratch, "a.cpp").write_text(source())
+                _run(scratch, *flags, f"-I{HERE}", "-c", "a.cpp")
+                # Linked apart: with the flags of unsafe math, GCC would add code that makes the
+                # whole process flush small numbers to zero.
+                _run(scratch, "-shared", "a.o", "-o", "a.so", *self.libraries)
+                Path(scratch, "a.so").replace(path)
         return ctypes.CDLL(str(path))
 
 
