@@ -190,6 +190,19 @@ def test_a_state_that_vanishes_does_not_stop_convergence(tmp_path):
     assert np.abs(u["pressure"]).max() < 1e-11 and problem.correct({"U": 2}, u).error < 1e-6
 
 
+def test_water_at_rest(tmp_path):
+    tank = {
+        "kind": "navier_stokes",
+        "viscosity": 1e-6,
+        "force": [0, "-U"],
+        "dirichlet": {"everywhere": 0},
+    }
+    problem = make_problem(tmp_path, **CHANNEL, problem=tank)
+    u = problem.solve({"U": 9.81})
+    assert u["pressure"] == pytest.approx(9.81 * (0.5 - problem.coordinates[:, 1]), abs=1e-12)
+    assert np.abs(u["velocity"]).max() < 1e-9 and problem.correct({"U": 9.81}, u).reliable
+
+
 def test_a_net_flow_into_a_closed_domain_is_refused(tmp_path):
     leak = {"kind": "navier_stokes", "viscosity": 1, "dirichlet": {"everywhere": ["U*(1 - x)", 0]}}
     with pytest.raises(reprolab.InputError, match="net flow of 2 into a closed domain"):

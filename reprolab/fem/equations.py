@@ -74,7 +74,7 @@ class Equations:
         """For each entry, its state's largest value: what round-off is relative to."""
         states = self.system.layout.states
         largest = states.spread(np.array([np.abs(u[state.span]).max() for state in states]))
-        return largest if metric.scales is None else np.maximum(largest, metric.scales)
+        return np.maximum(largest, metric.noise_levels)
 
     def beyond_round_off(self, residual: Array, terms: Array) -> Array:
         """How far each row of a residual is above noise, or below. `terms` is |J| levels."""

@@ -49,11 +49,14 @@ class Metric:
     def __init__(self, norm: Norm, jacobian: csr_array | None, reference: Array) -> None:
         self._norm, self._floors = norm, [0.0]
         self.scales: Array | None = None  # for each entry; None for a single state
+        self.noise_levels: Array | float = 0.0  # what a vanishing state's round-off is relative to
         if len(norm.states) > 1:
             assert jacobian is not None
             levels = _balancing_levels(norm, abs(jacobian), np.abs(reference))
             self._floors = list(_VANISHING * levels * norm.of_ones)
             sizes = np.maximum(norm.by_state(reference), self._floors) / norm.of_ones
+            vanishing = np.less(norm.by_state(reference), self._floors)
+            self.noise_levels = norm.states.spread(levels * vanishing)
             self.scales = norm.states.spread(np.where(sizes > 0, sizes, 1))
 
     def weigh(self, field: Array) -> Array:

@@ -39,6 +39,8 @@ def is_reliable(
         contraction <= _NEARLY_LINEAR and (signal <= _NEARLY_LINEAR * moved).all()
     )
     spans = (state.span for state in equations.system.layout.states)
+    if quiet and equations.system.is_linear:
+        return True
     if nearly_linear and all(
         step[span].max() <= _SHORT_STEP * min(np.ptp(u[span]), np.ptp(before[span]))
         for span in spans

@@ -12,10 +12,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from reprolab.base.arrays import Array
+from reprolab.base.artifact import Artifact
 from reprolab.base.files import write_json
 from reprolab.design.optimality import optimize
 from reprolab.errors import naming
-from reprolab.pipeline.job import Job, Product, Task, store
+from reprolab.pipeline.job import Job, Product, Task, make, store
+from reprolab.pipeline.workers import Call
 from reprolab.study.models import model_for
 from reprolab.study.plan import Plan
 from reprolab.study.revisions import needed
@@ -24,23 +26,21 @@ if TYPE_CHECKING:
     from reprolab.fem.model import Model
 
 _COSTS = {"true": 8, "previous": 4, "corrected": 2, "nn": 1}
-_TOGETHER = 8  # designs of one problem share the vector lanes
+_TOGETHER = 8  # corrected designs of one problem share the vector lanes
 
 
 def run(job: Job) -> None:
     users = {file: (plan, way) for plan in job.plans for way, file in plan.designs.items()}
-    groups: dict[object, list[tuple[Task, Plan]]] = defaultdict(list)
+    calls: list[tuple[Call, float]] = []
+    corrected: dict[Artifact, list[tuple[Task, Plan]]] = defaultdict(list)  # by problem
     for task in job.pending(_task(*user) for user in users.values()):
         plan, way = users[task.file]
-        groups[plan.designs["true"], way].append((task, plan))
-    calls = [
-        (
-            partial(_make_together, some, users[some[0][0].file][1], job.root),
-            len(some) * some[0][0].cost,
-        )
-        for group in groups.values()
-        for some in batched(group, _TOGETHER)
-    ]
+        if way == "corrected":
+            corrected[plan.designs["true"]].append((task, plan))
+        else:
+            calls.append((partial(make, task, job.root), task.cost))
+    for some in (some for group in corrected.values() for some in batched(group, _TOGETHER)):
+        calls.append((partial(_correct_together, some, job.root), len(some) * _COSTS["corrected"]))
     job.workers.run(f"{job.study.name}: optimizing designs", calls, job.root)
     files = {
         plan.number: {way: file.path.name for way, file in plan.designs.items()}
@@ -60,8 +60,9 @@ def _alone(plan: Plan, way: str) -> Product:
     return _optimize([plan], way)[0]
 
 
-def _make_together(pairs: tuple[tuple[Task, Plan], ...], way: str, root: Path) -> None:
-    for (task, _), product in zip(pairs, _optimize([plan for _, plan in pairs], way), strict=True):
+def _correct_together(pairs: tuple[tuple[Task, Plan], ...], root: Path) -> None:
+    products = _optimize([plan for _, plan in pairs], "corrected")
+    for (task, _), product in zip(pairs, products, strict=True):
         store(task, root, product)
 
 
