@@ -286,6 +286,6 @@ def test_few_inputs_get_fitting_ranks_and_come_from_a_csv_of_samples(tmp_path):
         run_cli(tmp_path, "run", "problem.yaml", "--set=optimizer.steps=20", "--until=train").status
         == 0
     )
-    (tmp_path / "m.csv").write_text("f[1];k (W/mK);f[0]\n3;2;3\n1;0,5;1\n")
+    (tmp_path / "m.csv").write_text("f[1];K (steel);f[0]\nW/m3;W/mK;W/m3\n3;2;3\n1;0,5;1\n")
     assert run_cli(tmp_path, "predict", "results/problem", "m.csv", "-o", "u.npy").status == 0
     assert np.load(tmp_path / "u.npy")[:, -1] == pytest.approx([0.75, 1])

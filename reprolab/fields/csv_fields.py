@@ -50,6 +50,8 @@ def _by_sample(table: CsvTable, part: Part, parts: Parts) -> Array:
         rows = table.columns(range(part.size))
     else:
         header = [re.sub(r"\s*\(.*\)$|\s+\[.*\]$", "", name) for name in table.header or ()]
+        if len(set(map(str.lower, parts.names))) == len(parts):  # case tells none apart
+            header, wanted = [*map(str.lower, header)], [*map(str.lower, wanted)]
         if missing := [name for name in wanted if header.count(name) != 1]:
             raise InputError(f"expected one column named {missing[0]}; it has: {', '.join(header)}")
         rows = table.columns(map(header.index, wanted))

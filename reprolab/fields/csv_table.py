@@ -106,7 +106,11 @@ def _are_units(cells: list[str], above: list[str]) -> bool:
     names = [cell.lower() for cell in above if cell]
     labelled = any(_FIELD_OR_AXIS.fullmatch(name) for name in names)
     bracketed = all(re.fullmatch(r"([(\[].*[)\]])?", cell) for cell in cells)
-    return len(above) >= len(cells) and not _COMMENT.match(cells[0]) and (labelled or bracketed)
+    # A title has one cell, and a row with the coordinate x is the header itself.
+    twin = len(names) == len(cells) > 1 and not _COMMENT.match(above[0])
+    twin = twin and "x" not in map(str.lower, cells)
+    is_units = labelled or bracketed or twin
+    return len(above) >= len(cells) and not _COMMENT.match(cells[0]) and is_units
 
 
 def _filled_columns(data: list[_Line], names: list[str]) -> list[bool]:
