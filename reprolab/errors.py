@@ -37,6 +37,15 @@ def warn(message: str) -> None:
     warnings.warn(message, ReprolabWarning, skip_file_prefixes=(str(Path(__file__).parent),))
 
 
+@contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """Our warnings as text, for another process to repeat. The list is filled at the end."""
+    messages: list[str] = []
+    with warnings.catch_warnings(record=True, action="always", category=ReprolabWarning) as caught:
+        yield messages
+    messages += [str(found.message) for found in caught if found.category is ReprolabWarning]
+
+
 def print_warnings_plainly() -> None:
     """For commands and workers: each of our warnings once, with no line of code beside it."""
     show_other, shown = warnings.showwarning, set()

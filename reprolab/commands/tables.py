@@ -3,7 +3,7 @@
 import sys
 from pathlib import Path
 
-from reprolab.base.files import exclusive, file_hash
+from reprolab.base.files import exclusive
 from reprolab.base.text import suggest
 from reprolab.errors import InputError, ReprolabError, warn
 from reprolab.registry.lab import recorded_studies, synchronize
@@ -14,7 +14,7 @@ from reprolab.report.tables import build_tables, write_tables
 from reprolab.report.verdict import verdict
 from reprolab.study.loading import load_study
 from reprolab.study.plan import make_plans
-from reprolab.study.record import RECORD, Record, Source, made, write_record
+from reprolab.study.record import RECORD, Record, Source, made, output_hashes, write_record
 from reprolab.study.revisions import outdated
 
 
@@ -63,9 +63,7 @@ def main(studies: list[str]) -> int:
 def _keep_on_record(root: Path, record: Record, runs: Runs, written: list[Path]) -> None:
     """A later release may lay the same runs out otherwise, which `verify` must not call damage."""
     if list(runs.about["run"]) == [run["name"] for run in record["runs"]]:
-        record["outputs"] |= {
-            path.relative_to(root).as_posix(): file_hash(path) for path in written
-        }
+        record["outputs"] |= output_hashes(root, written)
         write_record(root / RECORD, record)
 
 

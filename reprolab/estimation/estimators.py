@@ -108,8 +108,7 @@ class Quantity:
         """The share of samples at or below each threshold, and the half-width of its interval."""
         count, fit = len(self.true), self.regression
         # The control's event is that it lies below the edge that best predicts the threshold.
-        predicted = fit.value + fit.beta * (self.edges - self.network_alone)
-        edge = np.searchsorted(predicted, thresholds).clip(max=len(self.edges) - 1)
+        edge = np.searchsorted(self._predicted_edges, thresholds).clip(max=len(self.edges) - 1)
         edge = edge if fit.beta > 0 else 0 * edge
         known = self.below[edge] / self.predictions
         a, b, both = self._counts(thresholds, self.edges[edge])
@@ -142,11 +141,14 @@ class Quantity:
         return np.hstack(counts).astype(float)
 
     @cached_property
+    def _predicted_edges(self) -> Array:
+        return self.regression.value + self.regression.beta * (self.edges - self.network_alone)
+
+    @cached_property
     def _whole_distribution(self) -> tuple[Array, Array, Array]:
-        fit, ranked = self.regression, np.sort(self.true)
+        ranked = np.sort(self.true)
         ranks = np.linspace(0, len(ranked) - 1, len(self.edges)).round().astype(int)
-        predicted = fit.value + fit.beta * (self.edges - self.network_alone)
-        thresholds = np.union1d(ranked[ranks], predicted)
+        thresholds = np.union1d(ranked[ranks], self._predicted_edges)
         return thresholds, *self.distribution(thresholds)
 
     @cached_property

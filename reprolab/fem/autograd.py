@@ -13,7 +13,7 @@ from reprolab.fem.equations import Equations
 from reprolab.fem.model import Model
 from reprolab.fem.sensitivity import Adjoint
 from reprolab.fields.parts import Named
-from reprolab.fields.tensors import flat_rows, shaped
+from reprolab.fields.tensors import flat_rows
 
 _KEPT_BYTES = 500e6  # of factors between the forward and the backward pass; others are made again
 
@@ -34,7 +34,8 @@ class TorchSolver:
                 raise InputError(f"m holds {len(rows)} field(s) and guess holds {len(guesses)}")
             guesses = np.broadcast_to(guesses, (len(rows), layout.states.size))
         wanted = rows.requires_grad and torch.is_grad_enabled()
-        return shaped(layout.states, _Solve.apply(rows, self._model, guesses, wanted), single)
+        u = _Solve.apply(rows, self._model, guesses, wanted)
+        return layout.states.shaped(u[0] if single else u)
 
 
 class _Solve(torch.autograd.Function):

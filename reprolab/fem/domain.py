@@ -13,7 +13,7 @@ from reprolab.base.arrays import Array
 from reprolab.base.text import suggest
 from reprolab.errors import InputError
 from reprolab.mesh.mapping import with_face_points
-from reprolab.mesh.mesh import FACETS, Mesh, row_keys
+from reprolab.mesh.mesh import FACETS, Mesh, row_keys, side_keys
 from reprolab.spec.geometry import EVERYWHERE
 
 
@@ -35,9 +35,8 @@ class Domain:
         self.cell_points: Array = geometry.dofmaps[0][self._their_cells]
         self.points: Array = geometry.x
 
-        facets = FACETS[mesh.cell_type]
-        self._facets_of_a_cell = len(facets)
-        keys = row_keys(mesh.cells[:, facets].reshape(-1, len(facets[0])))
+        self._facets_of_a_cell = len(FACETS[mesh.cell_type])
+        keys = side_keys(mesh.cell_type, mesh.cells)
         distinct, shared, counts = np.unique(keys, return_inverse=True, return_counts=True)
         self._sides = {
             name: np.flatnonzero(np.isin(shared, np.searchsorted(distinct, row_keys(corners))))

@@ -54,8 +54,9 @@ class Metric:
             assert jacobian is not None
             levels = _balancing_levels(norm, abs(jacobian), np.abs(reference))
             self._floors = list(_VANISHING * levels * norm.of_ones)
-            sizes = np.maximum(norm.by_state(reference), self._floors) / norm.of_ones
-            vanishing = np.less(norm.by_state(reference), self._floors)
+            own = norm.by_state(reference)
+            sizes = np.maximum(own, self._floors) / norm.of_ones
+            vanishing = np.less(own, self._floors)
             self.noise_levels = norm.states.spread(levels * vanishing)
             self.scales = norm.states.spread(np.where(sizes > 0, sizes, 1))
 

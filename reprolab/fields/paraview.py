@@ -1,5 +1,6 @@
 """Fields as .vtu and .xdmf files."""
 
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -31,16 +32,14 @@ def write_for_paraview(
     import meshio
 
     grid = layout.continuous(min(layout.degree, 2))
-    transfers = {
-        part: layout.transfer(part, grid) for part in {part for part, _ in fields.values()}
-    }
+    transfer = cache(lambda part: layout.transfer(part, grid))
     at_points, in_cells = {}, {}
     for name, (part, flat) in fields.items():
         if part.degree == 0:
             in_cells[name] = [flat[part.span][part.cells[:, 0]]]
             continue
         same = part.degree == grid.degree
-        field = part.of(flat) if same else carried(transfers[part], part, flat[None])[0]
+        field = part.of(flat) if same else carried(transfer(part), part, flat[None])[0]
         if field.ndim == 1:
             at_points[name] = field
         elif field.shape[1] <= 3:  # ParaView warps by vectors of three only

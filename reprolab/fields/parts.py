@@ -111,7 +111,8 @@ class Parts:
     def by_name(self, flat: Array) -> dict[str, Array]:
         return {part.name: part.of(flat) for part in self}
 
-    def shaped(self, flat: Array) -> Named:
+    def shaped(self, flat: Any) -> Named:
+        """For an array or a torch tensor."""
         return self.presented(self.by_name(flat))
 
     def presented[T](self, by_name: dict[str, T]) -> T | dict[str, T]:

@@ -1,4 +1,4 @@
-"""Named torch tensors as flat rows and back, keeping their gradients."""
+"""Named torch tensors as flat rows, keeping their gradients."""
 
 from collections.abc import Mapping
 from functools import reduce
@@ -26,8 +26,3 @@ def flat_rows(parts: Parts, given: Named, label: str) -> tuple[Tensor, bool]:
         for part in parts
     ]
     return torch.cat(columns, dim=1), single
-
-
-def shaped(parts: Parts, rows: Tensor, single: bool) -> Named:
-    batch = () if single else (len(rows),)
-    return parts.presented({p.name: rows[:, p.span].reshape((*batch, *p.shape)) for p in parts})

@@ -8,7 +8,7 @@ import numpy as np
 
 from reprolab.base.arrays import Array
 from reprolab.errors import InputError, ReprolabError
-from reprolab.mesh.mesh import CELL_DIMENSIONS, FACETS, Mesh, row_keys
+from reprolab.mesh.mesh import CELL_DIMENSIONS, FACETS, Mesh, row_keys, side_keys
 from reprolab.spec import limits
 from reprolab.spec.geometry import EVERYWHERE
 
@@ -67,7 +67,7 @@ def extract(model: Any) -> tuple[Mesh, Array]:
     cells = node_numbers[listed[kept]]
 
     dimension = CELL_DIMENSIONS[cell_type]
-    facet_keys = row_keys(cells[:, FACETS[cell_type]].reshape(-1, len(FACETS[cell_type][0])))
+    facet_keys = side_keys(cell_type, cells)
     boundaries, regions = {}, {}
     for name, (_, members) in _groups(model, dimension - 1, len(FACETS[cell_type][0])).items():
         facets = node_numbers[members]

@@ -7,12 +7,11 @@ import os
 import pickle
 import subprocess
 import sys
-import warnings
 from collections.abc import Callable
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from reprolab.errors import ReprolabError, ReprolabWarning, warn
+from reprolab.errors import ReprolabError, collected_warnings, warn
 from reprolab.mesh.mesh import Mesh
 
 
@@ -39,10 +38,9 @@ def with_own_gmsh(build: Callable[[], Mesh]) -> Mesh:
 
 def _serve() -> None:
     exchange = Path(sys.argv[1])
-    with warnings.catch_warnings(record=True, action="always", category=ReprolabWarning) as caught:
+    with collected_warnings() as doubts:
         try:
             outcome = pickle.loads(exchange.read_bytes())()
         except ReprolabError as error:
             outcome = error
-    doubts = [str(found.message) for found in caught if found.category is ReprolabWarning]
     exchange.write_bytes(pickle.dumps((outcome, doubts)))

@@ -109,6 +109,12 @@ class Mesh:
         )
 
 
+def side_keys(cell_type: str, cells: Array) -> Array:
+    """The `row_keys` of each cell's facets in turn. Neighbours share one."""
+    facets = FACETS[cell_type]
+    return row_keys(cells[:, facets].reshape(-1, len(facets[0])))
+
+
 def row_keys(rows: Array) -> Array:
     """One comparable value per row, the same for any order of its entries."""
     ordered = np.ascontiguousarray(np.sort(rows, axis=1), dtype=np.int64)

@@ -9,7 +9,7 @@ from reprolab.base.arrays import Array
 from reprolab.base.text import place
 from reprolab.errors import InputError
 from reprolab.mesh.mapping import CellMaps
-from reprolab.mesh.mesh import FACETS, Mesh, row_keys
+from reprolab.mesh.mesh import FACETS, Mesh, side_keys
 
 _ACROSS = 1e-4  # of a cell: how far beyond the boundary another body is looked for
 _JOIN = "in Gmsh, join the bodies with BooleanFragments or Coherence, and mesh again"
@@ -60,7 +60,7 @@ class _Sides:
 
     def __init__(self, maps: CellMaps) -> None:
         self.maps, facets = maps, FACETS[maps.mesh.cell_type]
-        keys = row_keys(maps.mesh.cells[:, facets].reshape(-1, len(facets[0])))
+        keys = side_keys(maps.mesh.cell_type, maps.mesh.cells)
         _, self.shared, self.counts = np.unique(keys, return_inverse=True, return_counts=True)
         self.cells, self.facets = np.divmod(np.arange(len(keys)), len(facets))
         self.middles = maps.corners[facets].mean(axis=1)

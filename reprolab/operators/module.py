@@ -8,7 +8,7 @@ from torch.autograd.function import once_differentiable
 
 from reprolab.fields.layout import Layout
 from reprolab.fields.parts import Named
-from reprolab.fields.tensors import flat_rows, shaped
+from reprolab.fields.tensors import flat_rows
 from reprolab.fields.transforms import Transforms
 from reprolab.operators.operator import Operator
 
@@ -43,7 +43,7 @@ class OperatorModule(nn.Module):
         if "output_basis" in buffers:
             y = y @ buffers["output_basis"]
         u = self.output_mean + y * buffers["output_units"]
-        return shaped(self._layout.states, u.to(given), single)
+        return self._layout.states.shaped((u[0] if single else u).to(given))
 
 
 class _Inverse(torch.autograd.Function):

@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from reprolab.base.files import file_hash, write_json
+from reprolab.base.files import write_json
 from reprolab.pipeline.job import Job
 from reprolab.registry.queries import current_runs
 from reprolab.registry.store import open_store
@@ -11,7 +11,7 @@ from reprolab.report.figures import draw, figure_names
 from reprolab.report.page import write_page
 from reprolab.report.tables import build_tables, headline_metrics, write_tables
 from reprolab.report.verdict import verdict
-from reprolab.study.record import RECORD, make_record, write_record
+from reprolab.study.record import RECORD, make_record, output_hashes, write_record
 from reprolab.study.stored import INDEX
 
 
@@ -45,5 +45,5 @@ def run(job: Job) -> None:
         root / "report.html",
         *sorted(root.glob("figures/**/*.png")),
     ]
-    record["outputs"] = {path.relative_to(root).as_posix(): file_hash(path) for path in written}
+    record["outputs"] = output_hashes(root, written)
     write_record(root / RECORD, record)

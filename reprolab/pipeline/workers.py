@@ -6,7 +6,6 @@ import os
 import sys
 import threading
 import uuid
-import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
 from contextlib import ExitStack
@@ -17,7 +16,7 @@ from typing import Any, Self
 from reprolab.base.machine import ONE_THREAD, collect_garbage_rarely
 from reprolab.base.progress import Progress, task_progress
 from reprolab.base.source import source_fingerprint
-from reprolab.errors import InputError, ReprolabError, ReprolabWarning, warn
+from reprolab.errors import InputError, ReprolabError, collected_warnings, warn
 from reprolab.pipeline.local_cluster import start_local
 
 type Call = Callable[[], None]
@@ -137,10 +136,9 @@ def _on_worker(call: Call, shared: Path, code: str, topic: str, task: int) -> li
         raise ReprolabError(
             f"a Dask worker cannot see {shared}; workers must share that folder, at that path"
         )
-    with _one_at_a_time, warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", ReprolabWarning)
+    with _one_at_a_time, collected_warnings() as messages:
         _on_one_thread(call, lambda fraction: get_worker().log_event(topic, [task, fraction]))
-    return [str(found.message) for found in caught if found.category is ReprolabWarning]
+    return messages
 
 
 def _on_one_thread(call: Call, listener: Callable[[float], None]) -> None:

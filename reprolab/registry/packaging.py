@@ -19,18 +19,19 @@ MODEL_FORMAT = "2"  # format 1 asked an index for `reprolab`, which there is ano
 DATA = "surrogate"
 _LOADER = "reprolab_model_loader"
 _LIBRARIES = (
-    *(
-        "cffi",
-        "dolfinx-solver-real",
-        "fenics-basix",
-        "filelock",
-        "greenlet",
-        "mlflow",
-        "numpy",
-        "pydantic",
-        "ruamel.yaml",
-    ),
-    *("pandas", "scipy", "setuptools", "torch"),
+    "cffi",
+    "dolfinx-solver-real",
+    "fenics-basix",
+    "filelock",
+    "greenlet",
+    "mlflow",
+    "numpy",
+    "pandas",
+    "pydantic",
+    "ruamel.yaml",
+    "scipy",
+    "setuptools",
+    "torch",
 )
 
 

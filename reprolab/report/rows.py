@@ -109,11 +109,7 @@ def propagation_costs(runs: Runs) -> pd.DataFrame:
             trained = int(runs.params.at[index, SIZES["samples"]])
             error, bias = propagation_errors(of)
             ways = {
-                "network and solves": (
-                    trained + of["propagation_solves"],
-                    of["cost_offline_s"] + of["cost_propagation_s"],
-                    error,
-                ),
+                "network and solves": (*propagation_totals(of, trained), error),
                 "plain Monte Carlo": (
                     of["propagation_plain_solves"],
                     of["cost_plain_monte_carlo_s"],
@@ -126,6 +122,11 @@ def propagation_costs(runs: Runs) -> pd.DataFrame:
                 for way, (solves, seconds, percent) in ways.items()
             ]
     return pd.DataFrame(rows, columns=["number", "method", "solves", "seconds", "error"])
+
+
+def propagation_totals(of: pd.Series, trained: int) -> tuple[float, float]:
+    """Solves and seconds, with the training's."""
+    return trained + of["propagation_solves"], of["cost_offline_s"] + of["cost_propagation_s"]
 
 
 def propagation_errors(of: pd.Series) -> tuple[float, float]:

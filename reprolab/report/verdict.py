@@ -7,7 +7,7 @@ import pandas as pd
 from reprolab.base.text import duration
 from reprolab.registry.queries import Runs
 from reprolab.report.formats import Table
-from reprolab.report.rows import propagation_errors
+from reprolab.report.rows import propagation_errors, propagation_totals
 
 
 def verdict(runs: Runs, tables: list[Table]) -> list[str]:
@@ -90,10 +90,7 @@ def _best_of(group: pd.Index, runs: Runs) -> list[str]:
 
 def _of_propagation(of: pd.Series, trained: int) -> list[str]:
     error, bias = propagation_errors(of)
-    solves, seconds = (
-        trained + of["propagation_solves"],
-        of["cost_offline_s"] + of["cost_propagation_s"],
-    )
+    solves, seconds = propagation_totals(of, trained)
     plain = duration(of["cost_plain_monte_carlo_s"])
     missed = "Warning: the budget ran out before the requested error was reached. "
     return [

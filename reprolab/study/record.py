@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, NotRequired, TypedDict
 
 from reprolab.base.artifact import FORMAT_VERSION, require_known_format
-from reprolab.base.files import fingerprint, write_json
+from reprolab.base.files import file_hash, fingerprint, write_json
 from reprolab.base.source import source_fingerprint
 from reprolab.errors import DamagedFileError
 from reprolab.spec.model import Spec, identity, read_stored
@@ -118,6 +118,10 @@ def run_metrics(run: RunRecord) -> dict[str, float]:
 def made(record: Record) -> list[tuple[int, Spec]]:
     """The revision and the spec of each run."""
     return [(record.get("revision", FIRST), read_stored(run["spec"])) for run in record["runs"]]
+
+
+def output_hashes(root: Path, paths: list[Path]) -> dict[str, str]:
+    return {path.relative_to(root).as_posix(): file_hash(path) for path in paths}
 
 
 def write_record(path: Path, record: Record) -> None:
