@@ -54,6 +54,15 @@ stages:
         - results/${item}/networks
       outs:
         - results/${item}/propagations: {persist: true}
+  infer:
+    foreach: ${studies}
+    do:
+      cmd: reprolab stage infer
+      deps:
+        - results/${item}/plan/infer.json
+        - results/${item}/networks
+      outs:
+        - results/${item}/inferences: {persist: true}
   report:
     foreach: ${studies}
     do:
@@ -65,6 +74,7 @@ stages:
         - results/${item}/evaluations
         - results/${item}/designs
         - results/${item}/propagations
+        - results/${item}/inferences
       params:
         - results/${item}/plan/spec.json:
       outs:
@@ -78,6 +88,10 @@ stages:
         - results/${item}/propagation.csv
         - results/${item}/propagation.md
         - results/${item}/propagation.tex
+        - results/${item}/posterior.csv
+        - results/${item}/posterior.md
+        - results/${item}/posterior.tex
+        - results/${item}/posterior.npz
         - results/${item}/tables
       metrics:
         - results/${item}/metrics.json

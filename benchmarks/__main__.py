@@ -10,6 +10,7 @@ PARTS = {
     **dict.fromkeys(("paper", "queries"), "against_stock"),
     **dict.fromkeys(("lanes", "kernels"), "lanes"),
     **dict.fromkeys(("workers", "samples", "nodes", "large"), "scaling"),
+    **dict.fromkeys(("membrane", "posterior", "refinement"), "inversion"),
 }
 
 if __name__ == "__main__":

@@ -5,6 +5,7 @@ refuses to store new numbers for a part whose revision has not risen.
 """
 
 import json
+import re
 import sys
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -89,16 +90,26 @@ CASES = {
             "quantities": {"drag": {"kind": "force", "boundary": "bottom"}},
         },
         "propagation": {"quantiles": [0.5], "max_solves": 32, "max_predictions": 500},
+        "inference": {
+            "synthetic": {"grid": [2, 2]},
+            "relative_noise": 0.05,
+            "chains": 4,
+            "max_solves": 1000,
+            "sampler": "delayed",
+            "compare": False,
+        },
     },
 }
+# Other rounding sends chains elsewhere.
+SAMPLED, UNSAMPLED = "inference|posterior|predictive", ("observed.values", "map")
 # Solves are good to their tolerance. All that follows from float32 is looser.
 TOLERANCES = dict.fromkeys(NUMBERS, 2e-3) | {"mesh": 1e-9, "data": 1e-8, "controls": 1e-6}
 
 
-def summary(files):
+def summary(files, *names):
     """Two sums of each array, of which the second sees its order."""
     leading = {"vectors": np.s_[:8], "coordinates": np.s_[:, :8]}  # the last ones are arbitrary
-    named = (pair for file in files for pair in file.arrays().items())
+    named = (pair for file in files for pair in file.arrays(*names).items())
     arrays = [array[leading.get(name, ...)].ravel().astype(float) for name, array in named]
     arrays = [array[np.isfinite(array)] for array in arrays]
     return [
@@ -110,7 +121,7 @@ def summary(files):
 
 def compute(name, folder):
     study = load_study(write_spec(folder / f"{name}.yaml", CASES[name]))
-    phases = ("data", "train", "evaluate", "optimize", "propagate")
+    phases = ("data", "train", "evaluate", "optimize", "propagate", "infer")
     (plan,) = run_phases(study, folder / "results", phases, Workers(1)).plans
     pools = [plan.training, *(pool for pool, _ in plan.tests.values())]
     derived = sorted(plan.derivatives.glob("*.npz")) if plan.derivatives else []
@@ -125,7 +136,8 @@ def compute(name, folder):
         "controls": summary(plan.controls.values()),
         "designs": summary(plan.designs.values()),
         "propagations": summary([plan.propagation.file] if plan.propagation else []),
-        "report": [metrics[key] for key in sorted(metrics)],
+        "report": [metrics[key] for key in sorted(metrics) if not re.match(SAMPLED, key)],
+        "inferences": summary([plan.inference.file] if plan.inference else [], *UNSAMPLED),
     }
     parts = list(values)
     return {

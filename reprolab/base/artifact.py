@@ -33,6 +33,13 @@ def require_known_format(path: Path, version: Any) -> None:
         )
 
 
+def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
+    with replacing(path) as scratch, scratch.open("wb") as file:
+        np.savez(file, allow_pickle=False, **arrays)
+        file.flush()
+        os.fsync(file.fileno())
+
+
 @dataclass(frozen=True)
 class Artifact:
     """Written atomically and checked whenever it is read. It holds no pickles."""
@@ -47,11 +54,7 @@ class Artifact:
             "facts": json.loads(json.dumps(facts)),
         }
         encoded = json.dumps({**header, "checksum": fingerprint(header)}).encode()
-        members: dict[str, Any] = {**arrays, _HEADER: np.frombuffer(encoded, np.uint8)}
-        with replacing(self.path) as scratch, scratch.open("wb") as file:
-            np.savez(file, allow_pickle=False, **members)
-            file.flush()
-            os.fsync(file.fileno())
+        write_arrays(self.path, {**arrays, _HEADER: np.frombuffer(encoded, np.uint8)})
 
     def facts(self) -> dict[str, Any]:
         with self._open() as (_, header):

@@ -15,10 +15,22 @@ task_progress: ContextVar[Callable[[float], None]] = ContextVar(
 )
 
 
+def conclude(line: str) -> None:
+    """The line that stays, after passing ones."""
+    print("\r\033[K" * sys.stderr.isatty() + line, file=sys.stderr, flush=True)
+
+
 class Progress:
-    def __init__(self, title: str, costs: list[float]) -> None:
+    """A `passing` one is among many short rounds, which share a line."""
+
+    _shown = 0.0
+
+    def __init__(self, title: str, costs: list[float], passing: bool = False) -> None:
         self._title, self._costs, self._fractions = title, costs, [0.0] * len(costs)
-        self._start = self._shown = self._advanced = time.monotonic()
+        self._start = self._advanced = time.monotonic()
+        self._passing = passing
+        if not passing:
+            Progress._shown = self._start
         self._live, self._ended = sys.stderr.isatty(), False
 
     def note(self, task: int, fraction: float = 1.0) -> None:
@@ -31,10 +43,10 @@ class Progress:
 
     def show(self) -> None:
         now, done = time.monotonic(), self._fractions.count(1.0)
-        finished = done == len(self._costs)
+        finished = done == len(self._costs) and not self._passing
         if self._ended or not (self._live or finished or now - self._shown >= _LOG_INTERVAL):
             return
-        self._shown, self._ended = now, finished
+        Progress._shown, self._ended = now, finished
         state = f"done in {duration(now - self._start)}" if finished else self._time_left(now)
         line = f"{self._title}: {done}/{len(self._costs)}, {state}"
         start, end = ("\r\033[K", "\n" * finished) if self._live else ("", "\n")

@@ -77,6 +77,10 @@ def _describe(study: Study) -> str:
         case.spec.propagation.max_solves for case in study.cases if case.spec.propagation
     ]:
         costs["sampling"] = f"{len(budgets)} propagation(s), at most {sum(budgets):,} solves in all"
+    if budgets := [case.spec.inference.max_solves for case in study.cases if case.spec.inference]:
+        costs["infer"] = (
+            f"{len(budgets)} posterior(s), at most about {sum(budgets):,} solves in all"
+        )
     lines = [f"{study.path}: valid, {len(plans)} network(s)"]
     lines += [f"  {plan.number:3}  {plan.title}" for plan in plans[:_LISTED] if plan.title]
     lines += [f"  ...  and {len(plans) - _LISTED} more"] * (len(plans) > _LISTED)

@@ -8,6 +8,7 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
+from reprolab.base.artifact import write_arrays
 from reprolab.base.files import write_text
 from reprolab.base.text import read_text
 from reprolab.errors import InputError
@@ -31,19 +32,26 @@ def main(phase: str, workers: int | None, scheduler: str | None) -> None:
     if phase == "plan":
         _require_watched(study)
     phases = [phase]
-    if phase == "report" and "propagate" not in _yaml("dvc.yaml")["stages"]:
-        phases.insert(0, "propagate")  # in a lab from before that stage
+    if phase == "report":  # a lab from before these stages runs them here
+        stages = _yaml("dvc.yaml")["stages"]
+        phases[:0] = [later for later in ("propagate", "infer") if later not in stages]
     with Workers(workers, scheduler) as pool:
         run_phases(study, root, phases, pool)
     if phase == "report":
-        from reprolab.report.formats import FORMATS
-        from reprolab.report.tables import EMPTY
+        _fill_in_outputs(root)
 
-        for (name, table), (suffix, render) in product(EMPTY.items(), FORMATS.items()):
-            if not (
-                root / f"{name}.{suffix}"
-            ).exists():  # DVC wants the same outputs of every study
-                write_text(root / f"{name}.{suffix}", render(table))
+
+def _fill_in_outputs(root: Path) -> None:
+    """DVC wants the same of every study."""
+    from reprolab.pipeline.infer import POSTERIOR
+    from reprolab.report.formats import FORMATS
+    from reprolab.report.tables import EMPTY
+
+    for (name, table), (suffix, render) in product(EMPTY.items(), FORMATS.items()):
+        if not (path := root / f"{name}.{suffix}").exists():
+            write_text(path, render(table))
+    if not (root / POSTERIOR).exists():
+        write_arrays(root / POSTERIOR, {})
 
 
 def _summarize() -> None:

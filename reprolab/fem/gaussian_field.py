@@ -47,26 +47,35 @@ class GaussianField:
         self.whitened_size = nodal.size
 
     def draw(self, generators: list[np.random.Generator]) -> Array:
+        return self.placed(self.draw_nodal(generators))
+
+    def draw_nodal(self, generators: list[np.random.Generator]) -> Array:
         count = self.mass_factor.shape[1]
         loads = [self.mass_factor @ random.standard_normal(count) for random in generators]
-        return self._placed(self._solve(np.reshape(loads, (-1, self.whitened_size))))
+        return self._solve(np.reshape(loads, (-1, self.whitened_size)))
 
     def covariance(self, rows: Array) -> Array:
-        return self._placed(self._solve(self._solve(self._gathered(rows)) @ self.mass))
+        return self.placed(self.nodal_covariance(self.gathered(rows)))
+
+    def nodal_covariance(self, rows: Array) -> Array:
+        return self._solve(self._solve(rows) @ self.mass)
 
     def whiten(self, rows: Array) -> Array:
-        return np.asarray(self._solve(self._gathered(rows)) * self._root_mass)
+        return np.asarray(self._solve(self.gathered(rows)) * self._root_mass)
 
     def unwhiten(self, rows: Array) -> Array:
-        nodal = (rows / self._root_mass) @ self.operator
+        nodal = self.unwhiten_nodal(rows)
         if self._to_cells is None:
-            return np.asarray(nodal)
+            return nodal
         return np.array([lsqr(self._to_cells.T, row, iter_lim=500)[0] for row in nodal])
 
-    def _placed(self, rows: Array) -> Array:
+    def unwhiten_nodal(self, rows: Array) -> Array:
+        return np.asarray((rows / self._root_mass) @ self.operator)
+
+    def placed(self, rows: Array) -> Array:
         return rows if self._to_cells is None else np.ascontiguousarray(rows @ self._to_cells.T)
 
-    def _gathered(self, rows: Array) -> Array:
+    def gathered(self, rows: Array) -> Array:
         return rows if self._to_cells is None else np.asarray(rows @ self._to_cells)
 
 

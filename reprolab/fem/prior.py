@@ -14,7 +14,10 @@ from reprolab.fem.variables import Variables
 from reprolab.fields.transforms import Transforms
 from reprolab.spec.inputs import FieldInput, Input, Normal, Uniform
 
-STREAMS = ("train", "test", "shifted", "user", "propagation", "control", "fit", "edges")
+STREAMS = (
+    *("train", "test", "shifted", "user", "propagation", "control", "fit", "edges"),
+    *("truth", "noise", "chains"),
+)
 
 
 def generator(seed: int, stream: str, *key: int) -> np.random.Generator:

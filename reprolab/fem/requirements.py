@@ -39,6 +39,12 @@ class VertexCheck:
             else:
                 by_corner = np.repeat(part.cells, mesh.cells.shape[1])
                 self._entries[part.name] = part.start + by_corner[: len(self._nodes)]
+        if inputs and names <= {part.name for part in inputs if not part.degree}:
+            # Blocks and scalars repeat a few values at every vertex.
+            combined = np.column_stack(list(self._entries.values()))
+            first = np.sort(np.unique(combined, axis=0, return_index=True)[1])
+            self._nodes, self._points = self._nodes[first], self._points[first]
+            self._entries = {name: at[first] for name, at in self._entries.items()}
 
     def __call__(self, m: Array, u: Array | None) -> None:
         need, values = self._requirement, {name: m[at] for name, at in self._entries.items()}

@@ -14,7 +14,7 @@ from reprolab.fem.system import System
 class Sensitivity:
     def __init__(self, system: System) -> None:
         variables = system.variables
-        self._partials = [
+        self.partials = [
             MatrixAssembler(form, system.space, variables.spaces[function], variables)
             for function in variables.m.values()
             if not (form := derivative(system.form, function)).empty()
@@ -26,7 +26,7 @@ class Sensitivity:
             equations.linearize(u)
         except LinearFailure as failure:
             raise SolveError(f"the solution has no derivative: {failure}") from None
-        return Adjoint(equations, u, self._partials)
+        return Adjoint(equations, u, self.partials)
 
 
 class Adjoint:

@@ -10,8 +10,17 @@ from reprolab.fields.csv_table import CsvTable
 from reprolab.fields.matching import order_of
 from reprolab.fields.parts import Part, Parts
 
-_ROW_NUMBERS = ("", "node", "id", "index", "point id")
+ROW_NUMBERS = ("", "node", "id", "index", "point id")
 _AXIS = re.compile(r"([xyz])(\s*[(\[].*)?|points:([012])")
+
+
+def axis_of(name: str) -> str | None:
+    match = _AXIS.fullmatch(name.lower())
+    return match and (match[1] or "xyz"[int(match[3])])
+
+
+def without_unit(name: str) -> str:
+    return re.sub(r"\s*\(.*\)$|\s+\[.*\]$|\[\D.*\]$", "", name)
 
 
 def is_called(name: str, word: str) -> bool:
@@ -49,7 +58,7 @@ def _by_sample(table: CsvTable, part: Part, parts: Parts) -> Array:
     if table.header is None and len(parts) == 1 and table.values.shape[1] == part.size:
         rows = table.columns(range(part.size))
     else:
-        header = [re.sub(r"\s*\(.*\)$|\s+\[.*\]$", "", name) for name in table.header or ()]
+        header = [*map(without_unit, table.header or ())]
         if len(set(map(str.lower, parts.names))) == len(parts):  # case tells none apart
             header, wanted = [*map(str.lower, header)], [*map(str.lower, wanted)]
         if missing := [name for name in wanted if header.count(name) != 1]:
@@ -73,19 +82,19 @@ def _titled(
     for column, name in enumerate(names):
         if name and names.count(name) > 1:
             raise InputError(f"has two columns named '{name}'")
-        if match := _AXIS.fullmatch(name.lower()):
-            axes[match[1] or "xyz"[int(match[3])]] = column
+        if axis := axis_of(name):
+            axes[axis] = column
     needed = "xyz"[: part.dimension]
     if axes and not set(needed) <= axes.keys():
         raise InputError(f"has the coordinate {', '.join(axes)}, but needs {', '.join(needed)}")
     rest = [column for column in range(len(names)) if column not in axes.values()]
     for column in rest:
-        if names[column] in _ROW_NUMBERS and not axes and (np.diff(values[:, column]) != 1).any():
+        if names[column] in ROW_NUMBERS and not axes and (np.diff(values[:, column]) != 1).any():
             raise InputError(
                 f"its column {column + 1} numbers the rows out of order; add {', '.join(needed)} "
                 "columns to match nodes by"
             )
-    rest = [column for column in rest if names[column] not in _ROW_NUMBERS]
+    rest = [column for column in rest if names[column] not in ROW_NUMBERS]
     longer = [rival for rival in rivals if any(map(rival.startswith, words))]  # k2, beside k
     own = [i for i in rest if not any(is_called(names[i], rival) for rival in longer)]
     named = ([column for column in own if is_called(names[column], word)] for word in words)

@@ -17,6 +17,7 @@ from reprolab.errors import InputError
 
 _NUMBER = re.compile(r"[+-]?((\d[\d.,]*|[.,]\d+)(e[+-]?\d+)?|nan|inf(inity)?)", re.IGNORECASE)
 _COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A)")  # but not a spreadsheet's #N/A or #DIV/0!
+_GAPS = ("", "nan", "na", "n/a", "#n/a")
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+")
 _FIELD_OR_AXIS = re.compile(r"(# *)?([xyzmu]|guess|points)([_:]?\d+)*")
 
@@ -28,6 +29,14 @@ class CsvTable:
     header: list[str] | None
     values: Array  # NaN where a cell is no number
     faults: dict[int, str]  # by column; they matter only in columns that are used
+    faults_beyond_gaps: dict[int, str]
+    lines: list[int]
+
+    def with_gaps(self, column: int) -> Array:
+        """A column in which a cell may be empty, or say that it is."""
+        if column in self.faults_beyond_gaps:
+            raise InputError(self.faults_beyond_gaps[column])
+        return self.values[:, column]
 
     def columns(self, chosen: Iterable[int]) -> Array:
         for column in (wanted := list(chosen)):
@@ -65,7 +74,7 @@ def read_table(path: Path) -> CsvTable:
             raise InputError(
                 f"{path}:{number}: has {len(cells)} value(s), where {width} are expected"
             )
-    return CsvTable(header, *_numbers(path, data, width))
+    return CsvTable(header, *_numbers(path, data, width), [number for number, _ in data])
 
 
 def _delimiter(lines: list[str]) -> str:
@@ -136,7 +145,9 @@ def _header(path: Path, row: _Line, width: int) -> list[str] | None:
     return cells if len(cells) >= width else None
 
 
-def _numbers(path: Path, data: list[_Line], width: int) -> tuple[Array, dict[int, str]]:
+def _numbers(
+    path: Path, data: list[_Line], width: int
+) -> tuple[Array, dict[int, str], dict[int, str]]:
     numeric = [
         (number, cell) for number, cells in data for cell in cells if _NUMBER.fullmatch(cell)
     ]
@@ -150,6 +161,7 @@ def _numbers(path: Path, data: list[_Line], width: int) -> tuple[Array, dict[int
         )
     values = np.full((len(data), width), np.nan)
     faults: dict[int, str] = {}
+    beyond_gaps: dict[int, str] = {}
     for row, (number, cells) in enumerate(data):
         for column, cell in enumerate(cells + [""] * (width - len(cells))):
             with suppress(ValueError):
@@ -159,4 +171,6 @@ def _numbers(path: Path, data: list[_Line], width: int) -> tuple[Array, dict[int
             if not math.isfinite(values[row, column]):
                 fault = f"column {column + 1} holds {cell[:40]!r}, which is not a finite number"
                 faults.setdefault(column, f"line {number}: {fault}")
-    return values, faults
+                if cell.lower() not in _GAPS:
+                    beyond_gaps.setdefault(column, f"line {number}: {fault}")
+    return values, faults, beyond_gaps

@@ -18,6 +18,7 @@ _HASHES = {
     "network": ("weights", "evaluation"),
     "designs": ("design_true", "design_previous", "design_nn", "design_corrected"),
     "propagation": ("propagation",),
+    "inference": ("inference",),
 }
 
 
@@ -79,6 +80,14 @@ _RULES = (
     _Rule("network_alone/.+", "propagation", 1.1, 0),
     _Rule("propagation_reached", "propagation"),
     _Rule("propagation_.+", "propagation", 4),
+    # Other rounding sends chains elsewhere, so only what they estimate can agree.
+    _Rule("(posterior|predictive)/.+/mean", "inference", 1 + 1e-8, 6, "mcse"),
+    _Rule("(posterior|predictive)/.+/std", "inference", 1.3, 60, "mcse"),
+    _Rule("(posterior|predictive)/.+/(mcse|ess)", "inference", 10),
+    _Rule("(posterior|predictive)/.+/r_hat|inference/residual_rms", "inference", 1.05),
+    _Rule("inference/(observations|exact/converged)", "inference"),
+    _Rule("inference/laplace/(mean|std)_error", "inference", 2, 0.3),
+    _Rule("inference/.+|(posterior|predictive)/.+/variance_error", "inference", 1, math.inf),
     _Rule(".*", "network", 1 + 1e-6),
 )
 _SAME_FILES = _Rule("", "", 1 + 1e-7, 1e-9)  # numbers that are read from equal arrays
@@ -157,11 +166,15 @@ def _equal(old: float, new: float | None) -> bool:
 
 def _agree(metric: str, pair: tuple[float, float], rule: _Rule, found: dict[str, float]) -> bool:
     old, new = pair
+    if rule.distance == math.inf:
+        return True
     if not (math.isfinite(old) and math.isfinite(new)):
         return False
     unit = 1.0
-    if "quantity/" in metric:  # these have units, so a bare distance means nothing
-        unit = abs(found[f"{metric.rpartition('/')[0]}/{rule.unit}"])
+    if re.match(
+        "(ood_)?quantity/|posterior/|predictive/", metric
+    ):  # these have units, so a bare distance means nothing
+        unit = abs(found.get(f"{metric.rpartition('/')[0]}/{rule.unit}", 0))
     elif metric.startswith("propagation/"):
         stem = metric.rpartition("/")[0]
         sides = [abs(found[f"{stem}/{end}"] - found[f"{stem}/value"]) for end in ("low", "high")]

@@ -39,9 +39,9 @@ class Job:
     workers: Workers
     needed: set[Path] = field(default_factory=set)
 
-    def complete(self, title: str, tasks: Iterable[Task]) -> None:
+    def complete(self, title: str, tasks: Iterable[Task], passing: bool = False) -> None:
         calls = [(partial(make, task, self.root), task.cost) for task in self.pending(tasks)]
-        self.workers.run(f"{self.study.name}: {title}", calls, self.root)
+        self.workers.run(f"{self.study.name}: {title}", calls, self.root, passing)
 
     def pending(self, tasks: Iterable[Task]) -> list[Task]:
         # Cases that share a file may differ in the revision that they need of it.

@@ -1,8 +1,11 @@
 """The report phase: figures, tracked runs, tables from those runs, the page and the record."""
 
 from functools import partial
+from pathlib import Path
 
+from reprolab.base.artifact import Artifact, write_arrays
 from reprolab.base.files import write_json
+from reprolab.pipeline.infer import POSTERIOR, arrays_file
 from reprolab.pipeline.job import Job
 from reprolab.registry.queries import current_runs
 from reprolab.registry.store import open_store
@@ -11,6 +14,7 @@ from reprolab.report.figures import draw, figure_names
 from reprolab.report.page import write_page
 from reprolab.report.tables import build_tables, headline_metrics, write_tables
 from reprolab.report.verdict import verdict
+from reprolab.study.plan import best_in_validation
 from reprolab.study.record import RECORD, make_record, output_hashes, write_record
 from reprolab.study.stored import INDEX
 
@@ -39,6 +43,7 @@ def run(job: Job) -> None:
     written = write_tables(root, tables, sentences)
     write_json(root / "metrics.json", headline_metrics(runs))
     write_page(root, record, tables, sentences)
+    written += _publish_posterior(job)
     written += [
         root / INDEX,
         root / "metrics.json",
@@ -47,3 +52,14 @@ def run(job: Job) -> None:
     ]
     record["outputs"] = output_hashes(root, written)
     write_record(root / RECORD, record)
+
+
+def _publish_posterior(job: Job) -> list[Path]:
+    """The best network's, as plain arrays."""
+    path = job.root / POSTERIOR
+    if not (plans := [plan for plan in job.plans if plan.inference]):
+        if path.exists():
+            write_arrays(path, {})
+        return []
+    write_arrays(path, Artifact(arrays_file(job.root, best_in_validation(plans))).arrays())
+    return [path]

@@ -16,8 +16,8 @@ from reprolab.study.plan import USER_FILES, make_plans
 from reprolab.study.record import Record, RunRecord, describe_run
 from reprolab.study.stored import require_own_files
 
-_FOLDERS = ("data", "networks", "evaluations", "designs", "propagations")
-_COMPUTED = ("data", "train", "evaluate", "optimize", "propagate")
+_FOLDERS = ("data", "networks", "evaluations", "designs", "propagations", "inferences")
+_COMPUTED = ("data", "train", "evaluate", "optimize", "propagate", "infer")
 
 
 def check_files(root: Path, record: Record) -> tuple[int, list[str]]:

@@ -40,12 +40,14 @@ class Workers:
         logging.getLogger("distributed").setLevel(logging.CRITICAL)
         self._resources.close()
 
-    def run(self, title: str, calls: Sequence[tuple[Call, float]], shared: Path) -> None:
+    def run(
+        self, title: str, calls: Sequence[tuple[Call, float]], shared: Path, passing: bool = False
+    ) -> None:
         """Run calls, given with their relative costs, that read and write under `shared`."""
         if not calls:
             return
         ordered = sorted(calls, key=lambda call: -call[1])  # long ones first, to end together
-        progress = Progress(title, [cost for _, cost in ordered])
+        progress = Progress(title, [cost for _, cost in ordered], passing)
         progress.show()
         if self.scheduler is None and self.count == 1:
             for task, (call, _) in enumerate(ordered):

@@ -21,6 +21,11 @@ _HEADINGS = {
 def summary(roots: list[Path]) -> str:
     parts = []
     for root in roots:
+        sentences = (root / "tables" / "verdict.txt").read_text(encoding="utf-8").splitlines()
+        parts += [f"\n{root.name}:"] + [
+            textwrap.fill(sentence, 100, initial_indent="- ", subsequent_indent="  ")
+            for sentence in sentences
+        ]
         rows = pd.read_csv(root / "tables" / "headline.csv", dtype=str, keep_default_na=False)
         parts.append(
             f"\n{root.name}: mean errors in percent; the control corrects the training "
@@ -33,11 +38,6 @@ def summary(roots: list[Path]) -> str:
             parts.append(
                 shown.to_string(index=False, max_rows=40, float_format="{:.6g}".format) + "\n"
             )
-        sentences = (root / "tables" / "verdict.txt").read_text(encoding="utf-8").splitlines()
-        parts += [
-            textwrap.fill(sentence, 100, initial_indent="- ", subsequent_indent="  ")
-            for sentence in sentences
-        ]
         parts.append(
             f"Tables, figures and provenance: {root / 'report.html'} and the files beside it."
         )

@@ -8,7 +8,7 @@ import pandas as pd
 
 from reprolab.base.files import write_text
 from reprolab.registry.queries import Runs
-from reprolab.report import rows
+from reprolab.report import posterior, rows
 from reprolab.report.formats import FORMATS, Table
 from reprolab.study.published import CITATION, SIZES
 
@@ -64,7 +64,24 @@ NO_STATISTICS = Table(
     ("quantity", "statistic", "value", "low", "high", "solves"),
     digits=6,
 )
-EMPTY = {table.name: table for table in (NO_DESIGN, NO_STATISTICS)}
+_MARGINALS = (
+    "mcse is the standard error of the mean that comes from sampling, and ess the effective sample "
+    "size."
+)
+_POSTERIORS = (
+    "Errors are root mean square distances from the finite element posterior, in its standard "
+    "deviations, for the worst input before its transform. An error near the sampling error is "
+    "noise. Costs "
+    "are on one core, without training; a corrected prediction counts as a solve."
+)
+NO_POSTERIOR = Table(
+    "posterior",
+    "Posterior",
+    "This study has no inference of single values.",
+    pd.DataFrame(),
+    ("input", *posterior.STATISTICS),
+)
+EMPTY = {table.name: table for table in (NO_DESIGN, NO_STATISTICS, NO_POSTERIOR)}
 
 
 def build_tables(runs: Runs) -> list[Table]:
@@ -80,6 +97,16 @@ def build_tables(runs: Runs) -> list[Table]:
         Table(
             "tables/propagation_costs", "What the means cost", _PAYOFF, rows.propagation_costs(runs)
         ),
+        replace(
+            NO_POSTERIOR, caption=_MARGINALS, rows=posterior.marginals(runs, "posterior", "input")
+        ),
+        Table(
+            "tables/posterior_quantities",
+            "Quantities under the posterior",
+            _MARGINALS,
+            posterior.marginals(runs, "predictive", "quantity"),
+        ),
+        Table("tables/posteriors", "Posteriors compared", _POSTERIORS, posterior.comparison(runs)),
         Table("tables/claims", "The paper's claims", _CLAIMS, rows.claims(runs)),
         Table("tables/published", "Ours against the paper", _PUBLISHED, rows.against_paper(runs)),
         Table("tables/out_of_distribution", "Accuracy out of distribution", _ACCURACY, shifted),
@@ -89,7 +116,8 @@ def build_tables(runs: Runs) -> list[Table]:
         Table("tables/costs", "Costs", _COSTS, rows.costs(runs)),
         Table("tables/seeds", "Across seeds", _SEEDS, rows.seeds(runs)),
     ]
-    return [table for table in tables if len(table.rows)]
+    kept = ["posterior"] * ("inference/draws" in runs.metrics)  # even with fields alone
+    return [table for table in tables if len(table.rows) or table.name in kept]
 
 
 def write_tables(root: Path, tables: list[Table], verdict: list[str]) -> list[Path]:

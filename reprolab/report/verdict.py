@@ -6,13 +6,14 @@ import pandas as pd
 
 from reprolab.base.text import duration
 from reprolab.registry.queries import Runs
+from reprolab.report import posterior
 from reprolab.report.formats import Table
 from reprolab.report.rows import propagation_errors, propagation_totals
 
 
 def verdict(runs: Runs, tables: list[Table]) -> list[str]:
     metrics, problems = runs.metrics, runs.about.groupby("problem", sort=False).groups
-    sentences = []
+    sentences = posterior.warnings(runs)
     if len(problems) > 1:
         sentences.append(
             f"The sweep covers {len(problems)} problems, whose errors cannot be ranked together."
@@ -74,6 +75,8 @@ def _best_of(group: pd.Index, runs: Runs) -> list[str]:
         )
     if "propagation_solves" in of:
         sentences += _of_propagation(of, int(runs.params.at[best, "data.samples"]))
+    if "inference/draws" in of:
+        sentences += posterior.findings(of, int(runs.params.at[best, "data.samples"]))
     queries = of["cost_break_even_corrected"]
     payoff = (
         f"it repays its {of['cost_offline_s']:.0f} s of preparation after about "

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, ClassVar
 
 from pydantic import (
     BaseModel,
@@ -24,6 +24,11 @@ from reprolab.spec.first_fields import FIRST_FIELDS
 
 class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, use_attribute_docstrings=True)
+    file_field: ClassVar[str] = "path"  # the one that may name a user's file
+
+    @property
+    def file(self) -> Path | None:
+        return getattr(self, self.file_field, None)
 
     @model_serializer(mode="wrap")
     def _without_later_defaults(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:

@@ -10,8 +10,9 @@ from pydantic import ValidationError
 from reprolab.base.files import file_hash, fingerprint
 from reprolab.errors import ReprolabError
 from reprolab.spec.evaluation import Design, Evaluation
-from reprolab.spec.fields import Section, WithFile
+from reprolab.spec.fields import Section
 from reprolab.spec.geometry import Geometry
+from reprolab.spec.inference import Inference
 from reprolab.spec.inputs import Input, Inputs, Prior, laws_of
 from reprolab.spec.network import Data, Lbfgs, Network, Optimizer, PcaResNet
 from reprolab.spec.problem import Equation
@@ -46,6 +47,8 @@ class Spec(Section):
     """Topology optimization, if wanted."""
     propagation: Propagation | None = None
     """Statistics of the quantities and of the state, if wanted."""
+    inference: Inference | None = None
+    """The posterior of the inputs given measurements, if wanted."""
 
     @property
     def laws(self) -> dict[str, Input]:
@@ -54,7 +57,8 @@ class Spec(Section):
     @property
     def files(self) -> dict[str, Path]:
         """The users' files that the spec names, by section."""
-        return {name: section.path for name, section in self if isinstance(section, WithFile)}
+        sections = ((name, value) for name, value in self if isinstance(value, Section))
+        return {name: section.file for name, section in sections if section.file}
 
     @property
     def needs_jacobians(self) -> bool:
@@ -63,8 +67,9 @@ class Spec(Section):
 
     def with_files(self, locate: Callable[[Path], Path]) -> "Spec":
         moved = {
-            name: getattr(self, name).model_copy(update={"path": locate(path)})
+            name: section.model_copy(update={section.file_field: locate(path)})
             for name, path in self.files.items()
+            for section in [getattr(self, name)]
         }
         return self.model_copy(update=moved)
 

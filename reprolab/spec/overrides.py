@@ -15,6 +15,10 @@ _REPLACEMENTS = (
     (("prior",), ("inputs",)),
     (("length", "std"), ("gamma", "delta", "robin")),
     (("gamma", "delta"), ("length", "std")),
+    (("observations",), ("synthetic",)),
+    (("synthetic",), ("observations",)),
+    (("noise",), ("relative_noise",)),
+    (("relative_noise",), ("noise",)),
 )
 
 

@@ -8,7 +8,9 @@ from typing import Any
 from reprolab.errors import InputError
 from reprolab.spec.checks import cross_check
 from reprolab.spec.document import Entry
+from reprolab.spec.fields import Section
 from reprolab.spec.geometry import Geometry
+from reprolab.spec.inference import Inference
 from reprolab.spec.model import Spec
 from reprolab.spec.outline import Outline
 from reprolab.spec.overrides import apply_setting, read_spec, with_shifted_laws_completed
@@ -92,8 +94,9 @@ def _resolve(entry: Entry, faults: list[str], outline: Outliner) -> Spec | None:
     entry = with_shifted_laws_completed(entry)
     values = entry.plain()
     for name, section in values.items():
-        if isinstance(section, dict) and isinstance(section.get("path"), str):
-            section["path"] = entry.nearest([name, "path"]).folder / section["path"]
+        key = (Inference if name == "inference" else Section).file_field
+        if isinstance(section, dict) and isinstance(section.get(key), str):
+            section[key] = entry.nearest([name, key]).folder / section[key]
     sections, found = validate_sections(values)
     found += cross_check(sections, outline)
     for location, cause in found:

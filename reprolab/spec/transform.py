@@ -1,11 +1,13 @@
 """An input's transform m(w): its inverse and its slope, node by node."""
 
+from functools import cache
 from typing import Any
 
 import numpy as np
 
 from reprolab.base.arrays import Array
 from reprolab.errors import InputError
+from reprolab.spec.calculus import differentiate
 from reprolab.spec.expressions import Tree, evaluate, evaluate_at, occurrences, parse
 
 _INVERSES: dict[str, Any] = {
@@ -48,9 +50,13 @@ def invert(transform: str, m: Array, points: Array, name: str = "m") -> Array:
 
 
 def slope(transform: str, w: Array, points: Array) -> Array:
-    """dm/dw by a complex step, which is exact to round-off for an invertible transform."""
-    step = 1e-30
-    return np.asarray(evaluate_at(transform, points, w=w + 1j * step).imag / step)
+    """dm/dw."""
+    return np.asarray(evaluate_at(_derivative(transform), points, w=w) + np.zeros(w.shape))
+
+
+@cache
+def _derivative(transform: str) -> Tree:
+    return differentiate(parse(transform), "w")
 
 
 def _undo(transform: str, value: Array, points: Array) -> Array:

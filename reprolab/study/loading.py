@@ -1,12 +1,34 @@
 """Loading a spec file, with its checks against the meshes that it names."""
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 from pathlib import Path
 
+from reprolab.errors import naming
+from reprolab.mesh import build_mesh
 from reprolab.mesh.outline import outline
+from reprolab.spec.model import Spec
 from reprolab.spec.study import Study, read_study
 
 
 def load_study(path: Path, settings: Sequence[str] = ()) -> Study:
     """An InputError lists every fault, with file, line and field."""
-    return read_study(path, settings, outline)
+    study = read_study(path, settings, outline)
+    observed = {
+        case.spec.model_dump_json(include={"geometry", "problem", "inference"}): case.spec
+        for case in study.cases
+        if case.spec.inference
+    }
+    for spec in observed.values():
+        _check_observations(spec, path)
+    return study
+
+
+def _check_observations(spec: Spec, path: Path) -> None:
+    from reprolab.fields.layout import Layout
+    from reprolab.fields.observations import observations_for
+
+    assert spec.inference is not None
+    layout = Layout(spec, build_mesh(spec.geometry))
+    with naming(path) if spec.inference.synthetic else nullcontext():
+        observations_for(spec.inference, layout)

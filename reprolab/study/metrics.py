@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 
 from reprolab.base.arrays import Array, relative_error
+from reprolab.study.models import layout_for
 from reprolab.study.plan import Plan
 from reprolab.study.statistics import ROUND_OFF, bootstrap_interval, break_even, fitted_slope
+from reprolab.study.watched import kept_columns, listed
 
 type Metrics = dict[str, float]
 
@@ -41,7 +43,7 @@ def metrics_of(plan: Plan) -> Metrics:
         values: Any = basis.file.arrays("singular_values")["singular_values"] if basis else []
         if len(values) >= _DECAY_INDEX and values[0] > 0:
             metrics[f"{side}_singular_value_{_DECAY_INDEX}"] = values[_DECAY_INDEX - 1] / values[0]
-    metrics |= _design(plan) | _costs(plan) | _propagation(plan)
+    metrics |= _design(plan) | _costs(plan) | _propagation(plan) | inference_metrics(plan)
     return {name: float(value) for name, value in metrics.items()}
 
 
@@ -156,6 +158,29 @@ def _propagation(plan: Plan) -> Metrics:
         "cost_propagation_s": facts["seconds"],
         "cost_plain_monte_carlo_s": plain * facts["solve_seconds"],
     }
+
+
+def inference_metrics(plan: Plan) -> Metrics:
+    if plan.inference is None:
+        return {}
+    stored, seconds = plan.inference.file.arrays(), plan.inference.file.facts()["seconds_by_way"]
+    metrics = {
+        f"inference/{name}": float(value) for name, value in _within(stored, "number.").items()
+    }
+    metrics |= {f"cost_inference_{way}_s": value for way, value in seconds.items()}
+    inputs, draws = layout_for(plan.spec, plan.mesh).inputs, stored["draws.kept"]
+    columns = {"mean": draws.mean(axis=(0, 1)), "std": draws.std(axis=(0, 1))}
+    columns |= {name: stored[name] for name in ("mcse", "ess", "r_hat", "variance_error")}
+    for (kind, name), span in kept_columns(plan.spec, inputs).items():
+        if kind == "quantity":
+            stems = [f"predictive/{name}"]
+        else:
+            count = inputs[name].size * (inputs[name] in listed(inputs))
+            ends = [f"/{value}" for value in range(count)] if inputs[name].shape else [""]
+            stems = [f"posterior/{name}{end}" for end in ends]
+        for column, stem in enumerate(stems, span.start):
+            metrics |= {f"{stem}/{key}": values[column] for key, values in columns.items()}
+    return metrics
 
 
 def _costs(plan: Plan) -> Metrics:

@@ -33,6 +33,7 @@ _PARTS: dict[str, tuple[Part, ...]] = {
     "evaluate": ("evaluations", "controls"),
     "optimize": ("designs",),
     "propagate": ("propagations",),
+    "infer": ("inferences",),
     "report": ("report",),
 }
 
@@ -72,6 +73,7 @@ class Plan(Case):
     spectrum: Artifact
     designs: dict[str, Artifact]
     propagation: Sampled | None
+    inference: Sampled | None
 
 
 def make_plans(study: Study, root: Path) -> list[Plan]:
@@ -104,6 +106,10 @@ def largest(plans: list[Plan]) -> Plan:
     return max(plans, key=lambda plan: plan.spec.data.samples)
 
 
+def best_in_validation(plans: list[Plan]) -> Plan:
+    return min(plans, key=lambda plan: plan.network.facts()["validation_error"])
+
+
 def write_plans(study: Study, plans: list[Plan], root: Path) -> None:
     """One file for each phase, which changes exactly when the phase must run. DVC watches these."""
     for path in study.user_files:
@@ -119,6 +125,7 @@ def write_plans(study: Study, plans: list[Plan], root: Path) -> None:
         "propagate": [
             [plan.number, plan.propagation.file.path.stem] for plan in plans if plan.propagation
         ],
+        "infer": [[plan.number, plan.inference.file.path.stem] for plan in plans if plan.inference],
         "report": [listed, [plan.key for plan in plans]],
     }
     for phase, content in contents.items():
@@ -206,6 +213,13 @@ def _plan(
         drawn = weights.path.name, list(portable["evaluation"]["quantities"].items())
         result = file("propagations", "statistics", drawn, portable["propagation"])
         propagation = Sampled(result, root / "propagations" / f"samples-{fingerprint(drawn)}")
+    inference = None
+    if spec.inference is not None:
+        goals = ("effective_samples", "max_solves", "sampler", "compare")
+        given = {name: value for name, value in portable["inference"].items() if name not in goals}
+        observed = weights.path.name, list(portable["evaluation"]["quantities"].items()), given
+        result = file("inferences", "summary", observed, portable["inference"])
+        inference = Sampled(result, root / "inferences" / f"samples-{fingerprint(observed)}")
     sensitivities = (
         trained_on,
         ranks,
@@ -220,7 +234,7 @@ def _plan(
             _SALT["metrics"],
             evaluation.path.name,
             [design.path.name for design in designs.values()],
-            *([propagation.file.path.name] if propagation else []),
+            *(sampled.file.path.name for sampled in (propagation, inference) if sampled),
         ),
         mesh=Artifact(root / "data" / f"mesh-{_mesh_key(portable)}.npz"),
         training=training,
@@ -241,4 +255,5 @@ def _plan(
         spectrum=file("evaluations", "spectrum", evaluating, trained_on),
         designs=designs,
         propagation=propagation,
+        inference=inference,
     )

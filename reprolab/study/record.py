@@ -82,6 +82,7 @@ def describe_run(plan: Plan, root: Path) -> RunRecord:
     files |= {f"control_{name}": file for name, file in plan.controls.items()}
     files |= {f"design_{way}": file for way, file in plan.designs.items()}
     files |= {"propagation": plan.propagation.file} if plan.propagation else {}
+    files |= {"inference": plan.inference.file} if plan.inference else {}
     pools = {"train": (plan.training, plan.spec.data.samples), **plan.tests}
     hashes = {f"data_{stream}": pool.content_hash(rows) for stream, (pool, rows) in pools.items()}
     hashes |= {name: file.content_hash() for name, file in files.items()}

@@ -21,12 +21,16 @@ type Part = Literal[
     "controls",
     "designs",
     "propagations",
+    "inferences",
     "report",
 ]
 
 FIRST = 1  # release 0.1, whose files carry no revision
 TRAINED: tuple[Part, ...] = ("mesh", "data", "bases", "derivatives", "networks")
-NUMBERS: tuple[Part, ...] = (*TRAINED, "evaluations", "controls", "designs", "propagations")
+NUMBERS: tuple[Part, ...] = (
+    *TRAINED,
+    *("evaluations", "controls", "designs", "propagations", "inferences"),
+)
 _STEPS: tuple[Part, ...] = ("derivatives", "evaluations", "controls", "designs")
 
 
@@ -108,5 +112,6 @@ def _present(spec: Spec) -> set[Part]:
         "derivatives": not spec.needs_jacobians,
         "designs": spec.design is None,
         "propagations": spec.propagation is None,
+        "inferences": spec.inference is None,
     }
     return {part for part in (*NUMBERS, "report") if not absent.get(part)}

@@ -25,6 +25,11 @@ class Points:
             self.row[: self._inputs, lane] = self._given[lane] = m
         self.row[self._inputs :, lane], self.loads[lane] = u, load
 
+    def put_all(self, m: Array, u: Array) -> None:
+        """A column for each lane, at the full load."""
+        self.row[: self._inputs], self.row[self._inputs :] = m, u
+        self.loads, self._given = [1.0] * len(self.loads), [None] * len(self.loads)
+
 
 class LaneAssembler:
     def __init__(self, assembler: VectorAssembler | MatrixAssembler, lanes: Target) -> None:

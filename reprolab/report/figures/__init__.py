@@ -25,6 +25,14 @@ CAPTIONS = {
     "minimizer_errors": "Errors of the minimizers and of their states.",
     "propagation_histograms": "Each quantity's distribution, beside the network's own.",
     "propagation_fields": "The state's mean and standard deviation. A vector shows its length.",
+    "posterior_fields": "The posterior's fields. White dots mark the observations.",
+    "posterior_marginals": "Marginal distributions. A field is shown at a few of its values.",
+    "posterior_traces": (
+        "Each chain's misfit, and the values that mix worst. Converged chains cannot be told apart."
+    ),
+    "posterior_fit": (
+        "Predicted against observed values. Bars and the band are two standard deviations."
+    ),
     "convergence": "Corrected against guess error. Theorem 1 of the paper predicts a slope of 2.",
     "estimates": (
         "Estimated over true error for every prediction. The dashed lines mark a factor 1.5."
@@ -42,6 +50,7 @@ def figure_names(plans: list[Plan]) -> list[str]:
         for name in CAPTIONS
         if not name.startswith("minimizer") or any(plan.designs for plan in plans)
         if not name.startswith("propagation") or any(plan.propagation for plan in plans)
+        if not name.startswith("posterior") or any(plan.inference for plan in plans)
     ]
     if len({plan.spec.data.samples for plan in plans}) == 1:
         names.remove("fields_fewest_samples")
@@ -49,7 +58,7 @@ def figure_names(plans: list[Plan]) -> list[str]:
 
 
 def draw(name: str, plans: list[Plan], runs: list[RunRecord], path: Path) -> None:
-    from reprolab.report.figures import designs, errors, fields, statistics, style
+    from reprolab.report.figures import designs, errors, fields, posteriors, statistics, style
 
     with style.applied():
         if name.startswith("networks/"):
@@ -57,7 +66,7 @@ def draw(name: str, plans: list[Plan], runs: list[RunRecord], path: Path) -> Non
         else:
             function = next(
                 getattr(module, name)
-                for module in (fields, errors, designs, statistics)
+                for module in (fields, errors, designs, statistics, posteriors)
                 if hasattr(module, name)
             )
             figure = function(plans, runs)

@@ -26,6 +26,8 @@ class Panel:
     row: Array  # flat; a vector shows its length
     colors: str = "viridis"
     limits: tuple[float, float] | None = None
+    logarithmic: bool = False
+    marks: Array | None = None  # points to show, in 2D
 
 
 def layout_of(plan: Plan) -> Layout:
@@ -68,9 +70,9 @@ def panels(rows: list[list[Panel]], row_titles: list[str] | None = None) -> Figu
                 bar = axes.inset_axes((1.04, 0, 0.05, 1))
                 clipped = image.get_array().max() > image.norm.vmax + np.ptp(image.get_clim())
                 extend = "both" if clipped else "neither"
-                figure.colorbar(
-                    image, cax=bar, extend=extend, ticks=MaxNLocator(4), format="%.3g"
-                ).ax.tick_params(labelsize=7)
+                ticks = None if panel.logarithmic else MaxNLocator(4)
+                figure.colorbar(image, cax=bar, extend=extend, ticks=ticks, format="%.3g")
+                bar.tick_params(labelsize=7)
     return figure
 
 
@@ -85,7 +87,21 @@ def _paint(axes: Any, panel: Panel) -> Any:
         return None
     axes.set_axis_off()
     low, high = panel.limits or limits_of(values[inside])
-    return axes.imshow(values, origin="lower", cmap=panel.colors, vmin=low, vmax=high)
+    if panel.logarithmic and not panel.limits:
+        low, high = values[inside].min(), values[inside].max()
+    corners = panel.layout.coordinates[:, :2]
+    if panel.marks is not None and panel.layout.mesh.dimension == 2 and len(panel.marks) <= 1000:
+        axes.plot(*panel.marks.T, ".", color="white", markersize=2)
+    return axes.imshow(
+        values,
+        origin="lower",
+        extent=np.ravel([corners.min(axis=0), corners.max(axis=0)], order="F"),
+        aspect=len(values) / len(values.T) * np.divide(*np.ptp(corners, axis=0)),
+        cmap=panel.colors,
+        norm="log" if panel.logarithmic else None,
+        vmin=low,
+        vmax=high,
+    )
 
 
 @lru_cache(maxsize=16)

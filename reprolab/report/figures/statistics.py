@@ -6,16 +6,16 @@ from matplotlib.figure import Figure
 from reprolab.base.arrays import Array
 from reprolab.report.figures.painter import Panel, layout_of, panels
 from reprolab.report.figures.style import CORRECTED, PLAIN, literal, plots
-from reprolab.study.plan import Plan
+from reprolab.study.plan import Plan, best_in_validation
 from reprolab.study.record import RunRecord
 
 _SHOWN = 4
 
 
 def _best(plans: list[Plan]) -> tuple[Plan, dict[str, Array]]:
-    done = {plan.number: (plan, plan.propagation.file) for plan in plans if plan.propagation}
-    plan, file = min(done.values(), key=lambda pair: pair[0].network.facts()["validation_error"])
-    return plan, file.arrays()
+    plan = best_in_validation([plan for plan in plans if plan.propagation])
+    assert plan.propagation is not None
+    return plan, plan.propagation.file.arrays()
 
 
 def propagation_histograms(plans: list[Plan], _: list[RunRecord]) -> Figure:

@@ -24,8 +24,8 @@ def cross_check(
     A check names the sections that it needs by its parameters, or else `laws` or `shape`.
     """
     for name, section in list(sections.items()):
-        if (path := getattr(section, "path", None)) is not None and not is_file(path):
-            yield (name, "path"), f"no such file: {path}"
+        if (path := getattr(section, "file", None)) is not None and not is_file(path):
+            yield (name, section.file_field), f"no such file: {path}"
             del sections[name]
         elif hasattr(section, "function"):
             yield from _python_file(name, section.path, section.function)

@@ -1,0 +1,85 @@
+"""The inputs as functions of one centred Gaussian vector, in which chains move."""
+
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+from scipy.special import ndtr
+
+from reprolab.base.arrays import Array
+from reprolab.fem.gaussian_field import GaussianField
+from reprolab.fem.prior import Prior
+from reprolab.spec.inputs import Normal, Uniform
+
+
+class Latent:
+    """A field's own nodal values, and a standard normal number for every other value."""
+
+    def __init__(self, prior: Prior) -> None:
+        self.transforms = prior.transforms
+        ends = np.cumsum([0, *(law.whitened_size for law in prior.laws.values())])
+        self.size = int(ends[-1])
+        self._spans = dict(zip(prior.laws, (slice(*pair) for pair in pairwise(ends)), strict=True))
+        self._fields = {
+            name: law for name, law in prior.laws.items() if isinstance(law, GaussianField)
+        }
+
+    @cached_property
+    def is_linear(self) -> bool:
+        """Whether w is an affine function of the vector."""
+        return not any(isinstance(law, Uniform) for law in self.transforms.laws.values())
+
+    def draw(self, random: np.random.Generator, count: int) -> Array:
+        rows = np.empty((count, self.size))
+        for name, span in self._spans.items():
+            rows[:, span] = (
+                self._fields[name].draw_nodal([random] * count)
+                if name in self._fields
+                else random.standard_normal(rows[:, span].shape)
+            )
+        return rows
+
+    def draw_dual(self, random: np.random.Generator) -> Array:
+        """A row whose `covariance` is nearly a draw, so that both are known with no inverse."""
+        row = random.standard_normal((1, self.size))
+        for name, field in self._fields.items():
+            row[:, self._spans[name]] = field.unwhiten_nodal(row[:, self._spans[name]])
+        return row
+
+    def covariance(self, rows: Array) -> Array:
+        rows = rows.copy()
+        for name, field in self._fields.items():
+            rows[:, self._spans[name]] = field.nodal_covariance(rows[:, self._spans[name]])
+        return rows
+
+    def variables(self, rows: Array) -> Array:
+        """w."""
+        parts = []
+        for name, law in self.transforms.laws.items():
+            own = rows[:, self._spans[name]]
+            if isinstance(law, Normal):
+                parts.append(law.mean + law.std * own)
+            elif isinstance(law, Uniform):
+                parts.append(law.low + (law.high - law.low) * ndtr(own))
+            else:
+                parts.append(self._fields[name].placed(own))
+        return np.hstack(parts)
+
+    def inputs(self, rows: Array) -> Array:
+        return self.transforms.apply(self.variables(rows))
+
+    def pull_back(self, rows: Array, slopes: Array, by_inputs: bool = True) -> Array:
+        """Derivatives by m, or else by w, as derivatives by the vector. One row may serve all."""
+        if by_inputs:
+            slopes = slopes * self.transforms.slope(self.variables(rows))
+        parts = []
+        for part in self.transforms.inputs:
+            law, own = self.transforms.laws[part.name], slopes[:, part.span]
+            if isinstance(law, Normal):
+                parts.append(law.std * own)
+            elif isinstance(law, Uniform):
+                density = np.exp(-np.square(rows[:, self._spans[part.name]]) / 2)
+                parts.append(own * density * (law.high - law.low) / np.sqrt(2 * np.pi))
+            else:
+                parts.append(self._fields[part.name].gathered(own))
+        return np.hstack(parts)

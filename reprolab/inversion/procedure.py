@@ -1,0 +1,232 @@
+"""From a problem to converged chains: modes, warm-up, the choice of sampler, and when to stop.
+
+Every decision follows from stored results and none from a timing, so a rerun retraces the same
+jobs and finds them done.
+"""
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Protocol
+
+import numpy as np
+
+from reprolab.base.arrays import Array
+from reprolab.errors import SolveError
+from reprolab.inversion import laplace
+from reprolab.inversion.adaptation import first_tuning, refitted
+from reprolab.inversion.diagnostics import Diagnostics, diagnose
+from reprolab.inversion.discrepancy import Discrepancy, first_errors
+from reprolab.inversion.kernels import Sampler
+from reprolab.inversion.segments import run_segment
+from reprolab.inversion.target import Arrays, Target
+
+type Job = Callable[[Target], Arrays]
+
+_APPROXIMATION = "laplace"
+_WORTHWHILE = 0.3  # the acceptance at which one solve a draw beats a trajectory of gradients
+_DEAR = 40  # solves for an effective sample, at which delayed acceptance is given up
+_FIRST_DRAWS = 100
+_SEGMENT_SOLVES = 100_000
+_HOPELESS = 1.2  # an R-hat that 2,000 draws a chain have not brought below this
+
+
+@dataclass(frozen=True)
+class Goal:
+    effective_samples: int
+    r_hat: float
+    budget: int  # of solves, or of predictions where nothing is solved
+    chains: int
+    sampler: str
+
+
+@dataclass(frozen=True)
+class Done:
+    arrays: Arrays
+    costs: Counter[str]  # seconds, solves, adjoints, predictions and failures
+    failure: str
+
+
+class Executor(Protocol):
+    def __call__(self, title: str, jobs: dict[str, Job]) -> list[Done]:
+        """Run those that are not stored yet."""
+
+
+@dataclass
+class Chains:
+    """The draws after the warm-up, with what they and all before them cost."""
+
+    approximation: Arrays
+    laplace_costs: Counter[str]
+    costs: Counter[str]
+    sampling_costs: Counter[str]
+    delayed: bool
+    draws: Arrays
+    sums: Arrays
+    diagnostics: Diagnostics
+    converged: bool
+
+
+def sample(goal: Goal, execute: Executor) -> Chains:
+    run = _Run(goal, execute)
+    if goal.sampler != "gradients":
+        sampler, acceptance = run.warm_up_delayed()
+        if goal.sampler == "delayed" or acceptance >= _WORTHWHILE:
+            chains = run.draw("delayed", sampler)
+            if chains.converged or goal.sampler == "delayed" or run.spent >= goal.budget:
+                return chains
+    return run.draw("gradients", run.warm_up_gradients())
+
+
+class _Run:
+    def __init__(self, goal: Goal, execute: Executor) -> None:
+        self._goal, self._execute, self._costs = goal, execute, Counter[str]()
+        starts = [f"mode-{number}" for number in range(laplace.STARTS)]
+        modes = self._do(
+            "finding the most probable input",
+            {
+                name: partial(laplace.find_mode, name=name, from_draw=name != starts[0])
+                for name in starts
+            },
+        )
+        found = [
+            name for name, mode in zip(starts, modes, strict=True) if mode.arrays["cost"] < np.inf
+        ]
+        if not found:
+            raise SolveError(
+                "no solve succeeded, at the prior's mean or at any draw"
+                + f": {modes[0].failure}" * bool(modes[0].failure)
+            )
+        job = partial(laplace.approximate, name=_APPROXIMATION, found=found, chains=goal.chains)
+        self._laplace = self._do("the Laplace approximation", {_APPROXIMATION: job})[0].arrays
+        self._laplace_costs, self._rows = self._costs.copy(), self._laplace["starts"]
+        self._first = first_tuning(self._laplace["mean"], self._laplace["precision"])
+
+    @property
+    def spent(self) -> float:
+        return self._costs["solves"] or self._costs["predictions"]
+
+    def warm_up_delayed(self) -> tuple[Sampler, float]:
+        job = partial(first_errors, approximation=_APPROXIMATION)
+        first = self._do("the network's error", {"errors": job})[0].arrays
+        slopes = first["slopes"]
+        sampler = Sampler(self._first, Discrepancy.fitted(slopes, first["x"], first["errors"]))
+        forced, acceptance = self._goal.sampler == "delayed", 0.0
+        for number, length in enumerate((8, 12, 20, *(30, 40, 40) * forced)):
+            name = f"{self._goal.sampler}-warm-{number}"
+            found = self._advance("warming up delayed acceptance", name, sampler, length, True)
+            acceptance = float(found["chance"].mean())
+            if number and not forced and acceptance < _WORTHWHILE / 4:
+                break
+            sampler = Sampler(
+                refitted(
+                    replace(sampler.tuning, step=float(found["step"])),
+                    *_pooled(found, "x", "slopes"),
+                ),
+                Discrepancy.fitted(slopes, *_pooled(found, "at", "errors")),
+                sampler.reach / (2 if forced and number > 1 and acceptance < 0.2 else 1),
+            )
+        return sampler, acceptance
+
+    def warm_up_gradients(self) -> Sampler:
+        """Rounds double for as long as the fit keeps changing, as it does far from a Gaussian."""
+        self._rows, tuning, length = self._laplace["starts"], self._first, 12
+        while True:
+            name = f"gradients-warm-{length}"
+            found = self._advance("warming up", name, Sampler(tuning), length, True)
+            tuning = refitted(
+                replace(tuning, step=float(found["step"])), *_pooled(found, "x", "slopes")
+            )
+            steps = min(tuning.duration / tuning.step, tuning.most_steps)
+            if length >= min(max(24, 8 * steps), 300) or self.spent > self._goal.budget / 4:
+                break
+            length *= 2
+        name = f"gradients-step-{length}"
+        found = self._advance("warming up", name, Sampler(tuning), max(12, length // 4), True)
+        return Sampler(replace(tuning, step=float(found["step"])))
+
+    def draw(self, name: str, sampler: Sampler) -> Chains:
+        """Segments do not depend on the goal, so a higher one computes only the new draws."""
+        goal, before, tuning = self._goal, self._costs.copy(), sampler.tuning
+        delayed = sampler.discrepancy is not None
+        each = 1 if delayed else min(tuning.duration / tuning.step + 0.5, tuning.most_steps)
+        longest = max(_FIRST_DRAWS, int(_SEGMENT_SOLVES / each / goal.chains))
+        segments, sums = list[Arrays](), dict[str, Any]()
+        count, next_look, state = 0, 0.0, ""
+        while True:
+            length = min(max(_FIRST_DRAWS, count // 4), longest)
+            label = f"{goal.sampler if delayed else name}-draws-{tuning.step:.6g}-{count:08}"
+            found = self._advance(
+                f"{count + length:,} draws a chain{state}", label, sampler, length
+            )
+            for key in ("sums", "residual_sums"):
+                sums[key] = sums.get(key, 0) + found.pop(key)
+            segments.append({key: values for key, values in found.items() if values.ndim > 1})
+            count += length
+            cost = self._costs - before
+            out_of_budget = (
+                self.spent + (cost["solves"] or cost["predictions"]) * length / count > goal.budget
+            )
+            if count < next_look and not out_of_budget:
+                continue
+            draws = {
+                key: np.concatenate([part[key] for part in segments], 1) for key in segments[0]
+            }
+            found_so_far = diagnose(np.dstack([draws["kept"], draws["leading"], draws["misfit"]]))
+            ess, r_hat = found_so_far.least_ess, found_so_far.worst_r_hat
+            converged = ess >= goal.effective_samples and r_hat <= goal.r_hat
+            too_dear = goal.sampler == "auto" and delayed and count >= 500
+            too_dear = too_dear and cost["solves"] > _DEAR * ess
+            if converged or out_of_budget or too_dear or (count >= 2000 and r_hat > _HOPELESS):
+                means = {key: total / (count * goal.chains) for key, total in sums.items()}
+                return Chains(
+                    self._laplace,
+                    self._laplace_costs,
+                    self._costs.copy(),
+                    cost,
+                    delayed,
+                    draws,
+                    means,
+                    found_so_far,
+                    converged,
+                )
+            next_look = count * min(0.9 * goal.effective_samples / max(ess, 1), 2)
+            state = f" ({ess:,.0f} effective so far, R-hat {r_hat:.3f})"
+
+    def _advance(
+        self, title: str, name: str, sampler: Sampler, length: int, adapts: bool = False
+    ) -> Arrays:
+        size = 8 if len(self._rows) >= 16 else 4
+        jobs: dict[str, Job] = {
+            f"{name}-{first}": partial(
+                run_segment,
+                name=f"{name}-{first}",
+                approximation=_APPROXIMATION,
+                sampler=sampler,
+                rows=self._rows[first : first + size],
+                length=length,
+                adapts=adapts,
+            )
+            for first in range(0, len(self._rows), size)
+        }
+        groups = [done.arrays for done in self._do(title, jobs)]
+        step = np.exp(np.mean([np.log(group.pop("step")) for group in groups]))
+        found = {
+            key: np.sum(parts, axis=0) if key.endswith("sums") else np.concatenate(parts)
+            for key in groups[0]
+            for parts in [[group[key] for group in groups]]
+        }
+        self._rows = found.pop("rows")
+        return found | {"step": np.array(step)}
+
+    def _do(self, title: str, jobs: dict[str, Job]) -> list[Done]:
+        results = self._execute(title, jobs)
+        for done in results:
+            self._costs.update(done.costs)
+        return results
+
+
+def _pooled(found: Arrays, *names: str) -> list[Array]:
+    chains, draws = found[names[0]].shape[:2]
+    return [found[name].reshape(chains * draws, found[name].shape[2]) for name in names]

@@ -1,0 +1,99 @@
+"""Chains as the arrays of a stored posterior: moments, diagnostics, fit and the comparison."""
+
+import numpy as np
+from scipy.special import chdtrc
+
+from reprolab.base.arrays import Array
+from reprolab.fields.parts import Parts
+from reprolab.inversion.diagnostics import mean_errors, variance_errors
+from reprolab.inversion.procedure import Chains
+from reprolab.pipeline.job import Product
+from reprolab.study.watched import watched_entries
+
+_COUNTED = ("solves", "adjoints", "predictions")
+
+
+def summarize(found: dict[str, Chains], observed: dict[str, Array], inputs: Parts) -> Product:
+    """`mean`, `std` and `map` hold the inputs, then the state. Each `number.` becomes a metric."""
+    exact = found["exact"]
+    centre, kept = exact.approximation["centre"], exact.draws["kept"]
+    moments = {
+        way: _moments(chains.approximation["centre"], chains.sums["sums"])
+        for way, chains in found.items()
+    }
+    moments["laplace"] = _moments(centre, exact.approximation["laplace_sums"])
+    shift, spread = _moments(np.zeros(1), exact.sums["residual_sums"])
+    arrays = {f"observed.{name}": values for name, values in observed.items()} | {
+        "mean": moments["exact"][0, inputs.size :],
+        "std": moments["exact"][1, inputs.size :],
+        "map": centre[inputs.size :],
+        "laplace.std": moments["laplace"][1, inputs.size : 2 * inputs.size],
+        "predicted.mean": observed["values"] + observed["noise"] * shift,
+        "predicted.std": observed["noise"] * spread,
+        "mcse": mean_errors(kept),
+        "variance_error": variance_errors(kept, exact.diagnostics.ess[: kept.shape[2]]),
+        "ess": exact.diagnostics.ess[: kept.shape[2]],
+        "r_hat": exact.diagnostics.r_hat[: kept.shape[2]],
+    }
+    arrays |= {
+        f"draws.{name}": exact.draws[name] for name in ("kept", "misfit", "chance", "diverged")
+    }
+    costs = {way: chains.costs for way, chains in found.items()} | {"laplace": exact.laplace_costs}
+    numbers = _numbers(exact, len(observed["values"]))
+    for way, own in moments.items():
+        of_way = {name: float(costs[way][name]) for name in _COUNTED}
+        variances = _sampling_variances(exact, inputs)
+        if way != "exact":
+            of_way |= _errors(own, moments["exact"], inputs)
+        if (chains := found.get(way)) is not None:
+            diagnosed = chains.diagnostics
+            of_way |= {"ess": diagnosed.least_ess, "r_hat": diagnosed.worst_r_hat}
+            of_way["converged"] = chains.converged
+            if chains is not exact:
+                arrays[f"{way}.kept"] = chains.draws["kept"]
+                variances += _sampling_variances(chains, inputs)
+        of_way["sampling_error"] = np.sqrt(variances.max())
+        numbers |= {f"{way}/{name}": value for name, value in of_way.items()}
+    arrays |= {f"number.{name}": np.array(float(value)) for name, value in numbers.items()}
+    seconds = {way: spent["seconds"] for way, spent in costs.items()}
+    return arrays, {"seconds_by_way": seconds, "seconds": sum(seconds[way] for way in found)}
+
+
+def _numbers(exact: Chains, count: int) -> dict[str, float]:
+    draws, approximation = exact.draws, exact.approximation
+    return {
+        "observations": count,
+        "draws": draws["misfit"].size,
+        "modes": float(approximation["modes"]),
+        "informed_directions": len(approximation["gains"]),
+        "delayed": exact.delayed,
+        "acceptance": draws["chance"].mean(),
+        "diverged": draws["diverged"].sum(),
+        "failures": exact.sampling_costs["failures"],
+        "sampling_solves": exact.sampling_costs["solves"],
+        "residual_rms": np.sqrt(2 * draws["misfit"].mean() / count),
+        # How often new data from the posterior would fit as badly; and likewise from the prior.
+        "fit_probability": chdtrc(count, 2 * draws["misfit"]).mean(),
+        "prior_probability": chdtrc(count, 2 * approximation["cost"]),
+    }
+
+
+def _moments(centre: Array, sums: Array) -> Array:
+    """Means and standard deviations."""
+    return np.array([centre + sums[0], np.sqrt(np.maximum(sums[1] - sums[0] ** 2, 0))])
+
+
+def _sampling_variances(chains: Chains, inputs: Parts) -> Array:
+    """Of each input's means, in units of the posterior's variance."""
+    ends = np.cumsum([len(entries) for entries in watched_entries(inputs)])
+    each = np.split(1 / np.maximum(chains.diagnostics.ess, 1), ends)[:-1]
+    return np.array([shares.mean() for shares in each])
+
+
+@np.errstate(all="ignore")
+def _errors(moments: Array, exact: Array, inputs: Parts) -> dict[str, float]:
+    """Of w, whose tails are short: root mean squares over the worst input's values."""
+    ours, theirs = exact[:, : inputs.size], moments[:, : inputs.size]
+    squares = np.where(ours[1] > 0, np.square((theirs - ours) / ours[1]), 0)
+    worst = np.sqrt([squares[:, part.span].mean(axis=1) for part in inputs]).max(axis=0)
+    return dict(zip(("mean_error", "std_error"), worst, strict=True))

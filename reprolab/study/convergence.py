@@ -1,0 +1,59 @@
+"""Reasons to distrust a posterior, from its metrics."""
+
+import re
+
+R_HAT = 1.01
+_LONG_TAIL = 0.25  # a variance's relative error; a Gaussian's is 0.07 at 400 effective samples
+_TRUSTED = 400  # effective samples, below which R-hat itself is not (Vehtari et al., 2021)
+
+
+def doubts(of: dict[str, float]) -> list[str]:
+    ess, r_hat, found = of["inference/exact/ess"], of["inference/exact/r_hat"], []
+    if not of["inference/exact/converged"]:
+        state = f"R-hat is {r_hat:.3f}, and the least effective sample size {ess:,.0f}"
+        if r_hat <= R_HAT and ess >= _TRUSTED:
+            found.append(f"inference.max_solves ran out short of effective_samples: {state}.")
+        else:
+            cure = "Raise inference.max_solves."
+            if r_hat > 1.2 and of["inference/modes"] > 1:
+                cure = (
+                    f"They began in {of['inference/modes']:.0f} separate modes that fit about "
+                    "equally well; narrow the prior to one, or measure more."
+                )
+            found.append(
+                f"the chains have NOT CONVERGED, so do not use this posterior: {state}. {cure}"
+            )
+    if of["inference/fit_probability"] < 1e-3:
+        found.append(
+            "the model cannot fit the data: its predictions miss them by "
+            f"{of['inference/residual_rms']:.3g} times the noise (root mean square), so the "
+            "posterior is too sure of itself. Check the noise, the units, the equation and the "
+            "prior's range."
+        )
+    elif of["inference/prior_probability"] < 1e-6:
+        found.append(
+            "the model fits the data only with inputs that the prior all but rules out. Check the "
+            "prior and the units."
+        )
+    if r_hat <= R_HAT and (tailed := _long_tailed(of)):
+        more = f" and {len(tailed) - 3} more" * (len(tailed) > 3)
+        found.append(
+            f"the means and standard deviations of {', '.join(tailed[:3])}{more} rest on rare draws "
+            "from long tails, and may be much further off than mcse says. Use quantiles of the chains."
+        )
+    if (share := of["inference/diverged"] / of["inference/draws"]) > 0.01:
+        found.append(f"{share:.0%} of the trajectories diverged, so the tails may be too thin.")
+    if (share := of["inference/failures"] / of["inference/sampling_solves"]) > 0.01:
+        found.append(f"{share:.0%} of the solves failed, and their inputs count as impossible.")
+    return found
+
+
+def _long_tailed(of: dict[str, float]) -> list[str]:
+    """The longest first."""
+    errors = {
+        match[1] + (f"[{match[2]}]" if match[2] else ""): error
+        for key, error in of.items()
+        if (match := re.fullmatch(r"\w+/([^/]+)(?:/(\d+))?/variance_error", key))
+        and error > _LONG_TAIL
+    }
+    return sorted(errors, key=lambda name: -errors[name])
