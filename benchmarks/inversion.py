@@ -45,9 +45,8 @@ def membrane() -> None:
         # Each of our adjoints buys the walk a whole solve.
         steps = int(of["inference/exact/solves"] + of["inference/exact/adjoints"]) // (2 * _CHAINS)
         walked = _in_two(partial(_random_walk, plan, steps)).mean(axis=0)
-        print(
-            f"  random walk, {2 * _CHAINS * steps:,} solves: {np.linalg.norm(walked / truth - 1):.3g}"
-        )
+        norm = np.linalg.norm(walked / truth - 1)
+        print(f"  random walk, {2 * _CHAINS * steps:,} solves: {norm:.3g}")
 
 
 def posterior() -> None:

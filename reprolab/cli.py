@@ -13,6 +13,7 @@ from reprolab.base.machine import ONE_THREAD, collect_garbage_rarely, mpi_ranks
 from reprolab.base.version import __version__
 from reprolab.commands import PHASES
 from reprolab.errors import DamagedFileError, InputError, ReprolabError, print_warnings_plainly
+from reprolab.spec.limits import AUDIT_TOLERANCE
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -134,6 +135,7 @@ def _parser() -> argparse.ArgumentParser:
     fields.add_argument(
         "--bound", action="store_true", help="also give the guaranteed energy-norm bound"
     )
+    fields.add_argument("--axes", help="how arrays shaped like the grid are indexed, such as xy")
     predict = command(
         "predict", "apply a trained network (the best in validation unless told)", fields
     )
@@ -147,8 +149,21 @@ def _parser() -> argparse.ArgumentParser:
     correct = command("correct", "correct any model's predictions", fields)
     correct.add_argument("spec", type=Path, metavar="SPEC", help="a spec or a results folder")
     for reader in (predict, correct):
-        reader.add_argument("m", type=Path, metavar="M", help="the inputs: .npy, .npz or .csv")
+        reader.add_argument(
+            "m", type=Path, metavar="M", help="the inputs: CSV, NumPy, HDF5, MATLAB or torch"
+        )
     correct.add_argument("guess", type=Path, metavar="GUESS", help="the predictions, likewise")
+
+    audit = command("audit", "say how far stored solutions are from solving the problem", settings)
+    audit.add_argument("spec", type=Path, metavar="SPEC")
+    audit.add_argument(
+        "--tolerance",
+        type=float,
+        default=AUDIT_TOLERANCE,
+        help="exit with 1 if the median relative distance is above this (default: %(default)s)",
+    )
+    audit.add_argument("--number", type=_positive, help="which problem of the sweep")
+    audit.add_argument("-o", "--output", type=Path, metavar="FILE", help="a .csv file of every row")
 
     verify = command("verify", "check a study's files, run it again and say what agrees", compute)
     verify.add_argument("study", metavar="STUDY", help="a name, a results folder or a record")
@@ -164,6 +179,8 @@ def _parser() -> argparse.ArgumentParser:
         metavar="RECORD",
         help="compare with this record too (default: records/<name>.json)",
     )
+    for brief, rest in ((run, "every finding and the main tables"), (verify, "every comparison")):
+        brief.add_argument("--details", action="store_true", help=f"also print {rest}")
     schema = command("schema", "print the JSON Schema of specs, for an editor")
     schema.add_argument("--markdown", action="store_true", help="print the reference page instead")
     stage = command("stage", "one stage of dvc.yaml; DVC calls this", compute)

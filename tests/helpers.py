@@ -99,7 +99,7 @@ def stamps(folder, pattern="**/*.npz"):
     """Tells a file that was kept from one that was made again, since the facts hold a timing."""
     from reprolab.base.artifact import Artifact
 
-    found = (path for path in folder.glob(pattern) if not path.name.startswith("."))
+    found = (path for path in folder.glob(pattern) if not path.name.startswith((".", "posterior.")))
     return {path.relative_to(folder): Artifact(path).facts() for path in found}
 
 
@@ -145,6 +145,22 @@ def write_mesh(path, cell_type, points, cells, boundaries=None, regions=None):
             for name, lines in sections.items()
         )
     )
+
+
+def write_cooks_membrane(folder, cells, degree=1):
+    """Returns its geometry and problem."""
+    import numpy as np
+
+    from reprolab.mesh import build_mesh
+    from reprolab.spec.geometry import Grid
+
+    mesh = build_mesh(Grid(cells=(cells, cells), cell_type="triangle"))
+    s, t, _ = mesh.points.T
+    points = np.column_stack([48 * s, 44 * s + t * (44 - 28 * s)])
+    write_mesh(folder / "cook.msh", "triangle", points, mesh.cells, mesh.boundaries)
+    solid = {"kind": "elasticity", "young": "250*m", "poisson": 0.4999, "degree": degree}
+    loads = {"dirichlet": {"left": 0}, "traction": {"right": [0, 6.25]}}
+    return {"geometry": {"kind": "file", "path": "cook.msh"}, "problem": solid | loads}
 
 
 _GMSH_TYPES = {

@@ -3,11 +3,9 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import CHECKOUT, SPECS, make_problem, write_mesh
+from helpers import CHECKOUT, SPECS, make_problem, write_cooks_membrane
 
 import reprolab
-from reprolab.mesh import build_mesh
-from reprolab.spec.geometry import Grid
 
 # Ghia, Ghia and Shin (1982): the horizontal velocity at x = 0.5 and y = n/128, good to about 0.01.
 GHIA = {
@@ -34,17 +32,8 @@ def test_the_lid_driven_cavity():
 
 
 def test_cooks_membrane_does_not_lock_at_degree_two(tmp_path):
-    mesh = build_mesh(Grid(cells=(32, 32), cell_type="triangle"))
-    s, t, _ = mesh.points.T
-    points = np.column_stack([48 * s, 44 * s + t * (44 - 28 * s)])
-    write_mesh(tmp_path / "cook.msh", "triangle", points, mesh.cells, mesh.boundaries)
-    solid = {"kind": "elasticity", "young": "250*m", "poisson": 0.4999, "degree": 2}
-    problem = make_problem(
-        tmp_path,
-        geometry={"kind": "file", "path": "cook.msh"},
-        problem=solid | {"dirichlet": {"left": 0}, "traction": {"right": [0, 6.25]}},
-    )
-    u = problem.solve(np.ones(len(points)))
+    problem = make_problem(tmp_path, **write_cooks_membrane(tmp_path, 32, degree=2))
+    u = problem.solve(np.ones(33**2))
     assert problem.evaluate(u, [[48, 60]])[0, 1] == pytest.approx(7.72, rel=0.015)
 
 

@@ -101,7 +101,7 @@ def built(tmp_path_factory):
 def test_a_killed_repro_resumes_and_ends_with_the_headline(built):
     assert "'data@" in built.output and len(built.survivors) > 1
     assert built.survivors.items() <= stamps(built.results).items()
-    assert "corrected" in built.output.split("'summary'")[1] and "report.html" in built.output
+    assert "after one" in built.output.split("'summary'")[1] and "report.html" in built.output
     page = (built.results / "report.html").read_text()
     assert "&lt;b&gt;" in page and "<b>" not in page
     assert not re.search(r"results/|mlflow\.db|mlruns", built("git", "ls-files"))

@@ -162,6 +162,24 @@ def test_a_nonlinear_posterior_is_that_of_quadrature(tmp_path, quadrature, netwo
     assert_matches(tmp_path, [0, 1], *quadrature)
 
 
+def test_a_mean_that_rests_on_a_long_tail(tmp_path):
+    """Measurements near zero barely tell a stiff rod from one that is a thousand times stiffer."""
+    spec = LINEAR | {
+        "geometry": {"kind": "grid", "cells": [20]},
+        "inputs": {"k": {"kind": "normal", "std": 2.5, "transform": "1e9*exp(w)"}},
+        "problem": {"diffusivity": "k", "source": 100, "dirichlet": {"left": 0}},
+        "network": {"kind": "linear"},
+    }
+    shape, w = SITES * (2 - SITES) * 50, np.linspace(-10, 25, 4001)
+    settings = {"sampler": "gradients", "compare": False, "effective_samples": 1000}
+    infer(tmp_path, spec, "--until", "infer", measured=shape / 1.2e9, **settings)
+    k, found = 1e9 * np.exp(w), stored(tmp_path)
+    likelihood = stats.norm.pdf(shape / k[:, None], shape / 1.2e9, NOISE).prod(axis=1)
+    mean = np.average(k, weights=stats.norm.pdf(w, 0, 2.5) * likelihood)
+    assert abs(found["mean"][0] - mean) < 4 * found["mcse"][0] < 0.8 * mean
+    assert found["mean"][0] != pytest.approx(found["draws.kept"][..., 0].mean(), rel=1e-3)
+
+
 def test_it_resumes_repeats_on_two_workers_and_verifies(linear, tmp_path):
     lab = shutil.copytree(linear, tmp_path / "lab")
     folder = lab / "results" / "rod" / "inferences"
@@ -172,7 +190,7 @@ def test_it_resumes_repeats_on_two_workers_and_verifies(linear, tmp_path):
     infer(lab, LINEAR, "--workers", 2)
     assert len(lost) == 2 and kept.items() <= stamps(folder).items()
     assert results_of(lab, "rod") == results_of(linear, "rod")
-    outcome = run_cli(lab, "verify", "rod")
+    outcome = run_cli(lab, "verify", "rod", "--details")
     assert outcome.status == 0 and "identical        network 1, inference" in outcome.out
 
 

@@ -118,7 +118,7 @@ def test_it_resumes_repeats_on_two_workers_and_verifies(rod, tmp_path):
     assert kept.items() <= stamps(folder).items() and results_of(lab, "rod") == results_of(
         rod, "rod"
     )
-    outcome = run_cli(lab, "verify", "rod")
+    outcome = run_cli(lab, "verify", "rod", "--details")
     assert outcome.status == 0 and "identical        network 1, propagation" in outcome.out
 
 

@@ -213,9 +213,12 @@ def test_check_exits_2_and_loads_nothing_heavy(tmp_path):
         "sys.modules.keys())"
     )
     specs = [*SPECS.glob("*.yaml"), write_spec(tmp_path / "bad.yaml", "geometry: 1")]
-    done = subprocess.run([sys.executable, "-c", script, *specs], capture_output=True, text=True)
-    assert done.stdout.splitlines()[-1] == "2 set()"
-    assert done.stdout.count(": valid") == len(specs) - 1 and "Traceback" not in done.stderr
+    unobserved = [spec for spec in specs if "\ninference:" not in spec.read_text()]
+    # SciPy finds the cells that observations lie in.
+    for some, loaded in ((unobserved, "set()"), (specs, "{'scipy'}")):
+        done = subprocess.run([sys.executable, "-c", script, *some], capture_output=True, text=True)
+        assert done.stdout.splitlines()[-1] == f"2 {loaded}"
+        assert done.stdout.count(": valid") == len(some) - 1 and "Traceback" not in done.stderr
 
 
 def test_the_committed_schema_and_reference_are_current():

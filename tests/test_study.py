@@ -70,18 +70,16 @@ def test_estimates_bound_and_tolerance_in_and_out_of_distribution(finished_lab):
         assert float(row["tolerance_error_max"]) < 2e-6
 
 
-def test_the_page_stands_alone_and_starts_with_the_verdict(finished_lab):
+def test_the_page_stands_alone_and_goes_from_the_problem_to_each_question(finished_lab):
     page = (finished_lab / "results" / "tiny" / "report.html").read_text()
-    assert re.findall(r"<h2[^>]*>(\w+)", page) == [
-        "Verdict",
-        "Tables",
-        "Figures",
-        "Estimates",
-        "Costs",
-        "Provenance",
-    ]
+    sections = re.findall(r'<h2 id="(\w+)', page)
+    assert sections[:5] == ["problem", "verdict", "design", "accuracy", "sources"]
+    assert sections[5:] == ["estimates", "costs", "provenance"]
+    assert "-∇·(m ∇u) + u^3 = 0" in page and "inflow 0.1 on top" in page
+    assert page.index("<img") < page.index('id="verdict"') < page.index("<table")
+    assert "Corrected (%)" in page and not re.search(r"<th[^>]*>[^<]*(_|nn )", page)
     links = re.findall(r'(?:src|href)="(.{1,5})', page)
-    assert links.count("data:") == 13 and all(link.startswith(("data:", "#")) for link in links)
+    assert links.count("data:") == 16 and all(link.startswith(("data:", "#")) for link in links)
 
 
 def test_predict_with_and_without_correction(finished_lab, tmp_path):
@@ -145,7 +143,7 @@ def test_a_damaged_file_is_named_and_made_again(lab):
 def test_verify_agrees_and_then_finds_each_altered_file(lab):
     outcome = run_cli(lab, "verify", "tiny", "--all")
     assert (
-        outcome.status == 0 and "tiny: 9 identical, 0 within tolerance, 0 different" in outcome.out
+        outcome.status == 0 and "tiny: 11 identical, 0 within tolerance, 0 different" in outcome.out
     )
 
     plan, table = plans_of(lab)[1], lab / "results" / "tiny" / "accuracy.csv"
@@ -171,7 +169,7 @@ def test_verify_recomputes_a_record_that_travelled_alone(
     record["runs"][0]["hashes"]["weights"] = "from another machine"
     record["runs"][0]["provenance"]["packages"]["torch"] = "1.0"
     write_record(tmp_path / "records" / "tiny.json", record)
-    outcome = run_cli(tmp_path, "verify", "tiny")
+    outcome = run_cli(tmp_path, "verify", "tiny", "--details")
     assert outcome.status == status
     assert (
         re.search(f"{word} +network 1, network: nn_mean", outcome.out)
@@ -220,6 +218,7 @@ def test_every_shipped_spec_runs_at_a_small_size(tmp_path, name):
                 out_of_distribution=change(spec.evaluation.out_of_distribution, samples=4),
             ),
             propagation=change(spec.propagation, max_solves=32, max_predictions=100),
+            inference=None,  # tests/test_inference.py has smaller ones
             design=change(spec.design, max_iterations=5),
         )
 
@@ -257,7 +256,7 @@ def test_records_pair_across_releases_and_comparing_nothing_fails(lab):
         del run["spec"]["solver"]["warm_start"]  # as if the field were new
         run["spec_fingerprint"] = "of that release"
     write_record(lab / "records" / "tiny.json", record)
-    outcome = run_cli(lab, "verify", "tiny")
+    outcome = run_cli(lab, "verify", "tiny", "--details")
     assert outcome.status == 0 and "2 network(s), with their data and results" in outcome.out
     for run in record["runs"]:
         run["spec"]["prior"]["gamma"] = 7

@@ -44,6 +44,7 @@ def _describe(study: Study) -> str:
         ): None
         for case in study.cases
         for name, law in case.spec.laws.items()
+        if case.spec.has_prior
         if isinstance(law, FieldInput)
     }
     tests = {
@@ -63,9 +64,11 @@ def _describe(study: Study) -> str:
         f"{'about ' * isinstance(geometry, Plate)}{outline(geometry).nodes:,}"
         for geometry in geometries
     )
+    is_stored = all(case.spec.has_stored_solutions for case in study.cases)
+    samples = "stored pairs" if is_stored else "solves"
     costs = {
         "mesh": f"{meshes} nodes",
-        "data": f"{sum(pool.size for pool in pools):,} solves, {size(sum(pools.values()))}",
+        "data": f"{sum(pool.size for pool in pools):,} {samples}, {size(sum(pools.values()))}",
         "train": f"{len(networks)} network(s), at most {sum(networks.values()):,} steps in all"
         + f", {sum(jacobians.values()):,} Jacobians" * bool(jacobians),
         "evaluate": f"{sum(tests.values()):,} corrections, controls included",

@@ -26,10 +26,11 @@ def main(
     number: int | None,
     tolerance: float | None,
     bound: bool,
+    axes: str | None,
 ) -> int:
     model = open_model(spec, number)
     check_output(output, [m, guess], model.layout)
-    fields = read_field(m, "m", model.layout), read_field(guess, "guess", model.layout)
+    fields = read_field(m, "m", model.layout, axes), read_field(guess, "guess", model.layout, axes)
     return correct_and_write(model, *fields, m, output, tolerance, bound)
 
 

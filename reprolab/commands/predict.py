@@ -17,13 +17,14 @@ def main(
     correct: bool,
     tolerance: float | None,
     bound: bool,
+    axes: str | None,
 ) -> int:
     if not correct and (tolerance is not None or bound):
         raise InputError("--tolerance and --bound need the corrector; leave out --no-correct")
     predict = Predictor(chosen(results, number))
     layout = predict.layout
     check_output(output, [m], layout)
-    fields = read_field(m, "m", layout)
+    fields = read_field(m, "m", layout, axes)
     rows, single = layout.inputs.rows(fields, None, "m")
     with naming(m):
         guesses = predict(rows)

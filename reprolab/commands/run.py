@@ -10,10 +10,15 @@ from reprolab.study.loading import load_study
 
 
 def main(
-    spec: Path, settings: list[str], until: str, workers: int | None, scheduler: str | None
+    spec: Path,
+    settings: list[str],
+    until: str,
+    workers: int | None,
+    scheduler: str | None,
+    details: bool,
 ) -> None:
     study = load_study(spec, settings)
     root = Path("results", study.name)
     with Workers(workers, scheduler) as pool:
         run_phases(study, root, PHASES[: PHASES.index(until) + 1], pool)
-    print(summary([root]) if until == "report" else f"Stopped after {until}; see {root}/")
+    print(summary([root], details) if until == "report" else f"Stopped after {until}; see {root}/")

@@ -49,14 +49,14 @@ def main(studies: list[str]) -> int:
             with exclusive(root / ".lock", f"the study '{name}'"), open_store(lab) as store:
                 runs = _runs(store, root, sources[name], records.get(name))
                 tables = build_tables(runs)
-                written = write_tables(root, tables, verdict(runs, tables))
+                written = write_tables(root, tables, verdict(runs, tables).text)
                 if name in records:
                     _keep_on_record(root, records[name], runs, written)
             built.append(Path("results", name))
         except ReprolabError as error:
             print(error, file=sys.stderr)
     if built:
-        print(summary(built))
+        print(summary(built, details=True))
     return int(len(built) < len(names))
 
 

@@ -7,8 +7,9 @@ from pathlib import Path
 from reprolab.base.files import exclusive
 from reprolab.base.provenance import environment
 from reprolab.base.source import source_fingerprint
-from reprolab.errors import InputError
+from reprolab.errors import InputError, ReprolabError, warn
 from reprolab.pipeline.comparison import (
+    OUTCOMES,
     Finding,
     changes,
     compare_numbers,
@@ -21,58 +22,69 @@ from reprolab.spec.model import identity, read_stored
 from reprolab.study.record import RECORD, Record, RunRecord, made, read_record
 from reprolab.study.revisions import outdated
 
+_LISTED = 8
+
 
 def main(
-    study: str, everything: bool, against: Path | None, workers: int | None, scheduler: str | None
+    study: str,
+    everything: bool,
+    against: Path | None,
+    workers: int | None,
+    scheduler: str | None,
+    details: bool,
 ) -> int:
     path = _find_record(study)
     record = read_record(path)
-    outcomes: Counter[str] = Counter()
-
-    def say(findings: Iterator[Finding]) -> None:
-        for finding in findings:
-            outcomes[finding.outcome] += 1
-            text = ": ".join(filter(None, (finding.subject, finding.detail)))
-            print(f"  {finding.outcome:17}{text}", flush=True)
-
+    checks: dict[str, list[Finding]] = {}
+    notes: list[str] = []
     if path.name == RECORD and (path.parent / "plan").is_dir():
-        print(f"Stored files, against {path}:")
-        say(_files(path.parent, record))
+        checks[f"Stored files, against {path}"] = list(_files(path.parent, record))
     shared = against or Path("records", f"{record['study']}.json")
     if (against or shared.is_file()) and shared.resolve() != path.resolve():
-        print(f"This record, against {shared}:")
-        say(_between(read_record(shared), record))
+        checks[f"This record, against {shared}"] = list(
+            _between(read_record(shared), record, notes)
+        )
 
     runs = record["runs"] if everything else [smallest(record)]
-    print(
-        f"Recomputing {len(runs)} of {len(record['runs'])} network(s), data included:", flush=True
-    )
-    with Workers(workers, scheduler) as pool:
-        again = recompute(record, runs, path.parent, pool)
-    say(finding for pair in zip(runs, again, strict=True) for finding in compare_runs(*pair))
+    try:
+        with Workers(workers, scheduler) as pool:
+            pairs = list(zip(runs, recompute(record, runs, path.parent, pool), strict=True))
+    except ReprolabError:
+        _print_findings(checks, details)  # they may be why
+        raise
+    title = f"{len(runs)} of {len(record['runs'])} network(s), recomputed with their data"
+    checks[title] = [finding for pair in pairs for finding in compare_runs(*pair)]
 
-    ratios = [ratio for pair in zip(runs, again, strict=True) for ratio in timing_ratios(*pair)]
-    print(
-        f"  Timings, which are not judged: {min(ratios):.2g} to {max(ratios):.2g} of the record's."
-    )
+    outcomes = Counter(finding.outcome for findings in checks.values() for finding in findings)
+    counts = ", ".join(f"{outcomes[name]} {name.lower()}" for name in OUTCOMES)
+    answer = "does NOT verify" if outcomes["DIFFERENT"] else "verifies"
+    print(f"{record['study']}: {counts}. It {answer}.")
+    _print_findings(checks, details)
     if note := outdated(made(record)):
         print(f"The record was {note}")
-    now = environment() | {"code": source_fingerprint()}
-    then = {name: runs[0]["provenance"].get(name) for name in now}
-    then["code"] = record["code"].get("source", "of release 0.1")
-    print(
-        "Changed since the record:",
-        *(changes(then, now) or ["nothing in the code, packages or machine"]),
-        sep="\n  ",
-    )
-    print(
-        f"{record['study']}: "
-        + ", ".join(
-            f"{outcomes[name]} {name.lower()}"
-            for name in ("identical", "within tolerance", "DIFFERENT")
-        )
-    )
+    if details or outcomes["DIFFERENT"]:
+        now = environment() | {"code": source_fingerprint()}
+        then = {name: runs[0]["provenance"].get(name) for name in now}
+        then["code"] = record["code"].get("source", "of release 0.1")
+        since = changes(then, now) or ["nothing in the code, packages or machine"]
+        print("Changed since the record:", *since, *notes, sep="\n  ")
+    if details:
+        ratios = [ratio for pair in pairs for ratio in timing_ratios(*pair)]
+        print(f"Timings, not judged: {min(ratios):.2g} to {max(ratios):.2g} of the record's.")
+    else:
+        print("--details lists every comparison.")
     return int(outcomes["DIFFERENT"] > 0)
+
+
+def _print_findings(checks: dict[str, list[Finding]], details: bool) -> None:
+    """Unless all are asked for, a line for each check, and its first differences."""
+    for title, findings in checks.items():
+        outcomes = {finding.outcome for finding in findings}
+        print(f"{title}: {max(outcomes, key=OUTCOMES.index)}")
+        different = [finding for finding in findings if finding.outcome == "DIFFERENT"]
+        for finding in findings if details else different[:_LISTED]:
+            text = ": ".join(filter(None, (finding.subject, finding.detail)))
+            print(f"  {finding.outcome:17}{text}")
 
 
 def _find_record(study: str) -> Path:
@@ -107,12 +119,12 @@ def _settings(run: RunRecord) -> str:
     return identity(read_stored(run["spec"]).model_dump(mode="json"))
 
 
-def _between(theirs: Record, ours: Record) -> Iterator[Finding]:
+def _between(theirs: Record, ours: Record, notes: list[str]) -> Iterator[Finding]:
     """Runs are paired by their resolved specs. Those that agree in every bit share one line."""
     by_spec = {_settings(run): run for run in theirs["runs"]}
     pairs = [(by_spec[key], run) for run in ours["runs"] if (key := _settings(run)) in by_spec]
     if len(pairs) < len(ours["runs"]):
-        print(f"  {len(ours['runs']) - len(pairs)} network(s) have specs that it does not hold.")
+        warn(f"{len(ours['runs']) - len(pairs)} network(s) have specs that the other record lacks.")
     if not pairs:
         yield Finding(
             "nothing could be compared, as the specs differ",
@@ -127,4 +139,4 @@ def _between(theirs: Record, ours: Record) -> Iterator[Finding]:
         yield Finding(f"{same} network(s), with their data and results", "identical")
     yield from (finding for findings in compared for finding in findings)
     for change in changes(pairs[0][0]["provenance"], pairs[0][1]["provenance"]) if pairs else ():
-        print(f"  changed: {change}")
+        notes.append(f"from the other record, {change}")

@@ -36,11 +36,15 @@ class Model:
         }
         is_diffusion = isinstance(system.kind, Diffusion)
         self._diffusivity = Diffusivity(system, system.kind) if is_diffusion else None  # type: ignore[arg-type]
-        self._central = central_inputs(self.transforms)
+        self._central = (
+            central_inputs(self.transforms) if spec.has_prior else np.ones(layout.inputs.size)
+        )
         self.each = Runner(system, self._central)
 
     @cached_property
     def prior(self) -> Prior:
+        if not self.spec.has_prior:
+            raise InputError("sampling needs a prior, and this spec has stored data alone")
         return Prior(self.spec.laws, self.system.variables, self.spec.solver.lanes)
 
     @cached_property
@@ -58,7 +62,7 @@ class Model:
         def from_scratch(equations: Equations, _: int) -> Array:
             return solver.solve(equations, self.norm("nodal"), [])[0].u
 
-        if self.spec.solver.warm_start:
+        if self.spec.solver.warm_start and self.spec.has_prior:
             with suppress(InputError, SolveError):
                 return self.each(from_scratch, self._central[None])[0]
         return None

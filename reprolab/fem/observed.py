@@ -46,13 +46,12 @@ class Observed:
 
     def __call__(self, rows: Array) -> tuple[Array, Array]:
         """Residuals and states."""
-        u, _ = self._solve(rows, self._latent.inputs(rows), gradients=False)
+        u, _ = self._solve_in_step(rows, gradients=False)
         return self._residuals(u), u
 
     def gradients(self, rows: Array) -> tuple[Array, Array, Array]:
         """Also the gradients of half the squared residuals."""
-        m = self._latent.inputs(rows)
-        u, slopes = self._solve_in_step(rows, m) if self._in_step else self._solve(rows, m, True)
+        u, slopes = self._solve_in_step(rows, gradients=True)
         self.counts["adjoints"] += len(rows)
         return self._residuals(u), u, self._latent.pull_back(rows, slopes)
 
@@ -80,8 +79,11 @@ class Observed:
         needs = model.system, model.each.batch, model.sensitivity.partials
         return LinearGradients(*needs) if LinearGradients.serves(*needs) else None
 
-    def _solve_in_step(self, rows: Array, m: Array) -> tuple[Array, Array]:
-        assert self._in_step is not None and self._model.each.batch is not None
+    def _solve_in_step(self, rows: Array, gradients: bool) -> tuple[Array, Array]:
+        """Or one by one, where that does not serve."""
+        m = self._latent.inputs(rows)
+        if self._in_step is None or self._model.each.batch is None:
+            return self._solve(rows, m, gradients)
         u, slopes = self._unknown(len(m))
         left = np.ones(len(m), bool)
         for some in map(list, batched(self._allowed(m), self._model.each.batch.width)):
@@ -89,7 +91,7 @@ class Observed:
             left[some] = ~sound
         self.counts["solves"] += int((~left).sum())
         if left.any():
-            u[left], slopes[left] = self._solve(rows[left], m[left], True)
+            u[left], slopes[left] = self._solve(rows[left], m[left], gradients)
         return u, slopes
 
     @np.errstate(all="ignore")

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 from numbers import Integral, Real
 from typing import Any
 
@@ -10,8 +11,10 @@ from numpy.typing import ArrayLike
 
 from reprolab.base.arrays import Array
 from reprolab.errors import InputError, naming
+from reprolab.fem.mesh_error import MeshError
 from reprolab.fem.model import Model
 from reprolab.fem.results import Correction, stack
+from reprolab.fields.grids import as_rows
 from reprolab.fields.layout import carried
 from reprolab.fields.matching import as_points
 from reprolab.fields.parts import Named
@@ -22,7 +25,8 @@ class Problem:
 
     m is an array, or with `inputs` a dict by name. u is an array, or with several states a dict.
     A batch adds a first axis. Pass `coordinates` if your fields are in another order than `points`:
-    one array, or a dict by name. Results come back in our order.
+    one array, or a dict by name. Arrays may also be shaped like the grid, in the order `axes`.
+    Results come back in our order.
     """
 
     def __init__(self, model: Model) -> None:
@@ -44,9 +48,11 @@ class Problem:
                 raise InputError(f"{name} must be a whole number, 0 or more, not {value!r}")
         return self._layout.inputs.shaped(self._model.prior.sample(int(seed), "user", range(count)))
 
-    def solve(self, m: Named, *, coordinates: Named | None = None) -> Named:
+    def solve(
+        self, m: Named, *, coordinates: Named | None = None, axes: str | None = None
+    ) -> Named:
         """The finite element solution. A SolveError names a sample that does not converge."""
-        rows, single = self._layout.inputs.rows(m, coordinates, "m")
+        rows, single = as_rows(m, self._layout.inputs, self._layout, coordinates, axes, "m")
         solutions = self._model.solve(rows)
         return self._layout.states.shaped(solutions[0] if single else solutions)
 
@@ -59,6 +65,7 @@ class Problem:
         bound: bool = False,
         norm: str | None = None,
         coordinates: Named | None = None,
+        axes: str | None = None,
     ) -> Correction:
         """One exact Newton step from `guess`, or as many as `tolerance` takes, with estimates.
 
@@ -70,7 +77,7 @@ class Problem:
             raise InputError(f"norm is 'nodal', 'L2' or 'H1', not {norm!r}")
         if tolerance is not None and not (isinstance(tolerance, Real) and 1e-14 <= tolerance < 1):
             raise InputError(f"tolerance is a fraction from 1e-14 to below 1, not {tolerance!r}")
-        rows, guesses, single = self._paired(m, guess, coordinates, "guess")
+        rows, guesses, single = self._paired(m, guess, coordinates, "guess", axes)
         if tolerance is None:
             for index, pair in enumerate(zip(rows, guesses, strict=True)):
                 with naming(f"sample {index}"):
@@ -102,6 +109,19 @@ class Problem:
         found = zip(self._model.quantities, self._model.measure(rows, states).T, strict=True)
         return {name: float(values[0]) if single else values for name, values in found}
 
+    def mesh_error(self, m: Named, *, coordinates: Named | None = None) -> Any:
+        """The estimated relative L2 distance of `solve(m)` from the exact solution, as a fraction.
+
+        It comes from a Newton step in the next higher degree, and is the worst state's.
+        """
+        rows, single = as_rows(m, self._layout.inputs, self._layout, coordinates, None, "m")
+        errors = self._mesh_error(rows, self._model.solve(rows)).states.max(axis=1)
+        return float(errors[0]) if single else errors
+
+    @cached_property
+    def _mesh_error(self) -> MeshError:
+        return MeshError(self._model)
+
     def as_torch(self) -> Callable[..., Named]:
         """`solve(m)` or `solve(m, guess)` on torch tensors: the solution, differentiable in m."""
         from reprolab.fem.autograd import TorchSolver
@@ -109,10 +129,11 @@ class Problem:
         return TorchSolver(self._model)
 
     def _paired(
-        self, m: Named, u: Named, coordinates: Any, label: str
+        self, m: Named, u: Named, coordinates: Any, label: str, axes: str | None = None
     ) -> tuple[Array, Array, bool]:
-        rows, single = self._layout.inputs.rows(m, coordinates, "m")
-        states, one_state = self._layout.states.rows(u, coordinates, label)
+        layout = self._layout
+        rows, single = as_rows(m, layout.inputs, layout, coordinates, axes, "m")
+        states, one_state = as_rows(u, layout.states, layout, coordinates, axes, label)
         if not one_state and len(states) != len(rows):
             raise InputError(f"m holds {len(rows)} field(s) and {label} holds {len(states)}")
         return rows, np.broadcast_to(states, (len(rows), states.shape[1])), single and one_state

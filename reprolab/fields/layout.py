@@ -15,7 +15,8 @@ from reprolab.fields.parts import Named, Part, Parts
 from reprolab.mesh import Mesh
 from reprolab.mesh.mapping import CellMaps, lagrange
 from reprolab.mesh.numbering import number, values_at
-from reprolab.spec.inputs import FieldInput, Input
+from reprolab.spec.geometry import Grid
+from reprolab.spec.inputs import FieldInput, Independent, Input
 
 if TYPE_CHECKING:
     from reprolab.spec.model import Spec
@@ -23,7 +24,13 @@ if TYPE_CHECKING:
 
 class Layout:
     def __init__(self, spec: Spec, mesh: Mesh) -> None:
-        self.mesh = mesh
+        self.mesh, self.data = mesh, spec.data
+        self.grid = spec.geometry.cells if isinstance(spec.geometry, Grid) else None
+        self.blocks = {
+            name: law.blocks
+            for name, law in spec.laws.items()
+            if isinstance(law, Independent) and law.blocks
+        }
         self._numberings: dict[int, tuple[Array, Array]] = {}
         inputs: list[Part] = []
         for name, law in spec.laws.items():

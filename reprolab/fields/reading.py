@@ -1,19 +1,20 @@
-"""Inputs and guesses from .npy, .npz and .csv files, checked and in our order."""
+"""Inputs and guesses from files of arrays and from tables, checked and in our order."""
 
 from pathlib import Path
-from zipfile import BadZipFile
 
 import numpy as np
 
 from reprolab.base.arrays import Array
 from reprolab.errors import InputError, naming
+from reprolab.fields.array_files import SUFFIXES, StoredArray, open_arrays
 from reprolab.fields.csv_fields import from_table, is_called
 from reprolab.fields.csv_table import read_table
+from reprolab.fields.grids import flattened
 from reprolab.fields.layout import Layout
 from reprolab.fields.parts import Named, Parts
 
 
-def read_field(path: Path, role: str, layout: Layout) -> Named:
+def read_field(path: Path, role: str, layout: Layout, axes: str | None = None) -> Named:
     """The m or the guess in a file: one sample, or a batch of them."""
     parts = layout.inputs if role == "m" else layout.states
     others = ["guess", *layout.states.names] if role == "m" else layout.inputs.names
@@ -23,36 +24,34 @@ def read_field(path: Path, role: str, layout: Layout) -> Named:
         table = read_table(path)
         with naming(path):
             values, coordinates = from_table(table, parts, words, others)
-    elif path.suffix.lower() in (".npy", ".npz"):
-        with naming(path):
-            values, coordinates = _from_numpy(_arrays(path, role), parts, words, others)
+    elif path.suffix.lower() in SUFFIXES:
+        for name in words.keys() & layout.data.arrays.keys():
+            words[name].append(layout.data.arrays[name].lstrip("/"))
+        with naming(path), open_arrays(path, role) as arrays:
+            values, coordinates = _from_arrays(arrays, parts, words, others)
+            unplaced = {name: values[name] for name in values if coordinates[name] is None}
+            values |= flattened(unplaced, parts, layout, axes, role)
     else:
-        raise InputError(f"{path}: fields are read from .npy, .npz and .csv files")
+        raise InputError(f"{path}: fields are read from .csv, {', '.join(SUFFIXES)} files")
     with naming(path):
         rows, single = parts.rows(values, coordinates, role)
     return parts.shaped(rows[0] if single else rows)
 
 
-def _arrays(path: Path, role: str) -> dict[str, Array]:
-    try:
-        with path.open("rb") as file:
-            loaded = np.load(file, allow_pickle=False)
-            return {role: loaded} if isinstance(loaded, np.ndarray) else dict(loaded)
-    except OSError as error:
-        raise InputError(f"cannot be read: {error.strerror or error}") from None
-    except (ValueError, EOFError, BadZipFile):
-        raise InputError("is cut short, or is not a NumPy file of plain numbers") from None
-
-
-def _from_numpy(
-    arrays: dict[str, Array], parts: Parts, words: dict[str, list[str]], others: list[str]
+def _from_arrays(
+    arrays: dict[str, StoredArray], parts: Parts, words: dict[str, list[str]], others: list[str]
 ) -> tuple[dict[str, Array], dict[str, Array | None]]:
-    shared = arrays.pop("coordinates", None)
-    if axes := [arrays.pop(axis) for axis in "xyz" if shared is None and axis in arrays]:
+    claimed = {word for called in words.values() for word in called}
+
+    def take(name: str) -> Array | None:
+        return arrays.pop(name).read() if name in arrays and name not in claimed else None
+
+    shared, axes = take("coordinates"), [axis for axis in map(take, "xyz") if axis is not None]
+    if shared is None and axes:
         if len({np.shape(axis) for axis in axes}) > 1:
             raise InputError("its x, y and z differ in shape")
         shared = np.column_stack(axes)
-    coordinates = {name: arrays.pop(f"points.{name}", shared) for name in parts.names}
+    own = {name: take(f"points.{name}") for name in parts.names}
     values = {}
     for name, called in words.items():
         found = [word for word in called if word in arrays]
@@ -62,5 +61,5 @@ def _from_numpy(
             raise InputError(
                 f"expected an array named {' or '.join(called)}; it holds: {', '.join(arrays)}"
             )
-        values[name] = arrays[found[0]]
-    return values, coordinates
+        values[name] = arrays[found[0]].read()
+    return values, {name: shared if points is None else points for name, points in own.items()}

@@ -13,10 +13,11 @@ from typing import Any, Protocol
 import numpy as np
 
 from reprolab.base.arrays import Array
+from reprolab.base.artifact import array_hash
 from reprolab.errors import SolveError
-from reprolab.inversion import laplace
+from reprolab.inversion import laplace, tails
 from reprolab.inversion.adaptation import first_tuning, refitted
-from reprolab.inversion.diagnostics import Diagnostics, diagnose
+from reprolab.inversion.diagnostics import Diagnostics, diagnose, variance_errors
 from reprolab.inversion.discrepancy import Discrepancy, first_errors
 from reprolab.inversion.kernels import Sampler
 from reprolab.inversion.segments import run_segment
@@ -39,6 +40,7 @@ class Goal:
     budget: int  # of solves, or of predictions where nothing is solved
     chains: int
     sampler: str
+    integrates_tails: bool = False  # only where each latent value gives one kept value
 
 
 @dataclass(frozen=True)
@@ -66,6 +68,7 @@ class Chains:
     sums: Arrays
     diagnostics: Diagnostics
     converged: bool
+    moments: Array | None = None  # (2, chains, draws, kept): values and squares, tails integrated
 
 
 def sample(goal: Goal, execute: Executor) -> Chains:
@@ -75,8 +78,8 @@ def sample(goal: Goal, execute: Executor) -> Chains:
         if goal.sampler == "delayed" or acceptance >= _WORTHWHILE:
             chains = run.draw("delayed", sampler)
             if chains.converged or goal.sampler == "delayed" or run.spent >= goal.budget:
-                return chains
-    return run.draw("gradients", run.warm_up_gradients())
+                return run.with_tails(chains)
+    return run.with_tails(run.draw("gradients", run.warm_up_gradients()))
 
 
 class _Run:
@@ -194,6 +197,22 @@ class _Run:
             next_look = count * min(0.9 * goal.effective_samples / max(ess, 1), 2)
             state = f" ({ess:,.0f} effective so far, R-hat {r_hat:.3f})"
 
+    def with_tails(self, chains: Chains) -> Chains:
+        if not (self._goal.integrates_tails and chains.diagnostics.worst_r_hat <= self._goal.r_hat):
+            return chains
+        latent, kept = _pooled(chains.draws, "latent", "kept")
+        errors = variance_errors(chains.draws["kept"], chains.diagnostics.ess[: kept.shape[1]])
+        work = list(tails.jobs(latent, kept, errors, chains.sampling_costs["solves"]))
+        name = f"tail-{array_hash(kept)}"
+        results = self._do(
+            "integrating long tails", {f"{name}-{column}": job for column, _, job in work}
+        )
+        moments = np.array([kept, np.square(kept)])
+        for (column, rows, _), done in zip(work, results, strict=True):
+            moments[:, rows, column] = done.arrays["moments"]
+        shaped = moments.reshape(2, *chains.draws["kept"].shape)
+        return replace(chains, moments=shaped, costs=self._costs.copy())
+
     def _advance(
         self, title: str, name: str, sampler: Sampler, length: int, adapts: bool = False
     ) -> Arrays:
@@ -207,6 +226,7 @@ class _Run:
                 rows=self._rows[first : first + size],
                 length=length,
                 adapts=adapts,
+                keeps_rows=self._goal.integrates_tails and not adapts,
             )
             for first in range(0, len(self._rows), size)
         }

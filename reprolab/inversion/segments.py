@@ -19,6 +19,7 @@ def run_segment(
     rows: Array,
     length: int,
     adapts: bool,
+    keeps_rows: bool,
 ) -> Arrays:
     """Arrays by draw are (chains, draws, ...). Whole fields leave only their sums."""
     stored = target.stored(approximation)
@@ -36,6 +37,7 @@ def run_segment(
         residual_sums += _moments(here.residuals)
         leading = here.x[:, :_WATCHED_COORDINATES]
         draws.append(outcome | {"kept": kept, "misfit": here.misfit, "leading": leading})
+        draws[-1] |= {"latent": rows} if keeps_rows else {}
         if not adapts:
             kernel.learned.clear()
     found = {"rows": rows, "sums": sums, "residual_sums": residual_sums}

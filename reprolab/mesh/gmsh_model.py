@@ -8,6 +8,7 @@ import numpy as np
 
 from reprolab.base.arrays import Array
 from reprolab.errors import InputError, ReprolabError
+from reprolab.mesh.mapping import basix_order
 from reprolab.mesh.mesh import CELL_DIMENSIONS, FACETS, Mesh, row_keys, side_keys
 from reprolab.spec import limits
 from reprolab.spec.geometry import EVERYWHERE
@@ -44,7 +45,7 @@ def extract(model: Any) -> tuple[Mesh, Array]:
     """The mesh, and Gmsh's number of each cell. The caller puts a file name to an InputError."""
     element, cell_type, reference = _the_cell(model)
     element_tags, node_tags = model.mesh.getElementsByType(element)
-    listed = node_tags.reshape(len(element_tags), -1)[:, _basix_order(cell_type, reference)]
+    listed = node_tags.reshape(len(element_tags), -1)[:, basix_order(cell_type, reference)]
     corners = int(np.max(FACETS[cell_type])) + 1
     # Format 2.2 repeats a cell for each physical group that holds it.
     _, first, copy_of = np.unique(
@@ -114,17 +115,6 @@ def _the_cell(model: Any) -> tuple[int, str, Array]:
         raise InputError(f"has cells of order {order}. Save it with Mesh.ElementOrder = 1 or 2")
     local = np.reshape(reference, (count, dimension))
     return types[0], cell_type, (local + 1) / 2 if local.min() < 0 else local
-
-
-def _basix_order(cell_type: str, reference: Array) -> Array:
-    """Basix lists the corners, then the middles of edges, faces and the cell."""
-    import basix
-
-    cell = basix.CellType[cell_type]
-    corners = np.asarray(basix.geometry(cell))
-    middles = [corners[entity].mean(axis=0) for level in basix.topology(cell) for entity in level]
-    distances = np.linalg.norm(np.array(middles[: len(reference)])[:, None] - reference, axis=2)
-    return np.asarray(distances.argmin(axis=1))
 
 
 def _groups(model: Any, dimension: int, corners: int) -> dict[str, tuple[Array, Array]]:

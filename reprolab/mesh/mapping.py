@@ -148,3 +148,12 @@ def with_face_points(mesh: Mesh) -> Mesh:
         cells = np.hstack([cells, len(points) + number.reshape(len(cells), -1)])
         points = np.vstack([points, middles])
     return Mesh(mesh.cell_type, mesh.nodes, points, cells, mesh.boundaries, mesh.regions)
+
+
+def basix_order(cell_type: str, reference: Array) -> Array:
+    """Basix lists the corners, then the middles of edges, faces and the cell."""
+    cell = basix.CellType[cell_type]
+    corners = np.asarray(basix.geometry(cell))
+    middles = [corners[entity].mean(axis=0) for level in basix.topology(cell) for entity in level]
+    distances = np.linalg.norm(np.array(middles[: len(reference)])[:, None] - reference, axis=2)
+    return np.asarray(distances.argmin(axis=1))

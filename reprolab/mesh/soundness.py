@@ -12,7 +12,7 @@ from reprolab.mesh.mapping import CellMaps
 from reprolab.mesh.mesh import FACETS, Mesh, side_keys
 
 _ACROSS = 1e-4  # of a cell: how far beyond the boundary another body is looked for
-_JOIN = "in Gmsh, join the bodies with BooleanFragments or Coherence, and mesh again"
+_JOIN = "join the bodies (in Gmsh, with BooleanFragments or Coherence), and mesh again"
 
 
 def examine(mesh: Mesh, numbers: Array) -> list[str]:

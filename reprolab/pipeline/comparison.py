@@ -11,9 +11,12 @@ from reprolab.study.record import RunRecord, run_metrics
 
 type Outcome = Literal["identical", "within tolerance", "DIFFERENT"]
 
+OUTCOMES: tuple[Outcome, ...] = ("identical", "within tolerance", "DIFFERENT")
 _LISTED = 4
 _HASHES = {
     "data": ("mesh", "data_train", "data_test", "data_shifted"),
+    "audit": ("audit",),
+    "mesh's error": ("mesh_error",),
     "controls": ("control_zero", "control_mean"),
     "network": ("weights", "evaluation"),
     "designs": ("design_true", "design_previous", "design_nn", "design_corrected"),
@@ -48,6 +51,9 @@ _RULES = (
     _Rule("(training_)?solution_norm", "data", 1 + 1e-8),
     _Rule(r"(in|out)put_singular_value_\d+", "data", 1.001, 1e-7),
     _Rule("(zero|mean)_(guess|corrected)_mean", "controls", 1.001, _NOISE),
+    _Rule("audit_.+", "audit", 1.001, _NOISE),
+    _Rule("mesh_error_.+", "mesh's error", 1.001, _NOISE),
+    _Rule("quantity/.+/mesh_error", "mesh's error", 1.001, 1e-9),
     _Rule("parameters|bound_violations", "network"),
     _Rule("floor_mean", "network", 1.001, 1e-4),
     _Rule("ood_nn_mean(_low|_high)?", "network", 1.25, 1e-4),
@@ -102,7 +108,7 @@ def compare_runs(recorded: RunRecord, found: RunRecord) -> Iterator[Finding]:
     before, after = run_metrics(recorded), run_metrics(found)
     rules = {metric: _rule_for(metric) for metric in before if not is_timing(metric)}
     for part, hashes in _HASHES.items():
-        if not any(key in run["hashes"] for key in hashes for run in (recorded, found)):
+        if not any(key in recorded["hashes"] for key in hashes):  # as in an earlier release's
             continue
         same_files = all(recorded["hashes"].get(key) == found["hashes"].get(key) for key in hashes)
         changed = {

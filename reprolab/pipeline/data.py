@@ -13,14 +13,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from reprolab.base.arrays import Array, relative_error
-from reprolab.base.artifact import Artifact, array_hash
+from reprolab.base.artifact import Artifact
 from reprolab.errors import DamagedFileError, SolveError
 from reprolab.mesh import build_mesh
 from reprolab.pipeline.job import Job, Product, Task, is_made_from, make, revision_of
 from reprolab.spec.model import Spec
 from reprolab.study.models import model_for
 from reprolab.study.plan import Plan, pools_of
-from reprolab.study.pool import Pool
+from reprolab.study.pool import Pool, facts_of
 from reprolab.study.revisions import needed
 
 if TYPE_CHECKING:
@@ -41,6 +41,14 @@ def run(job: Job) -> None:
     ):
         make(task, job.root)  # not worth starting workers for
     users = pools_of(job.plans)
+    if stored := [plan for plan in job.plans if plan.spec.data.path]:
+        from reprolab.pipeline import importing
+
+        for pool, plan in pools_of(stored).items():
+            if pool.stream != "shifted":
+                importing.fill(job, plan, pool)
+                del users[pool]
+        importing.examine(job, stored)
     job.complete(
         "solving chunks of samples",
         (task for pool, plan in users.items() for task in _tasks(job, plan, pool)),
@@ -88,9 +96,7 @@ def _solve(
     us = model.solve(ms[new], labels)
     seconds = (time.perf_counter() - start) / max(1, len(new))
     for row, u in zip(new, us, strict=True):
-        digest = array_hash(ms[row]) + array_hash(u)
-        facts = {"hash": digest, "norm": float(np.linalg.norm(u)), "seconds": seconds}
-        samples[row] = _Sample(ms[row], u, facts)
+        samples[row] = _Sample(ms[row], u, facts_of(ms[row], u, seconds))
     ordered = [samples[row] for row in range(len(indices))]
     arrays = {name: np.array([getattr(sample, name) for sample in ordered]) for name in "mu"}
     return arrays, {"samples": [sample.facts for sample in ordered]}

@@ -11,7 +11,7 @@ import numpy as np
 
 from reprolab.base.arrays import Array
 from reprolab.base.progress import task_progress
-from reprolab.errors import SolveError, naming
+from reprolab.errors import InputError, SolveError, naming
 from reprolab.pipeline.bases import compute_spectrum, field_blocks, training_mean
 from reprolab.pipeline.job import Job, Product, Task
 from reprolab.pipeline.timing import time_queries
@@ -38,6 +38,21 @@ def run(job: Job) -> None:
     job.complete(
         "evaluating networks and controls",
         [spectrum, *(task for plan in job.plans for task in _tasks(plan))],
+    )
+    job.complete(
+        "estimating the mesh's own error",
+        (
+            Task(
+                plan.mesh_error,
+                partial(_mesh_error, plan),
+                [pool.content_hash(rows)],
+                needed(plan.spec, "data"),
+            )
+            for plan in job.plans
+            if plan.mesh_error
+            for pool, count in [plan.tests["test"]]
+            for rows in [min(count, plan.spec.evaluation.mesh_error_samples)]
+        ),
     )
     job.retire_unneeded("evaluations")
 
@@ -154,3 +169,18 @@ def _control(plan: Plan, from_mean: bool) -> Product:
         columns[f"{stream}.guess"] += map(error, guesses, us)
         columns[f"{stream}.corrected"] += map(error, model.step(ms, guesses, strict=False), us)
     return {name: np.array(values) for name, values in columns.items()}, {}
+
+
+def _mesh_error(plan: Plan) -> Product:
+    """With no arrays where it cannot be had, which must not stop the study."""
+    from reprolab.fem.mesh_error import MeshError, fits_in_memory
+
+    model, (pool, count) = model_for(plan.spec, plan.mesh), plan.tests["test"]
+    if not fits_in_memory(model.layout):
+        return {}, {"skipped": "the next higher degree would need too much memory"}
+    m, u = (pool.rows(min(count, plan.spec.evaluation.mesh_error_samples), name) for name in "mu")
+    try:
+        u = model.solve(m) if plan.spec.has_stored_solutions else u
+        return vars(MeshError(model)(m, u)), {}
+    except (InputError, SolveError) as error:
+        return {}, {"skipped": f"in the next higher degree, {error}"}

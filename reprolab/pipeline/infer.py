@@ -107,6 +107,7 @@ def _infer(job: Job, plan: Plan) -> Product:
     from reprolab.inversion.procedure import Done, Goal, sample
     from reprolab.pipeline.posterior_summary import summarize
     from reprolab.study.models import layout_for
+    from reprolab.study.watched import listed
 
     settings, files = plan.spec.inference, plan.inference
     assert settings is not None and files is not None
@@ -129,8 +130,14 @@ def _infer(job: Job, plan: Plan) -> Product:
             for facts in [task.file.facts()]
         ]
 
+    inputs = layout_for(plan.spec, plan.mesh).inputs
     goal = Goal(
-        settings.effective_samples, R_HAT, settings.max_solves, settings.chains, settings.sampler
+        settings.effective_samples,
+        R_HAT,
+        settings.max_solves,
+        settings.chains,
+        settings.sampler,
+        integrates_tails=len(listed(inputs)) == len(inputs),
     )
     with naming(f"network {plan.number}, inference"):
         found = {"exact": sample(goal, partial(execute, "exact"))}
@@ -149,7 +156,7 @@ def _infer(job: Job, plan: Plan) -> Product:
             _announce(job, plan, way, found[way])
         except SolveError as error:
             warn(f"network {plan.number}: the {way} network has no posterior to compare: {error}")
-    return summarize(found, _observations(plan).arrays(), layout_for(plan.spec, plan.mesh).inputs)
+    return summarize(found, _observations(plan).arrays(), inputs)
 
 
 def _announce(job: Job, plan: Plan, way: Way, chains: procedure.Chains) -> None:

@@ -22,16 +22,25 @@ def summarize(found: dict[str, Chains], observed: dict[str, Array], inputs: Part
         for way, chains in found.items()
     }
     moments["laplace"] = _moments(centre, exact.approximation["laplace_sums"])
+    values, squares = (kept, np.square(kept)) if exact.moments is None else exact.moments
+    means = values.mean(axis=(0, 1))
+    # In two parts, or the squares' round-off would swamp a narrow spread.
+    stds = np.sqrt(values.var(axis=(0, 1)) + np.maximum(squares - values**2, 0).mean(axis=(0, 1)))
+    whole = moments["exact"][:, inputs.size :].copy()
+    entries = np.concatenate(watched_entries(inputs))
+    whole[:, entries] = means[: len(entries)], stds[: len(entries)]
     shift, spread = _moments(np.zeros(1), exact.sums["residual_sums"])
     arrays = {f"observed.{name}": values for name, values in observed.items()} | {
-        "mean": moments["exact"][0, inputs.size :],
-        "std": moments["exact"][1, inputs.size :],
+        "mean": whole[0],
+        "std": whole[1],
         "map": centre[inputs.size :],
         "laplace.std": moments["laplace"][1, inputs.size : 2 * inputs.size],
         "predicted.mean": observed["values"] + observed["noise"] * shift,
         "predicted.std": observed["noise"] * spread,
-        "mcse": mean_errors(kept),
-        "variance_error": variance_errors(kept, exact.diagnostics.ess[: kept.shape[2]]),
+        "kept.mean": means,
+        "kept.std": stds,
+        "mcse": mean_errors(values),
+        "variance_error": variance_errors(values, exact.diagnostics.ess[: kept.shape[2]]),
         "ess": exact.diagnostics.ess[: kept.shape[2]],
         "r_hat": exact.diagnostics.r_hat[: kept.shape[2]],
     }

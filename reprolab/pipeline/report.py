@@ -39,10 +39,10 @@ def run(job: Job) -> None:
         track(store, root, record)
         runs = current_runs(store, job.study, job.plans, record)
     tables = build_tables(runs)
-    sentences = verdict(runs, tables)
-    written = write_tables(root, tables, sentences)
+    found = verdict(runs, tables)
+    written = write_tables(root, tables, found.text)
     write_json(root / "metrics.json", headline_metrics(runs))
-    write_page(root, record, tables, sentences)
+    write_page(root, job.plans, record, tables, found)
     written += _publish_posterior(job)
     written += [
         root / INDEX,

@@ -6,10 +6,11 @@ from tempfile import TemporaryDirectory
 
 from reprolab.base.artifact import Artifact
 from reprolab.base.files import PARTIAL, file_hash
+from reprolab.base.user_files import portable_name
 from reprolab.errors import DamagedFileError
 from reprolab.pipeline.phases import run_phases
 from reprolab.pipeline.workers import Workers
-from reprolab.spec.model import Spec, portable_name, read_stored
+from reprolab.spec.model import Spec, read_stored
 from reprolab.spec.study import Case, Study
 from reprolab.study.loading import load_study
 from reprolab.study.plan import USER_FILES, make_plans

@@ -9,6 +9,7 @@ from tempfile import TemporaryDirectory
 
 from reprolab.base.files import write_bytes
 from reprolab.base.source import source_archive
+from reprolab.base.user_files import companions
 from reprolab.registry import loader
 from reprolab.spec.model import Spec
 from reprolab.study.plan import USER_FILES
@@ -39,7 +40,12 @@ def gather_data(data: Path, root: Path, run: RunRecord, revision: int) -> None:
     """A model's data is a results folder with one network in it."""
     spec = Spec.from_portable(run["spec"], root / USER_FILES)
     names = [run["files"]["mesh"], run["files"]["weights"]]
-    for name in (*names, *(str(path.relative_to(root)) for path in spec.files.values())):
+    copies = [
+        path.parent / name
+        for path in spec.copied_files
+        for name in (Path(path.name), *companions(path))
+    ]
+    for name in (*names, *(str(path.relative_to(root)) for path in copies)):
         (data / name).parent.mkdir(parents=True, exist_ok=True)
         shutil.copyfile(find(root, name).path, data / name)
     mesh, weights = (find(data, name) for name in names)

@@ -23,7 +23,7 @@ NAMES_TAG = "reprolab.names"  # parts of metrics' names that MLflow would refuse
 class Runs:
     """A study's runs, as frames with a row for each."""
 
-    about: pd.DataFrame  # number, run, revision, problem, and the paper's example if it is one
+    about: pd.DataFrame  # number, run, revision, problem, the paper's example, and notes
     labels: pd.DataFrame  # what the sweep gave it
     params: pd.DataFrame
     metrics: pd.DataFrame
@@ -38,7 +38,7 @@ def all_runs(store: Store, experiment: str) -> Iterator[Any]:
     token = None
     while True:
         page = store.client.search_runs(
-            [experiment], order_by=["attributes.start_time DESC"], page_token=token
+            [experiment], order_by=["attributes.end_time DESC"], page_token=token
         )
         yield from page
         if not (token := page.token):
@@ -112,6 +112,7 @@ def _frames(tracked: list[Any], labels: list[dict[str, Any]]) -> Runs:
             "revision": int(run.data.tags.get("reprolab.revision", FIRST)),
             "problem": run.data.tags.get("reprolab.problem", ""),
             "published": run.data.tags.get("reprolab.published", ""),
+            **{note: run.data.tags.get(f"reprolab.{note}", "") for note in ("cause", "skipped")},
         }
         for number, run in enumerate(tracked, 1)
     ]

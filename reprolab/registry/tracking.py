@@ -83,6 +83,7 @@ def _position(run: RunRecord, revision: int) -> dict[str, str]:
         "reprolab.labels": json.dumps(run["labels"]),
         "reprolab.problem": physics(run["spec"]),
         "reprolab.revision": str(revision),
+        **{f"reprolab.{name}": text[:5000] for name, text in run.get("notes", {}).items()},
         "current": "true",
     }
 
@@ -92,7 +93,9 @@ def _log(store: Store, experiment: str, root: Path, run: RunRecord, revision: in
 
     client, now = store.client, int(time.time() * 1000)
     identity = {"reprolab.id": run["id"], "reprolab.key": run["key"], "reprolab.lab": store.lab_id}
-    info = client.create_run(experiment, tags=identity, run_name=run["name"]).info
+    # The run list shows the time from start to end, which should be the training's.
+    start = now - round(1000 * run_metrics(run)["cost_training_s"])
+    info = client.create_run(experiment, start, identity, run["name"]).info
     run_id = info.run_id
     try:
         facts = {
@@ -154,7 +157,7 @@ def _log(store: Store, experiment: str, root: Path, run: RunRecord, revision: in
     except Exception:
         client.set_terminated(run_id, "FAILED")
         raise
-    client.set_terminated(run_id)
+    client.set_terminated(run_id, end_time=now)
     return client.get_run(run_id)
 
 

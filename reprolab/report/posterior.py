@@ -59,7 +59,8 @@ def warnings(runs: Runs) -> list[str]:
     ]
 
 
-def findings(of: pd.Series, trained: int) -> list[str]:
+def findings(of: pd.Series, trained: int) -> tuple[str, str]:
+    """The answer, and how other posteriors compare."""
     ess, solves = of["inference/exact/ess"], of["inference/exact/solves"]
     seconds = of["cost_inference_exact_s"]
     how = f"exact gradients took {solves:,.0f} solves and {duration(seconds)}, with no network"
@@ -70,12 +71,12 @@ def findings(of: pd.Series, trained: int) -> list[str]:
             f"{duration(seconds + of['cost_offline_s'])}, training included"
         )
     state = "have converged, with" if of["inference/exact/converged"] else "have"
-    sentences = [
+    answer = (
         f"The chains {state} {ess:,.0f} or more effective samples of the finite element posterior "
         f"(R-hat {of['inference/exact/r_hat']:.3f}): {how}. It predicts the "
         f"{of['inference/observations']:,.0f} observations to "
         f"{of['inference/residual_rms']:.2g} times their noise."
-    ]
+    )
     others = [
         f"the {_WAYS[way]}'s by {of[f'inference/{way}/mean_error']:.2g}"
         + " (not converged)" * bool(of.get(f"inference/{way}/converged") == 0)
@@ -83,11 +84,10 @@ def findings(of: pd.Series, trained: int) -> list[str]:
         if f"inference/{way}/mean_error" in of
     ]
     noise = of.get("inference/corrected/sampling_error", of["inference/exact/sampling_error"])
-    return [
-        *sentences,
-        f"In its standard deviations, other posteriors' means are off: {', '.join(others)}. "
-        f"Sampling alone accounts for about {noise:.1g}.",
-    ]
+    return answer, (
+        "In standard deviations of the finite element posterior, the means of the others are off: "
+        f"{', '.join(others)}. Sampling alone accounts for about {noise:.1g}."
+    )
 
 
 def _inferred(runs: Runs) -> list[tuple[int, pd.Series]]:

@@ -27,7 +27,7 @@ _ESTIMATES = (
 )
 _QUANTITY = (
     *("true", "predicted", "corrected", "predicted_error", "predicted_error_estimate"),
-    *("corrected_error", "corrected_error_estimate"),
+    *("corrected_error", "corrected_error_estimate", "mesh_error"),
 )
 _COSTS = (
     *("solve_ms", "prediction_ms", "batched_prediction_ms", "corrected_ms"),
@@ -48,6 +48,13 @@ def headline(runs: Runs) -> pd.DataFrame:
 
 def accuracy(runs: Runs, prefix: str = "") -> pd.DataFrame:
     return _table(runs, _identity(runs), _values(runs, _ACCURACY, prefix))
+
+
+def sources(runs: Runs) -> pd.DataFrame:
+    """Each kind of error side by side, where there is more than the network's."""
+    others = _values(runs, ("mesh_error_mean", "mesh_error_max", "audit_median", "audit_max"))
+    values = _values(runs, HEADLINE[:2]).join(others.dropna(how="all"), how="inner")
+    return _table(runs, runs.about[["number"]], values)
 
 
 def costs(runs: Runs) -> pd.DataFrame:

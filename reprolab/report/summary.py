@@ -1,10 +1,11 @@
-"""What a run ends by printing: each study's headline table, and where the rest is."""
+"""What a run ends by printing: each study's verdict, and where the rest is."""
 
 import textwrap
 from pathlib import Path
 
 import pandas as pd
 
+_MOST_ROWS = 12  # of an answer that is printed unasked
 _HEADINGS = {
     "number": "#",
     "input_rank": "r_m",
@@ -18,30 +19,28 @@ _HEADINGS = {
 }
 
 
-def summary(roots: list[Path]) -> str:
+def summary(roots: list[Path], details: bool = False) -> str:
     parts = []
     for root in roots:
-        sentences = (root / "tables" / "verdict.txt").read_text(encoding="utf-8").splitlines()
-        parts += [f"\n{root.name}:"] + [
+        text = (root / "tables" / "verdict.txt").read_text(encoding="utf-8")
+        sentences = filter(None, (text if details else text.partition("\n\n")[0]).splitlines())
+        parts.append(f"\n{root.name}")
+        parts += [
             textwrap.fill(sentence, 100, initial_indent="- ", subsequent_indent="  ")
             for sentence in sentences
         ]
-        rows = pd.read_csv(root / "tables" / "headline.csv", dtype=str, keep_default_na=False)
-        parts.append(
-            f"\n{root.name}: mean errors in percent; the control corrects the training "
-            f"mean\n{_aligned(rows.drop(columns='run'))}\n"
-        )
-        if (statistics := root / "propagation.csv").exists() and len(
-            found := pd.read_csv(statistics, keep_default_na=False)
-        ):
-            shown = found.drop(columns="run", errors="ignore")
-            parts.append(
-                shown.to_string(index=False, max_rows=40, float_format="{:.6g}".format) + "\n"
-            )
-        parts.append(
-            f"Tables, figures and provenance: {root / 'report.html'} and the files beside it."
-        )
-    return "\n".join([*parts, "\nBrowse and compare the runs with `reprolab ui`."])
+        for path in (root / "posterior.csv", root / "propagation.csv"):
+            rows = pd.read_csv(path, keep_default_na=False) if path.exists() else pd.DataFrame()
+            if len(rows) and (details or len(rows) <= _MOST_ROWS):
+                shown = rows.drop(columns="run", errors="ignore")
+                parts.append(shown.to_string(index=False, float_format="{:.6g}".format))
+        if details:
+            rows = pd.read_csv(root / "tables" / "headline.csv", dtype=str, keep_default_na=False)
+            parts.append("Mean errors in percent; the control corrects the training mean:")
+            parts.append(_aligned(rows.drop(columns="run")))
+        parts.append(f"Report: {root / 'report.html'}")
+    tables = "`reprolab tables` prints more. " * (not details)
+    return "\n".join([*parts, f"\n{tables}`reprolab ui` compares the runs."])
 
 
 def _aligned(rows: pd.DataFrame) -> str:

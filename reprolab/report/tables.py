@@ -13,13 +13,12 @@ from reprolab.report.formats import FORMATS, Table
 from reprolab.study.published import CITATION, SIZES
 
 _ACCURACY = (
-    "Relative errors in percent, over test_samples samples; low and high bound the mean (95%, "
-    "bootstrap). Controls: the output basis's projection floor, and the corrector applied to zero "
-    "and to the training mean (mean_guess, mean_corrected)."
+    "Relative errors in percent, with 95% bootstrap intervals of their means. The controls use no "
+    "network: the best field in the output basis, zero corrected, and the training mean."
 )
 _MINIMIZERS = (
     "Errors of the design and of its state in percent; compliances from a true solve of each final "
-    "design. The control 'previous' uses no network: it takes one Newton step from the last state."
+    "design. The control uses no network: it takes one Newton step from the last state."
 )
 _CLAIMS = (
     f"Each measure is taken on our runs and on the paper's tables ({CITATION}). "
@@ -30,14 +29,22 @@ _PUBLISHED = (
     "20 samples, ours over each network's test set."
 )
 _ESTIMATES = (
-    "Ratios are estimate (or bound) over true error; within is the percentage of samples inside a "
-    "factor 1.5, errors at round-off aside. tolerance_error_max is in percent."
+    "Estimates and bounds over the true errors, and the percentage of samples for which that ratio "
+    "is within a factor 1.5. Errors at round-off are left out."
 )
 _COSTS = (
-    "Times for each sample on one core, with the vector lanes full. break_even is the number of "
-    "queries that repay the offline cost."
+    "Times for each sample on one core, with the vector lanes full. Queries break even once "
+    "they have repaid the preparation."
 )
-_QUANTITIES = "Means over the samples; errors are absolute."
+_SOURCES = (
+    "Relative errors in percent. The mesh's own is the estimated L2 distance of the finite element "
+    "solution from the exact one. "
+    "An audit gives that of stored solutions from the finite element ones."
+)
+_QUANTITIES = (
+    "Means over the samples, in each quantity's own units. The mesh's error is the next higher "
+    "degree's value less ours."
+)
 _STATES = "Relative errors in percent. Other tables give each sample's worst state."
 _SEEDS = "Mean and standard deviation of each error in percent, across the sweep's seeds."
 NO_DESIGN = Table(
@@ -48,13 +55,13 @@ NO_DESIGN = Table(
     ("number", *rows.MINIMIZERS),
 )
 _STATISTICS = (
-    "low and high bound a 95% interval. q is a quantile, and p> the chance of a greater value. "
-    "solves are those on a fresh stream, besides the training samples."
+    "Each value has a 95% interval. q is a quantile, and p> the chance of a greater value. "
+    "The solves are those on a fresh stream, besides the training samples."
 )
 _PAYOFF = (
     "Solves and seconds on one core, training included. Plain Monte Carlo's are extrapolated from "
-    "the same solves. error is the worst mean's, in percent: the half-width of its interval, or "
-    "for the network alone its distance from our estimate, which it could not have known."
+    "the same solves. The error is the worst mean's, in percent: the half-width of its interval, "
+    "or for the network alone its distance from our estimate, which it could not have known."
 )
 NO_STATISTICS = Table(
     "propagation",
@@ -65,14 +72,13 @@ NO_STATISTICS = Table(
     digits=6,
 )
 _MARGINALS = (
-    "mcse is the standard error of the mean that comes from sampling, and ess the effective sample "
-    "size."
+    "The standard error is that of the mean, from sampling. An R-hat of 1.01 or less shows that "
+    "the chains agree."
 )
 _POSTERIORS = (
     "Errors are root mean square distances from the finite element posterior, in its standard "
-    "deviations, for the worst input before its transform. An error near the sampling error is "
-    "noise. Costs "
-    "are on one core, without training; a corrected prediction counts as a solve."
+    "deviations, for the worst input before its transform. One near the sampling error is "
+    "noise. Costs are on one core, without training; a corrected prediction counts as a solve."
 )
 NO_POSTERIOR = Table(
     "posterior",
@@ -88,7 +94,7 @@ def build_tables(runs: Runs) -> list[Table]:
     """Those that the study has rows for."""
     shifted = rows.accuracy(runs, "ood_")
     tables = [
-        Table("tables/headline", "Headline", "Mean errors in percent.", rows.headline(runs)),
+        Table("tables/headline", "Mean errors", "Relative, in percent.", rows.headline(runs)),
         Table(
             "accuracy", "Accuracy", _ACCURACY, rows.accuracy(runs), ("number", *SIZES, *rows.ERRORS)
         ),
@@ -110,6 +116,7 @@ def build_tables(runs: Runs) -> list[Table]:
         Table("tables/claims", "The paper's claims", _CLAIMS, rows.claims(runs)),
         Table("tables/published", "Ours against the paper", _PUBLISHED, rows.against_paper(runs)),
         Table("tables/out_of_distribution", "Accuracy out of distribution", _ACCURACY, shifted),
+        Table("tables/sources", "Sources of error", _SOURCES, rows.sources(runs)),
         Table("tables/states", "Errors by state", _STATES, rows.states(runs)),
         Table("tables/estimates", "Error estimates", _ESTIMATES, rows.estimates(runs)),
         Table("tables/quantities", "Quantities of interest", _QUANTITIES, rows.quantities(runs)),
@@ -120,14 +127,14 @@ def build_tables(runs: Runs) -> list[Table]:
     return [table for table in tables if len(table.rows) or table.name in kept]
 
 
-def write_tables(root: Path, tables: list[Table], verdict: list[str]) -> list[Path]:
+def write_tables(root: Path, tables: list[Table], verdict: str) -> list[Path]:
     """Write each table in each format, and remove those that the study no longer has."""
     texts = {
         root / f"{table.name}.{suffix}": render(table)
         for table in tables
         for suffix, render in FORMATS.items()
     }
-    texts[root / "tables" / "verdict.txt"] = "\n".join(verdict) + "\n"
+    texts[root / "tables" / "verdict.txt"] = verdict
     for path, text in texts.items():
         write_text(path, text)
     optional = (path for name in EMPTY for path in root.glob(f"{name}.*"))

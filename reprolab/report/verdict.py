@@ -1,6 +1,8 @@
 """What a study found, in a few sentences computed from its runs."""
 
 import math
+from collections import defaultdict
+from dataclasses import dataclass, field
 
 import pandas as pd
 
@@ -9,25 +11,42 @@ from reprolab.registry.queries import Runs
 from reprolab.report import posterior
 from reprolab.report.formats import Table
 from reprolab.report.rows import propagation_errors, propagation_totals
+from reprolab.spec.limits import AUDIT_TOLERANCE
+
+_COARSE = 5.0  # percent: a mesh's own error that earns a warning
+_ROUND_OFF = 1e-7  # percent
 
 
-def verdict(runs: Runs, tables: list[Table]) -> list[str]:
+@dataclass
+class Verdict:
+    warnings: list[str]
+    main: list[str] = field(default_factory=list)
+    more: dict[str, list[str]] = field(default_factory=lambda: defaultdict(list))  # by topic
+
+    @property
+    def text(self) -> str:
+        """A sentence a line. What follows the empty line is for those who ask."""
+        rest = (sentence for sentences in self.more.values() for sentence in sentences)
+        return "\n".join([*self.warnings, *self.main, "", *rest]) + "\n"
+
+
+def verdict(runs: Runs, tables: list[Table]) -> Verdict:
     metrics, problems = runs.metrics, runs.about.groupby("problem", sort=False).groups
-    sentences = posterior.warnings(runs)
+    found = Verdict(posterior.warnings(runs))
     if len(problems) > 1:
-        sentences.append(
+        found.main.append(
             f"The sweep covers {len(problems)} problems, whose errors cannot be ranked together."
         )
     for group in problems.values():
-        sentences += _best_of(group, runs)
+        _add_best_of(group, runs, found)
     if not math.isnan(least := metrics.filter(regex="_estimate_within$").min().min()):
         share = f"{math.floor(10 * least) / 10:g}% or more of each network's samples"
-        sentences.append(
+        found.more["estimates"].append(
             "Error estimates are within a factor 1.5 of the truth for "
             f"{'every sample' if least == 100 else share}."
         )
     if worse := metrics.filter(regex="^(ood_)?worse_count$").sum().sum():
-        sentences.append(
+        found.warnings.append(
             f"Warning: the step failed or made things worse for {worse:.0f} predictions. Correct "
             "with a tolerance."
         )
@@ -35,7 +54,7 @@ def verdict(runs: Runs, tables: list[Table]) -> list[str]:
         plain, corrected, control = (
             _span(metrics[f"design_{way}"]) for way in ("nn", "corrected", "previous")
         )
-        sentences.append(
+        found.main.append(
             f"Minimizers are off by {plain} with the plain network, by {corrected} with the "
             f"corrected one, and by {control} with no network and one Newton step from the "
             "previous state."
@@ -43,40 +62,64 @@ def verdict(runs: Runs, tables: list[Table]) -> list[str]:
     for claims in (table.rows for table in tables if table.name == "tables/claims"):
         tested = claims[claims["verdict"] != "not tested"]
         failed = tested["claim"][tested["verdict"] != "holds"]
-        sentences.append(
+        found.main.append(
             f"{len(tested) - len(failed)} of the paper's {len(tested)} tested claims hold."
             + "".join(f' Not: "{claim}".' for claim in failed)
         )
-    return sentences
+    return found
 
 
-def _best_of(group: pd.Index, runs: Runs) -> list[str]:
+def _add_best_of(group: pd.Index, runs: Runs, found: Verdict) -> None:
     best = runs.metrics.loc[group, "validation_mean"].idxmin()
-    of, number = runs.metrics.loc[best].dropna(), runs.about.at[best, "number"]
-    subject = "The network"
+    of, about = runs.metrics.loc[best].dropna(), runs.about.loc[best]
+    subject, which, trained = "The network", "", int(runs.params.at[best, "data.samples"])
     if len(group) < len(runs.index):
         labels = runs.labels.loc[group]
         shared = [f"{key}={labels.at[best, key]}" for key in labels if labels[key].nunique() == 1]
-        subject = f"For {', '.join(shared) or 'one problem'}, the best network, number {number},"
+        subject = (
+            f"For {', '.join(shared) or 'one problem'}, the best network, number {about['number']},"
+        )
+        which = f"for network {about['number']}, "
     elif len(group) > 1:
-        subject = f"The best network in validation, number {number} of {len(group)},"
+        subject = f"The best network in validation, number {about['number']} of {len(group)},"
+
+    def say(*sentences: str, topic: str | None = None) -> None:
+        for sentence in sentences:
+            if sentence.startswith("Warning: "):
+                found.warnings.append(sentence.replace("Warning: ", f"Warning: {which}", 1))
+            elif topic:
+                found.more[topic].append(f"Network {about['number']}: " * bool(which) + sentence)
+            else:
+                found.main.append(sentence)
+
+    if "inference/draws" in of:
+        answer, compared = posterior.findings(of, trained)
+        say(answer)
+        say(compared, topic="posterior")
+    if "propagation_solves" in of:
+        say(*_of_propagation(of, trained))
     worst = " (in its worst state)" * any(name.startswith("state/") for name in of.index)
-    sentences = [
+    say(
         f"{subject} is off by {_percent(of['nn_mean'])}{worst} on average over "
         f"{of['test_samples']:.0f} test samples, and by {_percent(of['corrected_mean'])} after one "
-        "Newton step.",
-        f"Without any network, that step gives {_percent(of['mean_corrected_mean'])} from the "
-        f"training mean and {_percent(of['zero_corrected_mean'])} from zero.",
-    ]
+        "Newton step. Without any network, that step gives "
+        f"{_percent(of['mean_corrected_mean'])} from the training mean."
+    )
+    say(
+        f"From zero, one Newton step gives {_percent(of['zero_corrected_mean'])}.", topic="accuracy"
+    )
     if "ood_nn_mean" in of:
-        sentences.append(
-            f"Out of distribution it is off by {_percent(of['ood_nn_mean'])}, and by "
-            f"{_percent(of['ood_corrected_mean'])} when corrected."
+        say(
+            f"Out of distribution the network is off by {_percent(of['ood_nn_mean'])}, and by "
+            f"{_percent(of['ood_corrected_mean'])} when corrected.",
+            topic="accuracy",
         )
-    if "propagation_solves" in of:
-        sentences += _of_propagation(of, int(runs.params.at[best, "data.samples"]))
-    if "inference/draws" in of:
-        sentences += posterior.findings(of, int(runs.params.at[best, "data.samples"]))
+    if "audit_median" in of:
+        say(_of_audit(of, about["cause"]))
+    if "mesh_error_mean" in of:
+        say(_of_mesh(of, runs.params.loc[best]))
+    elif about["skipped"]:
+        say(f"The mesh's own error is unknown, and may be far larger: {about['skipped']}.")
     queries = of["cost_break_even_corrected"]
     payoff = (
         f"it repays its {of['cost_offline_s']:.0f} s of preparation after about "
@@ -84,26 +127,77 @@ def _best_of(group: pd.Index, runs: Runs) -> list[str]:
         if math.isfinite(queries)
         else "it never repays its preparation"
     )
-    sentences.append(
+    say(
         f"A corrected prediction takes {of['cost_corrected_ms']:.3g} ms and our fastest solve "
-        f"{of['cost_solve_ms']:.3g} ms, so {payoff}."
+        f"{of['cost_solve_ms']:.3g} ms, so {payoff}.",
+        topic="costs" if {"inference/draws", "propagation_solves"} & {*of.index} else None,
     )
-    return sentences
+
+
+def _of_audit(of: pd.Series, cause: str) -> str:
+    distance = (
+        f"over {of['audit_samples']:.0f} samples, their median distance from its finite element "
+        f"solutions is {_percent(of['audit_median'])}, and the greatest {_percent(of['audit_max'])}"
+    )
+    if of["audit_median"] > 100 * AUDIT_TOLERANCE:
+        return (
+            f"Warning: the stored solutions do NOT solve the spec's problem, so correcting moves "
+            f"predictions away from them: {distance}. {cause}"
+        )
+    return f"The stored solutions solve the spec's problem: {distance}."
+
+
+def _of_mesh(of: pd.Series, params: pd.Series) -> str:
+    own, plain, corrected = of["mesh_error_mean"], of["nn_mean"], of["corrected_mean"]
+    size = f"mesh's own error is about {_percent(own)}"
+    if own > _COARSE:
+        is_linear = params["problem.kind"] == "elasticity" and pd.isna(params.get("problem.degree"))
+        cure = (
+            "Linear elements may have locked: set degree: 2."
+            if is_linear
+            else ("Refine the mesh or raise the degree.")
+        )
+        return f"Warning: the {size}, and no network or correction removes it. {cure}"
+    if own < _ROUND_OFF:
+        return "The mesh has no error of its own: the next higher degree gives the same solutions."
+    if "audit_median" in of:
+        return f"The {size}."
+    if own < corrected:
+        return (
+            f"The {size}, so the corrected network's error dominates. To gain accuracy, correct "
+            "with a tolerance or train a better network."
+        )
+    return (
+        f"The {size} and dominates{', even without correcting' * bool(own > plain)}. To gain "
+        "accuracy, refine the mesh or raise the degree; a better network would gain nothing."
+    )
 
 
 def _of_propagation(of: pd.Series, trained: int) -> list[str]:
     error, bias = propagation_errors(of)
     solves, seconds = propagation_totals(of, trained)
     plain = duration(of["cost_plain_monte_carlo_s"])
-    missed = "Warning: the budget ran out before the requested error was reached. "
-    return [
-        missed
-        * (not of["propagation_reached"])
-        + f"The quantities' means are known to {_percent(error)} (95%), from {solves:,.0f} solves "
+    sentences = ["Warning: the budget ran out before the requested error was reached."]
+    sentences = sentences * (not of["propagation_reached"]) + [
+        f"The quantities' means are known to {_percent(error)} (95%), from {solves:,.0f} solves "
         f"and {duration(seconds)}, training included. Plain Monte Carlo would take "
         f"{of['propagation_plain_solves']:,.0f} solves and {plain}. "
         f"The network alone is up to {_percent(bias)} from them."
     ]
+    shifts = {
+        name: f"{name} by {of[key]:+.2g}"
+        for key in of.filter(regex="^quantity/.+/mesh_error$").index
+        for name in [key.split("/")[1]]
+        for stem in [f"propagation/{name}/mean"]
+        if abs(of[key])
+        > max(of[f"{stem}/high"] - of[f"{stem}/value"], 1e-9 * abs(of[f"{stem}/value"]))
+    }
+    if shifts:
+        sentences.append(
+            "The intervals leave out the mesh's error, which is larger: the next higher degree "
+            f"moves {', '.join(shifts.values())}."
+        )
+    return sentences
 
 
 def _percent(value: float) -> str:

@@ -15,7 +15,7 @@ from reprolab.spec.fields import (
     Tolerance,
     by_kind,
 )
-from reprolab.spec.inputs import Input, Inputs, Prior, laws_of
+from reprolab.spec.inputs import Inputs, Prior
 from reprolab.spec.network import Samples
 from reprolab.spec.problem import State
 
@@ -111,10 +111,6 @@ class OutOfDistribution(Section):
     samples: Samples = 64
     """Its size."""
 
-    @property
-    def laws(self) -> dict[str, Input]:
-        return laws_of(self.prior, self.inputs)
-
 
 class Evaluation(Section):
     """What is measured on the test samples, besides plain and corrected errors."""
@@ -129,6 +125,8 @@ class Evaluation(Section):
     """Quantities of interest, by name."""
     out_of_distribution: OutOfDistribution | None = None
     """A second test set."""
+    mesh_error_samples: Annotated[Index, Field(le=1000)] = 4
+    """Test samples on which the mesh's own error is estimated, where memory allows; 0 for none."""
 
     @field_validator("quantities")
     @classmethod

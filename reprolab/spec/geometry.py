@@ -151,7 +151,7 @@ class Plate(Section):
 
 
 class MeshFile(WithFile):
-    """A Gmsh file, 2.2 or 4.1. Boundaries go by physical name or number."""
+    """A Gmsh, XDMF, VTU, Abaqus or MED file. Boundaries go by the names or numbers of its sets."""
 
     kind: Literal["file"] = "file"
 

@@ -167,6 +167,8 @@ Input = Annotated[
 Inputs = Annotated[dict[Symbol, Input], Field(min_length=1, max_length=100)]
 
 
-def laws_of(prior: Prior | None, inputs: dict[str, Input] | None) -> dict[str, Input]:
-    """`prior` is short for one field named m."""
-    return {"m": FieldInput.model_construct(**dict(prior))} if prior else inputs or {}
+def laws_of(
+    prior: Prior | None, inputs: dict[str, Input] | None, at: str = "nodes"
+) -> dict[str, Input]:
+    """`prior` is short for one field named m. With neither, m is a stored field with no law."""
+    return inputs or {"m": FieldInput.model_construct(**dict(prior or ()), at=at)}

@@ -11,3 +11,4 @@ SAMPLES = 1_000_000
 OBSERVATIONS = 100_000
 MESH_NODES = 5_000_000
 MESH_BYTES = 2_000_000_000
+AUDIT_TOLERANCE = 0.01  # stored solutions further off than this solve another problem

@@ -7,7 +7,8 @@ from typing import Any, Literal
 
 from pydantic import ValidationError
 
-from reprolab.base.files import file_hash, fingerprint
+from reprolab.base.files import fingerprint
+from reprolab.base.user_files import portable_name
 from reprolab.errors import ReprolabError
 from reprolab.spec.evaluation import Design, Evaluation
 from reprolab.spec.fields import Section
@@ -21,7 +22,7 @@ from reprolab.spec.solver import Solver
 
 
 class Spec(Section):
-    """A reprolab study. It needs a geometry, a problem, and a prior or inputs."""
+    """A reprolab study. It needs a geometry, a problem, and a prior, inputs or stored data."""
 
     version: Literal[1] = 1
     """The version of this format."""
@@ -52,13 +53,26 @@ class Spec(Section):
 
     @property
     def laws(self) -> dict[str, Input]:
-        return laws_of(self.prior, self.inputs)
+        return laws_of(self.prior, self.inputs, self.data.at)
+
+    @property
+    def has_prior(self) -> bool:
+        return self.prior is not None or self.inputs is not None
+
+    @property
+    def has_stored_solutions(self) -> bool:
+        return bool(self.data.arrays.keys() - self.laws.keys())
 
     @property
     def files(self) -> dict[str, Path]:
         """The users' files that the spec names, by section."""
         sections = ((name, value) for name, value in self if isinstance(value, Section))
         return {name: section.file for name, section in sections if section.file}
+
+    @property
+    def copied_files(self) -> list[Path]:
+        """Those of which results hold a copy. A data set is in them as its samples."""
+        return [path for name, path in self.files.items() if name != "data"]
 
     @property
     def needs_jacobians(self) -> bool:
@@ -107,11 +121,16 @@ def identity(portable: dict[str, Any]) -> str:
 def physics(portable: dict[str, Any]) -> str:
     """The same for networks that learn one problem, whose errors can therefore be ranked."""
     sections = {"geometry", "problem", "prior", "inputs"} & portable.keys()
-    return identity({name: portable[name] for name in sections})
+    stored = {"data": found} if (found := data_set(portable)) else {}
+    return identity({name: portable[name] for name in sections} | stored)
 
 
-def portable_name(path: Path) -> Path:
-    return Path(file_hash(path), path.name)
+def data_set(portable: dict[str, Any]) -> list[Any]:
+    """What settles stored samples, if there are any."""
+    data = portable["data"]
+    return [data.get(name) for name in ("path", "arrays", "axes", "at")] * bool(
+        {"path", "at"} & data.keys()
+    )
 
 
 def flatten(values: dict[str, Any], prefix: str = "") -> dict[str, Any]:

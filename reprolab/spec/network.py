@@ -1,26 +1,45 @@
 """Spec models of the training data, the networks and their optimizers."""
 
+from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from pydantic import Field, Tag
 
 from reprolab.spec import limits
-from reprolab.spec.fields import Count, Index, NonNegative, Positive, Section, WithFile, by_kind
+from reprolab.spec.fields import (
+    Count,
+    Index,
+    Name,
+    NonNegative,
+    Positive,
+    Section,
+    WithFile,
+    by_kind,
+)
 
+AXES = "(s?(-?[xyz]){1,3}|(-?[xyz]){1,3}s)"  # - runs backward, and s is the samples
 Samples = Annotated[Count, Field(le=limits.SAMPLES)]
 Width = Annotated[Count, Field(le=16_384)]
 Layers = Annotated[Count, Field(le=200)]
 
 
 class Data(Section):
-    """The solved samples. Sample i depends on the seed, the stream and i alone."""
+    """The samples. Unless stored, sample i depends on the seed, the stream and i alone."""
 
     samples: Annotated[Samples, Field(ge=10)] = 256
-    """N. The last tenth, rounded down, validates; the rest trains."""
+    """N. The last tenth, rounded down, validates. With `path`: all rows that do not test."""
     seed: Index = 0
     """Seed of the training and test streams."""
     test_samples: Samples | None = None
     """Samples from the test stream, on which nothing trains; N/4 unless told."""
+    path: Path | None = None
+    """Your own inputs or pairs, in a NumPy, HDF5, MATLAB or torch file. Its last rows test."""
+    arrays: dict[str, Name] = {}
+    """The array for each input and state, as in `{m: coeff, u: sol}`. Without u, we solve."""
+    axes: Annotated[str, Field(pattern=f"^{AXES}$")] | None = None
+    """How arrays shaped like the grid are indexed: `xy` is `[sample, i_x, i_y]`."""
+    at: Literal["nodes", "cells"] = "nodes"
+    """Where m sits, in a spec without `inputs`. A stored array's shape settles it unless told."""
 
     @property
     def training_rows(self) -> int:

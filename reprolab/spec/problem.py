@@ -36,6 +36,10 @@ class State(Section):
     """The elements' degree: 1, 2 or 3."""
 
 
+# Unchecked, since the estimate of a mesh's error goes one degree beyond what a spec may.
+_state = State.model_construct
+
+
 class AnyProblem(Section):
     """What every kind of problem offers."""
 
@@ -89,7 +93,7 @@ class ReactionDiffusion(AnyProblem):
         return 1
 
     def unknowns(self, dimension: int) -> dict[str, State]:
-        return {"u": State(degree=self.degree)}
+        return {"u": _state(degree=self.degree)}
 
 
 class Elasticity(AnyProblem):
@@ -116,7 +120,7 @@ class Elasticity(AnyProblem):
     _one_condition_each = field_validator("traction")(_without_dirichlet)
 
     def unknowns(self, dimension: int) -> dict[str, State]:
-        return {"u": State(components=dimension, degree=self.degree)}
+        return {"u": _state(components=dimension, degree=self.degree)}
 
 
 class NavierStokes(AnyProblem):
@@ -136,8 +140,8 @@ class NavierStokes(AnyProblem):
 
     def unknowns(self, dimension: int) -> dict[str, State]:
         return {
-            "velocity": State(components=dimension, degree=self.degree),
-            "pressure": State(degree=self.degree - 1),
+            "velocity": _state(components=dimension, degree=self.degree),
+            "pressure": _state(degree=self.degree - 1),
         }
 
 
@@ -167,7 +171,7 @@ class PythonProblem(AnyProblem, WithFile):
         return self
 
     def unknowns(self, dimension: int) -> dict[str, State]:
-        return self.states or {"u": State(components=self.components, degree=self.degree)}
+        return self.states or {"u": _state(components=self.components, degree=self.degree)}
 
 
 Equation = Annotated[

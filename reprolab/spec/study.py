@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from reprolab.errors import InputError
-from reprolab.spec.checks import cross_check
+from reprolab.spec.checks import Survey, cross_check
 from reprolab.spec.document import Entry
 from reprolab.spec.fields import Section
 from reprolab.spec.geometry import Geometry
@@ -63,7 +63,7 @@ def short_names(keys: list[str]) -> dict[str, str]:
     }
 
 
-def read_study(path: Path, settings: Sequence[str], outline: Outliner) -> Study:
+def read_study(path: Path, settings: Sequence[str], outline: Outliner, survey: Survey) -> Study:
     faults: list[str] = []
     chain: list[Path] = []
     root = read_spec(path, faults, chain)
@@ -72,7 +72,7 @@ def read_study(path: Path, settings: Sequence[str], outline: Outliner) -> Study:
     cases: list[Case] = []
     numbers: dict[str, int] = {}
     for number, (labels, entry) in enumerate(expand(root, faults), 1):
-        if (spec := _resolve(entry, faults, outline)) is not None:
+        if (spec := _resolve(entry, faults, outline, survey)) is not None:
             cases.append(Case(number, labels, spec))
             if numbers.setdefault(spec.model_dump_json(), number) != number:
                 faults.append(
@@ -90,7 +90,7 @@ def read_study(path: Path, settings: Sequence[str], outline: Outliner) -> Study:
     return Study(path.stem, path, tuple(settings), tuple(cases), tuple(chain))
 
 
-def _resolve(entry: Entry, faults: list[str], outline: Outliner) -> Spec | None:
+def _resolve(entry: Entry, faults: list[str], outline: Outliner, survey: Survey) -> Spec | None:
     entry = with_shifted_laws_completed(entry)
     values = entry.plain()
     for name, section in values.items():
@@ -98,7 +98,7 @@ def _resolve(entry: Entry, faults: list[str], outline: Outliner) -> Spec | None:
         if isinstance(section, dict) and isinstance(section.get(key), str):
             section[key] = entry.nearest([name, key]).folder / section[key]
     sections, found = validate_sections(values)
-    found += cross_check(sections, outline)
+    found += cross_check(sections, outline, survey)
     for location, cause in found:
         faults.append(f"{entry.nearest(location).place}: {'.'.join(map(str, location))}: {cause}")
     return None if found else Spec.model_construct(**sections)

@@ -34,8 +34,9 @@ def validate_sections(values: dict[str, Any]) -> tuple[dict[str, Any], list[Faul
     ]
     inputs = values.get("inputs")
     context = {"inputs": list(inputs) if isinstance(inputs, dict) else ["m"]}
-    if values.get("prior") is None and inputs is None:
-        faults.append((("prior",), "required, but missing; or else give inputs"))
+    is_stored = isinstance(values.get("data"), dict) and values["data"].get("path") is not None
+    if values.get("prior") is None and inputs is None and not is_stored:
+        faults.append((("prior",), "required, but missing; or else give inputs, or data.path"))
     elif values.get("prior") is not None and inputs is not None:
         faults.append((("inputs",), "takes the place of prior; give one of the two"))
     for name, field in Spec.model_fields.items():

@@ -38,8 +38,8 @@ def doubts(of: dict[str, float]) -> list[str]:
     if r_hat <= R_HAT and (tailed := _long_tailed(of)):
         more = f" and {len(tailed) - 3} more" * (len(tailed) > 3)
         found.append(
-            f"the means and standard deviations of {', '.join(tailed[:3])}{more} rest on rare draws "
-            "from long tails, and may be much further off than mcse says. Use quantiles of the chains."
+            f"the means and standard deviations of {', '.join(tailed[:3])}{more} rest on rare "
+            "draws from long tails, and may be further off than their standard errors say."
         )
     if (share := of["inference/diverged"] / of["inference/draws"]) > 0.01:
         found.append(f"{share:.0%} of the trajectories diverged, so the tails may be too thin.")

@@ -3,17 +3,25 @@
 from collections.abc import Sequence
 from contextlib import nullcontext
 from pathlib import Path
+from typing import Any
 
 from reprolab.errors import naming
 from reprolab.mesh import build_mesh
 from reprolab.mesh.outline import outline
 from reprolab.spec.model import Spec
+from reprolab.spec.network import Data
 from reprolab.spec.study import Study, read_study
+
+
+def survey(sections: dict[str, Any]) -> Data:
+    from reprolab.study import stored_data  # few specs need it, and stages must start quickly
+
+    return stored_data.survey(sections)
 
 
 def load_study(path: Path, settings: Sequence[str] = ()) -> Study:
     """An InputError lists every fault, with file, line and field."""
-    study = read_study(path, settings, outline)
+    study = read_study(path, settings, outline, survey)
     observed = {
         case.spec.model_dump_json(include={"geometry", "problem", "inference"}): case.spec
         for case in study.cases

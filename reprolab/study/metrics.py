@@ -37,13 +37,15 @@ def metrics_of(plan: Plan) -> Metrics:
     metrics["training_solution_norm"] = np.mean(
         plan.training.per_sample("norm", plan.spec.data.samples)
     )
-    if (order := fitted_slope(*arrays["ray"].T)) is not None:
+    order = None if plan.audit else fitted_slope(*arrays["ray"].T)
+    if order is not None:
         metrics["corrector_order"] = order
     for side, basis in (("input", plan.input_basis), ("output", plan.output_basis)):
         values: Any = basis.file.arrays("singular_values")["singular_values"] if basis else []
         if len(values) >= _DECAY_INDEX and values[0] > 0:
             metrics[f"{side}_singular_value_{_DECAY_INDEX}"] = values[_DECAY_INDEX - 1] / values[0]
     metrics |= _design(plan) | _costs(plan) | _propagation(plan) | inference_metrics(plan)
+    metrics |= _mesh_error(plan) | _audit(plan)
     return {name: float(value) for name, value in metrics.items()}
 
 
@@ -83,6 +85,8 @@ def _estimates(measured: dict[str, Array], plan: Plan) -> Metrics:
         "worse_count": measured["worse"].sum(),
         "unreliable_count": (~measured["reliable"]).sum(),
     }
+    if plan.spec.has_stored_solutions:  # they are not the truth that estimates are about
+        return metrics
     for name in ("nn", "corrected"):
         known = (measured[name] > noise) & np.isfinite(measured[name])
         if known.any():
@@ -121,6 +125,39 @@ def _quantities(measured: dict[str, Array], plan: Plan) -> Metrics:
         }
         metrics |= {f"quantity/{name}/{part}": values.mean() for part, values in columns.items()}
     return metrics
+
+
+def _mesh_error(plan: Plan) -> Metrics:
+    """A study from before these were estimated has no file."""
+    if not (
+        plan.mesh_error and plan.mesh_error.path.exists() and (found := plan.mesh_error.arrays())
+    ):
+        return {}
+    worst, names = 100 * found["states"].max(axis=1), plan.spec.evaluation.quantities
+    metrics = {"mesh_error_mean": worst.mean(), "mesh_error_max": worst.max()}
+    metrics["mesh_error_samples"] = len(worst)
+    changes = zip(names, found["quantities"].mean(axis=0), strict=True)
+    return metrics | {f"quantity/{name}/mesh_error": change for name, change in changes}
+
+
+def _audit(plan: Plan) -> Metrics:
+    if plan.audit is None:
+        return {}
+    found = np.sort(100 * plan.audit.arrays()["distances"])
+    return {
+        "audit_median": found[len(found) // 2],
+        "audit_max": found[-1],
+        "audit_samples": len(found),
+    }
+
+
+def notes_of(plan: Plan) -> dict[str, str]:
+    """Findings that are words."""
+    files = {"cause": plan.audit, "skipped": plan.mesh_error}
+    found = {
+        key: file.facts().get(key) for key, file in files.items() if file and file.path.exists()
+    }
+    return {key: text for key, text in found.items() if text}
 
 
 def _design(plan: Plan) -> Metrics:
@@ -168,8 +205,7 @@ def inference_metrics(plan: Plan) -> Metrics:
         f"inference/{name}": float(value) for name, value in _within(stored, "number.").items()
     }
     metrics |= {f"cost_inference_{way}_s": value for way, value in seconds.items()}
-    inputs, draws = layout_for(plan.spec, plan.mesh).inputs, stored["draws.kept"]
-    columns = {"mean": draws.mean(axis=(0, 1)), "std": draws.std(axis=(0, 1))}
+    inputs, columns = layout_for(plan.spec, plan.mesh).inputs, _within(stored, "kept.")
     columns |= {name: stored[name] for name in ("mcse", "ess", "r_hat", "variance_error")}
     for (kind, name), span in kept_columns(plan.spec, inputs).items():
         if kind == "quantity":

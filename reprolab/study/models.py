@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from reprolab.base.artifact import Artifact
 from reprolab.fields.layout import Layout
@@ -29,8 +29,10 @@ def model_for(spec: Spec, mesh: Artifact) -> Model:
 
 
 def _recent[T](kept: dict[str, T], spec: Spec, mesh: Artifact, make: Callable[[], T]) -> T:
-    sections = dict.fromkeys(("problem", "prior", "inputs", "solver"), True)
-    used = spec.model_dump_json(include={**sections, "evaluation": {"quantities"}})
+    sections: dict[str, Any] = dict.fromkeys(("problem", "prior", "inputs", "solver"), True)
+    used = spec.model_dump_json(
+        include=sections | {"evaluation": {"quantities", "norm"}, "data": {"at", "axes"}}
+    )
     key = mesh.content_hash() + str(mesh.facts()) + used
     found = kept.pop(key, None)
     while len(kept) >= _KEPT:

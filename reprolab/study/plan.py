@@ -9,8 +9,9 @@ from typing import Any
 
 from reprolab.base.artifact import Artifact
 from reprolab.base.files import fingerprint, write_bytes, write_json
+from reprolab.base.user_files import companions, portable_name
 from reprolab.operators.svd import shared_width
-from reprolab.spec.model import Spec, distinct_values, portable_name, precedence
+from reprolab.spec.model import Spec, data_set, distinct_values, precedence
 from reprolab.spec.study import Case, Study
 from reprolab.study.pool import Pool
 from reprolab.study.revisions import FIRST, Part, needed
@@ -71,6 +72,8 @@ class Plan(Case):
     evaluation: Artifact
     controls: dict[str, Artifact]
     spectrum: Artifact
+    mesh_error: Artifact | None
+    audit: Artifact | None
     designs: dict[str, Artifact]
     propagation: Sampled | None
     inference: Sampled | None
@@ -112,15 +115,20 @@ def best_in_validation(plans: list[Plan]) -> Plan:
 
 def write_plans(study: Study, plans: list[Plan], root: Path) -> None:
     """One file for each phase, which changes exactly when the phase must run. DVC watches these."""
-    for path in study.user_files:
-        write_bytes(root / USER_FILES / portable_name(path), path.read_bytes())
+    for path in {path for case in study.cases for path in case.spec.copied_files}:
+        folder = root / USER_FILES / portable_name(path).parent
+        for name in (Path(path.name), *companions(path)):
+            write_bytes(folder / name, (path.parent / name).read_bytes())
     listed = [[plan.number, plan.labels] for plan in plans]
     contents: dict[str, list[Any]] = {
         "data": sorted(
             f"{pool.folder.name}/{pool.stream}: {pool.size} samples" for pool in pools_of(plans)
-        ),
+        )
+        + sorted({plan.audit.path.stem for plan in plans if plan.audit}),
         "train": [listed, [plan.network.path.stem for plan in plans]],
-        "evaluate": [plan.evaluation.path.stem for plan in plans],
+        "evaluate": [
+            file.path.stem for plan in plans for file in (plan.evaluation, plan.mesh_error) if file
+        ],
         "optimize": [design.path.stem for plan in plans for design in plan.designs.values()],
         "propagate": [
             [plan.number, plan.propagation.file.path.stem] for plan in plans if plan.propagation
@@ -148,11 +156,12 @@ def _physics_key(portable: dict[str, Any], prior: Any) -> str:
         portable["solver"],
         prior,
         precedence(portable),
+        *data_set(portable),
     )
 
 
 def _laws(section: dict[str, Any]) -> Any:
-    return section.get("prior") or section["inputs"]
+    return section.get("prior") or section.get("inputs")
 
 
 def _streams(spec: Spec, portable: dict[str, Any]) -> dict[str, tuple[str, int]]:
@@ -253,6 +262,16 @@ def _plan(
             "mean": file("evaluations", "mean", evaluating, streams, trained_on, *norm),
         },
         spectrum=file("evaluations", "spectrum", evaluating, trained_on),
+        mesh_error=file(
+            "evaluations",
+            "mesh",
+            streams["test"][0],
+            min(spec.evaluation.mesh_error_samples, spec.data.test_rows),
+            list(portable["evaluation"]["quantities"].items()),
+        )
+        if spec.evaluation.mesh_error_samples
+        else None,
+        audit=file("data", "audit", trained_on, *norm) if spec.has_stored_solutions else None,
         designs=designs,
         propagation=propagation,
         inference=inference,

@@ -9,10 +9,25 @@ from typing import Any
 import numpy as np
 
 from reprolab.base.arrays import Array
-from reprolab.base.artifact import Artifact
+from reprolab.base.artifact import Artifact, array_hash
 from reprolab.base.files import fingerprint
 
 CHUNK_ROWS = 32
+
+
+def facts_of(m: Array, u: Array, seconds: float) -> dict[str, Any]:
+    """Of one sample. Its hash begins with that of m."""
+    return {
+        "hash": array_hash(m) + array_hash(u),
+        "norm": float(np.linalg.norm(u)),
+        "seconds": seconds,
+    }
+
+
+def chunk_of(m: Array, u: Array, seconds: float) -> tuple[dict[str, Array], dict[str, Any]]:
+    return {"m": m, "u": u}, {
+        "samples": [facts_of(*pair, seconds) for pair in zip(m, u, strict=True)]
+    }
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from reprolab.spec.expressions import parse
-from reprolab.spec.model import Spec
+from reprolab.spec.model import Spec, data_set
 
 CITATION = "Jha, CMAME 2024, doi:10.1016/j.cma.2023.116595"
 NETWORKS = 20  # in each example
@@ -57,7 +57,8 @@ def example_of(portable: dict[str, Any]) -> str | None:
             "network",
             *["design"] * bool(portable["design"]),
         ]
-        if not portable["optimizer"]["jacobian_weight"] and all(
+        is_ours = portable["optimizer"]["jacobian_weight"] or data_set(portable)
+        if not is_ours and all(
             _meaning(portable.get(part)) == _meaning(paper[part]) for part in sections
         ):
             return name

@@ -12,7 +12,7 @@ from reprolab.base.source import source_fingerprint
 from reprolab.errors import DamagedFileError
 from reprolab.spec.model import Spec, identity, read_stored
 from reprolab.spec.study import Study
-from reprolab.study.metrics import metrics_of
+from reprolab.study.metrics import metrics_of, notes_of
 from reprolab.study.plan import Plan, pools_of
 from reprolab.study.revisions import FIRST, LATEST
 
@@ -47,6 +47,7 @@ class RunRecord(Results):
     labels: dict[str, Any]
     files: dict[str, str]
     data: dict[str, Rows]
+    notes: NotRequired[dict[str, str]]
 
 
 class Record(TypedDict):
@@ -83,6 +84,8 @@ def describe_run(plan: Plan, root: Path) -> RunRecord:
     files |= {f"design_{way}": file for way, file in plan.designs.items()}
     files |= {"propagation": plan.propagation.file} if plan.propagation else {}
     files |= {"inference": plan.inference.file} if plan.inference else {}
+    optional = {"mesh_error": plan.mesh_error, "audit": plan.audit}
+    files |= {name: file for name, file in optional.items() if file and file.path.exists()}
     pools = {"train": (plan.training, plan.spec.data.samples), **plan.tests}
     hashes = {f"data_{stream}": pool.content_hash(rows) for stream, (pool, rows) in pools.items()}
     hashes |= {name: file.content_hash() for name, file in files.items()}
@@ -108,6 +111,7 @@ def describe_run(plan: Plan, root: Path) -> RunRecord:
             stream: {"folder": pool.folder.relative_to(root).as_posix(), "rows": rows}
             for stream, (pool, rows) in pools.items()
         },
+        "notes": notes_of(plan),
         **results,
     }
 

@@ -72,6 +72,7 @@ CHANGES = (
         ("evaluations",),
     ),
     Change(2, "the verdict names a best network for each problem", ("report",)),
+    Change(3, "the verdict gives the mesh's own error", ("report",)),
 )
 LATEST = max(change.revision for change in CHANGES)
 

@@ -2,12 +2,14 @@
 
 import json
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from numbers import Integral
 from pathlib import Path
 
 from reprolab.base.artifact import FORMAT_VERSION, Artifact, require_known_format
-from reprolab.base.files import file_hash, write_json
+from reprolab.base.files import write_json
+from reprolab.base.user_files import content_hash
 from reprolab.errors import DamagedFileError, InputError, warn
 from reprolab.spec.model import Spec, physics
 from reprolab.spec.study import Case
@@ -69,9 +71,11 @@ def stored_networks(root: Path) -> list[StoredNetwork]:
 
 def require_own_files(spec: Spec) -> None:
     """A copy of a user's file sits in a folder named by its hash."""
-    for path in spec.files.values():
-        if not path.is_file() or file_hash(path) != path.parent.name:
-            raise DamagedFileError(f"{path}: missing or altered")
+    for path in spec.copied_files:
+        with suppress(InputError):  # a companion is missing
+            if path.is_file() and content_hash(path) == path.parent.name:
+                continue
+        raise DamagedFileError(f"{path}: missing or altered")
 
 
 def pick[C: Case](cases: Sequence[C], number: int, source: Path) -> C:

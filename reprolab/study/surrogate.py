@@ -10,6 +10,7 @@ import torch
 
 from reprolab.base.arrays import Array
 from reprolab.errors import InputError
+from reprolab.fields.grids import as_rows
 from reprolab.fields.layout import Layout
 from reprolab.fields.parts import Named
 from reprolab.fields.transforms import Transforms
@@ -79,7 +80,9 @@ class Surrogate:
         to_w = own.transforms if own.spec.network.input == "w" else None
         return OperatorModule(Operator(own.spec, own.layout, own.weights), own.layout, to_w)
 
-    def __call__(self, m: Named, *, coordinates: Named | None = None) -> Named:
-        rows, single = self._layout.inputs.rows(m, coordinates, "m")
+    def __call__(
+        self, m: Named, *, coordinates: Named | None = None, axes: str | None = None
+    ) -> Named:
+        rows, single = as_rows(m, self._layout.inputs, self._layout, coordinates, axes, "m")
         states = self._predictor(rows)
         return self._layout.states.shaped(states[0] if single else states)

@@ -3,10 +3,14 @@
 from pathlib import Path
 
 from reprolab.base.files import replacing
-from reprolab.study.plan import Plan
+from reprolab.study.models import layout_for
+from reprolab.study.plan import Plan, largest
 from reprolab.study.record import RunRecord
 
 CAPTIONS = {
+    "domain": "The mesh, and what is prescribed on its boundaries.",
+    "sample": "One sample: its inputs and its solution. A vector shows its length.",
+    "sources": "Mean errors of the best network, beside those that no network can remove.",
     "accuracy": (
         "Mean test error of each network, plain and corrected, beside the controls. Bars are 95% "
         "intervals."
@@ -52,13 +56,26 @@ def figure_names(plans: list[Plan]) -> list[str]:
         if not name.startswith("propagation") or any(plan.propagation for plan in plans)
         if not name.startswith("posterior") or any(plan.inference for plan in plans)
     ]
+    shown = largest(plans)
+    if layout_for(shown.spec, shown.mesh).mesh.dimension != 2:
+        names.remove("domain")
+    if any(plan.audit for plan in plans):  # stored solutions are not what estimates are about
+        names = [name for name in names if name not in ("convergence", "estimates")]
     if len({plan.spec.data.samples for plan in plans}) == 1:
         names.remove("fields_fewest_samples")
     return names + [f"networks/{plan.number:02}" for plan in plans]
 
 
 def draw(name: str, plans: list[Plan], runs: list[RunRecord], path: Path) -> None:
-    from reprolab.report.figures import designs, errors, fields, posteriors, statistics, style
+    from reprolab.report.figures import (
+        designs,
+        domain,
+        errors,
+        fields,
+        posteriors,
+        statistics,
+        style,
+    )
 
     with style.applied():
         if name.startswith("networks/"):
@@ -66,7 +83,7 @@ def draw(name: str, plans: list[Plan], runs: list[RunRecord], path: Path) -> Non
         else:
             function = next(
                 getattr(module, name)
-                for module in (fields, errors, designs, statistics, posteriors)
+                for module in (fields, errors, designs, statistics, posteriors, domain)
                 if hasattr(module, name)
             )
             figure = function(plans, runs)

@@ -76,6 +76,25 @@ def accuracy(_: list[Plan], runs: list[RunRecord]) -> Figure:
     return figure
 
 
+def sources(_: list[Plan], runs: list[RunRecord]) -> Figure:
+    best = min(map(run_metrics, runs), key=lambda metrics: metrics["validation_mean"])
+    kinds = {
+        "nn_mean": ("plain network", PLAIN),
+        "corrected_mean": ("corrected network", CORRECTED),
+        "mesh_error_mean": ("the mesh's own", CONTROL),
+        "audit_median": ("stored from solved", "black"),
+    }
+    shown = {name: kind for name, kind in kinds.items() if 0 < best.get(name, 0) < np.inf}
+    figure, axes = plots(1, width=6, height=0.9 + 0.3 * len(shown))
+    for row, (name, (_label, color)) in enumerate(shown.items()):
+        axes.plot(best[name], row, "o", color=color)
+        axes.annotate(f"{best[name]:.2g}%", (best[name], row), (7, -3), textcoords="offset points")
+    axes.set_yticks(range(len(shown)), [label for label, _color in shown.values()])
+    axes.set(xscale="log", xlabel="error (%)", ylim=(len(shown) - 0.5, -0.5), xmargin=0.2)
+    axes.grid(axis="y", linewidth=0.3)
+    return figure
+
+
 def losses(plans: list[Plan], _: list[RunRecord]) -> Figure:
     figure, axes = plots(1, width=7.5)
     for plan in plans:

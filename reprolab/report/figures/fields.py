@@ -17,11 +17,23 @@ from reprolab.study.record import RunRecord
 SHOWN = 4  # networks in one figure
 
 
+def sample(plans: list[Plan], _: list[RunRecord]) -> Figure:
+    return _samples(largest(plans), 1)
+
+
 def samples(plans: list[Plan], _: list[RunRecord]) -> Figure:
-    plan = largest(plans)
-    layout, (ms, us) = layout_of(plan), (plan.training.rows(3, name) for name in "mu")
+    return _samples(largest(plans), 3)
+
+
+def _samples(plan: Plan, count: int) -> Figure:
+    layout, (ms, us) = layout_of(plan), (plan.training.rows(count, name) for name in "mu")
     shown = [(part.name, part, ms) for part in layout.inputs if part.placing != "scalar"][:SHOWN]
-    if (prior := plan.spec.prior) and prior.transform != "w" and is_invertible(prior.transform):
+    if (
+        count > 1
+        and (prior := plan.spec.prior)
+        and prior.transform != "w"
+        and is_invertible(prior.transform)
+    ):
         with suppress(InputError):  # a transform that saturates loses w to round-off
             shown.insert(
                 0, ("w", layout.inputs["m"], invert(prior.transform, ms, layout.mesh.points))
@@ -30,7 +42,7 @@ def samples(plans: list[Plan], _: list[RunRecord]) -> Figure:
     rows = [
         [Panel(name, layout, part, values[i]) for name, part, values in shown]
         + [Panel(part.name, layout, part, us[i], "inferno") for part in layout.states]
-        for i in range(3)
+        for i in range(count)
     ]
     labels = [[f"{part.name} = {m[part.start]:.3g}" for part in scalars] for m in ms]
     return panels(rows, [", ".join(found) or f"sample {i}" for i, found in enumerate(labels)])

@@ -8,18 +8,21 @@ from typing import Any
 
 from reprolab.base.text import read_text, suggest
 from reprolab.errors import InputError
-from reprolab.spec.checks import evaluation, network, problem
+from reprolab.spec.checks import evaluation, network, problem, stored
 from reprolab.spec.geometry import Geometry
 from reprolab.spec.inputs import laws_of
+from reprolab.spec.network import Data
 from reprolab.spec.outline import Outline
 from reprolab.spec.overrides import is_file
 from reprolab.spec.validation import Fault
 
+type Survey = Callable[[dict[str, Any]], Data]
+
 
 def cross_check(
-    sections: dict[str, Any], outline: Callable[[Geometry], Outline]
+    sections: dict[str, Any], outline: Callable[[Geometry], Outline], survey: Survey
 ) -> Iterator[Fault]:
-    """Fit default ranks to the data, in place, and run each check whose sections are usable.
+    """Fit the data and default ranks, in place, and run each check whose sections are usable.
 
     A check names the sections that it needs by its parameters, or else `laws` or `shape`.
     """
@@ -29,15 +32,30 @@ def cross_check(
             del sections[name]
         elif hasattr(section, "function"):
             yield from _python_file(name, section.path, section.function)
-    known = sections | {"laws": laws_of(sections.get("prior"), sections.get("inputs")) or None}
+    known = dict(sections)
     if "geometry" in sections:
         try:
             known["shape"] = outline(sections["geometry"])
         except InputError as error:
             yield ("geometry", "path"), str(error)
-    if "network" in sections and "data" in sections:
+    is_complete = {"prior", "inputs", "problem", "shape"} <= known.keys()
+    if "data" in known and known["data"].path:
+        try:
+            del known["data"]  # or its defaults would be held against the network
+            if is_complete and not any(problem.of_placing(known)):
+                sections["data"] = known["data"] = survey(sections)
+        except InputError as error:
+            yield ("data", "path"), str(error)
+    data = known.get("data")
+    if known.get("prior") or known.get("inputs") or (data and data.path):
+        known["laws"] = laws_of(
+            known.get("prior"), known.get("inputs"), data.at if data else "nodes"
+        )
+    if is_complete and data and not (known["prior"] or known["inputs"]):
+        yield from stored.without_prior(sections)
+    if "network" in sections and "data" in known:
         sections["network"] = known["network"] = network.with_fitting_ranks(known)
-    for check in (*problem.CHECKS, *network.CHECKS, *evaluation.CHECKS):
+    for check in (*problem.CHECKS, *network.CHECKS, *evaluation.CHECKS, *stored.CHECKS):
         arguments = [known.get(name) for name in inspect.signature(check).parameters]
         if all(argument is not None for argument in arguments):
             yield from check(*arguments)

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from reprolab.spec.checks.problem import unknown
 from reprolab.spec.evaluation import Compliance, Design, Evaluation, Integral, state_names
 from reprolab.spec.expressions import misused_name, parse, variables
-from reprolab.spec.inputs import Input
+from reprolab.spec.inputs import Input, laws_of
 from reprolab.spec.monotone import why_no_bound
 from reprolab.spec.outline import Outline
 from reprolab.spec.problem import Equation, ReactionDiffusion
@@ -45,7 +45,9 @@ def _shifted(evaluation: Evaluation, laws: dict[str, Input]) -> Iterator[Fault]:
         fields = ("at", "blocks", "regions")
         return [[name, *(getattr(law, key, ()) for key in fields)] for name, law in inputs.items()]
 
-    if placings(shifted.laws) != placings(laws):
+    # The short form sits wherever the study's m does.
+    own = laws_of(shifted.prior, shifted.inputs, getattr(laws.get("m"), "at", None) or "nodes")
+    if not (shifted.prior or shifted.inputs) or placings(own) != placings(laws):
         yield (
             ("evaluation", "out_of_distribution"),
             "must change the study's own prior or inputs, and keep where their values sit",

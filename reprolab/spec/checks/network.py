@@ -17,7 +17,7 @@ def with_fitting_ranks(known: dict[str, Any]) -> Network:
     network: Network = known["network"]
     most = dict.fromkeys(network.ranks, known["data"].training_rows)
     if (shape := known.get("shape")) is not None:
-        inputs = shape.input_size(known["laws"]) if known["laws"] else shape.nodes
+        inputs = shape.input_size(known["laws"]) if "laws" in known else shape.nodes
         sizes = {"input_rank": inputs, "output_rank": shape.nodes}
         most = {name: min(rows, sizes[name]) for name, rows in most.items()}
     fitted = {

@@ -129,6 +129,12 @@ def _inputs(inputs: dict[str, Input], geometry: Geometry, shape: Outline) -> Ite
                 yield here, f"{twice:,} cell(s) are in more than one of these regions"
 
 
+def of_placing(known: dict[str, Any]) -> Iterator[Fault]:
+    """Those that must be put right before values can be placed on the mesh."""
+    if known["inputs"]:
+        yield from _inputs(known["inputs"], known["geometry"], known["shape"])
+
+
 def _distinct_names(laws: dict[str, Input], problem: Equation) -> Iterator[Fault]:
     for name in laws.keys() & {"u", *problem.unknowns(1)}:
         yield ("inputs", name), f"'{name}' names the state too; choose another name"

@@ -1,0 +1,73 @@
+"""reprolab audit"""
+
+import textwrap
+from itertools import batched
+from pathlib import Path
+
+import numpy as np
+
+from reprolab.base.files import write_text
+from reprolab.base.progress import Progress
+from reprolab.errors import InputError
+from reprolab.fem.model import Model
+from reprolab.fields.data_set import open_data_set
+from reprolab.fields.layout import Layout
+from reprolab.mesh import build_mesh
+from reprolab.study.audit import distances, likely_cause
+from reprolab.study.loading import load_study
+from reprolab.study.pool import CHUNK_ROWS
+from reprolab.study.stored import pick
+
+_LISTED = 5
+
+
+def main(
+    spec: Path, settings: list[str], tolerance: float, number: int | None, output: Path | None
+) -> int:
+    if not 0 < tolerance < np.inf:
+        raise InputError(f"--tolerance is a fraction above 0, such as 0.01, not {tolerance:g}")
+    cases = load_study(spec, settings).cases
+    problems = {
+        case.spec.model_dump_json(
+            include={"geometry": True, "problem": True, "data": {"path", "arrays", "axes"}}
+        )
+        for case in cases
+    }
+    if number is None and len(problems) > 1:
+        raise InputError(f"{spec}: the sweep changes the problem; give --number, 1 to {len(cases)}")
+    own = pick(cases, number or 1, spec).spec
+    if not own.has_stored_solutions:
+        raise InputError(f"{spec}: has no stored solutions to audit; name them in data.arrays")
+    if output and output.suffix.lower() != ".csv":
+        raise InputError(f"{output}: the output's name must end in .csv")
+    model = Model(own, Layout(own, build_mesh(own.geometry)))
+    found, reason, cause = list[float](), "", ""
+    with open_data_set(own.data, model.layout) as data:
+        chunks = [range(some[0], some[-1] + 1) for some in batched(range(data.count), CHUNK_ROWS)]
+        progress = Progress("solving the stored inputs", [1.0] * len(chunks))
+        for task, rows in enumerate(chunks):
+            some, why = distances(model, data.inputs(rows), data.solutions(rows))
+            found, reason = [*found, *some], reason or why
+            progress.advance(task)
+        each = np.array(found)
+        if (median := float(np.sort(each)[len(each) // 2])) > tolerance:
+            typical = [range(row, row + 1) for row in np.flatnonzero(each >= median)[:_LISTED]]
+            m, u = (np.vstack([*map(read, typical)]) for read in (data.inputs, data.solutions))
+            cause = likely_cause(model, m, u, median, tolerance)
+    worst = np.argsort(-each, kind="stable")[:_LISTED]
+    lines = [
+        f"The {len(each):,} solutions in {own.data.path} {'do NOT ' * bool(cause)}solve the "
+        f"problem: their median distance from its solutions is {100 * median:.3g}%, and the "
+        f"tolerance {100 * tolerance:g}%.",
+        cause,
+        f"{np.isinf(each).sum():,} have no solution: {reason}." * bool(reason),
+        f"{(each > tolerance).sum():,} are beyond the tolerance. The farthest, with rows from 0: "
+        + ", ".join(f"row {row} at {100 * each[row]:.3g}%" for row in worst)
+        + ".",
+        f"Wrote {output}" if output else "For every row's distance, add --output FILE.csv.",
+    ]
+    if output:
+        rows_as_text = (f"{row},{float(distance)!r}\n" for row, distance in enumerate(each))
+        write_text(output, "row,distance\n" + "".join(rows_as_text))
+    print("\n".join(textwrap.fill(line, 100, break_on_hyphens=False) for line in lines if line))
+    return int(bool(cause))

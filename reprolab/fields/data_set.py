@@ -1,0 +1,127 @@
+"""A user's stored inputs, or stored pairs, as flat rows."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+
+import numpy as np
+
+from reprolab.base.arrays import Array
+from reprolab.base.text import place, suggest
+from reprolab.errors import InputError, naming
+from reprolab.fields.array_files import StoredArray, open_arrays
+from reprolab.fields.grids import Arrangement, arrangement, grid_shapes
+from reprolab.fields.layout import Layout
+from reprolab.fields.matching import numbers
+from reprolab.fields.parts import Part, Parts
+from reprolab.spec.network import Data
+
+
+@dataclass(frozen=True)
+class _Column:
+    name: str  # in the file
+    array: StoredArray
+    arrangement: Arrangement
+
+    def __len__(self) -> int:
+        return self.array.shape[self.arrangement.roles.index("s")]
+
+    def rows(self, first: int, stop: int) -> Array:
+        stored = self.array.read(self.arrangement.roles.index("s"), slice(first, stop))
+        is_mask = stored.dtype == bool
+        batch = self.arrangement.batch(
+            numbers(self.name, stored.astype(float) if is_mask else stored)
+        )
+        flat, part = batch.reshape(len(batch), -1), self.arrangement.part
+        for row, entry in np.argwhere(~np.isfinite(flat))[:1]:
+            where = place(part.coordinates[entry // part.components])
+            raise InputError(f"{self.name} is not finite in row {first + row}, at {where}")
+        return flat
+
+
+class DataSet:
+    def __init__(self, arrays: dict[str, StoredArray], data: Data, layout: Layout) -> None:
+        self._path, self._layout = data.path, layout
+        self.names = _names(arrays, data, layout)
+        self._columns = {
+            part.name: _column(self.names[part.name], arrays, part, layout, data.axes)
+            for part in (*layout.inputs, *layout.states)
+            if part.name in self.names
+        }
+        if len({*map(len, self._columns.values())}) > 1:
+            listed = ", ".join(f"{len(each):,} in {each.name}" for each in self._columns.values())
+            raise InputError(f"has different numbers of samples: {listed}")
+        self.count = len(next(iter(self._columns.values())))
+        self.has_solutions = layout.states.names[0] in self.names
+
+    def at(self, name: str) -> str:
+        """Whether a field is stored at its "own" points, or at the "nodes" or the "cells"."""
+        return self._columns[name].arrangement.at
+
+    def inputs(self, rows: range) -> Array:
+        return self._rows(self._layout.inputs, rows)
+
+    def solutions(self, rows: range) -> Array:
+        return self._rows(self._layout.states, rows)
+
+    def _rows(self, parts: Parts, rows: range) -> Array:
+        """`rows` may count down."""
+        first, stop = min(rows), max(rows) + 1
+        with naming(self._path):
+            found = np.hstack([self._columns[part.name].rows(first, stop) for part in parts])
+        return np.ascontiguousarray(found[:: rows.step])
+
+
+@contextmanager
+def open_data_set(data: Data, layout: Layout) -> Iterator[DataSet]:
+    assert data.path is not None
+    first = layout.inputs.names[0]
+    with ExitStack() as resources:
+        with naming(data.path):
+            arrays = resources.enter_context(open_arrays(data.path, data.arrays.get(first, first)))
+            found = DataSet(arrays, data, layout)
+        yield found
+
+
+def _names(arrays: dict[str, StoredArray], data: Data, layout: Layout) -> dict[str, str]:
+    inputs, states = layout.inputs.names, layout.states.names
+    for name in data.arrays.keys() - {*inputs, *states}:
+        hint = suggest(name, [*inputs, *states])
+        raise InputError(f"data.arrays: no input or state is named '{name}'; {hint}")
+    names = {name: name for name in inputs} | {
+        name: own.lstrip("/") for name, own in data.arrays.items()
+    }
+    if not data.arrays:
+        names |= {name: name for name in states if name in arrays}
+        names |= dict(zip(inputs, arrays, strict=True)) if len(inputs) == len(arrays) == 1 else {}
+    if len(set(names.values())) < len(names):
+        raise InputError(f"holds no array for {inputs[0]} besides the solutions")
+    for name, own in names.items():
+        if own not in arrays:
+            held = ", ".join(f"{key} {array.shape}" for key, array in list(arrays.items())[:30])
+            raise InputError(
+                f"has no array '{own}' for {name}. Name one in data.arrays; it holds: {held}"
+            )
+    if (missing := set(states) - names.keys()) and len(missing) < len(states):
+        raise InputError(f"data.arrays: give every state or none; {min(missing)} is missing")
+    return names
+
+
+def _column(
+    name: str, arrays: dict[str, StoredArray], part: Part, layout: Layout, axes: str | None
+) -> _Column:
+    shape = arrays[name].shape
+    try:
+        found = arrangement(shape, part, layout, axes, batched=True)
+    except InputError as error:
+        raise InputError(f"{name} {error}") from None
+    if found is None:
+        vector = part.shape[1:]
+        expected = [part.shape, *((*grid, *vector) for grid in grid_shapes(part, layout))]
+        shapes = " or ".join(f"({', '.join(['samples', *map(str, own)])})" for own in expected)
+        raise InputError(
+            f"{name} has shape {shape}; for {part.name} on this mesh, expected {shapes}"
+            + f", with the axes in the order {axes}" * bool(axes)
+            + ". If samples come last, end data.axes with s, as in xys" * (shape[:-1] in expected)
+        )
+    return _Column(name, arrays[name], found)

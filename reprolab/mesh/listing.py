@@ -1,0 +1,121 @@
+"""A mesh as other tools list it, with its named sets, and the Mesh that it makes."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from reprolab.base.arrays import Array
+from reprolab.errors import InputError
+from reprolab.mesh import vtk
+from reprolab.mesh.mapping import basix_order
+from reprolab.mesh.mesh import CELL_DIMENSIONS, FACETS, Mesh, row_keys, side_keys
+from reprolab.spec import limits
+from reprolab.spec.geometry import EVERYWHERE
+
+type Block = tuple[str, Array]  # meshio's name of a cell, and a row of points for each
+
+
+@dataclass
+class Listing:
+    points: Array
+    blocks: list[Block]
+    cell_sets: dict[str, list[Block]] = field(default_factory=dict)
+    point_sets: dict[str, Array] = field(default_factory=dict)
+    numbers: Array | None = None  # the file's own, of the cells of all blocks in turn
+
+
+def dimension_of(name: str) -> int:
+    stems = (("vertex",), ("line", "curve"), ("triangle", "quad", "polygon", "pixel"))
+    return next((d for d, own in enumerate(stems) if any(s in name.lower() for s in own)), 3)
+
+
+def assemble(listing: Listing) -> tuple[Mesh, Array]:
+    """The mesh, and the file's number of each cell. Nodes keep their order, less unused ones."""
+    cell_type, listed, numbers = _cells(listing)
+    dimension, corners = CELL_DIMENSIONS[cell_type], int(np.max(FACETS[cell_type])) + 1
+    if listed.min() < 0 or listed.max() >= len(listing.points):
+        raise InputError("has a cell with a node that it does not list")
+    kept = np.sort(np.unique(row_keys(listed[:, :corners]), return_index=True)[1])
+    vertices = np.unique(listed[:, :corners])
+    if len(vertices) > limits.MESH_NODES:
+        raise InputError(f"has {len(vertices):,} nodes; the limit is {limits.MESH_NODES:,}")
+    used = np.concatenate([vertices, np.setdiff1d(listed[:, corners:], vertices)])
+    ours = np.full(len(listing.points), -1)
+    ours[used] = np.arange(len(used))
+    points = np.zeros((len(used), 3))
+    points[:, : listing.points.shape[1]] = listing.points[used]
+    if not np.isfinite(points).all():
+        raise InputError("has a node whose coordinates are not finite numbers")
+    if ((extent := np.ptp(points, axis=0))[dimension:] > 1e-8 * extent.max()).any():
+        raise InputError(
+            f"holds {dimension}D cells in a space of more dimensions. Export the whole domain, not "
+            "only its boundary, or turn the mesh so that it lies along x (1D) or at constant z (2D)"
+        )
+    cells = ours[listed[kept]]
+    boundaries, regions = _named_cells(listing, cell_type, cells[:, :corners], ours)
+    sides = _Sides(cell_type, cells)
+    for name, members in listing.point_sets.items():
+        nodes = ours[members]
+        if name not in boundaries and len(found := sides.among(nodes[nodes < len(vertices)])):
+            boundaries[name] = found
+    boundaries.pop(EVERYWHERE, None)
+    return Mesh(cell_type, len(vertices), points, cells, boundaries, regions), numbers[kept]
+
+
+def _cells(listing: Listing) -> tuple[str, Array, Array]:
+    sizes = [len(rows) for _, rows in listing.blocks]
+    dimensions = [dimension_of(name) * bool(len(rows)) for name, rows in listing.blocks]
+    if not (highest := max(dimensions, default=0)):
+        raise InputError("holds no cells")
+    blocks = [
+        block for block, own in zip(listing.blocks, dimensions, strict=True) if own == highest
+    ]
+    kinds = sorted({(name, np.shape(rows[0])[0]) for name, rows in blocks})
+    if len(kinds) > 1 or (cell_type := vtk.cell_type_of(*kinds[0])) is None:
+        fault = "mixes cell types" if len(kinds) > 1 else "has an unsupported cell type"
+        raise InputError(
+            f"{fault} ({', '.join(name for name, _ in kinds)}), and DOLFINx needs triangles, "
+            "quadrilaterals, tetrahedra or hexahedra alone, of order 1 or 2. Mesh again with one"
+        )
+    order = basix_order(cell_type, vtk.reference_points(cell_type, kinds[0][1]))
+    numbers = np.arange(sum(sizes)) if listing.numbers is None else listing.numbers
+    listed = np.concatenate([rows for _, rows in blocks]).astype(np.int64)[:, order]
+    return cell_type, listed, numbers[np.repeat(dimensions, sizes) == highest]
+
+
+def _named_cells(
+    listing: Listing, cell_type: str, cells: Array, ours: Array
+) -> tuple[dict[str, Array], dict[str, Array]]:
+    dimension, sides = CELL_DIMENSIONS[cell_type], side_keys(cell_type, cells)
+    boundaries, regions = {}, {}
+
+    def corners_in(blocks: list[Block], wanted: int, count: int) -> Array:
+        found = [rows[:, :count] for name, rows in blocks if dimension_of(name) == wanted]
+        if any(rows.shape[1] < count or (rows >= len(ours)).any() for rows in found):
+            return np.full((1, count), -1)
+        return np.asarray(ours[np.concatenate([np.zeros((0, count), int), *found]).astype(int)])
+
+    for name, blocks in listing.cell_sets.items():
+        if len(members := corners_in(blocks, dimension, cells.shape[1])):
+            regions[name] = np.flatnonzero(np.isin(row_keys(cells), row_keys(members)))
+        if len(facets := corners_in(blocks, dimension - 1, len(FACETS[cell_type][0]))):
+            if not np.isin(row_keys(facets), sides).all():
+                raise InputError(f"the set '{name}' holds elements that are no sides of cells")
+            boundaries[name] = facets
+    return boundaries, regions
+
+
+class _Sides:
+    def __init__(self, cell_type: str, cells: Array) -> None:
+        keys = side_keys(cell_type, cells)
+        _, first, counts = np.unique(keys, return_index=True, return_counts=True)
+        self._corners = cells[:, FACETS[cell_type]].reshape(len(keys), -1)[first]
+        self._outer = counts == 1
+
+    def among(self, nodes: Array) -> Array:
+        """The sides between these nodes; none unless they hold all, or a value would miss some."""
+        inside = np.isin(self._corners, nodes).all(axis=1)
+        for chosen in (inside & self._outer, inside):
+            if np.isin(nodes[nodes >= 0], self._corners[chosen]).all():
+                return np.asarray(self._corners[chosen])
+        return np.asarray(self._corners[:0])

@@ -1,0 +1,124 @@
+"""The data phase for a user's data set: its rows as pools, and the audit of stored solutions."""
+
+import time
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from itertools import batched
+from pathlib import Path
+
+import numpy as np
+
+from reprolab.base.artifact import Artifact
+from reprolab.base.files import PARTIAL, remove_partial_files
+from reprolab.base.progress import Progress
+from reprolab.errors import InputError, naming, warn
+from reprolab.fields.data_set import DataSet, open_data_set
+from reprolab.pipeline.job import Job, Product, Task, make
+from reprolab.spec.limits import AUDIT_TOLERANCE
+from reprolab.study.models import layout_for, model_for
+from reprolab.study.plan import Plan
+from reprolab.study.pool import CHUNK_ROWS, Pool, chunk_of
+from reprolab.study.revisions import needed
+from reprolab.study.stored_data import file_rows
+
+_CHUNKS_AT_ONCE = 64  # whose inputs wait on disk for a worker
+_AUDITED = 2 * CHUNK_ROWS
+
+
+def fill(job: Job, plan: Plan, pool: Pool) -> None:
+    """Only this process reads the file, so workers need not see it."""
+    data = job.study.cases[job.plans.index(plan)].spec.data  # the plan knows the file by name alone
+    sources, revision = [plan.mesh.content_hash()], needed(plan.spec, "data")
+    indices = {chunk.path: some for some, chunk in pool.chunks()}
+    pending = job.pending(Task(Artifact(path), _unread, sources, revision) for path in indices)
+    if not pending:
+        return
+    with open_data_set(data, layout_for(plan.spec, plan.mesh)) as found:
+        rows = {path: file_rows(pool.stream, some, found.count) for path, some in indices.items()}
+        if found.has_solutions:
+            progress = Progress(
+                f"{job.study.name}: reading {pool.stream} samples", [1.0] * len(pending)
+            )
+            for number, task in enumerate(pending):
+                make(replace(task, compute=partial(_copy, found, rows[task.file.path])), job.root)
+                progress.advance(number)
+            return
+        for tasks in batched(pending, _CHUNKS_AT_ONCE):
+            ready = list(_solving(plan, found, tasks, rows))
+            with naming(data.path):
+                job.complete("solving chunks of stored inputs", ready)
+            remove_partial_files(pool.folder)
+
+
+def _unread() -> Product:
+    raise AssertionError("replaced once the file is open")
+
+
+def _copy(found: DataSet, rows: range) -> Product:
+    return chunk_of(found.inputs(rows), found.solutions(rows), 0.0)
+
+
+def _solving(
+    plan: Plan, found: DataSet, tasks: tuple[Task, ...], rows: dict[Path, range]
+) -> Iterator[Task]:
+    for task in tasks:
+        path = task.file.path
+        waiting = path.with_name(f"{PARTIAL}{path.stem}.npy")
+        waiting.parent.mkdir(parents=True, exist_ok=True)
+        np.save(waiting, found.inputs(rows[path]))
+        yield replace(task, compute=partial(_solve, plan, waiting, rows[path]))
+
+
+def _solve(plan: Plan, waiting: Path, rows: range) -> Product:
+    model, m = model_for(plan.spec, plan.mesh), np.load(waiting)
+    _, start = model.start, time.perf_counter()
+    u = model.solve(m, [f"row {row}" for row in rows])
+    return chunk_of(m, u, (time.perf_counter() - start) / len(m))
+
+
+def examine(job: Job, plans: list[Plan]) -> None:
+    """Said now, before any training."""
+    job.complete(
+        "auditing the stored solutions",
+        (
+            Task(
+                plan.audit, partial(_audit, plan), [_audited_hash(plan)], needed(plan.spec, "data")
+            )
+            for plan in plans
+            if plan.audit
+        ),
+    )
+    for plan in plans:
+        name = plan.spec.data.path and plan.spec.data.path.name
+        trained = {
+            digest[:16] for digest in plan.training.per_sample("hash", plan.spec.data.samples)
+        }
+        pool, count = plan.tests["test"]
+        if twins := sum(digest[:16] in trained for digest in pool.per_sample("hash", count)):
+            warn(
+                f"{name}: {twins} test input(s) are copies of training ones, which flatters errors."
+            )
+        if plan.audit and (cause := (facts := plan.audit.facts())["cause"]):
+            if facts["reason"]:
+                raise InputError(
+                    f"{name}: some inputs have no solution: {facts['reason']}. {cause}"
+                )
+            warn(f"{name}: the stored solutions do not solve the spec's problem. {cause}")
+
+
+def _audited_hash(plan: Plan) -> str:
+    return plan.training.content_hash(min(plan.spec.data.samples, _AUDITED))
+
+
+def _audit(plan: Plan) -> Product:
+    from reprolab.study.audit import distances, likely_cause
+
+    model, count = model_for(plan.spec, plan.mesh), min(plan.spec.data.samples, _AUDITED)
+    m, u = (plan.training.rows(count, name) for name in "mu")
+    found, reason = distances(model, m, u)
+    median, cause = float(np.sort(found)[count // 2]), ""
+    if median > AUDIT_TOLERANCE or reason:
+        far = found >= median
+        cause = likely_cause(model, m[far], u[far], median, AUDIT_TOLERANCE)
+    return {"distances": found}, {"cause": cause, "reason": reason}

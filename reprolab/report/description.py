@@ -1,0 +1,164 @@
+"""What a study solved, in words, for a reader who has not seen its spec."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+from reprolab.base.text import place
+from reprolab.fields.layout import Layout
+from reprolab.fields.parts import Part
+from reprolab.spec.expressions import parse
+from reprolab.spec.geometry import EVERYWHERE, Grid, Plate
+from reprolab.spec.inputs import FieldInput, Normal
+from reprolab.spec.model import Spec
+from reprolab.spec.problem import Elasticity, NavierStokes, ReactionDiffusion, by_state, point_of
+
+_NETWORKS = {
+    "pca_resnet": "A residual network between two reduced bases",
+    "mlp": "A perceptron between two reduced bases",
+    "linear": "A linear map between two reduced bases",
+    "deeponet": "A DeepONet",
+    "fno": "A Fourier neural operator",
+    "python": "A network of the author's own",
+}
+_PLURALS = {"tetrahedron": "tetrahedra", "hexahedron": "hexahedra"}
+
+
+def describe(spec: Spec, layout: Layout) -> dict[str, list[str]]:
+    """Lines by topic."""
+    return {
+        "Equation": _equation(spec),
+        "Boundary": [
+            *(
+                f"{text} {_where(key)}"
+                for key, texts in conditions(spec, layout).items()
+                for text in texts
+            ),
+            *_elsewhere(spec),
+        ],
+        "Domain": [_domain(spec, layout)],
+        "Inputs": [_input(spec, part) for part in layout.inputs],
+        "Network": [f"{_NETWORKS[spec.network.kind]} learns the solution from {_data(spec)}."],
+    }
+
+
+def conditions(spec: Spec, layout: Layout) -> dict[str, list[str]]:
+    """By boundary or point."""
+    problem, found = spec.problem, dict[str, list[str]]()
+    for key, given in problem.dirichlet.items():
+        for state, values in by_state(given, layout.states.names[0]).items():
+            found.setdefault(key, []).append(f"{state} = {_values(values)}")
+    for kind, words in (("flux", "inflow"), ("traction", "traction")):
+        for key, given in getattr(problem, kind, {}).items():
+            found.setdefault(key, []).append(f"{words} {_values(given)}")
+    return found
+
+
+def _equation(spec: Spec) -> list[str]:
+    match spec.problem:
+        case ReactionDiffusion() as problem:
+            reaction = f" + {_term(problem.reaction)}" * (parse(problem.reaction) != 0.0)
+            flow = f"{_term(problem.diffusivity)} ∇u"
+            return [f"-∇·({flow}){reaction} = {_shown(problem.source)}"]
+        case Elasticity() as problem:
+            law = "A linear elastic" if problem.law == "linear" else "A neo-Hookean"
+            return [
+                f"{law} solid at rest, with displacement u: -∇·stress = {_values(problem.force)}",
+                f"Young's modulus {_shown(problem.young)}, "
+                f"Poisson's ratio {_shown(problem.poisson)}",
+            ]
+        case NavierStokes() as problem:
+            return [
+                "Steady incompressible flow, with velocity v and pressure p",
+                f"(v·∇)v - ∇·({_term(problem.viscosity)} ∇v) + ∇p = {_values(problem.force)}, "
+                "∇·v = 0",
+            ]
+        case problem:
+            settings = [f"{name} = {value:g}" for name, value in problem.parameters.items()]
+            form = f"The weak form {problem.function} in {problem.path.name}"
+            return [form + f", with {', '.join(settings)}" * bool(settings)]
+
+
+def _elsewhere(spec: Spec) -> Iterator[str]:
+    natural = {
+        "reaction_diffusion": "no flux",
+        "elasticity": "no traction",
+        "navier_stokes": "free outflow",
+    }
+    if spec.problem.kind in natural and EVERYWHERE not in spec.problem.dirichlet:
+        yield f"{natural[spec.problem.kind]} on any other boundary"
+
+
+def _where(key: str) -> str:
+    if point := point_of(key):
+        return f"at {place(point)}"
+    return "on the boundary, unless said otherwise" if key == EVERYWHERE else f"on {key}"
+
+
+def _domain(spec: Spec, layout: Layout) -> str:
+    mesh, geometry = layout.mesh, spec.geometry
+    size = " by ".join(
+        f"{length:g}" for length in layout.coordinates.max(0) - layout.coordinates.min(0)
+    )
+    if isinstance(geometry, Grid):
+        shape = (
+            f"{('An interval of length', 'A rectangle of', 'A box of')[mesh.dimension - 1]} {size}"
+        )
+    elif isinstance(geometry, Plate):
+        shape = f"A plate of {size}" + f" with {len(geometry.holes)} hole(s)" * bool(geometry.holes)
+    else:
+        shape = f"The mesh {geometry.path.name}, which spans {size}"
+    cells = _PLURALS.get(mesh.cell_type, f"{mesh.cell_type}s")
+    degrees = " and ".join(dict.fromkeys(str(state.degree) for state in layout.states))
+    elements = f"{len(mesh.cells):,} {cells} of degree {degrees}"
+    return f"{shape}, in {elements}: {layout.states.size:,} unknowns."
+
+
+def _input(spec: Spec, part: Part) -> str:
+    law = spec.laws[part.name]
+    if not spec.has_prior:
+        return f"{part.name} is a stored field, given at the {law.at}."
+    subject = part.name
+    if parse(law.transform) != "w":
+        subject = f"{part.name} = {_shown(law.transform)}, where w"
+    if isinstance(law, FieldInput):
+        length, std = law.length_and_std(part.dimension)
+        return (
+            f"{subject} is a Gaussian random field with correlation length {length:.3g} and "
+            f"standard deviation {std:.3g}."
+        )
+    count = (
+        f"{math.prod(law.blocks)} blocks" if law.blocks else ", ".join(law.regions) or "the cells"
+    )
+    each = f", independently in each of {count}" * (not law.is_scalar)
+    if isinstance(law, Normal):
+        return (
+            f"{subject} is normal with mean {law.mean:g} and standard deviation {law.std:g}{each}."
+        )
+    return f"{subject} is uniform from {law.low:g} to {law.high:g}{each}."
+
+
+def _data(spec: Spec) -> str:
+    data = spec.data
+    source = f"pairs in {data.path.name}" if data.path else "solved samples"
+    if data.path and not spec.has_stored_solutions:
+        source = f"inputs in {data.path.name}, solved here"
+    slopes = " and their derivatives" * (spec.optimizer.jacobian_weight > 0)
+    return f"{data.samples:,} {source}{slopes}, and is tested on {data.test_rows:,} others"
+
+
+def _values(given: Any) -> str:
+    if isinstance(given, str):
+        return _shown(given)
+    shown = ["free" if text is None else _shown(text) for text in given] or ["0"]
+    return shown[0] if len(shown) == 1 else f"({', '.join(shown)})"
+
+
+def _shown(text: str) -> str:
+    return text.replace("**", "^")
+
+
+def _term(text: str) -> str:
+    tree = parse(text)
+    is_sum = isinstance(tree, tuple) and tree[0] in ("+", "-", "neg", "/")
+    return f"({_shown(text)})" if is_sum or text.startswith("-") else _shown(text)

@@ -1,0 +1,35 @@
+"""Checks of a spec with stored data."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from reprolab.spec.inputs import Input
+from reprolab.spec.network import Data
+from reprolab.spec.validation import Fault
+
+
+def without_prior(sections: dict[str, Any]) -> Iterator[Fault]:
+    network, evaluation = sections.get("network"), sections.get("evaluation")
+    needing = {
+        ("propagation",): sections.get("propagation"),
+        ("inference",): sections.get("inference"),
+        ("network", "input"): getattr(network, "input", None) == "w",
+        ("network", "basis"): getattr(network, "basis", None) == "derivative",
+        ("evaluation", "out_of_distribution"): getattr(evaluation, "out_of_distribution", None),
+    }
+    for location, is_used in needing.items():
+        if is_used and sections["data"].path:
+            yield location, "needs a prior, and stored samples are none. Add prior or inputs"
+
+
+def _needs_a_path(data: Data) -> Iterator[Fault]:
+    if data.arrays and data.path is None:
+        yield ("data", "arrays"), "names arrays of data.path, which is missing"
+
+
+def _placing(data: Data, inputs: dict[str, Input]) -> Iterator[Fault]:
+    if data.at != "nodes":
+        yield ("data", "at"), "is for a spec without inputs; give each input its own"
+
+
+CHECKS: tuple[Callable[..., Iterator[Fault]], ...] = (_needs_a_path, _placing)

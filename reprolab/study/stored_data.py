@@ -1,0 +1,62 @@
+"""Fitting a spec to the data set that it names, and which of its rows each stream takes."""
+
+from contextlib import suppress
+from typing import Any
+
+from reprolab.errors import InputError, warn
+from reprolab.fields.data_set import DataSet, open_data_set
+from reprolab.fields.layout import Layout
+from reprolab.mesh import Mesh, build_mesh
+from reprolab.spec import limits
+from reprolab.spec.model import Spec
+from reprolab.spec.network import Data
+
+_TESTED = 5  # one row in so many, unless told
+
+
+def file_rows(stream: str, indices: range, count: int) -> range:
+    """Training counts from the first row and testing from the last, so no size moves either."""
+    if stream == "train":
+        return indices
+    return range(count - 1 - indices.start, count - 1 - indices.stop, -1)
+
+
+def survey(sections: dict[str, Any]) -> Data:
+    """The data section with all that the file settles: arrays, placing and counts."""
+    spec = Spec.model_construct(**sections)
+    data, mesh = spec.data, build_mesh(spec.geometry)
+    if spec.inputs is None and "at" not in data.model_fields_set:
+        in_cells = spec.model_copy(update={"data": data.model_copy(update={"at": "cells"})})
+        spec = in_cells if _is_in_cells(spec, in_cells, mesh) else spec
+    with open_data_set(spec.data, layout := Layout(spec, mesh)) as found:
+        for name in layout.inputs.names:
+            if (at := found.at(name)) != "own":
+                warn(
+                    f"{data.path}: {name} is stored at the {at}, and is averaged to where the "
+                    "spec has it."
+                )
+        return spec.data.model_copy(update={"arrays": found.names, **_counts(data, found)})
+
+
+def _is_in_cells(at_nodes: Spec, in_cells: Spec, mesh: Mesh) -> bool:
+    for spec in (at_nodes, in_cells):
+        with suppress(InputError), open_data_set(spec.data, Layout(spec, mesh)) as found:
+            if found.at("m") == "own":
+                return spec is in_cells
+    return False
+
+
+def _counts(data: Data, found: DataSet) -> dict[str, int]:
+    rows, test = found.count, data.test_samples
+    if "samples" in data.model_fields_set:
+        samples = data.samples
+        test = test or max(1, min(samples // 4, rows - samples))
+    else:
+        test = test or min(max(1, rows // _TESTED), limits.SAMPLES)
+        samples = min(max(10, rows - test), limits.SAMPLES)
+    if samples + test > rows:
+        raise InputError(
+            f"{data.path}: has {rows:,} samples, too few to train on {samples:,} and test on "
+            f"{test:,} others"
+        )
+    return {"samples": samples, "test_samples": test}

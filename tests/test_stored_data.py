@@ -1,0 +1,237 @@
+"""Users' own data sets: formats, shapes, splits, and the audit of stored solutions."""
+
+import os
+
+import h5py
+import numpy as np
+import pytest
+import scipy.io
+import torch
+from helpers import layout_of, make_problem, read_rows, relative, run_cli, stamps, write_spec
+from hypothesis import given
+from hypothesis import strategies as st
+
+import reprolab
+from reprolab.fields.data_set import open_data_set
+from reprolab.fields.grids import arrangement
+from reprolab.fields.layout import Layout
+from reprolab.mesh import build_mesh
+from reprolab.study.loading import load_study
+from reprolab.study.plan import make_plans
+
+pytestmark = pytest.mark.xdist_group("stored data")
+
+# A plate of 1 mm, in SI units, with no symmetry.
+PLATE = {
+    "geometry": {"kind": "grid", "cells": [6, 6], "size": [1e-3, 1e-3]},
+    "problem": {
+        "reaction": "1e3*u^3",
+        "source": "1e11*(1 + 2e3*x)",
+        "dirichlet": {"bottom": 0},
+    },
+}
+PRIOR = {"length": 5e-4, "std": 0.7, "transform": "300*exp(w)"}
+DATA = {"path": "set.npz", "arrays": {"m": "coeff", "u": "sol"}, "axes": "xy"}
+STUDY = PLATE | {"data": DATA, "network": {"kind": "linear", "input_rank": 8, "output_rank": 6}}
+
+
+@pytest.fixture(scope="module")
+def pairs(tmp_path_factory):
+    problem = make_problem(tmp_path_factory.mktemp("pairs"), **PLATE, prior=PRIOR)
+    m = problem.sample(45)
+    return m, problem.solve(m)
+
+
+def images(rows):
+    """[sample, i_x, i_y]."""
+    return rows.reshape(-1, 7, 7).swapaxes(1, 2)
+
+
+def save(folder, m, u, **data):
+    np.savez(folder / "set.npz", coeff=m, sol=u)
+    return write_spec(folder / "s.yaml", STUDY | {"data": DATA | data})
+
+
+def read(path):
+    spec = load_study(path).cases[0].spec
+    with open_data_set(spec.data, Layout(spec, build_mesh(spec.geometry))) as found:
+        rows = range(found.count)
+        return found.inputs(rows), found.solutions(rows) if found.has_solutions else None
+
+
+def as_hdf5(path, arrays, **options):
+    with h5py.File(path, "w", **options) as file:
+        file.update(arrays)
+
+
+def as_new_matlab(path, arrays):
+    as_hdf5(path, {name: array.T for name, array in arrays.items()}, userblock_size=512)
+    with path.open("r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file")
+
+
+WRITERS = {
+    "set.npz": lambda path, arrays: np.savez_compressed(path, **arrays),
+    "set.h5": as_hdf5,
+    "old.mat": scipy.io.savemat,
+    "new.mat": as_new_matlab,
+    "set.pt": lambda path, arrays: torch.save(
+        {name: torch.tensor(array.copy()) for name, array in arrays.items()}, path
+    ),
+}
+
+
+@pytest.mark.parametrize("name", WRITERS)
+def test_each_format_and_order_of_axes_gives_the_same_rows(tmp_path, pairs, name):
+    orders = {
+        "xy": images,
+        "-yx": lambda rows: np.asfortranarray(rows.reshape(-1, 1, 7, 7)[:, :, ::-1]),
+        "xys": lambda rows: np.moveaxis(images(rows), 0, 2),
+        None: lambda rows: rows,
+    }
+    for axes, shaped in orders.items():
+        WRITERS[name](tmp_path / name, dict(zip(("coeff", "sol"), map(shaped, pairs), strict=True)))
+        spec = write_spec(
+            tmp_path / "s.yaml", STUDY | {"data": DATA | {"path": name, "axes": axes}}
+        )
+        assert np.array_equal(read(spec), pairs), axes
+
+
+@pytest.mark.parametrize("kind", ["uint8", ">i4", "float16", "bool"])
+def test_inputs_alone_in_cells_in_any_type(tmp_path, kind):
+    m = np.random.default_rng(0).integers(0, 9, (12, 3, 5)).astype(kind)
+    np.save(tmp_path / "m.npy", m)
+    triangles = {"kind": "grid", "cells": [5, 3], "cell_type": "triangle"}
+    spec = PLATE | {"geometry": triangles, "data": {"path": "m.npy"}}
+    problem = reprolab.load_problem(write_spec(tmp_path / "s.yaml", spec))
+    x, y = (problem.points("m") * [5, 3]).astype(int).T
+    found, solutions = read(tmp_path / "s.yaml")
+    assert np.array_equal(found, m[:, y, x]) and solutions is None
+    with pytest.raises(reprolab.InputError, match="needs a prior"):
+        problem.sample(1)
+
+
+def test_vectors_and_cell_values_of_a_quadratic_state():
+    solid = {"kind": "elasticity", "degree": 2, "dirichlet": {"left": 0}}
+    layout = layout_of(geometry={"kind": "grid", "cells": [4, 3]}, problem=solid)
+    state = layout.states[None]
+    expected = state.coordinates @ [[1, 2], [3, -4]]
+    for x, y in [
+        (np.linspace(0, 1, 9), np.linspace(0, 1, 7)),
+        (np.linspace(0, 1, 5), np.linspace(0, 1, 4)),
+        (np.arange(0.5, 4) / 4, np.arange(0.5, 3) / 3),
+    ]:
+        image = np.stack(np.meshgrid(x, y), axis=-1) @ [[1, 2], [3, -4]]
+        for array in (image, image.T):
+            (found,) = arrangement(array.shape, state, layout, None).batch(array)
+            assert found == pytest.approx(expected)
+
+
+LAYOUT = layout_of(geometry={"kind": "grid", "cells": [2, 3]})
+
+
+@given(
+    st.lists(st.sampled_from([1, 2, 3, 4, 12]), max_size=5), st.text("xys-", max_size=4) | st.none()
+)
+def test_any_shape_and_axes_give_rows_or_an_error(shape, axes):
+    try:
+        found = arrangement(tuple(shape), LAYOUT.inputs["m"], LAYOUT, axes)
+    except reprolab.InputError:
+        return
+    assert found is None or np.array_equal(
+        np.unique(found.batch(np.ones(shape)), axis=0), [[1] * 12]
+    )
+
+
+class Trap:
+    def __init__(self, path):
+        self.path = str(path)
+
+    def __reduce__(self):
+        return os.mkdir, (self.path,)
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ({"data": DATA | {"axes": None}}, "coeff has shape (45, 7, 7), which could be indexed"),
+        ({"data": DATA | {"arrays": {"m": "a"}}}, "it holds: coeff (45, 7, 7), sol (45, 7, 7)"),
+        ({"data": DATA | {"samples": 40, "test_samples": 6}}, "45 samples, too few"),
+        ({"geometry": {"kind": "grid", "cells": [9, 9]}}, "expected (samples, 100) or"),
+        ({"network": {"input": "w"}}, "network.input: needs a prior"),
+        ({"data": DATA | {"path": "cut.npz"}}, "cut.npz: is cut short"),
+        ({"data": DATA | {"path": "code.pt"}}, "code.pt: holds more than tensors"),
+        ({"data": DATA | {"path": "code.npz"}}, "code.npz: is cut short, or is not"),
+        (
+            {"data": DATA | {"path": "gap.npz"}},
+            "gap.npz: sol is not finite in row 3, at (0.001, 0)",
+        ),
+    ],
+)
+def test_a_fault_is_named(tmp_path, pairs, change, cause):
+    m, u = map(images, pairs)
+    save(tmp_path, m, u)
+    (tmp_path / "cut.npz").write_bytes((tmp_path / "set.npz").read_bytes()[:999])
+    torch.save({"coeff": Trap(tmp_path / "ran")}, tmp_path / "code.pt")
+    np.savez(tmp_path / "code.npz", coeff=np.full(m.shape, Trap(tmp_path / "ran")), sol=u)
+    (gap := u.copy())[3, 6, 0] = np.nan
+    np.savez(tmp_path / "gap.npz", coeff=m, sol=gap)
+    write_spec(tmp_path / "s.yaml", STUDY | change)
+    outcome = run_cli(tmp_path, "run", "s.yaml")
+    assert outcome.status == 2 and cause in outcome.err and not (tmp_path / "ran").exists()
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        (lambda m, u: (m, u.astype(np.float32)), None),
+        (lambda m, u: (m.mT, u.mT), "the arrays are transposed; set data.axes: yx"),
+        (lambda m, u: (m.mT[:, ::-1], u.mT[:, ::-1]), "set data.axes: -yx"),
+        (lambda m, u: (m, u[:, ::-1]), "the solutions are flipped in x, and the inputs are not"),
+        (lambda m, u: (m / 2.5, u), "The problem needs 2.5 times the stored m"),
+        (lambda m, u: (m, 1000 * u), "stored solutions are 1000 times the problem's"),
+        (lambda m, u: (np.log(m), u), "the logarithm of what the problem takes; write exp(m)"),
+        (lambda m, u: (m, np.roll(u, 1, axis=0)), "No simple cause fits"),
+    ],
+)
+def test_the_audit_names_the_cause(tmp_path, pairs, change, cause):
+    save(tmp_path, *change(*map(images, pairs)))
+    outcome = run_cli(tmp_path, "audit", "s.yaml", "-o", "rows.csv")
+    assert outcome.status == bool(cause) and (cause or "set.npz solve") in " ".join(
+        outcome.out.split()
+    )
+    distances = [float(row["distance"]) for row in read_rows(tmp_path / "rows.csv")]
+    assert len(distances) == 45 and (cause or max(distances) < 1e-7)
+
+
+def test_a_wrong_coefficient_is_in_the_verdict(tmp_path, pairs):
+    save(tmp_path, *map(images, pairs))
+    wrong = "problem.source=2e11*(1 + 2e3*x)"
+    outcome = run_cli(tmp_path, "run", "s.yaml", "--set", wrong)
+    first = (tmp_path / "results/s/tables/verdict.txt").read_text().splitlines()[0]
+    assert "do NOT solve" in first and "need to be 0.5 times as large" in first
+    assert outcome.err.index("do not solve") < outcome.err.index("training networks")
+    assert run_cli(tmp_path, "audit", "s.yaml", "--set", wrong, "--tolerance", 0.9).status == 0
+
+
+def test_a_study_on_stored_inputs_splits_them_follows_the_file_and_predicts(tmp_path, pairs):
+    m, u = pairs
+    spec = save(tmp_path, images(m), 0 * u, arrays={"m": "coeff"})
+    assert run_cli(tmp_path, "run", "s.yaml").status == 0
+    (plan,) = make_plans(load_study(spec), root := tmp_path / "results" / "s")
+    assert np.array_equal(plan.training.rows(36, "m"), m[:36]) and plan.spec.data.samples == 36
+    assert relative(plan.tests["test"][0].rows(9, "u"), u[:35:-1]).max() < 1e-8
+    assert not list(tmp_path.glob("*/**/set.npz")) and run_cli(tmp_path, "verify", "s").status == 0
+
+    before, watched = stamps(root / "data"), (root / "plan" / "data.json").read_text()
+    as_hdf5(tmp_path / "m.h5", {"coeff": m.reshape(-1, 7, 7)[:2]})
+    (tmp_path / "set.npz").unlink()
+    assert run_cli(tmp_path, "predict", root, "m.h5", "--axes", "yx", "-o", "u.npy").status == 0
+    assert relative(np.load(tmp_path / "u.npy"), u[:2]).max() < 0.01
+    surrogate = reprolab.load_surrogate(root)
+    assert np.array_equal(surrogate(images(m)), surrogate(m))
+
+    save(tmp_path, images(m[[*range(44), 0]]), u, arrays={"m": "coeff"})
+    outcome = run_cli(tmp_path, "run", "s.yaml", "--until", "data")
+    assert "1 test input(s) are copies" in outcome.err
+    assert (root / "plan" / "data.json").read_text() != watched and stamps(root / "data") != before
