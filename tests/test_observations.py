@@ -47,6 +47,7 @@ def test_states_components_gaps_labels_and_noise(tmp_path):
         ("x,y,u,sigma\n0.5,0.5,1,2", "unknown column 'sigma'"),
         ("x,y,u\n0.5,0.5,<0.1", "line 2: column 3 holds '<0.1'"),
         ("x,y,u,U\n0.5,0.5,1,2", "columns 3 and 4 mean the same"),
+        ("well,x,y,u\nA,0.1,0.1,1\nB,0.2,0.2,1\nTotal,0.3,0.3,2", "4: 'Total' sums up"),
         ("x,u\n0.5,1", "has no column y"),
         ("0.5,0.5,1", "needs a header"),
     ],
@@ -55,7 +56,7 @@ def test_a_fault_is_named_before_any_computing(tmp_path, text, cause):
     write_spec(tmp_path / "s.yaml", SMALL | {"inference": {"observations": "wells.csv"}})
     (tmp_path / "wells.csv").write_text(text)
     outcome = run_cli(tmp_path, "run", "s.yaml")
-    assert outcome.status == 2 and outcome.err.startswith("wells.csv: ") and cause in outcome.err
+    assert outcome.status == 2 and outcome.err.startswith("wells.csv:") and cause in outcome.err
     assert not (tmp_path / "results").exists()
 
 

@@ -18,6 +18,7 @@ from reprolab.errors import InputError
 _NUMBER = re.compile(r"[+-]?((\d[\d.,]*|[.,]\d+)(e[+-]?\d+)?|nan|inf(inity)?)", re.IGNORECASE)
 _COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A)")  # but not a spreadsheet's #N/A or #DIV/0!
 _GAPS = ("", "nan", "na", "n/a", "#n/a")
+_SUMMARY = re.compile(r"((grand )?totals?|sum|mean|average):?", re.IGNORECASE)
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+")
 _FIELD_OR_AXIS = re.compile(r"(# *)?([xyzmu]|guess|points)([_:]?\d+)*")
 
@@ -62,6 +63,8 @@ def read_table(path: Path) -> CsvTable:
     if first is None:
         raise InputError(f"{path}: holds no row of numbers")
     data = [row for row in rows[first:] if not _COMMENT.match(row[1][0])]
+    if _SUMMARY.fullmatch(data[-1][1][0]):
+        raise InputError(f"{path}:{data[-1][0]}: '{data[-1][1][0]}' sums up the others; remove it")
     above = rows[:first]
     if len(above) > 1 and _are_units(above[-1][1], above[-2][1]):
         above.pop()

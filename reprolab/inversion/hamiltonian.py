@@ -13,7 +13,7 @@ from reprolab.base.arrays import Array
 from reprolab.inversion.target import Arrays
 
 _DIVERGED = 1000.0
-_ACCEPTANCE = 0.8
+_ACCEPTANCE, _BLIND_ACCEPTANCE = 0.8, 0.3  # with gradients to steer by, and without
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ class Hamiltonian:
         """One transition of each chain, with its chance of acceptance and whether it diverged."""
         tuning, random, count = self.tuning, self.random, len(start.x)
         duration = min(tuning.duration, step * tuning.most_steps) * random.uniform(0.5, 1.5)
-        steps = int(np.ceil(duration / step))
+        steps = min(int(np.ceil(duration / step)), 2 * tuning.most_steps - 1)
         # Lanes need one number of steps. Their lengths differ, so that no chain sticks in a neck.
         angles = duration / steps * random.uniform(0.6, 1.3, (count, 1))
         cos, sin = np.cos(angles), np.sin(angles)
@@ -109,8 +109,9 @@ class Hamiltonian:
 class StepSize:
     """Robbins-Monro steps toward the wanted acceptance, during the warm-up alone."""
 
-    def __init__(self, step: float, adapts: bool) -> None:
-        self._logs, self._adapts = [np.log(step)], adapts
+    def __init__(self, tuning: Tuning, adapts: bool) -> None:
+        self._logs, self._adapts = [np.log(tuning.step)], adapts
+        self._wanted = _ACCEPTANCE if len(tuning.mean) else _BLIND_ACCEPTANCE
 
     @property
     def now(self) -> float:
@@ -122,5 +123,5 @@ class StepSize:
 
     def note(self, chances: Array) -> None:
         if self._adapts:
-            change = 1.5 / len(self._logs) ** 0.5 * (chances.mean() - _ACCEPTANCE)
+            change = 1.5 / len(self._logs) ** 0.5 * (chances.mean() - self._wanted)
             self._logs.append(min(self._logs[-1] + change, np.log(np.pi / 2)))

@@ -52,7 +52,7 @@ _RULES = (
     _Rule(r"(in|out)put_singular_value_\d+", "data", 1.001, 1e-7),
     _Rule("(zero|mean)_(guess|corrected)_mean", "controls", 1.001, _NOISE),
     _Rule("audit_.+", "audit", 1.001, _NOISE),
-    _Rule("mesh_error_.+", "mesh's error", 1.001, _NOISE),
+    _Rule("(state/.+/)?mesh_error_.+", "mesh's error", 1.001, _NOISE),
     _Rule("quantity/.+/mesh_error", "mesh's error", 1.001, 1e-9),
     _Rule("parameters|bound_violations", "network"),
     _Rule("floor_mean", "network", 1.001, 1e-4),

@@ -9,6 +9,7 @@ from reprolab.fields.layout import Layout
 from reprolab.fields.parts import Part
 from reprolab.spec.expressions import parse
 from reprolab.spec.geometry import EVERYWHERE, Grid, Plate
+from reprolab.spec.inference import Inference
 from reprolab.spec.inputs import FieldInput, Normal
 from reprolab.spec.model import Spec
 from reprolab.spec.problem import Elasticity, NavierStokes, ReactionDiffusion, by_state, point_of
@@ -38,6 +39,7 @@ def describe(spec: Spec, layout: Layout) -> dict[str, list[str]]:
         ],
         "Domain": [_domain(spec, layout)],
         "Inputs": [_input(spec, part) for part in layout.inputs],
+        "Measured": [_measured(spec.inference)] if spec.inference else [],
         "Network": [f"{_NETWORKS[spec.network.kind]} learns the solution from {_data(spec)}."],
     }
 
@@ -136,6 +138,12 @@ def _input(spec: Spec, part: Part) -> str:
             f"{subject} is normal with mean {law.mean:g} and standard deviation {law.std:g}{each}."
         )
     return f"{subject} is uniform from {law.low:g} to {law.high:g}{each}."
+
+
+def _measured(inference: Inference) -> str:
+    if inference.observations:
+        return f"The inputs are inferred from the noisy values in {inference.observations.name}."
+    return "The inputs are inferred from made-up noisy values of one sample, the truth."
 
 
 def _data(spec: Spec) -> str:

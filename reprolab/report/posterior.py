@@ -75,7 +75,7 @@ def findings(of: pd.Series, trained: int) -> tuple[str, str]:
         f"The chains {state} {ess:,.0f} or more effective samples of the finite element posterior "
         f"(R-hat {of['inference/exact/r_hat']:.3f}): {how}. It predicts the "
         f"{of['inference/observations']:,.0f} observations to "
-        f"{of['inference/residual_rms']:.2g} times their noise."
+        f"{of['inference/residual_rms']:.2f} times their noise."
     )
     others = [
         f"the {_WAYS[way]}'s by {of[f'inference/{way}/mean_error']:.2g}"

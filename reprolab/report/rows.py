@@ -85,7 +85,8 @@ def quantities(runs: Runs) -> pd.DataFrame:
 
 
 def states(runs: Runs) -> pd.DataFrame:
-    return _by_name(runs, "state", ("nn_mean", "nn_max", "corrected_mean", "corrected_max"))
+    errors = ("nn_mean", "nn_max", "corrected_mean", "corrected_max", "mesh_error_mean")
+    return _by_name(runs, "state", errors)
 
 
 def propagation(runs: Runs) -> pd.DataFrame:

@@ -95,7 +95,7 @@ def _add_best_of(group: pd.Index, runs: Runs, found: Verdict) -> None:
     if "inference/draws" in of:
         answer, compared = posterior.findings(of, trained)
         say(answer)
-        say(compared, topic="posterior")
+        say(compared, topic="comparison")
     if "propagation_solves" in of:
         say(*_of_propagation(of, trained))
     worst = " (in its worst state)" * any(name.startswith("state/") for name in of.index)
@@ -106,7 +106,8 @@ def _add_best_of(group: pd.Index, runs: Runs, found: Verdict) -> None:
         f"{_percent(of['mean_corrected_mean'])} from the training mean."
     )
     say(
-        f"From zero, one Newton step gives {_percent(of['zero_corrected_mean'])}.", topic="accuracy"
+        f"One Newton step from zero is off by {_percent(of['zero_corrected_mean'])}.",
+        topic="accuracy",
     )
     if "ood_nn_mean" in of:
         say(
@@ -149,15 +150,16 @@ def _of_audit(of: pd.Series, cause: str) -> str:
 
 def _of_mesh(of: pd.Series, params: pd.Series) -> str:
     own, plain, corrected = of["mesh_error_mean"], of["nn_mean"], of["corrected_mean"]
-    size = f"mesh's own error is about {_percent(own)}"
+    by_state = of.filter(regex="^state/.+/mesh_error_mean$").sort_values(ascending=False)
+    sizes = [f"{_percent(error)} in {str(key).split('/')[1]}" for key, error in by_state.items()]
+    size = f"mesh's own error is about {' and '.join(sizes) or _percent(own)}"
     if own > _COARSE:
-        is_linear = params["problem.kind"] == "elasticity" and pd.isna(params.get("problem.degree"))
-        cure = (
-            "Linear elements may have locked: set degree: 2."
-            if is_linear
-            else ("Refine the mesh or raise the degree.")
-        )
-        return f"Warning: the {size}, and no network or correction removes it. {cure}"
+        cure = "Refine the mesh or raise the degree"
+        if params["problem.kind"] == "elasticity" and pd.isna(params.get("problem.degree")):
+            cure = "Linear elements may have locked: set degree: 2"
+        elif params["problem.kind"] == "navier_stokes" and "pressure" in str(by_state.index[0]):
+            cure += "; but where a boundary's velocity jumps, the pressure never converges"
+        return f"Warning: the {size}, and no network or correction removes it. {cure}."
     if own < _ROUND_OFF:
         return "The mesh has no error of its own: the next higher degree gives the same solutions."
     if "audit_median" in of:
@@ -169,7 +171,7 @@ def _of_mesh(of: pd.Series, params: pd.Series) -> str:
         )
     return (
         f"The {size} and dominates{', even without correcting' * bool(own > plain)}. To gain "
-        "accuracy, refine the mesh or raise the degree; a better network would gain nothing."
+        "accuracy, refine the mesh or raise the degree; a better network would gain little."
     )
 
 

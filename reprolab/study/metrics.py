@@ -136,6 +136,9 @@ def _mesh_error(plan: Plan) -> Metrics:
     worst, names = 100 * found["states"].max(axis=1), plan.spec.evaluation.quantities
     metrics = {"mesh_error_mean": worst.mean(), "mesh_error_max": worst.max()}
     metrics["mesh_error_samples"] = len(worst)
+    states = plan.spec.problem.unknowns(2)
+    for state, errors in zip(states, found["states"].T, strict=True) if len(states) > 1 else ():
+        metrics[f"state/{state}/mesh_error_mean"] = 100 * errors.mean()
     changes = zip(names, found["quantities"].mean(axis=0), strict=True)
     return metrics | {f"quantity/{name}/mesh_error": change for name, change in changes}
 

@@ -166,7 +166,7 @@ def convergence(plans: list[Plan], _: list[RunRecord]) -> Figure:
 def estimates(plans: list[Plan], _: list[RunRecord]) -> Figure:
     figure, row = plots(2)
     evaluations = [plan.evaluation for plan in plans]
-    for axes, name, title in zip(row, ("nn", "corrected"), ("guess_error", "error"), strict=True):
+    for axes, name, title in zip(row, ("nn", "corrected"), ("plain", "corrected"), strict=True):
         for stream, label, color in (
             ("test", "test", CORRECTED),
             ("shifted", "out of distribution", PLAIN),
