@@ -172,7 +172,8 @@ def test_a_mean_that_rests_on_a_long_tail(tmp_path):
     }
     shape, w = SITES * (2 - SITES) * 50, np.linspace(-10, 25, 4001)
     settings = {"sampler": "gradients", "compare": False, "effective_samples": 1000}
-    infer(tmp_path, spec, "--until", "infer", measured=shape / 1.2e9, **settings)
+    outcome = infer(tmp_path, spec, "--until", "infer", measured=shape / 1.2e9, **settings)
+    assert "1 value(s) have long tails" in outcome.err
     k, found = 1e9 * np.exp(w), stored(tmp_path)
     likelihood = stats.norm.pdf(shape / k[:, None], shape / 1.2e9, NOISE).prod(axis=1)
     mean = np.average(k, weights=stats.norm.pdf(w, 0, 2.5) * likelihood)

@@ -70,7 +70,9 @@ def summarize(found: dict[str, Chains], observed: dict[str, Array], inputs: Part
 
 def _numbers(exact: Chains, count: int) -> dict[str, float]:
     draws, approximation = exact.draws, exact.approximation
+    integrated = draws["kept"] if exact.moments is None else exact.moments[0]
     return {
+        "long_tails": (integrated != draws["kept"]).any(axis=(0, 1)).sum(),
         "observations": count,
         "draws": draws["misfit"].size,
         "modes": float(approximation["modes"]),

@@ -41,6 +41,11 @@ def doubts(of: dict[str, float]) -> list[str]:
             f"the means and standard deviations of {', '.join(tailed[:3])}{more} rest on rare "
             "draws from long tails, and may be further off than their standard errors say."
         )
+    if count := of["inference/long_tails"]:
+        found.append(
+            f"{count:.0f} value(s) have long tails. Any other may have one that no chain reached, "
+            "and then a mean that is off by many standard errors. Medians are not affected."
+        )
     if (share := of["inference/diverged"] / of["inference/draws"]) > 0.01:
         found.append(f"{share:.0%} of the trajectories diverged, so the tails may be too thin.")
     if (share := of["inference/failures"] / of["inference/sampling_solves"]) > 0.01:
