@@ -33,4 +33,4 @@ def test_todays_code_computes_the_records_first_network(name, tmp_path, monkeypa
     run["spec"]["design"] = None
     (again,) = recompute(record, [run], tmp_path, Workers(1))
     findings = [found for found in compare_runs(run, again) if "designs" not in found.subject]
-    assert len(findings) == 3 and [f for f in findings if f.outcome == "DIFFERENT"] == []
+    assert len(findings) == 4 and [f for f in findings if f.outcome == "DIFFERENT"] == []

@@ -63,7 +63,7 @@ def findings(of: pd.Series, trained: int) -> tuple[str, str]:
     """The answer, and how other posteriors compare."""
     ess, solves = of["inference/exact/ess"], of["inference/exact/solves"]
     seconds = of["cost_inference_exact_s"]
-    how = f"exact gradients took {solves:,.0f} solves and {duration(seconds)} of a core, with no network"
+    how = f"exact gradients alone took {solves:,.0f} solves and {duration(seconds)} of one core"
     if of["inference/delayed"]:
         how = (
             f"the finite elements accepted {of['inference/acceptance']:.0%} of the network's "
