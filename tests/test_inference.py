@@ -162,23 +162,34 @@ def test_a_nonlinear_posterior_is_that_of_quadrature(tmp_path, quadrature, netwo
     assert_matches(tmp_path, [0, 1], *quadrature)
 
 
-def test_a_mean_that_rests_on_a_long_tail(tmp_path):
+def stiff_rod(lab, scale, std, true):
     """Measurements near zero barely tell a stiff rod from one that is a thousand times stiffer."""
     spec = LINEAR | {
         "geometry": {"kind": "grid", "cells": [20]},
-        "inputs": {"k": {"kind": "normal", "std": 2.5, "transform": "1e9*exp(w)"}},
+        "inputs": {"k": {"kind": "normal", "std": std, "transform": f"{scale}*exp(w)"}},
         "problem": {"diffusivity": "k", "source": 100, "dirichlet": {"left": 0}},
         "network": {"kind": "linear"},
     }
-    shape, w = SITES * (2 - SITES) * 50, np.linspace(-10, 25, 4001)
+    shape, w = SITES * (2 - SITES) * 50, np.linspace(-10, 30, 4001)
     settings = {"sampler": "gradients", "compare": False, "effective_samples": 1000}
-    outcome = infer(tmp_path, spec, "--until", "infer", measured=shape / 1.2e9, **settings)
+    outcome = infer(lab, spec, "--until", "infer", measured=shape / true, **settings)
     assert "1 value(s) have long tails" in outcome.err
-    k, found = 1e9 * np.exp(w), stored(tmp_path)
-    likelihood = stats.norm.pdf(shape / k[:, None], shape / 1.2e9, NOISE).prod(axis=1)
-    mean = np.average(k, weights=stats.norm.pdf(w, 0, 2.5) * likelihood)
+    k = scale * np.exp(w)
+    likelihood = stats.norm.pdf(shape / k[:, None], shape / true, NOISE).prod(axis=1)
+    return stored(lab), np.average(k, weights=stats.norm.pdf(w, 0, std) * likelihood)
+
+
+def test_a_mean_that_rests_on_a_long_tail(tmp_path):
+    found, mean = stiff_rod(tmp_path, 1e9, 2.5, 1.2e9)
     assert abs(found["mean"][0] - mean) < 4 * found["mcse"][0] < 0.8 * mean
     assert found["mean"][0] != pytest.approx(found["draws.kept"][..., 0].mean(), rel=1e-3)
+
+
+def test_a_tail_that_no_chain_visits_is_found(tmp_path):
+    found, mean = stiff_rod(tmp_path, 3e11, 3, 6.8e8)
+    draws = found["draws.kept"][..., 0]
+    assert draws.max() < 4 * np.median(draws) and draws.mean() < 0.85 * mean
+    assert abs(found["mean"][0] - mean) < 4 * found["mcse"][0] < 0.2 * mean
 
 
 def test_it_resumes_repeats_on_two_workers_and_verifies(linear, tmp_path):

@@ -5,7 +5,6 @@ jobs and finds them done.
 """
 
 from collections import Counter
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Protocol
@@ -21,9 +20,7 @@ from reprolab.inversion.diagnostics import Diagnostics, diagnose, variance_error
 from reprolab.inversion.discrepancy import Discrepancy, first_errors
 from reprolab.inversion.kernels import Sampler
 from reprolab.inversion.segments import run_segment
-from reprolab.inversion.target import Arrays, Target
-
-type Job = Callable[[Target], Arrays]
+from reprolab.inversion.target import Arrays, Job
 
 _APPROXIMATION = "laplace"
 _WORTHWHILE = 0.3  # the acceptance at which one solve a draw beats a trajectory of gradients
@@ -202,14 +199,13 @@ class _Run:
             return chains
         latent, kept = _pooled(chains.draws, "latent", "kept")
         errors = variance_errors(chains.draws["kept"], chains.diagnostics.ess[: kept.shape[1]])
-        work = list(tails.jobs(latent, kept, errors, chains.sampling_costs["solves"]))
-        name = f"tail-{array_hash(kept)}"
-        results = self._do(
-            "integrating long tails", {f"{name}-{column}": job for column, _, job in work}
-        )
-        moments = np.array([kept, np.square(kept)])
-        for (column, rows, _), done in zip(work, results, strict=True):
-            moments[:, rows, column] = done.arrays["moments"]
+        prefix = f"tail-{array_hash(kept)}"
+
+        def run(jobs: dict[str, Job]) -> list[Arrays]:
+            named = {f"{prefix}-{name}": job for name, job in jobs.items()}
+            return [done.arrays for done in self._do("integrating long tails", named)]
+
+        moments = tails.moments(latent, kept, errors, chains.sampling_costs["solves"], run)
         shaped = moments.reshape(2, *chains.draws["kept"].shape)
         return replace(chains, moments=shaped, costs=self._costs.copy())
 

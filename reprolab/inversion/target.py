@@ -67,6 +67,9 @@ class Target(Protocol):
         """Seeded by the study and a job's name."""
 
 
+type Job = Callable[[Target], Arrays]  # what a worker runs and a file stores
+
+
 def misfits(residuals: Array) -> Array:
     """Negative log-likelihoods."""
     with np.errstate(over="ignore", invalid="ignore"):

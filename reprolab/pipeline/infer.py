@@ -21,7 +21,7 @@ from reprolab.study.plan import Plan
 from reprolab.study.revisions import needed
 
 if TYPE_CHECKING:
-    from reprolab.inversion import procedure
+    from reprolab.inversion import procedure, target
     from reprolab.study.likelihoods import Way
 
 FOLDER = "inferences"
@@ -91,15 +91,15 @@ def _observe(plan: Plan) -> Product:
     return vars(replace(found, values=values + noise)) | {"truth": truth[0]}, {}
 
 
-def _work(plan: Plan, way: Way, job: procedure.Job) -> Product:
+def _work(plan: Plan, way: Way, job: target.Job) -> Product:
     from reprolab.fields.observations import Observations
     from reprolab.study.likelihoods import Posterior
 
     stored = _observations(plan).arrays("points", "columns", "values", "noise")
-    target, start = Posterior(plan, way, Observations(**stored)), time.perf_counter()
+    posterior, start = Posterior(plan, way, Observations(**stored)), time.perf_counter()
     with np.errstate(all="ignore"):  # trajectories that diverge are rejected
-        arrays = job(target)
-    facts = {"counts": dict(target.counts), "failure": target.forward.last_failure}
+        arrays = job(posterior)
+    facts = {"counts": dict(posterior.counts), "failure": posterior.forward.last_failure}
     return arrays, facts | {"seconds": time.perf_counter() - start}
 
 
@@ -112,7 +112,7 @@ def _infer(job: Job, plan: Plan) -> Product:
     settings, files = plan.spec.inference, plan.inference
     assert settings is not None and files is not None
 
-    def execute(way: Way, title: str, jobs: dict[str, procedure.Job]) -> list[Done]:
+    def execute(way: Way, title: str, jobs: dict[str, target.Job]) -> list[Done]:
         tasks = [
             _task(
                 plan, Artifact(files.samples / way / f"{name}.npz"), partial(_work, plan, way, call)

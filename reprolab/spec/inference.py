@@ -52,7 +52,7 @@ class Inference(Section):
     effective_samples: Annotated[Count, Field(ge=50, le=10**6)] = 400
     """The goal for the least effective sample size. R-hat must also fall to 1.01."""
     max_solves: Annotated[Count, Field(ge=1000)] = 1_000_000
-    """The budget of true solves. The warm-up and the first draws are always made."""
+    """The budget of true solves. The warm-up, the first draws and long tails may exceed it."""
     chains: Annotated[Count, Field(ge=4, le=1024)] = 8
     """Chains. A worker takes four at a time, or eight if there are 16 or more."""
     sampler: Literal["auto", "delayed", "gradients"] = "auto"

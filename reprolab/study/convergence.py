@@ -35,16 +35,12 @@ def doubts(of: dict[str, float]) -> list[str]:
             "the model fits the data only with inputs that the prior all but rules out. Check the "
             "prior and the units."
         )
-    if r_hat <= R_HAT and (tailed := _long_tailed(of)):
-        more = f" and {len(tailed) - 3} more" * (len(tailed) > 3)
+    tailed = _long_tailed(of) if r_hat <= R_HAT else []
+    if count := max(len(tailed), of["inference/long_tails"]):
+        worst = f", above all {', '.join(tailed[:3])}" * bool(tailed)
         found.append(
-            f"the means and standard deviations of {', '.join(tailed[:3])}{more} rest on rare "
-            "draws from long tails, and may be further off than their standard errors say."
-        )
-    if count := of["inference/long_tails"]:
-        found.append(
-            f"{count:.0f} value(s) have long tails. Any other may have one that no chain reached, "
-            "and then a mean that is off by many standard errors. Medians are not affected."
+            f"{count:.0f} value(s) have long tails{worst}. Their means and standard deviations "
+            "rest on rare draws, and may be off by many standard errors. Medians are not affected."
         )
     if (share := of["inference/diverged"] / of["inference/draws"]) > 0.01:
         found.append(f"{share:.0%} of the trajectories diverged, so the tails may be too thin.")
