@@ -6,6 +6,7 @@ then serves every lane that waits for the same. So each keeps its own damping, s
 
 from collections import Counter
 from collections.abc import Callable
+from contextvars import copy_context
 from functools import partial
 
 import numpy as np
@@ -48,6 +49,8 @@ def side_by_side[T](
                 failures[row] = error
 
     workers = [greenlet(partial(work, lane)) for lane in range(min(batch.width, count))]
+    for worker in workers:
+        worker.gr_context = copy_context()  # which holds the caller's np.errstate
     waiting = {worker: worker.switch() for worker in workers}
     while waiting := {worker: need for worker, need in waiting.items() if not worker.dead}:
         counts = Counter(waiting.values())
