@@ -124,7 +124,7 @@ def _random_walk(plan: Plan, steps: int, seed: int) -> Array:
     target, random = _target(plan), np.random.default_rng(seed)
 
     def potential(rows: Array) -> Array:
-        return np.asarray(misfits(target.forward.gradients(rows)[0]) + np.vecdot(rows, rows) / 2)
+        return np.asarray(misfits(target.forward(rows)[0]) + np.vecdot(rows, rows) / 2)
 
     here, total = potential(rows := np.full((_CHAINS, 64), -2.0)), np.zeros((_CHAINS, 64))
     for step in range(steps):

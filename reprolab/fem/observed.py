@@ -16,7 +16,7 @@ from reprolab.fem.lanes.gradients import LinearGradients
 from reprolab.fem.latent import Latent
 from reprolab.fem.model import Model
 
-_ROWS_AT_ONCE = 128  # of a Jacobian
+JACOBIAN_ROWS = 128  # in one block
 
 
 class Observed:
@@ -58,8 +58,8 @@ class Observed:
     def jacobian(self, row: Array, state: Array) -> Iterator[Array]:
         """Blocks of its rows, where the state is known. A SolveError if there is none."""
         m = self._latent.inputs(row[None])
-        for start in range(0, len(self._data), _ROWS_AT_ONCE):
-            outputs = self._matrix[start : start + _ROWS_AT_ONCE].toarray()
+        for start in range(0, len(self._data), JACOBIAN_ROWS):
+            outputs = self._matrix[start : start + JACOBIAN_ROWS].toarray()
             self.counts["adjoints"] += len(outputs)
             block = self._model.jacobians(m, state[None], outputs)[0]
             yield self._latent.pull_back(row[None], block)
@@ -85,9 +85,9 @@ class Observed:
         if self._in_step is None or self._model.each.batch is None:
             return self._solve(rows, m, gradients)
         u, slopes = self._unknown(len(m))
-        left = np.ones(len(m), bool)
+        left, outputs = np.ones(len(m), bool), self._outputs if gradients else None
         for some in map(list, batched(self._allowed(m), self._model.each.batch.width)):
-            u[some], slopes[some], sound = self._in_step(m[some], self._outputs)
+            u[some], slopes[some], sound = self._in_step(m[some], outputs)
             left[some] = ~sound
         self.counts["solves"] += int((~left).sum())
         if left.any():

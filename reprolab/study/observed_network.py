@@ -11,12 +11,11 @@ from scipy.sparse import csr_array
 
 from reprolab.base.arrays import Array
 from reprolab.fem.latent import Latent
+from reprolab.fem.observed import JACOBIAN_ROWS
 from reprolab.spec.expressions import parse
 from reprolab.study.surrogate import Predictor
 
 type Linearized = tuple[Array, Callable[[Array], Array]]
-
-_ROWS_AT_ONCE = 128
 
 
 @dataclass(frozen=True)
@@ -61,8 +60,8 @@ class ObservedNetwork:
         return residuals, rows[:, :0], pull_back(residuals)
 
     def jacobian(self, row: Array, state: Array) -> Iterator[Array]:
-        for start in range(0, total := len(self._offset), _ROWS_AT_ONCE):
-            count = min(_ROWS_AT_ONCE, total - start)
+        for start in range(0, total := len(self._offset), JACOBIAN_ROWS):
+            count = min(JACOBIAN_ROWS, total - start)
             yield self.linearized(np.tile(row, (count, 1)))[1](np.eye(count, total, start))
 
     def linearized(self, rows: Array) -> Linearized:

@@ -39,7 +39,9 @@ class LinearGradients:
         return system.is_linear and batch.factors.symmetric and plain and looped
 
     @np.errstate(all="ignore")
-    def __call__(self, m: Array, outputs: Callable[[Array], Array]) -> tuple[Array, Array, Array]:
+    def __call__(
+        self, m: Array, outputs: Callable[[Array], Array] | None
+    ) -> tuple[Array, Array, Array]:
         """For up to a row in each lane: u, d(outputs(u) @ u)/dm at fixed outputs, and success."""
         batch, factors, count = self._batch, self._batch.factors, len(m)
         everyone = m[np.arange(batch.width) % count].T
@@ -50,12 +52,13 @@ class LinearGradients:
         np.subtract(-self._system.steady(1.0)[:, None], batch.residuals, out=factors.right)
         sound = batch.sound & (factors.solve(np.ones(batch.width, bool)) == 0)
         u = factors.solution + self._lifted
-        factors.right[:] = outputs(u.T).T
-        factors.solve(np.zeros(batch.width, bool))  # these factors have just passed their check
-        batch.points.put_all(everyone, u)
         gradients = np.zeros((self._inputs, batch.width))
-        for assemble, values, rows, sums in self._partials:
-            assemble(values, batch.points)
-            gradients -= sums @ (values * factors.solution.take(rows, axis=0))
+        if outputs is not None:
+            factors.right[:] = outputs(u.T).T
+            factors.solve(np.zeros(batch.width, bool))  # these factors have just passed their check
+            batch.points.put_all(everyone, u)
+            for assemble, values, rows, sums in self._partials:
+                assemble(values, batch.points)
+                gradients -= sums @ (values * factors.solution.take(rows, axis=0))
         sound &= np.isfinite(gradients.sum(axis=0) + u.sum(axis=0))
         return u.T[:count], gradients.T[:count], sound[:count]
