@@ -3,6 +3,7 @@
 import textwrap
 from itertools import batched
 from pathlib import Path
+from statistics import median_high
 
 import numpy as np
 
@@ -50,7 +51,7 @@ def main(
             found, reason = [*found, *some], reason or why
             progress.advance(task)
         each = np.array(found)
-        if (median := float(np.sort(each)[len(each) // 2])) > tolerance:
+        if (median := median_high(found)) > tolerance:
             typical = [range(row, row + 1) for row in np.flatnonzero(each >= median)[:_LISTED]]
             m, u = (np.vstack([*map(read, typical)]) for read in (data.inputs, data.solutions))
             cause = likely_cause(model, m, u, median, tolerance)

@@ -8,7 +8,7 @@ from reprolab.base.arrays import Array
 from reprolab.errors import InputError
 from reprolab.mesh import vtk
 from reprolab.mesh.mapping import basix_order
-from reprolab.mesh.mesh import CELL_DIMENSIONS, FACETS, Mesh, row_keys, side_keys
+from reprolab.mesh.mesh import CELL_DIMENSIONS, FACETS, Mesh, distinct_sides, row_keys, side_keys
 from reprolab.spec import limits
 from reprolab.spec.geometry import EVERYWHERE
 
@@ -107,10 +107,7 @@ def _named_cells(
 
 class _Sides:
     def __init__(self, cell_type: str, cells: Array) -> None:
-        keys = side_keys(cell_type, cells)
-        _, first, counts = np.unique(keys, return_index=True, return_counts=True)
-        self._corners = cells[:, FACETS[cell_type]].reshape(len(keys), -1)[first]
-        self._outer = counts == 1
+        self._corners, self._outer = distinct_sides(cell_type, cells)
 
     def among(self, nodes: Array) -> Array:
         """The sides between these nodes; none unless they hold all, or a value would miss some."""

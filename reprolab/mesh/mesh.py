@@ -115,6 +115,13 @@ def side_keys(cell_type: str, cells: Array) -> Array:
     return row_keys(cells[:, facets].reshape(-1, len(facets[0])))
 
 
+def distinct_sides(cell_type: str, cells: Array) -> tuple[Array, Array]:
+    """The corners of each facet, once, and whether it is on the boundary."""
+    keys = side_keys(cell_type, cells)
+    _, first, counts = np.unique(keys, return_index=True, return_counts=True)
+    return cells[:, FACETS[cell_type]].reshape(len(keys), -1)[first], counts == 1
+
+
 def row_keys(rows: Array) -> Array:
     """One comparable value per row, the same for any order of its entries."""
     ordered = np.ascontiguousarray(np.sort(rows, axis=1), dtype=np.int64)

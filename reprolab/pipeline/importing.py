@@ -1,11 +1,10 @@
 """The data phase for a user's data set: its rows as pools, and the audit of stored solutions."""
 
 import time
-from collections.abc import Iterator
-from dataclasses import replace
 from functools import partial
 from itertools import batched
 from pathlib import Path
+from statistics import median_high
 
 import numpy as np
 
@@ -31,43 +30,39 @@ def fill(job: Job, plan: Plan, pool: Pool) -> None:
     data = job.study.cases[job.plans.index(plan)].spec.data  # the plan knows the file by name alone
     sources, revision = [plan.mesh.content_hash()], needed(plan.spec, "data")
     indices = {chunk.path: some for some, chunk in pool.chunks()}
-    pending = job.pending(Task(Artifact(path), _unread, sources, revision) for path in indices)
+    pending = [path for path in indices if not job.is_current(Artifact(path), sources, revision)]
     if not pending:
         return
+
+    def task(path: Path, compute: partial[Product]) -> Task:
+        return Task(Artifact(path), compute, sources, revision)
+
     with open_data_set(data, layout_for(plan.spec, plan.mesh)) as found:
         rows = {path: file_rows(pool.stream, some, found.count) for path, some in indices.items()}
         if found.has_solutions:
             progress = Progress(
                 f"{job.study.name}: reading {pool.stream} samples", [1.0] * len(pending)
             )
-            for number, task in enumerate(pending):
-                make(replace(task, compute=partial(_copy, found, rows[task.file.path])), job.root)
+            for number, path in enumerate(pending):
+                make(task(path, partial(_copy, found, rows[path])), job.root)
                 progress.advance(number)
             return
-        for tasks in batched(pending, _CHUNKS_AT_ONCE):
-            ready = list(_solving(plan, found, tasks, rows))
+        for paths in batched(pending, _CHUNKS_AT_ONCE):
+            ready = [task(path, _solving(plan, found, path, rows[path])) for path in paths]
             with naming(data.path):
                 job.complete("solving chunks of stored inputs", ready)
             remove_partial_files(pool.folder)
-
-
-def _unread() -> Product:
-    raise AssertionError("replaced once the file is open")
 
 
 def _copy(found: DataSet, rows: range) -> Product:
     return chunk_of(found.inputs(rows), found.solutions(rows), 0.0)
 
 
-def _solving(
-    plan: Plan, found: DataSet, tasks: tuple[Task, ...], rows: dict[Path, range]
-) -> Iterator[Task]:
-    for task in tasks:
-        path = task.file.path
-        waiting = path.with_name(f"{PARTIAL}{path.stem}.npy")
-        waiting.parent.mkdir(parents=True, exist_ok=True)
-        np.save(waiting, found.inputs(rows[path]))
-        yield replace(task, compute=partial(_solve, plan, waiting, rows[path]))
+def _solving(plan: Plan, found: DataSet, path: Path, rows: range) -> partial[Product]:
+    waiting = path.with_name(f"{PARTIAL}{path.stem}.npy")
+    waiting.parent.mkdir(parents=True, exist_ok=True)
+    np.save(waiting, found.inputs(rows))
+    return partial(_solve, plan, waiting, rows)
 
 
 def _solve(plan: Plan, waiting: Path, rows: range) -> Product:
@@ -117,7 +112,7 @@ def _audit(plan: Plan) -> Product:
     model, count = model_for(plan.spec, plan.mesh), min(plan.spec.data.samples, _AUDITED)
     m, u = (plan.training.rows(count, name) for name in "mu")
     found, reason = distances(model, m, u)
-    median, cause = float(np.sort(found)[count // 2]), ""
+    median, cause = float(median_high(found)), ""
     if median > AUDIT_TOLERANCE or reason:
         far = found >= median
         cause = likely_cause(model, m[far], u[far], median, AUDIT_TOLERANCE)

@@ -49,12 +49,11 @@ class Job:
         return [
             task
             for task in unique.values()
-            if not (
-                self.has(task.file)
-                and is_made_from(task.file, task.sources)
-                and revision_of(task.file) >= task.revision
-            )
+            if not self.is_current(task.file, task.sources, task.revision)
         ]
+
+    def is_current(self, file: Artifact, sources: list[str], revision: int) -> bool:
+        return self.has(file) and is_made_from(file, sources) and revision_of(file) >= revision
 
     def has(self, file: Artifact) -> bool:
         """Whether the file is here and sound, after fetching it back if it was retired."""

@@ -1,6 +1,7 @@
 """A network's stored results as named numbers. Errors are in percent; `cost_` marks timings."""
 
 from collections.abc import Mapping
+from statistics import median_high
 from typing import Any
 
 import numpy as np
@@ -146,10 +147,10 @@ def _mesh_error(plan: Plan) -> Metrics:
 def _audit(plan: Plan) -> Metrics:
     if plan.audit is None:
         return {}
-    found = np.sort(100 * plan.audit.arrays()["distances"])
+    found = 100 * plan.audit.arrays()["distances"]
     return {
-        "audit_median": found[len(found) // 2],
-        "audit_max": found[-1],
+        "audit_median": median_high(found),
+        "audit_max": found.max(),
         "audit_samples": len(found),
     }
 

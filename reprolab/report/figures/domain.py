@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
-from reprolab.mesh.mesh import FACETS, side_keys
+from reprolab.mesh.mesh import distinct_sides
 from reprolab.report.description import conditions
 from reprolab.report.figures.painter import layout_of
 from reprolab.report.figures.style import literal
@@ -23,14 +23,9 @@ def domain(plans: list[Plan], _: list[RunRecord]) -> Figure:
     plan = largest(plans)
     layout = layout_of(plan)
     mesh, points = layout.mesh, layout.coordinates
-    _keys, first, counts = np.unique(
-        side_keys(mesh.cell_type, mesh.cells), return_index=True, return_counts=True
-    )
-    edges = mesh.cells[:, FACETS[mesh.cell_type]].reshape(-1, 2)[first]
-    boundaries, (width, height) = (
-        mesh.boundaries | {EVERYWHERE: edges[counts == 1]},
-        np.ptp(points, axis=0),
-    )
+    edges, outer = distinct_sides(mesh.cell_type, mesh.cells)
+    boundaries = mesh.boundaries | {EVERYWHERE: edges[outer]}
+    width, height = np.ptp(points, axis=0)
     figure = Figure((5, float(np.clip(4.2 * height / width, 1.2, 3.4)) + 0.9), layout="constrained")
     axes = figure.subplots()
     if len(edges) <= _MOST_EDGES:
