@@ -71,6 +71,9 @@ def test_a_run_holds_spec_curves_errors_data_figures_and_provenance(finished_lab
     (run,) = [run for run in tracked(finished_lab) if run.info.run_name == row["run"]]
     assert run.data.params["data.samples"] == "80" and run.data.params["problem.reaction"] == "u**3"
     assert run.data.metrics["corrected_mean"] == float(row["corrected_mean"])
+    assert run.info.end_time - run.info.start_time == round(
+        1000 * run.data.metrics["cost_training_s"]
+    )
     assert {
         "hash.mesh",
         "hash.weights",
