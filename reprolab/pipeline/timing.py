@@ -35,10 +35,10 @@ def time_queries(model: Model, surrogate: Predictor, m: Array) -> dict[str, floa
         )
         if width * np.sum(times) > _BUDGET_SECONDS:
             break
-    means = dict(
+    medians = dict(
         zip(("solve", "corrected", "prediction"), map(float, np.median(times, axis=0)), strict=True)
     )
-    return means | {"batched_prediction": _seconds(partial(surrogate, m)) / len(m)}
+    return medians | {"batched_prediction": _seconds(partial(surrogate, m)) / len(m)}
 
 
 def _seconds(call: Callable[[], object]) -> float:
