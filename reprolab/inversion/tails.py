@@ -22,7 +22,8 @@ _SPACING, _REACH, _SHORTEST = 0.75, 6.0, 4.5
 _USUAL_POINTS = 10
 _NARROW = 0.5  # a wider posterior's chains reach the prior's tails by themselves
 _SUSPECT = 0.15  # a variance's relative error, or the share that a probe adds to it
-_PROBING = 0.05, 4, 32  # the share of the chains' solves, and the least and most draws for a tail
+# The share of the chains' solves, and the least and most draws for a tail.
+_PROBING = 0.025, 4, 32  # on each side
 _INTEGRATING = 0.2, 20, 1000
 
 
@@ -54,10 +55,15 @@ def moments(latent: Array, kept: Array, errors: Array, solves: float, run: Run) 
     narrow = [j for j in columns if latent[:, j].std() < _NARROW]
     for side in (1, -1):
         unseen = [(j, side) for j in narrow if (j, side) not in long]
-        values, squares = integrated(unseen, _PROBING[0] / 2, *_PROBING[1:])
-        variances = values.var(axis=0) + (squares - values**2).mean(axis=0)
-        long |= {(j, side) for j, _ in unseen if variances[j] > (1 + _SUSPECT) * kept[:, j].var()}
+        probed = variances(*integrated(unseen, *_PROBING))
+        long |= {(j, side) for j, _ in unseen if probed[j] > (1 + _SUSPECT) * kept[:, j].var()}
     return integrated(sorted(long), *_INTEGRATING)
+
+
+def variances(values: Array, squares: Array) -> Array:
+    """Of each column. In two parts, or the squares' round-off would swamp a narrow spread."""
+    draws = tuple(range(values.ndim - 1))
+    return np.asarray(values.var(draws) + np.maximum(squares - values**2, 0).mean(draws))
 
 
 def _farther_side(latent: Array, values: Array) -> int:

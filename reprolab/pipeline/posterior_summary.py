@@ -5,6 +5,7 @@ from scipy.special import chdtrc
 
 from reprolab.base.arrays import Array
 from reprolab.fields.parts import Parts
+from reprolab.inversion import tails
 from reprolab.inversion.diagnostics import mean_errors, variance_errors
 from reprolab.inversion.procedure import Chains
 from reprolab.pipeline.job import Product
@@ -23,9 +24,7 @@ def summarize(found: dict[str, Chains], observed: dict[str, Array], inputs: Part
     }
     moments["laplace"] = _moments(centre, exact.approximation["laplace_sums"])
     values, squares = (kept, np.square(kept)) if exact.moments is None else exact.moments
-    means = values.mean(axis=(0, 1))
-    # In two parts, or the squares' round-off would swamp a narrow spread.
-    stds = np.sqrt(values.var(axis=(0, 1)) + np.maximum(squares - values**2, 0).mean(axis=(0, 1)))
+    means, stds = values.mean(axis=(0, 1)), np.sqrt(tails.variances(values, squares))
     whole = moments["exact"][:, inputs.size :].copy()
     entries = np.concatenate(watched_entries(inputs))
     whole[:, entries] = means[: len(entries)], stds[: len(entries)]
