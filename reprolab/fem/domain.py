@@ -12,7 +12,8 @@ from mpi4py import MPI
 from reprolab.base.arrays import Array
 from reprolab.base.text import suggest
 from reprolab.errors import InputError
-from reprolab.mesh.mapping import with_face_points
+from reprolab.fields.parts import Part
+from reprolab.mesh.mapping import lagrange, with_face_points
 from reprolab.mesh.mesh import FACETS, Mesh, row_keys, side_keys
 from reprolab.spec.geometry import EVERYWHERE
 
@@ -84,6 +85,21 @@ class Domain:
 
     def cells_and_facets(self, sides: Array) -> tuple[Array, Array]:
         return np.divmod(sides, self._facets_of_a_cell)
+
+    def points_on(self, state: Part, sides: Array) -> Array:
+        """The numbers of the state's points that lie on these sides."""
+        on_facet = np.array(lagrange(self.mesh.cell_type, state.degree).entity_closure_dofs[-2])
+        cells, facets = self.cells_and_facets(sides)
+        return np.unique(state.cells[cells[:, None], on_facet[facets]])
+
+    def normal_lines(self, sides: Array) -> Array:
+        """(sides, dimension): unit normals of either sign, from the corners, in 2D or 3D."""
+        mesh, (cells, facets) = self.mesh, self.cells_and_facets(sides)
+        corners = mesh.points[mesh.cells[cells[:, None], np.array(FACETS[mesh.cell_type])[facets]]]
+        along = corners[:, -1] - corners[:, 0]
+        across = corners[:, 2] - corners[:, 1] if mesh.dimension == 3 else np.array([0, 0, 1])
+        normals = np.cross(along, across)[:, : mesh.dimension]
+        return np.asarray(normals / np.linalg.norm(normals, axis=1, keepdims=True))
 
     def entities(self, integral: Any) -> Array | None:
         """The cells or sides that an integral covers; None if it is not on one of our measures."""

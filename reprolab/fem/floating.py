@@ -10,6 +10,7 @@ from scipy.sparse import csr_array
 
 from reprolab.base.arrays import Array
 from reprolab.base.text import place
+from reprolab.fem.enclosures import bodies_of
 from reprolab.fields.layout import Layout
 from reprolab.fields.parts import Part
 
@@ -56,8 +57,7 @@ class Floating:
         return None
 
     def _loose(self, layout: Layout, state: Part) -> Iterator[_Body]:
-        pieces, coordinates = np.empty(len(state.points), int), state.coordinates
-        pieces[state.cells] = layout.mesh.pieces[layout.mesh.cells[:, :1]]
+        pieces, coordinates = bodies_of(layout, state), state.coordinates
         for nodes in np.split(
             np.argsort(pieces, kind="stable"), np.cumsum(np.bincount(pieces))[:-1]
         ):

@@ -26,8 +26,6 @@ class System:
         self.equation, self.settings, self.layout = equation, settings, layout
         self.variables = variables = Variables(layout)
         self.domain, self.space = variables.domain, variables.space
-        self.constraints = Constraints(equation, variables)
-        self.floating = Floating(layout, self.constraints.held)
         self.kind = kind_for(equation, variables)
         self._checks = [VertexCheck(need, layout) for need in self.kind.requirements()]
 
@@ -35,6 +33,8 @@ class System:
         if self.domain.load not in self.form.constants():
             with_state, loads = split(self.form, self._holds_state)
             self.form = with_state if loads.empty() else with_state + self.domain.load * loads
+        self.constraints = Constraints(equation, variables, self.form)
+        self.floating = Floating(layout, self.constraints.held)
         varying, steady = split(self.form, lambda term: bool(self._variables_in(term)))
         self.varying, self._steady = self.vector(varying), self.vector(steady)
         self.steady = lru_cache(maxsize=4)(self._steady_at)

@@ -82,7 +82,7 @@ class ReactionDiffusion(AnyProblem):
     dirichlet: dict[str, OfInputs] = {}
     """Values of u by boundary or point, in inputs and position. The later entry holds."""
     flux: dict[str, OfState] = {}
-    """diffusivity grad u . n by boundary, in inputs, u and position; zero unless told."""
+    """diffusivity grad u . n by boundary, in inputs, u and position. Overlapping ones add up."""
     degree: Degree = 1
     """The elements' degree: 1, 2 or 3."""
 
@@ -111,7 +111,7 @@ class Elasticity(AnyProblem):
     dirichlet: dict[str, ByState] = {}
     """By boundary or point: one value for all components, or a list where null leaves one free."""
     traction: dict[str, Vector] = {}
-    """By boundary: the force on a unit of undeformed area; zero unless told."""
+    """By boundary: the force on a unit of undeformed area. Overlapping ones add up."""
     degree: Degree = 1
     """The elements' degree: 1, 2 or 3."""
     load_steps: LoadSteps = 1
@@ -132,7 +132,7 @@ class NavierStokes(AnyProblem):
     force: Vector = ()
     """The force on a unit of mass."""
     dirichlet: dict[str, ByState] = {}
-    """The velocity by boundary. Elsewhere the flow leaves freely: viscosity du/dn = pressure n."""
+    """By boundary: the velocity, or `{pressure: value}` for an opening. Others are open, at 0."""
     degree: Annotated[Degree, Field(ge=2)] = 2
     """The velocity's degree, 2 or 3. The pressure's is one less (Taylor-Hood)."""
     load_steps: LoadSteps = 1

@@ -20,6 +20,9 @@ class Kind(Protocol):
     def normal_flux(self) -> Any | None:
         """What integrating by parts leaves on a boundary for the first state, if that is known."""
 
+    def flux_beyond_form(self) -> Any | None:
+        """What the physical flux has besides `normal_flux`, if anything."""
+
     def requirements(self) -> list[Requirement]:
         """The ranges in which the coefficients make sense."""
 

@@ -44,6 +44,9 @@ class Solid:
     def normal_flux(self) -> Any:
         return self.stress() * self.variables.domain.n
 
+    def flux_beyond_form(self) -> None:
+        return None
+
     def requirements(self) -> list[Requirement]:
         return [
             Requirement("Young's modulus", self.spec.young),

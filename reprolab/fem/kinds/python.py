@@ -31,6 +31,9 @@ class UsersForm:
     def normal_flux(self) -> None:
         return None
 
+    def flux_beyond_form(self) -> None:
+        return None
+
     def requirements(self) -> list[Requirement]:
         return []
 

@@ -31,5 +31,8 @@ class Diffusion:
         u, n = self.variables.u["u"], self.variables.domain.n
         return self.variables.expression(self.spec.diffusivity) * dot(grad(u), n)
 
+    def flux_beyond_form(self) -> None:
+        return None
+
     def requirements(self) -> list[Requirement]:
         return [Requirement("the diffusivity", self.spec.diffusivity)]

@@ -1,14 +1,23 @@
 """Checks of what is measured and optimized."""
 
+from collections import Counter
 from collections.abc import Callable, Iterator
 
 from reprolab.spec.checks.problem import unknown
-from reprolab.spec.evaluation import Compliance, Design, Evaluation, Integral, state_names
+from reprolab.spec.evaluation import (
+    Compliance,
+    Design,
+    Evaluation,
+    Flux,
+    Force,
+    Integral,
+    state_names,
+)
 from reprolab.spec.expressions import misused_name, parse, variables
 from reprolab.spec.inputs import Input, laws_of
 from reprolab.spec.monotone import why_no_bound
 from reprolab.spec.outline import Outline
-from reprolab.spec.problem import Equation, ReactionDiffusion
+from reprolab.spec.problem import Equation, NavierStokes, ReactionDiffusion, State
 from reprolab.spec.propagation import Propagation
 from reprolab.spec.validation import Fault
 
@@ -28,6 +37,13 @@ def _quantities(
             yield (*here, "state"), unknown("state", state, states)
         elif quantity.component >= (count := states[state].components):
             yield (*here, "component"), f"{state} has {count} component(s), counted from 0"
+        is_reaction = isinstance(quantity, Flux | Force)
+        if is_reaction and isinstance(problem, NavierStokes) and state == "pressure":
+            yield (
+                (*here, "state"),
+                f"the pressure has no {quantity.kind}. For a flow rate, integrate "
+                "velocity_0*n_x + velocity_1*n_y over the boundary",
+            )
         if hasattr(quantity, "at") and len(quantity.at) != shape.dimension:
             yield (*here, "at"), f"expected {shape.dimension} coordinate(s)"
         if isinstance(quantity, Integral):
@@ -35,6 +51,23 @@ def _quantities(
             names = [*laws, *state_names(quantity, states, shape.dimension), *normal, *"xyz"]
             if fault := misused_name(quantity.integrand, names):
                 yield (*here, "integrand"), fault
+            meanings = Counter([*laws, *normal, *_names_by_state(states, shape.dimension)])
+            for word in sorted(variables(quantity.integrand)):
+                if meanings[word] > 1:
+                    yield (
+                        (*here, "integrand"),
+                        f"{word} names an input or a state, and also a component, derivative or "
+                        "normal; rename the input or state",
+                    )
+
+
+def _names_by_state(states: dict[str, State], dimension: int) -> Iterator[str]:
+    """What integrands may call the states, with a name twice if it has two meanings."""
+    for index, (name, state) in enumerate(states.items()):
+        known = state_names(Integral(), {name: state}, dimension)
+        owns_u = name == "u" or (index == 0 and "u" not in states)
+        short = ("u", "u_x", "u_y", "u_z")
+        yield from (word for word in known if owns_u or word not in short or word == name)
 
 
 def _shifted(evaluation: Evaluation, laws: dict[str, Input]) -> Iterator[Fault]:

@@ -56,7 +56,7 @@ def _components(problem: Equation, shape: Outline) -> Iterator[Fault]:
     vectors: dict[Location, Any] = {("force",): getattr(problem, "force", ())}
     vectors |= {("traction", name): load for name, load in getattr(problem, "traction", {}).items()}
     for location, vector in vectors.items():
-        if len(vector) not in (0, shape.dimension):
+        if len(vector) != shape.dimension and (vector or location != ("force",)):
             yield ("problem", *location), f"expected a list of {shape.dimension} values"
 
 
