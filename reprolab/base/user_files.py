@@ -1,30 +1,38 @@
 """Users' files, known by their content instead of their place."""
 
 import re
-from functools import lru_cache
 from pathlib import Path
 
+from reprolab.base.decks import included_files
+from reprolab.base.file_cache import while_unchanged
 from reprolab.base.files import file_hash, fingerprint
-from reprolab.errors import InputError
+from reprolab.base.hdf5_sources import sources
+from reprolab.errors import InputError, naming
+
+_hash = while_unchanged(file_hash)
+
+
+def dependencies(path: Path) -> list[Path]:
+    """The other files that hold its content, from its folder: arrays, includes or sources."""
+    if path.suffix.lower() == ".inp":
+        with naming(path):
+            return included_files(path)
+    if path.suffix.lower() not in (".xdmf", ".xmf"):
+        return sources(path)
+    text = path.read_text(encoding="utf-8", errors="replace")
+    names = re.findall(r"""<DataItem[^>]*Format=["']HDF["'][^>]*>\s*([^<:]+):""", text)
+    arrays = _beside(path, sorted(set(map(Path, names))))
+    further = {name.parent / source for name in arrays for source in sources(path.parent / name)}
+    return sorted({*arrays, *further})
 
 
 def companions(path: Path) -> list[Path]:
-    """The files that must travel with it, relative to its folder: an XDMF file's arrays."""
-    if path.suffix.lower() not in (".xdmf", ".xmf"):
-        return []
-    text = path.read_text(encoding="utf-8", errors="replace")
-    names = re.findall(r"""<DataItem[^>]*Format=["']HDF["'][^>]*>\s*([^<:]+):""", text)
-    found = sorted(set(map(Path, names)))
-    for name in found:
-        if name.is_absolute() or ".." in name.parts or not (path.parent / name).is_file():
-            raise InputError(f"{path}: needs its arrays, {name}, in or below its own folder")
-    return found
+    """The dependencies of a file that is copied, which must travel with it."""
+    return _beside(path, dependencies(path))
 
 
 def content_hash(path: Path) -> str:
-    own, *others = (
-        _hash(file) for file in (path, *(path.parent / name for name in companions(path)))
-    )
+    own, others = _hash(path), [_hash(path.parent / name) for name in dependencies(path)]
     return fingerprint(own, others) if others else own
 
 
@@ -35,13 +43,8 @@ def portable_name(path: Path) -> Path:
     return Path(content_hash(path), path.name)
 
 
-def _hash(path: Path) -> str:
-    status = path.stat()
-    if status.st_size < 10_000_000:
-        return file_hash(path)
-    return _large_hash(path.resolve(), status.st_size, status.st_mtime_ns, status.st_ctime_ns)
-
-
-@lru_cache
-def _large_hash(path: Path, *_state: int) -> str:
-    return file_hash(path)
+def _beside(path: Path, names: list[Path]) -> list[Path]:
+    for name in names:
+        if name.is_absolute() or ".." in name.parts or not (path.parent / name).is_file():
+            raise InputError(f"{path}: needs its arrays, {name}, in or below its own folder")
+    return names

@@ -11,7 +11,7 @@ from typing import Any
 from reprolab.base.artifact import write_arrays
 from reprolab.base.files import write_text
 from reprolab.base.text import read_text
-from reprolab.base.user_files import companions
+from reprolab.base.user_files import dependencies
 from reprolab.errors import InputError
 from reprolab.pipeline.phases import run_phases
 from reprolab.pipeline.workers import Workers
@@ -74,7 +74,7 @@ def _require_watched(study: Study) -> None:
     """An edit that DVC cannot see would leave old results looking current."""
     stage = _yaml("dvc.yaml")["stages"]["plan"]["do"]
     watched = [Path(dependency).resolve() for dependency in stage.get("deps", [])]
-    others = [path.parent / name for path in study.user_files for name in companions(path)]
+    others = [path.parent / name for path in study.user_files for name in dependencies(path)]
     for path in (*study.spec_files, *study.user_files, *others):
         if not stage.get("always_changed") and not any(
             Path(os.path.abspath(path)).is_relative_to(folder) for folder in watched
