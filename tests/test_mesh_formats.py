@@ -1,6 +1,7 @@
 """XDMF, VTU, MED and Abaqus meshes, with their sets."""
 
 import shutil
+from functools import partial
 
 import h5py
 import meshio
@@ -12,7 +13,10 @@ from hypothesis import strategies as st
 
 import reprolab
 from reprolab.mesh import build_mesh
+from reprolab.mesh.mapping import lagrange
 from reprolab.spec.geometry import Grid, MeshFile
+from reprolab.study.loading import load_study
+from reprolab.study.stored import stored_networks
 
 GRID = build_mesh(Grid(cells=(4, 2), size=(2e-3, 1e-3), cell_type="triangle"))
 HOT, COLD = GRID.boundaries["right"], GRID.boundaries["left"]
@@ -61,7 +65,15 @@ def with_families(path):
     mesh.write(path)
 
 
-def by_dolfinx(path):
+def with_a_bare_family(path):
+    """One family has no group, and the fields are none of a mesh's business."""
+    with_families(path)
+    with h5py.File(path, "r+") as file:
+        file["FAS/mesh/ELEME"].create_group("FAM_-9").attrs["NUM"] = -9
+        file.require_group("CHA/stress/step/NOE.TR3")
+
+
+def by_dolfinx(path, facets=None, with_nodes=True):
     from dolfinx import io, mesh
     from mpi4py import MPI
 
@@ -84,7 +96,23 @@ def by_dolfinx(path):
             entities, values = np.array(sorted(tagged.items()), np.int32).T.copy()
             tags = mesh.meshtags(square, dimension, entities, values)
             tags.name = f"tags{dimension}"
-            file.write_meshtags(tags, square.geometry)
+            if dimension == 2 or facets is None:
+                file.write_meshtags(tags, square.geometry)
+                continue
+            with io.XDMFFile(MPI.COMM_SELF, facets, "w") as apart:
+                if with_nodes:
+                    apart.write_mesh(square)
+                apart.write_meshtags(tags, square.geometry)
+
+
+def by_meshio(path, facets, order=slice(None), precision=float):
+    """As the FEniCS tutorials convert a Gmsh file. The facets' file may list other nodes."""
+    meshio.Mesh(GRID.points[:, :2], BLOCKS[1:], cell_data={"name_to_read": TAGS[1:]}).write(path)
+    listed = np.arange(GRID.nodes)[order]
+    theirs = np.zeros(GRID.nodes, int)
+    theirs[listed] = np.arange(len(listed))
+    points, lines = GRID.points[listed].astype(precision), [("line", theirs[BLOCKS[0][1]])]
+    meshio.Mesh(points, lines, cell_data={"name_to_read": TAGS[:1]}).write(facets)
 
 
 WRITERS = {
@@ -92,6 +120,7 @@ WRITERS = {
     "dolfinx.xdmf": by_dolfinx,
     "wall.vtu": with_sets,
     "wall.med": with_families,
+    "bare.med": with_a_bare_family,
     "wall.inp": lambda path: path.write_text(DECK),
     "WINDOWS.INP": lambda path: path.write_text(
         DECK.replace("*Nset", "*NSET"), "utf-16", newline="\r\n"
@@ -115,6 +144,13 @@ def test_a_wall_of_two_materials(tmp_path, name):
     assert len(x) == 15 and problem.solve({"k": [50, 0.1]}) == pytest.approx(300 + rise)
 
 
+def assert_straight(mesh):
+    """Each further point of a cell lies where its corners put it."""
+    nodes = lagrange(mesh.cell_type, 2 if mesh.is_curved else 1).points
+    weights = lagrange(mesh.cell_type, 1).tabulate(0, nodes)[0, :, :, 0]
+    assert mesh.all_points[mesh.all_cells] == pytest.approx(weights @ mesh.points[mesh.cells])
+
+
 @pytest.mark.parametrize("cell_type", ["quadrilateral", "tetrahedron", "hexahedron"])
 @pytest.mark.parametrize("degree", [1, 2])
 def test_cells_keep_their_shape(tmp_path, cell_type, degree):
@@ -130,17 +166,27 @@ def test_cells_keep_their_shape(tmp_path, cell_type, degree):
         )
         gmsh.model.occ.synchronize()
         gmsh.option.setNumber("Mesh.MeshSizeMin", 1)
-        gmsh.model.mesh.setTransfiniteAutomatic(recombine=cell_type != "tetrahedron")
+        if cell_type != "tetrahedron":
+            gmsh.model.mesh.setTransfiniteAutomatic(recombine=True)
         gmsh.model.mesh.generate(dimension)
         gmsh.model.mesh.setOrder(degree)
-        gmsh.write(str(tmp_path / "box.msh"))
+        for suffix in ("msh", "med", "inp"):
+            gmsh.write(str(tmp_path / f"box.{suffix}"))
     finally:
         gmsh.finalize()
     theirs = meshio.read(tmp_path / "box.msh", "gmsh")
-    meshio.Mesh(theirs.points, theirs.cells).write(tmp_path / "box.vtu")
-    first, second = (build_mesh(MeshFile(path=tmp_path / name)) for name in ("box.msh", "box.vtu"))
-    assert second.cell_type == cell_type and np.array_equal(first.all_cells, second.all_cells)
-    assert np.array_equal(first.all_points, second.all_points)
+    for name in ("box.vtu", "box.xdmf"):
+        meshio.Mesh(theirs.points, theirs.cells).write(tmp_path / name)
+    first, *others = (
+        build_mesh(MeshFile(path=tmp_path / f"box.{suffix}"))
+        for suffix in ("msh", "vtu", "xdmf", "inp", "med")
+    )
+    for second in others[:2]:
+        assert np.array_equal(first.all_cells, second.all_cells)
+        assert np.array_equal(first.all_points, second.all_points)
+    for second in others:
+        assert second.cell_type == cell_type and second.all_cells.shape == first.all_cells.shape
+        assert_straight(second)
 
 
 @pytest.mark.parametrize(
@@ -149,7 +195,7 @@ def test_cells_keep_their_shape(tmp_path, cell_type, degree):
         ("17, 0.0005, 0.0005", "17, 0.0018, 0.0005", "folded over its neighbours"),
         ("*End Part", "*Element, type=CPS4\n99, 11, 12, 17, 16\n", "mixes cell types"),
         ("CPE3H", "CAX3", "line 29: *ELEMENT: the element CAX3 is not supported"),
-        ("*End Instance", "1., 0., 0.\n*End Instance", "moved instances"),
+        ("*End Instance", "1., 0., 0., 9.\n*End Instance", "3 numbers to shift it"),
         ("*End Part", "*Node\n11, 5, 5\n", "repeats the number 11"),
         ("25, 0.002, 0.001\n", "", "uses the node or element 25"),
         ("12, 0.0005, 0.0", "12, 0.0005, 0.0, 1", "2D cells in a space of more dimensions"),
@@ -202,3 +248,48 @@ def test_an_xdmf_files_arrays_travel_with_it_and_count_as_its_content(tmp_path):
             file["data0"][...] *= 2
     shutil.rmtree(specs)
     assert reprolab.load_surrogate(tmp_path / "results" / "wall").coordinates.max() == 4e-3
+
+
+@pytest.mark.parametrize(
+    "write",
+    [
+        by_dolfinx,
+        partial(by_dolfinx, with_nodes=False),
+        by_meshio,
+        partial(by_meshio, order=[14, 0, 9, 5, 4, 10], precision=np.float32),
+    ],
+)
+def test_boundaries_in_a_file_of_their_own(tmp_path, write):
+    write(path := tmp_path / "mesh.xdmf", facets := tmp_path / "facets.xdmf")
+    mesh = build_mesh(MeshFile(path=path, facets=facets))
+    for name, x in (("1", 0), ("2", 2e-3)):
+        middles = mesh.points[mesh.boundaries[name]].mean(axis=1)
+        assert np.sort(middles, axis=0) == pytest.approx(np.array([[x, 2.5e-4, 0], [x, 7.5e-4, 0]]))
+    assert len(mesh.regions["3"]) == 8
+
+
+def test_facets_of_another_mesh_are_refused(tmp_path):
+    by_meshio(path := tmp_path / "mesh.xdmf", facets := tmp_path / "facets.xdmf")
+    with pytest.raises(reprolab.InputError, match="holds no 1D elements"):
+        build_mesh(MeshFile(path=path, facets=path))
+    with h5py.File(tmp_path / "facets.h5", "r+") as file:
+        file["data0"][...] *= 1.1
+    with pytest.raises(reprolab.InputError, match=r"facets.xdmf: has a node at \(0.0022, 0\)"):
+        build_mesh(MeshFile(path=path, facets=facets))
+
+
+def test_the_facets_travel_with_the_mesh_and_count_as_its_content(tmp_path):
+    (tags := tmp_path / "specs" / "tags").mkdir(parents=True)
+    by_meshio(tags.parent / "mesh.xdmf", tags / "facets.xdmf")
+    geometry = {"kind": "file", "path": "mesh.xdmf", "facets": "tags/facets.xdmf"}
+    wall = {"geometry": geometry, "problem": {"dirichlet": {1: 1}}}
+    spec = write_spec(tags.parent / "wall.yaml", SMALL | QUICK | wall)
+    before = load_study(spec).cases[0].spec.portable()
+    with h5py.File(tags / "facets.h5", "r+") as file:
+        file["data2"][...] = [2, 2, 1, 1]
+    assert load_study(spec).cases[0].spec.portable() != before
+    assert run_cli(tmp_path, "run", spec, "--until", "train").status == 0
+    shutil.rmtree(tags.parent)
+    [stored] = stored_networks(tmp_path / "results" / "wall")
+    mesh = build_mesh(stored.spec.geometry)
+    assert (mesh.points[mesh.boundaries["1"], 0] == 2e-3).all()

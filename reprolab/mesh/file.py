@@ -2,27 +2,26 @@
 
 from reprolab.errors import InputError, naming, warn
 from reprolab.mesh import abaqus, gmsh_file
-from reprolab.mesh.listing import assemble
+from reprolab.mesh.listing import Listing, assemble
 from reprolab.mesh.mesh import Mesh
 from reprolab.mesh.soundness import examine
 from reprolab.spec import limits
 from reprolab.spec.geometry import MeshFile
 
-_THROUGH_MESHIO = (".vtu", ".xdmf", ".xmf", ".med")
+_WITH_TAGS = (".vtu", ".xdmf", ".xmf")
 
 
 def build(geometry: MeshFile) -> Mesh:
-    path, suffix, doubts = geometry.path, geometry.path.suffix.lower(), list[str]()
-    if path.stat().st_size > limits.MESH_BYTES:
-        raise InputError(f"{path}: larger than the limit of {limits.MESH_BYTES:,} bytes")
-    if suffix in _THROUGH_MESHIO:
-        from reprolab.mesh import meshio_files
-
-        with naming(path):
-            mesh, numbers = assemble(meshio_files.read(path))
-    elif suffix == ".inp":
-        with naming(path):
-            mesh, numbers = assemble(abaqus.read(path))
+    path, suffix = geometry.path, geometry.path.suffix.lower()
+    for file in geometry.files.values():
+        if file.stat().st_size > limits.MESH_BYTES:
+            raise InputError(f"{file}: larger than the limit of {limits.MESH_BYTES:,} bytes")
+        if geometry.facets and file.suffix.lower() not in _WITH_TAGS:
+            raise InputError(f"{file}: with geometry.facets, both files must be XDMF or VTU")
+    if suffix in (*_WITH_TAGS, ".med", ".inp"):
+        listing = _listing(geometry)
+        with naming(" with ".join(map(str, geometry.files.values()))):
+            (mesh, numbers), doubts = assemble(listing), listing.doubts
     else:
         mesh, numbers, doubts = gmsh_file.read(path)
     with naming(path):
@@ -30,3 +29,16 @@ def build(geometry: MeshFile) -> Mesh:
     for doubt in doubts:
         warn(f"{path}: {doubt}.")
     return mesh
+
+
+def _listing(geometry: MeshFile) -> Listing:
+    with naming(path := geometry.path):
+        if path.suffix.lower() == ".inp":
+            return abaqus.read(path)
+        from reprolab.mesh import facets, meshio_files  # slow to import
+
+        listing = meshio_files.read(path)
+    if geometry.facets and listing.dimension:
+        with naming(geometry.facets):
+            facets.add_facets(listing, meshio_files.read(geometry.facets, listing.points))
+    return listing

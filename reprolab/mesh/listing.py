@@ -8,7 +8,8 @@ from reprolab.base.arrays import Array
 from reprolab.errors import InputError
 from reprolab.mesh import vtk
 from reprolab.mesh.mapping import basix_order
-from reprolab.mesh.mesh import CELL_DIMENSIONS, FACETS, Mesh, distinct_sides, row_keys, side_keys
+from reprolab.mesh.mesh import CELL_DIMENSIONS, FACETS, Mesh, row_keys, side_keys
+from reprolab.mesh.node_sets import Sides
 from reprolab.spec import limits
 from reprolab.spec.geometry import EVERYWHERE
 
@@ -22,6 +23,11 @@ class Listing:
     cell_sets: dict[str, list[Block]] = field(default_factory=dict)
     point_sets: dict[str, Array] = field(default_factory=dict)
     numbers: Array | None = None  # the file's own, of the cells of all blocks in turn
+    doubts: list[str] = field(default_factory=list)
+
+    @property
+    def dimension(self) -> int:
+        return max((dimension_of(name) for name, rows in self.blocks if len(rows)), default=0)
 
 
 def dimension_of(name: str) -> int:
@@ -53,19 +59,21 @@ def assemble(listing: Listing) -> tuple[Mesh, Array]:
         )
     cells = ours[listed[kept]]
     boundaries, regions = _named_cells(listing, cell_type, cells[:, :corners], ours)
-    sides = _Sides(cell_type, cells)
+    sides, guessed = Sides(cell_type, points, cells), dict[str, str]()
     for name, members in listing.point_sets.items():
-        nodes = ours[members]
-        if name not in boundaries and len(found := sides.among(nodes[nodes < len(vertices)])):
-            boundaries[name] = found
+        if name not in boundaries and name != EVERYWHERE:
+            found, doubt = sides.among(ours[members])
+            boundaries |= {name: found} if len(found) else {}
+            guessed |= {name: doubt} if doubt else {}
     boundaries.pop(EVERYWHERE, None)
-    return Mesh(cell_type, len(vertices), points, cells, boundaries, regions), numbers[kept]
+    mesh = Mesh(cell_type, len(vertices), points, cells, boundaries, regions, guessed)
+    return mesh, numbers[kept]
 
 
 def _cells(listing: Listing) -> tuple[str, Array, Array]:
     sizes = [len(rows) for _, rows in listing.blocks]
     dimensions = [dimension_of(name) * bool(len(rows)) for name, rows in listing.blocks]
-    if not (highest := max(dimensions, default=0)):
+    if not (highest := listing.dimension):
         raise InputError("holds no cells")
     blocks = [
         block for block, own in zip(listing.blocks, dimensions, strict=True) if own == highest
@@ -91,7 +99,7 @@ def _named_cells(
 
     def corners_in(blocks: list[Block], wanted: int, count: int) -> Array:
         found = [rows[:, :count] for name, rows in blocks if dimension_of(name) == wanted]
-        if any(rows.shape[1] < count or (rows >= len(ours)).any() for rows in found):
+        if any(rows.shape[1] < count or ((rows < 0) | (rows >= len(ours))).any() for rows in found):
             return np.full((1, count), -1)
         return np.asarray(ours[np.concatenate([np.zeros((0, count), int), *found]).astype(int)])
 
@@ -103,16 +111,3 @@ def _named_cells(
                 raise InputError(f"the set '{name}' holds elements that are no sides of cells")
             boundaries[name] = facets
     return boundaries, regions
-
-
-class _Sides:
-    def __init__(self, cell_type: str, cells: Array) -> None:
-        self._corners, self._outer = distinct_sides(cell_type, cells)
-
-    def among(self, nodes: Array) -> Array:
-        """The sides between these nodes; none unless they hold all, or a value would miss some."""
-        inside = np.isin(self._corners, nodes).all(axis=1)
-        for chosen in (inside & self._outer, inside):
-            if np.isin(nodes[nodes >= 0], self._corners[chosen]).all():
-                return np.asarray(self._corners[chosen])
-        return np.asarray(self._corners[:0])

@@ -44,6 +44,7 @@ class Mesh:
     all_cells: Array  # (cells, points per cell), in Basix's order: corners first
     boundaries: dict[str, Array]  # (facets, corners per facet)
     regions: dict[str, Array] = field(default_factory=dict)  # cell numbers
+    guessed: dict[str, str] = field(default_factory=dict)  # doubts about boundaries; not stored
 
     @property
     def dimension(self) -> int:

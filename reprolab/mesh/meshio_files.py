@@ -1,62 +1,34 @@
-"""VTU, XDMF and MED files through meshio, with the sets that their tags stand for."""
+"""VTU, XDMF and MED files, with the sets that their tags stand for."""
 
-from collections.abc import Iterator
-from copy import deepcopy
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
-from xml.etree import ElementTree
 
 import meshio
 import numpy as np
 
 from reprolab.base.arrays import Array
 from reprolab.errors import InputError
+from reprolab.mesh import med, xdmf
 from reprolab.mesh.listing import Listing, dimension_of
 
 _MOST_TAGS = 1000
 _NOT_TAGS = ("gmsh:geometrical", "gmsh:dim_tags", "vtk")  # the last: ghosts and original numbers
 
 
-def read(path: Path) -> Listing:
+def read(path: Path, points: Array | None = None) -> Listing:
+    """`points` serve an XDMF file of tags that has no nodes of its own."""
     try:
         match path.suffix.lower():
             case ".vtu":
                 return _tagged([meshio.vtu.read(path)])
             case ".med":
-                return _families(meshio.med.read(path))
-        return _tagged(list(_grids(path)))
+                return med.read(path)
+        return _tagged(list(xdmf.grids(path, points)))
     except (InputError, MemoryError):
         raise
-    except Exception as error:  # meshio raises whatever its parsing runs into
+    except Exception as error:  # the libraries raise whatever their parsing runs into
         cause = f"{type(error).__name__}: {error}".rstrip(": ")
-        raise InputError(f"meshio cannot read it ({cause[:200]}). Export it again") from None
-
-
-def _grids(path: Path) -> Iterator[Any]:
-    """meshio reads a file of one grid. DOLFINx adds one for each set of tags, on the same nodes."""
-    root = ElementTree.parse(path).getroot()
-    grids = [grid for grid in root.iter("Grid") if grid.find("Topology") is not None]
-    if not grids or (geometry := grids[0].find("Geometry")) is None:
-        raise InputError("holds no grid with a topology and a geometry")
-    for item in root.iter("DataItem"):
-        if item.get("Format") == "Binary":
-            raise InputError("keeps its arrays in raw files. Export it with HDF5 or XML data")
-        if item.get("Format") == "HDF":
-            item.text = str(path.resolve().parent / (item.text or "").strip())
-    for grid in grids:
-        alone = ElementTree.Element("Xdmf", Version="3.0")
-        own = ElementTree.SubElement(ElementTree.SubElement(alone, "Domain"), "Grid")
-        own.append(deepcopy(geometry))
-        own.extend(part for part in grid if part.tag in ("Topology", "Attribute", "Information"))
-        if grid.find("Geometry") is not None:
-            own[0] = grid.findall("Geometry")[0]
-        for topology in own.findall("Topology"):
-            for key in {"Type", "TopologyType"} & topology.attrib.keys():
-                topology.set(key, topology.attrib[key].capitalize())
-        with TemporaryDirectory(prefix="reprolab-") as scratch:
-            ElementTree.ElementTree(alone).write(file := Path(scratch, "grid.xdmf"))
-            yield meshio.xdmf.read(file)
+        raise InputError(f"cannot be read ({cause[:200]}). Export it again") from None
 
 
 def _tagged(grids: list[Any]) -> Listing:
@@ -115,25 +87,3 @@ def _add_bare_numbers(listing: Listing) -> None:
     for dimension, _, tag, block in tagged:
         if len(arrays[dimension]) == 1:
             listing.cell_sets.setdefault(tag, []).append(block)
-
-
-def _families(mesh: Any) -> Listing:
-    """MED gives each element one family, and each family its groups."""
-    listing = Listing(mesh.points, [(block.type, block.data) for block in mesh.cells])
-    by_block = list(mesh.cell_data.get("cell_tags", ()))
-    for block, tags in zip(mesh.cells, by_block, strict=bool(by_block)):
-        for family, names in mesh.cell_tags.items():
-            for name in map(_utf8, names):
-                listing.cell_sets.setdefault(name, []).append(
-                    (block.type, block.data[tags == family])
-                )
-    for family, names in mesh.point_tags.items():
-        members = np.flatnonzero(mesh.point_data.get("point_tags", np.zeros(0)) == family)
-        for name in map(_utf8, names):
-            listing.point_sets[name] = np.append(listing.point_sets.get(name, members[:0]), members)
-    return listing
-
-
-def _utf8(name: str) -> str:
-    """meshio takes each byte for a letter."""
-    return name.encode("latin-1", "replace").decode(errors="replace").strip(" \0")

@@ -24,11 +24,11 @@ from reprolab.spec.first_fields import FIRST_FIELDS
 
 class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, use_attribute_docstrings=True)
-    file_field: ClassVar[str] = "path"  # the one that may name a user's file
+    file_field: ClassVar[str] = "path"  # the one that may name its main file
 
     @property
-    def file(self) -> Path | None:
-        return getattr(self, self.file_field, None)
+    def files(self) -> dict[str, Path]:
+        return {name: value for name, value in self if isinstance(value, Path)}
 
     @model_serializer(mode="wrap")
     def _without_later_defaults(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:

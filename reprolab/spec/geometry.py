@@ -2,6 +2,7 @@
 
 import math
 from itertools import combinations
+from pathlib import Path
 from typing import Annotated, Literal, Self
 
 from pydantic import Field, Tag, ValidationInfo, field_validator, model_validator
@@ -154,6 +155,8 @@ class MeshFile(WithFile):
     """A Gmsh, XDMF, VTU, Abaqus or MED file. Boundaries go by the names or numbers of its sets."""
 
     kind: Literal["file"] = "file"
+    facets: Path | None = None
+    """An XDMF or VTU file with the boundaries' tags, where they are kept apart from the mesh."""
 
 
 Geometry = Annotated[

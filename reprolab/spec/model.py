@@ -65,9 +65,13 @@ class Spec(Section):
 
     @property
     def files(self) -> dict[str, Path]:
-        """The users' files that the spec names, by section."""
-        sections = ((name, value) for name, value in self if isinstance(value, Section))
-        return {name: section.file for name, section in sections if section.file}
+        """The users' files that the spec names: by section, and further ones by section.field."""
+        return {
+            name if field == section.file_field else f"{name}.{field}": path
+            for name, section in self
+            if isinstance(section, Section)
+            for field, path in section.files.items()
+        }
 
     @property
     def copied_files(self) -> list[Path]:
@@ -81,9 +85,9 @@ class Spec(Section):
 
     def with_files(self, locate: Callable[[Path], Path]) -> "Spec":
         moved = {
-            name: section.model_copy(update={section.file_field: locate(path)})
-            for name, path in self.files.items()
-            for section in [getattr(self, name)]
+            name: section.model_copy(update={key: locate(path) for key, path in files.items()})
+            for name, section in self
+            if isinstance(section, Section) and (files := section.files)
         }
         return self.model_copy(update=moved)
 

@@ -22,6 +22,7 @@ class Outline:
     graded: bool = False
     bodies: tuple[Body, ...] = ()  # listed where there are several
     regions: dict[str, frozenset[int]] = field(default_factory=dict)
+    guessed: dict[str, str] = field(default_factory=dict)  # why a boundary's sides are in doubt
 
     def input_size(self, laws: dict[str, Input]) -> int:
         return sum(map(self._values, laws.values()))

@@ -94,9 +94,9 @@ def _resolve(entry: Entry, faults: list[str], outline: Outliner, survey: Survey)
     entry = with_shifted_laws_completed(entry)
     values = entry.plain()
     for name, section in values.items():
-        key = (Inference if name == "inference" else Section).file_field
-        if isinstance(section, dict) and isinstance(section.get(key), str):
-            section[key] = entry.nearest([name, key]).folder / section[key]
+        for key in (Section.file_field, Inference.file_field, "facets"):
+            if isinstance(section, dict) and isinstance(section.get(key), str):
+                section[key] = entry.nearest([name, key]).folder / section[key]
     sections, found = validate_sections(values)
     found += cross_check(sections, outline, survey)
     for location, cause in found:

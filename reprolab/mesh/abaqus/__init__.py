@@ -1,4 +1,4 @@
-"""Abaqus input files: nodes, elements, sets and surfaces.
+"""Abaqus and CalculiX input files: parts, instances, nodes, elements, sets and surfaces.
 
 meshio's reader knows few of the elements and no surfaces, and without a word it drops nodes or
 fills a set from the wrong block where a keyword repeats.
@@ -10,194 +10,122 @@ from pathlib import Path
 
 import numpy as np
 
-from reprolab.base.text import read_text
+from reprolab.base.decks import Card, read_deck
 from reprolab.errors import InputError
-from reprolab.mesh.listing import Block, Listing, dimension_of
+from reprolab.mesh.abaqus import placing
+from reprolab.mesh.abaqus.elements import LINKS, Element, Label
+from reprolab.mesh.abaqus.names import named_sets
+from reprolab.mesh.abaqus.scope import Scope
+from reprolab.mesh.listing import Block, Listing
+from reprolab.spec import limits
 
-# The families of elements by dimension, each with the number of nodes as its group.
-_FAMILIES = {
-    3: r"[A-Z]*C3D(\d+)",
-    2: r"(?:CP[ES]G?|[A-Z]*C2D|[MR]3D|SFM3D|D?S|STRI)(\d)",
-    1: r"(?:T[23]D|R2D|DC1D)(\d)",
-}
-_CELLS = {
-    3: {4: "tetra", 10: "tetra10", 8: "hexahedron", 20: "hexahedron20"},
-    2: {3: "triangle", 6: "triangle6", 4: "quad", 8: "quad8", 9: "quad9"},
-    1: {2: "line", 3: "line3"},
-}
-_BEAMS = {"B21": 2, "B31": 2, "B23": 2, "B33": 2, "B22": 3, "B32": 3}
-# A side's own cell, and the corners of S1, S2 and so on.
-_FACES = {
-    "triangle": ("line", "01 12 20"),
-    "quad": ("line", "01 12 23 30"),
-    "tetra": ("triangle", "012 031 132 230"),
-    "hexahedron": ("quad", "0123 4765 0451 1562 2673 3740"),
-}
-_REFUSED = {
-    "INCLUDE": "paste the included file in its place",
-    **dict.fromkeys(
-        ("NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY", "SYSTEM"),
-        "export the mesh with every node and element listed",
-    ),
-}
+_MOST_POINTS = 8 * limits.MESH_NODES  # the limit counts corners alone
+_GENERATORS = (
+    "NGEN",
+    "NFILL",
+    "NCOPY",
+    "NMAP",
+    "ELGEN",
+    "ELCOPY",
+    "IMPORT",
+    "SYMMETRICMODELGENERATION",
+)
+# These join, hold or change bodies in ways that a spec cannot state.
+_IGNORED = re.compile(
+    "TIE|EQUATION|MPC|(KINEMATIC|DISTRIBUTING|SHELLTOSOLID)?COUPLING|RIGIDBODY|EMBEDDEDELEMENT|"
+    "CONTACT(PAIR)?|FASTENER|CYCLICSYMMETRYMODEL|PRE-TENSIONSECTION|MODELCHANGE|IMPERFECTION|"
+    "DISPLAYBODY|ADJUST"
+)
 
 
 def read(path: Path) -> Listing:
-    deck = _Deck()
-    for line, keyword, options, rows in _keywords(read_text(path, fallback="latin-1")):
-        try:
-            deck.take(keyword, options, rows)
-        except InputError as error:
-            raise InputError(f"line {line}: *{keyword}: {error}") from None
-        except (ValueError, IndexError, KeyError) as error:
-            cause = f"unknown or missing {error}" if isinstance(error, KeyError) else error
-            raise InputError(f"line {line}: *{keyword} cannot be read: {cause}") from None
-    return deck.listing()
+    cards, included = read_deck(path)
+    if sum((path.parent / name).stat().st_size for name in included) > limits.MESH_BYTES:
+        raise InputError(f"includes more than the limit of {limits.MESH_BYTES:,} bytes")
+    scopes = _scopes(cards)
+    points = {label: point for scope in scopes for label, point in sorted(scope.nodes.items())}
+    elements = {label: element for scope in scopes for label, element in scope.elements.items()}
+    cells = sorted((found.cell, label) for label, found in elements.items() if found.dimension)
+    index = {label: row for row, label in enumerate(points)}
+
+    def blocks(listed: list[Element]) -> list[Block]:
+        grouped: dict[str, list[list[int]]] = {}
+        for element in listed:
+            grouped.setdefault(element.cell, []).append([index[node] for node in element.nodes])
+        return [(name, np.array(rows)) for name, rows in grouped.items()]
+
+    def called(label: Label) -> str:
+        instance = scopes[label[0]].name * (len(scopes) > 2)
+        return f"{instance}.{label[1]}".lstrip(".")
+
+    try:
+        listing = Listing(
+            np.reshape([*points.values()], (-1, 3)),
+            blocks([elements[label] for _, label in cells]),
+            numbers=np.array([called(label) for _, label in cells]),
+        )
+        of_elements, of_nodes = named_sets(scopes, cards, elements, listing.dimension)
+        for name, members in of_elements:
+            listing.cell_sets.setdefault(name, []).extend(blocks(members))
+        for name, nodes in of_nodes:
+            listing.point_sets[name] = np.array([index[node] for node in nodes], int)
+    except KeyError as error:
+        missing = called(error.args[0])
+        raise InputError(f"uses the node or element {missing}, which it does not list") from None
+    if ignored := dict.fromkeys(_ignored(scopes, listing.dimension)):
+        listing.doubts.append(
+            f"only its mesh is read, so the problem is solved without its {', '.join(ignored)}"
+        )
+    return listing
 
 
-def _keywords(text: str) -> Iterator[tuple[int, str, dict[str, str], list[list[str]]]]:
-    groups: list[tuple[int, str, list[list[str]]]] = []
-    for number, line in enumerate(map(str.strip, text.split("\n")), 1):
-        if not line or line.startswith("**"):
-            continue
-        if line.startswith("*"):
-            groups.append((number, line[1:], []))
-        elif groups and groups[-1][1].endswith(",") and not groups[-1][2] and "=" in line:
-            groups[-1] = groups[-1][0], groups[-1][1] + line, []
-        elif groups:
-            groups[-1][2].append([word.strip(' \t"') for word in line.rstrip(", ").split(",")])
-    for number, heading, rows in groups:
-        keyword, *words = (word.strip() for word in heading.split(","))
-        pairs = (word.partition("=") for word in words)
-        options = {key.strip().upper(): value.strip(' "') for key, _, value in pairs}
-        yield number, keyword.upper(), options, rows
+def _scopes(cards: list[Card]) -> list[Scope]:
+    """The instances, each built from its part's keywords and its own, and last the assembly."""
+    parts: dict[str, list[Card]] = {}
+    placed: list[list[Card]] = []
+    current = outside = list[Card]()
+    for card in cards:
+        with card.blamed():
+            if card.keyword in _GENERATORS:
+                raise InputError(
+                    "is not supported; export the mesh with every node and element listed"
+                )
+            if card.keyword == "PART":
+                current = parts.setdefault(card.options.get("NAME", "").upper(), [])
+            elif card.keyword == "INSTANCE":
+                placed.append(current := [])
+            elif card.keyword in ("ENDPART", "ENDINSTANCE", "ASSEMBLY", "ENDASSEMBLY"):
+                current = outside
+            current.append(card)
+    instances: list[Scope] = []
+    for head, *own in placed or parts.values():
+        with head.blamed():
+            name = head.options.get("NAME", "")
+            if any(name.upper() == other.name.upper() for other in instances):
+                raise InputError(f"repeats the name {name}")
+            if placed and (parts or not own):
+                own = parts[head.options["PART"].upper()] + own
+        instances.append(scope := Scope(name, own, [], len(instances)))
+        with head.blamed():
+            points = np.reshape([*scope.nodes.values()], (-1, 3))
+            points = placing.from_instance(points, head.rows() if placed else [])
+            scope.nodes = dict(zip(scope.nodes, points.tolist(), strict=True))
+            if sum(len(instance.nodes) for instance in instances) > _MOST_POINTS:
+                raise InputError(f"gives too many nodes; the limit is {limits.MESH_NODES:,}")
+    return [*instances, Scope("", outside, instances, len(instances))]
 
 
-class _Deck:
-    def __init__(self) -> None:
-        self._nodes: dict[int, list[float]] = {}
-        self._elements: dict[int, tuple[str, list[int]]] = {}
-        self._sets: dict[str, dict[str, list[int]]] = {"NSET": {}, "ELSET": {}}
-        self._surfaces: dict[str, list[tuple[str, list[int]]]] = {}
-        self._spellings: dict[str, str] = {}  # names do not heed case
-        self._instances = 0
-
-    def take(self, keyword: str, options: dict[str, str], rows: list[list[str]]) -> None:
-        if keyword in _REFUSED or "INPUT" in options:
-            raise InputError(f"is not supported; {_REFUSED.get(keyword, _REFUSED['INCLUDE'])}")
-        match keyword:
-            case "INSTANCE":
-                self._instances += 1
-                if self._instances > 1 or any(float(word or 0) for row in rows for word in row):
-                    raise InputError(
-                        "several or moved instances are not supported. In Abaqus, choose 'Do not "
-                        "use parts and assemblies in input files'"
-                    )
-            case "NODE":
-                if options.get("SYSTEM", "R").upper() != "R":
-                    raise InputError("only Cartesian coordinates are supported")
-                found = [
-                    (int(row[0]), [*map(_number, row[1:4]), 0.0, 0.0, 0.0][:3]) for row in rows
-                ]
-                self._add(self._nodes, found, "NSET", options)
-            case "ELEMENT":
-                name, count = _cell(options["TYPE"].upper())
-                table = np.array([word for row in rows for word in row], int).reshape(-1, count + 1)
-                order = [0, 2, 1] if name == "line3" else slice(None)
-                cells = [(int(row[0]), (name, row[1:][order].tolist())) for row in table]
-                self._add(self._elements, cells, "ELSET", options)
-            case "NSET" | "ELSET":
-                self._set(keyword, options[keyword]).extend(self._members(keyword, options, rows))
-            case "SURFACE" if options.get("TYPE", "").upper() == "NODE":
-                members = self._members("NSET", {}, [row[:1] for row in rows])
-                self._set("NSET", options["NAME"]).extend(members)
-            case "SURFACE" if options.get("TYPE", "ELEMENT").upper() == "ELEMENT":
-                if all(row[1:] and re.fullmatch(r"[SE]\d", row[1].upper()) for row in rows):
-                    self._surfaces[options["NAME"]] = [
-                        side for row in rows for side in self._sides(*row[:2])
-                    ]
-
-    def listing(self) -> Listing:
-        index = {number: row for row, number in enumerate(sorted(self._nodes))}
-
-        def blocks(cells: list[tuple[str, list[int]]]) -> list[Block]:
-            grouped: dict[str, list[list[int]]] = {}
-            for name, nodes in cells:
-                grouped.setdefault(name, []).append([index[node] for node in nodes])
-            return [(name, np.array(rows)) for name, rows in grouped.items()]
-
-        numbers = sorted(self._elements, key=lambda number: (self._elements[number][0], number))
-        try:
-            cell_sets = {
-                name: blocks([self._elements[number] for number in members])
-                for name, members in self._visible("ELSET")
-            }
-            for name, sides in self._surfaces.items():
-                cell_sets.setdefault(name, []).extend(blocks(sides))
-            return Listing(
-                np.reshape([self._nodes[number] for number in index], (-1, 3)),
-                blocks([self._elements[number] for number in numbers]),
-                cell_sets,
-                {
-                    name: np.array([index[node] for node in members], int)
-                    for name, members in self._visible("NSET")
-                },
-                np.array(numbers),
-            )
-        except KeyError as number:
-            raise InputError(f"uses the node or element {number}, which it does not list") from None
-
-    def _add[T](
-        self, known: dict[int, T], found: list[tuple[int, T]], kind: str, options: dict[str, str]
-    ) -> None:
-        for number, value in found:
-            if known.setdefault(number, value) is not value:
-                raise InputError(f"repeats the number {number}. Export a single part")
-        if kind in options:
-            self._set(kind, options[kind]).extend(number for number, _ in found)
-
-    def _set(self, kind: str, name: str) -> list[int]:
-        self._spellings.setdefault(name.upper(), name)
-        return self._sets[kind].setdefault(name.upper(), [])
-
-    def _visible(self, kind: str) -> Iterator[tuple[str, list[int]]]:
-        """Those that begin with _ are Abaqus's own."""
-        sets = self._sets[kind].items()
-        return ((self._spellings[name], members) for name, members in sets if name[:1] != "_")
-
-    def _members(self, kind: str, options: dict[str, str], rows: list[list[str]]) -> list[int]:
-        if kind == "NSET" and "ELSET" in options:
-            elements = self._sets["ELSET"][options["ELSET"].upper()]
-            return [node for number in elements for node in self._elements[number][1]]
-        known = self._nodes if kind == "NSET" else self._elements
-        if "GENERATE" in options:
-            spans = [range(int(row[0]), int(row[1]) + 1, int([*row, "1"][2])) for row in rows]
-            return [number for number in known if any(number in span for span in spans)]
-        members: list[int] = []
-        for word in (word.upper() for row in rows for word in row if word):
-            plain = word if word in self._sets[kind] else word.rpartition(".")[2]  # of an instance
-            members += [int(plain)] if plain.isdecimal() else self._sets[kind][plain]
-        return members
-
-    def _sides(self, elements: str, face: str) -> Iterator[tuple[str, list[int]]]:
-        for number in self._members("ELSET", {}, [[elements]]):
-            name, nodes = self._elements[number]
-            if dimension_of(name) > 1:
-                side, faces = _FACES[name.rstrip("0123456789")]
-                yield side, [nodes[int(corner)] for corner in faces.split()[int(face[1]) - 1]]
-
-
-def _cell(element: str) -> tuple[str, int]:
-    if count := _BEAMS.get(element[:3]):
-        return _CELLS[1][count], count
-    for dimension, family in _FAMILIES.items():
-        if (found := re.match(family, element)) and int(found[1]) in _CELLS[dimension]:
-            return _CELLS[dimension][int(found[1])], int(found[1])
-    raise InputError(
-        f"the element {element} is not supported: DOLFINx needs plane or solid triangles, "
-        "quadrilaterals, tetrahedra or hexahedra"
-    )
-
-
-def _number(word: str) -> float:
-    return float(word.upper().replace("D", "E") or 0)
+def _ignored(scopes: list[Scope], dimension: int) -> Iterator[str]:
+    """What acts in the deck's own model. Elements without a section only mark boundaries."""
+    for scope in scopes:
+        for card in scope.cards:
+            kind = card.options.get("TYPE", "").upper()
+            if _IGNORED.fullmatch(card.keyword):
+                yield f"*{card.title}"
+            elif card.keyword == "ELEMENT" and LINKS.fullmatch(kind):
+                yield f"{kind} elements"
+            elif card.keyword.endswith("SECTION"):
+                members = scope.sets["ELSET"].get(card.options.get("ELSET", "").upper(), [])
+                for element in map(scope.element, members):
+                    if 0 < element.dimension < dimension:
+                        yield f"{element.type} elements"

@@ -6,9 +6,10 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
+from reprolab.base.hdf5_sources import sources
 from reprolab.base.text import read_text, suggest
 from reprolab.errors import InputError
-from reprolab.spec.checks import evaluation, network, problem, stored
+from reprolab.spec.checks import evaluation, network, problem, sides, stored
 from reprolab.spec.geometry import Geometry
 from reprolab.spec.inputs import laws_of
 from reprolab.spec.network import Data
@@ -27,8 +28,8 @@ def cross_check(
     A check names the sections that it needs by its parameters, or else `laws` or `shape`.
     """
     for name, section in list(sections.items()):
-        if (path := getattr(section, "file", None)) is not None and not is_file(path):
-            yield (name, section.file_field), f"no such file: {path}"
+        if faults := list(_files(name, getattr(section, "files", {}))):
+            yield from faults
             del sections[name]
         elif hasattr(section, "function"):
             yield from _python_file(name, section.path, section.function)
@@ -55,10 +56,25 @@ def cross_check(
         yield from stored.without_prior(sections)
     if "network" in sections and "data" in known:
         sections["network"] = known["network"] = network.with_fitting_ranks(known)
+    if {"problem", "evaluation", "shape"} <= known.keys():
+        sides.warn_of_guesses(known["problem"], known["evaluation"], known["shape"])
     for check in (*problem.CHECKS, *network.CHECKS, *evaluation.CHECKS, *stored.CHECKS):
         arguments = [known.get(name) for name in inspect.signature(check).parameters]
         if all(argument is not None for argument in arguments):
             yield from check(*arguments)
+
+
+def _files(section: str, files: dict[str, Path]) -> Iterator[Fault]:
+    for field, path in files.items():
+        if not is_file(path):
+            yield (section, field), f"no such file: {path}"
+            continue
+        try:
+            sources(path)
+        except InputError as error:
+            yield (section, field), str(error)
+        except OSError as error:
+            yield (section, field), f"{path}: cannot be read: {error.strerror}"
 
 
 def _python_file(section: str, path: Path, function: str) -> Iterator[Fault]:
