@@ -191,7 +191,7 @@ def test_included_files_travel_with_the_deck_and_count_as_its_content(tmp_path):
         f"*INCLUDE,\n INPUT=parts\\slab.inp\n{ENDS}*Amplitude, input=absent.txt\n"
     )
     (parts / "slab.inp").write_text(
-        '*Node\n*Include, input="nodes.txt"\n*Element, type=CPS4, input=./parts/cells.txt\n'
+        '*Node\n*Include, file="nodes.txt"\n*Element, type=CPS4, input=./parts/cells.txt\n'
     )
     (parts / "cells.txt").write_text(CELLS)
     slab = {"geometry": {"kind": "file", "path": deck.name}, "problem": {"dirichlet": {"cold": 1}}}

@@ -268,6 +268,20 @@ def test_boundaries_in_a_file_of_their_own(tmp_path, write):
     assert len(mesh.regions["3"]) == 8
 
 
+def test_a_mixed_topology_of_points_and_second_order_cells(tmp_path):
+    points = np.array([[0, 0], [2, 0], [2, 2], [0, 2], [1, 0], [2, 1], [1, 2], [0, 1], [1, 1.0]])
+    cells = [
+        ("vertex", [[2]]),
+        ("line3", [[0, 3, 7], [1, 2, 5]]),
+        ("triangle6", [[0, 1, 2, 4, 5, 8], [0, 2, 3, 8, 6, 7]]),
+    ]
+    tagged = meshio.Mesh(points, cells, cell_data={"tag": [[9], [1, 2], [3, 4]]})
+    tagged.write(path := tmp_path / "mesh.xdmf")
+    assert_straight(mesh := build_mesh(MeshFile(path=path)))
+    assert mesh.points[mesh.boundaries["2"], 0].tolist() == [[2, 2]]
+    assert mesh.is_curved and mesh.regions["4"].tolist() == [1]
+
+
 def test_facets_of_another_mesh_are_refused(tmp_path):
     by_meshio(path := tmp_path / "mesh.xdmf", facets := tmp_path / "facets.xdmf")
     with pytest.raises(reprolab.InputError, match="holds no 1D elements"):

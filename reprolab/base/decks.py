@@ -87,7 +87,9 @@ def included_files(path: Path) -> list[Path]:
 
 @while_unchanged
 def _may_include(path: Path) -> bool:
-    return re.search(r"\bINP(?:UT?)?\s*=", read_text(path, None, "latin-1").upper()) is not None
+    return (
+        re.search(r"INCLUDE|INP(?:UT?)?\s*=", read_text(path, None, "latin-1").upper()) is not None
+    )
 
 
 def _find(folder: Path, holder: Path, written: str) -> Path:
@@ -107,6 +109,8 @@ def _card(place: str, heading: str) -> Card:
         key = "".join(key.upper().split())
         whole = (option for option in _SHORTENED if len(key) > 2 and option.startswith(key))
         options[next(whole, key)] = value.strip()
+    if title.upper() == "INCLUDE" and "FILE" in options:
+        options.setdefault("INPUT", options["FILE"])
     return Card(place, title.upper(), options)
 
 
