@@ -15,7 +15,11 @@ from reprolab.fields.parts import Part
 # Net flows that interpolating the boundary's values may explain:
 _OF_CROSSING = 0.01  # of all that flows in and out
 _OF_SLIDING = 1e-4  # of what moves along curved or slanted walls
-_OF_ANY = 1e-7  # of all values, for round-off
+_OF_ANY = 1e-7  # of all values, for a mesh file's rounding
+# A pinned pressure takes the whole net flow through one point. On n pressures, this over n of the
+# usual allowance moved a channel's pressure by 1%.
+_AT_A_PIN = 0.08
+_ROUND_OFF = 1e-13
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,28 +28,27 @@ class Enclosure:
 
     weights: Array
     points: Array  # numbers that tell which of the values sit at one point
-    offset: float = 0.0
-    pin: Condition | None = None
-    pin_share: float = 1.0  # of the allowed net flow: what one point can take unharmed
+    offset: float
+    pressures: int
+    pin: Condition | None
 
     def refuse_a_leak(self, values: Array) -> None:
         flows = self.weights * values
         crossing = np.abs(np.bincount(self.points, flows)).sum() + abs(self.offset)
         allowed = _OF_CROSSING * crossing + _OF_SLIDING * np.abs(flows).sum()
-        noise = _OF_ANY * np.abs(self.weights).max(initial=0) * np.abs(values).sum()
+        size = np.abs(self.weights).max(initial=0) * np.abs(values).sum()
         net = flows.sum() + self.offset
         leak = f"a net flow of {abs(net):.3g} {'out of' if net > 0 else 'into'} a closed domain"
-        if abs(net) > allowed + noise:
+        if abs(net) > allowed + _OF_ANY * size:
             raise InputError(
                 f"problem.dirichlet: the velocities carry {leak}. Balance them, or leave an "
                 "outflow boundary without a value"
             )
-        # Without a pin the rest is spread evenly. With one, it all goes through that point.
-        if self.pin and abs(net) > allowed * self.pin_share + noise:
+        if self.pin and abs(net) > allowed * _AT_A_PIN / self.pressures + _ROUND_OFF * size:
             raise InputError(
-                f"{self.pin.field}: on this mesh the velocities carry {leak}, which would spoil "
-                f"the {self.pin.state.name} at this point. Balance them, refine the mesh, or fix "
-                "the level in another way"
+                f"{self.pin.field}: on this mesh the velocities carry {leak}. Through one point, "
+                f"that would spoil the level of {self.pin.state.name}. Balance them more closely, "
+                "or in navier_stokes leave the point out, for a mean pressure of zero"
             )
 
 
@@ -61,8 +64,7 @@ def enclosure(
     points = np.concatenate(
         [part.start + np.arange(part.size) // part.components for part in layout.states]
     )
-    share = min(1.0, 10 / pressures)
-    return Enclosure(outflow[fixed], points[fixed], offset, pin, share)
+    return Enclosure(outflow[fixed], points[fixed], offset, pressures, pin)
 
 
 def is_closed(outflow: Array, fixed: Array) -> bool:

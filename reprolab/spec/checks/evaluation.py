@@ -51,23 +51,20 @@ def _quantities(
             names = [*laws, *state_names(quantity, states, shape.dimension), *normal, *"xyz"]
             if fault := misused_name(quantity.integrand, names):
                 yield (*here, "integrand"), fault
-            meanings = Counter([*laws, *normal, *_names_by_state(states, shape.dimension)])
-            for word in sorted(variables(quantity.integrand)):
-                if meanings[word] > 1:
-                    yield (
-                        (*here, "integrand"),
-                        f"{word} names an input or a state, and also a component, derivative or "
-                        "normal; rename the input or state",
-                    )
+            for word in sorted(variables(quantity.integrand) & _ambiguous(laws, states, shape)):
+                yield (
+                    (*here, "integrand"),
+                    f"{word} names an input or a state, and also a state's component or "
+                    "derivative; rename the input or state",
+                )
 
 
-def _names_by_state(states: dict[str, State], dimension: int) -> Iterator[str]:
-    """What integrands may call the states, with a name twice if it has two meanings."""
-    for index, (name, state) in enumerate(states.items()):
-        known = state_names(Integral(), {name: state}, dimension)
-        owns_u = name == "u" or (index == 0 and "u" not in states)
-        short = ("u", "u_x", "u_y", "u_z")
-        yield from (word for word in known if owns_u or word not in short or word == name)
+def _ambiguous(laws: dict[str, Input], states: dict[str, State], shape: Outline) -> set[str]:
+    meanings = Counter(list(laws))
+    for name, state in states.items():
+        meanings.update(list(state_names(Integral(), {name: state}, shape.dimension)))
+    chosen = {"u", "u_x", "u_y", "u_z"}  # every state offers these, and the quantity picks one
+    return {word for word, count in meanings.items() if count > 1} - chosen
 
 
 def _shifted(evaluation: Evaluation, laws: dict[str, Input]) -> Iterator[Fault]:
