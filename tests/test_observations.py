@@ -36,6 +36,12 @@ def test_states_components_gaps_labels_and_noise(tmp_path):
         read(tmp_path, "x,y,pressure,velocity_0\n0,0,1,1", layout, noise=1)
 
 
+def test_measurements_with_grouped_digits(tmp_path):
+    text = "x;y;u;noise\n0,125;0,5;1.281,72;1.250\n1;1;1\u202f300;1,5\n"
+    found = read(tmp_path, text, layout_of())
+    assert list(found.values) == [1281.72, 1300] and list(found.noise) == [1250, 1.5]
+
+
 @pytest.mark.parametrize(
     ("text", "cause"),
     [

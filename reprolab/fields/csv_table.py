@@ -4,7 +4,6 @@ import csv
 import math
 import re
 from collections.abc import Iterable
-from contextlib import suppress
 from dataclasses import dataclass
 from itertools import chain, compress, repeat, zip_longest
 from pathlib import Path
@@ -14,12 +13,12 @@ import numpy as np
 from reprolab.base.arrays import Array
 from reprolab.base.text import read_text
 from reprolab.errors import InputError
+from reprolab.fields.csv_numbers import clues, decimal_mark, readings
 
 _NUMBER = re.compile(r"[+-]?((\d[\d.,]*|[.,]\d+)(e[+-]?\d+)?|nan|inf(inity)?)", re.IGNORECASE)
 _COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A)")  # but not a spreadsheet's #N/A or #DIV/0!
 _GAPS = ("", "nan", "na", "n/a", "#n/a")
 _SUMMARY = re.compile(r"((grand )?totals?|sum|mean|average):?", re.IGNORECASE)
-_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+")
 _FIELD_OR_AXIS = re.compile(r"(# *)?([xyzmu]|guess|points)([_:]?\d+)*")
 
 type _Line = tuple[int, list[str]]
@@ -85,16 +84,26 @@ def _delimiter(lines: list[str]) -> str:
     for mark in ";\t|":
         if mark in last:
             return mark
-    # One titled column of decimal commas looks like two columns under one name.
-    if (
-        len(lines) > 1
-        and not re.search(r"[,\d]", lines[0])
-        and all(
-            re.fullmatch(r"\s*[+-]?\d+(,\d+)?(e[+-]?\d+)?\s*", line, re.I) for line in lines[1:]
-        )
-    ):
+    if _is_one_column([line.strip() for line in lines]):
         return ";"
+    # Under names that spaces set apart, a comma belongs to its number.
+    cells = last.split()
+    is_named = len(cells) > 1 and "," not in lines[0] and len(lines[0].split()) == len(cells)
+    if is_named and all(readings(cell) and cell.strip(",") == cell for cell in cells):
+        return " "
     return "," if "," in last else " " if " " in last else ";"
+
+
+def _is_one_column(lines: list[str]) -> bool:
+    """Decimal commas and groups of digits make one column look like several."""
+    if len(lines) < 2 or not all(readings(line) and line[-1] != "," for line in lines[1:]):
+        return False
+    if readings(lines[0]):
+        return any(re.search(r"\d[^\d.,e]\d{3},", line) for line in lines)
+    is_name = re.fullmatch(r"[^\s,]+(\s*[(\[].*[)\]])?", lines[0])
+    is_title = not re.search(r"[,\d]", lines[0])
+    is_grouped = any(re.search(r"[. ]|,.*,", line) for line in lines[1:])
+    return bool(is_name) if is_grouped else is_title or bool(is_name)
 
 
 def _cells(path: Path, number: int, line: str, delimiter: str) -> list[str]:
@@ -110,11 +119,15 @@ def _cells(path: Path, number: int, line: str, delimiter: str) -> list[str]:
 
 def _is_data(cells: list[str]) -> bool:
     """Any number makes it so: a damaged first row must not pass for a header."""
-    return not _COMMENT.match(cells[0]) and any(_NUMBER.fullmatch(cell) for cell in cells)
+    return not _COMMENT.match(cells[0]) and any(
+        _NUMBER.fullmatch(cell) or readings(cell) for cell in cells
+    )
 
 
 def _are_units(cells: list[str], above: list[str]) -> bool:
     """Names such as m are units too, so what tells them apart is the row of names above."""
+    if len(cells) == 1 and (cells[0].lower() in _GAPS or re.search(r"^#|\d\W?\d", cells[0])):
+        return False  # a lone column's first value, damaged
     names = [cell.lower() for cell in above if cell]
     labelled = any(_FIELD_OR_AXIS.fullmatch(name) for name in names)
     bracketed = all(re.fullmatch(r"([(\[].*[)\]])?", cell) for cell in cells)
@@ -151,29 +164,41 @@ def _header(path: Path, row: _Line, width: int) -> list[str] | None:
 def _numbers(
     path: Path, data: list[_Line], width: int
 ) -> tuple[Array, dict[int, str], dict[int, str]]:
-    numeric = [
-        (number, cell) for number, cells in data for cell in cells if _NUMBER.fullmatch(cell)
-    ]
-    with_comma = [(number, cell) for number, cell in numeric if "," in cell]
-    with_point = any("." in cell for _, cell in numeric)
-    if with_comma and (with_point or all(_THOUSANDS.fullmatch(cell) for _, cell in with_comma)):
-        number, cell = with_comma[0]
-        raise InputError(
-            f"{path}:{number}: the comma in '{cell}' may mark decimals or thousands; "
-            "save with decimal points and no grouping"
-        )
-    values = np.full((len(data), width), np.nan)
+    values = _values(path, data, width)
     faults: dict[int, str] = {}
     beyond_gaps: dict[int, str] = {}
     for row, (number, cells) in enumerate(data):
         for column, cell in enumerate(cells + [""] * (width - len(cells))):
-            with suppress(ValueError):
-                values[row, column] = float(
-                    cell.replace(",", ".") if _NUMBER.fullmatch(cell) else ""
-                )
             if not math.isfinite(values[row, column]):
                 fault = f"column {column + 1} holds {cell[:40]!r}, which is not a finite number"
                 faults.setdefault(column, f"line {number}: {fault}")
                 if cell.lower() not in _GAPS:
                     beyond_gaps.setdefault(column, f"line {number}: {fault}")
     return values, faults, beyond_gaps
+
+
+def _values(path: Path, data: list[_Line], width: int) -> Array:
+    """A number with two readings is settled by its column, or else by the whole file."""
+    columns = [
+        [(cell, readings(cell)) for cell in column]
+        for column in zip_longest(*(cells for _, cells in data), fillvalue="")
+    ]
+    shown = list(map(clues, columns))
+    # A column that never shows decimals may hold serial numbers, so it speaks for no other.
+    in_file = {clue for own in shown if any("decimals" in c for c in own) for clue in own}
+    has_commas = any("," in cell and found for column in columns for cell, found in column)
+    values = np.full((len(data), width), np.nan)
+    for index, (column, own) in enumerate(zip(columns, shown, strict=True)):
+        for row, (cell, found) in enumerate(column):
+            if len(set(found.values())) < 2:
+                values[row, index] = next(iter(found.values()), np.nan)
+            elif not (has_commas or own):
+                values[row, index] = found["."]
+            elif mark := decimal_mark(cell, own) or decimal_mark(cell, own | in_file):
+                values[row, index] = found[mark]
+            else:
+                raise InputError(
+                    f"{path}:{data[row][0]}: the {'comma' if ',' in cell else 'point'} in '{cell}' "
+                    "may mark decimals or thousands; save with decimal points and no grouping"
+                )
+    return values
