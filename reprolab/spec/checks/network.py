@@ -15,24 +15,34 @@ from reprolab.spec.validation import Fault
 
 def with_fitting_ranks(known: dict[str, Any]) -> Network:
     network: Network = known["network"]
-    most = dict.fromkeys(network.ranks, known["data"].training_rows)
+    rows = known["data"].training_rows
+    most = dict.fromkeys(network.ranks, rows)
     if (shape := known.get("shape")) is not None:
         inputs = shape.input_size(known["laws"]) if "laws" in known else shape.nodes
         sizes = {"input_rank": inputs, "output_rank": shape.nodes}
-        most = {name: min(rows, sizes[name]) for name, rows in most.items()}
+        most = {name: min(rows, sizes[name]) for name in most}
     fitted = {
         name: min(rank, most[name])
         for name, rank in network.ranks.items()
         if name not in network.model_fields_set
     }
+    if "input_rank" in fitted and (stacked := _stacked(network.model_copy(update=fitted), rows)):
+        fitted["input_rank"] = min(fitted["input_rank"], stacked)
     return network.model_copy(update=fitted)
+
+
+def _stacked(network: Network, rows: int) -> int | None:
+    """The Jacobians' rows from which a derivative basis is made."""
+    if isinstance(network, Reduced) and network.basis == "derivative":
+        return min(network.basis_samples, rows) * network.output_rank
+    return None
 
 
 def _ranks_fit_rows(network: Network, data: Data) -> Iterator[Fault]:
     rows = data.training_rows
     for name, rank in network.ranks.items():
-        if isinstance(network, Reduced) and network.basis == "derivative" and name == "input_rank":
-            if rank > (stacked := min(network.basis_samples, rows) * network.output_rank):
+        if name == "input_rank" and (stacked := _stacked(network, rows)):
+            if rank > stacked:
                 yield ("network", name), f"{rank} is above the {stacked} stacked Jacobian rows"
         elif rank > rows:
             yield (
@@ -49,7 +59,8 @@ def _ranks_fit_mesh(
         "output_rank": (shape.state_size(problem), "state"),
     }
     for name, rank in network.ranks.items():
-        if rank > sizes[name][0]:
+        # A default has yet to shrink if the data section has a fault.
+        if name in network.model_fields_set and rank > sizes[name][0]:
             yield (
                 ("network", name),
                 "{} is above the {} values of the {}".format(rank, *sizes[name]),
