@@ -1,11 +1,14 @@
 import meshio
 import numpy as np
 import pytest
+import torch
 from helpers import SMALL, layout_of, make_problem, run_cli, write_spec
 from hypothesis import given
 from hypothesis import strategies as st
 
 import reprolab
+from reprolab.fields.csv_table import read_table
+from reprolab.fields.grids import as_rows
 from reprolab.fields.reading import read_field
 from reprolab.fields.writing import write_fields
 
@@ -62,11 +65,16 @@ def test_csv_as_people_save_it(tmp_path, content):
         (SHUFFLED.replace("x,y", "east,north").replace(",m", ",k"), "look like coordinates"),
         (SHUFFLED.replace(",m", ",u"), "expected a column named m"),
         ("m;\n1,250;\n2,500;\n3;\n4;\n", "decimals or thousands"),
+        ("m;\n1.250;\n2,5;\n3;\n4;\n", "2: the point in '1.250' may mark decimals or thousands"),
+        ("m;\n1,250;\n2.5;\n3;\n4;\n", "2: the comma in '1,250'"),
+        ("m;\n1,250;\n1,281.72;\n1.281,72;\n4;\n", "2: the comma in '1,250'"),
+        ("m;\n1;\n12,81.72;\n3;\n4;\n", "line 3: column 1 holds '12,81.72'"),
+        ("m;\n1;\n12 81,72;\n3;\n4;\n", "line 3: column 1 holds '12 81,72'"),
         ("node,m\n1,1\n0,2\n2,3\n3,4\n", "out of order"),
         ("1\n2\n3\n", "3 rows of 1 value.*4 nodes"),
         ("", "no row of numbers"),
     ],
-    ids=range(12),
+    ids=range(17),
 )
 def test_csv_faults_are_named(tmp_path, content, cause):
     with pytest.raises(reprolab.InputError, match=cause):
@@ -88,6 +96,97 @@ def test_any_damaged_csv_loads_or_is_explained(tmp_path_factory, at, cut, text):
         )
     except reprolab.InputError as error:
         assert "f.csv" in str(error)
+
+
+@given(
+    cents=st.lists(st.integers(-(10**12), 10**12), min_size=3, max_size=3),
+    marks=st.sampled_from([",.", ".,", *(a + b for a in " \xa0\u2009\u202f'\u2019" for b in ".,")]),
+    form=st.sampled_from(["x;m|0;{}", "x\tm|0\t{}", 'x,m|0,"{}"', "m|{}"]),
+    decimals=st.sampled_from([2, 3]),
+)
+def test_grouped_digits_keep_their_value(tmp_path_factory, cents, marks, form, decimals):
+    # The first shows which mark is which, and so settles 1,250 and 1.250.
+    cells = ["1,281.72", "1,250", *(f"{value / 100:,.{decimals}f}" for value in cents)]
+    header, row = form.split("|")
+    lines = [row.format(cell.translate(str.maketrans(",.", marks))) for cell in cells]
+    (path := tmp_path_factory.getbasetemp() / "g.csv").write_text("\n".join([header, *lines]))
+    found = read_table(path).columns([-1]).ravel()
+    assert found.tolist() == [1281.72, 1250, *(value / 100 for value in cents)]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "1 281,72\n1 250\n2,5\n-1 000 000",
+        "x y m\n0 0 1,281.72\n1 0 1,250\n0 1 2.5\n1 1 -10,00,000",
+        "m;\n1.281,72;\n1250;\n2.5;\n-1,000,000;",
+        "m\n1\u2019281.72\n1.25e3\n2.5\n-1\u2019000\u2019000".encode("cp1252"),
+    ],
+    ids=range(4),
+)
+def test_grouped_digits_in_odd_places(tmp_path, content):
+    assert read(tmp_path, content) == [1281.72, 1250, 2.5, -1e6]
+
+
+def rows_of(layout, given, axes=None, role="inputs", coordinates=None):
+    return as_rows(given, getattr(layout, role), layout, coordinates, axes, "m")[0].tolist()
+
+
+ROD = {"geometry": {"kind": "grid", "cells": [2]}, "problem": {"dirichlet": {"left": 0}}}
+UNIFORM = {"kind": "uniform", "low": 1, "high": 3}
+
+
+def test_axes_apply_along_a_single_axis(tmp_path):
+    rod, m = layout_of(**ROD), np.arange(9.0).reshape(3, 3)
+    assert rows_of(rod, m[0, ::-1], "-x") == rows_of(rod, [2, 1, 0], "-x") == [[0, 1, 2]]
+    assert rows_of(rod, m[:, ::-1], "-x") == rows_of(rod, m.T, "xs") == m.tolist()
+    assert not as_rows(m[:1], rod.inputs, rod, None, "-x", "m")[1]  # still a batch
+    np.save(tmp_path / "m.npy", m[0])
+    (tmp_path / "m.csv").write_text("m\n0\n1\n2\n")
+    for name in ("m.npy", "m.csv"):
+        assert read_field(tmp_path / name, "m", rod, "-x").tolist() == [2, 1, 0]
+
+    quadratic = layout_of(**ROD | {"problem": ROD["problem"] | {"degree": 2}})
+    x, expected = np.linspace(0, 1, 5), quadratic.points("u").T.tolist()
+    assert rows_of(quadratic, x, "x", "states") == expected
+    assert rows_of(quadratic, x[::-1], "-x", "states") == expected
+
+    inputs = {"m": UNIFORM | {"blocks": [2, 1]}, "c": UNIFORM}
+    strip = layout_of(geometry={"kind": "grid", "cells": [2, 2]}, prior=None, inputs=inputs)
+    assert rows_of(strip, {"m": np.array([1, 2]), "c": 3}, "-xy") == [[2, 1, 3]]
+
+
+def test_axes_that_cannot_apply_are_not_passed_over():
+    with pytest.raises(reprolab.InputError, match="cannot have the axes 'x'"):
+        rows_of(LAYOUT, np.array(M), "x")
+    with pytest.warns(reprolab.ReprolabWarning, match="m is flat.*not as '-yx'"):
+        assert rows_of(LAYOUT, M, "-yx") == [M]
+    with pytest.warns(reprolab.ReprolabWarning, match="has coordinates"):
+        assert rows_of(LAYOUT, M, "xy", coordinates=LAYOUT.coordinates) == [M]
+    cubic = layout_of(**ROD | {"problem": ROD["problem"] | {"degree": 3}})
+    with pytest.raises(reprolab.InputError, match="not those of a grid"):
+        rows_of(cubic, np.ones(7), "-x", "states")
+    with pytest.warns(reprolab.ReprolabWarning, match="is taken in the order of its points"):
+        assert rows_of(layout_of(**ROD, data={"axes": "-x"}), [0, 1, 2]) == [[0, 1, 2]]
+
+
+@pytest.mark.filterwarnings("ignore:The PyTorch API of MaskedTensors")
+def test_hidden_and_complex_values_are_refused():
+    masked, tensor = np.ma.masked_equal(M, -2), torch.tensor(M, dtype=torch.float64)
+    for argument, cause in [
+        (masked, r"1 masked value\(s\), the first at \[2\]"),
+        (masked.reshape(2, 2), "masked"),
+        ({"m": (M, masked)}, "masked"),
+        ([list(masked)], "masked"),
+        (torch.masked.masked_tensor(tensor, tensor > 0), "masked"),
+        (1j * tensor, "real numbers"),
+        ([tensor, 1j * tensor], "real numbers"),
+    ]:
+        with pytest.raises(reprolab.InputError, match=cause):
+            rows_of(LAYOUT, argument, "yx")
+    with pytest.raises(reprolab.InputError, match="coordinates has 4 masked"):
+        rows_of(LAYOUT, M, coordinates=np.ma.masked_equal(LAYOUT.coordinates, 1))
+    assert rows_of(LAYOUT, [np.ma.masked_equal(M, 9), tensor.to_sparse()]) == [M, M]
 
 
 @pytest.mark.parametrize("suffix", [".npy", ".npz", ".csv"])

@@ -6,6 +6,7 @@ import h5py
 import numpy as np
 import pytest
 import scipy.io
+import scipy.linalg
 import torch
 from helpers import layout_of, make_problem, read_rows, relative, run_cli, stamps, write_spec
 from hypothesis import given
@@ -13,8 +14,8 @@ from hypothesis import strategies as st
 
 import reprolab
 from reprolab.fields.data_set import open_data_set
-from reprolab.fields.grids import arrangement
 from reprolab.fields.layout import Layout
+from reprolab.fields.shapes import arrangement
 from reprolab.mesh import build_mesh
 from reprolab.study.loading import load_study
 from reprolab.study.plan import make_plans
@@ -202,6 +203,120 @@ def test_the_audit_names_the_cause(tmp_path, pairs, change, cause):
     )
     distances = [float(row["distance"]) for row in read_rows(tmp_path / "rows.csv")]
     assert len(distances) == 45 and (cause or max(distances) < 1e-7)
+
+
+def test_a_few_bad_rows_fail_the_audit_wherever_they_are(tmp_path, pairs):
+    m, u = (np.tile(rows, (2, 1)) for rows in pairs)
+    u[[70, 88, 89]] *= 1.02
+    spec = save(tmp_path, images(m), images(u))
+    outcome = run_cli(tmp_path, "audit", "s.yaml")
+    assert outcome.status == 1 and outcome.out.startswith("3 of the 90 solutions")
+    assert "1.02 times" in " ".join(outcome.out.split())
+    outcome = run_cli(tmp_path, "run", "s.yaml", "--until", "data")
+    assert "3 of the 90 are off by more than 1%, and 2 of those are test rows" in outcome.err
+    (plan,) = make_plans(load_study(spec), tmp_path / "results" / "s")
+    assert plan.audit.arrays()["distances"].max() == pytest.approx(0.02)
+
+    u[[70, 88, 89], 20] *= 1.3  # a small fault that no simple cause explains
+    save(tmp_path, images(m), images(u))
+    assert "No simple cause" in run_cli(tmp_path, "audit", "s.yaml").out
+
+
+@pytest.mark.parametrize("rows", [1, 10])
+def test_the_audit_needs_no_rows_to_train_on(tmp_path, pairs, rows):
+    save(tmp_path, *(images(each[:rows]) for each in pairs))
+    assert run_cli(tmp_path, "audit", "s.yaml", "--set", "network.input_rank=20").status == 0
+    assert "too few to train" in run_cli(tmp_path, "run", "s.yaml").err
+
+
+def finite_volumes(k, mean, source):
+    """-div(k grad u) = source in the unit square's cells, with u = 0 on its edge."""
+    n = len(k)
+    along_x = np.vstack([2 * k[0], mean(k[1:], k[:-1]), 2 * k[-1]])
+    along_y = np.column_stack([2 * k[:, 0], mean(k[:, 1:], k[:, :-1]), 2 * k[:, -1]])
+    bands = np.zeros((n + 1, n, n))
+    bands[0] = along_x[1:] + along_x[:-1] + along_y[:, 1:] + along_y[:, :-1]
+    bands[1, :, :-1], bands[n, :-1] = -along_y[:, 1:-1], -along_x[1:-1]
+    load = np.broadcast_to(source / n**2, k.shape).ravel()
+    return scipy.linalg.solveh_banded(bands.reshape(n + 1, -1), load, lower=True).reshape(n, n)
+
+
+@pytest.mark.parametrize(
+    ("n", "mean", "tilt", "cause"),
+    [
+        (16, lambda a, b: (a + b) / 2, 0, "another discretization"),
+        (32, lambda a, b: 2 / (1 / a + 1 / b), 0, "another discretization"),
+        (32, lambda a, b: (a + b) / 2, 0.3, "No simple cause"),
+    ],
+)
+def test_finite_volumes_are_another_discretization(tmp_path, n, mean, tilt, cause):
+    x = (np.arange(n) + 0.5) / n
+    k = [np.where(np.sin(7 * x[:, None] + s) + np.cos(5 * x + 2 * s) > 0, 1, 0.1) for s in range(6)]
+    u = [finite_volumes(each, mean, 1 + tilt * (x - 0.5)) for each in k]
+    np.savez(tmp_path / "set.npz", coeff=k, sol=u)
+    darcy = {"diffusivity": "m", "source": 1, "dirichlet": {"everywhere": 0}}
+    grid = {"kind": "grid", "cells": [n, n]}
+    write_spec(tmp_path / "s.yaml", {"geometry": grid, "problem": darcy, "data": DATA})
+    assert cause in run_cli(tmp_path, "audit", "s.yaml").out
+
+
+def test_hdf5_links_are_followed_and_missing_values_are_not_read(tmp_path, pairs):
+    m, u = pairs
+    as_hdf5(tmp_path / "other.h5", {"run/u": u})
+    with h5py.File(tmp_path / "set.h5", "w") as file:
+        file["a/m"] = file["gaps"] = m
+        file["gaps"].attrs["_FillValue"] = m[3, 0]
+        file["hard"], file["a/loop"] = file["a/m"], file["a"]
+        file["soft"], file["broken"] = h5py.SoftLink("/a"), h5py.SoftLink("/nowhere")
+        file["circle"], file["outer"] = (
+            h5py.SoftLink("/circle"),
+            h5py.ExternalLink("other.h5", "run"),
+        )
+        virtual = h5py.VirtualLayout(u.shape, float)
+        virtual[:] = h5py.VirtualSource("other.h5", "run/u", u.shape)
+        file.create_virtual_dataset("virtual", virtual)
+
+    def read_arrays(m, u):
+        data = {"path": "set.h5", "arrays": {"m": m, "u": u}}
+        return read(write_spec(tmp_path / "s.yaml", STUDY | {"data": data}))
+
+    assert np.array_equal(read_arrays("hard", "outer/u"), pairs)
+    assert np.array_equal(read_arrays("soft/m", "virtual"), pairs)
+    with pytest.raises(reprolab.InputError, match="gaps is not finite in row 3"):
+        read_arrays("gaps", "virtual")
+    (tmp_path / "other.h5").unlink()
+    with pytest.raises(reprolab.InputError, match=r"other\.h5"):
+        read_arrays("hard", "virtual")
+
+
+def test_a_reversed_rod_is_reversed_once(tmp_path):
+    rod = {"diffusivity": "m", "source": 0, "dirichlet": {"left": 0}, "flux": {"right": "c"}}
+    uniform = {"kind": "uniform", "low": 1, "high": 3}
+    spec = {
+        "geometry": {"kind": "grid", "cells": [2]},
+        "inputs": {"m": uniform | {"blocks": [2]}, "c": uniform},
+        "problem": rod,
+        "data": {"path": "set.npz", "axes": "-x"},
+    }
+    np.savez(tmp_path / "set.npz", m=np.tile([2, 1], (11, 1)), c=np.full(11, 3))
+    assert read(write_spec(tmp_path / "s.yaml", spec))[0].tolist() == [[1, 2, 3]] * 11
+    np.save(tmp_path / "guess.npy", [2.25, 1.5, 0])
+    for axes in (["--axes=-x"], []):
+        outcome = run_cli(
+            tmp_path, "correct", "s.yaml", "set.npz", "guess.npy", "-o", "u.npy", *axes
+        )
+        assert np.load(tmp_path / "u.npy")[0] == pytest.approx([0, 1.5, 2.25])
+        assert ("is taken as data.axes has it" in outcome.err) == (not axes)
+        assert "is taken in the order" not in outcome.err
+
+
+def test_no_error_blames_a_default_rank(tmp_path):
+    spec = write_spec(tmp_path / "s.yaml", PLATE | {"prior": PRIOR})
+    with pytest.raises(reprolab.InputError, match=r"data\.samples") as error:
+        load_study(spec, ["data.samples=8"])
+    assert "rank" not in str(error.value)
+    few = "network={basis: derivative, input: w, basis_samples: 2, output_rank: 3}"
+    assert load_study(spec, [few]).cases[0].spec.network.input_rank == 6
 
 
 def test_a_wrong_coefficient_is_in_the_verdict(tmp_path, pairs):

@@ -14,7 +14,7 @@ from reprolab.fem.model import Model
 from reprolab.fields.data_set import open_data_set
 from reprolab.fields.layout import Layout
 from reprolab.mesh import build_mesh
-from reprolab.study.audit import distances, likely_cause
+from reprolab.study.audit import distances, findings
 from reprolab.study.loading import load_study
 from reprolab.study.pool import CHUNK_ROWS
 from reprolab.study.stored import pick
@@ -27,7 +27,7 @@ def main(
 ) -> int:
     if not 0 < tolerance < np.inf:
         raise InputError(f"--tolerance is a fraction above 0, such as 0.01, not {tolerance:g}")
-    cases = load_study(spec, settings).cases
+    cases = load_study(spec, settings, trains=False).cases
     problems = {
         case.spec.model_dump_json(
             include={"geometry": True, "problem": True, "data": {"path", "arrays", "axes"}}
@@ -51,18 +51,17 @@ def main(
             found, reason = [*found, *some], reason or why
             progress.advance(task)
         each = np.array(found)
-        if (median := median_high(found)) > tolerance:
-            typical = [range(row, row + 1) for row in np.flatnonzero(each >= median)[:_LISTED]]
-            m, u = (np.vstack([*map(read, typical)]) for read in (data.inputs, data.solutions))
-            cause = likely_cause(model, m, u, median, tolerance)
+        if failing := int((each > tolerance).sum()):
+            cause = findings(model, data.pair, each, tolerance)
     worst = np.argsort(-each, kind="stable")[:_LISTED]
+    subject = f"{failing:,} of the" if failing else "The"
     lines = [
-        f"The {len(each):,} solutions in {own.data.path} {'do NOT ' * bool(cause)}solve the "
-        f"problem: their median distance from its solutions is {100 * median:.3g}%, and the "
-        f"tolerance {100 * tolerance:g}%.",
+        f"{subject} {len(each):,} solutions in {own.data.path} {'do NOT ' * bool(failing)}solve "
+        f"the problem, to the tolerance of {100 * tolerance:g}%. The median distance from its "
+        f"solutions is {100 * median_high(found):.3g}%.",
         cause,
         f"{np.isinf(each).sum():,} have no solution: {reason}." * bool(reason),
-        f"{(each > tolerance).sum():,} are beyond the tolerance. The farthest, with rows from 0: "
+        "The farthest, with rows from 0: "
         + ", ".join(f"row {row} at {100 * each[row]:.3g}%" for row in worst)
         + ".",
         f"Wrote {output}" if output else "For every row's distance, add --output FILE.csv.",
@@ -71,4 +70,4 @@ def main(
         rows_as_text = (f"{row},{float(distance)!r}\n" for row, distance in enumerate(each))
         write_text(output, "row,distance\n" + "".join(rows_as_text))
     print("\n".join(textwrap.fill(line, 100, break_on_hyphens=False) for line in lines if line))
-    return int(bool(cause))
+    return int(failing > 0)

@@ -44,9 +44,10 @@ def correct_and_write(
     bound: bool,
 ) -> int:
     """Returns 1 if a single step made any field worse. The file is written all the same."""
-    with naming(source):
-        fixed = Problem(model).correct(m, guess, tolerance=tolerance, bound=bound)
     inputs, states = model.layout.inputs, model.layout.states
+    ours = dict.fromkeys([*inputs.names, *states.names])  # reading has put them in our order
+    with naming(source):
+        fixed = Problem(model).correct(m, guess, tolerance=tolerance, bound=bound, coordinates=ours)
     u, single = states.rows(fixed.u, None, "u")
     numbers: dict[str, Any] = {
         name: getattr(fixed, name) for name in _NUMBERS if getattr(fixed, name) is not None

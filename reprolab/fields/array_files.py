@@ -109,16 +109,23 @@ def _header(file: IO[bytes]) -> Any:
 def _hdf5(path: Path, resources: ExitStack, is_matlab: bool) -> dict[str, StoredArray]:
     import h5py
 
-    arrays = {}
+    from reprolab.fields import hdf5_files
 
-    def note(name: str, item: Any) -> None:
-        if isinstance(item, h5py.Dataset) and item.shape is not None and not name.startswith("#"):
-            # MATLAB writes its axes in reverse, and users know them as MATLAB shows them.
-            reverse = StoredArray(item.shape[::-1], lambda index: item[index[::-1]].T)
-            arrays[name] = reverse if is_matlab else StoredArray.of(item)
+    @cache
+    def stored(item: h5py.Dataset) -> StoredArray:
+        """One for all the names of a data set."""
+        check = cache(partial(hdf5_files.check_sources, item))
 
-    resources.enter_context(h5py.File(path, "r")).visititems(note)
-    return arrays
+        def read(index: Index) -> Any:
+            check()
+            return hdf5_files.read(item, index)
+
+        if is_matlab:  # it writes its axes in reverse, and users know them as it shows them
+            return StoredArray(item.shape[::-1], lambda index: read(index[::-1]).T)
+        return StoredArray(item.shape, read)
+
+    found = hdf5_files.data_sets(resources.enter_context(h5py.File(path, "r")))
+    return {name: stored(item) for name, item in found.items()}
 
 
 def _matlab(path: Path) -> dict[str, StoredArray]:

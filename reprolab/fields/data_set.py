@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,10 +10,10 @@ from reprolab.base.arrays import Array
 from reprolab.base.text import place, suggest
 from reprolab.errors import InputError, naming
 from reprolab.fields.array_files import StoredArray, open_arrays
-from reprolab.fields.grids import Arrangement, arrangement, grid_shapes
 from reprolab.fields.layout import Layout
 from reprolab.fields.matching import numbers
 from reprolab.fields.parts import Part, Parts
+from reprolab.fields.shapes import Arrangement, arrangement, grid_shapes
 from reprolab.spec.network import Data
 
 
@@ -58,11 +58,19 @@ class DataSet:
         """Whether a field is stored at its "own" points, or at the "nodes" or the "cells"."""
         return self._columns[name].arrangement.at
 
+    @property
+    def flat(self) -> list[str]:
+        """The file's arrays that hold several values a sample, and are not shaped like the grid."""
+        return [each.name for each in self._columns.values() if "n" in each.arrangement.roles]
+
     def inputs(self, rows: range) -> Array:
         return self._rows(self._layout.inputs, rows)
 
     def solutions(self, rows: range) -> Array:
         return self._rows(self._layout.states, rows)
+
+    def pair(self, row: int) -> tuple[Array, Array]:
+        return self.inputs(range(row, row + 1)), self.solutions(range(row, row + 1))
 
     def _rows(self, parts: Parts, rows: range) -> Array:
         """`rows` may count down."""
@@ -93,7 +101,8 @@ def _names(arrays: dict[str, StoredArray], data: Data, layout: Layout) -> dict[s
     }
     if not data.arrays:
         names |= {name: name for name in states if name in arrays}
-        names |= dict(zip(inputs, arrays, strict=True)) if len(inputs) == len(arrays) == 1 else {}
+        if len(inputs) == len(set(arrays.values())) == 1:  # though links give it other names
+            names[inputs[0]] = next(iter(arrays))
     if len(set(names.values())) < len(names):
         raise InputError(f"holds no array for {inputs[0]} besides the solutions")
     for name, own in names.items():
@@ -113,6 +122,9 @@ def _column(
     shape = arrays[name].shape
     try:
         found = arrangement(shape, part, layout, axes, batched=True)
+        samples = len(shape) - 1 if axes and axes.endswith("s") else 0
+        if found is None and shape and shape[samples] == 1:
+            found = _lone_sample(arrangement(shape, part, layout, axes), samples)
     except InputError as error:
         raise InputError(f"{name} {error}") from None
     if found is None:
@@ -125,3 +137,8 @@ def _column(
             + ". If samples come last, end data.axes with s, as in xys" * (shape[:-1] in expected)
         )
     return _Column(name, arrays[name], found)
+
+
+def _lone_sample(found: Arrangement | None, axis: int) -> Arrangement | None:
+    """Its axis has length 1, and so was ignored."""
+    return found and replace(found, roles=f"{found.roles[:axis]}s{found.roles[axis + 1 :]}")

@@ -1,185 +1,103 @@
 """Arrays that are shaped like the grid, as flat rows in our order."""
 
-import math
-import re
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
-from itertools import permutations
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
 
 from reprolab.base.arrays import Array
 from reprolab.errors import InputError, warn
-from reprolab.fields.layout import Layout, carried
+from reprolab.fields.layout import Layout
 from reprolab.fields.matching import numbers
 from reprolab.fields.parts import Named, Part, Parts
-from reprolab.spec.network import AXES
-
-
-@dataclass(frozen=True)
-class _Lattice:
-    """Evenly spaced places, of which `shape` has x first. "own" are the part's very points."""
-
-    at: str
-    shape: tuple[int, ...]
-
-
-@dataclass(frozen=True)
-class Arrangement:
-    """What each of an array's axes is: s (samples), c (components), x, y, z, n (flat) or 1."""
-
-    layout: Layout
-    part: Part
-    roles: str
-    lattice: _Lattice | None = None
-    flipped: str = ""
-
-    @property
-    def sample_axis(self) -> int | None:
-        return self.roles.index("s") if "s" in self.roles else None
-
-    @property
-    def at(self) -> str:
-        return self.lattice.at if self.lattice else "own"
-
-    def batch(self, array: Array) -> Array:
-        """(samples, *part.shape)."""
-        part, roles = self.part, self.roles
-        array = np.flip(array, tuple(map(roles.index, self.flipped)))
-        order = sorted(range(len(roles)), key=lambda axis: "1snxyzc".index(roles[axis]))
-        count = array.shape[roles.index("s")] if "s" in roles else 1
-        if self.lattice is None:
-            return array.transpose(order).reshape(count, *part.shape)
-        values = array.transpose(order).reshape(count, *self.lattice.shape, part.components)
-        return _placed(values, self.lattice, self.layout, part).reshape(count, *part.shape)
-
-
-def arrangement(
-    shape: tuple[int, ...], part: Part, layout: Layout, axes: str | None, batched: bool = False
-) -> Arrangement | None:
-    """The one way to read this shape, if any. Where there are several, it asks."""
-    letters, flipped = _parse(axes, layout.mesh.dimension)
-    long = [size for size in shape if size != 1]
-
-    def with_ones(roles: str) -> str:
-        rest = iter(roles)
-        return "".join("1" if size == 1 else next(rest) for size in shape)
-
-    def fits(roles: str, sizes: dict[str, int]) -> bool:
-        return len(roles) == len(long) and all(
-            role == "s" or size == sizes[role] for role, size in zip(roles, long, strict=True)
-        )
-
-    def with_others(core: str, sizes: dict[str, int]) -> Iterator[str]:
-        core = "".join(role for role in core if sizes[role] > 1)
-        for roles in (f"{core}c", f"c{core}") if part.components > 1 else (core,):
-            batch = f"{roles}s" if letters.endswith("s") else f"s{roles}"
-            options = (batch,) if batched else (roles, batch)
-            yield from (found for found in options if fits(found, sizes | {"c": part.components}))
-
-    for roles in with_others("n", {"n": len(part.points)}):
-        if not flipped or layout.mesh.dimension > 1:
-            return Arrangement(layout, part, with_ones(roles))
-    names, found = "xyz"[: layout.mesh.dimension], {}
-    orders = [letters.strip("s")] if letters else map("".join, permutations(names))
-    for order in orders:
-        for lattice in _lattices(part, layout):
-            for roles in with_others(order, dict(zip(names, lattice.shape, strict=True))):
-                turned = "".join(axis for axis in flipped if axis in roles)
-                found[roles, lattice] = Arrangement(layout, part, with_ones(roles), lattice, turned)
-    if len(found) > 1 and not letters:
-        raise InputError(
-            f"has shape {shape}, which could be indexed [{', '.join(names)}] or in another order. "
-            f"Say which with data.axes or --axes: {names}, or {names[::-1]} as for an image"
-        )
-    if len(found) > 1:
-        raise InputError(f"has shape {shape}, in which the components' axis cannot be told apart")
-    return next(iter(found.values()), None)
-
-
-def grid_shapes(part: Part, layout: Layout) -> list[tuple[int, ...]]:
-    return [lattice.shape for lattice in _lattices(part, layout)]
+from reprolab.fields.shapes import arrangement, grid_shapes, parse_axes
 
 
 def as_rows(
     given: Named, parts: Parts, layout: Layout, coordinates: Any, axes: str | None, label: str
 ) -> tuple[Array, bool]:
     """As `Parts.rows`, for arrays that may be shaped like the grid."""
-    if coordinates is None:
-        given = flattened(given, parts, layout, axes, label)
-    return parts.rows(given, coordinates, label)
+    return parts.rows(flattened(given, parts, layout, coordinates, axes, label), coordinates, label)
 
 
-def flattened(given: Named, parts: Parts, layout: Layout, axes: str | None, label: str) -> Named:
+def flattened(
+    given: Named,
+    parts: Parts,
+    layout: Layout,
+    coordinates: Any,
+    axes: str | None,
+    label: str,
+    is_stored: bool = False,
+) -> Named:
     """With each array that is shaped like the grid put in our order. Others stay as they are."""
-    axes = axes or layout.data.axes
+    with _about(label):
+        parse_axes(axes, layout.mesh.dimension)
+
+    def one(value: Any, part: Part) -> Any:
+        name = f"{label}['{part.name}']" if parts.named else label
+        if isinstance(coordinates, Mapping):  # in which None stands for our order
+            is_placed = part.name in coordinates
+        else:
+            is_placed = coordinates is not None and part.is_field
+        if not is_placed:
+            return _flattened(numbers(name, value), part, layout, axes, name, is_stored)
+        if reorders(axes, layout) or str(axes).endswith("s"):
+            warn(f"{name} has coordinates, so the axes '{axes}' do not apply to it.")
+        return value
+
     if isinstance(given, Mapping):
         return {
-            name: _flattened(value, parts[name], layout, axes, name)
-            if name in parts.names
-            else value
+            name: one(value, parts[name]) if name in parts.names else value
             for name, value in given.items()
         }
-    return _flattened(given, parts[None], layout, axes, label) if len(parts) == 1 else given
+    return one(given, parts[None]) if len(parts) == 1 else given
 
 
-def _flattened(given: Any, part: Part, layout: Layout, axes: str | None, label: str) -> Any:
-    shape = tuple(getattr(given, "shape", ()))
-    if part.shape in (shape, shape[1:]) or not shape:
-        return given
-    try:
-        found = arrangement(shape, part, layout, axes)
-    except InputError as error:
-        raise InputError(f"{label} {error}") from None
+def reorders(axes: str | None, layout: Layout) -> bool:
+    """Whether these axes differ from our flat order reshaped."""
+    return axes is not None and axes.strip("s") != "zyx"[-layout.mesh.dimension :]
+
+
+def _flattened(
+    array: Array, part: Part, layout: Layout, axes: str | None, label: str, is_stored: bool
+) -> Array:
+    order, looks_flat = axes or layout.data.axes, part.shape in (array.shape, array.shape[1:])
+    if not array.ndim or (looks_flat and not (order and part.shape)):
+        return array
+    found = None
+    with suppress(*[InputError] * (looks_flat and not axes)), _about(label):
+        found = arrangement(array.shape, part, layout, order)
+    is_flat = found.lattice is None if found else looks_flat
+    # Our own results are flat, and often serve as the guess beside inputs shaped like the grid.
+    is_guess = part in layout.states.members and _has_gridded_input(layout)
+    if is_flat and part.shape and reorders(axes, layout) and not is_guess:
+        warn(f"{label} is flat, so it is taken in the order of its points, not as '{axes}'.")
     if found is None:
-        return given
+        return array
+    batch = found.batch(array)
+    is_single = found.sample_axis is None and array.shape[1:] != part.shape
+    placed: Array = batch[0] if is_single else batch
+    if looks_flat and not axes and not np.array_equal(placed, array, equal_nan=True):
+        taken = f"as data.axes has it, {order}" if is_stored else "in the order of its points"
+        warn(
+            f"{label} could be in the order of its points or in that of data.axes, and is taken "
+            f"{taken}. To settle it, give axes or coordinates."
+        )
+        if not is_stored:
+            return array
     if found.at in ("nodes", "cells") and part in layout.inputs.members:
         warn(f"{label} is given at the {found.at}, and is averaged to where the problem has it.")
-    batch = found.batch(numbers(label, given))
-    return batch[0] if found.sample_axis is None else batch
+    return placed
 
 
-def _parse(axes: str | None, dimension: int) -> tuple[str, str]:
-    if axes is None:
-        return "", ""
-    letters, names = str(axes).replace("-", ""), "xyz"[:dimension]
-    if not re.fullmatch(AXES, str(axes)) or sorted(letters.strip("s")) != list(names):
-        raise InputError(f"cannot have the axes '{axes}': give each of {', '.join(names)} once")
-    return letters, "".join(re.findall("-(.)", axes))
+def _has_gridded_input(layout: Layout) -> bool:
+    return any(grid_shapes(part, layout) for part in layout.inputs)
 
 
-def _lattices(part: Part, layout: Layout) -> list[_Lattice]:
-    if part.placing == "zones":
-        return [_Lattice("own", layout.blocks[part.name])] if part.name in layout.blocks else []
-    if layout.grid is None or not part.is_field:
-        return []
-    cells = np.array(layout.grid)
-    shapes = {"nodes": cells + 1, "cells": cells}
-    if part.degree < 3:
-        shapes.pop({0: "cells", 1: "nodes"}.get(part.degree, ""), None)
-        shapes["own"] = part.degree * cells + 1 if part.degree else cells
-    return [_Lattice(at, tuple(map(int, shape))) for at, shape in shapes.items()]
-
-
-def _placed(values: Array, lattice: _Lattice, layout: Layout, part: Part) -> Array:
-    """From (samples, x, y, z, components) to (samples, points, components)."""
-    if lattice.at == "own":
-        return _picked(values, part, layout)
-    if lattice.at == "cells":
-        # A state is continued in a straight line to the boundary. An input keeps its range.
-        ends: Any = {"mode": "reflect", "reflect_type": "odd"}
-        ends = ends if part in layout.states.members else {"mode": "edge"}
-        for axis in range(1, values.ndim - 1):
-            padded = np.pad(values, [(int(own == axis),) * 2 for own in range(values.ndim)], **ends)
-            values = (np.delete(padded, 0, axis) + np.delete(padded, -1, axis)) / 2
-    nodal = layout.continuous(1, components=part.components)
-    flat = _picked(values, nodal, layout).reshape(len(values), math.prod(values.shape[1:]))
-    return carried(layout.transfer(nodal, part), nodal, flat)
-
-
-def _picked(values: Array, part: Part, layout: Layout) -> Array:
-    corners, shape = layout.coordinates, np.array(values.shape[1:-1])
-    shares = (part.coordinates - corners.min(axis=0)) / np.ptp(corners, axis=0)
-    index = np.rint(shares * (shape - 1)) if part.degree else np.floor(shares * shape)
-    return np.asarray(values[:, *index.astype(int).T])
+@contextmanager
+def _about(label: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{label} {error}") from None

@@ -1,6 +1,7 @@
 """Users' arrays as plain numbers, and their rows matched to our points by coordinates."""
 
 import sys
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,20 +11,50 @@ from reprolab.errors import InputError, warn
 
 
 def numbers(name: str, given: Any) -> Array:
-    if hasattr(given, "detach"):  # a torch tensor, perhaps on a GPU or with a gradient
-        if given.requires_grad and sys.modules["torch"].is_grad_enabled():
-            warn(
-                f"{name} needs a gradient, but this call returns NumPy arrays, through which none "
-                "flows. Use as_torch(), or pass it detached."
-            )
-        given = given.detach().cpu().double().numpy()
     try:
-        array = np.asarray(given)
-    except ValueError:
+        array = np.asarray(_plain(name, given))
+    except InputError:
+        raise
+    except (ValueError, RecursionError):
         raise InputError(f"{name} has rows of different lengths") from None
     if array.dtype.kind not in "fiu":
         raise InputError(f"{name} must hold real numbers, not {array.dtype}")
     return array.astype(np.float64, copy=False)
+
+
+def _plain(name: str, given: Any) -> Any:
+    """NumPy drops masks as it converts, so each array within is looked at first."""
+    if isinstance(given, float | int | str | bytes):
+        return given
+    if isinstance(given, Sequence) and not isinstance(given, memoryview):
+        return [_plain(name, item) for item in given]
+    if hasattr(given, "detach"):
+        return _from_torch(name, given)
+    array = np.asanyarray(given)
+    if (mask := getattr(array, "mask", None)) is not None and array.dtype.kind in "fiu":
+        _refuse_masked(name, mask)
+    return np.asarray(array)
+
+
+def _from_torch(name: str, tensor: Any) -> Array:
+    if hasattr(tensor, "get_mask"):  # torch's masks are true where there is a value
+        _refuse_masked(name, ~tensor.get_mask().to_dense().cpu().numpy())
+        tensor = tensor.get_data()
+    if tensor.is_complex():
+        raise InputError(f"{name} must hold real numbers, not {tensor.dtype}")
+    if tensor.requires_grad and sys.modules["torch"].is_grad_enabled():
+        warn(
+            f"{name} needs a gradient, but this call returns NumPy arrays, through which none "
+            "flows. Use as_torch(), or pass it detached."
+        )
+    values: Array = tensor.detach().to_dense().cpu().double().resolve_neg().numpy()
+    return values
+
+
+def _refuse_masked(name: str, mask: Any) -> None:
+    if mask.any():
+        first = f", the first at {np.argwhere(mask)[0].tolist()}" * bool(mask.ndim)
+        raise InputError(f"{name} has {mask.sum()} masked value(s){first}; fill them in")
 
 
 def as_points(name: str, given: Any, dimension: int) -> Array:

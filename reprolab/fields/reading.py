@@ -24,16 +24,18 @@ def read_field(path: Path, role: str, layout: Layout, axes: str | None = None) -
         table = read_table(path)
         with naming(path):
             values, coordinates = from_table(table, parts, words, others)
+        axes, is_stored = axes and axes.strip("s"), False  # a table shows which are its samples
     elif path.suffix.lower() in SUFFIXES:
         for name in words.keys() & layout.data.arrays.keys():
             words[name].append(layout.data.arrays[name].lstrip("/"))
         with naming(path), open_arrays(path, role) as arrays:
             values, coordinates = _from_arrays(arrays, parts, words, others)
-            unplaced = {name: values[name] for name in values if coordinates[name] is None}
-            values |= flattened(unplaced, parts, layout, axes, role)
+        is_stored = True
     else:
         raise InputError(f"{path}: fields are read from .csv, {', '.join(SUFFIXES)} files")
+    placed = [part.name for part in parts if part.is_field and coordinates[part.name] is not None]
     with naming(path):
+        values = flattened(values, parts, layout, dict.fromkeys(placed), axes, role, is_stored)
         rows, single = parts.rows(values, coordinates, role)
     return parts.shaped(rows[0] if single else rows)
 
@@ -55,7 +57,7 @@ def _from_arrays(
     values = {}
     for name, called in words.items():
         found = [word for word in called if word in arrays]
-        if not found and len(parts) == len(arrays) == 1:
+        if not found and len(parts) == len(set(arrays.values())) == 1:
             found = [key for key in arrays if not any(is_called(key, word) for word in others)]
         if not found:
             raise InputError(

@@ -1,28 +1,26 @@
-"""The data phase for a user's data set: its rows as pools, and the audit of stored solutions."""
+"""The data phase for a user's data set: its rows as pools."""
 
 import time
 from functools import partial
 from itertools import batched
 from pathlib import Path
-from statistics import median_high
 
 import numpy as np
 
 from reprolab.base.artifact import Artifact
 from reprolab.base.files import PARTIAL, remove_partial_files
 from reprolab.base.progress import Progress
-from reprolab.errors import InputError, naming, warn
+from reprolab.errors import naming, warn
 from reprolab.fields.data_set import DataSet, open_data_set
+from reprolab.pipeline import auditing
 from reprolab.pipeline.job import Job, Product, Task, make
-from reprolab.spec.limits import AUDIT_TOLERANCE
 from reprolab.study.models import layout_for, model_for
 from reprolab.study.plan import Plan
-from reprolab.study.pool import CHUNK_ROWS, Pool, chunk_of
+from reprolab.study.pool import Pool, chunk_of
 from reprolab.study.revisions import needed
 from reprolab.study.stored_data import file_rows
 
 _CHUNKS_AT_ONCE = 64  # whose inputs wait on disk for a worker
-_AUDITED = 2 * CHUNK_ROWS
 
 
 def fill(job: Job, plan: Plan, pool: Pool) -> None:
@@ -74,46 +72,14 @@ def _solve(plan: Plan, waiting: Path, rows: range) -> Product:
 
 def examine(job: Job, plans: list[Plan]) -> None:
     """Said now, before any training."""
-    job.complete(
-        "auditing the stored solutions",
-        (
-            Task(
-                plan.audit, partial(_audit, plan), [_audited_hash(plan)], needed(plan.spec, "data")
-            )
-            for plan in plans
-            if plan.audit
-        ),
-    )
     for plan in plans:
-        name = plan.spec.data.path and plan.spec.data.path.name
         trained = {
             digest[:16] for digest in plan.training.per_sample("hash", plan.spec.data.samples)
         }
         pool, count = plan.tests["test"]
         if twins := sum(digest[:16] in trained for digest in pool.per_sample("hash", count)):
             warn(
-                f"{name}: {twins} test input(s) are copies of training ones, which flatters errors."
+                f"{plan.spec.files['data'].name}: {twins} test input(s) are copies of training "
+                "ones, which flatters errors."
             )
-        if plan.audit and (cause := (facts := plan.audit.facts())["cause"]):
-            if facts["reason"]:
-                raise InputError(
-                    f"{name}: some inputs have no solution: {facts['reason']}. {cause}"
-                )
-            warn(f"{name}: the stored solutions do not solve the spec's problem. {cause}")
-
-
-def _audited_hash(plan: Plan) -> str:
-    return plan.training.content_hash(min(plan.spec.data.samples, _AUDITED))
-
-
-def _audit(plan: Plan) -> Product:
-    from reprolab.study.audit import distances, likely_cause
-
-    model, count = model_for(plan.spec, plan.mesh), min(plan.spec.data.samples, _AUDITED)
-    m, u = (plan.training.rows(count, name) for name in "mu")
-    found, reason = distances(model, m, u)
-    median, cause = float(median_high(found)), ""
-    if median > AUDIT_TOLERANCE or reason:
-        far = found >= median
-        cause = likely_cause(model, m[far], u[far], median, AUDIT_TOLERANCE)
-    return {"distances": found}, {"cause": cause, "reason": reason}
+    auditing.run(job, plans)

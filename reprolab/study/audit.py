@@ -3,7 +3,6 @@
 import re
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from itertools import compress, permutations, product
@@ -16,11 +15,13 @@ from reprolab.base.arrays import Array
 from reprolab.errors import InputError, ReprolabWarning, SolveError
 from reprolab.fem import corrector
 from reprolab.fem.equations import Equations
-from reprolab.fem.mesh_error import MeshError, fits_in_memory
 from reprolab.fem.model import Model
 from reprolab.fields.parts import Part, Parts
+from reprolab.study.discretization import other_scheme
 
 _TRIED = 4  # samples on which each cause is tried
+_COMPARED = 9  # samples that are compared with other discretizations
+_APART = 10  # the ratio of distances from which rows do not share a cause
 _EXPLAINS = 0.2  # the share of the distance that a cause may leave
 _MAPS: dict[str, tuple[str, Callable[[Array], Array]]] = {
     "the logarithm of": ("exp({})", np.exp),
@@ -49,25 +50,41 @@ def distances(model: Model, m: Array, u: Array) -> tuple[Array, str]:
     return _each(model, distance, m, reasons), reasons[-1]
 
 
-def likely_cause(model: Model, m: Array, u: Array, distance: float, tolerance: float) -> str:
-    """A sentence. Each suspect is judged by the Newton step that it leaves."""
-    m, u = m[:_TRIED], u[:_TRIED]
+def findings(
+    model: Model, pairs: Callable[[int], tuple[Array, Array]], found: Array, tolerance: float
+) -> str:
+    """The likely cause in the rows whose distances are beyond the tolerance. There must be some."""
+    failing = np.argsort(found, kind="stable")[(found <= tolerance).sum() :]
+    typical = float(found[failing[len(failing) // 2]])
+    # Rows from all through the failing ones, the most typical first.
+    spread = np.unique(np.linspace(0, len(failing), 2 * _COMPARED + 1)[1::2].astype(int))
+    rows = failing[sorted(spread, key=lambda rank: abs(rank - len(failing) // 2))]
+    m, u = map(np.vstack, zip(*map(pairs, rows), strict=True))
+    # One scheme made all the rows, so it cannot be why a few stand far out.
+    is_general = _APART * float(np.quantile(found, 0.25, method="lower")) > typical
+    cause = _likely_cause(model, m, u, typical, tolerance, is_general)
+    if cause and (others := (found > _APART * typical).sum()):
+        cause += (
+            f" {others:,} other(s) are over {_APART} times as far off, perhaps for another reason."
+        )
+    return cause or "No simple cause fits. Check the equation, its boundary values and the units."
+
+
+def _likely_cause(
+    model: Model, m: Array, u: Array, distance: float, tolerance: float, is_general: bool
+) -> str | None:
+    """Each suspect is judged by the Newton step that it leaves."""
     with np.errstate(all="ignore"):
-        suspects = [*_turned(model, m, u), *_mapped(model, m, u), *_scaled(model, m, u)]
+        tried = model, m[:_TRIED], u[:_TRIED]
+        suspects = [*_turned(*tried), *_mapped(*tried), *_scaled(*tried)]
         left = np.array([_left(model, suspect) for suspect in suspects])
-    if left.min() < max(_EXPLAINS * min(distance, 0.5), min(tolerance, distance / 2)):
+    is_clear = left.min() < _EXPLAINS * min(distance, 0.5)
+    scheme = other_scheme(model, m, u) if is_general and not is_clear else None
+    if is_clear or left.min() < min(tolerance, distance / 2, scheme.left if scheme else np.inf):
         # Several may fit, as a factor on u and one on the loads do. The simplest comes first.
         best = int(np.argmax(left <= 1.5 * left.min() + 1e-6))
         return f"Likely cause: {suspects[best].text}. That would leave {100 * left[best]:.2g}%."
-    if distance < np.inf and fits_in_memory(model.layout):
-        with suppress(InputError, SolveError):
-            own = np.median(MeshError(model)(m, model.solve(m)).states.max(axis=1))
-            if distance < 3 * own:
-                return (
-                    f"Likely cause: another discretization, as this mesh's own error is "
-                    f"{100 * own:.2g}%. A finer mesh or a higher degree should come closer."
-                )
-    return "No simple cause fits. Check the equation, its boundary values and the units."
+    return scheme.text if scheme else None
 
 
 def _each(

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import nullcontext
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,15 +14,18 @@ from reprolab.spec.network import Data
 from reprolab.spec.study import Study, read_study
 
 
-def survey(sections: dict[str, Any]) -> Data:
+def survey(sections: dict[str, Any], trains: bool = True) -> Data:
     from reprolab.study import stored_data  # few specs need it, and stages must start quickly
 
-    return stored_data.survey(sections)
+    return stored_data.survey(sections, trains)
 
 
-def load_study(path: Path, settings: Sequence[str] = ()) -> Study:
-    """An InputError lists every fault, with file, line and field."""
-    study = read_study(path, settings, outline, survey)
+def load_study(path: Path, settings: Sequence[str] = (), trains: bool = True) -> Study:
+    """An InputError lists every fault, with file, line and field.
+
+    Unless the caller `trains`, a data set may have any number of rows.
+    """
+    study = read_study(path, settings, outline, partial(survey, trains=trains))
     observed = {
         case.spec.model_dump_json(include={"geometry", "problem", "inference"}): case.spec
         for case in study.cases

@@ -5,6 +5,7 @@ from typing import Any
 
 from reprolab.errors import InputError, warn
 from reprolab.fields.data_set import DataSet, open_data_set
+from reprolab.fields.grids import reorders
 from reprolab.fields.layout import Layout
 from reprolab.mesh import Mesh, build_mesh
 from reprolab.spec import limits
@@ -12,6 +13,7 @@ from reprolab.spec.model import Spec
 from reprolab.spec.network import Data
 
 _TESTED = 5  # one row in so many, unless told
+_FEWEST = 10  # that train and validate
 
 
 def file_rows(stream: str, indices: range, count: int) -> range:
@@ -21,7 +23,7 @@ def file_rows(stream: str, indices: range, count: int) -> range:
     return range(count - 1 - indices.start, count - 1 - indices.stop, -1)
 
 
-def survey(sections: dict[str, Any]) -> Data:
+def survey(sections: dict[str, Any], trains: bool = True) -> Data:
     """The data section with all that the file settles: arrays, placing and counts."""
     spec = Spec.model_construct(**sections)
     data, mesh = spec.data, build_mesh(spec.geometry)
@@ -35,7 +37,13 @@ def survey(sections: dict[str, Any]) -> Data:
                     f"{data.path}: {name} is stored at the {at}, and is averaged to where the "
                     "spec has it."
                 )
-        return spec.data.model_copy(update={"arrays": found.names, **_counts(data, found)})
+        for name in found.flat if reorders(data.axes, layout) else ():
+            warn(
+                f"{data.path}: {name} is flat, so it is taken in the order of its points, not as "
+                f"'{data.axes}'."
+            )
+        counts = _counts(data, found) if trains else _unlimited(data)
+        return spec.data.model_copy(update={"arrays": found.names, **counts})
 
 
 def _is_in_cells(at_nodes: Spec, in_cells: Spec, mesh: Mesh) -> bool:
@@ -46,14 +54,19 @@ def _is_in_cells(at_nodes: Spec, in_cells: Spec, mesh: Mesh) -> bool:
     return False
 
 
+def _unlimited(data: Data) -> dict[str, int]:
+    """Where nothing trains, the number of rows is no fault, of the data or of the network."""
+    return {} if "samples" in data.model_fields_set else {"samples": limits.SAMPLES}
+
+
 def _counts(data: Data, found: DataSet) -> dict[str, int]:
     rows, test = found.count, data.test_samples
     if "samples" in data.model_fields_set:
         samples = data.samples
         test = test or max(1, min(samples // 4, rows - samples))
     else:
-        test = test or min(max(1, rows // _TESTED), limits.SAMPLES)
-        samples = min(max(10, rows - test), limits.SAMPLES)
+        test = test or max(1, min(rows // _TESTED, rows - _FEWEST, limits.SAMPLES))
+        samples = min(max(_FEWEST, rows - test), limits.SAMPLES)
     if samples + test > rows:
         raise InputError(
             f"{data.path}: has {rows:,} samples, too few to train on {samples:,} and test on "

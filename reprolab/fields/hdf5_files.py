@@ -1,0 +1,74 @@
+"""The data sets of an HDF5 file, under every name that leads to them."""
+
+from collections import Counter, deque
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from reprolab.errors import InputError
+
+_NAMES_OF_A_GROUP = 100  # links to links can multiply them without end
+
+
+def data_sets(file: h5py.File) -> dict[str, h5py.Dataset]:
+    """Their own names come first, and then those by soft, external and further hard links."""
+    own: dict[str, Any] = {}
+    file.visititems(own.__setitem__)
+    return {
+        name: item
+        for name, item in (own | dict(_linked(file))).items()
+        if isinstance(item, h5py.Dataset) and item.shape is not None and not name.startswith("#")
+    }
+
+
+def read(item: h5py.Dataset, index: tuple[slice, ...]) -> Any:
+    """Values that the file declares missing, as NetCDF does, come as NaN."""
+    values = item[index]
+    for name in ("_FillValue", "missing_value"):
+        marks = np.asarray(item.attrs.get(name, ()))
+        if marks.dtype.kind in "fiu" and item.dtype.kind in "fiu":
+            marks = marks.astype(item.dtype) if item.dtype.kind == "f" else marks
+            if (missing := np.isin(values, marks)).any():
+                values = np.where(missing, np.nan, values)
+    return values
+
+
+def check_sources(item: h5py.Dataset) -> None:
+    """HDF5 reads a virtual data set's lost source as zeros, and says nothing."""
+    holder = Path(item.file.filename)
+    sources = item.virtual_sources() if item.is_virtual else ()
+    for file_name, name in dict.fromkeys((each.file_name, each.dset_name) for each in sources):
+        if "%b" in file_name + name:  # a series, which ends where its files do
+            continue
+        path = holder if file_name == "." else Path(file_name.replace("%%", "%"))
+        places = (holder.parent / path, path, holder.parent / path.name)
+        if not any(_holds(place, name) for place in places):
+            raise InputError(
+                f"{item.name.lstrip('/')} takes values from '{name}' in {path}, which is missing"
+            )
+
+
+def _holds(path: Path, name: str) -> bool:
+    with suppress(OSError), h5py.File(path, "r") as file:
+        return isinstance(file.get(name), h5py.Dataset)
+    return False
+
+
+def _linked(file: h5py.File) -> Iterator[tuple[str, Any]]:
+    waiting, visits = deque([("", [file["/"]])]), Counter[Any]()
+    while waiting:
+        prefix, groups = waiting.popleft()
+        for name in groups[-1]:
+            try:
+                item = groups[-1][name]
+            except (KeyError, OSError, RuntimeError):  # a link that leads nowhere
+                continue
+            if not isinstance(item, h5py.Group):
+                yield f"{prefix}{name}", item
+            elif item not in groups and visits[item] < _NAMES_OF_A_GROUP:
+                visits[item] += 1
+                waiting.append((f"{prefix}{name}/", [*groups, item]))
