@@ -15,6 +15,7 @@ from hypothesis import strategies as st
 import reprolab
 from reprolab.fields.data_set import open_data_set
 from reprolab.fields.layout import Layout
+from reprolab.fields.reading import read_field
 from reprolab.fields.shapes import arrangement
 from reprolab.mesh import build_mesh
 from reprolab.study.loading import load_study
@@ -285,8 +286,13 @@ def test_hdf5_links_are_followed_and_missing_values_are_not_read(tmp_path, pairs
     with pytest.raises(reprolab.InputError, match="gaps is not finite in row 3"):
         read_arrays("gaps", "virtual")
     (tmp_path / "other.h5").unlink()
-    with pytest.raises(reprolab.InputError, match=r"other\.h5"):
-        read_arrays("hard", "virtual")
+    with pytest.raises(reprolab.InputError, match=r"other\.h5, which is missing"):
+        read_field(tmp_path / "set.h5", "m", LAYOUT)
+
+    with h5py.File(tmp_path / "lone.h5", "w") as file:
+        file["k"], file["alias"] = m, h5py.SoftLink("/k")
+    lone = write_spec(tmp_path / "s.yaml", STUDY | {"data": {"path": "lone.h5"}})
+    assert np.array_equal(read(lone)[0], m)
 
 
 def test_a_reversed_rod_is_reversed_once(tmp_path):

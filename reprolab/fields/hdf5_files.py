@@ -2,14 +2,10 @@
 
 from collections import Counter, deque
 from collections.abc import Iterator
-from contextlib import suppress
-from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
-
-from reprolab.errors import InputError
 
 _NAMES_OF_A_GROUP = 100  # links to links can multiply them without end
 
@@ -35,27 +31,6 @@ def read(item: h5py.Dataset, index: tuple[slice, ...]) -> Any:
             if (missing := np.isin(values, marks)).any():
                 values = np.where(missing, np.nan, values)
     return values
-
-
-def check_sources(item: h5py.Dataset) -> None:
-    """HDF5 reads a virtual data set's lost source as zeros, and says nothing."""
-    holder = Path(item.file.filename)
-    sources = item.virtual_sources() if item.is_virtual else ()
-    for file_name, name in dict.fromkeys((each.file_name, each.dset_name) for each in sources):
-        if "%b" in file_name + name:  # a series, which ends where its files do
-            continue
-        path = holder if file_name == "." else Path(file_name.replace("%%", "%"))
-        places = (holder.parent / path, path, holder.parent / path.name)
-        if not any(_holds(place, name) for place in places):
-            raise InputError(
-                f"{item.name.lstrip('/')} takes values from '{name}' in {path}, which is missing"
-            )
-
-
-def _holds(path: Path, name: str) -> bool:
-    with suppress(OSError), h5py.File(path, "r") as file:
-        return isinstance(file.get(name), h5py.Dataset)
-    return False
 
 
 def _linked(file: h5py.File) -> Iterator[tuple[str, Any]]:
