@@ -66,3 +66,21 @@ def test_a_one_point_rule_does_not_leak_into_another(tmp_path, own):
 
 def test_no_rule_with_a_negative_weight_is_chosen():
     assert [with_positive_weights("tetrahedron", degree) for degree in (2, 3, 7, 8)] == [2, 4, 9, 9]
+
+
+def test_two_materials_that_meet_on_the_faces_of_tetrahedra(tmp_path):
+    problem = make_problem(
+        tmp_path,
+        geometry={"kind": "grid", "cells": [2, 1, 1], "cell_type": "tetrahedron"},
+        problem={"diffusivity": "m*where(x < 0.5, 1, 100)", "dirichlet": {"left": 0, "right": 1}},
+        solver={"lanes": False},
+        evaluation={
+            "quantities": {
+                "heat": {"kind": "flux", "boundary": "right"},
+                "volume": {"integrand": "where(x < 0.5, 1, 0)"},
+            }
+        },
+    )
+    m = np.ones(12)
+    found = problem.quantities(m, problem.solve(m))
+    assert found == pytest.approx({"heat": 1 / (0.5 + 0.5 / 100), "volume": 0.5})

@@ -9,7 +9,7 @@ import numpy as np
 import ufl
 from ufl import classes
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
-from ufl.algorithms.analysis import extract_coefficients
+from ufl.algorithms.analysis import extract_coefficients, extract_type
 from ufl.corealg.traversal import unique_pre_traversal
 
 from reprolab.spec.solver import DEFAULT_QUADRATURE
@@ -55,6 +55,28 @@ def with_positive_weights(cell_type: str, degree: int) -> int:
     return degree
 
 
+def rule_degree(cell_type: str, least: int, integrand: Any) -> int:
+    """The degree of the first rule that suits this integrand.
+
+    Some rules for tetrahedra have points on the faces. Where a coefficient jumps along a face, as
+    between two materials, they would take the neighbour's value.
+    """
+    degree, jumps = with_positive_weights(cell_type, least), _jumps_with_position(integrand)
+    while jumps and _touches_a_face(cell_type, degree):
+        degree = with_positive_weights(cell_type, degree + 1)
+    return degree
+
+
+def _touches_a_face(cell_type: str, degree: int) -> bool:
+    points = np.asarray(basix.make_quadrature(basix.CellType[cell_type], degree)[0])
+    return cell_type == "tetrahedron" and min(points.min(), 1 - points.sum(axis=1).max()) < 1e-12
+
+
+def _jumps_with_position(term: Any) -> bool:
+    conditions = extract_type(term, classes.Condition)
+    return any(extract_type(condition, classes.SpatialCoordinate) for condition in conditions)
+
+
 def _degree(integral: Any, term: Any, cap: int) -> int:
     domain = integral.ufl_domain()
     # On cells that are not affine, the mapping itself adds to the degree.
@@ -66,7 +88,7 @@ def _degree(integral: Any, term: Any, cap: int) -> int:
     cell = domain.ufl_cell()
     over = cell if integral.integral_type() == "cell" else cell.facet_types[0]
     degree = min(degree, cap)
-    return degree if over.cellname == "vertex" else with_positive_weights(over.cellname, degree)
+    return degree if over.cellname == "vertex" else rule_degree(over.cellname, degree, term)
 
 
 def _estimate(expression: Any) -> int:

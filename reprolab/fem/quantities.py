@@ -8,7 +8,7 @@ import numpy as np
 from reprolab.base.arrays import Array
 from reprolab.errors import naming, warn
 from reprolab.fem.assembly import ScalarAssembler
-from reprolab.fem.quadrature import with_positive_weights
+from reprolab.fem.quadrature import rule_degree
 from reprolab.fem.reactions import reaction
 from reprolab.fem.system import System
 from reprolab.spec.evaluation import Flux, Force, Integral, PointValue, Quantity, state_names
@@ -48,15 +48,14 @@ def _integral(quantity: Integral, system: System) -> Functional:
         value = _component(variables.u[state], component)
         names[name] = value if axis is None else value.dx(axis)
     least = max(system.settings.quadrature_degree, 2 * system.layout.degree + 2)
-    degree = with_positive_weights(mesh.cell_type, least)
+    integrand = variables.expression(quantity.integrand, **names)
+    degree = rule_degree(mesh.cell_type, least, integrand)
     measure = (
         domain.dx(quantity.region, degree)
         if quantity.boundary is None
         else domain.ds(quantity.boundary, degree)
     )
-    integrate = ScalarAssembler(
-        variables.expression(quantity.integrand, **names) * measure, variables
-    )
+    integrate = ScalarAssembler(integrand * measure, variables)
     return lambda m, u: integrate(variables.row(m, u))
 
 
