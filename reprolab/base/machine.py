@@ -1,7 +1,10 @@
 """The processor, and how this process was started."""
 
+import atexit
 import gc
 import os
+import shutil
+import tempfile
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -18,6 +21,14 @@ def processor() -> dict[str, str]:
         pairs = (line.partition(":") for line in lines)
         return {name.strip(): value.strip() for name, _, value in pairs}
     return {}
+
+
+@cache
+def scratch_folder() -> Path:
+    """One that lasts as long as this process."""
+    folder = tempfile.mkdtemp(prefix="reprolab-")
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    return Path(folder)
 
 
 def collect_garbage_rarely() -> None:

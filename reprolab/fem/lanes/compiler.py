@@ -10,16 +10,15 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
 
 from reprolab.base.arrays import Array
-from reprolab.base.files import file_hash, fingerprint
+from reprolab.base.files import file_hash
 from reprolab.base.machine import processor
 from reprolab.errors import InputError
-from reprolab.fem.jit import cache_folder
+from reprolab.fem.compile_cache import cache_entry
 
 HERE = Path(__file__).parent
 _FLAGS = ("-std=c++17", "-O3", "-fPIC", "-fno-math-errno", "-ffp-contract=fast", "-Wno-psabi")
@@ -45,16 +44,16 @@ class Target:
     def library(self, key: Any, source: Callable[[], str], *flags: str) -> ctypes.CDLL:
         """`source` is called only if nothing was yet compiled for `key`."""
         flags = (*_FLAGS, *self.flags, *flags, f"-DWIDTH={self.width}")
-        path = cache_folder() / f"lanes_{fingerprint(key, flags, _own_code())}.so"
-        if not path.exists():  # it appears whole or not at all, so no lock is needed
-            with TemporaryDirectory(dir=path.parent) as scratch:
-                Path(scratch, "a.cpp").write_text(source())
-                _run(scratch, *flags, f"-I{HERE}", "-c", "a.cpp")
+        compiler = shlex.split(os.environ.get("CXX") or "c++")
+        with cache_entry("lanes", (key, flags, _own_code()), compiler) as folder:
+            if not (folder / "lanes.so").exists():
+                (folder / "lanes.cpp").write_text(source())
+                _run(folder, compiler, *flags, f"-I{HERE}", "-c", "lanes.cpp")
                 # Linked apart: with the flags of unsafe math, GCC would add code that makes the
                 # whole process flush small numbers to zero.
-                _run(scratch, "-shared", "a.o", "-o", "a.so", *self.libraries)
-                Path(scratch, "a.so").replace(path)
-        return ctypes.CDLL(str(path))
+                _run(folder, compiler, "-shared", "lanes.o", "-o", "lanes.so", *self.libraries)
+                (folder / "lanes.o").unlink()
+            return ctypes.CDLL(str(folder / "lanes.so"))
 
 
 def target() -> Target:
@@ -83,8 +82,7 @@ def _own_code() -> list[str]:
     return [file_hash(path) for path in sorted([*HERE.glob("*pp"), HERE / "kernels.py"])]
 
 
-def _run(folder: str, *words: str) -> None:
-    compiler = shlex.split(os.environ.get("CXX") or "c++")
+def _run(folder: Path, compiler: list[str], *words: str) -> None:
     if shutil.which(compiler[0]) is None:
         raise NoLanes(f"there is no C++ compiler ({compiler[0]}); install g++")
     done = subprocess.run([*compiler, *words], cwd=folder, capture_output=True, text=True)
