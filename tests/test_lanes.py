@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from helpers import SMALL, make_problem, relative
-from scipy import sparse
+from scipy import sparse, special
 
 import reprolab
 from reprolab.fem.lanes.compiler import HERE, Target, target
@@ -172,3 +172,45 @@ def test_interior_facets_and_a_users_own_function_are_left_to_dolfinx(tmp_path):
         tmp_path, problem={"kind": "python", "path": "own.py", "dirichlet": {"bottom": 0}}
     )
     assert problem.solve(np.full(121, 4)) == pytest.approx(problem.coordinates[:, 1] / 2)
+
+
+def rod_with(folder, coefficient, lanes):
+    """u(1) is the mean of 1/c."""
+    (folder / "rod.py").write_text(
+        "from ufl import *\ndef residual(u, v, m, domain):\n"
+        "    right = gt(domain.x[0], 0.5)\n    n = conditional(right, 2, 4)\n"
+        f"    c = {coefficient}\n"
+        "    return c * inner(grad(u), grad(v)) * domain.dx(degree=1) - v * domain.ds('right')\n"
+    )
+    return make_problem(
+        folder,
+        geometry={"kind": "grid", "cells": [4]},
+        problem={"kind": "python", "path": "rod.py", "dirichlet": {"left": 0}},
+        solver={"lanes": lanes},
+    )
+
+
+@pytest.mark.parametrize("lanes", [True, False])
+def test_whole_numbers_are_real_and_bessel_functions_compile(tmp_path, lanes):
+    coefficient = (
+        "1/n + sqrt(n) + n**-1 + 3**(-n) + abs(n)/3 + 1/max_value(n, 3) + 1/min_value(2, 5)"
+        " + n/conditional(gt(m, 1), 7, 9) + n*2000000000/(n + 1)/10**9 + sign(n - 3)/2"
+        " + conditional(right, as_vector([1, 3]), as_vector([5, 7]))[1]/2"
+        " + bessel_J(1, n) + m*bessel_J(0, m) + bessel_Y(2, m)"
+    )
+    n, m = np.array([4.0, 2.0]), 2.0
+    c = 2 / n + n**0.5 + 3**-n + n / 3 + 1 / np.maximum(n, 3) + 0.5 + n / 7 + 2 * n / (n + 1)
+    c += np.sign(n - 3) / 2 + [3.5, 1.5] + special.j1(n) + m * special.j0(m) + special.yn(2, m)
+    slope = special.j0(m) - m * special.j1(m) + special.yvp(2, m)
+    model = rod_with(tmp_path, coefficient, lanes)._model
+    u = model.solve(rows := np.full((1, 5), m))
+    assert u[0, -1] == pytest.approx(np.mean(1 / c), rel=1e-12)
+    (jacobian,) = model.jacobians(rows, u, np.eye(5)[-1:])
+    assert jacobian.sum() == pytest.approx(np.mean(-slope / c**2), rel=1e-10)
+    assert stayed_in_lanes(model) == lanes
+
+
+@pytest.mark.parametrize("call", ["bessel_I(1, m)", "bessel_K(0, m)", "bessel_J(0.5, m)"])
+def test_bessel_functions_that_c_lacks_are_refused_by_name(tmp_path, call):
+    with pytest.raises(reprolab.InputError, match=f"has {call[:8]} of order"):
+        rod_with(tmp_path, call, True)

@@ -7,6 +7,7 @@ from dolfinx import fem
 from scipy.sparse import csr_array
 
 from reprolab.base.arrays import Array
+from reprolab.fem.compilable import compilable
 from reprolab.fem.domain import Domain
 from reprolab.fem.forms import split
 from reprolab.fem.jit import compile_form
@@ -25,7 +26,7 @@ class _Assembler:
 
     def __init__(self, form: Any, domain: Domain, variables: Variables | None) -> None:
         self._domain, self._variables = domain, variables
-        self._looped, rest = split(form, lambda term: can_loop(term, domain, variables))
+        self._looped, rest = split(compilable(form), lambda term: can_loop(term, domain, variables))
         self.rest = [compile_form(part) for part in by_rule(rest)]
 
     def _add_loops(self, out: Array, row: Array, load: float) -> None:

@@ -3,7 +3,6 @@
 import ctypes
 import json
 from functools import partial
-from importlib import metadata
 from typing import Any
 
 import ffcx
@@ -16,12 +15,16 @@ from ffcx.codegeneration.integral_generator import IntegralGenerator
 from ffcx.ir.representation import compute_ir
 
 from reprolab.base.arrays import Array
-from reprolab.fem.lanes.compiler import Target, arguments
+from reprolab.fem.lanes.compiler import NoLanes, Target, arguments
 from reprolab.fem.loops import Loop
 
 _FLAGS = ("-funsafe-math-optimizations", "-fno-tree-vectorize")
 # This keeps a small tensor in registers. A large one would take a minute to compile.
 _UNROLLED, _FEW_ENTRIES = "--param=max-completely-peeled-insns=4000", 16
+_FUNCTIONS = {  # those of lanes.hpp
+    *("abs", "min_value", "max_value", "power", "sqrt", "exp", "ln", "erf", "bessel_j", "bessel_y"),
+    *("sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh"),
+}
 _SOURCE = """#include "lanes.hpp"
 constexpr int POINTS = {points}, VALUES = {values}, ENTRIES = {entries};
 extern "C" {{ const char *used_coefficients = "{used}"; }}
@@ -41,12 +44,7 @@ class LaneLoop:
         self._loops, first = loops, loops[0]
         sizes = [table.shape[1] for table in (first.cell_points, first.positions)]
         affine = first.domain.mesh.is_affine
-        key = (
-            [loop.form.signature() for loop in loops],
-            sizes,
-            affine,
-            metadata.version("fenics-ffcx"),
-        )
+        key = [loop.form.signature() for loop in loops], sizes, affine
         flags = (*_FLAGS, _UNROLLED) if sizes[1] <= _FEW_ENTRIES else _FLAGS
         library = target.library(key, partial(_source, loops, affine), *flags)
         used = json.loads(ctypes.c_char_p.in_dll(library, "used_coefficients").value or b"")
@@ -129,6 +127,8 @@ class _LaneFormatter(Formatter):  # type: ignore[misc]
                 return f"math::whole_power<{int(node.args[1].value)}>({self(node.args[0])})"
             case lnodes.MathFunction():
                 name = node.function.replace("atan_2", "atan2")
+                if name not in _FUNCTIONS:
+                    raise NoLanes(f"vector lanes lack the function {name}")
                 return f"math::{name}({', '.join(map(self, node.args))})"
         return str(super().__call__(node))
 

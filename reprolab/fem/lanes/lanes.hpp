@@ -60,6 +60,12 @@ template <int N, class T> INLINE T whole_power(T a) {
     for (int i = 0; i < WIDTH; i++) a.v[i] = name(a.v[i], b.v[i]); \
     return a; \
   }
+#define BESSEL(name, builtin) \
+  INLINE double name(int order, double a) { return __builtin_##builtin(order, a); } \
+  INLINE Lanes name(int order, Lanes a) { \
+    for (int i = 0; i < WIDTH; i++) a.v[i] = name(order, a.v[i]); \
+    return a; \
+  }
 
 #ifdef LIBMVEC  // the prefix of glibc's vector functions for this width
 #define JOINED(prefix, builtin) prefix##builtin
@@ -77,5 +83,6 @@ LANE_BY_LANE(sqrt, sqrt) LANE_BY_LANE(tan, tan) LANE_BY_LANE(erf, erf)
 LANE_BY_LANE(asin, asin) LANE_BY_LANE(acos, acos) LANE_BY_LANE(atan, atan)
 LANE_BY_LANE(sinh, sinh) LANE_BY_LANE(cosh, cosh) LANE_BY_LANE(tanh, tanh)
 LANE_BY_LANE_2(power, pow) LANE_BY_LANE_2(atan2, atan2)
+BESSEL(bessel_j, jn) BESSEL(bessel_y, yn)
 
 }  // namespace math
