@@ -6,11 +6,14 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from reprolab.base.calls import own_turn
+
 if TYPE_CHECKING:
     from reprolab.fem.problem import Problem
     from reprolab.study.surrogate import Surrogate
 
 
+@own_turn()
 def load_problem(source: str | PathLike[str], number: int | None = None) -> Problem:
     """The PDE of a spec file, or of a study's results folder with the very mesh that it stored.
 
@@ -22,6 +25,7 @@ def load_problem(source: str | PathLike[str], number: int | None = None) -> Prob
     return Problem(open_model(Path(source), number))
 
 
+@own_turn()
 def load_surrogate(results: str | PathLike[str], number: int | None = None) -> Surrogate:
     """A trained network from `results/<name>`: that `number`, or else the best in validation."""
     from reprolab.study.stored import chosen

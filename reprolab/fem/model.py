@@ -2,10 +2,12 @@
 
 from contextlib import suppress
 from functools import cache, cached_property
+from typing import Any
 
 import numpy as np
 
 from reprolab.base.arrays import Array
+from reprolab.base.calls import own_turn
 from reprolab.errors import InputError, SolveError, warn
 from reprolab.fem import corrector, solver
 from reprolab.fem.bound import EnergyBound
@@ -21,12 +23,14 @@ from reprolab.fem.sensitivity import Sensitivity
 from reprolab.fem.system import System
 from reprolab.fields.layout import Layout
 from reprolab.fields.transforms import Transforms
+from reprolab.spec.held import HeldSpec
 from reprolab.spec.model import Spec
 
 
 class Model:
     def __init__(self, spec: Spec, layout: Layout) -> None:
         self.spec, self.layout, self.mesh = spec, layout, layout.mesh
+        self._held = HeldSpec(spec)
         self.system = system = System(spec.problem, spec.solver, layout)
         self.transforms = Transforms(spec.laws, layout.inputs)
         self.norm = cache(lambda name: Norm(name, system))
@@ -40,6 +44,10 @@ class Model:
             central_inputs(self.transforms) if spec.has_prior else np.ones(layout.inputs.size)
         )
         self.each = Runner(system, self._central)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Compiled forms and factors cannot travel, so a copy is built anew."""
+        return _rebuilt, (self._held, self.layout)
 
     @cached_property
     def prior(self) -> Prior:
@@ -178,3 +186,8 @@ class Model:
                 f"the diffusivity {self._diffusivity.text} is positive at the nodes but not "
                 "between them, so the solution may mean nothing."
             )
+
+
+@own_turn()
+def _rebuilt(held: HeldSpec, layout: Layout) -> Model:
+    return Model(held.restored(), layout)

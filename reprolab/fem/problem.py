@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from reprolab.base.arrays import Array
+from reprolab.base.calls import own_turn
 from reprolab.errors import InputError, naming
 from reprolab.fem.mesh_error import MeshError
 from reprolab.fem.model import Model
@@ -26,11 +27,14 @@ class Problem:
     m is an array, or with `inputs` a dict by name. u is an array, or with several states a dict.
     A batch adds a first axis. Pass `coordinates` if your fields are in another order than `points`:
     one array, or a dict by name. Arrays may also be shaped like the grid, in the order `axes`.
-    Results come back in our order.
+    Results come back in our order. Threads may share it, and it can be pickled.
     """
 
     def __init__(self, model: Model) -> None:
         self._model, self._layout = model, model.layout
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Problem, (self._model,)
 
     @property
     def coordinates(self) -> Array:
@@ -41,6 +45,7 @@ class Problem:
         """(values, dim): where the values of an input or a state sit."""
         return self._layout.points(name)
 
+    @own_turn()
     def sample(self, count: int, seed: int = 0) -> Named:
         """Draws of m, from a stream on which no study trains or tests."""
         for name, value in (("count", count), ("seed", seed)):
@@ -48,6 +53,7 @@ class Problem:
                 raise InputError(f"{name} must be a whole number, 0 or more, not {value!r}")
         return self._layout.inputs.shaped(self._model.prior.sample(int(seed), "user", range(count)))
 
+    @own_turn()
     def solve(
         self, m: Named, *, coordinates: Named | None = None, axes: str | None = None
     ) -> Named:
@@ -56,6 +62,7 @@ class Problem:
         solutions = self._model.solve(rows)
         return self._layout.states.shaped(solutions[0] if single else solutions)
 
+    @own_turn()
     def correct(
         self,
         m: Named,
@@ -88,6 +95,7 @@ class Problem:
         correction: Correction = results[0] if single else stack(results)
         return replace(correction, u=self._layout.states.shaped(correction.u))
 
+    @own_turn()
     def evaluate(self, u: Named, points: ArrayLike) -> Named:
         """The state at any points of the mesh: (samples, points[, components])."""
         layout = self._layout
@@ -103,12 +111,14 @@ class Problem:
         }
         return layout.states.presented(values)
 
+    @own_turn()
     def quantities(self, m: Named, u: Named, *, coordinates: Named | None = None) -> dict[str, Any]:
         """The spec's quantities of interest at this state, by name. Nothing is solved."""
         rows, states, single = self._paired(m, u, coordinates, "u")
         found = zip(self._model.quantities, self._model.measure(rows, states).T, strict=True)
         return {name: float(values[0]) if single else values for name, values in found}
 
+    @own_turn()
     def mesh_error(self, m: Named, *, coordinates: Named | None = None) -> Any:
         """The estimated relative L2 distance of `solve(m)` from the exact solution, as a fraction.
 
@@ -122,6 +132,7 @@ class Problem:
     def _mesh_error(self) -> MeshError:
         return MeshError(self._model)
 
+    @own_turn()
     def as_torch(self) -> Callable[..., Named]:
         """`solve(m)` or `solve(m, guess)` on torch tensors: the solution, differentiable in m."""
         from reprolab.fem.autograd import TorchSolver

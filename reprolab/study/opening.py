@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from reprolab.base.calls import own_turn
 from reprolab.errors import InputError
 from reprolab.fem.model import Model
 from reprolab.fields.layout import Layout
@@ -10,6 +11,7 @@ from reprolab.study.loading import load_study
 from reprolab.study.stored import StoredNetwork, pick, stored_networks, warn_if_outdated
 
 
+@own_turn()  # again, for the libraries that importing this module has loaded
 def open_model(path: Path, number: int | None) -> Model:
     cases = stored_networks(path) if path.is_dir() else load_study(path).cases
     specs = [case.spec for case in cases]

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 
 from reprolab.base.arrays import Array
+from reprolab.base.calls import own_turn
 from reprolab.errors import InputError
 from reprolab.fields.grids import as_rows
 from reprolab.fields.layout import Layout
@@ -17,6 +18,7 @@ from reprolab.fields.transforms import Transforms
 from reprolab.mesh import Mesh
 from reprolab.operators.module import OperatorModule
 from reprolab.operators.operator import Operator
+from reprolab.spec.held import HeldSpec
 from reprolab.study.plan import Plan
 from reprolab.study.stored import StoredNetwork, require_own_files
 
@@ -35,12 +37,17 @@ class Predictor:
         self.transforms = Transforms(stored.spec.laws, self.layout.inputs)
         self.weights = stored.network.arrays()
         self.operator = Operator(stored.spec, self.layout, self.weights)
+        self._held = HeldSpec(stored.spec)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy loads DOLFINx only if it needs the finite elements."""
+        return {name: value for name, value in vars(self).copy().items() if name != "model"}
 
     @cached_property
     def model(self) -> Model:
         from reprolab.fem.model import Model
 
-        return Model(self.spec, self.layout)
+        return Model(self._held.restored(), self.layout)
 
     def __call__(self, m: Array) -> Array:
         with np.errstate(over="ignore"):
@@ -62,24 +69,30 @@ class Surrogate:
         self.number, self._predictor = stored.number, Predictor(stored)
         self._layout = self._predictor.layout
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).copy().items() if name != "problem"}
+
     @property
     def coordinates(self) -> Array:
         """(nodes, dim): the mesh's vertices, where linear fields have their values."""
         return self._layout.coordinates
 
     @cached_property
+    @own_turn()
     def problem(self) -> Problem:
         """The problem that it was trained on, for correcting its predictions."""
         from reprolab.fem.problem import Problem
 
         return Problem(self._predictor.model)
 
+    @own_turn()
     def as_torch(self) -> torch.nn.Module:
         """A module from m to the plain prediction, with its own copy of the weights."""
         own = self._predictor
         to_w = own.transforms if own.spec.network.input == "w" else None
         return OperatorModule(Operator(own.spec, own.layout, own.weights), own.layout, to_w)
 
+    @own_turn()
     def __call__(
         self, m: Named, *, coordinates: Named | None = None, axes: str | None = None
     ) -> Named:

@@ -1,0 +1,39 @@
+"""What surrounds each call from a user's program: one at a time, and on one BLAS thread."""
+
+import os
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import lru_cache
+from typing import Any
+
+from threadpoolctl import ThreadpoolController
+
+# One for the process, not for each problem: PETSc, Gmsh, UFL and FFCx all have global state.
+_lock = threading.RLock()
+# A child that was forked in the middle of another thread's call would wait for ever.
+os.register_at_fork(
+    before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release
+)
+
+
+@contextmanager
+def own_turn() -> Iterator[None]:
+    """Also a decorator. BLAS's threads would change the order of sums, and so the last bits."""
+    with _lock:
+        threads = [(library, library.num_threads) for library in _blas(len(sys.modules))]
+        threaded = [(library, count) for library, count in threads if count > 1]
+        try:
+            for library, _ in threaded:
+                library.set_num_threads(1)
+            yield
+        finally:
+            for library, count in threaded:
+                library.set_num_threads(count)
+
+
+@lru_cache(maxsize=1)
+def _blas(_imported_modules: int) -> list[Any]:
+    """The search takes 10 ms, so it is repeated only after an import, which may have added one."""
+    return list(ThreadpoolController().select(user_api="blas").lib_controllers)
