@@ -5,9 +5,12 @@ import signal
 import subprocess
 import sys
 import urllib.request
+import zipfile
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 
 import numpy as np
+import pandas as pd
 import psutil
 import pytest
 from helpers import (
@@ -26,6 +29,7 @@ from helpers import (
 import reprolab
 from reprolab.registry.packaging import _requirements
 from reprolab.registry.queries import all_runs
+from reprolab.registry.requests import as_inputs
 from reprolab.registry.store import open_store
 from reprolab.spec.model import Spec
 from reprolab.study.record import read_record, write_record
@@ -239,5 +243,66 @@ def test_a_sweep_over_problems_and_a_quantity_that_mlflow_cannot_name(tmp_path):
     assert all(f"For problem.source={value}, the best" in outcome.out for value in (1, 50))
     rows = read_rows(tmp_path / "results" / "two" / "tables" / "quantities.csv")
     assert [row["quantity"] for row in rows] == ["u·n"] * 2
+    with open_store(tmp_path) as store:
+        aliases = store.client.get_registered_model("two").aliases
+    assert "best" not in aliases and "best-of-problem-2 (network 2)" in outcome.err
+    assert all(aliases[f"best-of-problem-{n}"] == aliases[f"number-{n}"] for n in (1, 2))
     with pytest.warns(reprolab.ReprolabWarning, match=r"2 different problems.*problem.source=\d"):
         reprolab.load_surrogate(tmp_path / "results" / "two")
+
+
+def test_a_served_model_answers_several_clients_as_it_does_one(finished_lab, tmp_path, monkeypatch):
+    monkeypatch.setenv("PATH", f"{os.path.dirname(sys.executable)}:{os.environ['PATH']}")
+    model, port = next(finished_lab.glob("mlruns/*/*/artifacts/model")), free_port()
+    surrogate = reprolab.load_surrogate(model / "data" / "surrogate")
+    batches = surrogate.problem.sample(96).reshape(12, 8, -1)
+    alone = [surrogate.problem.correct(m, surrogate(m), tolerance=1e-8).u for m in batches]
+
+    def ask(body):
+        request = urllib.request.Request(
+            f"http://127.0.0.1:{port}/invocations",
+            json.dumps(body | {"params": {"tolerance": 1e-8}}, sort_keys=True).encode(),
+            {"Content-Type": "application/json"},
+        )
+        with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(request) as reply:
+            return json.load(reply)["predictions"]
+
+    forms = [
+        lambda m: {"inputs": m},
+        lambda m: {"instances": [{"m": row} for row in m]},
+        lambda m: {"dataframe_split": {"data": m}},
+        lambda m: {"dataframe_records": pd.DataFrame(m).rename(columns=str).to_dict("records")},
+    ]
+    bodies = [form(m.tolist()) for m, form in zip(batches, 3 * forms, strict=True)]
+    command = ["mlflow", "models", "serve", "-m", str(model), "--env-manager", "local"]
+    with serving([*command, "-h", "127.0.0.1", "-p", str(port)], port, tmp_path):
+        with ThreadPoolExecutor(4) as clients:
+            assert np.array(list(clients.map(ask, bodies))) == pytest.approx(np.array(alone), 1e-9)
+        with pytest.raises(urllib.error.HTTPError, match="400") as refusal:
+            ask({"inputs": [1, 2]})
+        assert "m has shape (2,); expected (121,)" in json.load(refusal.value)["message"]
+
+
+def test_tables_and_records_of_named_inputs():
+    records = [{"q": 3, "k": [1, 2]}, {"q": 6, "k": [4, 5]}]
+    by_value = pd.DataFrame({"k[1]": [2, 5], "q": [3, 6], "k[0]": [1, 4]})
+    for given in (records, pd.DataFrame(records), by_value):
+        m = as_inputs(given, ["k", "q"])
+        assert np.array_equal(m["k"], [[1, 2], [4, 5]]) and m["q"] == [3, 6]
+    with pytest.raises(reprolab.InputError, match="unknown column 'Q'"):
+        as_inputs(by_value.rename(columns={"q": "Q"}), ["k", "q"])
+    with pytest.raises(reprolab.InputError, match="out of order"):
+        as_inputs(pd.DataFrame(columns=["m1", "m10", "m2"]), ["m"])
+
+
+def test_a_model_gets_this_releases_code_unless_its_own_is_later(lab):
+    archives = []
+    for run, carried in zip(tracked(lab), ("0.2.0", "0.10.0"), strict=True):
+        archives += lab.glob(f"mlruns/*/{run.info.run_id}/**/reprolab.zip")
+        archives[-1].write_text("its own")
+        with open_store(lab) as store:
+            store.client.set_tag(run.info.run_id, "reprolab.model_code", carried)
+    assert run_cli(lab, "tables").status == 0
+    with zipfile.ZipFile(archives[0]) as code:
+        assert reprolab.__version__ in code.read("reprolab/base/version.py").decode()
+    assert archives[1].read_text() == "its own"

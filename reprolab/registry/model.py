@@ -5,8 +5,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from mlflow.exceptions import MlflowException
+from mlflow.protos.databricks_pb2 import BAD_REQUEST
 
-from reprolab.errors import DamagedFileError, ReprolabError, SolveError
+from reprolab.base.calls import own_turn
+from reprolab.errors import DamagedFileError, InputError, ReprolabError, SolveError
+from reprolab.registry.requests import as_inputs
 from reprolab.registry.store import ARTIFACTS, DATABASE, open_store
 from reprolab.registry.tracking import track
 from reprolab.study.record import RECORD, read_record
@@ -14,17 +18,29 @@ from reprolab.study.stored import chosen
 from reprolab.study.surrogate import Surrogate
 
 
+class _BadRequest(InputError, MlflowException):  # type: ignore[misc]
+    """MLflow's server passes on the messages of its own class of errors alone."""
+
+
+class _Unsolved(SolveError, MlflowException):  # type: ignore[misc]
+    pass
+
+
 class _Model:
     def __init__(self, folder: str) -> None:
         stored = chosen(Path(folder), None)
-        self.surrogate, self._inputs = Surrogate(stored), set(stored.spec.laws)
+        self.surrogate, self._inputs = Surrogate(stored), list(stored.spec.laws)
 
     def predict(self, m: Any, params: dict[str, Any] | None = None) -> Any:
         """A tolerance of 0 stands for one Newton step."""
-        options, fields = params or {}, m
-        if hasattr(m, "columns"):  # a DataFrame: a column for each input, or for each node
-            by_name = {name: np.array(m[name].tolist()) for name in m.columns}
-            fields = by_name if self._inputs == set(m.columns) else np.asarray(m)
+        try:
+            return self._answer(as_inputs(m, self._inputs), params or {})
+        except InputError as error:
+            raise _BadRequest(str(error), BAD_REQUEST) from None
+        except SolveError as error:
+            raise _Unsolved(str(error), BAD_REQUEST) from None
+
+    def _answer(self, fields: Any, options: dict[str, Any]) -> Any:
         guess = self.surrogate(fields)
         if not options.get("correct", True):
             return guess
@@ -39,6 +55,7 @@ class _Model:
         return fixed.u
 
 
+@own_turn()
 def _load_pyfunc(path: str) -> _Model:
     _refuse_stale_alias(Path(path).resolve())
     return _Model(path)

@@ -32,6 +32,7 @@ _LIBRARIES = (
     "ruamel.yaml",
     "scipy",
     "setuptools",
+    "threadpoolctl",
     "torch",
 )
 

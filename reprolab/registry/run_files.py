@@ -5,10 +5,13 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 from reprolab.base.files import write_bytes, write_json
+from reprolab.base.version import __version__
+from reprolab.registry.loader import release
 from reprolab.registry.packaging import DATA, MODEL_FORMAT, gather_data, save_model
 from reprolab.study.record import RunRecord
 
 _FORMAT_TAG = "reprolab.model_format"
+_CODE_TAG = "reprolab.model_code"  # the release that the model carries; none before 0.3.0
 
 
 def log_files(client: Any, info: Any, root: Path, run: RunRecord, revision: int) -> None:
@@ -30,9 +33,9 @@ def has_model(client: Any, info: Any) -> bool:
 
 
 def repack(client: Any, tracked: Any, study: str) -> None:
-    """Wrap the data of a model that an earlier release stored as this one would."""
-    info = tracked.info
-    if tracked.data.tags.get(_FORMAT_TAG) != MODEL_FORMAT and has_model(client, info):
+    """Give a model that an earlier release stored this one's code, with its corrections."""
+    info, carried = tracked.info, tracked.data.tags.get(_CODE_TAG, "")
+    if release(carried) < release(__version__) and has_model(client, info):
         with TemporaryDirectory(prefix="reprolab-") as scratch:
             data = _files_of(client, info).download_artifacts(f"model/data/{DATA}", scratch)
             _log_with_model(client, info, study, Path(scratch, "artifacts"), Path(data))
@@ -43,6 +46,7 @@ def _log_with_model(client: Any, info: Any, study: str, folder: Path, data: Path
     save_model(folder / "model", data)
     _files_of(client, info).log_artifacts(str(folder))
     client.set_tag(info.run_id, _FORMAT_TAG, MODEL_FORMAT)
+    client.set_tag(info.run_id, _CODE_TAG, __version__)
 
 
 def _files_of(client: Any, info: Any) -> Any:

@@ -1,4 +1,4 @@
-"""MLflow's model registry: a version for each run, with the aliases `best` and `number-N`."""
+"""MLflow's model registry: a version for each run, with the aliases `number-N` and `best`."""
 
 import re
 from itertools import batched
@@ -6,7 +6,8 @@ from typing import Any
 
 from reprolab.errors import warn
 from reprolab.registry.store import Store
-from reprolab.study.record import Record, run_metrics
+from reprolab.spec.model import physics
+from reprolab.study.record import Record, RunRecord, run_metrics
 
 _RUNS_IN_A_REQUEST = 50  # the filter travels in a URL
 _DESCRIPTION = "predict(m, params={'correct': ..., 'tolerance': ...}) gives u."
@@ -22,7 +23,6 @@ def register(store: Store, record: Record, tracked: dict[str, Any]) -> None:
         for found in client.search_model_versions(f"run_id IN ({', '.join(map(repr, some))})")
         if found.name == name
     }
-    best = min(record["runs"], key=lambda run: run_metrics(run)["validation_mean"])
     wanted: dict[str, str] = {}
     for run in record["runs"]:
         info = tracked[run["id"]].info
@@ -31,15 +31,32 @@ def register(store: Store, record: Record, tracked: dict[str, Any]) -> None:
                 name, f"{info.artifact_uri}/model", info.run_id, description=run["name"]
             )
             versions[info.run_id] = created.version
-        wanted |= dict.fromkeys(
-            [f"number-{run['number']}", *["best"] * (run is best)], str(versions[info.run_id])
-        )
+        wanted[f"number-{run['number']}"] = str(versions[info.run_id])
+    best = _best_numbers(record)
+    wanted |= {alias: wanted[f"number-{number}"] for alias, number in best.items()}
+    if len(best) > 1 and ("best" in aliases or not aliases):
+        listed = ", ".join(f"{alias} (network {number})" for alias, number in best.items())
+        warn(f"'{name}' solves {len(best)} problems, so in place of MLflow's best it has {listed}.")
     for alias, version in wanted.items():
         if str(aliases.get(alias)) != version:
             client.set_registered_model_alias(name, alias, version)
     for alias in aliases.keys() - wanted.keys():
-        if re.fullmatch(r"number-\d+", alias):
+        if re.fullmatch(r"best|(number|best-of-problem)-\d+", alias):
             client.delete_registered_model_alias(name, alias)
+
+
+def _best_numbers(record: Record) -> dict[str, int]:
+    """By alias. Errors on different problems cannot be ranked, so each has a best of its own."""
+    problems: dict[str, list[RunRecord]] = {}
+    for run in record["runs"]:
+        problems.setdefault(physics(run["spec"]), []).append(run)
+    numbers = [
+        min(runs, key=lambda run: run_metrics(run)["validation_mean"])["number"]
+        for runs in problems.values()
+    ]
+    if len(numbers) == 1:
+        return {"best": numbers[0]}
+    return {f"best-of-problem-{place}": number for place, number in enumerate(numbers, 1)}
 
 
 def _registered_model(store: Store, study: str, run_ids: list[str]) -> tuple[str, dict[str, str]]:
@@ -48,9 +65,9 @@ def _registered_model(store: Store, study: str, run_ids: list[str]) -> tuple[str
     if (aliases := _aliases(client, study)) is None:
         client.create_registered_model(study, description=_DESCRIPTION)
         return study, {}
-    if store.embedded or "best" not in aliases:
+    if store.embedded or "number-1" not in aliases:
         return study, aliases
-    holder = client.get_run(client.get_model_version(study, aliases["best"]).run_id)
+    holder = client.get_run(client.get_model_version(study, aliases["number-1"]).run_id)
     if holder.data.tags.get("reprolab.lab") == store.lab_id:
         return study, aliases
     if (own := _aliases(client, marked)) is None:
