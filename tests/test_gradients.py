@@ -1,17 +1,27 @@
 """The solver and the networks as torch functions."""
 
+import copy
+import pickle
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 import torch
-from helpers import SMALL, make_problem, relative
+from helpers import SMALL, make_problem, relative, write_cooks_membrane
+from torch.autograd import forward_ad, functional
 
 import reprolab
 from reprolab.fem.lanes.factors import Factors
 
 GRID = {"kind": "grid", "cells": [3, 2], "cell_type": "triangle"}
 LOG_NORMAL = {"kind": "normal", "std": 0.2, "transform": "exp(w)"}
+CLOSE = {"eps": 1e-5, "atol": 1e-6, "rtol": 1e-4}
 CASES = {
-    "unsymmetric": {"problem": SMALL["problem"] | {"diffusivity": "m*(1 + 20*u**2)"}},
+    "unsymmetric": {
+        "problem": SMALL["problem"]
+        | {"diffusivity": "m*(1 + 20*u**2)", "dirichlet": {"bottom": "x*m^2"}}
+    },
     "mixed": {
         "prior": None,
         "inputs": {"nu": LOG_NORMAL, "lid": {"kind": "field", "length": 1, "std": 0.3}},
@@ -48,7 +58,78 @@ def test_the_solver_passes_gradcheck(tmp_path, name, lanes):
         u = solve(dict(zip(m, values, strict=True)))
         return tuple(u.values()) if isinstance(u, dict) else u
 
-    assert torch.autograd.gradcheck(function, tuple(m.values()), eps=1e-5, atol=1e-6, rtol=1e-4)
+    assert torch.autograd.gradcheck(function, tuple(m.values()), **CLOSE)
+    torch.manual_seed(0)
+    forward = {"check_forward_ad": True, "check_backward_ad": False, "fast_mode": True}
+    assert torch.autograd.gradcheck(function, tuple(m.values()), **CLOSE, **forward)
+
+
+@pytest.mark.parametrize(
+    ("name", "lanes"), [("unsymmetric", True), ("unsymmetric", False), ("mixed", True)]
+)
+def test_second_derivatives_pass_gradgradcheck(tmp_path, name, lanes):
+    problem = make_problem(tmp_path, geometry=GRID, solver={"lanes": lanes}, **CASES[name])
+    solve, m = problem.as_torch(), tensors(problem.sample(2))
+
+    def function(*values):
+        u = solve(dict(zip(m, values, strict=True)))
+        return torch.cat([state.flatten() for state in u.values()]) if isinstance(u, dict) else u
+
+    torch.manual_seed(0)
+    assert torch.autograd.gradgradcheck(
+        function, tuple(m.values()), **CLOSE, check_fwd_over_rev=True, fast_mode=True
+    )
+
+
+@pytest.fixture(scope="module")
+def rod(tmp_path_factory):
+    """u(x) = T^2 k + x/k."""
+    return make_problem(
+        tmp_path_factory.mktemp("rod"),
+        geometry={"kind": "grid", "cells": [8]},
+        prior=None,
+        inputs={"k": LOG_NORMAL, "T": LOG_NORMAL},
+        problem={"diffusivity": "k", "dirichlet": {"left": "T^2*k"}, "flux": {"right": 1}},
+    ).as_torch()
+
+
+def test_every_mode_of_autograd_gives_the_exact_derivatives(rod):
+    def end(k):
+        return rod({"k": k, "T": 0})[-1]
+
+    k, one = torch.tensor([2.0, 1.0], dtype=torch.float64)
+    assert functional.jvp(end, k, one)[1] == pytest.approx(-0.25)
+    with forward_ad.dual_level():
+        tangent = forward_ad.unpack_dual(end(forward_ad.make_dual(k, one))).tangent
+    assert tangent == pytest.approx(-0.25)
+    precision = functional.hessian(lambda k: (end(k) - 0.5) ** 2 / 2e-4 + k**2 / 2, k)
+    assert precision == pytest.approx(626)
+    value = end(k.requires_grad_())
+    for exact in (-1 / 4, 2 / 8, -6 / 16, 24 / 32):
+        (value,) = torch.autograd.grad(value, k, create_graph=True)
+        assert value.item() == pytest.approx(exact)
+    with pytest.raises(reprolab.InputError, match=r"vectorize=True.*torch\.func"):
+        functional.jacobian(end, k, vectorize=True)
+
+
+def test_a_problem_travels_without_its_files(tmp_path):
+    geometry = write_cooks_membrane(tmp_path, 2)["geometry"]
+    (tmp_path / "own.py").write_text(
+        "from ufl import *\ndef residual(u, v, m, domain):\n"
+        "    return (m * inner(grad(u), grad(v)) - v) * domain.dx()\n"
+    )
+    own = {"kind": "python", "path": "own.py", "dirichlet": {"left": 0}}
+    problem = make_problem(tmp_path, geometry=geometry, problem=own)
+    u = problem.solve(m := problem.sample(2))
+    (tmp_path / "cook.msh").unlink()
+    (tmp_path / "own.py").write_text("raise ValueError('edited since')")
+    assert np.array_equal(copy.deepcopy(problem).solve(m), u)
+    assert np.array_equal(pickle.loads(pickle.dumps(problem)).solve(m), u)
+    torch.save((problem.as_torch(), torch.tensor(m)), tmp_path / "checkpoint.pt")
+    script = "import torch; f, m = torch.load('checkpoint.pt', weights_only=False)\n"
+    script += "torch.save(f(m), 'u.pt')"
+    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
+    assert np.array_equal(torch.load(tmp_path / "u.pt"), u)
 
 
 def test_a_guess_one_input_for_a_batch_and_float32(tmp_path):

@@ -46,6 +46,9 @@ def coefficients_of(integral: Any) -> set[Any]:
     return set(extract_coefficients(integral.integrand()))
 
 
-def derivative(form: Any, field: Any) -> Any:
+def derivative(form: Any, field: Any, direction: Any = None) -> Any:
+    """With no direction, the form gains an argument."""
     depends, _ = split(form, lambda integral: field in coefficients_of(integral))
-    return depends if depends.empty() else expand_derivatives(ufl.derivative(depends, field))
+    if depends.empty():
+        return depends
+    return expand_derivatives(ufl.derivative(depends, field, direction))

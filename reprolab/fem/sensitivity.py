@@ -1,4 +1,7 @@
-"""Derivatives of the solution with respect to the inputs, by adjoint solves."""
+"""Derivatives of the solution with respect to the inputs, by adjoint and tangent solves."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 
@@ -6,26 +9,20 @@ from reprolab.base.arrays import Array
 from reprolab.errors import SolveError
 from reprolab.fem.assembly import MatrixAssembler
 from reprolab.fem.equations import Equations
-from reprolab.fem.forms import derivative
-from reprolab.fem.linear import LinearFailure
+from reprolab.fem.linear import EXACT, LinearFailure
+from reprolab.fem.partials import Partials
 from reprolab.fem.system import System
 
 
 class Sensitivity:
     def __init__(self, system: System) -> None:
-        variables = system.variables
-        self.partials = [
-            MatrixAssembler(form, system.space, variables.spaces[function], variables)
-            for function in variables.m.values()
-            if not (form := derivative(system.form, function)).empty()
-        ]
+        self.of_equations = Partials(system)
+        self.partials = self.of_equations.by_inputs(0)
 
     def at(self, equations: Equations, u: Array) -> "Adjoint":
         """At the solution `u`."""
-        try:
+        with _regular():
             equations.linearize(u)
-        except LinearFailure as failure:
-            raise SolveError(f"the solution has no derivative: {failure}") from None
         return Adjoint(equations, u, self.partials)
 
 
@@ -40,16 +37,46 @@ class Adjoint:
     def __call__(self, outputs: Array) -> Array:
         """The Jacobian of `outputs @ u`: (len(outputs), inputs)."""
         constraints = self._constraints
-        try:
-            adjoints = constraints.levelled(
-                self._solve(constraints.free_part(outputs.astype(float)))
-            )
-        except LinearFailure as failure:
-            raise SolveError(f"the solution has no derivative: {failure}") from None
+        adjoints = self._of_free_rows(outputs)
         jacobian = np.zeros((len(outputs), len(self._m)))
         for partial in self._partials:
             jacobian -= adjoints @ partial(self._row)
         if constraints.dirichlet.varies:
-            reactions = (outputs - adjoints @ self._jacobian)[:, constraints.fixed]
+            reactions = self._reactions(outputs, adjoints)
             jacobian += constraints.dirichlet.pull_back(reactions, self._m)
         return jacobian
+
+    def solve(self, outputs: Array) -> Array:
+        """The transpose of `tangents`."""
+        adjoints = self._of_free_rows(outputs)
+        adjoints[:, self._constraints.fixed] = self._reactions(outputs, adjoints)
+        return adjoints
+
+    def _of_free_rows(self, outputs: Array) -> Array:
+        constraints = self._constraints
+        with _regular():
+            return constraints.levelled(self._solve(constraints.free_part(outputs.astype(float))))
+
+    def _reactions(self, outputs: Array, adjoints: Array) -> Array:
+        return np.asarray(outputs - adjoints @ self._jacobian)[:, self._constraints.fixed]
+
+
+def tangents(equations: Equations, u: Array, changes: Array) -> Array:
+    """(dH/du)^-1 for each row of `changes`, with H as in `Partials`."""
+    constraints, solved = equations.constraints, np.zeros(changes.shape)
+    solved[:, constraints.fixed] = changes[:, constraints.fixed]
+    with _regular():
+        equations.linearize(u)
+        for change, tangent in zip(changes, solved, strict=True):
+            right = constraints.free_part(change - equations.factored @ tangent)
+            tangent[:] = equations.engine.solve(right, EXACT)
+    solved[:, constraints.fixed] = changes[:, constraints.fixed]
+    return constraints.levelled(solved)
+
+
+@contextmanager
+def _regular() -> Iterator[None]:
+    try:
+        yield
+    except LinearFailure as failure:
+        raise SolveError(f"the solution has no derivative: {failure}") from None

@@ -41,6 +41,8 @@ def differentiate(tree: Tree, name: str) -> Tree:
     operation, *operands = tree
     if operation == "where":
         return ("where", operands[0], *(differentiate(part, name) for part in operands[1:]))
+    if operation == "**" and not any(occurrences(operands[1])) and evaluate(operands[1], {}) == 0:
+        return 0.0  # or the third derivative of a^2 would be 0/0 at zero
     total: Tree = 0.0
     for operand, partial in zip(operands, _PARTIALS[operation], strict=True):
         if name in occurrences(operand):
