@@ -18,11 +18,11 @@ from reprolab.study.stored import chosen
 from reprolab.study.surrogate import Surrogate
 
 
-class _BadRequest(InputError, MlflowException):  # type: ignore[misc]
+class _BadRequest(MlflowException, InputError):  # type: ignore[misc]
     """MLflow's server passes on the messages of its own class of errors alone."""
 
 
-class _Unsolved(SolveError, MlflowException):  # type: ignore[misc]
+class _Unsolved(MlflowException, SolveError):  # type: ignore[misc]
     pass
 
 

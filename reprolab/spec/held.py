@@ -5,6 +5,7 @@ from contextlib import suppress
 from reprolab.base.files import fingerprint, write_bytes
 from reprolab.base.machine import scratch_folder
 from reprolab.spec.model import Spec
+from reprolab.spec.problem import PythonProblem
 
 
 class HeldSpec:
@@ -12,13 +13,14 @@ class HeldSpec:
 
     def __init__(self, spec: Spec) -> None:
         self._spec, self._code = spec, b""
-        if spec.problem.file:
+        self._path = spec.problem.path if isinstance(spec.problem, PythonProblem) else None
+        if self._path:
             with suppress(OSError):  # whoever runs the file says what is wrong with it
-                self._code = spec.problem.file.read_bytes()
+                self._code = self._path.read_bytes()
 
     def restored(self) -> Spec:
         """With the user's own file while that is unchanged, and else with a copy."""
-        path = self._spec.problem.file
+        path = self._path
         if path is None or not self._code:
             return self._spec
         with suppress(OSError):
@@ -26,4 +28,5 @@ class HeldSpec:
                 return self._spec
         copy = scratch_folder() / fingerprint(self._code.hex()) / path.name
         write_bytes(copy, self._code)
-        return self._spec.with_files(lambda file: copy if file == path else file)
+        problem = self._spec.problem.model_copy(update={"path": copy})
+        return self._spec.model_copy(update={"problem": problem})
