@@ -48,6 +48,11 @@ class Tuning:
     duration: float
     most_steps: int
 
+    @property
+    def steps(self) -> float:
+        """In a usual trajectory."""
+        return min(self.duration / self.step + 0.5, self.most_steps)
+
 
 @dataclass(frozen=True)
 class Hamiltonian:

@@ -5,7 +5,7 @@ jobs and finds them done.
 """
 
 from collections import Counter
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, is_dataclass, replace
 from functools import partial
 from typing import Any, Protocol
 
@@ -13,8 +13,9 @@ import numpy as np
 
 from reprolab.base.arrays import Array
 from reprolab.base.artifact import array_hash
+from reprolab.base.files import fingerprint
 from reprolab.errors import SolveError
-from reprolab.inversion import laplace, tails
+from reprolab.inversion import laplace, oversight, tails
 from reprolab.inversion.adaptation import first_tuning, refitted
 from reprolab.inversion.diagnostics import Diagnostics, diagnose, variance_errors
 from reprolab.inversion.discrepancy import Discrepancy, first_errors
@@ -22,6 +23,7 @@ from reprolab.inversion.kernels import Sampler
 from reprolab.inversion.segments import run_segment
 from reprolab.inversion.target import Arrays, Job
 
+MANY_CHAINS = 16  # from which a job takes eight of them, and not four
 _APPROXIMATION = "laplace"
 _WORTHWHILE = 0.3  # the acceptance at which one solve a draw beats a trajectory of gradients
 _DEAR = 40  # solves for an effective sample, at which delayed acceptance is given up
@@ -73,7 +75,7 @@ def sample(goal: Goal, execute: Executor) -> Chains:
     if goal.sampler != "gradients":
         sampler, acceptance = run.warm_up_delayed()
         if goal.sampler == "delayed" or acceptance >= _WORTHWHILE:
-            chains = run.draw("delayed", sampler)
+            chains = run.draw(goal.sampler, *run.warm_up_exact(sampler))
             if chains.converged or goal.sampler == "delayed" or run.spent >= goal.budget:
                 return run.with_tails(chains)
     return run.with_tails(run.draw("gradients", run.warm_up_gradients()))
@@ -129,6 +131,14 @@ class _Run:
             )
         return sampler, acceptance
 
+    def warm_up_exact(self, sampler: Sampler) -> tuple[Sampler, float]:
+        """Delayed acceptance with exact trajectories, and the share of heavy draws they led to."""
+        exact = oversight.first_exact(sampler.tuning)
+        name, sampler = f"{self._goal.sampler}-exact", replace(sampler, exact=exact)
+        found = self._advance("warming up exact trajectories", name, sampler, 12, True)
+        sampler = replace(sampler, exact=replace(exact, step=float(found["step"])))
+        return sampler, oversight.heavy_share(found["log_weight"])
+
     def warm_up_gradients(self) -> Sampler:
         """Rounds double for as long as the fit keeps changing, as it does far from a Gaussian."""
         self._rows, tuning, length = self._laplace["starts"], self._first, 12
@@ -146,17 +156,16 @@ class _Run:
         found = self._advance("warming up", name, Sampler(tuning), max(12, length // 4), True)
         return Sampler(replace(tuning, step=float(found["step"])))
 
-    def draw(self, name: str, sampler: Sampler) -> Chains:
+    def draw(self, name: str, warmed: Sampler, heavy: float = 0) -> Chains:
         """Segments do not depend on the goal, so a higher one computes only the new draws."""
-        goal, before, tuning = self._goal, self._costs.copy(), sampler.tuning
+        goal, before, sampler = self._goal, self._costs.copy(), oversight.overseen(warmed, heavy)
         delayed = sampler.discrepancy is not None
-        each = 1 if delayed else min(tuning.duration / tuning.step + 0.5, tuning.most_steps)
-        longest = max(_FIRST_DRAWS, int(_SEGMENT_SOLVES / each / goal.chains))
         segments, sums = list[Arrays](), dict[str, Any]()
         count, next_look, state = 0, 0.0, ""
         while True:
+            longest = max(_FIRST_DRAWS, int(_SEGMENT_SOLVES / sampler.solves / goal.chains))
             length = min(max(_FIRST_DRAWS, count // 4), longest)
-            label = f"{goal.sampler if delayed else name}-draws-{tuning.step:.6g}-{count:08}"
+            label = f"{name}-draws-{sampler.tuning.step:.6g}-{count:08}"
             found = self._advance(
                 f"{count + length:,} draws a chain{state}", label, sampler, length
             )
@@ -165,20 +174,24 @@ class _Run:
             segments.append({key: values for key, values in found.items() if values.ndim > 1})
             count += length
             cost = self._costs - before
-            out_of_budget = (
-                self.spent + (cost["solves"] or cost["predictions"]) * length / count > goal.budget
-            )
-            if count < next_look and not out_of_budget:
+            coming = (cost["solves"] or cost["predictions"]) * length / count
+            if delayed:
+                heavy = oversight.heavy_share(np.hstack([part["log_weight"] for part in segments]))
+                sampler = oversight.overseen(warmed, heavy)
+                coming = sampler.solves * length * goal.chains
+            out_of_budget = self.spent + coming > goal.budget
+            misled = goal.sampler == "auto" and heavy > oversight.MISLEADING
+            if count < next_look and not (out_of_budget or misled):
                 continue
             draws = {
                 key: np.concatenate([part[key] for part in segments], 1) for key in segments[0]
             }
             found_so_far = diagnose(np.dstack([draws["kept"], draws["leading"], draws["misfit"]]))
             ess, r_hat = found_so_far.least_ess, found_so_far.worst_r_hat
-            converged = ess >= goal.effective_samples and r_hat <= goal.r_hat
-            too_dear = goal.sampler == "auto" and delayed and count >= 500
-            too_dear = too_dear and cost["solves"] > _DEAR * ess
-            if converged or out_of_budget or too_dear or (count >= 2000 and r_hat > _HOPELESS):
+            converged = ess >= goal.effective_samples and r_hat <= goal.r_hat and not misled
+            given_up = goal.sampler == "auto" and delayed and count >= 500
+            given_up = misled or (given_up and cost["solves"] > _DEAR * ess)
+            if converged or out_of_budget or given_up or (count >= 2000 and r_hat > _HOPELESS):
                 means = {key: total / (count * goal.chains) for key, total in sums.items()}
                 return Chains(
                     self._laplace,
@@ -199,7 +212,7 @@ class _Run:
             return chains
         latent, kept = _pooled(chains.draws, "latent", "kept")
         errors = variance_errors(chains.draws["kept"], chains.diagnostics.ess[: kept.shape[1]])
-        prefix = f"tail-{array_hash(kept)}"
+        prefix = f"tail-{array_hash(latent)}"
 
         def run(jobs: dict[str, Job]) -> list[Arrays]:
             named = {f"{prefix}-{name}": job for name, job in jobs.items()}
@@ -212,19 +225,16 @@ class _Run:
     def _advance(
         self, title: str, name: str, sampler: Sampler, length: int, adapts: bool = False
     ) -> Arrays:
-        size = 8 if len(self._rows) >= 16 else 4
+        """`name` seeds the stretch. Its file is also named by all that it starts from."""
+        size = 8 if len(self._rows) >= MANY_CHAINS else 4
+        shared: dict[str, Any] = {"sampler": sampler, "length": length, "adapts": adapts}
+        shared["keeps_rows"] = self._goal.integrates_tails and not adapts
         jobs: dict[str, Job] = {
-            f"{name}-{first}": partial(
-                run_segment,
-                name=f"{name}-{first}",
-                approximation=_APPROXIMATION,
-                sampler=sampler,
-                rows=self._rows[first : first + size],
-                length=length,
-                adapts=adapts,
-                keeps_rows=self._goal.integrates_tails and not adapts,
+            f"{name}-{first}-{_key(given)}": partial(
+                run_segment, name=f"{name}-{first}", approximation=_APPROXIMATION, **given
             )
             for first in range(0, len(self._rows), size)
+            for given in [shared | {"rows": self._rows[first : first + size]}]
         }
         groups = [done.arrays for done in self._do(title, jobs)]
         step = np.exp(np.mean([np.log(group.pop("step")) for group in groups]))
@@ -241,6 +251,16 @@ class _Run:
         for done in results:
             self._costs.update(done.costs)
         return results
+
+
+def _key(value: Any) -> str:
+    if isinstance(value, np.ndarray):
+        return array_hash(value)
+    if is_dataclass(value):
+        return _key(vars(value))
+    if isinstance(value, dict):
+        return fingerprint({name: _key(part) for name, part in value.items()})
+    return fingerprint(value)
 
 
 def _pooled(found: Arrays, *names: str) -> list[Array]:

@@ -26,7 +26,7 @@ def run_segment(
     space, centre = Subspace.of(stored), stored["centre"]
     target.forward.start_near(stored["mode_state"])
     kernel = kernel_for(target, space, sampler, rows, target.random(name))
-    step, draws = StepSize(sampler.tuning, adapts), []
+    step, draws = StepSize(sampler.exact or sampler.tuning, adapts), []
     sums = np.zeros((2, len(centre)))
     residual_sums = np.zeros((2, kernel.here.residuals.shape[1]))
     for _ in range(length):

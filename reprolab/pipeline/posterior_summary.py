@@ -5,7 +5,7 @@ from scipy.special import chdtrc
 
 from reprolab.base.arrays import Array
 from reprolab.fields.parts import Parts
-from reprolab.inversion import tails
+from reprolab.inversion import oversight, tails
 from reprolab.inversion.diagnostics import mean_errors, variance_errors
 from reprolab.inversion.procedure import Chains
 from reprolab.pipeline.job import Product
@@ -47,7 +47,7 @@ def summarize(found: dict[str, Chains], observed: dict[str, Array], inputs: Part
         f"draws.{name}": exact.draws[name] for name in ("kept", "misfit", "chance", "diverged")
     }
     costs = {way: chains.costs for way, chains in found.items()} | {"laplace": exact.laplace_costs}
-    numbers = _numbers(exact, len(observed["values"]))
+    numbers = chain_numbers(exact, len(observed["values"]))
     for way, own in moments.items():
         of_way = {name: float(costs[way][name]) for name in _COUNTED}
         variances = _sampling_variances(exact, inputs)
@@ -67,10 +67,10 @@ def summarize(found: dict[str, Chains], observed: dict[str, Array], inputs: Part
     return arrays, {"seconds_by_way": seconds, "seconds": sum(seconds[way] for way in found)}
 
 
-def _numbers(exact: Chains, count: int) -> dict[str, float]:
+def chain_numbers(exact: Chains, count: int) -> dict[str, float]:
     draws, approximation = exact.draws, exact.approximation
     integrated = draws["kept"] if exact.moments is None else exact.moments[0]
-    return {
+    return _oversight(exact) | {
         "long_tails": (integrated != draws["kept"]).any(axis=(0, 1)).sum(),
         "observations": count,
         "draws": draws["misfit"].size,
@@ -85,6 +85,19 @@ def _numbers(exact: Chains, count: int) -> dict[str, float]:
         # How often new data from the posterior would fit as badly; and likewise from the prior.
         "fit_probability": chdtrc(count, 2 * draws["misfit"]).mean(),
         "prior_probability": chdtrc(count, 2 * approximation["cost"]),
+    }
+
+
+def _oversight(exact: Chains) -> dict[str, float]:
+    """What the exact trajectories among the network's proposals found, and how far they moved."""
+    if not exact.delayed:
+        return {}
+    jumps, share = exact.draws["jump"], oversight.heavy_share(exact.draws["log_weight"])
+    return {
+        "trajectories": np.isfinite(jumps).sum(),
+        "trajectory_jump": np.nanmean(jumps),
+        "heavy_share": share,
+        "misled": share > oversight.MISLEADING,
     }
 
 

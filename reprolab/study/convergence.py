@@ -4,6 +4,7 @@ import re
 
 R_HAT = 1.01
 _LONG_TAIL = 0.25  # a variance's relative error; a Gaussian's is 0.07 at 400 effective samples
+_SHORT_JUMP = 0.1  # a mean squared jump, over that between independent draws
 _TRUSTED = 400  # effective samples, below which R-hat itself is not (Vehtari et al., 2021)
 
 
@@ -42,11 +43,29 @@ def doubts(of: dict[str, float]) -> list[str]:
             f"{count:.0f} value(s) have long tails{worst}. Their means and standard deviations "
             "rest on rare draws, and may be off by many standard errors. Medians are not affected."
         )
-    if (share := of["inference/diverged"] / of["inference/draws"]) > 0.01:
+    found += _of_the_network(of)
+    if of["inference/diverged"] > 0.01 * of["inference/draws"]:
+        share = of["inference/diverged"] / of.get("inference/trajectories", of["inference/draws"])
         found.append(f"{share:.0%} of the trajectories diverged, so the tails may be too thin.")
     if (share := of["inference/failures"] / of["inference/sampling_solves"]) > 0.01:
         found.append(f"{share:.0%} of the solves failed, and their inputs count as impossible.")
     return found
+
+
+def _of_the_network(of: dict[str, float]) -> list[str]:
+    """Only delayed acceptance has these metrics."""
+    if of.get("inference/misled"):
+        return [
+            f"the network all but rules out {of['inference/heavy_share']:.0%} of the posterior, "
+            "where chains seldom go and then stick, so means may be off by several standard "
+            "errors. Train a better network, or set inference.sampler to gradients."
+        ]
+    if of.get("inference/trajectory_jump", 1) < _SHORT_JUMP:
+        return [
+            "exact trajectories barely move, so a part of the posterior that the network rules "
+            "out would go unseen. The standard errors hold only if there is none."
+        ]
+    return []
 
 
 def _long_tailed(of: dict[str, float]) -> list[str]:

@@ -1,0 +1,111 @@
+"""The samplers on closed forms: honest standard errors, and numbers that owe nothing to history.
+
+As a script, with a sampler, a number of seeds and any cases, it prints their calibration.
+"""
+
+import sys
+
+import numpy as np
+import pytest
+from closed_posteriors import CASES, Case, ClosedForm, true_means
+
+from reprolab.inversion import procedure
+from reprolab.inversion.diagnostics import mean_errors
+from reprolab.pipeline.posterior_summary import chain_numbers
+from reprolab.study.convergence import doubts
+
+# Its Laplace approximation is exact, so every warm-up ends at the same, largest step.
+LINEAR = Case(2, lambda z: z, lambda z: np.array([z[0] + z[1] - 1, z[1]]) / 0.2, lambda z: 0 * z)
+
+
+def z_scores(case, chains):
+    values = chains.draws["kept"] if chains.moments is None else chains.moments[0]
+    return (values.mean(axis=(0, 1)) - true_means(case)) / mean_errors(values)
+
+
+def warnings_of(chains):
+    numbers = chain_numbers(chains, 2) | {
+        "exact/ess": chains.diagnostics.least_ess,
+        "exact/r_hat": chains.diagnostics.worst_r_hat,
+        "exact/converged": chains.converged,
+    }
+    return " ".join(doubts({f"inference/{name}": value for name, value in numbers.items()}))
+
+
+def test_errors_are_honest_where_the_network_rules_out_a_tail():
+    """With the network's proposals alone, the first mean is over five standard errors low."""
+    case = CASES["rod, wall"]
+    runs = [ClosedForm(case, seed).run("delayed", budget=8000) for seed in range(3)]
+    scores = np.array([z_scores(case, chains) for chains in runs])
+    assert np.sqrt(np.mean(scores**2)) < 2 and (np.abs(scores.mean(axis=0)) < 2).all()
+    assert all("the network all but rules out" in warnings_of(chains) for chains in runs)
+
+
+def test_auto_gives_up_a_network_that_misleads():
+    target = ClosedForm(CASES["rod, untrained"], 0)
+    assert not target.run("auto", budget=10_000).delayed
+    assert any(name.startswith("auto-draws") for name in target.done)
+
+
+def test_a_good_network_pays_little_for_exact_trajectories():
+    chains = ClosedForm(case := CASES["cubic, good"], 0).run("auto")
+    assert chains.delayed and not warnings_of(chains)
+    assert 1.05 < chains.sampling_costs["solves"] / chains.draws["misfit"].size < 1.3
+    assert np.abs(z_scores(case, chains)).max() < 4
+
+
+def test_trajectories_that_cannot_check_the_network_are_reported():
+    class WithoutSlopes(ClosedForm):
+        def gradients(self, rows):
+            values, states, slopes = super().gradients(rows)
+            return values, states, slopes * (np.nan if "errors" in self.done else 1)
+
+    chains = WithoutSlopes(LINEAR, 0).run("delayed", budget=1000, chains=4)
+    assert "exact trajectories barely move" in warnings_of(chains)
+    assert np.abs(z_scores(LINEAR, chains)).max() < 4
+
+
+@pytest.mark.parametrize(
+    ("sampler", "earlier"),
+    [
+        ("gradients", [{"budget": 1000}, {"budget": 2500, "effective_samples": 50}]),
+        ("auto", [{"sampler": "gradients", "budget": 1000}, {"budget": 1000}]),
+    ],
+)
+def test_earlier_runs_leave_no_trace(sampler, earlier):
+    used, goal = ClosedForm(LINEAR, 0), {"sampler": sampler, "chains": 4}
+    for other in earlier:
+        used.run(**goal | other)
+    for name in list(used.done)[-3::2]:  # as after an interruption
+        del used.done[name]
+    again, fresh = used.run(**goal), ClosedForm(LINEAR, 0).run(**goal)
+    assert np.array_equal(again.draws["kept"], fresh.draws["kept"]) and again.costs == fresh.costs
+
+
+def test_a_higher_goal_computes_only_the_new_draws():
+    target = ClosedForm(LINEAR, 0)
+    first, before = target.run("gradients", chains=4), set(target.done)
+    more = target.run("gradients", 2000, budget=200_000, chains=4)
+    count = first.draws["kept"].shape[1]
+    assert np.array_equal(more.draws["kept"][:, :count], first.draws["kept"])
+    new = [arrays for name, (arrays, _) in target.done.items() if name not in before]
+    added = sum(arrays["kept"].shape[1] for arrays in new if "kept" in arrays)
+    assert 0 < added == more.draws["kept"].shape[1] - count
+
+
+def calibrate(sampler, seeds, name):
+    runs = [ClosedForm(CASES[name], seed).run(sampler, budget=40_000) for seed in range(seeds)]
+    scores = np.array([z_scores(CASES[name], chains) for chains in runs])
+    trusted = np.array([not warnings_of(chains) for chains in runs])
+    costs = [chains.sampling_costs["solves"] / chains.diagnostics.least_ess for chains in runs]
+    print(f"{name}: {np.median(costs):.1f} solves for an effective sample")
+    for title, some in (("with no warning", scores[trusted]), ("with one", scores[~trusted])):
+        if len(some):
+            worst, largest = np.sqrt(np.mean(some**2, axis=0)).max(), np.abs(some).max()
+            print(f"  {len(some)} {title}: rms {worst:.2f}, largest {largest:.1f}", flush=True)
+
+
+if __name__ == "__main__":
+    procedure.MANY_CHAINS = 8  # one job for all chains halves the time
+    for chosen in sys.argv[3:] or CASES:
+        calibrate(sys.argv[1], int(sys.argv[2]), chosen)
