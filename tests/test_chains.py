@@ -33,7 +33,7 @@ def warnings_of(chains):
 
 
 def test_errors_are_honest_where_the_network_rules_out_a_tail():
-    """With the network's proposals alone, the first mean is over five standard errors low."""
+    """With the network's proposals alone, the first mean comes out too low, with no warning."""
     case = CASES["rod, wall"]
     runs = [ClosedForm(case, seed).run("delayed", budget=8000) for seed in range(3)]
     scores = np.array([z_scores(case, chains) for chains in runs])

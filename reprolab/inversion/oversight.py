@@ -12,29 +12,31 @@ from reprolab.base.arrays import Array
 from reprolab.inversion.hamiltonian import Tuning
 from reprolab.inversion.kernels import Sampler
 
-_HEAVY = 12  # times the median weight
-_SUSPECT, MISLEADING = 0.001, 0.02  # shares of heavy draws
+# Times the median weight, and the share of draws that may exceed it. Up to 30, a chain leaves by
+# itself about as soon as by the next trajectory, so a few such draws are no reason for more.
+_HEAVY, MISLEADING = 12, 0.02
+_TRAPPED, _SUSPECT = 30, 0.001
 _MOST_STEPS = 32
 _PERIOD = 20
 _ADDED_SOLVES = 0.25  # at most, while the network is not suspect
 
 
-def heavy_share(log_weights: Array) -> float:
+def heavy_share(log_weights: Array, times: float = _HEAVY) -> float:
     with np.errstate(invalid="ignore"):  # a weight is infinite where the network gives no number
-        return float(np.mean(~(log_weights - np.median(log_weights) < np.log(_HEAVY))))
+        return float(np.mean(~(log_weights - np.median(log_weights) < np.log(times))))
 
 
 def first_exact(fitted: Tuning) -> Tuning:
     return replace(fitted, most_steps=min(fitted.most_steps, _MOST_STEPS))
 
 
-def overseen(sampler: Sampler, share: float) -> Sampler:
-    """The warmed-up sampler, as it runs once that share of all its draws has been heavy."""
-    if (exact := sampler.exact) is None:
+def overseen(sampler: Sampler, log_weights: Array | None) -> Sampler:
+    """The warmed-up sampler, as it runs after draws of these weights."""
+    if (exact := sampler.exact) is None or log_weights is None:
         return sampler
-    if share <= _SUSPECT:
-        return replace(sampler, period=max(_PERIOD, int((exact.steps + 1) / _ADDED_SOLVES)))
-    if share <= MISLEADING:
+    if heavy_share(log_weights) > MISLEADING:
+        # What the network misses is often a narrow neck, which the usual step cannot enter either.
+        return replace(sampler, exact=replace(exact, step=exact.step / 2), period=2)
+    if heavy_share(log_weights, _TRAPPED) > _SUSPECT:
         return replace(sampler, period=4)
-    # What the network misses is often a narrow neck, which the usual step cannot enter either.
-    return replace(sampler, exact=replace(exact, step=exact.step / 2), period=2)
+    return replace(sampler, period=max(_PERIOD, int((exact.steps + 1) / _ADDED_SOLVES)))

@@ -131,13 +131,13 @@ class _Run:
             )
         return sampler, acceptance
 
-    def warm_up_exact(self, sampler: Sampler) -> tuple[Sampler, float]:
-        """Delayed acceptance with exact trajectories, and the share of heavy draws they led to."""
+    def warm_up_exact(self, sampler: Sampler) -> tuple[Sampler, Array]:
+        """Delayed acceptance with exact trajectories, and the log weights that they led to."""
         exact = oversight.first_exact(sampler.tuning)
         name, sampler = f"{self._goal.sampler}-exact", replace(sampler, exact=exact)
         found = self._advance("warming up exact trajectories", name, sampler, 12, True)
         sampler = replace(sampler, exact=replace(exact, step=float(found["step"])))
-        return sampler, oversight.heavy_share(found["log_weight"])
+        return sampler, found["log_weight"]
 
     def warm_up_gradients(self) -> Sampler:
         """Rounds double for as long as the fit keeps changing, as it does far from a Gaussian."""
@@ -156,9 +156,10 @@ class _Run:
         found = self._advance("warming up", name, Sampler(tuning), max(12, length // 4), True)
         return Sampler(replace(tuning, step=float(found["step"])))
 
-    def draw(self, name: str, warmed: Sampler, heavy: float = 0) -> Chains:
+    def draw(self, name: str, warmed: Sampler, weights: Array | None = None) -> Chains:
         """Segments do not depend on the goal, so a higher one computes only the new draws."""
-        goal, before, sampler = self._goal, self._costs.copy(), oversight.overseen(warmed, heavy)
+        goal, before, misled = self._goal, self._costs.copy(), False
+        sampler = oversight.overseen(warmed, weights)
         delayed = sampler.discrepancy is not None
         segments, sums = list[Arrays](), dict[str, Any]()
         count, next_look, state = 0, 0.0, ""
@@ -176,11 +177,11 @@ class _Run:
             cost = self._costs - before
             coming = (cost["solves"] or cost["predictions"]) * length / count
             if delayed:
-                heavy = oversight.heavy_share(np.hstack([part["log_weight"] for part in segments]))
-                sampler = oversight.overseen(warmed, heavy)
+                weights = np.hstack([part["log_weight"] for part in segments])
+                sampler, heavy = oversight.overseen(warmed, weights), oversight.heavy_share(weights)
+                misled = goal.sampler == "auto" and heavy > oversight.MISLEADING
                 coming = sampler.solves * length * goal.chains
             out_of_budget = self.spent + coming > goal.budget
-            misled = goal.sampler == "auto" and heavy > oversight.MISLEADING
             if count < next_look and not (out_of_budget or misled):
                 continue
             draws = {
