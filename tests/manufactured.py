@@ -145,6 +145,8 @@ def solid(law, dimension, degree):
         _polynomial(dimension, degree, 0, 0, 0.5),
     ]
     u = Matrix([x + bends[0] / 2 + KINK, -y + bends[1] / 2, z / 2][:dimension]) / 8
+    if (law, dimension, degree) == ("neo_hookean", 3, 3):
+        u /= 4  # or the block would buckle under the tractions
     if law == "linear":
         u[-1] += _polynomial(dimension, degree, -0.5, 0.25, 0.25) / 8
     F = Matrix(dimension, dimension, sympy.symbols(f"F:{dimension**2}"))

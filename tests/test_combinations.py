@@ -44,6 +44,8 @@ INPUTS = {name: {"kind": "uniform", "low": 1, "high": 2} for name in "kc"}
 CELLS = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
 DEGREES = (1, 2, 3)
 TOLERANCE = 1e-6  # values are near 1; the default quadrature is not exact for the cubic solutions
+# A term in u itself gets 2 points a side, and a distorted hexahedron's mapping would need 3.
+INEXACT = {("diffusion", "hexahedron", 1): 2e-5, ("python", "hexahedron", 1): 1e-3}
 
 
 def corner(exact):
@@ -202,6 +204,7 @@ def posed(name, cell_type, degree):
 @pytest.mark.parametrize(("name", "cell_type", "degree"), EVERY if COMPLETE else SELECTED)
 def test_a_combination_is_right(tmp_path, name, cell_type, degree):
     geometry, wrong = write_box(tmp_path / "box.msh", cell_type), []
+    tolerance = INEXACT.get((name, cell_type, degree), TOLERANCE)
     for way, exact, equation, level, asked in posed(name, cell_type, degree):
         for file, text in exact.files.items():
             (tmp_path / file).write_text(text)
@@ -222,7 +225,7 @@ def test_a_combination_is_right(tmp_path, name, cell_type, degree):
             errors.append((state, np.abs(found - true).max()))
         for (spec, true), found in zip(asked, problem.quantities(m, u).values(), strict=True):
             errors.append((spec, abs(found - true)))
-        wrong += [(way, what, error) for what, error in errors if not error < TOLERANCE]
+        wrong += [(way, what, error) for what, error in errors if not error < tolerance]
     assert not wrong
 
 

@@ -87,7 +87,7 @@ def _enclosures(
     layout, space, found = variables.layout, variables.space, []
     row, bodies = variables.row(np.ones(layout.inputs.size)), bodies_of(layout, state)
     jacobian = MatrixAssembler(derivative(form, variables.state), space, space, variables)(row)
-    for body in np.unique(bodies[[pin.point for pin in pins]]):
+    for body in np.unique(bodies[np.array([pin.point for pin in pins])]):
         rows = state.start + np.flatnonzero(own := bodies == body)
         outflow = -jacobian[rows].sum(axis=0)
         if not np.isfinite(outflow).all():
