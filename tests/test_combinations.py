@@ -45,7 +45,7 @@ CELLS = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
 DEGREES = (1, 2, 3)
 TOLERANCE = 1e-6  # values are near 1; the default quadrature is not exact for the cubic solutions
 # A term in u itself gets 2 points a side, and a distorted hexahedron's mapping would need 3.
-INEXACT = {("diffusion", "hexahedron", 1): 2e-5, ("python", "hexahedron", 1): 1e-3}
+INEXACT = {("diffusion", "hexahedron", 1): 2e-5, ("python", "hexahedron", 1): 1e-4}
 
 
 def corner(exact):
