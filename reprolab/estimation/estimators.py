@@ -4,15 +4,18 @@ Each is a mean over the solves, less beta times what the same samples get wrong 
 mean. That is right for any control. A good one only makes the interval shorter.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 from scipy.special import stdtrit
 
 from reprolab.base.arrays import Array, ratio
+from reprolab.estimation.regression import UNSEEN, Regression
+from reprolab.estimation.unseen import Hints, beyond_the_largest, tail_index
 
-_UNSEEN = 2  # disagreements of an event with its control, assumed besides those that were seen
+_FEW, _FLAWLESS, _ROUND_OFF = 10, 1e-3, 1e-12
+_HEAVY = 0.25, 0.5  # tail indices at which the fourth moment, and the variance, become infinite
 _FARTHEST, _EXTRAPOLATION = 4, 10
 _THRESHOLDS_AT_ONCE = 2**20  # over the number of solves
 
@@ -25,38 +28,6 @@ class Interval:
 
 
 @dataclass(frozen=True)
-class Regression:
-    """The mean of `true`, with the variance that each solve and each cheap value adds."""
-
-    value: float
-    beta: float
-    of_a_solve: float
-    of_a_prediction: float
-    skewness: float  # of what the control leaves unexplained
-    kurtosis: float
-
-    @classmethod
-    def of(cls, true: Array, control: Array, mean: float, variance: float) -> "Regression":
-        """`mean` and `variance` are the control's, from the cheap values."""
-        a, b, count = true - true.mean(), control - control.mean(), len(true)
-        spread, shift = b @ b, control.mean() - mean
-        varies = spread > 1e-24 * (control @ control)
-        beta = float(a @ b / spread) if varies else 0.0
-        rest = a - beta * b
-        size = float(rest.std())
-        standard = rest / (size or 1)
-        leverage = count * shift**2 / spread if varies else 0.0  # beta is itself uncertain
-        return cls(
-            float(true.mean() - beta * shift),
-            beta,
-            float(size**2 * count / (count - 2) * (1 + leverage)),
-            beta**2 * variance,
-            float(np.mean(standard**3)),
-            float(np.mean(standard**4)),
-        )
-
-
-@dataclass(frozen=True)
 class Quantity:
     true: Array  # for each solve
     control: Array  # for the same samples
@@ -64,6 +35,7 @@ class Quantity:
     centre: float
     edges: Array
     below: Array  # how many cheap values are at most each edge
+    hints: Hints = field(default_factory=Hints)
 
     @property
     def predictions(self) -> float:
@@ -75,20 +47,63 @@ class Quantity:
 
     @cached_property
     def regression(self) -> Regression:
-        return Regression.of(self.true, self.control, self.network_alone, self._central_moments[0])
+        variance = self._central_moments[0]
+        return Regression.of(self.true, self.control, self.network_alone, variance, self.hints)
+
+    @cached_property
+    def is_constant(self) -> bool:
+        return not (self._varies(np.append(self.true, self.hints.true)) or self.hints.may_switch)
+
+    @property
+    def never_varied(self) -> bool:
+        """Though it could."""
+        return not (self._varies(self.true) or self.is_constant)
+
+    @property
+    def rests_on_few(self) -> bool:
+        """Whether a few solves, or inputs that only probes have met, make most of the variance."""
+        if not self._varies(self.true):
+            return False
+        squares = np.sort((self.true - self.true.mean()) ** 2)
+        few = squares[-min(_FEW, len(squares) // 32) :]
+        return bool(few.sum() > squares.sum() / 2 or self.regression.missed > squares.mean())
+
+    @cached_property
+    def unseen(self) -> float:
+        """A variance of the mean, for errors of the network that no solve has shown."""
+        fit, count = self.regression, len(self.true)
+        events = UNSEEN * (self._disagreement(self.true, self.hints.true, fit) / count) ** 2
+        return events + fit.missed / count + self._far_beyond_the_solves(1) ** 2
 
     def mean(self) -> Interval:
-        return self._interval(self.regression)
+        fit, count, (index, error) = self.regression, len(self.true), self._tail
+        half = fit.half_width(count, self.predictions, self.unseen)
+        half += beyond_the_largest(index) * fit.largest / count
+        if self._has_no_scale or index - error >= 1:
+            half = np.inf
+        return Interval(fit.value, fit.value - half, fit.value + half)
 
     def std(self) -> Interval:
-        second, fourth = self._central_moments
-        squares = (self.true - self.regression.value) ** 2, (self.control - self.network_alone) ** 2
-        fit = Regression.of(*squares, second, max(fourth - second**2, 0))
-        variance, doubt = self._interval(fit), self._doubt_of_the_tails(fit, *squares)
+        (second, fourth), count, hints = self._central_moments, len(self.true), self.hints
+        (true, control), probed = (
+            ((ours - self.regression.value) ** 2, (cheap - self.network_alone) ** 2)
+            for ours, cheap in ((self.true, self.control), (hints.true, hints.control))
+        )
+        hints = replace(hints, true=probed[0], control=probed[1])
+        fit = Regression.of(true, control, second, max(fourth - second**2, 0), hints)
+        unseen = UNSEEN * (self._disagreement(true, hints.true, fit) / count) ** 2
+        half = fit.half_width(count, self.predictions, unseen + fit.missed / count)
+        half += max(self._doubt_of_the_tails(fit, true, control), self._far_beyond_the_solves(2))
         # Few squares tend to miss their tail, and their spread and skewness with it.
-        tail = 3 * fit.skewness * np.sqrt(fit.of_a_solve) / len(self.true)
-        low, high = variance.low - doubt + min(tail, 0), variance.high + doubt + max(tail, 0)
-        ends = variance.value, low, high
+        tail, (index, error) = 3 * fit.skewness * np.sqrt(fit.of_a_solve) / count, self._tail
+        # The largest square may happen to be small, so the tail is also followed from further in.
+        rank = int(count**0.5)
+        expected = np.sort(true)[-rank] * rank ** min(2 * index, 1)
+        largest = max(fit.largest, self._heaviness * max(true.max(), expected))
+        above = max(tail, beyond_the_largest(2 * (index + error)) * largest / count)
+        if self._has_no_scale or index - error >= 0.5:
+            above = np.inf
+        ends = fit.value, fit.value - half + min(tail, 0), fit.value + half + above
         return Interval(*np.sqrt(np.maximum(ends, 0)))
 
     def exceedance(self, threshold: float) -> Interval:
@@ -97,6 +112,8 @@ class Quantity:
 
     def quantile(self, level: float) -> Interval:
         """The thresholds whose share might be `level`. Without enough solves an end is infinite."""
+        if self.is_constant:
+            return self.mean()
         thresholds, share, half = self._whole_distribution
         # Noise may make the shares fall here and there, so crossings are counted, not sought.
         bounds = share, share + half, share - half
@@ -115,9 +132,51 @@ class Quantity:
         saa, sbb, sab = a - a * a / count, b - b * b / count, both - a * b / count
         explained = max(0, 1 - fit.of_a_solve / (self.true.var() or 1)) * (fit.beta > 0)
         beta = np.clip((sab + explained) / (sbb + 1), 0, 1)  # a rare event says little of it
-        rest = saa - 2 * beta * sab + beta**2 * sbb + _UNSEEN
+        rest = saa - 2 * beta * sab + beta**2 * sbb + UNSEEN
         variance = rest / count**2 + beta**2 * known * (1 - known) / self.predictions
         return a / count - beta * (b / count - known), stdtrit(count - 2, 0.975) * np.sqrt(variance)
+
+    @staticmethod
+    def _varies(values: Array) -> bool:
+        return bool(np.ptp(values) > _ROUND_OFF * np.abs(values).max())
+
+    @property
+    def _has_no_scale(self) -> bool:
+        """Nothing has shown how large the event is that may yet come."""
+        return self.hints.may_switch and not self._varies(np.append(self.true, self.hints.true))
+
+    @cached_property
+    def _tail(self) -> tuple[float, float]:
+        return tail_index(self.true) if self._varies(self.true) else (0.0, 0.0)
+
+    @property
+    def _heaviness(self) -> float:
+        """From 0 to 1. A heavy tail matters most where no network was trained or tested."""
+        index, error = self._tail
+        return float(np.interp(index - error, _HEAVY, (0, 1)))
+
+    @cached_property
+    def _is_abrupt(self) -> bool:
+        """Indicators and hinges give themselves away by taking one value many times."""
+        repeats = np.unique(self.true, return_counts=True)[1].max()
+        return self.hints.switches_on_state or repeats > max(2, len(self.true) / 100)
+
+    def _disagreement(self, true: Array, probed: Array, fit: Regression) -> float:
+        """The size of an error that the network may make too rarely for these solves to show."""
+        if self._is_abrupt:
+            return float(np.ptp(true if self._varies(self.true) else np.append(true, probed)))
+        # Solves that show no error at all say nothing of how large one would be.
+        flawless = fit.of_a_solve < _FLAWLESS**2 * true.var()
+        return float(max(flawless * true.std(), self._heaviness * np.ptp(true)))
+
+    def _far_beyond_the_solves(self, power: int) -> float:
+        """What cheap values far outside those of the solved samples add to a central moment."""
+        low, high, middle = self.control.min(), self.control.max(), self.network_alone
+        margin = (high - low) / 2
+        shares = np.diff(self.below, prepend=0, append=self.predictions) / self.predictions
+        above, below = self.edges > high + margin, self.edges < low - margin
+        sizes = np.abs(self.regression.beta * (self.edges - middle)) ** power
+        return float((shares[1:] * above + shares[:-1] * below) @ sizes)
 
     def _doubt_of_the_tails(self, fit: Regression, true: Array, control: Array) -> float:
         """Much of a variance lies beyond the farthest solve, where nothing has tested the network.
@@ -155,31 +214,3 @@ class Quantity:
     def _central_moments(self) -> tuple[float, float]:
         _, a, b, c, d = self.powers / self.predictions
         return max(b - a**2, 0), d - 4 * a * c + 6 * a**2 * b - 3 * a**4
-
-    def _interval(self, fit: Regression) -> Interval:
-        count = len(self.true)
-        of_solves = fit.of_a_solve / count
-        variance = of_solves + fit.of_a_prediction / self.predictions
-        # Heavy tails make the variance itself uncertain, as fewer degrees of freedom would.
-        freedom = 2 * (count - 2) / max(fit.kurtosis - 1, 2)
-        freedom *= min(variance / of_solves, 1e3) ** 2 if of_solves else 1
-        half = float(stdtrit(freedom, 0.975)) * np.sqrt(variance)
-        half += 1.45 * abs(fit.skewness) * np.sqrt(fit.of_a_solve) / count  # Cornish-Fisher's term
-        return Interval(fit.value, fit.value - half, fit.value + half)
-
-
-def field_statistics(
-    solved: Array, count: int, cheap: Array, predictions: float
-) -> dict[str, Array]:
-    """Entry by entry, from the tallies' sums: the mean less the centre, its error, and the std."""
-    a, b, aa, ab, bb = solved.swapaxes(0, 1) / count
-    spread = bb - b * b
-    beta = np.divide(ab - a * b, spread, out=np.zeros_like(a), where=spread > 1e-12 * bb)
-    mean, square = a - beta * (b - cheap / predictions)
-    rest = np.maximum(aa - a * a - beta**2 * spread, 0)
-    variance = (rest / (count - 2) + beta**2 * spread / predictions)[0]
-    return {
-        "mean": mean,
-        "mean_error": 1.96 * np.sqrt(np.maximum(variance, 0)),
-        "std": np.sqrt(np.maximum(square - mean**2, 0)),
-    }

@@ -1,17 +1,19 @@
 """Drawing solves and cheap values in rounds, split by their measured variances and their costs."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from reprolab.base.arrays import Array
 from reprolab.estimation.estimators import Quantity
 from reprolab.estimation.tallies import Tally, centres
+from reprolab.estimation.unseen import Hints
 from reprolab.spec.propagation import Propagation
 
 _PILOT_SOLVES = 128
 _MARGIN = 1.1  # aiming past the goal makes stopping depend less on a lucky variance
-_MOST_GROWTH = 16  # in one round, so that a first rough variance does not commit too much
+# Of solves and of predictions in a round: allowances for the unseen shrink faster than variances.
+_MOST_GROWTH = 2, 4
 _CHUNKS_OF_A_SIZE, _DOUBLINGS = 8, 5
 
 
@@ -35,6 +37,7 @@ def propagate(
     costs: Costs,
     edges: Array,
     draw: Callable[[list[range], list[range]], tuple[Tally, Tally]],
+    hints: Sequence[Hints] = (),
 ) -> Outcome:
     """`draw` gives the merged tallies of these chunks of solves and of cheap values.
 
@@ -48,12 +51,15 @@ def propagate(
         )
         solved, predicted = draw(*wanted)
         columns = solved["true"].T, solved["control"].T, predicted["powers"], centres(edges), edges
-        quantities = [Quantity(*parts) for parts in zip(*columns, predicted["below"], strict=True)]
+        known = hints or [Hints()] * len(edges)
+        quantities = [
+            Quantity(*parts) for parts in zip(*columns, predicted["below"], known, strict=True)
+        ]
         short = [each for each in quantities if relative_error(each) > settings.relative_error]
         solves, predictions = (some[-1].stop for some in wanted)
         needs = [_needs(each, settings, costs.ratio) for each in short]
         more = [
-            min(max([have, *(need[index] for need in needs)]), have * _MOST_GROWTH, most)
+            min(max([have, *(need[index] for need in needs)]), have * _MOST_GROWTH[index], most)
             for index, (have, most) in enumerate(
                 ((solves, settings.max_solves), (predictions, settings.max_predictions))
             )
@@ -80,12 +86,12 @@ def relative_error(quantity: Quantity) -> float:
 
 def _needs(quantity: Quantity, settings: Propagation, ratio: float) -> tuple[float, float]:
     """The cheapest solves and predictions that reach the goal, or the budget's best use."""
-    fit = quantity.regression
-    variance = fit.of_a_solve / len(quantity.true) + fit.of_a_prediction / quantity.predictions
-    allowed = max(
-        variance * (settings.relative_error / relative_error(quantity)) ** 2 / _MARGIN, 1e-300
-    )
-    a, b = math.sqrt(fit.of_a_solve), math.sqrt(fit.of_a_prediction)
+    fit, count, error = quantity.regression, len(quantity.true), relative_error(quantity)
+    if math.isinf(error):  # only solves can show what is missing
+        return math.inf, 0
+    a, b = math.sqrt(fit.of_a_solve + count * quantity.unseen), math.sqrt(fit.of_a_prediction)
+    variance = a**2 / count + b**2 / quantity.predictions
+    allowed = max(variance * (settings.relative_error / error) ** 2 / _MARGIN, 1e-300)
     solves, predictions = a * (a + b / ratio**0.5) / allowed, b * (b + a * ratio**0.5) / allowed
     if solves > settings.max_solves:  # the predictions make up for it, as far as they can
         left = allowed - a**2 / settings.max_solves

@@ -9,6 +9,8 @@ from reprolab.base.arrays import Array
 type Tally = dict[str, Array]
 
 _LISTED = ("true", "control")  # a solved sample's few numbers are kept as they are
+_EDGES = 2049
+_WILD, _LARGEST = 100, 1e30  # ranges of the bulk; and a size whose powers stay finite
 
 
 def merged(tallies: Iterable[Tally]) -> Tally:
@@ -35,7 +37,8 @@ def of_solves(true: Array, control: Array, u: Array, predicted: Array) -> Tally:
         ]
         for a, b in ((u, predicted), (u**2, predicted**2))
     ]
-    return {"true": true, "control": control, "fields": np.concatenate(sums)}
+    fourths = np.square(np.square([u - predicted, u])).sum(axis=1)
+    return {"true": true, "control": control, "fields": np.concatenate(sums), "fourths": fourths}
 
 
 def of_predictions(control: Array, edges: Array, field_sums: Array) -> Tally:
@@ -48,6 +51,22 @@ def of_predictions(control: Array, edges: Array, field_sums: Array) -> Tally:
         for values, thresholds in zip(control.T, edges, strict=True)
     ]
     return {"powers": np.sum(powers, axis=2).T, "below": np.array(below), "fields": field_sums}
+
+
+def edges_from(pilot: Array) -> Array:
+    """Thresholds for cheap values like these: denser in the tails, and reaching well beyond."""
+    values = np.nan_to_num(pilot, posinf=0, neginf=0).clip(-_LARGEST, _LARGEST)
+    low, high = np.quantile(values, [0.01, 0.99], axis=0)
+    reach = np.where(high > low, _WILD * (high - low), np.inf)
+    levels = (1 - np.cos(np.linspace(0, np.pi, _EDGES))) / 2
+    inner = np.quantile(values.clip(low - reach, high + reach), levels, axis=0).T
+    steps = np.ptp(inner, axis=1, keepdims=True) * np.geomspace(0.01, 10, 48)
+    return np.hstack([inner[:, :1] - steps[:, ::-1], inner, inner[:, -1:] + steps])
+
+
+def tamed(values: Array, edges: Array) -> Array:
+    """Any fixed function of the inputs is a valid control, so wild values may be cut back."""
+    return np.where(np.isfinite(values), values, centres(edges)).clip(edges[:, 0], edges[:, -1])
 
 
 def centres(edges: Array) -> Array:

@@ -58,7 +58,8 @@ def training_mean(blocks: Blocks, rows: int) -> Array:
 class Centring:
     """The training mean and, for several inputs or states, units in which they are alike.
 
-    An input's unit is its spread. A state's is its size, against which its error is measured.
+    An input's unit is its spread, or its size if it never varied. A state's is its size, against
+    which its error is measured.
     """
 
     mean: Array
@@ -68,13 +69,19 @@ class Centring:
     def of(cls, plan: Plan, field: str, blocks: Blocks, per_value: bool = False) -> "Centring":
         rows, parts = plan.spec.data.training_rows, _parts(plan, field)
         mean = training_mean(blocks, rows)
+        first = next(first_rows(blocks, 1))[0]
+        varies = sum((block != first).any(axis=0) for block in first_rows(blocks, rows))
+        for part in parts:  # or the mean's round-off would be scaled up to a feature
+            if not np.asarray(varies)[part.span].any():
+                mean[part.span] = first[part.span]
         if len(parts) == 1:
             return cls(mean)
         origin = 0 if field == "u" else mean
         squares = sum(np.square(block - origin).sum(axis=0) for block in first_rows(blocks, rows))
         total = np.mean if per_value else np.sum
         sizes = np.sqrt([total(np.asarray(squares)[part.span]) / rows for part in parts])
-        return cls(mean, parts.spread(np.where(sizes > 0, sizes, 1)))
+        own = [np.sqrt(total(mean[part.span] ** 2)) or 1 for part in parts]
+        return cls(mean, parts.spread(np.where(sizes > 0, sizes, own)))
 
     def scaled(self, block: Array) -> Array:
         return block if self.units is None else block / self.units

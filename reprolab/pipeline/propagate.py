@@ -15,6 +15,7 @@ from reprolab.base.files import replacing, write_json
 from reprolab.pipeline.job import Job, Product, Task, make
 from reprolab.study.plan import Plan
 from reprolab.study.revisions import needed
+from reprolab.study.switches import problem_switches_on_state
 
 if TYPE_CHECKING:
     from reprolab.estimation.estimators import Quantity
@@ -31,6 +32,9 @@ def run(job: Job) -> None:
     job.complete(
         "fitting control variates",
         (_task(plan, "control", partial(_calibrate, plan)) for plan in plans),
+    )
+    job.complete(
+        "solving at rare inputs", (_task(plan, "probes", partial(_probe, plan)) for plan in plans)
     )
     for plan in plans:
         assert plan.propagation is not None
@@ -62,9 +66,9 @@ def _control(plan: Plan) -> Control:
     return Control(Predictor(plan), model_for(plan.spec, plan.mesh))
 
 
-def _fitted(plan: Plan) -> Artifact:
+def _fitted(plan: Plan, name: str = "control") -> Artifact:
     assert plan.propagation is not None
-    return Artifact(plan.propagation.samples / "control.npz")
+    return Artifact(plan.propagation.samples / f"{name}.npz")
 
 
 def _calibrate(plan: Plan) -> Product:
@@ -72,6 +76,12 @@ def _calibrate(plan: Plan) -> Product:
     start, costs = time.perf_counter(), control.costs()
     arrays = control.calibrate(plan.spec.data.seed) | {"centre": control.centre}
     return arrays, {"seconds": time.perf_counter() - start, "costs": astuple(costs)}
+
+
+def _probe(plan: Plan) -> Product:
+    control, start = _control(plan), time.perf_counter()
+    probes = control.probes(plan.spec.data.seed, _fitted(plan).arrays())
+    return probes, {"seconds": time.perf_counter() - start}
 
 
 def _chunk(plan: Plan, kind: str, indices: range) -> Product:
@@ -87,8 +97,9 @@ def _chunk(plan: Plan, kind: str, indices: range) -> Product:
 def _propagate(job: Job, plan: Plan) -> Product:
     from reprolab.estimation.rounds import Costs, propagate
     from reprolab.estimation.tallies import merged
+    from reprolab.study.probes import hints_of
 
-    settings, fitted = plan.spec.propagation, _fitted(plan)
+    settings, fitted, probed = plan.spec.propagation, _fitted(plan), _fitted(plan, "probes")
     used: dict[str, list[Task]] = {}
     assert settings is not None
     ratio, *sizes = fitted.facts()["costs"]
@@ -116,30 +127,33 @@ def _propagate(job: Job, plan: Plan) -> Product:
         )
         return solved, predicted
 
-    outcome = propagate(settings, costs, fitted.arrays("edges")["edges"], draw)
+    probes = probed.arrays()
+    hints = hints_of(plan.spec, probes)
+    outcome = propagate(settings, costs, fitted.arrays("edges")["edges"], draw, hints)
     facts = {kind: [task.file.facts() for task in tasks] for kind, tasks in used.items()}
     seconds = sum(
-        fact["seconds"] for fact in (fitted.facts(), *facts["solves"], *facts["predictions"])
+        fact["seconds"]
+        for fact in (fitted.facts(), probed.facts(), *facts["solves"], *facts["predictions"])
     )
     # The median leaves out each worker's first chunk, which builds the model.
     each = [fact["plain_seconds"] for fact in facts["solves"]]
     timings = {"seconds": seconds, "solve_seconds": float(np.median(each))}
-    return _results(plan, outcome, fitted.arrays("centre")["centre"]), timings
+    return _results(plan, outcome, probes, fitted.arrays("centre")["centre"]), timings
 
 
-def _results(plan: Plan, outcome: Outcome, centre: Array) -> dict[str, Array]:
+def _results(plan: Plan, outcome: Outcome, probes: Tally, centre: Array) -> dict[str, Array]:
     """A statistic's array holds its value, low and high."""
-    from reprolab.estimation.estimators import field_statistics
+    from reprolab.estimation.regression import field_statistics
 
     settings, first = plan.spec.propagation, outcome.quantities[0]
     assert settings is not None
     counts = len(first.true), first.predictions
-    fields = field_statistics(
-        outcome.solved["fields"], counts[0], outcome.predicted["fields"], counts[1]
-    )
+    abrupt = problem_switches_on_state(plan.spec)
+    fields = field_statistics(outcome.solved, outcome.predicted, probes, abrupt)
     fields["mean"] = fields["mean"] + centre
     arrays = {f"field.{name}": values for name, values in fields.items()}
     arrays["counts"] = np.array([*counts, outcome.reached], float)
+    arrays["probes"] = np.array(len(probes["shares"]), float)
     for name, quantity in zip(plan.spec.evaluation.quantities, outcome.quantities, strict=True):
         found = {"mean": quantity.mean(), "std": quantity.std()}
         found |= {f"q{level!r}": quantity.quantile(level) for level in settings.quantiles}
@@ -150,6 +164,7 @@ def _results(plan: Plan, outcome: Outcome, centre: Array) -> dict[str, Array]:
             f"statistic.{name}/{key}": np.array(astuple(each), float) for key, each in found.items()
         }
         arrays[f"alone.{name}"] = np.array(quantity.network_alone)
+        arrays[f"doubts.{name}"] = np.array([quantity.never_varied, quantity.rests_on_few], float)
         arrays[f"histogram.{name}"] = _histogram(quantity)
     return arrays
 

@@ -134,17 +134,26 @@ def propagation_costs(runs: Runs) -> pd.DataFrame:
 
 def propagation_totals(of: pd.Series, trained: int) -> tuple[float, float]:
     """Solves and seconds, with the training's."""
-    return trained + of["propagation_solves"], of["cost_offline_s"] + of["cost_propagation_s"]
+    solves = trained + of["propagation_solves"] + of.dropna().get("propagation_probes", 0)
+    return solves, of["cost_offline_s"] + of["cost_propagation_s"]
+
+
+def propagation_means(of: pd.Series) -> pd.DataFrame:
+    """By quantity: the mean, its half-width, the network's own distance and the mesh's error."""
+    names = [key.split("/")[1] for key in of.dropna().index if key.startswith("network_alone/")]
+    keys = "propagation/{}/mean/value", "propagation/{}/mean/high", "network_alone/{}/mean"
+    value, high, alone, mesh = (
+        of.reindex([key.format(name) for name in names]).to_numpy(float)
+        for key in (*keys, "quantity/{}/mesh_error")
+    )
+    columns = {"value": value, "half": high - value, "bias": np.abs(alone - value), "mesh": mesh}
+    return pd.DataFrame(columns, names).fillna({"half": np.inf})
 
 
 def propagation_errors(of: pd.Series) -> tuple[float, float]:
     """In percent, the worst mean's half-width, and its distance from the network's own mean."""
-    names = [key.split("/")[1] for key in of.dropna().index if key.startswith("network_alone/")]
-    value, high = (
-        of[[f"propagation/{name}/mean/{end}" for name in names]].array for end in ("value", "high")
-    )
-    alone = of[[f"network_alone/{name}/mean" for name in names]].array
-    error, bias = (max(map(ratio, np.abs(other - value), np.abs(value))) for other in (high, alone))
+    means = propagation_means(of)
+    error, bias = (max(map(ratio, means[way], means["value"].abs())) for way in ("half", "bias"))
     return 100 * error, 100 * bias
 
 

@@ -55,13 +55,16 @@ NO_DESIGN = Table(
     ("number", *rows.MINIMIZERS),
 )
 _STATISTICS = (
-    "Each value has a 95% interval. q is a quantile, and p> the chance of a greater value. "
-    "The solves are those on a fresh stream, besides the training samples."
+    "Each value has a 95% interval, which leaves out the mesh's error. An end that the samples "
+    "cannot settle is infinite. q is a quantile, and p> the chance of a greater value. The solves "
+    "are those on a fresh stream, besides the training samples and the probes of rare inputs."
 )
 _PAYOFF = (
     "Solves and seconds on one core, training included. Plain Monte Carlo's are extrapolated from "
-    "the same solves. The error is the worst mean's, in percent: the half-width of its interval, "
-    "or for the network alone its distance from our estimate, which it could not have known."
+    "the same solves. It is a weak baseline: on smooth problems, scrambled Sobol points with no "
+    "network need far fewer, and may be the quickest of all. The error is the worst mean's on this "
+    "mesh, in percent: the half-width of its interval, or for the network alone its distance from "
+    "our estimate. The mesh's own error comes on top, and the verdict gives it."
 )
 NO_STATISTICS = Table(
     "propagation",

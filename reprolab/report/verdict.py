@@ -2,15 +2,17 @@
 
 import math
 from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import pandas as pd
 
+from reprolab.base.arrays import ratio
 from reprolab.base.text import duration
 from reprolab.registry.queries import Runs
 from reprolab.report import posterior
 from reprolab.report.formats import Table
-from reprolab.report.rows import propagation_errors, propagation_totals
+from reprolab.report.rows import propagation_errors, propagation_means, propagation_totals
 from reprolab.spec.limits import AUDIT_TOLERANCE
 
 _COARSE = 5.0  # percent: a mesh's own error that earns a warning
@@ -98,6 +100,8 @@ def _add_best_of(group: pd.Index, runs: Runs, found: Verdict) -> None:
         say(compared, topic="comparison")
     if "propagation_solves" in of:
         say(*_of_propagation(of, trained))
+        if math.isfinite(propagation_errors(of)[0]):
+            say(_of_baselines(of), topic="costs")
     worst = " (in its worst state)" * any(name.startswith("state/") for name in of.index)
     say(
         f"{subject} is off by {_percent(of['nn_mean'])}{worst} on average over "
@@ -176,30 +180,60 @@ def _of_mesh(of: pd.Series, params: pd.Series) -> str:
 
 
 def _of_propagation(of: pd.Series, trained: int) -> list[str]:
-    error, bias = propagation_errors(of)
-    solves, seconds = propagation_totals(of, trained)
-    plain = duration(of["cost_plain_monte_carlo_s"])
-    sentences = ["Warning: the budget ran out before the requested error was reached."]
-    sentences = sentences * (not of["propagation_reached"]) + [
-        f"The quantities' means are known to {_percent(error)} (95%), from {solves:,.0f} solves "
-        f"and {duration(seconds)}, training included. Plain Monte Carlo would take "
-        f"{of['propagation_plain_solves']:,.0f} solves and {plain}. "
-        f"The network alone is up to {_percent(bias)} from them."
-    ]
-    shifts = {
-        name: f"{name} by {of[key]:+.2g}"
-        for key in of.filter(regex="^quantity/.+/mesh_error$").index
-        for name in [key.split("/")[1]]
-        for stem in [f"propagation/{name}/mean"]
-        if abs(of[key])
-        > max(of[f"{stem}/high"] - of[f"{stem}/value"], 1e-9 * abs(of[f"{stem}/value"]))
-    }
-    if shifts:
-        sentences.append(
-            "The intervals leave out the mesh's error, which is larger: the next higher degree "
-            f"moves {', '.join(shifts.values())}."
-        )
-    return sentences
+    means, (solves, seconds) = propagation_means(of), propagation_totals(of, trained)
+    cost = f"{solves:,.0f} solves and {duration(seconds)}, training included"
+    bounded = means[means["half"] < math.inf]
+    if bounded.empty:
+        return [*_doubts(of, means), f"No mean has a finite interval after {cost}."]
+    error = max(map(ratio, bounded["half"], bounded["value"].abs()))
+    which = "quantities'" if len(bounded) == len(means) else "other"
+    size = _percent(100 * error) if error < math.inf else f"±{bounded['half'].max():.2g}"
+    known = f"On this mesh, the {which} means are known to {size} (95%), from {cost}."
+    return [*_doubts(of, means), f"{known} {_beside_the_mesh(bounded)}"]
+
+
+def _doubts(of: pd.Series, means: pd.DataFrame) -> Iterator[str]:
+    solves = of["propagation_solves"]
+    if not of["propagation_reached"]:
+        yield "Warning: the budget ran out before the requested error was reached."
+    for name, mean in means.iterrows():
+        # Earlier releases gave a quantity that never varied an interval of no width.
+        of_old = "propagation_probes" not in of and mean["half"] == 0
+        if f"propagation_never_varied/{name}" in of or of_old:
+            yield (
+                f"Warning: {name} was {mean['value']:.6g} in all {solves:,.0f} solves. The chance "
+                f"of another value is below {3 / solves:.2g} (95%), but it need not be constant."
+            )
+        elif mean["half"] == math.inf:
+            yield f"Warning: the solves cannot bound the mean of {name}, which may not even exist."
+        elif f"propagation_rests_on_few/{name}" in of:
+            yield (
+                f"Warning: a few rare samples make most of the variance of {name}. Its intervals "
+                "are widened for that, and are rough."
+            )
+
+
+def _beside_the_mesh(means: pd.DataFrame) -> str:
+    if means["mesh"].isna().any():
+        return "The mesh's own error comes on top: it was not estimated, and may be far larger."
+    shifts = means["mesh"].abs()
+    larger = means[shifts > means["half"].clip(lower=1e-9 * means["value"].abs())]
+    if larger.empty:
+        return "The mesh's own error comes on top, and is smaller on the samples that tested it."
+    moves = (
+        f"{name} by {shift:+.2g}" + (f" ({_percent(100 * abs(shift / value))})" if value else "")
+        for name, shift, value in larger[["mesh", "value"]].itertuples()
+    )
+    return f"The mesh's own error is larger: the next higher degree moves {', '.join(moves)}."
+
+
+def _of_baselines(of: pd.Series) -> str:
+    return (
+        f"Plain Monte Carlo would take {of['propagation_plain_solves']:,.0f} solves and "
+        f"{duration(of['cost_plain_monte_carlo_s'])}, but is a weak baseline: on smooth problems, "
+        "scrambled Sobol points with no network may be quicker than this study was. The network "
+        f"alone is up to {_percent(propagation_errors(of)[1])} from the means."
+    )
 
 
 def _percent(value: float) -> str:

@@ -2,13 +2,14 @@
 
 import time
 from collections.abc import Iterator
+from contextlib import suppress
 from itertools import batched
 from typing import Protocol
 
 import numpy as np
 
 from reprolab.base.arrays import Array
-from reprolab.errors import InputError
+from reprolab.errors import InputError, SolveError
 from reprolab.estimation import tallies
 from reprolab.estimation.rounds import Costs
 from reprolab.estimation.tallies import Tally
@@ -16,11 +17,12 @@ from reprolab.fem.model import Model
 from reprolab.fem.prior import IndependentValues, generator
 from reprolab.spec.expressions import evaluate_at, parse
 from reprolab.spec.inputs import FieldInput
+from reprolab.study.probes import rare_inputs
 from reprolab.study.surrogate import Predictor
 
-_EDGES = 2049
 _ROWS_AT_ONCE = 32
 _LEADING = 10  # coordinates whose products enter the fit of a nonlinear quantity
+_WILD = 1e4  # a core's inputs and outputs were scaled to a length of 10 or less
 
 
 class Route(Protocol):
@@ -56,9 +58,25 @@ class Control:
         """`edges` are thresholds at which the cheap values are counted, denser in the tails."""
         fitted = self._route.calibrate(seed)
         pilot = self._route.draw(seed, "edges", range(2 * self._route.first_chunk), fitted)
-        values = np.nan_to_num(np.vstack([block for block, _ in pilot]), posinf=0, neginf=0)
-        levels = (1 - np.cos(np.linspace(0, np.pi, _EDGES))) / 2
-        return fitted | {"edges": np.quantile(values, levels, axis=0).T}
+        return fitted | {"edges": tallies.edges_from(np.vstack([block for block, _ in pilot]))}
+
+    def probes(self, seed: int, fitted: dict[str, Array]) -> Tally:
+        """Solves at rare inputs. One that fails is left out, as no estimate rests on it."""
+        model, (w, shares) = self._model, rare_inputs(self._model, seed)
+        m, u = model.transforms.apply(w), np.full((len(w), len(self.centre)), np.nan)
+        for row in np.flatnonzero(np.isfinite(m).all(axis=1)):
+            with suppress(InputError, SolveError):
+                u[row] = model.solve(m[row, None])[0]
+        true = model.measure(m, u)
+        kept = np.isfinite(np.hstack([true, u])).all(axis=1)
+        values, predicted = self._route.at(w[kept], fitted) if kept.any() else (true[:0], u[:0])
+        return {
+            "shares": shares[kept],
+            "true": true[kept],
+            "control": tallies.tamed(values, fitted["edges"]),
+            "u": u[kept] - self.centre,
+            "predicted": predicted,
+        }
 
     def solves(self, seed: int, indices: range, fitted: dict[str, Array]) -> Tally:
         model, total = self._model, dict[str, Array]()
@@ -76,7 +94,7 @@ class Control:
                         f"evaluation.quantities.{name}: not finite on {labels[finite.argmin()]}"
                     )
             values, predicted = self._route.at(w, fitted)
-            control = _tamed(values, fitted["edges"])
+            control = tallies.tamed(values, fitted["edges"])
             total = tallies.merged(
                 [total, tallies.of_solves(true, control, u - self.centre, predicted)]
             )
@@ -84,16 +102,9 @@ class Control:
 
     def predictions(self, seed: int, indices: range, fitted: dict[str, Array]) -> Tally:
         return tallies.merged(
-            tallies.of_predictions(_tamed(values, fitted["edges"]), fitted["edges"], sums)
+            tallies.of_predictions(tallies.tamed(values, fitted["edges"]), fitted["edges"], sums)
             for values, sums in self._route.draw(seed, "control", indices, fitted)
         )
-
-
-def _tamed(values: Array, edges: Array) -> Array:
-    """Any fixed function of the inputs is a valid control, so wild values may be cut back."""
-    reach = 10 * np.ptp(edges, axis=1)
-    finite = np.where(np.isnan(values), tallies.centres(edges), values)
-    return np.clip(finite, edges[:, 0] - reach, edges[:, -1] + reach)
 
 
 class _Whole:
@@ -112,10 +123,10 @@ class _Whole:
     @np.errstate(all="ignore")
     def at(self, w: Array, fitted: dict[str, Array]) -> tuple[Array, Array]:
         m = self._model.transforms.apply(w)
-        u = self._operator(w if self._takes_w else m)
-        return self._model.measure(m, u), np.nan_to_num(
-            u - self._operator.output.mean, posinf=0, neginf=0
-        )
+        u, output = self._operator(w if self._takes_w else m), self._operator.output
+        reach = _WILD * output.scale * (1 if output.units is None else output.units)
+        centred = np.nan_to_num(u - output.mean, posinf=0, neginf=0).clip(-reach, reach)
+        return self._model.measure(m, u), centred
 
     def draw(
         self, seed: int, stream: str, indices: range, fitted: dict[str, Array]
@@ -165,8 +176,10 @@ class _Reduced:
             u = self._operator.output.mean + y @ self._decoder
             features.append(_features(x, y))
             values.append(self._model.measure(self._model.transforms.apply(w), u))
-        design, targets = np.vstack(features), np.nan_to_num(np.vstack(values), posinf=0, neginf=0)
-        sizes, middle = np.linalg.norm(design, axis=0) + 1e-300, targets.mean(axis=0)
+        design, targets = np.vstack(features), np.vstack(values)
+        targets = tallies.tamed(targets, tallies.edges_from(targets))
+        sizes, middle = np.linalg.norm(design, axis=0), targets.mean(axis=0)
+        sizes[sizes < 1e-9 * sizes[0]] = np.inf  # round-off, not to be magnified into a feature
         fit = np.linalg.lstsq(design / sizes, targets - middle, rcond=1e-6)[0] / sizes[:, None]
         fit[0] += middle
         return {"root": root, "fit": fit}
@@ -192,7 +205,7 @@ class _Reduced:
                 w = law.draw_from(random, count)
                 transform = "w" if self._takes_w else self._model.spec.laws[part.name].transform
                 x += evaluate_at(transform, part.points, w=w) @ self._encoder[:, part.span].T
-            y = self._operator.core_values(x)
+            x, y = self._through_core(x)
             values.append(_features(x, y) @ fitted["fit"])
             sums, products = sums + y.sum(axis=0), products + y.T @ y
         squares = (products @ self._decoder * self._decoder).sum(axis=0)
@@ -200,8 +213,11 @@ class _Reduced:
 
     def _coordinates(self, w: Array) -> tuple[Array, Array]:
         given = w if self._takes_w else self._model.transforms.apply(w)
-        x = given @ self._encoder.T - self._shift
-        return x, self._operator.core_values(x)
+        return self._through_core(given @ self._encoder.T - self._shift)
+
+    def _through_core(self, x: Array) -> tuple[Array, Array]:
+        x = np.nan_to_num(x, posinf=0, neginf=0).clip(-_WILD, _WILD)
+        return x, self._operator.core_values(x).clip(-_WILD, _WILD)
 
 
 def _features(x: Array, y: Array) -> Array:

@@ -184,6 +184,11 @@ def _propagation(plan: Plan) -> Metrics:
     stored, facts = plan.propagation.file.arrays(), plan.propagation.file.facts()
     counts = zip(("solves", "predictions", "reached"), stored["counts"], strict=True)
     metrics = {f"propagation_{name}": count for name, count in counts}
+    if "probes" in stored:  # earlier releases made none
+        metrics["propagation_probes"] = stored["probes"]
+    for name, flags in _within(stored, "doubts.").items():
+        doubts = zip(("never_varied", "rests_on_few"), flags, strict=True)
+        metrics |= {f"propagation_{doubt}/{name}": 1 for doubt, holds in doubts if holds}
     for name, values in _within(stored, "statistic.").items():
         ends = zip(("value", "low", "high"), values, strict=True)
         metrics |= {f"propagation/{name}/{end}": value for end, value in ends}

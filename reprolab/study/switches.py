@@ -1,0 +1,52 @@
+"""Where a spec's expressions change branch at random: at a `where`, `min`, `max` or `sign`."""
+
+from collections.abc import Iterator
+
+from reprolab.spec.evaluation import Integral
+from reprolab.spec.expressions import Tree, occurrences, parse
+from reprolab.spec.model import Spec
+
+
+def conditions(text: str) -> list[Tree]:
+    """Those that depend on more than position. A nested one comes with its way there, too."""
+    return list(_within(parse(text), way=1.0))
+
+
+def _within(tree: Tree, way: Tree) -> Iterator[Tree]:
+    if not isinstance(tree, tuple):
+        return
+    condition: Tree = 0.0
+    match tree:
+        case ("where", test, *_):
+            condition = test
+        case ("min" | "max", a, b):
+            condition = ("<", a, b)
+        case ("sign", a):
+            condition = ("<", a, 0.0)
+    sides = ("*", way, condition), ("*", way, ("-", 1.0, condition))
+    if names_in(condition):
+        yield from (condition, *sides) if names_in(way) else (condition,)
+    ways = (way, *sides) if tree[0] == "where" else (way,) * len(tree[1:])
+    for operand, there in zip(tree[1:], ways, strict=True):
+        yield from _within(operand, there)
+
+
+def names_in(condition: Tree) -> set[str]:
+    return set(occurrences(condition)) - set("xyz")
+
+
+def of_problem(spec: Spec) -> list[Tree]:
+    return [each for _, text in spec.problem.expressions() for each in conditions(text)]
+
+
+def of_quantity(spec: Spec, name: str) -> list[Tree]:
+    quantity = spec.evaluation.quantities[name]
+    return conditions(quantity.integrand) if isinstance(quantity, Integral) else []
+
+
+def needs_state(spec: Spec, condition: Tree) -> bool:
+    return not names_in(condition) <= set(spec.laws)
+
+
+def problem_switches_on_state(spec: Spec) -> bool:
+    return any(needs_state(spec, condition) for condition in of_problem(spec))
