@@ -11,8 +11,8 @@ PARTS = {
     **dict.fromkeys(("lanes", "kernels"), "lanes"),
     **dict.fromkeys(("workers", "samples", "nodes", "large"), "scaling"),
     **dict.fromkeys(("membrane", "posterior", "refinement"), "inversion"),
-    **dict.fromkeys(("coverage",), "coverage"),
-    **dict.fromkeys(("sobol",), "sobol"),
+    "coverage": "coverage",
+    "sobol": "sobol",
 }
 
 if __name__ == "__main__":

@@ -44,6 +44,18 @@ TUNING = {
         lambda z: np.exp(z / 5) * (1 + 499 * (z > 2.9)), 0.01, 2.9, branch=2.9
     ),
 }
+HELD_OUT = {
+    "smooth, bounded": Case(lambda z: 1 / (0.2 + ndtr(-z)), 0.02, 1.2),
+    "smooth, of a field": Case(lambda z: 5e-7 * np.log1p(np.exp(z + 1)), 0.01, 2, scalar=False),
+    "indicator, 4%": Case(lambda z: 1.0 * (z > 1.75), 0.2, 0, scalar=False, on_state=True),
+    "indicator, 0.1%": Case(lambda z: 1.0 * (z > 3.09), 0.2, 0, scalar=False, on_state=True),
+    "hinge, 2%": Case(lambda z: 1e8 * np.maximum(np.exp(z / 2) - 2.8, 0), 0.25, 2.5, False, True),
+    "squared hinge, 0.1%": Case(lambda z: np.maximum(z - 3.1, 0) ** 2, 0.1, 3.1, on_state=True),
+    "log-normal, 2": Case(lambda z: np.exp(2 * z), 0.25, 2.3),
+    "Pareto, 3": Case(lambda z: ndtr(-z) ** (-1 / 3), 0.03, 2.3, scalar=False),
+    "rare input, 0.1%": Case(lambda z: 9 + z + 2000 * (z > 3.09), 0.02, 3.09, branch=3.09),
+    "steep input, 0.1%": Case(lambda z: 9 + z + 300 * np.tanh(8 * (z - 3.1)) + 300, 0.02, 3.1),
+}
 
 # The second random number stands for all else that a network's error depends on.
 NETWORKS: dict[str, Callable[[Case, Array, Array], Array]] = {
@@ -130,3 +142,9 @@ def table(cases: dict[str, Case], repeats: int = 200) -> None:
             cells = [f"{100 * share:g}" for share in np.round(shares, 3)]
             cells[:5] = [cell if float(cell) >= 90 else f"**{cell}**" for cell in cells[:5]]
             print(f"| {name} | {network} | {' | '.join(cells)} | {solves:,.0f} |", flush=True)
+
+
+def coverage() -> None:
+    for title, cases in ("Held out", HELD_OUT), ("Tuned on", TUNING):
+        print(f"{title}: percent of 200 repeats")
+        table(cases)

@@ -1,6 +1,6 @@
 # yaml-language-server: $schema=../docs/spec.schema.json
 # UM-Bridge's cookies benchmark: eight discs of random diffusivity around a heated square.
-# Its published expectation of `heat` is 0.0642024.
+# Its published expectation of `heat` is 0.0642024. This grid's is 0.2% lower, twenty times the goal.
 version: 1
 geometry: {kind: grid, cells: [100, 100]}
 inputs:

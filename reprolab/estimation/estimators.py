@@ -15,9 +15,8 @@ from reprolab.estimation.regression import UNSEEN, Regression
 from reprolab.estimation.unseen import Hints, beyond_the_largest, tail_index
 
 _FEW, _FLAWLESS, _ROUND_OFF = 10, 1e-3, 1e-12
-_HEAVY = 0.25, 0.5  # tail indices at which the fourth moment, and the variance, become infinite
+_HEAVY = 0.25, 0.4  # tail indices: from the first on, a variance has no variance of its own
 _FARTHEST, _EXTRAPOLATION = 4, 10
-_THRESHOLDS_AT_ONCE = 2**20  # over the number of solves
 
 
 @dataclass(frozen=True)
@@ -122,7 +121,7 @@ class Quantity:
         return Interval(thresholds[min(middle, len(thresholds) - 1)], padded[low], padded[high + 1])
 
     def distribution(self, thresholds: Array) -> tuple[Array, Array]:
-        """The share of samples at or below each threshold, and the half-width of its interval."""
+        """The share of samples at or below each rising threshold, and its half-width."""
         count, fit = len(self.true), self.regression
         # The control's event is that it lies below the edge that best predicts the threshold.
         edge = np.searchsorted(self._predicted_edges, thresholds).clip(max=len(self.edges) - 1)
@@ -191,13 +190,10 @@ class Quantity:
         return float(abs(fit.beta) * untested * min(1, _EXTRAPOLATION * error))
 
     def _counts(self, thresholds: Array, edges: Array) -> Array:
-        """How many solves are below each threshold, below its edge, and below both."""
-        counts, step = [], max(1, _THRESHOLDS_AT_ONCE // len(self.true))
-        for start in range(0, len(thresholds), step):
-            a = self.true <= thresholds[start : start + step, None]
-            b = self.control <= edges[start : start + step, None]
-            counts.append([np.count_nonzero(event, axis=1) for event in (a, b, a & b)])
-        return np.hstack(counts).astype(float)
+        """How many solves are below each threshold, below its edge, and below both. Both rise."""
+        a, b = np.searchsorted(thresholds, self.true), np.searchsorted(edges, self.control)
+        firsts = [np.bincount(each, minlength=len(edges) + 1) for each in (a, b, np.maximum(a, b))]
+        return np.cumsum(firsts, axis=1, dtype=float)[:, :-1]
 
     @cached_property
     def _predicted_edges(self) -> Array:

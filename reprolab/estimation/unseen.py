@@ -1,4 +1,4 @@
-"""What random solves may have missed, judged from their tail, the spec and solves at rare inputs."""
+"""What random solves may have missed, judged from their tail, the spec and probes."""
 
 from dataclasses import dataclass, field
 
@@ -14,7 +14,7 @@ _ENOUGH = 10  # solves of a size, from which on they speak for themselves
 
 @dataclass(frozen=True)
 class Hints:
-    """What is known of a quantity besides its samples. Probes widen intervals, and move no value."""
+    """What is known besides the samples. Probes widen intervals, and move no value."""
 
     may_switch: bool = True  # so that equal values do not show it to be constant
     switches_on_state: bool = False  # where no draw of the inputs alone can tell when
@@ -52,7 +52,7 @@ def missed_variance(seen: Array, probed: Array, shares: Array) -> float:
 
 
 def tail_index(values: Array) -> tuple[float, float]:
-    """Hill's estimate and its standard error. Moments of an order above its inverse are infinite."""
+    """Hill's estimate and its standard error. Moments above its inverse are infinite."""
     sizes = np.sort(np.abs(values - np.median(values)))
     sizes = sizes[sizes > 1e-9 * sizes[-1]]
     count = int(min(len(values) ** 0.5, 2 * len(sizes) ** 0.5, len(sizes) / 2))

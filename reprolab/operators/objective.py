@@ -24,6 +24,8 @@ class Examples:
     @property
     def weights(self) -> Array:
         """What makes each sample's squared error a relative one."""
+        if not self.size.any():  # no sample met the rare input that moves the state
+            return np.ones(len(self.size))
         return np.asarray(1 / np.maximum(self.size, 1e-6 * self.size.mean() + 1e-15) ** 2)
 
 

@@ -1,0 +1,127 @@
+"""Intervals, stopping and the verdict where random solves see little or nothing."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import write_spec
+from scipy.special import ndtr
+
+import reprolab
+from benchmarks.coverage import HELD_OUT, TUNING, measure
+from reprolab.estimation import tallies
+from reprolab.estimation.rounds import Costs, propagate
+from reprolab.estimation.unseen import Hints
+from reprolab.pipeline.phases import run_phases
+from reprolab.pipeline.workers import Workers
+from reprolab.report.verdict import _of_propagation
+from reprolab.spec.propagation import Propagation
+from reprolab.study.loading import load_study
+from reprolab.study.probes import hints_of, rare_inputs
+
+ROD = {
+    "geometry": {"kind": "grid", "cells": [4]},
+    "problem": {"diffusivity": "k", "source": "f", "dirichlet": {"left": 0}},
+    "data": {"samples": 32},
+    "network": {"kind": "linear", "output_rank": 1},
+    "evaluation": {"quantities": {"tip": {"kind": "point", "at": [1]}}},
+}
+
+
+@pytest.mark.parametrize(
+    ("case", "network"),
+    [
+        (TUNING["indicator, 16%"], "rarely wrong"),
+        (HELD_OUT["hinge, 2%"], "blind"),
+        (HELD_OUT["rare input, 0.1%"], "blind"),
+        (HELD_OUT["log-normal, 2"], "good"),
+    ],
+)
+def test_intervals_cover_hard_quantities(case, network):
+    *held, finite_means, _, _ = measure(case, network, repeats=100, budget=600)
+    assert min(held) >= 0.9 and finite_means >= 0.8
+
+
+@pytest.mark.parametrize("may_switch", [True, False])
+def test_equal_values_end_sampling_only_if_nothing_can_switch(may_switch):
+    edges = tallies.edges_from(np.full((8, 1), 0.1))
+
+    def draw(solves, predictions):
+        true, cheap = (np.full((some[-1].stop, 1), 0.1) for some in (solves, predictions))
+        return {"true": true, "control": true}, tallies.of_predictions(cheap, edges, np.zeros(1))
+
+    settings = Propagation(max_solves=700)
+    outcome = propagate(settings, Costs(8, 256), edges, draw, [Hints(may_switch)])
+    (found,) = outcome.quantities
+    assert outcome.reached != may_switch and found.never_varied == may_switch
+    assert len(found.true) == (700 if may_switch else 128)
+    assert found.mean().high == (np.inf if may_switch else pytest.approx(0.1))
+
+
+def test_wild_predictions_become_a_usable_control():
+    values = np.random.default_rng(0).normal(size=(1000, 1))
+    values[:4, 0] = np.nan, np.inf, -1e300, 1e300
+    edges = tallies.edges_from(values)
+    control = tallies.tamed(values, edges)
+    assert (control[4:] == values[4:]).all() and np.abs(control).max() < 1e5
+
+
+def test_probes_find_branches_in_coefficients_and_the_spec_tells_what_may_switch(tmp_path):
+    inputs = {"k": {"kind": "uniform", "low": 1, "high": 2}, "f": {"kind": "normal"}}
+    problem = ROD["problem"] | {"source": "where(k > 1.97, where(f > 1.5, 100, 1), 1)"}
+    path = write_spec(tmp_path / "p.yaml", ROD | {"inputs": inputs, "problem": problem})
+    model = reprolab.load_problem(path)._model
+    w, shares = rare_inputs(model, seed=0)
+    inside = (w[:, 0] > 1.97) & (w[:, 1] > 1.5)
+    assert inside.sum() >= 8 and 0.8 < shares[inside].sum() / (0.03 * ndtr(-1.5)) < 8
+
+    integrands = ["where(x < 0.5, u, 0)", "max(u - 1, 0)", "sign(f)", "1"]
+    quantities = {f"q{index}": {"integrand": text} for index, text in enumerate(integrands)}
+    spec = ROD | {"inputs": inputs, "evaluation": {"quantities": quantities}}
+    write_spec(tmp_path / "s.yaml", spec)
+    none = {"shares": np.zeros(0), "true": np.zeros((0, 4)), "control": np.zeros((0, 4))}
+    hints = hints_of(load_study(tmp_path / "s.yaml").cases[0].spec, none)
+    assert [each.may_switch for each in hints] == [False, True, True, False]
+    assert [each.switches_on_state for each in hints] == [False, True, False, False]
+
+
+@pytest.mark.parametrize("usual", [0.1, 2.1e11])
+def test_an_input_that_never_varied_in_training_is_allowed_for_whatever_ran_before(tmp_path, usual):
+    inputs = {
+        "k": {"kind": "normal", "transform": f"{usual}*where(w > 3.3, 0.002, 1)"},
+        "f": {"kind": "uniform", "low": 1, "high": 2},
+    }
+
+    def run(root, **propagation):
+        write_spec(tmp_path / "s.yaml", ROD | {"inputs": inputs, "propagation": propagation})
+        with Workers(1) as workers:
+            study, phases = load_study(tmp_path / "s.yaml"), ("data", "train", "propagate")
+            return run_phases(study, tmp_path / root, phases, workers).plans[0].propagation.file
+
+    found = run("fresh", max_solves=200).arrays()
+    (value, low, high), exact = found["statistic.tip/mean"], 0.75 / usual * (1 + 499 * ndtr(-3.3))
+    assert value == pytest.approx(0.75 / usual, rel=0.01)  # no solve met the rare input
+    assert low < exact < high < 5 * exact and not found["counts"][2] and found["doubts.tip"][1]
+    assert abs(found["field.mean"][-1] - exact) < found["field.mean_error"][-1] < 5 * exact
+    run("used", max_solves=50, max_predictions=1000, relative_error=0.5)
+    again = run("used", max_solves=200).arrays()
+    assert all(np.array_equal(again[name], found[name]) for name in found)
+
+
+def test_the_verdict_gives_the_meshs_error_and_doubts_also_from_earlier_records():
+    def said(**changes):
+        metrics = {
+            **{f"propagation/a/mean/{end}": 2.0 for end in ("value", "low", "high")},
+            "network_alone/a/mean": 2.0,
+            "propagation_solves": 300,
+            "propagation_reached": 1,
+            "cost_offline_s": 1,
+            "cost_propagation_s": 1,
+        }
+        return " ".join(_of_propagation(pd.Series(metrics | changes).dropna(), 32))
+
+    high = "propagation/a/mean/high"
+    assert "Warning: a was 2 in all 300 solves" in said()
+    assert "Warning" not in said(propagation_probes=6) and "338" in said(propagation_probes=6)
+    assert "No mean has a finite interval" in said(**{high: np.nan})
+    assert "0.10% (95%)" in said(**{high: 2.0021}) and "not estimated" in said(**{high: 2.0021})
+    assert "a by +0.04 (2.0%)" in said(**{high: 2.002, "quantity/a/mesh_error": 0.04})
