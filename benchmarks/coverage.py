@@ -55,6 +55,8 @@ HELD_OUT = {
     "Pareto, 3": Case(lambda z: ndtr(-z) ** (-1 / 3), 0.03, 2.3, scalar=False),
     "rare input, 0.1%": Case(lambda z: 9 + z + 2000 * (z > 3.09), 0.02, 3.09, branch=3.09),
     "steep input, 0.1%": Case(lambda z: 9 + z + 300 * np.tanh(8 * (z - 3.1)) + 300, 0.02, 3.1),
+    # The allowance for rare inputs among cheap values came after the others were first measured.
+    "rare factor, 0.07%": Case(lambda z: (6 + z) * (1 + 150 * (z > 3.2)), 0.03, 3.2, branch=3.2),
 }
 
 # The second random number stands for all else that a network's error depends on.

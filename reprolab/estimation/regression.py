@@ -46,7 +46,8 @@ class Regression:
             float(true.mean() - beta * shift),
             beta,
             float(size**2 * count / (count - 2) * (1 + leverage)),
-            beta**2 * variance,
+            # The cheap values, too, may have missed a rare input.
+            beta**2 * max(variance, float(hints.shares @ (hints.control - mean) ** 2)),
             missed_variance(rest, probed, hints.shares),
             float(np.mean(squares * standard)),
             float(np.mean(squares**2)),
@@ -96,7 +97,8 @@ def field_statistics(
     heavy = np.interp(peak / np.where(aa > 0, aa * count**0.5, 1), _HEAVY**0.5, (0, 1))
     unseen += UNSEEN * np.maximum(abrupt, heavy) * peak / count
     half += heavy * 2 * np.sqrt(peak) / count
-    others = unseen / count + beta**2 * np.maximum(of_cheap, 0) / predictions
+    of_cheap = np.maximum(of_cheap, probes["shares"] @ (probes["predicted"] - cheap[0]) ** 2)
+    others = unseen / count + beta**2 * of_cheap / predictions
     return {
         "mean": mean,
         "mean_error": np.sqrt(half**2 + 1.96**2 * others),
