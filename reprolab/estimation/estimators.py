@@ -158,7 +158,7 @@ class Quantity:
     def _is_abrupt(self) -> bool:
         """Indicators and hinges give themselves away by taking one value many times."""
         repeats = np.unique(self.true, return_counts=True)[1].max()
-        return self.hints.switches_on_state or repeats > max(2, len(self.true) / 100)
+        return self.hints.switches_on_state or int(repeats) > max(2, len(self.true) / 100)
 
     def _disagreement(self, true: Array, probed: Array, fit: Regression) -> float:
         """The size of an error that the network may make too rarely for these solves to show."""

@@ -87,6 +87,11 @@ def draw(name: str, plans: list[Plan], runs: list[RunRecord], path: Path) -> Non
                 if hasattr(module, name)
             )
             figure = function(plans, runs)
+        for axes in figure.axes:  # errors that are all zero leave a logarithmic axis no range
+            if axes.get_xscale() == "log" and min(axes.get_xlim()) <= 0:
+                axes.set_xlim(1e-16, 1)
+            if axes.get_yscale() == "log" and min(axes.get_ylim()) <= 0:
+                axes.set_ylim(1e-16, 1)
         style.label_logarithmic_axes(figure)
         with replacing(path) as scratch:
             figure.savefig(scratch, metadata={"Software": None})
