@@ -33,7 +33,6 @@ def warnings_of(chains):
 
 
 def test_errors_are_honest_where_the_network_rules_out_a_tail():
-    """With the network's proposals alone, the first mean comes out too low, with no warning."""
     case = CASES["rod, wall"]
     runs = [ClosedForm(case, seed).run("delayed", budget=8000) for seed in range(3)]
     scores = np.array([z_scores(case, chains) for chains in runs])
@@ -50,7 +49,8 @@ def test_auto_gives_up_a_network_that_misleads():
 def test_a_good_network_pays_little_for_exact_trajectories():
     chains = ClosedForm(case := CASES["cubic, good"], 0).run("auto")
     assert chains.delayed and not warnings_of(chains)
-    assert 1.05 < chains.sampling_costs["solves"] / chains.draws["misfit"].size < 1.3
+    followed = np.isfinite(chains.draws["jump"])
+    assert followed[:, :100].mean() == 0.25 and 0 < followed[:, 100:].mean() < 0.06
     assert np.abs(z_scores(case, chains)).max() < 4
 
 

@@ -16,6 +16,7 @@ from reprolab.inversion.kernels import Sampler
 # itself about as soon as by the next trajectory, so a few such draws are no reason for more.
 _HEAVY, MISLEADING = 12, 0.02
 _TRAPPED, _SUSPECT = 30, 0.001
+_ON_TRIAL = 800  # draws; or a short run would end after too few trajectories to find anything
 _MOST_STEPS = 32
 _PERIOD = 20
 _ADDED_SOLVES = 0.25  # at most, while the network is not suspect
@@ -37,6 +38,6 @@ def overseen(sampler: Sampler, log_weights: Array | None) -> Sampler:
     if heavy_share(log_weights) > MISLEADING:
         # What the network misses is often a narrow neck, which the usual step cannot enter either.
         return replace(sampler, exact=replace(exact, step=exact.step / 2), period=2)
-    if heavy_share(log_weights, _TRAPPED) > _SUSPECT:
+    if log_weights.size < _ON_TRIAL or heavy_share(log_weights, _TRAPPED) > _SUSPECT:
         return replace(sampler, period=4)
     return replace(sampler, period=max(_PERIOD, int((exact.steps + 1) / _ADDED_SOLVES)))
