@@ -228,15 +228,19 @@ class _Run:
     ) -> Arrays:
         """`name` seeds the stretch. Its file is also named by all that it starts from."""
         size = 8 if len(self._rows) >= MANY_CHAINS else 4
-        shared: dict[str, Any] = {"sampler": sampler, "length": length, "adapts": adapts}
-        shared["keeps_rows"] = self._goal.integrates_tails and not adapts
-        jobs: dict[str, Job] = {
-            f"{name}-{first}-{_key(given)}": partial(
-                run_segment, name=f"{name}-{first}", approximation=_APPROXIMATION, **given
+        keeps_rows, jobs = self._goal.integrates_tails and not adapts, dict[str, Job]()
+        for first in range(0, len(self._rows), size):
+            job = partial(
+                run_segment,
+                name=f"{name}-{first}",
+                approximation=_APPROXIMATION,
+                sampler=sampler,
+                rows=self._rows[first : first + size],
+                length=length,
+                adapts=adapts,
+                keeps_rows=keeps_rows,
             )
-            for first in range(0, len(self._rows), size)
-            for given in [shared | {"rows": self._rows[first : first + size]}]
-        }
+            jobs[f"{name}-{first}-{_key(job.keywords)}"] = job
         groups = [done.arrays for done in self._do(title, jobs)]
         step = np.exp(np.mean([np.log(group.pop("step")) for group in groups]))
         found = {
