@@ -3,17 +3,19 @@
 from collections.abc import Mapping
 from functools import reduce
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from reprolab.base.differentiable import RowFunction, values_of
 from reprolab.fields.parts import Named, Parts
 
 
 def flat_rows(parts: Parts, given: Named, label: str) -> tuple[Tensor, bool]:
     """As `Parts.rows`. The rows have the widest type among the tensors, or else float64."""
-    with torch.no_grad():
-        checked, single = parts.rows(given, None, label)
     named = given if isinstance(given, Mapping) else {parts.names[0]: given}
+    shapes = {name: _stand_in(value) for name, value in named.items()}
+    checked, single = parts.rows(shapes if named is given else shapes[parts.names[0]], None, label)
     tensors = [
         value for value in named.values() if torch.is_tensor(value) and value.is_floating_point()
     ]
@@ -25,4 +27,24 @@ def flat_rows(parts: Parts, given: Named, label: str) -> tuple[Tensor, bool]:
         else torch.tensor(checked[:, part.span], dtype=dtype, device=device)
         for part in parts
     ]
-    return torch.cat(columns, dim=1), single
+    rows = torch.cat(columns, dim=1)
+    _Finite.apply((parts, label), rows.detach())
+    return rows, single
+
+
+def _stand_in(value: Named) -> Named:
+    """Under torch.func a tensor has a shape, but no values that NumPy could read."""
+    if not torch.is_tensor(value) or hasattr(value, "get_mask"):  # `rows` looks at masks
+        return value
+    kind = complex if value.is_complex() else bool if value.dtype == torch.bool else float
+    return np.broadcast_to(kind(0), value.shape)
+
+
+class _Finite(RowFunction):
+    """torch hands `forward` the values, so this is where they can be checked."""
+
+    @staticmethod
+    def forward(settings: tuple[Parts, str], rows: Tensor) -> Tensor:
+        parts, label = settings
+        parts.rows(parts.shaped(values_of(rows).reshape(-1, parts.size)), None, label)
+        return rows.new_empty((*rows.shape[:-1], 0))

@@ -1,16 +1,20 @@
 """A trained operator as a torch module, differentiable in its inputs."""
 
-from typing import Any
+from collections.abc import Sequence
+from functools import reduce
 
+import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.autograd.function import once_differentiable
 
+from reprolab.base.differentiable import RowFunction, values_of
 from reprolab.fields.layout import Layout
 from reprolab.fields.parts import Named
 from reprolab.fields.tensors import flat_rows
 from reprolab.fields.transforms import Transforms
 from reprolab.operators.operator import Operator
+from reprolab.spec.calculus import differentiate
+from reprolab.spec.expressions import evaluate_at, parse
 
 
 class OperatorModule(nn.Module):
@@ -35,7 +39,7 @@ class OperatorModule(nn.Module):
         given, single = flat_rows(self._layout.inputs, m, "m")
         rows, buffers = given.to(self.input_mean), dict(self.named_buffers(recurse=False))
         if self._to_w is not None:
-            rows = _Inverse.apply(rows, self._to_w)
+            rows = _Inverse.apply(self._to_w, rows)
         x = (rows - self.input_mean) / buffers["input_units"]
         if "input_basis" in buffers:
             x = x @ buffers["input_basis"].T
@@ -46,14 +50,47 @@ class OperatorModule(nn.Module):
         return self._layout.states.shaped((u[0] if single else u).to(given))
 
 
-class _Inverse(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, m: Tensor, transforms: Transforms) -> Tensor:
-        w = transforms.invert(m.detach().cpu().double().numpy())
-        ctx.slopes = torch.tensor(transforms.slope(w)).to(m)
-        return torch.tensor(w).to(m)
+class _Inverse(RowFunction):
+    """w for m."""
 
     @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, pulled: Tensor) -> tuple[Tensor, None]:
-        return pulled / ctx.slopes, None
+    def forward(transforms: Transforms, m: Tensor) -> Tensor:
+        w = transforms.invert(values_of(m).reshape(-1, m.shape[-1]))
+        return torch.tensor(w).reshape(m.shape).to(m)
+
+    @staticmethod
+    def pull(
+        transforms: Transforms, given: Sequence[Tensor], w: Tensor, index: int, weights: Tensor
+    ) -> Tensor:
+        slopes: Tensor = _Derivative.apply((transforms, 1), w)
+        return weights / slopes
+
+    # Entry by entry, so the matrix is its own transpose.
+    push = pull  # type: ignore[assignment]
+
+
+class _Derivative(RowFunction):
+    """Of m by w, of some order."""
+
+    @staticmethod
+    def forward(settings: tuple[Transforms, int], w: Tensor) -> Tensor:
+        (transforms, order), values = settings, values_of(w)
+        found = np.empty(values.shape)
+        for part in transforms.inputs:
+            tree = reduce(differentiate, "w" * order, parse(transforms.laws[part.name].transform))
+            found[..., part.span] = evaluate_at(tree, part.points, w=values[..., part.span])
+        return torch.from_numpy(found).to(w)
+
+    @staticmethod
+    def pull(
+        settings: tuple[Transforms, int],
+        given: Sequence[Tensor],
+        result: Tensor,
+        index: int,
+        weights: Tensor,
+    ) -> Tensor:
+        transforms, order = settings
+        slopes: Tensor = _Derivative.apply((transforms, order + 1), *given)
+        return weights * slopes
+
+    push = pull  # type: ignore[assignment]
