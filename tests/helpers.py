@@ -2,7 +2,11 @@ import contextlib
 import csv
 import io
 import json
+import os
 import socket
+import subprocess
+import sys
+import tarfile
 import time
 from dataclasses import dataclass
 from pathlib import Path
@@ -50,6 +54,18 @@ def run_cli(folder, *arguments):
     with contextlib.chdir(folder), contextlib.redirect_stdout(out), contextlib.redirect_stderr(err):
         status = main([str(argument) for argument in arguments])
     return Outcome(status, out.getvalue(), err.getvalue())
+
+
+def lab_of_release(commit, folder, studies, script):
+    """Runs the script on that release's own code, in a lab that has these specs."""
+    archive = subprocess.check_output(["git", "archive", commit, "reprolab"], cwd=CHECKOUT)
+    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(folder / "site", filter="data")
+    for name, spec in studies.items():
+        write_spec(folder / "lab" / "specs" / f"{name}.yaml", spec)
+    environment = os.environ | {"PYTHONPATH": str(folder / "site")}
+    subprocess.run([sys.executable, "-c", script], cwd=folder / "lab", env=environment, check=True)
+    return folder / "lab"
 
 
 def make_problem(folder, **sections):

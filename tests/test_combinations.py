@@ -285,6 +285,7 @@ def asking(**quantity):
 
 
 # The words of the error, the equation, its Dirichlet values, and other sections.
+PULLED = {"traction": {"top": [1, 0]}}
 REFUSED = [
     ("kind: elasticity needs two or three", SOLID, {"left": 0}, LINE),
     ("kind: navier_stokes needs two or three", FLOW, {"left": 0}, LINE),
@@ -298,9 +299,6 @@ REFUSED = [
     ("unknown boundary", SOLID | {"traction": {"[0, 1]": [1, 0]}}, {"right": 0}, {}),
     ("unknown state 'pressure'", SOLID, {"left": 0, "right": PIN}, {}),
     ("'left' also has a Dirichlet value", HEAT | {"flux": {"left": 1}}, {"left": 0}, {}),
-    ("flux.top: all of it also has", HEAT | {"flux": {"top": 0}}, {"everywhere": 0}, {}),
-    ("traction.top: all of it", SOLID | {"traction": {"top": [1, 0]}}, {"top": [0, None]}, {}),
-    ("traction.top: all of it", SOLID | {"traction": {"top": [1, 0]}}, {"top": {"u": 0}}, {}),
     ("'inner' lies inside", HEAT | {"flux": {"inner": 1}}, {"left": 0}, {}),
     ("'inner' lies inside", SOLID | {"traction": {"inner": [1, 0]}}, {"left": 0}, {}),
     ("'inner' lies inside", HEAT, {"inner": 0}, asking(boundary="inner")),
@@ -358,15 +356,18 @@ def test_a_combination_is_refused(tmp_path, words, equation, dirichlet, sections
 
 
 @pytest.mark.parametrize(
-    ("words", "dirichlet", "sections"),
+    ("words", "equation", "dirichlet", "sections"),
     [
-        ("null does not free", {"everywhere": 0, "top": [1, None]}, {}),
-        ("For a flow rate", CHANNEL, asking(kind="flux", boundary="right")),
+        ("null does not free", FLOW, {"everywhere": 0, "top": [1, None]}, {}),
+        ("For a flow rate", FLOW, CHANNEL, asking(kind="flux", boundary="right")),
+        ("flux.top: all of it also has", HEAT | {"flux": {"top": 0}}, {"everywhere": 0}, {}),
+        ("traction.top: all of it", SOLID | PULLED, {"top": [0, None], "left": 0}, {}),
+        ("traction.top: all of it", SOLID | PULLED, {"top": {"u": 0}}, {}),
     ],
 )
-def test_what_is_easily_misread_is_warned_of(tmp_path, words, dirichlet, sections):
+def test_what_is_easily_misread_is_warned_of(tmp_path, words, equation, dirichlet, sections):
     with pytest.warns(reprolab.ReprolabWarning, match=words):
-        solved(tmp_path, FLOW, dirichlet, sections)
+        solved(tmp_path, equation, dirichlet, sections)
 
 
 @pytest.mark.parametrize("wall", [[0, None], [0, 1]])

@@ -1,16 +1,11 @@
 """A lab that the first release made, with its own code, under today's."""
 
-import io
 import json
-import os
 import shutil
-import subprocess
-import sys
-import tarfile
 
 import numpy as np
 import pytest
-from helpers import CHECKOUT, QUICK, SMALL, TINY, read_rows, run_cli, stamps, write_spec
+from helpers import QUICK, SMALL, TINY, lab_of_release, read_rows, run_cli, stamps, write_spec
 
 import reprolab
 from reprolab.spec.model import Spec
@@ -50,15 +45,8 @@ numpy.savez("then.npz", m=m, guess=surrogate(m), u=fixed.u, error=fixed.error)
 @pytest.fixture(scope="module")
 def released(tmp_path_factory):
     folder = tmp_path_factory.mktemp("released")
-    archive = subprocess.check_output(["git", "archive", RELEASE, "reprolab"], cwd=CHECKOUT)
-    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-        files.extractall(folder / "site", filter="data")
-    for name, spec in STUDIES.items():
-        write_spec(folder / "lab" / "specs" / f"{name}.yaml", spec)
-    (folder / "lab" / "specs" / "own.py").write_text(OWN)
-    environment = os.environ | {"PYTHONPATH": str(folder / "site")}
-    subprocess.run([sys.executable, "-c", SCRIPT], cwd=folder / "lab", env=environment, check=True)
-    return folder / "lab"
+    write_spec(folder / "lab" / "specs" / "own.py", OWN)
+    return lab_of_release(RELEASE, folder, STUDIES, SCRIPT)
 
 
 @pytest.fixture

@@ -73,7 +73,7 @@ def _runs(store: Store, root: Path, source: Source, record: Record | None) -> Ru
     except InputError as error:
         cause = "is gone" if not Path(source["spec"]).exists() else f"is not valid ({error})"
         warn(f"{root.name}: {source['spec']} {cause}, so these are the runs that were last logged.")
-        runs, origins = last_runs(store, root.name, record), made(record) if record else []
+        runs, origins = last_runs(store, root.name, record), made(record, root) if record else []
     else:
         runs = current_runs(store, study, make_plans(study, root), record)
         origins = list(

@@ -31,7 +31,7 @@ def main(port: int) -> None:
     with open_store(lab) as store:
         synchronize(store, records)
     for name, record in records.items():
-        if note := outdated(made(record)):
+        if note := outdated(made(record, lab / "results" / name)):
             warn(f"{name}: {note}")
     if served_elsewhere:
         print(

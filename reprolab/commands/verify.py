@@ -60,7 +60,7 @@ def main(
     answer = "does NOT verify" if outcomes["DIFFERENT"] else "verifies"
     print(f"{record['study']}: {counts}. It {answer}.")
     _print_findings(checks, details)
-    if note := outdated(made(record)):
+    if note := outdated(made(record, path.parent)):
         print(f"The record was {note}")
     if details or outcomes["DIFFERENT"]:
         now = environment() | {"code": source_fingerprint()}

@@ -83,7 +83,7 @@ def check_nulls(conditions: list[Condition]) -> None:
         warn(f"{message}.")
 
 
-def refuse_idle_loads(equation: Equation, conditions: list[Condition], given: Variables) -> None:
+def warn_of_idle_loads(equation: Equation, conditions: list[Condition], given: Variables) -> None:
     """A flux or traction does nothing where Dirichlet values hold all that it acts on."""
     state = given.layout.states[None]
     for section in ("flux", "traction"):
@@ -95,9 +95,9 @@ def refuse_idle_loads(equation: Equation, conditions: list[Condition], given: Va
                 for component in acting or range(len(texts))
             ):
                 over = (one.key for one in conditions if np.isin(sides, one.sides).any())
-                raise InputError(
+                warn(
                     f"problem.{section}.{key}: all of it also has a Dirichlet value, from "
-                    f"{', '.join(map(repr, over))}, which would override this"
+                    f"{', '.join(map(repr, over))}, which overrides this."
                 )
 
 

@@ -9,7 +9,7 @@ from reprolab.base.arrays import Array
 from reprolab.base.text import place
 from reprolab.errors import InputError
 from reprolab.fem.assembly import VectorAssembler
-from reprolab.fem.conditions import check_nulls, conditions_of, held_sides, refuse_idle_loads
+from reprolab.fem.conditions import check_nulls, conditions_of, held_sides, warn_of_idle_loads
 from reprolab.fem.enclosures import Enclosure, bodies_of, enclosure, is_closed, only_pin
 from reprolab.fem.kinds.flow_boundary import FlowBoundary
 from reprolab.fem.multipliers import pinned_multipliers
@@ -33,7 +33,7 @@ class Constraints:
         flow = FlowBoundary(equation, variables) if isinstance(equation, NavierStokes) else None
         self._conditions = flow.conditions if flow else conditions_of(equation, variables)
         check_nulls(self._conditions)
-        refuse_idle_loads(equation, self._conditions, variables)
+        warn_of_idle_loads(equation, self._conditions, variables)
         given = [part for one in self._conditions for part in one.assignments(variables.domain)]
         self.dirichlet = Prescribed(given + (flow.corners() if flow else []), variables.layout)
         self.fixed = self.held = self.dirichlet.entries

@@ -48,7 +48,7 @@ def run(job: Job, plans: list[Plan]) -> None:
 
 
 def _revision(plan: Plan) -> int:
-    return needed(plan.spec, "data")
+    return needed(plan.spec, "audits")
 
 
 def _audited(plan: Plan) -> list[tuple[Pool, int]]:

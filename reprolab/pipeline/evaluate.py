@@ -46,7 +46,7 @@ def run(job: Job) -> None:
                 plan.mesh_error,
                 partial(_mesh_error, plan),
                 [pool.content_hash(rows)],
-                needed(plan.spec, "data"),
+                needed(plan.spec, "data", "mesh_errors"),
             )
             for plan in job.plans
             if plan.mesh_error

@@ -144,9 +144,10 @@ def _of_audit(of: pd.Series, cause: str) -> str:
         f"over {of['audit_samples']:.0f} samples, their median distance from its finite element "
         f"solutions is {_percent(of['audit_median'])}, and the greatest {_percent(of['audit_max'])}"
     )
-    if of["audit_median"] > 100 * AUDIT_TOLERANCE:
+    if of["audit_max"] > 100 * AUDIT_TOLERANCE:
+        solve = "solve" if of["audit_median"] > 100 * AUDIT_TOLERANCE else "all solve"
         return (
-            f"Warning: the stored solutions do NOT solve the spec's problem, so correcting moves "
+            f"Warning: the stored solutions do NOT {solve} the spec's problem, so correcting moves "
             f"predictions away from them: {distance}. {cause}"
         )
     return f"The stored solutions solve the spec's problem: {distance}."

@@ -1,11 +1,21 @@
 """Which specs a change in `revisions` can reach. In doubt they say yes: that costs only time."""
 
 import math
+import re
+from collections.abc import Iterable
 
+from reprolab.spec.evaluation import Flux, Force, Integral
 from reprolab.spec.expressions import Tree, operations, parse, variables
-from reprolab.spec.geometry import Grid, MeshFile
+from reprolab.spec.geometry import EVERYWHERE, Grid, MeshFile
 from reprolab.spec.model import Spec
-from reprolab.spec.problem import ReactionDiffusion
+from reprolab.spec.problem import (
+    NavierStokes,
+    PythonProblem,
+    ReactionDiffusion,
+    Values,
+    by_state,
+    point_of,
+)
 from reprolab.spec.solver import DEFAULT_QUADRATURE
 
 _KINKED = {"where", "abs", "sign", "min", "max"}
@@ -44,6 +54,79 @@ def quadrature(spec: Spec) -> bool:
         or any(_estimated_degree(load) < 7 and not _is_polynomial(load) for load in loads)
         or (tetrahedra and any(_estimated_degree(load) >= 5 for load in loads))
         or (not boxes and bool(shared) and _estimated_degree(parse(problem.diffusivity)) <= 1)
+    )
+
+
+def listed_mesh(spec: Spec) -> bool:
+    return isinstance(spec.geometry, MeshFile) and spec.geometry.path.suffix.lower() != ".msh"
+
+
+def pressure_on_a_boundary(spec: Spec) -> bool:
+    return isinstance(spec.problem, NavierStokes) and bool(_on_boundaries(spec, "pressure"))
+
+
+def moving_walls(spec: Spec) -> bool:
+    """It takes two boundaries that are not at rest: the wall, and the one that it meets."""
+    velocities = _on_boundaries(spec, "velocity") if isinstance(spec.problem, NavierStokes) else {}
+    return sum(not _is_at_rest(values) for values in velocities.values()) > 1
+
+
+def jump_in_the_equation(spec: Spec) -> bool:
+    return _jumps_between_tetrahedra(spec, (text for _, text in spec.problem.expressions()))
+
+
+def jump_in_an_integrand(spec: Spec) -> bool:
+    quantities = spec.evaluation.quantities.values()
+    integrands = (each.integrand for each in quantities if isinstance(each, Integral))
+    return _jumps_between_tetrahedra(spec, integrands)
+
+
+def own_conditional(spec: Spec) -> bool:
+    if not isinstance(spec.problem, PythonProblem):
+        return False
+    path = spec.problem.path
+    choices = rb"(?i)conditional|sign|m(in|ax)_?value|bessel"
+    return not path.is_file() or bool(re.search(choices, path.read_bytes().replace(b"\0", b"")))
+
+
+def axes(spec: Spec) -> bool:
+    is_a_line = isinstance(spec.geometry, Grid) and spec.geometry.dimension == 1
+    return bool(spec.data.path and spec.data.axes and (is_a_line or "-" in spec.data.axes))
+
+
+def reactions(spec: Spec) -> bool:
+    problem = spec.problem
+    asked = [each for each in spec.evaluation.quantities.values() if isinstance(each, Flux | Force)]
+    is_loaded = getattr(problem, "flux", None) or getattr(problem, "traction", None)
+    if is_loaded or isinstance(spec.geometry, MeshFile) or isinstance(problem, PythonProblem):
+        return bool(asked)
+    held = _on_boundaries(spec, next(iter(problem.unknowns(2))))
+    for boundary in (each.boundary for each in asked):
+        if boundary in (EVERYWHERE, "outer") or None in held.get(boundary, [None]):
+            return True
+        if isinstance(problem, NavierStokes) and not _is_at_rest(held[boundary]):
+            return True
+    return False
+
+
+def _on_boundaries(spec: Spec, state: str) -> dict[str, Values]:
+    """A state's Dirichlet values, less those at points."""
+    first = next(iter(spec.problem.unknowns(2)))
+    entries = {key: by_state(given, first) for key, given in spec.problem.dirichlet.items()}
+    return {key: of[state] for key, of in entries.items() if state in of and not point_of(key)}
+
+
+def _is_at_rest(values: Values) -> bool:
+    return all(text is not None and parse(text) == 0.0 for text in values)
+
+
+def _jumps_between_tetrahedra(spec: Spec, texts: Iterable[str]) -> bool:
+    geometry = spec.geometry
+    if not isinstance(geometry, MeshFile) and getattr(geometry, "cell_type", "") != "tetrahedron":
+        return False
+    return any(
+        {"where", "sign"} & set(operations(parse(text))) and variables(text) & {*"xyz"}
+        for text in texts
     )
 
 

@@ -13,7 +13,7 @@ from reprolab.study.stored import StoredNetwork, pick, stored_networks, warn_if_
 
 @own_turn()  # again, for the libraries that importing this module has loaded
 def open_model(path: Path, number: int | None) -> Model:
-    cases = stored_networks(path) if path.is_dir() else load_study(path).cases
+    cases = stored_networks(path) if path.is_dir() else load_study(path, trains=False).cases
     specs = [case.spec for case in cases]
     parts = [(s.geometry, s.problem, s.laws, s.solver, s.evaluation.quantities) for s in specs]
     if number is None and any(part != parts[0] for part in parts):

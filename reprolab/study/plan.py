@@ -29,9 +29,9 @@ _SALT = {
     "metrics": "bf057d42a929c5ce",
 }
 _PARTS: dict[str, tuple[Part, ...]] = {
-    "data": ("mesh", "data"),
+    "data": ("mesh", "data", "audits"),
     "train": ("bases", "derivatives", "networks"),
-    "evaluate": ("evaluations", "controls"),
+    "evaluate": ("evaluations", "controls", "mesh_errors"),
     "optimize": ("designs",),
     "propagate": ("propagations",),
     "infer": ("inferences",),

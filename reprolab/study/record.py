@@ -10,10 +10,10 @@ from reprolab.base.artifact import FORMAT_VERSION, require_known_format
 from reprolab.base.files import file_hash, fingerprint, write_json
 from reprolab.base.source import source_fingerprint
 from reprolab.errors import DamagedFileError
-from reprolab.spec.model import Spec, identity, read_stored
+from reprolab.spec.model import Spec, identity
 from reprolab.spec.study import Study
 from reprolab.study.metrics import metrics_of, notes_of
-from reprolab.study.plan import Plan, pools_of
+from reprolab.study.plan import USER_FILES, Plan, pools_of
 from reprolab.study.revisions import FIRST, LATEST
 
 RECORD = "record.json"
@@ -120,9 +120,10 @@ def run_metrics(run: RunRecord) -> dict[str, float]:
     return {name: float(value) for name, value in run["metrics"].items()}
 
 
-def made(record: Record) -> list[tuple[int, Spec]]:
+def made(record: Record, root: Path) -> list[tuple[int, Spec]]:
     """The revision and the spec of each run."""
-    return [(record.get("revision", FIRST), read_stored(run["spec"])) for run in record["runs"]]
+    specs = (Spec.from_portable(run["spec"], root / USER_FILES) for run in record["runs"])
+    return [(record.get("revision", FIRST), spec) for spec in specs]
 
 
 def output_hashes(root: Path, paths: list[Path]) -> dict[str, str]:

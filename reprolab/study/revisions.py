@@ -14,11 +14,13 @@ from reprolab.study import affected
 type Part = Literal[
     "mesh",
     "data",
+    "audits",
     "bases",
     "derivatives",
     "networks",
     "evaluations",
     "controls",
+    "mesh_errors",
     "designs",
     "propagations",
     "inferences",
@@ -27,11 +29,10 @@ type Part = Literal[
 
 FIRST = 1  # release 0.1, whose files carry no revision
 TRAINED: tuple[Part, ...] = ("mesh", "data", "bases", "derivatives", "networks")
-NUMBERS: tuple[Part, ...] = (
-    *TRAINED,
-    *("evaluations", "controls", "designs", "propagations", "inferences"),
-)
 _STEPS: tuple[Part, ...] = ("derivatives", "evaluations", "controls", "designs")
+_MEASURED: tuple[Part, ...] = ("evaluations", "mesh_errors", "propagations", "inferences")
+_SOLVED: tuple[Part, ...] = ("data", "audits", *_STEPS, *_MEASURED)
+NUMBERS: tuple[Part, ...] = tuple(dict.fromkeys((*TRAINED, *_SOLVED)))
 
 
 @dataclass(frozen=True)
@@ -73,6 +74,53 @@ CHANGES = (
     ),
     Change(2, "the verdict names a best network for each problem", ("report",)),
     Change(3, "the verdict gives the mesh's own error", ("report",)),
+    Change(
+        4,
+        "its mesh may have had wrong sets, if parts shared a name or nodes marked a boundary",
+        ("mesh",),
+        affected.listed_mesh,
+    ),
+    Change(
+        4,
+        "its flows were wrong, as a pressure on a boundary lost mass",
+        _SOLVED,
+        affected.pressure_on_a_boundary,
+    ),
+    Change(
+        4,
+        "its flows may have leaked at the corner of a wall that slips or slides",
+        _SOLVED,
+        affected.moving_walls,
+    ),
+    Change(
+        4,
+        "its solutions may have been wrong where a coefficient jumps between tetrahedra",
+        _SOLVED,
+        affected.jump_in_the_equation,
+    ),
+    Change(
+        4,
+        "its solutions were wrong if its form divided a conditional's whole numbers",
+        _SOLVED,
+        affected.own_conditional,
+    ),
+    Change(4, "its stored arrays may have been read without `axes`", ("data",), affected.axes),
+    Change(
+        4,
+        "its quantities may have been wrong where an integrand jumps between tetrahedra",
+        _MEASURED,
+        affected.jump_in_an_integrand,
+    ),
+    Change(
+        4,
+        "its forces and fluxes may have been wrong, except on a fixed boundary at rest",
+        _MEASURED,
+        affected.reactions,
+    ),
+    Change(4, "its audit passed over most rows", ("audits",)),
+    Change(4, "its intervals were too narrow where rare events matter", ("propagations",)),
+    Change(4, "its posterior's standard errors may have been too small", ("inferences",)),
+    Change(4, "stored models serve several clients, and the verdict is stricter", ("report",)),
 )
 LATEST = max(change.revision for change in CHANGES)
 
@@ -110,6 +158,7 @@ def outdated(made: Iterable[tuple[int, Spec]], parts: Iterable[Part] = NUMBERS) 
 
 def _present(spec: Spec) -> set[Part]:
     absent = {
+        "audits": not spec.has_stored_solutions,
         "derivatives": not spec.needs_jacobians,
         "designs": spec.design is None,
         "propagations": spec.propagation is None,
