@@ -89,6 +89,11 @@ def own_conditional(spec: Spec) -> bool:
     return not path.is_file() or bool(re.search(choices, path.read_bytes().replace(b"\0", b"")))
 
 
+def switch_in_a_transform(spec: Spec) -> bool:
+    switches = _KINKED - {"abs"}
+    return any(switches & set(operations(parse(law.transform))) for law in spec.laws.values())
+
+
 def axes(spec: Spec) -> bool:
     is_a_line = isinstance(spec.geometry, Grid) and spec.geometry.dimension == 1
     return bool(spec.data.path and spec.data.axes and (is_a_line or "-" in spec.data.axes))

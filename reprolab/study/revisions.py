@@ -117,6 +117,12 @@ CHANGES = (
         _MEASURED,
         affected.reactions,
     ),
+    Change(
+        4,
+        "its network may have taken round-off for a feature, if an input never varied",
+        ("bases", "networks"),
+        affected.switch_in_a_transform,
+    ),
     Change(4, "its audit passed over most rows", ("audits",)),
     Change(4, "its intervals were too narrow where rare events matter", ("propagations",)),
     Change(4, "its posterior's standard errors may have been too small", ("inferences",)),
