@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from reprolab.base.calls import own_turn
 
 if TYPE_CHECKING:
-    from reprolab.fem.problem import Problem
+    from reprolab.fem import Problem
     from reprolab.study.surrogate import Surrogate
 
 
@@ -19,7 +19,7 @@ def load_problem(source: str | PathLike[str], number: int | None = None) -> Prob
 
     `number` picks a network of the sweep; it is needed only if the sweep changes the problem.
     """
-    from reprolab.fem.problem import Problem
+    from reprolab.fem import Problem
     from reprolab.study.opening import open_model
 
     return Problem(open_model(Path(source), number))

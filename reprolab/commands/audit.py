@@ -10,7 +10,7 @@ import numpy as np
 from reprolab.base.files import write_text
 from reprolab.base.progress import Progress
 from reprolab.errors import InputError
-from reprolab.fem.model import Model
+from reprolab.fem import Model
 from reprolab.fields.data_set import open_data_set
 from reprolab.fields.layout import Layout
 from reprolab.mesh import build_mesh

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from reprolab.errors import naming
-from reprolab.fem.model import Model
-from reprolab.fem.problem import Problem
+from reprolab.fem import Model, Problem
 from reprolab.fields.parts import Named
 from reprolab.fields.reading import read_field
 from reprolab.fields.writing import check_output, write_fields

@@ -1,3 +1,28 @@
-"""Finite elements: problems, the prior, the solver and the corrector. DOLFINx lives here."""
+"""Finite elements: problems, the prior, the solver and the corrector. DOLFINx lives here.
+
+The rest of reprolab uses only these names.
+"""
 
 from reprolab.fem import startup  # noqa: F401  (its import order is the point)
+from reprolab.fem.latent import Latent
+from reprolab.fem.measures import DesignMeasures
+from reprolab.fem.mesh_error import MeshError, fits_in_memory
+from reprolab.fem.model import Model
+from reprolab.fem.observed import JACOBIAN_ROWS, Observed
+from reprolab.fem.prior import IndependentValues, generator
+from reprolab.fem.problem import Problem
+from reprolab.fem.results import Correction
+
+__all__ = [
+    "JACOBIAN_ROWS",
+    "Correction",
+    "DesignMeasures",
+    "IndependentValues",
+    "Latent",
+    "MeshError",
+    "Model",
+    "Observed",
+    "Problem",
+    "fits_in_memory",
+    "generator",
+]

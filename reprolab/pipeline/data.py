@@ -24,7 +24,7 @@ from reprolab.study.pool import Pool, facts_of
 from reprolab.study.revisions import needed
 
 if TYPE_CHECKING:
-    from reprolab.fem.model import Model
+    from reprolab.fem import Model
 
 
 @dataclass(frozen=True)

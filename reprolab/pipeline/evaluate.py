@@ -21,8 +21,7 @@ from reprolab.study.plan import Plan, largest
 from reprolab.study.revisions import needed
 
 if TYPE_CHECKING:
-    from reprolab.fem.model import Model
-    from reprolab.fem.results import Correction
+    from reprolab.fem import Correction, Model
 
 
 def run(job: Job) -> None:
@@ -173,7 +172,7 @@ def _control(plan: Plan, from_mean: bool) -> Product:
 
 def _mesh_error(plan: Plan) -> Product:
     """With no arrays where it cannot be had, which must not stop the study."""
-    from reprolab.fem.mesh_error import MeshError, fits_in_memory
+    from reprolab.fem import MeshError, fits_in_memory
 
     model, (pool, count) = model_for(plan.spec, plan.mesh), plan.tests["test"]
     if not fits_in_memory(model.layout):

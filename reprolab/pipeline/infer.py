@@ -70,7 +70,7 @@ def _observations(plan: Plan) -> Artifact:
 
 
 def _observe(plan: Plan) -> Product:
-    from reprolab.fem.prior import generator
+    from reprolab.fem import generator
     from reprolab.fields.observations import observations_for, with_noise
     from reprolab.study.models import model_for
 

@@ -23,7 +23,7 @@ from reprolab.study.plan import Plan
 from reprolab.study.revisions import needed
 
 if TYPE_CHECKING:
-    from reprolab.fem.model import Model
+    from reprolab.fem import Model
 
 _COSTS = {"true": 8, "previous": 4, "corrected": 2, "nn": 1}
 _TOGETHER = 8  # corrected designs of one problem share the vector lanes
@@ -67,7 +67,7 @@ def _correct_together(pairs: tuple[tuple[Task, Plan], ...], root: Path) -> None:
 
 
 def _optimize(plans: list[Plan], way: str) -> list[Product]:
-    from reprolab.fem.measures import DesignMeasures
+    from reprolab.fem import DesignMeasures
 
     design, model = plans[0].spec.design, model_for(plans[0].spec, plans[0].mesh)
     assert design is not None

@@ -12,7 +12,7 @@ import numpy as np
 from reprolab.base.arrays import Array
 
 if TYPE_CHECKING:
-    from reprolab.fem.model import Model
+    from reprolab.fem import Model
     from reprolab.study.surrogate import Predictor
 
 _SAMPLES = 16

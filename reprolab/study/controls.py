@@ -13,8 +13,7 @@ from reprolab.errors import InputError, SolveError
 from reprolab.estimation import tallies
 from reprolab.estimation.rounds import Costs
 from reprolab.estimation.tallies import Tally
-from reprolab.fem.model import Model
-from reprolab.fem.prior import IndependentValues, generator
+from reprolab.fem import IndependentValues, Model, generator
 from reprolab.spec.expressions import evaluate_at, parse
 from reprolab.spec.inputs import FieldInput
 from reprolab.study.probes import rare_inputs

@@ -9,8 +9,7 @@ from scipy.optimize import lsq_linear
 
 from reprolab.base.arrays import Array
 from reprolab.errors import InputError, SolveError
-from reprolab.fem.mesh_error import MeshError, fits_in_memory
-from reprolab.fem.model import Model
+from reprolab.fem import MeshError, Model, fits_in_memory
 from reprolab.fields.layout import carried
 
 # A scheme averages the two cells at a side. Our blur averages all around a node, twice as far.

@@ -10,9 +10,7 @@ from scipy.sparse import csr_array, diags_array
 
 from reprolab.base.arrays import Array
 from reprolab.base.artifact import Artifact
-from reprolab.fem.latent import Latent
-from reprolab.fem.observed import Observed
-from reprolab.fem.prior import generator
+from reprolab.fem import Latent, Observed, generator
 from reprolab.fields.observations import Observations
 from reprolab.inversion.target import Arrays, Cheap, Forward
 from reprolab.study.models import model_for

@@ -11,7 +11,7 @@ from reprolab.mesh import Mesh
 from reprolab.spec.model import Spec
 
 if TYPE_CHECKING:
-    from reprolab.fem.model import Model
+    from reprolab.fem import Model
 
 _KEPT = 2
 _models: dict[str, Model] = {}
@@ -23,7 +23,7 @@ def layout_for(spec: Spec, mesh: Artifact) -> Layout:
 
 
 def model_for(spec: Spec, mesh: Artifact) -> Model:
-    from reprolab.fem.model import Model
+    from reprolab.fem import Model
 
     return _recent(_models, spec, mesh, lambda: Model(spec, layout_for(spec, mesh)))
 

@@ -10,8 +10,7 @@ import torch
 from scipy.sparse import csr_array
 
 from reprolab.base.arrays import Array
-from reprolab.fem.latent import Latent
-from reprolab.fem.observed import JACOBIAN_ROWS
+from reprolab.fem import JACOBIAN_ROWS, Latent
 from reprolab.spec.expressions import parse
 from reprolab.study.surrogate import Predictor
 

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from reprolab.base.calls import own_turn
 from reprolab.errors import InputError
-from reprolab.fem.model import Model
+from reprolab.fem import Model
 from reprolab.fields.layout import Layout
 from reprolab.mesh import Mesh, build_mesh
 from reprolab.study.loading import load_study

@@ -8,8 +8,7 @@ import numpy as np
 from reprolab.base.arrays import Array
 from reprolab.estimation.tallies import Tally
 from reprolab.estimation.unseen import Hints, extreme_draws, rare_draws
-from reprolab.fem.model import Model
-from reprolab.fem.prior import IndependentValues, generator
+from reprolab.fem import IndependentValues, Model, generator
 from reprolab.spec.evaluation import Integral
 from reprolab.spec.expressions import Tree, evaluate_at, occurrences, parse
 from reprolab.spec.model import Spec

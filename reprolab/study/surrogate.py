@@ -23,8 +23,7 @@ from reprolab.study.plan import Plan
 from reprolab.study.stored import StoredNetwork, require_own_files
 
 if TYPE_CHECKING:
-    from reprolab.fem.model import Model
-    from reprolab.fem.problem import Problem
+    from reprolab.fem import Model, Problem
 
 
 class Predictor:
@@ -45,7 +44,7 @@ class Predictor:
 
     @cached_property
     def model(self) -> Model:
-        from reprolab.fem.model import Model
+        from reprolab.fem import Model
 
         return Model(self._held.restored(), self.layout)
 
@@ -81,7 +80,7 @@ class Surrogate:
     @own_turn()
     def problem(self) -> Problem:
         """The problem that it was trained on, for correcting its predictions."""
-        from reprolab.fem.problem import Problem
+        from reprolab.fem import Problem
 
         return Problem(self._predictor.model)
 
