@@ -12,10 +12,10 @@ import numpy as np
 from ffcx.codegeneration import lnodes
 
 from benchmarks.measuring import SPECS, report, seconds
-from reprolab.fem.assembly import MatrixAssembler, VectorAssembler
-from reprolab.fem.lanes.compiler import arguments, target
-from reprolab.fem.lanes.kernels import syntax_trees
+from reprolab.fem.assembly.assemblers import MatrixAssembler, VectorAssembler
+from reprolab.fem.assembly.kernels import syntax_trees
 from reprolab.fem.model import Model
+from reprolab.fem.native.lanes import arguments, target
 from reprolab.fields.layout import Layout
 from reprolab.mesh import build_mesh
 from reprolab.study.loading import load_study

@@ -10,8 +10,8 @@ import numpy as np
 
 from benchmarks.measuring import seconds
 from reprolab.base.arrays import Array
-from reprolab.fem.domain import Domain
-from reprolab.fem.space import Space
+from reprolab.fem.forms.domain import Domain
+from reprolab.fem.forms.space import Space
 from reprolab.fields.layout import Layout
 
 # isort: split

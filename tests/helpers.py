@@ -75,8 +75,8 @@ def make_problem(folder, **sections):
 
 
 def equations_at(problem, m):
-    from reprolab.fem.engine import PetscEngine
-    from reprolab.fem.equations import Equations
+    from reprolab.fem.engine.backend import PetscEngine
+    from reprolab.fem.engine.equations import Equations
 
     system = problem._model.system
     return Equations(system, PetscEngine(system), m)

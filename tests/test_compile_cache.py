@@ -6,8 +6,8 @@ import basix
 import pytest
 
 import reprolab
-from reprolab.fem.compile_cache import cache_entry
-from reprolab.fem.lanes.compiler import target
+from reprolab.fem.native.cache import cache_entry
+from reprolab.fem.native.lanes import target
 
 
 def answer():

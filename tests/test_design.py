@@ -4,7 +4,7 @@ from helpers import make_problem
 
 from reprolab.design.optimality import fit_volume, optimize
 from reprolab.errors import SolveError
-from reprolab.fem.measures import DesignMeasures
+from reprolab.fem.measures.design import DesignMeasures
 from reprolab.spec.evaluation import Design
 
 

@@ -115,7 +115,7 @@ def test_only_what_changed_runs_again(built, tmp_path):
         path.write_text(path.read_text().replace(old, new))
 
     spec, package = lab.folder / "specs" / f"{NAME}.yaml", lab.site / "reprolab"
-    solver = package / "fem" / "newton.py"
+    solver = package / "fem" / "solvers" / "newton.py"
     edit(spec, "data:", "# a comment\ndata:")
     edit(solver, "gets closer", "comes closer")
     edit(package / "spec" / "solver.py", "    warm_start:", "    later: int = 3\n    warm_start:")

@@ -5,7 +5,7 @@ from helpers import SMALL, equations_at, make_problem, relative
 from skfem.helpers import dot, grad
 
 import reprolab
-from reprolab.fem.equations import Equations
+from reprolab.fem.engine.equations import Equations
 
 QUANTITIES = {
     "heat": {"kind": "integral", "integrand": "u**2"},

@@ -12,7 +12,7 @@ from helpers import SMALL, make_problem, relative, write_cooks_membrane
 from torch.autograd import forward_ad, functional
 
 import reprolab
-from reprolab.fem.lanes.factors import Factors
+from reprolab.fem.linear.factors import Factors
 
 GRID = {"kind": "grid", "cells": [3, 2], "cell_type": "triangle"}
 LOG_NORMAL = {"kind": "normal", "std": 0.2, "transform": "exp(w)"}

@@ -6,8 +6,8 @@ from helpers import SMALL, make_problem, relative
 from scipy import sparse, special
 
 import reprolab
-from reprolab.fem.lanes.compiler import HERE, Target, target
-from reprolab.fem.lanes.factors import factors_for
+from reprolab.fem.linear.factors import factors_for
+from reprolab.fem.native.lanes import HERE, Target, target
 
 pytestmark = pytest.mark.filterwarnings("error::reprolab.ReprolabWarning")
 
@@ -152,7 +152,7 @@ def test_the_code_compiles_for_avx512():
 def test_without_a_compiler_or_room_petsc_serves(tmp_path, monkeypatch):
     expected = (problem := make_problem(tmp_path)).solve(m := problem.sample(2))
     with monkeypatch.context() as patch:
-        patch.setattr("reprolab.fem.lanes.factors.MOST_BYTES", 1e4)
+        patch.setattr("reprolab.fem.linear.factors.MOST_BYTES", 1e4)
         large = make_problem(tmp_path)
         assert relative(large.solve(m), expected).max() < 1e-9 and not large._model.each.batch
     monkeypatch.setenv("CXX", "no-such-compiler")

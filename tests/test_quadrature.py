@@ -6,7 +6,7 @@ import skfem
 from helpers import make_problem, relative
 from skfem.helpers import dot, grad
 
-from reprolab.fem.quadrature import with_positive_weights
+from reprolab.fem.forms.quadrature import with_positive_weights
 
 EDGE = {"dirichlet": {"everywhere": 0}}
 TRIANGLES = {"kind": "grid", "cells": [12, 12], "cell_type": "triangle"}

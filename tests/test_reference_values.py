@@ -6,7 +6,7 @@ from helpers import SPECS, relative
 
 import reprolab
 from reprolab.design.optimality import optimize
-from reprolab.fem.measures import DesignMeasures
+from reprolab.fem.measures.design import DesignMeasures
 from reprolab.spec.evaluation import Design
 
 pytestmark = pytest.mark.xdist_group("paper")

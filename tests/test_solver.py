@@ -77,7 +77,7 @@ def test_samples_depend_on_seed_stream_and_index_alone(tmp_path):
 def test_a_compile_that_was_killed_does_not_block(tmp_path, monkeypatch):
     import ufl
 
-    from reprolab.fem.jit import compile_form
+    from reprolab.fem.native.jit import compile_form
 
     domain = make_problem(tmp_path)._model.system.domain
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))

@@ -7,8 +7,8 @@ import numpy as np
 from scipy.special import ndtr
 
 from reprolab.base.arrays import Array
-from reprolab.fem.gaussian_field import GaussianField
-from reprolab.fem.prior import Prior
+from reprolab.fem.priors.gaussian_field import GaussianField
+from reprolab.fem.priors.prior import Prior
 from reprolab.spec.inputs import Normal, Uniform
 
 

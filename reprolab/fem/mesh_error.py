@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from reprolab.base.arrays import Array
-from reprolab.fem import corrector
-from reprolab.fem.equations import Equations
+from reprolab.fem.engine.engine import Labels
+from reprolab.fem.engine.equations import Equations
 from reprolab.fem.model import Model
-from reprolab.fem.runner import Labels
+from reprolab.fem.solvers import corrector
 from reprolab.fields.layout import Layout, carried
 from reprolab.mesh.mapping import lagrange
 from reprolab.spec.model import Spec

@@ -9,18 +9,18 @@ import numpy as np
 from reprolab.base.arrays import Array
 from reprolab.base.calls import own_turn
 from reprolab.errors import InputError, SolveError, warn
-from reprolab.fem import corrector, solver
-from reprolab.fem.bound import EnergyBound
-from reprolab.fem.diffusivity import Diffusivity
-from reprolab.fem.equations import Equations
+from reprolab.fem.engine.engine import Labels, Runner
+from reprolab.fem.engine.equations import Equations
+from reprolab.fem.engine.norms import Norm
+from reprolab.fem.engine.system import System
 from reprolab.fem.kinds.reaction_diffusion import Diffusion
-from reprolab.fem.norms import Norm
-from reprolab.fem.prior import Prior, central_inputs
-from reprolab.fem.quantities import Functional, functional
+from reprolab.fem.measures.bound import EnergyBound
+from reprolab.fem.measures.diffusivity import Diffusivity
+from reprolab.fem.measures.quantities import Functional, functional
+from reprolab.fem.priors.prior import Prior, central_inputs
 from reprolab.fem.results import Correction, QuantityEstimate
-from reprolab.fem.runner import Labels, Runner
-from reprolab.fem.sensitivity import Sensitivity
-from reprolab.fem.system import System
+from reprolab.fem.solvers import corrector, solver
+from reprolab.fem.solvers.sensitivity import Sensitivity
 from reprolab.fields.layout import Layout
 from reprolab.fields.transforms import Transforms
 from reprolab.spec.held import HeldSpec

@@ -10,11 +10,11 @@ from scipy.sparse import csr_array
 
 from reprolab.base.arrays import Array
 from reprolab.errors import InputError, SolveError
-from reprolab.fem import corrector
-from reprolab.fem.equations import Equations
-from reprolab.fem.lanes.gradients import LinearGradients
+from reprolab.fem.engine.equations import Equations
+from reprolab.fem.engine.gradients import LinearGradients
 from reprolab.fem.latent import Latent
 from reprolab.fem.model import Model
+from reprolab.fem.solvers import corrector
 
 JACOBIAN_ROWS = 128  # in one block
 

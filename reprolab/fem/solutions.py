@@ -6,9 +6,9 @@ import numpy as np
 
 from reprolab.base.arrays import Array
 from reprolab.base.calls import own_turn
-from reprolab.fem.equations import Equations
+from reprolab.fem.engine.equations import Equations
 from reprolab.fem.model import Model
-from reprolab.fem.sensitivity import Adjoint, tangents
+from reprolab.fem.solvers.sensitivity import Adjoint, tangents
 
 _KEPT_BYTES = 500e6  # of factors between the forward and the backward pass; others are made again
 

@@ -13,9 +13,9 @@ from scipy.spatial import KDTree
 
 from reprolab.base.arrays import Array
 from reprolab.errors import InputError, ReprolabWarning, SolveError
-from reprolab.fem import corrector
-from reprolab.fem.equations import Equations
+from reprolab.fem.engine.equations import Equations
 from reprolab.fem.model import Model
+from reprolab.fem.solvers import corrector
 from reprolab.fields.parts import Part, Parts
 from reprolab.study.discretization import other_scheme
 

@@ -2,12 +2,12 @@
 
 from typing import Any, Protocol
 
+from reprolab.fem.forms.variables import Variables
 from reprolab.fem.kinds.elasticity import Solid
 from reprolab.fem.kinds.navier_stokes import Flow
 from reprolab.fem.kinds.python import UsersForm
 from reprolab.fem.kinds.reaction_diffusion import Diffusion
-from reprolab.fem.requirements import Requirement
-from reprolab.fem.variables import Variables
+from reprolab.fem.kinds.requirements import Requirement
 from reprolab.spec.problem import Equation
 
 

@@ -5,9 +5,9 @@ from typing import Any
 
 from ufl import div, dot, grad, inner
 
-from reprolab.fem.kinds.flow_boundary import FlowBoundary
-from reprolab.fem.requirements import Requirement
-from reprolab.fem.variables import Variables
+from reprolab.fem.constraints.flow_boundary import FlowBoundary
+from reprolab.fem.forms.variables import Variables
+from reprolab.fem.kinds.requirements import Requirement
 from reprolab.spec.expressions import variables as names_in
 from reprolab.spec.problem import NavierStokes
 

@@ -8,8 +8,8 @@ from ufl.algorithms import compute_form_data
 
 from reprolab.base.user_code import blaming, load_function
 from reprolab.errors import InputError
-from reprolab.fem.requirements import Requirement
-from reprolab.fem.variables import Variables
+from reprolab.fem.forms.variables import Variables
+from reprolab.fem.kinds.requirements import Requirement
 from reprolab.spec.problem import PythonProblem
 
 

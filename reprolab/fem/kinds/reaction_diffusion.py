@@ -5,8 +5,8 @@ from typing import Any
 
 from ufl import dot, grad, inner
 
-from reprolab.fem.requirements import Requirement
-from reprolab.fem.variables import Variables
+from reprolab.fem.forms.variables import Variables
+from reprolab.fem.kinds.requirements import Requirement
 from reprolab.spec.problem import ReactionDiffusion
 
 

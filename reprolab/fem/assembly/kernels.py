@@ -1,0 +1,143 @@
+"""FFCx's own kernels, printed as C++ over lanes. Geometry stays scalar, computed once for all."""
+
+import ctypes
+import json
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import ffcx
+import numpy as np
+from ffcx.analysis import analyze_ufl_objects
+from ffcx.codegeneration import lnodes
+from ffcx.codegeneration.backend import FFCXBackend
+from ffcx.codegeneration.C.formatter import Formatter
+from ffcx.codegeneration.integral_generator import IntegralGenerator
+from ffcx.ir.representation import compute_ir
+
+from reprolab.base.arrays import Array
+from reprolab.base.files import file_hash
+from reprolab.fem.assembly.loops import Loop
+from reprolab.fem.native.lanes import NoLanes, Target, arguments
+
+_FLAGS = ("-funsafe-math-optimizations", "-fno-tree-vectorize")
+# This keeps a small tensor in registers. A large one would take a minute to compile.
+_UNROLLED, _FEW_ENTRIES = "--param=max-completely-peeled-insns=4000", 16
+_PRINTER = file_hash(Path(__file__))
+_FUNCTIONS = {  # those of lanes.hpp
+    *("abs", "min_value", "max_value", "power", "sqrt", "exp", "ln", "erf", "bessel_j", "bessel_y"),
+    *("sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh"),
+}
+_SOURCE = """#include "lanes.hpp"
+constexpr int POINTS = {points}, VALUES = {values}, ENTRIES = {entries};
+extern "C" {{ const char *used_coefficients = "{used}"; }}
+INLINE void kernel(Lanes *__restrict A, const Lanes *__restrict w, const Lanes *__restrict c,
+                   const double *__restrict coordinate_dofs, const int *entity_local_index) {{
+const unsigned char quadrature_permutation[2] = {{}};
+{body}
+}}
+#include "cell_loop.hpp"
+"""
+
+
+class LaneLoop:
+    """Loops over the same cells or facets, fused into one pass."""
+
+    def __init__(self, loops: list[Loop], target: Target) -> None:
+        self._loops, first = loops, loops[0]
+        sizes = [table.shape[1] for table in (first.cell_points, first.positions)]
+        affine = first.domain.mesh.is_affine
+        key = [loop.form.signature() for loop in loops], sizes, affine, _PRINTER
+        flags = (*_FLAGS, _UNROLLED) if sizes[1] <= _FEW_ENTRIES else _FLAGS
+        library = target.library(key, partial(_source, loops, affine), *flags)
+        used = json.loads(ctypes.c_char_p.in_dll(library, "used_coefficients").value or b"")
+        values = np.hstack(list(map(Loop.values_table, loops, used)))
+        self._function = library.cell_loop
+        self._tables = arguments(
+            len(first.facets),
+            first.facets,
+            first.domain.points,
+            first.cell_points,
+            values,
+            first.positions,
+        )
+        self._constants = target.array(sum(len(loop.constants(1.0)) for loop in loops))
+
+    def add_to(self, out: Array, row: Array, loads: list[float]) -> None:
+        for lane, load in enumerate(loads if len(self._constants) else ()):
+            self._constants[:, lane] = np.concatenate(
+                [loop.constants(load) for loop in self._loops]
+            )
+        self._function(*arguments(self._constants, row, out), *self._tables)
+
+
+def syntax_trees(loop: Loop) -> tuple[list[int], list[Any]]:
+    """The coefficients that FFCx's kernel reads, and its statements."""
+    options = ffcx.get_options({"scalar_type": "float64"})
+    analysis = analyze_ufl_objects([loop.form], "float64")
+    return list(analysis.form_data[0].original_coefficient_positions), [
+        IntegralGenerator(ir, FFCXBackend(ir, options)).generate(cell)
+        for ir in compute_ir(analysis, {}, "", options, False).integrals
+        for cell in {cell for cell, _ in ir.expression.integrand}
+    ]
+
+
+def _source(loops: list[Loop], affine: bool) -> str:
+    used, body = [], ""
+    for loop in loops:
+        coefficients, trees = syntax_trees(loop)
+        used.append(coefficients)
+        body += "".join(f"{{\n{_LaneFormatter(affine)(tree)}}}\n" for tree in trees)
+        body += f"w += {loop.values_table(used[-1]).shape[1]}, c += {len(loop.constants(1.0))};\n"
+    return _SOURCE.format(
+        points=loops[0].cell_points.shape[1],
+        values=sum(table.shape[1] for table in map(Loop.values_table, loops, used)),
+        entries=loops[0].positions.shape[1],
+        used=used,
+        body=body,
+    )
+
+
+class _LaneFormatter(Formatter):  # type: ignore[misc]
+    def __init__(self, affine: bool) -> None:
+        super().__init__("float64")
+        self._affine, self._one_point = affine, False
+
+    def _dtype_to_name(self, dtype: Any) -> str:
+        return "Lanes" if dtype == lnodes.DataType.SCALAR else str(super()._dtype_to_name(dtype))
+
+    def _format_number(self, number: Any) -> str:
+        return repr(float(number)) if isinstance(number, float) else str(number)
+
+    def __call__(self, node: Any) -> str:
+        match node:
+            case lnodes.Section(name="Jacobian") if self._affine:
+                # A parallelogram's is the same at every point, so it can leave the loop over them.
+                self._one_point = True
+                text = str(super().__call__(node))
+                self._one_point = False
+                return text
+            case lnodes.Symbol(name="iq") if self._one_point:
+                return "0"
+            case lnodes.VariableDecl() if not isinstance(node.value, _LITERALS):
+                # C++ sees for itself what differs between lanes, such as a choice among numbers.
+                return f"auto {self(node.symbol)} = {self(node.value)};\n"
+            case lnodes.Conditional():
+                return (
+                    f"math::where({', '.join(map(self, (node.condition, node.true, node.false)))})"
+                )
+            case lnodes.MathFunction(function="power") if _is_small_whole(node.args[1]):
+                return f"math::whole_power<{int(node.args[1].value)}>({self(node.args[0])})"
+            case lnodes.MathFunction():
+                name = node.function.replace("atan_2", "atan2")
+                if name not in _FUNCTIONS:
+                    raise NoLanes(f"vector lanes lack the function {name}")
+                return f"math::{name}({', '.join(map(self, node.args))})"
+        return str(super().__call__(node))
+
+
+_LITERALS = (lnodes.LiteralFloat, lnodes.LiteralInt)
+
+
+def _is_small_whole(node: Any) -> bool:
+    return isinstance(node, _LITERALS) and node.value % 1 == 0 and abs(node.value) <= 32

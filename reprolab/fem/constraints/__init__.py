@@ -1,0 +1,1 @@
+"""What holds a state in place. Other rooms solve through `Constraints` alone."""

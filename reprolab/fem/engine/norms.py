@@ -1,0 +1,86 @@
+"""The norms in which errors are measured, state by state."""
+
+import math
+
+import numpy as np
+import ufl
+from scipy.sparse import csr_array
+
+from reprolab.base.arrays import Array, ratio
+from reprolab.fem.assembly.assemblers import MatrixAssembler
+from reprolab.fem.engine.system import System
+
+_VANISHING = 1e-6
+
+
+class Norm:
+    """`nodal` sums over values. In `H1`, lengths count in units of the domain's longest side."""
+
+    def __init__(self, name: str, system: System) -> None:
+        self.states, self.gram, space = system.layout.states, None, system.space
+        if name != "nodal":
+            u, v = ufl.TrialFunction(space.dolfinx), ufl.TestFunction(space.dolfinx)
+            dx = space.domain.dx(degree=2 * system.layout.degree + 2)
+            self.gram = MatrixAssembler(ufl.inner(u, v) * dx, space, space)()
+        if name == "H1":
+            stiffness = ufl.inner(ufl.grad(u), ufl.grad(v)) * dx
+            length = np.ptp(space.domain.mesh.points, axis=0).max()
+            self.gram = self.gram + length**2 * MatrixAssembler(stiffness, space, space)()
+        self.of_ones = self.by_state(np.ones(space.size))
+
+    def by_state(self, field: Array) -> list[float]:
+        weighted = field if self.gram is None else self.gram @ field
+        return [math.sqrt(abs(field[part.span] @ weighted[part.span])) for part in self.states]
+
+    def errors(self, value: Array, truth: Array) -> list[float]:
+        return list(map(ratio, self.by_state(value - truth), self.by_state(truth)))
+
+    def worst(self, value: Array, truth: Array) -> float:
+        return max(self.errors(value, truth))
+
+
+class Metric:
+    """A norm of whole rows, in which each state counts relative to its own size near `reference`.
+
+    A state may vanish, as the pressure does in a shear flow. Its size is then a millionth of what
+    it would take to balance the other states' terms, so that its round-off is not taken for error.
+    """
+
+    def __init__(self, norm: Norm, jacobian: csr_array | None, reference: Array) -> None:
+        self._norm, self._floors = norm, [0.0]
+        self.scales: Array | None = None  # for each entry; None for a single state
+        self.noise_levels: Array | float = 0.0  # what a vanishing state's round-off is relative to
+        if len(norm.states) > 1:
+            assert jacobian is not None
+            levels = _balancing_levels(norm, abs(jacobian), np.abs(reference))
+            self._floors = list(_VANISHING * levels * norm.of_ones)
+            own = norm.by_state(reference)
+            sizes = np.maximum(own, self._floors) / norm.of_ones
+            vanishing = np.less(own, self._floors)
+            self.noise_levels = norm.states.spread(levels * vanishing)
+            self.scales = norm.states.spread(np.where(sizes > 0, sizes, 1))
+
+    def weigh(self, field: Array) -> Array:
+        return field if self.scales is None else field / self.scales
+
+    def inner(self, a: Array, b: Array) -> float:
+        a, b, gram = self.weigh(a), self.weigh(b), self._norm.gram
+        return float(a @ (b if gram is None else gram @ b))
+
+    def __call__(self, field: Array) -> float:
+        return math.sqrt(abs(self.inner(field, field)))
+
+    def errors(self, difference: Array, truth: Array) -> list[float]:
+        sizes = map(max, self._norm.by_state(truth), self._floors)
+        return list(map(ratio, self._norm.by_state(difference), sizes))
+
+
+def _balancing_levels(norm: Norm, sizes: csr_array, values: Array) -> Array:
+    levels = []
+    for state in norm.states:
+        own = np.zeros(len(values))
+        own[state.span] = 1
+        reach, others = sizes @ own, sizes @ (values * (1 - own))
+        pairs = [(others[rows.span].sum(), reach[rows.span].sum()) for rows in norm.states]
+        levels.append(min((a / b for a, b in pairs if a > 0 and b > 0), default=0.0))
+    return np.array(levels)

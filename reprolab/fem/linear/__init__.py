@@ -1,0 +1,1 @@
+"""Sparse linear solvers: PETSc's for one matrix, and ours for one in each vector lane."""

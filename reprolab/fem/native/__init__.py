@@ -1,0 +1,1 @@
+"""C and C++: the sources, and compiling them and forms for this very processor."""

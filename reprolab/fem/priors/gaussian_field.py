@@ -1,0 +1,91 @@
+"""The bi-Laplacian Gaussian field, with covariance A^-1 M A^-1."""
+
+import numpy as np
+import ufl
+from scipy.sparse import csc_array, csr_array
+from scipy.sparse.linalg import lsqr
+
+from reprolab.base.arrays import Array
+from reprolab.fem.assembly.assemblers import MatrixAssembler, with_values
+from reprolab.fem.assembly.loops import as_loops
+from reprolab.fem.engine.engine import definite_solver
+from reprolab.fem.forms.space import Space
+from reprolab.fem.forms.variables import Variables
+from reprolab.fields.parts import Part
+from reprolab.spec.inputs import FieldInput
+
+
+class GaussianField:
+    """w = A^-1 L z with L L' = M and z standard normal; A = gamma K + delta M + robin B.
+
+    The consistent mass matrix has no cheap square factor, so whitening uses the lumped one.
+    """
+
+    def __init__(self, spec: FieldInput, part: Part, variables: Variables, lanes: bool) -> None:
+        domain, nodal = variables.domain, variables.layout.continuous(1)
+        space = Space(domain, [nodal])
+        w, v = ufl.TrialFunction(space.dolfinx), ufl.TestFunction(space.dolfinx)
+        stiffness = ufl.inner(ufl.grad(w), ufl.grad(v)) * domain.dx(degree=4)
+        mass = w * v * domain.dx(degree=4)
+        K, M, B = (
+            MatrixAssembler(form, space, space)() for form in (stiffness, mass, w * v * domain.ds())
+        )
+        gamma, delta, robin = spec.weights(part.dimension)
+        self.mass = M
+        self.operator = with_values(M, gamma * K.data + delta * M.data + robin * B.data)
+        self._solve = definite_solver(self.operator, nodal, lanes)
+        self._root_mass = np.sqrt(M.sum(axis=1))
+        self._to_cells: csr_array | None = None
+        if part.placing == "cells":
+            self._to_cells = variables.layout.transfer(nodal, part)
+
+        cells, corners = space.cell_entries.shape
+        blocks = np.zeros(cells * corners**2)
+        (loop,) = as_loops(mass, domain, None, np.arange(len(blocks)).reshape(cells, -1))
+        loop.add_to(blocks, blocks, 1.0)
+        self.mass_factor = _factor(blocks.reshape(cells, corners, corners), space)
+        self.whitened_size = nodal.size
+
+    def draw(self, generators: list[np.random.Generator]) -> Array:
+        return self.placed(self.draw_nodal(generators))
+
+    def draw_nodal(self, generators: list[np.random.Generator]) -> Array:
+        count = self.mass_factor.shape[1]
+        loads = [self.mass_factor @ random.standard_normal(count) for random in generators]
+        return self._solve(np.reshape(loads, (-1, self.whitened_size)))
+
+    def covariance(self, rows: Array) -> Array:
+        return self.placed(self.nodal_covariance(self.gathered(rows)))
+
+    def nodal_covariance(self, rows: Array) -> Array:
+        return self._solve(self._solve(rows) @ self.mass)
+
+    def whiten(self, rows: Array) -> Array:
+        return np.asarray(self._solve(self.gathered(rows)) * self._root_mass)
+
+    def unwhiten(self, rows: Array) -> Array:
+        nodal = self.unwhiten_nodal(rows)
+        if self._to_cells is None:
+            return nodal
+        return np.array([lsqr(self._to_cells.T, row, iter_lim=500)[0] for row in nodal])
+
+    def unwhiten_nodal(self, rows: Array) -> Array:
+        return np.asarray((rows / self._root_mass) @ self.operator)
+
+    def placed(self, rows: Array) -> Array:
+        return rows if self._to_cells is None else np.ascontiguousarray(rows @ self._to_cells.T)
+
+    def gathered(self, rows: Array) -> Array:
+        return rows if self._to_cells is None else np.asarray(rows @ self._to_cells)
+
+
+def _factor(blocks: Array, space: Space) -> csc_array:
+    """L from each cell's mass matrix, with each cell's corners in rising order."""
+    nodes = space.cell_entries
+    order = np.argsort(nodes, axis=1)
+    cell = np.arange(len(nodes))[:, None, None]
+    lower = np.linalg.cholesky(blocks[cell, order[:, :, None], order[:, None, :]])
+    rows, columns = np.tril_indices(nodes.shape[1])
+    where = np.sort(nodes, axis=1)[:, rows], cell[:, 0] * nodes.shape[1] + columns
+    entries = lower[:, rows, columns].ravel(), (where[0].ravel(), where[1].ravel())
+    return csc_array(entries, shape=(space.size, nodes.size))

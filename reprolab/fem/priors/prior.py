@@ -1,0 +1,123 @@
+"""The joint law of the inputs, which are independent of each other."""
+
+import zlib
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+from typing import Protocol
+
+import numpy as np
+
+from reprolab.base.arrays import Array
+from reprolab.errors import InputError
+from reprolab.fem.forms.variables import Variables
+from reprolab.fem.priors.gaussian_field import GaussianField
+from reprolab.fields.transforms import Transforms
+from reprolab.spec.inputs import FieldInput, Input, Normal, Uniform
+
+STREAMS = (
+    *("train", "test", "shifted", "user", "propagation", "control", "fit", "edges"),
+    *("truth", "noise", "chains"),
+)
+
+
+def generator(seed: int, stream: str, *key: int) -> np.random.Generator:
+    sequence = np.random.SeedSequence(seed, spawn_key=(STREAMS.index(stream), *key))
+    return np.random.default_rng(sequence)
+
+
+class Law(Protocol):
+    """The random variable w of one input. With S S' near its covariance, S^-1 w is white."""
+
+    whitened_size: int
+
+    def draw(self, generators: list[np.random.Generator]) -> Array:
+        """A row from each generator."""
+
+    def covariance(self, rows: Array) -> Array: ...
+
+    def whiten(self, rows: Array) -> Array:
+        """Derivatives by w, as derivatives by the white variable: rows @ S."""
+
+    def unwhiten(self, rows: Array) -> Array:
+        """The inverse of `whiten`."""
+
+
+class IndependentValues:
+    def __init__(self, spec: Uniform | Normal, size: int) -> None:
+        self._spec, self.whitened_size = spec, size
+        self._std = spec.std if isinstance(spec, Normal) else (spec.high - spec.low) / 12**0.5
+
+    def draw(self, generators: list[np.random.Generator]) -> Array:
+        rows = [self.draw_from(random, 1) for random in generators]
+        return np.reshape(rows, (-1, self.whitened_size))
+
+    def draw_from(self, random: np.random.Generator, count: int) -> Array:
+        spec, shape = self._spec, (count, self.whitened_size)
+        if isinstance(spec, Normal):
+            return random.normal(spec.mean, spec.std, shape)
+        return random.uniform(spec.low, spec.high, shape)
+
+    def covariance(self, rows: Array) -> Array:
+        return rows * self._std**2
+
+    def whiten(self, rows: Array) -> Array:
+        return rows * self._std
+
+    def unwhiten(self, rows: Array) -> Array:
+        return rows / self._std
+
+
+class Prior:
+    def __init__(self, specs: dict[str, Input], variables: Variables, lanes: bool) -> None:
+        self._inputs = variables.layout.inputs
+        self.transforms = Transforms(specs, self._inputs)
+        self.laws: dict[str, Law] = {
+            name: GaussianField(spec, self._inputs[name], variables, lanes)
+            if isinstance(spec, FieldInput)
+            else IndependentValues(spec, self._inputs[name].size)
+            for name, spec in specs.items()
+        }
+
+    def draw(self, seed: int, stream: str, indices: Sequence[int]) -> Array:
+        """Rows of w. An input's values depend on its name, the seed, the stream and the index."""
+        parts = []
+        for name, law in self.laws.items():
+            own = () if name == "m" else (zlib.crc32(name.encode()),)
+            parts.append(law.draw([generator(seed, stream, index, *own) for index in indices]))
+        return np.hstack(parts)
+
+    def sample(self, seed: int, stream: str, indices: Sequence[int]) -> Array:
+        m = self.transforms.apply(self.draw(seed, stream, indices))
+        for part in self._inputs:
+            if not (finite := np.isfinite(m[:, part.span]).all(axis=1)).all():
+                field = f"inputs.{part.name}" if self._inputs.named else "prior"
+                raise InputError(
+                    f"{field}.transform: {self.transforms.laws[part.name].transform} is not finite "
+                    f"on {stream} sample {indices[int(np.argmin(finite))]}"
+                )
+        return m
+
+    def covariance(self, rows: Array) -> Array:
+        return self._each(rows, lambda law: law.covariance)
+
+    def whiten(self, rows: Array) -> Array:
+        return self._each(rows, lambda law: law.whiten)
+
+    def unwhiten(self, rows: Array) -> Array:
+        ends = pairwise(np.cumsum([0, *(law.whitened_size for law in self.laws.values())]))
+        pairs = zip(self.laws.values(), ends, strict=True)
+        return np.hstack([law.unwhiten(rows[:, start:stop]) for law, (start, stop) in pairs])
+
+    def _each(self, rows: Array, method: Callable[[Law], Callable[[Array], Array]]) -> Array:
+        return np.hstack(
+            [method(self.laws[part.name])(rows[:, part.span]) for part in self._inputs]
+        )
+
+
+def central_inputs(transforms: Transforms) -> Array:
+    """The inputs at the mean of w."""
+    centres = [
+        (law.low + law.high) / 2 if isinstance(law, Uniform) else getattr(law, "mean", 0.0)
+        for law in transforms.laws.values()
+    ]
+    return transforms.apply(transforms.inputs.spread(np.array(centres)))

@@ -1,0 +1,1 @@
+"""Newton's method, the corrector and adjoints, each written as if for one sample."""

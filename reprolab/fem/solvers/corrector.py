@@ -1,0 +1,98 @@
+"""The corrector u - J(m, u)^-1 R(m, u), with estimates of the error before and after."""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from reprolab.base.arrays import Array, ratio
+from reprolab.errors import SolveError
+from reprolab.fem.engine.equations import Equations
+from reprolab.fem.engine.norms import Metric, Norm
+from reprolab.fem.linear.petsc import LinearFailure
+from reprolab.fem.solvers.newton import ROUND_OFF
+from reprolab.fem.solvers.solver import solve
+from reprolab.fem.solvers.trust import is_reliable
+
+PROMISED_FACTOR = 2  # a reliable estimate is within this of the truth
+_STEPS_BEFORE_FALLBACK = 25
+
+
+@dataclass(frozen=True)
+class Corrected:
+    u: Array
+    estimate: Array  # of the solution
+    errors: list[float]  # by state
+    metric: Metric | None  # None if no step was possible
+    reliable: bool
+    worse: bool = False
+    steps: int = 1
+    fell_back: bool = False
+
+
+def newton_step(equations: Equations, guess: Array) -> Array:
+    try:
+        equations.linearize(guess)
+        return equations.advance(guess, equations.update(guess))
+    except LinearFailure as failure:
+        raise SolveError(f"no Newton step exists from this guess: {failure}") from None
+
+
+@np.errstate(all="ignore")
+def correct(equations: Equations, norm: Norm, guess: Array) -> Corrected:
+    """One exact Newton step, then a back-substitution to measure what is left.
+
+    Where no step exists (a singular Jacobian, say), the guess comes back with an infinite error.
+    """
+    try:
+        return _assess(equations, norm, guess, newton_step(equations, guess), newton=True)
+    except (SolveError, LinearFailure):
+        unknown = np.full_like(guess, np.inf), [np.inf] * len(norm.states)
+        return Corrected(guess, *unknown, None, reliable=False, worse=True, steps=0)
+
+
+@np.errstate(all="ignore")
+def correct_to(
+    equations: Equations, norm: Norm, guess: Array, tolerance: float, start: Array | None
+) -> Corrected:
+    """Correct until the error is surely below `tolerance`, or raise a SolveError."""
+    target = tolerance / PROMISED_FACTOR if tolerance > ROUND_OFF else tolerance
+    last = first = correct(equations, norm, guess)
+    steps = first.steps
+    while not (last.reliable and max(last.errors) <= target):
+        if last.worse or steps > _STEPS_BEFORE_FALLBACK:
+            found, more = solve(equations, norm, [start], target)
+            if max(found.errors) > max(tolerance, ROUND_OFF):
+                raise SolveError(f"round-off leaves an error of {max(found.errors):.1e}")
+            estimate = found.estimate
+            solved = Corrected(
+                found.u, estimate, found.errors, equations.metric(norm, estimate), True
+            )
+            return replace(solved, worse=first.worse, steps=steps + more, fell_back=True)
+        following = None
+        if last.reliable:
+            with suppress(LinearFailure):
+                u = equations.advance(last.u, last.estimate - last.u)
+                following = _assess(equations, norm, last.u, u, newton=False)
+        last, steps = following or correct(equations, norm, last.u), steps + 1
+    return replace(last, steps=steps)
+
+
+def _assess(equations: Equations, norm: Norm, before: Array, u: Array, newton: bool) -> Corrected:
+    """What is left of the error at `u`, which the present factors reached from `before`."""
+    step, residual, metric = u - before, equations.residual(u), equations.metric(norm, u)
+    update = equations.update(u, residual=residual)
+    length = metric(step)
+    # The factors belong to the guess. Along the step, the Jacobian has since changed by the factor
+    # 1 - 2 (update / step), and allowing for that sharpens the estimate at no cost.
+    along = metric.inner(update, step) / length**2 if newton and 1e-150 < length < 1e150 else 0
+    gain = 1 / (1 - 2 * min(max(along, -0.25), 0.25))
+    rest = gain * update
+    estimate = u + rest
+    errors = metric.errors(rest, estimate)
+    contraction = ratio(metric(update), length)
+    reliable = is_reliable(
+        equations, metric, before, u, residual, rest, gain * contraction, max(errors)
+    )
+    worse = contraction >= 1 and not (reliable or max(errors) <= ROUND_OFF)
+    return Corrected(u, estimate, errors, metric, reliable, worse)
