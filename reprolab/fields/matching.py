@@ -8,6 +8,7 @@ import numpy as np
 
 from reprolab.base.arrays import Array
 from reprolab.errors import InputError, warn
+from reprolab.mesh.mapping import search_tree
 
 
 def numbers(name: str, given: Any) -> Array:
@@ -53,7 +54,7 @@ def _from_torch(name: str, tensor: Any) -> Array:
 
 def _refuse_masked(name: str, mask: Any) -> None:
     if mask.any():
-        first = f", the first at {np.argwhere(mask)[0].tolist()}" * bool(mask.ndim)
+        first = f", the first at {np.argwhere(mask)[0].tolist()}" if mask.ndim else ""
         raise InputError(f"{name} has {mask.sum()} masked value(s){first}; fill them in")
 
 
@@ -69,11 +70,10 @@ def as_points(name: str, given: Any, dimension: int) -> Array:
 
 def order_of(coordinates: Any, nodes: Array) -> Array:
     """For each node, the row of `coordinates` that lies on it."""
-    from scipy.spatial import KDTree
-
-    distance, order = KDTree(as_points("coordinates", coordinates, nodes.shape[1])).query(nodes, 2)
+    given = as_points("coordinates", coordinates, nodes.shape[1])
+    distance, order = search_tree(given).query(nodes, k=2)
     # Rounded coordinates match; anything near halfway to a neighbour does not.
-    reach = 0.05 * KDTree(nodes).query(nodes, k=2)[0][:, 1]
+    reach = 0.05 * search_tree(nodes).query(nodes, k=2)[0][:, 1]
     for wrong, fault in (
         (distance[:, 0] > reach, "no point"),
         (distance[:, 1] <= reach, "two points"),

@@ -9,7 +9,7 @@ from reprolab.base.arrays import Array
 from reprolab.fields.layout import Layout, carried
 from reprolab.fields.parts import Part
 from reprolab.mesh import vtk
-from reprolab.mesh.mapping import lagrange
+from reprolab.mesh.mapping import basix_order
 
 
 def write_for_paraview(
@@ -33,18 +33,16 @@ def write_for_paraview(
             at_points[name] = np.pad(field, ((0, 0), (0, 3 - field.shape[1])))
         else:
             at_points |= {f"{name}:{index}": component for index, component in enumerate(field.T)}
-    cells = [(vtk.name_of(layout.mesh.cell_type, grid.cells.shape[1]), _cells(layout, grid))]
+    cells = [(vtk.names_in(grid.dimension)[grid.cells.shape[1]], _cells(layout, grid))]
     options = {"data_format": "XML"} if suffix == ".xdmf" else {}
     meshio.Mesh(grid.points, cells, at_points, in_cells).write(path, suffix[1:], **options)
 
 
 def _cells(layout: Layout, grid: Part) -> Array:
     """VTK takes a cell's orientation for the sign of its volume, so some are mirrored."""
-    ours = np.asarray(lagrange(layout.mesh.cell_type, grid.degree).points)
-    theirs = vtk.reference_points(layout.mesh.cell_type, len(ours))
+    cell_type = layout.mesh.cell_type
+    theirs = vtk.reference_points(cell_type, grid.cells.shape[1])
     mirrored = 1 - theirs if grid.dimension == 1 else theirs[:, [1, 0, 2][: grid.dimension]]
-    kept, turned = (
-        grid.cells[:, np.linalg.norm(places[:, None] - ours, axis=2).argmin(axis=1)]
-        for places in (theirs, mirrored)
-    )
+    kept = grid.cells[:, np.argsort(basix_order(cell_type, theirs))]
+    turned = grid.cells[:, np.argsort(basix_order(cell_type, mirrored))]
     return np.where(layout.maps.determinants()[:, None] > 0, kept, turned).astype(np.int32)

@@ -6,7 +6,7 @@ from scipy.spatial import KDTree
 from reprolab.base.arrays import Array
 from reprolab.base.text import place
 from reprolab.errors import InputError
-from reprolab.mesh.listing import Listing, dimension_of
+from reprolab.mesh.listing import Listing, dimension_of, in_space
 
 _NEAR = 1e-2  # of the distance to the next node: one file may hold single precision
 
@@ -14,32 +14,23 @@ _NEAR = 1e-2  # of the distance to the next node: one file may hold single preci
 def add_facets(mesh: Listing, facets: Listing) -> None:
     """A boundary of the same name in the mesh's own file gives way."""
     side = mesh.dimension - 1
-    sets = {
-        name: found
-        for name, blocks in facets.cell_sets.items()
-        if (
-            found := [
-                (cell, rows) for cell, rows in blocks if dimension_of(cell) == side and len(rows)
-            ]
-        )
-    }
+    sets = {}
+    for name, blocks in facets.cell_sets.items():
+        found = [(cell, rows) for cell, rows in blocks if dimension_of(cell) == side and len(rows)]
+        if found:
+            sets[name] = found
     if not sets:
         raise InputError(f"holds no {side}D elements with whole-number tags")
     used = np.unique(np.concatenate([rows.ravel() for found in sets.values() for _, rows in found]))
     if used[0] < 0 or used[-1] >= len(facets.points):
         raise InputError("has an element with a node that is not listed")
     ours = np.arange(len(facets.points))
-    if not np.array_equal(theirs := _in_space(facets.points), points := _in_space(mesh.points)):
+    theirs, points = (in_space(file.points, "it or the mesh has") for file in (facets, mesh))
+    if not np.array_equal(theirs, points):
         ours[used] = _matches(theirs[used], points, mesh)
     for name, found in sets.items():
         kept = [block for block in mesh.cell_sets.get(name, []) if dimension_of(block[0]) != side]
         mesh.cell_sets[name] = kept + [(cell, ours[rows]) for cell, rows in found]
-
-
-def _in_space(points: Array) -> Array:
-    if not np.isfinite(points).all():
-        raise InputError("it or the mesh has a node whose coordinates are not finite numbers")
-    return np.pad(points.astype(float), ((0, 0), (0, 3 - points.shape[1])))
 
 
 def _matches(theirs: Array, points: Array, mesh: Listing) -> Array:

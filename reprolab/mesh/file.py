@@ -32,13 +32,9 @@ def build(geometry: MeshFile) -> Mesh:
 
 
 def _listing(geometry: MeshFile) -> Listing:
-    with naming(path := geometry.path):
-        if path.suffix.lower() == ".inp":
-            return abaqus.read(path)
-        from reprolab.mesh import facets, meshio_files  # slow to import
+    if geometry.path.suffix.lower() == ".inp":
+        with naming(geometry.path):
+            return abaqus.read(geometry.path)
+    from reprolab.mesh import meshio_files  # meshio and h5py are slow to import
 
-        listing = meshio_files.read(path)
-    if geometry.facets and listing.dimension:
-        with naming(geometry.facets):
-            facets.add_facets(listing, meshio_files.read(geometry.facets, listing.points))
-    return listing
+    return meshio_files.read(geometry.path, geometry.facets)

@@ -33,7 +33,7 @@ def read(path: Path) -> tuple[Mesh, Array, list[str]]:
         "its $Periodic section is ignored: those boundaries get the spec's conditions, or else "
         "zero flux"
     )
-    return mesh, numbers, [ignored] * periodic
+    return mesh, numbers, [ignored] if periodic else []
 
 
 def _merge(gmsh: Any, path: Path, version: bytes) -> None:
@@ -82,9 +82,8 @@ def _checked_content(path: Path) -> tuple[bytes, bytes, bool]:
         raise InputError(
             f"{path}: is cut short or holds no mesh: $Nodes or $EndElements is missing"
         )
-    if (
-        count := _node_count(content[nodes.end() :][:100], version, header[2] == b"1")
-    ) > limits.MESH_NODES:
+    count = _node_count(content[nodes.end() :][:100], version, binary=header[2] == b"1")
+    if count > limits.MESH_NODES:
         raise InputError(f"{path}: has {count:,} nodes; the limit is {limits.MESH_NODES:,}")
     periodic = re.search(rb"\n\$Periodic\s+(?!0\s+\$End)\S", content) is not None
     return content[:end] + b"\n$EndElements\n", version, periodic
@@ -94,10 +93,8 @@ def _node_count(start: bytes, version: bytes, binary: bool) -> int:
     try:
         if version == b"2.2":
             return int(start.split()[0])
-        return int(
-            min(struct.unpack_from(f"{order}Q", start, 8)[0] for order in "<>")
-            if binary
-            else start.split()[1]
-        )
+        if binary:
+            return int(min(struct.unpack_from(f"{order}Q", start, 8)[0] for order in "<>"))
+        return int(start.split()[1])
     except (ValueError, IndexError, struct.error):
         return 0  # Gmsh will say what is wrong

@@ -8,18 +8,10 @@ import numpy as np
 
 from reprolab.base.arrays import Array
 from reprolab.errors import InputError, ReprolabError
+from reprolab.mesh.listing import FLAT, in_space, used_nodes, wrong_cells
 from reprolab.mesh.mapping import basix_order
-from reprolab.mesh.mesh import CELL_DIMENSIONS, FACETS, Mesh, row_keys, side_keys
-from reprolab.spec import limits
+from reprolab.mesh.mesh import CELL_DIMENSIONS, CORNERS, FACETS, Mesh, row_keys, side_keys
 from reprolab.spec.geometry import EVERYWHERE
-
-_CELL_TYPES = {
-    "Line": "interval",
-    "Triangle": "triangle",
-    "Quadrilateral": "quadrilateral",
-    "Tetrahedron": "tetrahedron",
-    "Hexahedron": "hexahedron",
-}
 
 
 @contextmanager
@@ -46,7 +38,7 @@ def extract(model: Any) -> tuple[Mesh, Array]:
     element, cell_type, reference = _the_cell(model)
     element_tags, node_tags = model.mesh.getElementsByType(element)
     listed = node_tags.reshape(len(element_tags), -1)[:, basix_order(cell_type, reference)]
-    corners = int(np.max(FACETS[cell_type])) + 1
+    corners = CORNERS[cell_type]
     # Format 2.2 repeats a cell for each physical group that holds it.
     _, first, copy_of = np.unique(
         row_keys(listed[:, :corners]), return_index=True, return_inverse=True
@@ -56,15 +48,10 @@ def extract(model: Any) -> tuple[Mesh, Array]:
     cell_number[kept] = np.arange(len(kept))
     cell_numbers = _Numbering(element_tags, cell_number[first[copy_of]])
 
-    corner_tags = np.unique(listed[:, :corners])
-    if len(corner_tags) > limits.MESH_NODES:
-        raise InputError(f"has {len(corner_tags):,} nodes; the limit is {limits.MESH_NODES:,}")
-    used_tags = np.concatenate([corner_tags, np.setdiff1d(listed[:, corners:], corner_tags)])
+    used_tags, vertices = used_nodes(listed, corners)
     node_numbers = _Numbering(used_tags, np.arange(len(used_tags)))
     tags, xyz, _ = model.mesh.getNodes()
-    points = xyz.reshape(-1, 3)[_Numbering(tags, np.arange(len(tags)))[used_tags]]
-    if not np.isfinite(points).all():
-        raise InputError("has a node whose coordinates are not finite numbers")
+    points = in_space(xyz.reshape(-1, 3)[_Numbering(tags, np.arange(len(tags)))[used_tags]])
     cells = node_numbers[listed[kept]]
 
     dimension = CELL_DIMENSIONS[cell_type]
@@ -81,7 +68,7 @@ def extract(model: Any) -> tuple[Mesh, Array]:
     for name, (members, _) in _groups(model, dimension, corners).items():
         regions[name] = np.unique(cell_numbers[members])
     _require_full_dimension(model, points, dimension)
-    return Mesh(cell_type, len(corner_tags), points, cells, boundaries, regions), element_tags[kept]
+    return Mesh(cell_type, vertices, points, cells, boundaries, regions), element_tags[kept]
 
 
 class _Numbering:
@@ -103,12 +90,11 @@ def _the_cell(model: Any) -> tuple[int, str, Array]:
         raise InputError("holds no cells. Generate the mesh in Gmsh before saving it")
     names = [model.mesh.getElementProperties(element)[0] for element in types]
     name, dimension, order, count, reference, _ = model.mesh.getElementProperties(types[0])
-    cell_type = _CELL_TYPES.get(name.split()[0])
-    if len(types) > 1 or cell_type is None:
-        fault = "mixes cell types" if len(types) > 1 else "has an unsupported cell type"
+    shape = name.split()[0].lower()
+    cell_type = "interval" if shape == "line" else shape
+    if len(types) > 1 or cell_type not in CELL_DIMENSIONS:
         raise InputError(
-            f"{fault} ({', '.join(names)}), and DOLFINx needs triangles, quadrilaterals, "
-            "tetrahedra or hexahedra alone. Mesh again without Recombine, or with "
+            f"{wrong_cells(names)}. Mesh again without Recombine, or with "
             "Mesh.SubdivisionAlgorithm = 1 (all quadrilaterals) or 2 (all hexahedra)"
         )
     if order > 2:
@@ -135,7 +121,7 @@ def _groups(model: Any, dimension: int, corners: int) -> dict[str, tuple[Array, 
 
 def _require_full_dimension(model: Any, points: Array, dimension: int) -> None:
     extent = np.ptp(points, axis=0)
-    if (extent[dimension:] > 1e-8 * extent.max()).any() or model.getDimension() > dimension:
+    if (extent[dimension:] > FLAT * extent.max()).any() or model.getDimension() > dimension:
         raise InputError(
             f"holds {dimension}D cells in a space of more dimensions. If only the boundary was "
             "saved, put the domain in a physical group too, or set Mesh.SaveAll = 1. Otherwise "

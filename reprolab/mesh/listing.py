@@ -1,6 +1,7 @@
 """A mesh as other tools list it, with its named sets, and the Mesh that it makes."""
 
 from dataclasses import dataclass, field
+from functools import cache
 
 import numpy as np
 
@@ -8,10 +9,12 @@ from reprolab.base.arrays import Array
 from reprolab.errors import InputError
 from reprolab.mesh import vtk
 from reprolab.mesh.mapping import basix_order
-from reprolab.mesh.mesh import CELL_DIMENSIONS, FACETS, Mesh, row_keys, side_keys
+from reprolab.mesh.mesh import CELL_DIMENSIONS, CORNERS, FACETS, Mesh, row_keys, side_keys
 from reprolab.mesh.node_sets import Sides
 from reprolab.spec import limits
 from reprolab.spec.geometry import EVERYWHERE
+
+FLAT = 1e-8  # of the mesh's size: how far a plane or a line may stray from its axes
 
 type Block = tuple[str, Array]  # meshio's name of a cell, and a row of points for each
 
@@ -30,6 +33,7 @@ class Listing:
         return max((dimension_of(name) for name, rows in self.blocks if len(rows)), default=0)
 
 
+@cache
 def dimension_of(name: str) -> int:
     stems = (("vertex",), ("line", "curve"), ("triangle", "quad", "polygon", "pixel"))
     return next((d for d, own in enumerate(stems) if any(s in name.lower() for s in own)), 3)
@@ -38,21 +42,15 @@ def dimension_of(name: str) -> int:
 def assemble(listing: Listing) -> tuple[Mesh, Array]:
     """The mesh, and the file's number of each cell. Nodes keep their order, less unused ones."""
     cell_type, listed, numbers = _cells(listing)
-    dimension, corners = CELL_DIMENSIONS[cell_type], int(np.max(FACETS[cell_type])) + 1
+    dimension, corners = CELL_DIMENSIONS[cell_type], CORNERS[cell_type]
     if listed.min() < 0 or listed.max() >= len(listing.points):
         raise InputError("has a cell with a node that it does not list")
     kept = np.sort(np.unique(row_keys(listed[:, :corners]), return_index=True)[1])
-    vertices = np.unique(listed[:, :corners])
-    if len(vertices) > limits.MESH_NODES:
-        raise InputError(f"has {len(vertices):,} nodes; the limit is {limits.MESH_NODES:,}")
-    used = np.concatenate([vertices, np.setdiff1d(listed[:, corners:], vertices)])
+    used, vertices = used_nodes(listed, corners)
     ours = np.full(len(listing.points), -1)
     ours[used] = np.arange(len(used))
-    points = np.zeros((len(used), 3))
-    points[:, : listing.points.shape[1]] = listing.points[used]
-    if not np.isfinite(points).all():
-        raise InputError("has a node whose coordinates are not finite numbers")
-    if ((extent := np.ptp(points, axis=0))[dimension:] > 1e-8 * extent.max()).any():
+    points = in_space(listing.points[used])
+    if ((extent := np.ptp(points, axis=0))[dimension:] > FLAT * extent.max()).any():
         raise InputError(
             f"holds {dimension}D cells in a space of more dimensions. Export the whole domain, not "
             "only its boundary, or turn the mesh so that it lies along x (1D) or at constant z (2D)"
@@ -63,16 +61,41 @@ def assemble(listing: Listing) -> tuple[Mesh, Array]:
     for name, members in listing.point_sets.items():
         if name not in boundaries and name != EVERYWHERE:
             found, doubt = sides.among(ours[members])
-            boundaries |= {name: found} if len(found) else {}
-            guessed |= {name: doubt} if doubt else {}
+            if len(found):
+                boundaries[name] = found
+            if doubt:
+                guessed[name] = doubt
     boundaries.pop(EVERYWHERE, None)
-    mesh = Mesh(cell_type, len(vertices), points, cells, boundaries, regions, guessed)
+    mesh = Mesh(cell_type, vertices, points, cells, boundaries, regions, guessed)
     return mesh, numbers[kept]
+
+
+def used_nodes(listed: Array, corners: int) -> tuple[Array, int]:
+    """The nodes of these cells, vertices first and else in order, and the count of vertices."""
+    vertices = np.unique(listed[:, :corners])
+    if len(vertices) > limits.MESH_NODES:
+        raise InputError(f"has {len(vertices):,} nodes; the limit is {limits.MESH_NODES:,}")
+    return np.concatenate([vertices, np.setdiff1d(listed[:, corners:], vertices)]), len(vertices)
+
+
+def in_space(points: Array, holder: str = "has") -> Array:
+    """With three coordinates, in double precision."""
+    if not np.isfinite(points).all():
+        raise InputError(f"{holder} a node whose coordinates are not finite numbers")
+    return np.pad(points.astype(float), ((0, 0), (0, 3 - points.shape[1])))
+
+
+def wrong_cells(names: list[str]) -> str:
+    fault = "mixes cell types" if len(names) > 1 else "has an unsupported cell type"
+    return (
+        f"{fault} ({', '.join(names)}), and DOLFINx needs triangles, quadrilaterals, tetrahedra "
+        "or hexahedra alone"
+    )
 
 
 def _cells(listing: Listing) -> tuple[str, Array, Array]:
     sizes = [len(rows) for _, rows in listing.blocks]
-    dimensions = [dimension_of(name) * bool(len(rows)) for name, rows in listing.blocks]
+    dimensions = [dimension_of(name) if len(rows) else 0 for name, rows in listing.blocks]
     if not (highest := listing.dimension):
         raise InputError("holds no cells")
     blocks = [
@@ -80,11 +103,8 @@ def _cells(listing: Listing) -> tuple[str, Array, Array]:
     ]
     kinds = sorted({(name, np.shape(rows[0])[0]) for name, rows in blocks})
     if len(kinds) > 1 or (cell_type := vtk.cell_type_of(*kinds[0])) is None:
-        fault = "mixes cell types" if len(kinds) > 1 else "has an unsupported cell type"
-        raise InputError(
-            f"{fault} ({', '.join(name for name, _ in kinds)}), and DOLFINx needs triangles, "
-            "quadrilaterals, tetrahedra or hexahedra alone, of order 1 or 2. Mesh again with one"
-        )
+        fault = wrong_cells([name for name, _ in kinds])
+        raise InputError(f"{fault}, of order 1 or 2. Mesh again with one")
     order = basix_order(cell_type, vtk.reference_points(cell_type, kinds[0][1]))
     numbers = np.arange(sum(sizes)) if listing.numbers is None else listing.numbers
     listed = np.concatenate([rows for _, rows in blocks]).astype(np.int64)[:, order]

@@ -79,12 +79,10 @@ class CellMaps:
     @cached_property
     def _trees(self) -> list[tuple[Any, Array]]:
         """One for each octave of cell size, so that a graded mesh offers few candidates."""
-        from scipy.spatial import KDTree
-
         centres = self._origins + self._offsets.mean(axis=1)
         octaves = np.floor(np.log2(self._radii))
         groups = (np.flatnonzero(octaves == octave) for octave in np.unique(octaves))
-        return [(KDTree(centres[cells]), cells) for cells in groups]
+        return [(search_tree(centres[cells]), cells) for cells in groups]
 
     def _nearest_centres(self, points: Array) -> Array:
         found = [(*tree.query(points), cells) for tree, cells in self._trees]
@@ -118,6 +116,12 @@ class CellMaps:
         return local, np.where(np.abs(step).max(axis=1) < 1e-6, outside, np.inf)
 
 
+def search_tree(points: Array) -> Any:
+    from scipy.spatial import KDTree  # slow to import, and most runs look for no point
+
+    return KDTree(points)
+
+
 def lagrange(cell_type: str, degree: int) -> Any:
     return basix.create_element(
         basix.ElementFamily.P,
@@ -142,9 +146,8 @@ def with_face_points(mesh: Mesh) -> Mesh:
         own_corners = cells[:, entities].reshape(-1, 2**dimension)
         own_edges = cells[:, edges].reshape(len(own_corners), -1)
         _, first, number = np.unique(row_keys(own_corners), return_index=True, return_inverse=True)
-        middles = dimension * points[own_edges[first]].mean(axis=1) - (dimension - 1) * points[
-            own_corners[first]
-        ].mean(axis=1)
+        of_edges, of_corners = (points[own[first]].mean(axis=1) for own in (own_edges, own_corners))
+        middles = dimension * of_edges - (dimension - 1) * of_corners
         cells = np.hstack([cells, len(points) + number.reshape(len(cells), -1)])
         points = np.vstack([points, middles])
     return Mesh(mesh.cell_type, mesh.nodes, points, cells, mesh.boundaries, mesh.regions)

@@ -32,6 +32,7 @@ FACETS = {
         [4, 5, 6, 7],
     ],
 }
+CORNERS = {cell_type: int(np.max(facets)) + 1 for cell_type, facets in FACETS.items()}
 
 
 @dataclass(frozen=True)
@@ -57,7 +58,7 @@ class Mesh:
 
     @property
     def cells(self) -> Array:
-        return self.all_cells[:, : np.max(FACETS[self.cell_type]) + 1]
+        return self.all_cells[:, : CORNERS[self.cell_type]]
 
     @property
     def is_curved(self) -> bool:
@@ -78,12 +79,11 @@ class Mesh:
     @cached_property
     def pieces(self) -> Array:
         """For each node, the number of the connected body that it belongs to."""
-        from scipy.sparse import coo_array
-        from scipy.sparse.csgraph import connected_components
+        from scipy.sparse import coo_array, csgraph  # checking a grid needs no SciPy
 
         ends = np.repeat(self.cells[:, 0], self.cells.shape[1]), self.cells.ravel()
         links = coo_array((np.ones(self.cells.size), ends), shape=(self.nodes, self.nodes))
-        return np.asarray(connected_components(links, directed=False)[1])
+        return np.asarray(csgraph.connected_components(links, directed=False)[1])
 
     @property
     def boundary_names(self) -> list[str]:

@@ -7,15 +7,25 @@ import meshio
 import numpy as np
 
 from reprolab.base.arrays import Array
-from reprolab.errors import InputError
+from reprolab.errors import InputError, naming
 from reprolab.mesh import med, xdmf
+from reprolab.mesh.facets import add_facets
 from reprolab.mesh.listing import Listing, dimension_of
 
 _MOST_TAGS = 1000
 _NOT_TAGS = ("gmsh:geometrical", "gmsh:dim_tags", "vtk")  # the last: ghosts and original numbers
 
 
-def read(path: Path, points: Array | None = None) -> Listing:
+def read(path: Path, facets: Path | None) -> Listing:
+    with naming(path):
+        listing = _read(path)
+    if facets and listing.dimension:
+        with naming(facets):
+            add_facets(listing, _read(facets, listing.points))
+    return listing
+
+
+def _read(path: Path, points: Array | None = None) -> Listing:
     """`points` serve an XDMF file of tags that has no nodes of its own."""
     try:
         match path.suffix.lower():
@@ -52,7 +62,9 @@ def _tagged(grids: list[Any]) -> Listing:
                         rows = block.data[np.ravel(part) == tag]
                         listing.cell_sets.setdefault(name, []).append((block.type, rows))
         for array, values in grid.point_data.items():
-            for tag, names in _sets_in(array, values).items() if values.size == len(values) else ():
+            if values.size != len(values):
+                continue
+            for tag, names in _sets_in(array, values).items():
                 listing.point_sets |= dict.fromkeys(names, np.flatnonzero(values == tag))
     _add_bare_numbers(listing)
     return listing

@@ -4,10 +4,12 @@ from functools import cached_property
 
 import basix
 import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components
 
 from reprolab.base.arrays import Array
 from reprolab.base.text import place
-from reprolab.mesh.mesh import CELL_DIMENSIONS, FACETS, side_keys
+from reprolab.mesh.mesh import CELL_DIMENSIONS, CORNERS, FACETS, side_keys
 
 # Angles between sides, in degrees. A coarse circle has creases too, but no corners.
 _CREASE, _CORNER = 40, 75
@@ -17,7 +19,7 @@ class Sides:
     def __init__(self, cell_type: str, points: Array, cells: Array) -> None:
         self._cell_type, self._points, self._cells = cell_type, points, cells
         self._dimension, facets = CELL_DIMENSIONS[cell_type], FACETS[cell_type]
-        self._corner_count = int(np.max(facets)) + 1
+        self._corner_count = CORNERS[cell_type]
         keys = side_keys(cell_type, cells)
         _, self._first, counts = np.unique(keys, return_index=True, return_counts=True)
         self._corners: Array = cells[:, facets].reshape(len(keys), -1)[self._first]
@@ -71,9 +73,6 @@ class Sides:
 
     def _has_own_node(self, corners: Array, angle: float) -> Array:
         """For each side, whether its face has a node that no other has. Faces end at this angle."""
-        from scipy.sparse import csr_array
-        from scipy.sparse.csgraph import connected_components
-
         sides, nodes = np.repeat(np.arange(len(corners)), corners.shape[1]), corners.ravel()
         holds = csr_array((np.ones(len(nodes)), (sides, nodes)))
         one, other = ((holds @ holds.T) >= self._dimension - 1).nonzero()

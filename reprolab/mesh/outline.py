@@ -38,7 +38,7 @@ def _states(geometry: MeshFile) -> tuple[tuple[int, ...], ...]:
 
 @lru_cache(maxsize=64)
 def _file_outline(geometry: MeshFile, _states: object) -> Outline:
-    from reprolab.mesh.mapping import CellMaps
+    from reprolab.mesh.mapping import CellMaps  # Basix, which checking a grid does not need
 
     mesh = build_mesh(geometry)
     volumes = np.sort(np.abs(CellMaps(mesh).determinants()))

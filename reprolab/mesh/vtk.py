@@ -3,6 +3,7 @@
 import numpy as np
 
 from reprolab.base.arrays import Array
+from reprolab.mesh.mesh import CELL_DIMENSIONS
 
 # Names by number of points, and the points as digits: twice the reference coordinates.
 _CELLS = {
@@ -18,8 +19,10 @@ _CELLS = {
 }
 
 
-def name_of(cell_type: str, count: int) -> str | None:
-    return _CELLS[cell_type][0].get(count)
+def names_in(dimension: int) -> dict[int, str]:
+    """By number of points, which tells the cells of one dimension apart."""
+    own = [names for cell, (names, _) in _CELLS.items() if CELL_DIMENSIONS[cell] == dimension]
+    return {count: name for names in own for count, name in names.items()}
 
 
 def cell_type_of(name: str, count: int) -> str | None:

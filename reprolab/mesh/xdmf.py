@@ -14,6 +14,7 @@ from xml.etree.ElementTree import Element
 import h5py
 import meshio
 import numpy as np
+from meshio._common import num_nodes_per_cell
 from meshio.xdmf.common import xdmf_idx_to_meshio_type, xdmf_to_meshio_type
 
 from reprolab.base.arrays import Array
@@ -22,16 +23,6 @@ from reprolab.errors import InputError
 from reprolab.mesh.listing import Block
 
 _CELLS = {name.lower(): cell for name, cell in xdmf_to_meshio_type.items()}
-_CORNERS = {
-    "vertex": 1,
-    "line": 2,
-    "triangle": 3,
-    "quad": 4,
-    "tetra": 4,
-    "pyramid": 5,
-    "wedge": 6,
-    "hexahedron": 8,
-}
 
 
 def grids(path: Path, points: Array | None) -> Iterator[Any]:
@@ -80,7 +71,7 @@ class _File:
             runs = groupby(_mixed(rows.ravel().tolist()), key=lambda cell: cell[0])
             return [(name, np.array([nodes for _, nodes in run])) for name, run in runs]
         name = _CELLS[kind.lower()]
-        return [(name, rows if rows.ndim == 2 else rows.reshape(-1, _node_count(name)))]
+        return [(name, rows if rows.ndim == 2 else rows.reshape(-1, num_nodes_per_cell[name]))]
 
     def values(self, holder: Element) -> Array:
         item = holder.findall("DataItem")[0]
@@ -116,17 +107,13 @@ def _mixed(numbers: list[int]) -> Iterator[tuple[str, list[int]]]:
     while at < len(numbers):
         if (name := xdmf_idx_to_meshio_type.get(numbers[at])) is None:
             raise InputError(f"has an unsupported cell type (number {numbers[at]} in XDMF)")
-        count, at = _node_count(name), at + 1
+        count, at = num_nodes_per_cell[name], at + 1
         if name in ("vertex", "line"):
             if numbers[at] != count:
                 raise InputError(f"has a poly{name} of {numbers[at]} nodes. Split it")
             at += 1
         yield name, numbers[at : at + count]
         at += count
-
-
-def _node_count(name: str) -> int:
-    return _CORNERS.get(name) or int(name[len(name.rstrip("0123456789")) :])
 
 
 def _names(grid: Element) -> dict[str, Array]:

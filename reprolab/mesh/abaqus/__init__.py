@@ -55,7 +55,7 @@ def read(path: Path) -> Listing:
         return [(name, np.array(rows)) for name, rows in grouped.items()]
 
     def called(label: Label) -> str:
-        instance = scopes[label[0]].name * (len(scopes) > 2)
+        instance = scopes[label[0]].name if len(scopes) > 2 else ""  # one is the assembly
         return f"{instance}.{label[1]}".lstrip(".")
 
     try:

@@ -2,10 +2,10 @@
 
 import re
 from dataclasses import dataclass
-from functools import cache
 
 from reprolab.errors import InputError
 from reprolab.mesh.listing import dimension_of
+from reprolab.mesh.vtk import names_in
 
 type Label = tuple[int, int]  # of a node or an element: its instance, and its number there
 
@@ -14,11 +14,6 @@ _FAMILIES = {
     3: r"[A-Z]*C3D(\d+)",
     2: r"(?:CP[ES]G?|[A-Z]*C2D|[MR]3D|SFM3D|D?S|STRI)(\d)",
     1: r"(?:T[23]D|R2D|DC1D)(\d)",
-}
-_CELLS = {
-    3: {4: "tetra", 10: "tetra10", 8: "hexahedron", 20: "hexahedron20", 27: "hexahedron27"},
-    2: {3: "triangle", 6: "triangle6", 4: "quad", 8: "quad8", 9: "quad9"},
-    1: {2: "line", 3: "line3"},
 }
 _BEAMS = {"B21": 2, "B31": 2, "B23": 2, "B33": 2, "B22": 3, "B32": 3}
 _ORDERS = {"line3": [0, 2, 1], "hexahedron27": [*range(20), 26, 24, 23, 25, 21, 22, 20]}
@@ -42,7 +37,7 @@ class Element:
 
     @property
     def dimension(self) -> int:
-        return _dimension(self.cell)
+        return dimension_of(self.cell)
 
     def side(self, face: str) -> "Element | None":
         """None for what is no side of a cell, such as the top of a shell."""
@@ -58,16 +53,13 @@ class Element:
         return Element("", cell, [self.nodes[int(at)] for at in corners]) if number >= 0 else None
 
 
-_dimension = cache(dimension_of)
-
-
 def cell_of(element: str) -> tuple[str, list[int]]:
     """meshio's name, and where the deck lists each of its nodes."""
     count, dimension = _BEAMS.get(element[:3], 0), 1
     for own, family in _FAMILIES.items():
         if found := re.match(family, element):
             count, dimension = int(found[1]), own
-    if (cell := _CELLS[dimension].get(count)) is None:
+    if (cell := names_in(dimension).get(count)) is None:
         raise InputError(
             f"the element {element} is not supported: DOLFINx needs plane or solid triangles, "
             "quadrilaterals, tetrahedra or hexahedra"

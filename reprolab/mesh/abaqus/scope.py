@@ -93,11 +93,11 @@ class Scope:
             starts = {*np.cumsum([0, *map(len, rows)]).tolist()}
             if not starts.issuperset(range(0, len(words) + width, width)):
                 raise InputError(f"each {kind} needs a number and {len(order)} nodes")
-            return [
-                (int(words[at]), Element(kind, cell, [nodes[place] for place in order]))
-                for at in range(0, len(words), width)
-                for nodes in [self._labels(words[at + 1 : at + width])]
-            ]
+            elements = []
+            for at in range(0, len(words), width):
+                nodes = self._labels(words[at + 1 : at + width])
+                elements.append((int(words[at]), Element(kind, cell, [nodes[i] for i in order])))
+            return elements
 
     def _labels(self, nodes: list[str]) -> list[Label]:
         if self._instances:
@@ -134,7 +134,8 @@ class Scope:
         if "GENERATE" not in card.options:
             return [label for row in rows for word in row if word for label in named(kind, word)]
         spans = [range(int(row[0]), int(row[1]) + 1, int([*row, ""][2] or 1)) for row in rows]
-        for scope in (self, *self._instances.values())[: 1 + (len(self._instances) == 1)]:
+        scopes = [self, *self._instances.values()] if len(self._instances) == 1 else [self]
+        for scope in scopes:
             known = scope._known(kind)
             if found := [label for label in known if any(label[1] in span for span in spans)]:
                 return found
