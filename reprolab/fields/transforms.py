@@ -25,13 +25,13 @@ class Transforms:
             m, lambda text, part, values: invert(text, values, part.points, part.name)
         )
 
-    def slope(self, w: Array) -> Array:
-        """dm/dw, entry by entry."""
-        return self._each(w, lambda text, part, values: slope(text, values, part.points))
+    def slope(self, w: Array, order: int = 1) -> Array:
+        """dm/dw, or a higher derivative, entry by entry."""
+        return self._each(w, lambda text, part, values: slope(text, values, part.points, order))
 
     def _each(self, rows: Array, change: Callable[[str, Part, Array], Array]) -> Array:
         parts = [
             change(self.laws[part.name].transform, part, rows[..., part.span])
             for part in self.inputs
         ]
-        return np.concatenate(parts, axis=-1) if parts[1:] else parts[0]
+        return np.concatenate(parts, axis=-1) if len(parts) > 1 else parts[0]

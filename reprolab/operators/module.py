@@ -1,9 +1,7 @@
 """A trained operator as a torch module, differentiable in its inputs."""
 
 from collections.abc import Sequence
-from functools import reduce
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -13,8 +11,6 @@ from reprolab.fields.parts import Named
 from reprolab.fields.tensors import flat_rows
 from reprolab.fields.transforms import Transforms
 from reprolab.operators.operator import Operator
-from reprolab.spec.calculus import differentiate
-from reprolab.spec.expressions import evaluate_at, parse
 
 
 class OperatorModule(nn.Module):
@@ -29,7 +25,7 @@ class OperatorModule(nn.Module):
         self._is_complex = any(weight.is_complex() for weight in operator.core.parameters())
         self.core = operator.core if self._is_complex else operator.core.double()
         for side, frame in (("input", operator.input), ("output", operator.output)):
-            units = frame.scale * (1.0 if frame.units is None else frame.units)
+            units = frame.scale * frame.unit
             for name, array in {"mean": frame.mean, "units": units, "basis": frame.basis}.items():
                 tensor = None if array is None else torch.tensor(array, dtype=torch.float64)
                 self.register_buffer(f"{side}_{name}", tensor)
@@ -74,12 +70,8 @@ class _Derivative(RowFunction):
 
     @staticmethod
     def forward(settings: tuple[Transforms, int], w: Tensor) -> Tensor:
-        (transforms, order), values = settings, values_of(w)
-        found = np.empty(values.shape)
-        for part in transforms.inputs:
-            tree = reduce(differentiate, "w" * order, parse(transforms.laws[part.name].transform))
-            found[..., part.span] = evaluate_at(tree, part.points, w=values[..., part.span])
-        return torch.from_numpy(found).to(w)
+        transforms, order = settings
+        return torch.from_numpy(transforms.slope(values_of(w), order)).to(w)
 
     @staticmethod
     def pull(

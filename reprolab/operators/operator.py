@@ -25,10 +25,17 @@ class Frame:
     def size(self) -> int:
         return len(self.mean if self.basis is None else self.basis)
 
+    @property
+    def unit(self) -> Array | float:
+        return 1.0 if self.units is None else self.units
+
     def arrays(self, prefix: str) -> dict[str, Array]:
-        basis = {} if self.basis is None else {f"{prefix}.basis": self.basis.astype(np.float32)}
-        basis |= {} if self.units is None else {f"{prefix}.units": self.units}
-        return {f"{prefix}.mean": self.mean, f"{prefix}.scale": np.array(self.scale), **basis}
+        arrays = {f"{prefix}.mean": self.mean, f"{prefix}.scale": np.array(self.scale)}
+        if self.basis is not None:
+            arrays[f"{prefix}.basis"] = self.basis.astype(np.float32)
+        if self.units is not None:
+            arrays[f"{prefix}.units"] = self.units
+        return arrays
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, Array], prefix: str) -> "Frame":
@@ -48,13 +55,11 @@ class Operator:
         with torch.random.fork_rng(devices=[]):  # loading must not disturb a caller's seed
             self.core = build_core(spec, Shape(self.input.size, self.output.size, layout))
         weights = {
-            name.removeprefix("core."): array
+            name.removeprefix("core."): torch.from_numpy(array)
             for name, array in arrays.items()
             if name.startswith("core.")
         }
-        self.core.load_state_dict(
-            {name: torch.from_numpy(array) for name, array in weights.items()}
-        )
+        self.core.load_state_dict(weights)
         self.core.float().eval()
         self._batch = 16 if self.input.basis is None else 128
 
@@ -69,18 +74,15 @@ class Operator:
         """The nearest states that the output basis can express."""
         if self.output.basis is None:
             return states
-        mean, basis, units = self.output.mean, self.output.basis, self.output.units
-        units = np.ones(()) if units is None else units
+        mean, basis, units = self.output.mean, self.output.basis, self.output.unit
         return np.asarray((states - mean) / units @ basis.T @ basis * units + mean)
 
     def matrices(self) -> tuple[Array, Array]:
         """From the centred input to the core's, and from the core's output to the centred state."""
         into, out = self.input, self.output
         assert into.basis is not None and out.basis is not None
-        encoder = into.basis.astype(float) / into.scale / (1 if into.units is None else into.units)
-        return encoder, out.basis.astype(float) * out.scale * (
-            1 if out.units is None else out.units
-        )
+        encoder = into.basis.astype(float) / into.scale / into.unit
+        return encoder, out.basis.astype(float) * out.scale * out.unit
 
     @torch.inference_mode()
     def core_values(self, x: Array) -> Array:

@@ -30,7 +30,9 @@ def right_singular_vectors(
         sketch = sketch + random.standard_normal((len(block), sketch_size)).T @ block
         rows += len(block)
     span = np.linalg.qr(sketch[:rows].T).Q
-    for _ in range(power_iterations if rows > sketch_size else 0):
+    if rows <= sketch_size:  # the sketch spans them all
+        power_iterations = 0
+    for _ in range(power_iterations):
         span = np.linalg.qr(sum(((block @ span).T @ block for block in blocks()), np.zeros(())).T).Q
     triangle = np.zeros((0, span.shape[1]))
     for block in blocks():

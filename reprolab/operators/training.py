@@ -170,11 +170,9 @@ def _batches(spec: Spec, examples: Examples) -> Iterator[_Batch]:
     random = torch.Generator().manual_seed(spec.network.seed)
 
     def noise(count: int) -> Tensor | None:
-        return (
-            torch.randn(count, settings.directions, examples.x.shape[1], generator=random)
-            if settings.jacobian_weight
-            else None
-        )
+        if not settings.jacobian_weight:
+            return None
+        return torch.randn(count, settings.directions, examples.x.shape[1], generator=random)
 
     if isinstance(settings, Lbfgs):
         # A line search needs the same objective every time, so the directions are drawn once.

@@ -49,14 +49,14 @@ def invert(transform: str, m: Array, points: Array, name: str = "m") -> Array:
     return w
 
 
-def slope(transform: str, w: Array, points: Array) -> Array:
-    """dm/dw."""
-    return np.asarray(evaluate_at(_derivative(transform), points, w=w) + np.zeros(w.shape))
+def slope(transform: str, w: Array, points: Array, order: int = 1) -> Array:
+    """dm/dw, or a higher derivative."""
+    return np.asarray(evaluate_at(_derivative(transform, order), points, w=w) + np.zeros(w.shape))
 
 
 @cache
-def _derivative(transform: str) -> Tree:
-    return differentiate(parse(transform), "w")
+def _derivative(transform: str, order: int) -> Tree:
+    return differentiate(_derivative(transform, order - 1), "w") if order else parse(transform)
 
 
 def _undo(transform: str, value: Array, points: Array) -> Array:

@@ -4,9 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from reprolab.operators.kinds import Shape
 from reprolab.operators.kinds.mlp import perceptron
-from reprolab.spec.model import Spec
+from reprolab.operators.kinds.shape import Shape
 from reprolab.spec.network import DeepONet
 
 _FREQUENCIES = 4  # sines and cosines of position, without which a trunk learns detail slowly
@@ -44,6 +43,5 @@ class BranchAndTrunk(nn.Module):
         return torch.cat([torch.einsum("bck,nk->bnc", *pair).flatten(1) for pair in pairs], 1)
 
 
-def build(spec: Spec, shape: Shape) -> nn.Module:
-    assert isinstance(spec.network, DeepONet)
-    return BranchAndTrunk(shape, spec.network)
+def build(network: DeepONet, shape: Shape) -> nn.Module:
+    return BranchAndTrunk(shape, network)

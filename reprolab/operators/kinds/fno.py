@@ -10,9 +10,7 @@ from torch import Tensor, nn
 
 from reprolab.base.arrays import Array
 from reprolab.fields.layout import Layout
-from reprolab.operators.kinds import Shape
-from reprolab.spec.geometry import Grid
-from reprolab.spec.model import Spec
+from reprolab.operators.kinds.shape import Shape
 from reprolab.spec.network import Fno
 
 _PADDING = 0.1  # of the domain: the boundary conditions are not periodic
@@ -24,9 +22,9 @@ class GridOperator(nn.Module):
     spread: Tensor
     gather: Tensor
 
-    def __init__(self, grid: Grid, layout: Layout, spec: Fno) -> None:
+    def __init__(self, layout: Layout, spec: Fno) -> None:
         super().__init__()
-        steps = layout.degree * np.array(grid.cells)
+        steps = layout.degree * np.array(layout.grid)
         self.axes = [int(count) + 1 for count in reversed(steps)]  # x varies fastest
         channels = sum(state.components for state in layout.states)
         modes = tuple(min(spec.modes, size) for size in self.axes)
@@ -38,7 +36,7 @@ class GridOperator(nn.Module):
         self._apply_model = model.forward
 
         finest = layout.continuous(layout.degree)
-        index = np.rint(finest.coordinates / (grid.size or 1.0) * steps).astype(int)
+        index = np.rint(finest.coordinates / layout.coordinates.max(axis=0) * steps).astype(int)
         sites: Array = np.asarray(np.ravel_multi_index(tuple(index.T), steps + 1, order="F"))
         by_site = [layout.transfer(part, finest)[np.argsort(sites)] for part in layout.inputs]
         spread = block_diag(by_site, format="coo")
@@ -62,6 +60,5 @@ class GridOperator(nn.Module):
         return y.movedim(1, -1).flatten(1)[:, self.gather]
 
 
-def build(spec: Spec, shape: Shape) -> nn.Module:
-    assert isinstance(spec.network, Fno) and isinstance(spec.geometry, Grid)
-    return GridOperator(spec.geometry, shape.layout, spec.network)
+def build(network: Fno, shape: Shape) -> nn.Module:
+    return GridOperator(shape.layout, network)

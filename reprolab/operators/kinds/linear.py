@@ -4,9 +4,9 @@ import numpy as np
 import torch
 from torch import nn
 
-from reprolab.operators.kinds import Shape
+from reprolab.operators.kinds.shape import Shape
 from reprolab.operators.objective import Examples
-from reprolab.spec.model import Spec
+from reprolab.spec.network import Linear
 
 
 class LeastSquares(nn.Linear):
@@ -25,5 +25,5 @@ class LeastSquares(nn.Linear):
         self.load_state_dict({"weight": solution[:-1].T, "bias": solution[-1]})
 
 
-def build(_: Spec, shape: Shape) -> nn.Module:
+def build(_: Linear, shape: Shape) -> nn.Module:
     return LeastSquares(shape.inputs, shape.outputs)

@@ -5,8 +5,7 @@ from itertools import pairwise
 import torch
 from torch import Tensor, nn
 
-from reprolab.operators.kinds import Shape
-from reprolab.spec.model import Spec
+from reprolab.operators.kinds.shape import Shape
 from reprolab.spec.network import Mlp
 
 _GAIN = 3.0  # lets small weights reach the outputs' scale; chosen on validation samples
@@ -46,6 +45,5 @@ class BypassedPerceptron(nn.Module):
         return _GAIN * (self.linear(x) + value), _GAIN * (self.linear(directions) + slopes)
 
 
-def build(spec: Spec, shape: Shape) -> nn.Module:
-    assert isinstance(spec.network, Mlp)
-    return BypassedPerceptron(shape, spec.network)
+def build(network: Mlp, shape: Shape) -> nn.Module:
+    return BypassedPerceptron(shape, network)

@@ -2,8 +2,7 @@
 
 from torch import Tensor, nn
 
-from reprolab.operators.kinds import Shape
-from reprolab.spec.model import Spec
+from reprolab.operators.kinds.shape import Shape
 from reprolab.spec.network import PcaResNet
 
 
@@ -23,6 +22,5 @@ class ResNet(nn.Module):
         return z
 
 
-def build(spec: Spec, shape: Shape) -> nn.Module:
-    assert isinstance(spec.network, PcaResNet)
-    return ResNet(shape.inputs, shape.outputs, spec.network.blocks, spec.network.block_rank)
+def build(network: PcaResNet, shape: Shape) -> nn.Module:
+    return ResNet(shape.inputs, shape.outputs, network.blocks, network.block_rank)

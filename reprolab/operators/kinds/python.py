@@ -5,14 +5,11 @@ from torch import nn
 
 from reprolab.base.user_code import blaming, load_function
 from reprolab.errors import InputError
-from reprolab.operators.kinds import Shape
-from reprolab.spec.model import Spec
+from reprolab.operators.kinds.shape import Shape
 from reprolab.spec.network import PythonNetwork
 
 
-def build(spec: Spec, shape: Shape) -> nn.Module:
-    network = spec.network
-    assert isinstance(network, PythonNetwork)
+def build(network: PythonNetwork, shape: Shape) -> nn.Module:
     function = load_function(network.path, network.function)
     with blaming(network.path), torch.no_grad():
         module = function(shape.inputs, shape.outputs, **network.parameters)
