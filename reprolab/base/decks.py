@@ -57,7 +57,7 @@ def read_deck(path: Path) -> tuple[list[Card], list[Path]]:
     def paste(*chain: Path) -> None:
         start, *pieces = _HEADING.split("\n" + read_text(path.parent / chain[-1], None, "latin-1"))
         cards[-1].texts.append(start)
-        line, file = start.count("\n"), f"{chain[-1]}, " * (len(chain) > 1)
+        line, file = start.count("\n"), f"{chain[-1]}, " if len(chain) > 1 else ""
         for heading, text in zip(pieces[::2], pieces[1::2], strict=True):
             card = _card(f"{file}line {line + 1}", heading)
             line += 1 + heading.count("\n") + text.count("\n")
@@ -87,9 +87,8 @@ def included_files(path: Path) -> list[Path]:
 
 @while_unchanged
 def _may_include(path: Path) -> bool:
-    return (
-        re.search(r"INCLUDE|INP(?:UT?)?\s*=", read_text(path, None, "latin-1").upper()) is not None
-    )
+    text = read_text(path, None, "latin-1").upper()
+    return re.search(r"INCLUDE|INP(?:UT?)?\s*=", text) is not None
 
 
 def _find(folder: Path, holder: Path, written: str) -> Path:

@@ -10,6 +10,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from filelock import FileLock, Timeout
+
 from reprolab.errors import ReprolabError
 
 PARTIAL = ".partial-"
@@ -66,17 +68,13 @@ def file_hash(path: Path) -> str:
 @contextmanager
 def exclusive(lock_file: Path, waiting_for: str | None = None) -> Iterator[None]:
     """Hold a lock that the system frees when the process dies, so that none goes stale."""
-    from filelock import FileLock, Timeout
-
     lock_file.parent.mkdir(parents=True, exist_ok=True)
     lock = FileLock(lock_file)
     try:
-        lock.acquire(timeout=0)
+        held = lock.acquire(timeout=0)
     except Timeout:
         if waiting_for:
             print(f"Waiting: another reprolab process is using {waiting_for}.", file=sys.stderr)
-        lock.acquire()
-    try:
+        held = lock.acquire()
+    with held:
         yield
-    finally:
-        lock.release()

@@ -8,6 +8,7 @@ from contextvars import ContextVar
 from reprolab.base.text import duration
 
 _LOG_INTERVAL = 15
+_ERASE_LINE = "\r\033[K"
 
 # A long task calls this with the fraction of itself that is done. Whoever runs it listens.
 task_progress: ContextVar[Callable[[float], None]] = ContextVar(
@@ -17,7 +18,7 @@ task_progress: ContextVar[Callable[[float], None]] = ContextVar(
 
 def conclude(line: str) -> None:
     """The line that stays, after passing ones."""
-    print("\r\033[K" * sys.stderr.isatty() + line, file=sys.stderr, flush=True)
+    print(_ERASE_LINE + line if sys.stderr.isatty() else line, file=sys.stderr, flush=True)
 
 
 class Progress:
@@ -49,8 +50,8 @@ class Progress:
         Progress._shown, self._ended = now, finished
         state = f"done in {duration(now - self._start)}" if finished else self._time_left(now)
         line = f"{self._title}: {done}/{len(self._costs)}, {state}"
-        start, end = ("\r\033[K", "\n" * finished) if self._live else ("", "\n")
-        print(start + line, end=end, file=sys.stderr, flush=True)
+        end = "" if self._live and not finished else "\n"
+        print(_ERASE_LINE + line if self._live else line, end=end, file=sys.stderr, flush=True)
 
     def _time_left(self, now: float) -> str:
         spent = sum(cost * part for cost, part in zip(self._costs, self._fractions, strict=True))

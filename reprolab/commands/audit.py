@@ -54,13 +54,13 @@ def main(
         if failing := int((each > tolerance).sum()):
             cause = findings(model, data.pair, each, tolerance)
     worst = np.argsort(-each, kind="stable")[:_LISTED]
-    subject = f"{failing:,} of the" if failing else "The"
+    subject, verb = (f"{failing:,} of the", "do NOT solve") if failing else ("The", "solve")
     lines = [
-        f"{subject} {len(each):,} solutions in {own.data.path} {'do NOT ' * bool(failing)}solve "
+        f"{subject} {len(each):,} solutions in {own.data.path} {verb} "
         f"the problem, to the tolerance of {100 * tolerance:g}%. The median distance from its "
         f"solutions is {100 * median_high(found):.3g}%.",
         cause,
-        f"{np.isinf(each).sum():,} have no solution: {reason}." * bool(reason),
+        f"{np.isinf(each).sum():,} have no solution: {reason}." if reason else "",
         "The farthest, with rows from 0: "
         + ", ".join(f"row {row} at {100 * each[row]:.3g}%" for row in worst)
         + ".",

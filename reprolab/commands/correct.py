@@ -68,13 +68,8 @@ def correct_and_write(
     columns = {name: np.atleast_1d(values) for name, values in numbers.items()}
     print("Estimated relative errors, against the finite element solution:")
     for index in range(min(len(u), _LISTED)):
-        print(
-            _describe(
-                index,
-                {name: values[index] for name, values in columns.items()},
-                list(fixed.quantities),
-            )
-        )
+        of_sample = {name: values[index] for name, values in columns.items()}
+        print(_describe(index, of_sample, list(fixed.quantities)))
     if len(u) > _LISTED:
         print(
             f"... and {len(u) - _LISTED} more; the largest error is "
@@ -82,12 +77,10 @@ def correct_and_write(
         )
     print(f"Wrote {output}")
     worse = columns["worse"] & (tolerance is None)
+    unreliable = ~columns["reliable"] & ~columns["worse"]
     for flagged, warning in (
         (worse, "the step failed or made things worse"),
-        (
-            ~columns["reliable"] & ~columns["worse"],
-            "the guess is too far off for the estimates to hold",
-        ),
+        (unreliable, "the guess is too far off for the estimates to hold"),
     ):
         if flagged.any():
             samples = ", ".join(map(str, np.flatnonzero(flagged)[:_LISTED]))
@@ -103,10 +96,17 @@ def _describe(index: int, of: dict[str, Any], quantities: list[str]) -> str:
         f"sample {index}: {100 * of['guess_error']:.3g}% -> {100 * of['error']:.3g}% in "
         f"{of['steps']} step(s)"
     )
-    states = [f"{name[7:]} {100 * of[name]:.3g}%" for name in of if name.startswith("errors.")]
-    line += f" ({', '.join(states)})" * bool(states)
-    line += ", by solving afresh" * bool(of["fell_back"])
-    line += f"; K-norm error at most {of['bound']:.3g}" if "bound" in of else ""
+    states = [
+        f"{name.removeprefix('errors.')} {100 * error:.3g}%"
+        for name, error in of.items()
+        if name.startswith("errors.")
+    ]
+    if states:
+        line += f" ({', '.join(states)})"
+    if of["fell_back"]:
+        line += ", by solving afresh"
+    if "bound" in of:
+        line += f"; K-norm error at most {of['bound']:.3g}"
     for name in quantities:
         line += (
             f"\n  {name}: {of[f'{name}.predicted']:.8g} -> {of[f'{name}.corrected']:.8g} (error "

@@ -15,7 +15,6 @@ from typing import IO, Any
 import numpy as np
 
 from reprolab.base.arrays import Array
-from reprolab.base.hdf5_sources import sources
 from reprolab.errors import InputError, ReprolabError
 
 SUFFIXES = (".npy", ".npz", ".h5", ".hdf5", ".hdf", ".mat", ".pt", ".pth")
@@ -108,23 +107,17 @@ def _header(file: IO[bytes]) -> Any:
 
 
 def _hdf5(path: Path, resources: ExitStack, is_matlab: bool) -> dict[str, StoredArray]:
-    import h5py
-
-    from reprolab.fields import hdf5_files
+    from reprolab.fields import hdf5_files  # h5py is slow to import
 
     @cache
-    def stored(item: h5py.Dataset) -> StoredArray:
+    def stored(item: Any) -> StoredArray:
         """One for all the names of a data set."""
         read = partial(hdf5_files.read, item)
         if is_matlab:  # it writes its axes in reverse, and users know them as it shows them
             return StoredArray(item.shape[::-1], lambda index: read(index[::-1]).T)
         return StoredArray(item.shape, read)
 
-    try:
-        sources(path)  # HDF5 would read a virtual data set's lost source as zeros
-    except InputError as error:
-        raise InputError(str(error).removeprefix(f"{path}: ")) from None
-    found = hdf5_files.data_sets(resources.enter_context(h5py.File(path, "r")))
+    found = hdf5_files.data_sets(resources.enter_context(hdf5_files.checked(path)))
     return {name: stored(item) for name, item in found.items()}
 
 

@@ -15,8 +15,9 @@ _AXIS = re.compile(r"([xyz])(\s*[(\[].*)?|points:([012])")
 
 
 def axis_of(name: str) -> str | None:
-    match = _AXIS.fullmatch(name.lower())
-    return match and (match[1] or "xyz"[int(match[3])])
+    if match := _AXIS.fullmatch(name.lower()):
+        return match[1] or "xyz"[int(match[3])]
+    return None
 
 
 def without_unit(name: str) -> str:
@@ -104,7 +105,7 @@ def _titled(
         if np.isfinite(values[:, column]).any()
         and not any(is_called(names[column], rival) for rival in rivals)
     ]
-    if not (chosen := next(filter(None, named), unclaimed * alone)):
+    if not (chosen := next(filter(None, named), unclaimed if alone else [])):
         raise InputError(
             f"expected a column named {' or '.join(words)}; it has: {', '.join(names)}"
         )

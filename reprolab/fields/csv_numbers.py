@@ -11,7 +11,7 @@ _OTHER = {".": ",", ",": "."}
 
 def _spelling(mark: str) -> re.Pattern[str]:
     grouped = rf"[1-9]\d{{0,2}}(?P<group>[{_OTHER[mark]}{_SPACERS}])\d{{3}}((?P=group)\d{{3}})*"
-    lakhs = r"|[1-9]\d?(,\d\d)+,\d{3}" * (mark == ".")
+    lakhs = r"|[1-9]\d?(,\d\d)+,\d{3}" if mark == "." else ""
     ungrouped = rf"(\d+([{mark}]\d*)?|[{mark}]\d+)(e[+-]?\d+)?"
     return re.compile(rf"[+-]?({ungrouped}|({grouped}{lakhs})([{mark}]\d*)?)", re.IGNORECASE)
 

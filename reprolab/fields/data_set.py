@@ -13,7 +13,7 @@ from reprolab.fields.array_files import StoredArray, open_arrays
 from reprolab.fields.layout import Layout
 from reprolab.fields.matching import numbers
 from reprolab.fields.parts import Part, Parts
-from reprolab.fields.shapes import Arrangement, arrangement, grid_shapes
+from reprolab.fields.shapes import Arrangement, about, arrangement, grid_shapes
 from reprolab.spec.network import Data
 
 
@@ -33,7 +33,8 @@ class _Column:
             numbers(self.name, stored.astype(float) if is_mask else stored)
         )
         flat, part = batch.reshape(len(batch), -1), self.arrangement.part
-        for row, entry in np.argwhere(~np.isfinite(flat))[:1]:
+        if not np.isfinite(flat).all():
+            row, entry = np.argwhere(~np.isfinite(flat))[0]
             where = place(part.coordinates[entry // part.components])
             raise InputError(f"{self.name} is not finite in row {first + row}, at {where}")
         return flat
@@ -93,9 +94,9 @@ def open_data_set(data: Data, layout: Layout) -> Iterator[DataSet]:
 
 def _names(arrays: dict[str, StoredArray], data: Data, layout: Layout) -> dict[str, str]:
     inputs, states = layout.inputs.names, layout.states.names
-    for name in data.arrays.keys() - {*inputs, *states}:
-        hint = suggest(name, [*inputs, *states])
-        raise InputError(f"data.arrays: no input or state is named '{name}'; {hint}")
+    if unknown := [name for name in data.arrays if name not in (*inputs, *states)]:
+        hint = suggest(unknown[0], [*inputs, *states])
+        raise InputError(f"data.arrays: no input or state is named '{unknown[0]}'; {hint}")
     names = {name: name for name in inputs} | {
         name: own.lstrip("/") for name, own in data.arrays.items()
     }
@@ -120,25 +121,22 @@ def _column(
     name: str, arrays: dict[str, StoredArray], part: Part, layout: Layout, axes: str | None
 ) -> _Column:
     shape = arrays[name].shape
-    try:
+    with about(name):
         found = arrangement(shape, part, layout, axes, batched=True)
         samples = len(shape) - 1 if axes and axes.endswith("s") else 0
         if found is None and shape and shape[samples] == 1:
-            found = _lone_sample(arrangement(shape, part, layout, axes), samples)
-    except InputError as error:
-        raise InputError(f"{name} {error}") from None
+            found = arrangement(shape, part, layout, axes)
+            if found:  # a lone sample, whose axis was ignored for its length of 1
+                roles = f"{found.roles[:samples]}s{found.roles[samples + 1 :]}"
+                found = replace(found, roles=roles)
     if found is None:
         vector = part.shape[1:]
         expected = [part.shape, *((*grid, *vector) for grid in grid_shapes(part, layout))]
         shapes = " or ".join(f"({', '.join(['samples', *map(str, own)])})" for own in expected)
-        raise InputError(
-            f"{name} has shape {shape}; for {part.name} on this mesh, expected {shapes}"
-            + f", with the axes in the order {axes}" * bool(axes)
-            + ". If samples come last, end data.axes with s, as in xys" * (shape[:-1] in expected)
-        )
+        fault = f"{name} has shape {shape}; for {part.name} on this mesh, expected {shapes}"
+        if axes:
+            fault += f", with the axes in the order {axes}"
+        if shape[:-1] in expected:
+            fault += ". If samples come last, end data.axes with s, as in xys"
+        raise InputError(fault)
     return _Column(name, arrays[name], found)
-
-
-def _lone_sample(found: Arrangement | None, axis: int) -> Arrangement | None:
-    """Its axis has length 1, and so was ignored."""
-    return found and replace(found, roles=f"{found.roles[:axis]}s{found.roles[axis + 1 :]}")

@@ -1,7 +1,6 @@
 """Arrays that are shaped like the grid, as flat rows in our order."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ from reprolab.errors import InputError, warn
 from reprolab.fields.layout import Layout
 from reprolab.fields.matching import numbers
 from reprolab.fields.parts import Named, Part, Parts
-from reprolab.fields.shapes import arrangement, grid_shapes, parse_axes
+from reprolab.fields.shapes import about, arrangement, grid_shapes, parse_axes
 
 
 def as_rows(
@@ -31,7 +30,7 @@ def flattened(
     is_stored: bool = False,
 ) -> Named:
     """With each array that is shaped like the grid put in our order. Others stay as they are."""
-    with _about(label):
+    with about(label):
         parse_axes(axes, layout.mesh.dimension)
 
     def one(value: Any, part: Part) -> Any:
@@ -65,9 +64,13 @@ def _flattened(
     order, looks_flat = axes or layout.data.axes, part.shape in (array.shape, array.shape[1:])
     if not array.ndim or (looks_flat and not (order and part.shape)):
         return array
-    found = None
-    with suppress(*[InputError] * (looks_flat and not axes)), _about(label):
-        found = arrangement(array.shape, part, layout, order)
+    try:
+        with about(label):
+            found = arrangement(array.shape, part, layout, order)
+    except InputError:
+        if axes or not looks_flat:
+            raise
+        found = None
     is_flat = found.lattice is None if found else looks_flat
     # Our own results are flat, and often serve as the guess beside inputs shaped like the grid.
     is_guess = part in layout.states.members and _has_gridded_input(layout)
@@ -93,11 +96,3 @@ def _flattened(
 
 def _has_gridded_input(layout: Layout) -> bool:
     return any(grid_shapes(part, layout) for part in layout.inputs)
-
-
-@contextmanager
-def _about(label: str) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{label} {error}") from None

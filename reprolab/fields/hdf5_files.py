@@ -2,12 +2,24 @@
 
 from collections import Counter, deque
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
 
+from reprolab.base.hdf5_sources import sources
+from reprolab.errors import InputError
+
 _NAMES_OF_A_GROUP = 100  # links to links can multiply them without end
+
+
+def checked(path: Path) -> h5py.File:
+    try:
+        sources(path)  # HDF5 would read a virtual data set's lost source as zeros
+    except InputError as error:
+        raise InputError(str(error).removeprefix(f"{path}: ")) from None
+    return h5py.File(path, "r")
 
 
 def data_sets(file: h5py.File) -> dict[str, h5py.Dataset]:

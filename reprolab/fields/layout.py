@@ -1,9 +1,7 @@
 """Where a problem's inputs and states sit on its mesh, and their values in between."""
 
-from __future__ import annotations
-
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from scipy.sparse import coo_array, csr_array
@@ -17,9 +15,7 @@ from reprolab.mesh.mapping import CellMaps, lagrange
 from reprolab.mesh.numbering import number, values_at
 from reprolab.spec.geometry import Grid
 from reprolab.spec.inputs import FieldInput, Independent, Input
-
-if TYPE_CHECKING:
-    from reprolab.spec.model import Spec
+from reprolab.spec.model import Spec
 
 
 class Layout:

@@ -37,7 +37,7 @@ class Part:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        vector = (self.components,) * (self.components > 1)
+        vector = (self.components,) if self.components > 1 else ()
         return () if self.placing == "scalar" else (len(self.points), *vector)
 
     @property
@@ -60,17 +60,15 @@ class Part:
         """A user's array as (samples, size), and whether it was a single sample."""
         array, expected, order = numbers(label, given), self.shape, None
         if coordinates is not None and self.is_field:
-            order, expected = (
-                order_of(coordinates, self.coordinates),
-                (len(coordinates), *expected[1:]),
-            )
+            order = order_of(coordinates, self.coordinates)
+            expected = (len(coordinates), *expected[1:])
         single = array.shape == expected
         if not single and (not array.ndim or array.shape[1:] != expected or not len(array)):
             sizes = "".join(f" {size}," for size in expected).rstrip(",")
             turned = array.ndim > 1 and array.shape[::-1][-len(expected) :] == expected
             raise InputError(
                 f"{label} has shape {array.shape}; expected {expected or 'a number'} or "
-                f"(samples,{sizes}){'; transpose it' * turned}"
+                f"(samples,{sizes}){'; transpose it' if turned else ''}"
             )
         batch = array[None] if single else array
         if order is not None:
@@ -131,10 +129,9 @@ class Parts:
             if len(self) > 1:
                 raise InputError(f"{label} must be a dict with {', '.join(self.names)}")
             given = {self.names[0]: given}
-        for name in given.keys() - set(self.names):
-            raise InputError(
-                f"{label} has the unknown name {name!r}; {suggest(str(name), self.names)}"
-            )
+        if unknown := [name for name in given if name not in self.names]:
+            hint = suggest(str(unknown[0]), self.names)
+            raise InputError(f"{label} has the unknown name {unknown[0]!r}; {hint}")
         if missing := [name for name in self.names if name not in given]:
             raise InputError(f"{label} lacks {', '.join(missing)}")
         found = {

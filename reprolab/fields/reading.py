@@ -24,7 +24,9 @@ def read_field(path: Path, role: str, layout: Layout, axes: str | None = None) -
         table = read_table(path)
         with naming(path):
             values, coordinates = from_table(table, parts, words, others)
-        axes, is_stored = axes and axes.strip("s"), False  # a table shows which are its samples
+        if axes:  # a table shows which are its samples
+            axes = axes.strip("s")
+        is_stored = False
     elif path.suffix.lower() in SUFFIXES:
         for name in words.keys() & layout.data.arrays.keys():
             words[name].append(layout.data.arrays[name].lstrip("/"))

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import permutations
 from typing import Any
@@ -103,6 +104,15 @@ def arrangement(
     return Arrangement(layout, part, with_ones(flat))
 
 
+@contextmanager
+def about(label: str) -> Iterator[None]:
+    """The errors here are sentences that lack their subject."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{label} {error}") from None
+
+
 def grid_shapes(part: Part, layout: Layout) -> list[tuple[int, ...]]:
     return [lattice.shape for lattice in _lattices(part, layout)]
 
@@ -122,10 +132,11 @@ def _lattices(part: Part, layout: Layout) -> list[_Lattice]:
     if layout.grid is None or not part.is_field:
         return []
     cells = np.array(layout.grid)
-    shapes = {"nodes": cells + 1, "cells": cells}
-    if part.degree < 3:
-        shapes.pop({0: "cells", 1: "nodes"}.get(part.degree, ""), None)
-        shapes["own"] = part.degree * cells + 1 if part.degree else cells
+    shapes = {
+        0: {"nodes": cells + 1, "own": cells},
+        1: {"cells": cells, "own": cells + 1},
+        2: {"nodes": cells + 1, "cells": cells, "own": 2 * cells + 1},
+    }.get(part.degree, {"nodes": cells + 1, "cells": cells})  # further points are not evenly spaced
     return [_Lattice(at, tuple(map(int, shape))) for at, shape in shapes.items()]
 
 

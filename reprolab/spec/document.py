@@ -35,12 +35,16 @@ class Entry:
     def children(self) -> dict[str, "Entry"]:
         return self.value if isinstance(self.value, dict) else {}
 
+    def child(self, name: str) -> "Entry":
+        """One that is missing holds null."""
+        return self.children.get(name, self.holding(None))
+
     def plain(self) -> Any:
         if isinstance(self.value, dict):
             return {key: entry.plain() for key, entry in self.value.items()}
-        return (
-            [entry.plain() for entry in self.value] if isinstance(self.value, list) else self.value
-        )
+        if isinstance(self.value, list):
+            return [entry.plain() for entry in self.value]
+        return self.value
 
     def nearest(self, location: Iterable[str | int]) -> "Entry":
         """The entry at `location`, or the deepest one on the way there."""

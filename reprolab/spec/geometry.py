@@ -134,14 +134,10 @@ class Plate(Section):
         """An estimate, from equilateral triangles."""
         area = math.prod(self.size) - sum(math.pi * hole.radius**2 for hole in self.holes)
         edge = 2 * sum(self.size) + sum(2 * math.pi * hole.radius for hole in self.holes)
-        refined = sum(  # sizes grow from a rim over about a third of the plate
-            2
-            * hole.radius
-            * min(self.size)
-            * max(0, 1 / size - 1 / self.mesh_size)
-            / self.mesh_size
-            for hole, size in zip(self.holes, self.hole_sizes, strict=True)
-        )
+        refined = 0.0  # sizes grow from a rim over about a third of the plate
+        for hole, size in zip(self.holes, self.hole_sizes, strict=True):
+            finer = max(0, 1 / size - 1 / self.mesh_size)
+            refined += 2 * hole.radius * min(self.size) * finer / self.mesh_size
         plain = area / self.mesh_size**2 * 2 / math.sqrt(3) + edge / self.mesh_size / 2
         return round(plain + refined) + 4
 

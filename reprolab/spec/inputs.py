@@ -69,18 +69,20 @@ class Prior(Transformed):
     def _one_pair(self) -> Self:
         given = [name for name in ("length", "std", "gamma", "delta") if getattr(self, name)]
         if given not in (["length", "std"], ["gamma", "delta"]):
-            found = f" (got {', '.join(given)})" * bool(given)
+            found = f" (got {', '.join(given)})" if given else ""
             raise ValueError(f"needs length and std, or else gamma and delta{found}")
         return self
 
     def weights(self, dimension: int) -> tuple[float, float, float]:
         """gamma, delta and robin."""
-        gamma, delta = self.gamma, self.delta
-        if gamma is None or delta is None:
-            assert self.length is not None and self.std is not None
+        if self.gamma and self.delta:
+            gamma, delta = self.gamma, self.delta
+        elif self.length and self.std:
             kappa = _length_times_kappa(dimension) / self.length
             gamma = _std_times_gamma(dimension, kappa) / self.std
             delta = gamma * kappa**2
+        else:
+            raise ValueError("a stored field without a prior has no covariance")
         return gamma, delta, math.sqrt(gamma * delta) / 1.42 if self.robin is None else self.robin
 
     def length_and_std(self, dimension: int) -> tuple[float, float]:

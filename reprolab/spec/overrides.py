@@ -30,18 +30,17 @@ def read_spec(path: Path, faults: list[str], chain: list[Path]) -> Entry:
     if not isinstance(root.value, dict):
         raise InputError(f"{path}:1: a spec is a mapping with geometry, problem and prior")
     own = dict(root.children)
-    parent = own.pop("extends", None)
-    if parent is None or parent.value is None:
+    parent = own.pop("extends", root.holding(None))
+    if parent.value is None:
         return root.holding(own)
-    if not isinstance(parent.value, str) or not is_file(path.parent / parent.value):
-        raise InputError(
-            f"{parent.place}: extends: no such file: {path.parent / str(parent.plain())}"
-        )
-    if (path.parent / parent.value).resolve() in [file.resolve() for file in chain]:
+    extended = path.parent / str(parent.plain())
+    if not isinstance(parent.value, str) or not is_file(extended):
+        raise InputError(f"{parent.place}: extends: no such file: {extended}")
+    if extended.resolve() in [file.resolve() for file in chain]:
         raise InputError(f"{parent.place}: extends: {parent.value} leads back to this spec")
     if len(chain) > limits.EXTENDS_DEPTH:
         raise InputError(f"{parent.place}: extends: more than {limits.EXTENDS_DEPTH} specs deep")
-    return _override(read_spec(path.parent / parent.value, faults, chain), root.holding(own))
+    return _override(read_spec(extended, faults, chain), root.holding(own))
 
 
 def is_file(path: Path) -> bool:
@@ -59,8 +58,7 @@ def apply_setting(root: Entry, setting: str, faults: list[str]) -> Entry:
         raise InputError(f"--set {setting}: expected key=value, such as data.samples=64")
     value = parse_yaml(text, f"--set {key}", Path(), faults, lines=False)
     if key.startswith("sweep."):
-        axes = root.children["sweep"].children if "sweep" in root.children else {}
-        changed = axes | {key.removeprefix("sweep."): value}
+        changed = root.child("sweep").children | {key.removeprefix("sweep."): value}
         kept = {name: entry for name, entry in changed.items() if entry.value is not None}
         return root.holding(root.children | {"sweep": value.holding(kept)})
     return _override(root, nested(key.split("."), value))
@@ -85,9 +83,10 @@ def merge(base: Entry, change: Entry, name: str = "") -> Entry:
         kind = kept["kind"].value if "kind" in kept else _DEFAULT_KINDS.get(name)
         if kind not in (None, change.children["kind"].value):
             kept = {}
-    for new, old in _REPLACEMENTS if name not in ("parameters", "inputs") else ():
-        if all(change.children.get(key, base.holding(None)).value is not None for key in new):
-            kept = {key: entry for key, entry in kept.items() if key not in old}
+    if name not in ("parameters", "inputs"):  # whose keys are the user's own names
+        for new, old in _REPLACEMENTS:
+            if all(change.child(key).value is not None for key in new):
+                kept = {key: entry for key, entry in kept.items() if key not in old}
     holder = base if kept else change
     for key, entry in change.children.items():
         if entry.value is None and key in kept:
@@ -101,9 +100,9 @@ def with_shifted_laws_completed(root: Entry) -> Entry:
     """What `out_of_distribution` leaves out of a prior or of inputs comes from the study's."""
     path = ("evaluation", "out_of_distribution")
     for name in ("prior", "inputs"):
-        evaluation = root.children.get(path[0], root.holding(None))
-        shifted = evaluation.children.get(path[1], root.holding(None))
-        if name in root.children and shifted.children.get(name, root.holding(None)).children:
+        evaluation = root.child(path[0])
+        shifted = evaluation.child(path[1])
+        if name in root.children and shifted.child(name).children:
             whole = merge(root.children[name], shifted.children[name], name)
             shifted = shifted.holding(shifted.children | {name: whole})
             evaluation = evaluation.holding(evaluation.children | {path[1]: shifted})

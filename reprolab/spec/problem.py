@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, Tag, ValidationInfo, field_validator, model_validator
@@ -56,9 +57,12 @@ class AnyProblem(Section):
 def _texts(location: Location, value: Any) -> Iterator[tuple[Location, str]]:
     if isinstance(value, str):
         yield location, value
-    elif isinstance(value, dict | tuple):
-        for key, item in value.items() if isinstance(value, dict) else enumerate(value):
-            yield from _texts((*location, key) if isinstance(value, dict) else location, item)
+    elif isinstance(value, dict):
+        for key, item in value.items():
+            yield from _texts((*location, key), item)
+    elif isinstance(value, tuple):
+        for item in value:
+            yield from _texts(location, item)
 
 
 def _without_dirichlet(loads: dict[str, Any], info: ValidationInfo) -> dict[str, Any]:
@@ -193,8 +197,6 @@ def by_state(given: str | Values | Mapping[str, Values], first: str) -> Mapping[
 def point_of(key: str) -> tuple[float, ...] | None:
     """The coordinates, if a Dirichlet entry's key is a point such as [0, 0.5]."""
     if found := re.fullmatch(r"[(\[](.+)[)\]]", key):
-        try:
+        with suppress(ValueError):
             return tuple(float(part) for part in found[1].split(","))
-        except ValueError:
-            return None
     return None

@@ -94,26 +94,26 @@ def _bodies_are_anchored(problem: Equation, shape: Outline) -> Iterator[Fault]:
             )
 
 
-def _absent_axes(geometry: Geometry, found: list[tuple[Location, str]]) -> Iterator[Fault]:
-    if not isinstance(geometry, MeshFile):  # a file gives all three coordinates
-        for location, text in found:
-            if absent := variables(text) & set("xyz"[geometry.dimension :]):
-                cause = f"the geometry has {geometry.dimension} dimension(s)"
-                yield location, f"uses {min(absent)}, but {cause}"
+def _absent_axes(geometry: Geometry, location: Location, text: str) -> Iterator[Fault]:
+    if isinstance(geometry, MeshFile):  # a file gives all three coordinates
+        return
+    if absent := variables(text) & set("xyz"[geometry.dimension :]):
+        cause = f"the geometry has {geometry.dimension} dimension(s)"
+        yield location, f"uses {min(absent)}, but {cause}"
 
 
 def _problems_axes(geometry: Geometry, problem: Equation) -> Iterator[Fault]:
-    found = [(("problem", *location), text) for location, text in problem.expressions()]
-    yield from _absent_axes(geometry, list(found))
+    for location, text in problem.expressions():
+        yield from _absent_axes(geometry, ("problem", *location), text)
 
 
 def _priors_axes(geometry: Geometry, prior: Any) -> Iterator[Fault]:
-    yield from _absent_axes(geometry, [(("prior", "transform"), prior.transform)])
+    yield from _absent_axes(geometry, ("prior", "transform"), prior.transform)
 
 
 def _inputs(inputs: dict[str, Input], geometry: Geometry, shape: Outline) -> Iterator[Fault]:
     for name, law in inputs.items():
-        yield from _absent_axes(geometry, [(("inputs", name, "transform"), law.transform)])
+        yield from _absent_axes(geometry, ("inputs", name, "transform"), law.transform)
         if isinstance(law, FieldInput):
             continue
         if len(law.blocks) not in (0, shape.dimension):
