@@ -69,7 +69,7 @@ def kernels() -> None:
     print(f"  {lanes.width} lanes; peak {peak / 1e9:.1f} GFLOP/s")
     for name in ("square", "topology", *_TARGETS):
         model = _model(name)
-        calls, batch = _calls(model, 32), model.each.batch
+        calls, batch = _calls(model, 32), model.engine.batch
         assert batch is not None
         nodes, sides = batch.factors.supernodes, 2 - batch.factors.symmetric
         work = {

@@ -11,7 +11,7 @@ import numpy as np
 from benchmarks.measuring import seconds
 from reprolab.base.arrays import Array
 from reprolab.fem.forms.domain import Domain
-from reprolab.fem.forms.space import Space
+from reprolab.fem.forms.variables import Space
 from reprolab.fields.layout import Layout
 
 # isort: split

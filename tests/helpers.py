@@ -75,11 +75,7 @@ def make_problem(folder, **sections):
 
 
 def equations_at(problem, m):
-    from reprolab.fem.engine.backend import PetscEngine
-    from reprolab.fem.engine.equations import Equations
-
-    system = problem._model.system
-    return Equations(system, PetscEngine(system), m)
+    return problem._model.engine.with_petsc(m)
 
 
 def layout_of(**sections):

@@ -41,7 +41,7 @@ def both(folder, name):
 
 
 def stayed_in_lanes(model):
-    return model.each.batch is not None and "_petsc" not in vars(model.each)
+    return model.engine.batch is not None and "_petsc" not in vars(model.engine)
 
 
 @pytest.mark.parametrize(
@@ -65,8 +65,8 @@ def test_lanes_agree_with_petsc(tmp_path, monkeypatch, name, width):
         )
     outputs = np.random.default_rng(0).standard_normal((19, u.shape[1]))
     assert relative(*(np.ravel(model.jacobians(m, u, outputs)) for model in (lanes, petsc))) < 1e-9
-    assert stayed_in_lanes(lanes) and petsc.each.batch is None
-    assert lanes.each.batch.width == int(width or target().width)
+    assert stayed_in_lanes(lanes) and petsc.engine.batch is None
+    assert lanes.engine.batch.width == int(width or target().width)
 
 
 @pytest.mark.parametrize("name", ["unsymmetric", "solid", "saddle"])
@@ -124,7 +124,9 @@ def test_factors_of_random_patterns_and_their_refinement(symmetric):
     links = sparse.random_array((size, size), density=0.04, rng=random)
     pattern = (links + links.T + sparse.eye_array(size)).tocsr()
     held, zeros = np.array([5, 77]), np.zeros(size, int)
-    factors = factors_for(target(), pattern, held, zeros, zeros > 0, symmetric)
+    factors = factors_for(
+        target(), pattern, ~np.isin(range(size), held), zeros, zeros > 0, symmetric
+    )
     assert np.diff(factors.supernodes.columns).max() == 32
     free, dense = np.setdiff1d(np.arange(size), held), []
     for lane in range(target().width):
@@ -154,7 +156,7 @@ def test_without_a_compiler_or_room_petsc_serves(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr("reprolab.fem.linear.factors.MOST_BYTES", 1e4)
         large = make_problem(tmp_path)
-        assert relative(large.solve(m), expected).max() < 1e-9 and not large._model.each.batch
+        assert relative(large.solve(m), expected).max() < 1e-9 and not large._model.engine.batch
     monkeypatch.setenv("CXX", "no-such-compiler")
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     with pytest.warns(reprolab.ReprolabWarning, match=r"with PETSc.*no C\+\+ compiler"):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from helpers import QUICK, SMALL, make_problem, run_cli, write_cooks_membrane, write_spec
 
-from reprolab.fem import mesh_error
+from reprolab.fem.measures import mesh_error
 
 # With X = x / 1 mm and likewise Y, u = 300 sin(pi X) exp(Y) kelvin.
 EXACT = "300*sin(1e3*pi*x)*exp(1e3*y)"

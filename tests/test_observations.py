@@ -115,7 +115,7 @@ def test_gradients_are_those_of_finite_differences(tmp_path, reaction):
     rows, (change,) = latent.draw(random, 5), 1e-5 * latent.draw(random, 1)
     residuals, states, slopes = forward.gradients(rows)
     up, down = (forward(rows + sign * change)[0] for sign in (1, -1))
-    assert (forward._in_step is None) == ("^" in reaction)
+    assert any(model.engine.in_step(latent.inputs(rows), [0])) != ("^" in reaction)
     assert residuals == pytest.approx((up + down) / 2, rel=1e-6)
     assert slopes @ change == pytest.approx((up**2 - down**2).sum(axis=1) / 4, rel=1e-3)
     (jacobian,) = forward.jacobian(rows[0], states[0])

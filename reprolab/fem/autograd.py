@@ -19,6 +19,8 @@ from reprolab.fields.parts import Named
 from reprolab.fields.tensors import flat_rows
 
 type _Slots = list[Tensor | int]  # weights of H's rows, then directions; one is open, as its size
+type _Inversion = tuple[Solutions, bool]  # whether it is of the transpose
+type _Opening = tuple[Solutions, int, int]  # the open slot's place and size
 
 
 class TorchSolver:
@@ -71,17 +73,13 @@ class _Inverse(RowFunction):
     """Of z and a right-hand side: (dH/du)^-1 times that, or the transpose's."""
 
     @staticmethod
-    def forward(settings: tuple[Solutions, bool], z: Tensor, right: Tensor) -> Tensor:
+    def forward(settings: _Inversion, z: Tensor, right: Tensor) -> Tensor:
         solutions, transposed = settings
         return torch.from_numpy(solutions.invert(values_of(z), values_of(right), transposed))
 
     @staticmethod
     def pull(
-        settings: tuple[Solutions, bool],
-        given: Sequence[Tensor],
-        result: Tensor,
-        index: int,
-        weights: Tensor,
+        settings: _Inversion, given: Sequence[Tensor], result: Tensor, index: int, weights: Tensor
     ) -> Tensor:
         (solutions, transposed), z = settings, given[0]
         other = _inverted(solutions, not transposed, z, weights)
@@ -93,11 +91,7 @@ class _Inverse(RowFunction):
 
     @staticmethod
     def push(
-        settings: tuple[Solutions, bool],
-        given: Sequence[Tensor],
-        result: Tensor,
-        index: int,
-        change: Tensor,
+        settings: _Inversion, given: Sequence[Tensor], result: Tensor, index: int, change: Tensor
     ) -> Tensor:
         (solutions, transposed), z = settings, given[0]
         if index == 1:
@@ -115,7 +109,7 @@ class _Contraction(RowFunction):
     """Of z and the filled slots of weights @ D(H)[directions], which is linear in each slot."""
 
     @staticmethod
-    def forward(settings: tuple[Solutions, int, int], z: Tensor, *filled: Tensor) -> Tensor:
+    def forward(settings: _Opening, z: Tensor, *filled: Tensor) -> Tensor:
         solutions, place, size = settings
         point, vectors = values_of(z), list(map(values_of, filled))
         if place == 0:
@@ -124,27 +118,19 @@ class _Contraction(RowFunction):
 
     @staticmethod
     def pull(
-        settings: tuple[Solutions, int, int],
-        given: Sequence[Tensor],
-        result: Tensor,
-        index: int,
-        weights: Tensor,
+        settings: _Opening, given: Sequence[Tensor], result: Tensor, index: int, weights: Tensor
     ) -> Tensor:
         return _varied(settings, given, index, given[index].shape[-1], weights)
 
     @staticmethod
     def push(
-        settings: tuple[Solutions, int, int],
-        given: Sequence[Tensor],
-        result: Tensor,
-        index: int,
-        change: Tensor,
+        settings: _Opening, given: Sequence[Tensor], result: Tensor, index: int, change: Tensor
     ) -> Tensor:
         return _varied(settings, given, index, change, result.shape[-1])
 
 
 def _varied(
-    settings: tuple[Solutions, int, int],
+    settings: _Opening,
     given: Sequence[Tensor],
     index: int,
     instead: Tensor | int,

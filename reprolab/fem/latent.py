@@ -1,13 +1,11 @@
 """The inputs as functions of one centred Gaussian vector, in which chains move."""
 
 from functools import cached_property
-from itertools import pairwise
 
 import numpy as np
 from scipy.special import ndtr
 
 from reprolab.base.arrays import Array
-from reprolab.fem.priors.gaussian_field import GaussianField
 from reprolab.fem.priors.prior import Prior
 from reprolab.spec.inputs import Normal, Uniform
 
@@ -16,13 +14,8 @@ class Latent:
     """A field's own nodal values, and a standard normal number for every other value."""
 
     def __init__(self, prior: Prior) -> None:
-        self.transforms = prior.transforms
-        ends = np.cumsum([0, *(law.whitened_size for law in prior.laws.values())])
-        self.size = int(ends[-1])
-        self._spans = dict(zip(prior.laws, (slice(*pair) for pair in pairwise(ends)), strict=True))
-        self._fields = {
-            name: law for name, law in prior.laws.items() if isinstance(law, GaussianField)
-        }
+        self.transforms, self.size = prior.transforms, prior.whitened_size
+        self._spans, self._fields = prior.whitened_spans, prior.fields
 
     @cached_property
     def is_linear(self) -> bool:

@@ -1,27 +1,32 @@
 """One spec's finite elements on batches of flat rows: what the phases and `Problem` share."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from reprolab.base.arrays import Array
 from reprolab.base.calls import own_turn
 from reprolab.errors import InputError, SolveError, warn
-from reprolab.fem.engine.engine import Labels, Runner
+from reprolab.fem.engine.engine import Engine, Labels
 from reprolab.fem.engine.equations import Equations
 from reprolab.fem.engine.norms import Norm
 from reprolab.fem.engine.system import System
 from reprolab.fem.kinds.reaction_diffusion import Diffusion
-from reprolab.fem.measures.bound import EnergyBound
-from reprolab.fem.measures.diffusivity import Diffusivity
+from reprolab.fem.measures.bound import Diffusivity, EnergyBound
+from reprolab.fem.measures.design import DesignMeasures
+from reprolab.fem.measures.mesh_error import MeshErrors, fits_in_memory, higher_spec
 from reprolab.fem.measures.quantities import Functional, functional
 from reprolab.fem.priors.prior import Prior, central_inputs
 from reprolab.fem.results import Correction, QuantityEstimate
 from reprolab.fem.solvers import corrector, solver
-from reprolab.fem.solvers.sensitivity import Sensitivity
-from reprolab.fields.layout import Layout
+from reprolab.fem.solvers.attempts import Attempts, Weights
+from reprolab.fem.solvers.sensitivity import Adjoint, Partials
+from reprolab.fields.layout import Layout, carried
+from reprolab.fields.parts import Part
 from reprolab.fields.transforms import Transforms
 from reprolab.spec.held import HeldSpec
 from reprolab.spec.model import Spec
@@ -38,12 +43,13 @@ class Model:
             name: functional(name, quantity, system)
             for name, quantity in spec.evaluation.quantities.items()
         }
-        is_diffusion = isinstance(system.kind, Diffusion)
-        self._diffusivity = Diffusivity(system, system.kind) if is_diffusion else None  # type: ignore[arg-type]
+        kind = system.kind
+        self._diffusivity = Diffusivity(system, kind) if isinstance(kind, Diffusion) else None
         self._central = (
             central_inputs(self.transforms) if spec.has_prior else np.ones(layout.inputs.size)
         )
-        self.each = Runner(system, self._central)
+        self.engine = self.each = Engine(system, self._central)
+        self.partials = Partials(system)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Compiled forms and factors cannot travel, so a copy is built anew."""
@@ -60,8 +66,17 @@ class Model:
         return EnergyBound(self.system, self._diffusivity)
 
     @cached_property
-    def sensitivity(self) -> Sensitivity:
-        return Sensitivity(self.system)
+    def design_measures(self) -> DesignMeasures:
+        return DesignMeasures(self.system)
+
+    @property
+    def has_room_for_mesh_error(self) -> bool:
+        return fits_in_memory(self.layout)
+
+    @property
+    def width(self) -> int:
+        """How many samples are solved side by side."""
+        return self.engine.batch.width if self.engine.batch else 1
 
     @cached_property
     def start(self) -> Array | None:
@@ -72,17 +87,19 @@ class Model:
 
         if self.spec.solver.warm_start and self.spec.has_prior:
             with suppress(InputError, SolveError):
-                return self.each(from_scratch, self._central[None])[0]
+                return self.engine.each(from_scratch, self._central[None])[0]
         return None
 
     def solve(self, m: Array, labels: Labels = None) -> Array:
         start = self.start
-        return np.array(self.each(lambda equations, _: self.solution(equations, start), m, labels))
+        return np.array(
+            self.engine.each(lambda equations, _: self.solution(equations, start), m, labels)
+        )
 
     def solution(
         self, equations: Equations, start: Array | None, guess: Array | None = None
     ) -> Array:
-        """A task for `each`."""
+        """For a task of the engine."""
         try:
             last, _ = solver.solve(equations, self.norm("nodal"), [guess, start])
         except SolveError as failure:
@@ -93,6 +110,80 @@ class Model:
         self._warn_of_dips(equations.m, u)
         return u
 
+    @np.errstate(all="ignore")
+    def try_solve(
+        self,
+        m: Array,
+        weights: Weights | None = None,
+        near: Array | None = None,
+        guess: Callable[[Array], Array] | None = None,
+    ) -> Attempts:
+        """Solutions from the start `near`, and gradients of the function that has these `weights`.
+
+        A row that fails gets NaN and a reason. With `guess`, which gives states for the rows of a
+        mask, one Newton step stands in for a solve.
+        """
+        attempts = Attempts(self.engine, self.partials, m, weights)
+        attempts.solve_in_step()
+        if attempts.done.all():
+            return attempts
+        if guess is None:
+            start = self.start
+            attempts.solve_the_rest(lambda equations, _: self.solution(equations, start, near))
+        else:
+            guesses = np.empty_like(attempts.u)
+            guesses[~attempts.done] = guess(~attempts.done)
+            attempts.solve_the_rest(
+                lambda equations, row: corrector.newton_step(equations, guesses[row])
+            )
+        return attempts
+
+    def distances(
+        self, m: Array, u: Array, step_at: float | None = None
+    ) -> tuple[Array, dict[int, str]]:
+        """Relative, from u to the solutions, or to one Newton step at the load `step_at`.
+
+        A row that fails gets infinity and a reason.
+        """
+        norm, start = self.norm(self.spec.evaluation.norm), self.start
+        found = np.full(len(m), np.inf)
+
+        def measure(equations: Equations, row: int) -> None:
+            if step_at is None:
+                better = self.solution(equations, start, u[row])
+            else:
+                equations.load = step_at
+                better = corrector.newton_step(equations, u[row])
+            found[row] = max(equations.errors(norm, u[row], better))
+
+        reasons = self.engine.attempt(measure, m, range(len(m)))
+        return np.nan_to_num(found, nan=np.inf, posinf=np.inf), reasons
+
+    def mesh_error(self, m: Array, u: Array, labels: Labels = None) -> MeshErrors:
+        """Of the solutions u, by the corrector: a Newton step in the next higher degree."""
+        higher, transfers = self._higher
+        norm = higher.norm("L2")
+        ours = np.hstack(
+            [carried(matrix, part, u).reshape(len(u), -1) for part, matrix in transfers]
+        )
+
+        def improve(equations: Equations, row: int) -> tuple[Array, list[float]]:
+            step = corrector.correct(equations, norm, ours[row])
+            # One step falls short where the mesh is far off and the problem far from linear.
+            better = step.estimate if step.reliable else higher.solution(equations, None, ours[row])
+            return better, equations.errors(norm, ours[row], better)
+
+        better, errors = map(np.array, zip(*higher.engine.each(improve, m, labels), strict=True))
+        return MeshErrors(errors, higher.measure(m, better) - self.measure(m, u))
+
+    @cached_property
+    def _higher(self) -> tuple["Model", list[tuple[Part, csr_array]]]:
+        """And for each state, the matrix that carries it there."""
+        spec = higher_spec(self.spec)
+        layout = Layout(spec, self.mesh)
+        pairs = zip(self.layout.states, layout.states, strict=True)
+        return Model(spec, layout), [(low, layout.transfer(low, high)) for low, high in pairs]
+
     def measure(self, m: Array, u: Array) -> Array:
         """(samples, quantities)."""
         values = [list(map(measure, m, u)) for measure in self.quantities.values()]
@@ -102,16 +193,21 @@ class Model:
         """The corrector alone. Unless `strict`, a guess that has no step stays as it is."""
 
         def step_one(equations: Equations, row: int) -> Array:
-            with suppress(*() if strict else (SolveError,)):
+            try:
                 return corrector.newton_step(equations, guesses[row])
-            return np.asarray(guesses[row])
+            except SolveError:
+                if strict:
+                    raise
+                return np.asarray(guesses[row])
 
-        return np.array(self.each(step_one, m, labels))
+        return np.array(self.engine.each(step_one, m, labels))
 
     def jacobians(self, m: Array, u: Array, outputs: Array, labels: Labels = None) -> list[Array]:
         """d(outputs @ u)/dm at the solutions u."""
-        return self.each(
-            lambda equations, row: self.sensitivity.at(equations, u[row])(outputs), m, labels
+        return self.engine.each(
+            lambda equations, row: Adjoint(equations, u[row]).jacobian(outputs, self.partials),
+            m,
+            labels,
         )
 
     def correct(
@@ -126,7 +222,7 @@ class Model:
             done = corrector.correct(equations, self.norm(norm), guesses[row])
             return self._described(equations, guesses[row], done, bound, quantities)
 
-        return self.each(correct_one, m)
+        return self.engine.each(correct_one, m)
 
     def correct_to(
         self, m: Array, guesses: Array, tolerance: float, bound: bool = False, norm: str = "nodal"
@@ -145,7 +241,7 @@ class Model:
             self.system.check(equations.m, done.u)
             return self._described(equations, guesses[row], done, bound, quantities=True)
 
-        return self.each(correct_one, m)
+        return self.engine.each(correct_one, m)
 
     @np.errstate(over="ignore", invalid="ignore")
     def _described(
@@ -186,6 +282,10 @@ class Model:
                 f"the diffusivity {self._diffusivity.text} is positive at the nodes but not "
                 "between them, so the solution may mean nothing."
             )
+
+
+def MeshError(model: Model) -> Callable[..., MeshErrors]:
+    return model.mesh_error
 
 
 @own_turn()

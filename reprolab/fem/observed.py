@@ -2,19 +2,13 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterator
-from functools import cached_property
-from itertools import batched
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from reprolab.base.arrays import Array
-from reprolab.errors import InputError, SolveError
-from reprolab.fem.engine.equations import Equations
-from reprolab.fem.engine.gradients import LinearGradients
 from reprolab.fem.latent import Latent
 from reprolab.fem.model import Model
-from reprolab.fem.solvers import corrector
 
 JACOBIAN_ROWS = 128  # in one block
 
@@ -46,12 +40,12 @@ class Observed:
 
     def __call__(self, rows: Array) -> tuple[Array, Array]:
         """Residuals and states."""
-        u, _ = self._solve_in_step(rows, gradients=False)
+        u, _ = self._solve(rows, None)
         return self._residuals(u), u
 
     def gradients(self, rows: Array) -> tuple[Array, Array, Array]:
         """Also the gradients of half the squared residuals."""
-        u, slopes = self._solve_in_step(rows, gradients=True)
+        u, slopes = self._solve(rows, self._outputs)
         self.counts["adjoints"] += len(rows)
         return self._residuals(u), u, self._latent.pull_back(rows, slopes)
 
@@ -70,69 +64,13 @@ class Observed:
     def _outputs(self, u: Array) -> Array:
         return np.asarray((self._transposed @ self._residuals(u).T).T)
 
-    @cached_property
-    def _in_step(self) -> LinearGradients | None:
-        """On a linear problem, one Newton step from any guess is the solve too."""
-        model = self._model
-        if model.each.batch is None:
-            return None
-        needs = model.system, model.each.batch, model.sensitivity.partials
-        return LinearGradients(*needs) if LinearGradients.serves(*needs) else None
-
-    def _solve_in_step(self, rows: Array, gradients: bool) -> tuple[Array, Array]:
-        """Or one by one, where that does not serve."""
-        m = self._latent.inputs(rows)
-        if self._in_step is None or self._model.each.batch is None:
-            return self._solve(rows, m, gradients)
-        u, slopes = self._unknown(len(m))
-        left, outputs = np.ones(len(m), bool), self._outputs if gradients else None
-        for some in map(list, batched(self._allowed(m), self._model.each.batch.width)):
-            u[some], slopes[some], sound = self._in_step(m[some], outputs)
-            left[some] = ~sound
-        self.counts["solves"] += int((~left).sum())
-        if left.any():
-            u[left], slopes[left] = self._solve(rows[left], m[left], gradients)
-        return u, slopes
-
-    @np.errstate(all="ignore")
-    def _solve(self, rows: Array, m: Array, gradients: bool) -> tuple[Array, Array]:
-        model, allowed, start = self._model, self._allowed(m), self._model.start
-        guesses = self._predict(rows) if self._predict else None
-        u, slopes = self._unknown(len(m))
-
-        def solve(equations: Equations, index: int) -> None:
-            row = allowed[index]
-            try:
-                if guesses is None:
-                    found = model.solution(equations, start, self._near)
-                else:
-                    found = corrector.newton_step(equations, guesses[row])
-                if gradients:
-                    slopes[row] = model.sensitivity.at(equations, found)(self._outputs(found[None]))
-                u[row] = found
-            except (InputError, SolveError) as error:
-                self.counts["failures"] += 1
-                self.last_failure = str(error)
-
-        model.each(solve, m[allowed])
-        self.counts["solves"] += len(allowed)
-        return u, slopes
-
-    def _unknown(self, count: int) -> tuple[Array, Array]:
-        layout = self._model.layout
-        u, slopes = (
-            np.full((count, parts.size), np.nan) for parts in (layout.states, layout.inputs)
-        )
-        return u, slopes
-
-    def _allowed(self, m: Array) -> list[int]:
-        """The rows at which the equation makes sense. The others have no likelihood."""
-        system, rows = self._model.system, []
-        for row in np.flatnonzero(np.isfinite(m).all(axis=1)):
-            try:
-                system.check(m[row])
-                system.constraints.values(m[row])
-                rows.append(int(row))
-            except InputError as error:
-                self.last_failure = str(error)
-        return rows
+    def _solve(self, rows: Array, weights: Callable[[Array], Array] | None) -> tuple[Array, Array]:
+        m, predict = self._latent.inputs(rows), self._predict
+        guess = None if predict is None else lambda some: predict(rows[some])
+        found = self._model.try_solve(m, weights, self._near, guess)
+        self.counts["solves"] += len(found.tried)
+        if found.failed:
+            self.counts["failures"] += len(found.failed)
+        if reasons := found.failed or found.refused:
+            self.last_failure = reasons[max(reasons)]
+        return found.u, found.gradients

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
 from numbers import Integral, Real
 from typing import Any
 
@@ -12,7 +11,6 @@ from numpy.typing import ArrayLike
 from reprolab.base.arrays import Array
 from reprolab.base.calls import own_turn
 from reprolab.errors import InputError, naming
-from reprolab.fem.mesh_error import MeshError
 from reprolab.fem.model import Model
 from reprolab.fem.results import Correction, stack
 from reprolab.fields.grids import as_rows
@@ -103,12 +101,10 @@ class Problem:
         if np.shape(points) == (layout.mesh.dimension,):
             points = np.reshape(points, (1, -1))
         places = layout.locate(as_points("points", points, layout.mesh.dimension))
-        values = {
-            part.name: carried(layout.interpolation(part, *places), part, rows)[
-                0 if single else ...
-            ]
-            for part in layout.states
-        }
+        values = {}
+        for part in layout.states:
+            found = carried(layout.interpolation(part, *places), part, rows)
+            values[part.name] = found[0] if single else found
         return layout.states.presented(values)
 
     @own_turn()
@@ -125,12 +121,8 @@ class Problem:
         It comes from a Newton step in the next higher degree, and is the worst state's.
         """
         rows, single = as_rows(m, self._layout.inputs, self._layout, coordinates, None, "m")
-        errors = self._mesh_error(rows, self._model.solve(rows)).states.max(axis=1)
+        errors = self._model.mesh_error(rows, self._model.solve(rows)).states.max(axis=1)
         return float(errors[0]) if single else errors
-
-    @cached_property
-    def _mesh_error(self) -> MeshError:
-        return MeshError(self._model)
 
     @own_turn()
     def as_torch(self) -> Callable[..., Named]:

@@ -7,6 +7,7 @@ import numpy as np
 from reprolab.base.arrays import Array
 from reprolab.base.calls import own_turn
 from reprolab.fem.engine.equations import Equations
+from reprolab.fem.engine.lanes import LaneEquations
 from reprolab.fem.model import Model
 from reprolab.fem.solvers.sensitivity import Adjoint, tangents
 
@@ -14,7 +15,7 @@ _KEPT_BYTES = 500e6  # of factors between the forward and the backward pass; oth
 
 
 class Solutions:
-    """One call's. z is (m, u) and H is as in `Partials`. All axes but the last are broadcast."""
+    """One call's. z is (m, u) and H is as in `Constraints`. All axes but the last are broadcast."""
 
     def __init__(self, model: Model, keeps_factors: bool) -> None:
         self._model, self._keeps_factors = model, keeps_factors
@@ -25,16 +26,16 @@ class Solutions:
     def solve(self, m: Array, guesses: Array | None) -> Array:
         model, rows = self._model, m.reshape(-1, self.inputs).copy()
         starts = None if guesses is None else guesses.reshape(-1, self.states)
-        start, batch = model.start, model.each.batch
+        start, batch = model.start, model.engine.batch
         kept = _KEPT_BYTES // batch.factors.bytes_of_a_lane if batch and self._keeps_factors else 0
 
         def solve(equations: Equations, row: int) -> Array:
             u = model.solution(equations, start, None if starts is None else starts[row])
-            if row < kept and (adjoint := model.sensitivity.at(equations, u)).lasts:
-                self._adjoints[rows[row].tobytes() + u.tobytes()] = adjoint
+            if row < kept and isinstance(equations, LaneEquations):  # PETSc's factors do not last
+                self._adjoints[rows[row].tobytes() + u.tobytes()] = Adjoint(equations, u)
             return u
 
-        return np.reshape(model.each(solve, rows), (*m.shape[:-1], self.states))
+        return np.reshape(model.engine.each(solve, rows), (*m.shape[:-1], self.states))
 
     @own_turn()
     def invert(self, z: Array, rights: Array, transposed: bool) -> Array:
@@ -47,22 +48,22 @@ class Solutions:
             if not transposed:
                 return tangents(equations, u, groups.own[row])
             kept = self._adjoints.get(points[row].tobytes())
-            return (kept or model.sensitivity.at(equations, u)).solve(groups.own[row])
+            return (kept or Adjoint(equations, u)).solve(groups.own[row])
 
-        return groups.joined(model.each(invert, points[:, : self.inputs]))
+        return groups.joined(model.engine.each(invert, points[:, : self.inputs]))
 
     @own_turn()
     def push(self, z: Array, directions: Sequence[Array]) -> Array:
         """D(H)[directions]. Each changes z, or m alone."""
         *others, last = sorted(directions, key=lambda one: one.size // one.shape[-1])
-        groups, push = _Groups([z, *others], last), self._model.sensitivity.of_equations.push
+        groups, push = _Groups([z, *others], last), self._model.partials.push
         rows = zip(*groups.shared, groups.own, strict=True)
         return groups.joined([push(point, fixed, own) for point, *fixed, own in rows])
 
     @own_turn()
     def pull(self, z: Array, weights: Array, directions: Sequence[Array], count: int) -> Array:
         """weights @ D(H)[directions, .], for the first `count` entries of z."""
-        groups, pull = _Groups([z, *directions], weights), self._model.sensitivity.of_equations.pull
+        groups, pull = _Groups([z, *directions], weights), self._model.partials.pull
         rows = zip(*groups.shared, groups.own, strict=True)
         return groups.joined([pull(point, fixed, own, count) for point, *fixed, own in rows])
 

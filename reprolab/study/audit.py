@@ -4,7 +4,6 @@ import re
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import partial
 from itertools import compress, permutations, product
 
 import numpy as np
@@ -13,9 +12,7 @@ from scipy.spatial import KDTree
 
 from reprolab.base.arrays import Array
 from reprolab.errors import InputError, ReprolabWarning, SolveError
-from reprolab.fem.engine.equations import Equations
-from reprolab.fem.model import Model
-from reprolab.fem.solvers import corrector
+from reprolab.fem import Model
 from reprolab.fields.parts import Part, Parts
 from reprolab.study.discretization import other_scheme
 
@@ -41,13 +38,10 @@ class _Suspect:
 
 def distances(model: Model, m: Array, u: Array) -> tuple[Array, str]:
     """Relative, to the finite element solutions; infinite where there is none, with one reason."""
-    norm, start, reasons = model.norm(model.spec.evaluation.norm), model.start, [""]
-
-    def distance(equations: Equations, row: int) -> float:
-        solution = model.solution(equations, start, u[row])
-        return max(equations.metric(norm, solution).errors(u[row] - solution, solution))
-
-    return _each(model, distance, m, reasons), reasons[-1]
+    _ = model.start  # what setting up warns of is still worth saying
+    with warnings.catch_warnings(action="ignore", category=ReprolabWarning):
+        found, reasons = model.distances(m, u)
+    return found, reasons[max(reasons)] if reasons else ""
 
 
 def findings(
@@ -87,32 +81,10 @@ def _likely_cause(
     return scheme.text if scheme else None
 
 
-def _each(
-    model: Model, task: Callable[[Equations, int], float], m: Array, reasons: list[str]
-) -> Array:
-    """One sample that fails must not take the others with it."""
-    try:
-        with warnings.catch_warnings(action="ignore", category=ReprolabWarning):
-            return np.nan_to_num(model.each(task, m), nan=np.inf, posinf=np.inf)
-    except (InputError, SolveError) as error:
-        if len(m) == 1:
-            reasons.append(str(error).removeprefix("sample 0: "))
-            return np.array([np.inf])
-    alone = [partial(lambda row, equations, _: task(equations, row), row) for row in range(len(m))]
-    return np.hstack([_each(model, own, m[[row]], reasons) for row, own in enumerate(alone)])
-
-
 def _left(model: Model, suspect: _Suspect) -> float:
     if not np.isfinite(suspect.m.sum() + suspect.u.sum()):
         return np.inf
-    norm = model.norm(model.spec.evaluation.norm)
-
-    def step(equations: Equations, row: int) -> float:
-        equations.load = suspect.load
-        after = corrector.newton_step(equations, suspect.u[row])
-        return max(equations.metric(norm, after).errors(suspect.u[row] - after, after))
-
-    return float(np.median(_each(model, step, suspect.m, [])))
+    return float(np.median(model.distances(suspect.m, suspect.u, step_at=suspect.load)[0]))
 
 
 def _turned(model: Model, m: Array, u: Array) -> Iterator[_Suspect]:
@@ -127,8 +99,9 @@ def _turned(model: Model, m: Array, u: Array) -> Iterator[_Suspect]:
     ][1:]
     alone = []
     for order, flips in turns:
-        words = ["transposed"] * (list(order) != sorted(order))
-        words += [f"flipped in {' and '.join(compress(names, flips))}"] * any(flips)
+        words = [] if list(order) == sorted(order) else ["transposed"]
+        if any(flips):
+            words.append(f"flipped in {' and '.join(compress(names, flips))}")
         how = " and ".join(words)
         turned_m, turned_u = (
             rows[:, _entries(model, parts, order, flips)]
@@ -155,7 +128,8 @@ def _entries(model: Model, parts: Parts, order: tuple[int, ...], flips: tuple[bo
 def _axes_after(axes: str, order: tuple[int, ...], flips: tuple[bool, ...]) -> str:
     def renamed(match: re.Match[str]) -> str:
         axis = order.index("xyz".index(match[2]))
-        return "-" * (bool(match[1]) != flips[axis]) + "xyz"[axis]
+        sign = "" if bool(match[1]) == flips[axis] else "-"
+        return sign + "xyz"[axis]
 
     return re.sub("(-?)([xyz])", renamed, axes)
 
@@ -178,7 +152,7 @@ def _scaled(model: Model, m: Array, u: Array) -> Iterator[_Suspect]:
     states = model.layout.states
     factors = np.array(
         [
-            np.vdot(state.of(u), state.of(solved)) / np.vdot(*[state.of(solved)] * 2)
+            np.vdot(state.of(u), state.of(solved)) / np.vdot(state.of(solved), state.of(solved))
             for state in states
         ]
     )

@@ -1,6 +1,5 @@
 """Whether stored solutions are as near to ours as another scheme's for the same equation."""
 
-from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -9,7 +8,7 @@ from scipy.optimize import lsq_linear
 
 from reprolab.base.arrays import Array
 from reprolab.errors import InputError, SolveError
-from reprolab.fem import MeshError, Model, fits_in_memory
+from reprolab.fem import Model
 from reprolab.fields.layout import carried
 
 # A scheme averages the two cells at a side. Our blur averages all around a node, twice as far.
@@ -28,11 +27,11 @@ def other_scheme(model: Model, m: Array, u: Array) -> Scheme | None:
     """Where an input jumps, schemes differ by the first power of the cell's size, which is more
     than the mesh's own error. That part is excused only if it has the shape that averaging gives.
     """
-    if not fits_in_memory(model.layout):
+    if not model.has_room_for_mesh_error:
         return None
     try:
         solved = model.solve(m)
-        own = float(np.median(MeshError(model)(m, solved).states.max(axis=1)))
+        own = float(np.median(model.mesh_error(m, solved).states.max(axis=1)))
     except (InputError, SolveError):
         return None
     norm = model.norm(model.spec.evaluation.norm)
@@ -72,7 +71,7 @@ def _by_averaging(model: Model, m: Array, u: Array, solved: Array) -> Array:
     return np.asarray(np.tensordot(shares, changes, 1))
 
 
-def _blurred(model: Model, m: Array) -> Iterator[Array]:
+def _blurred(model: Model, m: Array) -> list[Array]:
     """The arithmetic and the harmonic means of inputs in cells, taken to the nodes and back."""
     layout, arithmetic, harmonic = model.layout, m.copy(), m.copy()
     fields = [part for part in layout.inputs if part.placing == "cells"]
@@ -82,4 +81,4 @@ def _blurred(model: Model, m: Array) -> Iterator[Array]:
         arithmetic[:, part.span] = carried(blur, part, m)
         if (part.of(m) > 0).all():
             harmonic[:, part.span] = 1 / (blur @ (1 / part.of(m)).T).T
-    yield from (arithmetic, harmonic) if fields else ()
+    return [arithmetic, harmonic] if fields else []

@@ -1,75 +1,94 @@
 """Assembling one form many times, straight into our order of values."""
 
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+import ufl
 from dolfinx import fem
 from scipy.sparse import csr_array
 
 from reprolab.base.arrays import Array
-from reprolab.fem.assembly.loops import Loop, as_loops, can_loop
-from reprolab.fem.forms.calculus import split
-from reprolab.fem.forms.compilable import compilable
-from reprolab.fem.forms.domain import Domain
-from reprolab.fem.forms.quadrature import by_rule
-from reprolab.fem.forms.space import Space
-from reprolab.fem.forms.variables import Variables
+from reprolab.fem.assembly.kernels import LaneLoop
+from reprolab.fem.assembly.loops import Loop, as_loops, can_loop, rule_of
+from reprolab.fem.forms.calculus import compilable, grouped, split
+from reprolab.fem.forms.variables import Space, Variables
 from reprolab.fem.native.jit import compile_form
+from reprolab.fem.native.lanes import target
 
 _NOTHING = np.zeros(1)
 
 
-class _Assembler:
-    """Calls take a row of `Variables`. A form without them needs none."""
+class Assembler:
+    """A form's `size` values, from a row of `Variables`. A form without them needs no row."""
 
     loops: list[Loop]
+    size: int
 
-    def __init__(self, form: Any, domain: Domain, variables: Variables | None) -> None:
-        self._domain, self._variables = domain, variables
-        self._looped, rest = split(compilable(form), lambda term: can_loop(term, domain, variables))
-        self.rest = [compile_form(part) for part in by_rule(rest)]
-
-    def _add_loops(self, out: Array, row: Array, load: float) -> None:
-        for loop in self.loops:
-            loop.add_to(out, row, load)
-        if self.rest and self._variables:
-            self._domain.load.value = load
-            self._variables.copy_to_dolfinx(row)
-
-
-class ScalarAssembler(_Assembler):
     def __init__(self, form: Any, variables: Variables) -> None:
-        super().__init__(form, variables.domain, variables)
-        positions = np.zeros((len(self._domain.cell_numbers), 1))
-        self.loops = as_loops(self._looped, self._domain, variables, positions)
+        self._variables = variables
+        self._looped, rest = split(compilable(form), lambda term: can_loop(term, variables))
+        by_rule = grouped(rest.integrals(), rule_of).values()
+        self.rest = [compile_form(ufl.Form(terms)) for terms in by_rule]  # for DOLFINx's own loops
 
-    def __call__(self, row: Array) -> float:
-        total = np.zeros(1)
-        self._add_loops(total, row, 1.0)
-        return float(total[0] + sum(map(fem.assemble_scalar, self.rest)))
+    def in_lanes(self, out: Array, rows: Array, loads: Array) -> None:
+        """All three have a column for each lane. There must be no `rest`."""
+        out.fill(0)
+        for loop in self._lane_loops:
+            loop.add_to(out, rows, loads)
+
+    @cached_property
+    def _lane_loops(self) -> list[LaneLoop]:
+        groups = grouped(self.loops, lambda loop: loop.over)
+        return [LaneLoop(loops, target()) for loops in groups.values()]
+
+    def _of_loops(self, row: Array, load: float) -> Array:
+        values = np.zeros(self.size)
+        for loop in self.loops:
+            loop.add_to(values, row, load)
+        if self.rest:
+            self._variables.domain.load.value = load
+            self._variables.copy_to_dolfinx(row)
+        return values
 
 
-class VectorAssembler(_Assembler):
-    def __init__(self, form: Any, space: Space, variables: Variables | None = None) -> None:
-        super().__init__(form, space.domain, variables)
-        self._space = space
-        self.loops = as_loops(self._looped, space.domain, variables, space.cell_entries)
+class ScalarAssembler(Assembler):
+    def __init__(self, form: Any, variables: Variables) -> None:
+        super().__init__(form, variables)
+        positions = np.zeros((len(variables.domain.cell_numbers), 1))
+        self.loops, self.size = as_loops(self._looped, variables, positions), 1
+
+    def __call__(self, m: Array, u: Array) -> float:
+        (total,) = self._of_loops(self._variables.row(m, u), 1.0)
+        return float(total + sum(map(fem.assemble_scalar, self.rest)))
+
+
+class VectorAssembler(Assembler):
+    def __init__(self, form: Any, variables: Variables) -> None:
+        super().__init__(form, variables)
+        self.loops = as_loops(self._looped, variables, variables.space.cell_entries)
+        self.size = variables.space.size
 
     def __call__(self, row: Array = _NOTHING, load: float = 1.0) -> Array:
-        vector = np.zeros(self._space.size)
-        self._add_loops(vector, row, load)
+        vector = self._of_loops(row, load)
         for part in self.rest:
-            np.add.at(vector, self._space.entry_of_dof, fem.assemble_vector(part).array)
+            np.add.at(vector, self._variables.space.entry_of_dof, fem.assemble_vector(part).array)
         return vector
 
 
-class MatrixAssembler(_Assembler):
-    """Every matrix that it gives shares the indices of `pattern`."""
+class MatrixAssembler(Assembler):
+    """All its matrices share the indices of `pattern`. Spaces are the states' unless told."""
 
     def __init__(
-        self, form: Any, rows: Space, columns: Space, variables: Variables | None = None
+        self,
+        form: Any,
+        variables: Variables,
+        rows: Space | None = None,
+        columns: Space | None = None,
     ) -> None:
-        super().__init__(form, rows.domain, variables)
+        super().__init__(form, variables)
+        rows, columns = rows or variables.space, columns or variables.space
         width = np.int64(columns.size)
         keys = (rows.cell_entries[:, :, None] * width + columns.cell_entries[:, None, :]).ravel()
         self._matrices = [fem.create_matrix(part) for part in self.rest]
@@ -82,15 +101,34 @@ class MatrixAssembler(_Assembler):
         )
         self._positions = [np.searchsorted(pattern, some) for some in others]
         by_cell = np.searchsorted(pattern, keys).reshape(len(rows.cell_entries), -1)
-        self.loops = as_loops(self._looped, rows.domain, variables, by_cell)
+        self.loops, self.size = as_loops(self._looped, variables, by_cell), len(pattern)
 
     def __call__(self, row: Array = _NOTHING, load: float = 1.0) -> csr_array:
-        values = np.zeros(self.pattern.nnz)
-        self._add_loops(values, row, load)
+        values = self._of_loops(row, load)
         for part, matrix, positions in zip(self.rest, self._matrices, self._positions, strict=True):
             matrix.data[:] = 0
             np.add.at(values, positions, fem.assemble_matrix(matrix, part).data)
         return with_values(self.pattern, values)
+
+    @cached_property
+    def by_entry(self) -> tuple[Array, csr_array]:
+        """Each entry's row, and the matrix that adds up the entries of each column."""
+        rows, columns = self.pattern.tocoo().coords
+        ones = np.ones(self.size), (columns, np.arange(self.size))
+        return rows, csr_array(ones, (self.pattern.shape[1], self.size))
+
+
+@dataclass(frozen=True)
+class LaneMatrices:
+    """One in each lane. In `weights @ matrices`, each row of weights meets its own lane's."""
+
+    assembler: MatrixAssembler
+    values: Array
+    __array_ufunc__ = None  # or NumPy would try the product itself
+
+    def __rmatmul__(self, weights: Array) -> Array:
+        rows, sums = self.assembler.by_entry
+        return np.asarray(sums @ (self.values * weights.T.take(rows, axis=0))).T
 
 
 def with_values(pattern: csr_array, values: Array) -> csr_array:

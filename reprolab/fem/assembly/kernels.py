@@ -63,12 +63,12 @@ class LaneLoop:
         )
         self._constants = target.array(sum(len(loop.constants(1.0)) for loop in loops))
 
-    def add_to(self, out: Array, row: Array, loads: list[float]) -> None:
-        for lane, load in enumerate(loads if len(self._constants) else ()):
-            self._constants[:, lane] = np.concatenate(
-                [loop.constants(load) for loop in self._loops]
-            )
-        self._function(*arguments(self._constants, row, out), *self._tables)
+    def add_to(self, out: Array, rows: Array, loads: Array) -> None:
+        if len(self._constants):
+            for lane, load in enumerate(loads):
+                constants = [loop.constants(load) for loop in self._loops]
+                self._constants[:, lane] = np.concatenate(constants)
+        self._function(*arguments(self._constants, rows, out), *self._tables)
 
 
 def syntax_trees(loop: Loop) -> tuple[list[int], list[Any]]:

@@ -2,17 +2,17 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import ufl
 
 from reprolab.base.arrays import Array
-from reprolab.fem.forms.calculus import coefficients_of
+from reprolab.fem.forms.calculus import coefficients_of, grouped
 from reprolab.fem.forms.domain import Domain
 from reprolab.fem.forms.variables import Variables
 from reprolab.fem.native.jit import compile_c, compile_form
+from reprolab.fem.native.lanes import HERE
 
 _DECLARATION = """void cell_loop(uintptr_t, const double *, const double *, double *, int64_t,
     const int32_t *, const double *, const int32_t *, int, const int32_t *, int,
@@ -49,7 +49,7 @@ class Loop:
 
     @cached_property
     def _prepared(self) -> tuple[Any, Any, list[Any]]:
-        module = compile_c(Path(__file__).parents[1] / "native" / "cell_loop.c", _DECLARATION)
+        module = compile_c(HERE / "cell_loop.c", _DECLARATION)
         compiled = compile_form(self.form)
         form, pointer = compiled.ufcx_form, module.ffi.from_buffer  # which keeps its array alive
         used = [form.original_coefficient_positions[i] for i in range(form.num_coefficients)]
@@ -60,29 +60,22 @@ class Loop:
         return module, compiled, tables
 
 
-def as_loops(
-    form: Any, domain: Domain, variables: Variables | None, positions: Array
-) -> list[Loop]:
+def as_loops(form: Any, variables: Variables, positions: Array) -> list[Loop]:
     """`positions` says, for each cell, where the entries of its tensor are added."""
-    groups: dict[tuple[str, Any, str], list[Any]] = {}
-    for integral in form.integrals():
-        # A kernel for each rule: within one, FFCx lets a one-point rule's values serve the others.
-        key = integral.integral_type(), integral.subdomain_id(), repr(integral.metadata())
-        groups.setdefault(key, []).append(integral)
-    loops = []
-    for (kind, group, _), integrals in groups.items():
-        cells = domain.entities(integrals[0])
-        assert cells is not None
-        cells, facets = (cells, 0 * cells) if kind == "cell" else domain.cells_and_facets(cells)
-        whole = ufl.Form(
-            [
-                ufl.Integral(
-                    term.integrand(), kind, term.ufl_domain(), "everywhere", term.metadata(), None
-                )
-                for term in integrals
-            ]
+    domain, loops = variables.domain, []
+    groups = grouped(
+        form.integrals(), lambda term: (term.integral_type(), term.subdomain_id(), rule_of(term))
+    )
+    for (kind, group, _), terms in groups.items():
+        covered = np.asarray(domain.entities(terms[0]))
+        cells, facets = (
+            (covered, 0 * covered) if kind == "cell" else domain.cells_and_facets(covered)
         )
-        gathered = {c: variables.cell_entries(c)[cells] for c in whole.coefficients() if variables}
+        mesh, rule = terms[0].ufl_domain(), terms[0].metadata()
+        whole = ufl.Form(
+            [ufl.Integral(term.integrand(), kind, mesh, "everywhere", rule, None) for term in terms]
+        )
+        gathered = {c: variables.cell_entries(c)[cells] for c in whole.coefficients()}
         facets, points, places = (
             np.ascontiguousarray(table, np.int32)
             for table in (facets, domain.cell_points[cells], positions[cells])
@@ -91,7 +84,12 @@ def as_loops(
     return loops
 
 
-def can_loop(integral: Any, domain: Domain, variables: Variables | None) -> bool:
+def rule_of(integral: Any) -> str:
+    """Each rule gets a kernel: within one, FFCx lets a one-point rule's values serve the others."""
+    return repr(integral.metadata())
+
+
+def can_loop(integral: Any, variables: Variables) -> bool:
     """Interior facets, and functions that a user made, are left to DOLFINx."""
-    ours = set(variables.spaces) if variables else set()
-    return domain.entities(integral) is not None and coefficients_of(integral) <= ours
+    is_ours = coefficients_of(integral) <= variables.spaces.keys()
+    return is_ours and variables.domain.entities(integral) is not None

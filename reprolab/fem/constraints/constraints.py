@@ -1,7 +1,5 @@
 """What holds a state in place: Dirichlet values, and a closed flow's mean pressure."""
 
-from dataclasses import dataclass
-
 import numpy as np
 import ufl
 
@@ -15,7 +13,8 @@ from reprolab.fem.constraints.conditions import (
     held_sides,
     warn_of_idle_loads,
 )
-from reprolab.fem.constraints.enclosures import Enclosure, bodies_of, enclosure, is_closed, only_pin
+from reprolab.fem.constraints.enclosures import Enclosure, bodies_of, is_closed, only_pin
+from reprolab.fem.constraints.floating import Floating
 from reprolab.fem.constraints.flow_boundary import FlowBoundary
 from reprolab.fem.constraints.multipliers import pinned_multipliers
 from reprolab.fem.constraints.prescribed import Prescribed
@@ -24,15 +23,14 @@ from reprolab.fields.parts import Part
 from reprolab.spec.problem import Equation, NavierStokes, PythonProblem
 
 
-@dataclass(frozen=True)
-class _PressureLevel:
-    """One value is pinned in the matrix. Two projections make that a Lagrange multiplier."""
-
-    span: slice
-    weights: Array
-
-
 class Constraints:
+    """A change of the state is P x plus a change of the prescribed values, for fewer unknowns x.
+
+    `restrict` is P' and `prolong` is P. Both work in place on whole rows, and linear solvers take
+    the entries that are `free`. The equations are H = 0, where H is the residual, but u - g(m) in
+    the entries that `read` and `impose` reach. g is `dirichlet`.
+    """
+
     def __init__(self, equation: Equation, variables: Variables, form: ufl.Form) -> None:
         self._variables = variables
         flow = FlowBoundary(equation, variables) if isinstance(equation, NavierStokes) else None
@@ -41,54 +39,68 @@ class Constraints:
         warn_of_idle_loads(equation, self._conditions, variables)
         given = [part for one in self._conditions for part in one.assignments(variables.domain)]
         self.dirichlet = Prescribed(given + (flow.corners() if flow else []), variables.layout)
-        self.fixed = self.held = self.dirichlet.entries
-        self._level: _PressureLevel | None = None
+        self._fixed = self._held = self.dirichlet.entries
+        # A closed flow has one pressure pinned in the matrix. Projections with these weights, on
+        # this span, make that a Lagrange multiplier for its mean.
+        self._level: tuple[slice, Array] | None = None
         self._enclosures: list[Enclosure] = []
         if flow:
             self._enclose(flow.open_sides)
         elif isinstance(equation, PythonProblem):
-            self._enclosures = pinned_multipliers(form, variables, self._conditions, self.fixed)
+            self._enclosures = pinned_multipliers(form, variables, self._conditions, self._fixed)
+        self.free = ~np.isin(np.arange(variables.space.size), self._held)
+        self.floating = Floating(variables.layout, self.free)
 
     def sides_of(self, state: Part, component: int) -> Array:
         """Those on which a component has a Dirichlet value."""
         return held_sides(self._conditions, state, component)
 
     def values(self, m: Array) -> Array:
+        """g(m), or an InputError."""
         values = self.dirichlet.values(m)
         for closed in self._enclosures:
             closed.refuse_a_leak(values)
         return values
 
-    def free_part(self, forces: Array) -> Array:
-        """Of residuals or other right-hand sides, in place: what the unknowns must balance."""
+    def read(self, u: Array) -> Array:
+        """What stands where values are prescribed."""
+        return u[..., self._fixed]
+
+    def impose(self, u: Array, values: Array | float) -> Array:
+        u[..., self._fixed] = values
+        return u
+
+    def restrict(self, forces: Array) -> Array:
+        """Of residuals or other right-hand sides: what the unknowns must balance."""
         if self._level is not None:
-            rows = forces[..., self._level.span]
-            rows -= rows.sum(axis=-1, keepdims=True) * self._level.weights
-        forces[..., self.held] = 0
+            span, weights = self._level
+            forces[..., span] -= forces[..., span].sum(axis=-1, keepdims=True) * weights
+        forces[..., self._held] = 0
         return forces
 
-    def levelled(self, change: Array, u: Array | None = None) -> Array:
-        """In place: the change with which u, or else zero, gets a mean pressure of zero."""
-        if (level := self._level) is not None:
-            pressure = change[..., level.span] + (0 if u is None else u[level.span])
-            change[..., level.span] -= (pressure * level.weights).sum(axis=-1, keepdims=True)
+    def prolong(self, change: Array, u: Array | None = None) -> Array:
+        """The change with which u, or else zero, gets a mean pressure of zero."""
+        if self._level is not None:
+            span, weights = self._level
+            pressure = change[..., span] + (0 if u is None else u[span])
+            change[..., span] -= (pressure * weights).sum(axis=-1, keepdims=True)
         return change
 
     def _enclose(self, open_sides: Array) -> None:
         """Find the bodies of a flow that nothing can leave freely."""
         variables, domain, layout = self._variables, self._variables.domain, self._variables.layout
         (velocity, pressure), (v, q) = layout.states, variables.v.values()
-        outflows = VectorAssembler(ufl.dot(v, domain.n) * domain.ds(), variables.space)()
+        outflows = VectorAssembler(ufl.dot(v, domain.n) * domain.ds(), variables)()
         of_velocity, of_pressure = bodies_of(layout, velocity), bodies_of(layout, pressure)
         with_openings = of_velocity[domain.points_on(velocity, open_sides)]
         for body in np.unique(of_pressure):
             own, outflow = of_pressure == body, np.zeros_like(outflows)
             entries = velocity.entries(np.flatnonzero(of_velocity == body))
             outflow[entries] = outflows[entries]
-            closed = body not in with_openings or is_closed(outflow, self.fixed)
+            closed = body not in with_openings or is_closed(outflow, self._fixed)
             pin = only_pin(self._conditions, pressure, own, closed)
             if closed:
-                self._enclosures.append(enclosure(layout, self.fixed, outflow, own.sum(), pin))
+                self._enclosures.append(Enclosure(layout, self._fixed, outflow, own.sum(), pin))
             if not closed or pin:
                 continue
             if not own.all():
@@ -96,6 +108,6 @@ class Constraints:
                     f"problem.dirichlet: the body at {place(pressure.coordinates[own][0])} is "
                     "closed and joined to no other. Give its pressure a value at one point"
                 )
-            volumes = VectorAssembler(q * domain.dx(), variables.space)()[pressure.span]
-            self._level = _PressureLevel(pressure.span, volumes / volumes.sum())
-            self.held = np.append(self.fixed, pressure.start)
+            volumes = VectorAssembler(q * domain.dx(), variables)()[pressure.span]
+            self._level = pressure.span, volumes / volumes.sum()
+            self._held = np.append(self._fixed, pressure.start)

@@ -1,8 +1,6 @@
 """Closed bodies of an incompressible medium: what flows in must flow out, and only differences
 of the pressure count. The same holds for any multiplier of a user's own constraint."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from reprolab.base.arrays import Array
@@ -22,15 +20,21 @@ _AT_A_PIN = 0.08
 _ROUND_OFF = 1e-13
 
 
-@dataclass(frozen=True, eq=False)
 class Enclosure:
-    """The net outflow is `weights @ values + offset`, for the Dirichlet values."""
+    """The net outflow is `outflow @ u + offset`, and the body has this many `pressures`."""
 
-    weights: Array
-    points: Array  # numbers that tell which of the values sit at one point
-    offset: float
-    pressures: int
-    pin: Condition | None
+    def __init__(
+        self,
+        layout: Layout,
+        fixed: Array,
+        outflow: Array,
+        pressures: int,
+        pin: Condition | None,
+        offset: float = 0.0,
+    ) -> None:
+        points = [part.start + np.arange(part.size) // part.components for part in layout.states]
+        self.points = np.concatenate(points)[fixed]  # tell which of the values sit at one point
+        self.weights, self.pressures, self.pin, self.offset = outflow[fixed], pressures, pin, offset
 
     def refuse_a_leak(self, values: Array) -> None:
         flows = self.weights * values
@@ -50,21 +54,6 @@ class Enclosure:
                 f"that would spoil the level of {self.pin.state.name}. Balance them more closely, "
                 "or in navier_stokes leave the point out, for a mean pressure of zero"
             )
-
-
-def enclosure(
-    layout: Layout,
-    fixed: Array,
-    outflow: Array,
-    pressures: int,
-    pin: Condition | None,
-    offset: float = 0.0,
-) -> Enclosure:
-    """`outflow` has a weight for each entry, and the body has this many `pressures`."""
-    points = np.concatenate(
-        [part.start + np.arange(part.size) // part.components for part in layout.states]
-    )
-    return Enclosure(outflow[fixed], points[fixed], offset, pressures, pin)
 
 
 def is_closed(outflow: Array, fixed: Array) -> bool:

@@ -27,8 +27,8 @@ class _Body:
 
 
 class Floating:
-    def __init__(self, layout: Layout, held: Array) -> None:
-        self._free = ~np.isin(np.arange(layout.states.size), held)
+    def __init__(self, layout: Layout, free: Array) -> None:
+        self._free = free
         self._bodies = [body for state in layout.states for body in self._loose(layout, state)]
 
     def __bool__(self) -> bool:
@@ -36,7 +36,9 @@ class Floating:
 
     def why_singular(self, jacobian: csr_array) -> str | None:
         """Round-off can leave a factorization of such a matrix looking sound."""
-        for body in self._bodies if np.isfinite(jacobian.data.sum()) else ():
+        if not np.isfinite(jacobian.data.sum()):
+            return None
+        for body in self._bodies:
             block = jacobian[:, body.entries]
             sizes = abs(block) @ np.abs(body.motions).sum(axis=1)
             rows = self._free & (sizes > 0)
@@ -65,7 +67,7 @@ class Floating:
             motions, free = _rigid_motions(points, state.components), self._free[entries]
             weights = null_space(np.linalg.qr(motions[~free], mode="r"), rcond=1e-10)
             if weights.size:
-                where = f" in the body at {place(points[0])}" * bool(pieces.any())
+                where = f" in the body at {place(points[0])}" if pieces.any() else ""
                 yield _Body(state, entries[free], motions[free] @ weights, weights, where)
 
 

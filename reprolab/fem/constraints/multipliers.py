@@ -15,7 +15,7 @@ from reprolab.base.arrays import Array
 from reprolab.errors import InputError, warn
 from reprolab.fem.assembly.assemblers import MatrixAssembler, VectorAssembler
 from reprolab.fem.constraints.conditions import Condition
-from reprolab.fem.constraints.enclosures import Enclosure, bodies_of, enclosure, is_closed, only_pin
+from reprolab.fem.constraints.enclosures import Enclosure, bodies_of, is_closed, only_pin
 from reprolab.fem.forms.calculus import derivative
 from reprolab.fem.forms.variables import Variables
 from reprolab.fields.parts import Part
@@ -84,9 +84,9 @@ def _joined(functions: dict[str, Any]) -> Any:
 def _enclosures(
     form: Any, variables: Variables, state: Part, pins: list[Condition], fixed: Array, plain: bool
 ) -> list[Enclosure]:
-    layout, space, found = variables.layout, variables.space, []
+    layout, found = variables.layout, []
     row, bodies = variables.row(np.ones(layout.inputs.size)), bodies_of(layout, state)
-    jacobian = MatrixAssembler(derivative(form, variables.state), space, space, variables)(row)
+    jacobian = MatrixAssembler(derivative(form, variables.state), variables)(row)
     for body in np.unique(bodies[np.array([pin.point for pin in pins])]):
         rows = state.start + np.flatnonzero(own := bodies == body)
         outflow = -jacobian[rows].sum(axis=0)
@@ -94,6 +94,6 @@ def _enclosures(
             continue  # this form cannot be judged at a state of zero
         pin = only_pin(pins, state, own, is_closed(outflow, fixed))
         if plain:
-            offset = -VectorAssembler(form, space, variables)(row)[rows].sum()
-            found.append(enclosure(layout, fixed, outflow, len(rows), pin, offset))
+            offset = -VectorAssembler(form, variables)(row)[rows].sum()
+            found.append(Enclosure(layout, fixed, outflow, len(rows), pin, offset))
     return found

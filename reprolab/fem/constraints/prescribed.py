@@ -1,7 +1,9 @@
 """State values that a spec gives by expressions, as functions of the inputs."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+from itertools import product
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -47,7 +49,7 @@ class Prescribed:
         self._varying: list[tuple[Assignment, Array, Mapping[str, csr_array]]] = []
         for index, whole in enumerate(given):
             kept = whole.points[owner[whole.entries] == index]
-            own = Assignment(whole.field, whole.text, whole.state, whole.component, kept)
+            own = replace(whole, points=kept)
             rows = np.searchsorted(self.entries, own.entries)
             transfers = {
                 part.name: layout.transfer(part, own.state)[kept]
@@ -58,10 +60,7 @@ class Prescribed:
                 self._varying.append((own, rows, transfers))
             else:
                 self._constant[rows] = _finite(own, evaluate_at(own.text, own.state.points[kept]))
-
-    @property
-    def varies(self) -> bool:
-        return bool(self._varying)
+        self.varies = bool(self._varying)
 
     def values(self, m: Array) -> Array:
         values = self._constant.copy()
@@ -70,15 +69,32 @@ class Prescribed:
             values[rows] = _finite(own, evaluate_at(own.text, points, **self._at(transfers, m)))
         return values
 
-    def pull_back(self, weights: Array, m: Array) -> Array:
-        """weights @ d(values)/dm, for rows of weights."""
-        pulled = np.zeros((len(weights), len(m)))
-        for own, rows, transfers in self._varying:
-            points, inputs = own.state.points[own.points], self._at(transfers, m)
-            for name, transfer in transfers.items():
-                slopes = evaluate_at(differentiate(parse(own.text), name), points, **inputs)
-                pulled[:, self._inputs[name].span] += (weights[:, rows] * slopes) @ transfer
+    def push(self, m: Array, directions: Sequence[Array], changes: Array) -> Array:
+        """D(values)[directions, change], for rows of changes. Vectors may go on beyond m."""
+        pushed = np.zeros((len(changes), len(self.entries)))
+        for rows, span, slopes, transfer in self._slopes(m, directions):
+            pushed[:, rows] += changes[:, span] @ (transfer * slopes[:, None]).T
+        return pushed
+
+    def pull(self, m: Array, directions: Sequence[Array], weights: Array) -> Array:
+        """weights @ D(values)[directions, .], for rows of weights."""
+        pulled = np.zeros((len(weights), self._inputs.size))
+        for rows, span, slopes, transfer in self._slopes(m, directions):
+            pulled[:, span] += (weights[:, rows] * slopes) @ transfer
         return pulled
+
+    def _slopes(
+        self, m: Array, directions: Sequence[Array]
+    ) -> Iterator[tuple[Array, slice, Array, csr_array]]:
+        """The terms of D(values)[directions, .]: in `rows`, slopes * transfer @ m[span]."""
+        for own, rows, transfers in self._varying:
+            inputs, *changes = (self._at(transfers, vector) for vector in (m, *directions))
+            for *names, last in product(transfers, repeat=len(directions) + 1):
+                tree = reduce(differentiate, (*names, last), parse(own.text))
+                slopes = evaluate_at(tree, own.state.points[own.points], **inputs)
+                for name, change in zip(names, changes, strict=True):
+                    slopes *= change[name]
+                yield rows, self._inputs[last].span, slopes, transfers[last]
 
     def _at(self, transfers: Mapping[str, csr_array], m: Array) -> dict[str, Array]:
         return {name: matrix @ m[self._inputs[name].span] for name, matrix in transfers.items()}

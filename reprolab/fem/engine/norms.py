@@ -21,11 +21,11 @@ class Norm:
         if name != "nodal":
             u, v = ufl.TrialFunction(space.dolfinx), ufl.TestFunction(space.dolfinx)
             dx = space.domain.dx(degree=2 * system.layout.degree + 2)
-            self.gram = MatrixAssembler(ufl.inner(u, v) * dx, space, space)()
+            self.gram = MatrixAssembler(ufl.inner(u, v) * dx, system.variables)()
         if name == "H1":
             stiffness = ufl.inner(ufl.grad(u), ufl.grad(v)) * dx
             length = np.ptp(space.domain.mesh.points, axis=0).max()
-            self.gram = self.gram + length**2 * MatrixAssembler(stiffness, space, space)()
+            self.gram = self.gram + length**2 * MatrixAssembler(stiffness, system.variables)()
         self.of_ones = self.by_state(np.ones(space.size))
 
     def by_state(self, field: Array) -> list[float]:
@@ -50,8 +50,7 @@ class Metric:
         self._norm, self._floors = norm, [0.0]
         self.scales: Array | None = None  # for each entry; None for a single state
         self.noise_levels: Array | float = 0.0  # what a vanishing state's round-off is relative to
-        if len(norm.states) > 1:
-            assert jacobian is not None
+        if jacobian is not None:  # a single state needs none
             levels = _balancing_levels(norm, abs(jacobian), np.abs(reference))
             self._floors = list(_VANISHING * levels * norm.of_ones)
             own = norm.by_state(reference)

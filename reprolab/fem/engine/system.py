@@ -1,6 +1,6 @@
 """The discrete equations R(m, u) = 0 of a problem, for any m. No sample changes it."""
 
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -9,13 +9,12 @@ from reprolab.base.arrays import Array
 from reprolab.errors import InputError
 from reprolab.fem.assembly.assemblers import MatrixAssembler, VectorAssembler
 from reprolab.fem.constraints.constraints import Constraints
-from reprolab.fem.constraints.floating import Floating
 from reprolab.fem.constraints.prescribed import Prescribed, assignments
 from reprolab.fem.forms.calculus import coefficients_of, derivative, split
 from reprolab.fem.forms.quadrature import with_quadrature
 from reprolab.fem.forms.variables import Variables
-from reprolab.fem.kinds import kind_for
-from reprolab.fem.kinds.requirements import VertexCheck
+from reprolab.fem.kinds import KINDS
+from reprolab.fem.kinds.kind import VertexCheck
 from reprolab.fields.layout import Layout
 from reprolab.spec.problem import Equation, by_state
 from reprolab.spec.solver import Solver
@@ -26,7 +25,7 @@ class System:
         self.equation, self.settings, self.layout = equation, settings, layout
         self.variables = variables = Variables(layout)
         self.domain, self.space = variables.domain, variables.space
-        self.kind = kind_for(equation, variables)
+        self.kind = KINDS[equation.kind](equation, variables)
         self._checks = [VertexCheck(need, layout) for need in self.kind.requirements()]
 
         self.form = self.with_quadrature(self.kind.residual())
@@ -34,38 +33,25 @@ class System:
             with_state, loads = split(self.form, self._holds_state)
             self.form = with_state if loads.empty() else with_state + self.domain.load * loads
         self.constraints = Constraints(equation, variables, self.form)
-        self.floating = Floating(layout, self.constraints.held)
-        varying, steady = split(self.form, lambda term: bool(self._variables_in(term)))
-        self.varying, self._steady = self.vector(varying), self.vector(steady)
-        self.steady = lru_cache(maxsize=4)(self._steady_at)
+        varying, steady = split(self.form, self._varies)
+        self.varying = VectorAssembler(varying, variables)
+        at_rest = variables.row(np.zeros(layout.inputs.size))
+        self.steady = lru_cache(maxsize=4)(partial(VectorAssembler(steady, variables), at_rest))
         if not np.isfinite(self.steady(1.0)).all():
             raise InputError("problem: a source or flux is not finite somewhere on the mesh")
         tangent = derivative(self.form, variables.state)
-        self.jacobian = self.matrix(tangent)
+        self.jacobian = MatrixAssembler(tangent, variables)
         self.is_linear = variables.state not in tangent.coefficients()
-        given = by_state(settings.initial, layout.states.names[0])
-        self._initial = Prescribed(
-            [
-                assignment
-                for name, values in given.items()
-                for state in [layout.states[name]]
-                for assignment in assignments(
-                    "solver.initial", state, values, np.arange(len(state.points))
-                )
-            ],
-            layout,
-        )
+        initial = []
+        for name, values in by_state(settings.initial, layout.states.names[0]).items():
+            state = layout.states[name]
+            initial += assignments("solver.initial", state, values, np.arange(len(state.points)))
+        self._initial = Prescribed(initial, layout)
 
     def with_quadrature(self, form: Any) -> Any:
         return with_quadrature(
             form, self.settings.quadrature_degree, self.layout.degree, set(self.variables.spaces)
         )
-
-    def vector(self, form: Any) -> VectorAssembler:
-        return VectorAssembler(form, self.space, self.variables)
-
-    def matrix(self, form: Any) -> MatrixAssembler:
-        return MatrixAssembler(form, self.space, self.space, self.variables)
 
     def check(self, m: Array, u: Array | None = None) -> None:
         """Raise an InputError if the equation makes no sense at m, or else at m with `u`."""
@@ -86,13 +72,10 @@ class System:
     @cached_property
     def _loads_with_inputs(self) -> VectorAssembler:
         _, loads = split(self.form, self._holds_state)
-        return self.vector(split(loads, lambda term: bool(self._variables_in(term)))[0])
+        return VectorAssembler(split(loads, self._varies)[0], self.variables)
 
-    def _steady_at(self, load: float) -> Array:
-        return self._steady(self.variables.row(np.zeros(self.layout.inputs.size)), load)
-
-    def _variables_in(self, term: Any) -> set[Any]:
-        return coefficients_of(term) & self.variables.spaces.keys()
+    def _varies(self, term: Any) -> bool:
+        return bool(coefficients_of(term) & self.variables.spaces.keys())
 
     def _holds_state(self, term: Any) -> bool:
         return self.variables.state in coefficients_of(term)

@@ -39,14 +39,6 @@ def with_quadrature(form: Any, setting: int, element_degree: int, varying: set[A
     return ufl.Form(integrals)
 
 
-def by_rule(form: Any) -> list[Any]:
-    """A form for each rule, as in `loops.as_loops`."""
-    groups: dict[str, list[Any]] = {}
-    for integral in form.integrals():
-        groups.setdefault(repr(integral.metadata()), []).append(integral)
-    return [ufl.Form(integrals) for integrals in groups.values()]
-
-
 @cache
 def with_positive_weights(cell_type: str, degree: int) -> int:
     """The next degree whose rule has no negative weight, which would break monotonicity."""
@@ -108,7 +100,7 @@ def _is_curve(node: Any) -> bool:
         return _varies(node.ufl_operands[1])
     if isinstance(node, classes.Power):
         power = node.ufl_operands[1]
-        whole = isinstance(power, classes.RealValue) and float(power) >= 0 == float(power) % 1
+        whole = isinstance(power, classes.RealValue) and float(power) >= 0 and float(power) % 1 == 0
         return not whole and _varies(*node.ufl_operands)
     return isinstance(node, _CURVES) and _varies(*node.ufl_operands)
 

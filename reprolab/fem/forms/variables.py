@@ -1,7 +1,11 @@
-"""A problem's inputs and states as UFL."""
+"""A problem's inputs and states as UFL, and DOLFINx's order of their values beside ours."""
 
-from typing import Any
+from collections.abc import Iterable
+from copy import copy
+from functools import cached_property
+from typing import Any, Self
 
+import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -9,8 +13,43 @@ from dolfinx import fem
 from reprolab.base.arrays import Array
 from reprolab.fem.forms.calculus import to_ufl
 from reprolab.fem.forms.domain import Domain
-from reprolab.fem.forms.space import Space
 from reprolab.fields.layout import Layout
+from reprolab.fields.parts import Part
+
+
+class Space:
+    """One part, or several in a mixed element, within flat rows of `size` entries."""
+
+    def __init__(self, domain: Domain, parts: Iterable[Part], size: int | None = None) -> None:
+        self.domain, self.parts = domain, tuple(parts)
+        self.size = self.parts[-1].span.stop if size is None else size
+        elements = [
+            basix.ufl.element(
+                "Lagrange" if part.degree else "DG",
+                domain.mesh.cell_type,
+                part.degree,
+                shape=part.shape[1:] or None,
+            )
+            for part in self.parts
+        ]
+        element = basix.ufl.mixed_element(elements) if len(elements) > 1 else elements[0]
+        self.dolfinx = fem.functionspace(domain.dolfinx, element)
+        self.cell_entries: Array = np.hstack(
+            [part.entries(part.cells).reshape(len(part.cells), -1) for part in self.parts]
+        )
+
+    def by_name(self, whole: Any) -> dict[str, Any]:
+        """A function or test function of this space, split into its parts."""
+        pieces = ufl.split(whole) if len(self.parts) > 1 else [whole]
+        return {part.name: piece for part, piece in zip(self.parts, pieces, strict=True)}
+
+    @cached_property
+    def entry_of_dof(self) -> Array:
+        dofmap = self.dolfinx.dofmap
+        dofs = dofmap.list[:, :, None] * dofmap.bs + np.arange(dofmap.bs)
+        entries = np.empty(dofs.max() + 1, np.int64)
+        entries[dofs.reshape(len(dofs), -1)] = self.cell_entries[self.domain.cell_numbers]
+        return entries
 
 
 class Variables:
@@ -26,11 +65,12 @@ class Variables:
         self.u = self.space.by_name(self.state)
         self.v = self.space.by_name(ufl.TestFunction(self.space.dolfinx))
         self.m: dict[str, Any] = {}
-        self.spaces = {self.state: self.space}
+        self.spaces, self._starts = {self.state: self.space}, {self.state: layout.inputs.size}
+        self._size = layout.inputs.size + self.space.size  # of a row
         for part in layout.inputs:
             space = Space(self.domain, [part], layout.inputs.size)
-            self.m[part.name] = fem.Function(space.dolfinx)
-            self.spaces[self.m[part.name]] = space
+            function = self.m[part.name] = fem.Function(space.dolfinx)
+            self.spaces[function], self._starts[function] = space, 0
 
     def expression(self, text: str, **others: Any) -> Any:
         return to_ufl(text, self.u | self.m | self.domain.position | others)
@@ -39,14 +79,22 @@ class Variables:
         return ufl.as_vector([self.expression(text) for text in texts])
 
     def cell_entries(self, function: Any) -> Array:
-        return self.spaces[function].cell_entries + self._start(function)
+        return self.spaces[function].cell_entries + self._starts[function]
 
     def copy_to_dolfinx(self, row: Array) -> None:
         for function, space in self.spaces.items():
-            function.x.array[:] = row[self._start(function) + space.entry_of_dof]
+            function.x.array[:] = row[self._starts[function] + space.entry_of_dof]
 
     def row(self, m: Array, u: Array | None = None) -> Array:
         return np.concatenate([m, np.zeros(self.space.size) if u is None else u])
 
-    def _start(self, function: Any) -> int:
-        return self.layout.inputs.size if function is self.state else 0
+    def with_direction(self) -> tuple[Self, dict[Any, Any]]:
+        """A copy whose rows go on with a change of (m, u), and that change of each function."""
+        longer, direction = copy(self), {}
+        longer.spaces, longer._starts = dict(self.spaces), dict(self._starts)
+        for function in (self.state, *self.m.values()):
+            change = direction[function] = fem.Function(self.spaces[function].dolfinx)
+            longer.spaces[change] = self.spaces[function]
+            longer._starts[change] = self._size + self._starts[function]
+        longer._size += self.layout.inputs.size + self.space.size
+        return longer, direction

@@ -1,12 +1,10 @@
 """-div(stress) = force, with stress n = traction, on the undeformed body."""
 
-from dataclasses import dataclass
 from typing import Any
 
 from ufl import Identity, conditional, det, dot, grad, inner, inv, ln, sym, tr
 
-from reprolab.fem.forms.variables import Variables
-from reprolab.fem.kinds.requirements import Requirement
+from reprolab.fem.kinds.kind import Kind, Requirement
 from reprolab.spec.problem import Elasticity
 
 
@@ -15,11 +13,7 @@ def _log1p(x: Any) -> Any:
     return conditional(abs(x) < 1e-3, series, ln(1 + x))
 
 
-@dataclass
-class Solid:
-    spec: Elasticity
-    variables: Variables
-
+class Solid(Kind[Elasticity]):
     def stress(self) -> Any:
         """The first Piola-Kirchhoff stress."""
         E, nu = map(self.variables.expression, (self.spec.young, self.spec.poisson))
@@ -43,9 +37,6 @@ class Solid:
 
     def normal_flux(self) -> Any:
         return self.stress() * self.variables.domain.n
-
-    def flux_beyond_form(self) -> None:
-        return None
 
     def requirements(self) -> list[Requirement]:
         return [

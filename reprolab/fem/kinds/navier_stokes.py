@@ -1,22 +1,16 @@
 """(u . grad) u - div(2 viscosity sym grad u) + grad p = force, and div u = 0."""
 
-from dataclasses import dataclass
 from typing import Any
 
 from ufl import div, dot, grad, inner
 
 from reprolab.fem.constraints.flow_boundary import FlowBoundary
-from reprolab.fem.forms.variables import Variables
-from reprolab.fem.kinds.requirements import Requirement
+from reprolab.fem.kinds.kind import Kind, Requirement
 from reprolab.spec.expressions import variables as names_in
 from reprolab.spec.problem import NavierStokes
 
 
-@dataclass
-class Flow:
-    spec: NavierStokes
-    variables: Variables
-
+class Flow(Kind[NavierStokes]):
     def residual(self) -> Any:
         (u, p), (v, q) = self.variables.u.values(), self.variables.v.values()
         domain, nu = self.variables.domain, self.variables.expression(self.spec.viscosity)

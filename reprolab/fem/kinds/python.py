@@ -1,6 +1,5 @@
 """A user's own residual, from a function in a Python file."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import ufl
@@ -8,16 +7,11 @@ from ufl.algorithms import compute_form_data
 
 from reprolab.base.user_code import blaming, load_function
 from reprolab.errors import InputError
-from reprolab.fem.forms.variables import Variables
-from reprolab.fem.kinds.requirements import Requirement
+from reprolab.fem.kinds.kind import Kind
 from reprolab.spec.problem import PythonProblem
 
 
-@dataclass
-class UsersForm:
-    spec: PythonProblem
-    variables: Variables
-
+class UsersForm(Kind[PythonProblem]):
     def residual(self) -> Any:
         spec, variables, layout = self.spec, self.variables, self.variables.layout
         function = load_function(spec.path, spec.function)
@@ -27,15 +21,6 @@ class UsersForm:
             form = function(u, v, m, variables.domain, **spec.parameters)
             self._check(form)
         return form
-
-    def normal_flux(self) -> None:
-        return None
-
-    def flux_beyond_form(self) -> None:
-        return None
-
-    def requirements(self) -> list[Requirement]:
-        return []
 
     def _check(self, form: Any) -> None:
         name, test = self.spec.function, ufl.TestFunction(self.variables.space.dolfinx)

@@ -1,20 +1,14 @@
 """-div(diffusivity grad u) + reaction = source, with diffusivity grad u . n = flux."""
 
-from dataclasses import dataclass
 from typing import Any
 
 from ufl import dot, grad, inner
 
-from reprolab.fem.forms.variables import Variables
-from reprolab.fem.kinds.requirements import Requirement
+from reprolab.fem.kinds.kind import Kind, Requirement
 from reprolab.spec.problem import ReactionDiffusion
 
 
-@dataclass
-class Diffusion:
-    spec: ReactionDiffusion
-    variables: Variables
-
+class Diffusion(Kind[ReactionDiffusion]):
     def diffusion(self) -> Any:
         u, v, f = self.variables.u["u"], self.variables.v["u"], self.variables.expression
         return f(self.spec.diffusivity) * inner(grad(u), grad(v))
@@ -30,9 +24,6 @@ class Diffusion:
     def normal_flux(self) -> Any:
         u, n = self.variables.u["u"], self.variables.domain.n
         return self.variables.expression(self.spec.diffusivity) * dot(grad(u), n)
-
-    def flux_beyond_form(self) -> None:
-        return None
 
     def requirements(self) -> list[Requirement]:
         return [Requirement("the diffusivity", self.spec.diffusivity)]

@@ -35,9 +35,9 @@ class Factors:
         self._library = target.library("sparse", (HERE / "sparse.cpp").read_text)
         self.supernodes, size = supernodes, pattern.shape[0]
         self.symmetric = symmetric
-        self.bytes_of_a_lane = 8 * (int(supernodes.panels[-1]) * (2 - symmetric) + pattern.nnz)
-        self._tables = astuple(supernodes)
         count, entries = len(supernodes.order), int(supernodes.panels[-1])
+        self.bytes_of_a_lane = 8 * (entries * (1 if symmetric else 2) + pattern.nnz)
+        self._tables = astuple(supernodes)
         addresses = [table.ctypes.data for table in self._tables]
         self._pattern = np.array([count, len(supernodes.columns) - 1, *addresses], np.int64)
         self.matrix, self._lower = target.array(pattern.nnz), target.array(entries)
@@ -45,7 +45,7 @@ class Factors:
         self.right, self.solution, self._rest, self._change, work, pivots, self._inverse = (
             target.array(size) for _ in range(7)
         )
-        self._worst, self.free = target.array(1), np.isin(np.arange(size), supernodes.order)
+        self._worst, free = target.array(1), np.isin(np.arange(size), supernodes.order)
         factors = self._lower, self._upper
         offsets = np.zeros(count, np.int32)
         self._factor = arguments(
@@ -57,7 +57,7 @@ class Factors:
         )
         self._wide_work = target.array(4 * size)
         self.pairs, self.products = target.array(2 * size), target.array(2 * size)
-        rows = size, pattern.indptr, pattern.indices, self.matrix, self.free
+        rows = size, pattern.indptr, pattern.indices, self.matrix, free
         self._sizes = arguments(*rows[:-1], self.pairs, self.products)
         self._check = arguments(
             *rows, state_of.astype(np.int32), self.solution, self.right, self._rest, self._worst
@@ -84,7 +84,7 @@ class Factors:
         """`products` becomes |matrix| times each of the two vectors in `pairs`."""
         self._library.sizes(*self._sizes)
 
-    def of_lane(self, lane: int, transposed: bool = False) -> Callable[[Array], Array]:
+    def of_lane(self, lane: int | slice, transposed: bool = False) -> Callable[[Array], Array]:
         """A solver for one lane's matrix, with rows of right-hand sides in the lanes instead."""
         lower = self._lower[:, lane].copy()
         upper = lower if self.symmetric else self._upper[:, lane].copy()
@@ -101,10 +101,9 @@ class Factors:
 
 
 def factors_for(
-    target: Target, pattern: csr_array, held: Array, state_of: Array, late: Array, symmetric: bool
+    target: Target, pattern: csr_array, free: Array, state_of: Array, late: Array, symmetric: bool
 ) -> Factors | None:
     """None where PETSc is the better choice."""
-    free = ~np.isin(np.arange(pattern.shape[0]), held)
     most = MOST_BYTES / (8 * target.width * (1 if symmetric else 2))
     if not free.any() or 3 * pattern.nnz > most:
         return None

@@ -5,31 +5,66 @@ e' K e <= e' R(m, u), and so |e|_K <= sqrt(R' K^-1 R).
 """
 
 import math
+from functools import cached_property
+from typing import Any
 
 import numpy as np
+import ufl
 
 from reprolab.base.arrays import Array
 from reprolab.errors import InputError
+from reprolab.fem.assembly.assemblers import MatrixAssembler, ScalarAssembler
 from reprolab.fem.engine.equations import Equations
 from reprolab.fem.engine.system import System
 from reprolab.fem.forms.calculus import derivative
+from reprolab.fem.kinds.reaction_diffusion import Diffusion
 from reprolab.fem.linear.petsc import LinearSolver
-from reprolab.fem.measures.diffusivity import Diffusivity
-from reprolab.spec.monotone import why_no_bound
+from reprolab.spec.expressions import parse
+from reprolab.spec.monotone import is_never_negative, why_no_bound
 from reprolab.spec.solver import Solver
+
+
+class Diffusivity:
+    """Whether it is positive where it is integrated, which its nodal values do not show."""
+
+    def __init__(self, system: System, kind: Diffusion) -> None:
+        self._system, self._kind, self.text = system, kind, kind.spec.diffusivity
+        lowest = system.domain.mesh.all_points.min(axis=0)
+        self._axes = {name for name, low in zip("xyz", lowest, strict=True) if low >= 0}
+
+    @cached_property
+    def form(self) -> Any:
+        """The residual's own diffusion term, with its quadrature."""
+        return self._system.with_quadrature(self._kind.diffusion() * self._system.domain.dx())
+
+    def nonnegative(self, m: Array) -> frozenset[str]:
+        inputs = self._system.layout.inputs
+        return frozenset(self._axes | {part.name for part in inputs if m[part.span].min() >= 0})
+
+    def dips(self, m: Array, u: Array) -> bool:
+        if isinstance(parse(self.text), float) or is_never_negative(self.text, self.nonnegative(m)):
+            return False
+        return self._dips(m, u) > 0
+
+    @cached_property
+    def _dips(self) -> ScalarAssembler:
+        variables = self._system.variables
+        degree = self.form.integrals()[0].metadata()["quadrature_degree"]
+        negative = ufl.conditional(ufl.gt(variables.expression(self.text), 0), 0, 1)
+        return ScalarAssembler(negative * variables.domain.dx(degree=degree), variables)
 
 
 class EnergyBound:
     def __init__(self, system: System, diffusivity: Diffusivity | None) -> None:
-        if reason := why_no_bound(system.equation, frozenset([*system.variables.m, *"xyz"])):
+        reason = why_no_bound(system.equation, frozenset([*system.variables.m, *"xyz"]))
+        if reason or diffusivity is None:  # another kind of problem always has a reason
             raise InputError(reason)
-        assert diffusivity is not None
         self._system, self._diffusivity = system, diffusivity
-        self._stiffness = system.matrix(derivative(diffusivity.form, system.variables.state))
-        fixed, mesh = system.constraints.fixed, system.layout.mesh
+        variables, free, mesh = system.variables, system.constraints.free, system.layout.mesh
+        self._stiffness = MatrixAssembler(derivative(diffusivity.form, variables.state), variables)
         # Not the user's solver: an inexact one would give less than the bound.
-        self._solver = LinearSolver(self._stiffness.pattern, system.space.parts, fixed, Solver())
-        if len(set(mesh.pieces[fixed[fixed < mesh.nodes]])) <= mesh.pieces.max():
+        self._solver = LinearSolver(self._stiffness.pattern, system.space.parts, free, Solver())
+        if len(set(mesh.pieces[~free[: mesh.nodes]])) <= mesh.pieces.max():
             raise InputError("the bound needs a Dirichlet value on each body of the mesh")
 
     def __call__(self, equations: Equations, u: Array) -> float:
@@ -42,7 +77,7 @@ class EnergyBound:
                 f"the bound needs a positive diffusivity, and {self._diffusivity.text} is not "
                 "positive between the nodes"
             )
-        residual = system.constraints.free_part(equations.residual(u))
+        residual = system.constraints.restrict(equations.residual(u))
         if not np.isfinite(residual).all():
             return math.inf
         self._solver.factor(self._stiffness(system.variables.row(m)))

@@ -6,7 +6,7 @@ import numpy as np
 import ufl
 
 from reprolab.base.arrays import Array
-from reprolab.fem.assembly.assemblers import MatrixAssembler
+from reprolab.fem.assembly.assemblers import MatrixAssembler, VectorAssembler
 from reprolab.fem.engine.system import System
 
 
@@ -14,13 +14,12 @@ class DesignMeasures:
     def __init__(self, system: System) -> None:
         self._system, space, dx = system, system.space, system.domain.dx
         v = ufl.TestFunction(space.dolfinx)
-        self._mass = MatrixAssembler(
-            ufl.TrialFunction(space.dolfinx) * v * dx(degree=4), space, space
-        )()
+        mass = ufl.TrialFunction(space.dolfinx) * v * dx(degree=4)
+        self._mass = MatrixAssembler(mass, system.variables)()
         self._volumes = self._mass.sum(axis=1)
         self._weights = self._volumes / self._volumes.sum()
         slope = ufl.grad(system.variables.state)
-        self._gradient = system.vector(ufl.inner(slope, slope) * v * dx())
+        self._gradient = VectorAssembler(ufl.inner(slope, slope) * v * dx(), system.variables)
         self._loads = system.loads(np.ones(space.size))  # a design's loads hold no m
         mesh = system.domain.mesh
         self.box = float(np.ptp(mesh.points[:, : mesh.dimension], axis=0).prod())

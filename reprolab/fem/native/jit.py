@@ -7,7 +7,7 @@ import sysconfig
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
-from importlib.util import module_from_spec, spec_from_file_location
+from importlib.machinery import ExtensionFileLoader, ModuleSpec
 from pathlib import Path
 from typing import Any
 
@@ -56,8 +56,7 @@ def compile_c(source: Path, declaration: str) -> Any:
             builder.cdef(declaration)
             builder.set_source(name, code, extra_compile_args=_flags())
             builder.compile(tmpdir=str(folder))
-    found = spec_from_file_location(name, library)
-    assert found is not None and found.loader is not None
-    module = module_from_spec(found)
-    found.loader.exec_module(module)
+    loader = ExtensionFileLoader(name, str(library))
+    module = loader.create_module(ModuleSpec(name, loader, origin=str(library)))
+    loader.exec_module(module)
     return module

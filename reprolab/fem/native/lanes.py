@@ -1,4 +1,8 @@
-"""Compiling C++ for the widest vectors that this processor has."""
+"""Compiling C++ for the widest vectors that this processor has, with one sample in each lane.
+
+Samples share a mesh, a sparsity pattern and an elimination order, so one instruction serves them
+all. No arithmetic crosses lanes, so a sample's result does not depend on its neighbours.
+"""
 
 import ctypes
 import os
@@ -17,7 +21,7 @@ import numpy as np
 from reprolab.base.arrays import Array
 from reprolab.base.files import file_hash
 from reprolab.base.machine import processor
-from reprolab.errors import InputError
+from reprolab.errors import InputError, warn
 from reprolab.fem.native.cache import cache_entry
 
 HERE = Path(__file__).parent
@@ -67,6 +71,14 @@ def target() -> Target:
     if platform.libc_ver()[0] != "glibc":
         return Target(width, ("-march=native",))
     return Target(width, ("-march=native", f"-DLIBMVEC={_NATIVE[width][1]}"), ("-lmvec",))
+
+
+def unless_uncompiled[T](make: Callable[[], T]) -> T | None:
+    try:
+        return make()
+    except NoLanes as reason:
+        warn(f"solving one sample at a time with PETSc, which is slower: {reason}.")
+        return None
 
 
 def arguments(*values: Array | int) -> list[Any]:

@@ -1,5 +1,7 @@
 """The bi-Laplacian Gaussian field, with covariance A^-1 M A^-1."""
 
+from collections.abc import Callable
+
 import numpy as np
 import ufl
 from scipy.sparse import csc_array, csr_array
@@ -8,11 +10,13 @@ from scipy.sparse.linalg import lsqr
 from reprolab.base.arrays import Array
 from reprolab.fem.assembly.assemblers import MatrixAssembler, with_values
 from reprolab.fem.assembly.loops import as_loops
-from reprolab.fem.engine.engine import definite_solver
-from reprolab.fem.forms.space import Space
-from reprolab.fem.forms.variables import Variables
+from reprolab.fem.forms.variables import Space, Variables
+from reprolab.fem.linear.factors import MOST_UNKNOWNS, factors_for
+from reprolab.fem.linear.petsc import LinearSolver
+from reprolab.fem.native.lanes import target, unless_uncompiled
 from reprolab.fields.parts import Part
 from reprolab.spec.inputs import FieldInput
+from reprolab.spec.solver import Solver
 
 
 class GaussianField:
@@ -28,12 +32,13 @@ class GaussianField:
         stiffness = ufl.inner(ufl.grad(w), ufl.grad(v)) * domain.dx(degree=4)
         mass = w * v * domain.dx(degree=4)
         K, M, B = (
-            MatrixAssembler(form, space, space)() for form in (stiffness, mass, w * v * domain.ds())
+            MatrixAssembler(form, variables, space, space)()
+            for form in (stiffness, mass, w * v * domain.ds())
         )
         gamma, delta, robin = spec.weights(part.dimension)
         self.mass = M
         self.operator = with_values(M, gamma * K.data + delta * M.data + robin * B.data)
-        self._solve = definite_solver(self.operator, nodal, lanes)
+        self._solve = _definite_solver(self.operator, nodal, lanes)
         self._root_mass = np.sqrt(M.sum(axis=1))
         self._to_cells: csr_array | None = None
         if part.placing == "cells":
@@ -41,7 +46,7 @@ class GaussianField:
 
         cells, corners = space.cell_entries.shape
         blocks = np.zeros(cells * corners**2)
-        (loop,) = as_loops(mass, domain, None, np.arange(len(blocks)).reshape(cells, -1))
+        (loop,) = as_loops(mass, variables, np.arange(len(blocks)).reshape(cells, -1))
         loop.add_to(blocks, blocks, 1.0)
         self.mass_factor = _factor(blocks.reshape(cells, corners, corners), space)
         self.whitened_size = nodal.size
@@ -77,6 +82,20 @@ class GaussianField:
 
     def gathered(self, rows: Array) -> Array:
         return rows if self._to_cells is None else np.asarray(rows @ self._to_cells)
+
+
+def _definite_solver(matrix: csr_array, part: Part, lanes: bool) -> Callable[[Array], Array]:
+    """For one symmetric positive definite matrix, and many rows of right-hand sides."""
+    free, zeros = np.ones(part.size, bool), np.zeros(part.size, bool)
+    if lanes and part.size <= MOST_UNKNOWNS[part.dimension]:
+        factors = unless_uncompiled(lambda: factors_for(target(), matrix, free, zeros, zeros, True))
+        if factors is not None:
+            factors.matrix[:] = matrix.data[:, None]
+            factors.factor()
+            return factors.of_lane(0)
+    solver = LinearSolver(matrix, [part], free, Solver())
+    solver.factor(matrix)
+    return lambda rows: np.reshape([solver.solve(row) for row in rows], rows.shape)
 
 
 def _factor(blocks: Array, space: Space) -> csc_array:

@@ -2,7 +2,7 @@
 
 import zlib
 from collections.abc import Callable, Sequence
-from itertools import pairwise
+from itertools import pairwise, starmap
 from typing import Protocol
 
 import numpy as np
@@ -77,6 +77,12 @@ class Prior:
             else IndependentValues(spec, self._inputs[name].size)
             for name, spec in specs.items()
         }
+        self.fields = {
+            name: law for name, law in self.laws.items() if isinstance(law, GaussianField)
+        }
+        ends = np.cumsum([0, *(law.whitened_size for law in self.laws.values())]).tolist()
+        self.whitened_size: int = ends[-1]
+        self.whitened_spans = dict(zip(specs, starmap(slice, pairwise(ends)), strict=True))
 
     def draw(self, seed: int, stream: str, indices: Sequence[int]) -> Array:
         """Rows of w. An input's values depend on its name, the seed, the stream and the index."""
@@ -104,9 +110,8 @@ class Prior:
         return self._each(rows, lambda law: law.whiten)
 
     def unwhiten(self, rows: Array) -> Array:
-        ends = pairwise(np.cumsum([0, *(law.whitened_size for law in self.laws.values())]))
-        pairs = zip(self.laws.values(), ends, strict=True)
-        return np.hstack([law.unwhiten(rows[:, start:stop]) for law, (start, stop) in pairs])
+        spans = self.whitened_spans.items()
+        return np.hstack([self.laws[name].unwhiten(rows[:, span]) for name, span in spans])
 
     def _each(self, rows: Array, method: Callable[[Law], Callable[[Array], Array]]) -> Array:
         return np.hstack(

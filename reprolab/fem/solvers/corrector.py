@@ -7,15 +7,21 @@ import numpy as np
 
 from reprolab.base.arrays import Array, ratio
 from reprolab.errors import SolveError
+from reprolab.fem.assembly.assemblers import with_values
 from reprolab.fem.engine.equations import Equations
 from reprolab.fem.engine.norms import Metric, Norm
 from reprolab.fem.linear.petsc import LinearFailure
-from reprolab.fem.solvers.newton import ROUND_OFF
+from reprolab.fem.solvers.newton import CONTRACTING, ROUND_OFF
 from reprolab.fem.solvers.solver import solve
-from reprolab.fem.solvers.trust import is_reliable
 
 PROMISED_FACTOR = 2  # a reliable estimate is within this of the truth
 _STEPS_BEFORE_FALLBACK = 25
+# When to believe an estimate. These come from a search for bad guesses (tests/test_promises.py).
+_NEARLY_LINEAR = 0.02
+_SHORT_STEP = 0.5  # of the state's range
+_JACOBIAN_CHANGE = 0.4
+_NEXT_UPDATE = 0.25
+_LARGEST_ERROR = 0.2
 
 
 @dataclass(frozen=True)
@@ -64,11 +70,8 @@ def correct_to(
             found, more = solve(equations, norm, [start], target)
             if max(found.errors) > max(tolerance, ROUND_OFF):
                 raise SolveError(f"round-off leaves an error of {max(found.errors):.1e}")
-            estimate = found.estimate
-            solved = Corrected(
-                found.u, estimate, found.errors, equations.metric(norm, estimate), True
-            )
-            return replace(solved, worse=first.worse, steps=steps + more, fell_back=True)
+            solved = found.u, found.estimate, found.errors, equations.metric(norm, found.estimate)
+            return Corrected(*solved, True, first.worse, steps + more, fell_back=True)
         following = None
         if last.reliable:
             with suppress(LinearFailure):
@@ -91,8 +94,52 @@ def _assess(equations: Equations, norm: Norm, before: Array, u: Array, newton: b
     estimate = u + rest
     errors = metric.errors(rest, estimate)
     contraction = ratio(metric(update), length)
-    reliable = is_reliable(
+    reliable = _is_reliable(
         equations, metric, before, u, residual, rest, gain * contraction, max(errors)
     )
     worse = contraction >= 1 and not (reliable or max(errors) <= ROUND_OFF)
     return Corrected(u, estimate, errors, metric, reliable, worse)
+
+
+def _is_reliable(
+    equations: Equations,
+    metric: Metric,
+    before: Array,
+    u: Array,
+    residual: Array,
+    rest: Array,
+    contraction: float,
+    error: float,
+) -> bool:
+    """`u` was reached from `before` and has this residual. The solution may be u + rest.
+
+    A small update proves little by itself: where the guess has a spike, the earlier Jacobian is far
+    too stiff and hides the error.
+    """
+    step, levels = np.abs(u - before), equations.levels(u, metric)
+    terms, moved = equations.sizes(levels, step)
+    signal = equations.beyond_round_off(residual, terms)
+    quiet = signal.max() <= 0
+    nearly_linear = quiet or (
+        contraction <= _NEARLY_LINEAR and (signal <= _NEARLY_LINEAR * moved).all()
+    )
+    spans = (state.span for state in equations.system.layout.states)
+    if quiet and equations.system.is_linear:
+        return True
+    if nearly_linear and all(
+        step[span].max() <= _SHORT_STEP * min(np.ptp(u[span]), np.ptp(before[span]))
+        for span in spans
+    ):
+        return True
+    if not quiet:
+        if contraction > CONTRACTING or error > _LARGEST_ERROR:
+            return False
+        try:
+            if not metric(equations.update(u + rest)) <= _NEXT_UPDATE * metric(rest):
+                return False
+        except LinearFailure:
+            return False
+    before_step = equations.factored
+    change = with_values(before_step, np.abs(equations.jacobian(u).data - before_step.data))
+    excess = change @ levels - _JACOBIAN_CHANGE * terms
+    return bool((excess[equations.constraints.free] <= 0).all())

@@ -50,11 +50,7 @@ def converge(
                 found = newton.step()
                 if max(found.errors) <= tolerance or newton.is_at_round_off(found):
                     return found, steps
-                if (
-                    vanished
-                    and found.u @ found.u <= vanished
-                    and found.update @ found.update <= vanished
-                ):
+                if vanished and all(x @ x <= vanished for x in (found.u, found.update)):
                     return found, steps
     except LinearFailure as failure:
         raise SolveError(str(failure)) from None

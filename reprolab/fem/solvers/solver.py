@@ -30,30 +30,32 @@ def solve(
         return _raise_load(equations, norm, tolerance)
     except SolveError as failure:
         # The Jacobian can be singular at zero alone, as for u**3 without Dirichlet values.
-        for level in _levels(equations) if system.equation.load_steps == 1 else ():
-            with suppress(SolveError):
-                return converge(equations, norm, np.full(system.space.size, level), tolerance)
+        if system.equation.load_steps == 1:
+            for level in _levels(equations):
+                with suppress(SolveError):
+                    return converge(equations, norm, np.full(system.space.size, level), tolerance)
         raise failure from None
 
 
 def _levels(equations: Equations) -> Iterator[float]:
     """Uniform states to start from: 1, and then those that the problem's own scales suggest."""
-    from scipy.optimize import bisect
+    from scipy.optimize import bisect  # rarely needed, and a tenth of our time to import
 
     yield 1.0
-    if equations.fixed_values.any():
-        yield float(equations.fixed_values.mean() or equations.fixed_values.max())
+    if equations.prescribed.any():
+        yield float(equations.prescribed.mean() or equations.prescribed.max())
 
     @np.errstate(all="ignore")
     def imbalance(level: float) -> float:
         residual = equations.residual(np.full(equations.system.space.size, level))
-        return float(equations.constraints.free_part(residual).sum())
+        return float(equations.constraints.restrict(residual).sum())
 
     for sign in (1, -1):  # where sources and sinks balance
         levels = sign * np.logspace(-30, 30, 61)
         signs = np.sign([imbalance(level) for level in levels])
-        for index in np.flatnonzero(signs[:-1] * signs[1:] < 0)[:1]:
-            yield bisect(imbalance, *levels[index : index + 2], xtol=1e-40, rtol=1e-3, disp=False)
+        if len(changes := np.flatnonzero(signs[:-1] * signs[1:] < 0)):
+            low, high = levels[changes[0]], levels[changes[0] + 1]
+            yield bisect(imbalance, low, high, xtol=1e-40, rtol=1e-3, disp=False)
 
 
 def _raise_load(equations: Equations, norm: Norm, tolerance: float) -> tuple[Iterate, int]:
@@ -66,7 +68,7 @@ def _raise_load(equations: Equations, norm: Norm, tolerance: float) -> tuple[Ite
                 found, steps = converge(equations, norm, u, tolerance)
             except SolveError as failure:
                 if (increment := increment // 2) == 0:
-                    stage = f", at {equations.load:.0%} of the load" * (reached > 0)
+                    stage = f", at {equations.load:.0%} of the load" if reached else ""
                     raise SolveError(f"{failure}{stage}") from None
                 continue
             u, reached, total = found.u, reached + increment, total + steps

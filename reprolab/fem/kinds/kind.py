@@ -1,13 +1,16 @@
-"""Refusing inputs at which a coefficient makes no sense."""
+"""What a kind of problem offers, and refusing inputs at which its coefficients make no sense."""
 
 import math
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from reprolab.base.arrays import Array
 from reprolab.base.text import place
 from reprolab.errors import InputError
+from reprolab.fem.forms.variables import Variables
 from reprolab.fields.layout import Layout
 from reprolab.spec.expressions import evaluate_at, variables
 
@@ -20,6 +23,27 @@ class Requirement:
     text: str
     low: float = 0.0
     high: float = math.inf
+
+
+class Kind[Spec](ABC):
+    def __init__(self, spec: Spec, variables: Variables) -> None:
+        self.spec, self.variables = spec, variables
+
+    @abstractmethod
+    def residual(self) -> Any:
+        """The weak form: UFL that is linear in the test functions `variables.v`."""
+
+    def normal_flux(self) -> Any | None:
+        """What integrating by parts leaves on a boundary for the first state, if that is known."""
+        return None
+
+    def flux_beyond_form(self) -> Any | None:
+        """What the physical flux has besides `normal_flux`, if anything."""
+        return None
+
+    def requirements(self) -> list[Requirement]:
+        """The ranges in which the coefficients make sense."""
+        return []
 
 
 class VertexCheck:
@@ -56,7 +80,8 @@ class VertexCheck:
             if (need.low, need.high) != (0, math.inf):
                 wanted = f"between {need.low:g} and {need.high:g}"
             causes = " and ".join(f"{name} is {value[at]:g}" for name, value in values.items())
+            where = f", where {causes}" if causes else ""
             raise InputError(
                 f"{need.label} {need.text} must be {wanted}, but is {found[at]:g} at node "
-                f"{self._nodes[at]} {place(self._points[at])}{', where ' * bool(causes)}{causes}"
+                f"{self._nodes[at]} {place(self._points[at])}{where}"
             )

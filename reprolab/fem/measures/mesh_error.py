@@ -1,15 +1,9 @@
-"""The mesh's own error, by the corrector: a Newton step in the next higher degree."""
+"""The problem in the next higher degree, which shows the mesh's own error."""
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from reprolab.base.arrays import Array
-from reprolab.fem.engine.engine import Labels
-from reprolab.fem.engine.equations import Equations
-from reprolab.fem.model import Model
-from reprolab.fem.solvers import corrector
-from reprolab.fields.layout import Layout, carried
+from reprolab.fields.layout import Layout
 from reprolab.mesh.mapping import lagrange
 from reprolab.spec.model import Spec
 
@@ -46,26 +40,3 @@ def fits_in_memory(layout: Layout) -> bool:
         in_a_cell += state.components * nodes
     most = _MOST_UNKNOWNS[dimension] / (_MIXED if len(layout.states) > 1 else 1)
     return unknowns <= most and len(layout.mesh.cells) * in_a_cell**2 <= _MOST_ENTRIES
-
-
-class MeshError:
-    def __init__(self, model: Model) -> None:
-        self._model, spec = model, higher_spec(model.spec)
-        self._higher = Model(spec, layout := Layout(spec, model.mesh))
-        pairs = zip(model.layout.states, layout.states, strict=True)
-        self._transfers = [(low, layout.transfer(low, high)) for low, high in pairs]
-
-    def __call__(self, m: Array, u: Array, labels: Labels = None) -> MeshErrors:
-        """`u` are the solutions."""
-        higher, norm = self._higher, self._higher.norm("L2")
-        parts = [carried(matrix, part, u).reshape(len(u), -1) for part, matrix in self._transfers]
-        ours = np.hstack(parts)
-
-        def improve(equations: Equations, row: int) -> tuple[Array, list[float]]:
-            step = corrector.correct(equations, norm, ours[row])
-            # One step falls short where the mesh is far off and the problem far from linear.
-            better = step.estimate if step.reliable else higher.solution(equations, None, ours[row])
-            return better, equations.metric(norm, better).errors(better - ours[row], better)
-
-        better, errors = map(np.array, zip(*higher.each(improve, m, labels), strict=True))
-        return MeshErrors(errors, higher.measure(m, better) - self._model.measure(m, u))

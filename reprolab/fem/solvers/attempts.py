@@ -1,0 +1,60 @@
+"""Solutions and gradients for a batch in which some samples may have none."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from reprolab.base.arrays import Array
+from reprolab.errors import InputError
+from reprolab.fem.engine.engine import Engine, Task
+from reprolab.fem.engine.equations import Equations
+from reprolab.fem.solvers.corrector import newton_step
+from reprolab.fem.solvers.sensitivity import Adjoint, Partials
+
+type Weights = Callable[[Array], Array]  # for rows of states, a function's derivatives by them
+
+
+class Attempts:
+    """`u` and `gradients` are NaN in the rows that are not `done`."""
+
+    def __init__(
+        self, engine: Engine, partials: Partials, m: Array, weights: Weights | None
+    ) -> None:
+        self._engine, self._partials, self._m, self._weights = engine, partials, m, weights
+        self.u = np.full((len(m), engine.system.space.size), np.nan)
+        self.gradients, self.done = np.full(m.shape, np.nan), np.zeros(len(m), bool)
+        self.refused: dict[int, str] = {}  # by row: why the equation makes no sense there
+        self.failed: dict[int, str] = {}  # why solving it failed
+        self.tried: list[int] = []  # the rows that are finite and not refused
+        for row in np.flatnonzero(np.isfinite(m).all(axis=1)).tolist():
+            try:
+                engine.system.check(m[row])
+                engine.system.constraints.values(m[row])
+                self.tried.append(row)
+            except InputError as error:
+                self.refused[row] = str(error)
+
+    def solve_in_step(self) -> None:
+        """As many as the engine can, by one Newton step from the Dirichlet values."""
+        for equations, rows in self._engine.in_step(self._m, self.tried):
+            zeros = np.zeros((self.u.shape[1], len(rows))).T  # laid out as lanes are
+            u = newton_step(equations, equations.advance(zeros, 0))
+            gradients = self._gradients(equations, u)
+            sound = equations.sound & np.isfinite(u.sum(axis=1) + gradients.sum(axis=1))
+            self._keep(rows[sound], u[sound], gradients[sound])
+
+    def solve_the_rest(self, solve: Task[Array]) -> None:
+        def solve_one(equations: Equations, row: int) -> None:
+            u = solve(equations, row)
+            self._keep(row, u, self._gradients(equations, u))
+
+        rest = [row for row in self.tried if not self.done[row]]
+        self.failed = self._engine.attempt(solve_one, self._m, rest)
+
+    def _gradients(self, equations: Equations, u: Array) -> Array:
+        if self._weights is None:
+            return np.zeros(equations.m.shape)
+        return Adjoint(equations, u).jacobian(self._weights(np.atleast_2d(u)), self._partials)
+
+    def _keep(self, rows: Array | int, u: Array, gradients: Array) -> None:
+        self.u[rows], self.gradients[rows], self.done[rows] = u, gradients, True
