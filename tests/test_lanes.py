@@ -118,6 +118,29 @@ def test_the_first_failure_of_a_batch_is_the_one_named(tmp_path):
     assert np.isfinite(problem.solve(m[:2])).all()
 
 
+@pytest.mark.parametrize("lanes", [True, False])
+def test_an_attempt_loses_only_the_rows_that_fail(tmp_path, lanes):
+    """In step, the sample at m = 1 finds no pivots, and is solved again alone."""
+    rod = {"diffusivity": 1, "reaction": "-75*m*u", "source": 1}
+    model = make_problem(
+        tmp_path,
+        geometry={"kind": "grid", "cells": [5]},
+        problem=rod | {"dirichlet": {"everywhere": 0}},
+        solver={"lanes": lanes},
+    )._model
+    levels = np.array([0.1, 1, np.nan, 1e307, *np.linspace(0.2, 0.3, 7)])
+    found = model.try_solve(levels[:, None] * np.ones(6), np.ones_like)
+    assert np.flatnonzero(~found.done).tolist() == [2, 3] and list(found.failed) == [3]
+    assert np.isnan(found.u[2:4]).all() and np.isnan(found.gradients[2:4]).all()
+    neighbours = np.eye(4, k=1) + np.eye(4, k=-1)
+    mass = 10 * np.eye(4) + 2.5 * neighbours
+    for row in np.flatnonzero(found.done):
+        inverse = np.linalg.inv(10 * np.eye(4) - 5 * neighbours - levels[row] * mass)
+        u = inverse @ np.full(4, 0.2)
+        assert found.u[row, 1:-1] == pytest.approx(u, rel=1e-11)
+        assert found.gradients[row].sum() == pytest.approx((inverse @ mass @ u).sum(), rel=1e-10)
+
+
 @pytest.mark.parametrize("symmetric", [True, False])
 def test_factors_of_random_patterns_and_their_refinement(symmetric):
     random, size = np.random.default_rng(3), 150

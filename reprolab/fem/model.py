@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from functools import cache, cached_property
 from typing import Any
 
@@ -21,9 +22,10 @@ from reprolab.fem.measures.design import DesignMeasures
 from reprolab.fem.measures.mesh_error import MeshErrors, fits_in_memory, higher_spec
 from reprolab.fem.measures.quantities import Functional, functional
 from reprolab.fem.priors.prior import Prior, central_inputs
-from reprolab.fem.results import Correction, QuantityEstimate
+from reprolab.fem.results import Correction, described
 from reprolab.fem.solvers import corrector, solver
 from reprolab.fem.solvers.attempts import Attempts, Weights
+from reprolab.fem.solvers.corrector import Corrected
 from reprolab.fem.solvers.sensitivity import Adjoint, Partials
 from reprolab.fields.layout import Layout, carried
 from reprolab.fields.parts import Part
@@ -245,36 +247,14 @@ class Model:
 
     @np.errstate(over="ignore", invalid="ignore")
     def _described(
-        self,
-        equations: Equations,
-        guess: Array,
-        done: corrector.Corrected,
-        bound: bool,
-        quantities: bool,
+        self, equations: Equations, guess: Array, done: Corrected, bound: bool, quantities: bool
     ) -> Correction:
-        m, u, metric = equations.m, done.u, done.metric
         if done.reliable and not bound:
-            self._warn_of_dips(m, u)
-        estimates = {}
-        for name, measure in self.quantities.items() if quantities else ():
-            predicted, corrected = measure(m, guess), measure(m, u)
-            remainder = measure(m, done.estimate) - corrected if metric else np.inf
-            estimates[name] = QuantityEstimate(
-                predicted, corrected, corrected - predicted + remainder, remainder
-            )
-        best = done.estimate if done.reliable else u
-        return Correction(
-            u=u,
-            guess_error=max(metric.errors(guess - best, best)) if metric else np.inf,
-            error=max(done.errors),
-            reliable=done.reliable,
-            worse=done.worse,
-            steps=done.steps,
-            fell_back=done.fell_back,
-            bound=(self.energy(equations, u) if metric else np.inf) if bound else None,
-            quantities=estimates,
-            errors=dict(zip(self.layout.states.names, done.errors, strict=True)),
-        )
+            self._warn_of_dips(equations.m, done.u)
+        found = described(equations, guess, done, self.quantities if quantities else {})
+        if bound:
+            return replace(found, bound=self.energy(equations, done.u) if done.metric else np.inf)
+        return found
 
     def _warn_of_dips(self, m: Array, u: Array) -> None:
         if self._diffusivity is not None and self._diffusivity.dips(m, u):

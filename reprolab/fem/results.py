@@ -5,6 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from reprolab.base.arrays import Array
+from reprolab.fem.engine.equations import Equations
+from reprolab.fem.measures.quantities import Functional
+from reprolab.fem.solvers.corrector import Corrected
+
 
 @dataclass(frozen=True)
 class QuantityEstimate:
@@ -42,6 +47,31 @@ class Correction:
     """The spec's quantities of interest, by name."""
     errors: dict[str, Any] = field(default_factory=dict)
     """`error` for each state, by name. `error` and `guess_error` are the worst state's."""
+
+
+def described(
+    equations: Equations, guess: Array, done: Corrected, quantities: dict[str, Functional]
+) -> Correction:
+    m, u, metric, estimates = equations.m, done.u, done.metric, {}
+    for name, measure in quantities.items():
+        predicted, corrected = measure(m, guess), measure(m, u)
+        remainder = measure(m, done.estimate) - corrected if metric else np.inf
+        estimates[name] = QuantityEstimate(
+            predicted, corrected, corrected - predicted + remainder, remainder
+        )
+    best = done.estimate if done.reliable else u
+    return Correction(
+        u=u,
+        guess_error=max(metric.errors(guess - best, best)) if metric else np.inf,
+        error=max(done.errors),
+        reliable=done.reliable,
+        worse=done.worse,
+        steps=done.steps,
+        fell_back=done.fell_back,
+        bound=None,
+        quantities=estimates,
+        errors=dict(zip(equations.system.layout.states.names, done.errors, strict=True)),
+    )
 
 
 def stack(parts: list[Any]) -> Any:

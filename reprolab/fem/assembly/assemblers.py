@@ -1,5 +1,6 @@
 """Assembling one form many times, straight into our order of values."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -32,11 +33,16 @@ class Assembler:
         by_rule = grouped(rest.integrals(), rule_of).values()
         self.rest = [compile_form(ufl.Form(terms)) for terms in by_rule]  # for DOLFINx's own loops
 
-    def in_lanes(self, out: Array, rows: Array, loads: Array) -> None:
-        """All three have a column for each lane. There must be no `rest`."""
-        out.fill(0)
-        for loop in self._lane_loops:
-            loop.add_to(out, rows, loads)
+    def in_lanes(self, out: Array, rows: Array, loads: Array) -> Callable[[], None]:
+        """A call that fills `out`, if there is no `rest`. All three have a column for each lane."""
+        adders = [loop.adder(out, rows, loads) for loop in self._lane_loops]
+
+        def assemble() -> None:
+            out.fill(0)
+            for add in adders:
+                add()
+
+        return assemble
 
     @cached_property
     def _lane_loops(self) -> list[LaneLoop]:

@@ -2,6 +2,7 @@
 
 import ctypes
 import json
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -44,7 +45,7 @@ class LaneLoop:
     """Loops over the same cells or facets, fused into one pass."""
 
     def __init__(self, loops: list[Loop], target: Target) -> None:
-        self._loops, first = loops, loops[0]
+        first = loops[0]
         sizes = [table.shape[1] for table in (first.cell_points, first.positions)]
         affine = first.domain.mesh.is_affine
         key = [loop.form.signature() for loop in loops], sizes, affine, _PRINTER
@@ -61,14 +62,19 @@ class LaneLoop:
             values,
             first.positions,
         )
-        self._constants = target.array(sum(len(loop.constants(1.0)) for loop in loops))
+        full, none = (np.concatenate([loop.constants(load) for loop in loops]) for load in (1, 0))
+        self._constants, self._loads_at = target.array(len(full)), np.flatnonzero(full > none)
+        self._constants[:] = full[:, None]
 
-    def add_to(self, out: Array, rows: Array, loads: Array) -> None:
-        if len(self._constants):
-            for lane, load in enumerate(loads):
-                constants = [loop.constants(load) for loop in self._loops]
-                self._constants[:, lane] = np.concatenate(constants)
-        self._function(*arguments(self._constants, rows, out), *self._tables)
+    def adder(self, out: Array, rows: Array, loads: Array) -> Callable[[], None]:
+        """A call that adds to `out`, from what the other two then hold."""
+        pointers = [*arguments(self._constants, rows, out), *self._tables]
+
+        def add() -> None:
+            self._constants[self._loads_at] = loads
+            self._function(*pointers)
+
+        return add
 
 
 def syntax_trees(loop: Loop) -> tuple[list[int], list[Any]]:

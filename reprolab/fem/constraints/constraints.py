@@ -13,10 +13,15 @@ from reprolab.fem.constraints.conditions import (
     held_sides,
     warn_of_idle_loads,
 )
-from reprolab.fem.constraints.enclosures import Enclosure, bodies_of, is_closed, only_pin
+from reprolab.fem.constraints.enclosures import (
+    Enclosure,
+    bodies_of,
+    is_closed,
+    only_pin,
+    pinned_multipliers,
+)
 from reprolab.fem.constraints.floating import Floating
 from reprolab.fem.constraints.flow_boundary import FlowBoundary
-from reprolab.fem.constraints.multipliers import pinned_multipliers
 from reprolab.fem.constraints.prescribed import Prescribed
 from reprolab.fem.forms.variables import Variables
 from reprolab.fields.parts import Part
@@ -64,7 +69,7 @@ class Constraints:
 
     def read(self, u: Array) -> Array:
         """What stands where values are prescribed."""
-        return u[..., self._fixed]
+        return u.T[self._fixed].T  # faster than an index after `...`
 
     def impose(self, u: Array, values: Array | float) -> Array:
         u[..., self._fixed] = values
@@ -75,7 +80,7 @@ class Constraints:
         if self._level is not None:
             span, weights = self._level
             forces[..., span] -= forces[..., span].sum(axis=-1, keepdims=True) * weights
-        forces[..., self._held] = 0
+        forces.T[self._held] = 0
         return forces
 
     def prolong(self, change: Array, u: Array | None = None) -> Array:

@@ -1,5 +1,6 @@
 """A system's residuals, Jacobians and factors, for all lanes at once."""
 
+from collections.abc import Callable
 from functools import cache
 
 import numpy as np
@@ -19,13 +20,17 @@ class Points:
     def __init__(self, system: System, lanes: Target) -> None:
         self._rows = lanes.array(system.layout.inputs.size + system.space.size)
         self.m, self.u = np.split(self._rows, [system.layout.inputs.size])
-        self._loads = np.ones(lanes.width)
+        self._lanes, self._loads = lanes, np.ones(lanes.width)
 
     def put(self, lanes: Lanes, u: Array, load: float) -> None:
         self.u[:, lanes], self._loads[lanes] = u.T, load
 
-    def assemble(self, assembler: Assembler, out: Array) -> None:
-        assembler.in_lanes(out, self._rows, self._loads)
+    def assembly(
+        self, assembler: Assembler, out: Array | None = None
+    ) -> tuple[Array, Callable[[], None]]:
+        """An array, and the call that assembles into it at the points of that moment."""
+        out = self._lanes.array(assembler.size) if out is None else out
+        return out, assembler.in_lanes(out, self._rows, self._loads)
 
 
 class Batch:
@@ -34,21 +39,16 @@ class Batch:
     def __init__(self, system: System, lanes: Target, factors: Factors) -> None:
         self.system, self.width, self.factors = system, lanes.width, factors
         self.points, self.linearized = Points(system, lanes), Points(system, lanes)
-        self.values = cache(lambda assembler: lanes.array(assembler.size))  # as last assembled
+        self.assembly, self.sizes = cache(self.points.assembly), factors.sizes
+        self.residuals, self.residual = self.assembly(system.varying)
+        self.jacobians, self.jacobian = self.assembly(system.jacobian)
+        _, self._linearize = self.linearized.assembly(system.jacobian, factors.matrix)
         self.checked = np.zeros(self.width, bool)  # the lanes whose next solve is to be checked
         self.sound = np.ones(self.width, bool)  # the pivots of the last factorization
         self.failures = np.zeros(self.width, int)  # of the last solve's checks
-        self.sizes = factors.sizes
-        self.residual()  # which compiles it, while PETSc can still take over
-
-    def residual(self) -> None:
-        self.points.assemble(self.system.varying, self.values(self.system.varying))
-
-    def jacobian(self) -> None:
-        self.points.assemble(self.system.jacobian, self.values(self.system.jacobian))
 
     def factor(self) -> None:
-        self.linearized.assemble(self.system.jacobian, self.factors.matrix)
+        self._linearize()
         self.sound = self.factors.factor()
 
     def solve(self) -> None:
@@ -60,11 +60,12 @@ def batch_for(system: System, typical_m: Array) -> Batch | None:
     """None where PETSc serves better. A NoLanes says why they cannot be compiled."""
     lanes, pattern, states = target(), system.jacobian.pattern, system.layout.states
     # One matrix at a small, rough state shows the structure. Should it mislead, checks will tell.
-    points, values = Points(system, lanes), lanes.array(pattern.nnz)
+    points = Points(system, lanes)
+    values, assemble = points.assembly(system.jacobian)
     shortest = np.ptp(system.layout.coordinates, axis=0).max() / states.size
     points.m[:, 0] = typical_m
     points.u[:, 0] = 0.01 * shortest * np.random.default_rng(0).random(states.size)
-    points.assemble(system.jacobian, values)
+    assemble()
     matrix = with_values(pattern, values[:, 0].copy())
     roots = np.sqrt(np.abs(matrix.diagonal()))
     skew = abs(matrix - matrix.T).tocoo()

@@ -9,8 +9,8 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextvars import copy_context
 from functools import cached_property, partial
+from itertools import batched, cycle, islice
 
-import numpy as np
 from greenlet import getcurrent, greenlet
 
 from reprolab.base.arrays import Array
@@ -69,7 +69,7 @@ class Engine:
         reasons = zip(rows, self._run(run, rows), strict=True)
         return {row: reason for row, reason in reasons if reason is not None}
 
-    def in_step(self, m: Array, rows: Sequence[int]) -> Iterator[tuple[InStep, Array]]:
+    def in_step(self, m: Array, rows: Sequence[int]) -> Iterator[tuple[InStep, Sequence[int]]]:
         """Equations for several rows at once, and those rows. Repeats fill up the last lanes.
 
         There are none unless one Newton step solves the problem, with nothing to decide on the way.
@@ -79,11 +79,8 @@ class Engine:
             constraints.floating or constraints.dirichlet.varies
         )
         if batch is not None and batch.factors.symmetric and is_plain:
-            for first in range(0, len(rows), batch.width):
-                some = np.array(rows[first : first + batch.width]).take(
-                    range(batch.width), mode="wrap"
-                )
-                yield InStep(batch, m[some]), some
+            for some in batched(rows, batch.width):
+                yield InStep(batch, m[list(islice(cycle(some), batch.width))]), some
 
     def with_petsc(self, m: Array) -> Equations:
         return PetscEquations(self.system, self._petsc, m)

@@ -34,12 +34,12 @@ class LaneEquations(Equations):
     def _varying(self, u: Array) -> Array:
         self._batch.points.put(self._lane, u, self.load)
         self._wait_for("residual")
-        return self._own(self._batch.values(self.system.varying))
+        return self._own(self._batch.residuals)
 
     def jacobian(self, u: Array) -> csr_array:
         self._batch.points.put(self._lane, u, self.load)
         self._wait_for("jacobian")
-        return self._matrix(self._batch.values(self.system.jacobian))
+        return self._matrix(self._batch.jacobians)
 
     def _factor(self, u: Array) -> None:
         self._batch.linearized.put(self._lane, u, self.load)
@@ -102,7 +102,8 @@ class InStep(LaneEquations):
 
     def assembled(self, assembler: MatrixAssembler, u: Array) -> csr_array:
         self._batch.points.put(self._lane, u, self.load)
-        self._batch.points.assemble(assembler, values := self._batch.values(assembler))
+        values, assemble = self._batch.assembly(assembler)
+        assemble()
         return LaneMatrices(assembler, values)
 
     def _matrix(self, values: Array) -> csr_array:

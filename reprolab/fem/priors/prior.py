@@ -3,7 +3,6 @@
 import zlib
 from collections.abc import Callable, Sequence
 from itertools import pairwise, starmap
-from typing import Protocol
 
 import numpy as np
 
@@ -23,23 +22,6 @@ STREAMS = (
 def generator(seed: int, stream: str, *key: int) -> np.random.Generator:
     sequence = np.random.SeedSequence(seed, spawn_key=(STREAMS.index(stream), *key))
     return np.random.default_rng(sequence)
-
-
-class Law(Protocol):
-    """The random variable w of one input. With S S' near its covariance, S^-1 w is white."""
-
-    whitened_size: int
-
-    def draw(self, generators: list[np.random.Generator]) -> Array:
-        """A row from each generator."""
-
-    def covariance(self, rows: Array) -> Array: ...
-
-    def whiten(self, rows: Array) -> Array:
-        """Derivatives by w, as derivatives by the white variable: rows @ S."""
-
-    def unwhiten(self, rows: Array) -> Array:
-        """The inverse of `whiten`."""
 
 
 class IndependentValues:
@@ -67,7 +49,12 @@ class IndependentValues:
         return rows / self._std
 
 
+type Law = GaussianField | IndependentValues
+
+
 class Prior:
+    """Each input has a random variable w. With S S' near its covariance, S^-1 w is white."""
+
     def __init__(self, specs: dict[str, Input], variables: Variables, lanes: bool) -> None:
         self._inputs = variables.layout.inputs
         self.transforms = Transforms(specs, self._inputs)
@@ -107,9 +94,11 @@ class Prior:
         return self._each(rows, lambda law: law.covariance)
 
     def whiten(self, rows: Array) -> Array:
+        """Derivatives by w, as derivatives by the white variable: rows @ S."""
         return self._each(rows, lambda law: law.whiten)
 
     def unwhiten(self, rows: Array) -> Array:
+        """The inverse of `whiten`."""
         spans = self.whitened_spans.items()
         return np.hstack([self.laws[name].unwhiten(rows[:, span]) for name, span in spans])
 

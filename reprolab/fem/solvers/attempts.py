@@ -37,11 +37,13 @@ class Attempts:
     def solve_in_step(self) -> None:
         """As many as the engine can, by one Newton step from the Dirichlet values."""
         for equations, rows in self._engine.in_step(self._m, self.tried):
-            zeros = np.zeros((self.u.shape[1], len(rows))).T  # laid out as lanes are
+            zeros = np.zeros((self.u.shape[1], len(equations.m))).T  # laid out as lanes are
             u = newton_step(equations, equations.advance(zeros, 0))
             gradients = self._gradients(equations, u)
             sound = equations.sound & np.isfinite(u.sum(axis=1) + gradients.sum(axis=1))
-            self._keep(rows[sound], u[sound], gradients[sound])
+            for lane, row in enumerate(rows):
+                if sound[lane]:
+                    self._keep(row, u[lane], gradients[lane])
 
     def solve_the_rest(self, solve: Task[Array]) -> None:
         def solve_one(equations: Equations, row: int) -> None:
@@ -56,5 +58,5 @@ class Attempts:
             return np.zeros(equations.m.shape)
         return Adjoint(equations, u).jacobian(self._weights(np.atleast_2d(u)), self._partials)
 
-    def _keep(self, rows: Array | int, u: Array, gradients: Array) -> None:
-        self.u[rows], self.gradients[rows], self.done[rows] = u, gradients, True
+    def _keep(self, row: int, u: Array, gradients: Array) -> None:
+        self.u[row], self.gradients[row], self.done[row] = u, gradients, True
