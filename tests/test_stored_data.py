@@ -13,11 +13,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import reprolab
+from reprolab.fem import Model
 from reprolab.fields.data_set import open_data_set
 from reprolab.fields.layout import Layout
 from reprolab.fields.reading import read_field
 from reprolab.fields.shapes import arrangement
 from reprolab.mesh import build_mesh
+from reprolab.study.audit import distances, findings
+from reprolab.study.audit_distance import scales
 from reprolab.study.loading import load_study
 from reprolab.study.plan import make_plans
 
@@ -202,8 +205,8 @@ def test_the_audit_names_the_cause(tmp_path, pairs, change, cause):
     assert outcome.status == bool(cause) and (cause or "set.npz solve") in " ".join(
         outcome.out.split()
     )
-    distances = [float(row["distance"]) for row in read_rows(tmp_path / "rows.csv")]
-    assert len(distances) == 45 and (cause or max(distances) < 1e-7)
+    listed = [float(row["distance"]) for row in read_rows(tmp_path / "rows.csv")]
+    assert len(listed) == 45 and (cause or max(listed) < 1e-7)
 
 
 def test_a_few_bad_rows_fail_the_audit_wherever_they_are(tmp_path, pairs):
@@ -221,6 +224,71 @@ def test_a_few_bad_rows_fail_the_audit_wherever_they_are(tmp_path, pairs):
     u[[70, 88, 89], 20] *= 1.3  # a small fault that no simple cause explains
     save(tmp_path, images(m), images(u))
     assert "No simple cause" in run_cli(tmp_path, "audit", "s.yaml").out
+
+
+# 293 to 297 K.
+WALL = {
+    "geometry": {"kind": "grid", "cells": [6, 6], "size": [0.2, 0.1]},
+    "prior": {"length": 0.08, "std": 0.5, "transform": "40*exp(w)"},
+    "problem": {"source": 3e3, "dirichlet": {"left": 293}, "flux": {"top": 150}},
+}
+
+
+@pytest.fixture(scope="module")
+def wall(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("wall")
+    spec = load_study(write_spec(folder / "s.yaml", WALL)).cases[0].spec
+    m = reprolab.load_problem(folder / "s.yaml").sample(12)
+    model = Model(spec, Layout(spec, build_mesh(spec.geometry)))
+    return model, m, model.solve(m)
+
+
+def test_an_offset_does_not_hide_a_distance(wall, pairs):
+    model, m, u = wall
+    for wrong in (np.roll(u, 1, axis=0), 0 * u + 293, images(u).reshape(u.shape)):
+        found = distances(model, m, wrong)[0]
+        assert found == pytest.approx(relative(wrong - 293, u - 293)) and found.min() > 0.01
+    assert distances(model, m, u.astype(np.float32).astype(float))[0].max() < 1e-4
+    assert distances(model, m, 1e200 + u)[0] == pytest.approx(
+        7e200 / np.linalg.norm(u - 293, axis=1)
+    )
+    level = distances(model, 1e12 * m, np.full_like(u, np.nextafter(np.float32(293), 0)))[0]
+    assert level.max() < 0.01  # a solution with no variation, off by its last digit
+    assert all(scales(model.norm("nodal"), row) == 1 for row in (*pairs[1], *(u - 292), 0 * u[0]))
+
+
+def in_rows(rows, change):
+    def changed(u):
+        u = u.copy()
+        u[rows] = change(u[rows])
+        return u
+
+    return changed
+
+
+@pytest.mark.parametrize(
+    ("change", "said"),
+    [
+        (lambda u: u - 273.15, "Likely cause: the stored solutions are offset by -273.15."),
+        (lambda u: 293 + (u - 293) / 2, "Likely cause: a constant factor. The problem needs 2 "),
+        (lambda u: 0 * u + 293, "is constant everywhere"),
+        (
+            in_rows([3, 7], lambda u: 0),
+            "2 of the 2 failing row(s) tried, the stored solution is zero",
+        ),
+        (in_rows([3, 7], lambda u: u - 273.15), "rows alone: the stored solutions are offset by"),
+        (in_rows([3, 7], lambda u: u * [[2], [3]]), "No simple cause fits. The other 10 solve"),
+        (in_rows([5], lambda u: 1e200 * u), "one row cannot confirm a factor"),
+        (in_rows([5], np.log), "rows alone: the stored solutions are the logarithm"),
+    ],
+    ids=range(8),
+)
+@pytest.mark.filterwarnings("error")
+def test_a_cause_is_named_only_for_rows_that_confirm_it(wall, change, said):
+    model, m, u = wall
+    u = change(u)
+    text = findings(model, lambda row: (m[row], u[row]), distances(model, m, u)[0], 0.01)
+    assert said in text and ("Likely" in text) == ("Likely" in said or "alone" in said)
 
 
 @pytest.mark.parametrize("rows", [1, 10])

@@ -10,6 +10,7 @@ from reprolab.base.arrays import Array
 from reprolab.errors import InputError, SolveError
 from reprolab.fem import Model
 from reprolab.fields.layout import carried
+from reprolab.study.audit_distance import scales
 
 # A scheme averages the two cells at a side. Our blur averages all around a node, twice as far.
 _MOST_BLUR = 0.5
@@ -31,13 +32,16 @@ def other_scheme(model: Model, m: Array, u: Array) -> Scheme | None:
         return None
     try:
         solved = model.solve(m)
-        own = float(np.median(model.mesh_error(m, solved).states.max(axis=1)))
+        errors = model.mesh_error(m, solved).states
     except (InputError, SolveError):
         return None
     norm = model.norm(model.spec.evaluation.norm)
-    distance, left = (
-        float(np.median([*map(norm.worst, rows, solved)]))
-        for rows in (u, u - _by_averaging(model, m, u, solved))
+    shares = np.array([scales(norm, row) for row in solved])
+    gaps = (
+        [*map(norm.errors, rows, solved)] for rows in (u, u - _by_averaging(model, m, u, solved))
+    )
+    own, distance, left = (
+        float(np.median((np.array(by_state) / shares).max(axis=1))) for by_state in (errors, *gaps)
     )
     if distance < 3 * own:
         reason = f"as this mesh's own error is {100 * own:.2g}%"

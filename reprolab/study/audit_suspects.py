@@ -1,0 +1,167 @@
+"""The simple faults that stored pairs may have, each with the change that would undo it."""
+
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from itertools import compress, permutations, product
+
+import numpy as np
+from scipy.ndimage import minimum_filter1d
+from scipy.optimize import minimize_scalar
+from scipy.spatial import KDTree
+
+from reprolab.base.arrays import Array
+from reprolab.errors import InputError, SolveError
+from reprolab.fem import Model
+from reprolab.fields.parts import Part, Parts
+from reprolab.study.audit_distance import measure
+
+type _Change = Callable[[Array], Array]
+
+_MAPS: dict[str, tuple[str, Callable[[Array], Array]]] = {
+    "the logarithm of": ("exp({})", np.exp),
+    "the exponential of": ("log({})", np.log),
+    "the logarithm to base 10 of": ("10^{}", lambda values: 10**values),
+    "the reciprocal of": ("1/{}", np.reciprocal),
+}
+
+
+@dataclass(frozen=True)
+class Suspect:
+    text: str
+    cure: str = ""  # in the spec, so it suits only a fault that all rows have
+    of_m: _Change = np.asarray
+    of_u: _Change = np.asarray
+    load: float = 1.0
+
+    def left(self, model: Model, m: Array, u: Array) -> Array:
+        """The Newton step that remains in each row, once the fault is undone."""
+        m, u = self.of_m(m), self.of_u(u)
+        found, finite = np.full(len(m), np.inf), np.isfinite(m.sum(axis=1) + u.sum(axis=1))
+        if finite.any():
+            found[finite] = measure(model, m[finite], u[finite], step_at=self.load)[0]
+        return found
+
+
+def suspects(model: Model, m: Array, u: Array) -> list[Suspect]:
+    """The simplest first. Factors and offsets are fitted on these rows, if there are any."""
+    return [*_turned(model), *_mapped(model), *(_scaled(model, m, u) if len(m) else ())]
+
+
+def _turned(model: Model) -> Iterator[Suspect]:
+    if (cells := model.layout.grid) is None:
+        return
+    names, axes = "xyz"[: len(cells)], model.spec.data.axes
+    turns = [
+        (order, flips)
+        for flips in sorted(product((False, True), repeat=len(cells)), key=sum)
+        for order in permutations(range(len(cells)))
+        if tuple(cells[axis] for axis in order) == cells
+    ][1:]
+    alone = []
+    for order, flips in turns:
+        words = [] if list(order) == sorted(order) else ["transposed"]
+        if any(flips):
+            words.append(f"flipped in {' and '.join(compress(names, flips))}")
+        how = " and ".join(words)
+        of_m, of_u = (
+            partial(np.take, indices=_entries(model, parts, order, flips), axis=1)
+            for parts in (model.layout.inputs, model.layout.states)
+        )
+        cure = f"; set data.axes: {_axes_after(axes, order, flips)}" if axes else ""
+        yield Suspect(f"the arrays are {how}", cure, of_m, of_u)
+        alone.append(Suspect(f"the solutions are {how}, and the inputs are not", of_u=of_u))
+        alone.append(Suspect(f"the inputs are {how}, and the solutions are not", of_m=of_m))
+    yield from alone
+
+
+def _entries(model: Model, parts: Parts, order: tuple[int, ...], flips: tuple[bool, ...]) -> Array:
+    """What was read along the axis order[i] truly lies along axis i."""
+    sizes, found = np.ptp(model.layout.coordinates, axis=0), []
+    for part in parts:
+        shares = part.coordinates / sizes
+        read_at = np.empty_like(shares)
+        read_at[:, list(order)] = np.where(flips, 1 - shares, shares)
+        found.append(part.entries(KDTree(shares).query(read_at)[1]).ravel())
+    return np.concatenate(found)
+
+
+def _axes_after(axes: str, order: tuple[int, ...], flips: tuple[bool, ...]) -> str:
+    def renamed(match: re.Match[str]) -> str:
+        axis = order.index("xyz".index(match[2]))
+        sign = "" if bool(match[1]) == flips[axis] else "-"
+        return sign + "xyz"[axis]
+
+    return re.sub("(-?)([xyz])", renamed, axes)
+
+
+def _within(part: Part, change: _Change, m: Array) -> Array:
+    changed = m.copy()
+    changed[:, part.span] = change(m[:, part.span])
+    return changed
+
+
+def _mapped(model: Model) -> Iterator[Suspect]:
+    for what, (cure, change) in _MAPS.items():
+        for part in model.layout.inputs:
+            yield Suspect(
+                f"the stored {part.name} is {what} what the problem takes",
+                f"; write {cure.format(part.name)} for it there",
+                partial(_within, part, change),
+            )
+        yield Suspect(f"the stored solutions are {what} the problem's", of_u=change)
+
+
+def _scaled(model: Model, m: Array, u: Array) -> Iterator[Suspect]:
+    try:
+        solved = model.solve(m)
+    except (InputError, SolveError):
+        return
+    states = model.layout.states
+    spans = [state.span for state in states]
+    factors = np.median(
+        [np.vecdot(u[:, at], solved[:, at]) / (solved[:, at] ** 2).sum(axis=1) for at in spans], 1
+    )
+    listed = " and ".join(f"{factor:.4g}" for factor in factors)
+    yield Suspect(
+        f"a constant factor. The stored solutions are {listed} times the problem's",
+        "; check the coefficients, the loads and the units",
+        of_u=lambda rows: rows / states.spread(factors),
+    )
+    if len(states) == 1:
+        offset = float(np.median((u - solved).mean(axis=1)))
+        text = f"the stored solutions are offset by {offset:.5g}"
+        yield Suspect(text, of_u=lambda rows: rows - offset)
+
+    def on_input(part: Part, factor: float) -> Suspect:
+        text = f"a constant factor. The problem needs {factor:.4g} times the stored {part.name}"
+        return Suspect(text, of_m=partial(_within, part, partial(np.multiply, factor)))
+
+    def on_loads(factor: float) -> Suspect:
+        return Suspect(
+            f"a constant factor. The problem's loads and Dirichlet values need to be {factor:.4g} "
+            "times as large, or its coefficients as much smaller",
+            load=factor,
+        )
+
+    for part in model.layout.inputs:
+        yield _fitted(model, partial(on_input, part), m[:1], u[:1])
+    yield _fitted(model, on_loads, m[:1], u[:1])
+
+
+def _fitted(model: Model, suspect: Callable[[float], Suspect], m: Array, u: Array) -> Suspect:
+    """The factor that suits one row: from a scan over the decades, then refined."""
+
+    def left(exponent: float) -> float:
+        return float(np.arctan(suspect(10**exponent).left(model, m, u)[0] / 10))
+
+    exponents = np.arange(-15, 15.1, 0.5)
+    scan = np.array([*map(left, exponents)])
+    dips = np.flatnonzero(scan == minimum_filter1d(scan, 3))
+    # On a large offset, a factor that swamps it makes a second dip.
+    refined = (
+        minimize_scalar(left, bounds=(at - 0.5, at + 0.5), options={"xatol": 1e-6})
+        for at in exponents[dips[np.argsort(scan[dips], kind="stable")[:2]]]
+    )
+    return suspect(10 ** min(refined, key=lambda found: found.fun).x)
