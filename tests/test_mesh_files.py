@@ -164,6 +164,12 @@ def test_gaps_unused_nodes_one_entity_and_a_flat_mesh_off_zero(tmp_path, encodin
     )
 
 
+def test_a_group_named_everywhere_is_warned_of(tmp_path):
+    (tmp_path / "part.msh").write_text(SQUARE.replace("west side", "everywhere"))
+    with pytest.warns(UserWarning, match="its set 'everywhere' is NOT used"):
+        assert patch_error(tmp_path, lambda p: p[:, 0], dirichlet={"everywhere": "x"}) < 1e-9
+
+
 def test_an_unknown_boundary_lists_the_names(tmp_path):
     (tmp_path / "part.msh").write_text(SQUARE)
     with pytest.raises(reprolab.InputError, match="Known: west side, east, 1, 2, everywhere"):

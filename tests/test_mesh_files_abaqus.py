@@ -107,6 +107,58 @@ def test_ways_to_name_the_left_edge(tmp_path, way):
     assert mesh.nodes == 15 and middles(mesh, "cold") == [[0, 0.5], [0, 1.5]]
 
 
+# The top's first two faces, and its second with the right edge's upper one.
+PAIR = "*Surface, name=a\n5, S3\n6, S3\n*Surface, name=b\n6, S3\n8, S2\n"
+RIVAL = "*Nset, nset=s\n1, 6, 11\n"
+
+
+@pytest.mark.parametrize(
+    ("surface", "expected"),
+    [
+        (", combine=UNION\na, A.b\n", [[0.5, 2], [1.5, 2], [4, 1.5]]),
+        (", combine=intersection\nA.a, b\n", [[1.5, 2]]),
+        (", combine=DIFFERENCE\nb, a\n", [[4, 1.5]]),
+        ("\nA.4,\nA.7\nA.1, S1\n", [[0.5, 0], [2.5, 2], [3.5, 0], [4, 0.5]]),
+        (
+            ", combine=DIFFERENCE\nn, o\n*Surface, name=n, type=NODE\nhot\n"
+            "*Surface, name=o, type=NODE\n5\n",
+            [[4, 1.5]],
+        ),
+        ("\n8, S2\n*Element, type=T2D2, elset=s\n90, A.1, A.2\n", [[4, 1.5]]),
+    ],
+    ids=range(6),
+)
+def test_combined_surfaces_and_free_faces(tmp_path, surface, expected):
+    mesh = read(tmp_path, assembly(PAIR + ENDS, f"{RIVAL}*Surface, name=s{surface}"))
+    assert middles(mesh, "s") == expected
+
+
+@pytest.mark.parametrize(
+    ("surface", "cause"),
+    [
+        (", crop\na\n0, 0, 0, 1, 9, 0\n", "CROP"),
+        (", type=SEGMENTS\nSTART, 0, 0\n", "TYPE=SEGMENTS"),
+        ("\n1, S1\n*Surface, name=s\n2, SPOS\n", "the face SPOS"),
+        (", combine=UNION\na, lost\n", "it combines lost"),
+        (", combine=INTERSECTION\na, c\n*Surface, name=c\n1, S1\n", "it holds no faces"),
+    ],
+    ids=range(5),
+)
+def test_no_set_stands_in_for_a_surface(tmp_path, surface, cause):
+    with (
+        pytest.warns(UserWarning, match=rf"cannot use its \*Surface 's' \({cause}"),
+        pytest.raises(reprolab.InputError, match="boundary 's'"),
+    ):
+        slab_problem(tmp_path, f"{SLAB}{PAIR}{RIVAL}*Surface, name=s{surface}", dirichlet={"s": 0})
+
+
+def test_a_set_named_everywhere_is_warned_of_unless_it_is_that(tmp_path):
+    assert read(tmp_path, f"{SLAB}{WHOLE}*Surface, name=everywhere\nSet-1\n").nodes == 15
+    for own in ("*Surface, name=everywhere\n1, S1\n", "*Nset, nset=everywhere\n1, 2\n"):
+        with pytest.raises(UserWarning, match="its set 'everywhere' is NOT used"):
+            read(tmp_path, SLAB + own)
+
+
 def test_instances_are_shifted_and_then_turned(tmp_path):
     both = "*Nset, nset=both, instance=A\nhot\n*Nset, nset=both, instance=B\n5, 10, 15\n"
     turned = "10., 0., 0.\n10., 1., 0., 10., 1., 1., 90.\n"
@@ -165,8 +217,9 @@ def test_what_would_change_the_physics_is_warned_of(tmp_path, more, named):
         (assembly(ENDS, "*Nset, nset=x\nhot\n", A="", B="9., 0.\n"), "several instances have"),
         (assembly(A="0., 0., 0.\n1., 1., 0., 1., 1., 0., 30.\n"), "do not define an axis"),
         (assembly().replace("part=SLAB", "part=Other"), "unknown or missing 'OTHER'"),
+        ("*Parameter\nw=4.\n" + SLAB.replace(" 4.,", " <w>,"), r"<w> stands for a \*Parameter"),
     ],
-    ids=range(8),
+    ids=range(9),
 )
 def test_a_deck_is_refused_by_name(tmp_path, deck, cause):
     with pytest.raises(reprolab.InputError, match=f"mesh.inp: .*{cause}"):

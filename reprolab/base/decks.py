@@ -43,9 +43,15 @@ class Card:
     def blamed(self) -> Iterator[None]:
         try:
             yield
-        except InputError as error:
-            raise InputError(f"{self.place}: *{self.title}: {error}") from None
         except (ValueError, LookupError, OverflowError) as error:
+            used = re.findall(r"<\w+>", " ".join([*self.options.values(), *self.texts]))
+            if parameter := next((one for one in used if one.upper() in str(error).upper()), None):
+                raise InputError(
+                    f"{self.place}: *{self.title}: {parameter} stands for a *Parameter, which "
+                    "is not evaluated. Write its value, or use the .pes file that Abaqus makes"
+                ) from None
+            if isinstance(error, InputError):
+                raise InputError(f"{self.place}: *{self.title}: {error}") from None
             cause = f"unknown or missing {error}" if isinstance(error, KeyError) else error
             raise InputError(f"{self.place}: *{self.title} cannot be read: {cause}") from None
 

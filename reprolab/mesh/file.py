@@ -1,12 +1,14 @@
 """Mesh files of any format, with the same checks for all."""
 
+import numpy as np
+
 from reprolab.errors import InputError, naming, warn
 from reprolab.mesh import abaqus, gmsh_file
 from reprolab.mesh.listing import Listing, assemble
-from reprolab.mesh.mesh import Mesh
+from reprolab.mesh.mesh import Mesh, distinct_sides, row_keys
 from reprolab.mesh.soundness import examine
 from reprolab.spec import limits
-from reprolab.spec.geometry import MeshFile
+from reprolab.spec.geometry import EVERYWHERE, MeshFile
 
 _WITH_TAGS = (".vtu", ".xdmf", ".xmf")
 
@@ -24,11 +26,26 @@ def build(geometry: MeshFile) -> Mesh:
             (mesh, numbers), doubts = assemble(listing), listing.doubts
     else:
         mesh, numbers, doubts = gmsh_file.read(path)
+    doubts = doubts + _drop_everywhere(mesh)
     with naming(path):
         doubts = examine(mesh, numbers) + doubts
     for doubt in doubts:
         warn(f"{path}: {doubt}.")
     return mesh
+
+
+def _drop_everywhere(mesh: Mesh) -> list[str]:
+    """A file's own set of that name gives way, with a doubt unless it is the whole boundary."""
+    mesh.guessed.pop(EVERYWHERE, None)
+    if (own := mesh.boundaries.pop(EVERYWHERE, None)) is None:
+        return []
+    sides, is_outer = distinct_sides(mesh.cell_type, mesh.cells)
+    if np.array_equal(np.unique(row_keys(own)), row_keys(sides[is_outer])):
+        return []
+    return [
+        f"its set '{EVERYWHERE}' is NOT used: in a spec that name means the whole boundary, which "
+        "the set is not. Rename the set to use it"
+    ]
 
 
 def _listing(geometry: MeshFile) -> Listing:

@@ -66,7 +66,8 @@ def extract(model: Any) -> tuple[Mesh, Array]:
             )
         boundaries[name] = facets
     for name, (members, _) in _groups(model, dimension, corners).items():
-        regions[name] = np.unique(cell_numbers[members])
+        if name != EVERYWHERE:
+            regions[name] = np.unique(cell_numbers[members])
     _require_full_dimension(model, points, dimension)
     return Mesh(cell_type, vertices, points, cells, boundaries, regions), element_tags[kept]
 
@@ -114,7 +115,7 @@ def _groups(model: Any, dimension: int, corners: int) -> dict[str, tuple[Array, 
                 nodes.append(node_tags.reshape(len(tags), -1)[:, :corners])
         if elements and all(block.shape[1] == corners for block in nodes):
             numbered[str(tag)] = np.concatenate(elements), np.concatenate(nodes)
-            if (name := model.getPhysicalName(dimension, tag)) not in ("", EVERYWHERE):
+            if name := model.getPhysicalName(dimension, tag):
                 named[name] = numbered[str(tag)]
     return named | numbered | named
 

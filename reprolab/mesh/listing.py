@@ -12,7 +12,6 @@ from reprolab.mesh.mapping import basix_order
 from reprolab.mesh.mesh import CELL_DIMENSIONS, CORNERS, FACETS, Mesh, row_keys, side_keys
 from reprolab.mesh.node_sets import Sides
 from reprolab.spec import limits
-from reprolab.spec.geometry import EVERYWHERE
 
 FLAT = 1e-8  # of the mesh's size: how far a plane or a line may stray from its axes
 
@@ -59,13 +58,12 @@ def assemble(listing: Listing) -> tuple[Mesh, Array]:
     boundaries, regions = _named_cells(listing, cell_type, cells[:, :corners], ours)
     sides, guessed = Sides(cell_type, points, cells), dict[str, str]()
     for name, members in listing.point_sets.items():
-        if name not in boundaries and name != EVERYWHERE:
+        if name not in boundaries:
             found, doubt = sides.among(ours[members])
             if len(found):
                 boundaries[name] = found
             if doubt:
                 guessed[name] = doubt
-    boundaries.pop(EVERYWHERE, None)
     mesh = Mesh(cell_type, vertices, points, cells, boundaries, regions, guessed)
     return mesh, numbers[kept]
 

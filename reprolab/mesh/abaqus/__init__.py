@@ -14,7 +14,7 @@ from reprolab.base.decks import Card, read_deck
 from reprolab.errors import InputError
 from reprolab.mesh.abaqus import placing
 from reprolab.mesh.abaqus.elements import LINKS, Element, Label
-from reprolab.mesh.abaqus.names import named_sets
+from reprolab.mesh.abaqus.names import named_sets, unread_surfaces
 from reprolab.mesh.abaqus.scope import Scope
 from reprolab.mesh.listing import Block, Listing
 from reprolab.spec import limits
@@ -76,6 +76,9 @@ def read(path: Path) -> Listing:
         listing.doubts.append(
             f"only its mesh is read, so the problem is solved without its {', '.join(ignored)}"
         )
+    if unread := unread_surfaces(scopes, cards, listing.dimension):
+        listed = ", ".join(f"'{name}' ({fault})" for name, fault in unread.items())
+        listing.doubts.append(f"a spec cannot use its *Surface {listed}")
     return listing
 
 

@@ -15,6 +15,7 @@ _FAMILIES = {
     2: r"(?:CP[ES]G?|[A-Z]*C2D|[MR]3D|SFM3D|D?S|STRI)(\d)",
     1: r"(?:T[23]D|R2D|DC1D)(\d)",
 }
+_CONTINUUM = re.compile(r"[A-Z]*C[23]D|CP[ES]")
 _BEAMS = {"B21": 2, "B31": 2, "B23": 2, "B33": 2, "B22": 3, "B32": 3}
 _ORDERS = {"line3": [0, 2, 1], "hexahedron27": [*range(20), 26, 24, 23, 25, 21, 22, 20]}
 # A side's own cell, and the corners of S1, S2 and so on.
@@ -33,7 +34,7 @@ LINKS = re.compile(r"(?:SPRING|DASHPOT)[12A]|CONN[23]D2|DCOUP[23]D|D?GAP[A-Z]*|J
 class Element:
     type: str
     cell: str  # meshio's name
-    nodes: list[Label]
+    nodes: tuple[Label, ...]
 
     @property
     def dimension(self) -> int:
@@ -41,7 +42,9 @@ class Element:
 
     def side(self, face: str) -> "Element | None":
         """None for what is no side of a cell, such as the top of a shell."""
-        if self.dimension < 2 or not re.fullmatch(r"[SE][1-9]", face):
+        if self.dimension < 2 or not re.fullmatch(
+            r"S\d" if self.dimension == 3 else r"[SE]\d", face
+        ):
             return None
         number = int(face[1]) - 1
         if face[0] == "S" and re.match(r"D?S\d", self.type):
@@ -50,7 +53,17 @@ class Element:
         if number >= len(faces.split()):
             raise InputError(f"the element {self.type} has no face {face}")
         corners = faces.split()[number]
-        return Element("", cell, [self.nodes[int(at)] for at in corners]) if number >= 0 else None
+        nodes = tuple(self.nodes[int(at)] for at in corners)
+        return Element("", cell, nodes) if number >= 0 else None
+
+    def sides(self) -> list["Element"]:
+        """Those of a solid or plane element. The surface of a shell is its top and bottom."""
+        if not _CONTINUUM.match(self.type):
+            return []
+        cell, faces = _FACES[self.cell.rstrip("0123456789")]
+        return [
+            Element("", cell, tuple(self.nodes[int(at)] for at in own)) for own in faces.split()
+        ]
 
 
 def cell_of(element: str) -> tuple[str, list[int]]:

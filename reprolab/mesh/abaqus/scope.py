@@ -1,5 +1,6 @@
 """The nodes, elements and sets of one instance, or of the assembly, which can name theirs too."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ from reprolab.base.decks import Card
 from reprolab.errors import InputError
 from reprolab.mesh.abaqus import placing
 from reprolab.mesh.abaqus.elements import INERTIA, LINKS, Element, Label, cell_of
+from reprolab.mesh.abaqus.surfaces import Surface, combined, of_faces, outer_faces
 
 
 class Scope:
@@ -19,10 +21,11 @@ class Scope:
         self.nodes: dict[Label, list[float]] = {}
         self.elements: dict[Label, Element] = {}
         self.sets: dict[str, dict[str, list[Label]]] = {"NSET": {}, "ELSET": {}, "NODES": {}}
-        self.surfaces: dict[str, list[Element]] = {}
+        self.surfaces: dict[str, Surface] = {}
         self._system = Card("", "", {})
         listed = [self._list(card) for card in cards]  # a set may come before its members
-        for card, labels in zip(cards, listed, strict=True):
+        in_turn = sorted(zip(cards, listed, strict=True), key=lambda at: "COMBINE" in at[0].options)
+        for card, labels in in_turn:
             with card.blamed():
                 self._gather(card, labels)
 
@@ -96,13 +99,15 @@ class Scope:
             elements = []
             for at in range(0, len(words), width):
                 nodes = self._labels(words[at + 1 : at + width])
-                elements.append((int(words[at]), Element(kind, cell, [nodes[i] for i in order])))
+                elements.append(
+                    (int(words[at]), Element(kind, cell, tuple(nodes[i] for i in order)))
+                )
             return elements
 
-    def _labels(self, nodes: list[str]) -> list[Label]:
+    def _labels(self, nodes: list[str]) -> tuple[Label, ...]:
         if self._instances:
-            return [label for word in nodes if word for label in self.members("NSET", word)]
-        return [(self._index, int(word)) for word in nodes if word]
+            return tuple(label for word in nodes if word for label in self.members("NSET", word))
+        return tuple((self._index, int(word)) for word in nodes if word)
 
     def _gather(self, card: Card, listed: list[Label]) -> None:
         options = card.options
@@ -116,11 +121,15 @@ class Scope:
                     owner = self._instances[options["INSTANCE"].upper()]
                 members = owner._listed_in(card, self)
                 self.sets[kind].setdefault(options[kind].upper(), []).extend(members)
+            case "SURFACE" if "CROP" in options:
+                self._surface(card).add(Surface(fault="CROP is not supported"))
+            case "SURFACE" if "COMBINE" in options:
+                self._combine(card)
             case "SURFACE" if options.get("TYPE", "").upper() == "NODE":
                 nodes = [node for row in card.rows() for node in self.members("NSET", row[0])]
                 self.sets["NODES"].setdefault(options["NAME"].upper(), []).extend(nodes)
             case "SURFACE":
-                self.surfaces.setdefault(options["NAME"].upper(), []).extend(self._sides(card))
+                self._surface(card).add(self._faces(card))
 
     def _listed_in(self, card: Card, holder: "Scope") -> list[Label]:
         def named(kind: str, word: str) -> list[Label]:
@@ -141,14 +150,49 @@ class Scope:
                 return found
         return []
 
-    def _sides(self, card: Card) -> list[Element]:
-        """None unless all are sides of cells: part of a surface must not pass for the whole."""
-        rows, options = card.rows(), card.options
-        if options.get("TYPE", "ELEMENT").upper() != "ELEMENT" or {"COMBINE", "CROP"} & {*options}:
-            return []
-        sides = [
-            self.element(label).side([*row, ""][1].upper())
-            for row in rows
+    def _surface(self, card: Card) -> Surface:
+        return self.surfaces.setdefault(card.options["NAME"].upper(), Surface())
+
+    def _faces(self, card: Card) -> Surface:
+        if (kind := card.options.get("TYPE", "ELEMENT").upper()) != "ELEMENT":
+            return Surface(fault=f"TYPE={kind} is not supported")
+        faces = [
+            (self.element(label), [*row, ""][1].upper())
+            for row in card.rows()
             for label in self.members("ELSET", row[0])
         ]
-        return [side for side in sides if side] if all(sides) else []
+        return of_faces(faces, lambda: self._outer)
+
+    @cached_property
+    def _outer(self) -> set[frozenset[Label]]:
+        scopes = self, *self._instances.values()
+        return outer_faces(element for scope in scopes for element in scope.elements.values())
+
+    def _combine(self, card: Card) -> None:
+        operation = card.options["COMBINE"].upper()
+        found = {word: self._called(word.upper()) for row in card.rows() for word in row if word}
+        of_nodes = [one for one in found.values() if isinstance(one, list)]
+        if len(of_nodes) == len(found) and (nodes := combined(operation, of_nodes)):
+            self.sets["NODES"].setdefault(card.options["NAME"].upper(), []).extend(nodes)
+            return
+        whole = {word: one for word, one in found.items() if isinstance(one, Surface)}
+        if unread := [word for word in found if word not in whole or whole[word].fault]:
+            surface = Surface(fault=f"it combines {unread[0]}, which is no readable set of faces")
+        elif (sides := combined(operation, [one.sides for one in whole.values()])) is None:
+            surface = Surface(fault=f"COMBINE={operation} of {len(found)} is not supported")
+        else:
+            surface = Surface(sides)
+        self._surface(card).add(surface)
+
+    def _called(self, word: str) -> Surface | list[Label] | None:
+        """A surface of faces or of nodes, named as `members` names a set."""
+        if own := self.surfaces.get(word) or self.sets["NODES"].get(word):
+            return own
+        for name, instance in self._instances.items():
+            for rest in (word, word.partition(".")[2]):
+                if rest.startswith(f"{name}."):
+                    return instance._called(rest[len(name) + 1 :])
+        if "." in word and not self._instances and not self.name:
+            return self._called(word.rpartition(".")[2])
+        found = [one for scope in self._instances.values() if (one := scope._called(word))]
+        return found[0] if len(found) == 1 else None
