@@ -1,3 +1,6 @@
+from contextlib import nullcontext
+
+import h5py
 import meshio
 import numpy as np
 import pytest
@@ -79,6 +82,60 @@ def test_csv_as_people_save_it(tmp_path, content):
 def test_csv_faults_are_named(tmp_path, content, cause):
     with pytest.raises(reprolab.InputError, match=cause):
         read(tmp_path, content)
+
+
+@pytest.mark.parametrize(
+    ("column", "delimiter", "outcome"),
+    [
+        ("950 1.250 1.500 875", ";", "refused"),
+        ("950 1.251 -1.502 875", "\t", "refused"),
+        ("1.250 1.500 2.000 3.125", ";", "warned"),
+        ("2 1.125 3 4", "\t", "warned"),
+        ("950 1.250 1.500 875", ",", "read"),
+        ("950 1.250 0.125 875", ";", "read"),
+        ("950 1.250 2.5 875", "\t", "read"),
+    ],
+)
+@pytest.mark.filterwarnings("error")
+def test_points_that_may_group_thousands(tmp_path, column, delimiter, outcome):
+    rows = zip(
+        ["x", "0", "1", "0", "1"], ["y", "0", "0", "1", "1"], ["m", *column.split()], strict=True
+    )
+    text, doubt = "\n".join(map(delimiter.join, rows)), r"f\.csv: line \d: the point in '1\."
+    expected = {
+        "refused": pytest.raises(reprolab.InputError, match=doubt),
+        "warned": pytest.warns(UserWarning, match=doubt),
+    }
+    with expected.get(outcome, nullcontext()):
+        assert read(tmp_path, text) == [*map(float, column.split())]
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_doubtful_point_counts_only_in_a_column_that_is_used(tmp_path):
+    assert read(tmp_path, "m;cost\n1;950\n2;1.250\n3;1\n4;2\n") == [1, 2, 3, 4]
+
+
+@pytest.mark.parametrize("header", ["x,m (W/mK)", "x (m),m (W/(m K))", "x [m], m [W/mK]"])
+def test_units_in_the_header_of_whole_numbers(tmp_path, header):
+    rod = layout_of(geometry={"kind": "grid", "cells": [2], "size": [1000]})
+    assert read(tmp_path, f"{header}\n1000,3\n0,1\n500,2\n", layout=rod) == [1, 2, 3]
+
+
+def test_packed_hdf5_values_are_unpacked(tmp_path):
+    def unpacked(values, **attributes):
+        with h5py.File(tmp_path / "m.h5", "w") as file:
+            file["m"] = np.array(values, "i1")
+            file["m"].attrs.update(attributes)
+        return read_field(tmp_path / "m.h5", "m", LAYOUT).tolist()
+
+    packing = {"scale_factor": np.float32([0.25]), "add_offset": 293}
+    assert unpacked([-4, 0, 2, 120], **packing, _FillValue=-128) == [292, 293, 293.5, 323]
+    assert unpacked([-4, 0, 2, 120], scale_factor=np.int8(2)) == [-8, 0, 4, 240]
+    assert unpacked([-4, 0, 2, 120], add_offset=1, _Unsigned=np.bytes_("true")) == [253, 1, 3, 121]
+    with pytest.raises(reprolab.InputError, match="NaN at node 2"):
+        unpacked([-4, 0, 2, 120], **packing, _FillValue=2)
+    with pytest.raises(reprolab.InputError, match="scale_factor of m is not one finite number"):
+        unpacked([-4, 0, 2, 120], scale_factor=[1, 2])
 
 
 @given(

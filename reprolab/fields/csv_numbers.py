@@ -42,6 +42,17 @@ def clues(cells: Iterable[tuple[str, dict[str, float]]]) -> set[tuple[str, str]]
     }
 
 
+def seems_grouped(cells: Iterable[str]) -> bool:
+    """Whether a column whose points all stand before three digits looks like whole numbers.
+
+    A format that writes 1.250 also writes 875.000, and one that writes 875 also writes 1.25.
+    """
+    digits = [cell.lstrip("+-") for cell in cells]
+    whole = [len(cell) for cell in digits if cell.isdecimal()]
+    is_padded = any(re.fullmatch(r"\d+\.\d\d0", cell) for cell in digits)
+    return bool(whole) and max(whole) <= 3 and (is_padded or max(whole) == 3)
+
+
 def decimal_mark(cell: str, shown: set[tuple[str, str]]) -> str | None:
     """For a cell such as 1,250, if the clues agree.
 

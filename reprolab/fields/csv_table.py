@@ -1,27 +1,22 @@
 """A CSV file of numbers, as spreadsheets and scripts save them."""
 
 import csv
-import math
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import chain, compress, repeat, zip_longest
 from pathlib import Path
 
-import numpy as np
-
 from reprolab.base.arrays import Array
 from reprolab.base.text import read_text
-from reprolab.errors import InputError
-from reprolab.fields.csv_numbers import clues, decimal_mark, readings
+from reprolab.errors import InputError, warn
+from reprolab.fields.csv_numbers import readings
+from reprolab.fields.csv_values import GAPS, Line, faults_of, points_in_doubt, values_of
 
 _NUMBER = re.compile(r"[+-]?((\d[\d.,]*|[.,]\d+)(e[+-]?\d+)?|nan|inf(inity)?)", re.IGNORECASE)
 _COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A)")  # but not a spreadsheet's #N/A or #DIV/0!
-_GAPS = ("", "nan", "na", "n/a", "#n/a")
 _SUMMARY = re.compile(r"((grand )?totals?|sum|mean|average):?", re.IGNORECASE)
 _FIELD_OR_AXIS = re.compile(r"(# *)?([xyzmu]|guess|points)([_:]?\d+)*")
-
-type _Line = tuple[int, list[str]]
 
 
 @dataclass(frozen=True)
@@ -30,19 +25,26 @@ class CsvTable:
     values: Array  # NaN where a cell is no number
     faults: dict[int, str]  # by column; they matter only in columns that are used
     faults_beyond_gaps: dict[int, str]
+    doubts: dict[int, str]
     lines: list[int]
 
     def with_gaps(self, column: int) -> Array:
         """A column in which a cell may be empty, or say that it is."""
         if column in self.faults_beyond_gaps:
             raise InputError(self.faults_beyond_gaps[column])
+        self._warn([column])
         return self.values[:, column]
 
     def columns(self, chosen: Iterable[int]) -> Array:
         for column in (wanted := list(chosen)):
             if column in self.faults:
                 raise InputError(self.faults[column])
+        self._warn(wanted)
         return self.values[:, wanted]
+
+    def _warn(self, columns: list[int]) -> None:
+        if doubt := next(filter(None, map(self.doubts.get, columns)), None):
+            warn(doubt)
 
 
 def read_table(path: Path) -> CsvTable:
@@ -76,7 +78,13 @@ def read_table(path: Path) -> CsvTable:
             raise InputError(
                 f"{path}:{number}: has {len(cells)} value(s), where {width} are expected"
             )
-    return CsvTable(header, *_numbers(path, data, width), [number for number, _ in data])
+    values, unsettled = values_of(path, data, width)
+    # Those who group by points set their columns apart by something other than commas or spaces.
+    may_group = width > 1 and delimiter not in ", "
+    refused, doubts = points_in_doubt(path, data, unsettled if delimiter != "," else {}, may_group)
+    faults, beyond_gaps = faults_of(data, values)
+    numbers = [number for number, _ in data]
+    return CsvTable(header, values, refused | faults, refused | beyond_gaps, doubts, numbers)
 
 
 def _delimiter(lines: list[str]) -> str:
@@ -100,6 +108,8 @@ def _is_one_column(lines: list[str]) -> bool:
         return False
     if readings(lines[0]):
         return any(re.search(r"\d[^\d.,e]\d{3},", line) for line in lines)
+    if re.search(r'[)\]]"?\s*,', lines[0]):  # a unit ends the first of several names
+        return False
     is_name = re.fullmatch(r"[^\s,]+(\s*[(\[].*[)\]])?", lines[0])
     is_title = not re.search(r"[,\d]", lines[0])
     is_grouped = any(re.search(r"[. ]|,.*,", line) for line in lines[1:])
@@ -126,7 +136,7 @@ def _is_data(cells: list[str]) -> bool:
 
 def _are_units(cells: list[str], above: list[str]) -> bool:
     """Names such as m are units too, so what tells them apart is the row of names above."""
-    if len(cells) == 1 and (cells[0].lower() in _GAPS or re.search(r"^#|\d\W?\d", cells[0])):
+    if len(cells) == 1 and (cells[0].lower() in GAPS or re.search(r"^#|\d\W?\d", cells[0])):
         return False  # a lone column's first value, damaged
     names = [cell.lower() for cell in above if cell]
     labelled = any(_FIELD_OR_AXIS.fullmatch(name) for name in names)
@@ -138,17 +148,17 @@ def _are_units(cells: list[str], above: list[str]) -> bool:
     return len(above) >= len(cells) and not _COMMENT.match(cells[0]) and is_units
 
 
-def _filled_columns(data: list[_Line], names: list[str]) -> list[bool]:
+def _filled_columns(data: list[Line], names: list[str]) -> list[bool]:
     """A named column stays, so that its missing values are reported if it is used."""
     columns = zip_longest(names, *(cells for _, cells in data), fillvalue="")
     return [any(column) for column in columns]
 
 
-def _only(kept: list[bool], row: _Line) -> _Line:
+def _only(kept: list[bool], row: Line) -> Line:
     return row[0], list(compress(row[1], chain(kept, repeat(True)))) or [""]
 
 
-def _header(path: Path, row: _Line, width: int) -> list[str] | None:
+def _header(path: Path, row: Line, width: int) -> list[str] | None:
     number, cells = row
     if cells[0].startswith("#"):  # numpy.savetxt writes its header as a comment
         cells = [cells[0].lstrip("# "), *cells[1:]]
@@ -159,46 +169,3 @@ def _header(path: Path, row: _Line, width: int) -> list[str] | None:
             f"{path}:{number}: names {len(cells)} columns, but the next row has {width} values"
         )
     return cells if len(cells) >= width else None
-
-
-def _numbers(
-    path: Path, data: list[_Line], width: int
-) -> tuple[Array, dict[int, str], dict[int, str]]:
-    values = _values(path, data, width)
-    faults: dict[int, str] = {}
-    beyond_gaps: dict[int, str] = {}
-    for row, (number, cells) in enumerate(data):
-        for column, cell in enumerate(cells + [""] * (width - len(cells))):
-            if not math.isfinite(values[row, column]):
-                fault = f"column {column + 1} holds {cell[:40]!r}, which is not a finite number"
-                faults.setdefault(column, f"line {number}: {fault}")
-                if cell.lower() not in _GAPS:
-                    beyond_gaps.setdefault(column, f"line {number}: {fault}")
-    return values, faults, beyond_gaps
-
-
-def _values(path: Path, data: list[_Line], width: int) -> Array:
-    """A number with two readings is settled by its column, or else by the whole file."""
-    columns = [
-        [(cell, readings(cell)) for cell in column]
-        for column in zip_longest(*(cells for _, cells in data), fillvalue="")
-    ]
-    shown = list(map(clues, columns))
-    # A column that never shows decimals may hold serial numbers, so it speaks for no other.
-    in_file = {clue for own in shown if any("decimals" in c for c in own) for clue in own}
-    has_commas = any("," in cell and found for column in columns for cell, found in column)
-    values = np.full((len(data), width), np.nan)
-    for index, (column, own) in enumerate(zip(columns, shown, strict=True)):
-        for row, (cell, found) in enumerate(column):
-            if len(set(found.values())) < 2:
-                values[row, index] = next(iter(found.values()), np.nan)
-            elif not (has_commas or own):
-                values[row, index] = found["."]
-            elif mark := decimal_mark(cell, own) or decimal_mark(cell, own | in_file):
-                values[row, index] = found[mark]
-            else:
-                raise InputError(
-                    f"{path}:{data[row][0]}: the {'comma' if ',' in cell else 'point'} in '{cell}' "
-                    "may mark decimals or thousands; save with decimal points and no grouping"
-                )
-    return values

@@ -34,15 +34,27 @@ def data_sets(file: h5py.File) -> dict[str, h5py.Dataset]:
 
 
 def read(item: h5py.Dataset, index: tuple[slice, ...]) -> Any:
-    """Values that the file declares missing, as NetCDF does, come as NaN."""
-    values = item[index]
+    """Values that the file declares missing, as NetCDF does, come as NaN. Others are unpacked."""
+    values = stored = item[index]
+    if item.dtype.kind == "i" and np.ravel(item.attrs.get("_Unsigned")).astype(str)[0] == "true":
+        values = stored.astype(f"u{item.dtype.itemsize}")
     for name in ("_FillValue", "missing_value"):
         marks = np.asarray(item.attrs.get(name, ()))
         if marks.dtype.kind in "fiu" and item.dtype.kind in "fiu":
             marks = marks.astype(item.dtype) if item.dtype.kind == "f" else marks
-            if (missing := np.isin(values, marks)).any():
+            if (missing := np.isin(stored, marks)).any():
                 values = np.where(missing, np.nan, values)
+    if item.dtype.kind in "fiu" and ("scale_factor" in item.attrs or "add_offset" in item.attrs):
+        scale, offset = _number(item, "scale_factor", 1), _number(item, "add_offset", 0)
+        return values.astype(float) * scale + offset
     return values
+
+
+def _number(item: h5py.Dataset, name: str, default: float) -> float:
+    value = np.asarray(item.attrs.get(name, default))
+    if value.size != 1 or value.dtype.kind not in "fiu" or not np.isfinite(value).all():
+        raise InputError(f"the {name} of {item.name.lstrip('/')} is not one finite number")
+    return float(value.item())
 
 
 def _linked(file: h5py.File) -> Iterator[tuple[str, Any]]:
