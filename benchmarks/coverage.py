@@ -13,11 +13,11 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from reprolab.base.arrays import Array
-from reprolab.estimation import tallies
-from reprolab.estimation.regression import field_statistics
-from reprolab.estimation.rounds import Costs, propagate
-from reprolab.estimation.unseen import Hints, extreme_draws, rare_draws
-from reprolab.spec.propagation import Propagation
+from reprolab.questions.propagation import tallies
+from reprolab.questions.propagation.regression import field_statistics
+from reprolab.questions.propagation.rounds import Costs, propagate
+from reprolab.questions.propagation.section import Propagation
+from reprolab.questions.propagation.unseen import Hints, extreme_draws, rare_draws
 
 STATISTICS = ("mean", "std", "quantile", "exceedance", "field")
 LEVEL = 0.95

@@ -11,13 +11,14 @@ import pandas as pd
 
 from benchmarks.measuring import CHECKOUT, SPECS, report, run_study
 from reprolab.base.arrays import Array
-from reprolab.fields.observations import Observations
-from reprolab.inversion.diagnostics import diagnose
-from reprolab.inversion.subspace import Subspace
-from reprolab.inversion.target import misfits
-from reprolab.study.likelihoods import Posterior
+from reprolab.pipeline.recording import metrics_of
+from reprolab.questions.inference import files
+from reprolab.questions.inference.chains.diagnostics import diagnose
+from reprolab.questions.inference.chains.subspace import Subspace
+from reprolab.questions.inference.chains.target import misfits
+from reprolab.questions.inference.likelihoods import Posterior
+from reprolab.questions.inference.observations import Observations
 from reprolab.study.loading import load_study
-from reprolab.study.metrics import metrics_of
 from reprolab.study.plan import Plan, make_plans
 
 _CHAINS = 4  # in each of two processes
@@ -113,9 +114,8 @@ def _in_two(chains: partial[Array]) -> Array:
 
 
 def _target(plan: Plan) -> Posterior:
-    assert plan.inference is not None
     names = ("points", "columns", "values", "noise")
-    observed = plan.inference.file.arrays(*(f"observed.{name}" for name in names))
+    observed = files.summary(plan).arrays(*(f"observed.{name}" for name in names))
     return Posterior(plan, "exact", Observations(*observed.values()))
 
 

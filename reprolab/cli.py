@@ -11,7 +11,6 @@ from pathlib import Path
 
 from reprolab.base.machine import ONE_THREAD, collect_garbage_rarely, mpi_ranks
 from reprolab.base.version import __version__
-from reprolab.commands import PHASES
 from reprolab.errors import DamagedFileError, InputError, ReprolabError, print_warnings_plainly
 from reprolab.spec.limits import AUDIT_TOLERANCE
 
@@ -109,7 +108,12 @@ def _parser() -> argparse.ArgumentParser:
         "run", "run all phases of a study into results/<name>/, without DVC", settings, compute
     )
     run.add_argument("spec", type=Path, metavar="SPEC")
-    run.add_argument("--until", choices=PHASES[1:], default="report", help="stop after this phase")
+    run.add_argument(
+        "--until",
+        default="report",
+        metavar="PHASE",
+        help="stop after data, train, or a question's phase such as infer",
+    )
     tables = command("tables", "rebuild the tables from the tracked runs")
     tables.add_argument(
         "studies", nargs="*", metavar="STUDY", help="default: every study that has been run"
@@ -184,5 +188,5 @@ def _parser() -> argparse.ArgumentParser:
     schema = command("schema", "print the JSON Schema of specs, for an editor")
     schema.add_argument("--markdown", action="store_true", help="print the reference page instead")
     stage = command("stage", "one stage of dvc.yaml; DVC calls this", compute)
-    stage.add_argument("phase", choices=(*PHASES, "summary"))
+    stage.add_argument("phase")
     return parser

@@ -10,7 +10,7 @@ from types import SimpleNamespace
 import numpy as np
 from scipy.special import ndtr
 
-from reprolab.inversion.procedure import Done, Goal, sample
+from reprolab.questions.inference.chains.procedure import Done, Goal, sample
 
 STEP = 1e-6
 

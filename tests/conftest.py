@@ -1,5 +1,6 @@
 import os
 import shutil
+import sys
 
 import pytest
 from helpers import TINY, run_cli, write_spec
@@ -9,6 +10,7 @@ from reprolab.base.machine import ONE_THREAD
 
 os.environ.update(MLFLOW_DISABLE_TELEMETRY="true", DVC_NO_ANALYTICS="1", REPROLAB_WORKERS="1")
 os.environ.update(ONE_THREAD)
+os.environ["PATH"] = os.path.dirname(sys.executable) + os.pathsep + os.environ["PATH"]
 os.environ.update(GIT_AUTHOR_NAME="test", GIT_AUTHOR_EMAIL="test@example.invalid")
 os.environ.update(GIT_COMMITTER_NAME="test", GIT_COMMITTER_EMAIL="test@example.invalid")
 # Without bytecode, each of the many processes that tests start would compile reprolab again.

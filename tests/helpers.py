@@ -87,6 +87,16 @@ def layout_of(**sections):
     return Layout(spec, build_mesh(spec.geometry))
 
 
+def tracked_run(metrics, number=1, among=1, labels=None, **params):
+    """Of a trained network, as MLflow would give it back."""
+    from reprolab.study.runs import Run
+
+    names = ["validation_mean", "parameters", "training_solution_norm"]
+    names += [f"cost_{part}_s" for part in ("data", "bases", "jacobians", "training", "offline")]
+    metrics = dict.fromkeys(names, 1.0) | metrics
+    return Run(number, among, f"run {number}", labels or {}, params, metrics, {}, "", "", 1)
+
+
 def relative(value, truth):
     import numpy as np
 

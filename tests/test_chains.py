@@ -4,15 +4,17 @@ As a script, with a sampler, a number of seeds and any cases, it prints their ca
 """
 
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from closed_posteriors import CASES, Case, ClosedForm, true_means
 
-from reprolab.inversion import procedure
-from reprolab.inversion.diagnostics import mean_errors
-from reprolab.pipeline.posterior_summary import chain_numbers
-from reprolab.study.convergence import doubts
+from reprolab.questions.inference.chains import procedure
+from reprolab.questions.inference.chains.diagnostics import mean_errors
+from reprolab.questions.inference.doubts import doubts
+from reprolab.questions.inference.result import Inferred, Sampling
+from reprolab.questions.inference.summary import chain_numbers
 
 # Its Laplace approximation is exact, so every warm-up ends at the same, largest step.
 LINEAR = Case(2, lambda z: z, lambda z: np.array([z[0] + z[1] - 1, z[1]]) / 0.2, lambda z: 0 * z)
@@ -24,12 +26,12 @@ def z_scores(case, chains):
 
 
 def warnings_of(chains):
-    numbers = chain_numbers(chains, 2) | {
-        "exact/ess": chains.diagnostics.least_ess,
-        "exact/r_hat": chains.diagnostics.worst_r_hat,
-        "exact/converged": chains.converged,
-    }
-    return " ".join(doubts({f"inference/{name}": value for name, value in numbers.items()}))
+    found = chains.diagnostics
+    exact = SimpleNamespace(
+        ess=found.least_ess, r_hat=found.worst_r_hat, converged=chains.converged
+    )
+    sampling = Sampling.from_metrics(chain_numbers(chains, 2))
+    return " ".join(doubts(Inferred({}, {}, {}, sampling, exact, laplace=None)))
 
 
 def test_errors_are_honest_where_the_network_rules_out_a_tail():

@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 from helpers import make_problem
 
-from reprolab.design.optimality import fit_volume, optimize
 from reprolab.errors import SolveError
-from reprolab.fem.measures.design import DesignMeasures
-from reprolab.spec.evaluation import Design
+from reprolab.fem import DesignMeasures
+from reprolab.questions.design.optimality import fit_volume, optimize
+from reprolab.questions.design.section import Design
 
 
 def test_a_heated_rod_gets_the_known_optimum(tmp_path):

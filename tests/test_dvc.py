@@ -10,10 +10,10 @@ import zipfile
 
 import numpy as np
 import pytest
-from helpers import CHECKOUT, SMALL, read_rows, run_cli, stamps, wait_for, write_spec
+from helpers import CHECKOUT, SMALL, read_rows, results_of, run_cli, stamps, wait_for, write_spec
 
 from reprolab import ReprolabError, load_surrogate
-from reprolab.commands.init import TEMPLATE
+from reprolab.pipeline.stages import dvc_yaml
 
 pytestmark = pytest.mark.xdist_group("dvc")
 
@@ -45,8 +45,7 @@ class Lab:
     def __init__(self, folder, site):
         self.folder, self.site = folder, site
         self.results = folder / "results" / NAME
-        path = f"{os.path.dirname(sys.executable)}{os.pathsep}{os.environ['PATH']}"
-        self.environment = os.environ | {"PYTHONPATH": str(site), "PATH": path}
+        self.environment = os.environ | {"PYTHONPATH": str(site)}
 
     def __call__(self, *command):
         done = subprocess.run(
@@ -203,14 +202,22 @@ def test_mlflow_follows_files_that_dvc_restores(built, experimented, monkeypatch
     assert run_cli(lab.folder, "stage", "summary").status == 0 and serves(second)
 
 
-def test_the_checkouts_pipeline_is_the_templates_but_for_what_it_watches():
-    ours, theirs = (
-        path.read_text().splitlines()
-        for path in (CHECKOUT / "dvc.yaml", TEMPLATE / "dvc.yaml.template")
+def test_the_checkouts_pipeline_is_the_generated_one():
+    assert (CHECKOUT / "dvc.yaml").read_text() == dvc_yaml(["specs", "reprolab"])
+
+
+def test_no_file_is_written_for_a_question_that_was_not_asked(built):
+    names = " ".join(path.name for path in (built.folder / "results").rglob("*"))
+    assert "accuracy.csv" in names and not re.search(
+        "design|minim|optim|propag|infer|poster", names
     )
-    assert [line.strip() for line, other in zip(ours, theirs, strict=True) if line != other] == [
-        "deps: [specs, reprolab]"
-    ]
+
+
+def test_deleted_results_are_made_again(built, tmp_path):
+    lab = built.copy(tmp_path)
+    shutil.rmtree(lab.results)
+    assert "report" in lab.stages_run()
+    assert results_of(lab.folder, NAME) == results_of(built.folder, NAME)
 
 
 def test_the_checkouts_pipeline_refuses_a_file_that_it_does_not_watch(tmp_path, monkeypatch):

@@ -167,8 +167,8 @@ def test_derivatives_of_expressions(function):
         ({"a": 1}, "m lacks b"),
         ({"a": 1, "b": [1, 1], "B": 1}, "unknown name 'B'"),
         (
-            {"a": [[1]], "b": [1, 1]},
-            r"m\['a'\] has shape \(1, 1\); expected a number or \(samples,\)",
+            {"a": [[1, 2], [3, 4]], "b": [1, 1]},
+            r"m\['a'\] has shape \(2, 2\); expected a number or \(samples,\)",
         ),
         ({"a": [1, 2], "b": [[1, 1]] * 3}, "2 of a, 3 of b"),
         ({"a": [1, 2], "b": [1, -1]}, r"sample 0: the diffusivity a\*b must be positive.*b is -1"),
@@ -178,6 +178,14 @@ def test_bad_inputs_are_named(tmp_path, m, cause):
     laws = {"a": {"kind": "normal"}, "b": {"kind": "normal", "blocks": [2]}}
     with pytest.raises(reprolab.InputError, match=cause):
         rod(tmp_path, laws, diffusivity="a*b").solve(m)
+
+
+@pytest.mark.parametrize("values", [[2.0], [2.0, 4.0]])
+def test_a_column_of_numbers_is_a_batch_however_short(tmp_path, values):
+    laws = {"a": {"kind": "normal"}, "b": {"kind": "normal", "blocks": [2]}}
+    problem, column = rod(tmp_path, laws, diffusivity="a*b"), np.reshape(values, (-1, 1))
+    expected = problem.solve({"a": values, "b": [1, 1]})
+    assert np.array_equal(problem.solve({"a": column, "b": [1, 1]}), expected)
 
 
 @pytest.mark.parametrize(

@@ -23,6 +23,8 @@ from helpers import (
 )
 
 from reprolab.base.files import exclusive
+from reprolab.questions.accuracy.files import evaluation
+from reprolab.questions.design.files import designs
 from reprolab.registry.queries import all_runs
 from reprolab.registry.store import open_store
 from reprolab.study.loading import load_study
@@ -132,7 +134,7 @@ def test_a_kill_in_every_phase(fresh, finished_lab, start):
 def contents(lab):
     plans = make_plans(load_study(lab / "specs" / "tiny.yaml"), lab / "results" / "tiny")
     return [
-        [file.content_hash() for file in (plan.network, plan.evaluation, *plan.designs.values())]
+        [file.content_hash() for file in (plan.network, evaluation(plan), *designs(plan).values())]
         for plan in plans
     ]
 

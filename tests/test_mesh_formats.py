@@ -16,7 +16,7 @@ from reprolab.mesh import build_mesh
 from reprolab.mesh.mapping import lagrange
 from reprolab.spec.geometry import Grid, MeshFile
 from reprolab.study.loading import load_study
-from reprolab.study.stored import stored_networks
+from reprolab.study.stored import stored_cases
 
 GRID = build_mesh(Grid(cells=(4, 2), size=(2e-3, 1e-3), cell_type="triangle"))
 HOT, COLD = GRID.boundaries["right"], GRID.boundaries["left"]
@@ -304,6 +304,6 @@ def test_the_facets_travel_with_the_mesh_and_count_as_its_content(tmp_path):
     assert load_study(spec).cases[0].spec.portable() != before
     assert run_cli(tmp_path, "run", spec, "--until", "train").status == 0
     shutil.rmtree(tags.parent)
-    [stored] = stored_networks(tmp_path / "results" / "wall")
+    [stored] = stored_cases(tmp_path / "results" / "wall")
     mesh = build_mesh(stored.spec.geometry)
     assert (mesh.points[mesh.boundaries["1"], 0] == 2e-3).all()

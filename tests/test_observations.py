@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from reprolab import InputError
 from reprolab.fem.latent import Latent
 from reprolab.fem.observed import Observed
-from reprolab.fields.observations import observations_for
-from reprolab.spec.inference import Inference
+from reprolab.questions.inference.observations import observations_for
+from reprolab.questions.inference.section import Inference
 
 FLOW = {"kind": "navier_stokes", "dirichlet": {"everywhere": 0, "top": [1, 0]}}
 

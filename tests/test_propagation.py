@@ -9,10 +9,11 @@ import torch
 from helpers import CHECKOUT, results_of, run_cli, stamps, write_spec
 from scipy import stats
 
-from reprolab.estimation.rounds import Costs, propagate
-from reprolab.estimation.tallies import merged
-from reprolab.spec.propagation import Propagation
-from reprolab.study.controls import Control
+from reprolab.questions.propagation.rounds import Costs, propagate
+from reprolab.questions.propagation.routes import route_for
+from reprolab.questions.propagation.section import Propagation
+from reprolab.questions.propagation.tallies import merged
+from reprolab.questions.propagation.variates import Variate
 from reprolab.study.stored import chosen
 from reprolab.study.surrogate import Predictor
 
@@ -80,17 +81,17 @@ def test_intervals_cover_the_answer_as_often_as_they_claim(rod, trained):
         for weight in predictor.operator.core.parameters():
             weight.data = torch.randn(weight.shape, generator=random)
     del predictor.model.quantities["root"]
-    control = Control(predictor, predictor.model)
-    fitted, covered, solves = control.calibrate(0), [], []
+    route = route_for(predictor.model, predictor.operator, predictor.spec.network.input == "w")
+    fitted, covered, solves = Variate(predictor.model, route, 0).calibrate(), [], []
     settings = Propagation(relative_error=0.01 if trained else 0.09, max_solves=1000)
     for seed in range(200):
-        known = {}
+        known, variate = {}, Variate(predictor.model, route, seed)
 
-        def draw(*wanted, seed=seed, known=known):
-            for make, chunks in zip((control.solves, control.predictions), wanted, strict=True):
+        def draw(*wanted, variate=variate, known=known):
+            for make, chunks in zip((variate.solves, variate.predictions), wanted, strict=True):
                 for some in chunks:
                     if (make, some) not in known:
-                        known[make, some] = make(seed, some, fitted)
+                        known[make, some] = make(some, fitted)
                 yield merged(known[make, some] for some in chunks)
 
         outcome = propagate(settings, Costs(400, 4096), fitted["edges"], draw)
@@ -145,11 +146,13 @@ def test_cheap_values_have_the_law_of_the_solved_samples_controls(tmp_path, take
     write_spec(tmp_path / "s.yaml", spec)
     assert run_cli(tmp_path, "run", "s.yaml", "--until", "train").status == 0
     predictor = Predictor(chosen(tmp_path / "results" / "s", None))
-    control = Control(predictor, predictor.model)
-    fitted = control.calibrate(0)
+    variate = Variate(
+        predictor.model, route_for(predictor.model, predictor.operator, takes == "w"), 0
+    )
+    fitted = variate.calibrate()
     solved, cheap = (
-        control.solves(0, range(1500), fitted),
-        control.predictions(0, range(6000), fitted),
+        variate.solves(range(1500), fitted),
+        variate.predictions(range(6000), fitted),
     )
     for values, edges, below in zip(
         solved["control"].T, fitted["edges"], cheap["below"], strict=True
@@ -159,4 +162,4 @@ def test_cheap_values_have_the_law_of_the_solved_samples_controls(tmp_path, take
             < 0.05
         )
     assert solved["fields"][1, 1] / 1500 == pytest.approx(cheap["fields"][1] / 6000, rel=0.15)
-    assert (control.costs().ratio > 100) == (takes == "w")
+    assert (variate.costs().ratio > 100) == (takes == "w")

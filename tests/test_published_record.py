@@ -6,7 +6,7 @@ from helpers import CHECKOUT, SPECS
 from reprolab.pipeline.comparison import compare_runs
 from reprolab.pipeline.verification import recompute, smallest
 from reprolab.pipeline.workers import Workers
-from reprolab.spec.model import Spec, flatten
+from reprolab.spec.model import flatten, read_stored
 from reprolab.study.loading import load_study
 from reprolab.study.published import published_row
 from reprolab.study.record import read_record
@@ -16,7 +16,7 @@ from reprolab.study.record import read_record
 def test_the_record(name):
     runs = read_record(CHECKOUT / "records" / f"{name}.json")["runs"]
     specs = [case.spec for case in load_study(SPECS / f"{name}.yaml").cases]
-    assert [Spec.model_validate(run["spec"]) for run in runs] == specs
+    assert [read_stored(run["spec"]) for run in runs] == specs
     for run in runs:
         ours, paper = run["metrics"], published_row(name, flatten(run["spec"]))
         assert ours["nn_mean"] <= 1.1 * paper["nn_mean"]

@@ -1,22 +1,22 @@
 """Intervals, stopping and the verdict where random solves see little or nothing."""
 
 import numpy as np
-import pandas as pd
 import pytest
-from helpers import write_spec
+from helpers import tracked_run, write_spec
 from scipy.special import ndtr
 
 import reprolab
 from benchmarks.coverage import HELD_OUT, TUNING, measure
-from reprolab.estimation import tallies
-from reprolab.estimation.rounds import Costs, propagate
-from reprolab.estimation.unseen import Hints
 from reprolab.pipeline.phases import run_phases
 from reprolab.pipeline.workers import Workers
-from reprolab.report.verdict import _of_propagation
-from reprolab.spec.propagation import Propagation
+from reprolab.questions import findings_of
+from reprolab.questions.propagation import tallies
+from reprolab.questions.propagation.files import statistics
+from reprolab.questions.propagation.probes import hints_of, rare_inputs
+from reprolab.questions.propagation.rounds import Costs, propagate
+from reprolab.questions.propagation.section import Propagation
+from reprolab.questions.propagation.unseen import Hints
 from reprolab.study.loading import load_study
-from reprolab.study.probes import hints_of, rare_inputs
 
 ROD = {
     "geometry": {"kind": "grid", "cells": [4]},
@@ -95,7 +95,7 @@ def test_an_input_that_never_varied_in_training_is_allowed_for_whatever_ran_befo
         write_spec(tmp_path / "s.yaml", ROD | {"inputs": inputs, "propagation": propagation})
         with Workers(1) as workers:
             study, phases = load_study(tmp_path / "s.yaml"), ("data", "train", "propagate")
-            return run_phases(study, tmp_path / root, phases, workers).plans[0].propagation.file
+            return statistics(run_phases(study, tmp_path / root, phases, workers).plans[0])
 
     found = run("fresh", max_solves=200).arrays()
     (value, low, high), exact = found["statistic.tip/mean"], 0.75 / usual * (1 + 499 * ndtr(-3.3))
@@ -107,21 +107,29 @@ def test_an_input_that_never_varied_in_training_is_allowed_for_whatever_ran_befo
     assert all(np.array_equal(again[name], found[name]) for name in found)
 
 
+ENDS = "value", "low", "high"
+MESH = dict.fromkeys(
+    ("mesh_error_mean", "mesh_error_max", "mesh_error_samples", "quantity/a/true"), 1
+)
+
+
 def test_the_verdict_gives_the_meshs_error_and_doubts_also_from_earlier_records():
     def said(**changes):
         metrics = {
-            **{f"propagation/a/mean/{end}": 2.0 for end in ("value", "low", "high")},
+            **{f"propagation/a/{of}/{end}": 2.0 for of in ("mean", "std") for end in ENDS},
             "network_alone/a/mean": 2.0,
             "propagation_solves": 300,
             "propagation_reached": 1,
-            "cost_offline_s": 1,
+            "propagation_predictions": 1000,
+            "propagation_plain_solves": 1000,
             "cost_propagation_s": 1,
+            "cost_plain_monte_carlo_s": 1,
         }
-        return " ".join(_of_propagation(pd.Series(metrics | changes).dropna(), 32))
+        return findings_of([tracked_run(metrics | changes, **{"data.samples": "32"})]).text
 
     high = "propagation/a/mean/high"
     assert "Warning: a was 2 in all 300 solves" in said()
     assert "Warning" not in said(propagation_probes=6) and "338" in said(propagation_probes=6)
     assert "No mean has a finite interval" in said(**{high: np.nan})
     assert "0.10% (95%)" in said(**{high: 2.0021}) and "not estimated" in said(**{high: 2.0021})
-    assert "a by +0.04 (2.0%)" in said(**{high: 2.002, "quantity/a/mesh_error": 0.04})
+    assert "a by +0.04 (2.0%)" in said(**{high: 2.002, "quantity/a/mesh_error": 0.04} | MESH)

@@ -5,9 +5,9 @@ import pytest
 from helpers import SPECS, relative
 
 import reprolab
-from reprolab.design.optimality import optimize
-from reprolab.fem.measures.design import DesignMeasures
-from reprolab.spec.evaluation import Design
+from reprolab.fem import DesignMeasures
+from reprolab.questions.design.optimality import optimize
+from reprolab.questions.design.section import Design
 
 pytestmark = pytest.mark.xdist_group("paper")
 

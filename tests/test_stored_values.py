@@ -15,9 +15,13 @@ import pytest
 from helpers import SMALL, SPECS, write_spec
 
 from reprolab.pipeline.phases import run_phases
+from reprolab.pipeline.recording import metrics_of
 from reprolab.pipeline.workers import Workers
+from reprolab.questions.accuracy import files as accuracy
+from reprolab.questions.design.files import designs
+from reprolab.questions.inference import files as inference
+from reprolab.questions.propagation.files import statistics
 from reprolab.study.loading import load_study
-from reprolab.study.metrics import metrics_of
 from reprolab.study.revisions import NUMBERS, needed
 
 STORED = Path(__file__).with_name("stored_values.json")
@@ -132,12 +136,12 @@ def compute(name, folder):
         "bases": summary(basis.file for basis in (plan.input_basis, plan.output_basis) if basis),
         "derivatives": summary(map(type(plan.mesh), derived)),
         "networks": summary([plan.network]),
-        "evaluations": summary([plan.evaluation]),
-        "controls": summary(plan.controls.values()),
-        "designs": summary(plan.designs.values()),
-        "propagations": summary([plan.propagation.file] if plan.propagation else []),
+        "evaluations": summary([accuracy.evaluation(plan)]),
+        "controls": summary(accuracy.controls(plan).values()),
+        "designs": summary(designs(plan).values()),
+        "propagations": summary([statistics(plan)] if plan.spec.propagation else []),
         "report": [metrics[key] for key in sorted(metrics) if not re.match(SAMPLED, key)],
-        "inferences": summary([plan.inference.file] if plan.inference else [], *UNSAMPLED),
+        "inferences": summary([inference.summary(plan)] if plan.spec.inference else [], *UNSAMPLED),
     }
     parts = list(values)
     return {

@@ -9,6 +9,7 @@ from helpers import SPECS, TINY, read_rows, relative, run_cli, stamps, write_spe
 
 import reprolab
 from reprolab.pipeline.comparison import compare_numbers, compare_runs
+from reprolab.questions.design.files import designs
 from reprolab.study.loading import load_study
 from reprolab.study.plan import make_plans
 from reprolab.study.record import read_record, write_record
@@ -53,7 +54,7 @@ def test_designs_are_scored_with_a_true_solve(finished_lab):
     row, plan = read_rows(root / "minimizers.csv")[1], plans_of(finished_lab)[1]
     assert ",".join(row).startswith("number,design_nn,design_corrected,state_nn,state_corrected,")
     problem = reprolab.load_problem(root)
-    true, plain = (plan.designs[way].arrays()["m"] for way in ("true", "nn"))
+    true, plain = (designs(plan)[way].arrays()["m"] for way in ("true", "nn"))
     x, y = problem.coordinates.T
     compliance = 0.1 * np.trapezoid(problem.solve(plain)[y == 1], x[y == 1])
     assert float(row["compliance_nn"]) == pytest.approx(compliance)
@@ -195,9 +196,9 @@ SHIPPED = {
 @pytest.mark.parametrize("name", sorted(SHIPPED))
 def test_every_shipped_spec_runs_at_a_small_size(tmp_path, name):
     from reprolab.pipeline.phases import run_phases
+    from reprolab.pipeline.recording import metrics_of
     from reprolab.pipeline.workers import Workers
     from reprolab.spec.study import Case, Study
-    from reprolab.study.metrics import metrics_of
 
     def shrunk(spec):
         def change(section, **values):

@@ -1,34 +1,34 @@
 import csv
 import io
 import math
+from types import SimpleNamespace
 
 import numpy as np
-import pandas as pd
 import pytest
+from helpers import tracked_run
 
-from reprolab.registry.queries import Runs
-from reprolab.report.claims import judge
-from reprolab.report.formats import Table, to_csv, to_latex, to_markdown
-from reprolab.report.tables import build_tables
+from reprolab.questions.accuracy import tables
+from reprolab.questions.accuracy.claims import judge
+from reprolab.questions.accuracy.result import QueryCosts
+from reprolab.questions.accuracy.statistics import bootstrap_interval, break_even, fitted_slope
+from reprolab.report.findings import Table
+from reprolab.report.formats import to_csv, to_latex, to_markdown
 from reprolab.study.published import _rows
-from reprolab.study.statistics import bootstrap_interval, break_even, fitted_slope
+from reprolab.study.runs import Answer
 
 
 def test_text_stays_text():
+    labels = "=1+1", r"a|b *c* <i> \input{x} 5% & u_1"
     table = Table(
-        "t",
-        "T",
-        "",
-        pd.DataFrame({"label": ["=1+1", r"a|b *c* <i> \input{x} 5% & u_1"], "value": [-1.0, 2.0]}),
+        "t", "T", "", [{"label": labels[0], "value": -1.0}, {"label": labels[1], "value": 2.0}]
     )
     assert list(csv.reader(io.StringIO(to_csv(table))))[1] == ["'=1+1", "-1.0"]
     assert r"a\|b \*c\* \<i\> \\input{x} 5% \& u_1" in to_markdown(table)
-    assert r"\textbackslash{}input\{x\} 5\% \& u\_1 & 2 \\" in to_latex(table)
+    assert r"\textbackslash{}input\{x\} 5\% \& u\_1 & 2 \\" in " ".join(to_latex(table).split())
 
 
 def verdicts(rows):
-    judged = judge("topology", pd.DataFrame(rows), pd.DataFrame(_rows("topology")))
-    return dict(zip(judged["claim"], judged["verdict"], strict=True))
+    return {row["claim"]: row["verdict"] for row in judge("topology", rows, _rows("topology"))}
 
 
 def test_claims_hold_on_the_papers_numbers_and_fail_on_others():
@@ -47,14 +47,18 @@ def test_claims_hold_on_the_papers_numbers_and_fail_on_others():
 
 
 def test_seeds_get_mean_and_spread_and_no_saving_is_never():
-    about = pd.DataFrame({"number": [1, 2, 3, 4], "run": list("abcd"), "published": ""})
-    labels = pd.DataFrame({"network.width": [8, 8, 9, 9], "network.seed": [0, 1, 0, 1]})
-    metrics = pd.DataFrame({"nn_mean": [1.0, 3, 5, 5], "cost_break_even_corrected": math.inf})
-    runs = Runs(about, labels, pd.DataFrame(index=about.index), metrics)
-    tables = {table.name: table.rows for table in build_tables(runs)}
-    spread = tables["tables/seeds"][["network.width", "nn_mean", "nn_mean_std"]]
-    assert spread.to_numpy().tolist() == [[8, 2, pytest.approx(2**0.5)], [9, 5, 0]]
-    assert tables["tables/costs"]["break_even_corrected"][0] == "never"
+    result, runs = SimpleNamespace(costs=QueryCosts(1, 1, 1, 1, 7, math.inf)), []
+    for number, (width, seed, error) in enumerate([(8, 0, 1), (8, 1, 3), (9, 0, 5), (9, 1, 5)], 1):
+        labels = {"network.width": width, "network.seed": seed}
+        runs.append(
+            Answer(**vars(tracked_run({"nn_mean": error}, number, 4, labels)), result=result)
+        )
+    spread = [
+        [row[name] for name in ("network.width", "nn_mean", "nn_mean_std")]
+        for row in tables.seeds(runs).rows
+    ]
+    assert spread == [[8, 2, pytest.approx(2**0.5)], [9, 5, 0]]
+    assert tables.costs(runs).rows[0]["break_even_corrected"] == "never"
 
 
 def test_statistics():

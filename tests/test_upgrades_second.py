@@ -1,10 +1,22 @@
 """A lab that the second release made, with its own code, under today's."""
 
+import re
 import shutil
+import subprocess
 
 import numpy as np
 import pytest
-from helpers import QUICK, SMALL, SPECS, lab_of_release, read_rows, run_cli, stamps
+from helpers import (
+    QUICK,
+    SMALL,
+    SPECS,
+    lab_of_release,
+    read_rows,
+    results_of,
+    run_cli,
+    stamps,
+    write_spec,
+)
 
 import reprolab
 from reprolab.spec.model import Spec
@@ -44,10 +56,13 @@ STUDIES = {
     },
 }
 SCRIPT = """\
-import numpy, reprolab
+import numpy, pathlib, reprolab, subprocess
 from reprolab.cli import main
 assert reprolab.__version__ == "0.2.0"
-for name in ("sound", "channel", "rod"):
+assert main(["init", "."]) == 0
+pathlib.Path("params.yaml").write_text("studies: [sound]")
+subprocess.run(["dvc", "repro"], check=True)
+for name in ("channel", "rod"):
     assert main(["run", f"specs/{name}.yaml"]) == 0
 surrogate = reprolab.load_surrogate("results/sound")
 m = surrogate.problem.sample(2, seed=3)
@@ -108,6 +123,19 @@ def test_running_again_redoes_only_what_was_wrong(old):
     surrogate = reprolab.load_surrogate(old / "results" / "channel")
     middle = surrogate.problem.evaluate(surrogate({"s": 1.0}), [1, 0.5])["velocity"]
     assert middle[0, 0] == pytest.approx(1.5, rel=0.15)  # Poiseuille's, by a linear fit in s
+
+
+def test_its_pipeline_keeps_working_and_computes_nothing_again(old):
+    def repro():
+        output = subprocess.check_output(["dvc", "repro"], cwd=old, text=True)
+        return set(re.findall(r"Running stage '(\w+)", output)) - {"plan"}
+
+    before = results_of(old, "sound"), stamps(old / "results" / "sound")
+    assert repro() == {"report", "summary"}
+    assert (results_of(old, "sound"), stamps(old / "results" / "sound")) == before
+    assert repro() == set()
+    write_spec(old / "specs" / "sound.yaml", SMALL | {"network": {"kind": "none"}})
+    assert "optimize" in repro() and not read_rows(old / "results" / "sound" / "minimizers.csv")
 
 
 def reached(spec):

@@ -1,6 +1,7 @@
 """Array types, and the one error measure that the whole lab uses."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -19,3 +20,8 @@ def ratio(size: float, scale: float) -> float:
     if size == 0:
         return 0.0
     return size / scale if 0 < scale < math.inf and math.isfinite(size) else math.inf
+
+
+def within[T](named: Mapping[str, T], prefix: str) -> dict[str, T]:
+    """Those whose names have the prefix, without it."""
+    return {key.removeprefix(prefix): at for key, at in named.items() if key.startswith(prefix)}

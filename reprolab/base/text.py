@@ -1,6 +1,7 @@
 """Reading users' text files, and naming things in messages."""
 
 import codecs
+import math
 from collections.abc import Iterable
 from difflib import get_close_matches
 from pathlib import Path
@@ -67,3 +68,9 @@ def duration(seconds: float) -> str:
     if seconds < 90:
         return f"{seconds:.0f} s"
     return f"{seconds / 60:.0f} min" if seconds < 5400 else f"{seconds / 3600:.1f} h"
+
+
+def percent(value: float) -> str:
+    """To two digits."""
+    digits = 1 - math.floor(math.log10(value)) if 0 < value < math.inf else 0
+    return f"{value:,.{max(digits, 0)}f}%" if digits < 8 else f"{value:.1e}%"

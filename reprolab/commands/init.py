@@ -8,6 +8,7 @@ from pathlib import Path
 
 from reprolab.base.files import write_text
 from reprolab.errors import InputError, ReprolabError
+from reprolab.pipeline.stages import dvc_yaml
 from reprolab.spec.reference import json_schema
 
 TEMPLATE = Path(__file__).parents[1] / "template"
@@ -20,7 +21,7 @@ def main(directory: Path) -> None:
         for path in sorted(TEMPLATE.rglob("*"))
         if path.is_file()
     }
-    files["spec.schema.json"] = json_schema()
+    files |= {"dvc.yaml": dvc_yaml(), "spec.schema.json": json_schema()}
     if directory.exists() and not directory.is_dir():
         raise InputError(f"{directory}: is a file, not a folder")
     if taken := [name for name in files if (directory / name).exists()]:

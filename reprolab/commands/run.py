@@ -2,10 +2,9 @@
 
 from pathlib import Path
 
-from reprolab.commands import PHASES
-from reprolab.pipeline.phases import run_phases
+from reprolab.pipeline.phases import phases_until, run_phases
+from reprolab.pipeline.summary import summary
 from reprolab.pipeline.workers import Workers
-from reprolab.report.summary import summary
 from reprolab.study.loading import load_study
 
 
@@ -20,5 +19,5 @@ def main(
     study = load_study(spec, settings)
     root = Path("results", study.name)
     with Workers(workers, scheduler) as pool:
-        run_phases(study, root, PHASES[: PHASES.index(until) + 1], pool)
+        run_phases(study, root, phases_until(until), pool)
     print(summary([root], details) if until == "report" else f"Stopped after {until}; see {root}/")

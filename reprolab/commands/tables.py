@@ -6,16 +6,17 @@ from pathlib import Path
 from reprolab.base.files import exclusive
 from reprolab.base.text import suggest
 from reprolab.errors import InputError, ReprolabError, warn
+from reprolab.pipeline.report import write_tables
+from reprolab.pipeline.summary import summary
+from reprolab.questions import findings_of
 from reprolab.registry.lab import recorded_studies, synchronize
-from reprolab.registry.queries import Runs, current_runs, last_runs, tracked_sources
+from reprolab.registry.queries import current_runs, last_runs, tracked_sources
 from reprolab.registry.store import Store, open_store
-from reprolab.report.summary import summary
-from reprolab.report.tables import build_tables, write_tables
-from reprolab.report.verdict import verdict
 from reprolab.study.loading import load_study
 from reprolab.study.plan import make_plans
 from reprolab.study.record import RECORD, Record, Source, made, output_hashes, write_record
 from reprolab.study.revisions import outdated
+from reprolab.study.runs import Run
 
 
 def main(studies: list[str]) -> int:
@@ -48,8 +49,7 @@ def main(studies: list[str]) -> int:
         try:
             with exclusive(root / ".lock", f"the study '{name}'"), open_store(lab) as store:
                 runs = _runs(store, root, sources[name], records.get(name))
-                tables = build_tables(runs)
-                written = write_tables(root, tables, verdict(runs, tables).text)
+                written = write_tables(root, findings_of(runs))
                 if name in records:
                     _keep_on_record(root, records[name], runs, written)
             built.append(Path("results", name))
@@ -60,14 +60,14 @@ def main(studies: list[str]) -> int:
     return int(len(built) < len(names))
 
 
-def _keep_on_record(root: Path, record: Record, runs: Runs, written: list[Path]) -> None:
+def _keep_on_record(root: Path, record: Record, runs: list[Run], written: list[Path]) -> None:
     """A later release may lay the same runs out otherwise, which `verify` must not call damage."""
-    if list(runs.about["run"]) == [run["name"] for run in record["runs"]]:
+    if [run.name for run in runs] == [run["name"] for run in record["runs"]]:
         record["outputs"] |= output_hashes(root, written)
         write_record(root / RECORD, record)
 
 
-def _runs(store: Store, root: Path, source: Source, record: Record | None) -> Runs:
+def _runs(store: Store, root: Path, source: Source, record: Record | None) -> list[Run]:
     try:
         study = load_study(Path(source["spec"]), source["settings"])
     except InputError as error:
@@ -76,9 +76,7 @@ def _runs(store: Store, root: Path, source: Source, record: Record | None) -> Ru
         runs, origins = last_runs(store, root.name, record), made(record, root) if record else []
     else:
         runs = current_runs(store, study, make_plans(study, root), record)
-        origins = list(
-            zip(runs.about["revision"], (case.spec for case in study.cases), strict=True)
-        )
+        origins = [(run.revision, case.spec) for run, case in zip(runs, study.cases, strict=True)]
     if note := outdated(origins):
         warn(f"{root.name}: {note}")
     return runs

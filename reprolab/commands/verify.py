@@ -69,8 +69,8 @@ def main(
         since = changes(then, now) or ["nothing in the code, packages or machine"]
         print("Changed since the record:", *since, *notes, sep="\n  ")
     if details:
-        ratios = [ratio for pair in pairs for ratio in timing_ratios(*pair)]
-        print(f"Timings, not judged: {min(ratios):.2g} to {max(ratios):.2g} of the record's.")
+        if ratios := [ratio for pair in pairs for ratio in timing_ratios(*pair)]:
+            print(f"Timings, not judged: {min(ratios):.2g} to {max(ratios):.2g} of the record's.")
     else:
         print("--details lists every comparison.")
     return int(outcomes["DIFFERENT"] > 0)

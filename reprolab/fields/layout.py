@@ -1,10 +1,11 @@
 """Where a problem's inputs and states sit on its mesh, and their values in between."""
 
+from __future__ import annotations
+
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy.sparse import coo_array, csr_array
 
 from reprolab.base.arrays import Array
 from reprolab.base.text import place, suggest
@@ -16,6 +17,9 @@ from reprolab.mesh.numbering import number, values_at
 from reprolab.spec.geometry import Grid
 from reprolab.spec.inputs import FieldInput, Independent, Input
 from reprolab.spec.model import Spec
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 
 class Layout:
@@ -84,7 +88,7 @@ class Layout:
         weights = values_at(self.mesh.cell_type, part.degree, local)
         starts = np.arange(len(cells) + 1) * weights.shape[1]
         entries = weights.ravel(), part.cells[cells].ravel(), starts
-        return csr_array(entries, shape=(len(cells), len(part.points)))
+        return sparse(entries, (len(cells), len(part.points)))
 
     def transfer(self, source: Part, target: Part) -> csr_array:
         """From one part's points to another's. Where cells disagree, it gives their mean."""
@@ -94,7 +98,7 @@ class Layout:
         shares = weights[rows, columns] / np.bincount(target.cells.ravel())[target.cells[:, rows]]
         where = target.cells[:, rows].ravel(), source.cells[:, columns].ravel()
         shape = len(target.points), len(source.points)
-        return coo_array((shares.ravel(), where), shape=shape).tocsr()
+        return sparse((shares.ravel(), where), shape)
 
     def _input(self, name: str, law: Input, start: int) -> Part:
         mesh = self.mesh
@@ -114,6 +118,12 @@ class Layout:
             placing = placing if law.blocks else "scalar"
             points, zones = _blocks(mesh, centres, law.blocks or (1,) * mesh.dimension)
         return Part(name, placing, 0, 1, mesh.dimension, points, zones[:, None], start)
+
+
+def sparse(entries: Any, shape: tuple[int, int]) -> csr_array:
+    from scipy.sparse import csr_array  # which would double the time that commands take to start
+
+    return csr_array(entries, shape=shape)
 
 
 def carried(matrix: csr_array, part: Part, flat: Array) -> Array:

@@ -8,15 +8,15 @@ import numpy as np
 from reprolab.base.arrays import Array
 from reprolab.base.artifact import Artifact
 from reprolab.errors import InputError, warn
-from reprolab.pipeline.job import Job, Product, Task
 from reprolab.spec.limits import AUDIT_TOLERANCE
+from reprolab.study.job import Job, Product, Task
 from reprolab.study.models import model_for
-from reprolab.study.plan import Plan
+from reprolab.study.plan import Learned
 from reprolab.study.pool import CHUNK_ROWS, Pool
 from reprolab.study.revisions import needed
 
 
-def run(job: Job, plans: list[Plan]) -> None:
+def run(job: Job, plans: list[Learned]) -> None:
     # Cases that differ only in how many rows test share an audit, which takes the most.
     by_size = sorted(plans, key=lambda plan: plan.spec.data.test_rows)
     audits = {plan.audit.path: plan for plan in by_size if plan.audit}
@@ -47,32 +47,32 @@ def run(job: Job, plans: list[Plan]) -> None:
             warn(f"{name}: stored solutions do not solve the spec's problem. {facts['cause']}")
 
 
-def _revision(plan: Plan) -> int:
+def _revision(plan: Learned) -> int:
     return needed(plan.spec, "audits")
 
 
-def _audited(plan: Plan) -> list[tuple[Pool, int]]:
+def _audited(plan: Learned) -> list[tuple[Pool, int]]:
     return [(plan.training, plan.spec.data.samples), plan.tests["test"]]
 
 
-def _sources(plan: Plan) -> list[str]:
+def _sources(plan: Learned) -> list[str]:
     return [pool.content_hash(count) for pool, count in _audited(plan)]
 
 
-def _files(plan: Plan, pool: Pool, count: int) -> Iterator[tuple[Artifact, Artifact]]:
+def _files(plan: Learned, pool: Pool, count: int) -> Iterator[tuple[Artifact, Artifact]]:
     """Each chunk with the file of its distances, which serves every N of a sweep."""
     folder = pool.folder.with_name(f"distances-{plan.spec.evaluation.norm}-{pool.folder.name}")
     return ((chunk, Artifact(folder / chunk.path.name)) for _, chunk in pool.chunks(count))
 
 
-def _measure(plan: Plan, chunk: Artifact) -> Product:
+def _measure(plan: Learned, chunk: Artifact) -> Product:
     from reprolab.study.audit import distances
 
-    found, reason = distances(model_for(plan.spec, plan.mesh), *chunk.arrays("m", "u").values())
+    found, reason = distances(model_for(plan), *chunk.arrays("m", "u").values())
     return {"distances": found}, {"reason": reason}
 
 
-def _sum_up(plan: Plan) -> Product:
+def _sum_up(plan: Learned) -> Product:
     from reprolab.study.audit import findings
 
     (training, samples), (testing, _) = _audited(plan)
@@ -95,5 +95,5 @@ def _sum_up(plan: Plan) -> Product:
             f"{failing.sum():,} of the {len(found):,} are off by more than "
             f"{100 * AUDIT_TOLERANCE:g}%, and {failing[samples:].sum():,} of those are test rows; "
             "reprolab audit lists them. "
-        ) + findings(model_for(plan.spec, plan.mesh), pair, found, AUDIT_TOLERANCE)
+        ) + findings(model_for(plan), pair, found, AUDIT_TOLERANCE)
     return {"distances": found}, {"cause": cause, "reason": max(reasons, key=bool)}

@@ -1,28 +1,29 @@
 """Comparing two records of the same run, number by number."""
 
 import math
-import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from itertools import product
 from typing import Any, Literal
 
+from reprolab.questions import questions
 from reprolab.spec.model import flatten
 from reprolab.study.record import RunRecord, run_metrics
+from reprolab.study.results import Number, Result
+from reprolab.study.training import Training
 
 type Outcome = Literal["identical", "within tolerance", "DIFFERENT"]
+type Pairs = dict[str, tuple[float, float]]
 
 OUTCOMES: tuple[Outcome, ...] = ("identical", "within tolerance", "DIFFERENT")
 _LISTED = 4
-_HASHES = {
+_SHARED_PARTS = {
     "data": ("mesh", "data_train", "data_test", "data_shifted"),
     "audit": ("audit",),
-    "mesh's error": ("mesh_error",),
-    "controls": ("control_zero", "control_mean"),
-    "network": ("weights", "evaluation"),
-    "designs": ("design_true", "design_previous", "design_nn", "design_corrected"),
-    "propagation": ("propagation",),
-    "inference": ("inference",),
+    "network": ("weights",),
 }
+# Numbers that are read from equal arrays agree to this factor, or to this share of their distance.
+_SAME_FILES = 1 + 1e-7, 1e-9
 
 
 @dataclass(frozen=True)
@@ -32,97 +33,24 @@ class Finding:
     detail: str = ""
 
 
-@dataclass(frozen=True)
-class _Rule:
-    """Two values agree if their ratio is within `factor`, or their distance within `distance`."""
-
-    metrics: str  # a pattern; "ood_" may stand before it
-    part: str
-    factor: float = 1
-    distance: float = 0
-    unit: str = "true"  # the statistic of the same quantity that `distance` is a multiple of
-
-
-_NOISE = 1e-7  # percent: errors below ten times the solver's tolerance
-# Another processor rounds differently. Solves barely notice, but training amplifies it about as
-# much as a new seed does, and the bisection for the volume turns it into jumps.
-_RULES = (
-    _Rule("test_samples", "data"),
-    _Rule("(training_)?solution_norm", "data", 1 + 1e-8),
-    _Rule(r"(in|out)put_singular_value_\d+", "data", 1.001, 1e-7),
-    _Rule("(zero|mean)_(guess|corrected)_mean", "controls", 1.001, _NOISE),
-    _Rule("audit_.+", "audit", 1.001, _NOISE),
-    _Rule("(state/.+/)?mesh_error_.+", "mesh's error", 1.001, _NOISE),
-    _Rule("quantity/.+/mesh_error", "mesh's error", 1.001, 1e-9),
-    _Rule("parameters|bound_violations", "network"),
-    _Rule("floor_mean", "network", 1.001, 1e-4),
-    _Rule("ood_nn_mean(_low|_high)?", "network", 1.25, 1e-4),
-    _Rule("state/.+/nn_(mean|max)", "network", 1.6, 1e-4),
-    _Rule("state/.+/corrected_(mean|max)", "network", 4, _NOISE),
-    _Rule("validation_mean|nn_mean(_low|_high)?", "network", 1.15, 1e-4),
-    _Rule("nn_(min|max)", "network", 1.6, 1e-4),
-    _Rule("corrected_mean(_low)?", "network", 1.5, _NOISE),
-    _Rule("corrected_mean_high", "network", 2, _NOISE),
-    _Rule("corrected_(min|max)", "network", 4, _NOISE),
-    _Rule("(worse|unreliable)_count", "network", 2, 2),
-    _Rule(r"\w+_estimate_within", "network", 1, 5),
-    _Rule(r"\w+_ratio_(min|max)|corrector_order|tolerance_steps_mean", "network", 1.25),
-    _Rule("tolerance_error_max", "network", 4, _NOISE),
-    _Rule("quantity/.+/true", "network", 1 + 1e-8, 1e-6, "predicted_error"),
-    _Rule("quantity/.+/predicted", "network", 1 + 1e-8, 1, "predicted_error"),
-    _Rule("quantity/.+/corrected", "network", 1 + 1e-8, 1, "corrected_error"),
-    _Rule("quantity/.+/predicted_error(_estimate)?", "network", 1.6, 1e-7),
-    _Rule("quantity/.+/corrected_error(_estimate)?", "network", 2.5, 1e-9),
-    _Rule("compliance_(true|uniform)", "designs", 1 + 1e-6),
-    _Rule("(design|state|compliance)_previous", "designs", 1.01, _NOISE),
-    _Rule("(converged|iterations)_(true|previous)", "designs"),
-    _Rule("design_nn", "designs", 1.25),
-    _Rule("(state|compliance)_nn", "designs", 3),
-    _Rule("(design|state)_corrected", "designs", 5, _NOISE),
-    _Rule("compliance_corrected", "designs", 1.001),
-    _Rule("converged_(nn|corrected)", "designs", 1, 1),
-    _Rule("iterations_(nn|corrected)", "designs", 10),
-    _Rule("propagation/.+", "propagation", 1 + 1e-8, 1),  # within the width of the interval
-    _Rule("network_alone/.+", "propagation", 1.1, 0),
-    _Rule("propagation_reached", "propagation"),
-    _Rule("propagation_.+", "propagation", 4),
-    # Other rounding sends chains elsewhere, so only what they estimate can agree.
-    _Rule("(posterior|predictive)/.+/mean", "inference", 1 + 1e-8, 6, "mcse"),
-    _Rule("(posterior|predictive)/.+/std", "inference", 1.3, 60, "mcse"),
-    _Rule("(posterior|predictive)/.+/(mcse|ess)", "inference", 10),
-    _Rule("(posterior|predictive)/.+/r_hat|inference/residual_rms", "inference", 1.05),
-    _Rule("inference/(observations|exact/converged)", "inference"),
-    _Rule("inference/laplace/(mean|std)_error", "inference", 2, 0.3),
-    _Rule("inference/.+|(posterior|predictive)/.+/variance_error", "inference", 1, math.inf),
-    _Rule(".*", "network", 1 + 1e-6),
-)
-_SAME_FILES = _Rule("", "", 1 + 1e-7, 1e-9)  # numbers that are read from equal arrays
-
-
 def is_timing(metric: str) -> bool:
     return metric.startswith("cost_")
 
 
 def compare_runs(recorded: RunRecord, found: RunRecord) -> Iterator[Finding]:
     """Timings aside. A part whose files are the same must give the same numbers."""
-    before, after = run_metrics(recorded), run_metrics(found)
-    rules = {metric: _rule_for(metric) for metric in before if not is_timing(metric)}
-    for part, hashes in _HASHES.items():
+    pairs, numbers = _changed(recorded, found), _numbers(recorded, found)
+    for part, hashes in _parts().items():
         if not any(key in recorded["hashes"] for key in hashes):  # as in an earlier release's
             continue
         same_files = all(recorded["hashes"].get(key) == found["hashes"].get(key) for key in hashes)
         changed = {
-            metric: (before[metric], after.get(metric, math.nan))
-            for metric, rule in rules.items()
-            if rule.part == part and not _equal(before[metric], after.get(metric))
-        }
-        beyond = {
-            metric: pair
-            for metric, pair in changed.items()
-            if not _agree(metric, pair, _SAME_FILES if same_files else rules[metric], after)
+            name: pair
+            for name, pair in pairs.items()
+            if numbers[name].part == part and not is_timing(name)
         }
         subject = f"network {recorded['number']}, {part}"
-        if beyond:
+        if beyond := _beyond(changed, numbers, same_files):
             yield Finding(subject, "DIFFERENT", _describe(beyond))
         elif changed or not same_files:
             yield Finding(subject, "within tolerance", _describe(changed, 1))
@@ -132,14 +60,8 @@ def compare_runs(recorded: RunRecord, found: RunRecord) -> Iterator[Finding]:
 
 def compare_numbers(recorded: RunRecord, found: RunRecord) -> Iterator[Finding]:
     """For a run that was read again from its own files, so that the timings must agree too."""
-    before, after = run_metrics(recorded), run_metrics(found)
-    pairs = {metric: (value, after.get(metric, math.nan)) for metric, value in before.items()}
-    wrong = {
-        metric: pair
-        for metric, pair in pairs.items()
-        if not (_equal(pair[0], after.get(metric)) or _agree(metric, pair, _SAME_FILES, after))
-    }
-    if wrong:
+    numbers = _numbers(recorded, found)
+    if wrong := _beyond(_changed(recorded, found), numbers, same_files=True):
         subject = f"network {recorded['number']}, its numbers against its files"
         yield Finding(subject, "DIFFERENT", _describe(wrong))
 
@@ -162,41 +84,56 @@ def changes(before: Mapping[str, Any], after: Mapping[str, Any]) -> list[str]:
     ]
 
 
-def _rule_for(metric: str) -> _Rule:
-    return next(rule for rule in _RULES if re.fullmatch(f"(ood_)?({rule.metrics})", metric))
+def _parts() -> dict[str, tuple[str, ...]]:
+    parts = dict(_SHARED_PARTS)
+    for question in questions():
+        parts |= {part: parts.get(part, ()) + files for part, files in question.parts.items()}
+    return parts
 
 
-def _equal(old: float, new: float | None) -> bool:
-    return new is not None and (old == new or (math.isnan(old) and math.isnan(new)))
+def _numbers(*runs: RunRecord) -> dict[str, Number]:
+    """Each with its tolerance, by the last run that has it. One of no result can only differ."""
+    kinds: dict[type[Result], str] = {Training: "network"}
+    kinds |= {question.result: next(iter(question.parts)) for question in questions()}
+    numbers = {name: Number(name, math.nan, "data", 1, 0) for name in runs[0]["metrics"]}
+    for metrics, (kind, part) in product(map(run_metrics, runs), kinds.items()):
+        if result := kind.from_metrics(metrics):
+            numbers |= {number.name: number for number in result.numbers(part)}
+    return numbers
 
 
-def _agree(metric: str, pair: tuple[float, float], rule: _Rule, found: dict[str, float]) -> bool:
-    old, new = pair
-    if rule.distance == math.inf:
-        return True
-    if not (math.isfinite(old) and math.isfinite(new)):
-        return False
-    unit = 1.0
-    if re.match(
-        "(ood_)?quantity/|posterior/|predictive/", metric
-    ):  # these have units, so a bare distance means nothing
-        unit = abs(found.get(f"{metric.rpartition('/')[0]}/{rule.unit}", 0))
-    elif metric.startswith("propagation/"):
-        stem = metric.rpartition("/")[0]
-        sides = [abs(found[f"{stem}/{end}"] - found[f"{stem}/value"]) for end in ("low", "high")]
-        unit = 2 * max(filter(math.isfinite, sides), default=0)
-    elif re.match("(ood_|training_)?solution_norm|compliance_|network_alone", metric):
-        unit = 0
-    close = old * new > 0 and max(old / new, new / old) <= rule.factor
-    return close or abs(new - old) <= rule.distance * unit
+def _changed(recorded: RunRecord, found: RunRecord) -> Pairs:
+    after = run_metrics(found)
+    return {
+        name: (old, after.get(name, math.nan))
+        for name, old in run_metrics(recorded).items()
+        if name not in after or str(old) != str(after[name])  # as text, NaN equals itself
+    }
 
 
-def _describe(pairs: Mapping[str, tuple[float, float]], listed: int = _LISTED) -> str:
+def _beyond(pairs: Pairs, numbers: dict[str, Number], same_files: bool) -> Pairs:
+    def agree(old: float, new: float, factor: float, distance: float) -> bool:
+        if same_files:
+            factor, distance = _SAME_FILES[0], _SAME_FILES[1] * min(distance, 1)
+        if distance == math.inf:
+            return True
+        close = old * new > 0 and max(old / new, new / old) <= factor
+        return close or abs(new - old) <= distance
+
+    return {
+        name: pair
+        for name, pair in pairs.items()
+        if not agree(*pair, numbers[name].factor, numbers[name].distance)
+    }
+
+
+def _describe(pairs: Pairs, listed: int = _LISTED) -> str:
     def spread(metric: str) -> float:
         old, new = pairs[metric]
         return abs(math.log(old / new)) if 0 < old * new < math.inf else math.inf
 
     worst = sorted(pairs, key=spread, reverse=True)
     notes = [f"{name} {pairs[name][0]:.5g} -> {pairs[name][1]:.5g}" for name in worst[:listed]]
-    more = [f"and {len(worst) - listed} more"] * (len(worst) > listed)
-    return "; ".join(notes + more) or "the last digits differ"
+    if len(worst) > listed:
+        notes.append(f"and {len(worst) - listed} more")
+    return "; ".join(notes) or "the last digits differ"

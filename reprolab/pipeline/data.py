@@ -5,7 +5,7 @@ from __future__ import annotations
 import time
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -14,14 +14,16 @@ import numpy as np
 
 from reprolab.base.arrays import Array, relative_error
 from reprolab.base.artifact import Artifact
+from reprolab.base.provenance import environment, git_state
 from reprolab.errors import DamagedFileError, SolveError
 from reprolab.mesh import build_mesh
-from reprolab.pipeline.job import Job, Product, Task, is_made_from, make, revision_of
+from reprolab.pipeline import importing
 from reprolab.spec.model import Spec
+from reprolab.study.job import Job, Product, Task, is_made_from, revision_of
 from reprolab.study.models import model_for
-from reprolab.study.plan import Plan, pools_of
+from reprolab.study.plan import Plan, learned, pools_of
 from reprolab.study.pool import Pool, facts_of
-from reprolab.study.revisions import needed
+from reprolab.study.revisions import FIRST, needed
 
 if TYPE_CHECKING:
     from reprolab.fem import Model
@@ -35,15 +37,17 @@ class _Sample:
 
 
 def run(job: Job) -> None:
-    for task in job.pending(
+    job.complete_here(
         Task(plan.mesh, partial(_mesh, plan.spec), [], needed(plan.spec, "mesh"))
         for plan in job.plans
-    ):
-        make(task, job.root)  # not worth starting workers for
+    )
+    job.complete_here(
+        Task(plan.origin, partial(_origin, job.study.path.parent), [], FIRST)
+        for plan in job.plans
+        if not plan.spec.has_network
+    )
     users = pools_of(job.plans)
-    if stored := [plan for plan in job.plans if plan.spec.data.path]:
-        from reprolab.pipeline import importing
-
+    if stored := [plan for plan in learned(job.plans) if plan.spec.data.path]:
         for pool, plan in pools_of(stored).items():
             if pool.stream != "shifted":
                 importing.fill(job, plan, pool)
@@ -56,35 +60,33 @@ def run(job: Job) -> None:
     job.retire_unneeded("data")
 
 
-def spec_for(plan: Plan, stream: str) -> Spec:
-    """The spec whose prior a stream is drawn from."""
-    shifted = plan.spec.evaluation.out_of_distribution
-    return (
-        plan.spec.model_copy(update={"prior": shifted.prior, "inputs": shifted.inputs})
-        if shifted and stream == "shifted"
-        else plan.spec
-    )
+def _drawing(plan: Plan, stream: str) -> Plan:
+    """With the prior that the stream is drawn from."""
+    if (shifted := plan.spec.evaluation.out_of_distribution) is None or stream != "shifted":
+        return plan
+    laws = {"prior": shifted.prior, "inputs": shifted.inputs}
+    return replace(plan, spec=plan.spec.model_copy(update=laws))
 
 
 def _mesh(spec: Spec) -> Product:
     return build_mesh(spec.geometry).stored()
 
 
+def _origin(folder: Path) -> Product:
+    return {}, {"provenance": git_state(folder) | environment()}
+
+
 def _tasks(job: Job, plan: Plan, pool: Pool) -> Iterator[Task]:
     sources = [plan.mesh.content_hash()]
     for indices, chunk in pool.chunks():
         folders = pool.folder, job.retired(pool.folder)
-        solve = partial(
-            _solve, spec_for(plan, pool.stream), plan.mesh, pool.stream, indices, folders
-        )
+        solve = partial(_solve, _drawing(plan, pool.stream), pool.stream, indices, folders)
         yield Task(chunk, solve, sources, needed(plan.spec, "data"), len(indices))
 
 
-def _solve(
-    spec: Spec, mesh: Artifact, stream: str, indices: range, folders: tuple[Path, ...]
-) -> Product:
-    earlier, revision = _solved_before(mesh, f"{stream}-{indices.start:07}-*.npz", folders)
-    model = model_for(spec, mesh)
+def _solve(plan: Plan, stream: str, indices: range, folders: tuple[Path, ...]) -> Product:
+    earlier, revision = _solved_before(plan.mesh, f"{stream}-{indices.start:07}-*.npz", folders)
+    spec, model = plan.spec, model_for(plan)
     _ = model.prior, model.start  # one-off work is not a sample's
     start = time.perf_counter()
     ms = model.prior.sample(spec.data.seed, stream, indices)

@@ -10,11 +10,11 @@ import numpy as np
 from reprolab.base.arrays import Array
 from reprolab.base.artifact import Artifact
 from reprolab.operators.svd import right_singular_vectors
-from reprolab.pipeline.bases import Centring, describe, field_blocks, training_mean
-from reprolab.pipeline.job import Product
 from reprolab.spec.network import Reduced
+from reprolab.study.bases import Centring, describe, field_blocks, training_mean
+from reprolab.study.job import Product
 from reprolab.study.models import model_for
-from reprolab.study.plan import Plan
+from reprolab.study.plan import Learned
 
 # Each whitened coordinate is scaled by this power of its singular value. With all of them equally
 # large, a network fits noise in the unimportant ones.
@@ -22,13 +22,13 @@ _EMPHASIS = 0.7
 _AT_ONCE = 8  # whole Jacobians are large
 
 
-def input_basis_file(plan: Plan) -> Artifact | None:
+def input_basis_file(plan: Learned) -> Artifact | None:
     if plan.input_basis is not None:
         return plan.input_basis.file
     return Artifact(plan.derivatives / "basis.npz") if plan.derivatives else None
 
 
-def jacobian_chunks(plan: Plan) -> Iterator[tuple[range, Artifact]]:
+def jacobian_chunks(plan: Learned) -> Iterator[tuple[range, Artifact]]:
     rows = plan.spec.data.training_rows
     if plan.derivatives is not None and plan.spec.optimizer.jacobian_weight > 0:
         for indices, _ in plan.training.chunks(rows):
@@ -38,7 +38,7 @@ def jacobian_chunks(plan: Plan) -> Iterator[tuple[range, Artifact]]:
             )
 
 
-def compute_derivative_basis(plan: Plan) -> Product:
+def compute_derivative_basis(plan: Learned) -> Product:
     """The leading right singular vectors of stacked Jacobians, in whitened coordinates.
 
     With w = S z for white z, a Jacobian G becomes G S. Its singular vectors V in z give coordinates
@@ -46,7 +46,7 @@ def compute_derivative_basis(plan: Plan) -> Product:
     """
     network, rows = plan.spec.network, plan.spec.data.training_rows
     assert isinstance(network, Reduced)
-    prior = model_for(plan.spec, plan.mesh).prior
+    prior = model_for(plan).prior
     # The stack can be far larger than memory, and only the basis is kept.
     with TemporaryDirectory(prefix="reprolab-") as scratch:
         files: list[Path] = []
@@ -67,7 +67,7 @@ def compute_derivative_basis(plan: Plan) -> Product:
     return described | {"directions": directions.astype(np.float32), "singular_values": values}, {}
 
 
-def compute_jacobians(plan: Plan, indices: range) -> Product:
+def compute_jacobians(plan: Learned, indices: range) -> Product:
     """d(output coordinates)/d(input coordinates): (samples, output_rank, input_rank)."""
     basis = input_basis_file(plan)
     assert basis is not None
@@ -80,10 +80,10 @@ def compute_jacobians(plan: Plan, indices: range) -> Product:
     return {"jacobians": np.array(reduced)}, {}
 
 
-def _jacobians(plan: Plan, indices: range) -> Iterator[Array]:
+def _jacobians(plan: Learned, indices: range) -> Iterator[Array]:
     """The output basis's rows of du/dm or du/dw, for training samples."""
     assert plan.output_basis is not None
-    model, basis = model_for(plan.spec, plan.mesh), plan.output_basis.file.arrays()
+    model, basis = model_for(plan), plan.output_basis.file.arrays()
     outputs = basis["vectors"][: plan.spec.network.ranks["output_rank"]] / basis.get("units", 1)
     for held, chunk in plan.training.chunks(indices.stop):
         if wanted := [index for index in held if index in indices]:

@@ -6,9 +6,9 @@ from reprolab.base.arrays import Array
 from reprolab.base.artifact import Artifact
 from reprolab.operators.objective import Examples
 from reprolab.operators.operator import Frame
-from reprolab.pipeline.bases import Centring, field_blocks
 from reprolab.pipeline.derivatives import input_basis_file, jacobian_chunks
-from reprolab.study.plan import Plan
+from reprolab.study.bases import Centring, field_blocks
+from reprolab.study.plan import Learned
 
 # The root mean square length of a core's input and output in a basis. Nodal
 # values get a root mean square of 1 each. At length 1 softplus is nearly linear, and L-BFGS took
@@ -17,7 +17,7 @@ _INPUT_LENGTH = 5.0
 _OUTPUT_LENGTH = 10.0
 
 
-def gather(plan: Plan) -> tuple[Frame, Frame, Examples]:
+def gather(plan: Learned) -> tuple[Frame, Frame, Examples]:
     """The input and output frames, and the samples in them."""
     network, rows = plan.spec.network, plan.spec.data.training_rows
     output_file = plan.output_basis.file if plan.output_basis else None
@@ -43,7 +43,7 @@ def gather(plan: Plan) -> tuple[Frame, Frame, Examples]:
     )
 
 
-def _side(plan: Plan, field: str, basis: Artifact | None, rank: int | None) -> dict[str, Array]:
+def _side(plan: Learned, field: str, basis: Artifact | None, rank: int | None) -> dict[str, Array]:
     if basis is not None:
         stored = basis.arrays()
         return stored | {

@@ -13,9 +13,9 @@ from reprolab.base.progress import Progress
 from reprolab.errors import naming, warn
 from reprolab.fields.data_set import DataSet, open_data_set
 from reprolab.pipeline import auditing
-from reprolab.pipeline.job import Job, Product, Task, make
+from reprolab.study.job import Job, Product, Task, make
 from reprolab.study.models import layout_for, model_for
-from reprolab.study.plan import Plan
+from reprolab.study.plan import Learned
 from reprolab.study.pool import Pool, chunk_of
 from reprolab.study.revisions import needed
 from reprolab.study.stored_data import file_rows
@@ -23,7 +23,7 @@ from reprolab.study.stored_data import file_rows
 _CHUNKS_AT_ONCE = 64  # whose inputs wait on disk for a worker
 
 
-def fill(job: Job, plan: Plan, pool: Pool) -> None:
+def fill(job: Job, plan: Learned, pool: Pool) -> None:
     """Only this process reads the file, so workers need not see it."""
     data = job.study.cases[job.plans.index(plan)].spec.data  # the plan knows the file by name alone
     sources, revision = [plan.mesh.content_hash()], needed(plan.spec, "data")
@@ -35,7 +35,7 @@ def fill(job: Job, plan: Plan, pool: Pool) -> None:
     def task(path: Path, compute: partial[Product]) -> Task:
         return Task(Artifact(path), compute, sources, revision)
 
-    with open_data_set(data, layout_for(plan.spec, plan.mesh)) as found:
+    with open_data_set(data, layout_for(plan)) as found:
         rows = {path: file_rows(pool.stream, some, found.count) for path, some in indices.items()}
         if found.has_solutions:
             progress = Progress(
@@ -56,21 +56,21 @@ def _copy(found: DataSet, rows: range) -> Product:
     return chunk_of(found.inputs(rows), found.solutions(rows), 0.0)
 
 
-def _solving(plan: Plan, found: DataSet, path: Path, rows: range) -> partial[Product]:
+def _solving(plan: Learned, found: DataSet, path: Path, rows: range) -> partial[Product]:
     waiting = path.with_name(f"{PARTIAL}{path.stem}.npy")
     waiting.parent.mkdir(parents=True, exist_ok=True)
     np.save(waiting, found.inputs(rows))
     return partial(_solve, plan, waiting, rows)
 
 
-def _solve(plan: Plan, waiting: Path, rows: range) -> Product:
-    model, m = model_for(plan.spec, plan.mesh), np.load(waiting)
+def _solve(plan: Learned, waiting: Path, rows: range) -> Product:
+    model, m = model_for(plan), np.load(waiting)
     _, start = model.start, time.perf_counter()
     u = model.solve(m, [f"row {row}" for row in rows])
     return chunk_of(m, u, (time.perf_counter() - start) / len(m))
 
 
-def examine(job: Job, plans: list[Plan]) -> None:
+def examine(job: Job, plans: list[Learned]) -> None:
     """Said now, before any training."""
     for plan in plans:
         trained = {

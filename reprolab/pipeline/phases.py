@@ -1,35 +1,46 @@
-"""Running a study's phases in order."""
+"""Running a study's phases in order. Each makes what is missing, and is safe to repeat."""
 
 from collections.abc import Sequence
-from importlib import import_module
 from pathlib import Path
-from typing import Protocol, cast
 
 from reprolab.base.files import exclusive, remove_partial_files
+from reprolab.base.text import suggest
 from reprolab.errors import InputError
-from reprolab.pipeline.job import Job
+from reprolab.pipeline import data, report, train
+from reprolab.pipeline.planning import write_plans
 from reprolab.pipeline.room import lack_of_room
 from reprolab.pipeline.workers import Workers
+from reprolab.questions import questions
 from reprolab.spec.study import Study
-from reprolab.study.plan import make_plans, write_plans
+from reprolab.study.job import Job
+from reprolab.study.plan import learned, make_plans
+
+_SHARED = {"data": data.run, "train": train.run, "report": report.run}
 
 
-class Phase(Protocol):
-    """The module here of the phase's name. Each is imported alone, so that stages start quickly."""
-
-    def run(self, job: Job) -> None:
-        """Make what is missing. It is safe to repeat."""
+def phases_until(last: str) -> list[str]:
+    phases = ["plan", "data", "train", *(question.phase for question in questions()), "report"]
+    if last not in phases:
+        raise InputError(f"unknown phase '{last}'; {suggest(last, phases)}")
+    return phases[: phases.index(last) + 1]
 
 
 def run_phases(study: Study, root: Path, phases: Sequence[str], workers: Workers) -> Job:
     root = root.resolve()  # workers may have other working folders
+    answering = {question.phase: question for question in questions()}
     with exclusive(root / ".lock", waiting_for=f"the study '{study.name}'"):
         remove_partial_files(root)
-        job = Job(study, root, make_plans(study, root), workers)
+        job = Job(study, root, make_plans(study, root), workers.run)
         if "data" in phases and (shortage := lack_of_room(study, job.plans, root)):
             raise InputError(f"{study.path}: {shortage}")
+        if not learned(job.plans):
+            workers.expect_little()
         write_plans(study, job.plans, root)
         for phase in phases:
-            if phase != "plan":
-                cast(Phase, import_module(f"{__package__}.{phase}")).run(job)
+            if phase in _SHARED:
+                _SHARED[phase](job)
+            elif question := answering.get(phase):
+                if plans := question.asking(job.plans):
+                    question.run(job, plans)
+                job.retire_unneeded(question.folder)
     return job

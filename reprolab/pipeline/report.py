@@ -3,63 +3,60 @@
 from functools import partial
 from pathlib import Path
 
-from reprolab.base.artifact import Artifact, write_arrays
-from reprolab.base.files import write_json
-from reprolab.pipeline.infer import POSTERIOR, arrays_file
-from reprolab.pipeline.job import Job
+from reprolab.base.files import write_json, write_text
+from reprolab.pipeline.recording import make_record
+from reprolab.questions import asked_by, findings_of, questions
 from reprolab.registry.queries import current_runs
 from reprolab.registry.store import open_store
 from reprolab.registry.tracking import track
-from reprolab.report.figures import draw, figure_names
-from reprolab.report.page import write_page
-from reprolab.report.tables import build_tables, headline_metrics, write_tables
-from reprolab.report.verdict import verdict
-from reprolab.study.plan import best_in_validation
-from reprolab.study.record import RECORD, make_record, output_hashes, write_record
+from reprolab.report.findings import Findings, Picture
+from reprolab.report.formats import FORMATS
+from reprolab.report.page import introduction, write_page
+from reprolab.study.job import Job
+from reprolab.study.plan import largest
+from reprolab.study.record import RECORD, output_hashes, runs_of, write_record
 from reprolab.study.stored import INDEX
 
 
 def run(job: Job) -> None:
     root, record = job.root, make_record(job.study, job.plans, job.root)
-    names = figure_names(job.plans)
-    for stale in {*root.glob("figures/**/*.png")} - {
-        root / "figures" / f"{name}.png" for name in names
-    }:
+    untracked = findings_of(runs_of(record))  # MLflow is given the figures with the runs
+    pictures = [*introduction(job.plans), *untracked.every(Picture), *untracked.of_networks]
+    drawn = {root / "figures" / f"{picture.name}.png": picture for picture in pictures}
+    for stale in {*root.glob("figures/**/*.png")} - drawn.keys():
         stale.unlink()
-    calls = [
-        (
-            partial(draw, name, job.plans, record["runs"], root / "figures" / f"{name}.png"),
-            1.0 + ("/" not in name),
-        )
-        for name in names
-    ]
-    job.workers.run(f"{job.study.name}: drawing figures", calls, root)
+    calls = [(partial(picture.save, job.plans, path), 1.0) for path, picture in drawn.items()]
+    job.run("drawing figures", calls)
 
     with open_store(root.parents[1]) as store:
         track(store, root, record)
-        runs = current_runs(store, job.study, job.plans, record)
-    tables = build_tables(runs)
-    found = verdict(runs, tables)
-    written = write_tables(root, tables, found.text)
-    write_json(root / "metrics.json", headline_metrics(runs))
-    write_page(root, job.plans, record, tables, found)
-    written += _publish_posterior(job)
-    written += [
-        root / INDEX,
-        root / "metrics.json",
-        root / "report.html",
-        *sorted(root.glob("figures/**/*.png")),
-    ]
+        found = findings_of(current_runs(store, job.study, job.plans, record))
+    ranges = {name: {"best": min(of), "worst": max(of)} for name, of in found.headline.items()}
+    write_json(root / "metrics.json", dict(sorted(ranges.items())))
+    shown = largest(job.plans)
+    described = [question.describe(shown.spec) for question in asked_by(shown.spec)]
+    write_page(job.plans, record, found, described)
+    written = [root / INDEX, root / "metrics.json", root / "report.html", *drawn]
+    written += write_tables(root, found)
+    for question in questions():
+        written += question.publish(root, question.asking(job.plans))
     record["outputs"] = output_hashes(root, written)
     write_record(root / RECORD, record)
 
 
-def _publish_posterior(job: Job) -> list[Path]:
-    """The best network's, as plain arrays."""
-    path = job.root / POSTERIOR
-    if not (plans := [plan for plan in job.plans if plan.inference]):
-        if path.exists():
-            write_arrays(path, {})
-        return []
-    write_arrays(path, Artifact(arrays_file(job.root, best_in_validation(plans))).arrays())
-    return [path]
+def write_tables(root: Path, found: Findings) -> list[Path]:
+    """Write each table in each format, and remove those that the study no longer has."""
+    texts = {root / "tables" / "verdict.txt": found.text}
+    for table in found.tables:
+        texts |= {root / f"{table.name}.{end}": render(table) for end, render in FORMATS.items()}
+    for path, text in texts.items():
+        write_text(path, text)
+    stems = ["tables/*"]
+    for main in filter(None, (question.table for question in questions())):
+        path = root / f"{main}.csv"  # one without rows may be an output of an older dvc.yaml
+        if path.exists() and path.read_bytes().count(b"\n") > 1:
+            stems.append(main)
+    for stale in {path for stem in stems for end in FORMATS for path in root.glob(f"{stem}.{end}")}:
+        if stale not in texts:
+            stale.unlink()
+    return list(texts)

@@ -12,12 +12,12 @@ from reprolab.study.pool import Pool
 
 def pool_bytes(study: Study, plans: list[Plan]) -> dict[Pool, int]:
     specs = {case.number: case.spec for case in study.cases}  # with the user's own files
-    return {
-        pool: 8 * pool.size * (shape.input_size(spec.laws) + shape.state_size(spec.problem))
-        for pool, plan in pools_of(plans).items()
-        for spec in [specs[plan.number]]
-        for shape in [outline(spec.geometry)]
-    }
+    found = {}
+    for pool, plan in pools_of(plans).items():
+        spec = specs[plan.number]
+        shape = outline(spec.geometry)
+        found[pool] = 8 * pool.size * (shape.input_size(spec.laws) + shape.state_size(spec.problem))
+    return found
 
 
 def lack_of_room(study: Study, plans: list[Plan], root: Path) -> str | None:

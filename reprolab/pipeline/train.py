@@ -11,28 +11,28 @@ from reprolab.base.progress import task_progress
 from reprolab.base.provenance import environment, git_state
 from reprolab.base.user_code import blaming
 from reprolab.errors import naming
-from reprolab.pipeline.bases import compute_basis
 from reprolab.pipeline.derivatives import (
     compute_derivative_basis,
     compute_jacobians,
     input_basis_file,
     jacobian_chunks,
 )
-from reprolab.pipeline.job import Job, Product, Task
+from reprolab.study.bases import compute_basis
+from reprolab.study.job import Job, Product, Task
 from reprolab.study.models import layout_for
-from reprolab.study.plan import Plan
+from reprolab.study.plan import Learned, learned
 from reprolab.study.revisions import needed
-from reprolab.study.stored import write_index
+from reprolab.study.stored import INDEX, write_index
 
 
 def run(job: Job) -> None:
-    git = git_state(job.study.path.parent)
-    job.complete("computing bases", (task for plan in job.plans for task in _basis_tasks(plan)))
+    git, plans = git_state(job.study.path.parent), learned(job.plans)
+    job.complete("computing bases", (task for plan in plans for task in _basis_tasks(plan)))
     job.complete(
         "computing derivative bases",
         (
             _derivative_task(plan, basis, partial(compute_derivative_basis, plan))
-            for plan in job.plans
+            for plan in plans
             if plan.input_basis is None and (basis := input_basis_file(plan))
         ),
     )
@@ -40,56 +40,60 @@ def run(job: Job) -> None:
         "computing chunks of Jacobians",
         (
             _derivative_task(plan, chunk, partial(compute_jacobians, plan, indices), len(indices))
-            for plan in job.plans
+            for plan in plans
             for indices, chunk in jacobian_chunks(plan)
         ),
     )
     job.complete(
         "training networks",
-        (_network_task(plan, git) for plan in job.plans),
+        (_network_task(plan, git) for plan in plans),
     )
     write_index(job.root, job.plans)
+    job.needed.add(job.root / INDEX)
     job.retire_unneeded("networks")
 
 
-def _sources(plan: Plan, *files: Artifact | None) -> list[str]:
+def _sources(plan: Learned, *files: Artifact | None) -> list[str]:
     """The samples settle every file in between, except one that a later revision has changed."""
     changed = [file.content_hash() for file in files if file and "supersedes" in file.facts()]
     return [plan.training.content_hash(plan.spec.data.samples), *changed]
 
 
+def _output_basis_file(plan: Learned) -> Artifact | None:
+    return plan.output_basis.file if plan.output_basis else None
+
+
 def _derivative_task(
-    plan: Plan, file: Artifact, compute: Callable[[], Product], cost: float = 1.0
+    plan: Learned, file: Artifact, compute: Callable[[], Product], cost: float = 1.0
 ) -> Task:
-    assert plan.output_basis is not None
-    used = {plan.output_basis.file: None, input_basis_file(plan): None}
+    used = dict.fromkeys([_output_basis_file(plan), input_basis_file(plan)])
     sources = _sources(plan, *(other for other in used if other != file))
     return Task(file, compute, sources, needed(plan.spec, "derivatives"), cost)
 
 
-def _network_task(plan: Plan, git: dict[str, Any]) -> Task:
+def _network_task(plan: Learned, git: dict[str, Any]) -> Task:
     sources = _sources(
         plan,
         input_basis_file(plan),
-        plan.output_basis.file if plan.output_basis else None,
+        _output_basis_file(plan),
         *(chunk for _, chunk in jacobian_chunks(plan)),
     )
     revision = needed(plan.spec, "networks")
     return Task(plan.network, partial(_train, plan, git), sources, revision, _cost(plan))
 
 
-def _cost(plan: Plan) -> float:
+def _cost(plan: Learned) -> float:
     optimizer = plan.spec.optimizer
     return optimizer.steps * (1000 + getattr(optimizer, "batch_size", plan.spec.data.samples))
 
 
-def _basis_tasks(plan: Plan) -> Iterator[Task]:
+def _basis_tasks(plan: Learned) -> Iterator[Task]:
     for basis in filter(None, (plan.input_basis, plan.output_basis)):
         compute, revision = partial(compute_basis, plan, basis), needed(plan.spec, "bases")
         yield Task(basis.file, compute, _sources(plan), revision, plan.spec.data.samples)
 
 
-def _train(plan: Plan, git: dict[str, Any]) -> Product:
+def _train(plan: Learned, git: dict[str, Any]) -> Product:
     from reprolab.operators.kinds import Shape
     from reprolab.operators.training import train
     from reprolab.pipeline.examples import gather
@@ -97,7 +101,7 @@ def _train(plan: Plan, git: dict[str, Any]) -> Product:
     start = time.perf_counter()
     spec = plan.spec
     inputs, outputs, examples = gather(plan)
-    shape = Shape(inputs.size, outputs.size, layout_for(spec, plan.mesh))
+    shape = Shape(inputs.size, outputs.size, layout_for(plan))
     users_file = spec.files.get("network")
     with naming(f"network {plan.number}"), blaming(users_file) if users_file else nullcontext():
         trained = train(spec, shape, examples, task_progress.get())

@@ -8,23 +8,23 @@ from reprolab.base.artifact import Artifact
 from reprolab.base.files import PARTIAL, file_hash
 from reprolab.base.user_files import portable_name
 from reprolab.errors import DamagedFileError
-from reprolab.pipeline.phases import run_phases
+from reprolab.pipeline.phases import phases_until, run_phases
+from reprolab.pipeline.recording import describe_run
 from reprolab.pipeline.workers import Workers
+from reprolab.questions import questions
 from reprolab.spec.model import Spec, read_stored
 from reprolab.spec.study import Case, Study
 from reprolab.study.loading import load_study
 from reprolab.study.plan import USER_FILES, make_plans
-from reprolab.study.record import Record, RunRecord, describe_run
+from reprolab.study.record import Record, RunRecord
 from reprolab.study.stored import require_own_files
-
-_FOLDERS = ("data", "networks", "evaluations", "designs", "propagations", "inferences")
-_COMPUTED = ("data", "train", "evaluate", "optimize", "propagate", "infer")
 
 
 def check_files(root: Path, record: Record) -> tuple[int, list[str]]:
     """How many files were checked, and what is wrong with any of them."""
+    folders = "data", "networks", *(question.folder for question in questions())
     artifacts = [
-        Artifact(path) for folder in _FOLDERS for path in sorted((root / folder).rglob("*.npz"))
+        Artifact(path) for folder in folders for path in sorted((root / folder).rglob("*.npz"))
     ]
     faults = [damage for artifact in artifacts if (damage := artifact.damage())]
     for name, expected in record["outputs"].items():
@@ -59,8 +59,7 @@ def smallest(record: Record) -> RunRecord:
 
 def read_again(record: Record, root: Path) -> list[RunRecord]:
     """The runs as the stored files describe them."""
-    plans = make_plans(_study(record, record["runs"], root), root)
-    return [describe_run(plan, root) for plan in plans]
+    return list(map(describe_run, make_plans(_study(record, record["runs"], root), root)))
 
 
 def recompute(
@@ -70,8 +69,8 @@ def recompute(
     study = _study(record, runs, root)
     # In the lab, not in the system's scratch folder, so that a cluster's workers can see it.
     with TemporaryDirectory(prefix=PARTIAL, dir=".") as scratch:
-        job = run_phases(study, Path(scratch), _COMPUTED, workers)
-        return [describe_run(plan, job.root) for plan in job.plans]
+        job = run_phases(study, Path(scratch), phases_until("report")[:-1], workers)
+        return list(map(describe_run, job.plans))
 
 
 def _study(record: Record, runs: list[RunRecord], root: Path) -> Study:

@@ -5,6 +5,7 @@ import logging
 import os
 import sys
 import threading
+import time
 import uuid
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
@@ -18,10 +19,10 @@ from reprolab.base.progress import Progress, task_progress
 from reprolab.base.source import source_fingerprint
 from reprolab.errors import InputError, ReprolabError, collected_warnings, warn
 from reprolab.pipeline.local_cluster import start_local
-
-type Call = Callable[[], None]
+from reprolab.study.job import Call
 
 _DEFAULT_MOST_WORKERS = 8
+_PATIENCE = 12  # seconds of work in this process. Two workers take half of that to start
 _one_at_a_time = threading.RLock()  # PETSc and the cached problems are not thread-safe
 
 
@@ -32,6 +33,11 @@ class Workers:
         self.count, self.scheduler = count or default_count(), scheduler
         self._client: Any = None
         self._resources = ExitStack()
+        self._is_told, self._patience = bool(count or scheduler), 0.0
+
+    def expect_little(self) -> None:
+        """Unless told how many workers to use, start none until the work has proved long."""
+        self._patience = 0 if self._is_told else _PATIENCE
 
     def __enter__(self) -> Self:
         return self
@@ -49,17 +55,20 @@ class Workers:
         ordered = sorted(calls, key=lambda call: -call[1])  # long ones first, to end together
         progress = Progress(title, [cost for _, cost in ordered], passing)
         progress.show()
-        if self.scheduler is None and self.count == 1:
-            for task, (call, _) in enumerate(ordered):
-                _on_one_thread(call, partial(progress.advance, task))
-                progress.advance(task)
+        waiting = list(enumerate(call for call, _ in ordered))
+        while waiting and (self._patience > 0 or (self.scheduler is None and self.count == 1)):
+            (task, call), start = waiting.pop(0), time.monotonic()
+            _on_one_thread(call, partial(progress.advance, task))
+            progress.advance(task)
+            self._patience -= time.monotonic() - start
+        if not waiting:
             return
 
         from distributed import KilledWorker
         from distributed.comm.core import CommClosedError
 
         try:
-            _distribute(self._connect(), [call for call, _ in ordered], shared, progress)
+            _distribute(self._connect(), waiting, shared, progress)
         except KilledWorker:
             cause = "workers keep dying on one task; is memory short? Try fewer --workers"
             raise ReprolabError(f"{title}: {cause}") from None
@@ -100,8 +109,10 @@ def default_count() -> int:
     return min(cores or 1, _DEFAULT_MOST_WORKERS)  # each may take a gigabyte
 
 
-def _distribute(client: Any, calls: list[Call], shared: Path, progress: Progress) -> None:
-    waiting, topic = list(enumerate(calls)), f"reprolab-{uuid.uuid4().hex}"
+def _distribute(
+    client: Any, waiting: list[tuple[int, Call]], shared: Path, progress: Progress
+) -> None:
+    topic = f"reprolab-{uuid.uuid4().hex}"
     running: dict[Any, int] = {}
     finished = threading.Event()
     client.subscribe_topic(topic, lambda event: progress.note(*event[1]))

@@ -14,7 +14,7 @@ from reprolab.registry import loader
 from reprolab.spec.model import Spec
 from reprolab.study.plan import USER_FILES
 from reprolab.study.record import RunRecord
-from reprolab.study.stored import StoredNetwork, find, stored_networks, write_index
+from reprolab.study.stored import StoredNetwork, find, stored_cases, write_index
 
 MODEL_FORMAT = "2"  # format 1 asked an index for `reprolab`, which there is another project
 DATA = "surrogate"
@@ -50,7 +50,7 @@ def gather_data(data: Path, root: Path, run: RunRecord, revision: int) -> None:
         (data / name).parent.mkdir(parents=True, exist_ok=True)
         shutil.copyfile(find(root, name).path, data / name)
     mesh, weights = (find(data, name) for name in names)
-    write_index(data, [StoredNetwork(1, run["labels"], spec, mesh, weights, revision)], revision)
+    write_index(data, [StoredNetwork(1, run["labels"], spec, mesh, revision, weights)], revision)
 
 
 def save_model(target: Path, data: Path) -> None:
@@ -71,7 +71,7 @@ def save_model(target: Path, data: Path) -> None:
             code_paths=[shutil.copyfile(loader.__file__, f"{scratch}/{_LOADER}.py")],
             data_path=str(data),
             signature=ModelSignature(params=ParamSchema(options)),
-            pip_requirements=_requirements(stored_networks(data)[0].spec),
+            pip_requirements=_requirements(stored_cases(data)[0].spec),
         )
 
 

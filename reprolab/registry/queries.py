@@ -4,33 +4,20 @@ import json
 import math
 import shlex
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Any
 
-import pandas as pd
-
+from reprolab.base.arrays import within
 from reprolab.errors import ReprolabError
+from reprolab.questions import run_key
 from reprolab.registry.store import Store
 from reprolab.spec.study import Study
 from reprolab.study.plan import Plan
 from reprolab.study.record import Record, Source
 from reprolab.study.revisions import FIRST
+from reprolab.study.runs import Run
 
 NAMES_TAG = "reprolab.names"  # parts of metrics' names that MLflow would refuse, by their stand-ins
-
-
-@dataclass(frozen=True)
-class Runs:
-    """A study's runs, as frames with a row for each."""
-
-    about: pd.DataFrame  # number, run, revision, problem, the paper's example, and notes
-    labels: pd.DataFrame  # what the sweep gave it
-    params: pd.DataFrame
-    metrics: pd.DataFrame
-
-    @property
-    def index(self) -> pd.Index:
-        return self.about.index
+_INFINITE = 1e308  # SQL stores keep an infinity as the largest number
 
 
 def all_runs(store: Store, experiment: str) -> Iterator[Any]:
@@ -45,7 +32,7 @@ def all_runs(store: Store, experiment: str) -> Iterator[Any]:
             return
 
 
-def current_runs(store: Store, study: Study, plans: list[Plan], record: Record | None) -> Runs:
+def current_runs(store: Store, study: Study, plans: list[Plan], record: Record | None) -> list[Run]:
     """One finished run for each network of the present spec, the recorded one if there is one."""
     recorded = {run["id"] for run in record["runs"]} if record else set()
     by_key: dict[str, Any] = {}
@@ -57,7 +44,7 @@ def current_runs(store: Store, study: Study, plans: list[Plan], record: Record |
         ),
     ):
         by_key.setdefault(tracked.data.tags["reprolab.key"], tracked)
-    if missing := [plan for plan in plans if plan.key not in by_key]:
+    if missing := [plan for plan in plans if run_key(plan) not in by_key]:
         command = [
             "reprolab",
             "run",
@@ -69,10 +56,10 @@ def current_runs(store: Store, study: Study, plans: list[Plan], record: Record |
             f"{study.name}: no finished run of the present spec for:{listed}\n"
             f"Make them with: {shlex.join(command)}"
         )
-    return _frames([by_key[plan.key] for plan in plans], [plan.labels for plan in plans])
+    return _as_runs([by_key[run_key(plan)] for plan in plans], [plan.labels for plan in plans])
 
 
-def last_runs(store: Store, name: str, record: Record | None) -> Runs:
+def last_runs(store: Store, name: str, record: Record | None) -> list[Run]:
     """The runs that were current when the study was last logged, for when its spec is gone."""
     current = [run for run in finished_runs(store, name) if run.data.tags.get("current") == "true"]
     if record is not None:  # a shared server holds other labs' too
@@ -84,7 +71,7 @@ def last_runs(store: Store, name: str, record: Record | None) -> Runs:
             f"{name}: its spec is gone, and the tracked runs do not make up one study"
         )
     runs = [numbered[number] for number in sorted(numbered)]
-    return _frames(runs, [json.loads(run.data.tags["reprolab.labels"]) for run in runs])
+    return _as_runs(runs, [json.loads(run.data.tags["reprolab.labels"]) for run in runs])
 
 
 def tracked_sources(store: Store) -> dict[str, Source]:
@@ -103,31 +90,31 @@ def finished_runs(store: Store, name: str) -> list[Any]:
     return [run for run in runs if run.info.status == "FINISHED" and "reprolab.id" in run.data.tags]
 
 
-def _frames(tracked: list[Any], labels: list[dict[str, Any]]) -> Runs:
+def _as_runs(tracked: list[Any], labels: list[dict[str, Any]]) -> list[Run]:
     """`tracked` are in the order of their numbers."""
-    about = [
-        {
-            "number": number,
-            "run": run.info.run_name,
-            "revision": int(run.data.tags.get("reprolab.revision", FIRST)),
-            "problem": run.data.tags.get("reprolab.problem", ""),
-            "published": run.data.tags.get("reprolab.published", ""),
-            **{note: run.data.tags.get(f"reprolab.{note}", "") for note in ("cause", "skipped")},
-        }
-        for number, run in enumerate(tracked, 1)
-    ]
-    metrics = pd.DataFrame(map(_metrics, tracked))
-    return Runs(
-        pd.DataFrame(about),
-        pd.DataFrame(labels, index=metrics.index, dtype=object),
-        pd.DataFrame([run.data.params for run in tracked]),
-        metrics.mask(metrics.abs() > 1e308, metrics * math.inf),  # as SQL stores keep an infinity
-    )
+    runs = []
+    for number, run in enumerate(tracked, 1):
+        tags = within(run.data.tags, "reprolab.")
+        runs.append(
+            Run(
+                number,
+                len(tracked),
+                run.info.run_name,
+                labels[number - 1],
+                run.data.params,
+                _metrics(run),
+                notes=tags,
+                problem=tags.get("problem", ""),
+                published=tags.get("published", ""),
+                revision=int(tags.get("revision", FIRST)),
+            )
+        )
+    return runs
 
 
 def _metrics(tracked: Any) -> dict[str, float]:
-    names = json.loads(tracked.data.tags.get(NAMES_TAG, "{}"))
-    return {
-        "/".join(names.get(part, part) for part in name.split("/")): value
-        for name, value in tracked.data.metrics.items()
-    }
+    names, metrics = json.loads(tracked.data.tags.get(NAMES_TAG, "{}")), {}
+    for name, value in tracked.data.metrics.items():
+        own = "/".join(names.get(part, part) for part in name.split("/"))
+        metrics[own] = value * math.inf if abs(value) > _INFINITE else value
+    return metrics

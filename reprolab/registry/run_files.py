@@ -23,8 +23,11 @@ def log_files(client: Any, info: Any, root: Path, run: RunRecord, revision: int)
         for name, path in figures.items():
             if path.exists():
                 write_bytes(folder / name, path.read_bytes())
-        gather_data(data, root, run, revision)
-        _log_with_model(client, info, root.name, folder, data)
+        if "weights" in run["files"]:
+            gather_data(data, root, run, revision)
+            _log_with_model(client, info, root.name, folder, data)
+        else:
+            _files_of(client, info).log_artifacts(str(folder))
 
 
 def has_model(client: Any, info: Any) -> bool:

@@ -8,13 +8,14 @@ from typing import Any
 
 from reprolab.base.files import fingerprint
 from reprolab.base.progress import Progress
+from reprolab.questions import questions
 from reprolab.registry.queries import NAMES_TAG, all_runs
 from reprolab.registry.run_files import has_model, log_files, repack
 from reprolab.registry.store import ARTIFACTS, Store
 from reprolab.registry.versions import register
 from reprolab.spec.model import flatten, physics
 from reprolab.study.published import example_of
-from reprolab.study.record import Record, RunRecord, run_metrics
+from reprolab.study.record import Record, RunRecord, run_metrics, run_params
 from reprolab.study.revisions import FIRST
 from reprolab.study.stored import find
 
@@ -50,7 +51,7 @@ def track(store: Store, root: Path, record: Record) -> None:
         progress.advance(task)
     for run in record["runs"]:
         tracked = finished[run["id"]]
-        if run not in new and not has_model(client, tracked.info):
+        if run not in new and "weights" in run["files"] and not has_model(client, tracked.info):
             log_files(client, tracked.info, root, run, revision)
         for name, value in _position(run, revision).items():
             if tracked.data.tags.get(name) != value:
@@ -89,12 +90,12 @@ def _position(run: RunRecord, revision: int) -> dict[str, str]:
 
 
 def _log(store: Store, experiment: str, root: Path, run: RunRecord, revision: int) -> Any:
-    from mlflow.entities import Dataset, DatasetInput, InputTag, Metric, Param, RunTag
+    from mlflow.entities import Metric, Param, RunTag
 
     client, now = store.client, int(time.time() * 1000)
     identity = {"reprolab.id": run["id"], "reprolab.key": run["key"], "reprolab.lab": store.lab_id}
     # The run list shows the time from start to end, which should be the training's.
-    start = now - round(1000 * run_metrics(run)["cost_training_s"])
+    start = now - round(1000 * run_metrics(run).get("cost_training_s", 0))
     info = client.create_run(experiment, start, identity, run["name"]).info
     run_id = info.run_id
     try:
@@ -108,16 +109,9 @@ def _log(store: Store, experiment: str, root: Path, run: RunRecord, revision: in
             "reprolab.published": example_of(run["spec"]) or "",
             "mlflow.source.name": "reprolab",
         }
-        tags |= (
-            {"mlflow.source.git.commit": tags["git_commit"]}
-            if run["provenance"]["git_commit"]
-            else {}
-        )
-        params = [
-            Param(_allowed(name), _text(value))
-            for name, value in flatten(run["spec"]).items()
-            if value is not None
-        ]
+        if commit := run["provenance"]["git_commit"]:
+            tags["mlflow.source.git.commit"] = commit
+        params = [Param(_allowed(name), text[:6000]) for name, text in run_params(run).items()]
         metrics = run_metrics(run)
         keys = {name: "/".join(map(_allowed, name.split("/"))) for name in metrics}
         parts = {part for name in metrics for part in name.split("/")}
@@ -130,26 +124,7 @@ def _log(store: Store, experiment: str, root: Path, run: RunRecord, revision: in
         client.log_batch(
             run_id, metrics=[Metric(name, value, now, step) for name, value, step in values]
         )
-        client.log_inputs(
-            run_id,
-            [
-                DatasetInput(
-                    Dataset(
-                        f"{stream}-{data['rows']}",
-                        run["hashes"][f"data_{stream}"],
-                        "local",
-                        json.dumps({"uri": f"results/{root.name}/{data['folder']}"}),
-                        profile=json.dumps({"num_rows": data["rows"]}),
-                    ),
-                    [
-                        InputTag(
-                            "mlflow.data.context", "training" if stream == "train" else "testing"
-                        )
-                    ],
-                )
-                for stream, data in run["data"].items()
-            ],
-        )
+        _log_data(client, run_id, root, run)
         log_files(client, info, root, run, revision)
     except KeyboardInterrupt:
         client.set_terminated(run_id, "KILLED")
@@ -161,20 +136,28 @@ def _log(store: Store, experiment: str, root: Path, run: RunRecord, revision: in
     return client.get_run(run_id)
 
 
+def _log_data(client: Any, run_id: str, root: Path, run: RunRecord) -> None:
+    from mlflow.entities import Dataset, DatasetInput, InputTag
+
+    for stream, data in run["data"].items():
+        name, digest = f"{stream}-{data['rows']}", run["hashes"][f"data_{stream}"]
+        source = json.dumps({"uri": f"results/{root.name}/{data['folder']}"})
+        dataset = Dataset(
+            name, digest, "local", source, profile=json.dumps({"num_rows": data["rows"]})
+        )
+        use = InputTag("mlflow.data.context", "training" if stream == "train" else "testing")
+        client.log_inputs(run_id, [DatasetInput(dataset, [use])])
+
+
 def _curves(root: Path, run: RunRecord) -> list[tuple[str, float, int]]:
-    curve = find(root, run["files"]["weights"]).arrays("curve")["curve"]
-    points = [
-        (name, 100 * float(error), int(step))
-        for step, *errors in curve
-        for name, error in zip(("loss_training", "loss_validation"), errors, strict=True)
-    ]
-    for way in ("nn", "corrected"):
-        if f"design_{way}" in run["files"]:
-            history = find(root, run["files"][f"design_{way}"]).arrays("history")["history"]
-            points += [
-                (f"history_compliance_{way}", float(row[0]), step)
-                for step, row in enumerate(history)
-            ]
+    files, points = {name: find(root, path) for name, path in run["files"].items()}, []
+    if "weights" in files:
+        for step, training, validation in files["weights"].arrays("curve")["curve"]:
+            points.append(("loss_training", 100 * float(training), int(step)))
+            points.append(("loss_validation", 100 * float(validation), int(step)))
+    for question in questions():
+        for name, curve in question.curves(files).items():
+            points += [(name, float(value), step) for step, value in enumerate(curve)]
     return points
 
 
@@ -184,7 +167,3 @@ def _allowed(name: str) -> str:
         :200
     ]
     return name if plain == name else f"{plain}_{fingerprint(name)[:6]}"
-
-
-def _text(value: Any) -> str:
-    return (value if isinstance(value, str) else json.dumps(value))[:6000]

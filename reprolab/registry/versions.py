@@ -6,8 +6,8 @@ from typing import Any
 
 from reprolab.errors import warn
 from reprolab.registry.store import Store
-from reprolab.spec.model import physics
-from reprolab.study.record import Record, RunRecord, run_metrics
+from reprolab.study.record import Record, runs_of
+from reprolab.study.runs import leaders
 
 _RUNS_IN_A_REQUEST = 50  # the filter travels in a URL
 _DESCRIPTION = "predict(m, params={'correct': ..., 'tolerance': ...}) gives u."
@@ -16,7 +16,13 @@ _DESCRIPTION = "predict(m, params={'correct': ..., 'tolerance': ...}) gives u."
 def register(store: Store, record: Record, tracked: dict[str, Any]) -> None:
     """`tracked` holds MLflow's run for each of the record's."""
     client, run_ids = store.client, [run.info.run_id for run in tracked.values()]
-    name, aliases = _registered_model(store, re.sub("[/:%]", "_", record["study"]), run_ids)
+    networks, plain_name = (
+        [run for run in record["runs"] if "weights" in run["files"]],
+        re.sub("[/:%]", "_", record["study"]),
+    )
+    if not networks and _aliases(client, plain_name) is None:
+        return
+    name, aliases = _registered_model(store, plain_name, run_ids)
     versions = {
         found.run_id: found.version
         for some in batched(run_ids, _RUNS_IN_A_REQUEST)
@@ -24,7 +30,7 @@ def register(store: Store, record: Record, tracked: dict[str, Any]) -> None:
         if found.name == name
     }
     wanted: dict[str, str] = {}
-    for run in record["runs"]:
+    for run in networks:
         info = tracked[run["id"]].info
         if info.run_id not in versions:
             created = client.create_model_version(
@@ -47,13 +53,7 @@ def register(store: Store, record: Record, tracked: dict[str, Any]) -> None:
 
 def _best_numbers(record: Record) -> dict[str, int]:
     """By alias. Errors on different problems cannot be ranked, so each has a best of its own."""
-    problems: dict[str, list[RunRecord]] = {}
-    for run in record["runs"]:
-        problems.setdefault(physics(run["spec"]), []).append(run)
-    numbers = [
-        min(runs, key=lambda run: run_metrics(run)["validation_mean"])["number"]
-        for runs in problems.values()
-    ]
+    numbers = [run.number for run in leaders(runs_of(record)) if run.training]
     if len(numbers) == 1:
         return {"best": numbers[0]}
     return {f"best-of-problem-{place}": number for place, number in enumerate(numbers, 1)}
@@ -65,9 +65,10 @@ def _registered_model(store: Store, study: str, run_ids: list[str]) -> tuple[str
     if (aliases := _aliases(client, study)) is None:
         client.create_registered_model(study, description=_DESCRIPTION)
         return study, {}
-    if store.embedded or "number-1" not in aliases:
+    first = min((alias for alias in aliases if alias.startswith("number-")), default=None)
+    if store.embedded or first is None:
         return study, aliases
-    holder = client.get_run(client.get_model_version(study, aliases["number-1"]).run_id)
+    holder = client.get_run(client.get_model_version(study, aliases[first]).run_id)
     if holder.data.tags.get("reprolab.lab") == store.lab_id:
         return study, aliases
     if (own := _aliases(client, marked)) is None:

@@ -1,6 +1,7 @@
 """What a study solved, in words, for a reader who has not seen its spec."""
 
 import math
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -9,7 +10,6 @@ from reprolab.fields.layout import Layout
 from reprolab.fields.parts import Part
 from reprolab.spec.expressions import parse
 from reprolab.spec.geometry import EVERYWHERE, Grid, Plate
-from reprolab.spec.inference import Inference
 from reprolab.spec.inputs import FieldInput, Normal
 from reprolab.spec.model import Spec
 from reprolab.spec.problem import Elasticity, NavierStokes, ReactionDiffusion, by_state, point_of
@@ -25,8 +25,8 @@ _NETWORKS = {
 _PLURALS = {"tetrahedron": "tetrahedra", "hexahedron": "hexahedra"}
 
 
-def describe(spec: Spec, layout: Layout) -> dict[str, list[str]]:
-    """Lines by topic."""
+def describe(spec: Spec, layout: Layout, more: list[dict[str, list[str]]]) -> dict[str, list[str]]:
+    """Lines by topic, with the questions' own."""
     return {
         "Equation": _equation(spec),
         "Boundary": [
@@ -39,8 +39,20 @@ def describe(spec: Spec, layout: Layout) -> dict[str, list[str]]:
         ],
         "Domain": [_domain(spec, layout)],
         "Inputs": [_input(spec, part) for part in layout.inputs],
-        "Measured": [_measured(spec.inference)] if spec.inference else [],
+        **{topic: lines for topics in more for topic, lines in topics.items()},
+        **_network(spec),
+    }
+
+
+def _network(spec: Spec) -> dict[str, list[str]]:
+    if not spec.has_network:
+        return {"Network": ["None: the finite elements answer alone."]}
+    return {
         "Network": [f"{_NETWORKS[spec.network.kind]} learns the solution from {_data(spec)}."],
+        "Corrector": [
+            "A corrected prediction is the network's plain one after one Newton step on the "
+            "equation."
+        ],
     }
 
 
@@ -59,7 +71,7 @@ def conditions(spec: Spec, layout: Layout) -> dict[str, list[str]]:
 def _equation(spec: Spec) -> list[str]:
     match spec.problem:
         case ReactionDiffusion() as problem:
-            reaction = f" + {_term(problem.reaction)}" * (parse(problem.reaction) != 0.0)
+            reaction = "" if parse(problem.reaction) == 0.0 else f" + {_term(problem.reaction)}"
             flow = f"{_term(problem.diffusivity)} ∇u"
             return [f"-∇·({flow}){reaction} = {_shown(problem.source)}"]
         case Elasticity() as problem:
@@ -72,13 +84,13 @@ def _equation(spec: Spec) -> list[str]:
         case NavierStokes() as problem:
             return [
                 "Steady incompressible flow, with velocity v and pressure p",
-                f"(v·∇)v - ∇·({_term(problem.viscosity)} ∇v) + ∇p = {_values(problem.force)}, "
-                "∇·v = 0",
+                f"(v·∇)v - ∇·({_term(problem.viscosity)} (∇v + ∇vᵀ)) + ∇p = "
+                f"{_values(problem.force)}, ∇·v = 0",
             ]
         case problem:
             settings = [f"{name} = {value:g}" for name, value in problem.parameters.items()]
             form = f"The weak form {problem.function} in {problem.path.name}"
-            return [form + f", with {', '.join(settings)}" * bool(settings)]
+            return [f"{form}, with {', '.join(settings)}" if settings else form]
 
 
 def _elsewhere(spec: Spec) -> Iterator[str]:
@@ -107,7 +119,7 @@ def _domain(spec: Spec, layout: Layout) -> str:
             f"{('An interval of length', 'A rectangle of', 'A box of')[mesh.dimension - 1]} {size}"
         )
     elif isinstance(geometry, Plate):
-        shape = f"A plate of {size}" + f" with {len(geometry.holes)} hole(s)" * bool(geometry.holes)
+        shape = f"A plate of {size} with {len(geometry.holes) or 'no'} hole(s)"
     else:
         shape = f"The mesh {geometry.path.name}, which spans {size}"
     cells = _PLURALS.get(mesh.cell_type, f"{mesh.cell_type}s")
@@ -132,7 +144,7 @@ def _input(spec: Spec, part: Part) -> str:
     count = (
         f"{math.prod(law.blocks)} blocks" if law.blocks else ", ".join(law.regions) or "the cells"
     )
-    each = f", independently in each of {count}" * (not law.is_scalar)
+    each = "" if law.is_scalar else f", independently in each of {count}"
     if isinstance(law, Normal):
         return (
             f"{subject} is normal with mean {law.mean:g} and standard deviation {law.std:g}{each}."
@@ -140,18 +152,12 @@ def _input(spec: Spec, part: Part) -> str:
     return f"{subject} is uniform from {law.low:g} to {law.high:g}{each}."
 
 
-def _measured(inference: Inference) -> str:
-    if inference.observations:
-        return f"The inputs are inferred from the noisy values in {inference.observations.name}."
-    return "The inputs are inferred from made-up noisy values of one sample, the truth."
-
-
 def _data(spec: Spec) -> str:
     data = spec.data
     source = f"pairs in {data.path.name}" if data.path else "solved samples"
     if data.path and not spec.has_stored_solutions:
         source = f"inputs in {data.path.name}, solved here"
-    slopes = " and their derivatives" * (spec.optimizer.jacobian_weight > 0)
+    slopes = " and their derivatives" if spec.optimizer.jacobian_weight else ""
     return f"{data.samples:,} {source}{slopes}, and is tested on {data.test_rows:,} others"
 
 
@@ -163,7 +169,7 @@ def _values(given: Any) -> str:
 
 
 def _shown(text: str) -> str:
-    return text.replace("**", "^")
+    return re.sub(r"\s+", " ", text).replace("**", "^")
 
 
 def _term(text: str) -> str:

@@ -1,11 +1,15 @@
-"""A table, and its CSV, Markdown and LaTeX forms. Text stays text in each."""
+"""A table's CSV, Markdown and LaTeX forms. Text stays text in each."""
 
+import csv
+import io
+import math
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
-import pandas as pd
+from tabulate import tabulate
+
+from reprolab.report.findings import Table
 
 _LATEX = str.maketrans(
     {
@@ -22,36 +26,32 @@ _LATEX = str.maketrans(
 )
 
 
-@dataclass(frozen=True)
-class Table:
-    name: str  # its path in the results folder, without a suffix
-    title: str
-    caption: str
-    rows: pd.DataFrame
-    first_columns: tuple[str, ...] = ()  # present even without a value
-    digits: int = 4  # that are shown; CSV files hold all
+def columns(table: Table) -> dict[str, list[Any]]:
+    """Each with its values, of which the missing ones are None."""
+    names = list(table.first_columns)
+    for row in table.rows:
+        place = len(names)
+        for name in reversed(row):  # a new one goes before those that follow it in its row
+            if name in names:
+                place = max(names.index(name), len(table.first_columns))
+            else:
+                names.insert(place, name)
+    found = {name: [_known(row.get(name)) for row in table.rows] for name in names}
+    return {
+        name: values
+        for name, values in found.items()
+        if name in table.first_columns or any(value is not None for value in values)
+    }
 
-    @property
-    def frame(self) -> pd.DataFrame:
-        filled = self.rows.dropna(axis="columns", how="all").columns
-        return self.rows.reindex(columns=list(dict.fromkeys([*self.first_columns, *filled])))
 
-    @property
-    def is_text(self) -> list[bool]:
-        columns = (values.dropna() for _, values in self.frame.items())
-        return [all(isinstance(value, str) for value in values) for values in columns]
-
-    def cells(self, escape: Callable[[str], str] = str) -> pd.DataFrame:
-        shown = self.frame.astype(object).map(lambda value: escape(display(value, self.digits)))
-        return shown.rename(columns=escape)
+def is_text(values: list[Any]) -> bool:
+    return all(isinstance(value, str | None) for value in values)
 
 
 def display(value: Any, digits: int) -> str:
-    if pd.isna(value):
-        return ""
     if isinstance(value, float):
         return f"{value:.0f}" if 10 ** (digits - 1) <= abs(value) < 1e9 else f"{value:.{digits}g}"
-    return " ".join(str(value).split())
+    return "" if value is None else " ".join(str(value).split())
 
 
 def to_csv(table: Table) -> str:
@@ -59,30 +59,34 @@ def to_csv(table: Table) -> str:
         is_formula = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
         return f"'{value}" if is_formula else value
 
-    frame = table.frame.astype(object)
-    guarded = pd.DataFrame(
-        [[*map(inert, row)] for row in frame.to_numpy()], columns=frame.columns, dtype=object
-    )
-    return str(guarded.rename(columns=inert).to_csv(index=False, lineterminator="\n"))
+    text, cells = io.StringIO(), ([name, *values] for name, values in columns(table).items())
+    rows = (map(inert, row) for row in zip(*cells, strict=True))
+    csv.writer(text, lineterminator="\n").writerows(rows)
+    return text.getvalue()
 
 
 def to_markdown(table: Table) -> str:
     def escaped(text: str) -> str:
         return re.sub(r"[\\`*|<>\[\]&~$]|(?<![^\W_])_|_(?![^\W_])", r"\\\g<0>", text)
 
-    alignment = ["left" if is_text else "right" for is_text in table.is_text]
-    options = {"colalign": alignment, "disable_numparse": True} if len(table.rows) else {}
-    grid = table.cells(escaped).to_markdown(index=False, **options)
-    return f"**{table.title}.** {escaped(table.caption)}\n\n{grid}\n"
+    return f"**{table.title}.** {escaped(table.caption)}\n\n{_grid(table, escaped, 'pipe')}\n"
 
 
 def to_latex(table: Table) -> str:
-    styler = table.cells(lambda text: text.translate(_LATEX)).style.hide(axis="index")
-    # Plain rules need no package.
-    rules = [{"selector": f"{where}rule", "props": ":hline;"} for where in ("top", "mid", "bottom")]
-    alignment = "".join("l" if is_text else "r" for is_text in table.is_text)
-    grid = styler.set_table_styles(rules).to_latex(column_format=alignment)
-    return f"% {table.title}. {table.caption}\n{grid}"
+    grid = _grid(table, lambda text: text.translate(_LATEX), "latex_raw")  # it needs no package
+    return f"% {table.title}. {table.caption}\n{grid}\n"
+
+
+def _grid(table: Table, escape: Callable[[str], str], form: str) -> str:
+    found = columns(table)
+    cells = [[escape(display(value, table.digits)) for value in each] for each in found.values()]
+    sides = ["left" if is_text(values) else "right" for values in found.values()]
+    rows, names = list(zip(*cells, strict=True)), list(map(escape, found))
+    return str(tabulate(rows, names, form, colalign=sides if rows else None, disable_numparse=True))
+
+
+def _known(value: Any) -> Any:
+    return None if isinstance(value, float) and math.isnan(value) else value
 
 
 FORMATS = {"csv": to_csv, "md": to_markdown, "tex": to_latex}

@@ -2,81 +2,114 @@
 
 import base64
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import jinja2
-import pandas as pd
 
 from reprolab.base.files import write_text
+from reprolab.report import formats
 from reprolab.report.description import describe
-from reprolab.report.figures import CAPTIONS
-from reprolab.report.formats import Table
-from reprolab.report.headings import heading
-from reprolab.report.verdict import Verdict
+from reprolab.report.figures.domain import domain
+from reprolab.report.figures.samples import samples
+from reprolab.report.findings import Block, Chapter, Findings, Folded, Picture, Table
 from reprolab.spec.model import distinct_values
 from reprolab.study.models import layout_for
-from reprolab.study.plan import Plan, largest
+from reprolab.study.plan import Learned, Plan, largest
 from reprolab.study.record import Record
+
+_HEADINGS = {
+    "number": "Network",
+    "run": "MLflow run",
+    "low": "95% from",
+    "high": "95% to",
+    "seconds": "Time (s)",
+}
+
+
+def introduction(plans: list[Plan]) -> list[Picture]:
+    """The figures beside the statement of the problem."""
+    shown, pictures = largest(plans), []
+    if layout_for(shown).mesh.dimension == 2:
+        caption = "The mesh, and what is prescribed on its boundaries."
+        pictures.append(Picture("domain", caption, domain))
+    if isinstance(shown, Learned):
+        caption = "One sample: its inputs and its solution. A vector shows its length."
+        pictures.append(Picture("sample", caption, partial(samples, 1)))
+    return pictures
 
 
 def write_page(
-    root: Path, plans: list[Plan], record: Record, tables: list[Table], verdict: Verdict
+    plans: list[Plan], record: Record, found: Findings, described: list[dict[str, list[str]]]
 ) -> None:
+    """`described` holds what the questions add to the statement of the problem."""
+    shown, runs, headings = largest(plans), record["runs"], _HEADINGS | found.headings
+
+    def heading(column: str) -> str:
+        plain = column if "." in column else column.replace("_", " ").capitalize()
+        return headings.get(column, plain)
+
+    def image(picture: Picture) -> str:
+        content = (shown.root / "figures" / f"{picture.name}.png").read_bytes()
+        return base64.b64encode(content).decode()
+
+    chapters = [
+        replace(chapter, blocks=blocks)
+        for chapter in found.chapters
+        if (blocks := _for_reading(chapter.blocks, len(runs)))
+    ]
     template = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined).from_string(
         Path(__file__).with_name("page.html").read_text(encoding="utf-8")
     )
-    figures = {
-        name: {"caption": caption, "data": base64.b64encode(path.read_bytes()).decode()}
-        for name, caption in CAPTIONS.items()
-        if (path := root / "figures" / f"{name}.png").exists()
-    }
-    runs, shown = record["runs"], largest(plans)
-    hashes = [
-        {"run": run["name"], "spec": run["spec_fingerprint"]}
-        | {name: run["hashes"][name] for name in ("mesh", "data_train", "data_test", "weights")}
-        for run in runs
-    ]
     page = template.render(
         record=record,
-        problem=describe(shown.spec, layout_for(shown.spec, shown.mesh)),
-        swept=list(shown.labels),
-        shown=shown.number,
-        is_stored=shown.spec.has_stored_solutions,
+        problem=describe(shown.spec, layout_for(shown), described),
+        shown=shown,
+        introduction=introduction(plans),
         norms=sorted({run["spec"]["evaluation"].get("norm", "nodal l2") for run in runs}),
-        verdict=verdict,
+        found=found,
+        chapters=[*chapters, _provenance(record)],
+        kind=lambda block: type(block).__name__,
+        formats=formats,
         heading=heading,
-        tables={
-            Path(table.name).name: _for_reading(table, len(runs))
-            for table in tables
-            if len(table.rows)
-        },
-        figures=figures,
-        provenance=[
-            _listing("Settings", "The resolved spec.", [run["spec"] for run in runs]),
-            _listing(
-                "Environment",
-                "Where the networks were trained.",
-                [run["provenance"] for run in runs],
-            ),
-            Table(
-                "",
-                "Hashes",
-                "Of the resolved spec and of each stored result.",
-                pd.DataFrame(hashes),
-            ),
-        ],
+        image=image,
     )
-    write_text(root / "report.html", page)
+    write_text(shown.root / "report.html", page)
 
 
-def _for_reading(table: Table, networks: int) -> Table:
-    """The hashes' table names each run, and one network needs no number."""
-    unread = ["run", "runs", *["number"] * (networks == 1)]
-    rows = table.frame.drop(columns=unread, errors="ignore")
-    return replace(table, rows=rows, first_columns=())
+def _for_reading(blocks: list[Block], networks: int) -> list[Block]:
+    """Without empty tables. The hashes' table names each run, and one network needs no number."""
+    unread = {"run", "runs", "number"} if networks == 1 else {"run", "runs"}
+    kept: list[Block] = []
+    for block in blocks:
+        if isinstance(block, Table):
+            found = formats.columns(block)
+            names = [name for name in found if name not in unread]
+            rows = [{name: row.get(name) for name in names} for row in block.rows]
+            kept += [replace(block, rows=rows, first_columns=())] if rows else []
+        elif isinstance(block, Folded):
+            kept.append(replace(block, blocks=_for_reading(block.blocks, networks)))
+        else:
+            kept.append(block)
+    return kept
 
 
-def _listing(title: str, caption: str, nested: list[dict[str, Any]]) -> Table:
-    rows = pd.DataFrame(distinct_values(nested).items(), columns=["field", "value"])
-    return Table("", title, caption, rows)
+def _provenance(record: Record) -> Chapter:
+    def listing(title: str, caption: str, nested: list[dict[str, Any]]) -> Table:
+        rows = [{"field": name, "value": value} for name, value in distinct_values(nested).items()]
+        return Table("", title, caption, rows)
+
+    runs = record["runs"]
+    hashes = [
+        {"run": run["name"], "spec": run["spec_fingerprint"]}
+        | {name: run["hashes"].get(name) for name in ("mesh", "data_train", "data_test", "weights")}
+        for run in runs
+    ]
+    tables = (
+        listing("Settings", "The resolved spec.", [run["spec"] for run in runs]),
+        listing("Environment", "Where the study was made.", [run["provenance"] for run in runs]),
+        Table("", "Hashes", "Of the resolved spec and of each stored result.", hashes),
+    )
+    folded: list[Block] = [Folded(f"Table: {table.title}", [table]) for table in tables]
+    return Chapter("provenance", "How was this made?", folded)

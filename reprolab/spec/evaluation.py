@@ -1,16 +1,14 @@
-"""Spec models of what is measured, and of topology optimization."""
+"""Spec models of what is measured."""
 
 from typing import Annotated, Literal, Self
 
-from pydantic import Field, Tag, ValidationInfo, field_validator, model_validator
+from pydantic import Field, Tag, field_validator, model_validator
 
 from reprolab.spec.fields import (
-    Count,
     Expression,
     Index,
     Name,
     Number,
-    Positive,
     Section,
     Tolerance,
     by_kind,
@@ -136,35 +134,3 @@ class Evaluation(Section):
             if len(name) > 60 or not name.replace("-", "_").replace(" ", "_").isidentifier():
                 raise ValueError(f"'{name}': use up to 60 letters, digits, spaces, - and _")
         return quantities
-
-
-class Design(Section):
-    """Topology optimization: the m of least compliance at a given mean."""
-
-    bounds: tuple[Positive, Positive] = (0.001, 1.0)
-    """The least and the greatest m."""
-    volume_fraction: Annotated[Positive, Field(validate_default=True)] = 0.4
-    """The mean of m."""
-    initial: Annotated[Positive, Field(validate_default=True)] = 0.1
-    """The uniform m to start from."""
-    volume_tolerance: Tolerance = 1e-6
-    """The relative error allowed in the mean of m."""
-    tolerance: Positive = 1e-4
-    """Stop when an iteration changes m by less than this in the L2 norm, scaled down if small."""
-    max_iterations: Count = 100
-    """Stop after this many iterations."""
-
-    @field_validator("bounds")
-    @classmethod
-    def _ordered(cls, bounds: tuple[float, float]) -> tuple[float, float]:
-        if bounds[0] >= bounds[1]:
-            raise ValueError("the lower bound must be below the upper one")
-        return bounds
-
-    @field_validator("volume_fraction", "initial")
-    @classmethod
-    def _inside_bounds(cls, value: float, info: ValidationInfo) -> float:
-        low, high = info.data.get("bounds", (value, value))
-        if not low <= value <= high:
-            raise ValueError(f"{value:g} is outside the bounds [{low:g}, {high:g}]")
-        return value

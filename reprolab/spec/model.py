@@ -2,22 +2,22 @@
 
 import json
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 from typing import Any, Literal
 
-from pydantic import ValidationError
+from pydantic import Field, ValidationError, create_model
 
 from reprolab.base.files import fingerprint
 from reprolab.base.user_files import portable_name
 from reprolab.errors import ReprolabError
-from reprolab.spec.evaluation import Design, Evaluation
+from reprolab.spec.evaluation import Evaluation
 from reprolab.spec.fields import Section
 from reprolab.spec.geometry import Geometry
-from reprolab.spec.inference import Inference
 from reprolab.spec.inputs import Input, Inputs, Prior, laws_of
 from reprolab.spec.network import Data, Lbfgs, Network, Optimizer, PcaResNet
 from reprolab.spec.problem import Equation
-from reprolab.spec.propagation import Propagation
+from reprolab.spec.sections import discovered
 from reprolab.spec.solver import Solver
 
 
@@ -39,17 +39,25 @@ class Spec(Section):
     data: Data = Data()
     """How many samples are solved."""
     network: Network = PcaResNet()
-    """The neural operator."""
+    """The neural operator, or `kind: none` for the finite elements alone."""
     optimizer: Optimizer = Lbfgs()
     """What trains the network."""
     evaluation: Evaluation = Evaluation()
     """What is measured on the test samples."""
-    design: Design | None = None
-    """Topology optimization, if wanted."""
-    propagation: Propagation | None = None
-    """Statistics of the quantities and of the state, if wanted."""
-    inference: Inference | None = None
-    """The posterior of the inputs given measurements, if wanted."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _blank, (), self.__getstate__()  # pickle cannot find the whole model by its name
+
+    def asks(self, question: str) -> bool:
+        return getattr(self, question, None) is not None
+
+    def section[S: Section](self, model: type[S]) -> S:
+        """That of a question which is asked."""
+        return next(section for _, section in self if isinstance(section, model))
+
+    @property
+    def has_network(self) -> bool:
+        return self.network.kind != "none"
 
     @property
     def laws(self) -> dict[str, Input]:
@@ -100,9 +108,24 @@ class Spec(Section):
         return read_stored(values).with_files(lambda path: files / path)
 
 
+@cache
+def whole_spec() -> type[Spec]:
+    """With a section for each question."""
+    sections: dict[str, Any] = {
+        question.name: (question.section | None, Field(None, description=question.section.__doc__))
+        for question in discovered()
+        if question.name not in Spec.model_fields
+    }
+    return create_model("Spec", __base__=Spec, __doc__=Spec.__doc__, **sections)
+
+
+def _blank() -> Spec:
+    return whole_spec().__new__(whole_spec())
+
+
 def read_stored(portable: dict[str, Any]) -> Spec:
     try:
-        return Spec.model_validate(portable)
+        return whole_spec().model_validate(portable)
     except ValidationError as error:
         field = ".".join(map(str, error.errors()[0]["loc"]))
         raise ReprolabError(
@@ -132,9 +155,9 @@ def physics(portable: dict[str, Any]) -> str:
 def data_set(portable: dict[str, Any]) -> list[Any]:
     """What settles stored samples, if there are any."""
     data = portable["data"]
-    return [data.get(name) for name in ("path", "arrays", "axes", "at")] * bool(
-        {"path", "at"} & data.keys()
-    )
+    if not {"path", "at"} & data.keys():
+        return []
+    return [data.get(name) for name in ("path", "arrays", "axes", "at")]
 
 
 def flatten(values: dict[str, Any], prefix: str = "") -> dict[str, Any]:
@@ -148,13 +171,15 @@ def flatten(values: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     return flat
 
 
+def as_text(value: Any) -> str:
+    return value if isinstance(value, str) else json.dumps(value)
+
+
 def distinct_values(nested: list[dict[str, Any]]) -> dict[str, str]:
     """Each flattened field with the values that it takes, as in {'data.samples': '64 | 128'}."""
     values: dict[str, dict[str, None]] = {}
     for flat in map(flatten, nested):
         for name, value in flat.items():
             if value is not None:
-                values.setdefault(name, {})[
-                    value if isinstance(value, str) else json.dumps(value)
-                ] = None
+                values.setdefault(name, {})[as_text(value)] = None
     return {name: " | ".join(found) for name, found in values.items()}

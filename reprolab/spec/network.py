@@ -1,7 +1,7 @@
 """Spec models of the training data, the networks and their optimizers."""
 
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import Field, Tag
 
@@ -142,13 +142,23 @@ class PythonNetwork(Reduced, WithFile):
         return super().ranks if self.reduced else {}
 
 
+class NoNetwork(Section):
+    """No data and no training. Every question is answered by the finite elements alone."""
+
+    kind: Literal["none"] = "none"
+    input: ClassVar[str] = "m"
+    seed: ClassVar[int] = 0
+    ranks: ClassVar[dict[str, int]] = {}
+
+
 Network = Annotated[
     Annotated[PcaResNet, Tag("pca_resnet")]
     | Annotated[Mlp, Tag("mlp")]
     | Annotated[Linear, Tag("linear")]
     | Annotated[DeepONet, Tag("deeponet")]
     | Annotated[Fno, Tag("fno")]
-    | Annotated[PythonNetwork, Tag("python")],
+    | Annotated[PythonNetwork, Tag("python")]
+    | Annotated[NoNetwork, Tag("none")],
     by_kind("pca_resnet"),
 ]
 

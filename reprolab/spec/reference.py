@@ -8,7 +8,7 @@ from pydantic import BaseModel
 from pydantic.fields import FieldInfo
 
 from reprolab.spec.inputs import FieldInput, Prior
-from reprolab.spec.model import Spec
+from reprolab.spec.model import whole_spec
 from reprolab.spec.validation import kind_of, models_in
 
 _AROUND_THE_MODEL: dict[str, dict[str, Any]] = {
@@ -28,7 +28,7 @@ _AROUND_THE_MODEL: dict[str, dict[str, Any]] = {
 
 
 def json_schema() -> str:
-    schema = Spec.model_json_schema()
+    schema = whole_spec().model_json_schema()
     schema["properties"] |= _AROUND_THE_MODEL
     # With `extends` a file may hold any part of a spec, so `reprolab check` alone requires fields.
     lenient = _without_requirements(schema)
@@ -56,12 +56,12 @@ def reference_page() -> str:
         "explains",
         "expressions, sweeps and `extends`.",
         "",
-        *_table(Spec),
+        *_table(whole_spec()),
         *(
             f"| `{name}` | none | {entry['description']} |"
             for name, entry in _AROUND_THE_MODEL.items()
         ),
-        *_sections(Spec, "", set()),
+        *_sections(whole_spec(), "", set()),
     ]
     return "\n".join(lines) + "\n"
 

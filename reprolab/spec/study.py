@@ -8,14 +8,12 @@ from typing import Any
 from reprolab.errors import InputError
 from reprolab.spec.checks import Survey, cross_check
 from reprolab.spec.document import Entry
-from reprolab.spec.fields import Section
 from reprolab.spec.geometry import Geometry
-from reprolab.spec.inference import Inference
-from reprolab.spec.model import Spec
+from reprolab.spec.model import Spec, whole_spec
 from reprolab.spec.outline import Outline
 from reprolab.spec.overrides import apply_setting, read_spec, with_shifted_laws_completed
 from reprolab.spec.sweep import expand
-from reprolab.spec.validation import validate_sections
+from reprolab.spec.validation import file_fields, validate_sections
 
 type Outliner = Callable[[Geometry], Outline]
 
@@ -81,10 +79,9 @@ def read_study(path: Path, settings: Sequence[str], outline: Outliner, survey: S
                 )
     if faults:
         distinct = list(dict.fromkeys(faults))
-        more = len(distinct) - _MOST_FAULTS_SHOWN
-        raise InputError(
-            "\n".join(distinct[:_MOST_FAULTS_SHOWN] + [f"and {more} more"] * (more > 0))
-        )
+        if (more := len(distinct) - _MOST_FAULTS_SHOWN) > 0:
+            distinct[_MOST_FAULTS_SHOWN:] = [f"and {more} more"]
+        raise InputError("\n".join(distinct))
     if path.stem in (".", ".."):
         raise InputError(f"{path}: the file's stem names the study, and '{path.stem}' is no name")
     return Study(path.stem, path, tuple(settings), tuple(cases), tuple(chain))
@@ -94,11 +91,11 @@ def _resolve(entry: Entry, faults: list[str], outline: Outliner, survey: Survey)
     entry = with_shifted_laws_completed(entry)
     values = entry.plain()
     for name, section in values.items():
-        for key in (Section.file_field, Inference.file_field, "facets"):
+        for key in file_fields(name):
             if isinstance(section, dict) and isinstance(section.get(key), str):
                 section[key] = entry.nearest([name, key]).folder / section[key]
     sections, found = validate_sections(values)
     found += cross_check(sections, outline, survey)
     for location, cause in found:
         faults.append(f"{entry.nearest(location).place}: {'.'.join(map(str, location))}: {cause}")
-    return None if found else Spec.model_construct(**sections)
+    return None if found else whole_spec().model_construct(**sections)

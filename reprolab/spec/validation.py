@@ -2,19 +2,18 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import cache
+from pathlib import Path
 from typing import Any, get_args, get_origin
 
 from pydantic import BaseModel, TypeAdapter, ValidationError
 
 from reprolab.base.text import suggest
 from reprolab.spec.document import Location
-from reprolab.spec.model import Spec
+from reprolab.spec.model import whole_spec
 
 type Fault = tuple[Location, str]
 
-_SECTIONS: dict[str, TypeAdapter[Any]] = {
-    name: TypeAdapter(field.rebuild_annotation()) for name, field in Spec.model_fields.items()
-}
 _PLAIN_WORDS = {
     "missing": "required, but missing",
     "model_type": "expected a mapping of keys to values",
@@ -27,10 +26,11 @@ _PLAIN_WORDS = {
 def validate_sections(values: dict[str, Any]) -> tuple[dict[str, Any], list[Fault]]:
     """The sections that are usable, and all faults. One bad section does not hide another."""
     sections: dict[str, Any] = {}
+    fields = whole_spec().model_fields
     faults: list[Fault] = [
-        ((key,), f"unknown key; {suggest(key, [*_SECTIONS, 'sweep', 'extends'])}")
+        ((key,), f"unknown key; {suggest(key, [*fields, 'sweep', 'extends'])}")
         for key in values
-        if key not in _SECTIONS
+        if key not in fields
     ]
     inputs = values.get("inputs")
     context = {"inputs": list(inputs) if isinstance(inputs, dict) else ["m"]}
@@ -39,7 +39,7 @@ def validate_sections(values: dict[str, Any]) -> tuple[dict[str, Any], list[Faul
         faults.append((("prior",), "required, but missing; or else give inputs, or data.path"))
     elif values.get("prior") is not None and inputs is not None:
         faults.append((("inputs",), "takes the place of prior; give one of the two"))
-    for name, field in Spec.model_fields.items():
+    for name, field in fields.items():
         if values.get(name) is None:
             if field.is_required():
                 faults.append(((name,), _PLAIN_WORDS["missing"]))
@@ -47,13 +47,29 @@ def validate_sections(values: dict[str, Any]) -> tuple[dict[str, Any], list[Faul
                 sections[name] = field.default
             continue
         try:
-            sections[name] = _SECTIONS[name].validate_python(values[name], context=context)
+            sections[name] = _adapter(name).validate_python(values[name], context=context)
         except ValidationError as error:
             faults += [_explain(name, finding) for finding in error.errors()]
             if all(finding["type"] == "extra_forbidden" for finding in error.errors()):
                 with suppress(ValidationError):
-                    sections[name] = _SECTIONS[name].validate_python(values[name], extra="ignore")
+                    sections[name] = _adapter(name).validate_python(values[name], extra="ignore")
     return sections, faults
+
+
+def file_fields(section: str) -> set[str]:
+    """Those that name a user's file, in any kind of the section."""
+    field = whole_spec().model_fields.get(section)
+    return {
+        name
+        for model in models_in(field and field.annotation)
+        for name, inner in model.model_fields.items()
+        if Path in (inner.annotation, *get_args(inner.annotation))
+    }
+
+
+@cache
+def _adapter(section: str) -> TypeAdapter[Any]:
+    return TypeAdapter(whole_spec().model_fields[section].rebuild_annotation())
 
 
 def models_in(annotation: Any) -> Iterator[type[BaseModel]]:
@@ -97,7 +113,7 @@ def _explain(section: str, finding: Any) -> Fault:
 def _follow(steps: Location) -> tuple[Location, list[type[BaseModel]]]:
     """The location without pydantic's union tags, and the models that apply at its end."""
     location: list[str | int] = []
-    models: list[type[BaseModel]] = [Spec]
+    models: list[type[BaseModel]] = [whole_spec()]
     next_is_a_name = False
     for step in steps:
         if step in ("<values>", "<states>", "[key]"):

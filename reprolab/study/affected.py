@@ -31,10 +31,10 @@ def unsymmetric(spec: Spec) -> bool:
 
 
 def small_design(spec: Spec) -> bool:
-    if spec.design is None:
+    if (design := getattr(spec, "design", None)) is None:
         return False
     size = None if isinstance(spec.geometry, MeshFile) else spec.geometry.size or (1.0,)
-    return size is None or spec.design.bounds[1] * math.sqrt(math.prod(size)) < 1
+    return size is None or bool(design.bounds[1] * math.sqrt(math.prod(size)) < 1)
 
 
 def quadrature(spec: Spec) -> bool:

@@ -1,16 +1,13 @@
 """Loading a spec file, with its checks against the meshes that it names."""
 
 from collections.abc import Sequence
-from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from reprolab.errors import naming
-from reprolab.mesh import build_mesh
 from reprolab.mesh.outline import outline
-from reprolab.spec.model import Spec
 from reprolab.spec.network import Data
+from reprolab.spec.sections import discovered
 from reprolab.spec.study import Study, read_study
 
 
@@ -26,21 +23,9 @@ def load_study(path: Path, settings: Sequence[str] = (), trains: bool = True) ->
     Unless the caller `trains`, a data set may have any number of rows.
     """
     study = read_study(path, settings, outline, partial(survey, trains=trains))
-    observed = {
-        case.spec.model_dump_json(include={"geometry", "problem", "inference"}): case.spec
-        for case in study.cases
-        if case.spec.inference
-    }
-    for spec in observed.values():
-        _check_observations(spec, path)
+    for question in discovered():
+        used = {"geometry", "problem", question.name}
+        specs = (case.spec for case in study.cases if question.is_asked(case.spec))
+        for spec in {spec.model_dump_json(include=used): spec for spec in specs}.values():
+            question.check_on_mesh(spec, path)
     return study
-
-
-def _check_observations(spec: Spec, path: Path) -> None:
-    from reprolab.fields.layout import Layout
-    from reprolab.fields.observations import observations_for
-
-    assert spec.inference is not None
-    layout = Layout(spec, build_mesh(spec.geometry))
-    with naming(path) if spec.inference.synthetic else nullcontext():
-        observations_for(spec.inference, layout)

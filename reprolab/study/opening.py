@@ -8,12 +8,12 @@ from reprolab.fem import Model
 from reprolab.fields.layout import Layout
 from reprolab.mesh import Mesh, build_mesh
 from reprolab.study.loading import load_study
-from reprolab.study.stored import StoredNetwork, pick, stored_networks, warn_if_outdated
+from reprolab.study.stored import StoredCase, pick, stored_cases, warn_if_outdated
 
 
 @own_turn()  # again, for the libraries that importing this module has loaded
 def open_model(path: Path, number: int | None) -> Model:
-    cases = stored_networks(path) if path.is_dir() else load_study(path, trains=False).cases
+    cases = stored_cases(path) if path.is_dir() else load_study(path, trains=False).cases
     specs = [case.spec for case in cases]
     parts = [(s.geometry, s.problem, s.laws, s.solver, s.evaluation.quantities) for s in specs]
     if number is None and any(part != parts[0] for part in parts):
@@ -21,7 +21,7 @@ def open_model(path: Path, number: int | None) -> Model:
             f"{path}: the sweep changes the problem; give a number from 1 to {len(cases)}"
         )
     case = pick(cases, 1 if number is None else number, path)
-    if isinstance(case, StoredNetwork):
+    if isinstance(case, StoredCase):
         warn_if_outdated(case, path)
         return Model(case.spec, Layout(case.spec, Mesh.load(case.mesh)))
     return Model(case.spec, Layout(case.spec, build_mesh(case.spec.geometry)))

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from reprolab.spec.expressions import parse
-from reprolab.spec.model import Spec, data_set
+from reprolab.spec.model import data_set, read_stored
 
 CITATION = "Jha, CMAME 2024, doi:10.1016/j.cma.2023.116595"
 NETWORKS = 20  # in each example
@@ -46,17 +46,13 @@ _TABLES = {"square": ["table1"], "topology": ["table2", "table3"]}
 def example_of(portable: dict[str, Any]) -> str | None:
     """The example that a resolved spec repeats, with the paper's network; else None."""
     for name, example in _EXAMPLES.items():
-        paper = Spec.model_validate(example).model_dump(mode="json")
+        paper = read_stored(example).model_dump(mode="json")
         paper["network"] |= {
             free: portable["network"].get(free) for free in ("input_rank", "output_rank", "seed")
         }
-        sections = [
-            "geometry",
-            "problem",
-            "prior",
-            "network",
-            *["design"] * bool(portable["design"]),
-        ]
+        sections = ["geometry", "problem", "prior", "network"]
+        if portable["design"]:
+            sections.append("design")
         is_ours = portable["optimizer"]["jacobian_weight"] or data_set(portable)
         if not is_ours and all(
             _meaning(portable.get(part)) == _meaning(paper[part]) for part in sections
@@ -65,12 +61,12 @@ def example_of(portable: dict[str, Any]) -> str | None:
     return None
 
 
-def published_row(example: str | None, params: Any) -> dict[str, float] | None:
+def published_row(example: str | None, params: Any) -> dict[str, float]:
     """The paper's figures for a network with these flattened settings, if it has any."""
     for row in _rows(example) if example else ():
         if all(row[column] == float(params[field]) for column, field in SIZES.items()):
             return row
-    return None
+    return {}
 
 
 @cache

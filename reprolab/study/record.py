@@ -1,20 +1,17 @@
 """record.json: all that is known of a study's runs. MLflow is filled from it."""
 
 import json
-import math
-import os
 from pathlib import Path
 from typing import Any, NotRequired, TypedDict
 
-from reprolab.base.artifact import FORMAT_VERSION, require_known_format
+from reprolab.base.artifact import require_known_format
 from reprolab.base.files import file_hash, fingerprint, write_json
-from reprolab.base.source import source_fingerprint
 from reprolab.errors import DamagedFileError
-from reprolab.spec.model import Spec, identity
-from reprolab.spec.study import Study
-from reprolab.study.metrics import metrics_of, notes_of
-from reprolab.study.plan import USER_FILES, Plan, pools_of
-from reprolab.study.revisions import FIRST, LATEST
+from reprolab.spec.model import Spec, as_text, flatten, physics
+from reprolab.study.plan import USER_FILES
+from reprolab.study.published import example_of
+from reprolab.study.revisions import FIRST
+from reprolab.study.runs import Run
 
 RECORD = "record.json"
 
@@ -61,59 +58,27 @@ class Record(TypedDict):
     outputs: dict[str, str]
 
 
-def make_record(study: Study, plans: list[Plan], root: Path) -> Record:
-    return {
-        "format": FORMAT_VERSION,
-        "study": study.name,
-        "source": {"spec": os.path.relpath(study.path), "settings": list(study.settings)},
-        "code": {"source": source_fingerprint()},
-        "revision": LATEST,
-        "runs": [describe_run(plan, root) for plan in plans],
-        "chunks": {
-            chunk.path.relative_to(root).as_posix(): chunk.content_hash()
-            for pool in pools_of(plans)
-            for _, chunk in pool.chunks()
-        },
-        "outputs": {},
-    }
+def runs_of(record: Record) -> list[Run]:
+    """As they will come back from MLflow."""
+    return [
+        Run(
+            run["number"],
+            len(record["runs"]),
+            run["name"],
+            run["labels"],
+            run_params(run),
+            run_metrics(run),
+            run.get("notes", {}),
+            physics(run["spec"]),
+            example_of(run["spec"]) or "",
+            record.get("revision", FIRST),
+        )
+        for run in record["runs"]
+    ]
 
 
-def describe_run(plan: Plan, root: Path) -> RunRecord:
-    files = {"mesh": plan.mesh, "weights": plan.network, "evaluation": plan.evaluation}
-    files |= {f"control_{name}": file for name, file in plan.controls.items()}
-    files |= {f"design_{way}": file for way, file in plan.designs.items()}
-    files |= {"propagation": plan.propagation.file} if plan.propagation else {}
-    files |= {"inference": plan.inference.file} if plan.inference else {}
-    optional = {"mesh_error": plan.mesh_error, "audit": plan.audit}
-    files |= {name: file for name, file in optional.items() if file and file.path.exists()}
-    pools = {"train": (plan.training, plan.spec.data.samples), **plan.tests}
-    hashes = {f"data_{stream}": pool.content_hash(rows) for stream, (pool, rows) in pools.items()}
-    hashes |= {name: file.content_hash() for name, file in files.items()}
-    results: Results = {
-        "key": plan.key,
-        "spec_fingerprint": identity(plan.portable),
-        "spec": plan.portable,
-        "hashes": hashes,
-        "metrics": {
-            name: value if math.isfinite(value) else str(value)
-            for name, value in metrics_of(plan).items()
-        },
-        "provenance": plan.network.facts()["provenance"],
-    }
-    digest = fingerprint(results)
-    return {
-        "number": plan.number,
-        "name": " ".join(filter(None, (f"{plan.number:02}", plan.title[:150], f"#{digest[:8]}"))),
-        "id": digest,
-        "labels": plan.labels,
-        "files": {name: file.path.relative_to(root).as_posix() for name, file in files.items()},
-        "data": {
-            stream: {"folder": pool.folder.relative_to(root).as_posix(), "rows": rows}
-            for stream, (pool, rows) in pools.items()
-        },
-        "notes": notes_of(plan),
-        **results,
-    }
+def run_params(run: RunRecord) -> dict[str, str]:
+    return {name: as_text(at) for name, at in flatten(run["spec"]).items() if at is not None}
 
 
 def run_metrics(run: RunRecord) -> dict[str, float]:

@@ -6,26 +6,11 @@ applies to it. tests/test_stored_values.py fails on a change of numbers that is 
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Literal
 
 from reprolab.spec.model import Spec
 from reprolab.study import affected
 
-type Part = Literal[
-    "mesh",
-    "data",
-    "audits",
-    "bases",
-    "derivatives",
-    "networks",
-    "evaluations",
-    "controls",
-    "mesh_errors",
-    "designs",
-    "propagations",
-    "inferences",
-    "report",
-]
+type Part = str  # a kind of stored file; a question's own are known by their folder
 
 FIRST = 1  # release 0.1, whose files carry no revision
 TRAINED: tuple[Part, ...] = ("mesh", "data", "bases", "derivatives", "networks")
@@ -132,13 +117,11 @@ LATEST = max(change.revision for change in CHANGES)
 
 
 def changes_since(revision: int, spec: Spec, parts: Iterable[Part]) -> list[Change]:
-    wanted = set(parts)
+    wanted = set(parts) - _absent(spec)
     return [
         change
         for change in CHANGES
-        if change.revision > revision
-        and wanted & _present(spec) & set(change.parts)
-        and change.applies(spec)
+        if change.revision > revision and wanted & set(change.parts) and change.applies(spec)
     ]
 
 
@@ -162,12 +145,8 @@ def outdated(made: Iterable[tuple[int, Spec]], parts: Iterable[Part] = NUMBERS) 
     )
 
 
-def _present(spec: Spec) -> set[Part]:
-    absent = {
-        "audits": not spec.has_stored_solutions,
-        "derivatives": not spec.needs_jacobians,
-        "designs": spec.design is None,
-        "propagations": spec.propagation is None,
-        "inferences": spec.inference is None,
-    }
-    return {part for part in (*NUMBERS, "report") if not absent.get(part)}
+def _absent(spec: Spec) -> set[Part]:
+    sections = {"designs": "design", "propagations": "propagation", "inferences": "inference"}
+    present = {part: spec.asks(section) for part, section in sections.items()}
+    present |= {"audits": spec.has_stored_solutions, "derivatives": spec.needs_jacobians}
+    return {part for part, is_there in present.items() if not is_there}

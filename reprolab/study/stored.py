@@ -6,6 +6,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from numbers import Integral
 from pathlib import Path
+from typing import Any
 
 from reprolab.base.artifact import FORMAT_VERSION, Artifact, require_known_format
 from reprolab.base.files import write_json
@@ -13,32 +14,31 @@ from reprolab.base.user_files import content_hash
 from reprolab.errors import DamagedFileError, InputError, warn
 from reprolab.spec.model import Spec, physics
 from reprolab.spec.study import Case
-from reprolab.study.plan import RETIRED, USER_FILES, Plan
+from reprolab.study.plan import RETIRED, USER_FILES, Learned, Plan
 from reprolab.study.revisions import FIRST, LATEST, TRAINED, outdated
 
 INDEX = Path("networks/index.json")
 
 
 @dataclass(frozen=True)
-class StoredNetwork(Case):
+class StoredCase(Case):
     mesh: Artifact
-    network: Artifact
     revision: int
 
 
-def write_index(
-    root: Path, networks: Sequence[Plan | StoredNetwork], revision: int = LATEST
-) -> None:
-    entries = [
-        {
-            "number": entry.number,
-            "labels": entry.labels,
-            "spec": entry.spec.portable(),
-            "mesh": f"data/{entry.mesh.path.name}",
-            "network": f"networks/{entry.network.path.name}",
-        }
-        for entry in networks
-    ]
+@dataclass(frozen=True)
+class StoredNetwork(StoredCase):
+    network: Artifact
+
+
+def write_index(root: Path, cases: Sequence[Plan | StoredCase], revision: int = LATEST) -> None:
+    entries = []
+    for case in cases:
+        entry = {"number": case.number, "labels": case.labels, "spec": case.spec.portable()}
+        entry["mesh"] = f"data/{case.mesh.path.name}"
+        if isinstance(case, Learned | StoredNetwork):
+            entry["network"] = f"networks/{case.network.path.name}"
+        entries.append(entry)
     write_json(root / INDEX, {"format": FORMAT_VERSION, "revision": revision, "networks": entries})
 
 
@@ -47,26 +47,26 @@ def find(root: Path, name: str) -> Artifact:
     return Artifact(retired if retired.exists() and not (root / name).exists() else root / name)
 
 
-def stored_networks(root: Path) -> list[StoredNetwork]:
+def stored_cases(root: Path) -> list[StoredCase]:
     if not (root / INDEX).is_file():
         raise InputError(f"{root}: holds no trained networks. Run the study first, or `dvc pull`")
 
     try:
         index = json.loads((root / INDEX).read_bytes())
         require_known_format(root / INDEX, index["format"])
-        return [
-            StoredNetwork(
-                entry["number"],
-                entry["labels"],
-                Spec.from_portable(entry["spec"], root / USER_FILES),
-                find(root, entry["mesh"]),
-                find(root, entry["network"]),
-                index.get("revision", FIRST),
-            )
-            for entry in index["networks"]
-        ]
+        return [_case(root, entry, index.get("revision", FIRST)) for entry in index["networks"]]
     except (ValueError, KeyError, TypeError):
         raise DamagedFileError(f"{root / INDEX}: truncated or altered") from None
+
+
+def _case(root: Path, entry: dict[str, Any], revision: int) -> StoredCase:
+    spec = Spec.from_portable(entry["spec"], root / USER_FILES)
+    case = entry["number"], entry["labels"], spec, find(root, entry["mesh"]), revision
+    return (
+        StoredNetwork(*case, find(root, entry["network"]))
+        if spec.has_network
+        else StoredCase(*case)
+    )
 
 
 def require_own_files(spec: Spec) -> None:
@@ -87,8 +87,12 @@ def pick[C: Case](cases: Sequence[C], number: int, source: Path) -> C:
 
 def chosen(root: Path, number: int | None) -> StoredNetwork:
     """That number, or else the best in validation."""
-    networks = stored_networks(root)
-    stored = _best(networks, root) if number is None else pick(networks, number, root)
+    cases = stored_cases(root)
+    if number is not None:
+        cases = [pick(cases, number, root)]
+    if not (networks := [case for case in cases if isinstance(case, StoredNetwork)]):
+        raise InputError(f"{root}: has network kind none there. load_problem gives its solver")
+    stored = _best(networks, root)
     warn_if_outdated(stored, root)
     return stored
 
@@ -105,6 +109,6 @@ def _best(networks: Sequence[StoredNetwork], source: Path) -> StoredNetwork:
     return found
 
 
-def warn_if_outdated(stored: StoredNetwork, source: Path) -> None:
+def warn_if_outdated(stored: StoredCase, source: Path) -> None:
     if note := outdated([(stored.revision, stored.spec)], TRAINED):
         warn(f"{source}: {note}")

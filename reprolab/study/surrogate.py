@@ -19,7 +19,7 @@ from reprolab.mesh import Mesh
 from reprolab.operators.module import OperatorModule
 from reprolab.operators.operator import Operator
 from reprolab.spec.held import HeldSpec
-from reprolab.study.plan import Plan
+from reprolab.study.plan import Learned
 from reprolab.study.stored import StoredNetwork, require_own_files
 
 if TYPE_CHECKING:
@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 class Predictor:
     """On flat rows, for the phases and the commands."""
 
-    def __init__(self, stored: StoredNetwork | Plan) -> None:
+    def __init__(self, stored: StoredNetwork | Learned) -> None:
         require_own_files(stored.spec)
         self.number, self.spec = stored.number, stored.spec
         self.layout = Layout(stored.spec, Mesh.load(stored.mesh))
@@ -64,7 +64,7 @@ class Predictor:
 class Surrogate:
     """Call it with m, one sample or a batch, for the uncorrected prediction."""
 
-    def __init__(self, stored: StoredNetwork | Plan) -> None:
+    def __init__(self, stored: StoredNetwork | Learned) -> None:
         self.number, self._predictor = stored.number, Predictor(stored)
         self._layout = self._predictor.layout
 

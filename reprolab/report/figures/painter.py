@@ -5,14 +5,11 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
-from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 
 from reprolab.base.arrays import Array
 from reprolab.fields.layout import Layout, carried
 from reprolab.fields.parts import Part
-from reprolab.study.models import layout_for
-from reprolab.study.plan import Plan
+from reprolab.report.figures.style import Figure, blank
 
 _PIXELS = 180
 _PANEL = 1.7  # inches
@@ -30,10 +27,6 @@ class Panel:
     marks: Array | None = None  # points to show, in 2D
 
 
-def layout_of(plan: Plan) -> Layout:
-    return layout_for(plan.spec, plan.mesh)
-
-
 def lengths(values: Array) -> Array:
     return values if values.ndim == 1 else np.asarray(np.linalg.norm(values, axis=1))
 
@@ -49,7 +42,7 @@ def panels(rows: list[list[Panel]], row_titles: list[str] | None = None) -> Figu
     """Laid out by arithmetic: a layout engine would take longer than all the drawing."""
     step_x, step_y, margin = _PANEL + 0.8, _PANEL + 0.5, 0.5
     width, height = margin + step_x * max(map(len, rows)), step_y * len(rows) + 0.1
-    figure = Figure((width, height))
+    figure = blank(width, height, layout=None)
     for i, row in enumerate(rows):
         bottom = height - step_y * (i + 1) + 0.15
         if row_titles:
@@ -70,8 +63,9 @@ def panels(rows: list[list[Panel]], row_titles: list[str] | None = None) -> Figu
                 bar = axes.inset_axes((1.04, 0, 0.05, 1))
                 clipped = image.get_array().max() > image.norm.vmax + np.ptp(image.get_clim())
                 extend = "both" if clipped else "neither"
-                ticks = None if panel.logarithmic else MaxNLocator(4)
-                figure.colorbar(image, cax=bar, extend=extend, ticks=ticks, format="%.3g")
+                figure.colorbar(image, cax=bar, extend=extend, format="%.3g")
+                if not panel.logarithmic:
+                    bar.locator_params(nbins=4)
                 bar.tick_params(labelsize=7)
     return figure
 

@@ -1,13 +1,16 @@
-"""What the figures share."""
+"""What the figures share. matplotlib is imported here alone, when one is drawn."""
 
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
-import matplotlib
-from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
+from reprolab.base.files import replacing
+
+if TYPE_CHECKING:
+    import matplotlib.figure
+
+type Figure = matplotlib.figure.Figure
 
 PLAIN, CORRECTED, CONTROL = "#d95f02", "#2166ac", "#6b7280"
 _SETTINGS: Any = {
@@ -21,30 +24,41 @@ _SETTINGS: Any = {
 }
 
 
-@contextmanager
-def applied() -> Iterator[None]:
+def save(draw: Callable[[], Figure], path: Path) -> None:
+    from matplotlib import rc_context
+
     # Exact results have nothing to show on a logarithmic axis, which is no fault.
-    with matplotlib.rc_context(_SETTINGS), warnings.catch_warnings(action="ignore"):
-        yield
+    with rc_context(_SETTINGS), warnings.catch_warnings(action="ignore"):
+        drawn = draw()
+        label_logarithmic_axes(drawn)
+        with replacing(path) as scratch:
+            drawn.savefig(scratch, metadata={"Software": None})
+
+
+def blank(width: float, height: float, layout: Any = "constrained") -> Figure:
+    from matplotlib.figure import Figure
+
+    return Figure((width, height), layout=layout)
 
 
 def plots(columns: int, width: float = 4.6, height: float = 3.5) -> tuple[Figure, Any]:
-    figure = Figure((columns * width, height), layout="constrained")
+    figure = blank(columns * width, height)
     return figure, figure.subplots(1, columns)
 
 
 def label_logarithmic_axes(figure: Figure) -> None:
     """Plain numbers, which unlike matplotlib's 3 x 10^0 do not collide on a short axis."""
+    from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
+
     for axis in (axis for axes in figure.axes for axis in (axes.xaxis, axes.yaxis)):
         if axis.get_scale() == "log":
+            if min(axis.get_view_interval()) <= 0:  # errors that are all zero leave no range
+                axis.set_view_interval(1e-16, 1, ignore=True)
             low, high = axis.get_view_interval()
-            spread = high / low
-            locator = (
-                MaxNLocator(5)
-                if spread < 8
-                else LogLocator(subs=(1, 2, 5) if spread < 100 else (1,))
-            )
-            axis.set_major_locator(locator)
+            if high < 8 * low:
+                axis.set_major_locator(MaxNLocator(4))
+            else:
+                axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 100 * low else (1,)))
             axis.set_major_formatter("{x:g}")
             axis.set_minor_formatter(NullFormatter())
 

@@ -15,6 +15,7 @@ from reprolab.spec.inputs import laws_of
 from reprolab.spec.network import Data
 from reprolab.spec.outline import Outline
 from reprolab.spec.overrides import is_file
+from reprolab.spec.sections import discovered
 from reprolab.spec.validation import Fault
 
 type Survey = Callable[[dict[str, Any]], Data]
@@ -58,7 +59,9 @@ def cross_check(
         sections["network"] = known["network"] = network.with_fitting_ranks(known)
     if {"problem", "evaluation", "shape"} <= known.keys():
         sides.warn_of_guesses(known["problem"], known["evaluation"], known["shape"])
-    for check in (*problem.CHECKS, *network.CHECKS, *evaluation.CHECKS, *stored.CHECKS):
+    of_questions = (check for question in discovered() for check in question.checks)
+    shared = *problem.CHECKS, *network.CHECKS, *evaluation.CHECKS, *stored.CHECKS
+    for check in (*shared, *of_questions):
         arguments = [known.get(name) for name in inspect.signature(check).parameters]
         if all(argument is not None for argument in arguments):
             yield from check(*arguments)

@@ -6,19 +6,17 @@ from collections.abc import Callable, Iterator
 from reprolab.spec.checks.problem import unknown
 from reprolab.spec.evaluation import (
     Compliance,
-    Design,
     Evaluation,
     Flux,
     Force,
     Integral,
     state_names,
 )
-from reprolab.spec.expressions import misused_name, parse, variables
+from reprolab.spec.expressions import misused_name, variables
 from reprolab.spec.inputs import Input, laws_of
 from reprolab.spec.monotone import why_no_bound
 from reprolab.spec.outline import Outline
-from reprolab.spec.problem import Equation, NavierStokes, ReactionDiffusion, State
-from reprolab.spec.propagation import Propagation
+from reprolab.spec.problem import Equation, NavierStokes, State
 from reprolab.spec.validation import Fault
 
 
@@ -89,32 +87,4 @@ def _bound(evaluation: Evaluation, problem: Equation, laws: dict[str, Input]) ->
         yield ("evaluation", "bound"), reason
 
 
-def _propagation(propagation: Propagation, evaluation: Evaluation) -> Iterator[Fault]:
-    if not evaluation.quantities:
-        yield ("propagation",), "needs at least one of evaluation.quantities"
-        return
-    for name in propagation.exceedance.keys() - evaluation.quantities.keys():
-        yield ("propagation", "exceedance", name), unknown("quantity", name, evaluation.quantities)
-
-
-def _design(design: Design, problem: Equation, laws: dict[str, Input]) -> Iterator[Fault]:
-    """The update m = sqrt(e / lambda) is derived for this family alone."""
-    if not isinstance(problem, ReactionDiffusion) or parse(problem.diffusivity) != "m":
-        yield ("design",), "needs a reaction_diffusion problem with diffusivity: m"
-        return
-    if list(laws) != ["m"] or laws["m"].at != "nodes" or problem.degree != 1:
-        yield ("design",), "needs one input, the field m at the nodes, and a state of degree 1"
-    loads = (problem.source, *problem.flux.values())
-    if "m" in variables(problem.reaction) or any(variables(load) & {"m", "u"} for load in loads):
-        yield ("design",), "needs a reaction without m, and a source and fluxes without m or u"
-    if any(parse(value) != 0.0 for value in problem.dirichlet.values()):
-        yield ("design",), "needs Dirichlet values of zero"
-
-
-CHECKS: tuple[Callable[..., Iterator[Fault]], ...] = (
-    _quantities,
-    _shifted,
-    _bound,
-    _propagation,
-    _design,
-)
+CHECKS: tuple[Callable[..., Iterator[Fault]], ...] = (_quantities, _shifted, _bound)

@@ -80,7 +80,7 @@ def _input_field(network: Network, laws: dict[str, Input]) -> Iterator[Fault]:
 
 
 def _derivatives(network: Network, optimizer: Optimizer) -> Iterator[Fault]:
-    if len(network.ranks) < 2:
+    if len(network.ranks) < 2 and network.kind != "none":
         if optimizer.jacobian_weight > 0:
             yield (
                 ("optimizer", "jacobian_weight"),
@@ -100,10 +100,16 @@ def _fno(network: Network, geometry: Geometry, problem: Equation) -> Iterator[Fa
             yield ("network", "kind"), "fno needs the extra: pip install neuraloperator"
 
 
+def _no_data(network: Network, data: Data) -> Iterator[Fault]:
+    if network.kind == "none" and data.path:
+        yield ("data", "path"), "is for training, which network kind none does not do"
+
+
 CHECKS: tuple[Callable[..., Iterator[Fault]], ...] = (
     _ranks_fit_rows,
     _ranks_fit_mesh,
     _input_field,
     _derivatives,
     _fno,
+    _no_data,
 )

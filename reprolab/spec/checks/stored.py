@@ -3,16 +3,17 @@
 from collections.abc import Callable, Iterator
 from typing import Any
 
+from reprolab.spec.document import Location
 from reprolab.spec.inputs import Input
 from reprolab.spec.network import Data
+from reprolab.spec.sections import discovered
 from reprolab.spec.validation import Fault
 
 
 def without_prior(sections: dict[str, Any]) -> Iterator[Fault]:
     network, evaluation = sections.get("network"), sections.get("evaluation")
-    needing = {
-        ("propagation",): sections.get("propagation"),
-        ("inference",): sections.get("inference"),
+    needing: dict[Location, Any] = {
+        **{(each.name,): sections.get(each.name) for each in discovered() if each.needs_prior},
         ("network", "input"): getattr(network, "input", None) == "w",
         ("network", "basis"): getattr(network, "basis", None) == "derivative",
         ("evaluation", "out_of_distribution"): getattr(evaluation, "out_of_distribution", None),

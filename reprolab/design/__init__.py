@@ -1,1 +1,0 @@
-"""Topology optimization over any map from m to u."""

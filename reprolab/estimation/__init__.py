@@ -1,1 +1,0 @@
-"""Monte Carlo statistics with a control variate, over any source of samples."""

@@ -1,0 +1,83 @@
+"""A finished study's record, from its files."""
+
+import math
+import os
+from pathlib import Path
+
+from reprolab.base.artifact import FORMAT_VERSION
+from reprolab.base.files import fingerprint
+from reprolab.base.source import source_fingerprint
+from reprolab.questions import asked_by, run_key
+from reprolab.spec.model import identity
+from reprolab.spec.study import Study
+from reprolab.study.plan import Learned, Plan, pools_of
+from reprolab.study.record import Record, Results, RunRecord
+from reprolab.study.results import Metrics
+from reprolab.study.revisions import LATEST
+from reprolab.study.training import read_training
+
+
+def make_record(study: Study, plans: list[Plan], root: Path) -> Record:
+    return {
+        "format": FORMAT_VERSION,
+        "study": study.name,
+        "source": {"spec": os.path.relpath(study.path), "settings": list(study.settings)},
+        "code": {"source": source_fingerprint()},
+        "revision": LATEST,
+        "runs": list(map(describe_run, plans)),
+        "chunks": {
+            chunk.path.relative_to(root).as_posix(): chunk.content_hash()
+            for pool in pools_of(plans)
+            for _, chunk in pool.chunks()
+        },
+        "outputs": {},
+    }
+
+
+def metrics_of(plan: Plan) -> Metrics:
+    metrics = read_training(plan).metrics() if isinstance(plan, Learned) else {}
+    for question in asked_by(plan.spec):
+        metrics |= question.read(plan).metrics()
+    return metrics
+
+
+def describe_run(plan: Plan) -> RunRecord:
+    files, pools, notes = {"mesh": plan.mesh}, {}, {}
+    if isinstance(plan, Learned):
+        files["weights"] = plan.network
+        pools = {"train": (plan.training, plan.spec.data.samples), **plan.tests}
+        if plan.audit:
+            files["audit"], notes["cause"] = plan.audit, plan.audit.facts()["cause"]
+    for question in asked_by(plan.spec):
+        files |= question.files(plan)
+        notes |= question.notes(plan)
+    hashes = {f"data_{stream}": pool.content_hash(rows) for stream, (pool, rows) in pools.items()}
+    results: Results = {
+        "key": run_key(plan),
+        "spec_fingerprint": identity(plan.portable),
+        "spec": plan.portable,
+        "hashes": hashes | {name: file.content_hash() for name, file in files.items()},
+        "metrics": {
+            name: value if math.isfinite(value) else str(value)
+            for name, value in metrics_of(plan).items()
+        },
+        "provenance": plan.origin.facts()["provenance"],
+    }
+    digest = fingerprint(results)
+
+    def inside(path: Path) -> str:
+        return path.relative_to(plan.root).as_posix()
+
+    return {
+        "number": plan.number,
+        "name": " ".join(filter(None, (f"{plan.number:02}", plan.title[:150], f"#{digest[:8]}"))),
+        "id": digest,
+        "labels": plan.labels,
+        "files": {name: inside(file.path) for name, file in files.items()},
+        "data": {
+            stream: {"folder": inside(pool.folder), "rows": rows}
+            for stream, (pool, rows) in pools.items()
+        },
+        "notes": {name: text for name, text in notes.items() if text},
+        **results,
+    }

@@ -1,0 +1,80 @@
+"""How accurate are the network, its correction and the mesh? Every study asks."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from reprolab.base.artifact import Artifact
+from reprolab.questions.accuracy import chapters, evaluating, files, reading
+from reprolab.questions.accuracy.result import Accuracy
+from reprolab.questions.protocol import Question
+from reprolab.report.findings import Findings
+from reprolab.spec.evaluation import Evaluation
+from reprolab.study.job import Job
+from reprolab.study.plan import Learned, Plan, learned
+from reprolab.study.runs import Answer
+
+
+class AccuracyQuestion(Question[Evaluation, Accuracy]):
+    """Its section holds the quantities too, so it stays with those that all questions share."""
+
+    name, phase, folder, order = "evaluation", "evaluate", files.FOLDER, 1
+    section, result = Evaluation, Accuracy
+    needs_prior = False
+    table = "accuracy"
+    revised_as = ("evaluations", "controls", "mesh_errors")
+
+    def run(self, job: Job, plans: list[Plan]) -> None:
+        evaluating.run(job, plans)
+
+    def read(self, plan: Plan) -> Accuracy:
+        return reading.read(plan)
+
+    def report(self, answers: list[Answer[Accuracy]]) -> Findings:
+        return chapters.report(answers)
+
+    def files(self, plan: Plan) -> dict[str, Artifact]:
+        found = {}
+        if isinstance(plan, Learned):
+            found["evaluation"] = files.evaluation(plan)
+            found |= {f"control_{name}": file for name, file in files.controls(plan).items()}
+        if mesh_error := files.stored_mesh_error(plan):
+            found["mesh_error"] = mesh_error
+        return found
+
+    @property
+    def parts(self) -> Mapping[str, tuple[str, ...]]:
+        return {
+            "network": ("evaluation",),
+            "controls": ("control_zero", "control_mean"),
+            "mesh's error": ("mesh_error",),
+        }
+
+    def key(self, plan: Plan) -> list[Any]:
+        file = files.evaluation(plan) if isinstance(plan, Learned) else plan.origin
+        return [file.path.name]
+
+    def watched(self, plans: list[Plan]) -> list[Any]:
+        stems = []
+        for plan in plans:
+            if isinstance(plan, Learned):
+                stems.append(files.evaluation(plan).path.stem)
+            if mesh_error := files.mesh_error(plan):
+                stems.append(mesh_error.path.stem)
+        return stems
+
+    def cost(self, plans: list[Plan]) -> str:
+        tests = {
+            file: sum(rows for _, rows in plan.tests.values())
+            for plan in learned(plans)
+            for file in (files.evaluation(plan), *files.controls(plan).values())
+        }
+        if not tests:
+            return f"{sum(map(files.mesh_error_rows, plans))} solves, for the mesh's own error"
+        return f"{sum(tests.values()):,} corrections, controls included"
+
+    def notes(self, plan: Plan) -> dict[str, str]:
+        file = files.stored_mesh_error(plan)
+        return {"skipped": file.facts().get("skipped", "")} if file else {}
+
+
+QUESTION = AccuracyQuestion()

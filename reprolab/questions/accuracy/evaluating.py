@@ -1,0 +1,181 @@
+"""The evaluate phase: each network's errors on each test sample, and the controls' errors."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterator
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from reprolab.base.arrays import Array
+from reprolab.base.progress import task_progress
+from reprolab.errors import InputError, SolveError, naming
+from reprolab.questions.accuracy import files
+from reprolab.questions.accuracy.timing import time_queries
+from reprolab.spec.evaluation import Evaluation
+from reprolab.study.bases import compute_spectrum, field_blocks, training_mean
+from reprolab.study.job import Job, Product, Task
+from reprolab.study.models import model_for, predictor_for
+from reprolab.study.plan import Learned, Plan, largest, learned
+from reprolab.study.revisions import needed
+
+if TYPE_CHECKING:
+    from reprolab.fem import Correction, Model
+
+
+def run(job: Job, plans: list[Plan]) -> None:
+    if networks := learned(plans):
+        tasks = [task for plan in networks for task in _tasks(plan)]
+        job.complete("evaluating networks and controls", [_spectrum(largest(networks)), *tasks])
+    job.complete("estimating the mesh's own error", filter(None, map(_mesh_task, plans)))
+
+
+def _spectrum(plan: Learned) -> Task:
+    samples = plan.spec.data.samples
+    sources, revision = [plan.training.content_hash(samples)], needed(plan.spec, "bases")
+    compute = partial(compute_spectrum, plan)
+    return Task(files.spectrum(plan), compute, sources, revision, samples / 4)
+
+
+def _tasks(plan: Learned) -> Iterator[Task]:
+    tested_on = [pool.content_hash(rows) for pool, rows in plan.tests.values()]
+    trained_on = plan.training.content_hash(plan.spec.data.samples)
+    cost = sum(rows for _, rows in plan.tests.values())
+    yield Task(
+        files.evaluation(plan),
+        partial(_evaluate, plan),
+        [*tested_on, plan.network.content_hash()],
+        needed(plan.spec, "evaluations"),
+        cost,
+    )
+    for name, sources in (("zero", tested_on), ("mean", [*tested_on, trained_on])):
+        compute = partial(_control, plan, from_mean=name == "mean")
+        yield Task(
+            files.controls(plan)[name], compute, sources, needed(plan.spec, "controls"), cost
+        )
+
+
+def _mesh_task(plan: Plan) -> Task | None:
+    if (file := files.mesh_error(plan)) is None:
+        return None
+    source = plan.mesh.content_hash()
+    if isinstance(plan, Learned):
+        source = plan.tests["test"][0].content_hash(files.mesh_error_rows(plan))
+    revision = needed(plan.spec, "data", "mesh_errors")
+    return Task(file, partial(_mesh_error, plan), [source], revision)
+
+
+def _test_blocks(plan: Learned) -> Iterator[tuple[str, Array, Array]]:
+    done, total = 0, sum(rows for _, rows in plan.tests.values())
+    for stream, (pool, rows) in plan.tests.items():
+        for ms, us in pool.blocks(rows, "m", "u"):
+            task_progress.get()(done / total)
+            done += len(ms)
+            yield stream, ms, us
+
+
+def _evaluate(plan: Learned) -> Product:
+    """Arrays are named '<stream>.<measure>', with one entry per sample; errors are fractions."""
+    predict, model, settings = predictor_for(plan), model_for(plan), plan.spec.evaluation
+    error = model.norm(settings.norm).worst
+    columns: dict[str, list[Any]] = defaultdict(list)
+    for stream, ms, us in _test_blocks(plan):
+        with naming(f"network {plan.number}, {stream} set"):
+            guesses = predict(ms)
+            corrections = model.correct(ms, guesses, settings.bound, norm=settings.norm)
+            for sample in zip(ms, us, guesses, corrections, strict=True):
+                for name, value in _measure(model, settings, *sample).items():
+                    columns[f"{stream}.{name}"].append(value)
+            if settings.tolerance is not None:
+                reached = _to_tolerance(model, settings.tolerance, ms, us, guesses)
+                errors, steps = zip(*reached, strict=True)
+                columns[f"{stream}.tolerance_error"] += errors
+                columns[f"{stream}.tolerance_steps"] += steps
+            columns[f"{stream}.floor"] += map(error, predict.operator.project(us), us)
+    pool, rows = plan.tests["test"]
+    ms, us = next(pool.blocks(rows, "m", "u"))
+    # One prediction's error, scaled down, shows the corrector's order.
+    guess, u = predict(ms[:1])[0], us[0]
+    scaled = np.array([guess, *(u + 0.5**halvings * (guess - u) for halvings in range(1, 5))])
+    stepped = model.step(ms[[0] * len(scaled)], scaled, strict=False)
+    arrays = {name: np.array(values) for name, values in columns.items()}
+    arrays |= {"example.nn": guess, "example.corrected": stepped[0], "example.true": u}
+    arrays["ray"] = np.array(
+        [[error(a, u), error(b, u)] for a, b in zip(scaled, stepped, strict=True)]
+    )
+    return arrays, {"query_seconds": time_queries(model, predict, ms)}
+
+
+def _measure(
+    model: Model, settings: Evaluation, m: Array, u: Array, guess: Array, fixed: Correction
+) -> dict[str, Any]:
+    norm, states = model.norm(settings.norm), model.layout.states
+    errors = {"nn": norm.errors(guess, u), "corrected": norm.errors(fixed.u, u)}
+    measured: dict[str, Any] = {name: max(by_state) for name, by_state in errors.items()} | {
+        "nn_estimate": fixed.guess_error,
+        "corrected_estimate": fixed.error,
+        "reliable": fixed.reliable,
+        "worse": fixed.worse,
+    }
+    for index, state in enumerate(states.names if states.named else ()):
+        measured |= {f"state.{state}.{name}": by_state[index] for name, by_state in errors.items()}
+    if settings.bound:
+        size, left = model.energy.norms(m, u, fixed.u - u)
+        measured |= {"bound": fixed.bound / (size or 1.0), "energy": left / (size or 1.0)}
+    for name, estimate in fixed.quantities.items():
+        values = {"true": model.quantities[name](m, u), **vars(estimate)}
+        measured |= {f"quantity.{name}.{part}": value for part, value in values.items()}
+    return measured
+
+
+def _to_tolerance(
+    model: Model, tolerance: float, ms: Array, us: Array, guesses: Array
+) -> list[tuple[float, float]]:
+    """Each sample's error and steps; both are infinite where the tolerance is refused."""
+    norm = model.spec.evaluation.norm
+    try:
+        tight = model.correct_to(ms, guesses, tolerance, norm=norm)
+    except SolveError:
+        if len(ms) == 1:
+            return [(np.inf, np.inf)]
+        alone = zip(ms[:, None], us[:, None], guesses[:, None], strict=True)
+        return [_to_tolerance(model, tolerance, *sample)[0] for sample in alone]
+    error = model.norm(norm).worst
+    return [(error(fixed.u, u), fixed.steps) for fixed, u in zip(tight, us, strict=True)]
+
+
+def _control(plan: Learned, from_mean: bool) -> Product:
+    """The corrector with no network: applied to zero, or to the mean training solution."""
+    model = model_for(plan)
+    error, guess = model.norm(plan.spec.evaluation.norm).worst, np.zeros(model.layout.states.size)
+    if from_mean:
+        guess = training_mean(field_blocks(plan, "u"), plan.spec.data.training_rows)
+    columns: dict[str, list[float]] = defaultdict(list)
+    for stream, ms, us in _test_blocks(plan):
+        guesses = np.broadcast_to(guess, us.shape)
+        columns[f"{stream}.guess"] += map(error, guesses, us)
+        columns[f"{stream}.corrected"] += map(error, model.step(ms, guesses, strict=False), us)
+    return {name: np.array(values) for name, values in columns.items()}, {}
+
+
+def _mesh_error(plan: Plan) -> Product:
+    """With no arrays where it cannot be had, which must not stop the study."""
+    from reprolab.fem import MeshError, fits_in_memory
+
+    model, count = model_for(plan), files.mesh_error_rows(plan)
+    if not fits_in_memory(model.layout):
+        return {}, {"skipped": "the next higher degree would need too much memory"}
+    if isinstance(plan, Learned):
+        m, u = (plan.tests["test"][0].rows(count, name) for name in "mu")
+        known = {}
+    else:
+        m = model.prior.sample(plan.spec.data.seed, "test", range(count))
+        u = model.solve(m)
+        known = {"true": model.measure(m, u)}
+    try:
+        u = model.solve(m) if plan.spec.has_stored_solutions else u
+        return vars(MeshError(model)(m, u)) | known, {}
+    except (InputError, SolveError) as error:
+        return {}, {"skipped": f"in the next higher degree, {error}"}

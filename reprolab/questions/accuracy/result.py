@@ -1,0 +1,145 @@
+"""A network's errors and the mesh's. They are in percent, and a quantity's in its own units.
+
+Another processor rounds differently. Solves barely notice, but training amplifies it about as much
+as a new seed does, which is what the tolerances allow for.
+"""
+
+from dataclasses import dataclass
+from typing import Annotated
+
+from reprolab.study.results import EXACTLY, NOISE, SOLVED, At, MadeFrom, Result, Within
+
+ESTIMATE_FACTOR = 1.5
+
+PlainMean = Annotated[float, Within(1.15, 1e-4)]
+ShiftedMean = Annotated[float, Within(1.25, 1e-4)]
+PlainExtreme = Annotated[float, Within(1.6, 1e-4)]
+CorrectedMean = Annotated[float, Within(1.5, NOISE)]
+CorrectedExtreme = Annotated[float, Within(4, NOISE)]
+Untrained = Annotated[float, SOLVED]
+Share = Annotated[float, Within(1, 5)]
+Ratio = Annotated[float, Within(1.25)]
+Flagged = Annotated[int, Within(2, 2)]
+
+
+@dataclass(frozen=True)
+class StateErrors(Result):
+    nn_mean: PlainExtreme
+    nn_max: PlainExtreme
+    corrected_mean: CorrectedExtreme
+    corrected_max: CorrectedExtreme
+
+
+@dataclass(frozen=True)
+class QuantityErrors(Result):
+    """Means over the samples. Errors are absolute."""
+
+    true: Annotated[float, Within(1 + 1e-8, 1e-6, "predicted_error")]
+    predicted: Annotated[float, Within(1 + 1e-8, 1, "predicted_error")]
+    corrected: Annotated[float, Within(1 + 1e-8, 1, "corrected_error")]
+    predicted_error: Annotated[float, Within(1.6, 1e-7, "true")]
+    predicted_error_estimate: Annotated[float, Within(1.6, 1e-7, "true")]
+    corrected_error: Annotated[float, Within(2.5, 1e-9, "true")]
+    corrected_error_estimate: Annotated[float, Within(2.5, 1e-9, "true")]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Estimates(Result):
+    """Estimates and bounds over the true errors, where those are above round-off."""
+
+    nn_estimate_within: Share | None = None
+    nn_estimate_ratio_min: Ratio | None = None
+    nn_estimate_ratio_max: Ratio | None = None
+    corrected_estimate_within: Share | None = None
+    corrected_estimate_ratio_min: Ratio | None = None
+    corrected_estimate_ratio_max: Ratio | None = None
+    unreliable_count: Flagged
+    worse_count: Flagged
+    bound_violations: Annotated[int, EXACTLY] | None = None
+    bound_ratio_min: Ratio | None = None
+    bound_ratio_max: Ratio | None = None
+    tolerance_error_max: CorrectedExtreme | None = None
+    tolerance_steps_mean: Ratio | None = None
+
+
+@dataclass(frozen=True)
+class Controls(Result):
+    zero_guess_mean: Untrained
+    zero_corrected_mean: Untrained
+    mean_guess_mean: Untrained
+    mean_corrected_mean: Untrained
+
+
+@dataclass(frozen=True, kw_only=True)
+class Errors(Result):
+    """On one set of samples. Each sample counts with its worst state."""
+
+    nn_min: PlainExtreme
+    nn_max: PlainExtreme
+    nn_mean: PlainMean
+    corrected_min: CorrectedExtreme
+    corrected_max: CorrectedExtreme
+    corrected_mean: CorrectedMean
+    test_samples: Annotated[int, EXACTLY, MadeFrom("data")]
+    nn_mean_low: PlainMean
+    nn_mean_high: PlainMean
+    corrected_mean_low: CorrectedMean
+    corrected_mean_high: Annotated[float, Within(2, NOISE)]
+    floor_mean: Annotated[float, Within(1.001, 1e-4)] | None = None  # needs an output basis
+    solution_norm: Annotated[float, Within(1 + 1e-8), MadeFrom("data")]
+    controls: Annotated[Controls, At(""), MadeFrom("controls")]
+    estimates: Annotated[Estimates, At("")]
+    states: Annotated[dict[str, StateErrors], At("state/{}/")]
+    quantities: Annotated[dict[str, QuantityErrors], At("quantity/{}/")]
+
+
+@dataclass(frozen=True, kw_only=True)
+class ShiftedErrors(Errors):
+    nn_mean: ShiftedMean
+    nn_mean_low: ShiftedMean
+    nn_mean_high: ShiftedMean
+
+
+@dataclass(frozen=True)
+class MeshShift(Result):
+    """A quantity's mean, and the next higher degree's less that."""
+
+    true: Annotated[float, Within(1 + 1e-8, 1, "mesh_error")]
+    mesh_error: Annotated[float, Within(1.001, 1e-9, "true")]
+
+
+@dataclass(frozen=True)
+class MeshErrors(Result):
+    mean: Annotated[Untrained, At("mesh_error_mean")]
+    max: Annotated[Untrained, At("mesh_error_max")]
+    samples: Annotated[int, EXACTLY, At("mesh_error_samples")]
+    states: Annotated[dict[str, Untrained], At("state/{}/mesh_error_mean")]
+    quantities: Annotated[dict[str, MeshShift], At("quantity/{}/")]
+
+
+@dataclass(frozen=True)
+class QueryCosts(Result):
+    solve_ms: float
+    prediction_ms: float
+    batched_prediction_ms: float
+    corrected_ms: float
+    break_even_prediction: float
+    break_even_corrected: float
+
+
+@dataclass(frozen=True)
+class NetworkErrors(Result):
+    test: Annotated[Errors, At("")]
+    costs: Annotated[QueryCosts, At("cost_")]
+    shifted: Annotated[ShiftedErrors, At("ood_")] | None = None
+    corrector_order: Ratio | None = None
+
+    @property
+    def sets(self) -> dict[str, Errors]:
+        return {"test": self.test} | ({"out of distribution": self.shifted} if self.shifted else {})
+
+
+@dataclass(frozen=True)
+class Accuracy(Result):
+    mesh: Annotated[MeshErrors, At(""), MadeFrom("mesh's error")] | None = None
+    network: Annotated[NetworkErrors, At("")] | None = None

@@ -1,0 +1,158 @@
+"""What the errors and costs come to, in a few sentences."""
+
+import math
+from collections.abc import Iterator
+
+from reprolab.base.text import percent
+from reprolab.questions.accuracy.result import Accuracy, MeshErrors, NetworkErrors
+from reprolab.questions.accuracy.tables import Networks
+from reprolab.report.findings import Findings, Row
+from reprolab.spec.limits import AUDIT_TOLERANCE
+from reprolab.study.runs import Answer, Run
+from reprolab.study.training import Audit
+
+_COARSE = 5.0  # percent: a mesh's own error that earns a warning
+_ROUND_OFF = 1e-7  # percent
+
+
+def add_errors(run: Answer[Accuracy], everyone: list[Answer[Accuracy]], found: Findings) -> None:
+    mesh, network = run.result.mesh, run.result.network
+    if network:
+        errors = network.test
+        worst = " (in its worst state)" if errors.states else ""
+        found.verdict.append(
+            f"{_subject(run, everyone)} is off by {percent(errors.nn_mean)}{worst} on average over "
+            f"{errors.test_samples} test samples, and by {percent(errors.corrected_mean)} after "
+            "one Newton step. Without any network, that step gives "
+            f"{percent(errors.controls.mean_corrected_mean)} from the training mean."
+        )
+    if run.audit:
+        _add_audit(run, run.audit, found)
+    if mesh and mesh.mean > _COARSE:
+        warning = f"the {_size(mesh)}, and no network or correction removes it. {_cure(run, mesh)}."
+        found.warnings.append(run.doubt(warning))
+    elif mesh:
+        sentence = _of_mesh(mesh, None if run.audit else network)
+        found.verdict.append(sentence if network else run.about(sentence))
+    elif reason := run.notes.get("skipped"):
+        found.verdict.append(f"The mesh's own error is unknown, and may be far larger: {reason}.")
+    if network:
+        found.verdict.append(_of_costs(run, network))
+
+
+def add_findings(networks: Networks, claims: list[Row], found: Findings) -> None:
+    """Those about all networks together."""
+    sets = [errors for run in networks for errors in run.result.sets.values()]
+    if worse := sum(errors.estimates.worse_count for errors in sets):
+        found.warnings.append(
+            f"the step failed or made things worse for {worse} predictions. Correct with a "
+            "tolerance."
+        )
+    if tested := [row for row in claims if row["verdict"] != "not tested"]:
+        failed = [row["claim"] for row in tested if row["verdict"] != "holds"]
+        found.verdict.append(
+            f"{len(tested) - len(failed)} of the paper's {len(tested)} tested claims hold."
+            + "".join(f' Not: "{claim}".' for claim in failed)
+        )
+
+
+def further(run: Answer[NetworkErrors]) -> Iterator[str]:
+    from_zero = run.result.test.controls.zero_corrected_mean
+    yield run.about(f"One Newton step from zero is off by {percent(from_zero)}.")
+    if shifted := run.result.shifted:
+        yield run.about(
+            f"Out of distribution the network is off by {percent(shifted.nn_mean)}, and by "
+            f"{percent(shifted.corrected_mean)} when corrected."
+        )
+
+
+def of_estimates(networks: Networks) -> Iterator[str]:
+    shares = [
+        share
+        for run in networks
+        for errors in run.result.sets.values()
+        for share in (
+            errors.estimates.nn_estimate_within,
+            errors.estimates.corrected_estimate_within,
+        )
+        if share is not None
+    ]
+    if shares:
+        some = f"{math.floor(10 * min(shares)) / 10:g}% or more of each network's samples"
+        which = "every sample" if min(shares) == 100 else some
+        yield f"Error estimates are within a factor 1.5 of the truth for {which}."
+
+
+def _subject(run: Run, everyone: list[Answer[Accuracy]]) -> str:
+    rivals = [other for other in everyone if other.training and other.problem == run.problem]
+    if any(other.problem != run.problem for other in everyone):
+        shared = ", ".join(
+            f"{key}={value}"
+            for key, value in run.labels.items()
+            if all(other.labels[key] == value for other in rivals)
+        )
+        return f"For {shared or 'one problem'}, the best network, number {run.number},"
+    if run.among > 1:
+        return f"The best network in validation, number {run.number} of {run.among},"
+    return "The network"
+
+
+def _add_audit(run: Run, audit: Audit, found: Findings) -> None:
+    distance = (
+        f"over {audit.samples} samples, their median distance from its finite element "
+        f"solutions is {percent(audit.median)}, and the greatest {percent(audit.max)}"
+    )
+    if audit.max <= 100 * AUDIT_TOLERANCE:
+        found.verdict.append(f"The stored solutions solve the spec's problem: {distance}.")
+        return
+    solve = "solve" if audit.median > 100 * AUDIT_TOLERANCE else "all solve"
+    warning = (
+        f"the stored solutions do NOT {solve} the spec's problem, so correcting moves "
+        f"predictions away from them: {distance}. {run.notes.get('cause', '')}"
+    )
+    found.warnings.append(run.doubt(warning))
+
+
+def _size(mesh: MeshErrors) -> str:
+    worst_first = sorted(mesh.states.items(), key=lambda state: -state[1])
+    sizes = " and ".join(f"{percent(error)} in {name}" for name, error in worst_first)
+    return f"mesh's own error is about {sizes or percent(mesh.mean)}"
+
+
+def _cure(run: Run, mesh: MeshErrors) -> str:
+    kind, cure = run.params["problem.kind"], "Refine the mesh or raise the degree"
+    if kind == "elasticity" and "problem.degree" not in run.params:
+        return "Linear elements may have locked: set degree: 2"
+    if kind == "navier_stokes" and mesh.states["pressure"] > mesh.states["velocity"]:
+        return f"{cure}; but where a boundary's velocity jumps, the pressure never converges"
+    return cure
+
+
+def _of_mesh(mesh: MeshErrors, network: NetworkErrors | None) -> str:
+    if mesh.mean < _ROUND_OFF:
+        return "The mesh has no error of its own: the next higher degree gives the same solutions."
+    if network is None:
+        return f"The {_size(mesh)}."
+    if mesh.mean < network.test.corrected_mean:
+        return (
+            f"The {_size(mesh)}, so the corrected network's error dominates. To gain accuracy, "
+            "correct with a tolerance or train a better network."
+        )
+    even = ", even without correcting" if mesh.mean > network.test.nn_mean else ""
+    return (
+        f"The {_size(mesh)} and dominates{even}. To gain accuracy, refine the mesh or raise the "
+        "degree; a better network would gain little."
+    )
+
+
+def _of_costs(run: Run, network: NetworkErrors) -> str:
+    costs, payoff = network.costs, "it never repays its preparation"
+    if math.isfinite(queries := costs.break_even_corrected):
+        payoff = (
+            f"it repays its {run.preparation_seconds:.0f} s of preparation after about "
+            f"{float(f'{queries:.2g}'):,.0f} queries"
+        )
+    return (
+        f"A corrected prediction takes {costs.corrected_ms:.3g} ms and our fastest solve "
+        f"{costs.solve_ms:.3g} ms, so as a stand-in for solves {payoff}."
+    )

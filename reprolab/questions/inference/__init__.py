@@ -1,0 +1,68 @@
+"""What do the measurements say? The posterior of the inputs."""
+
+from contextlib import nullcontext
+from pathlib import Path
+
+from reprolab.base.artifact import Artifact, write_arrays
+from reprolab.errors import naming
+from reprolab.fields.layout import Layout
+from reprolab.mesh import build_mesh
+from reprolab.questions.inference import chapter, files
+from reprolab.questions.inference.observations import observations_for
+from reprolab.questions.inference.result import Inferred, read
+from reprolab.questions.inference.section import Inference, check
+from reprolab.questions.protocol import Question
+from reprolab.report.findings import Findings
+from reprolab.spec.model import Spec
+from reprolab.study.job import Job
+from reprolab.study.plan import Plan, best_in_validation
+from reprolab.study.runs import Answer
+
+
+class InferenceQuestion(Question[Inference, Inferred]):
+    name, phase, folder, order = "inference", "infer", files.FOLDER, 4
+    section, result = Inference, Inferred
+    checks = (check,)
+    table, is_printed = "posterior", True
+
+    def run(self, job: Job, plans: list[Plan]) -> None:
+        from reprolab.questions.inference.sampling import run  # it needs DOLFINx and ArviZ at once
+
+        run(job, plans)
+
+    def read(self, plan: Plan) -> Inferred:
+        return read(plan)
+
+    def report(self, answers: list[Answer[Inferred]]) -> Findings:
+        return chapter.report(answers)
+
+    def files(self, plan: Plan) -> dict[str, Artifact]:
+        return {self.name: files.summary(plan)}
+
+    def check_on_mesh(self, spec: Spec, source: Path) -> None:
+        settings, layout = spec.section(Inference), Layout(spec, build_mesh(spec.geometry))
+        with naming(source) if settings.synthetic else nullcontext():
+            observations_for(settings, layout)
+
+    def cost(self, plans: list[Plan]) -> str:
+        budget = sum(plan.spec.section(Inference).max_solves for plan in plans)
+        return f"{len(plans)} posterior(s), at most about {budget:,} solves in all"
+
+    def describe(self, spec: Spec) -> dict[str, list[str]]:
+        values = "made-up noisy values of one sample, the truth"
+        if path := spec.section(Inference).observations:
+            values = f"the noisy values in {path.name}"
+        return {"Measured": [f"The inputs are inferred from {values}."]}
+
+    def publish(self, root: Path, plans: list[Plan]) -> list[Path]:
+        """The best network's posterior, as plain arrays."""
+        path = root / "posterior.npz"
+        if not plans:
+            path.unlink(missing_ok=True)
+            return []
+        exported = files.exported(best_in_validation(plans), "posterior").with_suffix(".npz")
+        write_arrays(path, Artifact(exported).arrays())
+        return [path]
+
+
+QUESTION = InferenceQuestion()

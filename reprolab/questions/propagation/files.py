@@ -1,0 +1,18 @@
+"""The files of a propagation. Its samples serve any goal, so a tighter one draws only new ones."""
+
+from pathlib import Path
+
+from reprolab.base.artifact import Artifact
+from reprolab.base.files import fingerprint
+from reprolab.study.plan import Plan
+
+FOLDER = "propagations"
+
+
+def statistics(plan: Plan) -> Artifact:
+    drawn = plan.source_key, plan.quantities_key
+    return plan.file(FOLDER, "statistics", drawn, plan.portable["propagation"])
+
+
+def samples(plan: Plan) -> Path:
+    return plan.root / FOLDER / f"samples-{fingerprint((plan.source_key, plan.quantities_key))}"

@@ -1,0 +1,117 @@
+"""Rare inputs, found without solves: each input's tails, and the branches that few draws take."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import numpy as np
+
+from reprolab.base.arrays import Array
+from reprolab.fem import IndependentValues, Model, generator
+from reprolab.questions.propagation import switches
+from reprolab.questions.propagation.tallies import Tally
+from reprolab.questions.propagation.unseen import Hints, extreme_draws, rare_draws
+from reprolab.spec.evaluation import Integral
+from reprolab.spec.expressions import Tree, evaluate_at, occurrences, parse
+from reprolab.spec.model import Spec
+
+_FEWEST, _MOST, _VALUES = 2**12, 2**17, 2**24  # draws, and the values that they may hold
+_BLOCKS = 128
+_CELLS = 512  # in which a condition is tried, at most
+
+type _Draws = dict[str, Array]  # rows of w, by input
+type _Choice = Callable[[Array], dict[int, float]]
+
+
+def hints_of(spec: Spec, probes: Tally) -> list[Hints]:
+    shared = switches.of_problem(spec)
+    transforms = any(switches.conditions(law.transform) for law in spec.laws.values())
+    hidden = transforms or spec.problem.kind == "python"
+    hints = []
+    for column, (name, quantity) in enumerate(spec.evaluation.quantities.items()):
+        random = not isinstance(quantity, Integral) or switches.names_in(parse(quantity.integrand))
+        found = shared + switches.of_quantity(spec, name) if random else []
+        on_state = any(switches.needs_state(spec, condition) for condition in found)
+        solved = probes["shares"], probes["true"][:, column], probes["control"][:, column]
+        hints.append(Hints(bool(found or (hidden and random)), on_state, *solved))
+    return hints
+
+
+def rare_inputs(model: Model, seed: int) -> tuple[Array, Array]:
+    """Rows of w, and the share of all draws that each stands for."""
+    found = [
+        each
+        for number, search in enumerate(_searches(model))
+        for each in _chosen(model, seed, number, *search)
+    ]
+    if not found:
+        return np.zeros((0, model.layout.inputs.size)), np.zeros(0)
+    w = model.prior.draw(seed, "edges", range(_MOST, _MOST + len(found)))
+    for row, (values, _) in zip(w, found, strict=True):
+        for name, value in values.items():
+            row[model.layout.inputs[name].span] = value
+    return w, np.array([share for _, share in found])
+
+
+def _searches(model: Model) -> Iterator[tuple[list[str], Callable[[_Draws], Array], _Choice]]:
+    """The inputs to draw, a number for each draw, and how to choose by those numbers."""
+    spec = model.spec
+    for name, law in spec.laws.items():
+        if isinstance(model.prior.laws[name], IndependentValues):
+            for sign in (1, -1):
+                yield [name], partial(_farthest, name, sign), extreme_draws
+        for condition in dict.fromkeys(switches.conditions(law.transform)):
+            yield [name], partial(_in_transform, model, name, condition), rare_draws
+    own = (each for name in model.quantities for each in switches.of_quantity(spec, name))
+    for condition in dict.fromkeys([*switches.of_problem(spec), *own]):
+        if not switches.needs_state(spec, condition):
+            names = sorted(switches.names_in(condition))
+            yield names, partial(_in_expression, model, condition), rare_draws
+
+
+def _chosen(
+    model: Model,
+    seed: int,
+    number: int,
+    names: list[str],
+    measure: Callable[[_Draws], Array],
+    choose: _Choice,
+) -> Iterator[tuple[_Draws, float]]:
+    size = sum(model.layout.inputs[name].size for name in names)
+    rows = int(np.clip(_VALUES // size, _FEWEST, _MOST)) // _BLOCKS
+
+    def block(index: int) -> _Draws:
+        random = generator(seed, "edges", number, index, 0)
+        return {
+            name: law.draw_from(random, rows)
+            if isinstance(law := model.prior.laws[name], IndependentValues)
+            else law.draw([random] * rows)
+            for name in names
+        }
+
+    measured = np.concatenate([measure(block(index)) for index in range(_BLOCKS)])
+    for draw, share in choose(measured).items():
+        yield {name: w[draw % rows] for name, w in block(draw // rows).items()}, share
+
+
+def _farthest(name: str, sign: int, draws: _Draws) -> Array:
+    return np.asarray((sign * draws[name]).max(axis=1))
+
+
+def _in_transform(model: Model, name: str, condition: Tree, draws: _Draws) -> Array:
+    points = model.layout.inputs[name].points
+    return np.asarray(evaluate_at(condition, points, w=draws[name]).sum(axis=1))
+
+
+def _in_expression(model: Model, condition: Tree, draws: _Draws) -> Array:
+    """In how many of the tried cells the condition holds at the centre."""
+    layout, laws = model.layout, model.spec.laws
+    parts, count = [layout.inputs[name] for name in draws], len(layout.mesh.cells)
+    uniform = all(part.size == 1 for part in parts) and set(occurrences(condition)) <= set(draws)
+    cells = np.arange(0, count, count if uniform else 1 + count // _CELLS)
+    vertices = layout.continuous(1)
+    values = {}
+    for part in parts:
+        m = evaluate_at(laws[part.name].transform, part.points, w=draws[part.name])
+        values[part.name] = m[:, part.cells[cells]].mean(axis=2)
+    centres = vertices.points[vertices.cells[cells]].mean(axis=1)
+    return np.asarray(evaluate_at(condition, centres, **values).sum(axis=1))

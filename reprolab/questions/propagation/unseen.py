@@ -1,0 +1,68 @@
+"""What random solves may have missed, judged from their tail, the spec and probes."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from reprolab.base.arrays import Array
+
+_LEVELS = 2.0 ** np.array([-9, -12, -15])  # shares of the draws that lie beyond a probe
+_BAND = 4  # a probe stands for so many times that share
+_RARE, _OF_A_BRANCH = 0.05, 8
+_ENOUGH = 10  # solves of a size, from which on they speak for themselves
+
+
+@dataclass(frozen=True)
+class Hints:
+    """What is known besides the samples. Probes widen intervals, and move no value."""
+
+    may_switch: bool = True  # so that equal values do not show it to be constant
+    switches_on_state: bool = False  # where no draw of the inputs alone can tell when
+    shares: Array = field(default_factory=lambda: np.zeros(0))  # that each probe stands for
+    true: Array = field(default_factory=lambda: np.zeros(0))
+    variate: Array = field(default_factory=lambda: np.zeros(0))
+
+
+def extreme_draws(values: Array) -> dict[int, float]:
+    """Draws ever farther out in the upper tail, each with the share that it stands for."""
+    order = np.argsort(-values, kind="stable")
+    ranks = (_LEVELS * len(values)).astype(int)
+    return {
+        int(order[rank]): _BAND * level for rank, level in zip(ranks, _LEVELS, strict=True) if rank
+    }
+
+
+def rare_draws(branches: Array) -> dict[int, float]:
+    """Some of the draws that leave the usual branch, if those are few, with their shares."""
+    rare = np.flatnonzero(branches != np.median(branches))
+    if len(rare) > _RARE * len(branches):
+        return {}
+    chosen = rare[:_OF_A_BRANCH]
+    return {int(row): len(rare) / len(branches) / len(chosen) for row in chosen}
+
+
+def missed_variance(seen: Array, probed: Array, shares: Array) -> float:
+    """The most by which large residuals weigh more among the probes than among the solves."""
+    squares, order = np.sort(seen**2), np.argsort(-np.abs(probed))
+    sizes = probed[order] ** 2
+    counts = len(squares) - np.searchsorted(squares, sizes / 4)
+    found = np.append(0, np.cumsum(squares[::-1]))[counts] / len(squares)
+    missing = np.cumsum(shares[order] * sizes) - found
+    return float(np.max(missing / (1 + (counts / _ENOUGH) ** 2), initial=0))
+
+
+def tail_index(values: Array) -> tuple[float, float]:
+    """Hill's estimate and its standard error. Moments above its inverse are infinite."""
+    sizes = np.sort(np.abs(values - np.median(values)))
+    sizes = sizes[sizes > 1e-9 * sizes[-1]]
+    count = int(min(len(values) ** 0.5, 2 * len(sizes) ** 0.5, len(sizes) / 2))
+    if count < 2:
+        return 0.0, 0.0
+    gaps = np.sort(np.arange(count, 0, -1) * np.diff(np.log(sizes[-1 - count :])))
+    index = float(gaps.clip(max=gaps[-2]).mean())  # one wide gap is a second mode, not a tail
+    return index, index / count**0.5
+
+
+def beyond_the_largest(index: float) -> float:
+    """What such a tail adds to the sum of a sample, in units of its largest value."""
+    return index / max(1 - index, 0.05)

@@ -1,0 +1,21 @@
+"""A question's fields under names that a user can find: for NumPy and for ParaView."""
+
+from pathlib import Path
+
+from reprolab.base.arrays import Array
+from reprolab.base.artifact import Artifact
+from reprolab.base.files import replacing
+from reprolab.fields.paraview import write_for_paraview
+from reprolab.fields.parts import Part
+from reprolab.study.models import layout_for
+from reprolab.study.plan import Plan
+
+
+def export_fields(plan: Plan, stem: Path, fields: dict[str, tuple[Part, Array]]) -> set[Path]:
+    """Each field is a part, with a flat row that holds it."""
+    arrays, paraview = stem.with_suffix(".npz"), stem.with_suffix(".vtu")
+    Artifact(arrays).write({name: part.of(row) for name, (part, row) in fields.items()}, {})
+    with replacing(paraview) as scratch:
+        drawn = {name: pair for name, pair in fields.items() if pair[0].placing != "scalar"}
+        write_for_paraview(scratch, ".vtu", layout_for(plan), drawn)
+    return {arrays, paraview}

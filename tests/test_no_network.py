@@ -1,0 +1,114 @@
+"""Every question on the finite elements alone."""
+
+import shutil
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import QUICK, SMALL, read_rows, results_of, run_cli, stamps, write_spec
+from scipy.stats import norm
+
+import reprolab
+from reprolab.registry.store import open_store
+
+pytestmark = pytest.mark.xdist_group("no network")
+
+NONE = {"network": {"kind": "none"}}
+# u(x) = q x / k, so that u(0.2) is normal with a mean of 2e-4 and a deviation of 4e-5.
+WALL = NONE | {
+    "geometry": {"kind": "grid", "size": [0.2], "cells": [4]},
+    "inputs": {"q": {"kind": "normal", "mean": 5e4, "std": 1e4}},
+    "problem": {"diffusivity": 5e7, "dirichlet": {"left": 0}, "flux": {"right": "q"}},
+    "evaluation": {"quantities": {"end": {"kind": "point", "at": [0.2]}}},
+    "propagation": {"relative_error": 0.02, "quantiles": [0.9], "exceedance": {"end": 2.4e-4}},
+    "inference": {"observations": "seen.csv", "noise": 2e-5},
+}
+SCRIPT = """\
+import sys
+from reprolab.cli import main
+assert main(["run", "specs/wall.yaml"]) == 0 and "torch" not in sys.modules
+"""
+
+
+@pytest.fixture(scope="module")
+def wall(tmp_path_factory):
+    lab = tmp_path_factory.mktemp("wall")
+    write_spec(lab / "specs" / "wall.yaml", WALL)
+    write_spec(lab / "specs" / "seen.csv", "x,u\n0.2,2.5e-4\n")
+    subprocess.run([sys.executable, "-c", SCRIPT], cwd=lab, check=True)
+    return lab
+
+
+def test_statistics_and_posterior_are_the_closed_forms(wall):
+    root, law = wall / "results" / "wall", norm(2e-4, 4e-5)
+    exact = {"mean": 2e-4, "std": 4e-5, "q0.9": law.ppf(0.9), "p>0.00024": law.sf(2.4e-4)}
+    table = pd.read_csv(root / "propagation.csv").set_index("statistic")
+    assert list(table.index) == list(exact)
+    assert (abs(table["value"] - pd.Series(exact)) < table["high"] - table["low"]).all()
+    assert table.at["mean", "high"] < 1.02 * table.at["mean", "value"]
+    fields = np.load(root / "propagations" / "fields-01.npz")
+    assert fields["u.std"] == pytest.approx(np.linspace(0, 4e-5, 5), rel=0.1)
+    (q,) = pd.read_csv(root / "posterior.csv").itertuples()
+    assert q.mean == pytest.approx(6e4, abs=4 * q.mcse) and q.mcse < 250
+    assert q.std == pytest.approx(1e4 / 5**0.5, rel=0.1)
+
+
+def test_nothing_is_sampled_or_trained_and_the_solver_still_opens(wall):
+    root = wall / "results" / "wall"
+    assert not [*root.glob("data/*/"), *root.glob("networks/*.npz"), *root.glob("accuracy.*")]
+    assert "with no network" in (root / "tables" / "verdict.txt").read_text()
+    assert reprolab.load_problem(root).solve({"q": 5e4})[-1] == pytest.approx(2e-4)
+    with pytest.raises(reprolab.InputError, match="network kind none"):
+        reprolab.load_surrogate(root)
+    with open_store(wall) as store:
+        assert not store.client.search_registered_models()
+
+
+def test_it_resumes_on_two_workers_verifies_and_rebuilds_its_tables(wall, tmp_path):
+    lab = shutil.copytree(wall, tmp_path / "lab")
+    root = lab / "results" / "wall"
+    for pattern in ("*/statistics-*", "*/summary-*", "*/*/solves-0000000000-*", "*/*/*/mode-1*"):
+        (lost,) = root.glob(pattern)
+        lost.unlink()
+    kept = stamps(root)
+    assert run_cli(lab, "run", "specs/wall.yaml", "--workers", 2).status == 0
+    assert kept.items() <= stamps(root).items()
+    assert results_of(lab, "wall") == results_of(wall, "wall")
+    assert "wall: 5 identical, 0 within" in run_cli(lab, "verify", "wall").out
+    (lab / "mlflow.db").unlink()
+    (root / "posterior.csv").unlink()
+    assert run_cli(lab, "tables").status == 0
+    assert read_rows(root / "posterior.csv") == read_rows(wall / "results/wall/posterior.csv")
+
+
+def test_it_is_the_control_beside_a_network_and_a_dropped_question_leaves_no_file(tmp_path):
+    variants = {"alone": NONE, "fit": {"network": QUICK["network"]}}
+    spec = SMALL | {"data": QUICK["data"], "sweep": {"variant": variants}}
+    write_spec(tmp_path / "s.yaml", spec | {"design": {"max_iterations": 3}})
+    outcome, root = run_cli(tmp_path, "run", "s.yaml"), tmp_path / "results" / "s"
+    assert outcome.status == 0 and "Network 1: The optimization did NOT converge" in outcome.out
+    alone, fit = read_rows(root / "minimizers.csv")
+    assert alone["compliance_true"] == fit["compliance_true"] and not alone["design_nn"]
+    assert reprolab.load_surrogate(root).number == 2
+    with open_store(tmp_path) as store:
+        assert set(store.client.get_registered_model("s").aliases) == {"best", "number-2"}
+    write_spec(tmp_path / "s.yaml", SMALL | NONE)
+    assert run_cli(tmp_path, "run", "s.yaml").status == 0
+    assert not [*root.glob("minimizers.*"), *root.glob("designs"), *root.glob("accuracy.*")]
+    with open_store(tmp_path) as store:
+        assert not store.client.get_registered_model("s").aliases
+
+
+@pytest.mark.parametrize(
+    ("setting", "words"),
+    [
+        ("inference.sampler=delayed", "needs a network"),
+        ("data.path=specs/q.npz", "is for training"),
+    ],
+)
+def test_what_needs_a_network_is_refused(wall, setting, words):
+    np.savez(wall / "specs" / "q.npz", q=np.arange(20.0))
+    outcome = run_cli(wall, "check", "specs/wall.yaml", "--set", setting)
+    assert outcome.status == 2 and words in outcome.err
