@@ -55,6 +55,17 @@ def test_statistics_and_posterior_are_the_closed_forms(wall):
     assert q.std == pytest.approx(1e4 / 5**0.5, rel=0.1)
 
 
+def test_a_branch_that_no_draw_took_is_warned_of(wall, tmp_path):
+    rare = {"quantities": {"fails": {"integrand": "where(q > 9e4, 1, 0)"}}, "mesh_error_samples": 0}
+    seen = WALL["inference"] | {"observations": str(wall / "specs" / "seen.csv")}
+    write_spec(
+        tmp_path / "s.yaml", WALL | {"evaluation": rare, "propagation": None, "inference": seen}
+    )
+    said = " ".join(run_cli(tmp_path, "run", "s.yaml").out.split())
+    assert "may never have taken a branch" in said and "No draw has changed fails." in said
+    assert "branch" not in (wall / "results" / "wall" / "tables" / "verdict.txt").read_text()
+
+
 def test_nothing_is_sampled_or_trained_and_the_solver_still_opens(wall):
     root = wall / "results" / "wall"
     assert not [*root.glob("data/*/"), *root.glob("networks/*.npz"), *root.glob("accuracy.*")]

@@ -11,6 +11,7 @@ from reprolab.pipeline.phases import run_phases
 from reprolab.pipeline.workers import Workers
 from reprolab.questions import findings_of
 from reprolab.questions.propagation import tallies
+from reprolab.questions.propagation.estimators import Quantity
 from reprolab.questions.propagation.files import statistics
 from reprolab.questions.propagation.probes import hints_of, rare_inputs
 from reprolab.questions.propagation.rounds import Costs, propagate
@@ -133,3 +134,49 @@ def test_the_verdict_gives_the_meshs_error_and_doubts_also_from_earlier_records(
     assert "No mean has a finite interval" in said(**{high: np.nan})
     assert "0.10% (95%)" in said(**{high: 2.0021}) and "not estimated" in said(**{high: 2.0021})
     assert "a by +0.04 (2.0%)" in said(**{high: 2.002, "quantity/a/mesh_error": 0.04} | MESH)
+
+
+def test_common_events_that_rarely_coincide_are_allowed_for(tmp_path):
+    """Each has a chance of 2e-4 and adds 1 to the mean, and 128 solves meet none."""
+    unit = {"kind": "uniform", "low": 0, "high": 1}
+    integrands = {
+        "both": "b + "
+        + "*".join(f"where({name} > 0.9, 1, 0)" for name in "bcd")
+        + "*where(e > 0.8, 5000, 0)",
+        "band": "b + where(c > 0.5, 1, 0)*where(c < 0.5002, 5000, 0)",
+        "steep": "b + 2500*(1 + tanh(2000*(b + c - 1.98)))",
+        "smooth": "2*b*c",
+    }
+    spec = {
+        "geometry": {"kind": "grid", "cells": [2]},
+        "inputs": dict.fromkeys("bcde", unit),
+        "problem": {"diffusivity": 1, "dirichlet": {"left": 0}, "flux": {"right": "b"}},
+        "network": {"kind": "none"},
+        "evaluation": {
+            "quantities": {name: {"integrand": text} for name, text in integrands.items()}
+        },
+        "propagation": {"max_solves": 128},
+    }
+    study = load_study(write_spec(tmp_path / "s.yaml", spec))
+    (plan,) = run_phases(study, tmp_path / "results", ("data", "propagate"), Workers(1)).plans
+    found = statistics(plan).arrays()
+    for name in ("both", "band", "steep"):
+        value, low, high = found[f"statistic.{name}/mean"]
+        assert value < 0.7 and low < 1.5 < high and found[f"doubts.{name}"][1]
+    assert np.ptp(found["statistic.smooth/mean"]) < 0.25 and not found["doubts.smooth"][1]
+
+
+def test_a_repeated_value_neither_exceeds_itself_nor_gives_an_impossible_quantile():
+    random = np.random.default_rng(0)
+    draws, cheap = random.normal(size=2000), random.normal(size=(20_000, 1))
+    true = np.where(draws > 0, 3e-9, 1e-9) * (1 + 1e-15 * random.normal(size=2000))
+    edges = tallies.edges_from(cheap)
+    sums = tallies.of_predictions(cheap, edges, np.zeros(1))
+    found = Quantity(
+        true, draws, sums["powers"][0], tallies.centres(edges)[0], edges[0], sums["below"][0]
+    )
+    above = found.exceedance(1e-9)
+    assert above.low < 0.5 < above.high and found.exceedance(3e-9).low == 0
+    assert [found.quantile(level).value for level in (1e-4, 0.9999)] == pytest.approx(
+        [1e-9, 3e-9], rel=1e-6, abs=0
+    )

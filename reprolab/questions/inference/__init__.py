@@ -14,6 +14,7 @@ from reprolab.questions.inference.section import Inference, check
 from reprolab.questions.protocol import Question
 from reprolab.report.findings import Findings
 from reprolab.spec.model import Spec
+from reprolab.spec.switches import switching
 from reprolab.study.job import Job
 from reprolab.study.plan import Plan, best_in_validation
 from reprolab.study.runs import Answer
@@ -53,6 +54,9 @@ class InferenceQuestion(Question[Inference, Inferred]):
         if path := spec.section(Inference).observations:
             values = f"the noisy values in {path.name}"
         return {"Measured": [f"The inputs are inferred from {values}."]}
+
+    def notes(self, plan: Plan) -> dict[str, str]:
+        return {chapter.SWITCHING: ", ".join(switching(plan.spec))}
 
     def publish(self, root: Path, plans: list[Plan]) -> list[Path]:
         """The best network's posterior, as plain arrays."""

@@ -11,6 +11,7 @@ from reprolab.study.runs import Answer, leaders
 
 type Run = Answer[Inferred]
 
+SWITCHING = "switching"  # the note that names the quantities with a branch
 _STATISTICS = ("mean", "std", "mcse", "ess", "r_hat")
 _METHODS = {
     "exact": "finite elements",
@@ -41,6 +42,7 @@ _COMPARED = (
 def report(answers: list[Run]) -> Findings:
     found = Findings(headings=_HEADINGS)
     found.warnings += [run.doubt(doubt) for run in answers for doubt in doubts(run.result)]
+    found.warnings += [run.doubt(_of_switches(run)) for run in answers if run.notes.get(SWITCHING)]
     found.verdict += [run.about(_answer(run)) for run in leaders(answers)]
     inputs = [row for run in answers for row in _rows(run, "input", run.result.inputs)]
     quantities = [row for run in answers for row in _rows(run, "quantity", run.result.quantities)]
@@ -114,6 +116,17 @@ def _answer(run: Run) -> str:
         f"The chains {state} {exact.ess:,.0f} or more effective samples of the finite element "
         f"posterior (R-hat {exact.r_hat:.3f}): {how}. It predicts the {sampling.observations:,} "
         f"observations to {sampling.residual_rms:.2f} times their noise."
+    )
+
+
+def _of_switches(run: Run) -> str:
+    names, chance = run.notes[SWITCHING], min(1, 3 / max(run.result.exact.ess, 1))
+    constant = [name for name in names.split(", ") if run.result.quantities[name].std == 0]
+    never = f" No draw has changed {', '.join(constant)}." if constant else ""
+    return (
+        f"a where, min, max or sign reaches {names}. The chains may never have taken a branch "
+        f"whose chance is below {chance:.2g}, and the means and their standard errors leave it "
+        f"out.{never}"
     )
 
 

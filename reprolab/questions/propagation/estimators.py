@@ -16,6 +16,7 @@ from reprolab.questions.propagation.result import Interval
 from reprolab.questions.propagation.unseen import Hints, beyond_the_largest, tail_index
 
 _FEW, _FLAWLESS, _ROUND_OFF = 10, 1e-3, 1e-12
+_TIED = 1e-10
 _HEAVY = 0.25, 0.4  # tail indices: from the first on, a variance has no variance of its own
 _FARTHEST, _EXTRAPOLATION = 4, 10
 
@@ -100,7 +101,9 @@ class Quantity:
         return Interval(*np.sqrt(np.maximum(ends, 0)))
 
     def exceedance(self, threshold: float) -> Interval:
-        share, half = (part[0] for part in self.distribution(np.array([threshold])))
+        # A value that the quantity takes again and again does not exceed itself by round-off.
+        slack = min(_TIED * max(abs(threshold), np.abs(self.true).mean()), 1e-6 * self.true.std())
+        share, half = (part[0] for part in self.distribution(np.array([threshold + slack])))
         return Interval(*np.clip(1 - share + np.array([0, -half, half]), 0, 1))
 
     def quantile(self, level: float) -> Interval:
@@ -112,7 +115,10 @@ class Quantity:
         bounds = share, share + half, share - half
         middle, low, high = (int(np.sum(bound < level)) for bound in bounds)
         padded = np.concatenate([[-np.inf], thresholds, [np.inf]])
-        return Interval(thresholds[min(middle, len(thresholds) - 1)], padded[low], padded[high + 1])
+        value, ends = thresholds[min(middle, len(thresholds) - 1)], (padded[low], padded[high + 1])
+        if self._is_abrupt:  # it may be bounded, and the network would not know
+            value = np.clip(np.clip(value, self.true.min(), self.true.max()), *ends)
+        return Interval(value, *ends)
 
     def distribution(self, thresholds: Array) -> tuple[Array, Array]:
         """The share of samples at or below each rising threshold, and its half-width."""

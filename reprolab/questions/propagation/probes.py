@@ -7,9 +7,9 @@ import numpy as np
 
 from reprolab.base.arrays import Array
 from reprolab.fem import IndependentValues, Model, generator
-from reprolab.questions.propagation import switches
 from reprolab.questions.propagation.tallies import Tally
-from reprolab.questions.propagation.unseen import Hints, extreme_draws, rare_draws
+from reprolab.questions.propagation.unseen import Hints, extreme_draws, outlying_draws, rare_draws
+from reprolab.spec import switches
 from reprolab.spec.evaluation import Integral
 from reprolab.spec.expressions import Tree, evaluate_at, occurrences, parse
 from reprolab.spec.model import Spec
@@ -66,6 +66,13 @@ def _searches(model: Model) -> Iterator[tuple[list[str], Callable[[_Draws], Arra
         if not switches.needs_state(spec, condition):
             names = sorted(switches.names_in(condition))
             yield names, partial(_in_expression, model, condition), rare_draws
+    # Common branches may coincide rarely, and a smooth response may be steep.
+    texts = [text for _, text in spec.problem.expressions()]
+    quantities = spec.evaluation.quantities.values()
+    texts += [quantity.integrand for quantity in quantities if isinstance(quantity, Integral)]
+    parts = (part for text in texts for part in switches.combinations(spec, parse(text)))
+    for part in dict.fromkeys(parts):
+        yield sorted(switches.names_in(part)), partial(_in_expression, model, part), outlying_draws
 
 
 def _chosen(
@@ -102,11 +109,12 @@ def _in_transform(model: Model, name: str, condition: Tree, draws: _Draws) -> Ar
     return np.asarray(evaluate_at(condition, points, w=draws[name]).sum(axis=1))
 
 
-def _in_expression(model: Model, condition: Tree, draws: _Draws) -> Array:
-    """In how many of the tried cells the condition holds at the centre."""
+@np.errstate(all="ignore")
+def _in_expression(model: Model, tree: Tree, draws: _Draws) -> Array:
+    """Its sum over the centres of some cells. For a condition, in how many of them it holds."""
     layout, laws = model.layout, model.spec.laws
     parts, count = [layout.inputs[name] for name in draws], len(layout.mesh.cells)
-    uniform = all(part.size == 1 for part in parts) and set(occurrences(condition)) <= set(draws)
+    uniform = all(part.size == 1 for part in parts) and set(occurrences(tree)) <= set(draws)
     cells = np.arange(0, count, count if uniform else 1 + count // _CELLS)
     vertices = layout.continuous(1)
     values = {}
@@ -114,4 +122,4 @@ def _in_expression(model: Model, condition: Tree, draws: _Draws) -> Array:
         m = evaluate_at(laws[part.name].transform, part.points, w=draws[part.name])
         values[part.name] = m[:, part.cells[cells]].mean(axis=2)
     centres = vertices.points[vertices.cells[cells]].mean(axis=1)
-    return np.asarray(evaluate_at(condition, centres, **values).sum(axis=1))
+    return np.asarray(evaluate_at(tree, centres, **values).sum(axis=1))

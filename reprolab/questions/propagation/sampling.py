@@ -16,9 +16,9 @@ from reprolab.questions.propagation.regression import field_statistics
 from reprolab.questions.propagation.rounds import Costs, Outcome, propagate
 from reprolab.questions.propagation.routes import Nothing, Route, route_for
 from reprolab.questions.propagation.section import Propagation
-from reprolab.questions.propagation.switches import problem_switches_on_state
 from reprolab.questions.propagation.tallies import Tally, merged
 from reprolab.questions.propagation.variates import Variate
+from reprolab.spec.switches import problem_switches_on_state
 from reprolab.study.exports import export_fields
 from reprolab.study.job import Job, Product, Task, task_of
 from reprolab.study.models import layout_for, model_for, predictor_for

@@ -9,6 +9,7 @@ from reprolab.base.arrays import Array
 _LEVELS = 2.0 ** np.array([-9, -12, -15])  # shares of the draws that lie beyond a probe
 _BAND = 4  # a probe stands for so many times that share
 _RARE, _OF_A_BRANCH = 0.05, 8
+_OUTLYING = 3  # ranges of the bulk
 _ENOUGH = 10  # solves of a size, from which on they speak for themselves
 
 
@@ -39,6 +40,15 @@ def rare_draws(branches: Array) -> dict[int, float]:
         return {}
     chosen = rare[:_OF_A_BRANCH]
     return {int(row): len(rare) / len(branches) / len(chosen) for row in chosen}
+
+
+def outlying_draws(values: Array) -> dict[int, float]:
+    """Some of the draws that lie far outside the bulk, from the least to the greatest."""
+    low, high = np.nanquantile(values, [0.01, 0.99])
+    distances = np.maximum(low - values, values - high)
+    far = np.flatnonzero(distances > _OUTLYING * (high - low) + 1e-9 * max(abs(low), abs(high)))
+    groups = np.array_split(far[np.argsort(distances[far], kind="stable")], _OF_A_BRANCH)
+    return {int(some[len(some) // 2]): len(some) / len(values) for some in groups if len(some)}
 
 
 def missed_variance(seen: Array, probed: Array, shares: Array) -> float:

@@ -37,7 +37,9 @@ def diagnose(draws: Array) -> Diagnostics:
         ess[varies] = array_stats.ess(series)
         tail[varies] = array_stats.ess(series, method="tail", prob=(0.05, 0.95))
         r_hat[varies] = array_stats.rhat(series)
-    return Diagnostics(np.nan_to_num(ess), np.nan_to_num(tail), np.nan_to_num(r_hat, nan=np.inf))
+    return Diagnostics(
+        np.nan_to_num(ess), np.nan_to_num(tail), np.where(np.isnan(r_hat), np.inf, r_hat)
+    )
 
 
 def mean_errors(draws: Array) -> Array:

@@ -44,6 +44,24 @@ def of_quantity(spec: Spec, name: str) -> list[Tree]:
     return conditions(quantity.integrand) if isinstance(quantity, Integral) else []
 
 
+def combinations(spec: Spec, tree: Tree) -> Iterator[Tree]:
+    """The largest parts in inputs alone that join several inputs, or several switches."""
+    if not isinstance(tree, tuple):
+        return
+    is_a_choice_of_place = tree[0] == "where" and not names_in(tree[1])
+    if is_a_choice_of_place or needs_state(spec, tree):
+        for operand in tree[1:]:
+            yield from combinations(spec, operand)
+    elif len(names_in(tree)) > 1 or len(list(_within(tree, way=1.0))) > 1:
+        yield tree
+
+
+def switching(spec: Spec) -> list[str]:
+    """The quantities that a switch in the inputs, the problem or their own integrand can reach."""
+    shared = of_problem(spec) or any(conditions(law.transform) for law in spec.laws.values())
+    return [name for name in spec.evaluation.quantities if shared or of_quantity(spec, name)]
+
+
 def needs_state(spec: Spec, condition: Tree) -> bool:
     return not names_in(condition) <= set(spec.laws)
 
