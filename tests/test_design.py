@@ -3,7 +3,6 @@ import pytest
 from helpers import make_problem
 
 from reprolab.errors import SolveError
-from reprolab.fem import DesignMeasures
 from reprolab.questions.design.optimality import fit_volume, optimize
 from reprolab.questions.design.section import Design
 
@@ -17,7 +16,7 @@ def test_a_heated_rod_gets_the_known_optimum(tmp_path):
     )
     x = problem.coordinates[:, 0]
     (optimum,) = optimize(
-        lambda m, _: problem.solve(m), DesignMeasures(problem._model.system), Design(), len(x)
+        lambda m, _: problem.solve(m), problem._model.design_measures, Design(), len(x)
     )
     assert optimum.converged
     assert optimum.m == pytest.approx(0.8 * (1 - x), abs=0.01)

@@ -5,7 +5,6 @@ import pytest
 from helpers import SPECS, relative
 
 import reprolab
-from reprolab.fem import DesignMeasures
 from reprolab.questions.design.optimality import optimize
 from reprolab.questions.design.section import Design
 
@@ -73,12 +72,12 @@ def test_corrector_is_second_order(square):
 def test_plate_has_the_papers_vertices_and_compliance(plate):
     nodes = len(plate.coordinates)
     assert nodes == pytest.approx(10301, rel=0.02)
-    compliance = DesignMeasures(plate._model.system).compliance(plate.solve(np.full(nodes, 0.4)))
+    compliance = plate._model.design_measures.compliance(plate.solve(np.full(nodes, 0.4)))
     assert compliance == pytest.approx(0.04228, abs=1e-5)
 
 
 def test_true_minimizer(plate):
-    measures = DesignMeasures(plate._model.system)
+    measures = plate._model.design_measures
     (optimum,) = optimize(lambda m, _: plate.solve(m), measures, Design(), len(plate.coordinates))
     compliance, mean, multiplier, _ = optimum.history[-1]
     assert compliance == pytest.approx(0.03458, abs=1e-5)

@@ -10,6 +10,8 @@ from numpy.typing import ArrayLike
 
 from reprolab.base.arrays import Array
 from reprolab.base.calls import own_turn
+from reprolab.drawing.painter import states_figure
+from reprolab.drawing.style import Figure
 from reprolab.errors import InputError, naming
 from reprolab.fem.model import Model
 from reprolab.fem.results import Correction, stack
@@ -33,6 +35,13 @@ class Problem:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Problem, (self._model,)
+
+    def __repr__(self) -> str:
+        kind, unknowns = self._model.spec.problem.kind, self._layout.states.size
+        lines = [f"Problem: {kind}, {unknowns:,} unknowns", self._layout.summary()]
+        if self._model.quantities:
+            lines.append(f"  quantities: {', '.join(self._model.quantities)}")
+        return "\n".join(lines)
 
     @property
     def coordinates(self) -> Array:
@@ -106,6 +115,13 @@ class Problem:
             found = carried(layout.interpolation(part, *places), part, rows)
             values[part.name] = found[0] if single else found
         return layout.states.presented(values)
+
+    @own_turn()
+    def plot(self, u: Named) -> Figure:
+        """A matplotlib figure of a state, or of a batch's first four. 3D shows a slice."""
+        return states_figure(
+            self._layout, *as_rows(u, self._layout.states, self._layout, None, None, "u")
+        )
 
     @own_turn()
     def quantities(self, m: Named, u: Named, *, coordinates: Named | None = None) -> dict[str, Any]:

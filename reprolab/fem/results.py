@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from reprolab.base.arrays import Array
+from reprolab.base.text import percent
 from reprolab.fem.engine.equations import Equations
 from reprolab.fem.measures.quantities import Functional
 from reprolab.fem.solvers.corrector import Corrected
@@ -47,6 +48,21 @@ class Correction:
     """The spec's quantities of interest, by name."""
     errors: dict[str, Any] = field(default_factory=dict)
     """`error` for each state, by name. `error` and `guess_error` are the worst state's."""
+
+    def __repr__(self) -> str:
+        count, largest = np.size(self.error), "largest " if np.ndim(self.error) else ""
+        before, after = (percent(100 * np.max(error)) for error in (self.guess_error, self.error))
+        lines = [
+            f"Correction of {count:,} sample(s), in up to {np.max(self.steps)} step(s)",
+            f"  {largest}estimated error: {before} before, {after} after",
+            f"  reliable: {np.sum(self.reliable):,} of {count:,}; worse: {np.sum(self.worse):,}",
+        ]
+        for name, estimate in self.quantities.items():
+            values = np.array2string(
+                np.asarray(estimate.corrected), precision=4, threshold=4, edgeitems=2
+            )
+            lines.append(f"  {name}: {values}")
+        return "\n".join(lines)
 
 
 def described(

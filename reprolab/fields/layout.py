@@ -83,6 +83,18 @@ class Layout:
             raise InputError(f"{which} is outside the mesh")
         return cells, local
 
+    def summary(self) -> str:
+        """For a person: the mesh, and each input and state with its shape."""
+
+        def listed(parts: Parts) -> str:
+            return ", ".join(f"{part.name} {part.shape or '(a number)'}" for part in parts)
+
+        cells = f"{len(self.mesh.cells):,} {self.mesh.cell_type} cells"
+        return (
+            f"  mesh: {self.mesh.dimension}D, {cells}, {self.mesh.nodes:,} nodes\n"
+            f"  inputs: {listed(self.inputs)}\n  states: {listed(self.states)}"
+        )
+
     def interpolation(self, part: Part, cells: Array, local: Array) -> csr_array:
         """From a part's points to these places in these cells."""
         weights = values_at(self.mesh.cell_type, part.degree, local)

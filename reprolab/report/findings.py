@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Self
 
-from reprolab.report.figures import style
-from reprolab.report.figures.style import Figure
+from reprolab.drawing import style
+from reprolab.drawing.style import Figure
 from reprolab.study.plan import Plan
 
 type Row = dict[str, Any]

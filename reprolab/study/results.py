@@ -7,7 +7,6 @@ Its `Annotated` notes say where it is stored and how closely `verify` must find 
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import MISSING, dataclass, fields
-from functools import cache
 from typing import Annotated, Any, Self, get_args, get_origin, get_type_hints
 
 type Metrics = dict[str, float]
@@ -62,6 +61,9 @@ class _Field:
     is_required: bool
     within: Within
     part: str | None
+
+
+_known: dict[type, list[_Field]] = {}
 
 
 @dataclass(frozen=True)
@@ -127,8 +129,9 @@ def _read_each(holds: Any, metrics: Mapping[str, float], template: str) -> dict[
     return {key: value for key, value in found.items() if value is not None}
 
 
-@cache
-def _fields(result: Any) -> list[_Field]:
+def _fields(result: type[Result]) -> list[_Field]:
+    if result in _known:
+        return _known[result]
     hints, found = get_type_hints(result, include_extras=True), []
     for field in fields(result):
         holds, notes = hints[field.name], dict[type, Any]()
@@ -146,4 +149,4 @@ def _fields(result: Any) -> list[_Field]:
                 notes[MadeFrom].part if MadeFrom in notes else None,
             )
         )
-    return found
+    return _known.setdefault(result, found)

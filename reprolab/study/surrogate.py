@@ -10,6 +10,7 @@ import torch
 
 from reprolab.base.arrays import Array
 from reprolab.base.calls import own_turn
+from reprolab.base.text import percent
 from reprolab.errors import InputError
 from reprolab.fields.grids import as_rows
 from reprolab.fields.layout import Layout
@@ -67,6 +68,14 @@ class Surrogate:
     def __init__(self, stored: StoredNetwork | Learned) -> None:
         self.number, self._predictor = stored.number, Predictor(stored)
         self._layout = self._predictor.layout
+        self._validation_error = stored.network.facts()["validation_error"]
+
+    def __repr__(self) -> str:
+        spec, error = self._predictor.spec, percent(100 * self._validation_error)
+        return (
+            f"Surrogate: network {self.number}, {spec.network.kind}, from {spec.data.samples:,} "
+            f"samples; off by {error} in validation, uncorrected\n{self._layout.summary()}"
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).copy().items() if name != "problem"}

@@ -4,11 +4,11 @@ import numpy as np
 
 from reprolab.base.arrays import Array
 from reprolab.base.artifact import Artifact
+from reprolab.drawing.style import CONTROL, CORRECTED, PLAIN, Figure, plots
 from reprolab.questions.accuracy import files
 from reprolab.questions.accuracy.result import ESTIMATE_FACTOR, Accuracy
 from reprolab.questions.accuracy.statistics import ROUND_OFF, fitted_slope
 from reprolab.questions.accuracy.tables import Networks
-from reprolab.report.figures.style import CONTROL, CORRECTED, PLAIN, Figure, plots
 from reprolab.report.figures.sweep import by_network
 from reprolab.study.plan import Plan, learned
 from reprolab.study.runs import Answer

@@ -162,10 +162,8 @@ def _control(plan: Learned, from_mean: bool) -> Product:
 
 def _mesh_error(plan: Plan) -> Product:
     """With no arrays where it cannot be had, which must not stop the study."""
-    from reprolab.fem import MeshError, fits_in_memory
-
     model, count = model_for(plan), files.mesh_error_rows(plan)
-    if not fits_in_memory(model.layout):
+    if not model.has_room_for_mesh_error:
         return {}, {"skipped": "the next higher degree would need too much memory"}
     if isinstance(plan, Learned):
         m, u = (plan.tests["test"][0].rows(count, name) for name in "mu")
@@ -176,6 +174,6 @@ def _mesh_error(plan: Plan) -> Product:
         known = {"true": model.measure(m, u)}
     try:
         u = model.solve(m) if plan.spec.has_stored_solutions else u
-        return vars(MeshError(model)(m, u)) | known, {}
+        return vars(model.mesh_error(m, u)) | known, {}
     except (InputError, SolveError) as error:
         return {}, {"skipped": f"in the next higher degree, {error}"}

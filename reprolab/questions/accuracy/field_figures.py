@@ -3,10 +3,10 @@
 import numpy as np
 
 from reprolab.base.arrays import relative_error
+from reprolab.drawing.painter import Panel, lengths, limits_of, panels
+from reprolab.drawing.style import CORRECTED, PLAIN, Figure, plots
 from reprolab.questions.accuracy import files
 from reprolab.questions.design.figures import design_rows
-from reprolab.report.figures.painter import Panel, lengths, limits_of, panels
-from reprolab.report.figures.style import CORRECTED, PLAIN, Figure, plots
 from reprolab.report.figures.sweep import with_samples
 from reprolab.study.models import layout_for
 from reprolab.study.plan import Learned, Plan, largest, learned

@@ -26,7 +26,7 @@ def time_queries(model: Model, surrogate: Predictor, m: Array) -> dict[str, floa
         model.correct(rows, surrogate(rows), quantities=False)
 
     _ = model.start  # one-off work is not a query's
-    width = model.each.batch.width if model.each.batch else 1
+    width = model.width
     times: list[list[float]] = []
     for rows in np.resize(m, (_SAMPLES // width, width, m.shape[1])):
         calls = partial(model.solve, rows), partial(corrected, rows)

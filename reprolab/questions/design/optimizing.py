@@ -61,10 +61,9 @@ def _correct_together(pairs: tuple[tuple[Task, Plan], ...], root: Path) -> None:
 
 
 def _optimize(plans: list[Plan], way: str) -> list[Product]:
-    from reprolab.fem import DesignMeasures
 
     design, model = plans[0].spec.section(Design), model_for(plans[0])
-    measures, nodes = DesignMeasures(model.system), model.mesh.nodes
+    measures, nodes = model.design_measures, model.mesh.nodes
     labels = [f"design ({way}) of network {plan.number}" for plan in plans]
     with naming(f"designs ({way})"):
         optima = optimize(_states(plans, model, way), measures, design, nodes, len(plans))

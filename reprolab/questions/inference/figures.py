@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 from reprolab.base.arrays import Array
+from reprolab.drawing.painter import Panel, limits_of, panels
+from reprolab.drawing.style import CONTROL, CORRECTED, PLAIN, Figure, blank, literal, plots
 from reprolab.questions.inference import files
 from reprolab.questions.inference.observations import column_names
 from reprolab.questions.inference.watched import kept_columns, watched_entries, watched_values
-from reprolab.report.figures.painter import Panel, limits_of, panels
-from reprolab.report.figures.style import CONTROL, CORRECTED, PLAIN, Figure, blank, literal, plots
 from reprolab.study.models import layout_for
 from reprolab.study.plan import Plan, best_in_validation
 

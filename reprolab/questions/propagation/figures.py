@@ -3,9 +3,9 @@
 import numpy as np
 
 from reprolab.base.arrays import Array
+from reprolab.drawing.painter import Panel, panels
+from reprolab.drawing.style import CORRECTED, PLAIN, Figure, literal, plots
 from reprolab.questions.propagation import files
-from reprolab.report.figures.painter import Panel, panels
-from reprolab.report.figures.style import CORRECTED, PLAIN, Figure, literal, plots
 from reprolab.study.models import layout_for
 from reprolab.study.plan import Plan, best_in_validation
 

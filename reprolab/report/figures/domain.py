@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from reprolab.base.arrays import Array
+from reprolab.drawing.style import Figure, literal, plots
 from reprolab.mesh.mesh import distinct_sides
 from reprolab.report.description import conditions
-from reprolab.report.figures.style import Figure, literal, plots
 from reprolab.spec.geometry import EVERYWHERE
 from reprolab.spec.problem import point_of
 from reprolab.study.models import layout_for

@@ -2,9 +2,9 @@
 
 from contextlib import suppress
 
+from reprolab.drawing.painter import Panel, panels
+from reprolab.drawing.style import Figure
 from reprolab.errors import InputError
-from reprolab.report.figures.painter import Panel, panels
-from reprolab.report.figures.style import Figure
 from reprolab.spec.transform import invert, is_invertible
 from reprolab.study.models import layout_for
 from reprolab.study.plan import Plan, largest, learned

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from reprolab.report.figures.style import literal
+from reprolab.drawing.style import literal
 from reprolab.study.plan import Learned
 from reprolab.study.published import published_row
 from reprolab.study.runs import Run

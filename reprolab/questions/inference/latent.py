@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from reprolab.base.arrays import Array
-from reprolab.fem.priors.prior import Prior
+from reprolab.fem import Prior
 from reprolab.spec.inputs import Normal, Uniform
 
 

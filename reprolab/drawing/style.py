@@ -1,7 +1,10 @@
 """What the figures share. matplotlib is imported here alone, when one is drawn."""
 
+import io
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -24,11 +27,28 @@ _SETTINGS: Any = {
 }
 
 
-def save(draw: Callable[[], Figure], path: Path) -> None:
+@contextmanager
+def applied() -> Iterator[None]:
     from matplotlib import rc_context
 
     # Exact results have nothing to show on a logarithmic axis, which is no fault.
     with rc_context(_SETTINGS), warnings.catch_warnings(action="ignore"):
+        yield
+
+
+def for_notebooks(figure: Figure) -> Figure:
+    """Unless pyplot has been used, a notebook would show only a figure's size."""
+    vars(figure)["_repr_png_"] = partial(_png, figure)
+    return figure
+
+
+def _png(figure: Figure) -> bytes:
+    figure.savefig(content := io.BytesIO(), format="png")
+    return content.getvalue()
+
+
+def save(draw: Callable[[], Figure], path: Path) -> None:
+    with applied():
         drawn = draw()
         label_logarithmic_axes(drawn)
         with replacing(path) as scratch:

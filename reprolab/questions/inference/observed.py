@@ -7,8 +7,8 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from reprolab.base.arrays import Array
-from reprolab.fem.latent import Latent
-from reprolab.fem.model import Model
+from reprolab.fem import Model
+from reprolab.questions.inference.latent import Latent
 
 JACOBIAN_ROWS = 128  # in one block
 

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 
 from reprolab.base.arrays import Array
+from reprolab.drawing.style import Figure, applied, blank, for_notebooks, literal
 from reprolab.fields.layout import Layout, carried
 from reprolab.fields.parts import Part
-from reprolab.report.figures.style import Figure, blank
 
 _PIXELS = 180
 _PANEL = 1.7  # inches
+_MOST_SAMPLES = 4
 
 
 @dataclass(frozen=True)
@@ -38,17 +39,34 @@ def limits_of(values: Array) -> tuple[float, float]:
     return (low, high) if spiked else (values.min(), values.max())
 
 
-def panels(rows: list[list[Panel]], row_titles: list[str] | None = None) -> Figure:
+def states_figure(layout: Layout, rows: Array, single: bool) -> Figure:
+    """A panel for each state, and a row for each of the first samples."""
+    shown = [
+        [Panel(literal(_title(state)), layout, state, u, "inferno") for state in layout.states]
+        for u in rows[:_MOST_SAMPLES]
+    ]
+    titles = [f"sample {row} of {len(rows)}" for row in range(len(shown))]
+    with applied():
+        return for_notebooks(panels(shown, None if single else titles, size=2 * _PANEL))
+
+
+def _title(state: Part) -> str:
+    return f"|{state.name}|" if state.components > 1 else state.name
+
+
+def panels(
+    rows: list[list[Panel]], row_titles: list[str] | None = None, size: float = _PANEL
+) -> Figure:
     """Laid out by arithmetic: a layout engine would take longer than all the drawing."""
-    step_x, step_y, margin = _PANEL + 0.8, _PANEL + 0.5, 0.5
+    step_x, step_y, margin = size + 0.95, size + 0.6, 0.75
     width, height = margin + step_x * max(map(len, rows)), step_y * len(rows) + 0.1
     figure = blank(width, height, layout=None)
     for i, row in enumerate(rows):
-        bottom = height - step_y * (i + 1) + 0.15
+        bottom = height - step_y * (i + 1) + 0.25
         if row_titles:
             figure.text(
                 0.15 / width,
-                (bottom + _PANEL / 2) / height,
+                (bottom + size / 2) / height,
                 row_titles[i],
                 rotation=90,
                 ha="center",
@@ -56,7 +74,7 @@ def panels(rows: list[list[Panel]], row_titles: list[str] | None = None) -> Figu
             )
         for j, panel in enumerate(row):
             axes = figure.add_axes(
-                ((margin + step_x * j) / width, bottom / height, _PANEL / width, _PANEL / height)
+                ((margin + step_x * j) / width, bottom / height, size / width, size / height)
             )
             axes.set_title(panel.title)
             if (image := _paint(axes, panel)) is not None:

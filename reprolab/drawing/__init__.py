@@ -1,0 +1,1 @@
+"""Inputs and states as pictures, for the report and for `Problem.plot`."""
