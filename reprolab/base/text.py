@@ -73,4 +73,4 @@ def duration(seconds: float) -> str:
 def percent(value: float) -> str:
     """To two digits."""
     digits = 1 - math.floor(math.log10(value)) if 0 < value < math.inf else 0
-    return f"{value:,.{max(digits, 0)}f}%" if digits < 8 else f"{value:.1e}%"
+    return f"{value:,.{max(digits, 0)}f}%" if abs(digits) < 8 else f"{value:.1e}%"

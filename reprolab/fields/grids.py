@@ -79,7 +79,7 @@ def _flattened(
     if found is None:
         return array
     batch = found.batch(array)
-    is_single = found.sample_axis is None and array.shape[1:] != part.shape
+    is_single = found.sample_axis is None and part.shape not in ((), array.shape[1:])
     placed: Array = batch[0] if is_single else batch
     if looks_flat and not axes and not np.array_equal(placed, array, equal_nan=True):
         taken = f"as data.axes has it, {order}" if is_stored else "in the order of its points"

@@ -94,6 +94,10 @@ def switch_in_a_transform(spec: Spec) -> bool:
     return any(switches & set(operations(parse(law.transform))) for law in spec.laws.values())
 
 
+def hdf5(spec: Spec) -> bool:
+    return bool(spec.data.path and spec.data.path.suffix.lower() in (".h5", ".hdf5", ".hdf"))
+
+
 def axes(spec: Spec) -> bool:
     is_a_line = isinstance(spec.geometry, Grid) and spec.geometry.dimension == 1
     return bool(spec.data.path and spec.data.axes and (is_a_line or "-" in spec.data.axes))

@@ -89,6 +89,7 @@ CHANGES = (
         _SOLVED,
         affected.own_conditional,
     ),
+    Change(4, "its HDF5 arrays were read wrongly if they are packed", ("data",), affected.hdf5),
     Change(4, "its stored arrays may have been read without `axes`", ("data",), affected.axes),
     Change(
         4,
@@ -108,7 +109,9 @@ CHANGES = (
         ("bases", "networks"),
         affected.switch_in_a_transform,
     ),
-    Change(4, "its audit passed over most rows", ("audits",)),
+    Change(
+        4, "its audit passed over most rows, and over faults that a large offset hides", ("audits",)
+    ),
     Change(4, "its intervals were too narrow where rare events matter", ("propagations",)),
     Change(4, "its posterior's standard errors may have been too small", ("inferences",)),
     Change(4, "stored models serve several clients, and the verdict is stricter", ("report",)),
