@@ -7,11 +7,13 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx import mesh as dolfinx_mesh
+from dolfinx.fem.forms import get_integration_domains
 from mpi4py import MPI
 
 from reprolab.base.arrays import Array
 from reprolab.base.text import suggest
-from reprolab.errors import InputError
+from reprolab.errors import InputError, warn
+from reprolab.fem.forms.measures import Groups, TaggedMeasure, Tags
 from reprolab.fields.parts import Part
 from reprolab.mesh.mapping import lagrange, with_face_points
 from reprolab.mesh.mesh import FACETS, Mesh, row_keys, side_keys
@@ -44,40 +46,69 @@ class Domain:
             for name, corners in mesh.boundaries.items()
         } | {EVERYWHERE: np.flatnonzero(counts[shared] == 1)}
         # Lists of entities, unlike mesh tags, let groups overlap.
-        self._side_groups, self._sides_of_group = _Groups(), list[Array]()
-        self._cell_groups = _Groups(
-            enumerate(
-                np.sort(self._their_cells[cells]).astype(np.int32)
-                for cells in mesh.regions.values()
-            )
-        )
+        self._side_groups = Groups(self._their_sides)
+        self._cell_groups = Groups(lambda cells: np.sort(self._their_cells[cells]))
+        for cells in mesh.regions.values():
+            self._cell_groups.number_of(cells)
 
-    def dx(self, region: str | int | None = None, degree: int | None = None) -> Any:
-        """The measure of the domain, or of a region of a mesh file."""
-        measure = ufl.Measure("dx", self.dolfinx, subdomain_data=self._cell_groups)
-        if region is None:
-            return measure(degree=degree)
-        _require("region", str(region), self.mesh.regions)
-        return measure(list(self.mesh.regions).index(str(region)), degree=degree)
+    def dx(self, region: Tags | None = None, degree: int | None = None) -> Any:
+        """The measure of the domain, or of regions of a mesh file."""
+        if region is None or (region == EVERYWHERE and region not in self.mesh.regions):
+            return TaggedMeasure(self.dx_over(None, degree), EVERYWHERE, self.dx)
+        cells = _tagged("region", region, self.mesh.regions)
+        return TaggedMeasure(self.dx_over(cells, degree), region, self.dx)
 
-    def ds(self, boundary: str | int = EVERYWHERE, degree: int | None = None) -> Any:
-        """The measure of a named boundary."""
-        if not np.isin(sides := self.sides(str(boundary)), self._sides[EVERYWHERE]).all():
+    def ds(self, boundary: Tags = EVERYWHERE, degree: int | None = None) -> Any:
+        """The measure of named boundaries."""
+        sides = _tagged("boundary", boundary, self._sides)
+        if not np.isin(sides, self._sides[EVERYWHERE]).all():
             raise InputError(
                 f"'{boundary}' lies inside the domain, where only Dirichlet values apply"
             )
-        return self.ds_over(sides, degree)
+        return TaggedMeasure(self.ds_over(sides, degree), boundary, self.ds)
+
+    def dx_over(self, cells: Array | None, degree: int | None = None) -> Any:
+        group = "everywhere" if cells is None else self._cell_groups.number_of(cells)
+        measure = ufl.Measure("dx", self.dolfinx, subdomain_data=self._cell_groups)
+        return measure(group, degree=degree)
 
     def ds_over(self, sides: Array, degree: int | None = None) -> Any:
-        same = (i for i, known in enumerate(self._sides_of_group) if np.array_equal(known, sides))
-        if (group := next(same, None)) is None:
-            group, (cells, facets) = len(self._sides_of_group), self.cells_and_facets(sides)
-            pairs = np.column_stack([self._their_cells[cells], facets]).astype(np.int32)
-            self._side_groups.append((group, pairs.ravel()))
-            self._sides_of_group.append(sides)
-        return ufl.Measure("ds", self.dolfinx, subdomain_data=self._side_groups)(
-            group, degree=degree
-        )
+        measure = ufl.Measure("ds", self.dolfinx, subdomain_data=self._side_groups)
+        return measure(self._side_groups.number_of(sides), degree=degree)
+
+    def adopted(self, integral: Any) -> list[Any]:
+        """An integral over a user's own mesh tags, on our measure of the same cells or sides."""
+        kind, tag = integral.integral_type(), integral.subdomain_id()
+        data = integral.subdomain_data()
+        if kind not in ("cell", "exterior_facet") or data is None or isinstance(data, Groups):
+            return [integral]
+        if tag == "everywhere":
+            measure = self.dx() if kind == "cell" else self.ds()
+        elif not len(marked := self._marked(kind, data, tag)):
+            what = "cell" if kind == "cell" else "side on the boundary"
+            warn(f"problem: the form's own tag {tag} marks no {what}, so its term does nothing.")
+            return []
+        else:
+            measure = self.dx_over(marked) if kind == "cell" else self.ds_over(marked)
+        return list((integral.integrand() * measure(metadata=integral.metadata())).integrals())
+
+    def _marked(self, kind: str, data: Any, tag: int) -> Array:
+        dimension = self.mesh.dimension - (kind != "cell")
+        if not isinstance(data, list) and data.dim != dimension:
+            raise InputError(
+                f"a measure over entities of dimension {dimension} has mesh tags of dimension "
+                f"{data.dim}"
+            )
+        listed = dict(data) if isinstance(data, list) else _listed(kind, data, tag)
+        found = np.asarray(listed.get(tag, []), int)
+        if kind == "cell":
+            return np.sort(self.cell_numbers[found])
+        cells, facets = found.reshape(-1, 2).T
+        return np.sort(self.cell_numbers[cells] * self._facets_of_a_cell + facets)
+
+    def _their_sides(self, sides: Array) -> Array:
+        cells, facets = self.cells_and_facets(sides)
+        return np.column_stack([self._their_cells[cells], facets]).ravel()
 
     def sides(self, boundary: str) -> Array:
         _require("boundary", boundary, self._sides)
@@ -110,11 +141,8 @@ class Domain:
                 "exterior_facet": self.sides(EVERYWHERE),
             }
             return whole.get(kind)
-        if integral.subdomain_data() is self._side_groups:
-            return self._sides_of_group[int(group)]
-        if integral.subdomain_data() is self._cell_groups:
-            return list(self.mesh.regions.values())[int(group)]
-        return None
+        data = integral.subdomain_data()
+        return data.members[int(group)] if isinstance(data, Groups) else None
 
     @property
     def position(self) -> dict[str, Any]:
@@ -125,11 +153,16 @@ class Domain:
         }
 
 
-class _Groups(list[tuple[int, Array]]):
-    """UFL tells subdomain data apart by this method."""
+def _listed(kind: str, tags: Any, tag: int) -> dict[int, Array]:
+    return dict(get_integration_domains(fem.IntegralType[kind], tags, [tag]))
 
-    def ufl_id(self) -> int:
-        return id(self)
+
+def _tagged(what: str, tags: Tags, known: dict[str, Array]) -> Array:
+    names = list(map(str, tags if isinstance(tags, tuple | list) and tags else [tags]))
+    for name in names:
+        _require(what, name, known)
+    found = [known[name] for name in names]
+    return found[0] if len(found) == 1 else np.unique(np.concatenate(found))
 
 
 def _require(what: str, name: str, known: dict[str, Array]) -> None:

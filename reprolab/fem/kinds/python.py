@@ -1,5 +1,6 @@
 """A user's own residual, from a function in a Python file."""
 
+from itertools import chain
 from typing import Any
 
 import ufl
@@ -20,7 +21,7 @@ class UsersForm(Kind[PythonProblem]):
             m = layout.inputs.presented(dict(variables.m))
             form = function(u, v, m, variables.domain, **spec.parameters)
             self._check(form)
-        return form
+            return ufl.Form(list(chain(*map(variables.domain.adopted, form.integrals()))))
 
     def _check(self, form: Any) -> None:
         name, test = self.spec.function, ufl.TestFunction(self.variables.space.dolfinx)
