@@ -1,5 +1,6 @@
 """The solver and a surrogate under torch.func's transforms."""
 
+from functools import partial
 from itertools import product
 
 import numpy as np
@@ -7,7 +8,8 @@ import pytest
 import torch
 from helpers import make_problem
 from torch.autograd import functional
-from torch.func import grad, jacfwd, jacrev, jvp, vmap
+from torch.func import grad, jacfwd, jacrev, jvp, linearize, vmap
+from torch.fx.experimental.proxy_tensor import make_fx
 
 import reprolab
 from reprolab.operators.module import OperatorModule
@@ -64,3 +66,37 @@ def test_a_network_that_takes_w_has_second_derivatives(finished_lab):
     for found in (functional.hessian(total, m), jacfwd(jacfwd(total))(m), jacfwd(grad(total))(m)):
         torch.testing.assert_close(found, hessian)
     torch.testing.assert_close(functional.jvp(total, m, m), functional.jvp(exact, m, m))
+
+
+@pytest.fixture
+def end_of_a_rod(tmp_path):
+    """1/k."""
+    law = {"kind": "normal", "std": 0.2, "transform": "exp(w)"}
+    solve = make_problem(
+        tmp_path,
+        geometry={"kind": "grid", "cells": [8]},
+        prior=None,
+        inputs={"k": law},
+        problem={"diffusivity": "k", "dirichlet": {"left": 0}, "flux": {"right": 1}},
+        solver={"lanes": False},
+    ).as_torch()
+    return lambda k: solve({"k": k})[..., -1]
+
+
+def test_a_recorded_graph_never_holds_a_solution_as_a_constant(end_of_a_rod):
+    k = torch.tensor(2.0, dtype=torch.float64)
+    for record in (make_fx, partial(make_fx, pre_dispatch=True), lambda f: partial(linearize, f)):
+        with pytest.raises(reprolab.InputError, match="as a constant"):
+            record(end_of_a_rod)(k)
+    compiled = torch.compile(lambda k: 3 * end_of_a_rod(k), backend="eager")
+    assert compiled(k).item() == pytest.approx(1.5)
+    other = (2 * k).requires_grad_()
+    assert torch.autograd.grad(compiled(other), other)[0].item() == pytest.approx(-3 / 16)
+
+
+def test_a_list_of_tensors_keeps_its_gradients(end_of_a_rod):
+    k = torch.tensor(2.0, dtype=torch.float64)
+    slope = grad(lambda k: end_of_a_rod([k, 3, 2 * k]).sum())(k)
+    assert slope.item() == pytest.approx(-1 / 4 - 1 / 8)
+    with pytest.raises(reprolab.InputError, match="different shapes"):
+        end_of_a_rod([k, k.expand(2)])

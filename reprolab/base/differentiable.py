@@ -1,6 +1,8 @@
 """NumPy code as torch functions that every mode and transform of torch can pass through."""
 
-from collections.abc import Sequence
+import sys
+from collections.abc import Callable, Sequence
+from functools import wraps
 from typing import Any
 
 import torch
@@ -70,8 +72,31 @@ class RowFunction(torch.autograd.Function):
         return cls.apply(settings, *stacked), 0
 
 
+def is_recorded() -> bool:
+    """Whether torch is recording its own operations, to replay them on other values."""
+    key = torch._C._TorchDispatchModeKey.PROXY  # the public getter takes a second to import
+    modes = torch._C._get_dispatch_mode(key), torch._ops._get_dispatch_mode_pre_dispatch(key)
+    return any(mode is not None for mode in modes)
+
+
+def outside_graphs[**P, T](function: Callable[P, T]) -> Callable[P, T]:
+    """torch.compile calls it as it is. Unlike `compiler.disable`, this imports no compiler."""
+
+    @wraps(function)
+    def call(*arguments: P.args, **named: P.kwargs) -> T:
+        plain = torch.compiler.disable(function) if "torch._dynamo" in sys.modules else function
+        return plain(*arguments, **named)
+
+    return call
+
+
 def values_of(tensor: Tensor) -> Array:
     """Inside `forward`."""
+    if is_recorded():
+        raise InputError(
+            "torch.func.linearize, make_fx and torch.export cannot pass through reprolab: they "
+            "would record its answer as a constant. Use jvp, vjp or jacfwd of torch.func"
+        )
     if torch._C._functorch.is_legacy_batchedtensor(tensor):
         raise InputError(
             "vectorize=True and is_grads_batched=True cannot pass through reprolab. Leave them "

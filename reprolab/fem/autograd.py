@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from reprolab.base.differentiable import RowFunction, values_of
+from reprolab.base.differentiable import RowFunction, outside_graphs, values_of
 from reprolab.errors import InputError
 from reprolab.fem.model import Model
 from reprolab.fem.solutions import Solutions
@@ -29,7 +29,10 @@ class TorchSolver:
     def __init__(self, model: Model) -> None:
         self._model = model
 
+    @outside_graphs
     def __call__(self, m: Named, guess: Named | None = None) -> Named:
+        if torch.jit.is_tracing():
+            raise InputError("torch.jit.trace cannot record a solve. Call the solver as it is")
         layout = self._model.layout
         rows, single = flat_rows(layout.inputs, m, "m")
         given = [rows.to("cpu", torch.float64)]
