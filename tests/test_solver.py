@@ -3,7 +3,7 @@ import sys
 
 import numpy as np
 import pytest
-from helpers import SMALL, make_problem, relative, run_cli, write_spec
+from helpers import SMALL, make_problem, relative, run_cli, write_mesh, write_spec
 
 import reprolab
 
@@ -98,3 +98,39 @@ def test_either_import_order_works(tmp_path, first):
         "import torch\nprint(int(torch.bmm(torch.ones(8, 64, 64), torch.ones(8, 64, 64)).sum()))"
     )
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == f"{8 * 64**3}\n"
+
+
+def test_a_start_at_which_the_equation_is_not_finite_names_its_cure(tmp_path):
+    rod = {
+        "geometry": {"kind": "grid", "cells": [4]},
+        "problem": {"source": 64, "flux": {"everywhere": "-(u - 293)^1.25"}},
+    }
+    with pytest.raises(reprolab.SolveError, match=r"set solver\.initial"):
+        make_problem(tmp_path, **rod, solver={"lanes": False}).solve(np.ones(5))
+    cured = make_problem(tmp_path, **rod, solver={"lanes": False, "initial": 300})
+    assert cured.solve(np.ones(5))[0] == pytest.approx(293 + 16)
+
+
+@pytest.mark.parametrize("cell_type", ["quadrilateral", "hexahedron"])
+def test_a_hinge_is_refused_unless_it_is_held(tmp_path, cell_type):
+    """Two squares that share a corner, or two cubes that share an edge."""
+    dimension = 2 if cell_type == "quadrilateral" else 3
+    corners = (np.arange(2**dimension)[:, None] >> np.arange(dimension)) & 1
+    both = np.vstack([corners, corners + np.array([1, 1, 0])[:dimension]])
+    points, cells = np.unique(both, axis=0, return_inverse=True)
+    cells = cells.reshape(2, -1)
+    sides = {"near": cells[:1, ::2], "far": cells[1:, 1::2]}
+    write_mesh(tmp_path / "hinge.msh", cell_type, 1e-3 * points + 0.1, cells, sides)
+    shift = [1e-6, 0, 0][:dimension]
+
+    def solve(*held):
+        return make_problem(
+            tmp_path,
+            geometry={"kind": "file", "path": "hinge.msh"},
+            problem={"kind": "elasticity", "young": "m", "dirichlet": dict.fromkeys(held, shift)},
+            solver={"lanes": False},
+        ).solve(np.full(len(points), 2e11))
+
+    with pytest.raises(reprolab.SolveError, match=r"not unique: the part at .* can turn freely"):
+        solve("near")
+    assert solve("near", "far") == pytest.approx(np.tile(shift, (len(points), 1)), abs=1e-15)

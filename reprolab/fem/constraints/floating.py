@@ -6,15 +6,18 @@ from itertools import combinations
 
 import numpy as np
 from scipy.linalg import null_space
-from scipy.sparse import csr_array
+from scipy.sparse import block_diag, csgraph, csr_array, vstack
 
 from reprolab.base.arrays import Array
 from reprolab.base.text import place
+from reprolab.errors import warn
 from reprolab.fem.constraints.enclosures import bodies_of
 from reprolab.fields.layout import Layout
 from reprolab.fields.parts import Part
+from reprolab.mesh.mesh import Mesh, side_keys
 
 _ROUND_OFF = 2e-15  # of a row's sum, beside the sum of its sizes
+_MOST_BLOCKS = 200  # in one body; the search for a mechanism is dense
 
 
 @dataclass(frozen=True)
@@ -23,13 +26,37 @@ class _Body:
     entries: Array  # those that are not held
     motions: Array  # (entries, motions), orthonormal combinations of the named ones
     weights: Array  # (named motions, motions)
-    where: str
+    rounding: float  # relative, of the forces of a motion that strains nothing
+    where: str = ""
+    is_mechanism: bool = False
+
+    def freedom(self, direction: Array) -> str:
+        """What this combination of the motions is, and its cure."""
+        state = self.state
+        if self.is_mechanism:
+            farthest = self.entries[np.abs(self.motions @ direction).argmax()]
+            point = state.coordinates[(farthest - state.start) // state.components]
+            return (
+                f"the part at {place(point)} can turn freely, since it is joined to the rest only "
+                "at a node or along an edge. Join it by whole sides, or give it a Dirichlet value"
+            )
+        named, what = int(np.abs(self.weights @ direction).argmax()), state.name
+        if state.components > 1:
+            what = f"component {named} of {what}"
+        what = "a rotation" if named >= state.components else f"a constant added to {what}"
+        return (
+            f"{what}{self.where} changes nothing. Hold it with a Dirichlet value, if only at a "
+            f"point, or by a term in {state.name}"
+        )
 
 
 class Floating:
     def __init__(self, layout: Layout, free: Array) -> None:
         self._free = free
         self._bodies = [body for state in layout.states for body in self._loose(layout, state)]
+        for state in layout.states:
+            if state.components >= layout.mesh.dimension > 1:
+                self._bodies += self._hinged(layout.mesh, state)
 
     def __bool__(self) -> bool:
         return bool(self._bodies)
@@ -45,17 +72,8 @@ class Floating:
             forces = (block @ body.motions)[rows] / sizes[rows, None]
             padded = np.vstack([forces, 0 * body.weights])
             _, values, directions = np.linalg.svd(padded, full_matrices=False)
-            if values[-1] <= _ROUND_OFF * len(forces) ** 0.5:
-                named, state = int(np.abs(body.weights @ directions[-1]).argmax()), body.state
-                what = f"a constant added to {state.name}"
-                if named >= state.components:
-                    what = "a rotation"
-                elif state.components > 1:
-                    what = f"a constant added to component {named} of {state.name}"
-                return (
-                    f"the solution is not unique: {what}{body.where} changes nothing. Hold it with "
-                    f"a Dirichlet value, if only at a point, or by a term in {state.name}"
-                )
+            if values[-1] <= body.rounding * len(forces) ** 0.5:
+                return f"the solution is not unique: {body.freedom(directions[-1])}"
         return None
 
     def _loose(self, layout: Layout, state: Part) -> Iterator[_Body]:
@@ -68,7 +86,51 @@ class Floating:
             weights = null_space(np.linalg.qr(motions[~free], mode="r"), rcond=1e-10)
             if weights.size:
                 where = f" in the body at {place(points[0])}" if pieces.any() else ""
-                yield _Body(state, entries[free], motions[free] @ weights, weights, where)
+                turns = np.abs(weights[state.components :]).max(initial=0) > 1e-10
+                rounding = _rounding_of_turns(points) if turns else _ROUND_OFF
+                yield _Body(state, entries[free], motions[free] @ weights, weights, rounding, where)
+
+    def _hinged(self, mesh: Mesh, state: Part) -> Iterator[_Body]:
+        """Motions in which each block is rigid, and blocks agree at the points that they share."""
+        blocks = _blocks(mesh)
+        _, first_cells = np.unique(blocks, return_index=True)
+        bodies = mesh.pieces[mesh.cells[first_cells, 0]]
+        for body in np.flatnonzero(np.bincount(bodies) > 1):
+            if len(own := np.flatnonzero(bodies == body)) > _MOST_BLOCKS:
+                warn(
+                    f"the mesh has {len(own)} parts that are joined only at nodes or along edges. "
+                    "If one of them can turn freely, the solution is arbitrary there."
+                )
+                continue
+            nodes = [np.unique(state.cells[blocks == block]) for block in own]
+            rigid = [_rigid_motions(state.coordinates[some], state.components) for some in nodes]
+            motions = block_diag(list(map(csr_array, rigid)), format="csr")
+            listed = state.entries(np.concatenate(nodes)).ravel()
+            entries, first, same = np.unique(listed, return_index=True, return_inverse=True)
+            free, again = self._free[entries], np.setdiff1d(np.arange(len(listed)), first)
+            gaps = motions[again] - motions[first[same[again]]]
+            forbidden = vstack([gaps, motions[first[~free]]]).toarray()
+            weights = null_space(np.linalg.qr(forbidden, mode="r"), rcond=1e-10)
+            if weights.size:
+                moves = motions[first[free]] @ weights
+                moves[np.abs(moves) < 1e-13] = 0  # noise in a block at rest would look like strain
+                rounding = max(_rounding_of_turns(state.coordinates[some]) for some in nodes)
+                yield _Body(state, entries[free], moves, weights, rounding, is_mechanism=True)
+
+
+def _rounding_of_turns(points: Array) -> float:
+    """Far from the origin, the cells' shapes are themselves rounded."""
+    return _ROUND_OFF * max(1.0, float(np.abs(points).max() / np.ptp(points, axis=0).max()))
+
+
+def _blocks(mesh: Mesh) -> Array:
+    """For each cell, the number of the block to which whole sides join it."""
+    keys = side_keys(mesh.cell_type, mesh.cells)
+    _, first, same = np.unique(keys, return_index=True, return_inverse=True)
+    count = len(mesh.cells)
+    cells = np.arange(len(keys)) // (len(keys) // count)
+    links = csr_array((np.ones(len(keys)), (cells, cells[first[same]])), shape=(count, count))
+    return np.asarray(csgraph.connected_components(links, directed=False)[1])
 
 
 def _rigid_motions(points: Array, components: int) -> Array:

@@ -34,7 +34,17 @@ def solve(
             for level in _levels(equations):
                 with suppress(SolveError):
                     return converge(equations, norm, np.full(system.space.size, level), tolerance)
+        if not _is_finite_at(equations, system.initial(equations.m)):
+            raise SolveError(
+                f"{failure}. The equation or its derivative is not finite where the solve starts: "
+                "set solver.initial (0 unless told) to a state near the solution"
+            ) from None
         raise failure from None
+
+
+@np.errstate(all="ignore")
+def _is_finite_at(equations: Equations, u: Array) -> bool:
+    return bool(np.isfinite(equations.residual(u).sum() + equations.jacobian(u).data.sum()))
 
 
 def _levels(equations: Equations) -> Iterator[float]:
