@@ -1,7 +1,10 @@
+import numpy as np
 import pytest
-from helpers import SPECS, make_problem, relative
+from helpers import SPECS, make_problem, relative, write_mesh
 
 import reprolab
+from reprolab.mesh import build_mesh
+from reprolab.spec.geometry import Grid
 
 HEAD = "from ufl import *\ndef residual(u, v, m, domain):\n    return "
 DIFFUSION = "(m * inner(grad(u), grad(v)) + u**3 * v) * domain.dx()"
@@ -78,3 +81,93 @@ def test_what_nothing_holds_is_named(tmp_path, body, components, dirichlet, caus
     problem = own(tmp_path, body, components=components, dirichlet=dirichlet)
     with pytest.raises(reprolab.SolveError, match=f"not unique: {cause}"):
         problem.solve(problem.sample(1))
+
+
+STIFFNESS = "m * inner(grad(u), grad(v))"
+ROD = f"{STIFFNESS} * domain.dx()"
+MEASURED = {
+    "end": {"kind": "point", "at": [1, 0.5]},
+    "left": {"kind": "flux", "boundary": "left"},
+    "right": {"kind": "flux", "boundary": "right"},
+    "work": {"kind": "compliance"},
+}
+OWN_TAGS = """\
+import dolfinx
+def tags(domain, dimension, marked):
+    mesh = domain.dolfinx
+    found = dolfinx.mesh.locate_entities(mesh, dimension, marked)
+    return dolfinx.mesh.meshtags(mesh, dimension, found, 7)
+def right(domain):
+    return tags(domain, 1, lambda x: x[0] > 0.99)
+def far_half(domain):
+    return tags(domain, 2, lambda x: x[0] > 0.49)
+"""
+
+
+def measured(folder, body):
+    """A square with the regions 2 (x < 1/2) and 1, and the sides 3 (held) and 4."""
+    mesh = build_mesh(Grid(cells=(4, 2), cell_type="triangle"))
+    outer = mesh.points[mesh.cells, 0].mean(axis=1) > 0.5
+    regions = {"outer": np.flatnonzero(outer), "inner": np.flatnonzero(~outer)}
+    sides = {name: mesh.boundaries[name] for name in ("left", "right")}
+    write_mesh(folder / "bar.msh", "triangle", mesh.points[:, :2], mesh.cells, sides, regions)
+    (folder / "mine.py").write_text(OWN_TAGS + HEAD + body)
+    problem = make_problem(
+        folder,
+        geometry={"kind": "file", "path": "bar.msh"},
+        problem={"kind": "python", "path": "mine.py", "degree": 2, "dirichlet": {"left": 0}},
+        solver={"lanes": False},
+        evaluation={"quantities": MEASURED},
+    )
+    m = np.ones(mesh.nodes)
+    return list(problem.quantities(m, problem.solve(m)).values())
+
+
+ON_THE_END, IN_THE_OUTER_HALF, ALL_OVER = [2, -2, 2, 4], [0.75, -1, 0, 2 / 3], [1, -2, 0, 4 / 3]
+
+
+@pytest.mark.parametrize(
+    ("measure", "exact"),
+    [
+        ("domain.dx()(1)", IN_THE_OUTER_HALF),
+        ("domain.dx(2)('outer')", IN_THE_OUTER_HALF),
+        ("domain.dx()(degree=2)(subdomain_id=1)", IN_THE_OUTER_HALF),
+        ("domain.dx(1)(degree=2)", IN_THE_OUTER_HALF),
+        ("domain.dx()((1, 'inner', 2))", ALL_OVER),
+        ("domain.dx(1)()", ALL_OVER),
+        ("domain.ds()(4)", ON_THE_END),
+        ("domain.ds()(degree=2)(('right',))", ON_THE_END),
+        ("Measure('ds', domain.dolfinx, subdomain_data=right(domain))(7)", ON_THE_END),
+        ("domain.ds()(subdomain_data=right(domain))(7)", ON_THE_END),
+        ("dx(7, subdomain_data=far_half(domain))", IN_THE_OUTER_HALF),
+    ],
+)
+def test_a_measures_number_is_the_meshs_tag(tmp_path, measure, exact):
+    assert measured(tmp_path, f"{ROD} - 2 * v * {measure}") == pytest.approx(exact)
+
+
+def test_tags_that_mark_nothing_are_named(tmp_path):
+    with pytest.raises(reprolab.InputError, match="unknown region '0'"):
+        measured(tmp_path, f"{ROD} - 2 * v * domain.dx()(0)")
+    with pytest.raises(reprolab.InputError, match="has mesh tags of dimension 2"):
+        measured(tmp_path, f"{ROD} - 2 * v * ds(7, subdomain_data=far_half(domain))")
+    with pytest.warns(reprolab.ReprolabWarning, match="own tag 8 marks no side"):
+        measured(tmp_path, f"{ROD} - 2 * v * ds(8, subdomain_data=right(domain))")
+
+
+@pytest.mark.parametrize(
+    ("body", "exact"),
+    [
+        (f"({STIFFNESS} - 2 * v) * 3 * domain.dx()", [1, -6, 0, 4]),
+        (f"2 * v * domain.ds(4) - {ROD}", ON_THE_END),
+    ],
+)
+def test_quantities_hold_however_the_form_is_bracketed_or_signed(tmp_path, body, exact):
+    assert measured(tmp_path, body) == pytest.approx(exact)
+
+
+def test_a_negative_reaction_is_not_taken_for_a_turned_sign(tmp_path):
+    end, _, right, work = measured(
+        tmp_path, f"{ROD} - 1e4 * u * v * domain.dx() - 2 * v * domain.ds(4)"
+    )
+    assert right == pytest.approx(2) and work * end > 0

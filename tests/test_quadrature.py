@@ -1,11 +1,14 @@
 """Integrals are the ones that were asked for."""
 
+import re
+
 import numpy as np
 import pytest
 import skfem
 from helpers import make_problem, relative
 from skfem.helpers import dot, grad
 
+from reprolab.errors import collected_warnings
 from reprolab.fem.forms.quadrature import with_positive_weights
 
 EDGE = {"dirichlet": {"everywhere": 0}}
@@ -84,3 +87,23 @@ def test_two_materials_that_meet_on_the_faces_of_tetrahedra(tmp_path):
     m = np.ones(12)
     found = problem.quantities(m, problem.solve(m))
     assert found == pytest.approx({"heat": 1 / (0.5 + 0.5 / 100), "volume": 0.5})
+
+
+@pytest.mark.parametrize(
+    ("load", "total"),
+    [
+        ({"flux": {"top": "where(abs(x - 0.5) < 0.01, 50, 0)"}}, 1),
+        ({"source": "exp(-((x - 0.5)^2 + (y - 0.5)^2)/1e-4)"}, 1e-4 * np.pi),
+    ],
+)
+def test_a_load_narrower_than_the_cells_gets_a_warning(tmp_path, load, total):
+    def load_on(cells):
+        with collected_warnings() as said:
+            grid = TRIANGLES | {"cells": cells}
+            make_problem(tmp_path, geometry=grid, problem={"dirichlet": {"bottom": 0}, **load})
+        return said
+
+    (warning,) = load_on([4, 4])
+    assert "too narrow" in warning
+    assert float(re.search(r"but to (\S+)", warning)[1]) == pytest.approx(total, rel=0.05)
+    assert not load_on([100, 4] if "flux" in load else [30, 30])

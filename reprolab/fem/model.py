@@ -20,6 +20,8 @@ from reprolab.fem.kinds.reaction_diffusion import Diffusion
 from reprolab.fem.measures.bound import Diffusivity, EnergyBound
 from reprolab.fem.measures.design import DesignMeasures
 from reprolab.fem.measures.mesh_error import MeshErrors, fits_in_memory, higher_spec
+from reprolab.fem.measures.narrow_loads import warn_of_narrow_loads
+from reprolab.fem.measures.orientation import orientation
 from reprolab.fem.measures.quantities import Functional, functional
 from reprolab.fem.priors.prior import Prior, central_inputs
 from reprolab.fem.results import Correction, described
@@ -30,21 +32,19 @@ from reprolab.fem.solvers.sensitivity import Adjoint, Partials
 from reprolab.fields.layout import Layout, carried
 from reprolab.fields.parts import Part
 from reprolab.fields.transforms import Transforms
+from reprolab.spec.evaluation import Compliance, Flux, Force
 from reprolab.spec.held import HeldSpec
 from reprolab.spec.model import Spec
+from reprolab.spec.problem import PythonProblem
 
 
 class Model:
-    def __init__(self, spec: Spec, layout: Layout) -> None:
+    def __init__(self, spec: Spec, layout: Layout, check_loads: bool = True) -> None:
         self.spec, self.layout, self.mesh = spec, layout, layout.mesh
         self._held = HeldSpec(spec)
         self.system = system = System(spec.problem, spec.solver, layout)
         self.transforms = Transforms(spec.laws, layout.inputs)
         self.norm = cache(lambda name: Norm(name, system))
-        self.quantities: dict[str, Functional] = {
-            name: functional(name, quantity, system)
-            for name, quantity in spec.evaluation.quantities.items()
-        }
         kind = system.kind
         self._diffusivity = Diffusivity(system, kind) if isinstance(kind, Diffusion) else None
         self._central = (
@@ -52,6 +52,20 @@ class Model:
         )
         self.engine = self.each = Engine(system, self._central)
         self.partials = Partials(system)
+        signs = self._orientation()
+        self.quantities: dict[str, Functional] = {
+            name: functional(name, quantity, system, signs)
+            for name, quantity in spec.evaluation.quantities.items()
+        }
+        if check_loads:
+            warn_of_narrow_loads(system, self._central)
+
+    def _orientation(self) -> Array:
+        quantities = self.spec.evaluation.quantities.values()
+        signed = any(isinstance(one, Flux | Force | Compliance) for one in quantities)
+        if signed and isinstance(self.spec.problem, PythonProblem):
+            return orientation(self.system, self._central, self._central_solution)
+        return np.ones(self.system.space.size)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Compiled forms and factors cannot travel, so a copy is built anew."""
@@ -83,13 +97,15 @@ class Model:
     @cached_property
     def start(self) -> Array | None:
         """The solution at the central inputs. Starting there, no solve depends on another."""
+        is_wanted = self.spec.solver.warm_start and self.spec.has_prior
+        return self._central_solution() if is_wanted else None
 
+    def _central_solution(self) -> Array | None:
         def from_scratch(equations: Equations, _: int) -> Array:
             return solver.solve(equations, self.norm("nodal"), [])[0].u
 
-        if self.spec.solver.warm_start and self.spec.has_prior:
-            with suppress(InputError, SolveError):
-                return self.engine.each(from_scratch, self._central[None])[0]
+        with suppress(InputError, SolveError):
+            return self.engine.each(from_scratch, self._central[None])[0]
         return None
 
     def solve(self, m: Array, labels: Labels = None) -> Array:
@@ -184,7 +200,8 @@ class Model:
         spec = higher_spec(self.spec)
         layout = Layout(spec, self.mesh)
         pairs = zip(self.layout.states, layout.states, strict=True)
-        return Model(spec, layout), [(low, layout.transfer(low, high)) for low, high in pairs]
+        higher = Model(spec, layout, check_loads=False)
+        return higher, [(low, layout.transfer(low, high)) for low, high in pairs]
 
     def measure(self, m: Array, u: Array) -> Array:
         """(samples, quantities)."""
@@ -270,4 +287,4 @@ def MeshError(model: Model) -> Callable[..., MeshErrors]:
 
 @own_turn()
 def _rebuilt(held: HeldSpec, layout: Layout) -> Model:
-    return Model(held.restored(), layout)
+    return Model(held.restored(), layout, check_loads=False)

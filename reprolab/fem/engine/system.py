@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from reprolab.base.arrays import Array
-from reprolab.errors import InputError
+from reprolab.errors import InputError, warn
 from reprolab.fem.assembly.assemblers import MatrixAssembler, VectorAssembler
 from reprolab.fem.constraints.constraints import Constraints
 from reprolab.fem.constraints.prescribed import Prescribed, assignments
@@ -16,7 +16,7 @@ from reprolab.fem.forms.variables import Variables
 from reprolab.fem.kinds import KINDS
 from reprolab.fem.kinds.kind import VertexCheck
 from reprolab.fields.layout import Layout
-from reprolab.spec.problem import Equation, by_state
+from reprolab.spec.problem import Equation, PythonProblem, by_state
 from reprolab.spec.solver import Solver
 
 
@@ -65,8 +65,18 @@ class System:
         return u
 
     def loads(self, m: Array) -> Array:
-        """The terms that hold no u, as a right-hand side."""
+        """The terms that hold no u, as a right-hand side.
+
+        A user's form may bracket its loads with u, so there they are the whole residual at u = 0.
+        """
         row = self.variables.row(m)
+        if isinstance(self.equation, PythonProblem):
+            if np.isfinite(at_rest := self.varying(row)).all():
+                return np.asarray(-(at_rest + self.steady(1.0)))
+            warn(
+                "problem: the form is not finite at u = 0, so compliance counts only the loads "
+                "that share no bracket with u."
+            )
         return np.asarray(-(self._loads_with_inputs(row) + self.steady(1.0)))
 
     @cached_property

@@ -20,7 +20,8 @@ from reprolab.spec.problem import NavierStokes
 type Functional = Callable[[Array, Array], float]
 
 
-def functional(name: str, quantity: Quantity, system: System) -> Functional:
+def functional(name: str, quantity: Quantity, system: System, signs: Array) -> Functional:
+    """`signs` are those of `orientation`."""
     if isinstance(quantity, Integral):
         return _integral(quantity, system)
     if isinstance(quantity, PointValue):
@@ -32,8 +33,8 @@ def functional(name: str, quantity: Quantity, system: System) -> Functional:
             "flow rate, integrate velocity_0*n_x + velocity_1*n_y over the boundary."
         )
     if isinstance(quantity, Flux | Force):
-        return _reaction(name, quantity, system)
-    return lambda m, u: float(system.loads(m) @ u)
+        return _reaction(name, quantity, system, signs)
+    return lambda m, u: float((signs * system.loads(m)) @ u)
 
 
 def _integral(quantity: Integral, system: System) -> Functional:
@@ -64,7 +65,7 @@ def _point_value(quantity: PointValue, system: System) -> Functional:
     return lambda m, u: float(weights.data @ u[entries])
 
 
-def _reaction(name: str, quantity: Flux | Force, system: System) -> Functional:
+def _reaction(name: str, quantity: Flux | Force, system: System, signs: Array) -> Functional:
     """Where the state is held, it is the residual tested with 1 there, which converges twice as
     fast as an integral of the gradient. Where the state is free, it is what the form applies."""
     domain, variables, field = system.domain, system.variables, f"evaluation.quantities.{name}"
@@ -109,7 +110,7 @@ def _reaction(name: str, quantity: Flux | Force, system: System) -> Functional:
         for terms, entries in ((residual, held), (applied, every))
         if terms and len(entries)
     ]
-    sign = -1 if isinstance(quantity, Force) else 1
+    sign = signs[every[0]] * (-1 if isinstance(quantity, Force) else 1)
 
     def measure(m: Array, u: Array) -> float:
         row = variables.row(m, u)
