@@ -20,6 +20,10 @@ class RowFunction(torch.autograd.Function):
     alone, derivatives of every order are right. `once_differentiable` would give silent zeros.
     """
 
+    def __init_subclass__(cls) -> None:
+        # torch.compile would otherwise enter by a backward pass, and trace our NumPy code.
+        cls.forward = staticmethod(outside_graphs(cls.forward))  # type: ignore[method-assign]
+
     @staticmethod
     def pull(
         settings: Any, given: Sequence[Tensor], result: Tensor, index: int, weights: Tensor

@@ -31,7 +31,7 @@ class TorchSolver:
 
     @outside_graphs
     def __call__(self, m: Named, guess: Named | None = None) -> Named:
-        if torch.jit.is_tracing():
+        if torch._C._get_tracing_state():
             raise InputError("torch.jit.trace cannot record a solve. Call the solver as it is")
         layout = self._model.layout
         rows, single = flat_rows(layout.inputs, m, "m")

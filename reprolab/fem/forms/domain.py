@@ -100,11 +100,11 @@ class Domain:
                 f"{data.dim}"
             )
         listed = dict(data) if isinstance(data, list) else _listed(kind, data, tag)
-        found = np.asarray(listed.get(tag, []), int)
+        found: Array = np.asarray(listed.get(tag, []), int)
         if kind == "cell":
-            return np.sort(self.cell_numbers[found])
+            return np.unique(self.cell_numbers[found])
         cells, facets = found.reshape(-1, 2).T
-        return np.sort(self.cell_numbers[cells] * self._facets_of_a_cell + facets)
+        return np.unique(self.cell_numbers[cells] * self._facets_of_a_cell + facets)
 
     def _their_sides(self, sides: Array) -> Array:
         cells, facets = self.cells_and_facets(sides)
