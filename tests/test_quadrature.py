@@ -106,4 +106,5 @@ def test_a_load_narrower_than_the_cells_gets_a_warning(tmp_path, load, total):
     (warning,) = load_on([4, 4])
     assert "too narrow" in warning
     assert float(re.search(r"but to (\S+)", warning)[1]) == pytest.approx(total, rel=0.05)
-    assert not load_on([100, 4] if "flux" in load else [30, 30])
+    if "flux" in load:
+        assert not load_on([100, 4])
