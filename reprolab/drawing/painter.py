@@ -58,17 +58,18 @@ def panels(
     rows: list[list[Panel]], row_titles: list[str] | None = None, size: float = _PANEL
 ) -> Figure:
     """Laid out by arithmetic: a layout engine would take longer than all the drawing."""
-    step_x, step_y, margin = size + 0.95, size + 0.6, 0.75
+    step_x, step_y, margin = size + 0.95, size + 0.6, 0.95
     width, height = margin + step_x * max(map(len, rows)), step_y * len(rows) + 0.1
     figure = blank(width, height, layout=None)
     for i, row in enumerate(rows):
         bottom = height - step_y * (i + 1) + 0.25
         if row_titles:
             figure.text(
-                0.15 / width,
+                0.28 / width,
                 (bottom + size / 2) / height,
                 row_titles[i],
                 rotation=90,
+                fontsize=8,
                 ha="center",
                 va="center",
             )

@@ -78,7 +78,8 @@ def label_logarithmic_axes(figure: Figure) -> None:
             if high < 8 * low:
                 axis.set_major_locator(MaxNLocator(4))
             else:
-                axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 100 * low else (1,)))
+                steps = (1, 2, 5) if high < 100 * low else (1,)
+                axis.set_major_locator(LogLocator(subs=steps, numticks=7))
             axis.set_major_formatter("{x:g}")
             axis.set_minor_formatter(NullFormatter())
 

@@ -22,6 +22,7 @@ _NETWORKS = {
     "fno": "A Fourier neural operator",
     "python": "A network of the author's own",
 }
+_LONGEST_TERM = 40
 _PLURALS = {"tetrahedron": "tetrahedra", "hexahedron": "hexahedra"}
 
 
@@ -71,9 +72,7 @@ def conditions(spec: Spec, layout: Layout) -> dict[str, list[str]]:
 def _equation(spec: Spec) -> list[str]:
     match spec.problem:
         case ReactionDiffusion() as problem:
-            reaction = "" if parse(problem.reaction) == 0.0 else f" + {_term(problem.reaction)}"
-            flow = f"{_term(problem.diffusivity)} ∇u"
-            return [f"-∇·({flow}){reaction} = {_shown(problem.source)}"]
+            return _diffusion(problem)
         case Elasticity() as problem:
             law = "A linear elastic" if problem.law == "linear" else "A neo-Hookean"
             return [
@@ -91,6 +90,19 @@ def _equation(spec: Spec) -> list[str]:
             settings = [f"{name} = {value:g}" for name, value in problem.parameters.items()]
             form = f"The weak form {problem.function} in {problem.path.name}"
             return [f"{form}, with {', '.join(settings)}" if settings else form]
+
+
+def _diffusion(problem: ReactionDiffusion) -> list[str]:
+    """A long term stands in the equation by its name, and on a line of its own."""
+    terms, definitions = {}, []
+    for name in ("diffusivity", "reaction", "source"):
+        terms[name] = getattr(problem, name)
+        if len(terms[name]) > _LONGEST_TERM:
+            definitions.append(f"{name} = {_shown(terms[name])}")
+            terms[name] = name
+    reaction = "" if parse(problem.reaction) == 0.0 else f" + {_term(terms['reaction'])}"
+    flow = f"{_term(terms['diffusivity'])} ∇u"
+    return [f"-∇·({flow}){reaction} = {_shown(terms['source'])}", *definitions]
 
 
 def _elsewhere(spec: Spec) -> Iterator[str]:

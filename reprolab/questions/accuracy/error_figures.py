@@ -151,7 +151,8 @@ def costs(runs: Networks, _: list[Plan]) -> Figure:
             query.loglog(time, error, "o", color=color, label=label if run is runs[0] else "")
             offline.loglog(*(point := (run.preparation_seconds, error)), "o", color=color)
             if 1 < len(runs) <= _MOST_NUMBERED:
-                offline.annotate(run.number, point, (4, 3), textcoords="offset points", fontsize=7)
+                shift = (4, 3) if run.number % 2 else (-8, -9)  # neighbours often lie close
+                offline.annotate(run.number, point, shift, textcoords="offset points", fontsize=7)
     solve = np.median([run.result.costs.solve_ms for run in runs])
     query.axvline(solve, color=CONTROL, linestyle="--", label="our fastest solve")
     query.set(xlabel="time per query (ms)", ylabel="mean error (%)")

@@ -21,13 +21,13 @@ def singular_values(plans: list[Plan]) -> Figure:
         normalized = values[values > 1e-12 * values[0]] / values[0]
         style = "o-" if len(normalized) < 10 else "-"
         axes.semilogy(np.arange(1, len(normalized) + 1), normalized, style, color=color, label=name)
-        for level in (0.1, 0.01):
+        for level, offset in ((0.1, (6, 3)), (0.01, (-16, -11))):  # as the two may be neighbours
             if (index := np.argmax(normalized < level)) > 0:
                 axes.plot(index + 1, normalized[index], "o", color=color)
                 axes.annotate(
                     str(index + 1),
                     (index + 1, normalized[index]),
-                    (6, 3),
+                    offset,
                     textcoords="offset points",
                     color=color,
                 )

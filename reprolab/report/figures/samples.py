@@ -35,4 +35,4 @@ def samples(count: int, plans: list[Plan]) -> Figure:
         for i in range(count)
     ]
     labels = [[f"{part.name} = {m[part.start]:.3g}" for part in scalars] for m in ms]
-    return panels(rows, [", ".join(found) or f"sample {i}" for i, found in enumerate(labels)])
+    return panels(rows, ["\n".join(found) or f"sample {i}" for i, found in enumerate(labels)])
