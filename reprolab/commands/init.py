@@ -29,13 +29,12 @@ def main(directory: Path) -> None:
     directory.mkdir(parents=True, exist_ok=True)
     new_repository = not (directory / ".git").exists()
     dvc = [sys.executable, "-m", "dvc"]
-    commands = [["git", "init", "--quiet"]] * new_repository
-    commands += [[*dvc, "init", "--quiet"]] * (not (directory / ".dvc").exists())
-    commands += [
-        [*dvc, "config", setting, "false"] for setting in ("core.analytics", "core.check_update")
-    ]
-    for command in commands:
-        _run(command, directory)
+    if new_repository:
+        _run(["git", "init", "--quiet"], directory)
+    if not (directory / ".dvc").exists():
+        _run([*dvc, "init", "--quiet"], directory)
+    for setting in ("core.analytics", "core.check_update"):
+        _run([*dvc, "config", setting, "false"], directory)
     for name, text in files.items():
         write_text(directory / name, text)
     if new_repository:

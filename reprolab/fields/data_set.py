@@ -83,7 +83,8 @@ class DataSet:
 
 @contextmanager
 def open_data_set(data: Data, layout: Layout) -> Iterator[DataSet]:
-    assert data.path is not None
+    if data.path is None:
+        raise InputError("data.path: required, but missing")
     first = layout.inputs.names[0]
     with ExitStack() as resources:
         with naming(data.path):

@@ -77,10 +77,11 @@ class Operator:
         mean, basis, units = self.output.mean, self.output.basis, self.output.unit
         return np.asarray((states - mean) / units @ basis.T @ basis * units + mean)
 
-    def matrices(self) -> tuple[Array, Array]:
+    def matrices(self) -> tuple[Array, Array] | None:
         """From the centred input to the core's, and from the core's output to the centred state."""
         into, out = self.input, self.output
-        assert into.basis is not None and out.basis is not None
+        if into.basis is None or out.basis is None:
+            return None
         encoder = into.basis.astype(float) / into.scale / into.unit
         return encoder, out.basis.astype(float) * out.scale * out.unit
 

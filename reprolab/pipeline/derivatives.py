@@ -10,7 +10,6 @@ import numpy as np
 from reprolab.base.arrays import Array
 from reprolab.base.artifact import Artifact
 from reprolab.operators.svd import right_singular_vectors
-from reprolab.spec.network import Reduced
 from reprolab.study.bases import Centring, describe, field_blocks, training_mean
 from reprolab.study.job import Product
 from reprolab.study.models import model_for
@@ -38,23 +37,22 @@ def jacobian_chunks(plan: Learned) -> Iterator[tuple[range, Artifact]]:
             )
 
 
-def compute_derivative_basis(plan: Learned) -> Product:
+def compute_derivative_basis(plan: Learned, output_basis: Artifact) -> Product:
     """The leading right singular vectors of stacked Jacobians, in whitened coordinates.
 
     With w = S z for white z, a Jacobian G becomes G S. Its singular vectors V in z give coordinates
     V'z, which w alone determines. They are then made exactly white, as S may be approximate.
     """
-    network, rows = plan.spec.network, plan.spec.data.training_rows
-    assert isinstance(network, Reduced)
+    network, rows = plan.portable["network"], plan.spec.data.training_rows
     prior = model_for(plan).prior
     # The stack can be far larger than memory, and only the basis is kept.
     with TemporaryDirectory(prefix="reprolab-") as scratch:
         files: list[Path] = []
-        for jacobian in _jacobians(plan, range(min(network.basis_samples, rows))):
+        for jacobian in _jacobians(plan, output_basis, range(min(network["basis_samples"], rows))):
             files.append(Path(scratch, f"{len(files)}.npy"))
             np.save(files[-1], prior.whiten(jacobian).astype(np.float32))
         values, vectors = right_singular_vectors(
-            lambda: (np.load(file).astype(float) for file in files), network.input_rank
+            lambda: (np.load(file).astype(float) for file in files), network["input_rank"]
         )
     encoder = prior.unwhiten(vectors)
     directions = prior.covariance(encoder)
@@ -67,23 +65,21 @@ def compute_derivative_basis(plan: Learned) -> Product:
     return described | {"directions": directions.astype(np.float32), "singular_values": values}, {}
 
 
-def compute_jacobians(plan: Learned, indices: range) -> Product:
+def compute_jacobians(
+    plan: Learned, input_basis: Artifact, output_basis: Artifact, indices: range
+) -> Product:
     """d(output coordinates)/d(input coordinates): (samples, output_rank, input_rank)."""
-    basis = input_basis_file(plan)
-    assert basis is not None
-    stored = basis.arrays()
-    directions = stored.get("directions", stored["vectors"])[
-        : plan.spec.network.ranks["input_rank"]
-    ]
+    stored, rank = input_basis.arrays(), plan.spec.network.ranks["input_rank"]
+    directions = stored.get("directions", stored["vectors"])[:rank]
     directions = (directions * stored.get("units", 1)).astype(np.float32)
-    reduced = [jacobian.astype(np.float32) @ directions.T for jacobian in _jacobians(plan, indices)]
+    whole = _jacobians(plan, output_basis, indices)
+    reduced = [jacobian.astype(np.float32) @ directions.T for jacobian in whole]
     return {"jacobians": np.array(reduced)}, {}
 
 
-def _jacobians(plan: Learned, indices: range) -> Iterator[Array]:
+def _jacobians(plan: Learned, output_basis: Artifact, indices: range) -> Iterator[Array]:
     """The output basis's rows of du/dm or du/dw, for training samples."""
-    assert plan.output_basis is not None
-    model, basis = model_for(plan), plan.output_basis.file.arrays()
+    model, basis = model_for(plan), output_basis.arrays()
     outputs = basis["vectors"][: plan.spec.network.ranks["output_rank"]] / basis.get("units", 1)
     for held, chunk in plan.training.chunks(indices.stop):
         if wanted := [index for index in held if index in indices]:

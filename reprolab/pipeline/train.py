@@ -1,7 +1,7 @@
 """The train phase: bases, derivative data if asked for, then the networks."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import nullcontext
 from functools import partial
 from typing import Any
@@ -28,26 +28,9 @@ from reprolab.study.stored import INDEX, write_index
 def run(job: Job) -> None:
     git, plans = git_state(job.study.path.parent), learned(job.plans)
     job.complete("computing bases", (task for plan in plans for task in _basis_tasks(plan)))
-    job.complete(
-        "computing derivative bases",
-        (
-            _derivative_task(plan, basis, partial(compute_derivative_basis, plan))
-            for plan in plans
-            if plan.input_basis is None and (basis := input_basis_file(plan))
-        ),
-    )
-    job.complete(
-        "computing chunks of Jacobians",
-        (
-            _derivative_task(plan, chunk, partial(compute_jacobians, plan, indices), len(indices))
-            for plan in plans
-            for indices, chunk in jacobian_chunks(plan)
-        ),
-    )
-    job.complete(
-        "training networks",
-        (_network_task(plan, git) for plan in plans),
-    )
+    for title, tasks in (("derivative bases", _derived_basis), ("chunks of Jacobians", _jacobians)):
+        job.complete(f"computing {title}", (task for plan in plans for task in tasks(plan)))
+    job.complete("training networks", (_network_task(plan, git) for plan in plans))
     write_index(job.root, job.plans)
     job.needed.add(job.root / INDEX)
     job.retire_unneeded("networks")
@@ -59,23 +42,26 @@ def _sources(plan: Learned, *files: Artifact | None) -> list[str]:
     return [plan.training.content_hash(plan.spec.data.samples), *changed]
 
 
-def _output_basis_file(plan: Learned) -> Artifact | None:
-    return plan.output_basis.file if plan.output_basis else None
+def _derived_basis(plan: Learned) -> Iterator[Task]:
+    file, outputs = input_basis_file(plan), plan.output_basis
+    if file and outputs and plan.input_basis is None:
+        compute = partial(compute_derivative_basis, plan, outputs.file)
+        yield Task(file, compute, _sources(plan, outputs.file), needed(plan.spec, "derivatives"))
 
 
-def _derivative_task(
-    plan: Learned, file: Artifact, compute: Callable[[], Product], cost: float = 1.0
-) -> Task:
-    used = dict.fromkeys([_output_basis_file(plan), input_basis_file(plan)])
-    sources = _sources(plan, *(other for other in used if other != file))
-    return Task(file, compute, sources, needed(plan.spec, "derivatives"), cost)
+def _jacobians(plan: Learned) -> Iterator[Task]:
+    if (inputs := input_basis_file(plan)) and (outputs := plan.output_basis):
+        sources, revision = _sources(plan, outputs.file, inputs), needed(plan.spec, "derivatives")
+        for indices, chunk in jacobian_chunks(plan):
+            compute = partial(compute_jacobians, plan, inputs, outputs.file, indices)
+            yield Task(chunk, compute, sources, revision, len(indices))
 
 
 def _network_task(plan: Learned, git: dict[str, Any]) -> Task:
     sources = _sources(
         plan,
         input_basis_file(plan),
-        _output_basis_file(plan),
+        plan.output_basis.file if plan.output_basis else None,
         *(chunk for _, chunk in jacobian_chunks(plan)),
     )
     revision = needed(plan.spec, "networks")

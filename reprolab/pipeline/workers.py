@@ -14,6 +14,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
+from threadpoolctl import threadpool_limits
+
 from reprolab.base.machine import ONE_THREAD, collect_garbage_rarely
 from reprolab.base.progress import Progress, task_progress
 from reprolab.base.source import source_fingerprint
@@ -156,8 +158,6 @@ def _on_worker(call: Call, shared: Path, code: str, topic: str, task: int) -> li
 
 def _on_one_thread(call: Call, listener: Callable[[float], None]) -> None:
     """Threads change the order of sums, and results must not depend on the machine's load."""
-    from threadpoolctl import threadpool_limits
-
     os.environ.update(ONE_THREAD)  # for libraries that the call is the first to load
     with _one_at_a_time, threadpool_limits(1):
         if "torch" in sys.modules:

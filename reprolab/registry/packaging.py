@@ -76,8 +76,8 @@ def save_model(target: Path, data: Path) -> None:
 
 
 def _requirements(spec: Spec) -> list[str]:
-    pins = []
-    for name in (*_LIBRARIES, *["neuraloperator"] * (spec.network.kind == "fno")):
+    pins, extras = [], ["neuraloperator"] if spec.network.kind == "fno" else []
+    for name in (*_LIBRARIES, *extras):
         pins.append(name)
         with suppress(metadata.PackageNotFoundError):
             pins[-1] += "==" + metadata.version(name).partition("+")[0]

@@ -3,18 +3,11 @@
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 from reprolab.mesh.outline import outline
-from reprolab.spec.network import Data
 from reprolab.spec.sections import discovered
 from reprolab.spec.study import Study, read_study
-
-
-def survey(sections: dict[str, Any], trains: bool = True) -> Data:
-    from reprolab.study import stored_data  # few specs need it, and stages must start quickly
-
-    return stored_data.survey(sections, trains)
+from reprolab.study.stored_data import survey
 
 
 def load_study(path: Path, settings: Sequence[str] = (), trains: bool = True) -> Study:

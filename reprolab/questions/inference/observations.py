@@ -100,8 +100,7 @@ def _columns_called(name: str, layout: Layout) -> list[int]:
                 column
                 for column, (part, index) in enumerate(known)
                 if part.components > 1 or pattern == "{name}"
-                for axis in ["xyz"[index] if index < 3 else index]
-                if re.fullmatch(pattern.format(name=part.name, index=index, axis=axis), name, flags)
+                if re.fullmatch(_spelled(pattern, part, index), name, flags)
             ]
             if len({known[column][0].name for column in found}) == 1:
                 return found
@@ -216,3 +215,7 @@ def _points(table: CsvTable, axes: dict[str, int], layout: Layout) -> Array:
             * int(outside.sum() > 1)
         )
     return points[:, :dimension]
+
+
+def _spelled(pattern: str, part: Part, index: int) -> str:
+    return pattern.format(name=part.name, index=index, axis="xyz"[index] if index < 3 else index)

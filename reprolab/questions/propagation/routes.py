@@ -45,8 +45,9 @@ class Route(Protocol):
 def route_for(model: Model, operator: "Operator", takes_w: bool) -> Route:
     fields = (law for law in model.spec.laws.values() if isinstance(law, FieldInput))
     is_gaussian = takes_w or all(parse(law.transform) == "w" for law in fields)
-    has_bases = operator.input.basis is not None and operator.output.basis is not None
-    return (_Reduced if is_gaussian and has_bases else _Whole)(operator, model, takes_w)
+    if is_gaussian and (matrices := operator.matrices()):
+        return _Reduced(operator, model, takes_w, matrices)
+    return _Whole(operator, model, takes_w)
 
 
 class Nothing:
@@ -111,10 +112,12 @@ class _Reduced:
 
     first_chunk = 8192
 
-    def __init__(self, operator: "Operator", model: Model, takes_w: bool) -> None:
+    def __init__(
+        self, operator: "Operator", model: Model, takes_w: bool, matrices: tuple[Array, Array]
+    ) -> None:
         self._operator, self._model = operator, model
         self.centre, self._takes_w = operator.output.mean, takes_w
-        self._encoder, self._decoder = self._operator.matrices()
+        self._encoder, self._decoder = matrices
         self._shift = self._encoder @ self._operator.input.mean
         self._drawn = {
             model.layout.inputs[name]: law

@@ -50,8 +50,9 @@ class Kernel(Protocol):
 def kernel_for(
     target: Target, space: Subspace, sampler: Sampler, rows: Array, random: np.random.Generator
 ) -> Kernel:
-    kind = _Gradients if sampler.discrepancy is None else _Delayed
-    return kind(target, space, sampler, rows, random)
+    if sampler.discrepancy is None:
+        return _Gradients(target, space, sampler, rows, random)
+    return _Delayed(target, space, sampler, rows, random, sampler.discrepancy)
 
 
 class _Chains:
@@ -115,10 +116,10 @@ class _Delayed(_Chains):
         sampler: Sampler,
         rows: Array,
         random: np.random.Generator,
+        discrepancy: Discrepancy,
     ) -> None:
         super().__init__(target, space, random)
-        assert sampler.discrepancy is not None
-        self._network, self._discrepancy = target.cheap(space.directions), sampler.discrepancy
+        self._network, self._discrepancy = target.cheap(space.directions), discrepancy
         self._angle = sampler.reach * np.pi / 2
         tuning = replace(sampler.tuning, duration=sampler.reach * sampler.tuning.duration)
         self._mover = Hamiltonian(self._guess, lambda count: np.zeros((count, 0)), tuning, random)

@@ -52,8 +52,10 @@ def informed(jacobian: Iterable[Array], prior: Prior) -> Subspace:
         rows, pushed, gains = axes[:, kept].T @ rows, axes[:, kept].T @ pushed, gains[kept]
     count = int((gains > _LEAST_GAIN).sum())
     encoder = rows[:count] / np.sqrt(gains[:count, None])
+    if not count:
+        return Subspace(encoder, encoder, gains[:0])
     # Round-off in the strong directions reaches the weak ones, and chains need exact coordinates.
-    for _ in range(2 * bool(count)):
+    for _ in range(2):
         root = np.linalg.cholesky(encoder @ prior.covariance(encoder).T)
         encoder = np.linalg.solve(root, encoder)
-    return Subspace(encoder, prior.covariance(encoder) if count else encoder, gains[:count])
+    return Subspace(encoder, prior.covariance(encoder), gains[:count])
