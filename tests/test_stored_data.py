@@ -13,14 +13,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import reprolab
-from reprolab.fem import Model
+from reprolab.fem import Model, distance_scales
 from reprolab.fields.data_set import open_data_set
 from reprolab.fields.layout import Layout
 from reprolab.fields.reading import read_field
 from reprolab.fields.shapes import arrangement
 from reprolab.mesh import build_mesh
 from reprolab.study.audit import distances, findings
-from reprolab.study.audit_distance import scales
 from reprolab.study.loading import load_study
 from reprolab.study.plan import make_plans
 
@@ -254,7 +253,9 @@ def test_an_offset_does_not_hide_a_distance(wall, pairs):
     )
     level = distances(model, 1e12 * m, np.full_like(u, np.nextafter(np.float32(293), 0)))[0]
     assert level.max() < 0.01  # a solution with no variation, off by its last digit
-    assert all(scales(model.norm("nodal"), row) == 1 for row in (*pairs[1], *(u - 292), 0 * u[0]))
+    assert all(
+        distance_scales(model.norm("nodal"), row) == 1 for row in (*pairs[1], *(u - 292), 0 * u[0])
+    )
 
 
 def in_rows(rows, change):

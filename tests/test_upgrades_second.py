@@ -177,3 +177,18 @@ def test_the_corrections_reach_what_was_wrong(spec, first):
     order = ["mesh", "data", "audits", "evaluations"]
     found = reached(Spec.model_validate(spec))
     assert [part for part in order if part in found][:1] == [first]
+
+
+@pytest.mark.parametrize(
+    ("line", "is_reached"),
+    [
+        ("dx = domain.dx()", True),
+        ("return f * v * domain.ds()(2)", True),
+        ("k = conditional(x < 1, 1, 2)", True),
+        ("return (a - f * v) * domain.dx(1)", False),
+    ],
+)
+def test_a_form_is_read_for_what_was_wrong(tmp_path, line, is_reached):
+    path = write_spec(tmp_path / "form.py", line)
+    spec = Spec.model_validate(SMALL | {"problem": {"kind": "python", "path": path}})
+    assert ("data" in reached(spec)) == is_reached

@@ -50,7 +50,7 @@ class Model:
         self._central = (
             central_inputs(self.transforms) if spec.has_prior else np.ones(layout.inputs.size)
         )
-        self.engine = self.each = Engine(system, self._central)
+        self.engine = Engine(system, self._central)
         self.partials = Partials(system)
         signs = self._orientation()
         self.quantities: dict[str, Functional] = {
@@ -156,27 +156,6 @@ class Model:
             )
         return attempts
 
-    def distances(
-        self, m: Array, u: Array, step_at: float | None = None
-    ) -> tuple[Array, dict[int, str]]:
-        """Relative, from u to the solutions, or to one Newton step at the load `step_at`.
-
-        A row that fails gets infinity and a reason.
-        """
-        norm, start = self.norm(self.spec.evaluation.norm), self.start
-        found = np.full(len(m), np.inf)
-
-        def measure(equations: Equations, row: int) -> None:
-            if step_at is None:
-                better = self.solution(equations, start, u[row])
-            else:
-                equations.load = step_at
-                better = corrector.newton_step(equations, u[row])
-            found[row] = max(equations.errors(norm, u[row], better))
-
-        reasons = self.engine.attempt(measure, m, range(len(m)))
-        return np.nan_to_num(found, nan=np.inf, posinf=np.inf), reasons
-
     def mesh_error(self, m: Array, u: Array, labels: Labels = None) -> MeshErrors:
         """Of the solutions u, by the corrector: a Newton step in the next higher degree."""
         higher, transfers = self._higher
@@ -279,10 +258,6 @@ class Model:
                 f"the diffusivity {self._diffusivity.text} is positive at the nodes but not "
                 "between them, so the solution may mean nothing."
             )
-
-
-def MeshError(model: Model) -> Callable[..., MeshErrors]:
-    return model.mesh_error
 
 
 @own_turn()

@@ -82,11 +82,12 @@ def jump_in_an_integrand(spec: Spec) -> bool:
 
 
 def own_conditional(spec: Spec) -> bool:
-    if not isinstance(spec.problem, PythonProblem):
-        return False
-    path = spec.problem.path
-    choices = rb"(?i)conditional|sign|m(in|ax)_?value|bessel"
-    return not path.is_file() or bool(re.search(choices, path.read_bytes().replace(b"\0", b"")))
+    return _in_the_form(spec, rb"(?i)conditional|sign|m(in|ax)_?value|bessel")
+
+
+def own_numbered_measure(spec: Spec) -> bool:
+    """To be called with a tag, one of the domain's measures is kept, passed on or called twice."""
+    return _in_the_form(spec, rb"([=,:(\[]|return)\s*\w+\.d[xs]\(|\.d[xs]\([^()]*\)\(")
 
 
 def switch_in_a_transform(spec: Spec) -> bool:
@@ -116,6 +117,18 @@ def reactions(spec: Spec) -> bool:
         if isinstance(problem, NavierStokes) and not _is_at_rest(held[boundary]):
             return True
     return False
+
+
+def own_compliance(spec: Spec) -> bool:
+    quantities = spec.evaluation.quantities.values()
+    return spec.problem.kind == "python" and any(each.kind == "compliance" for each in quantities)
+
+
+def _in_the_form(spec: Spec, pattern: bytes) -> bool:
+    if not isinstance(spec.problem, PythonProblem):
+        return False
+    path = spec.problem.path
+    return not path.is_file() or bool(re.search(pattern, path.read_bytes().replace(b"\0", b"")))
 
 
 def _on_boundaries(spec: Spec, state: str) -> dict[str, Values]:

@@ -9,8 +9,7 @@ import numpy as np
 
 from reprolab.base.arrays import Array
 from reprolab.errors import InputError, ReprolabWarning, SolveError
-from reprolab.fem import Model
-from reprolab.study.audit_distance import measure, scales
+from reprolab.fem import Model, distance_scales, stored_distances
 from reprolab.study.audit_suspects import suspects
 from reprolab.study.discretization import other_scheme
 
@@ -33,7 +32,7 @@ def distances(model: Model, m: Array, u: Array) -> tuple[Array, str]:
     """Relative, to the finite element solutions; infinite where there is none, with one reason."""
     _ = model.start  # what setting up warns of is still worth saying
     with warnings.catch_warnings(action="ignore", category=ReprolabWarning):
-        found, reasons = measure(model, m, u)
+        found, reasons = stored_distances(model, m, u)
     return found, reasons[max(reasons)] if reasons else ""
 
 
@@ -68,7 +67,7 @@ def findings(model: Model, pairs: _Pairs, found: Array, tolerance: float) -> str
             f" {others:,} other(s) are over {_APART} times as far off, perhaps for another reason."
         )
     norm = model.norm(model.spec.evaluation.norm)
-    if any(scales(norm, row).min() < 1 for row in solved):
+    if any(distance_scales(norm, row).min() < 1 for row in solved):
         cause += " Distances are relative to how much a solution varies, as it has a large offset."
     return cause
 

@@ -13,9 +13,8 @@ from scipy.spatial import KDTree
 
 from reprolab.base.arrays import Array
 from reprolab.errors import InputError, SolveError
-from reprolab.fem import Model
+from reprolab.fem import Model, stored_distances
 from reprolab.fields.parts import Part, Parts
-from reprolab.study.audit_distance import measure
 
 type _Change = Callable[[Array], Array]
 
@@ -40,7 +39,7 @@ class Suspect:
         m, u = self.of_m(m), self.of_u(u)
         found, finite = np.full(len(m), np.inf), np.isfinite(m.sum(axis=1) + u.sum(axis=1))
         if finite.any():
-            found[finite] = measure(model, m[finite], u[finite], step_at=self.load)[0]
+            found[finite] = stored_distances(model, m[finite], u[finite], step_at=self.load)[0]
         return found
 
 

@@ -8,9 +8,8 @@ from scipy.optimize import lsq_linear
 
 from reprolab.base.arrays import Array
 from reprolab.errors import InputError, SolveError
-from reprolab.fem import Model
+from reprolab.fem import Model, distance_scales
 from reprolab.fields.layout import carried
-from reprolab.study.audit_distance import scales
 
 # A scheme averages the two cells at a side. Our blur averages all around a node, twice as far.
 _MOST_BLUR = 0.5
@@ -36,7 +35,7 @@ def other_scheme(model: Model, m: Array, u: Array) -> Scheme | None:
     except (InputError, SolveError):
         return None
     norm = model.norm(model.spec.evaluation.norm)
-    shares = np.array([scales(norm, row) for row in solved])
+    shares = np.array([distance_scales(norm, row) for row in solved])
     gaps = (
         [*map(norm.errors, rows, solved)] for rows in (u, u - _by_averaging(model, m, u, solved))
     )

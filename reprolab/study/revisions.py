@@ -89,6 +89,18 @@ CHANGES = (
         _SOLVED,
         affected.own_conditional,
     ),
+    Change(
+        4,
+        "its solutions were wrong if its form called a measure with a tag, as in dx(1)",
+        _SOLVED,
+        affected.own_numbered_measure,
+    ),
+    Change(
+        4,
+        "its compliance was wrong if a load shared a bracket with u, or its residual is L - a",
+        _MEASURED,
+        affected.own_compliance,
+    ),
     Change(4, "its HDF5 arrays were read wrongly if they are packed", ("data",), affected.hdf5),
     Change(4, "its stored arrays may have been read without `axes`", ("data",), affected.axes),
     Change(

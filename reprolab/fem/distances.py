@@ -3,9 +3,9 @@
 import numpy as np
 
 from reprolab.base.arrays import Array, ratio
-from reprolab.fem import Model
 from reprolab.fem.engine.equations import Equations
 from reprolab.fem.engine.norms import Norm
+from reprolab.fem.model import Model
 from reprolab.fem.solvers.corrector import newton_step
 
 # Variations, as shares of the size: below the first they are the scale, above the second the size.
@@ -16,7 +16,7 @@ _FARTHEST = 1e300  # finite in percent too, since infinity stands for a failed s
 
 
 @np.errstate(all="ignore")
-def measure(
+def stored_distances(
     model: Model, m: Array, u: Array, step_at: float | None = None
 ) -> tuple[Array, dict[int, str]]:
     """From u to the solutions, or to one Newton step at the load `step_at`.
@@ -39,13 +39,13 @@ def measure(
         to_size = np.array(metric.errors(gap / unit, better))
         # This one knows the scale of a state that vanishes, whose offset is round-off.
         to_variation = metric.errors(gap / unit, _varying(norm, better))
-        distance = np.minimum(to_size / scales(norm, better), to_variation).max()
+        distance = np.minimum(to_size / distance_scales(norm, better), to_variation).max()
         found[row] = min(unit * distance, _FARTHEST) if np.isfinite(distance) else np.inf
 
     return found, model.engine.attempt(measure_one, m, range(len(m)))
 
 
-def scales(norm: Norm, solution: Array) -> Array:
+def distance_scales(norm: Norm, solution: Array) -> Array:
     """By state: what its distances are relative to, as a share of its size."""
     signs = np.random.default_rng(0).choice([-1.0, 1.0], len(solution))  # rough, as rounding is
     sizes = norm.by_state(solution)
