@@ -1,7 +1,7 @@
 """Every change to what reprolab computes, and the stored results that it touches.
 
 A stored file carries the revision that made it, and is computed again only if a later change here
-applies to it. tests/test_stored_values.py fails on a change of numbers that is not declared.
+applies to it. tests/study/test_stored_values.py fails on a change of numbers that is not declared.
 """
 
 from collections.abc import Callable, Iterable

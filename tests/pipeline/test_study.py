@@ -219,7 +219,7 @@ def test_every_shipped_spec_runs_at_a_small_size(tmp_path, name):
                 out_of_distribution=change(spec.evaluation.out_of_distribution, samples=4),
             ),
             propagation=change(spec.propagation, max_solves=32, max_predictions=100),
-            inference=None,  # tests/test_inference.py has smaller ones
+            inference=None,  # tests/questions/inference/test_inference.py has smaller ones
             design=change(spec.design, max_iterations=5),
         )
 
