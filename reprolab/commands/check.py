@@ -40,7 +40,8 @@ def _describe(study: Study) -> str:
     for case in study.cases:
         for doubt in doubts(case.spec, outline(case.spec.geometry)):
             warn(f"{study.path}: {doubt}")
-    lines = [f"{study.path}: valid, {len(learned(plans)) or 'no'} network(s)"]
+    count = f"{len(learned(plans))} network(s)" if learned(plans) else "with no network"
+    lines = [f"{study.path}: valid, {count}"]
     lines += [f"  {plan.number:3}  {plan.title}" for plan in plans[:_LISTED] if plan.title]
     if len(plans) > _LISTED:
         lines.append(f"  ...  and {len(plans) - _LISTED} more")

@@ -85,7 +85,7 @@ def _write_receipts(job: Job, phase: str, folder: Path) -> None:
 
 def _fill_in(stages: dict[str, Any], phase: str, name: str) -> None:
     """The pipelines of releases 0.1 and 0.2 want the same files of every study."""
-    own = list(_paths(stages.get(phase, {}), *_WRITTEN))
+    own = [path for each in ("plan", phase) for path in _paths(stages.get(each, {}), *_WRITTEN)]
     for declared in {
         path for stage in stages.values() for path in _paths(stage, "deps", *_WRITTEN)
     }:

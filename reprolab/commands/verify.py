@@ -52,7 +52,8 @@ def main(
     except ReprolabError:
         _print_findings(checks, details)  # they may be why
         raise
-    title = f"{len(runs)} of {len(record['runs'])} network(s), recomputed with their data"
+    what = "network" if all("weights" in run["files"] for run in record["runs"]) else "case"
+    title = f"{len(runs)} of {len(record['runs'])} {what}(s), recomputed with their data"
     checks[title] = [finding for pair in pairs for finding in compare_runs(*pair)]
 
     outcomes = Counter(finding.outcome for findings in checks.values() for finding in findings)

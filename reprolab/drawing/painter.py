@@ -14,6 +14,7 @@ from reprolab.fields.parts import Part
 _PIXELS = 180
 _PANEL = 1.7  # inches
 _MOST_SAMPLES = 4
+_ROUND_OFF = 1e-9
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,7 @@ def panels(
     rows: list[list[Panel]], row_titles: list[str] | None = None, size: float = _PANEL
 ) -> Figure:
     """Laid out by arithmetic: a layout engine would take longer than all the drawing."""
-    step_x, step_y, margin = size + 0.95, size + 0.6, 0.95
+    step_x, step_y, margin = size + 0.95, size + 0.7, 0.95
     width, height = margin + step_x * max(map(len, rows)), step_y * len(rows) + 0.1
     figure = blank(width, height, layout=None)
     for i, row in enumerate(rows):
@@ -77,16 +78,34 @@ def panels(
             axes = figure.add_axes(
                 ((margin + step_x * j) / width, bottom / height, size / width, size / height)
             )
-            axes.set_title(panel.title)
+            axes.set_title(panel.title + _place(panel.layout))
             if (image := _paint(axes, panel)) is not None:
-                bar = axes.inset_axes((1.04, 0, 0.05, 1))
+                left = margin + step_x * j + 1.04 * size  # as tall for a thin strip too
+                bar = figure.add_axes(
+                    (left / width, bottom / height, 0.05 * size / width, size / height)
+                )
                 clipped = image.get_array().max() > image.norm.vmax + np.ptp(image.get_clim())
                 extend = "both" if clipped else "neither"
-                figure.colorbar(image, cax=bar, extend=extend, format="%.3g")
+                figure.colorbar(
+                    image, cax=bar, extend=extend, format=_tick_format(*image.get_clim())
+                )
                 if not panel.logarithmic:
                     bar.locator_params(nbins=4)
                 bar.tick_params(labelsize=7)
     return figure
+
+
+def _place(layout: Layout) -> str:
+    heights = layout.coordinates[:, -1]
+    return (
+        f"\nat z = {(heights.min() + heights.max()) / 2:.3g}" if layout.mesh.dimension == 3 else ""
+    )
+
+
+def _tick_format(low: float, high: float) -> str:
+    """With the digits that tell the ticks apart, as for temperatures in kelvin."""
+    shared = np.log10(max(abs(low), abs(high)) / (high - low)) if high > low else 0
+    return f"%.{3 + int(np.clip(shared, 0, 9))}g"
 
 
 def _paint(axes: Any, panel: Panel) -> Any:
@@ -97,11 +116,14 @@ def _paint(axes: Any, panel: Panel) -> Any:
     if values.ndim == 1:
         axes.plot(pixels[:, 0], values)
         axes.tick_params(labelsize=7)
+        axes.locator_params(axis="x", nbins=3)
         return None
     axes.set_axis_off()
     low, high = panel.limits or limits_of(values[inside])
     if panel.logarithmic and not panel.limits:
         low, high = values[inside].min(), values[inside].max()
+    if 0 < high - low < _ROUND_OFF * abs(high):  # or it would be drawn as a pattern
+        low, high = high - 0.01 * abs(high), high + 0.01 * abs(high)
     corners = panel.layout.coordinates[:, :2]
     if panel.marks is not None and panel.layout.mesh.dimension == 2 and len(panel.marks) <= 1000:
         axes.plot(*panel.marks.T, ".", color="white", markersize=2)

@@ -59,7 +59,10 @@ class Correction:
         ]
         for name, estimate in self.quantities.items():
             values = np.array2string(
-                np.asarray(estimate.corrected), precision=4, threshold=4, edgeitems=2
+                np.asarray(estimate.corrected),
+                formatter={"all": "{:.6g}".format},
+                threshold=4,
+                edgeitems=2,
             )
             lines.append(f"  {name}: {values}")
         return "\n".join(lines)

@@ -32,9 +32,10 @@ def write_plans(study: Study, plans: list[Plan], root: Path) -> None:
     weights = [plan.origin.path.stem for plan in plans]
     write("train", [listed, weights], plans, "bases", "derivatives", "networks")
     for question in questions():
-        asking = question.asking(plans)
-        if asking or (root / "plan" / f"{question.phase}.json").exists():
+        if asking := question.asking(plans):
             write(question.phase, question.watched(asking), asking, *question.revised_as)
+        else:
+            (root / "plan" / f"{question.phase}.json").unlink(missing_ok=True)
     write("report", [listed, list(map(run_key, plans))], plans, "report")
     settings = distinct_values([plan.portable for plan in plans])
     write_json(root / "plan" / "spec.json", settings)  # for `dvc params diff`

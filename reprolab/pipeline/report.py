@@ -25,14 +25,15 @@ def run(job: Job) -> None:
     drawn = {root / "figures" / f"{picture.name}.png": picture for picture in pictures}
     for stale in {*root.glob("figures/**/*.png")} - drawn.keys():
         stale.unlink()
+        if not any(stale.parent.iterdir()):
+            stale.parent.rmdir()
     calls = [(partial(picture.save, job.plans, path), 1.0) for path, picture in drawn.items()]
     job.run("drawing figures", calls)
 
     with open_store(root.parents[1]) as store:
         track(store, root, record)
         found = findings_of(current_runs(store, job.study, job.plans, record))
-    ranges = {name: {"best": min(of), "worst": max(of)} for name, of in found.headline.items()}
-    write_json(root / "metrics.json", dict(sorted(ranges.items())))
+    write_json(root / "metrics.json", found.headline)
     shown = largest(job.plans)
     described = [question.describe(shown.spec) for question in asked_by(shown.spec)]
     write_page(job.plans, record, found, described)

@@ -54,7 +54,9 @@ def _recorded_hashes(run: RunRecord) -> Iterator[tuple[str, str]]:
 
 
 def smallest(record: Record) -> RunRecord:
-    return min(record["runs"], key=lambda run: run["spec"]["data"]["samples"])
+    """The network with the fewest samples, or else the first case."""
+    networks = (run for run in record["runs"] if "weights" in run["files"])
+    return min(networks, key=lambda run: run["spec"]["data"]["samples"], default=record["runs"][0])
 
 
 def read_again(record: Record, root: Path) -> list[RunRecord]:

@@ -57,7 +57,7 @@ class Findings:
     chapters: list[Chapter] = field(default_factory=list)
     of_networks: list[Picture] = field(default_factory=list)  # for MLflow, and not on the page
     headings: dict[str, str] = field(default_factory=dict)  # for the columns of its tables
-    headline: dict[str, list[float]] = field(default_factory=dict)  # errors, for `dvc metrics`
+    headline: dict[str, Any] = field(default_factory=dict)  # a few numbers, for `dvc metrics`
 
     @classmethod
     def joined(cls, several: Iterable[Self]) -> Self:

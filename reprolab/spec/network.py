@@ -146,8 +146,9 @@ class NoNetwork(Section):
     """No data and no training. Every question is answered by the finite elements alone."""
 
     kind: Literal["none"] = "none"
+    seed: Index = 0
+    """It has no effect, and lets a sweep over seeds take in this kind."""
     input: ClassVar[str] = "m"
-    seed: ClassVar[int] = 0
     ranks: ClassVar[dict[str, int]] = {}
 
 

@@ -49,10 +49,16 @@ class Run:
 
     def about(self, sentence: str) -> str:
         """The sentence with its subject, if there are others."""
-        return f"Network {self.number}: {sentence}" if self.among > 1 else sentence
+        return (
+            f"{self._noun.capitalize()} {self.number}: {sentence}" if self.among > 1 else sentence
+        )
 
     def doubt(self, warning: str) -> str:
-        return f"for network {self.number}, {warning}" if self.among > 1 else warning
+        return f"for {self._noun} {self.number}, {warning}" if self.among > 1 else warning
+
+    @property
+    def _noun(self) -> str:
+        return "network" if self.training else "case"
 
 
 @dataclass(frozen=True)

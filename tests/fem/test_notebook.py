@@ -28,10 +28,23 @@ def test_a_plot_shows_the_state_the_right_way_up(tmp_path):
     problem = make_problem(tmp_path)
     x, y = problem.coordinates.T
     figure = problem.plot(1e-9 * (x + 10 * y))
-    ((image,),) = (axes.images for axes in figure.axes)
+    (image,) = figure.axes[0].images
     corners = np.asarray(image.get_array())[[0, 0, -1], [0, -1, 0]]
     assert image.origin == "lower" and corners * 1e9 == pytest.approx([0, 1, 10], abs=0.05)
     assert pickle.loads(pickle.dumps(figure))._repr_png_().startswith(b"\x89PNG")
-    assert len(problem.plot(np.tile(x, (9, 1))).axes) == 4
+    assert sum(len(axes.images) for axes in problem.plot(np.tile(x, (9, 1))).axes) == 4
     with pytest.raises(reprolab.InputError, match="u has shape"):
         problem.plot(x[:5])
+
+
+def test_a_plot_tells_kelvins_apart_hides_round_off_and_names_its_slice(tmp_path):
+    problem = make_problem(tmp_path, geometry={"kind": "grid", "cells": [2, 2, 2]})
+    x = problem.coordinates[:, 0]
+    figure = problem.plot(293.15 + 4e-4 * x)
+    figure._repr_png_()
+    ticks = [float(label.get_text()) for label in figure.axes[1].get_yticklabels()]
+    assert len(set(ticks)) == len(ticks) > 2 and ticks == pytest.approx(
+        [293.15] * len(ticks), abs=1e-3
+    )
+    assert figure.axes[0].get_title() == "u\nat z = 0.5"
+    assert np.ptp(problem.plot(0.5 + 1e-15 * x).axes[0].images[0].get_clim()) > 1e-3

@@ -1,5 +1,6 @@
 """Every question on the finite elements alone."""
 
+import json
 import shutil
 import subprocess
 import sys
@@ -11,7 +12,9 @@ from helpers import QUICK, SMALL, read_rows, results_of, run_cli, stamps, write_
 from scipy.stats import norm
 
 import reprolab
+from reprolab.pipeline.verification import smallest
 from reprolab.registry.store import open_store
+from reprolab.study.record import read_record
 
 pytestmark = pytest.mark.xdist_group("no network")
 
@@ -52,6 +55,12 @@ def test_statistics_and_posterior_are_the_closed_forms(wall):
     assert fields["u.std"] == pytest.approx(np.linspace(0, 4e-5, 5), rel=0.1)
     (q,) = pd.read_csv(root / "posterior.csv").itertuples()
     assert q.mean == pytest.approx(6e4, abs=4 * q.mcse) and q.mcse < 250
+    headline = json.loads((root / "metrics.json").read_text())
+    assert headline["posterior_mean"] == {
+        "q": pytest.approx(q.mean),
+        "end": pytest.approx(4e-9 * q.mean),
+    }
+    assert headline["mean"] == {"end": pytest.approx(table.at["mean", "value"])}
     assert q.std == pytest.approx(1e4 / 5**0.5, rel=0.1)
 
 
@@ -99,15 +108,21 @@ def test_it_is_the_control_beside_a_network_and_a_dropped_question_leaves_no_fil
     spec = SMALL | {"data": QUICK["data"], "sweep": {"variant": variants}}
     write_spec(tmp_path / "s.yaml", spec | {"design": {"max_iterations": 3}})
     outcome, root = run_cli(tmp_path, "run", "s.yaml"), tmp_path / "results" / "s"
-    assert outcome.status == 0 and "Network 1: The optimization did NOT converge" in outcome.out
+    assert outcome.status == 0 and "Warning: for case 1, the optimization did NOT" in outcome.out
     alone, fit = read_rows(root / "minimizers.csv")
     assert alone["compliance_true"] == fit["compliance_true"] and not alone["design_nn"]
     assert reprolab.load_surrogate(root).number == 2
+    assert smallest(read_record(root / "record.json"))["number"] == 2  # which `verify` recomputes
     with open_store(tmp_path) as store:
         assert set(store.client.get_registered_model("s").aliases) == {"best", "number-2"}
     write_spec(tmp_path / "s.yaml", SMALL | NONE)
     assert run_cli(tmp_path, "run", "s.yaml").status == 0
-    assert not [*root.glob("minimizers.*"), *root.glob("designs"), *root.glob("accuracy.*")]
+    assert not [
+        *root.glob("minimizers.*"),
+        *root.glob("designs"),
+        *root.glob("plan/optim*"),
+        *root.glob("accuracy.*"),
+    ]
     with open_store(tmp_path) as store:
         assert not store.client.get_registered_model("s").aliases
 

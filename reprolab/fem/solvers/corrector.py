@@ -16,7 +16,8 @@ from reprolab.fem.solvers.solver import solve
 
 PROMISED_FACTOR = 2  # a reliable estimate is within this of the truth
 _STEPS_BEFORE_FALLBACK = 25
-# When to believe an estimate. These come from a search for bad guesses (tests/fem/test_promises.py).
+# When to believe an estimate. These come from a search for bad guesses
+# (tests/fem/test_promises.py).
 _NEARLY_LINEAR = 0.02
 _SHORT_STEP = 0.5  # of the state's range
 _JACOBIAN_CHANGE = 0.4

@@ -24,6 +24,8 @@ def report(answers: list[Answer[Accuracy]]) -> Findings:
     sources: list[Block] = [tables.sources(answers)]
     by_name: list[Block] = [tables.states(answers), tables.quantities(answers)]
     if not networks:
+        if mesh := answers[0].result.mesh:
+            found.headline["mesh_error_mean"] = mesh.mean
         found.chapters.append(Chapter("sources", "How accurate is the mesh?", sources + by_name))
         return found
     if tables.sources(answers).rows:
@@ -45,8 +47,9 @@ def report(answers: list[Answer[Accuracy]]) -> Findings:
     for run in networks:
         draw = partial(field_figures.one_network, run.number)
         found.of_networks.append(Picture(f"networks/{run.number:02}", "", draw))
-        for name in run.metrics.keys() & HEADLINE:
-            found.headline.setdefault(name, []).append(run.metrics[name])
+    for name in HEADLINE:
+        if errors := [run.metrics[name] for run in networks if name in run.metrics]:
+            found.headline[name] = {"best": min(errors), "worst": max(errors)}
     return found
 
 

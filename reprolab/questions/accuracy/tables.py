@@ -180,7 +180,9 @@ def _by_name(
             {label: of_network(errors) for label, errors in network.sets.items()} if network else {}
         )
         for name, values in of_mesh(mesh).items() if mesh else ():
-            sets.setdefault("test", {}).setdefault(name, {}).update(values)
+            sets.setdefault("test" if network else "mesh error", {}).setdefault(name, {}).update(
+                values
+            )
         rows += [
             run.numbered({what: name, "set": label} | values)
             for label, named in sets.items()

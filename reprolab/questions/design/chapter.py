@@ -35,17 +35,17 @@ _CAPTION = (
 
 def report(answers: list[Answer[Minimizers]]) -> Findings:
     found, networks = Findings(headings=_HEADINGS), [run for run in answers if run.result.nn]
+    found.headline["compliance"] = answers[0].result.true.compliance
     for run in answers:
         true = run.result.true
-        if run not in networks:
-            end = "converged after" if true.converged else "did NOT converge within"
-            found.verdict.append(
-                run.about(
-                    f"The optimization {end} {true.iterations} iterations, at a compliance of "
-                    f"{true.compliance:.4g}; a uniform design has "
-                    f"{run.result.compliance_uniform:.4g}."
-                )
-            )
+        end = (
+            f"{true.iterations} iterations, at a compliance of {true.compliance:.4g}; a uniform "
+            f"design has {run.result.compliance_uniform:.4g}."
+        )
+        if run.training is None and true.converged:
+            found.verdict.append(run.about(f"The optimization converged after {end}"))
+        elif run.training is None:
+            found.warnings.append(run.doubt(f"the optimization did NOT converge within {end}"))
     caption = "The minimizer found with true solves, and its state."
     blocks: list[Block] = [Picture("minimizer", caption, figures.minimizer)]
     caption = "The optimization with true solves."

@@ -4,7 +4,7 @@ from contextlib import nullcontext
 from pathlib import Path
 
 from reprolab.base.artifact import Artifact, write_arrays
-from reprolab.errors import naming
+from reprolab.errors import naming, warn
 from reprolab.fields.layout import Layout
 from reprolab.mesh import build_mesh
 from reprolab.questions.inference import chapter, files
@@ -64,7 +64,13 @@ class InferenceQuestion(Question[Inference, Inferred]):
         if not plans:
             path.unlink(missing_ok=True)
             return []
-        exported = files.exported(best_in_validation(plans), "posterior").with_suffix(".npz")
+        chosen = best_in_validation(plans)
+        if len({(plan.physics_key, str(plan.portable["inference"])) for plan in plans}) > 1:
+            warn(
+                f"{path.name} is the posterior of number {chosen.number} ({chosen.full_title}) "
+                f"alone. Each case has its own in {self.folder}/."
+            )
+        exported = files.exported(chosen, "posterior").with_suffix(".npz")
         write_arrays(path, Artifact(exported).arrays())
         return [path]
 

@@ -7,11 +7,12 @@ from reprolab.questions.inference import figures
 from reprolab.questions.inference.doubts import doubts
 from reprolab.questions.inference.result import Inferred, Marginal, Method, shown
 from reprolab.report.findings import Block, Chapter, Findings, Picture, Row, Table
-from reprolab.study.runs import Answer, leaders
+from reprolab.study.runs import Answer, best, leaders
 
 type Run = Answer[Inferred]
 
 SWITCHING = "switching"  # the note that names the quantities with a branch
+_MOST_HEADLINES = 12
 _STATISTICS = ("mean", "std", "mcse", "ess", "r_hat")
 _METHODS = {
     "exact": "finite elements",
@@ -44,6 +45,9 @@ def report(answers: list[Run]) -> Findings:
     found.warnings += [run.doubt(doubt) for run in answers for doubt in doubts(run.result)]
     found.warnings += [run.doubt(_of_switches(run)) for run in answers if run.notes.get(SWITCHING)]
     found.verdict += [run.about(_answer(run)) for run in leaders(answers)]
+    first = best(answers).result
+    means = list((first.quantities | first.inputs).items())[:_MOST_HEADLINES]
+    found.headline["posterior_mean"] = {shown(key): marginal.mean for key, marginal in means}
     inputs = [row for run in answers for row in _rows(run, "input", run.result.inputs)]
     quantities = [row for run in answers for row in _rows(run, "quantity", run.result.quantities)]
     methods = [row for run in answers for row in _comparison(run)]

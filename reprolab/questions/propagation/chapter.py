@@ -9,7 +9,7 @@ from reprolab.questions.accuracy.result import MeshErrors
 from reprolab.questions.propagation import figures
 from reprolab.questions.propagation.result import Interval, Propagated
 from reprolab.report.findings import Block, Chapter, Findings, Picture, Row, Table
-from reprolab.study.runs import Answer, leaders
+from reprolab.study.runs import Answer, best, leaders
 
 type Run = Answer[Propagated]
 
@@ -31,6 +31,9 @@ def report(answers: list[Run]) -> Findings:
     found = Findings(headings={"error": "Error (%)"})
     found.warnings += [run.doubt(doubt) for run in answers for doubt in _doubts(run.result)]
     found.verdict += [run.about(_answer(run)) for run in leaders(answers)]
+    found.headline["mean"] = {
+        name: mean.value for name, mean in _means(best(answers).result).items()
+    }
     rows = [
         {"quantity": name, "statistic": statistic, **interval.row(), "solves": run.result.solves}
         | run.identity
