@@ -142,9 +142,14 @@ def reached(spec):
     return {part for change in changes_since(REVISION, spec, NUMBERS) for part in change.parts}
 
 
-@pytest.mark.parametrize("name", ["square", "topology", "cube", "neo-hookean", "cylinder"])
+@pytest.mark.parametrize("name", ["square", "topology", "cube", "cylinder"])
 def test_the_corrections_do_not_reach_what_was_right(name):
     assert not reached(load_study(SPECS / f"{name}.yaml").cases[0].spec)
+
+
+def test_an_own_forms_compliance_is_measured_again_but_not_solved_again():
+    found = reached(load_study(SPECS / "neo-hookean.yaml").cases[0].spec)
+    assert "evaluations" in found and not found & {"data", "networks"}
 
 
 TETRAHEDRA = {"geometry": {"kind": "grid", "cells": [2, 2, 2], "cell_type": "tetrahedron"}}
