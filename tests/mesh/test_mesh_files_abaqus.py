@@ -226,6 +226,10 @@ def test_a_deck_is_refused_by_name(tmp_path, deck, cause):
         read(tmp_path, deck)
 
 
+def test_a_set_whose_name_is_empty_does_no_harm(tmp_path):
+    assert read(tmp_path, SLAB + "*Nset, nset=\n1, 6, 11\n").nodes == read(tmp_path, SLAB).nodes
+
+
 @given(st.floats(0, 1), st.integers(0, 30), st.text('019-,.*"=\nA', max_size=3))
 @pytest.mark.filterwarnings("ignore")
 def test_a_damaged_assembly_gives_a_mesh_or_an_error(tmp_path_factory, share, length, filling):

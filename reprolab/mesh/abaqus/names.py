@@ -20,6 +20,7 @@ def named_sets(
     of its name, even if that cannot be read.
     """
     of_sets, of_surfaces = _spellings(cards)
+    spellings = of_surfaces | of_sets
     of_elements: list[tuple[Scope, str, bool, list[Element]]] = []  # with whether it is a region
     of_nodes: list[tuple[Scope, str, bool, list[Label]]] = []
     for scope in scopes:
@@ -33,7 +34,7 @@ def named_sets(
             sides = [] if _fault(surface, dimension) else surface.sides
             of_elements.append((scope, of_surfaces[name], False, sides))
         for name, labels in _visible(scope.sets["NSET"] | scope.sets["NODES"]):
-            of_nodes.append((scope, (of_sets.get(name) or of_surfaces[name]), False, labels))
+            of_nodes.append((scope, spellings[name], False, labels))
     owners: dict[tuple[str, bool], set[Scope]] = {}
     for scope, name, is_region, _ in (*of_elements, *of_nodes):
         owners.setdefault((name.upper(), is_region), set()).add(scope)
