@@ -68,11 +68,14 @@ class _Sides:
     def refuse_folds(self, numbers: Array) -> None:
         """Two neighbours' outward normals cancel, whichever way round each is numbered."""
         outward = np.asarray(basix.cell.facet_outward_normals(self.maps.cell))
+        at_middles = [self.maps.jacobians(slice(None), middle[None]) for middle in self.middles]
+        if (collapsed := (np.linalg.det(at_middles) == 0).any(axis=0)).any():
+            raise InputError(
+                f"element {numbers[collapsed][0]} has a side that has collapsed. Repair it, or "
+                "mesh again"
+            )
         normals = np.stack(
-            [
-                normal @ np.linalg.inv(self.maps.jacobians(slice(None), middle[None]))
-                for middle, normal in zip(self.middles, outward, strict=True)
-            ],
+            [normal @ np.linalg.inv(at) for at, normal in zip(at_middles, outward, strict=True)],
             axis=1,
         ).reshape(len(self.cells), -1)
         total = np.zeros((len(self.counts), normals.shape[1]))

@@ -218,8 +218,12 @@ def test_what_would_change_the_physics_is_warned_of(tmp_path, more, named):
         (assembly(A="0., 0., 0.\n1., 1., 0., 1., 1., 0., 30.\n"), "do not define an axis"),
         (assembly().replace("part=SLAB", "part=Other"), "unknown or missing 'OTHER'"),
         ("*Parameter\nw=4.\n" + SLAB.replace(" 4.,", " <w>,"), r"<w> stands for a \*Parameter"),
+        (
+            "*Node\n1,0,0\n2,1,0\n3,1,1\n*Element, type=CPS4\n1,1,2,3,3\n",
+            "1 has a side that has coll",
+        ),
     ],
-    ids=range(9),
+    ids=range(10),
 )
 def test_a_deck_is_refused_by_name(tmp_path, deck, cause):
     with pytest.raises(reprolab.InputError, match=f"mesh.inp: .*{cause}"):
