@@ -30,7 +30,7 @@ def _queries(example: str, results: Path) -> None:
     surrogate = reprolab.load_surrogate(results)
     problem = surrogate.problem
     samples = problem.sample(_ROUNDS * _TURN)
-    stock = fastest(example, problem._model.layout, samples[:8])
+    stock = fastest(example, problem._model, samples[:8])
     difference = max(relative_error(problem.solve(m), stock(m)) for m in samples[:8])
     report(f"{example}, difference from stock", difference, 1e-6, False, stock.solver)
 
@@ -77,6 +77,6 @@ def _stock_seconds() -> float:
     for example in _TARGETS:
         problem = reprolab.load_problem(SPECS / f"{example}.yaml")
         samples = problem.sample(60)
-        stock = fastest(example, problem._model.layout, samples[:8])
+        stock = fastest(example, problem._model, samples[:8])
         total += _PAPER_SOLVES * float(np.mean([seconds(stock, m) for m in samples]))
     return total

@@ -1,5 +1,6 @@
 """Timing calls and commands, and reporting a figure beside its target."""
 
+import json
 import subprocess
 import sys
 import time
@@ -7,8 +8,13 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import psutil
+
+from benchmarks.problems import Spec
+from reprolab.fem import Model
+from reprolab.study.opening import open_model
 
 CHECKOUT = Path(__file__).parents[1]
 SPECS = CHECKOUT / "specs"
@@ -25,6 +31,12 @@ def seconds[T](call: Callable[[T], object], argument: T) -> float:
     start = time.perf_counter()
     call(argument)
     return time.perf_counter() - start
+
+
+def model_of(spec: Spec) -> Model:
+    with TemporaryDirectory() as folder:
+        (path := Path(folder, "problem.yaml")).write_text(json.dumps(spec))
+        return open_model(path, None)
 
 
 def watch(command: Sequence[str | Path], folder: Path) -> Usage:

@@ -1,4 +1,4 @@
-"""The processor, and how this process was started."""
+"""The processor, the memory, and how this process was started."""
 
 import atexit
 import gc
@@ -21,6 +21,15 @@ def processor() -> dict[str, str]:
         pairs = (line.partition(":") for line in lines)
         return {name.strip(): value.strip() for name, _, value in pairs}
     return {}
+
+
+def memory() -> float:
+    """The machine's bytes, or a container's limit if that is lower."""
+    limits = [float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))]
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+        with suppress(OSError, ValueError):
+            limits.append(float(Path("/sys/fs/cgroup", name).read_text()))
+    return min(limits)
 
 
 @cache

@@ -4,13 +4,14 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
+from reprolab.base.machine import memory
 from reprolab.base.text import size
 from reprolab.errors import InputError, warn
 from reprolab.mesh.outline import outline
-from reprolab.pipeline.room import lack_of_room, pool_bytes
+from reprolab.pipeline.room import footprints, lack_of_room, pool_bytes, require_memory
 from reprolab.questions import questions
 from reprolab.spec.advice import doubts
-from reprolab.spec.geometry import Plate
+from reprolab.spec.geometry import Grid, Plate
 from reprolab.spec.inputs import FieldInput
 from reprolab.spec.model import Spec
 from reprolab.spec.study import Study
@@ -34,6 +35,7 @@ def main(specs: list[Path], settings: list[str]) -> int:
 
 def _describe(study: Study) -> str:
     root = Path("results", study.name)
+    require_memory(study)
     plans = make_plans(study, root)
     if shortage := lack_of_room(study, plans, root):
         warn(f"{study.path}: {shortage}")
@@ -48,6 +50,7 @@ def _describe(study: Study) -> str:
     fields = dict.fromkeys(line for case in study.cases for line in _fields(case.spec))
     lines += [f"  field:     {description}" for description in list(fields)[:_LISTED]]
     costs = {"mesh": ", ".join(dict.fromkeys(_nodes(case.spec) for case in study.cases)) + " nodes"}
+    costs |= _solving(study)
     if networks := learned(plans):
         costs |= _preparation(networks, pool_bytes(study, plans))
     for question in questions():
@@ -70,6 +73,20 @@ def _fields(spec: Spec) -> Iterator[str]:
 def _nodes(spec: Spec) -> str:
     about = "about " if isinstance(spec.geometry, Plate) else ""
     return f"{about}{outline(spec.geometry).nodes:,}"
+
+
+def _solving(study: Study) -> dict[str, str]:
+    found = footprints(study)
+    about = "" if all(isinstance(case.spec.geometry, Grid) for case in study.cases) else "about "
+    counts = sorted({one.sizes.unknowns for one in found})
+    methods = dict.fromkeys(", or else ".join(one.methods) for one in found)
+    if (need := found[0].bytes) > memory():
+        warn(f"{study.path}: it may not fit in this machine's {size(memory())} of memory")
+    return {
+        "unknowns": about + ", ".join(f"{count:,}" for count in counts),
+        "solver": "; ".join(methods),
+        "memory": f"about {need / 1e9:,.1f} GB for each worker",
+    }
 
 
 def _preparation(plans: list[Learned], pools: dict[Pool, int]) -> dict[str, str]:

@@ -25,12 +25,15 @@ class Solutions:
     @own_turn()
     def solve(self, m: Array, guesses: Array | None) -> Array:
         model, rows = self._model, m.reshape(-1, self.inputs).copy()
-        starts = None if guesses is None else guesses.reshape(-1, self.states)
-        start, batch = model.start, model.engine.batch
+        starts = [None] * len(rows) if guesses is None else list(guesses.reshape(-1, self.states))
+        batch, start = model.engine.batch(len(rows)), model.start
         kept = _KEPT_BYTES // batch.factors.bytes_of_a_lane if batch and self._keeps_factors else 0
+        # A linear problem's factors serve its adjoint, and plain Newton would not keep them.
+        is_plain = not (kept and model.system.is_linear)
+        plain = model.solving(rows, np.arange(len(rows)), starts)[0] if is_plain else None
 
         def solve(equations: Equations, row: int) -> Array:
-            u = model.solution(equations, start, None if starts is None else starts[row])
+            u = plain(equations, row) if plain else model.solution(equations, [starts[row], start])
             if row < kept and isinstance(equations, LaneEquations):  # PETSc's factors do not last
                 self._adjoints[rows[row].tobytes() + u.tobytes()] = Adjoint(equations, u)
             return u

@@ -10,22 +10,25 @@ from reprolab.base.file_cache import state
 from reprolab.base.user_files import dependencies
 from reprolab.errors import InputError
 from reprolab.mesh import Mesh, build_mesh
+from reprolab.mesh.mesh import distinct_sides
 from reprolab.spec.geometry import EVERYWHERE, Geometry, Grid, MeshFile
 from reprolab.spec.outline import Body, Outline
 
 _GRADED = 0.2  # the smaller half of the cells fills less of the domain than this
+_SPLITS = {"triangle": 2, "tetrahedron": 6}  # of a square or a cube
 
 
 def outline(geometry: Geometry) -> Outline:
     if isinstance(geometry, MeshFile):
         return _file_outline(geometry, _states(geometry))
+    own = geometry.dimension, geometry.nodes
     if isinstance(geometry, Grid):
-        split = {"triangle": 2, "tetrahedron": 6}.get(geometry.cell_type or "", 1)
-        cells, graded = split * math.prod(geometry.cells), False
-    else:
-        cells = 2 * geometry.nodes
-        graded = min(geometry.hole_sizes, default=math.inf) < geometry.mesh_size / 3
-    return Outline(geometry.dimension, geometry.nodes, cells, geometry.boundary_names, graded)
+        split = _SPLITS.get(geometry.cell_type or "", 1)
+        cells = split * math.prod(geometry.cells)
+        return Outline(*own, cells, geometry.boundary_names, geometry.cells, split > 1)
+    graded = min(geometry.hole_sizes, default=math.inf) < geometry.mesh_size / 3
+    box = tuple(side * (geometry.nodes / math.prod(geometry.size)) ** 0.5 for side in geometry.size)
+    return Outline(*own, 2 * geometry.nodes, geometry.boundary_names, box, True, graded)
 
 
 def _states(geometry: MeshFile) -> tuple[tuple[int, ...], ...]:
@@ -47,11 +50,27 @@ def _file_outline(geometry: MeshFile, _states: object) -> Outline:
         mesh.nodes,
         len(mesh.cells),
         mesh.boundary_names,
+        _box(mesh),
+        mesh.cell_type in _SPLITS,
         graded=volumes[: (len(volumes) + 1) // 2].sum() < _GRADED * volumes.sum(),
         bodies=_bodies(mesh) if mesh.pieces.any() else (),
         regions={name: frozenset(cells.tolist()) for name, cells in mesh.regions.items()},
         guessed=mesh.guessed,
     )
+
+
+def _box(mesh: Mesh) -> tuple[float, ...]:
+    """A strip or a square plate with as many cells, and as many sides on its boundary."""
+    volume, dimension = len(mesh.cells) / _SPLITS.get(mesh.cell_type, 1), mesh.dimension
+    if dimension == 1:
+        return (volume,)
+    surface = distinct_sides(mesh.cell_type, mesh.cells)[1].sum()
+    surface /= 2 if mesh.cell_type == "tetrahedron" else 1
+    thickness = np.geomspace(1, max(volume, 1) ** (1 / dimension), 200)
+    length = (volume / thickness) ** (1 / (dimension - 1))
+    surfaces = 2 * volume * (1 / thickness + (dimension - 1) / length)
+    best = np.abs(surfaces - surface).argmin()
+    return (*[float(length[best])] * (dimension - 1), float(thickness[best]))
 
 
 def _bodies(mesh: Mesh) -> tuple[Body, ...]:

@@ -8,7 +8,7 @@ from reprolab.base.text import suggest
 from reprolab.errors import InputError
 from reprolab.pipeline import data, report, train
 from reprolab.pipeline.planning import write_plans
-from reprolab.pipeline.room import lack_of_room
+from reprolab.pipeline.room import footprints, lack_of_room, require_memory
 from reprolab.pipeline.workers import Workers
 from reprolab.questions import questions
 from reprolab.spec.study import Study
@@ -33,6 +33,10 @@ def run_phases(study: Study, root: Path, phases: Sequence[str], workers: Workers
         job = Job(study, root, make_plans(study, root), workers.run)
         if "data" in phases and (shortage := lack_of_room(study, job.plans, root)):
             raise InputError(f"{study.path}: {shortage}")
+        is_new = not all(plan.mesh.path.exists() for plan in job.plans)
+        if "data" in phases and is_new and not workers.scheduler:  # finished work opens anywhere
+            require_memory(study)
+        workers.expect_memory(footprints(study)[0].bytes)
         if not learned(job.plans):
             workers.expect_little()
         write_plans(study, job.plans, root)

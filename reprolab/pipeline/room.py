@@ -1,13 +1,27 @@
-"""The disk space that a study's samples take, and whether there is that much."""
+"""The disk space and the memory that a study takes, and whether there is that much."""
 
 import shutil
 from pathlib import Path
 
 from reprolab.base.text import size
+from reprolab.errors import InputError
 from reprolab.mesh.outline import outline
+from reprolab.spec.footprint import Footprint, footprint
 from reprolab.spec.study import Study
 from reprolab.study.plan import RETIRED, Plan, pools_of
 from reprolab.study.pool import Pool
+
+
+def footprints(study: Study) -> list[Footprint]:
+    """The different ones, the largest first."""
+    found = {footprint(case.spec, outline(case.spec.geometry)) for case in study.cases}
+    return sorted(found, key=lambda one: -one.bytes)
+
+
+def require_memory(study: Study) -> None:
+    for one in footprints(study):
+        if one.obstacle:
+            raise InputError(f"{study.path}: geometry: {one.obstacle}")
 
 
 def pool_bytes(study: Study, plans: list[Plan]) -> dict[Pool, int]:

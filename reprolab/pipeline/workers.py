@@ -16,7 +16,7 @@ from typing import Any, Self
 
 from threadpoolctl import threadpool_limits
 
-from reprolab.base.machine import ONE_THREAD, collect_garbage_rarely
+from reprolab.base.machine import ONE_THREAD, collect_garbage_rarely, memory
 from reprolab.base.progress import Progress, task_progress
 from reprolab.base.source import source_fingerprint
 from reprolab.errors import InputError, ReprolabError, collected_warnings, warn
@@ -24,6 +24,7 @@ from reprolab.pipeline.local_cluster import start_local
 from reprolab.study.job import Call
 
 _DEFAULT_MOST_WORKERS = 8
+_USABLE = 0.7  # of the memory; a sample that is solved on its own takes more
 _PATIENCE = 12  # seconds of work in this process. Two workers take half of that to start
 _one_at_a_time = threading.RLock()  # PETSc and the cached problems are not thread-safe
 
@@ -40,6 +41,11 @@ class Workers:
     def expect_little(self) -> None:
         """Unless told how many workers to use, start none until the work has proved long."""
         self._patience = 0 if self._is_told else _PATIENCE
+
+    def expect_memory(self, each: float) -> None:
+        """Unless told how many workers to use, start no more than fit."""
+        if not self._is_told:
+            self.count = max(1, min(self.count, int(_USABLE * memory() / each)))
 
     def __enter__(self) -> Self:
         return self
@@ -108,7 +114,7 @@ class Workers:
 
 def default_count() -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(cores or 1, _DEFAULT_MOST_WORKERS)  # each may take a gigabyte
+    return min(cores or 1, _DEFAULT_MOST_WORKERS)
 
 
 def _distribute(

@@ -19,6 +19,8 @@ class Outline:
     nodes: int
     cells: int
     boundary_names: list[str]
+    box: tuple[float, ...]  # the cells along each side of a grid that is like the mesh
+    is_simplicial: bool
     graded: bool = False
     bodies: tuple[Body, ...] = ()  # listed where there are several
     regions: dict[str, frozenset[int]] = field(default_factory=dict)
@@ -28,12 +30,14 @@ class Outline:
         return sum(map(self._values, laws.values()))
 
     def state_size(self, problem: Equation) -> int:
-        """Exact for linear elements, and close for others."""
-        side = self.nodes ** (1 / self.dimension)
+        """Exact for grids and for linear elements, and close for others."""
         return sum(
-            state.components * round((state.degree * (side - 1) + 1) ** self.dimension)
+            state.components * round(self.nodes * self._points_for_a_node(state.degree))
             for state in problem.unknowns(self.dimension).values()
         )
+
+    def _points_for_a_node(self, degree: int) -> float:
+        return math.prod((degree * cells + 1) / (cells + 1) for cells in self.box)
 
     def _values(self, law: Input) -> int:
         if law.at == "cells":

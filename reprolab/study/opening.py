@@ -7,6 +7,8 @@ from reprolab.errors import InputError
 from reprolab.fem import Model
 from reprolab.fields.layout import Layout
 from reprolab.mesh import Mesh, build_mesh
+from reprolab.mesh.outline import outline
+from reprolab.spec.footprint import footprint
 from reprolab.study.loading import load_study
 from reprolab.study.stored import StoredCase, pick, stored_cases, warn_if_outdated
 
@@ -24,4 +26,6 @@ def open_model(path: Path, number: int | None) -> Model:
     if isinstance(case, StoredCase):
         warn_if_outdated(case, path)
         return Model(case.spec, Layout(case.spec, Mesh.load(case.mesh)))
+    if obstacle := footprint(case.spec, outline(case.spec.geometry)).obstacle:
+        raise InputError(f"{path}: geometry: {obstacle}")
     return Model(case.spec, Layout(case.spec, build_mesh(case.spec.geometry)))

@@ -47,7 +47,7 @@ class Posed:
 
     def solve(self, m):
         u, other = self.lanes.solve(m), self.petsc.solve(m)
-        assert self.lanes._model.engine.batch is not None and self.petsc._model.engine.batch is None
+        assert self.lanes._model.engine.batch(8) and not self.petsc._model.engine.batch(8)
         pairs = zip(u.values(), other.values(), strict=True) if type(u) is dict else [(u, other)]
         for ours, theirs in pairs:
             assert np.abs(ours - theirs).max() < 1e-8 * np.abs(theirs).max()

@@ -6,8 +6,10 @@ from helpers import SMALL, make_problem, relative
 from scipy import sparse, special
 
 import reprolab
-from reprolab.fem.linear.factors import factors_for
-from reprolab.fem.native.lanes import HERE, Target, target
+from reprolab.fem.linear.factors import Factors
+from reprolab.fem.linear.symbolic import analyze
+from reprolab.fem.native.lanes import Target, target
+from reprolab.spec.methods import Method
 
 pytestmark = pytest.mark.filterwarnings("error::reprolab.ReprolabWarning")
 
@@ -41,7 +43,7 @@ def both(folder, name):
 
 
 def stayed_in_lanes(model):
-    return model.engine.batch is not None and "_petsc" not in vars(model.engine)
+    return model.engine.method is Method.LANES and "_petsc" not in vars(model.engine)
 
 
 @pytest.mark.parametrize(
@@ -65,8 +67,8 @@ def test_lanes_agree_with_petsc(tmp_path, monkeypatch, name, width):
         )
     outputs = np.random.default_rng(0).standard_normal((19, u.shape[1]))
     assert relative(*(np.ravel(model.jacobians(m, u, outputs)) for model in (lanes, petsc))) < 1e-9
-    assert stayed_in_lanes(lanes) and petsc.engine.batch is None
-    assert lanes.engine.batch.width == int(width or target().width)
+    assert stayed_in_lanes(lanes) and petsc.engine.method is Method.PETSC
+    assert lanes.width == int(width or target().width)
 
 
 @pytest.mark.parametrize("name", ["unsymmetric", "solid", "saddle"])
@@ -88,7 +90,7 @@ def test_no_bit_of_a_result_depends_on_its_company(tmp_path, name):
 
 
 def test_a_sample_without_pivots_goes_to_petsc_alone(tmp_path):
-    """At m = 1 every diagonal entry is zero, though the matrix is regular."""
+    """At m = 0.4 the second pivot is zero, though the matrix is regular."""
     problem = make_problem(
         tmp_path,
         geometry={"kind": "grid", "cells": [5]},
@@ -99,7 +101,7 @@ def test_a_sample_without_pivots_goes_to_petsc_alone(tmp_path):
             "dirichlet": {"everywhere": 0},
         },
     )
-    ms = np.array([0.1, 1, 0.2])[:, None] * np.ones(6)
+    ms = np.array([0.1, 0.4, 0.2])[:, None] * np.ones(6)
     steps = problem.correct(ms, np.zeros(6)).u
     neighbours = np.eye(4, k=1) + np.eye(4, k=-1)
     for m, u in zip(ms[:, 0], steps, strict=True):
@@ -120,7 +122,7 @@ def test_the_first_failure_of_a_batch_is_the_one_named(tmp_path):
 
 @pytest.mark.parametrize("lanes", [True, False])
 def test_an_attempt_loses_only_the_rows_that_fail(tmp_path, lanes):
-    """In step, the sample at m = 1 finds no pivots, and is solved again alone."""
+    """In step, the sample at m = 0.4 finds no pivots, and is solved again alone."""
     rod = {"diffusivity": 1, "reaction": "-75*m*u", "source": 1}
     model = make_problem(
         tmp_path,
@@ -128,7 +130,7 @@ def test_an_attempt_loses_only_the_rows_that_fail(tmp_path, lanes):
         problem=rod | {"dirichlet": {"everywhere": 0}},
         solver={"lanes": lanes},
     )._model
-    levels = np.array([0.1, 1, np.nan, 1e307, *np.linspace(0.2, 0.3, 7)])
+    levels = np.array([0.1, 0.4, np.nan, 1e308, *np.linspace(0.2, 0.3, 7)])
     found = model.try_solve(levels[:, None] * np.ones(6), np.ones_like)
     assert np.flatnonzero(~found.done).tolist() == [2, 3] and list(found.failed) == [3]
     assert np.isnan(found.u[2:4]).all() and np.isnan(found.gradients[2:4]).all()
@@ -147,8 +149,9 @@ def test_factors_of_random_patterns_and_their_refinement(symmetric):
     links = sparse.random_array((size, size), density=0.04, rng=random)
     pattern = (links + links.T + sparse.eye_array(size)).tocsr()
     held, zeros = np.array([5, 77]), np.zeros(size, int)
-    factors = factors_for(
-        target(), pattern, ~np.isin(range(size), held), zeros, zeros > 0, symmetric
+    nodes = analyze(pattern, ~np.isin(range(size), held), zeros > 0, 1e9)
+    factors, alone = (
+        Factors(lanes, pattern, nodes, zeros, symmetric) for lanes in (target(), target().alone)
     )
     assert np.diff(factors.supernodes.columns).max() == 32
     free, dense = np.setdiff1d(np.arange(size), held), []
@@ -164,22 +167,24 @@ def test_factors_of_random_patterns_and_their_refinement(symmetric):
     for lane, matrix in enumerate(dense):
         expected = np.linalg.solve(matrix, factors.right[free, lane])
         assert relative(factors.solution[free, lane], expected) < 1e-11
-    rights = random.normal(size=(37, size))
-    solved = factors.of_lane(1, transposed=True)(rights)
+        alone.matrix[:, 0], alone.right[:, 0] = factors.matrix[:, lane], factors.right[:, lane]
+        assert alone.factor() and alone.solve(np.ones(1, bool)) == failures[lane]
+        assert np.array_equal(alone.solution[:, 0], factors.solution[:, lane])
+    rights, inverse = random.normal(size=(37, size)), factors.of_lane(1)
+    solved = inverse(rights, transposed=True)
+    assert all(
+        np.array_equal(inverse(rights[:count], True), solved[:count]) for count in (1, 9, 20)
+    )
     assert solved[:, free] @ dense[1] == pytest.approx(rights[:, free])
 
 
 def test_the_code_compiles_for_avx512():
     wide = Target(8, ("-mavx512f", "-mfma", "-DLIBMVEC=_ZGVeN8v_"), ("-lmvec",))
-    assert wide.library("sparse", (HERE / "sparse.cpp").read_text).factor
+    assert wide.call("substitute", "solve_roughly").address
 
 
-def test_without_a_compiler_or_room_petsc_serves(tmp_path, monkeypatch):
+def test_without_a_compiler_petsc_serves(tmp_path, monkeypatch):
     expected = (problem := make_problem(tmp_path)).solve(m := problem.sample(2))
-    with monkeypatch.context() as patch:
-        patch.setattr("reprolab.fem.linear.factors.MOST_BYTES", 1e4)
-        large = make_problem(tmp_path)
-        assert relative(large.solve(m), expected).max() < 1e-9 and not large._model.engine.batch
     monkeypatch.setenv("CXX", "no-such-compiler")
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     with pytest.warns(reprolab.ReprolabWarning, match=r"with PETSc.*no C\+\+ compiler"):

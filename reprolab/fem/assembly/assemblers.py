@@ -1,6 +1,6 @@
 """Assembling one form many times, straight into our order of values."""
 
-from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -11,12 +11,14 @@ from dolfinx import fem
 from scipy.sparse import csr_array
 
 from reprolab.base.arrays import Array
-from reprolab.fem.assembly.kernels import LaneLoop
+from reprolab.fem.assembly.kernels import Adder, LaneLoop, Traces
 from reprolab.fem.assembly.loops import Loop, as_loops, can_loop, rule_of
+from reprolab.fem.assembly.patterns import CellPattern
 from reprolab.fem.forms.calculus import compilable, grouped, split
 from reprolab.fem.forms.variables import Space, Variables
+from reprolab.fem.native.calls import indices
 from reprolab.fem.native.jit import compile_form
-from reprolab.fem.native.lanes import target
+from reprolab.fem.native.lanes import NoLanes, target
 
 _NOTHING = np.zeros(1)
 
@@ -33,26 +35,33 @@ class Assembler:
         by_rule = grouped(rest.integrals(), rule_of).values()
         self.rest = [compile_form(ufl.Form(terms)) for terms in by_rule]  # for DOLFINx's own loops
 
-    def in_lanes(self, out: Array, rows: Array, loads: Array) -> Callable[[], None]:
-        """A call that fills `out`, if there is no `rest`. All three have a column for each lane."""
-        adders = [loop.adder(out, rows, loads) for loop in self._lane_loops]
+    def adders(self, out: Array, rows: Array, traces: Traces | None = None) -> list[Adder]:
+        """They add all but the `rest`. A NoLanes says why they cannot be compiled."""
+        return [loop.adder(out, rows, traces) for loop in self._lane_loops]
 
-        def assemble() -> None:
-            out.fill(0)
-            for add in adders:
-                add()
-
-        return assemble
+    def compile_lanes(self) -> None:
+        """Or raise a NoLanes."""
+        _ = self._lane_loops
 
     @cached_property
     def _lane_loops(self) -> list[LaneLoop]:
         groups = grouped(self.loops, lambda loop: loop.over)
         return [LaneLoop(loops, target()) for loops in groups.values()]
 
-    def _of_loops(self, row: Array, load: float) -> Array:
-        values = np.zeros(self.size)
-        for loop in self.loops:
-            loop.add_to(values, row, load)
+    @cached_property
+    def _is_in_lanes(self) -> bool:
+        with suppress(NoLanes):
+            return self._variables.in_lanes and bool(self._lane_loops)
+        return False
+
+    def _of_loops(self, row: Array, load: float, traces: Traces | None = None) -> Array:
+        values, row = np.zeros(self.size), np.ascontiguousarray(row, float)
+        if self._is_in_lanes:
+            for add in self.adders(values, row, traces):
+                add(load)
+        else:
+            for loop in self.loops:
+                loop.add_to(values, row, load)
         if self.rest:
             self._variables.domain.load.value = load
             self._variables.copy_to_dolfinx(row)
@@ -62,18 +71,33 @@ class Assembler:
 class ScalarAssembler(Assembler):
     def __init__(self, form: Any, variables: Variables) -> None:
         super().__init__(form, variables)
-        positions = np.zeros((len(variables.domain.cell_numbers), 1))
-        self.loops, self.size = as_loops(self._looped, variables, positions), 1
+        self.loops = as_loops(self._looped, variables, lambda cells: np.zeros((len(cells), 1)))
+        self.size = 1
 
     def __call__(self, m: Array, u: Array) -> float:
         (total,) = self._of_loops(self._variables.row(m, u), 1.0)
         return float(total + sum(map(fem.assemble_scalar, self.rest)))
 
 
+class CellAssembler(Assembler):
+    """Each cell's own tensor, of so many entries, for a form with no inputs or state."""
+
+    def __init__(self, form: Any, variables: Variables, entries: int) -> None:
+        super().__init__(form, variables)
+        own = np.arange(entries)
+        self.loops = as_loops(self._looped, variables, lambda cells: cells[:, None] * entries + own)
+        self.size = entries * len(variables.domain.cell_numbers)
+
+    def __call__(self) -> Array:
+        return self._of_loops(_NOTHING, 1.0)
+
+
 class VectorAssembler(Assembler):
     def __init__(self, form: Any, variables: Variables) -> None:
         super().__init__(form, variables)
-        self.loops = as_loops(self._looped, variables, variables.space.cell_entries)
+        self.loops = as_loops(
+            self._looped, variables, lambda cells: variables.space.cell_entries[cells]
+        )
         self.size = variables.space.size
 
     def __call__(self, row: Array = _NOTHING, load: float = 1.0) -> Array:
@@ -95,22 +119,23 @@ class MatrixAssembler(Assembler):
     ) -> None:
         super().__init__(form, variables)
         rows, columns = rows or variables.space, columns or variables.space
-        width = np.int64(columns.size)
-        keys = (rows.cell_entries[:, :, None] * width + columns.cell_entries[:, None, :]).ravel()
+        of_cells = CellPattern(rows, columns)
+        self.pattern, positions = of_cells.matrix, of_cells.positions
         self._matrices = [fem.create_matrix(part) for part in self.rest]
-        others = [_keys(matrix, rows, columns) for matrix in self._matrices]
-        pattern = np.unique(np.concatenate([keys, *others]))
-        starts = np.searchsorted(pattern, np.arange(rows.size + 1) * width)
-        self.pattern = csr_array(
-            (np.zeros(len(pattern)), (pattern % width).astype(np.int32), starts.astype(np.int32)),
-            shape=(rows.size, columns.size),
-        )
-        self._positions = [np.searchsorted(pattern, some) for some in others]
-        by_cell = np.searchsorted(pattern, keys).reshape(len(rows.cell_entries), -1)
-        self.loops, self.size = as_loops(self._looped, variables, by_cell), len(pattern)
+        self._positions: list[Array] = []
+        if self.rest:
+            others = [_keys(matrix, rows, columns) for matrix in self._matrices]
+            self.pattern, (moved, *self._positions) = _joined(self.pattern, others)
 
-    def __call__(self, row: Array = _NOTHING, load: float = 1.0) -> csr_array:
-        values = self._of_loops(row, load)
+            def positions(cells: Array) -> Array:
+                return np.asarray(moved[of_cells.positions(cells)])
+
+        self.loops, self.size = as_loops(self._looped, variables, positions), self.pattern.nnz
+
+    def __call__(
+        self, row: Array = _NOTHING, load: float = 1.0, traces: Traces | None = None
+    ) -> csr_array:
+        values = self._of_loops(row, load, traces)
         for part, matrix, positions in zip(self.rest, self._matrices, self._positions, strict=True):
             matrix.data[:] = 0
             np.add.at(values, positions, fem.assemble_matrix(matrix, part).data)
@@ -141,6 +166,19 @@ def with_values(pattern: csr_array, values: Array) -> csr_array:
     matrix = csr_array(pattern)
     matrix.data = values
     return matrix
+
+
+def _joined(pattern: csr_array, others: list[Array]) -> tuple[csr_array, list[Array]]:
+    """The pattern with these keys too, and where its own entries and each list of keys went."""
+    height, width = pattern.shape[0], np.int64(pattern.shape[1])
+    lists = [
+        np.repeat(np.arange(height), np.diff(pattern.indptr)) * width + pattern.indices,
+        *others,
+    ]
+    keys = np.unique(np.concatenate(lists))
+    starts = np.searchsorted(keys, np.arange(height + 1) * width)
+    joined = csr_array((np.zeros(len(keys)), indices(keys % width), indices(starts)), pattern.shape)
+    return joined, [np.searchsorted(keys, some) for some in lists]
 
 
 def _keys(matrix: Any, rows: Space, columns: Space) -> Array:

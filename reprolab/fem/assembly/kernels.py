@@ -1,8 +1,8 @@
-"""FFCx's own kernels, printed as C++ over lanes. Geometry stays scalar, computed once for all."""
+"""FFCx's own kernels, printed as C++ over lanes."""
 
 import ctypes
 import json
-from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -19,9 +19,11 @@ from ffcx.ir.representation import compute_ir
 from reprolab.base.arrays import Array
 from reprolab.base.files import file_hash
 from reprolab.fem.assembly.loops import Loop
-from reprolab.fem.native.lanes import NoLanes, Target, arguments
+from reprolab.fem.forms.variables import Space
+from reprolab.fem.native.calls import Call, indices
+from reprolab.fem.native.lanes import NoLanes, Target
 
-_FLAGS = ("-funsafe-math-optimizations", "-fno-tree-vectorize")
+_FLAGS = ("-ffp-contract=fast", "-funsafe-math-optimizations", "-fno-tree-vectorize")
 # This keeps a small tensor in registers. A large one would take a minute to compile.
 _UNROLLED, _FEW_ENTRIES = "--param=max-completely-peeled-insns=4000", 16
 _PRINTER = file_hash(Path(__file__))
@@ -30,10 +32,13 @@ _FUNCTIONS = {  # those of lanes.hpp
     *("sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh"),
 }
 _SOURCE = """#include "lanes.hpp"
-constexpr int POINTS = {points}, VALUES = {values}, ENTRIES = {entries};
+constexpr int AXES = {axes}, POINTS = {points}, VALUES = {values}, ENTRIES = {entries};
 extern "C" {{ const char *used_coefficients = "{used}"; }}
-INLINE void kernel(Lanes *__restrict A, const Lanes *__restrict w, const Lanes *__restrict c,
-                   const double *__restrict coordinate_dofs, const int *entity_local_index) {{
+static __attribute__((noinline, noipa)) void kernel(
+    Lanes *__restrict A, const Lanes *__restrict w, const Lanes *__restrict c,
+    const Lanes *__restrict coordinate_dofs, const int *entity_local_index) {{
+#pragma GCC unroll 16
+for (int i = 0; i < ENTRIES; i++) A[i] = 0.0;
 const unsigned char quadrature_permutation[2] = {{}};
 {body}
 }}
@@ -50,31 +55,53 @@ class LaneLoop:
         affine = first.domain.mesh.is_affine
         key = [loop.form.signature() for loop in loops], sizes, affine, _PRINTER
         flags = (*_FLAGS, _UNROLLED) if sizes[1] <= _FEW_ENTRIES else _FLAGS
-        library = target.library(key, partial(_source, loops, affine), *flags)
+        self._target, self._first = target, first
+        self._library = library = target.library(key, partial(_source, loops, affine), *flags)
         used = json.loads(ctypes.c_char_p.in_dll(library, "used_coefficients").value or b"")
         values = np.hstack(list(map(Loop.values_table, loops, used)))
-        self._function = library.cell_loop
-        self._tables = arguments(
-            len(first.facets),
-            first.facets,
-            first.domain.points,
-            first.cell_points,
-            values,
-            first.positions,
+        places = first.facets, first.domain.points, first.cell_points
+        self._tables = len(first.facets), *places, values, first.positions
+        self._full, none = (
+            np.concatenate([loop.constants(load) for loop in loops]) for load in (1, 0)
         )
-        full, none = (np.concatenate([loop.constants(load) for loop in loops]) for load in (1, 0))
-        self._constants, self._loads_at = target.array(len(full)), np.flatnonzero(full > none)
-        self._constants[:] = full[:, None]
+        self._loads_at = np.flatnonzero(self._full > none)
 
-    def adder(self, out: Array, rows: Array, loads: Array) -> Callable[[], None]:
-        """A call that adds to `out`, from what the other two then hold."""
-        pointers = [*arguments(self._constants, rows, out), *self._tables]
+    def adder(self, out: Array, rows: Array, traces: "Traces | None" = None) -> "Adder":
+        """For arrays with a column for each lane, or for one sample's."""
+        is_alone = out.ndim == 1 or out.shape[1] == 1
+        target = self._target.alone if is_alone else self._target
+        constants = self._target.array(len(self._full))
+        constants[:] = self._full[:, None]
+        traced = (None,) if traces is None else traces.arguments(self._first.cells)
+        call = target.bound(
+            self._library, "cell_loop", *self._tables, constants, rows, out, *traced
+        )
+        return Adder(call, constants, self._loads_at)
 
-        def add() -> None:
-            self._constants[self._loads_at] = loads
-            self._function(*pointers)
 
-        return add
+@dataclass(frozen=True)
+class Adder:
+    """Its call adds to `out`, from what `rows` then hold."""
+
+    call: Call
+    constants: Array
+    loads_at: Array
+
+    def __call__(self, loads: Array | float) -> None:
+        self.constants[self.loads_at] = loads
+        self.call()
+
+
+class Traces:
+    """For each cell and state, the sizes on the diagonal of the cell's matrix, summed."""
+
+    def __init__(self, space: Space) -> None:
+        counts = [part.cells.shape[1] * part.components for part in space.parts]
+        self._states = indices(np.repeat(np.arange(len(counts)), counts))
+        self.values = np.zeros((len(space.cell_entries), len(counts)))
+
+    def arguments(self, cells: Array) -> tuple[Array, int, Array, Array]:
+        return self.values, len(self._states), indices(cells * self.values.shape[1]), self._states
 
 
 def syntax_trees(loop: Loop) -> tuple[list[int], list[Any]]:
@@ -96,6 +123,7 @@ def _source(loops: list[Loop], affine: bool) -> str:
         body += "".join(f"{{\n{_LaneFormatter(affine)(tree)}}}\n" for tree in trees)
         body += f"w += {loop.values_table(used[-1]).shape[1]}, c += {len(loop.constants(1.0))};\n"
     return _SOURCE.format(
+        axes=loops[0].domain.mesh.dimension,
         points=loops[0].cell_points.shape[1],
         values=sum(table.shape[1] for table in map(Loop.values_table, loops, used)),
         entries=loops[0].positions.shape[1],
@@ -128,6 +156,8 @@ class _LaneFormatter(Formatter):  # type: ignore[misc]
             case lnodes.VariableDecl() if not isinstance(node.value, _LITERALS):
                 # C++ sees for itself what differs between lanes, such as a choice among numbers.
                 return f"auto {self(node.symbol)} = {self(node.value)};\n"
+            case lnodes.VariableDecl() if node.symbol.dtype == lnodes.DataType.REAL:
+                return f"Lanes {self(node.symbol)} = {self(node.value)};\n"  # the geometry's
             case lnodes.Conditional():
                 return (
                     f"math::where({', '.join(map(self, (node.condition, node.true, node.false)))})"

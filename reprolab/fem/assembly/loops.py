@@ -1,5 +1,6 @@
 """A form as loops over cells and facets, with everything but the values prepared."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -11,6 +12,7 @@ from reprolab.base.arrays import Array
 from reprolab.fem.forms.calculus import coefficients_of, grouped
 from reprolab.fem.forms.domain import Domain
 from reprolab.fem.forms.variables import Variables
+from reprolab.fem.native.calls import indices
 from reprolab.fem.native.jit import compile_c, compile_form
 from reprolab.fem.native.lanes import HERE
 
@@ -26,6 +28,7 @@ class Loop:
     form: Any  # with one quadrature rule, over "everywhere"
     over: tuple[str, Any]  # the kind of integral, and the group that it really covers
     domain: Domain
+    cells: Array
     facets: Array
     cell_points: Array
     gathered: dict[Any, Array]  # by coefficient: where its values stand in the row
@@ -60,9 +63,10 @@ class Loop:
         return module, compiled, tables
 
 
-def as_loops(form: Any, variables: Variables, positions: Array) -> list[Loop]:
-    """`positions` says, for each cell, where the entries of its tensor are added."""
+def as_loops(form: Any, variables: Variables, positions: Callable[[Array], Array]) -> list[Loop]:
+    """`positions` says, for some cells, where the entries of each one's tensor are added."""
     domain, loops = variables.domain, []
+    tables: dict[tuple[str, Any], list[Array]] = {}  # they are large, and rules share them
     groups = grouped(
         form.integrals(), lambda term: (term.integral_type(), term.subdomain_id(), rule_of(term))
     )
@@ -75,12 +79,12 @@ def as_loops(form: Any, variables: Variables, positions: Array) -> list[Loop]:
         whole = ufl.Form(
             [ufl.Integral(term.integrand(), kind, mesh, "everywhere", rule, None) for term in terms]
         )
-        gathered = {c: variables.cell_entries(c)[cells] for c in whole.coefficients()}
-        facets, points, places = (
-            np.ascontiguousarray(table, np.int32)
-            for table in (facets, domain.cell_points[cells], positions[cells])
-        )
-        loops.append(Loop(whole, (kind, group), domain, facets, points, gathered, places))
+        gathered = {c: indices(variables.cell_entries(c)[cells]) for c in whole.coefficients()}
+        if (over := (kind, group)) not in tables:
+            own = cells, facets, domain.cell_points[cells], positions(cells)
+            tables[over] = list(map(indices, own))
+        cells, facets, points, places = tables[over]
+        loops.append(Loop(whole, over, domain, cells, facets, points, gathered, places))
     return loops
 
 

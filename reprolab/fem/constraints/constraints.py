@@ -47,7 +47,7 @@ class Constraints:
         self._fixed = self._held = self.dirichlet.entries
         # A closed flow has one pressure pinned in the matrix. Projections with these weights, on
         # this span, make that a Lagrange multiplier for its mean.
-        self._level: tuple[slice, Array] | None = None
+        self.level: tuple[slice, Array] | None = None
         self._enclosures: list[Enclosure] = []
         if flow:
             self._enclose(flow.open_sides)
@@ -77,16 +77,16 @@ class Constraints:
 
     def restrict(self, forces: Array) -> Array:
         """Of residuals or other right-hand sides: what the unknowns must balance."""
-        if self._level is not None:
-            span, weights = self._level
+        if self.level is not None:
+            span, weights = self.level
             forces[..., span] -= forces[..., span].sum(axis=-1, keepdims=True) * weights
         forces.T[self._held] = 0
         return forces
 
     def prolong(self, change: Array, u: Array | None = None) -> Array:
         """The change with which u, or else zero, gets a mean pressure of zero."""
-        if self._level is not None:
-            span, weights = self._level
+        if self.level is not None:
+            span, weights = self.level
             pressure = change[..., span] + (0 if u is None else u[span])
             change[..., span] -= (pressure * weights).sum(axis=-1, keepdims=True)
         return change
@@ -114,5 +114,5 @@ class Constraints:
                     "closed and joined to no other. Give its pressure a value at one point"
                 )
             volumes = VectorAssembler(q * domain.dx(), variables)()[pressure.span]
-            self._level = pressure.span, volumes / volumes.sum()
+            self.level = pressure.span, volumes / volumes.sum()
             self._held = np.append(self._fixed, pressure.start)

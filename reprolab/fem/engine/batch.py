@@ -6,10 +6,10 @@ from functools import cache
 import numpy as np
 
 from reprolab.base.arrays import Array
-from reprolab.fem.assembly.assemblers import Assembler, with_values
+from reprolab.fem.assembly.assemblers import Assembler
+from reprolab.fem.engine.structure import Structure
 from reprolab.fem.engine.system import System
-from reprolab.fem.linear.factors import Factors, factors_for
-from reprolab.fem.native.lanes import Target, target
+from reprolab.fem.native.lanes import Target
 
 type Lanes = int | slice  # one, or all
 
@@ -18,9 +18,9 @@ class Points:
     """Each lane's inputs, state and load."""
 
     def __init__(self, system: System, lanes: Target) -> None:
-        self._rows = lanes.array(system.layout.inputs.size + system.space.size)
-        self.m, self.u = np.split(self._rows, [system.layout.inputs.size])
-        self._lanes, self._loads = lanes, np.ones(lanes.width)
+        self.rows = lanes.array(system.layout.inputs.size + system.space.size)
+        self.m, self.u = np.split(self.rows, [system.layout.inputs.size])
+        self._lanes, self._loads = lanes, np.ones(lanes.samples)
 
     def put(self, lanes: Lanes, u: Array, load: float) -> None:
         self.u[:, lanes], self._loads[lanes] = u.T, load
@@ -29,20 +29,28 @@ class Points:
         self, assembler: Assembler, out: Array | None = None
     ) -> tuple[Array, Callable[[], None]]:
         """An array, and the call that assembles into it at the points of that moment."""
-        out = self._lanes.array(assembler.size) if out is None else out
-        return out, assembler.in_lanes(out, self._rows, self._loads)
+        values = self._lanes.array(assembler.size) if out is None else out
+        adders = assembler.adders(values, self.rows)
+
+        def assemble() -> None:
+            values.fill(0)
+            for add in adders:
+                add(self._loads)
+
+        return values, assemble
 
 
 class Batch:
     """Factoring remakes every lane's factors, so each lane keeps the point of its own."""
 
-    def __init__(self, system: System, lanes: Target, factors: Factors) -> None:
-        self.system, self.width, self.factors = system, lanes.width, factors
+    def __init__(self, structure: Structure, lanes: Target) -> None:
+        self.system, self.lanes, self.width = structure.system, lanes, lanes.samples
+        system, self.factors = structure.system, structure.factors(lanes)
         self.points, self.linearized = Points(system, lanes), Points(system, lanes)
-        self.assembly, self.sizes = cache(self.points.assembly), factors.sizes
+        self.assembly, self.sizes = cache(self.points.assembly), self.factors.sizes
         self.residuals, self.residual = self.assembly(system.varying)
         self.jacobians, self.jacobian = self.assembly(system.jacobian)
-        _, self._linearize = self.linearized.assembly(system.jacobian, factors.matrix)
+        _, self._linearize = self.linearized.assembly(system.jacobian, self.factors.matrix)
         self.checked = np.zeros(self.width, bool)  # the lanes whose next solve is to be checked
         self.sound = np.ones(self.width, bool)  # the pivots of the last factorization
         self.failures = np.zeros(self.width, int)  # of the last solve's checks
@@ -54,22 +62,3 @@ class Batch:
     def solve(self) -> None:
         self.failures = self.factors.solve(self.checked)
         self.checked[:] = False
-
-
-def batch_for(system: System, typical_m: Array) -> Batch | None:
-    """None where PETSc serves better. A NoLanes says why they cannot be compiled."""
-    lanes, pattern, states = target(), system.jacobian.pattern, system.layout.states
-    # One matrix at a small, rough state shows the structure. Should it mislead, checks will tell.
-    points = Points(system, lanes)
-    values, assemble = points.assembly(system.jacobian)
-    shortest = np.ptp(system.layout.coordinates, axis=0).max() / states.size
-    points.m[:, 0] = typical_m
-    points.u[:, 0] = 0.01 * shortest * np.random.default_rng(0).random(states.size)
-    assemble()
-    matrix = with_values(pattern, values[:, 0].copy())
-    roots = np.sqrt(np.abs(matrix.diagonal()))
-    skew = abs(matrix - matrix.T).tocoo()
-    symmetric = bool((skew.data <= 1e-13 * roots[skew.row] * roots[skew.col]).all())
-    late, state_of = (roots == 0) & (len(states) > 1), states.spread(np.arange(len(states)))
-    factors = factors_for(lanes, pattern, system.constraints.free, state_of, late, symmetric)
-    return None if factors is None else Batch(system, lanes, factors)

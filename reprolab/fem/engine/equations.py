@@ -10,13 +10,20 @@ from reprolab.base.arrays import Array
 from reprolab.fem.assembly.assemblers import MatrixAssembler
 from reprolab.fem.engine.norms import Metric, Norm
 from reprolab.fem.engine.system import System
-from reprolab.fem.linear.petsc import EXACT, LinearFailure, LinearSolver
+from reprolab.fem.linear.accuracy import EXACT, Accuracy
+from reprolab.fem.linear.petsc import LinearFailure, LinearSolver
 
 _NOISE = 1e-14  # of the sizes of a residual's terms
 
 
+class Unsound(BaseException):
+    """This sample needs another back end. No handler in a task may take that for its own fault."""
+
+
 class Equations(ABC):
     """It holds one Jacobian to solve with. A back end writes the abstract methods."""
+
+    is_iterative = False  # whether a solve stops at the accuracy that it is asked for
 
     def __init__(self, system: System, m: Array) -> None:
         self.system, self.constraints, self.m = system, system.constraints, m
@@ -24,12 +31,12 @@ class Equations(ABC):
         self.load = 1.0
         self._factored_at: float | None = None  # the load
 
-    @abstractmethod
     def _varying(self, u: Array) -> Array:
         """The residual's terms that hold m or u."""
+        return self.system.varying(self.system.variables.row(self.m, u), self.load)
 
-    @abstractmethod
-    def jacobian(self, u: Array) -> csr_array: ...
+    def jacobian(self, u: Array) -> csr_array:
+        return self.assembled(self.system.jacobian, u)
 
     @abstractmethod
     def _factor(self, u: Array) -> None:
@@ -41,8 +48,8 @@ class Equations(ABC):
         """The Jacobian at the last `linearize`, whole."""
 
     @abstractmethod
-    def _solve(self, right: Array, accuracy: float) -> Array:
-        """In the free entries. `accuracy` is the relative residual that an iteration may leave."""
+    def _solve(self, right: Array, accuracy: Accuracy) -> Array:
+        """In the free entries."""
 
     @abstractmethod
     def transposed(self) -> Callable[[Array], Array]:
@@ -71,7 +78,7 @@ class Equations(ABC):
                 raise LinearFailure(cause)
         self._factored_at = self.load
 
-    def update(self, u: Array, accuracy: float = EXACT, residual: Array | None = None) -> Array:
+    def update(self, u: Array, accuracy: Accuracy = EXACT, residual: Array | None = None) -> Array:
         """-J^-1 R(m, u) for the J last factored. Adding it also imposes the constraints."""
         constraints = self.constraints
         gaps = self.load * self.prescribed - constraints.read(u)
@@ -80,8 +87,11 @@ class Equations(ABC):
             raise LinearFailure("the residual is not finite")
         return constraints.prolong(constraints.impose(self._solve(right, accuracy), gaps), u)
 
-    def tangent(self, change: Array) -> Array:
-        """(dH/du)^-1 change, with H as in `Constraints`."""
+    def tangent(self, changes: Array) -> Array:
+        """(dH/du)^-1 for each row, with H as in `Constraints`."""
+        return np.array(list(map(self._tangent, changes)))
+
+    def _tangent(self, change: Array) -> Array:
         gaps = self.constraints.read(change)
         solved = self._solve(self._lifted(change.copy(), gaps), EXACT)
         return self.constraints.prolong(self.constraints.impose(solved, gaps))
@@ -97,7 +107,7 @@ class Equations(ABC):
         return self.constraints.impose(u + update, self.load * self.prescribed)
 
     def metric(self, norm: Norm, reference: Array) -> Metric:
-        return Metric(norm, self.factored if len(norm.states) > 1 else None, reference)
+        return Metric(norm, self.sizes, reference)
 
     def errors(self, norm: Norm, u: Array, better: Array) -> list[float]:
         """By state: how far u is from a better one, relative to that."""
@@ -120,12 +130,7 @@ class PetscEquations(Equations):
     def __init__(self, system: System, solver: LinearSolver, m: Array) -> None:
         super().__init__(system, m)
         self._solver, self._factored = solver, system.jacobian.pattern
-
-    def _varying(self, u: Array) -> Array:
-        return self.system.varying(self.system.variables.row(self.m, u), self.load)
-
-    def jacobian(self, u: Array) -> csr_array:
-        return self.assembled(self.system.jacobian, u)
+        self.is_iterative = solver.is_iterative
 
     def _factor(self, u: Array) -> None:
         self._factored = self.jacobian(u)
@@ -135,8 +140,8 @@ class PetscEquations(Equations):
     def factored(self) -> csr_array:
         return self._factored
 
-    def _solve(self, right: Array, accuracy: float) -> Array:
-        return self._solver.solve(right, accuracy=accuracy)
+    def _solve(self, right: Array, accuracy: Accuracy) -> Array:
+        return self._solver.solve(right, accuracy=accuracy.relative)
 
     def transposed(self) -> Callable[[Array], Array]:
         return lambda rows: np.array([self._solver.solve(row, True) for row in rows])

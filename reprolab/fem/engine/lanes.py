@@ -10,21 +10,14 @@ from scipy.sparse.linalg import splu
 from reprolab.base.arrays import Array
 from reprolab.fem.assembly.assemblers import LaneMatrices, MatrixAssembler, with_values
 from reprolab.fem.engine.batch import Batch, Lanes
-from reprolab.fem.engine.equations import Equations
+from reprolab.fem.engine.equations import Equations, Unsound
+from reprolab.fem.engine.turns import WaitFor, at_once
+from reprolab.fem.linear.accuracy import EXACT, Accuracy
 from reprolab.fem.linear.factors import REFINEMENTS
-from reprolab.fem.linear.petsc import EXACT
-
-
-class Unsound(BaseException):
-    """This sample needs pivoting. No handler in a task may take this for the sample's own fault."""
 
 
 class LaneEquations(Equations):
-    """`wait_for` returns once the batch's method of that name has been called."""
-
-    def __init__(
-        self, batch: Batch, lane: Lanes, wait_for: Callable[[str], object], m: Array
-    ) -> None:
+    def __init__(self, batch: Batch, lane: Lanes, wait_for: WaitFor, m: Array) -> None:
         super().__init__(batch.system, m)
         self._batch, self._lane, self._wait_for = batch, lane, wait_for
         batch.points.m[:, lane] = batch.linearized.m[:, lane] = m.T
@@ -53,7 +46,7 @@ class LaneEquations(Equations):
             self._factored = self._matrix(self._batch.factors.matrix)
         return self._factored
 
-    def _solve(self, right: Array, accuracy: float) -> Array:
+    def _solve(self, right: Array, accuracy: Accuracy) -> Array:
         batch, lane = self._batch, self._lane
         batch.factors.right[:, lane], batch.checked[lane] = right.T, not self._stable
         self._wait_for("solve")
@@ -68,7 +61,7 @@ class LaneEquations(Equations):
 
     def transposed(self) -> Callable[[Array], Array]:
         """It has a copy of the factors, and so outlasts the sample's stay in its lane."""
-        solve = self._batch.factors.of_lane(self._lane, transposed=True)
+        solve = partial(self._batch.factors.of_lane(self._lane), transposed=True)
         return partial(_solve_transposed, solve, self.factored, self.constraints.free)
 
     def _own(self, values: Array) -> Array:
@@ -94,7 +87,7 @@ class InStep(LaneEquations):
     """
 
     def __init__(self, batch: Batch, m: Array) -> None:
-        super().__init__(batch, slice(None), lambda need: getattr(batch, need)(), m)
+        super().__init__(batch, slice(None), at_once(batch), m)
         self.sound = np.ones(batch.width, bool)
 
     def transposed(self) -> Callable[[Array], Array]:
@@ -124,7 +117,7 @@ def _solve_transposed(
     for _ in range(REFINEMENTS):  # one mixture of them stands for all
         x = mixture @ solutions
         rest, terms = mixture @ rights - x @ matrix, np.abs(x) @ abs(matrix)
-        if (np.abs(rest) <= EXACT * terms + 1e-15 * terms.max())[free].all():
+        if (np.abs(rest) <= EXACT.relative * terms + 1e-15 * terms.max())[free].all():
             return solutions
         solutions += solve(rights - solutions @ matrix)
     inner = splu(matrix[free][:, free].tocsc())  # with pivoting; the sample has left its lane

@@ -1,16 +1,18 @@
 """The norms in which errors are measured, state by state."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 import ufl
-from scipy.sparse import csr_array
 
 from reprolab.base.arrays import Array, ratio
 from reprolab.fem.assembly.assemblers import MatrixAssembler
 from reprolab.fem.engine.system import System
 
-_VANISHING = 1e-6
+type SizesOf = Callable[[Array, Array], tuple[Array, Array]]  # |J| a and |J| b
+
+VANISHING = 1e-6
 
 
 class Norm:
@@ -46,13 +48,13 @@ class Metric:
     it would take to balance the other states' terms, so that its round-off is not taken for error.
     """
 
-    def __init__(self, norm: Norm, jacobian: csr_array | None, reference: Array) -> None:
+    def __init__(self, norm: Norm, sizes_of: SizesOf, reference: Array) -> None:
         self._norm, self._floors = norm, [0.0]
         self.scales: Array | None = None  # for each entry; None for a single state
         self.noise_levels: Array | float = 0.0  # what a vanishing state's round-off is relative to
-        if jacobian is not None:  # a single state needs none
-            levels = _balancing_levels(norm, abs(jacobian), np.abs(reference))
-            self._floors = list(_VANISHING * levels * norm.of_ones)
+        if len(norm.states) > 1:
+            levels = _balancing_levels(norm, sizes_of, np.abs(reference))
+            self._floors = list(VANISHING * levels * norm.of_ones)
             own = norm.by_state(reference)
             sizes = np.maximum(own, self._floors) / norm.of_ones
             vanishing = np.less(own, self._floors)
@@ -74,12 +76,12 @@ class Metric:
         return list(map(ratio, self._norm.by_state(difference), sizes))
 
 
-def _balancing_levels(norm: Norm, sizes: csr_array, values: Array) -> Array:
+def _balancing_levels(norm: Norm, sizes_of: SizesOf, values: Array) -> Array:
     levels = []
     for state in norm.states:
         own = np.zeros(len(values))
         own[state.span] = 1
-        reach, others = sizes @ own, sizes @ (values * (1 - own))
+        reach, others = sizes_of(own, values * (1 - own))
         pairs = [(others[rows.span].sum(), reach[rows.span].sum()) for rows in norm.states]
         levels.append(min((a / b for a, b in pairs if a > 0 and b > 0), default=0.0))
     return np.array(levels)

@@ -23,7 +23,7 @@ from reprolab.spec.solver import Solver
 class System:
     def __init__(self, equation: Equation, settings: Solver, layout: Layout) -> None:
         self.equation, self.settings, self.layout = equation, settings, layout
-        self.variables = variables = Variables(layout)
+        self.variables = variables = Variables(layout, settings.lanes)
         self.domain, self.space = variables.domain, variables.space
         self.kind = KINDS[equation.kind](equation, variables)
         self._checks = [VertexCheck(need, layout) for need in self.kind.requirements()]

@@ -58,7 +58,8 @@ class Variables:
     Every input is a function, even a scalar: its cells then all share one entry.
     """
 
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: Layout, in_lanes: bool = False) -> None:
+        self.in_lanes = in_lanes  # whether their forms are compiled for vector lanes
         self.layout, self.domain = layout, Domain(layout.mesh)
         self.space = Space(self.domain, layout.states)
         self.state = fem.Function(self.space.dolfinx)

@@ -2,7 +2,8 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from scipy.sparse import csr_array
 
 from reprolab.base.arrays import Array
 from reprolab.errors import InputError
+from reprolab.fem.linear.accuracy import EXACT
 from reprolab.fields.parts import Part
 from reprolab.spec.solver import Solver
 
@@ -18,13 +20,72 @@ from reprolab.spec.solver import Solver
 _MULTIFRONTAL_FROM = {1: math.inf, 2: 50_000, 3: 2_000}
 _MULTIGRID_FROM = {1: math.inf, 2: 1_000_000, 3: 15_000}
 _FACTORIZATIONS = ("lu", "cholesky")
-EXACT = 1e-11  # the relative residual at which an iterative solve stands in for a direct one
+_LOOSEST = 1e-4  # a preconditioner that users chose may say little about the error
 
 _prefixes = (f"reprolab{number}_" for number in itertools.count())
 
 
 class LinearFailure(Exception):
     """The matrix is singular or not finite, or the iteration did not converge."""
+
+
+class FreeMatrix:
+    """A matrix in PETSc, scaled, with ones for the rows and columns that are not free."""
+
+    def __init__(
+        self, pattern: csr_array, parts: Sequence[Part], free: Array, coarsened: bool
+    ) -> None:
+        self.held, self.scale = np.flatnonzero(~free), 1.0
+        lengths = np.diff(pattern.indptr)
+        self._zeroed = np.flatnonzero(np.repeat(~free, lengths) | ~free[pattern.indices])
+        rows = np.repeat(np.arange(len(free), dtype=np.int32), lengths)
+        self._diagonal = np.flatnonzero(rows == pattern.indices)
+        self._own = csr_array((np.zeros(pattern.nnz), pattern.indices, pattern.indptr))
+        block = parts[0].components if len(parts) == 1 else 1
+        arrays = pattern.indptr, pattern.indices, self._own.data
+        self.petsc = PETSc.Mat().createAIJWithArrays(
+            pattern.shape, arrays, block, comm=PETSc.COMM_SELF
+        )
+        if coarsened and block == parts[0].dimension > 1:
+            coordinates = PETSc.Vec().createWithArray(
+                parts[0].coordinates, bsize=block, comm=PETSc.COMM_SELF
+            )
+            self.petsc.setNearNullSpace(PETSc.NullSpace().createRigidBody(coordinates))
+
+    def take(self, values: Array) -> None:
+        if not np.isfinite(values.sum()):
+            raise LinearFailure("the Jacobian is not finite")
+        own = self._own.data
+        own[:] = values
+        own[self._zeroed] = 0
+        # PETSc's thresholds are absolute, and the rows left out are ones: so are these, about.
+        self.scale = _inverse_size(own)
+        own *= self.scale
+        own[self._diagonal[self.held]] = 1
+        self.petsc.stateIncrease()
+
+    def may_be_definite(self) -> bool:
+        """Scaled row by row, so that no part of the matrix hides behind a larger one."""
+        if (diagonal := self._own.data[self._diagonal]).min() <= 0:
+            return False
+        roots = np.sqrt(diagonal)
+        probe = np.random.default_rng(0).uniform(1, 2, len(roots)) / roots
+        return bool((np.abs(self._own @ probe - probe @ self._own) <= 1e-13 * roots).all())
+
+
+@contextmanager
+def with_options(subject: Any, options: dict[str, Any]) -> Iterator[None]:
+    """PETSc's options are global, and some are read only when the subject is set up."""
+    subject.setOptionsPrefix(prefix := next(_prefixes))
+    database = PETSc.Options(prefix)
+    for name, value in options.items():
+        database[name] = value
+    try:
+        subject.setFromOptions()
+        yield
+    finally:
+        for name in options:
+            del database[name]
 
 
 class LinearSolver:
@@ -39,79 +100,42 @@ class LinearSolver:
         size = pattern.shape[0]
         self._own = {name.lstrip("-"): value for name, value in settings.petsc.items()}
         self._multifrontal = size >= _MULTIFRONTAL_FROM[parts[0].dimension]
-        self._iterative = _is_iterative(settings, self._own, size, parts)
-        if self._iterative and self._own.get("ksp_type") == "preonly":
+        self.is_iterative = _is_iterative(settings, self._own, size, parts)
+        if self.is_iterative and self._own.get("ksp_type") == "preonly":
             raise InputError(
                 "solver.petsc: preonly solves nothing unless pc_type is lu or cholesky"
             )
-        block = parts[0].components if len(parts) == 1 else 1
-
-        rows = np.repeat(np.arange(size), np.diff(pattern.indptr))
-        left_out = ~(free[rows] & free[pattern.indices])
-        self._zeroed = np.flatnonzero(left_out)
-        self._diagonal = np.flatnonzero(rows == pattern.indices)
-        self._ones = self._diagonal[~free]
-        self._values = np.zeros(pattern.nnz)
-        self._scale = 1.0
-        keys = rows * np.int64(size) + pattern.indices
-        self._upper = np.flatnonzero((rows < pattern.indices) & ~left_out)
-        self._ends = rows[self._upper], pattern.indices[self._upper]
-        self._lower = np.searchsorted(keys, self._ends[1] * np.int64(size) + self._ends[0])
-        self._matrix = PETSc.Mat().createAIJWithArrays(
-            pattern.shape,
-            (pattern.indptr, pattern.indices, self._values),
-            block,
-            comm=PETSc.COMM_SELF,
-        )
-        if self._iterative and block == parts[0].dimension > 1:
-            coordinates = PETSc.Vec().createWithArray(
-                parts[0].coordinates, bsize=block, comm=PETSc.COMM_SELF
-            )
-            self._matrix.setNearNullSpace(PETSc.NullSpace().createRigidBody(coordinates))
-        self._right, self._solution = self._matrix.createVecs()
+        self._matrix = FreeMatrix(pattern, parts, free, self.is_iterative)
+        self._right, self._solution = self._matrix.petsc.createVecs()
         self._solvers: dict[bool, Any] = {}
         self._definite = True
 
     def factor(self, matrix: csr_array) -> None:
-        if not np.isfinite(matrix.data.sum()):
-            raise LinearFailure("the Jacobian is not finite")
-        self._values[:] = matrix.data
-        self._values[self._zeroed] = 0
-        # PETSc's thresholds are absolute, and the rows left out are ones: so are these, about.
-        self._scale = _inverse_size(self._values)
-        self._values *= self._scale
-        self._values[self._ones] = 1
-        self._matrix.stateIncrease()
-        if self._iterative:
+        self._matrix.take(matrix.data)
+        if self.is_iterative:
             # Or multigrid would keep its first coarsening, and results would depend on order.
             while self._solvers:
                 self._solvers.popitem()[1].destroy()
-        self._definite = self._may_be_definite() and self._set_up(definite=True)
+        self._definite = self._matrix.may_be_definite() and self._set_up(definite=True)
         if not self._definite and not self._set_up(definite=False):
             raise LinearFailure("the Jacobian is singular")
 
-    def solve(self, right: Array, transpose: bool = False, accuracy: float = EXACT) -> Array:
+    def solve(
+        self, right: Array, transpose: bool = False, accuracy: float = EXACT.relative
+    ) -> Array:
         solver = self._solvers[self._definite]
-        if self._iterative:
-            solver.setTolerances(rtol=min(accuracy, float(self._own.get("ksp_rtol", 1))))
+        if self.is_iterative:
+            solver.setTolerances(rtol=min(accuracy, _LOOSEST, float(self._own.get("ksp_rtol", 1))))
         unit = _inverse_size(right)
         np.multiply(right, unit, out=self._right.array)
         solve = solver.solveTranspose if transpose and not self._definite else solver.solve
         solve(self._right, self._solution)
         if (reason := solver.getConvergedReason()) >= 0:
-            return np.asarray(self._solution.array_r * (self._scale / unit))
-        if self._iterative and self._definite and self._set_up(definite=False):
+            return np.asarray(self._solution.array_r * (self._matrix.scale / unit))
+        if self.is_iterative and self._definite and self._set_up(definite=False):
             self._definite = False
             return self.solve(right, transpose, accuracy)
         raise LinearFailure(f"the linear solver failed with PETSc's reason {reason}")
-
-    def _may_be_definite(self) -> bool:
-        """Entry by entry, so that no part of the matrix hides behind a larger one."""
-        if (diagonal := self._values[self._diagonal]).min() <= 0:
-            return False
-        roots = np.sqrt(diagonal)
-        skew = np.abs(self._values[self._upper] - self._values[self._lower])
-        return bool((skew <= 1e-13 * roots[self._ends[0]] * roots[self._ends[1]]).all())
 
     def _set_up(self, definite: bool) -> bool:
         if definite not in self._solvers:
@@ -132,27 +156,20 @@ class LinearSolver:
 
     def _create(self, definite: bool) -> Any:
         solver = PETSc.KSP().create(PETSc.COMM_SELF)
-        solver.setOptionsPrefix(prefix := next(_prefixes))
-        solver.setOperators(self._matrix)
-        database, options = PETSc.Options(prefix), self._defaults(definite) | self._own
-        for name, value in options.items():
-            database[name] = value
+        solver.setOperators(self._matrix.petsc)
         try:
-            solver.setFromOptions()
-            solver.setUp()
+            with with_options(solver, self._defaults(definite) | self._own):
+                solver.setUp()
         except PETSc.Error as error:
             if not self._own:
                 raise
             cause = str(error).splitlines()[-1].removeprefix("[0] ")
             raise InputError(f"solver.petsc: PETSc refused the options: {cause}") from None
-        finally:
-            for name in options:
-                del database[name]
         return solver
 
     def _defaults(self, definite: bool) -> dict[str, Any]:
         metis = PETSc.Sys.hasExternalPackage("metis")
-        if self._iterative:
+        if self.is_iterative:
             return {
                 "ksp_type": "cg" if definite else "gmres",
                 "pc_type": "gamg",
@@ -184,4 +201,4 @@ def _is_iterative(settings: Solver, own: dict[str, Any], size: int, parts: Seque
 
 def _inverse_size(values: Array) -> float:
     """A power of two, by which scaling rounds nothing."""
-    return float(np.ldexp(1.0, -np.clip(np.frexp(np.abs(values).max())[1], -500, 500)))
+    return float(np.ldexp(1.0, -np.clip(np.frexp(max(values.max(), -values.min()))[1], -500, 500)))

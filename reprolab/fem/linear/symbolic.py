@@ -1,21 +1,20 @@
 """The elimination order and the supernodes of a sparse pattern: all that its matrices share."""
 
 from dataclasses import dataclass
-from itertools import pairwise
+from functools import cached_property
 
 import numpy as np
 from petsc4py import PETSc
 from scipy.sparse import csr_array
 
 from reprolab.base.arrays import Array
-
-WIDEST = 32
-_ZEROS = 0.1  # of a supernode's entries: storing a few makes wider ones, which are faster
+from reprolab.fem.native.calls import Record, indices
+from reprolab.fem.native.lanes import target
 
 
 @dataclass(frozen=True)
 class Supernodes:
-    """The fields of `Pattern` in sparse.cpp. Unknowns go by their place in `order`."""
+    """The fields of `Pattern` in solvers.hpp. Unknowns go by their place in `order`."""
 
     order: Array
     columns: Array  # where each supernode's begin
@@ -29,29 +28,53 @@ class Supernodes:
     load_to: Array
 
     @property
+    def entries(self) -> int:
+        return int(self.panels[-1])
+
+    @property
     def operations(self) -> float:
         """The floating-point operations of a symmetric factorization."""
         heights, widths = np.diff(self.row_starts), np.diff(self.columns)
         return float(np.sum(widths * (heights - (widths - 1) / 2) ** 2))
 
+    @cached_property
+    def record(self) -> Record:
+        return Record(len(self.order), len(self.columns) - 1, *vars(self).values())
+
 
 def analyze(pattern: csr_array, free: Array, late: Array, most_entries: float) -> Supernodes | None:
     """None if the factor would be too large. `late` unknowns have no pivot of their own."""
-    numbered = csr_array((np.arange(1, pattern.nnz + 1), pattern.indices, pattern.indptr))
-    order = np.flatnonzero(free)
+    numbers = np.arange(1, pattern.nnz + 1, dtype=np.int32)
+    numbered, order = csr_array((numbers, pattern.indices, pattern.indptr)), np.flatnonzero(free)
     graph = numbered[order][:, order]
     order = order[_postponed(graph, _dissection(graph), late[order])]
-    if (found := _structures(numbered[order][:, order], most_entries)) is None:
+    parents, counts = np.zeros((2, len(order)), np.int32)
+    _on_graph("tree", numbered[order][:, order], int(most_entries), parents, counts)
+    if counts.sum() > most_entries:
         return None
-    sequence, columns, rows = _merged(*found)
-    order = order[sequence]
-    return _tables(numbered[order][:, order], order, columns, rows)
+    sequence, columns = _merged(parents, counts)
+    lasts, widths = sequence[columns[1:] - 1], np.diff(columns)
+    heights = widths + counts[lasts]
+    if widths @ heights > most_entries:
+        return None
+    order, row_starts = order[sequence], np.cumsum([0, *heights])
+    graph, node_of = numbered[order][:, order], np.repeat(np.arange(len(widths)), widths)
+    node_above = np.append(node_of[np.argsort(sequence)], len(widths))[parents[lasts]]
+    rows = np.empty(row_starts[-1], np.int32)
+    _on_graph("rows", graph, *map(indices, (node_of, node_above, row_starts)), rows)
+    return _tables(graph, order, columns, row_starts, rows)
+
+
+def _on_graph(name: str, graph: csr_array, *arguments: Array | int) -> None:
+    size = graph.shape[0]
+    own = size, indices(graph.indptr), indices(graph.indices), np.full(size, -1, np.int32)
+    target().call("symbolic", name, *own, *arguments)()
 
 
 def _dissection(graph: csr_array) -> Array:
     """Each unknown's place in a nested dissection."""
     graph.sort_indices()
-    arrays = graph.indptr.astype(np.int32), graph.indices.astype(np.int32), np.ones(graph.nnz)
+    arrays = indices(graph.indptr), indices(graph.indices), np.ones(graph.nnz)
     matrix = PETSc.Mat().createAIJWithArrays(graph.shape, arrays, comm=PETSc.COMM_SELF)
     method = "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
     return np.argsort(matrix.getOrdering(method)[0].getIndices())
@@ -67,71 +90,43 @@ def _postponed(graph: csr_array, places: Array, late: Array) -> Array:
     return np.argsort(moved, kind="stable")
 
 
-def _structures(graph: csr_array, most: float) -> tuple[list[set[int]], list[list[int]]] | None:
-    """Each column's rows below the diagonal, and its children in the elimination tree."""
-    size, total = graph.shape[0], 0
-    below: list[set[int]] = []
-    children: list[list[int]] = [[] for _ in range(size + 1)]  # the last are the roots
-    starts, indices = graph.indptr.tolist(), graph.indices.tolist()
-    for column in range(size):
-        rows = {row for row in indices[starts[column] : starts[column + 1]] if row > column}
-        rows.update(*(below[child] for child in children[column]))
-        rows.discard(column)
-        below.append(rows)
-        children[min(rows, default=size)].append(column)
-        if (total := total + len(rows)) > most:
-            return None
-    return below, children
+def _merged(parents: Array, counts: Array) -> tuple[Array, Array]:
+    """The columns in postorder, and where each supernode begins in it."""
+    size, children = len(parents), np.lexsort((counts, parents))
+    starts = np.searchsorted(parents[children], np.arange(size + 2))
+    (stack, sequence), begins = np.zeros((2, size), np.int32), np.zeros(size, bool)
+    tree = parents, counts, indices(starts), indices(children)
+    target().call("symbolic", "merge", size, *tree, stack, sequence, begins)()
+    return sequence, np.append(np.flatnonzero(begins), size)
 
 
-def _merged(below: list[set[int]], children: list[list[int]]) -> tuple[Array, Array, list[Array]]:
-    """The columns in postorder, where each supernode begins in it, and each one's rows."""
-    sequence, stack = [], list(children[-1])
-    while stack:
-        sequence.append(column := stack.pop())
-        stack += sorted(children[column], key=lambda child: len(below[child]))
-    sequence.reverse()
-    firsts, exact = [0], 0
-    for place, column in enumerate(sequence):
-        width, height = place - firsts[-1] + 1, len(below[column]) + 1
-        exact += height
-        stored = width * height + width * (width - 1) // 2
-        joins = place and sequence[place - 1] in children[column] and width <= WIDEST
-        if place and not (joins and stored - exact <= _ZEROS * stored + 2):
-            firsts.append(place)
-            exact = height
-    columns, renumbered = np.array([*firsts, len(sequence)]), np.argsort(sequence).tolist()
-    rows = [
-        np.array([*range(first, end), *sorted(renumbered[row] for row in below[sequence[end - 1]])])
-        for first, end in pairwise(columns.tolist())
-    ]
-    return np.array(sequence), columns, rows
-
-
-def _tables(numbered: csr_array, order: Array, columns: Array, rows: list[Array]) -> Supernodes:
-    widths, heights = np.diff(columns), np.array(list(map(len, rows)))
-    row_starts, panels = (np.concatenate([[0], np.cumsum(n)]) for n in (heights, widths * heights))
-    nodes, size, every = np.arange(len(widths)), len(order), np.concatenate(rows)
+def _tables(
+    numbered: csr_array, order: Array, columns: Array, row_starts: Array, rows: Array
+) -> Supernodes:
+    widths, heights = np.diff(columns), np.diff(row_starts)
+    panels = np.concatenate([[0], np.cumsum(widths * heights)])
+    nodes, size = np.arange(len(widths)), len(order)
     node_of, holder = np.repeat(nodes, widths), np.repeat(nodes, heights)
 
     # A supernode's rows fall into runs, one for each later supernode that it updates.
-    tops = np.flatnonzero(np.diff(holder * len(nodes) + node_of[every], prepend=-1))
-    sources, targets = holder[tops], node_of[every[tops]]
-    runs = np.column_stack([tops, [*tops[1:], len(every)]]) - row_starts[sources, None]
+    tops = np.flatnonzero(np.diff(holder * len(nodes) + node_of[rows], prepend=-1))
+    sources, targets = holder[tops], node_of[rows[tops]]
+    runs = np.column_stack([tops, np.append(tops[1:], len(rows))]) - row_starts[sources, None]
     by_target = np.argsort(targets, kind="stable")
     by_target = by_target[(sources != targets)[by_target]]
 
-    entries, mirrored = (matrix.tocsr().sorted_indices() for matrix in (numbered.T, numbered))
+    entries = numbered.T.tocsr()
+    mirrored = entries.T.tocsr()  # turning sorts
     column, row = np.repeat(np.arange(size), np.diff(entries.indptr)), entries.indices
     kept = row >= column
     column, row, node = column[kept], row[kept], node_of[column[kept]]
-    within = np.searchsorted(holder * size + every, node * size + row) - row_starts[node]
+    within = np.searchsorted(holder * size + rows, node * size + row) - row_starts[node]
     tables = (
-        *(order, columns, row_starts, every, panels),
+        *(order, columns, row_starts, rows, panels),
         np.searchsorted(targets[by_target], np.arange(len(nodes) + 1)),
         np.column_stack([sources, runs])[by_target],
         np.searchsorted(node, np.arange(len(nodes) + 1)),
         np.column_stack([entries.data[kept], mirrored.data[kept]]) - 1,
         panels[node] + within * widths[node] + column - columns[node],
     )
-    return Supernodes(*(np.ascontiguousarray(table, np.int32) for table in tables))
+    return Supernodes(*map(indices, tables))

@@ -2,9 +2,16 @@
 #pragma once
 
 typedef double Vector __attribute__((vector_size(8 * WIDTH)));
+typedef double Unaligned __attribute__((vector_size(8 * WIDTH), aligned(8), may_alias));
 typedef decltype(Vector{} < Vector{}) Bits;
 
 #define INLINE static inline __attribute__((always_inline))
+
+// A routine's arguments follow this in a struct of their own. See calls.py.
+struct Call {
+  void (*function)(const Call *);
+  void operator()() const { function(this); }
+};
 
 struct Lanes {
   Vector v;

@@ -11,7 +11,7 @@ import shlex
 import shutil
 import subprocess
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -23,9 +23,11 @@ from reprolab.base.files import file_hash
 from reprolab.base.machine import processor
 from reprolab.errors import InputError, warn
 from reprolab.fem.native.cache import cache_entry
+from reprolab.fem.native.calls import Call, Word
 
 HERE = Path(__file__).parent
-_FLAGS = ("-std=c++17", "-O3", "-fPIC", "-fno-math-errno", "-ffp-contract=fast", "-Wno-psabi")
+_FLAGS = ("-std=c++17", "-O3", "-fPIC", "-fno-math-errno", "-Wno-psabi")
+_AS_WRITTEN = ("-ffp-contract=off", "-fno-strict-aliasing")  # see solvers.hpp
 _NATIVE = {8: ("avx512f", "_ZGVeN8v_"), 4: ("avx2", "_ZGVdN4v_")}
 
 
@@ -38,18 +40,37 @@ class Target:
     width: int
     flags: tuple[str, ...] = ()
     libraries: tuple[str, ...] = ()
+    is_alone: bool = False
 
-    def array(self, length: int) -> Array:
-        """Zeros of shape (length, lanes), aligned as vectors must be."""
-        raw = np.zeros(length * self.width + 8)
+    @property
+    def alone(self) -> "Target":
+        """For one sample, whose cells or neighbouring entries then fill the vectors."""
+        return replace(self, is_alone=True)
+
+    @property
+    def samples(self) -> int:
+        return 1 if self.is_alone else self.width
+
+    def array(self, length: int, columns: int | None = None) -> Array:
+        """Zeros with a column for each sample unless told, aligned as vectors must be."""
+        size = length * (columns or self.samples)
+        raw = np.zeros(size + 16)  # a vector may reach past the end
         skip = -raw.ctypes.data % 64 // raw.itemsize
-        return raw[skip : skip + length * self.width].reshape(length, self.width)
+        return raw[skip : skip + size].reshape(length, columns or self.samples)
+
+    def call(self, file: str, name: str, *arguments: Word) -> Call:
+        """A routine of one of our C++ files: its version for a lone sample, if we are alone."""
+        return self.bound(_solvers(replace(self, is_alone=False), file), name, *arguments)
+
+    def bound(self, library: ctypes.CDLL, name: str, *arguments: Word) -> Call:
+        for_one = getattr(library, f"{name}_alone", None) if self.is_alone else None
+        return Call(for_one or getattr(library, name), *arguments)
 
     def library(self, key: Any, source: Callable[[], str], *flags: str) -> ctypes.CDLL:
         """`source` is called only if nothing was yet compiled for `key`."""
         flags = (*_FLAGS, *self.flags, *flags, f"-DWIDTH={self.width}")
         compiler = shlex.split(os.environ.get("CXX") or "c++")
-        with cache_entry("lanes", (key, flags, _own_code()), compiler) as folder:
+        with cache_entry("lanes", (key, flags, _headers()), compiler) as folder:
             if not (folder / "lanes.so").exists():
                 (folder / "lanes.cpp").write_text(source())
                 _run(folder, compiler, *flags, f"-I{HERE}", "-c", "lanes.cpp")
@@ -81,17 +102,15 @@ def unless_uncompiled[T](make: Callable[[], T]) -> T | None:
         return None
 
 
-def arguments(*values: Array | int) -> list[Any]:
-    """For a C function. A pointer keeps its array alive."""
-    return [
-        ctypes.c_long(value) if isinstance(value, int) else value.ctypes.data_as(ctypes.c_void_p)
-        for value in values
-    ]
+@cache
+def _solvers(target: Target, file: str) -> ctypes.CDLL:
+    source = (HERE / f"{file}.cpp").read_text()
+    return target.library(source, lambda: source, *_AS_WRITTEN)
 
 
 @cache
-def _own_code() -> list[str]:
-    return [file_hash(path) for path in sorted(HERE.glob("*pp"))]
+def _headers() -> list[str]:
+    return [file_hash(path) for path in sorted(HERE.glob("*.hpp"))]
 
 
 def _run(folder: Path, compiler: list[str], *words: str) -> None:

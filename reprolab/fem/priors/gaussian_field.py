@@ -8,15 +8,19 @@ from scipy.sparse import csc_array, csr_array
 from scipy.sparse.linalg import lsqr
 
 from reprolab.base.arrays import Array
-from reprolab.fem.assembly.assemblers import MatrixAssembler, with_values
-from reprolab.fem.assembly.loops import as_loops
+from reprolab.fem.assembly.assemblers import CellAssembler, MatrixAssembler, with_values
 from reprolab.fem.forms.variables import Space, Variables
-from reprolab.fem.linear.factors import MOST_UNKNOWNS, factors_for
+from reprolab.fem.linear.factors import Factors
 from reprolab.fem.linear.petsc import LinearSolver
+from reprolab.fem.linear.symbolic import analyze
 from reprolab.fem.native.lanes import target, unless_uncompiled
 from reprolab.fields.parts import Part
 from reprolab.spec.inputs import FieldInput
+from reprolab.spec.methods import MOST_SHARED_BYTES
 from reprolab.spec.solver import Solver
+
+_MOST_ENTRIES = MOST_SHARED_BYTES / 8 / 4  # the problem's own factor needs room too
+_MOST_NODES = {1: 5_000_000, 2: 1_000_000, 3: 150_000}  # beyond which none is that small
 
 
 class GaussianField:
@@ -25,7 +29,7 @@ class GaussianField:
     The consistent mass matrix has no cheap square factor, so whitening uses the lumped one.
     """
 
-    def __init__(self, spec: FieldInput, part: Part, variables: Variables, lanes: bool) -> None:
+    def __init__(self, spec: FieldInput, part: Part, variables: Variables) -> None:
         domain, nodal = variables.domain, variables.layout.continuous(1)
         space = Space(domain, [nodal])
         w, v = ufl.TrialFunction(space.dolfinx), ufl.TestFunction(space.dolfinx)
@@ -38,16 +42,14 @@ class GaussianField:
         gamma, delta, robin = spec.weights(part.dimension)
         self.mass = M
         self.operator = with_values(M, gamma * K.data + delta * M.data + robin * B.data)
-        self._solve = _definite_solver(self.operator, nodal, lanes)
+        self._solve = _definite_solver(self.operator, nodal, variables.in_lanes)
         self._root_mass = np.sqrt(M.sum(axis=1))
         self._to_cells: csr_array | None = None
         if part.placing == "cells":
             self._to_cells = variables.layout.transfer(nodal, part)
 
         cells, corners = space.cell_entries.shape
-        blocks = np.zeros(cells * corners**2)
-        (loop,) = as_loops(mass, variables, np.arange(len(blocks)).reshape(cells, -1))
-        loop.add_to(blocks, blocks, 1.0)
+        blocks = CellAssembler(mass, variables, corners**2)()
         self.mass_factor = _factor(blocks.reshape(cells, corners, corners), space)
         self.whitened_size = nodal.size
 
@@ -87,12 +89,13 @@ class GaussianField:
 def _definite_solver(matrix: csr_array, part: Part, lanes: bool) -> Callable[[Array], Array]:
     """For one symmetric positive definite matrix, and many rows of right-hand sides."""
     free, zeros = np.ones(part.size, bool), np.zeros(part.size, bool)
-    if lanes and part.size <= MOST_UNKNOWNS[part.dimension]:
-        factors = unless_uncompiled(lambda: factors_for(target(), matrix, free, zeros, zeros, True))
-        if factors is not None:
-            factors.matrix[:] = matrix.data[:, None]
+    if lanes and part.size <= _MOST_NODES[part.dimension]:
+        nodes = unless_uncompiled(lambda: analyze(matrix, free, zeros, _MOST_ENTRIES))
+        if nodes is not None:
+            factors = Factors(target().alone, matrix, nodes, zeros, True)
+            factors.matrix[:, 0] = matrix.data
             factors.factor()
-            return factors.of_lane(0)
+            return factors.of_lane(0, copy=False)
     solver = LinearSolver(matrix, [part], free, Solver())
     solver.factor(matrix)
     return lambda rows: np.reshape([solver.solve(row) for row in rows], rows.shape)

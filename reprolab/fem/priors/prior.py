@@ -55,11 +55,11 @@ type Law = GaussianField | IndependentValues
 class Prior:
     """Each input has a random variable w. With S S' near its covariance, S^-1 w is white."""
 
-    def __init__(self, specs: dict[str, Input], variables: Variables, lanes: bool) -> None:
+    def __init__(self, specs: dict[str, Input], variables: Variables) -> None:
         self._inputs = variables.layout.inputs
         self.transforms = Transforms(specs, self._inputs)
         self.laws: dict[str, Law] = {
-            name: GaussianField(spec, self._inputs[name], variables, lanes)
+            name: GaussianField(spec, self._inputs[name], variables)
             if isinstance(spec, FieldInput)
             else IndependentValues(spec, self._inputs[name].size)
             for name, spec in specs.items()

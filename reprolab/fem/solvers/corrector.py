@@ -10,12 +10,17 @@ from reprolab.errors import SolveError
 from reprolab.fem.assembly.assemblers import with_values
 from reprolab.fem.engine.equations import Equations
 from reprolab.fem.engine.norms import Metric, Norm
+from reprolab.fem.linear.accuracy import EXACT, Accuracy
 from reprolab.fem.linear.petsc import LinearFailure
 from reprolab.fem.solvers.newton import CONTRACTING, ROUND_OFF
 from reprolab.fem.solvers.solver import solve
 
 PROMISED_FACTOR = 2  # a reliable estimate is within this of the truth
 _STEPS_BEFORE_FALLBACK = 25
+# Where solves are iterative: how well an estimate is solved for, and a step on the way to a
+# tolerance, which need not outdo Newton's own remainder or that share of the tolerance.
+_OF_ESTIMATES = Accuracy(0.1)
+_OF_STEPS, _SHARE = 1e-3, 0.5
 # When to believe an estimate. These come from a search for bad guesses
 # (tests/fem/test_promises.py).
 _NEARLY_LINEAR = 0.02
@@ -37,22 +42,25 @@ class Corrected:
     fell_back: bool = False
 
 
-def newton_step(equations: Equations, guess: Array) -> Array:
+def newton_step(equations: Equations, guess: Array, accuracy: Accuracy = EXACT) -> Array:
     try:
         equations.linearize(guess)
-        return equations.advance(guess, equations.update(guess))
+        return equations.advance(guess, equations.update(guess, accuracy))
     except LinearFailure as failure:
         raise SolveError(f"no Newton step exists from this guess: {failure}") from None
 
 
 @np.errstate(all="ignore")
-def correct(equations: Equations, norm: Norm, guess: Array) -> Corrected:
-    """One exact Newton step, then a back-substitution to measure what is left.
+def correct(
+    equations: Equations, norm: Norm, guess: Array, accuracy: Accuracy = EXACT
+) -> Corrected:
+    """One Newton step, then another solve that measures what is left, by it or by its own solve.
 
     Where no step exists (a singular Jacobian, say), the guess comes back with an infinite error.
     """
     try:
-        return _assess(equations, norm, guess, newton_step(equations, guess), newton=True)
+        u = newton_step(equations, guess, accuracy)
+        return _assess(equations, norm, guess, u, newton=True)
     except (SolveError, LinearFailure):
         unknown = np.full_like(guess, np.inf), [np.inf] * len(norm.states)
         return Corrected(guess, *unknown, None, reliable=False, worse=True, steps=0)
@@ -64,7 +72,12 @@ def correct_to(
 ) -> Corrected:
     """Correct until the error is surely below `tolerance`, or raise a SolveError."""
     target = tolerance / PROMISED_FACTOR if tolerance > ROUND_OFF else tolerance
-    last = first = correct(equations, norm, guess)
+    relative = ROUND_OFF if equations.system.is_linear else _OF_STEPS
+
+    def step_from(u: Array) -> Corrected:
+        return correct(equations, norm, u, Accuracy(relative, _SHARE * target, u))
+
+    last = first = step_from(guess)
     steps = first.steps
     while not (last.reliable and max(last.errors) <= target):
         if last.worse or steps > _STEPS_BEFORE_FALLBACK:
@@ -78,14 +91,14 @@ def correct_to(
             with suppress(LinearFailure):
                 u = equations.advance(last.u, last.estimate - last.u)
                 following = _assess(equations, norm, last.u, u, newton=False)
-        last, steps = following or correct(equations, norm, last.u), steps + 1
+        last, steps = following or step_from(last.u), steps + 1
     return replace(last, steps=steps)
 
 
 def _assess(equations: Equations, norm: Norm, before: Array, u: Array, newton: bool) -> Corrected:
     """What is left of the error at `u`, which the present factors reached from `before`."""
     step, residual, metric = u - before, equations.residual(u), equations.metric(norm, u)
-    update = equations.update(u, residual=residual)
+    update = equations.update(u, _OF_ESTIMATES, residual)
     length = metric(step)
     # The factors belong to the guess. Along the step, the Jacobian has since changed by the factor
     # 1 - 2 (update / step), and allowing for that sharpens the estimate at no cost.
@@ -117,6 +130,8 @@ def _is_reliable(
     A small update proves little by itself: where the guess has a spike, the earlier Jacobian is far
     too stiff and hides the error.
     """
+    if equations.system.is_linear and equations.is_iterative:
+        return True
     step, levels = np.abs(u - before), equations.levels(u, metric)
     terms, moved = equations.sizes(levels, step)
     signal = equations.beyond_round_off(residual, terms)
@@ -136,7 +151,7 @@ def _is_reliable(
         if contraction > CONTRACTING or error > _LARGEST_ERROR:
             return False
         try:
-            if not metric(equations.update(u + rest)) <= _NEXT_UPDATE * metric(rest):
+            if not metric(equations.update(u + rest, _OF_ESTIMATES)) <= _NEXT_UPDATE * metric(rest):
                 return False
         except LinearFailure:
             return False

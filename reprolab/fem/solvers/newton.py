@@ -9,17 +9,19 @@ from reprolab.base.arrays import Array, ratio
 from reprolab.errors import SolveError
 from reprolab.fem.engine.equations import Equations
 from reprolab.fem.engine.norms import Metric, Norm
+from reprolab.fem.linear.accuracy import Accuracy
 from reprolab.fem.linear.petsc import LinearFailure
 
 # Updates that shrink less than this show that u is outside the region of fast convergence:
 # a new factorization then pays, and the update's size says little about the error.
 CONTRACTING = 0.2
 ROUND_OFF = 1e-12
-_ILL_CONDITIONED = 1e-7  # the most error that round-off in the residual may excuse
+ILL_CONDITIONED = 1e-7  # the most error that round-off in the residual may excuse
 _LEAST_DAMPING = 2.0**-20
 _HISTORY = 5
 _RIDGE = 1e-12 * np.eye(_HISTORY)
-_INNER_ACCURACY = 1e-4  # the outer iteration makes up for an iterative solve's remainder
+_INNER_ACCURACY = 2e-2  # the outer iteration makes up for an iterative solve's remainder
+_SHARE = 0.5  # of the tolerance, that a linear solve may leave
 
 
 @dataclass(frozen=True)
@@ -45,7 +47,7 @@ def converge(
     limit = equations.system.settings.max_iterations
     try:
         with np.errstate(all="ignore"):
-            newton, vanished = _Newton(equations, norm, start), 1e-40 * (start @ start)
+            newton, vanished = _Newton(equations, norm, start, tolerance), 1e-40 * (start @ start)
             for steps in range(1, limit + 1):
                 found = newton.step()
                 if max(found.errors) <= tolerance or newton.is_at_round_off(found):
@@ -63,8 +65,8 @@ def converge(
 class _Newton:
     """Newton and chord steps, damped until the next update is smaller (Deuflhard's test)."""
 
-    def __init__(self, equations: Equations, norm: Norm, u: Array) -> None:
-        self._equations, self._norm = equations, norm
+    def __init__(self, equations: Equations, norm: Norm, u: Array, tolerance: float) -> None:
+        self._equations, self._norm, self._tolerance = equations, norm, tolerance
         self._before = self._last = Iterate(u, u, u, np.inf, np.inf, [np.inf])
 
     def step(self) -> Iterate:
@@ -84,16 +86,21 @@ class _Newton:
 
     def is_at_round_off(self, found: Iterate) -> bool:
         """An ill-conditioned system stalls above the tolerance, with nothing left to gain."""
-        if found.is_fast or max(found.errors) > _ILL_CONDITIONED:
+        if found.is_fast or max(found.errors) > ILL_CONDITIONED:
             return False
         equations = self._equations
         terms = abs(equations.jacobian(found.u)) @ equations.levels(found.u, self._metric)
         return bool(equations.beyond_round_off(equations.residual(found.u), terms).max() <= 0)
 
+    def _update(self, u: Array) -> Array:
+        """A linear problem goes all the way at once: a restart loses what Krylov has learnt."""
+        relative = ROUND_OFF if self._equations.system.is_linear else _INNER_ACCURACY
+        return self._equations.update(u, Accuracy(relative, _SHARE * self._tolerance, u))
+
     def _linearize(self) -> None:
         equations, u = self._equations, self._last.u
         equations.linearize(u)
-        update = equations.update(u, _INNER_ACCURACY)
+        update = self._update(u)
         self._metric = equations.metric(self._norm, estimate := u + update)
         self._last = Iterate(u, update, estimate, self._metric(update), np.inf, [np.inf])
         self._anderson = _Anderson(len(u), self._metric)
@@ -102,7 +109,7 @@ class _Newton:
         u = self._last.u
         trial = self._equations.advance(u, step) if damping == 1 else u + damping * step
         try:
-            update = self._equations.update(trial, _INNER_ACCURACY)
+            update = self._update(trial)
         except LinearFailure:
             return Iterate(trial, trial, trial, np.inf, np.inf, [np.inf])
         size, estimate = self._metric(update), trial + update

@@ -124,7 +124,7 @@ def tangents(equations: Equations, u: Array, changes: Array) -> Array:
     """(dH/du)^-1 for each row of `changes`."""
     with _regular():
         equations.linearize(u)
-        return np.array([equations.tangent(change) for change in changes])
+        return equations.tangent(changes)
 
 
 @contextmanager
