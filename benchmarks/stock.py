@@ -34,7 +34,6 @@ SOLVERS: dict[str, dict[str, Any]] = {
 }
 _NEWTON = {
     "snes_rtol": 1e-10,
-    "snes_linesearch_type": "none",
     "snes_error_if_not_converged": True,
     "ksp_type": "preonly",
 }
@@ -108,6 +107,7 @@ class StockLoop:
             petsc_options_prefix=f"stock{id(self)}_",
             petsc_options=_NEWTON | SOLVERS[solver],
         )
+        self._problem.solver.getLineSearch().setType("none")
         if "GAMG" in solver:
             points = PETSc.Vec().createWithArray(space.tabulate_dof_coordinates(), bsize=3)
             self._problem.A.setNearNullSpace(PETSc.NullSpace().createRigidBody(points))
@@ -134,5 +134,6 @@ def fastest(example: str, model: Model, samples: Array) -> StockLoop:
         with suppress(PETSc.Error):
             if relative_error(loop(samples[0]), ours) <= _AGREEMENT:
                 times[loop] = float(np.median([seconds(loop, m) for m in samples[1:]] or [0]))
-        print(f"    {solver}: {f'{times[loop]:.3g} s' if loop in times else 'no solution'}")
+        if loop not in times:
+            print(f"    {solver} does not find the solution")
     return min(times, key=times.__getitem__)

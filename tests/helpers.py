@@ -74,6 +74,13 @@ def make_problem(folder, **sections):
     return reprolab.load_problem(write_spec(folder / "problem.yaml", SMALL | sections))
 
 
+def as_if_large(monkeypatch, budget=4000):
+    """Problems that are loaded from now on are too large for a factorization in each lane."""
+    monkeypatch.setattr("reprolab.spec.methods.MOST_LANE_BYTES", 0)
+    monkeypatch.setattr("reprolab.spec.methods._LEAST_BUDGET", 0)
+    monkeypatch.setattr("reprolab.spec.methods.Sizes.budget", budget)
+
+
 def equations_at(problem, m):
     return problem._model.engine.with_petsc(m)
 

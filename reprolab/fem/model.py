@@ -28,7 +28,7 @@ from reprolab.fem.results import Correction, described
 from reprolab.fem.solvers import corrector, solver
 from reprolab.fem.solvers.attempts import Attempts, Weights
 from reprolab.fem.solvers.corrector import Corrected
-from reprolab.fem.solvers.plain import Outcome, PlainNewton
+from reprolab.fem.solvers.plain import Outcome, Plain
 from reprolab.fem.solvers.sensitivity import Adjoint, Partials
 from reprolab.fields.layout import Layout, carried
 from reprolab.fields.parts import Part
@@ -55,7 +55,7 @@ class Model:
         self.engine = Engine(
             system, self._central, lambda: self._centre if spec.has_prior else None
         )
-        self._plain_newton = PlainNewton(self.engine)
+        self._plain = Plain(self.engine)
         self.partials = Partials(system)
         signs = self._orientation()
         self.quantities: dict[str, Functional] = {
@@ -134,7 +134,7 @@ class Model:
         """
         start, place = self.start, {row: index for index, row in enumerate(rows.tolist())}
         starts = [start if guesses[row] is None else guesses[row] for row in place]
-        u, outcomes = self._plain_newton(m if len(rows) == len(m) else m[rows], starts)
+        u, outcomes = self._plain.solve(m if len(rows) == len(m) else m[rows], starts)
         left = dict.fromkeys(place)
         for row, index in place.items():
             if outcomes[index] == Outcome.SOLVED:
@@ -214,10 +214,11 @@ class Model:
     @cached_property
     def _higher(self) -> tuple["Model", list[tuple[Part, csr_array]]]:
         """And for each state, the matrix that carries it there."""
-        spec = higher_spec(self.spec)
+        spec = higher_spec(self.spec, self.layout.states.size)
         layout = Layout(spec, self.mesh)
         pairs = zip(self.layout.states, layout.states, strict=True)
         higher = Model(spec, layout, check_loads=False)
+        higher.engine.expect_few()
         return higher, [(low, layout.transfer(low, high)) for low, high in pairs]
 
     def measure(self, m: Array, u: Array) -> Array:
@@ -256,9 +257,14 @@ class Model:
     ) -> list[Correction]:
         def correct_one(equations: Equations, row: int) -> Correction:
             done = corrector.correct(equations, self.norm(norm), guesses[row])
-            return self._described(equations, guesses[row], done, bound, quantities)
+            return self._bounded(equations, guesses[row], done, bound, quantities)
 
-        return self.engine.each(correct_one, m)
+        plain = {} if bound else self._plain.correct(m, guesses, self.norm(norm))
+        rest = [row for row in range(len(m)) if row not in plain]
+        found = dict(zip(rest, self.engine.each(correct_one, m, rows=rest), strict=True))
+        for row, done in plain.items():
+            found[row] = self._described(m[row], guesses[row], done, quantities)
+        return [found[row] for row in range(len(m))]
 
     def correct_to(
         self, m: Array, guesses: Array, tolerance: float, bound: bool = False, norm: str = "nodal"
@@ -275,20 +281,27 @@ class Model:
                     f"neither correcting nor solving afresh reached {tolerance:g}: {failure}"
                 ) from None
             self.system.check(equations.m, done.u)
-            return self._described(equations, guesses[row], done, bound, quantities=True)
+            return self._bounded(equations, guesses[row], done, bound, quantities=True)
 
         return self.engine.each(correct_one, m)
 
     @np.errstate(over="ignore", invalid="ignore")
-    def _described(
+    def _bounded(
         self, equations: Equations, guess: Array, done: Corrected, bound: bool, quantities: bool
     ) -> Correction:
-        if done.reliable and not bound:
-            self._warn_of_dips(equations.m, done.u)
-        found = described(equations, guess, done, self.quantities if quantities else {})
+        found = self._described(equations.m, guess, done, quantities, warns=not bound)
         if bound:
             return replace(found, bound=self.energy(equations, done.u) if done.metric else np.inf)
         return found
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def _described(
+        self, m: Array, guess: Array, done: Corrected, quantities: bool, warns: bool = True
+    ) -> Correction:
+        if done.reliable and warns:
+            self._warn_of_dips(m, done.u)
+        names = self.layout.states.names
+        return described(m, guess, done, names, self.quantities if quantities else {})
 
     def _warn_of_dips(self, m: Array, u: Array) -> None:
         if self._diffusivity is not None and self._diffusivity.dips(m, u):

@@ -7,7 +7,6 @@ import numpy as np
 
 from reprolab.base.arrays import Array
 from reprolab.base.text import percent
-from reprolab.fem.engine.equations import Equations
 from reprolab.fem.measures.quantities import Functional
 from reprolab.fem.solvers.corrector import Corrected
 
@@ -69,9 +68,9 @@ class Correction:
 
 
 def described(
-    equations: Equations, guess: Array, done: Corrected, quantities: dict[str, Functional]
+    m: Array, guess: Array, done: Corrected, states: list[str], quantities: dict[str, Functional]
 ) -> Correction:
-    m, u, metric, estimates = equations.m, done.u, done.metric, {}
+    u, metric, estimates = done.u, done.metric, {}
     for name, measure in quantities.items():
         predicted, corrected = measure(m, guess), measure(m, u)
         remainder = measure(m, done.estimate) - corrected if metric else np.inf
@@ -89,7 +88,7 @@ def described(
         fell_back=done.fell_back,
         bound=None,
         quantities=estimates,
-        errors=dict(zip(equations.system.layout.states.names, done.errors, strict=True)),
+        errors=dict(zip(states, done.errors, strict=True)),
     )
 
 

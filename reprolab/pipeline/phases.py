@@ -31,11 +31,11 @@ def run_phases(study: Study, root: Path, phases: Sequence[str], workers: Workers
     with exclusive(root / ".lock", waiting_for=f"the study '{study.name}'"):
         remove_partial_files(root)
         job = Job(study, root, make_plans(study, root), workers.run)
-        if "data" in phases and (shortage := lack_of_room(study, job.plans, root)):
-            raise InputError(f"{study.path}: {shortage}")
         is_new = not all(plan.mesh.path.exists() for plan in job.plans)
         if "data" in phases and is_new and not workers.scheduler:  # finished work opens anywhere
             require_memory(study)
+        if "data" in phases and (shortage := lack_of_room(study, job.plans, root)):
+            raise InputError(f"{study.path}: {shortage}")
         workers.expect_memory(footprints(study)[0].bytes)
         if not learned(job.plans):
             workers.expect_little()

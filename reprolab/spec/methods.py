@@ -11,7 +11,7 @@ MOST_SHARED_BYTES = 1.5e9  # of one matrix's factors, where multigrid could serv
 MOST_ENTRIES = 2**31 - 1  # of a matrix or a factor, whose indices have 32 bits
 # Operations for each entry of the factor, above which sharing one beats a factorization each.
 _MOST_INTENSITY = 400
-LEAST_BUDGET = 30  # iterations; a sample with a mild contrast takes about as many
+_LEAST_BUDGET = 40  # a nonlinear sample with a mild contrast takes about as many applications
 _LEAST_FILL = {1: 2, 2: 30, 3: 250}  # entries of a large mesh's factor, for each unknown
 _COMPANY_BYTES = 800e6
 
@@ -42,9 +42,9 @@ class Sizes:
 
     @property
     def budget(self) -> int:
-        """The iterations in full lanes that take as long as a sample's own factorization."""
+        """The applications of a shared factor that take as long as a sample's own factorization."""
         factoring = self._sides * (self.operations + 250 * self.factor_entries)
-        return int(factoring / (4 * self.factor_entries + 12 * self.entries))
+        return int(factoring / (4 * self.factor_entries + 50 * self.entries))
 
     @property
     def company(self) -> int:
@@ -75,5 +75,5 @@ def method_for(sizes: Sizes, settings: Solver) -> Method:
     is_sparse = sizes.operations <= _MOST_INTENSITY * sizes.factor_entries
     if is_sparse and LANES * sizes.factor_bytes <= MOST_LANE_BYTES:
         return Method.LANES
-    is_worth_sharing = settings.linear == "auto" and sizes.budget >= LEAST_BUDGET
+    is_worth_sharing = settings.linear == "auto" and sizes.budget >= _LEAST_BUDGET
     return Method.SHARED if is_worth_sharing else Method.DIRECT

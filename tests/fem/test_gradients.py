@@ -145,7 +145,7 @@ def test_a_guess_one_input_for_a_batch_and_float32(tmp_path):
 
 def test_a_linear_problems_gradient_needs_no_second_factorization(tmp_path, monkeypatch):
     problem = make_problem(tmp_path, geometry=GRID, **CASES["linear, in SI units"])
-    problem.solve(m := problem.sample(2))
+    problem.solve(m := problem.sample(3))
     calls, factor = [], Factors.factor
     monkeypatch.setattr(Factors, "factor", lambda self: calls.append(1) or factor(self))
     given = tensors(m)

@@ -89,6 +89,15 @@ def test_no_bit_of_a_result_depends_on_its_company(tmp_path, name):
         assert np.array_equal(fixed.u, alone.u, equal_nan=True) and fixed.error == alone.error
 
 
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_ordinary_samples_never_leave_native_code(tmp_path, monkeypatch, name):
+    model, petsc = both(tmp_path, name)
+    m = model.prior.sample(0, "user", range(9))
+    expected, _ = petsc.solve(m), model.start
+    monkeypatch.setattr("reprolab.fem.solvers.solver.converge", None)
+    assert relative(model.solve(m), expected).max() < 1e-9
+
+
 def test_a_sample_without_pivots_goes_to_petsc_alone(tmp_path):
     """At m = 0.4 the second pivot is zero, though the matrix is regular."""
     problem = make_problem(

@@ -3,10 +3,11 @@
 import numpy as np
 import pytest
 import skfem
-from helpers import make_problem, relative, write_mesh
+from helpers import as_if_large, make_problem, relative, write_mesh
 from skfem.models import laplace, mass
 
 import reprolab
+from reprolab.fem.solvers.corrector import correct
 
 TRIANGLES = {"kind": "grid", "cells": [12, 12], "cell_type": "triangle"}
 ROD = {"kind": "grid", "cells": [60]}
@@ -33,11 +34,41 @@ def bad_guess(random, x, u, other):
     return guess + size * shapes[random.integers(5)]
 
 
-@pytest.mark.parametrize("name", PROBLEMS)
-def test_a_reliable_estimate_is_within_two_and_a_tolerance_is_met(tmp_path, name):
+def named(folder, name):
     geometry, equation = PROBLEMS[name]
     prior = {"gamma": 0.1, "delta": 2, "transform": "exp(w)"}
-    problem = make_problem(tmp_path, geometry=geometry, problem=equation, prior=prior)
+    return make_problem(folder, geometry=geometry, problem=equation, prior=prior)
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_the_native_corrector_judges_as_the_general_one_does(tmp_path, name):
+    model, random = named(tmp_path, name)._model, np.random.default_rng(7)
+    m = model.prior.sample(0, "user", [*range(6)] * 40)
+    u, x, norm = model.solve(m), model.layout.coordinates, model.norm("nodal")
+    guesses = np.array([bad_guess(random, x, u[row], u[row - 1]) for row in range(len(m))])
+    native = model._plain.correct(m, guesses, norm)
+    general = model.engine.each(
+        lambda own, row: correct(own, norm, guesses[row]), m, rows=[*native]
+    )
+    pairs = [
+        pair for pair in zip(native.values(), general, strict=True) if pair[1].errors[0] > 1e-9
+    ]
+    assert len(pairs) > 100 and 5 < sum(ours.reliable for ours, _ in pairs) < len(pairs)
+    for ours, theirs in pairs:
+        assert (ours.reliable, ours.worse) == (theirs.reliable, theirs.worse)
+        if ours.reliable:
+            assert relative(ours.u, theirs.u) < 1e-11
+            assert ours.errors == pytest.approx(theirs.errors, rel=1e-3)
+
+
+@pytest.mark.parametrize("is_large", [False, True])
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_a_reliable_estimate_is_within_two_and_a_tolerance_is_met(
+    tmp_path, monkeypatch, name, is_large
+):
+    if is_large:
+        as_if_large(monkeypatch, budget=60)
+    problem = named(tmp_path, name)
     random, ms, trusted = np.random.default_rng(5), problem.sample(6), 0
     us = problem.solve(ms)
     for trial in range(400):

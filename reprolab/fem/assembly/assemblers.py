@@ -11,7 +11,7 @@ from dolfinx import fem
 from scipy.sparse import csr_array
 
 from reprolab.base.arrays import Array
-from reprolab.fem.assembly.kernels import Adder, LaneLoop, Traces
+from reprolab.fem.assembly.kernels import Adder, ByCell, LaneLoop
 from reprolab.fem.assembly.loops import Loop, as_loops, can_loop, rule_of
 from reprolab.fem.assembly.patterns import CellPattern
 from reprolab.fem.forms.calculus import compilable, grouped, split
@@ -35,9 +35,9 @@ class Assembler:
         by_rule = grouped(rest.integrals(), rule_of).values()
         self.rest = [compile_form(ufl.Form(terms)) for terms in by_rule]  # for DOLFINx's own loops
 
-    def adders(self, out: Array, rows: Array, traces: Traces | None = None) -> list[Adder]:
+    def adders(self, out: Array, rows: Array, cells: ByCell | None = None) -> list[Adder]:
         """They add all but the `rest`. A NoLanes says why they cannot be compiled."""
-        return [loop.adder(out, rows, traces) for loop in self._lane_loops]
+        return [loop.adder(out, rows, cells) for loop in self._lane_loops]
 
     def compile_lanes(self) -> None:
         """Or raise a NoLanes."""
@@ -54,10 +54,13 @@ class Assembler:
             return self._variables.in_lanes and bool(self._lane_loops)
         return False
 
-    def _of_loops(self, row: Array, load: float, traces: Traces | None = None) -> Array:
-        values, row = np.zeros(self.size), np.ascontiguousarray(row, float)
+    def _of_loops(
+        self, row: Array, load: float, cells: ByCell | None = None, out: Array | None = None
+    ) -> Array:
+        values, row = np.empty(self.size) if out is None else out, np.ascontiguousarray(row, float)
+        values.fill(0)
         if self._is_in_lanes:
-            for add in self.adders(values, row, traces):
+            for add in self.adders(values, row, cells):
                 add(load)
         else:
             for loop in self.loops:
@@ -133,9 +136,13 @@ class MatrixAssembler(Assembler):
         self.loops, self.size = as_loops(self._looped, variables, positions), self.pattern.nnz
 
     def __call__(
-        self, row: Array = _NOTHING, load: float = 1.0, traces: Traces | None = None
+        self,
+        row: Array = _NOTHING,
+        load: float = 1.0,
+        cells: ByCell | None = None,
+        out: Array | None = None,
     ) -> csr_array:
-        values = self._of_loops(row, load, traces)
+        values = self._of_loops(row, load, cells, out)
         for part, matrix, positions in zip(self.rest, self._matrices, self._positions, strict=True):
             matrix.data[:] = 0
             np.add.at(values, positions, fem.assemble_matrix(matrix, part).data)

@@ -20,7 +20,7 @@ from reprolab.base.arrays import Array
 from reprolab.base.files import file_hash
 from reprolab.fem.assembly.loops import Loop
 from reprolab.fem.forms.variables import Space
-from reprolab.fem.native.calls import Call, indices
+from reprolab.fem.native.calls import Call, Word, indices
 from reprolab.fem.native.lanes import NoLanes, Target
 
 _FLAGS = ("-ffp-contract=fast", "-funsafe-math-optimizations", "-fno-tree-vectorize")
@@ -66,13 +66,13 @@ class LaneLoop:
         )
         self._loads_at = np.flatnonzero(self._full > none)
 
-    def adder(self, out: Array, rows: Array, traces: "Traces | None" = None) -> "Adder":
+    def adder(self, out: Array, rows: Array, cells: "ByCell | None" = None) -> "Adder":
         """For arrays with a column for each lane, or for one sample's."""
         is_alone = out.ndim == 1 or out.shape[1] == 1
         target = self._target.alone if is_alone else self._target
         constants = self._target.array(len(self._full))
         constants[:] = self._full[:, None]
-        traced = (None,) if traces is None else traces.arguments(self._first.cells)
+        traced = (None, None) if cells is None else cells.arguments(self._first.cells)
         call = target.bound(
             self._library, "cell_loop", *self._tables, constants, rows, out, *traced
         )
@@ -92,16 +92,21 @@ class Adder:
         self.call()
 
 
-class Traces:
-    """For each cell and state, the sizes on the diagonal of the cell's matrix, summed."""
+class ByCell:
+    """What one sample's square matrix gives and takes, cell by cell.
 
-    def __init__(self, space: Space) -> None:
+    `traces` become the sums of the sizes on each cell's diagonal, state by state. `weights`, of the
+    same shape, multiply a cell's matrix by that of its first state.
+    """
+
+    def __init__(self, space: Space, weights: Array | None = None) -> None:
         counts = [part.cells.shape[1] * part.components for part in space.parts]
-        self._states = indices(np.repeat(np.arange(len(counts)), counts))
-        self.values = np.zeros((len(space.cell_entries), len(counts)))
+        self._states, self._weights = indices(np.repeat(np.arange(len(counts)), counts)), weights
+        self.traces = np.zeros((len(space.cell_entries), len(counts)))
 
-    def arguments(self, cells: Array) -> tuple[Array, int, Array, Array]:
-        return self.values, len(self._states), indices(cells * self.values.shape[1]), self._states
+    def arguments(self, cells: Array) -> tuple[Word, ...]:
+        starts = indices(cells * self.traces.shape[1])
+        return self.traces, self._weights, len(self._states), starts, self._states
 
 
 def syntax_trees(loop: Loop) -> tuple[list[int], list[Any]]:

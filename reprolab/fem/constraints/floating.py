@@ -65,11 +65,13 @@ class Floating:
         """Round-off can leave a factorization of such a matrix looking sound."""
         if not np.isfinite(jacobian.data.sum()):
             return None
+        magnitudes = abs(jacobian)
         for body in self._bodies:
-            block = jacobian[:, body.entries]
-            sizes = abs(block) @ np.abs(body.motions).sum(axis=1)
+            motions = np.zeros((len(self._free), body.motions.shape[1]))
+            motions[body.entries] = body.motions
+            sizes = magnitudes @ np.abs(motions).sum(axis=1)
             rows = self._free & (sizes > 0)
-            forces = (block @ body.motions)[rows] / sizes[rows, None]
+            forces = (jacobian @ motions)[rows] / sizes[rows, None]
             padded = np.vstack([forces, 0 * body.weights])
             _, values, directions = np.linalg.svd(padded, full_matrices=False)
             if values[-1] <= body.rounding * len(forces) ** 0.5:

@@ -6,6 +6,7 @@ a factorization of its own, and from there to PETSc. Only the sample itself deci
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property, partial
 from itertools import batched, cycle, islice
 
@@ -16,7 +17,8 @@ from reprolab.errors import InputError, ReprolabError, SolveError, naming
 from reprolab.fem.engine.batch import Batch
 from reprolab.fem.engine.equations import Equations, PetscEquations, Unsound
 from reprolab.fem.engine.lanes import InStep, LaneEquations
-from reprolab.fem.engine.shared import Shared, SharedAggregates, SharedEquations, SharedFactors
+from reprolab.fem.engine.preconditioners import Shared, SharedAggregates, SharedFactors
+from reprolab.fem.engine.shared import SharedEquations
 from reprolab.fem.engine.structure import Structure, structure_of
 from reprolab.fem.engine.system import System
 from reprolab.fem.engine.turns import WaitFor, at_once, take_turns
@@ -41,6 +43,11 @@ class Engine:
     def structure(self) -> Structure | None:
         return unless_uncompiled(lambda: structure_of(self.system, self._central_m))
 
+    def expect_few(self) -> None:
+        """Samples, which then repay neither full lanes of factors nor a shared one."""
+        if self.structure is not None and self.structure.supernodes is not None:
+            self.structure = replace(self.structure, method=Method.DIRECT)
+
     @property
     def method(self) -> Method:
         return Method.PETSC if self.structure is None else self.structure.method
@@ -52,11 +59,15 @@ class Engine:
             return self.structure.sizes.company
         return target().width if self.method is Method.LANES else 1
 
+    @property
+    def has_own_factors(self) -> bool:
+        return self.method in (Method.LANES, Method.DIRECT)
+
     def batch(self, samples: int) -> Batch | None:
         """For so many, if each is to have its own factors. A few are better off one by one."""
         if self.method is Method.LANES and samples > self.width // 4:
             return self._in_lanes
-        return self._alone if self.method in (Method.LANES, Method.DIRECT) else None
+        return self._alone if self.has_own_factors else None
 
     def each[T](
         self, task: Task[T], m: Array, labels: Labels = None, rows: Sequence[int] | None = None
@@ -152,7 +163,7 @@ class Engine:
         def first_choice(lane: int, wait_for: WaitFor) -> _BackEnd:
             if isinstance(server, Batch):
                 return partial(LaneEquations, server, lane, wait_for)
-            return partial(SharedEquations, server, count, wait_for)
+            return partial(SharedEquations, server, count, lane, wait_for)
 
         def work(lane: int, wait_for: WaitFor) -> None:
             while not failures and (row := next(queue, None)) is not None:

@@ -13,7 +13,7 @@ from reprolab.fem.engine.system import System
 from reprolab.fem.linear.accuracy import EXACT, Accuracy
 from reprolab.fem.linear.petsc import LinearFailure, LinearSolver
 
-_NOISE = 1e-14  # of the sizes of a residual's terms
+NOISE = 1e-14  # of the sizes of a residual's terms
 
 
 class Unsound(BaseException):
@@ -121,7 +121,7 @@ class Equations(ABC):
 
     def beyond_round_off(self, residual: Array, terms: Array) -> Array:
         """How far each row of a residual is above noise, or below. `terms` is |J| levels."""
-        return np.asarray(np.abs(self.constraints.restrict(residual.copy())) - _NOISE * terms)
+        return np.asarray(np.abs(self.constraints.restrict(residual.copy())) - NOISE * terms)
 
 
 class PetscEquations(Equations):

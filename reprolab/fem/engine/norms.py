@@ -46,13 +46,16 @@ class Metric:
 
     A state may vanish, as the pressure does in a shear flow. Its size is then a millionth of what
     it would take to balance the other states' terms, so that its round-off is not taken for error.
+    A single state needs no reference.
     """
 
-    def __init__(self, norm: Norm, sizes_of: SizesOf, reference: Array) -> None:
+    def __init__(
+        self, norm: Norm, sizes_of: SizesOf | None = None, reference: Array | None = None
+    ) -> None:
         self._norm, self._floors = norm, [0.0]
         self.scales: Array | None = None  # for each entry; None for a single state
         self.noise_levels: Array | float = 0.0  # what a vanishing state's round-off is relative to
-        if len(norm.states) > 1:
+        if len(norm.states) > 1 and sizes_of is not None and reference is not None:
             levels = _balancing_levels(norm, sizes_of, np.abs(reference))
             self._floors = list(VANISHING * levels * norm.of_ones)
             own = norm.by_state(reference)

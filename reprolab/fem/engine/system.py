@@ -69,15 +69,16 @@ class System:
 
         A user's form may bracket its loads with u, so there they are the whole residual at u = 0.
         """
-        row = self.variables.row(m)
         if isinstance(self.equation, PythonProblem):
-            if np.isfinite(at_rest := self.varying(row)).all():
+            if np.isfinite(at_rest := self.varying(self.variables.row(m))).all():
                 return np.asarray(-(at_rest + self.steady(1.0)))
             warn(
                 "problem: the form is not finite at u = 0, so compliance counts only the loads "
                 "that share no bracket with u."
             )
-        return np.asarray(-(self._loads_with_inputs(row) + self.steady(1.0)))
+        if not (self._loads_with_inputs.loops or self._loads_with_inputs.rest):
+            return np.asarray(-self.steady(1.0))
+        return np.asarray(-(self._loads_with_inputs(self.variables.row(m)) + self.steady(1.0)))
 
     @cached_property
     def _loads_with_inputs(self) -> VectorAssembler:

@@ -1,5 +1,6 @@
 """A Mesh inside DOLFINx, with its named boundaries and regions."""
 
+from functools import cached_property
 from typing import Any
 
 import basix.ufl
@@ -137,12 +138,18 @@ class Domain:
         kind, group = integral.integral_type(), integral.subdomain_id()
         if group == "everywhere":
             whole = {
-                "cell": self.cell_numbers,  # in DOLFINx's order, where neighbours are close in time
+                "cell": self._visiting_order,
                 "exterior_facet": self.sides(EVERYWHERE),
             }
             return whole.get(kind)
         data = integral.subdomain_data()
         return data.members[int(group)] if isinstance(data, Groups) else None
+
+    @cached_property
+    def _visiting_order(self) -> Array:
+        """Our order if it walks through the nodes, as a grid's does, or else DOLFINx's fronts."""
+        strides = np.abs(np.diff(self.mesh.cells.min(axis=1), prepend=0))
+        return np.arange(len(strides)) if np.mean(strides <= 2) > 0.5 else self.cell_numbers
 
     @property
     def position(self) -> dict[str, Any]:

@@ -10,11 +10,15 @@ _LOOSEST = 0.1
 
 @dataclass(frozen=True)
 class Accuracy:
-    """The error may be `relative` to the solution, or `enough` relative to the `state`."""
+    """The error may be `relative` to the solution, or `enough` relative to the `state`.
+
+    A solution that is surely `negligible` beside the state need hardly be solved for at all.
+    """
 
     relative: float
     enough: float = 0.0
     state: Array | None = None
+    negligible: float = 0.0
 
     def allowed(self, solution: float, state: float) -> float:
         """For a solution and a state of these sizes."""

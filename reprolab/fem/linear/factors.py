@@ -11,7 +11,7 @@ from reprolab.fem.native.calls import Record, indices, listed
 from reprolab.fem.native.lanes import Target
 
 LEAST_PIVOT = 1e-12
-_BACKWARD_ERROR = 4e-15
+BACKWARD_ERROR = 4e-15
 REFINEMENTS = 3
 
 
@@ -76,7 +76,7 @@ class Factors:
         failures = np.zeros(len(checked), int)
         while checked.any():
             self.check()
-            failures += (checked := checked & (self.worst[0] > _BACKWARD_ERROR))
+            failures += (checked := checked & (self.worst[0] > BACKWARD_ERROR))
             if (checked := checked & (failures <= REFINEMENTS)).any():
                 self._refine()
                 np.add(self.solution, self._change, out=self.solution, where=checked)

@@ -1,12 +1,12 @@
 """Conjugate gradients and GMRES, stopped by an estimate of the error and checked by the residual.
 
-A solve is a generator. It yields each vector that the preconditioner M is to be applied to, and is
-sent the result, so that one application can serve many solves.
+A solve is a generator. It yields each vector that the preconditioner's shared part is to be applied
+to, and is sent the result, so that one application can serve many solves.
 """
 
 import math
 from collections.abc import Callable, Generator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -20,7 +20,8 @@ type Solve = Generator[Array, Array, Array]
 type Rows = Array | list[Array]
 
 _RESTART = 60
-_PATIENCE = 25  # iterations before their rate is believed
+_PATIENCE = 20  # iterations before their rate is believed
+_SPEEDING_UP = 2  # how much faster than that the rest may go
 _ROUND_OFF = 1e-13  # of a row's terms
 
 
@@ -37,7 +38,8 @@ class Krylov:
     held: Array  # the rows and columns that do not count
     is_definite: bool  # as far as is known
     least: float  # the smallest eigenvalue or singular value of M^-1 A that has come to light
-    budget: int  # iterations left
+    budget: int  # applications of the shared part that are left
+    between: Array | None = None  # a matrix's values: M^-1 is then the shared part, this, and that
 
     def solve(
         self, right: Array, accuracy: Accuracy, weigh: Callable[[Array], Array | None]
@@ -47,12 +49,31 @@ class Krylov:
             return np.zeros_like(right)
         unit = 2.0 ** math.frexp(unit)[1]
         right = right / unit
-        first = yield right
+        first = yield from self._preconditioned(right)
         goal = _Goal(self, accuracy, weigh(unit * first), unit)
+        if goal.is_negligible(first):
+            return unit * first
         method = self._gradients if self.is_definite else self._minimal_residuals
         x, claimed = yield from method(right, first, goal)
         self._check(right, x, claimed)
         return unit * x
+
+    def transposed(self) -> "Krylov":
+        turn = self.products.transposed
+        between = self.between if self.between is None or self.is_definite else turn(self.between)
+        return replace(self, values=turn(self.values), between=between)
+
+    @property
+    def iterations_left(self) -> float:
+        return self.budget / (1 if self.between is None else 2)
+
+    def _preconditioned(self, rest: Array) -> Solve:
+        self.budget -= 1
+        z = yield rest
+        if self.between is None:
+            return z
+        self.budget -= 1
+        return (yield self.products.times(self.between, z))
 
     def _times(self, x: Array) -> Array:
         out = self.products.times(self.values, x)
@@ -80,7 +101,7 @@ class Krylov:
             x += length * direction
             rest -= length * forces
             diagonal.append(1 / length + carried)
-            z = yield rest
+            z = yield from self._preconditioned(rest)
             if (excess := goal.excess(goal.size(z), x)) <= 1:
                 least = dsterf(diagonal, beside)[0][0] if beside else diagonal[0]
                 excess *= self._lower_least(least)
@@ -103,7 +124,10 @@ class Krylov:
             basis[0] = weights * z / cycle.rest
             for step in range(1, _RESTART + 1):
                 forces[step] = self._times(basis[step - 1] / weights)
-                new, earlier = weights * (yield forces[step]), basis[:step]
+                new, earlier = (
+                    weights * (yield from self._preconditioned(forces[step])),
+                    basis[:step],
+                )
                 shares = earlier @ new
                 new -= shares @ earlier
                 if (length := np.linalg.norm(new)) < 0.01 * np.linalg.norm(shares):
@@ -117,7 +141,7 @@ class Krylov:
                 if goal.is_met(excess):
                     return x, rest - cycle.solution() @ forces[1 : step + 1]
                 np.divide(new, length, out=basis[step])
-            z = yield (rest := right - self._times(x))
+            z = yield from self._preconditioned(rest := right - self._times(x))
 
     def _lower_least(self, found: float) -> float:
         """Returns by what factor that raises the error."""
@@ -146,17 +170,21 @@ class _Goal:
         allowed = self._accuracy.allowed(self.size(x), self._state)
         return rest / self._krylov.least / allowed if allowed else math.inf
 
+    def is_negligible(self, first: Array) -> bool:
+        """Whether the solution is, and this first guess at it too."""
+        largest = self.size(first) / min(self._krylov.least, 1)
+        return largest <= self._accuracy.negligible * self._state
+
     def is_met(self, excess: float) -> bool:
         if excess <= 1:
             return True
         past, krylov = self._excesses, self._krylov
         past.append(min(excess, past[-1]) if past else excess)
-        krylov.budget -= 1
         if krylov.budget <= 0 or not math.isfinite(excess):
             raise Defeated
         if len(past) >= _PATIENCE:
             rate = math.log(past[0] / past[-1]) / len(past)
-            if math.log(past[-1]) > 3 * rate * krylov.budget:  # these methods speed up as they go
+            if math.log(past[-1]) > _SPEEDING_UP * rate * krylov.iterations_left:
                 raise Defeated
         return False
 

@@ -8,9 +8,10 @@ from reprolab.mesh.mapping import lagrange
 from reprolab.spec.model import Spec
 
 # About 3 GB of the higher degree, in its cells' matrix entries and by dimension in its unknowns.
-_MOST_ENTRIES = 40_000_000
-_MOST_UNKNOWNS = {1: 5_000_000, 2: 600_000, 3: 200_000}
-_MIXED = 4  # several states need a direct solver, and so this much more room
+_MOST_ENTRIES = 100_000_000
+_MOST_UNKNOWNS = {1: 5_000_000, 2: 600_000, 3: 460_000}
+_MIXED = {1: 4, 2: 4, 3: 9}  # several states need a direct solver, and so this much more room
+_WORTH_COMPILING = 4000  # unknowns, before the degree is raised
 
 
 @dataclass(frozen=True)
@@ -19,15 +20,16 @@ class MeshErrors:
     quantities: Array  # (samples, quantities): the better value less ours
 
 
-def higher_spec(spec: Spec) -> Spec:
-    """A few samples do not repay compiling lanes, or a solution to start from."""
+def higher_spec(spec: Spec, unknowns: int) -> Spec:
+    """A few samples do not repay a solution to start from, nor compiling lanes unless large."""
     problem = spec.problem
     states = {
         name: state.model_copy(update={"degree": state.degree + 1})
         for name, state in getattr(problem, "states", {}).items()
     }
     raised = {"states": states} if states else {"degree": problem.degree + 1}
-    solver = spec.solver.model_copy(update={"lanes": False, "warm_start": False})
+    lanes = spec.solver.lanes and unknowns >= _WORTH_COMPILING
+    solver = spec.solver.model_copy(update={"lanes": lanes, "warm_start": False})
     return spec.model_copy(update={"problem": problem.model_copy(update=raised), "solver": solver})
 
 
@@ -38,5 +40,5 @@ def fits_in_memory(layout: Layout) -> bool:
         unknowns += state.size * (1 + 1 / state.degree) ** dimension
         nodes = lagrange(layout.mesh.cell_type, state.degree + 1).dim
         in_a_cell += state.components * nodes
-    most = _MOST_UNKNOWNS[dimension] / (_MIXED if len(layout.states) > 1 else 1)
+    most = _MOST_UNKNOWNS[dimension] / (_MIXED[dimension] if len(layout.states) > 1 else 1)
     return unknowns <= most and len(layout.mesh.cells) * in_a_cell**2 <= _MOST_ENTRIES

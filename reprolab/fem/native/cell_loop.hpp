@@ -13,11 +13,11 @@ struct OverSamples : Loop {
   Lanes *out;
 };
 
-// A square tensor's diagonal is added to `traces`, if there are any: at the cell's place in
-// `trace_starts`, plus the entry's state.
+// From `traces` on, see ByCell in kernels.py. They and the weights may be null.
 struct OverCells : Loop {
   const double *row;
   double *out, *traces;
+  const double *weights;
   long side;
   const int *trace_starts, *states;
 };
@@ -73,10 +73,16 @@ extern "C" void cell_loop_alone(const OverCells *arguments) {
       for (int i = 0; i < ENTRIES; i += 16) __builtin_prefetch(a.positions + i + 2048);
       if (ENTRIES > 64 && first + lane + 2 < a.cells)  // a large matrix, whose rows are far apart
         for (int i = 0; i < ENTRIES; i += 3) __builtin_prefetch(a.out + a.positions[2 * ENTRIES + i]);
+      const double weight = a.weights ? a.weights[a.trace_starts[first + lane]] : 1;
 #pragma GCC unroll 4
-      for (int i = 0; i < ENTRIES; i++) a.out[*a.positions++] += own[i * WIDTH];
-      for (int i = 0; a.traces && i < a.side; i++)
-        a.traces[a.trace_starts[first + lane] + a.states[i]] += math::abs(own[i * (a.side + 1) * WIDTH]);
+      for (int i = 0; i < ENTRIES; i++) a.out[*a.positions++] += weight * own[i * WIDTH];
+    }
+    Lanes trace = 0.0;
+    for (int i = 0; a.traces && i < a.side; i++) {
+      trace += math::abs(entries[i * (a.side + 1)]);
+      if (i + 1 < a.side && a.states[i + 1] == a.states[i]) continue;
+      for (int lane = 0; lane < count; lane++) a.traces[a.trace_starts[first + lane] + a.states[i]] += trace.v[lane];
+      trace = 0.0;
     }
   }
 }

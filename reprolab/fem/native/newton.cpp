@@ -3,22 +3,12 @@
 
 namespace {
 
-// `chosen` has a row of each table for each lane. `states` are left where the next turn starts.
-template <class T> struct Turn : Call {
-  const Equations<T> *equations;
-  long inputs;
-  T *m;
-  const long *chosen;
-  const double *all_inputs, *all_prescribed, *dampings;
+// `states` are left where the next turn starts.
+template <class T> struct Turn : InLanes<T> {
+  using InLanes<T>::equations, InLanes<T>::chosen;
+  const double *dampings;
   double *states;
   long *steps_left, *outcomes;
-
-  void take(const double *table, long length, T *lanes) const {
-    const double *rows[LANES<T>];
-    for (int l = 0; l < LANES<T>; l++) rows[l] = table + chosen[l] * length;
-    for (long i = 0; i < length; i++)
-      UNROLLED for (int l = 0; l < LANES<T>; l++) lane(lanes[i], l) = rows[l][i];
-  }
 
   Outcome judge(Newton<T> &newton, int l) const {
     const Equations<T> &e = *equations;
@@ -45,13 +35,12 @@ template <class T> struct Turn : Call {
 
   void run() const {
     const Equations<T> &e = *equations;
-    take(all_inputs, inputs, m), take(states, e.size, e.u);
-    take(all_prescribed, e.fixed_count, e.prescribed);
+    const int samples = this->load(states);
     Newton<T> newton(e);
     T pivots = newton.linearize(), going = 0.0, damping = 1.0;
     newton.evaluate(true);
     int count = 0;
-    for (int l = 0; l < LANES<T> && !(l && chosen[l] == chosen[0]); l++) {  // repeats fill up
+    for (int l = 0; l < samples; l++) {
       const bool is_sound = lane(pivots, l) > e.rules->least_pivot &&
                             lane(*e.worst, l) <= e.rules->backward_error && newton.error(l) >= 0;
       outcomes[chosen[l]] = is_sound ? GOING : FAILED;

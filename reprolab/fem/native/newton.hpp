@@ -208,3 +208,36 @@ template <class T> struct Newton {
     }
   }
 };
+
+// A routine for the samples in the rows `chosen` of its tables. Repeats fill up the last lanes.
+template <class T> struct InLanes : Call {
+  const Equations<T> *equations;
+  long inputs;
+  T *m;
+  const long *chosen;
+  const double *all_inputs, *all_prescribed;
+
+  // Returns the number of samples.
+  int load(const double *states) const {
+    const Equations<T> &e = *equations;
+    take(all_inputs, inputs, m), take(states, e.size, e.u);
+    take(all_prescribed, e.fixed_count, e.prescribed);
+    int count = 1;
+    while (count < LANES<T> && chosen[count] != chosen[0]) count++;
+    return count;
+  }
+
+  void take(const double *table, long length, T *lanes) const {
+    const double *rows[LANES<T>];
+    for (int l = 0; l < LANES<T>; l++) rows[l] = table + chosen[l] * length;
+    for (long i = 0; i < length; i++)
+      UNROLLED for (int l = 0; l < LANES<T>; l++) lane(lanes[i], l) = rows[l][i];
+  }
+
+  void give(T *lanes, double *states) const {
+    double *rows[LANES<T>];
+    for (int l = 0; l < LANES<T>; l++) rows[l] = states + chosen[l] * equations->size;
+    for (long i = 0, size = equations->size; i < size; i++)
+      UNROLLED for (int l = 0; l < LANES<T>; l++) rows[l][i] = lane(lanes[i], l);
+  }
+};

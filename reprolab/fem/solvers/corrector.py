@@ -8,7 +8,7 @@ import numpy as np
 from reprolab.base.arrays import Array, ratio
 from reprolab.errors import SolveError
 from reprolab.fem.assembly.assemblers import with_values
-from reprolab.fem.engine.equations import Equations
+from reprolab.fem.engine.equations import NOISE, Equations
 from reprolab.fem.engine.norms import Metric, Norm
 from reprolab.fem.linear.accuracy import EXACT, Accuracy
 from reprolab.fem.linear.petsc import LinearFailure
@@ -28,6 +28,11 @@ _SHORT_STEP = 0.5  # of the state's range
 _JACOBIAN_CHANGE = 0.4
 _NEXT_UPDATE = 0.25
 _LARGEST_ERROR = 0.2
+_MOST_BEND = 0.25  # that the estimate allows for
+BELIEFS = (  # for corrector.cpp, which follows `_assess` and `_is_reliable`
+    *(_MOST_BEND, _NEARLY_LINEAR, _SHORT_STEP, _JACOBIAN_CHANGE, _NEXT_UPDATE, _LARGEST_ERROR),
+    NOISE,
+)
 
 
 @dataclass(frozen=True)
@@ -60,7 +65,8 @@ def correct(
     """
     try:
         u = newton_step(equations, guess, accuracy)
-        return _assess(equations, norm, guess, u, newton=True)
+        is_exact = equations.system.is_linear and equations.is_iterative  # but for its solve
+        return _assess(equations, norm, guess, u, newton=not is_exact)
     except (SolveError, LinearFailure):
         unknown = np.full_like(guess, np.inf), [np.inf] * len(norm.states)
         return Corrected(guess, *unknown, None, reliable=False, worse=True, steps=0)
@@ -103,7 +109,7 @@ def _assess(equations: Equations, norm: Norm, before: Array, u: Array, newton: b
     # The factors belong to the guess. Along the step, the Jacobian has since changed by the factor
     # 1 - 2 (update / step), and allowing for that sharpens the estimate at no cost.
     along = metric.inner(update, step) / length**2 if newton and 1e-150 < length < 1e150 else 0
-    gain = 1 / (1 - 2 * min(max(along, -0.25), 0.25))
+    gain = 1 / (1 - 2 * min(max(along, -_MOST_BEND), _MOST_BEND))
     rest = gain * update
     estimate = u + rest
     errors = metric.errors(rest, estimate)
@@ -111,8 +117,12 @@ def _assess(equations: Equations, norm: Norm, before: Array, u: Array, newton: b
     reliable = _is_reliable(
         equations, metric, before, u, residual, rest, gain * contraction, max(errors)
     )
-    worse = contraction >= 1 and not (reliable or max(errors) <= ROUND_OFF)
+    worse = is_worse(contraction, reliable, max(errors))
     return Corrected(u, estimate, errors, metric, reliable, worse)
+
+
+def is_worse(contraction: float, reliable: bool, error: float) -> bool:
+    return contraction >= 1 and not (reliable or error <= ROUND_OFF)
 
 
 def _is_reliable(

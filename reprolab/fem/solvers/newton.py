@@ -20,7 +20,7 @@ ILL_CONDITIONED = 1e-7  # the most error that round-off in the residual may excu
 _LEAST_DAMPING = 2.0**-20
 _HISTORY = 5
 _RIDGE = 1e-12 * np.eye(_HISTORY)
-_INNER_ACCURACY = 2e-2  # the outer iteration makes up for an iterative solve's remainder
+_INNER_ACCURACY = 0.05  # the outer iteration makes up for an iterative solve's remainder
 _SHARE = 0.5  # of the tolerance, that a linear solve may leave
 
 
@@ -92,10 +92,12 @@ class _Newton:
         terms = abs(equations.jacobian(found.u)) @ equations.levels(found.u, self._metric)
         return bool(equations.beyond_round_off(equations.residual(found.u), terms).max() <= 0)
 
-    def _update(self, u: Array) -> Array:
+    def _update(self, u: Array, negligible: float = 0.0) -> Array:
         """A linear problem goes all the way at once: a restart loses what Krylov has learnt."""
         relative = ROUND_OFF if self._equations.system.is_linear else _INNER_ACCURACY
-        return self._equations.update(u, Accuracy(relative, _SHARE * self._tolerance, u))
+        return self._equations.update(
+            u, Accuracy(relative, _SHARE * self._tolerance, u, negligible)
+        )
 
     def _linearize(self) -> None:
         equations, u = self._equations, self._last.u
@@ -105,11 +107,19 @@ class _Newton:
         self._last = Iterate(u, update, estimate, self._metric(update), np.inf, [np.inf])
         self._anderson = _Anderson(len(u), self._metric)
 
+    @property
+    def _negligible(self) -> float:
+        """An update that is within the tolerance, and far smaller than the last, ends the solve."""
+        if not self._equations.is_iterative:
+            return 0.0
+        last = ratio(self._last.size, self._metric(self._last.estimate))
+        return min(_SHARE * self._tolerance, CONTRACTING * last / 2)
+
     def _try(self, step: Array, damping: float) -> Iterate:
         u = self._last.u
         trial = self._equations.advance(u, step) if damping == 1 else u + damping * step
         try:
-            update = self._update(trial)
+            update = self._update(trial, self._negligible)
         except LinearFailure:
             return Iterate(trial, trial, trial, np.inf, np.inf, [np.inf])
         size, estimate = self._metric(update), trial + update

@@ -1,25 +1,27 @@
-"""Newton's method in native code, for the samples on which it needs no safeguard but damping."""
+"""Newton's method and the corrector in native code, for the samples that need no safeguard.
+
+The others are left to newton.py and corrector.py, which start again.
+"""
 
 from collections import deque
 from collections.abc import Sequence
 from contextlib import suppress
 from enum import IntEnum
-from itertools import cycle, islice
+from functools import cache
 
 import numpy as np
 
 from reprolab.base.arrays import Array
 from reprolab.errors import InputError
+from reprolab.fem.assembly.assemblers import with_values
 from reprolab.fem.engine.batch import Batch
 from reprolab.fem.engine.engine import Engine
-from reprolab.fem.engine.norms import VANISHING
-from reprolab.fem.linear.factors import LEAST_PIVOT
-from reprolab.fem.native.calls import Record, indices, listed
-from reprolab.fem.solvers.newton import CONTRACTING, ILL_CONDITIONED, ROUND_OFF
+from reprolab.fem.engine.norms import Metric, Norm
+from reprolab.fem.native.calls import Record
+from reprolab.fem.solvers.corrector import BELIEFS, Corrected, is_worse
+from reprolab.fem.solvers.native import NativeEquations, admitted
 
-_KEPT = 6  # iterates, as in newton.hpp
 _LEAST_DAMPING = 1 / 8  # each halving costs a factorization here
-_BACKWARD_ERROR = 1e-5  # the steps that follow make up for it
 
 
 class Outcome(IntEnum):
@@ -33,70 +35,68 @@ class Outcome(IntEnum):
     FAILED = 5
 
 
-class PlainNewton:
+class Plain:
     def __init__(self, engine: Engine) -> None:
         self._engine, self._system = engine, engine.system
-        self._records: dict[int, Record] = {}  # by a batch's width
+        self._equations, self._later_jacobian = cache(NativeEquations), cache(self._adders)
 
-    def __call__(self, m: Array, starts: Sequence[Array | None]) -> tuple[Array, Array]:
+    def solve(self, m: Array, starts: Sequence[Array | None]) -> tuple[Array, Array]:
         """A state and an outcome for each row. A row without a start has `solver.initial`."""
-        system, constraints = self._system, self._system.constraints
-        u, outcomes = np.empty((len(m), system.space.size)), np.full(len(m), Outcome.FAILED)
-        if constraints.floating or self._engine.batch(len(m)) is None:
+        system, count = self._system, len(m)
+        u, outcomes = np.empty((count, system.space.size)), np.full(count, Outcome.FAILED)
+        if not self._engine.has_own_factors:
             return u, outcomes
-        m, waiting = np.ascontiguousarray(m, float), deque[int]()
-        prescribed = np.zeros((len(m), len(constraints.dirichlet.entries)))
-        for row, start in enumerate(starts):
-            if start is not None or system.equation.load_steps == 1:
+        rows, prescribed = admitted(system, m := np.ascontiguousarray(m, float))
+        waiting = deque[int]()
+        for row in rows:
+            if (start := starts[row]) is not None or system.equation.load_steps == 1:
                 with suppress(InputError):
-                    system.check(m[row])
-                    prescribed[row] = constraints.values(m[row])
                     u[row] = system.initial(m[row]) if start is None else start
                     waiting.append(row)
-        dampings, steps_left = np.ones(len(m)), np.full(len(m), system.settings.max_iterations)
-        tables = m, prescribed, dampings, u, steps_left, outcomes
+        dampings, steps_left = np.ones(count), np.full(count, system.settings.max_iterations)
         while waiting and (batch := self._engine.batch(len(waiting))):
-            rows = [waiting.popleft() for _ in range(min(batch.width, len(waiting)))]
-            chosen = np.array(list(islice(cycle(rows), batch.width)))
-            own = self._record(batch), m.shape[1], batch.points.m, chosen
-            batch.lanes.call("newton", "turn", *own, *tables)()
+            rows, tables = _taken(waiting, batch), (dampings, u, steps_left, outcomes)
+            self._equations(batch, False).run("newton", "turn", rows, m, prescribed, *tables)
+            outcomes[self._singular(batch, rows)] = Outcome.FAILED
             for row in rows:
-                dampings[row] = dampings[row] / 2 if outcomes[row] == Outcome.OVERSHOT else 1
-                if outcomes[row] in (Outcome.SLOW, Outcome.OVERSHOT):
-                    waiting += [row] * bool(dampings[row] >= _LEAST_DAMPING)
-        return constraints.impose(u, prescribed), outcomes
+                outcome = outcomes[row]
+                dampings[row] = dampings[row] / 2 if outcome == Outcome.OVERSHOT else 1
+                if outcome in (Outcome.SLOW, Outcome.OVERSHOT) and dampings[row] >= _LEAST_DAMPING:
+                    waiting.append(row)
+        return system.constraints.impose(u, prescribed), outcomes
 
-    def _record(self, batch: Batch) -> Record:
-        if batch.width not in self._records:
-            self._records[batch.width] = _equations(batch)
-        return self._records[batch.width]
+    def correct(self, m: Array, guesses: Array, norm: Norm) -> dict[int, Corrected]:
+        """By row, for one state in the nodal norm."""
+        system = self._system
+        if not self._engine.has_own_factors or len(norm.states) > 1 or norm.gram is not None:
+            return {}
+        rows, prescribed = admitted(system, m := np.ascontiguousarray(m, float))
+        (u, estimates), verdicts = np.empty((2, *guesses.shape)), np.zeros((len(m), 4))
+        tables = np.ascontiguousarray(guesses, float), u, estimates, verdicts
+        facts = np.array(BELIEFS), system.is_linear, system.constraints.free
+        waiting = deque(rows)
+        while waiting and (batch := self._engine.batch(len(waiting))):
+            own = *tables, *facts, *self._later_jacobian(batch), batch.jacobians
+            rows = _taken(waiting, batch)
+            self._equations(batch, True).run("corrector", "correct", rows, m, prescribed, *own)
+            verdicts[self._singular(batch, rows)] = 0
+        found = {}
+        for row, (is_sound, error, contraction, is_reliable) in enumerate(verdicts.tolist()):
+            if is_sound:
+                flags = bool(is_reliable), is_worse(contraction, bool(is_reliable), error)
+                found[row] = Corrected(u[row], estimates[row], [error], Metric(norm), *flags)
+        return found
+
+    def _singular(self, batch: Batch, rows: list[int]) -> list[int]:
+        """Those whose last Jacobian lets a body float, which its pivots need not show."""
+        floating, pattern = self._system.constraints.floating, self._system.jacobian.pattern
+        matrices = (with_values(pattern, values.copy()) for values in batch.factors.matrix.T)
+        pairs = zip(rows, matrices, strict=False) if floating else ()
+        return [row for row, matrix in pairs if floating.why_singular(matrix)]
+
+    def _adders(self, batch: Batch) -> tuple[int, Record]:
+        return self._equations(batch, True).adders(self._system.jacobian, batch.jacobians)
 
 
-def _equations(batch: Batch) -> Record:
-    """The fields of `Equations` in newton.hpp."""
-    system, factors, lanes = batch.system, batch.factors, batch.lanes
-    states, constraints, pattern = system.layout.states, system.constraints, system.jacobian.pattern
-    fixed = constraints.read(np.arange(states.size))
-    place = constraints.impose(np.full(states.size, -1), np.arange(len(fixed)))
-    rows = np.repeat(np.arange(states.size), np.diff(pattern.indptr))
-    lifted = np.flatnonzero((place[pattern.indices] >= 0) & (place[rows] < 0))
-    span, weights = constraints.level or (slice(0, 0), np.zeros(0))
-    residual, jacobian = (
-        listed([adder.call for adder in assembler.adders(out, batch.points.rows)])
-        for assembler, out in ((system.varying, factors.right), (system.jacobian, factors.matrix))
-    )
-    exact = factors.decompose, factors.substitute
-    rough = factors.decompose_roughly, factors.substitute_roughly  # chord steps are inexact anyway
-    rules = system.settings.tolerance, CONTRACTING, ROUND_OFF, ILL_CONDITIONED, VANISHING
-    return Record(
-        *(states.size, len(states), len(fixed), len(lifted), span.start, len(weights)),
-        indices([*(state.start for state in states), states.size]),
-        *map(indices, (states.spread(np.arange(len(states))), fixed)),
-        indices(np.column_stack([rows[lifted], lifted, place[pattern.indices[lifted]]])),
-        *(weights, system.steady(1.0), pattern.indptr, pattern.indices),
-        *(*residual, *jacobian, *(exact if system.is_linear else rough), factors.check),
-        *(batch.points.u, lanes.array(len(fixed)), lanes.array(len(fixed))),
-        *(factors.matrix, factors.right, factors.solution, factors.worst),
-        lanes.array(2 * _KEPT * states.size),
-        np.array([*rules, LEAST_PIVOT, _BACKWARD_ERROR]),
-    )
+def _taken(waiting: deque[int], batch: Batch) -> list[int]:
+    return [waiting.popleft() for _ in range(min(batch.width, len(waiting)))]

@@ -1,0 +1,71 @@
+"""What `check` says of a spec's size, against what the engine then finds."""
+
+import pytest
+from helpers import SMALL, SPECS, make_problem, run_cli, write_spec
+
+import reprolab
+from reprolab.mesh.outline import outline
+from reprolab.pipeline.workers import Workers
+from reprolab.spec.footprint import footprint
+
+SOLID = {"kind": "elasticity", "dirichlet": {"left": 0}, "traction": {"right": [0, -1e6, 0]}}
+HUGE_FLOW = SMALL | {
+    "geometry": {"kind": "grid", "cells": [153, 153, 153]},
+    "problem": {"kind": "navier_stokes", "dirichlet": {"everywhere": 0, "top": [1, 0, 0]}},
+}
+
+
+@pytest.mark.parametrize(
+    "sections",
+    [
+        {"geometry": SMALL["geometry"] | {"cells": [90, 40]}},
+        {
+            "geometry": {"kind": "grid", "cells": [30, 10, 10], "cell_type": "tetrahedron"},
+            "problem": SOLID,
+        },
+        {
+            "geometry": SMALL["geometry"] | {"cells": [20, 20]},
+            "problem": {
+                "kind": "navier_stokes",
+                "viscosity": "m/5",
+                "dirichlet": {"everywhere": 0},
+            },
+        },
+    ],
+)
+def test_the_estimates_are_near_the_real_sizes(tmp_path, sections):
+    model = make_problem(tmp_path, **sections)._model
+    told, real = footprint(model.spec, outline(model.spec.geometry)), model.engine.structure
+    assert real.method in told.methods and len(told.methods) < 3
+    assert (told.sizes.unknowns, told.sizes.is_symmetric) == (
+        real.sizes.unknowns,
+        real.sizes.is_symmetric,
+    )
+    assert told.sizes.entries == pytest.approx(real.sizes.entries, rel=0.3)
+    assert 1 / 1.4 < told.sizes.factor_entries / real.sizes.factor_entries < 1.4
+
+
+def test_check_names_the_unknowns_the_solver_and_the_memory(tmp_path):
+    said = run_cli(tmp_path, "check", SPECS / "beam.yaml").out
+    assert "unknowns:  56,355\n" in said and "one factorization that all samples share" in said
+    assert "GB for each worker" in said
+    finer = run_cli(tmp_path, "check", SPECS / "beam.yaml", "--set", "geometry.cells=[64, 16, 16]")
+    assert "421,443" in finer.out and "multigrid" in finer.out
+
+
+def test_what_cannot_fit_is_refused_before_a_mesh_is_made(tmp_path):
+    path = write_spec(tmp_path / "huge.yaml", HUGE_FLOW)
+    for command in ("check", "run"):
+        outcome = run_cli(tmp_path, command, path)
+        assert outcome.status == 2 and "huge.yaml: geometry: solving for 90,455,593" in outcome.err
+    with pytest.raises(reprolab.InputError, match="TB of memory, and this machine has"):
+        reprolab.load_problem(path)
+
+
+def test_no_more_workers_start_than_fit_unless_told(monkeypatch):
+    monkeypatch.setattr("reprolab.pipeline.workers.memory", lambda: 16e9)
+    monkeypatch.setattr("reprolab.pipeline.workers.default_count", lambda: 8)
+    untold, told = Workers(), Workers(8)
+    for workers in (untold, told):
+        workers.expect_memory(5e9)
+    assert (untold.count, told.count) == (2, 8)
