@@ -1,32 +1,27 @@
 """Lanes beside the PETSc path, and each kernel beside the limits of the core."""
 
 import ctypes
-import time
-from collections import Counter
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 from ffcx.codegeneration import lnodes
 
-from benchmarks.measuring import SPECS, report, seconds
+from benchmarks.measuring import SPECS, model_of, report, seconds
 from reprolab.fem.assembly.assemblers import MatrixAssembler, VectorAssembler
 from reprolab.fem.assembly.kernels import syntax_trees
 from reprolab.fem.model import Model
-from reprolab.fem.native.lanes import arguments, target
-from reprolab.fields.layout import Layout
-from reprolab.mesh import build_mesh
-from reprolab.study.loading import load_study
+from reprolab.fem.native.calls import Call
+from reprolab.fem.native.lanes import target
 
 _TARGETS = {"neo-hookean": 4, "cavity": 2}
-_KERNELS = ("residual", "jacobian", "factor", "solve", "sizes")
 
 
-def _model(name: str, *settings: str) -> Model:
-    spec = load_study(SPECS / f"{name}.yaml", settings).cases[0].spec
-    return Model(spec, Layout(spec, build_mesh(spec.geometry)))
+def _model(name: str, **solver: bool) -> Model:
+    return model_of({"extends": str(SPECS / f"{name}.yaml"), "solver": solver})
 
 
 def _calls(model: Model, count: int) -> dict[str, Callable[[slice], object]]:
@@ -42,7 +37,7 @@ def _calls(model: Model, count: int) -> dict[str, Callable[[slice], object]]:
 
 def lanes() -> None:
     for name in ("square", "topology", *_TARGETS):
-        both = [_calls(_model(name, f"solver.lanes={on}"), 16) for on in ("false", "true")]
+        both = [_calls(_model(name, lanes=on), 16) for on in (False, True)]
         for what in both[0]:
             turns = [
                 [
@@ -63,13 +58,13 @@ def lanes() -> None:
 
 def kernels() -> None:
     lanes, source = target(), Path(__file__).with_name("roofline.cpp").read_text()
-    limits = lanes.library(source, lambda: source)
+    limits = lanes.library(source, lambda: source, "-ffp-contract=fast")
     multiply = partial(limits.multiply, ctypes.c_long(10**6), ctypes.c_double(0.5))
     peak = 20e6 * lanes.width / _fastest(multiply)
     print(f"  {lanes.width} lanes; peak {peak / 1e9:.1f} GFLOP/s")
     for name in ("square", "topology", *_TARGETS):
         model = _model(name)
-        calls, batch = _calls(model, 32), model.engine.batch
+        calls, batch = _calls(model, 32), model.engine.batch(32)
         assert batch is not None
         nodes, sides = batch.factors.supernodes, 2 - batch.factors.symmetric
         work = {
@@ -86,33 +81,28 @@ def kernels() -> None:
             print(f"    {kernel} {each * 1000:.3f}: {operations / each / peak:.0%} of peak")
         stored = lanes.array(sides * int(nodes.panels[-1]))
         stored += 1
-        reading = _fastest(partial(limits.read_all, *arguments(stored, len(stored)))) * 2 / sides
+        whole = ctypes.c_void_p(stored.ctypes.data), ctypes.c_long(len(stored))
+        reading = _fastest(partial(limits.read_all, *whole)) * 2 / sides
         solving = _fastest(batch.solve)
         rate = f"{stored.nbytes * 2 / sides / reading / 1e9:.0f} GB/s"
         print(f"    solve {solving / lanes.width * 1000:.3f}: {reading / solving:.0%} of {rate}")
-        spent = _timed(batch)
         for what, call in calls.items():
-            spent.clear()
-            total = sum(seconds(call, slice(None)) for _ in range(3))
-            shares = ", ".join(f"{kernel} {part / total:.0%}" for kernel, part in spent.items())
-            print(f"    {what}: {shares}, Python {1 - spent.total() / total:.0%}")
+            outside = 1 - _native_share(call)
+            if what == "solves":
+                report(f"{name}, share of a solve outside native code", outside, 0.1, False)
+            else:
+                print(f"    {what}: {outside:.0%} outside native code")
 
 
 def _fastest(call: Callable[[], object]) -> float:
     return min(seconds(lambda _: call(), None) for _ in range(25))
 
 
-def _timed(batch: Any) -> Counter[str]:
-    spent: Any = Counter()
-
-    def timed(kernel: str, call: Callable[[], None]) -> None:
-        start = time.perf_counter()
-        call()
-        spent[kernel] += time.perf_counter() - start
-
-    for kernel in _KERNELS:
-        setattr(batch, kernel, partial(timed, kernel, getattr(batch, kernel)))
-    return spent  # type: ignore[no-any-return]
+def _native_share(call: Callable[[slice], object]) -> float:
+    native, spent = Call.__call__, []
+    with patch.object(Call, "__call__", lambda self: spent.append(seconds(native, self))):
+        total = sum(seconds(call, slice(None)) for _ in range(5))
+    return sum(spent) / total
 
 
 def _operations(assembler: VectorAssembler | MatrixAssembler) -> float:

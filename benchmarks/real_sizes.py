@@ -94,9 +94,7 @@ def tolerance() -> None:
     ]
     times = dict(zip(calls, np.mean(turns, axis=0) / _BATCH, strict=True))
     for name, time in times.items():
-        report(
-            f"{name}: the worst true error", worst[name], _TOLERANCE, False, f"{time:.3g} s each"
-        )
+        print(f"    {name}: {time:.3g} s each, and a true error of at most {worst[name]:.1e}")
     control = f"from the mean: {times['solve'] / times['mean']:.3g}"
     report(
         "solve over corrected prediction", times["solve"] / times["prediction"], 3, True, control

@@ -56,7 +56,7 @@ def singles() -> None:
                 [_printed(_SINGLES, SPECS / f"{name}.yaml", code, Path(folder)) for code in codes]
                 for _ in range(3)
             ]
-            times = 1000 * np.median(turns, axis=0).T
+            times: Array = 1000 * np.median(turns, axis=0).T
             for what, (old, new) in zip(("solve", "correction"), times, strict=True):
                 detail = f"{new:.3g} ms against {old:.3g} ms"
                 report(f"{name}, dee0e68's single {what} over ours", old / new, 1, True, detail)

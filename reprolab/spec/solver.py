@@ -23,8 +23,8 @@ class Solver(Section):
     quadrature_degree: Annotated[Count, Field(le=20)] = DEFAULT_QUADRATURE
     """The degree for terms with m or u, or less where that is exact. Loads get at least 8."""
     lanes: bool = True
-    """Solve several samples at once in vector lanes, where they fit. False forces PETSc."""
+    """Use our own solvers, which fill vector lanes and share work. False forces PETSc."""
     linear: Literal["auto", "direct", "iterative"] = "auto"
-    """A factorization, or Krylov with algebraic multigrid; auto chooses by size and dimension."""
+    """A factorization for each sample, or Krylov with multigrid; auto may share a factorization."""
     petsc: dict[str, bool | int | float | str] = {}
     """PETSc options for the linear solver, such as `{ksp_type: gmres, pc_type: ilu}`."""

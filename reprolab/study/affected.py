@@ -4,9 +4,12 @@ import math
 import re
 from collections.abc import Iterable
 
+from reprolab.mesh.outline import outline
 from reprolab.spec.evaluation import Flux, Force, Integral
 from reprolab.spec.expressions import Tree, operations, parse, variables
+from reprolab.spec.footprint import footprint
 from reprolab.spec.geometry import EVERYWHERE, Grid, MeshFile
+from reprolab.spec.methods import Method
 from reprolab.spec.model import Spec
 from reprolab.spec.problem import (
     NavierStokes,
@@ -23,6 +26,13 @@ _KINKED = {"where", "abs", "sign", "min", "max"}
 
 def gmsh_mesh(spec: Spec) -> bool:
     return isinstance(spec.geometry, MeshFile) or getattr(spec.geometry, "meshing_unit", 1) != 1
+
+
+def large(spec: Spec) -> bool:
+    """A mesh file may be gone by now, so its size is not asked."""
+    if isinstance(spec.geometry, MeshFile):
+        return True
+    return footprint(spec, outline(spec.geometry)).methods != (Method.LANES,) and spec.solver.lanes
 
 
 def unsymmetric(spec: Spec) -> bool:

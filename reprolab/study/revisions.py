@@ -127,6 +127,12 @@ CHANGES = (
     Change(4, "its intervals were too narrow where rare events matter", ("propagations",)),
     Change(4, "its posterior's standard errors may have been too small", ("inferences",)),
     Change(4, "stored models serve several clients, and the verdict is stricter", ("report",)),
+    Change(
+        5,
+        "on a large mesh, estimates and tolerances are solved for only as far as they need",
+        ("evaluations", "mesh_errors"),
+        affected.large,
+    ),
 )
 LATEST = max(change.revision for change in CHANGES)
 

@@ -123,7 +123,7 @@ class Engine:
 
     @cached_property
     def _in_lanes(self) -> Batch | None:
-        return self.structure and Batch(self.structure, target())
+        return Batch(self.structure, target()) if self.structure else None
 
     @cached_property
     def _alone(self) -> Batch | None:

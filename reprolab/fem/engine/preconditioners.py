@@ -1,7 +1,7 @@
 """The preconditioners that samples share, made from the Jacobian at a central row of values."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,7 +12,7 @@ from reprolab.fem.assembly.kernels import ByCell
 from reprolab.fem.engine.equations import Unsound
 from reprolab.fem.engine.norms import Norm
 from reprolab.fem.engine.structure import Structure
-from reprolab.fem.linear.krylov import Krylov
+from reprolab.fem.linear.krylov import Krylov, Rows
 from reprolab.fem.linear.multigrid import Multigrid
 from reprolab.fem.linear.petsc import LinearFailure
 from reprolab.fem.linear.products import Products
@@ -34,7 +34,7 @@ class _Contrast:
 
 class Shared(ABC):
     company: int  # samples that iterate side by side
-    apply: Callable[[Sequence[Array], bool], Array]  # M^-1 or its transpose, for rows
+    apply: Callable[[Rows, bool], Array]  # M^-1 or its transpose, for rows
 
     def __init__(self, structure: Structure, row: Array) -> None:
         self.system = system = structure.system

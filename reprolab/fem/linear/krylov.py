@@ -92,7 +92,7 @@ class Krylov:
         self, right: Array, z: Array, goal: "_Goal"
     ) -> Generator[Array, Array, tuple[Array, Array]]:
         x, rest, direction, energy = np.zeros_like(right), right.copy(), z, right @ z
-        diagonal, beside, carried = [], [], 0.0  # Lanczos's matrix
+        diagonal, beside, carried = list[float](), list[float](), 0.0  # Lanczos's matrix
         while True:
             forces = self._times(direction)
             if not (energy > 0 and (curvature := direction @ forces) > 0):

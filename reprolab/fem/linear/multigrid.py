@@ -31,7 +31,7 @@ class Multigrid:
         self._matrix.take(values)
         self._cycle.setUp()
 
-    def __call__(self, rights: Sequence[Array], transposed: bool = False) -> Array:
+    def __call__(self, rights: Array | Sequence[Array], transposed: bool = False) -> Array:
         solutions = np.empty((len(rights), self._right.size))
         apply = self._cycle.applyTranspose if transposed else self._cycle.apply
         for right, solution in zip(rights, solutions, strict=True):

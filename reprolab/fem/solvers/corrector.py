@@ -45,6 +45,7 @@ class Corrected:
     worse: bool = False
     steps: int = 1
     fell_back: bool = False
+    is_fast: bool = False  # whether the present Jacobian may serve another step
 
 
 def newton_step(equations: Equations, guess: Array, accuracy: Accuracy = EXACT) -> Array:
@@ -57,16 +58,16 @@ def newton_step(equations: Equations, guess: Array, accuracy: Accuracy = EXACT) 
 
 @np.errstate(all="ignore")
 def correct(
-    equations: Equations, norm: Norm, guess: Array, accuracy: Accuracy = EXACT
+    equations: Equations, norm: Norm, guess: Array, accuracy: Accuracy = EXACT, aim: float = np.inf
 ) -> Corrected:
-    """One Newton step, then another solve that measures what is left, by it or by its own solve.
+    """One Newton step, then another solve that measures what is left, the first solve's rest too.
 
     Where no step exists (a singular Jacobian, say), the guess comes back with an infinite error.
+    An error above `aim` is not judged, and so is never reliable.
     """
     try:
         u = newton_step(equations, guess, accuracy)
-        is_exact = equations.system.is_linear and equations.is_iterative  # but for its solve
-        return _assess(equations, norm, guess, u, newton=not is_exact)
+        return _assess(equations, norm, guess, u, aim, newton=True)
     except (SolveError, LinearFailure):
         unknown = np.full_like(guess, np.inf), [np.inf] * len(norm.states)
         return Corrected(guess, *unknown, None, reliable=False, worse=True, steps=0)
@@ -79,9 +80,11 @@ def correct_to(
     """Correct until the error is surely below `tolerance`, or raise a SolveError."""
     target = tolerance / PROMISED_FACTOR if tolerance > ROUND_OFF else tolerance
     relative = ROUND_OFF if equations.system.is_linear else _OF_STEPS
+    # Judging takes a solve and a Jacobian, which beside an iterative step are dear.
+    aim = target if equations.is_iterative else np.inf
 
     def step_from(u: Array) -> Corrected:
-        return correct(equations, norm, u, Accuracy(relative, _SHARE * target, u))
+        return correct(equations, norm, u, Accuracy(relative, _SHARE * target, u), aim)
 
     last = first = step_from(guess)
     steps = first.steps
@@ -93,32 +96,42 @@ def correct_to(
             solved = found.u, found.estimate, found.errors, equations.metric(norm, found.estimate)
             return Corrected(*solved, True, first.worse, steps + more, fell_back=True)
         following = None
-        if last.reliable:
+        if last.is_fast:
             with suppress(LinearFailure):
                 u = equations.advance(last.u, last.estimate - last.u)
-                following = _assess(equations, norm, last.u, u, newton=False)
+                following = _assess(equations, norm, last.u, u, aim, newton=False)
         last, steps = following or step_from(last.u), steps + 1
     return replace(last, steps=steps)
 
 
-def _assess(equations: Equations, norm: Norm, before: Array, u: Array, newton: bool) -> Corrected:
+def _assess(
+    equations: Equations, norm: Norm, before: Array, u: Array, aim: float, newton: bool
+) -> Corrected:
     """What is left of the error at `u`, which the present factors reached from `before`."""
     step, residual, metric = u - before, equations.residual(u), equations.metric(norm, u)
     update = equations.update(u, _OF_ESTIMATES, residual)
     length = metric(step)
     # The factors belong to the guess. Along the step, the Jacobian has since changed by the factor
     # 1 - 2 (update / step), and allowing for that sharpens the estimate at no cost.
-    along = metric.inner(update, step) / length**2 if newton and 1e-150 < length < 1e150 else 0
+    bends = newton and not _is_surely_linear(equations) and 1e-150 < length < 1e150
+    along = metric.inner(update, step) / length**2 if bends else 0
     gain = 1 / (1 - 2 * min(max(along, -_MOST_BEND), _MOST_BEND))
     rest = gain * update
     estimate = u + rest
     errors = metric.errors(rest, estimate)
     contraction = ratio(metric(update), length)
-    reliable = _is_reliable(
+    is_judged = max(errors) <= aim
+    reliable = is_judged and _is_reliable(
         equations, metric, before, u, residual, rest, gain * contraction, max(errors)
     )
     worse = is_worse(contraction, reliable, max(errors))
-    return Corrected(u, estimate, errors, metric, reliable, worse)
+    is_fast = reliable if is_judged else gain * contraction <= CONTRACTING
+    return Corrected(u, estimate, errors, metric, reliable, worse, is_fast=is_fast)
+
+
+def _is_surely_linear(equations: Equations) -> bool:
+    """The next update is then what an iteration left. A factorization leaves only noise."""
+    return equations.system.is_linear and equations.is_iterative
 
 
 def is_worse(contraction: float, reliable: bool, error: float) -> bool:
@@ -140,7 +153,7 @@ def _is_reliable(
     A small update proves little by itself: where the guess has a spike, the earlier Jacobian is far
     too stiff and hides the error.
     """
-    if equations.system.is_linear and equations.is_iterative:
+    if _is_surely_linear(equations):
         return True
     step, levels = np.abs(u - before), equations.levels(u, metric)
     terms, moved = equations.sizes(levels, step)
