@@ -28,7 +28,7 @@ def stored_distances(
 
     def measure_one(equations: Equations, row: int) -> None:
         if step_at is None:
-            better = model.solution(equations, [u[row], start])
+            better = model.truth.safeguarded(equations, [u[row], start])
         else:
             equations.load = step_at
             better = newton_step(equations, u[row])

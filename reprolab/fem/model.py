@@ -1,7 +1,6 @@
 """One spec's finite elements on batches of flat rows: what the phases and `Problem` share."""
 
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, cached_property
 from typing import Any
@@ -12,7 +11,7 @@ from scipy.sparse import csr_array
 from reprolab.base.arrays import Array
 from reprolab.base.calls import own_turn
 from reprolab.errors import InputError, SolveError, warn
-from reprolab.fem.engine.engine import Engine, Labels, Task
+from reprolab.fem.engine.engine import Labels
 from reprolab.fem.engine.equations import Equations
 from reprolab.fem.engine.norms import Norm
 from reprolab.fem.engine.system import System
@@ -25,17 +24,16 @@ from reprolab.fem.measures.orientation import orientation
 from reprolab.fem.measures.quantities import Functional, functional
 from reprolab.fem.priors.prior import Prior, central_inputs
 from reprolab.fem.results import Correction, described
-from reprolab.fem.solvers import corrector, solver
+from reprolab.fem.solvers import corrector
 from reprolab.fem.solvers.attempts import Attempts, Weights
 from reprolab.fem.solvers.corrector import Corrected
-from reprolab.fem.solvers.plain import Outcome, Plain
 from reprolab.fem.solvers.sensitivity import Adjoint, Partials
+from reprolab.fem.truth import Truth
 from reprolab.fields.layout import Layout, carried
 from reprolab.fields.parts import Part
 from reprolab.fields.transforms import Transforms
 from reprolab.spec.evaluation import Compliance, Flux, Force
 from reprolab.spec.held import HeldSpec
-from reprolab.spec.methods import Method
 from reprolab.spec.model import Spec
 from reprolab.spec.problem import PythonProblem
 
@@ -52,10 +50,8 @@ class Model:
         self._central = (
             central_inputs(self.transforms) if spec.has_prior else np.ones(layout.inputs.size)
         )
-        self.engine = Engine(
-            system, self._central, lambda: self._centre if spec.has_prior else None
-        )
-        self._plain = Plain(self.engine)
+        self.truth = Truth(system, self._central, spec.has_prior, self._warn_of_dips)
+        self.engine = self.truth.engine
         self.partials = Partials(system)
         signs = self._orientation()
         self.quantities: dict[str, Functional] = {
@@ -69,7 +65,7 @@ class Model:
         quantities = self.spec.evaluation.quantities.values()
         signed = any(isinstance(one, Flux | Force | Compliance) for one in quantities)
         if signed and isinstance(self.spec.problem, PythonProblem):
-            return orientation(self.system, self._central, lambda: self._centre)
+            return orientation(self.system, self._central, lambda: self.truth.centre)
         return np.ones(self.system.space.size)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -99,72 +95,12 @@ class Model:
         """How many samples are solved side by side."""
         return self.engine.width
 
-    @cached_property
+    @property
     def start(self) -> Array | None:
-        """The solution at the central inputs. Starting there, no solve depends on another."""
-        system, is_iterative = self.system, self.engine.method in (Method.SHARED, Method.MULTIGRID)
-        is_idle = is_iterative and system.is_linear and system.equation.load_steps == 1
-        is_wanted = self.spec.solver.warm_start and self.spec.has_prior and not is_idle
-        return self._centre if is_wanted else None
-
-    @cached_property
-    def _centre(self) -> Array | None:
-        def from_scratch(equations: Equations, _: int = 0) -> Array:
-            return solver.solve(equations, self.norm("nodal"), [])[0].u
-
-        with suppress(InputError, SolveError):
-            self.system.check(self._central)
-            if self.engine.method is Method.SHARED and not self.system.is_linear:
-                return self.engine.unshared(from_scratch, self._central)
-            return self.engine.each(from_scratch, self._central[None])[0]
-        return None
+        return self.truth.start
 
     def solve(self, m: Array, labels: Labels = None) -> Array:
-        task, u, rest = self.solving(m, np.arange(len(m)), [None] * len(m))
-        for row, found in zip(rest, self.engine.each(task, m, labels, rest), strict=True):
-            u[row] = found
-        return u
-
-    def solving(
-        self, m: Array, rows: Array, guesses: Sequence[Array | None]
-    ) -> tuple[Task[Array], Array, list[int]]:
-        """A task that gives the solution of any of these rows, which plain Newton has begun.
-
-        With it come that one's solutions, a row for each of `rows`, and the rows that it left.
-        """
-        start, place = self.start, {row: index for index, row in enumerate(rows.tolist())}
-        starts = [start if guesses[row] is None else guesses[row] for row in place]
-        u, outcomes = self._plain.solve(m if len(rows) == len(m) else m[rows], starts)
-        left = dict.fromkeys(place)
-        for row, index in place.items():
-            if outcomes[index] == Outcome.SOLVED:
-                with suppress(InputError):  # the task will raise it, in its turn
-                    self._accept(m[row], u[index])
-                    del left[row]
-
-        def task(equations: Equations, row: int) -> Array:
-            own = u[place[row]]
-            if row not in left:
-                return np.asarray(own)
-            is_near = outcomes[place[row]] in (Outcome.SOLVED, Outcome.STALLED)
-            return self.solution(equations, [own if is_near else None, guesses[row], start])
-
-        return task, u, list(left)
-
-    def solution(self, equations: Equations, starts: list[Array | None]) -> Array:
-        """For a task of the engine, by the safeguarded solver from the first start that serves."""
-        try:
-            last, _ = solver.solve(equations, self.norm("nodal"), starts)
-        except SolveError as failure:
-            self.system.check(equations.m, np.zeros(self.system.space.size))  # the likelier cause
-            raise SolveError(f"the solve did not converge: {failure}") from None
-        u = equations.advance(last.u, last.update)
-        self._accept(equations.m, u)
-        return u
-
-    def _accept(self, m: Array, u: Array) -> None:
-        self.system.check(m, u)
-        self._warn_of_dips(m, u)
+        return self.truth.solve(m, labels)
 
     @np.errstate(all="ignore")
     def try_solve(
@@ -184,8 +120,8 @@ class Model:
         if attempts.done.all():
             return attempts
         if guess is None:
-            rows = np.flatnonzero(~attempts.done)
-            attempts.solve_the_rest(self.solving(m, rows, [near] * len(m))[0])
+            rows = np.flatnonzero(~attempts.done).tolist()
+            attempts.solve_the_rest(self.truth.task(m, rows, [near] * len(m)))
         else:
             guesses = np.empty_like(attempts.u)
             guesses[~attempts.done] = guess(~attempts.done)
@@ -205,7 +141,9 @@ class Model:
         def improve(equations: Equations, row: int) -> tuple[Array, list[float]]:
             step = corrector.correct(equations, norm, ours[row])
             # One step falls short where the mesh is far off and the problem far from linear.
-            better = step.estimate if step.reliable else higher.solution(equations, [ours[row]])
+            better = (
+                step.estimate if step.reliable else higher.truth.safeguarded(equations, [ours[row]])
+            )
             return better, equations.errors(norm, ours[row], better)
 
         better, errors = map(np.array, zip(*higher.engine.each(improve, m, labels), strict=True))
@@ -259,7 +197,7 @@ class Model:
             done = corrector.correct(equations, self.norm(norm), guesses[row])
             return self._bounded(equations, guesses[row], done, bound, quantities)
 
-        plain = {} if bound else self._plain.correct(m, guesses, self.norm(norm))
+        plain = {} if bound else self.truth.plain.correct(m, guesses, self.norm(norm))
         rest = [row for row in range(len(m)) if row not in plain]
         found = dict(zip(rest, self.engine.each(correct_one, m, rows=rest), strict=True))
         for row, done in plain.items():

@@ -30,10 +30,14 @@ class Solutions:
         kept = _KEPT_BYTES // batch.factors.bytes_of_a_lane if batch and self._keeps_factors else 0
         # A linear problem's factors serve its adjoint, and plain Newton would not keep them.
         is_plain = not (kept and model.system.is_linear)
-        plain = model.solving(rows, np.arange(len(rows)), starts)[0] if is_plain else None
+        plain = model.truth.task(rows, range(len(rows)), starts) if is_plain else None
 
         def solve(equations: Equations, row: int) -> Array:
-            u = plain(equations, row) if plain else model.solution(equations, [starts[row], start])
+            u = (
+                plain(equations, row)
+                if plain
+                else model.truth.safeguarded(equations, [starts[row], start])
+            )
             if row < kept and isinstance(equations, LaneEquations):  # PETSc's factors do not last
                 self._adjoints[rows[row].tobytes() + u.tobytes()] = Adjoint(equations, u)
             return u

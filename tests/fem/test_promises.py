@@ -46,7 +46,7 @@ def test_the_native_corrector_judges_as_the_general_one_does(tmp_path, name):
     m = model.prior.sample(0, "user", [*range(6)] * 40)
     u, x, norm = model.solve(m), model.layout.coordinates, model.norm("nodal")
     guesses = np.array([bad_guess(random, x, u[row], u[row - 1]) for row in range(len(m))])
-    native = model._plain.correct(m, guesses, norm)
+    native = model.truth.plain.correct(m, guesses, norm)
     general = model.engine.each(
         lambda own, row: correct(own, norm, guesses[row]), m, rows=[*native]
     )
