@@ -47,10 +47,7 @@ class FreeMatrix:
             pattern.shape, arrays, block, comm=PETSc.COMM_SELF
         )
         if coarsened and block == parts[0].dimension > 1:
-            coordinates = PETSc.Vec().createWithArray(
-                parts[0].coordinates, bsize=block, comm=PETSc.COMM_SELF
-            )
-            self.petsc.setNearNullSpace(PETSc.NullSpace().createRigidBody(coordinates))
+            self.petsc.setNearNullSpace(_rigid_motions(parts[0].coordinates))
 
     def take(self, values: Array) -> None:
         if not np.isfinite(values.sum()):
@@ -189,6 +186,18 @@ class LinearSolver:
             "mat_mumps_icntl_8": 0 if definite else 7,
             "mat_mumps_icntl_12": 1,
         }
+
+
+def _rigid_motions(points: Array) -> Any:
+    """PETSc's own, `createRigidBody`, differ in their last bits from one call to the next."""
+    arms, axes = points - points.mean(axis=0), np.eye(points.shape[1])
+    motions = [np.tile(axis, len(points)) for axis in axes] + [
+        (np.outer(arms @ a, b) - np.outer(arms @ b, a)).ravel()
+        for a, b in itertools.combinations(axes, 2)
+    ]
+    columns = np.linalg.qr(np.transpose(motions)).Q.T
+    vectors = [PETSc.Vec().createWithArray(one.copy(), comm=PETSc.COMM_SELF) for one in columns]
+    return PETSc.NullSpace().create(vectors=vectors, comm=PETSc.COMM_SELF)
 
 
 def _is_iterative(settings: Solver, own: dict[str, Any], size: int, parts: Sequence[Part]) -> bool:

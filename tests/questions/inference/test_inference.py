@@ -162,7 +162,7 @@ def test_a_nonlinear_posterior_is_that_of_quadrature(tmp_path, quadrature, netwo
     assert_matches(tmp_path, [0, 1], *quadrature)
 
 
-def stiff_rod(lab, scale, std, true):
+def stiff_rod(lab, scale, std, true, chains=4):
     """Measurements near zero barely tell a stiff rod from one that is a thousand times stiffer."""
     spec = LINEAR | {
         "geometry": {"kind": "grid", "cells": [20]},
@@ -172,7 +172,7 @@ def stiff_rod(lab, scale, std, true):
     }
     shape, w = SITES * (2 - SITES) * 50, np.linspace(-10, 30, 4001)
     settings = {"sampler": "gradients", "compare": False, "effective_samples": 1000}
-    outcome = infer(lab, spec, "--until", "infer", measured=shape / true, **settings)
+    outcome = infer(lab, spec, "--until", "infer", measured=shape / true, chains=chains, **settings)
     assert "1 value(s) have long tails" in outcome.err
     k = scale * np.exp(w)
     likelihood = stats.norm.pdf(shape / k[:, None], shape / true, NOISE).prod(axis=1)
@@ -180,7 +180,7 @@ def stiff_rod(lab, scale, std, true):
 
 
 def test_a_mean_that_rests_on_a_long_tail(tmp_path):
-    found, mean = stiff_rod(tmp_path, 1e9, 2.5, 1.2e9)
+    found, mean = stiff_rod(tmp_path, 1e9, 2.5, 1.2e9, chains=8)
     assert abs(found["mean"][0] - mean) < 4 * found["mcse"][0] < 0.8 * mean
     assert found["mean"][0] != pytest.approx(found["draws.kept"][..., 0].mean(), rel=1e-3)
 
