@@ -11,8 +11,9 @@ import numpy as np
 import reprolab
 from benchmarks.measuring import SPECS, model_of, report, run_study, seconds
 from benchmarks.problems import CAVITY, LINEAR_BEAM, RUBBER_BEAM, Spec, changed
-from benchmarks.stock import StockLoop, fastest
+from benchmarks.stock import TUNED, StockLoop, fastest
 from reprolab.base.arrays import Array, relative_error
+from reprolab.fem import Model
 
 _BATCH, _ROUNDS = 16, 2
 _TOLERANCE = 1e-4
@@ -32,6 +33,7 @@ def _against_stock(example: str, spec: Spec, target: float, variant: str = "") -
     model = model_of(spec)
     samples = model.prior.sample(0, "user", range(_ROUNDS * _BATCH))
     stock = fastest(example, model, samples[: 1 if example == "cavity" else 2])
+    model.solve(samples[:_BATCH])  # its first batch takes its memory, which is one-off work
     turns = [
         [
             seconds(stock, turn[2]),
@@ -44,6 +46,20 @@ def _against_stock(example: str, spec: Spec, target: float, variant: str = "") -
     detail = f"{batch:.3g} s, and {single:.3g} s alone, against {slow:.3g} s by {stock.solver}"
     name = f"{example}{variant}, {model.layout.states.size:,} unknowns, stock over ours"
     report(name, slow / batch, target, True, detail)
+    if example == "linear beam":
+        _beside_tuned(model, samples[1:3], batch)
+
+
+def _beside_tuned(model: Model, samples: Array, ours: float) -> None:
+    """The stock loop keeps PETSc's defaults. This one has the best option that we found."""
+    slow = _second_solve(model, TUNED, samples, [])
+    print(f"    {TUNED}: {slow:.3g} s, which is {slow / ours:.3g} times ours")
+
+
+def _second_solve(model: Model, solver: str, samples: Array, solved: list[Array]) -> float:
+    stock = StockLoop("linear beam", model, solver)
+    stock(samples[0])
+    return seconds(lambda m: solved.append(stock(m)), samples[1])
 
 
 def million() -> None:
@@ -55,12 +71,11 @@ def million() -> None:
     ours = seconds(lambda m: solved.extend(model.solve(m)), samples[1:])
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
     report(f"{model.layout.states.size:,} unknowns, GB", peak, 8, False)
-    stock = StockLoop("linear beam", model, "CG and GAMG, one step")
-    stock(samples[0])
-    slow = seconds(lambda m: solved.append(stock(m)), samples[1])
+    slow = _second_solve(model, "CG and GAMG, one step", samples, solved)
     report("difference from stock", relative_error(*solved), 1e-8, False)
     detail = f"{ours:.3g} s against {slow:.3g} s; our first solve took {first:.3g} s"
     report("stock over ours", slow / ours, 1, True, detail)
+    _beside_tuned(model, samples, ours)
 
 
 def tolerance() -> None:

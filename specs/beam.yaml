@@ -12,7 +12,7 @@ problem:
   young: E
   dirichlet: {left: 0}
   traction: {right: [0, -1e4, 0]}
-data: {samples: 192, test_samples: 32}
+data: {samples: 128, test_samples: 32}
 network: {kind: mlp, input: w, basis: derivative, basis_samples: 16, input_rank: 64, output_rank: 24}
 optimizer:
   kind: adamw

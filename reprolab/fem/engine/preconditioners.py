@@ -98,9 +98,9 @@ class SharedFactors(Shared):
         self.company, self._budget = structure.sizes.company, structure.sizes.budget
         factors = structure.factors(target().alone)
         factors.matrix[:, 0] = central.data
-        if not factors.factor()[0]:
+        if not factors.factor(roughly=True)[0]:
             return False
-        self.apply = inverse = factors.of_lane(0, copy=False)
+        self.apply = inverse = factors.rounded()
         self._is_definite = inverse.is_definite
         self._probes = [
             (probe, energy)

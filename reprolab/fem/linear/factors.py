@@ -41,7 +41,7 @@ class Factors:
         free[supernodes.order] = True
         factors, offsets = (self._lower, self._upper), np.zeros(size, np.int32)
         lower, upper = (target.array(entries // 2 + 1) for _ in factors)  # untouched unless used
-        rounded = lower, lower if symmetric else upper
+        self._rounded = rounded = lower, lower if symmetric else upper
         self.decompose, self.decompose_roughly = (
             target.call(
                 *("factor", "factor", nodes, self.matrix, *factors),
@@ -65,9 +65,9 @@ class Factors:
             *(self.solution, self.right, rest, self.worst),
         )
 
-    def factor(self) -> Array:
+    def factor(self, roughly: bool = False) -> Array:
         """Which lanes have sound pivots."""
-        self.decompose()
+        (self.decompose_roughly if roughly else self.decompose)()
         return np.asarray(self.worst[0] > LEAST_PIVOT)
 
     def solve(self, checked: Array) -> Array:
@@ -89,6 +89,13 @@ class Factors:
         inverse = self._inverse[: len(self.supernodes.order), lane].copy()
         return Inverse(self._target, self.supernodes.record, lower, upper, inverse, self._wide_work)
 
+    def rounded(self) -> "Inverse":
+        """A lone sample's, after factoring roughly. It is read in half the time."""
+        lower = self._rounded[0].ravel().view(np.float32)
+        upper = lower if self.symmetric else self._rounded[1].ravel().view(np.float32)
+        inverse = self._inverse[: len(self.supernodes.order), 0]
+        return Inverse(self._target, self.supernodes.record, lower, upper, inverse, self._wide_work)
+
 
 class Inverse:
     """One matrix's factors. Its right-hand sides fill the lanes, and do not affect each other."""
@@ -104,8 +111,9 @@ class Inverse:
         rows = [np.ascontiguousarray(right, float) for right in rights]
         solutions = np.zeros((len(rows), len(self._work) // 4))
         sides = self._sides[::-1] if transposed else self._sides
+        routine = "solve_many_roughly" if sides[0].dtype == np.float32 else "solve_many"
         self._target.call(
-            *("substitute", "solve_many", self._nodes, *sides, self._inverse_pivots),
+            *("substitute", routine, self._nodes, *sides, self._inverse_pivots),
             *(*listed(rows), Record(*solutions), self._work),
         )()
         return solutions

@@ -11,8 +11,9 @@ import shlex
 import shutil
 import subprocess
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +29,7 @@ from reprolab.fem.native.calls import Call, Word
 HERE = Path(__file__).parent
 _FLAGS = ("-std=c++17", "-O3", "-fPIC", "-fno-math-errno", "-Wno-psabi")
 _AS_WRITTEN = ("-ffp-contract=off", "-fno-strict-aliasing")  # see solvers.hpp
+_NEEDED_TOGETHER = ("factor", "substitute", "products", "symbolic")
 _NATIVE = {8: ("avx512f", "_ZGVeN8v_"), 4: ("avx2", "_ZGVdN4v_")}
 
 
@@ -104,6 +106,13 @@ def unless_uncompiled[T](make: Callable[[], T]) -> T | None:
 
 @cache
 def _solvers(target: Target, file: str) -> ctypes.CDLL:
+    files = _NEEDED_TOGETHER if file in _NEEDED_TOGETHER else (file,)
+    with ThreadPoolExecutor(len(files)) as compilers:
+        return list(compilers.map(partial(_compiled, target), files))[files.index(file)]
+
+
+@cache
+def _compiled(target: Target, file: str) -> ctypes.CDLL:
     source = (HERE / f"{file}.cpp").read_text()
     return target.library(source, lambda: source, *_AS_WRITTEN)
 

@@ -102,9 +102,10 @@ template <class T, class F = T> struct Solve : Call {
 template <class T> using SolveRoughly = Solve<T, Rounded<T>>;
 
 // One matrix, with its right-hand sides in the lanes. `work` has room for four vectors an unknown.
-struct SolveMany : Call {
+template <class F> struct SolveMany : Call {
   const Pattern *p;
-  const double *lower, *upper, *inverse;
+  const F *lower, *upper;
+  const double *inverse;
   long count;
   const double *const *rights;
   double *const *solutions;
@@ -116,7 +117,7 @@ struct SolveMany : Call {
     double *x = reinterpret_cast<double *>(work);
     for (long i = 0; i < p->size; i++)
       for (int r = 0; r < AT_ONCE; r++) x[i * AT_ONCE + r] = r < used ? rights[first + r][p->order[i]] : 0;
-    Substitution<R, double, Lanes, double>{work}.run(*p, lower, upper, inverse);
+    Substitution<R, F, Lanes, double>{work}.run(*p, lower, upper, inverse);
     for (long i = 0; i < p->size; i++)
       for (int r = 0; r < used; r++) solutions[first + r][p->order[i]] = x[i * AT_ONCE + r];
     return used;
@@ -134,4 +135,5 @@ struct SolveMany : Call {
 
 EXPORT_BOTH(solve, Solve)
 EXPORT_BOTH(solve_roughly, SolveRoughly)
-EXPORT(solve_many, SolveMany)
+EXPORT(solve_many, SolveMany<double>)
+EXPORT(solve_many_roughly, SolveMany<float>)

@@ -22,6 +22,7 @@ _HISTORY = 5
 _RIDGE = 1e-12 * np.eye(_HISTORY)
 _INNER_ACCURACY = 0.05  # the outer iteration makes up for an iterative solve's remainder
 _SHARE = 0.5  # of the tolerance, that a linear solve may leave
+_NEGLIGIBLE = 0.05  # likewise for an update that is not iterated on, and so is known only roughly
 
 
 @dataclass(frozen=True)
@@ -113,7 +114,7 @@ class _Newton:
         if not self._equations.is_iterative:
             return 0.0
         last = ratio(self._last.size, self._metric(self._last.estimate))
-        return min(_SHARE * self._tolerance, CONTRACTING * last / 2)
+        return min(_NEGLIGIBLE * self._tolerance, CONTRACTING * last / 2)
 
     def _try(self, step: Array, damping: float) -> Iterate:
         u = self._last.u
