@@ -9,6 +9,7 @@ from reprolab.base.machine import ONE_THREAD
 PARTS = {
     **dict.fromkeys(("paper", "queries"), "against_stock"),
     **dict.fromkeys(("solids", "flow", "tolerance", "million"), "real_sizes"),
+    **dict.fromkeys(("trajectories", "cylinder", "burgers", "wall"), "in_time"),
     **dict.fromkeys(("first", "singles"), "releases"),
     **dict.fromkeys(("lanes", "kernels"), "lanes"),
     **dict.fromkeys(("workers", "samples", "nodes", "large"), "scaling"),

@@ -10,7 +10,7 @@ import numpy as np
 from reprolab.base.files import write_text
 from reprolab.base.progress import Progress
 from reprolab.errors import InputError
-from reprolab.fem import Model
+from reprolab.fem import build_model
 from reprolab.fields.data_set import open_data_set
 from reprolab.fields.layout import Layout
 from reprolab.mesh import build_mesh
@@ -30,7 +30,12 @@ def main(
     cases = load_study(spec, settings, trains=False).cases
     problems = {
         case.spec.model_dump_json(
-            include={"geometry": True, "problem": True, "data": {"path", "arrays", "axes"}}
+            include={
+                "geometry": True,
+                "problem": True,
+                "time": True,
+                "data": {"path", "arrays", "axes"},
+            }
         )
         for case in cases
     }
@@ -41,7 +46,7 @@ def main(
         raise InputError(f"{spec}: has no stored solutions to audit; name them in data.arrays")
     if output and output.suffix.lower() != ".csv":
         raise InputError(f"{output}: the output's name must end in .csv")
-    model = Model(own, Layout(own, build_mesh(own.geometry)))
+    model = build_model(own, Layout(own, build_mesh(own.geometry)))
     found, reason, cause = list[float](), "", ""
     with open_data_set(own.data, model.layout) as data:
         chunks = [range(some[0], some[-1] + 1) for some in batched(range(data.count), CHUNK_ROWS)]

@@ -51,6 +51,8 @@ def _describe(study: Study) -> str:
     lines += [f"  field:     {description}" for description in list(fields)[:_LISTED]]
     costs = {"mesh": ", ".join(dict.fromkeys(_nodes(case.spec) for case in study.cases)) + " nodes"}
     costs |= _solving(study)
+    if times := dict.fromkeys(case.spec.time for case in study.cases if case.spec.time):
+        costs["time"] = "; ".join(f"{one.steps:,} steps, {len(one.times):,} saved" for one in times)
     if networks := learned(plans):
         costs |= _preparation(networks, pool_bytes(study, plans))
     for question in questions():

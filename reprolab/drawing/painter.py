@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 
 from reprolab.base.arrays import Array
-from reprolab.drawing.style import Figure, applied, blank, for_notebooks, literal
+from reprolab.drawing.style import Figure, applied, blank, for_notebooks, literal, shade
 from reprolab.fields.layout import Layout, carried
 from reprolab.fields.parts import Part
 
 _PIXELS = 180
 _PANEL = 1.7  # inches
 _MOST_SAMPLES = 4
+_MOST_CURVES, _SNAPSHOTS = 6, 4
 _ROUND_OFF = 1e-9
 
 
@@ -22,7 +23,7 @@ class Panel:
     title: str
     layout: Layout
     part: Part
-    row: Array  # flat; a vector shows its length
+    row: Array  # flat; a vector shows its length, and an image a trajectory's last time
     colors: str = "viridis"
     limits: tuple[float, float] | None = None
     logarithmic: bool = False
@@ -42,6 +43,9 @@ def limits_of(values: Array) -> tuple[float, float]:
 
 def states_figure(layout: Layout, rows: Array, single: bool) -> Figure:
     """A panel for each state, and a row for each of the first samples."""
+    if single and len(layout.times) > 1 and layout.mesh.dimension > 1:
+        with applied():
+            return for_notebooks(panels(snapshots(layout, rows[0])))
     shown = [
         [Panel(literal(_title(state)), layout, state, u, "inferno") for state in layout.states]
         for u in rows[:_MOST_SAMPLES]
@@ -49,6 +53,26 @@ def states_figure(layout: Layout, rows: Array, single: bool) -> Figure:
     titles = [f"sample {row} of {len(rows)}" for row in range(len(shown))]
     with applied():
         return for_notebooks(panels(shown, None if single else titles, size=2 * _PANEL))
+
+
+def snapshots(layout: Layout, u: Array) -> list[list[Panel]]:
+    """A row for each state, at some of the saved times."""
+    rows = []
+    for state in layout.states:
+        shown = _some(state, _SNAPSHOTS)
+        limits = limits_of(np.concatenate([lengths(frame.of(u)) for frame in shown.values()]))
+        titled = {
+            literal(f"{_title(state)} at t = {time:.6g}"): frame for time, frame in shown.items()
+        }
+        rows.append(
+            [Panel(name, layout, frame, u, "inferno", limits) for name, frame in titled.items()]
+        )
+    return rows
+
+
+def _some(part: Part, most: int) -> dict[float, Part]:
+    chosen = np.linspace(0, len(part.times) - 1, min(most, len(part.times))).round().astype(int)
+    return {part.times[at]: part.frames[at] for at in chosen}
 
 
 def _title(state: Part) -> str:
@@ -78,7 +102,7 @@ def panels(
             axes = figure.add_axes(
                 ((margin + step_x * j) / width, bottom / height, size / width, size / height)
             )
-            axes.set_title(panel.title + _place(panel.layout))
+            axes.set_title(panel.title + _place(panel))
             if (image := _paint(axes, panel)) is not None:
                 left = margin + step_x * j + 1.04 * size  # as tall for a thin strip too
                 bar = figure.add_axes(
@@ -95,11 +119,15 @@ def panels(
     return figure
 
 
-def _place(layout: Layout) -> str:
-    heights = layout.coordinates[:, -1]
-    return (
-        f"\nat z = {(heights.min() + heights.max()) / 2:.3g}" if layout.mesh.dimension == 3 else ""
+def _place(panel: Panel) -> str:
+    heights, dimension, times = (
+        panel.layout.coordinates[:, -1],
+        panel.layout.mesh.dimension,
+        panel.part.times,
     )
+    places = [f"z = {(heights.min() + heights.max()) / 2:.3g}"] if dimension == 3 else []
+    places += [f"t = {times[-1]:.6g}"] if times and (dimension > 1 or len(times) == 1) else []
+    return f"\nat {', '.join(places)}" if places else ""
 
 
 def _tick_format(low: float, high: float) -> str:
@@ -111,10 +139,31 @@ def _tick_format(low: float, high: float) -> str:
 def _paint(axes: Any, panel: Panel) -> Any:
     pixels, _, _ = _pixels(panel.layout)
     inside, weights = _weights(panel.layout, panel.part)
-    values = np.full(pixels.shape[:-1], np.nan)
-    values[inside] = lengths(carried(weights, panel.part, panel.row[None])[0])
+
+    def values_of(frame: Part) -> Array:
+        found = np.full(pixels.shape[:-1], np.nan)
+        found[inside] = lengths(carried(weights, frame, panel.row[None])[0])
+        return found
+
+    values = values_of(panel.part.frames[-1])
     if values.ndim == 1:
-        axes.plot(pixels[:, 0], values)
+        if len(curves := _some(panel.part, _MOST_CURVES)) < 2:
+            axes.plot(pixels[:, 0], values)
+        else:
+            for rank, (time, frame) in enumerate(curves.items()):
+                color = shade(rank / (len(curves) - 1))
+                axes.plot(
+                    pixels[:, 0], values_of(frame), color=color, linewidth=1, label=f"{time:.5g}"
+                )
+            axes.legend(
+                title="t",
+                loc="center left",
+                bbox_to_anchor=(1, 0.5),
+                fontsize=6,
+                title_fontsize=7,
+                handlelength=0.8,
+                borderaxespad=0.1,
+            )
         axes.tick_params(labelsize=7)
         axes.locator_params(axis="x", nbins=3)
         return None

@@ -84,6 +84,13 @@ def label_logarithmic_axes(figure: Figure) -> None:
             axis.set_minor_formatter(NullFormatter())
 
 
+def shade(share: float) -> Any:
+    """The colour of a time, from 0 to 1."""
+    from matplotlib import colormaps
+
+    return colormaps["viridis"](0.9 * share)
+
+
 def literal(text: str) -> str:
     """A user's text, which matplotlib would read as mathematics between dollar signs."""
     return text.replace("$", r"\$")

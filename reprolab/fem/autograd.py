@@ -13,8 +13,10 @@ from torch.nn.functional import pad
 
 from reprolab.base.differentiable import RowFunction, outside_graphs, values_of
 from reprolab.errors import InputError
+from reprolab.fem.evolving.autograd import Trajectory
 from reprolab.fem.model import Model
 from reprolab.fem.solutions import Solutions
+from reprolab.fem.steady import Steady
 from reprolab.fields.parts import Named
 from reprolab.fields.tensors import flat_rows
 
@@ -41,8 +43,11 @@ class TorchSolver:
             if not one and len(guesses) != len(rows):
                 raise InputError(f"m holds {len(rows)} field(s) and guess holds {len(guesses)}")
             given.append(guesses.detach().to("cpu", torch.float64))
-        solutions = Solutions(self._model, rows.requires_grad and torch.is_grad_enabled())
-        u = _Solve.apply(solutions, *given).to(rows)
+        if isinstance(self._model, Steady):
+            solutions = Solutions(self._model, rows.requires_grad and torch.is_grad_enabled())
+            u = _Solve.apply(solutions, *given).to(rows)
+        else:
+            u = Trajectory.apply(self._model, given[0]).to(rows)
         return layout.states.shaped(u[0] if single else u)
 
 

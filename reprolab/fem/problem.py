@@ -37,8 +37,12 @@ class Problem:
         return Problem, (self._model,)
 
     def __repr__(self) -> str:
-        kind, unknowns = self._model.spec.problem.kind, self._layout.states.size
+        kind, unknowns = self._model.spec.problem.kind, self._model.system.space.size
         lines = [f"Problem: {kind}, {unknowns:,} unknowns", self._layout.summary()]
+        if time := self._model.spec.time:
+            lines.append(
+                f"  time: {time.steps:,} steps to {time.end:g}, of which {len(time.times):,} saved"
+            )
         if self._model.quantities:
             lines.append(f"  quantities: {', '.join(self._model.quantities)}")
         return "\n".join(lines)
@@ -47,6 +51,11 @@ class Problem:
     def coordinates(self) -> Array:
         """(nodes, dim): the mesh's vertices, where linear fields have their values."""
         return self._layout.coordinates
+
+    @property
+    def times(self) -> Array | None:
+        """The saved times, or None for a steady problem. A state's first axis goes through them."""
+        return self._layout.times.copy() if self._model.spec.time else None
 
     def points(self, name: str) -> Named:
         """(values, dim): where the values of an input or a state sit."""
@@ -95,7 +104,7 @@ class Problem:
         if tolerance is None:
             for index, pair in enumerate(zip(rows, guesses, strict=True)):
                 with naming(f"sample {index}"):
-                    self._model.system.check(*pair)
+                    self._model.check(*pair)
             results = self._model.correct(rows, guesses, bound, norm=norm)
         else:
             results = self._model.correct_to(rows, guesses, tolerance, bound, norm)
@@ -104,7 +113,7 @@ class Problem:
 
     @own_turn()
     def evaluate(self, u: Named, points: ArrayLike) -> Named:
-        """The state at any points of the mesh: (samples, points[, components])."""
+        """The state at any points of the mesh: (samples[, times], points[, components])."""
         layout = self._layout
         rows, single = layout.states.rows(u, None, "u")
         if np.shape(points) == (layout.mesh.dimension,):
@@ -125,20 +134,27 @@ class Problem:
 
     @own_turn()
     def quantities(self, m: Named, u: Named, *, coordinates: Named | None = None) -> dict[str, Any]:
-        """The spec's quantities of interest at this state, by name. Nothing is solved."""
+        """The spec's quantities of interest at this state, by name.
+
+        Nothing is solved, unless a quantity in time needs steps that the saved times do not hold.
+        """
         rows, states, single = self._paired(m, u, coordinates, "u")
         found = zip(self._model.quantities, self._model.measure(rows, states).T, strict=True)
         return {name: float(values[0]) if single else values for name, values in found}
 
     @own_turn()
-    def mesh_error(self, m: Named, *, coordinates: Named | None = None) -> Any:
+    def mesh_error(self, m: Named, *, coordinates: Named | None = None, parts: bool = False) -> Any:
         """The estimated relative L2 distance of `solve(m)` from the exact solution, as a fraction.
 
-        It comes from a Newton step in the next higher degree, and is the worst state's.
+        It comes from the next higher degree and, in time, from halved steps. It is the worst
+        state's. With `parts`, it is a dict of the "total", the "mesh" and the "time" step's error.
         """
         rows, single = as_rows(m, self._layout.inputs, self._layout, coordinates, None, "m")
-        errors = self._model.mesh_error(rows, self._model.solve(rows)).states.max(axis=1)
-        return float(errors[0]) if single else errors
+        found = self._model.mesh_error(rows, self._model.solve(rows))
+        every = {"total": found, **(found.parts or {"mesh": found})}
+        worst = {name: part.states.max(axis=1) for name, part in every.items()}
+        errors = {name: float(each[0]) if single else each for name, each in worst.items()}
+        return errors if parts else errors["total"]
 
     @own_turn()
     def as_torch(self) -> Callable[..., Named]:

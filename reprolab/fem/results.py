@@ -67,16 +67,19 @@ class Correction:
         return "\n".join(lines)
 
 
+def quantity_estimate(predicted: float, corrected: float, better: float) -> QuantityEstimate:
+    return QuantityEstimate(predicted, corrected, better - predicted, better - corrected)
+
+
 def described(
     m: Array, guess: Array, done: Corrected, states: list[str], quantities: dict[str, Functional]
 ) -> Correction:
     u, metric, estimates = done.u, done.metric, {}
     for name, measure in quantities.items():
-        predicted, corrected = measure(m, guess), measure(m, u)
-        remainder = measure(m, done.estimate) - corrected if metric else np.inf
-        estimates[name] = QuantityEstimate(
-            predicted, corrected, corrected - predicted + remainder, remainder
-        )
+        predicted, corrected, better = measure(
+            np.tile(m, (3, 1)), np.array([guess, u, done.estimate])
+        ).tolist()
+        estimates[name] = quantity_estimate(predicted, corrected, better if metric else np.inf)
     best = done.estimate if done.reliable else u
     return Correction(
         u=u,

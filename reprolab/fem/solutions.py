@@ -8,8 +8,8 @@ from reprolab.base.arrays import Array
 from reprolab.base.calls import own_turn
 from reprolab.fem.engine.equations import Equations
 from reprolab.fem.engine.lanes import LaneEquations
-from reprolab.fem.model import Model
 from reprolab.fem.solvers.sensitivity import Adjoint, tangents
+from reprolab.fem.steady import Steady
 
 _KEPT_BYTES = 500e6  # of factors between the forward and the backward pass; others are made again
 
@@ -17,7 +17,7 @@ _KEPT_BYTES = 500e6  # of factors between the forward and the backward pass; oth
 class Solutions:
     """One call's. z is (m, u) and H is as in `Constraints`. All axes but the last are broadcast."""
 
-    def __init__(self, model: Model, keeps_factors: bool) -> None:
+    def __init__(self, model: Steady, keeps_factors: bool) -> None:
         self._model, self._keeps_factors = model, keeps_factors
         self.inputs, self.states = model.layout.inputs.size, model.layout.states.size
         self._adjoints: dict[bytes, Adjoint] = {}  # by z

@@ -32,8 +32,12 @@ class StoredArray:
         return cls(tuple(array.shape), lambda index: array[index])
 
     def read(self, axis: int = 0, rows: slice = slice(None)) -> Array:
+        return self.take(
+            tuple(rows if own == axis else slice(None) for own in range(len(self.shape)))
+        )
+
+    def take(self, index: Index) -> Array:
         with _reading():
-            index = tuple(rows if own == axis else slice(None) for own in range(len(self.shape)))
             return np.array(self._read(index))
 
 

@@ -133,7 +133,7 @@ def _untitled(values: Array, part: Part) -> tuple[Array, Array | None]:
 
 def _lie_on(part: Part, points: Array) -> bool:
     try:
-        order_of(points, part.coordinates)
+        order_of(points, part.coordinates, part.sources)
     except InputError:
         return False
     return True

@@ -13,7 +13,9 @@ from reprolab.fields.array_files import StoredArray, open_arrays
 from reprolab.fields.layout import Layout
 from reprolab.fields.matching import numbers
 from reprolab.fields.parts import Part, Parts
+from reprolab.fields.selections import selected
 from reprolab.fields.shapes import Arrangement, about, arrangement, grid_shapes
+from reprolab.fields.thinning import thinned
 from reprolab.spec.network import Data
 
 
@@ -22,6 +24,7 @@ class _Column:
     name: str  # in the file
     array: StoredArray
     arrangement: Arrangement
+    thinning: str = ""  # what is taken of an array that is finer than the problem
 
     def __len__(self) -> int:
         return self.array.shape[self.arrangement.roles.index("s")]
@@ -35,7 +38,7 @@ class _Column:
         flat, part = batch.reshape(len(batch), -1), self.arrangement.part
         if not np.isfinite(flat).all():
             row, entry = np.argwhere(~np.isfinite(flat))[0]
-            where = place(part.coordinates[entry // part.components])
+            where = place(part.coordinates[entry // part.components % len(part.points)])
             raise InputError(f"{self.name} is not finite in row {first + row}, at {where}")
         return flat
 
@@ -58,6 +61,11 @@ class DataSet:
     def at(self, name: str) -> str:
         """Whether a field is stored at its "own" points, or at the "nodes" or the "cells"."""
         return self._columns[name].arrangement.at
+
+    @property
+    def thinned(self) -> dict[str, str]:
+        """By input or state: what is taken of its array."""
+        return {name: each.thinning for name, each in self._columns.items() if each.thinning}
 
     @property
     def flat(self) -> list[str]:
@@ -105,10 +113,10 @@ def _names(arrays: dict[str, StoredArray], data: Data, layout: Layout) -> dict[s
         names |= {name: name for name in states if name in arrays}
         if len(inputs) == len(set(arrays.values())) == 1:  # though links give it other names
             names[inputs[0]] = next(iter(arrays))
-    if len(set(names.values())) < len(names):
+    if len(set(names.values())) < len(names) and "t" not in (data.axes or ""):
         raise InputError(f"holds no array for {inputs[0]} besides the solutions")
     for name, own in names.items():
-        if own not in arrays:
+        if selected(arrays, own) is None:
             held = ", ".join(f"{key} {array.shape}" for key, array in list(arrays.items())[:30])
             raise InputError(
                 f"has no array '{own}' for {name}. Name one in data.arrays; it holds: {held}"
@@ -121,18 +129,22 @@ def _names(arrays: dict[str, StoredArray], data: Data, layout: Layout) -> dict[s
 def _column(
     name: str, arrays: dict[str, StoredArray], part: Part, layout: Layout, axes: str | None
 ) -> _Column:
-    shape = arrays[name].shape
+    array = selected(arrays, name) or arrays[name]
+    shape, order = (
+        array.shape,
+        axes or ("x" if layout.mesh.dimension == 1 and len(layout.times) else None),
+    )
     with about(name):
-        found = arrangement(shape, part, layout, axes, batched=True)
-        samples = len(shape) - 1 if axes and axes.endswith("s") else 0
-        if found is None and shape and shape[samples] == 1:
-            found = arrangement(shape, part, layout, axes)
-            if found:  # a lone sample, whose axis was ignored for its length of 1
-                roles = f"{found.roles[:samples]}s{found.roles[samples + 1 :]}"
-                found = replace(found, roles=roles)
+        found = _arranged(shape, part, layout, axes)
+        thinner = None if found else thinned(array, part, layout, order)
+        if thinner and (found := _arranged(thinner.array.shape, part, layout, order)):
+            return _Column(name, thinner.array, found, thinner.how)
     if found is None:
-        vector = part.shape[1:]
-        expected = [part.shape, *((*grid, *vector) for grid in grid_shapes(part, layout))]
+        vector = part.frames[0].shape[1:]
+        expected = [
+            part.shape,
+            *((*part.time_axis, *grid, *vector) for grid in grid_shapes(part, layout)),
+        ]
         shapes = " or ".join(f"({', '.join(['samples', *map(str, own)])})" for own in expected)
         fault = f"{name} has shape {shape}; for {part.name} on this mesh, expected {shapes}"
         if axes:
@@ -140,4 +152,20 @@ def _column(
         if shape[:-1] in expected:
             fault += ". If samples come last, end data.axes with s, as in xys"
         raise InputError(fault)
-    return _Column(name, arrays[name], found)
+    return _Column(name, array, found)
+
+
+def _arranged(
+    shape: tuple[int, ...], part: Part, layout: Layout, axes: str | None
+) -> Arrangement | None:
+    found = arrangement(shape, part, layout, axes, batched=True)
+    samples = len(shape) - 1 if axes and axes.endswith("s") else 0
+    if (
+        found is None
+        and shape
+        and shape[samples] == 1
+        and (found := arrangement(shape, part, layout, axes))
+    ):
+        # A lone sample, whose axis was ignored for its length of 1.
+        return replace(found, roles=f"{found.roles[:samples]}s{found.roles[samples + 1 :]}")
+    return found

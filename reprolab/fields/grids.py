@@ -31,7 +31,8 @@ def flattened(
 ) -> Named:
     """With each array that is shaped like the grid put in our order. Others stay as they are."""
     with about(label):
-        parse_axes(axes, layout.mesh.dimension)
+        if "t" in parse_axes(axes, layout.mesh.dimension)[0] and not len(layout.times):
+            raise InputError(f"cannot have the axes '{axes}': the problem has no time")
 
     def one(value: Any, part: Part) -> Any:
         name = f"{label}['{part.name}']" if parts.named else label
@@ -55,7 +56,7 @@ def flattened(
 
 def reorders(axes: str | None, layout: Layout) -> bool:
     """Whether these axes differ from our flat order reshaped."""
-    return axes is not None and axes.strip("s") != "zyx"[-layout.mesh.dimension :]
+    return axes is not None and axes.strip("s").removeprefix("t") != "zyx"[-layout.mesh.dimension :]
 
 
 def _flattened(

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from copy import copy
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -9,17 +11,25 @@ import numpy as np
 
 from reprolab.base.arrays import Array
 from reprolab.base.text import place, suggest
-from reprolab.errors import InputError
+from reprolab.errors import InputError, naming
 from reprolab.fields.parts import Named, Part, Parts
 from reprolab.mesh import Mesh
 from reprolab.mesh.mapping import CellMaps, lagrange
 from reprolab.mesh.numbering import number, values_at
+from reprolab.mesh.periodic import Seams
 from reprolab.spec.geometry import Grid
-from reprolab.spec.inputs import FieldInput, Independent, Input
+from reprolab.spec.inputs import FieldInput, Independent, Input, Normal
 from reprolab.spec.model import Spec
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
+
+
+TIME, RATE = "t", "_rate"
+
+
+def past_of(state: str) -> str:
+    return f"_past_{state}"
 
 
 class Layout:
@@ -31,7 +41,9 @@ class Layout:
             for name, law in spec.laws.items()
             if isinstance(law, Independent) and law.blocks
         }
-        self._numberings: dict[int, tuple[Array, Array]] = {}
+        with naming("geometry.periodic"):
+            self.seams = Seams(mesh, spec.geometry.periodic)
+        self._numberings: dict[int, tuple[Array, Array, Array | None]] = {}
         inputs: list[Part] = []
         for name, law in spec.laws.items():
             inputs.append(self._input(name, law, sum(part.size for part in inputs)))
@@ -40,7 +52,23 @@ class Layout:
             start = sum(part.size for part in states)
             states.append(self.continuous(state.degree, name, state.components, start))
         self.inputs = Parts(tuple(inputs), named=spec.inputs is not None)
-        self.states = Parts(tuple(states), named=len(states) > 1)
+        self.states = self._steady = Parts(tuple(states), named=len(states) > 1)
+        self.times, self.is_step = spec.time.times if spec.time else np.zeros(0), False
+        self.end = spec.time.end if spec.time else 0.0
+        if times := tuple(self.times.tolist()):
+            longer = (replace(part, start=part.start * len(times), times=times) for part in states)
+            self.states = Parts(tuple(longer), self.states.named)
+
+    def of_a_step(self) -> Layout:
+        """A step in time is a steady problem with more inputs, where du/dt = rate * (u - past)."""
+        step, inputs = copy(self), list(self.inputs)
+        for name in (TIME, RATE):
+            inputs.append(self._input(name, Normal(), inputs[-1].span.stop))
+        for state in self._steady:
+            inputs.append(replace(state, name=past_of(state.name), start=inputs[-1].span.stop))
+        step.inputs, step.states = Parts(tuple(inputs), self.inputs.named), self._steady
+        step.times, step.is_step = self.times[:0], True
+        return step
 
     def __getstate__(self) -> dict[str, Any]:
         """Basix's elements cannot be pickled, and surrogates can."""
@@ -58,6 +86,18 @@ class Layout:
     def degree(self) -> int:
         return max(part.degree for part in self.states)
 
+    @cached_property
+    def bodies(self) -> Array:
+        """For each vertex, the number of its connected body. Periodic sides join bodies."""
+        if not self.seams.axes or not self.mesh.pieces.any():
+            return self.mesh.pieces
+        from scipy.sparse import csgraph
+
+        pieces = self.mesh.pieces
+        ends = pieces, pieces[self.seams.sources(self.mesh.points)]
+        links = sparse((np.ones(len(pieces)), ends), (pieces.max() + 1,) * 2)
+        return np.asarray(csgraph.connected_components(links, directed=False)[1][pieces])
+
     def points(self, name: str) -> Named:
         """For users, to whom "m" and "u" also stand for all the inputs and all the states."""
         known = {part.name: part for part in (*self.inputs, *self.states)}
@@ -71,9 +111,12 @@ class Layout:
 
     def continuous(self, degree: int, name: str = "", components: int = 1, start: int = 0) -> Part:
         if degree not in self._numberings:
-            self._numberings[degree] = number(self.mesh, degree)
-        points, cells = self._numberings[degree]
-        return Part(name, "points", degree, components, self.mesh.dimension, points, cells, start)
+            points, cells = number(self.mesh, degree)
+            sources = self.seams.sources(points) if self.seams.axes else None
+            self._numberings[degree] = points, cells, sources
+        points, cells, sources = self._numberings[degree]
+        sizes = degree, components, self.mesh.dimension
+        return Part(name, "points", *sizes, points, cells, start, sources)
 
     def locate(self, points: Array) -> tuple[Array, Array]:
         cells, local = self.maps.locate(points)
@@ -107,10 +150,17 @@ class Layout:
         local = np.asarray(lagrange(self.mesh.cell_type, target.degree).points)
         weights = values_at(self.mesh.cell_type, source.degree, local)
         rows, columns = np.nonzero(np.abs(weights) > 1e-13)
-        shares = weights[rows, columns] / np.bincount(target.cells.ravel())[target.cells[:, rows]]
-        where = target.cells[:, rows].ravel(), source.cells[:, columns].ravel()
         shape = len(target.points), len(source.points)
-        return sparse((shares.ravel(), where), shape)
+        if source.placing == "scalar":  # exactly, or a comparison with it could go either way
+            return sparse(
+                (np.ones(shape[0]), np.zeros(shape[0], int), np.arange(shape[0] + 1)), shape
+            )
+        is_joined = target.sources is not None and not source.degree
+        cells = target.joined_cells if is_joined else target.cells
+        shares = weights[rows, columns] / np.bincount(cells.ravel())[cells[:, rows]]
+        where = cells[:, rows].ravel(), source.cells[:, columns].ravel()
+        matrix = sparse((shares.ravel(), where), shape)
+        return matrix[target.sources] if is_joined else matrix
 
     def _input(self, name: str, law: Input, start: int) -> Part:
         mesh = self.mesh
@@ -139,10 +189,14 @@ def sparse(entries: Any, shape: tuple[int, int]) -> csr_array:
 
 
 def carried(matrix: csr_array, part: Part, flat: Array) -> Array:
-    """A batch of a part's values under `interpolation` or `transfer`: (samples, points, ...)."""
-    columns = flat[:, part.span].reshape(len(flat), len(part.points), -1).swapaxes(0, 1)
-    values = (matrix @ columns.reshape(len(columns), -1)).reshape(-1, len(flat), *part.shape[1:])
-    return np.ascontiguousarray(values.swapaxes(0, 1))
+    """A batch of a part's values under `interpolation` or `transfer`: shaped like them."""
+    fields = flat[:, part.span].reshape(-1, len(part.points), part.components)
+    columns = matrix @ fields.swapaxes(0, 1).reshape(len(part.points), -1)
+    values = columns.reshape(matrix.shape[0], len(fields), part.components).swapaxes(0, 1)
+    vector = part.shape[len(part.time_axis) + 1 :]
+    return np.ascontiguousarray(values).reshape(
+        len(flat), *part.time_axis, matrix.shape[0], *vector
+    )
 
 
 def _blocks(mesh: Mesh, centres: Array, counts: tuple[int, ...]) -> tuple[Array, Array]:

@@ -68,12 +68,17 @@ def as_points(name: str, given: Any, dimension: int) -> Array:
     return points[:, :dimension]
 
 
-def order_of(coordinates: Any, nodes: Array) -> Array:
-    """For each node, the row of `coordinates` that lies on it."""
+def order_of(coordinates: Any, nodes: Array, sources: Array | None = None) -> Array:
+    """For each node, the row of `coordinates` that lies on it, or on one of the same source."""
     given = as_points("coordinates", coordinates, nodes.shape[1])
     distance, order = search_tree(given).query(nodes, k=2)
     # Rounded coordinates match; anything near halfway to a neighbour does not.
     reach = 0.05 * search_tree(nodes).query(nodes, k=2)[0][:, 1]
+    if sources is not None:
+        stand_ins, found = np.arange(len(nodes)), np.flatnonzero(distance[:, 0] <= reach)
+        stand_ins[sources[found]] = found
+        taken = np.where(distance[:, 0] <= reach, np.arange(len(nodes)), stand_ins[sources])
+        distance, order, reach = distance[taken], order[taken], reach[taken]
     for wrong, fault in (
         (distance[:, 0] > reach, "no point"),
         (distance[:, 1] <= reach, "two points"),

@@ -1,5 +1,6 @@
 """Fields as .vtu and .xdmf files."""
 
+from collections.abc import Iterable
 from functools import cache
 from pathlib import Path
 
@@ -11,31 +12,57 @@ from reprolab.fields.parts import Part
 from reprolab.mesh import vtk
 from reprolab.mesh.mapping import basix_order
 
+type _Data = dict[str, Array]
+
 
 def write_for_paraview(
     path: Path, suffix: str, layout: Layout, fields: dict[str, tuple[Part, Array]]
 ) -> None:
-    """Each field is a part with one flat row. States of degree 3 are written as of degree 2."""
+    """Each field is a part with one flat row. States of degree 3 are written as of degree 2.
+
+    Trajectories make a time series in an .xdmf file, and a field for each time in a .vtu file.
+    """
     import meshio
 
     grid = layout.continuous(min(layout.degree, 2))
     transfer = cache(lambda part: layout.transfer(part, grid))
-    at_points, in_cells = {}, {}
-    for name, (part, flat) in fields.items():
-        if part.degree == 0:
-            in_cells[name] = [flat[part.span][part.cells[:, 0]]]
-            continue
-        same = part.degree == grid.degree
-        field = part.of(flat) if same else carried(transfer(part), part, flat[None])[0]
-        if field.ndim == 1:
-            at_points[name] = field
-        elif field.shape[1] <= 3:  # ParaView warps by vectors of three only
-            at_points[name] = np.pad(field, ((0, 0), (0, 3 - field.shape[1])))
-        else:
-            at_points |= {f"{name}:{index}": component for index, component in enumerate(field.T)}
     cells = [(vtk.names_in(grid.dimension)[grid.cells.shape[1]], _cells(layout, grid))]
+
+    def data(shown: Iterable[tuple[str, Part, int, Array]]) -> tuple[_Data, dict[str, list[Array]]]:
+        at_points, in_cells = dict[str, Array](), {}
+        for name, part, frame, flat in shown:
+            own = part.frames[frame if part.times else 0]
+            if part.degree == 0:
+                in_cells[name] = [flat[own.span][own.cells[:, 0]]]
+            elif part.degree == grid.degree:
+                at_points |= _vectors_of_three(name, own.of(flat))
+            else:
+                at_points |= _vectors_of_three(name, carried(transfer(part), own, flat[None])[0])
+        return at_points, in_cells
+
+    if suffix == ".xdmf" and len(layout.times):
+        with meshio.xdmf.TimeSeriesWriter(path, data_format="XML") as series:
+            series.write_points_cells(grid.points, cells)
+            for frame, time in enumerate(layout.times.tolist()):
+                shown = ((name, part, frame, flat) for name, (part, flat) in fields.items())
+                series.write_data(time, *data(shown))
+        return
+    every = (
+        (f"{name} t={part.times[frame]:.10g}" if part.times else name, part, frame, flat)
+        for name, (part, flat) in fields.items()
+        for frame in range(len(part.frames))
+    )
     options = {"data_format": "XML"} if suffix == ".xdmf" else {}
-    meshio.Mesh(grid.points, cells, at_points, in_cells).write(path, suffix[1:], **options)
+    meshio.Mesh(grid.points, cells, *data(every)).write(path, suffix[1:], **options)
+
+
+def _vectors_of_three(name: str, field: Array) -> _Data:
+    """ParaView warps by no others."""
+    if field.ndim == 1:
+        return {name: field}
+    if field.shape[1] <= 3:
+        return {name: np.pad(field, ((0, 0), (0, 3 - field.shape[1])))}
+    return {f"{name}:{index}": component for index, component in enumerate(field.T)}
 
 
 def _cells(layout: Layout, grid: Part) -> Array:

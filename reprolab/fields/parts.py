@@ -1,7 +1,8 @@
 """Inputs and states. Users see named arrays; inside, all of a sample's values are one flat row."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
@@ -26,10 +27,12 @@ class Part:
     points: Array  # (points, 3); for blocks and regions, their centres
     cells: Array  # (cells, points of a cell), in Basix's order
     start: int  # its entries follow from here, components fastest
+    sources: Array | None = None  # with periodic sides, the first point that is the same as each
+    times: tuple[float, ...] = ()  # a trajectory has all its values for one, then for the next
 
     @property
     def size(self) -> int:
-        return len(self.points) * self.components
+        return max(len(self.times), 1) * len(self.points) * self.components
 
     @property
     def span(self) -> slice:
@@ -38,7 +41,17 @@ class Part:
     @property
     def shape(self) -> tuple[int, ...]:
         vector = (self.components,) if self.components > 1 else ()
-        return () if self.placing == "scalar" else (len(self.points), *vector)
+        return () if self.placing == "scalar" else (*self.time_axis, len(self.points), *vector)
+
+    @property
+    def time_axis(self) -> tuple[int, ...]:
+        return (len(self.times),) if self.times else ()
+
+    @cached_property
+    def frames(self) -> tuple["Part", ...]:
+        """A part for each time, within the same flat rows. A steady part is its one frame."""
+        starts = range(self.start, self.span.stop, len(self.points) * self.components)
+        return tuple(replace(self, start=at, times=()) for at in starts) if self.times else (self,)
 
     @property
     def coordinates(self) -> Array:
@@ -53,6 +66,16 @@ class Part:
         first: Array = self.start + points[..., None] * self.components
         return first + np.arange(self.components)
 
+    @property
+    def distinct(self) -> Array:
+        """For each point, its source."""
+        return np.arange(len(self.points)) if self.sources is None else self.sources
+
+    @property
+    def joined_cells(self) -> Array:
+        """With each point of a periodic side under one number."""
+        return self.cells if self.sources is None else np.asarray(self.sources[self.cells])
+
     def of(self, flat: Array) -> Array:
         return flat[..., self.span].reshape((*flat.shape[:-1], *self.shape))
 
@@ -60,8 +83,8 @@ class Part:
         """A user's array as (samples, size), and whether it was a single sample."""
         array, expected, order = numbers(label, given), self.shape, None
         if coordinates is not None and self.is_field:
-            order = order_of(coordinates, self.coordinates)
-            expected = (len(coordinates), *expected[1:])
+            order = order_of(coordinates, self.coordinates, self.sources)
+            expected = (*self.time_axis, len(coordinates), *expected[len(self.time_axis) + 1 :])
         single = array.shape == expected
         if not single and (not array.ndim or array.shape[1:] != expected or not len(array)):
             sizes = "".join(f" {size}," for size in expected).rstrip(",")
@@ -72,11 +95,11 @@ class Part:
             )
         batch = array[None] if single else array
         if order is not None:
-            batch = batch[:, order]
+            batch = batch.take(order, axis=1 + len(self.time_axis))
         if not np.isfinite(batch).all():
             place = tuple(np.argwhere(~np.isfinite(batch))[0])
             value = "NaN" if np.isnan(batch[place]) else "infinite"
-            where = f"at node {place[1]} of" if place[1:] else "in"
+            where = f"at node {place[1 + len(self.time_axis)]} of" if place[1:] else "in"
             raise InputError(f"{label} is {value} {where} sample {place[0]}")
         return batch.reshape(len(batch), -1), single
 
@@ -105,6 +128,12 @@ class Parts:
     @property
     def size(self) -> int:
         return sum(part.size for part in self)
+
+    @cached_property
+    def by_frame(self) -> Array:
+        """(times, entries of one time): where each stands in a flat row."""
+        own = [np.arange(part.size).reshape(len(part.frames), -1) + part.start for part in self]
+        return np.hstack(own)
 
     def by_name(self, flat: Array) -> dict[str, Array]:
         return {part.name: part.of(flat) for part in self}

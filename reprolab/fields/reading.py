@@ -21,6 +21,8 @@ def read_field(path: Path, role: str, layout: Layout, axes: str | None = None) -
     words = {part.name: [role, part.name] if len(parts) == 1 else [part.name] for part in parts}
     words = {name: list(dict.fromkeys(called)) for name, called in words.items()}
     if path.suffix.lower() in (".csv", ".tsv", ".txt"):
+        if role != "m" and len(layout.times):
+            raise InputError(f"{path}: a trajectory is read from {', '.join(SUFFIXES)} files")
         table = read_table(path)
         with naming(path):
             values, coordinates = from_table(table, parts, words, others)

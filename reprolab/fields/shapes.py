@@ -23,11 +23,12 @@ class _Lattice:
 
     at: str
     shape: tuple[int, ...]
+    is_open: bool = False  # whether it leaves out the repeated side of each periodic axis
 
 
 @dataclass(frozen=True)
 class Arrangement:
-    """What each of an array's axes is: s (samples), c (components), x, y, z, n (flat) or 1."""
+    """What each of an array's axes is: s (samples), t, c (components), x, y, z, n (flat) or 1."""
 
     layout: Layout
     part: Part
@@ -47,11 +48,11 @@ class Arrangement:
         """(samples, *part.shape)."""
         part, roles = self.part, self.roles
         array = np.flip(array, tuple(map(roles.index, self.flipped)))
-        order = sorted(range(len(roles)), key=lambda axis: "1snxyzc".index(roles[axis]))
+        order = sorted(range(len(roles)), key=lambda axis: "1stnxyzc".index(roles[axis]))
         count = array.shape[roles.index("s")] if "s" in roles else 1
         if self.lattice is None:
             return array.transpose(order).reshape(count, *part.shape)
-        values = array.transpose(order).reshape(count, *self.lattice.shape, part.components)
+        values = array.transpose(order).reshape(-1, *self.lattice.shape, part.components)
         return _placed(values, self.lattice, self.layout, part).reshape(count, *part.shape)
 
 
@@ -61,6 +62,9 @@ def arrangement(
     """The one way to read this shape, if any. Where there are several, it asks."""
     letters, flipped = parse_axes(axes, layout.mesh.dimension)
     long = [size for size in shape if size != 1]
+    # Time comes before space unless told, and an input has none.
+    letters = letters.replace("t", "") if not part.times else letters
+    in_order = letters.strip("s") if "t" in letters else f"t{letters.strip('s')}"
 
     def with_ones(roles: str) -> str:
         rest = iter(roles)
@@ -72,17 +76,21 @@ def arrangement(
         )
 
     def with_others(core: str, sizes: dict[str, int]) -> Iterator[str]:
+        sizes = sizes | {"t": len(part.times)}
         core = "".join(role for role in core if sizes[role] > 1)
-        for roles in (f"{core}c", f"c{core}") if part.components > 1 else (core,):
+        vectors = dict.fromkeys((f"{core}c", f"c{core}", core.replace("t", "tc")))
+        for roles in [each for each in vectors if "c" in each] if part.components > 1 else [core]:
             batch = f"{roles}s" if letters.endswith("s") else f"s{roles}"
             options = (batch,) if batched else (roles, batch)
             yield from (found for found in options if fits(found, sizes | {"c": part.components}))
 
-    flat = next(with_others("n", {"n": len(part.points)}), None)
+    flat = next(
+        with_others("nt" if in_order[1:].endswith("t") else "tn", {"n": len(part.points)}), None
+    )
     if flat is not None and not letters:
         return Arrangement(layout, part, with_ones(flat))
     names, found = "xyz"[: layout.mesh.dimension], {}
-    orders = [letters.strip("s")] if letters else map("".join, permutations(names))
+    orders = [in_order] if letters else ("t" + "".join(order) for order in permutations(names))
     # Any row of numbers would pass for samples of a lone cell.
     lattices = [each for each in _lattices(part, layout) if flat is None or max(each.shape) > 1]
     for order in orders:
@@ -121,7 +129,9 @@ def parse_axes(axes: str | None, dimension: int) -> tuple[str, str]:
     if axes is None:
         return "", ""
     letters, names = str(axes).replace("-", ""), "xyz"[:dimension]
-    if not re.fullmatch(AXES, str(axes)) or sorted(letters.strip("s")) != list(names):
+    if not re.fullmatch(AXES, str(axes)) or sorted(letters.strip("s").replace("t", "", 1)) != list(
+        names
+    ):
         raise InputError(f"cannot have the axes '{axes}': give each of {', '.join(names)} once")
     return letters, "".join(re.findall("-(.)", axes))
 
@@ -137,11 +147,23 @@ def _lattices(part: Part, layout: Layout) -> list[_Lattice]:
         1: {"cells": cells, "own": cells + 1},
         2: {"nodes": cells + 1, "cells": cells, "own": 2 * cells + 1},
     }.get(part.degree, {"nodes": cells + 1, "cells": cells})  # further points are not evenly spaced
-    return [_Lattice(at, tuple(map(int, shape))) for at, shape in shapes.items()]
+    found = [_Lattice(at, tuple(map(int, shape))) for at, shape in shapes.items()]
+    if not layout.seams.axes:
+        return found
+    repeated = np.isin(np.arange(len(cells)), layout.seams.axes)
+    at_points = [at for at in shapes if at == "nodes" or (at == "own" and part.degree)]
+    opened = [_Lattice(at, tuple(map(int, shapes[at] - repeated)), True) for at in at_points]
+    # Where every axis is periodic, one value for each cell is also one for each node.
+    in_cells = not part.degree or any(other.placing == "cells" for other in layout.inputs)
+    by_shape = {each.shape: each for each in (opened + found if in_cells else found + opened)}
+    return list(by_shape.values())
 
 
 def _placed(values: Array, lattice: _Lattice, layout: Layout, part: Part) -> Array:
     """From (samples, x, y, z, components) to (samples, points, components)."""
+    periodic = [1 + axis for axis in layout.seams.axes]
+    for axis in periodic if lattice.is_open else ():
+        values = np.concatenate([values, values.take([0], axis)], axis)
     if lattice.at == "own":
         return _picked(values, part, layout)
     if lattice.at == "cells":
@@ -149,7 +171,8 @@ def _placed(values: Array, lattice: _Lattice, layout: Layout, part: Part) -> Arr
         ends: Any = {"mode": "reflect", "reflect_type": "odd"}
         ends = ends if part in layout.states.members else {"mode": "edge"}
         for axis in range(1, values.ndim - 1):
-            padded = np.pad(values, [(int(own == axis),) * 2 for own in range(values.ndim)], **ends)
+            widths = [(int(own == axis),) * 2 for own in range(values.ndim)]
+            padded = np.pad(values, widths, **({"mode": "wrap"} if axis in periodic else ends))
             values = (np.delete(padded, 0, axis) + np.delete(padded, -1, axis)) / 2
     nodal = layout.continuous(1, components=part.components)
     flat = _picked(values, nodal, layout).reshape(len(values), math.prod(values.shape[1:]))

@@ -59,6 +59,7 @@ def write_fields(
                     for part, _ in fields.values()
                     if part.is_field and part.degree != 1
                 }
+                arrays |= {"t": layout.times} if len(layout.times) else {}
                 np.savez(file, coordinates=layout.coordinates, **(numbers | arrays))
             else:
                 _write_csv(file, layout, rows["u"], single)
@@ -69,15 +70,21 @@ def _numbered(name: str, sample: int, single: bool) -> str:
 
 
 def _write_csv(file: BinaryIO, layout: Layout, u: Array, single: bool) -> None:
-    """A row for each point of the highest degree."""
+    """A row for each point of the highest degree, at each saved time."""
     grid = layout.continuous(layout.degree)
     names, columns = [*"xyz"[: grid.dimension]], [grid.coordinates]
+    if frames := len(layout.times):
+        names = ["t", *names]
+        columns = [
+            np.repeat(layout.times, len(grid.points)),
+            np.tile(grid.coordinates, (frames, 1)),
+        ]
     for part in layout.states:
         same = part.degree == grid.degree
         batch = part.of(u) if same else carried(layout.transfer(part, grid), part, u)
         ends = [f":{index}" for index in range(part.components)] if part.components > 1 else [""]
         names += [_numbered(part.name, i, single) + end for i in range(len(u)) for end in ends]
-        columns += list(batch)
+        columns += list(batch.reshape(len(u), len(columns[0]), -1))
     header = ",".join(names)
     np.savetxt(
         file, np.column_stack(columns), "%.17g", ",", header=header, comments="", encoding="utf-8"

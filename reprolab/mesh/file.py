@@ -25,7 +25,7 @@ def build(geometry: MeshFile) -> Mesh:
         with naming(" with ".join(map(str, geometry.files.values()))):
             (mesh, numbers), doubts = assemble(listing), listing.doubts
     else:
-        mesh, numbers, doubts = gmsh_file.read(path)
+        mesh, numbers, doubts = gmsh_file.read(path, bool(geometry.periodic))
     doubts = doubts + _drop_everywhere(mesh)
     with naming(path):
         doubts = examine(mesh, numbers) + doubts

@@ -16,8 +16,8 @@ from reprolab.spec import limits
 _HEADER = re.compile(rb"\$MeshFormat\s+(\S+)\s+([01])\s+(\d+)")
 
 
-def read(path: Path) -> tuple[Mesh, Array, list[str]]:
-    """The mesh, Gmsh's number of each cell, and doubts."""
+def read(path: Path, is_joined: bool) -> tuple[Mesh, Array, list[str]]:
+    """The mesh, Gmsh's number of each cell, and doubts. The spec may have joined its sides."""
     content, version, periodic = _checked_content(path)
     # Gmsh runs as a script any file that it does not recognise, and any .opt file beside a mesh.
     # So it sees only a checked copy, alone in a folder.
@@ -31,9 +31,9 @@ def read(path: Path) -> tuple[Mesh, Array, list[str]]:
         mesh, numbers = extract(gmsh.model)
     ignored = (
         "its $Periodic section is ignored: those boundaries get the spec's conditions, or else "
-        "zero flux"
+        "zero flux. To join them, set geometry.periodic"
     )
-    return mesh, numbers, [ignored] if periodic else []
+    return mesh, numbers, [ignored] if periodic and not is_joined else []
 
 
 def _merge(gmsh: Any, path: Path, version: bytes) -> None:

@@ -2,6 +2,7 @@
 
 import math
 from contextlib import suppress
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
@@ -10,8 +11,8 @@ from reprolab.base.file_cache import state
 from reprolab.base.user_files import dependencies
 from reprolab.errors import InputError
 from reprolab.mesh import Mesh, build_mesh
-from reprolab.mesh.mesh import distinct_sides
-from reprolab.spec.geometry import EVERYWHERE, Geometry, Grid, MeshFile
+from reprolab.mesh.mesh import distinct_sides, row_keys, side_keys
+from reprolab.spec.geometry import EVERYWHERE, SIDES, Geometry, Grid, MeshFile, Plate
 from reprolab.spec.outline import Body, Outline
 
 _GRADED = 0.2  # the smaller half of the cells fills less of the domain than this
@@ -21,6 +22,14 @@ _SPLITS = {"triangle": 2, "tetrahedron": 6}  # of a square or a cube
 def outline(geometry: Geometry) -> Outline:
     if isinstance(geometry, MeshFile):
         return _file_outline(geometry, _states(geometry))
+    seams = {side for axis in geometry.periodic for side in SIDES["xyz".index(axis)]}
+    seams |= {"outer"} if seams and isinstance(geometry, Plate) else set()
+    if len(geometry.periodic) == geometry.dimension and not getattr(geometry, "holes", ()):
+        seams.add(EVERYWHERE)
+    return replace(_box_outline(geometry), seams=frozenset(seams))
+
+
+def _box_outline(geometry: Grid | Plate) -> Outline:
     own = geometry.dimension, geometry.nodes
     if isinstance(geometry, Grid):
         split = _SPLITS.get(geometry.cell_type or "", 1)
@@ -45,7 +54,7 @@ def _file_outline(geometry: MeshFile, _states: object) -> Outline:
 
     mesh = build_mesh(geometry)
     volumes = np.sort(np.abs(CellMaps(mesh).determinants()))
-    return Outline(
+    found = Outline(
         mesh.dimension,
         mesh.nodes,
         len(mesh.cells),
@@ -53,10 +62,25 @@ def _file_outline(geometry: MeshFile, _states: object) -> Outline:
         _box(mesh),
         mesh.cell_type in _SPLITS,
         graded=volumes[: (len(volumes) + 1) // 2].sum() < _GRADED * volumes.sum(),
-        bodies=_bodies(mesh) if mesh.pieces.any() else (),
+        bodies=_bodies(mesh) if mesh.pieces.any() and not geometry.periodic else (),
         regions={name: frozenset(cells.tolist()) for name, cells in mesh.regions.items()},
         guessed=mesh.guessed,
     )
+    if not geometry.periodic or "xyz".index(geometry.periodic[-1]) >= mesh.dimension:
+        return found
+    try:
+        return replace(found, seams=_on_seams(mesh, geometry.periodic))
+    except InputError as error:
+        return replace(found, mismatch=str(error))
+
+
+def _on_seams(mesh: Mesh, axes: tuple[str, ...]) -> frozenset[str]:
+    from reprolab.mesh.periodic import Seams
+
+    joined = side_keys(mesh.cell_type, mesh.cells)[Seams(mesh, axes).sides]
+    names = {name for name, own in mesh.boundaries.items() if np.isin(row_keys(own), joined).any()}
+    has_boundary = distinct_sides(mesh.cell_type, mesh.cells)[1].sum() > len(joined)
+    return frozenset(names if has_boundary else {*names, EVERYWHERE})
 
 
 def _box(mesh: Mesh) -> tuple[float, ...]:

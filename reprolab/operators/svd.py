@@ -16,9 +16,7 @@ def shared_width(rank: int) -> int:
     return max(128, 1 << (rank - 1).bit_length())
 
 
-def right_singular_vectors(
-    blocks: Blocks, width: int, power_iterations: int = 1
-) -> tuple[Array, Array]:
+def right_singular_vectors(blocks: Blocks, width: int) -> tuple[Array, Array]:
     """Up to `width` singular values and vectors (as rows), by randomized subspace iteration.
 
     `blocks` is called once for each pass over the rows. Few rows give the exact SVD.
@@ -30,9 +28,7 @@ def right_singular_vectors(
         sketch = sketch + random.standard_normal((len(block), sketch_size)).T @ block
         rows += len(block)
     span = np.linalg.qr(sketch[:rows].T).Q
-    if rows <= sketch_size:  # the sketch spans them all
-        power_iterations = 0
-    for _ in range(power_iterations):
+    if rows > sketch_size:  # or else the sketch spans them all
         span = np.linalg.qr(sum(((block @ span).T @ block for block in blocks()), np.zeros(())).T).Q
     triangle = np.zeros((0, span.shape[1]))
     for block in blocks():

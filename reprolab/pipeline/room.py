@@ -29,8 +29,7 @@ def pool_bytes(study: Study, plans: list[Plan]) -> dict[Pool, int]:
     found = {}
     for pool, plan in pools_of(plans).items():
         spec = specs[plan.number]
-        shape = outline(spec.geometry)
-        found[pool] = 8 * pool.size * (shape.input_size(spec.laws) + shape.state_size(spec.problem))
+        found[pool] = 8 * pool.size * outline(spec.geometry).sample_size(spec)
     return found
 
 

@@ -13,6 +13,7 @@ from reprolab.spec.geometry import EVERYWHERE, Grid, Plate
 from reprolab.spec.inputs import FieldInput, Normal
 from reprolab.spec.model import Spec
 from reprolab.spec.problem import Elasticity, NavierStokes, ReactionDiffusion, by_state, point_of
+from reprolab.spec.time import Time
 
 _NETWORKS = {
     "pca_resnet": "A residual network between two reduced bases",
@@ -36,8 +37,9 @@ def describe(spec: Spec, layout: Layout, more: list[dict[str, list[str]]]) -> di
                 for key, texts in conditions(spec, layout).items()
                 for text in texts
             ),
-            *_elsewhere(spec),
+            *_elsewhere(spec, layout.mesh.dimension),
         ],
+        **({"Time": _time(spec.time, layout)} if spec.time else {}),
         "Domain": [_domain(spec, layout)],
         "Inputs": [_input(spec, part) for part in layout.inputs],
         **{topic: lines for topics in more for topic, lines in topics.items()},
@@ -52,7 +54,7 @@ def _network(spec: Spec) -> dict[str, list[str]]:
         "Network": [f"{_NETWORKS[spec.network.kind]} learns the solution from {_data(spec)}."],
         "Corrector": [
             "A corrected prediction is the network's plain one after one Newton step on the "
-            "equation."
+            f"equation{' of each time step' if spec.time else ''}."
         ],
     }
 
@@ -72,7 +74,7 @@ def conditions(spec: Spec, layout: Layout) -> dict[str, list[str]]:
 def _equation(spec: Spec) -> list[str]:
     match spec.problem:
         case ReactionDiffusion() as problem:
-            return _diffusion(problem)
+            return _diffusion(problem, spec.time is not None)
         case Elasticity() as problem:
             law = "A linear elastic" if problem.law == "linear" else "A neo-Hookean"
             return [
@@ -81,9 +83,10 @@ def _equation(spec: Spec) -> list[str]:
                 f"Poisson's ratio {_shown(problem.poisson)}",
             ]
         case NavierStokes() as problem:
+            flow, rate = ("Unsteady", "∂v/∂t + ") if spec.time else ("Steady", "")
             return [
-                "Steady incompressible flow, with velocity v and pressure p",
-                f"(v·∇)v - ∇·({_term(problem.viscosity)} (∇v + ∇vᵀ)) + ∇p = "
+                f"{flow} incompressible flow, with velocity v and pressure p",
+                f"{rate}(v·∇)v - ∇·({_term(problem.viscosity)} (∇v + ∇vᵀ)) + ∇p = "
                 f"{_values(problem.force)}, ∇·v = 0",
             ]
         case problem:
@@ -92,26 +95,44 @@ def _equation(spec: Spec) -> list[str]:
             return [f"{form}, with {', '.join(settings)}" if settings else form]
 
 
-def _diffusion(problem: ReactionDiffusion) -> list[str]:
+def _diffusion(problem: ReactionDiffusion, in_time: bool) -> list[str]:
     """A long term stands in the equation by its name, and on a line of its own."""
     terms, definitions = {}, []
-    for name in ("diffusivity", "reaction", "source"):
+    for name in ("capacity", "diffusivity", "reaction", "source"):
         terms[name] = getattr(problem, name)
         if len(terms[name]) > _LONGEST_TERM:
             definitions.append(f"{name} = {_shown(terms[name])}")
             terms[name] = name
     reaction = "" if parse(problem.reaction) == 0.0 else f" + {_term(terms['reaction'])}"
     flow = f"{_term(terms['diffusivity'])} ∇u"
-    return [f"-∇·({flow}){reaction} = {_shown(terms['source'])}", *definitions]
+    capacity = "" if parse(problem.capacity) == 1.0 else f"{_term(terms['capacity'])} "
+    moving = f"{capacity}∂u/∂t " if in_time else ""
+    if velocity := problem.velocity:
+        moving += f"+ {_values(velocity) if velocity[1:] else _term(velocity[0])}·∇u "
+    return [
+        f"{moving}-{' ' * in_time}∇·({flow}){reaction} = {_shown(terms['source'])}",
+        *definitions,
+    ]
 
 
-def _elsewhere(spec: Spec) -> Iterator[str]:
+def _time(time: Time, layout: Layout) -> list[str]:
+    initial = by_state(time.initial, layout.states.names[0]).items()
+    return [
+        f"From t = 0 to {time.end:g} in {time.steps:,} steps of BDF2, {len(time.times):,} saved",
+        *(f"{state} = {_values(values)} at the start" for state, values in initial),
+    ]
+
+
+def _elsewhere(spec: Spec, dimension: int) -> Iterator[str]:
     natural = {
         "reaction_diffusion": "no flux",
         "elasticity": "no traction",
         "navier_stokes": "free outflow",
     }
-    if spec.problem.kind in natural and EVERYWHERE not in spec.problem.dirichlet:
+    if spec.geometry.periodic:
+        yield f"periodic in {' and '.join(spec.geometry.periodic)}"
+    is_closed = len(spec.geometry.periodic) == dimension and isinstance(spec.geometry, Grid)
+    if spec.problem.kind in natural and EVERYWHERE not in spec.problem.dirichlet and not is_closed:
         yield f"{natural[spec.problem.kind]} on any other boundary"
 
 
@@ -137,7 +158,7 @@ def _domain(spec: Spec, layout: Layout) -> str:
     cells = _PLURALS.get(mesh.cell_type, f"{mesh.cell_type}s")
     degrees = " and ".join(dict.fromkeys(str(state.degree) for state in layout.states))
     elements = f"{len(mesh.cells):,} {cells} of degree {degrees}"
-    return f"{shape}, in {elements}: {layout.states.size:,} unknowns."
+    return f"{shape}, in {elements}: {layout.states.by_frame.shape[1]:,} unknowns."
 
 
 def _input(spec: Spec, part: Part) -> str:
@@ -151,7 +172,7 @@ def _input(spec: Spec, part: Part) -> str:
         length, std = law.length_and_std(part.dimension)
         return (
             f"{subject} is a Gaussian random field with correlation length {length:.3g} and "
-            f"standard deviation {std:.3g}."
+            f"standard deviation {std:.3g}{', less its mean' * law.zero_mean}."
         )
     count = (
         f"{math.prod(law.blocks)} blocks" if law.blocks else ", ".join(law.regions) or "the cells"

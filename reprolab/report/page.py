@@ -11,6 +11,7 @@ import jinja2
 from reprolab.base.files import write_text
 from reprolab.report import formats
 from reprolab.report.description import describe
+from reprolab.report.figures import trajectory
 from reprolab.report.figures.domain import domain
 from reprolab.report.figures.samples import samples
 from reprolab.report.findings import Block, Chapter, Findings, Folded, Picture, Table
@@ -37,6 +38,14 @@ def introduction(plans: list[Plan]) -> list[Picture]:
     if isinstance(shown, Learned):
         caption = "One sample: its inputs and its solution. A vector shows its length."
         pictures.append(Picture("sample", caption, partial(samples, 1)))
+    if shown.spec.time:
+        if len(shown.spec.time.times) > 1 and (
+            layout_for(shown).mesh.dimension > 1 or not isinstance(shown, Learned)
+        ):
+            caption = "One sample's solution, at some of the saved times."
+            pictures.append(Picture("snapshots", caption, trajectory.snapshots))
+        caption = "Three samples' quantities and states, at every step."
+        pictures.append(Picture("curves", caption, trajectory.curves))
     return pictures
 
 

@@ -24,6 +24,6 @@ def doubts(spec: Spec, shape: Outline) -> Iterator[str]:
     if isinstance(geometry, Plate) and geometry.holes and degree > 1 and not geometry.curved:
         yield "the holes are polygons, which costs the higher degree its order. Set curved: true."
     if spec.inputs and not isinstance(problem, PythonProblem):
-        used = {name for _, text in problem.expressions() for name in variables(text)}
+        used = {name for _, text in spec.expressions() for name in variables(text)}
         for name in spec.inputs.keys() - used:
             yield f"the problem does not use the input {name}."

@@ -2,12 +2,13 @@
 
 from typing import Annotated, Literal, Self
 
-from pydantic import Field, Tag, field_validator, model_validator
+from pydantic import Discriminator, Field, Tag, field_validator, model_validator
 
 from reprolab.spec.fields import (
     Expression,
     Index,
     Name,
+    NonNegative,
     Number,
     Section,
     Tolerance,
@@ -17,12 +18,20 @@ from reprolab.spec.inputs import Inputs, Prior
 from reprolab.spec.network import Samples
 from reprolab.spec.problem import State
 
+When = Annotated[
+    Annotated[Literal["max", "mean", "integral"], Tag("<list>")]
+    | Annotated[NonNegative, Tag("<values>")],
+    Discriminator(lambda value: "<list>" if str(value).isalpha() and value != "pi" else "<values>"),
+]
+
 
 class OfOneComponent(Section):
     state: str | None = None
     """The state that is meant; the first unless told."""
     component: Index = 0
     """Its component, from 0."""
+    time: When | None = None
+    """With `time`: a time, or `max`, `mean` or `integral` over every step; the end unless told."""
 
 
 class Integral(OfOneComponent):

@@ -111,6 +111,8 @@ def misused_name(text: str, allowed: Collection[str]) -> str | None:
         return None
     if (name := min(extra)) in ("m", "u", "w", *"xyz"):
         return f"'{name}' has no value here; use {', '.join(allowed)}"
+    if name == "t":
+        return "'t' has a value only in the problem and the quantities of a spec with time"
     return f"unknown name '{name}'; {suggest(name, (*allowed, 'pi'))}"
 
 

@@ -68,7 +68,9 @@ def _expression(*allowed: str, inputs: bool = True) -> Callable[[Any, Validation
             raise ValueError("expected a number or an expression")
         parse(text := str(value).strip())
         if info.context and allowed:
-            names = [*info.context["inputs"], *allowed] if inputs else allowed
+            names = (
+                [*info.context["inputs"], *allowed, *info.context["time"]] if inputs else allowed
+            )
             if fault := misused_name(text, names):
                 raise ValueError(fault)
         return text

@@ -26,7 +26,10 @@ class Footprint:
     @property
     def obstacle(self) -> str | None:
         """Why it cannot be solved on this machine."""
-        sizes, cure = self.sizes, "Use a coarser mesh or a lower degree"
+        sizes, cure = (
+            self.sizes,
+            "Use a coarser mesh, a lower degree or, in time, fewer saved times",
+        )
         if self.bytes > _FILL_ERROR * memory():
             return (
                 f"solving for {sizes.unknowns:,} unknowns needs about {size(self.bytes)} of "
@@ -49,8 +52,9 @@ def footprint(spec: Spec, shape: Outline) -> Footprint:
     matrix = dimension, shape.state_size(problem), len(states), share * in_cells
     sizes = Sizes(*matrix, _is_symmetric(problem, len(states)), *_dissected(shape.box, states))
     fills = (1, 1 / _FILL_ERROR, _FILL_ERROR)
-    methods = tuple(dict.fromkeys(method_for(_filled(sizes, fill), spec.solver) for fill in fills))
-    rows = 3 * 8 * _CHUNK * (sizes.unknowns + shape.input_size(spec.laws))
+    chosen = (method_for(_filled(sizes, fill), spec.solver, bool(spec.time)) for fill in fills)
+    methods = tuple(dict.fromkeys(chosen))
+    rows = 3 * 8 * _CHUNK * shape.sample_size(spec)
     tables = 4 * in_cells + 200 * dimension * shape.cells
     return Footprint(sizes, methods, _LIBRARIES + rows + tables + _solver(sizes, methods[0], spec))
 
@@ -78,7 +82,7 @@ def _in_a_cell(state: State, shape: Outline) -> int:
 def _is_symmetric(problem: Equation, states: int) -> bool:
     """For a user's own form it is a guess."""
     if isinstance(problem, ReactionDiffusion):
-        return "u" not in variables(problem.diffusivity)
+        return "u" not in variables(problem.diffusivity) and not problem.velocity
     return states == 1
 
 

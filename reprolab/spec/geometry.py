@@ -19,7 +19,19 @@ def _refuse_too_large(nodes: float) -> None:
         raise ValueError(f"gives about {nodes:.3g} nodes; the limit is {limits.MESH_NODES:,}")
 
 
-class Grid(Section):
+class AnyGeometry(Section):
+    periodic: tuple[Literal["x", "y", "z"], ...] = ()
+    """The axes along which the domain repeats. Its two ends must be meshed alike."""
+
+    @field_validator("periodic", mode="before")
+    @classmethod
+    def _in_order(cls, axes: object) -> object:
+        if isinstance(axes, list | tuple) and all(isinstance(axis, str) for axis in axes):
+            return sorted(set(axes))
+        return [axes] if isinstance(axes, str) else axes
+
+
+class Grid(AnyGeometry):
     """A box from the origin. Its sides are left/right, bottom/top and front/back."""
 
     kind: Literal["grid"] = "grid"
@@ -71,7 +83,7 @@ class Hole(Section):
     """The length of a triangle's edge on its rim; the plate's unless told."""
 
 
-class Plate(Section):
+class Plate(AnyGeometry):
     """A rectangle with holes, in triangles. Boundaries: the sides, outer, holes, hole1, hole2..."""
 
     kind: Literal["plate"] = "plate"
@@ -147,7 +159,7 @@ class Plate(Section):
         return [*SIDES[0], *SIDES[1], "outer", *(["holes"] if holes else []), *holes, EVERYWHERE]
 
 
-class MeshFile(WithFile):
+class MeshFile(AnyGeometry, WithFile):
     """A Gmsh, XDMF, VTU, Abaqus or MED file. Boundaries go by the names or numbers of its sets."""
 
     kind: Literal["file"] = "file"

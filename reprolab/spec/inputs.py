@@ -64,6 +64,8 @@ class Prior(Transformed):
     """Weight of the mass matrix M."""
     robin: NonNegative | None = None
     """Weight of the boundary mass matrix B; sqrt(gamma*delta)/1.42 unless told."""
+    zero_mean: bool = False
+    """Whether each sample of w has its mean over the domain taken off."""
 
     @model_validator(mode="after")
     def _one_pair(self) -> Self:

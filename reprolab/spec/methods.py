@@ -66,7 +66,8 @@ def room_for_factor(sizes: Sizes, settings: Solver) -> float:
     return most if sizes.unknowns * _LEAST_FILL[sizes.dimension] <= most else 0
 
 
-def method_for(sizes: Sizes, settings: Solver) -> Method:
+def method_for(sizes: Sizes, settings: Solver, in_time: bool) -> Method:
+    """In time, many steps share a sample's own factorization."""
     if settings.petsc or not settings.lanes:
         return Method.PETSC
     if not 0 < sizes.factor_entries <= room_for_factor(sizes, settings):
@@ -75,5 +76,5 @@ def method_for(sizes: Sizes, settings: Solver) -> Method:
     is_sparse = sizes.operations <= _MOST_INTENSITY * sizes.factor_entries
     if is_sparse and LANES * sizes.factor_bytes <= MOST_LANE_BYTES:
         return Method.LANES
-    is_worth_sharing = settings.linear == "auto" and sizes.budget >= _LEAST_BUDGET
+    is_worth_sharing = settings.linear == "auto" and sizes.budget >= _LEAST_BUDGET and not in_time
     return Method.SHARED if is_worth_sharing else Method.DIRECT

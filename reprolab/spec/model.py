@@ -1,7 +1,7 @@
 """The resolved spec of one network."""
 
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cache
 from pathlib import Path
 from typing import Any, Literal
@@ -11,14 +11,16 @@ from pydantic import Field, ValidationError, create_model
 from reprolab.base.files import fingerprint
 from reprolab.base.user_files import portable_name
 from reprolab.errors import ReprolabError
+from reprolab.spec.document import Location
 from reprolab.spec.evaluation import Evaluation
 from reprolab.spec.fields import Section
 from reprolab.spec.geometry import Geometry
 from reprolab.spec.inputs import Input, Inputs, Prior, laws_of
 from reprolab.spec.network import Data, Lbfgs, Network, Optimizer, PcaResNet
-from reprolab.spec.problem import Equation
+from reprolab.spec.problem import Equation, texts_in
 from reprolab.spec.sections import discovered
 from reprolab.spec.solver import Solver
+from reprolab.spec.time import Time
 
 
 class Spec(Section):
@@ -30,6 +32,8 @@ class Spec(Section):
     """The domain and its mesh."""
     problem: Equation
     """The PDE."""
+    time: Time | None = None
+    """The steps in time, and the initial state. Without it, the problem is steady."""
     prior: Prior | None = None
     """The law of the one input, a field named m."""
     inputs: Inputs | None = None
@@ -58,6 +62,17 @@ class Spec(Section):
     @property
     def has_network(self) -> bool:
         return self.network.kind != "none"
+
+    @property
+    def frames(self) -> int:
+        """The number of saved times, or 0 for a steady problem."""
+        return len(self.time.times) if self.time else 0
+
+    def expressions(self) -> Iterator[tuple[Location, str]]:
+        """Those of the problem and of its initial state, each with its place."""
+        yield from self.problem.expressions("problem")
+        if self.time:
+            yield from texts_in(("time", "initial"), self.time.initial)
 
     @property
     def laws(self) -> dict[str, Input]:
@@ -147,7 +162,7 @@ def identity(portable: dict[str, Any]) -> str:
 
 def physics(portable: dict[str, Any]) -> str:
     """The same for networks that learn one problem, whose errors can therefore be ranked."""
-    sections = {"geometry", "problem", "prior", "inputs"} & portable.keys()
+    sections = {"geometry", "problem", "time", "prior", "inputs"} & portable.keys()
     stored = {"data": found} if (found := data_set(portable)) else {}
     return identity({name: portable[name] for name in sections} | stored)
 

@@ -17,7 +17,7 @@ from reprolab.spec.fields import (
     by_kind,
 )
 
-AXES = "(s?(-?[xyz]){1,3}|(-?[xyz]){1,3}s)"  # - runs backward, and s is the samples
+AXES = "(s?(-?[xyz]|t){1,4}|(-?[xyz]|t){1,4}s)"  # - runs backward, and s is the samples
 Samples = Annotated[Count, Field(le=limits.SAMPLES)]
 Width = Annotated[Count, Field(le=16_384)]
 Layers = Annotated[Count, Field(le=200)]
@@ -35,9 +35,9 @@ class Data(Section):
     path: Path | None = None
     """Your own inputs or pairs, in a NumPy, HDF5, MATLAB or torch file. Its last rows test."""
     arrays: dict[str, Name] = {}
-    """The array for each input and state, as in `{m: coeff, u: sol}`. Without u, we solve."""
+    """The array for each input and state, as in `{m: a, u: 'sol[:, 1:]'}`. Without u, we solve."""
     axes: Annotated[str, Field(pattern=f"^{AXES}$")] | None = None
-    """How arrays shaped like the grid are indexed: `xy` is `[sample, i_x, i_y]`."""
+    """How arrays shaped like the grid are indexed: `txy` is `[sample, i_t, i_x, i_y]`."""
     at: Literal["nodes", "cells"] = "nodes"
     """Where m sits, in a spec without `inputs`. A stored array's shape settles it unless told."""
 

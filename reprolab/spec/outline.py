@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, field
 
 from reprolab.spec.inputs import FieldInput, Input
+from reprolab.spec.model import Spec
 from reprolab.spec.problem import Equation
 
 
@@ -25,6 +26,8 @@ class Outline:
     bodies: tuple[Body, ...] = ()  # listed where there are several
     regions: dict[str, frozenset[int]] = field(default_factory=dict)
     guessed: dict[str, str] = field(default_factory=dict)  # why a boundary's sides are in doubt
+    seams: frozenset[str] = frozenset()  # the boundaries that periodic sides have put inside
+    mismatch: str = ""  # why its periodic sides do not match
 
     def input_size(self, laws: dict[str, Input]) -> int:
         return sum(map(self._values, laws.values()))
@@ -35,6 +38,9 @@ class Outline:
             state.components * round(self.nodes * self._points_for_a_node(state.degree))
             for state in problem.unknowns(self.dimension).values()
         )
+
+    def sample_size(self, spec: Spec) -> int:
+        return self.input_size(spec.laws) + max(spec.frames, 1) * self.state_size(spec.problem)
 
     def _points_for_a_node(self, degree: int) -> float:
         return math.prod((degree * cells + 1) / (cells + 1) for cells in self.box)

@@ -47,22 +47,22 @@ class AnyProblem(Section):
     def unknowns(self, dimension: int) -> dict[str, State]:
         raise NotImplementedError
 
-    def expressions(self) -> Iterator[tuple[Location, str]]:
+    def expressions(self, *section: str) -> Iterator[tuple[Location, str]]:
         """Each one in the section, with its place there."""
         for name, value in self:
             if name not in ("kind", "law", "function"):
-                yield from _texts((name,), value)
+                yield from texts_in((*section, name), value)
 
 
-def _texts(location: Location, value: Any) -> Iterator[tuple[Location, str]]:
+def texts_in(location: Location, value: Any) -> Iterator[tuple[Location, str]]:
     if isinstance(value, str):
         yield location, value
     elif isinstance(value, dict):
         for key, item in value.items():
-            yield from _texts((*location, key), item)
+            yield from texts_in((*location, key), item)
     elif isinstance(value, tuple):
         for item in value:
-            yield from _texts(location, item)
+            yield from texts_in(location, item)
 
 
 def _without_dirichlet(loads: dict[str, Any], info: ValidationInfo) -> dict[str, Any]:
@@ -74,7 +74,7 @@ def _without_dirichlet(loads: dict[str, Any], info: ValidationInfo) -> dict[str,
 
 
 class ReactionDiffusion(AnyProblem):
-    """-div(diffusivity grad u) + reaction = source."""
+    """capacity du/dt + velocity . grad u - div(diffusivity grad u) + reaction = source."""
 
     kind: Literal["reaction_diffusion"] = "reaction_diffusion"
     diffusivity: Annotated[OfState, _CHECKED] = "m"
@@ -89,6 +89,10 @@ class ReactionDiffusion(AnyProblem):
     """diffusivity grad u . n by boundary, in inputs, u and position. Overlapping ones add up."""
     degree: Degree = 1
     """The elements' degree: 1, 2 or 3."""
+    capacity: OfState = "1"
+    """With `time`: in inputs, u and position. It must be positive."""
+    velocity: tuple[OfState, ...] = ()
+    """With `time`: one value for each axis, in inputs, u and position."""
 
     _one_condition_each = field_validator("flux")(_without_dirichlet)
 
@@ -128,7 +132,7 @@ class Elasticity(AnyProblem):
 
 
 class NavierStokes(AnyProblem):
-    """Steady incompressible flow of unit density, with the states `velocity` and `pressure`."""
+    """Incompressible flow of unit density, with the states `velocity` and `pressure`."""
 
     kind: Literal["navier_stokes"] = "navier_stokes"
     viscosity: Annotated[OfInputs, _CHECKED] = "m"

@@ -6,10 +6,30 @@ from reprolab.spec.evaluation import Integral
 from reprolab.spec.expressions import Tree, occurrences, parse
 from reprolab.spec.model import Spec
 
+CLOCK = "_t"  # the time's name in these trees, since a steady spec may have an input t
 
-def conditions(text: str) -> list[Tree]:
-    """Those that depend on more than position. A nested one comes with its way there, too."""
-    return list(_within(parse(text), way=1.0))
+
+def conditions(tree: Tree) -> list[Tree]:
+    """Those that depend on more than place and time. A nested one comes with its way there, too."""
+    return list(_within(tree, way=1.0))
+
+
+def in_problem(spec: Spec) -> list[Tree]:
+    return [_tree(spec, text) for _, text in spec.expressions()]
+
+
+def in_quantity(spec: Spec, name: str) -> list[Tree]:
+    quantity = spec.evaluation.quantities[name]
+    return [_tree(spec, quantity.integrand)] if isinstance(quantity, Integral) else []
+
+
+def _tree(spec: Spec, text: str) -> Tree:
+    def clocked(tree: Tree) -> Tree:
+        if isinstance(tree, tuple):
+            return (tree[0], *map(clocked, tree[1:]))
+        return CLOCK if tree == "t" and spec.time else tree
+
+    return clocked(parse(text))
 
 
 def _within(tree: Tree, way: Tree) -> Iterator[Tree]:
@@ -32,16 +52,19 @@ def _within(tree: Tree, way: Tree) -> Iterator[Tree]:
 
 
 def names_in(condition: Tree) -> set[str]:
-    return set(occurrences(condition)) - set("xyz")
+    return set(occurrences(condition)) - {*"xyz", CLOCK}
 
 
 def of_problem(spec: Spec) -> list[Tree]:
-    return [each for _, text in spec.problem.expressions() for each in conditions(text)]
+    return [each for tree in in_problem(spec) for each in conditions(tree)]
 
 
 def of_quantity(spec: Spec, name: str) -> list[Tree]:
-    quantity = spec.evaluation.quantities[name]
-    return conditions(quantity.integrand) if isinstance(quantity, Integral) else []
+    return [each for tree in in_quantity(spec, name) for each in conditions(tree)]
+
+
+def of_transform(spec: Spec, name: str) -> list[Tree]:
+    return conditions(parse(spec.laws[name].transform))
 
 
 def combinations(spec: Spec, tree: Tree) -> Iterator[Tree]:
@@ -58,7 +81,7 @@ def combinations(spec: Spec, tree: Tree) -> Iterator[Tree]:
 
 def switching(spec: Spec) -> list[str]:
     """The quantities that a switch in the inputs, the problem or their own integrand can reach."""
-    shared = of_problem(spec) or any(conditions(law.transform) for law in spec.laws.values())
+    shared = of_problem(spec) or any(of_transform(spec, name) for name in spec.laws)
     return [name for name in spec.evaluation.quantities if shared or of_quantity(spec, name)]
 
 

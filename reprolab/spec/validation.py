@@ -34,6 +34,7 @@ def validate_sections(values: dict[str, Any]) -> tuple[dict[str, Any], list[Faul
     ]
     inputs = values.get("inputs")
     context = {"inputs": list(inputs) if isinstance(inputs, dict) else ["m"]}
+    context["time"] = [] if values.get("time") is None else ["t"]
     is_stored = isinstance(values.get("data"), dict) and values["data"].get("path") is not None
     if values.get("prior") is None and inputs is None and not is_stored:
         faults.append((("prior",), "required, but missing; or else give inputs, or data.path"))
@@ -116,7 +117,7 @@ def _follow(steps: Location) -> tuple[Location, list[type[BaseModel]]]:
     models: list[type[BaseModel]] = [whole_spec()]
     next_is_a_name = False
     for step in steps:
-        if step in ("<values>", "<states>", "[key]"):
+        if step in ("<values>", "<list>", "<states>", "[key]"):
             next_is_a_name = step == "<states>"
             continue
         if next_is_a_name:

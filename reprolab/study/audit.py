@@ -83,11 +83,13 @@ def _spread(pairs: _Pairs, found: Array, ranked: Array, count: int) -> _Rows:
 def _constant(model: Model, u: Array, solved: Array) -> str | None:
     """Any change that makes a coefficient huge would seem to explain a constant."""
     for state in model.layout.states if len(solved) else ():
-        stored, ours = state.of(u), state.of(solved)
+        stored, ours = state.frames[-1].of(u), state.frames[-1].of(solved)
         flat = _is_flat(stored) & ~_is_flat(ours)
         # The round-off of a state that vanishes is rough too, so one of several proves nothing.
         if len(model.layout.states) > 1:
-            flat &= np.all([_is_flat(other.of(u)) for other in model.layout.states], axis=0)
+            flat &= np.all(
+                [_is_flat(other.frames[-1].of(u)) for other in model.layout.states], axis=0
+            )
         if 2 * flat.sum() > len(u):
             value = "constant" if stored[flat].any() else "zero"
             return (
@@ -127,4 +129,11 @@ def _likely_cause(
     text += f" That would leave {100 * left[best]:.2g}%"
     if not explained.all():
         text += f", but it explains only {explained.sum()} of the {len(m)} rows tried"
-    return f"{text}."
+    alike = (
+        one
+        for one, own in zip(listed, left, strict=True)
+        if one.model and own <= 1.5 * left[best] + 1e-6
+    )
+    return f"{text}." + "".join(
+        f" This fits as well: {one.text}." for one in alike if one is not suspect
+    )

@@ -15,6 +15,7 @@ from reprolab.base.arrays import Array
 from reprolab.errors import InputError, SolveError
 from reprolab.fem import Model, stored_distances
 from reprolab.fields.parts import Part, Parts
+from reprolab.study.audit_scales import Variant, scalings
 
 type _Change = Callable[[Array], Array]
 
@@ -33,10 +34,11 @@ class Suspect:
     of_m: _Change = np.asarray
     of_u: _Change = np.asarray
     load: float = 1.0
+    model: Model | None = None  # of another equation
 
     def left(self, model: Model, m: Array, u: Array) -> Array:
-        """The Newton step that remains in each row, once the fault is undone."""
-        m, u = self.of_m(m), self.of_u(u)
+        """The Newton step, or the distance in time, that remains once the fault is undone."""
+        model, m, u = self.model or model, self.of_m(m), self.of_u(u)
         found, finite = np.full(len(m), np.inf), np.isfinite(m.sum(axis=1) + u.sum(axis=1))
         if finite.any():
             found[finite] = stored_distances(model, m[finite], u[finite], step_at=self.load)[0]
@@ -45,7 +47,17 @@ class Suspect:
 
 def suspects(model: Model, m: Array, u: Array) -> list[Suspect]:
     """The simplest first. Factors and offsets are fitted on these rows, if there are any."""
-    return [*_turned(model), *_mapped(model), *(_scaled(model, m, u) if len(m) else ())]
+    fitted = (*_rescaled(model, m, u), *_scaled(model, m, u)) if len(m) else ()
+    return [*_turned(model), *_mapped(model), *fitted]
+
+
+def _rescaled(model: Model, m: Array, u: Array) -> Iterator[Suspect]:
+    def suspect(scaling: Callable[[float], Variant], factor: float) -> Suspect:
+        text, cure, other, of_m = scaling(factor)
+        return Suspect(text, cure, of_m, model=other)
+
+    for scaling in scalings(model):
+        yield _fitted(model, partial(suspect, scaling), m[:1], u[:1])
 
 
 def _turned(model: Model) -> Iterator[Suspect]:
@@ -82,7 +94,8 @@ def _entries(model: Model, parts: Parts, order: tuple[int, ...], flips: tuple[bo
         shares = part.coordinates / sizes
         read_at = np.empty_like(shares)
         read_at[:, list(order)] = np.where(flips, 1 - shares, shares)
-        found.append(part.entries(KDTree(shares).query(read_at)[1]).ravel())
+        points = KDTree(shares).query(read_at)[1]
+        found += [frame.entries(points).ravel() for frame in part.frames]
     return np.concatenate(found)
 
 
@@ -146,21 +159,27 @@ def _scaled(model: Model, m: Array, u: Array) -> Iterator[Suspect]:
 
     for part in model.layout.inputs:
         yield _fitted(model, partial(on_input, part), m[:1], u[:1])
-    yield _fitted(model, on_loads, m[:1], u[:1])
+    if not model.spec.time:
+        yield _fitted(model, on_loads, m[:1], u[:1])
 
 
 def _fitted(model: Model, suspect: Callable[[float], Suspect], m: Array, u: Array) -> Suspect:
     """The factor that suits one row: from a scan over the decades, then refined."""
 
     def left(exponent: float) -> float:
-        return float(np.arctan(suspect(10**exponent).left(model, m, u)[0] / 10))
+        try:
+            return float(np.arctan(suspect(10**exponent).left(model, m, u)[0] / 10))
+        except InputError:  # such as a value at a point that a shorter domain lacks
+            return np.pi / 2
 
-    exponents = np.arange(-15, 15.1, 0.5)
+    decades, accuracy = (4, 1e-5) if model.spec.time else (15, 1e-6)  # a trajectory is dear
+    exponents = np.arange(-decades, decades + 0.1, 0.5)
     scan = np.array([*map(left, exponents)])
     dips = np.flatnonzero(scan == minimum_filter1d(scan, 3))
     # On a large offset, a factor that swamps it makes a second dip.
     refined = (
-        minimize_scalar(left, bounds=(at - 0.5, at + 0.5), options={"xatol": 1e-6})
+        minimize_scalar(left, bounds=(at - 0.5, at + 0.5), options={"xatol": accuracy})
         for at in exponents[dips[np.argsort(scan[dips], kind="stable")[:2]]]
     )
-    return suspect(10 ** min(refined, key=lambda found: found.fun).x)
+    best = min(refined, key=lambda found: found.fun)
+    return suspect(10**best.x if best.fun < np.pi / 2 else 1.0)

@@ -13,9 +13,12 @@ from reprolab.study.plan import Plan
 
 def export_fields(plan: Plan, stem: Path, fields: dict[str, tuple[Part, Array]]) -> set[Path]:
     """Each field is a part, with a flat row that holds it."""
-    arrays, paraview = stem.with_suffix(".npz"), stem.with_suffix(".vtu")
+    arrays, paraview = (
+        stem.with_suffix(".npz"),
+        stem.with_suffix(".xdmf" if plan.spec.time else ".vtu"),
+    )
     Artifact(arrays).write({name: part.of(row) for name, (part, row) in fields.items()}, {})
     with replacing(paraview) as scratch:
         drawn = {name: pair for name, pair in fields.items() if pair[0].placing != "scalar"}
-        write_for_paraview(scratch, ".vtu", layout_for(plan), drawn)
+        write_for_paraview(scratch, paraview.suffix, layout_for(plan), drawn)
     return {arrays, paraview}

@@ -22,7 +22,7 @@ from reprolab.study.revisions import FIRST, LATEST, needed
 type Call = Callable[[], None]
 type Product = tuple[dict[str, Array], dict[str, Any]]  # an artifact's arrays and facts
 
-_WRITTEN_FOR_USERS = re.compile(r"[a-z]+-\d+\.(vtu|nc|csv)|index\.json")  # anew at each run
+_WRITTEN_FOR_USERS = re.compile(r"[a-z]+-\d+\.(vtu|xdmf|nc|csv)|index\.json")  # anew at each run
 
 
 @dataclass(frozen=True)

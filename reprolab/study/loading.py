@@ -17,7 +17,7 @@ def load_study(path: Path, settings: Sequence[str] = (), trains: bool = True) ->
     """
     study = read_study(path, settings, outline, partial(survey, trains=trains))
     for question in discovered():
-        used = {"geometry", "problem", question.name}
+        used = {"geometry", "problem", "time", question.name}
         specs = (case.spec for case in study.cases if question.is_asked(case.spec))
         for spec in {spec.model_dump_json(include=used): spec for spec in specs}.values():
             question.check_on_mesh(spec, path)

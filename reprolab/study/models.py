@@ -17,9 +17,10 @@ if TYPE_CHECKING:
     from reprolab.study.surrogate import Predictor
 
 _KEPT = 2
-_USED: dict[str, Any] = dict.fromkeys(("problem", "prior", "inputs", "solver"), True) | {
+_USED: dict[str, Any] = dict.fromkeys(("problem", "time", "prior", "inputs", "solver"), True) | {
     "evaluation": {"quantities", "norm"},
     "data": {"at", "axes"},
+    "geometry": {"periodic"},
 }
 _models: dict[str, Model] = {}
 _layouts: dict[str, Layout] = {}
@@ -30,9 +31,9 @@ def layout_for(plan: Plan) -> Layout:
 
 
 def model_for(plan: Plan) -> Model:
-    from reprolab.fem import Model
+    from reprolab.fem import build_model
 
-    return _recent(_models, plan, lambda: Model(plan.spec, layout_for(plan)))
+    return _recent(_models, plan, lambda: build_model(plan.spec, layout_for(plan)))
 
 
 def predictor_for(plan: Learned) -> Predictor:

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from reprolab.base.calls import own_turn
 from reprolab.errors import InputError
-from reprolab.fem import Model
+from reprolab.fem import Model, build_model
 from reprolab.fields.layout import Layout
 from reprolab.mesh import Mesh, build_mesh
 from reprolab.mesh.outline import outline
@@ -17,7 +17,9 @@ from reprolab.study.stored import StoredCase, pick, stored_cases, warn_if_outdat
 def open_model(path: Path, number: int | None) -> Model:
     cases = stored_cases(path) if path.is_dir() else load_study(path, trains=False).cases
     specs = [case.spec for case in cases]
-    parts = [(s.geometry, s.problem, s.laws, s.solver, s.evaluation.quantities) for s in specs]
+    parts = [
+        (s.geometry, s.problem, s.time, s.laws, s.solver, s.evaluation.quantities) for s in specs
+    ]
     if number is None and any(part != parts[0] for part in parts):
         raise InputError(
             f"{path}: the sweep changes the problem; give a number from 1 to {len(cases)}"
@@ -25,7 +27,7 @@ def open_model(path: Path, number: int | None) -> Model:
     case = pick(cases, 1 if number is None else number, path)
     if isinstance(case, StoredCase):
         warn_if_outdated(case, path)
-        return Model(case.spec, Layout(case.spec, Mesh.load(case.mesh)))
+        return build_model(case.spec, Layout(case.spec, Mesh.load(case.mesh)))
     if obstacle := footprint(case.spec, outline(case.spec.geometry)).obstacle:
         raise InputError(f"{path}: geometry: {obstacle}")
-    return Model(case.spec, Layout(case.spec, build_mesh(case.spec.geometry)))
+    return build_model(case.spec, Layout(case.spec, build_mesh(case.spec.geometry)))

@@ -200,6 +200,7 @@ def _physics_key(portable: dict[str, Any], with_laws: dict[str, Any]) -> str:
         with_laws.get("prior") or with_laws.get("inputs"),
         precedence(portable),
         *data_set(portable),
+        *([portable["time"]] if "time" in portable else []),
     )
 
 

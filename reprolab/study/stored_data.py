@@ -37,6 +37,8 @@ def survey(sections: dict[str, Any], trains: bool = True) -> Data:
                     f"{data.path}: {name} is stored at the {at}, and is averaged to where the "
                     "spec has it."
                 )
+        for name, how in found.thinned.items():
+            warn(f"{data.path}: {name} takes {how}, as its array is finer than the spec.")
         for name in found.flat if reorders(data.axes, layout) else ():
             warn(
                 f"{data.path}: {name} is flat, so it is taken in the order of its points, not as "

@@ -45,9 +45,9 @@ class Predictor:
 
     @cached_property
     def model(self) -> Model:
-        from reprolab.fem import Model
+        from reprolab.fem import build_model
 
-        return Model(self._held.restored(), self.layout)
+        return build_model(self._held.restored(), self.layout)
 
     def __call__(self, m: Array) -> Array:
         with np.errstate(over="ignore"):
@@ -84,6 +84,11 @@ class Surrogate:
     def coordinates(self) -> Array:
         """(nodes, dim): the mesh's vertices, where linear fields have their values."""
         return self._layout.coordinates
+
+    @property
+    def times(self) -> Array | None:
+        """The saved times, or None for a steady problem."""
+        return self._layout.times.copy() if self._predictor.spec.time else None
 
     @cached_property
     @own_turn()

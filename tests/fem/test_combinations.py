@@ -10,7 +10,7 @@ import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from itertools import product
+from itertools import cycle, product
 from typing import Literal, get_args, get_origin
 
 import numpy as np
@@ -200,12 +200,33 @@ def posed(name, cell_type, degree):
         yield way, exact, as_spec(exact.problem | conditions), level, asked
 
 
+def posed_in_time(name, cell_type, degree):
+    """The exact solution is the initial state too, and must stay. Diffusion gains a velocity."""
+    way, exact, equation, level, asked = next(posed(name, cell_type, degree))
+    if name == "diffusion":
+        velocity, (u,) = [1 + axis for axis in AXES[: exact.dimension]], exact.states["u"]
+        carried = sum(speed * u.diff(axis) for speed, axis in zip(velocity, AXES, strict=False))
+        moving = {"capacity": 1 + STATE**2, "velocity": velocity}
+        equation |= as_spec(moving | {"source": exact.problem["source"] + carried})
+    times = cycle(["mean", "max", 0.3, "integral"])
+    asked = [
+        (spec | {"time": next(times)}, true) for spec, true in asked if spec["kind"] != "compliance"
+    ]
+    yield way, exact, equation, level, asked
+
+
+CASES = [(*case, False) for case in (EVERY if COMPLETE else SELECTED)]
+CASES += [("diffusion", "quadrilateral", 2, True), ("varying viscosity", "triangle", 2, True)]
+
+
 @pytest.mark.filterwarnings("ignore:.*flux is its force with the other sign")
-@pytest.mark.parametrize(("name", "cell_type", "degree"), EVERY if COMPLETE else SELECTED)
-def test_a_combination_is_right(tmp_path, name, cell_type, degree):
+@pytest.mark.parametrize(("name", "cell_type", "degree", "in_time"), CASES)
+def test_a_combination_is_right(tmp_path, name, cell_type, degree, in_time):
     geometry, wrong = write_box(tmp_path / "box.msh", cell_type), []
     tolerance = INEXACT.get((name, cell_type, degree), TOLERANCE)
-    for way, exact, equation, level, asked in posed(name, cell_type, degree):
+    for way, exact, equation, level, asked in (posed_in_time if in_time else posed)(
+        name, cell_type, degree
+    ):
         for file, text in exact.files.items():
             (tmp_path / file).write_text(text)
         problem = make_problem(
@@ -214,6 +235,7 @@ def test_a_combination_is_right(tmp_path, name, cell_type, degree):
             prior=None,
             inputs=INPUTS,
             problem=equation,
+            time={"end": 1, "steps": 3, "initial": as_spec(exact.states)} if in_time else None,
             solver={"lanes": False, "warm_start": False},
             evaluation={"quantities": {f"q{i}": spec for i, (spec, _) in enumerate(asked)}},
         )
@@ -244,7 +266,10 @@ def test_the_table_covers_the_spec():
     assert {name for name, _, _ in SELECTED} == set(KINDS) and set(SELECTED) <= set(EVERY)
     used = set()
     for name in KINDS:
-        for _, _, equation, _, asked in posed(name, "triangle", 2):
+        for _, _, equation, _, asked in (
+            *posed(name, "triangle", 2),
+            *posed_in_time(name, "triangle", 2),
+        ):
             for section in (equation, *(spec for spec, _ in asked)):
                 used |= {(section["kind"], key, None) for key in section}
                 used |= {(section["kind"], key, str(value)) for key, value in section.items()}

@@ -13,7 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import reprolab
-from reprolab.fem import Model, distance_scales
+from reprolab.fem import build_model, distance_scales
 from reprolab.fields.data_set import open_data_set
 from reprolab.fields.layout import Layout
 from reprolab.fields.reading import read_field
@@ -238,7 +238,7 @@ def wall(tmp_path_factory):
     folder = tmp_path_factory.mktemp("wall")
     spec = load_study(write_spec(folder / "s.yaml", WALL)).cases[0].spec
     m = reprolab.load_problem(folder / "s.yaml").sample(12)
-    model = Model(spec, Layout(spec, build_mesh(spec.geometry)))
+    model = build_model(spec, Layout(spec, build_mesh(spec.geometry)))
     return model, m, model.solve(m)
 
 

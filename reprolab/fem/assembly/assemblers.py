@@ -2,7 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -30,7 +30,7 @@ class Assembler:
     size: int
 
     def __init__(self, form: Any, variables: Variables) -> None:
-        self._variables = variables
+        self._variables, self._room = variables, cache(self._lane_room)
         self._looped, rest = split(compilable(form), lambda term: can_loop(term, variables))
         by_rule = grouped(rest.integrals(), rule_of).values()
         self.rest = [compile_form(ufl.Form(terms)) for terms in by_rule]  # for DOLFINx's own loops
@@ -38,6 +38,30 @@ class Assembler:
     def adders(self, out: Array, rows: Array, cells: ByCell | None = None) -> list[Adder]:
         """They add all but the `rest`. A NoLanes says why they cannot be compiled."""
         return [loop.adder(out, rows, cells) for loop in self._lane_loops]
+
+    def of_rows(self, rows: Array) -> Array:
+        """(rows, size) at the full load, with a row in each lane."""
+        values = np.empty((len(rows), self.size))
+        if self.rest or not self._is_in_lanes:
+            for row, own in zip(rows, values, strict=True):
+                own[:] = self._whole(row, 1.0)
+            return values
+        given, found, adders = self._room(rows.shape[1], len(rows) == 1)
+        for first in range(0, len(rows), width := given.shape[1]):
+            some = rows[first : first + width]
+            given[:, : len(some)], found[:] = some.T, 0
+            for add in adders:
+                add.call()
+            values[first : first + width] = found.T[: len(some)]
+        return values
+
+    def _whole(self, row: Array, load: float) -> Array:
+        return self._of_loops(row, load)
+
+    def _lane_room(self, length: int, is_alone: bool) -> tuple[Array, Array, list[Adder]]:
+        lanes = target().alone if is_alone else target()
+        given, found = lanes.array(length), lanes.array(self.size)
+        return given, found, self.adders(found, given)
 
     def compile_lanes(self) -> None:
         """Or raise a NoLanes."""
@@ -78,8 +102,10 @@ class ScalarAssembler(Assembler):
         self.size = 1
 
     def __call__(self, m: Array, u: Array) -> float:
-        (total,) = self._of_loops(self._variables.row(m, u), 1.0)
-        return float(total + sum(map(fem.assemble_scalar, self.rest)))
+        return float(self._whole(self._variables.row(m, u), 1.0)[0])
+
+    def _whole(self, row: Array, load: float) -> Array:
+        return np.asarray(self._of_loops(row, load) + sum(map(fem.assemble_scalar, self.rest)))
 
 
 class CellAssembler(Assembler):
@@ -96,17 +122,21 @@ class CellAssembler(Assembler):
 
 
 class VectorAssembler(Assembler):
-    def __init__(self, form: Any, variables: Variables) -> None:
+    """Its test function is of the states' space unless told."""
+
+    def __init__(self, form: Any, variables: Variables, space: Space | None = None) -> None:
         super().__init__(form, variables)
-        self.loops = as_loops(
-            self._looped, variables, lambda cells: variables.space.cell_entries[cells]
-        )
-        self.size = variables.space.size
+        self._space = space = space or variables.space
+        self.loops = as_loops(self._looped, variables, lambda cells: space.cell_entries[cells])
+        self.size = space.size
 
     def __call__(self, row: Array = _NOTHING, load: float = 1.0) -> Array:
+        return self._whole(row, load)
+
+    def _whole(self, row: Array, load: float) -> Array:
         vector = self._of_loops(row, load)
         for part in self.rest:
-            np.add.at(vector, self._variables.space.entry_of_dof, fem.assemble_vector(part).array)
+            np.add.at(vector, self._space.entry_of_dof, fem.assemble_vector(part).array)
         return vector
 
 

@@ -1,7 +1,7 @@
 """Which entries a matrix has, and where each cell adds to them."""
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, eye_array
 
 from reprolab.base.arrays import Array
 from reprolab.fem.forms.variables import Space
@@ -15,7 +15,10 @@ class CellPattern:
 
     def __init__(self, rows: Space, columns: Space) -> None:
         self._rows, self._columns = _Points(rows), _Points(columns)
-        self._graph = graph = (self._rows.by_cell.T @ self._columns.by_cell).tocsr()
+        graph = self._rows.by_cell.T @ self._columns.by_cell
+        if rows is columns:  # no cell has a periodic side's repeated points, but PETSc needs them
+            graph += eye_array(graph.shape[0], dtype=bool)
+        self._graph = graph = graph.tocsr()
         graph.sort_indices()
         widths = self._columns.components[graph.indices]
         before = np.concatenate([[0], np.cumsum(widths)])
@@ -60,7 +63,7 @@ class _Points:
         self.components = np.repeat([part.components for part in parts], counts)
         self.first = parts[0].start + np.cumsum(self.components) - self.components  # entry
         before = np.cumsum([0, *counts])
-        self.cells = indices(np.hstack([part.cells + before[i] for i, part in enumerate(parts)]))
+        self.cells = indices(np.hstack([cells + before[i] for i, cells in enumerate(space.cells)]))
         starts = np.arange(0, self.cells.size + 1, self.cells.shape[1], dtype=np.int32)
         ones = np.ones(self.cells.size, bool), self.cells.ravel(), starts
         self.by_cell = csr_array(ones, shape=(len(self.cells), before[-1]))

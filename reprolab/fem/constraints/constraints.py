@@ -1,4 +1,6 @@
-"""What holds a state in place: Dirichlet values, and a closed flow's mean pressure."""
+"""What holds a state in place: Dirichlet values, periodic sides, a closed flow's mean pressure."""
+
+from dataclasses import replace
 
 import numpy as np
 import ufl
@@ -23,6 +25,7 @@ from reprolab.fem.constraints.enclosures import (
 from reprolab.fem.constraints.floating import Floating
 from reprolab.fem.constraints.flow_boundary import FlowBoundary
 from reprolab.fem.constraints.prescribed import Prescribed
+from reprolab.fem.constraints.ties import Ties
 from reprolab.fem.forms.variables import Variables
 from reprolab.fields.parts import Part
 from reprolab.spec.problem import Equation, NavierStokes, PythonProblem
@@ -33,7 +36,8 @@ class Constraints:
 
     `restrict` is P' and `prolong` is P. Both work in place on whole rows, and linear solvers take
     the entries that are `free`. The equations are H = 0, where H is the residual, but u - g(m) in
-    the entries that `read` and `impose` reach. g is `dirichlet`.
+    the entries that `read` and `impose` reach. g is `dirichlet`. A periodic side's repeated
+    entries are in no equation, and follow their sources.
     """
 
     def __init__(self, equation: Equation, variables: Variables, form: ufl.Form) -> None:
@@ -43,7 +47,11 @@ class Constraints:
         check_nulls(self._conditions)
         warn_of_idle_loads(equation, self._conditions, variables)
         given = [part for one in self._conditions for part in one.assignments(variables.domain)]
-        self.dirichlet = Prescribed(given + (flow.corners() if flow else []), variables.layout)
+        given += flow.corners() if flow else []
+        self.dirichlet = Prescribed(given, variables.layout)
+        self.ties = ties = Ties(variables.layout.states)
+        turned = [replace(one, points=one.points[::-1]) for one in given]
+        self._opposite = Prescribed(turned, variables.layout) if ties and given else None
         self._fixed = self._held = self.dirichlet.entries
         # A closed flow has one pressure pinned in the matrix. Projections with these weights, on
         # this span, make that a Lagrange multiplier for its mean.
@@ -54,17 +62,21 @@ class Constraints:
         elif isinstance(equation, PythonProblem):
             self._enclosures = pinned_multipliers(form, variables, self._conditions, self._fixed)
         self.free = ~np.isin(np.arange(variables.space.size), self._held)
-        self.floating = Floating(variables.layout, self.free)
+        self.floating = Floating(variables.layout, self.free.copy())
+        self.free[ties.repeated] = False
 
     def sides_of(self, state: Part, component: int) -> Array:
         """Those on which a component has a Dirichlet value."""
         return held_sides(self._conditions, state, component)
 
     def values(self, m: Array) -> Array:
-        """g(m), or an InputError."""
+        """g(m), or an InputError. Rows of inputs give rows of values."""
         values = self.dirichlet.values(m)
         for closed in self._enclosures:
-            closed.refuse_a_leak(values)
+            for row in np.atleast_2d(values):
+                closed.refuse_a_leak(row)
+        if self._opposite is not None:
+            self.ties.require_equal(self._fixed, values, self._opposite.values(m))
         return values
 
     def read(self, u: Array) -> Array:
@@ -77,6 +89,7 @@ class Constraints:
 
     def restrict(self, forces: Array) -> Array:
         """Of residuals or other right-hand sides: what the unknowns must balance."""
+        self.ties.fold(forces)
         if self.level is not None:
             span, weights = self.level
             forces[..., span] -= forces[..., span].sum(axis=-1, keepdims=True) * weights
@@ -84,12 +97,12 @@ class Constraints:
         return forces
 
     def prolong(self, change: Array, u: Array | None = None) -> Array:
-        """The change with which u, or else zero, gets a mean pressure of zero."""
+        """The change with which u, or else zero, gets equal sides and a mean pressure of zero."""
         if self.level is not None:
             span, weights = self.level
-            pressure = change[..., span] + (0 if u is None else u[span])
+            pressure = change[..., span] + (0 if u is None else u[..., span])
             change[..., span] -= (pressure * weights).sum(axis=-1, keepdims=True)
-        return change
+        return self.ties.spread(change, u)
 
     def _enclose(self, open_sides: Array) -> None:
         """Find the bodies of a flow that nothing can leave freely."""

@@ -102,7 +102,7 @@ def only_pin(
 def bodies_of(layout: Layout, state: Part) -> Array:
     """For each of a state's points, the number of its connected body."""
     bodies = np.empty(len(state.points), int)
-    bodies[state.cells] = layout.mesh.pieces[layout.mesh.cells[:, :1]]
+    bodies[state.cells] = layout.bodies[layout.mesh.cells[:, :1]]
     return bodies
 
 

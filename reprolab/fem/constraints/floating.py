@@ -52,7 +52,7 @@ class _Body:
 
 class Floating:
     def __init__(self, layout: Layout, free: Array) -> None:
-        self._free = free
+        self._free = free  # a periodic side's repeated entries too, whose columns are empty
         self._bodies = [body for state in layout.states for body in self._loose(layout, state)]
         for state in layout.states:
             if state.components >= layout.mesh.dimension > 1:

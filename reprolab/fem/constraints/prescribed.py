@@ -10,10 +10,11 @@ from scipy.sparse import csr_array
 
 from reprolab.base.arrays import Array
 from reprolab.errors import InputError
-from reprolab.fields.layout import Layout
+from reprolab.fields.layout import TIME, Layout
 from reprolab.fields.parts import Part
 from reprolab.spec.calculus import differentiate
 from reprolab.spec.expressions import evaluate_at, parse, variables
+from reprolab.spec.problem import Values, by_state
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,8 @@ class Assignment:
 
     @property
     def entries(self) -> Array:
-        return self.state.entries(self.points)[:, self.component]
+        sources = self.points if self.state.sources is None else self.state.sources[self.points]
+        return self.state.entries(sources)[:, self.component]
 
 
 def assignments(
@@ -37,10 +39,10 @@ def assignments(
 
 
 class Prescribed:
-    """Where assignments meet, the later one holds."""
+    """Where assignments meet, the later one holds. Of one's repeated points, the first does."""
 
     def __init__(self, given: list[Assignment], layout: Layout) -> None:
-        self._inputs = layout.inputs
+        self._inputs, self._clock = layout.inputs, TIME if layout.is_step else None
         owner = np.full(layout.states.size, -1)
         for index, assignment in enumerate(given):
             owner[assignment.entries] = index
@@ -48,7 +50,8 @@ class Prescribed:
         self._constant = np.zeros(len(self.entries))
         self._varying: list[tuple[Assignment, Array, Mapping[str, csr_array]]] = []
         for index, whole in enumerate(given):
-            kept = whole.points[owner[whole.entries] == index]
+            entries, first = np.unique(whole.entries, return_index=True)
+            kept = whole.points[first[owner[entries] == index]]
             own = replace(whole, points=kept)
             rows = np.searchsorted(self.entries, own.entries)
             transfers = {
@@ -60,24 +63,31 @@ class Prescribed:
                 self._varying.append((own, rows, transfers))
             else:
                 self._constant[rows] = _finite(own, evaluate_at(own.text, own.state.points[kept]))
-        self.varies = bool(self._varying)
+        names = {name for _, _, transfers in self._varying for name in transfers}
+        self.varies, self.moves = (
+            bool(names - {self._clock}),
+            self._clock in names,
+        )  # with m; with t
 
     def values(self, m: Array) -> Array:
-        values = self._constant.copy()
+        """For one row of inputs, or for each of several."""
+        values = np.tile(self._constant, (*m.shape[:-1], 1))
         for own, rows, transfers in self._varying:
             points = own.state.points[own.points]
-            values[rows] = _finite(own, evaluate_at(own.text, points, **self._at(transfers, m)))
+            values[..., rows] = _finite(
+                own, evaluate_at(own.text, points, **self._at(transfers, m))
+            )
         return values
 
     def push(self, m: Array, directions: Sequence[Array], changes: Array) -> Array:
         """D(values)[directions, change], for rows of changes. Vectors may go on beyond m."""
         pushed = np.zeros((len(changes), len(self.entries)))
         for rows, span, slopes, transfer in self._slopes(m, directions):
-            pushed[:, rows] += changes[:, span] @ (transfer * slopes[:, None]).T
+            pushed[:, rows] += changes[:, span] @ transfer.T * slopes
         return pushed
 
     def pull(self, m: Array, directions: Sequence[Array], weights: Array) -> Array:
-        """weights @ D(values)[directions, .], for rows of weights."""
+        """weights @ D(values)[directions, .], for rows of weights. Each may have its own m."""
         pulled = np.zeros((len(weights), self._inputs.size))
         for rows, span, slopes, transfer in self._slopes(m, directions):
             pulled[:, span] += (weights[:, rows] * slopes) @ transfer
@@ -89,7 +99,8 @@ class Prescribed:
         """The terms of D(values)[directions, .]: in `rows`, slopes * transfer @ m[span]."""
         for own, rows, transfers in self._varying:
             inputs, *changes = (self._at(transfers, vector) for vector in (m, *directions))
-            for *names, last in product(transfers, repeat=len(directions) + 1):
+            varying = [name for name in transfers if name != self._clock]
+            for *names, last in product(varying, repeat=len(directions) + 1):
                 tree = reduce(differentiate, (*names, last), parse(own.text))
                 slopes = evaluate_at(tree, own.state.points[own.points], **inputs)
                 for name, change in zip(names, changes, strict=True):
@@ -97,7 +108,19 @@ class Prescribed:
                 yield rows, self._inputs[last].span, slopes, transfers[last]
 
     def _at(self, transfers: Mapping[str, csr_array], m: Array) -> dict[str, Array]:
-        return {name: matrix @ m[self._inputs[name].span] for name, matrix in transfers.items()}
+        return {
+            name: (matrix @ m[..., self._inputs[name].span].T).T
+            for name, matrix in transfers.items()
+        }
+
+
+def everywhere(field: str, given: Values | Mapping[str, Values], layout: Layout) -> Prescribed:
+    """Whole states, written like Dirichlet values."""
+    found = []
+    for name, values in by_state(given, layout.states.names[0]).items():
+        state = layout.states[name]
+        found += assignments(field, state, values, np.arange(len(state.points)))
+    return Prescribed(found, layout)
 
 
 def _finite(assignment: Assignment, values: Array) -> Array:

@@ -103,8 +103,9 @@ class Equations(ABC):
         return self.constraints.restrict(right)
 
     def advance(self, u: Array, update: Array | float) -> Array:
-        """u + update, with the Dirichlet values exact instead of rounded."""
-        return self.constraints.impose(u + update, self.load * self.prescribed)
+        """u + update, with Dirichlet and periodic values exact instead of rounded."""
+        exact = self.constraints.impose(u + update, self.load * self.prescribed)
+        return self.constraints.ties.spread(exact)
 
     def metric(self, norm: Norm, reference: Array) -> Metric:
         return Metric(norm, self.sizes, reference)

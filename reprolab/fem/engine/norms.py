@@ -52,15 +52,15 @@ class Metric:
     def __init__(
         self, norm: Norm, sizes_of: SizesOf | None = None, reference: Array | None = None
     ) -> None:
-        self._norm, self._floors = norm, [0.0]
+        self._norm, self.floors = norm, [0.0]
         self.scales: Array | None = None  # for each entry; None for a single state
         self.noise_levels: Array | float = 0.0  # what a vanishing state's round-off is relative to
         if len(norm.states) > 1 and sizes_of is not None and reference is not None:
             levels = _balancing_levels(norm, sizes_of, np.abs(reference))
-            self._floors = list(VANISHING * levels * norm.of_ones)
+            self.floors = list(VANISHING * levels * norm.of_ones)
             own = norm.by_state(reference)
-            sizes = np.maximum(own, self._floors) / norm.of_ones
-            vanishing = np.less(own, self._floors)
+            sizes = np.maximum(own, self.floors) / norm.of_ones
+            vanishing = np.less(own, self.floors)
             self.noise_levels = norm.states.spread(levels * vanishing)
             self.scales = norm.states.spread(np.where(sizes > 0, sizes, 1))
 
@@ -75,7 +75,7 @@ class Metric:
         return math.sqrt(abs(self.inner(field, field)))
 
     def errors(self, difference: Array, truth: Array) -> list[float]:
-        sizes = map(max, self._norm.by_state(truth), self._floors)
+        sizes = map(max, self._norm.by_state(truth), self.floors)
         return list(map(ratio, self._norm.by_state(difference), sizes))
 
 

@@ -47,7 +47,7 @@ def structure_of(system: System, typical_m: Array) -> Structure | None:
             supernodes = analyze(pattern, free, late, room)
     if supernodes is not None:
         sizes = replace(sizes, factor_entries=supernodes.entries, operations=supernodes.operations)
-    method = method_for(sizes, settings)
+    method = method_for(sizes, settings, system.layout.is_step)
     return None if method is Method.PETSC else Structure(system, method, sizes, supernodes)
 
 

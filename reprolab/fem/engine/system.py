@@ -9,14 +9,14 @@ from reprolab.base.arrays import Array
 from reprolab.errors import InputError, warn
 from reprolab.fem.assembly.assemblers import MatrixAssembler, VectorAssembler
 from reprolab.fem.constraints.constraints import Constraints
-from reprolab.fem.constraints.prescribed import Prescribed, assignments
+from reprolab.fem.constraints.prescribed import everywhere
 from reprolab.fem.forms.calculus import coefficients_of, derivative, split
 from reprolab.fem.forms.quadrature import with_quadrature
 from reprolab.fem.forms.variables import Variables
 from reprolab.fem.kinds import KINDS
 from reprolab.fem.kinds.kind import VertexCheck
 from reprolab.fields.layout import Layout
-from reprolab.spec.problem import Equation, PythonProblem, by_state
+from reprolab.spec.problem import Equation, PythonProblem
 from reprolab.spec.solver import Solver
 
 
@@ -39,14 +39,10 @@ class System:
         self.steady = lru_cache(maxsize=4)(partial(VectorAssembler(steady, variables), at_rest))
         if not np.isfinite(self.steady(1.0)).all():
             raise InputError("problem: a source or flux is not finite somewhere on the mesh")
-        tangent = derivative(self.form, variables.state)
+        self.tangent = tangent = derivative(self.form, variables.state)
         self.jacobian = MatrixAssembler(tangent, variables)
         self.is_linear = variables.state not in tangent.coefficients()
-        initial = []
-        for name, values in by_state(settings.initial, layout.states.names[0]).items():
-            state = layout.states[name]
-            initial += assignments("solver.initial", state, values, np.arange(len(state.points)))
-        self._initial = Prescribed(initial, layout)
+        self._initial = everywhere("solver.initial", settings.initial, layout)
 
     def with_quadrature(self, form: Any) -> Any:
         return with_quadrature(
@@ -59,10 +55,14 @@ class System:
             if check.needs_state == (u is not None):
                 check(m, u)
 
+    @property
+    def is_checked_in_time(self) -> bool:
+        return any(check.needs_state or check.needs_time for check in self._checks)
+
     def initial(self, m: Array) -> Array:
         u = np.zeros(self.space.size)
         u[self._initial.entries] = self._initial.values(m)
-        return u
+        return self.constraints.ties.spread(u)
 
     def loads(self, m: Array) -> Array:
         """The terms that hold no u, as a right-hand side.

@@ -14,6 +14,7 @@ from mpi4py import MPI
 from reprolab.base.arrays import Array
 from reprolab.base.text import suggest
 from reprolab.errors import InputError, warn
+from reprolab.fem.forms.clock import Clock
 from reprolab.fem.forms.measures import Groups, TaggedMeasure, Tags
 from reprolab.fields.parts import Part
 from reprolab.mesh.mapping import lagrange, with_face_points
@@ -23,16 +24,18 @@ from reprolab.spec.geometry import EVERYWHERE
 
 class Domain:
     """What a weak form needs: position `x`, normal `n`, `load`, and the measures `dx` and `ds`.
+    In time, it has `t` and `rate` too.
 
     Cells go by our numbers. A side is cell * facets of a cell + the facet's number in the cell.
     """
 
-    def __init__(self, mesh: Mesh) -> None:
-        self.mesh = mesh
+    def __init__(self, mesh: Mesh, seams: Array) -> None:
+        self.mesh, self.seams = mesh, seams  # the periodic sides
         self.dolfinx = _create(mesh)
         self.x = ufl.SpatialCoordinate(self.dolfinx)
         self.n = ufl.FacetNormal(self.dolfinx)
         self.load = fem.Constant(self.dolfinx, 1.0)
+        self.clock: Clock | None = None
         self.cell_numbers: Array = np.asarray(self.dolfinx.topology.original_cell_index)
         self._their_cells = np.argsort(self.cell_numbers)
         geometry = self.dolfinx.geometry
@@ -42,15 +45,30 @@ class Domain:
         self._facets_of_a_cell = len(FACETS[mesh.cell_type])
         keys = side_keys(mesh.cell_type, mesh.cells)
         distinct, shared, counts = np.unique(keys, return_inverse=True, return_counts=True)
+        self._outer = np.flatnonzero(counts[shared] == 1)
         self._sides = {
             name: np.flatnonzero(np.isin(shared, np.searchsorted(distinct, row_keys(corners))))
             for name, corners in mesh.boundaries.items()
-        } | {EVERYWHERE: np.flatnonzero(counts[shared] == 1)}
+        } | {EVERYWHERE: np.setdiff1d(self._outer, seams)}
         # Lists of entities, unlike mesh tags, let groups overlap.
         self._side_groups = Groups(self._their_sides)
         self._cell_groups = Groups(lambda cells: np.sort(self._their_cells[cells]))
         for cells in mesh.regions.values():
             self._cell_groups.number_of(cells)
+
+    @property
+    def t(self) -> Any:
+        return self._running_clock.t
+
+    def rate(self, expression: Any) -> Any:
+        """The derivative by time of a state, or of any expression in the states and t."""
+        return self._running_clock.rate(expression)
+
+    @property
+    def _running_clock(self) -> Clock:
+        if self.clock is None:
+            raise InputError("domain.t and domain.rate need a time section in the spec")
+        return self.clock
 
     def dx(self, region: Tags | None = None, degree: int | None = None) -> Any:
         """The measure of the domain, or of regions of a mesh file."""
@@ -62,7 +80,7 @@ class Domain:
     def ds(self, boundary: Tags = EVERYWHERE, degree: int | None = None) -> Any:
         """The measure of named boundaries."""
         sides = _tagged("boundary", boundary, self._sides)
-        if not np.isin(sides, self._sides[EVERYWHERE]).all():
+        if not np.isin(sides, self._outer).all():
             raise InputError(
                 f"'{boundary}' lies inside the domain, where only Dirichlet values apply"
             )
@@ -81,6 +99,12 @@ class Domain:
         """An integral over a user's own mesh tags, on our measure of the same cells or sides."""
         kind, tag = integral.integral_type(), integral.subdomain_id()
         data = integral.subdomain_data()
+        if len(self.seams) and kind == "interior_facet":
+            raise InputError("an integral over interior facets would miss the periodic sides")
+        if len(self.seams) and kind == "exterior_facet" and data is None:  # which leaves them out
+            return list(
+                (integral.integrand() * self.ds()(metadata=integral.metadata())).integrals()
+            )
         if kind not in ("cell", "exterior_facet") or data is None or isinstance(data, Groups):
             return [integral]
         if tag == "everywhere":

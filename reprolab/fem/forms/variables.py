@@ -12,15 +12,21 @@ from dolfinx import fem
 
 from reprolab.base.arrays import Array
 from reprolab.fem.forms.calculus import to_ufl
+from reprolab.fem.forms.clock import Clock
 from reprolab.fem.forms.domain import Domain
-from reprolab.fields.layout import Layout
+from reprolab.fields.layout import TIME, Layout
 from reprolab.fields.parts import Part
 
 
 class Space:
-    """One part, or several in a mixed element, within flat rows of `size` entries."""
+    """One part, or several in a mixed element, within flat rows of `size` entries.
 
-    def __init__(self, domain: Domain, parts: Iterable[Part], size: int | None = None) -> None:
+    If `joined`, forms read and test a point of a periodic side at its source alone.
+    """
+
+    def __init__(
+        self, domain: Domain, parts: Iterable[Part], size: int | None = None, joined: bool = True
+    ) -> None:
         self.domain, self.parts = domain, tuple(parts)
         self.size = self.parts[-1].span.stop if size is None else size
         elements = [
@@ -34,8 +40,10 @@ class Space:
         ]
         element = basix.ufl.mixed_element(elements) if len(elements) > 1 else elements[0]
         self.dolfinx = fem.functionspace(domain.dolfinx, element)
+        self.cells = [part.joined_cells if joined else part.cells for part in self.parts]
+        pairs = zip(self.parts, self.cells, strict=True)
         self.cell_entries: Array = np.hstack(
-            [part.entries(part.cells).reshape(len(part.cells), -1) for part in self.parts]
+            [part.entries(cells).reshape(len(cells), -1) for part, cells in pairs]
         )
 
     def by_name(self, whole: Any) -> dict[str, Any]:
@@ -60,7 +68,7 @@ class Variables:
 
     def __init__(self, layout: Layout, in_lanes: bool = False) -> None:
         self.in_lanes = in_lanes  # whether their forms are compiled for vector lanes
-        self.layout, self.domain = layout, Domain(layout.mesh)
+        self.layout, self.domain = layout, Domain(layout.mesh, layout.seams.sides)
         self.space = Space(self.domain, layout.states)
         self.state = fem.Function(self.space.dolfinx)
         self.u = self.space.by_name(self.state)
@@ -69,9 +77,17 @@ class Variables:
         self.spaces, self._starts = {self.state: self.space}, {self.state: layout.inputs.size}
         self._size = layout.inputs.size + self.space.size  # of a row
         for part in layout.inputs:
-            space = Space(self.domain, [part], layout.inputs.size)
+            space = Space(self.domain, [part], layout.inputs.size, joined=False)
             function = self.m[part.name] = fem.Function(space.dolfinx)
             self.spaces[function], self._starts[function] = space, 0
+        if layout.is_step:
+            self.domain.clock = Clock(self.state, self.u, self.m)
+
+    @property
+    def users_inputs(self) -> dict[str, Any]:
+        """Without those that a step in time adds, of which t is the first."""
+        count = list(self.m).index(TIME) if self.layout.is_step else None
+        return dict(list(self.m.items())[:count])
 
     def expression(self, text: str, **others: Any) -> Any:
         return to_ufl(text, self.u | self.m | self.domain.position | others)
@@ -87,7 +103,8 @@ class Variables:
             function.x.array[:] = row[self._starts[function] + space.entry_of_dof]
 
     def row(self, m: Array, u: Array | None = None) -> Array:
-        return np.concatenate([m, np.zeros(self.space.size) if u is None else u])
+        """Or rows, for rows of both."""
+        return np.concatenate([m, np.zeros(self.space.size) if u is None else u], axis=-1)
 
     def with_direction(self) -> tuple[Self, dict[Any, Any]]:
         """A copy whose rows go on with a change of (m, u), and that change of each function."""

@@ -11,7 +11,7 @@ from reprolab.base.arrays import Array
 from reprolab.base.text import place
 from reprolab.errors import InputError
 from reprolab.fem.forms.variables import Variables
-from reprolab.fields.layout import Layout
+from reprolab.fields.layout import TIME, Layout
 from reprolab.spec.expressions import evaluate_at, variables
 
 
@@ -52,7 +52,7 @@ class VertexCheck:
     def __init__(self, requirement: Requirement, layout: Layout) -> None:
         self._requirement, names, mesh = requirement, variables(requirement.text), layout.mesh
         inputs = [part for part in layout.inputs if part.name in names]
-        self.needs_state = "u" in names
+        self.needs_state, self.needs_time = "u" in names, layout.is_step and TIME in names
         jumps = any(part.placing in ("cells", "zones") for part in inputs)
         self._nodes = mesh.cells.ravel() if jumps else np.arange(mesh.nodes)
         self._points = mesh.points[self._nodes]
@@ -71,11 +71,12 @@ class VertexCheck:
             self._entries = {name: at[first] for name, at in self._entries.items()}
 
     def __call__(self, m: Array, u: Array | None) -> None:
-        need, values = self._requirement, {name: m[at] for name, at in self._entries.items()}
-        values |= {} if u is None else {"u": u[self._nodes]}
+        """For one sample, or for rows of them."""
+        need, values = self._requirement, {name: m.T[at].T for name, at in self._entries.items()}
+        values |= {} if u is None else {"u": u.T[self._nodes].T}
         found = evaluate_at(need.text, self._points, **values)
         if not (good := (found > need.low) & (found < need.high)).all():
-            at = int(np.argmin(good))
+            at = np.unravel_index(np.argmin(good), good.shape)
             wanted = "positive and finite"
             if (need.low, need.high) != (0, math.inf):
                 wanted = f"between {need.low:g} and {need.high:g}"
@@ -83,5 +84,5 @@ class VertexCheck:
             where = f", where {causes}" if causes else ""
             raise InputError(
                 f"{need.label} {need.text} must be {wanted}, but is {found[at]:g} at node "
-                f"{self._nodes[at]} {place(self._points[at])}{where}"
+                f"{self._nodes[at[-1]]} {place(self._points[at[-1]])}{where}"
             )

@@ -1,4 +1,4 @@
-"""(u . grad) u - div(2 viscosity sym grad u) + grad p = force, and div u = 0."""
+"""du/dt + (u . grad) u - div(2 viscosity sym grad u) + grad p = force, and div u = 0."""
 
 from typing import Any
 
@@ -16,6 +16,8 @@ class Flow(Kind[NavierStokes]):
         domain, nu = self.variables.domain, self.variables.expression(self.spec.viscosity)
         viscous = nu * inner(grad(u), grad(v))
         form = (viscous + dot(grad(u) * u, v) - p * div(v) - q * div(u)) * domain.dx()
+        if domain.clock:
+            form += dot(domain.rate(u), v) * domain.dx()
         if not self._is_uniform:
             # The rest of the strain rate, which cancels where the viscosity is uniform. Its
             # boundary term keeps the outflow condition as it is.

@@ -7,7 +7,7 @@ import ufl
 from ufl.algorithms import compute_form_data
 
 from reprolab.base.user_code import blaming, load_function
-from reprolab.errors import InputError
+from reprolab.errors import InputError, warn
 from reprolab.fem.kinds.kind import Kind
 from reprolab.spec.problem import PythonProblem
 
@@ -18,7 +18,7 @@ class UsersForm(Kind[PythonProblem]):
         function = load_function(spec.path, spec.function)
         u, v = (layout.states.presented(dict(named)) for named in (variables.u, variables.v))
         with blaming(spec.path):
-            m = layout.inputs.presented(dict(variables.m))
+            m = layout.inputs.presented(variables.users_inputs)
             form = function(u, v, m, variables.domain, **spec.parameters)
             self._check(form)
             return ufl.Form(list(chain(*map(variables.domain.adopted, form.integrals()))))
@@ -37,4 +37,7 @@ class UsersForm(Kind[PythonProblem]):
                 raise InputError(
                     "a numbered UFL measure would be empty; use domain.ds(name) or domain.dx(name)"
                 )
+        clock = self.variables.domain.clock
+        if clock and not set(clock.pasts.values()) & set(form.coefficients()):
+            warn(f"{name} has no domain.rate, so each time is a steady problem of its own.")
         compute_form_data(form)  # finds a term without v now, while the file can be blamed

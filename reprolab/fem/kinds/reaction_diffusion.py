@@ -1,4 +1,7 @@
-"""-div(diffusivity grad u) + reaction = source, with diffusivity grad u . n = flux."""
+"""capacity du/dt + velocity . grad u - div(diffusivity grad u) + reaction = source.
+
+On a boundary, diffusivity grad u . n = flux.
+"""
 
 from typing import Any
 
@@ -15,8 +18,12 @@ class Diffusion(Kind[ReactionDiffusion]):
 
     def residual(self) -> Any:
         spec, domain = self.spec, self.variables.domain
-        v, f = self.variables.v["u"], self.variables.expression
+        u, v, f = self.variables.u["u"], self.variables.v["u"], self.variables.expression
         form = (self.diffusion() + f(spec.reaction) * v - f(spec.source) * v) * domain.dx()
+        if domain.clock:
+            form += f(spec.capacity) * domain.rate(u) * v * domain.dx()
+        if spec.velocity:
+            form += dot(self.variables.vector(spec.velocity), grad(u)) * v * domain.dx()
         for boundary, flux in spec.flux.items():
             form -= f(flux) * v * domain.ds(boundary)
         return form
@@ -26,4 +33,7 @@ class Diffusion(Kind[ReactionDiffusion]):
         return self.variables.expression(self.spec.diffusivity) * dot(grad(u), n)
 
     def requirements(self) -> list[Requirement]:
-        return [Requirement("the diffusivity", self.spec.diffusivity)]
+        capacity = (
+            [Requirement("the capacity", self.spec.capacity)] if self.spec.capacity != "1" else []
+        )
+        return [Requirement("the diffusivity", self.spec.diffusivity), *capacity]

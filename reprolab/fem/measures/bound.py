@@ -64,7 +64,8 @@ class EnergyBound:
         self._stiffness = MatrixAssembler(derivative(diffusivity.form, variables.state), variables)
         # Not the user's solver: an inexact one would give less than the bound.
         self._solver = LinearSolver(self._stiffness.pattern, system.space.parts, free, Solver())
-        if len(set(mesh.pieces[~free[: mesh.nodes]])) <= mesh.pieces.max():
+        held, bodies = system.constraints.dirichlet.entries, system.layout.bodies
+        if len(set(bodies[held[held < mesh.nodes]])) <= bodies.max():
             raise InputError("the bound needs a Dirichlet value on each body of the mesh")
 
     def __call__(self, equations: Equations, u: Array) -> float:

@@ -1,6 +1,6 @@
 """The problem in the next higher degree, which shows the mesh's own error."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from reprolab.base.arrays import Array
 from reprolab.fields.layout import Layout
@@ -18,6 +18,13 @@ _WORTH_COMPILING = 4000  # unknowns, before the degree is raised
 class MeshErrors:
     states: Array  # (samples, states): relative, in L2
     quantities: Array  # (samples, quantities): the better value less ours
+    parts: dict[str, "MeshErrors"] = field(default_factory=dict)  # in time: the mesh's, the step's
+
+    def arrays(self) -> dict[str, Array]:
+        own = {"states": self.states, "quantities": self.quantities}
+        for name, part in self.parts.items():
+            own |= {f"{name}.{key}": values for key, values in part.arrays().items()}
+        return own
 
 
 def higher_spec(spec: Spec, unknowns: int) -> Spec:
@@ -28,7 +35,7 @@ def higher_spec(spec: Spec, unknowns: int) -> Spec:
         for name, state in getattr(problem, "states", {}).items()
     }
     raised = {"states": states} if states else {"degree": problem.degree + 1}
-    lanes = spec.solver.lanes and unknowns >= _WORTH_COMPILING
+    lanes = spec.solver.lanes and (unknowns >= _WORTH_COMPILING or spec.time is not None)
     solver = spec.solver.model_copy(update={"lanes": lanes, "warm_start": False})
     return spec.model_copy(update={"problem": problem.model_copy(update=raised), "solver": solver})
 
@@ -37,7 +44,7 @@ def fits_in_memory(layout: Layout) -> bool:
     """By sizes alone, so that every machine decides alike."""
     dimension, unknowns, in_a_cell = layout.mesh.dimension, 0.0, 0.0
     for state in layout.states:
-        unknowns += state.size * (1 + 1 / state.degree) ** dimension
+        unknowns += state.frames[0].size * (1 + 1 / state.degree) ** dimension
         nodes = lagrange(layout.mesh.cell_type, state.degree + 1).dim
         in_a_cell += state.components * nodes
     most = _MOST_UNKNOWNS[dimension] / (_MIXED[dimension] if len(layout.states) > 1 else 1)

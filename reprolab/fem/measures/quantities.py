@@ -17,7 +17,7 @@ from reprolab.spec.expressions import parse
 from reprolab.spec.geometry import EVERYWHERE
 from reprolab.spec.problem import NavierStokes
 
-type Functional = Callable[[Array, Array], float]
+type Functional = Callable[[Array, Array], Array]  # of rows of inputs and of states
 
 
 def functional(name: str, quantity: Quantity, system: System, signs: Array) -> Functional:
@@ -34,12 +34,12 @@ def functional(name: str, quantity: Quantity, system: System, signs: Array) -> F
         )
     if isinstance(quantity, Flux | Force):
         return _reaction(name, quantity, system, signs)
-    return lambda m, u: float((signs * system.loads(m)) @ u)
+    return lambda m, u: np.array([(signs * system.loads(a)) @ b for a, b in zip(m, u, strict=True)])
 
 
 def _integral(quantity: Integral, system: System) -> Functional:
     if parse(quantity.integrand) == 0.0:
-        return lambda m, u: 0.0  # UFL drops a zero integrand, and then has no form to compile
+        return lambda m, u: np.zeros(len(m))  # UFL drops a zero integrand, and leaves no form
     variables, domain, mesh = system.variables, system.domain, system.layout.mesh
     names = {f"n_{axis}": domain.n[index] for index, axis in enumerate("xyz"[: mesh.dimension])}
     known = state_names(quantity, system.equation.unknowns(mesh.dimension), mesh.dimension)
@@ -55,14 +55,15 @@ def _integral(quantity: Integral, system: System) -> Functional:
         if quantity.boundary is None
         else domain.ds(quantity.boundary, degree)
     )
-    return ScalarAssembler(integrand * measure, variables)
+    assembler = ScalarAssembler(integrand * measure, variables)
+    return lambda m, u: assembler.of_rows(variables.row(m, u))[:, 0]
 
 
 def _point_value(quantity: PointValue, system: System) -> Functional:
     layout, state = system.layout, system.layout.states[quantity.state]
     weights = layout.interpolation(state, *layout.locate(np.array([quantity.at])))
     entries = state.entries(weights.indices)[:, quantity.component]
-    return lambda m, u: float(weights.data @ u[entries])
+    return lambda m, u: (weights.data * u.take(entries, axis=1)).sum(axis=1)
 
 
 def _reaction(name: str, quantity: Flux | Force, system: System, signs: Array) -> Functional:
@@ -112,9 +113,10 @@ def _reaction(name: str, quantity: Flux | Force, system: System, signs: Array) -
     ]
     sign = signs[every[0]] * (-1 if isinstance(quantity, Force) else 1)
 
-    def measure(m: Array, u: Array) -> float:
-        row = variables.row(m, u)
-        return float(sum(sign * assemble(row)[entries].sum() for assemble, entries in parts))
+    def measure(m: Array, u: Array) -> Array:
+        rows = variables.row(m, u)
+        terms = (part.of_rows(rows).take(entries, axis=1).sum(axis=1) for part, entries in parts)
+        return np.asarray(sign * sum(terms, np.zeros(len(m))))
 
     return measure
 

@@ -21,6 +21,8 @@ struct Rules {
 
 template <class T> struct Equations {
   long size, states, fixed_count, lift_count, level_start, level_size;
+  long tie_count;
+  const int *repeated, *sources;
   const int *state_starts, *state_of, *fixed;
   const int *lifts;  // rows of (a free row, its entry in a fixed column, that column among the fixed)
   const double *level_weights, *steady;
@@ -63,12 +65,15 @@ template <class T> struct Newton {
     (*e.solve)();
     if (checked) (*e.check)();
     for (int i = 0; i < e.fixed_count; i++) e.solution[e.fixed[i]] = -e.gaps[i];
+    for (int i = 0; i < e.tie_count; i++)
+      e.solution[e.repeated[i]] = e.solution[e.sources[i]] + (e.u[e.repeated[i]] - e.u[e.sources[i]]);
     T dots[MOST_STATES][KEPT];
     for (int s = 0; s < e.states; s++) {
       const T shift = e.level_size && e.state_starts[s] == e.level_start ? mean_level() : T(0.0);
       with_ages([&](auto count) { keep<count>(s, shift, dots[s]); });
     }
     for (int i = 0; i < e.fixed_count; i++) e.solution[e.fixed[i]] = 0.0;
+    for (int i = 0; i < e.tie_count; i++) e.solution[e.repeated[i]] = 0.0;
     if (!step) weigh_states();
     for (int a = ages(); a > 0; a--)
       for (int b = ages(); b > 0; b--) gram[a][b] = gram[a - 1][b - 1];

@@ -26,7 +26,8 @@ _MOST_NODES = {1: 5_000_000, 2: 1_000_000, 3: 150_000}  # beyond which none is t
 class GaussianField:
     """w = A^-1 L z with L L' = M and z standard normal; A = gamma K + delta M + robin B.
 
-    The consistent mass matrix has no cheap square factor, so whitening uses the lumped one.
+    The consistent mass matrix has no cheap square factor, so whitening uses the lumped one. The
+    nodal values leave out those that periodic sides repeat.
     """
 
     def __init__(self, spec: FieldInput, part: Part, variables: Variables) -> None:
@@ -42,16 +43,25 @@ class GaussianField:
         gamma, delta, robin = spec.weights(part.dimension)
         self.mass = M
         self.operator = with_values(M, gamma * K.data + delta * M.data + robin * B.data)
-        self._solve = _definite_solver(self.operator, nodal, variables.in_lanes)
-        self._root_mass = np.sqrt(M.sum(axis=1))
-        self._to_cells: csr_array | None = None
-        if part.placing == "cells":
-            self._to_cells = variables.layout.transfer(nodal, part)
-
         cells, corners = space.cell_entries.shape
         blocks = CellAssembler(mass, variables, corners**2)()
         self.mass_factor = _factor(blocks.reshape(cells, corners, corners), space)
-        self.whitened_size = nodal.size
+        self._placing = variables.layout.transfer(nodal, part) if part.placing == "cells" else None
+        if nodal.sources is not None:
+            self._leave_out_repeats(nodal.sources)
+        self._solve = _definite_solver(self.operator, nodal, variables.in_lanes)
+        self._root_mass = np.sqrt(self.mass.sum(axis=1))
+        self._shares = self._root_mass**2 / self.mass.sum() if spec.zero_mean else None
+        self.whitened_size = len(self._root_mass)
+
+    def _leave_out_repeats(self, sources: Array) -> None:
+        kept, places = np.unique(sources, return_inverse=True)
+        self.mass, self.operator = (
+            matrix[kept][:, kept].sorted_indices() for matrix in (self.mass, self.operator)
+        )
+        self.mass_factor = self.mass_factor[kept]
+        spread = csr_array((np.ones(len(places)), places, np.arange(len(places) + 1)))
+        self._placing = spread if self._placing is None else self._placing @ spread
 
     def draw(self, generators: list[np.random.Generator]) -> Array:
         return self.placed(self.draw_nodal(generators))
@@ -72,23 +82,30 @@ class GaussianField:
 
     def unwhiten(self, rows: Array) -> Array:
         nodal = self.unwhiten_nodal(rows)
-        if self._to_cells is None:
+        if self._placing is None:
             return nodal
-        return np.array([lsqr(self._to_cells.T, row, iter_lim=500)[0] for row in nodal])
+        return np.array([lsqr(self._placing.T, row, iter_lim=500)[0] for row in nodal])
 
     def unwhiten_nodal(self, rows: Array) -> Array:
         return np.asarray((rows / self._root_mass) @ self.operator)
 
     def placed(self, rows: Array) -> Array:
-        return rows if self._to_cells is None else np.ascontiguousarray(rows @ self._to_cells.T)
+        if self._shares is not None:
+            rows = rows - (rows * self._shares).sum(axis=1, keepdims=True)
+        return rows if self._placing is None else np.ascontiguousarray(rows @ self._placing.T)
 
     def gathered(self, rows: Array) -> Array:
-        return rows if self._to_cells is None else np.asarray(rows @ self._to_cells)
+        """The transpose of `placed`."""
+        if self._placing is not None:
+            rows = np.asarray(rows @ self._placing)
+        return (
+            rows if self._shares is None else rows - rows.sum(axis=1, keepdims=True) * self._shares
+        )
 
 
 def _definite_solver(matrix: csr_array, part: Part, lanes: bool) -> Callable[[Array], Array]:
     """For one symmetric positive definite matrix, and many rows of right-hand sides."""
-    free, zeros = np.ones(part.size, bool), np.zeros(part.size, bool)
+    free, zeros = np.ones(matrix.shape[0], bool), np.zeros(matrix.shape[0], bool)
     if lanes and part.size <= _MOST_NODES[part.dimension]:
         nodes = unless_uncompiled(lambda: analyze(matrix, free, zeros, _MOST_ENTRIES))
         if nodes is not None:

@@ -11,7 +11,7 @@ from reprolab.errors import InputError
 from reprolab.fem.forms.variables import Variables
 from reprolab.fem.priors.gaussian_field import GaussianField
 from reprolab.fields.transforms import Transforms
-from reprolab.spec.inputs import FieldInput, Input, Normal, Uniform
+from reprolab.spec.inputs import FieldInput, Normal, Uniform
 
 STREAMS = (
     *("train", "test", "shifted", "user", "propagation", "control", "fit", "edges"),
@@ -55,9 +55,8 @@ type Law = GaussianField | IndependentValues
 class Prior:
     """Each input has a random variable w. With S S' near its covariance, S^-1 w is white."""
 
-    def __init__(self, specs: dict[str, Input], variables: Variables) -> None:
-        self._inputs = variables.layout.inputs
-        self.transforms = Transforms(specs, self._inputs)
+    def __init__(self, transforms: Transforms, variables: Variables) -> None:
+        self.transforms, self._inputs, specs = transforms, transforms.inputs, transforms.laws
         self.laws: dict[str, Law] = {
             name: GaussianField(spec, self._inputs[name], variables)
             if isinstance(spec, FieldInput)

@@ -15,7 +15,7 @@ type Weights = Callable[[Array], Array]  # for rows of states, a function's deri
 
 
 class Attempts:
-    """`u` and `gradients` are NaN in the rows that are not `done`."""
+    """See `model.Tried`."""
 
     def __init__(
         self, engine: Engine, partials: Partials, m: Array, weights: Weights | None
@@ -23,9 +23,9 @@ class Attempts:
         self._engine, self._partials, self._m, self._weights = engine, partials, m, weights
         self.u = np.full((len(m), engine.system.space.size), np.nan)
         self.gradients, self.done = np.full(m.shape, np.nan), np.zeros(len(m), bool)
-        self.refused: dict[int, str] = {}  # by row: why the equation makes no sense there
-        self.failed: dict[int, str] = {}  # why solving it failed
-        self.tried: list[int] = []  # the rows that are finite and not refused
+        self.refused: dict[int, str] = {}
+        self.failed: dict[int, str] = {}
+        self.tried: list[int] = []
         for row in np.flatnonzero(np.isfinite(m).all(axis=1)).tolist():
             try:
                 engine.system.check(m[row])

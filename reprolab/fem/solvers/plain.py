@@ -63,7 +63,7 @@ class Plain:
                 dampings[row] = dampings[row] / 2 if outcome == Outcome.OVERSHOT else 1
                 if outcome in (Outcome.SLOW, Outcome.OVERSHOT) and dampings[row] >= _LEAST_DAMPING:
                     waiting.append(row)
-        return system.constraints.impose(u, prescribed), outcomes
+        return system.constraints.ties.spread(system.constraints.impose(u, prescribed)), outcomes
 
     def correct(self, m: Array, guesses: Array, norm: Norm) -> dict[int, Corrected]:
         """By row, for one state in the nodal norm."""
@@ -80,6 +80,7 @@ class Plain:
             rows = _taken(waiting, batch)
             self._equations(batch, True).run("corrector", "correct", rows, m, prescribed, *own)
             verdicts[self._singular(batch, rows)] = 0
+        system.constraints.ties.spread(u)
         found = {}
         for row, (is_sound, error, contraction, is_reliable) in enumerate(verdicts.tolist()):
             if is_sound:

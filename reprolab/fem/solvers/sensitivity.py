@@ -117,7 +117,9 @@ class Adjoint:
             return constraints.prolong(self._solve(constraints.restrict(outputs.astype(float))))
 
     def _reactions(self, outputs: Array, adjoints: Array) -> Array:
-        return self._constraints.read(outputs - adjoints @ self._jacobian)
+        return self._constraints.read(
+            self._constraints.ties.fold(outputs - adjoints @ self._jacobian)
+        )
 
 
 def tangents(equations: Equations, u: Array, changes: Array) -> Array:

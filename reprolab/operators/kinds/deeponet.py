@@ -1,4 +1,4 @@
-"""DeepONet: u(x) = sum over k of branch_k(m) trunk_k(x), with one branch output per component."""
+"""DeepONet: u(x) = sum over k of branch_k(m) trunk_k(x), for each component and saved time."""
 
 import numpy as np
 import torch
@@ -17,14 +17,15 @@ class BranchAndTrunk(nn.Module):
     def __init__(self, shape: Shape, spec: DeepONet) -> None:
         super().__init__()
         states = shape.layout.states
-        points = np.vstack([state.coordinates for state in states])
+        points = np.vstack([state.coordinates[state.distinct] for state in states])
         position = 2 * (points - points.min(axis=0)) / np.ptp(points, axis=0).max() - 1
         angles = np.hstack([np.pi / 2 * k * position for k in range(1, _FREQUENCIES + 1)])
         features = torch.tensor(
             np.hstack([position, np.sin(angles), np.cos(angles)]), dtype=torch.float32
         )
         self.register_buffer("features", features, persistent=False)
-        self.components = [state.components for state in states]
+        self.components = [len(state.frames) * state.components for state in states]
+        self.frames = [len(state.frames) for state in states]
         self.points = [len(state.points) for state in states]
         self.branch = perceptron(
             shape.inputs, spec.width, spec.layers, spec.terms * sum(self.components)
@@ -39,8 +40,12 @@ class BranchAndTrunk(nn.Module):
         )
         self._at_nodes = None if self.training else basis
         coefficients = self.branch(x).reshape(len(x), sum(self.components), -1)
-        pairs = zip(coefficients.split(self.components, 1), basis.split(self.points), strict=True)
-        return torch.cat([torch.einsum("bck,nk->bnc", *pair).flatten(1) for pair in pairs], 1)
+        parts = coefficients.split(self.components, 1), self.frames, basis.split(self.points)
+        states = [
+            torch.einsum("btck,nk->btnc", own.unflatten(1, (frames, -1)), values).flatten(1)
+            for own, frames, values in zip(*parts, strict=True)
+        ]
+        return torch.cat(states, 1)
 
 
 def build(network: DeepONet, shape: Shape) -> nn.Module:

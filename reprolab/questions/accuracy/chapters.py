@@ -21,14 +21,14 @@ def report(answers: list[Answer[Accuracy]]) -> Findings:
     for leader in leaders(answers):
         if leader.training or leader.problem not in learned:  # they share the mesh's error
             verdict.add_errors(leader, answers, found)
-    sources: list[Block] = [tables.sources(answers)]
+    sources: list[Block] = [table := tables.sources(answers)]
     by_name: list[Block] = [tables.states(answers), tables.quantities(answers)]
     if not networks:
         if mesh := answers[0].result.mesh:
             found.headline["mesh_error_mean"] = mesh.mean
         found.chapters.append(Chapter("sources", "How accurate is the mesh?", sources + by_name))
         return found
-    if tables.sources(answers).rows:
+    if table.rows:
         caption = "Mean errors of the best network, beside those that no network can remove."
         sources.insert(
             0, Picture("sources", caption, partial(error_figures.sources, best(answers)))
@@ -93,6 +93,11 @@ def _estimates(networks: Networks) -> list[Block]:
     table = Folded("Table: error estimates", [tables.estimates(networks)])
     if any(run.audit for run in networks):  # stored solutions are not what estimates are about
         return [table]
+    order = Picture(
+        "convergence",
+        "Corrected against guess error. Theorem 1 of the paper predicts a slope of 2.",
+        error_figures.convergence,
+    )
     return [
         *verdict.of_estimates(networks),
         Picture(
@@ -100,11 +105,7 @@ def _estimates(networks: Networks) -> list[Block]:
             "Estimated over true error for every prediction. The dashed lines mark a factor 1.5.",
             error_figures.estimates,
         ),
-        Picture(
-            "convergence",
-            "Corrected against guess error. Theorem 1 of the paper predicts a slope of 2.",
-            error_figures.convergence,
-        ),
+        *([] if any(map(verdict.is_in_time, networks)) else [order]),
         table,
     ]
 

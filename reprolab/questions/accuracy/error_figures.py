@@ -36,7 +36,12 @@ def sources(best: Answer[Accuracy], _: list[Plan]) -> Figure:
     if network:
         errors.append(("plain network", network.test.nn_mean, PLAIN))
         errors.append(("corrected network", network.test.corrected_mean, CORRECTED))
-    if mesh:
+    if mesh and mesh.in_space is not None and mesh.in_time is not None:
+        errors += [
+            ("the mesh's own", mesh.in_space, CONTROL),
+            ("the time step's", mesh.in_time, CONTROL),
+        ]
+    elif mesh:
         errors.append(("the mesh's own", mesh.mean, CONTROL))
     if best.audit:
         errors.append(("stored from solved", best.audit.median, "black"))

@@ -85,7 +85,8 @@ def _evaluate(plan: Learned) -> Product:
         with naming(f"network {plan.number}, {stream} set"):
             guesses = predict(ms)
             corrections = model.correct(ms, guesses, settings.bound, norm=settings.norm)
-            for sample in zip(ms, us, guesses, corrections, strict=True):
+            values = model.measure(ms, us)
+            for sample in zip(ms, us, values, guesses, corrections, strict=True):
                 for name, value in _measure(model, settings, *sample).items():
                     columns[f"{stream}.{name}"].append(value)
             if settings.tolerance is not None:
@@ -109,7 +110,13 @@ def _evaluate(plan: Learned) -> Product:
 
 
 def _measure(
-    model: Model, settings: Evaluation, m: Array, u: Array, guess: Array, fixed: Correction
+    model: Model,
+    settings: Evaluation,
+    m: Array,
+    u: Array,
+    true: Array,
+    guess: Array,
+    fixed: Correction,
 ) -> dict[str, Any]:
     norm, states = model.norm(settings.norm), model.layout.states
     errors = {"nn": norm.errors(guess, u), "corrected": norm.errors(fixed.u, u)}
@@ -124,8 +131,8 @@ def _measure(
     if settings.bound:
         size, left = model.energy.norms(m, u, fixed.u - u)
         measured |= {"bound": fixed.bound / (size or 1.0), "energy": left / (size or 1.0)}
-    for name, estimate in fixed.quantities.items():
-        values = {"true": model.quantities[name](m, u), **vars(estimate)}
+    for (name, estimate), own in zip(fixed.quantities.items(), true, strict=True):
+        values = {"true": own, **vars(estimate)}
         measured |= {f"quantity.{name}.{part}": value for part, value in values.items()}
     return measured
 
@@ -147,14 +154,17 @@ def _to_tolerance(
 
 
 def _control(plan: Learned, from_mean: bool) -> Product:
-    """The corrector with no network: applied to zero, or to the mean training solution."""
+    """The corrector with no network: applied to zero, or to the mean training solution.
+
+    In time, the initial state held still takes the place of zero.
+    """
     model = model_for(plan)
-    error, guess = model.norm(plan.spec.evaluation.norm).worst, np.zeros(model.layout.states.size)
+    error = model.norm(plan.spec.evaluation.norm).worst
     if from_mean:
         guess = training_mean(field_blocks(plan, "u"), plan.spec.data.training_rows)
     columns: dict[str, list[float]] = defaultdict(list)
     for stream, ms, us in _test_blocks(plan):
-        guesses = np.broadcast_to(guess, us.shape)
+        guesses = np.broadcast_to(guess, us.shape) if from_mean else model.plainest_guess(ms)
         columns[f"{stream}.guess"] += map(error, guesses, us)
         columns[f"{stream}.corrected"] += map(error, model.step(ms, guesses, strict=False), us)
     return {name: np.array(values) for name, values in columns.items()}, {}
@@ -170,10 +180,10 @@ def _mesh_error(plan: Plan) -> Product:
         known = {}
     else:
         m = model.prior.sample(plan.spec.data.seed, "test", range(count))
-        u = model.solve(m)
-        known = {"true": model.measure(m, u)}
+        u, values = model.solve_and_measure(m)
+        known = {"true": values}
     try:
         u = model.solve(m) if plan.spec.has_stored_solutions else u
-        return vars(model.mesh_error(m, u)) | known, {}
+        return model.mesh_error(m, u).arrays() | known, {}
     except (InputError, SolveError) as error:
         return {}, {"skipped": f"in the next higher degree, {error}"}

@@ -58,7 +58,7 @@ def _prediction_rows(plan: Learned) -> list[list[Panel]]:
     true, plain, corrected = files.evaluation(plan).arrays(*names).values()
     layout, guesses, rows = layout_for(plan), {"network": plain, "corrected": corrected}, []
     for state in layout.states:
-        limits = limits_of(lengths(state.of(true)))
+        limits = limits_of(lengths(state.frames[-1].of(true)))
         fields = {f"true {state.name}": true, **guesses}
         rows.append(
             [Panel(name, layout, state, u, "inferno", limits) for name, u in fields.items()]

@@ -8,6 +8,8 @@ _STEMS = {
     "mean_guess": "Training mean",
     "mean_corrected": "Training mean, corrected",
     "mesh_error": "Mesh's own error",
+    "space_error": "Of that, in space",
+    "time_error": "Of that, the time step's",
     "audit": "Stored from solved",
 }
 _SUMMARIES = {
@@ -30,6 +32,7 @@ _HEADINGS = {
     "state_nn": "State error, plain (%)",
     "state_corrected": "State error, corrected (%)",
     "mesh_error": "Mesh's own error",
+    "time_error": "Of that, the time step's",
     "predicted": "Plain",
     "predicted_error": "Plain error",
     "predicted_error_estimate": "Plain error, estimated",

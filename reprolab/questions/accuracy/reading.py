@@ -50,7 +50,7 @@ def _network(plan: Learned) -> NetworkErrors:
             break_even_corrected=break_even(offline, query["solve"], query["corrected"]),
         ),
         _errors(ShiftedErrors, plan, "shifted", arrays) if "shifted" in plan.tests else None,
-        None if plan.audit else fitted_slope(*arrays["ray"].T),
+        None if plan.audit or plan.spec.time else fitted_slope(*arrays["ray"].T),
     )
 
 
@@ -138,6 +138,12 @@ def _mesh(plan: Plan, network: NetworkErrors | None) -> MeshErrors | None:
     shifts = {}
     for column, name in enumerate(plan.spec.evaluation.quantities):
         true = network.test.quantities[name].true if network else found["true"][:, column].mean()
-        shifts[name] = MeshShift(true, found["quantities"].mean(axis=0)[column])
+        of_time = found["time.quantities"].mean(axis=0)[column] if plan.spec.time else None
+        shifts[name] = MeshShift(true, found["quantities"].mean(axis=0)[column], of_time)
     by_state = dict(zip(states, means, strict=True)) if len(states) > 1 else {}
-    return MeshErrors(worst.mean(), worst.max(), len(worst), by_state, shifts)
+    parts = [
+        100 * found[f"{part}.states"].max(axis=1).mean()
+        for part in ("mesh", "time")
+        if plan.spec.time
+    ]
+    return MeshErrors(worst.mean(), worst.max(), len(worst), by_state, shifts, *parts)

@@ -102,10 +102,11 @@ class ShiftedErrors(Errors):
 
 @dataclass(frozen=True)
 class MeshShift(Result):
-    """A quantity's mean, and the next higher degree's less that."""
+    """A quantity's mean, and the next higher degree's less that, with the time step's error."""
 
     true: Annotated[float, Within(1 + 1e-8, 1, "mesh_error")]
     mesh_error: Annotated[float, Within(1.001, 1e-9, "true")]
+    time_error: Annotated[float, Within(1.001, 1e-8, "true")] | None = None
 
 
 @dataclass(frozen=True)
@@ -115,6 +116,15 @@ class MeshErrors(Result):
     samples: Annotated[int, EXACTLY, At("mesh_error_samples")]
     states: Annotated[dict[str, Untrained], At("state/{}/mesh_error_mean")]
     quantities: Annotated[dict[str, MeshShift], At("quantity/{}/")]
+    # In time, the errors above are of both together.
+    in_space: Annotated[Untrained, At("space_error_mean")] | None = None
+    in_time: Annotated[Untrained, At("time_error_mean")] | None = None
+
+    @property
+    def refinement(self) -> str:
+        return "the next higher degree" + (
+            "" if self.in_time is None else ", in ever smaller time steps,"
+        )
 
 
 @dataclass(frozen=True)

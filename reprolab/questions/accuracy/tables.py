@@ -54,6 +54,8 @@ def sources(answers: list[Answer[Accuracy]]) -> Table:
         mesh, network, audit = run.result.mesh, run.result.network, run.audit
         row = _picked(network.test, "nn_mean", "corrected_mean") if network else {}
         row |= {"mesh_error_mean": mesh.mean, "mesh_error_max": mesh.max} if mesh else {}
+        if mesh and mesh.in_time is not None:
+            row |= {"space_error_mean": mesh.in_space, "time_error_mean": mesh.in_time}
         row |= {"audit_median": audit.median, "audit_max": audit.max} if audit else {}
         if mesh or audit:
             rows.append(run.numbered(row))
@@ -81,7 +83,7 @@ def quantities(answers: list[Answer[Accuracy]]) -> Table:
         answers,
         "quantity",
         lambda errors: {name: quantity.row() for name, quantity in errors.quantities.items()},
-        lambda of: {name: shift.row() for name, shift in of.quantities.items()},
+        lambda of: {name: _known(shift.row()) for name, shift in of.quantities.items()},
     )
     caption = (
         "Means over the samples, in each quantity's own units. The mesh's error is the next higher "
@@ -160,6 +162,10 @@ def sizes(run: Run) -> dict[str, int | None]:
 def _described(run: Run, values: Row) -> Row:
     labels = {key: value for key, value in run.labels.items() if key not in SIZES.values()}
     return run.numbered(labels | sizes(run) | values)
+
+
+def _known(row: Row) -> Row:
+    return {name: value for name, value in row.items() if value is not None}
 
 
 def _picked(result: object, *names: str) -> Row:

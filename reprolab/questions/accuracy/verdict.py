@@ -15,15 +15,20 @@ _COARSE = 5.0  # percent: a mesh's own error that earns a warning
 _ROUND_OFF = 1e-7  # percent
 
 
+def is_in_time(run: Run) -> bool:
+    return "time.end" in run.params
+
+
 def add_errors(run: Answer[Accuracy], everyone: list[Answer[Accuracy]], found: Findings) -> None:
     mesh, network = run.result.mesh, run.result.network
     if network:
         errors = network.test
         worst = " (in its worst state)" if errors.states else ""
+        each = " in each time step" if is_in_time(run) else ""
         found.verdict.append(
             f"{_subject(run, everyone)} is off by {percent(errors.nn_mean)}{worst} on average over "
             f"{errors.test_samples} test samples, and by {percent(errors.corrected_mean)} after "
-            "one Newton step. Without any network, that step gives "
+            f"one Newton step{each}. Without any network, that step gives "
             f"{percent(errors.controls.mean_corrected_mean)} from the training mean."
         )
     if run.audit:
@@ -58,7 +63,8 @@ def add_findings(networks: Networks, claims: list[Row], found: Findings) -> None
 
 def further(run: Answer[NetworkErrors]) -> Iterator[str]:
     from_zero = run.result.test.controls.zero_corrected_mean
-    yield run.about(f"One Newton step from zero is off by {percent(from_zero)}.")
+    start = "in each time step, from the initial state," if is_in_time(run) else "from zero"
+    yield run.about(f"One Newton step {start} is off by {percent(from_zero)}.")
     if shifted := run.result.shifted:
         yield run.about(
             f"Out of distribution the network is off by {percent(shifted.nn_mean)}, and by "
@@ -116,11 +122,21 @@ def _add_audit(run: Run, audit: Audit, found: Findings) -> None:
 def _size(mesh: MeshErrors) -> str:
     worst_first = sorted(mesh.states.items(), key=lambda state: -state[1])
     sizes = " and ".join(f"{percent(error)} in {name}" for name, error in worst_first)
-    return f"mesh's own error is about {sizes or percent(mesh.mean)}"
+    whole = f"about {sizes or percent(mesh.mean)}"
+    if mesh.in_space is None or mesh.in_time is None:
+        return f"mesh's own error is {whole}"
+    parts = f"{percent(mesh.in_space)} from the mesh, {percent(mesh.in_time)} from the time step"
+    return f"discretization's own error is {whole} ({parts})"
+
+
+def _is_the_step(mesh: MeshErrors) -> bool:
+    return (mesh.in_time or 0) > (mesh.in_space or 0)
 
 
 def _cure(run: Run, mesh: MeshErrors) -> str:
     kind, cure = run.params["problem.kind"], "Refine the mesh or raise the degree"
+    if _is_the_step(mesh):
+        return "Raise time.steps"
     if kind == "elasticity" and "problem.degree" not in run.params:
         return "Linear elements may have locked: set degree: 2"
     if kind == "navier_stokes" and mesh.states["pressure"] > mesh.states["velocity"]:
@@ -139,9 +155,10 @@ def _of_mesh(mesh: MeshErrors, network: NetworkErrors | None) -> str:
             "correct with a tolerance or train a better network."
         )
     even = ", even without correcting" if mesh.mean > network.test.nn_mean else ""
+    cure = "raise time.steps" if _is_the_step(mesh) else "refine the mesh or raise the degree"
     return (
-        f"The {_size(mesh)} and dominates{even}. To gain accuracy, refine the mesh or raise the "
-        "degree; a better network would gain little."
+        f"The {_size(mesh)} and dominates{even}. To gain accuracy, {cure}; a better network would "
+        "gain little."
     )
 
 

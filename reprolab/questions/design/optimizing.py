@@ -7,7 +7,7 @@ from collections.abc import Callable
 from functools import partial
 from itertools import batched
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
@@ -23,7 +23,7 @@ from reprolab.study.plan import Plan, learned
 from reprolab.study.revisions import needed
 
 if TYPE_CHECKING:
-    from reprolab.fem import Model
+    from reprolab.fem import Model, Steady
 
 _COSTS = {"true": 8, "previous": 4, "corrected": 2, "nn": 1}
 _TOGETHER = 8  # corrected designs of one problem share the vector lanes
@@ -61,9 +61,8 @@ def _correct_together(pairs: tuple[tuple[Task, Plan], ...], root: Path) -> None:
 
 
 def _optimize(plans: list[Plan], way: str) -> list[Product]:
-
     design, model = plans[0].spec.section(Design), model_for(plans[0])
-    measures, nodes = model.design_measures, model.mesh.nodes
+    measures, nodes = cast("Steady", model).design_measures, model.mesh.nodes
     labels = [f"design ({way}) of network {plan.number}" for plan in plans]
     with naming(f"designs ({way})"):
         optima = optimize(_states(plans, model, way), measures, design, nodes, len(plans))

@@ -7,6 +7,7 @@ from pydantic import Field, ValidationInfo, field_validator
 
 from reprolab.spec.expressions import parse, variables
 from reprolab.spec.fields import Count, Positive, Section, Tolerance
+from reprolab.spec.geometry import Geometry
 from reprolab.spec.inputs import Input
 from reprolab.spec.problem import Equation, ReactionDiffusion
 from reprolab.spec.validation import Fault
@@ -44,8 +45,12 @@ class Design(Section):
         return value
 
 
-def check(design: Design, problem: Equation, laws: dict[str, Input]) -> Iterator[Fault]:
+def check(
+    design: Design, problem: Equation, laws: dict[str, Input], geometry: Geometry, frames: int
+) -> Iterator[Fault]:
     """The update m = sqrt(e / lambda) is derived for this family alone."""
+    if frames or geometry.periodic:
+        yield ("design",), "needs a steady problem, without periodic sides"
     if not isinstance(problem, ReactionDiffusion) or parse(problem.diffusivity) != "m":
         yield ("design",), "needs a reaction_diffusion problem with diffusivity: m"
         return

@@ -12,7 +12,7 @@ from reprolab.base.files import replacing
 from reprolab.fields.layout import Layout
 from reprolab.fields.parts import Part
 from reprolab.questions.inference import files
-from reprolab.questions.inference.observations import column_names
+from reprolab.questions.inference.observations import column_names, coordinate_names
 from reprolab.questions.inference.watched import kept_columns, listed, watched_values
 from reprolab.study.exports import export_fields
 from reprolab.study.models import layout_for
@@ -75,7 +75,7 @@ def _tree(plan: Plan, layout: Layout, stored: dict[str, Array]) -> Any:
 
 
 def _write_observations(path: Path, layout: Layout, stored: dict[str, Array]) -> None:
-    table = pd.DataFrame(stored["observed.points"], columns=[*"xyz"[: layout.mesh.dimension]])
+    table = pd.DataFrame(stored["observed.points"], columns=[*coordinate_names(layout)])
     table["column"] = np.array(list(column_names(layout)))[stored["observed.columns"]]
     table["observed"], table["noise"] = stored["observed.values"], stored["observed.noise"]
     table["predicted"], table["predicted_std"] = stored["predicted.mean"], stored["predicted.std"]

@@ -18,13 +18,14 @@ _TRACED_DRAWS = 1000
 
 
 def _best(plans: list[Plan]) -> tuple[Plan, dict[str, Array]]:
-    plan = best_in_validation([plan for plan in plans if "inference" in plan.portable])
+    plan = best_in_validation([plan for plan in plans if plan.spec.asks("inference")])
     return plan, files.summary(plan).arrays()
 
 
 def fields(plans: list[Plan]) -> Figure:
     plan, stored = _best(plans)
-    layout, sites, rows = layout_for(plan), stored["observed.points"], []
+    layout, rows = layout_for(plan), []
+    sites = np.unique(stored["observed.points"][:, : layout.mesh.dimension], axis=0)
     alike = {"true {}": "observed.truth", "mean of {}": "mean", "most probable {}": "map"}
     for part in [part for part in layout.inputs if part.placing != "scalar"][:3]:
         shown = {title: stored[name] for title, name in alike.items() if name in stored}

@@ -58,6 +58,8 @@ class Posterior:
         m = self.prior.transforms.apply(w := self.prior.variables(rows))
         if self._way != "exact" or not states.size:
             return m[:, self._kept], np.hstack([w, m])
+        if self._model.measures_by_solving:
+            self.counts["solves"] += len(rows)
         return np.hstack([m[:, self._kept], self._model.measure(m, states)]), np.hstack(
             [w, m, states]
         )

@@ -19,11 +19,16 @@ from reprolab.questions.inference.section import Inference, Synthetic
 from reprolab.spec import limits
 
 _NOISE = re.compile(r"noise[_ :](.+)|(.+)[_ :]noise", re.IGNORECASE)
+_ROUNDED = 1e-5  # of the last time
+_LISTED = 30
 
 
 @dataclass(frozen=True)
 class Observations:
-    """An entry for each measured number. `columns` count through `column_names`."""
+    """An entry for each measured number. `columns` count through `column_names`.
+
+    In time, a point's last coordinate is one of the saved times.
+    """
 
     points: Array
     columns: Array
@@ -32,13 +37,19 @@ class Observations:
 
     def matrix(self, layout: Layout) -> Any:
         """From a flat state to the predicted values, in SciPy's CSR format."""
-        (cells, local), entries = layout.locate(self.points), []
+        (cells, local), entries = layout.locate(self.points[:, : layout.mesh.dimension]), []
+        frames = np.searchsorted(layout.times, self.points[:, -1])
         for column, (part, component) in enumerate(column_names(layout).values()):
             rows = np.flatnonzero(self.columns == column)
             block = layout.interpolation(part, cells[rows], local[rows]).tocoo()
-            entries.append((block.data, rows[block.row], part.entries(block.col)[:, component]))
+            points = frames[rows[block.row]] * len(part.points) + block.col
+            entries.append((block.data, rows[block.row], part.entries(points)[:, component]))
         weights, *places = map(np.concatenate, zip(*entries, strict=True))
         return sparse((weights, places), (len(self.columns), layout.states.size))
+
+
+def coordinate_names(layout: Layout) -> str:
+    return "xyz"[: layout.mesh.dimension] + ("t" if len(layout.times) else "")
 
 
 def column_names(layout: Layout) -> dict[str, tuple[Part, int]]:
@@ -119,9 +130,12 @@ def _sites(synthetic: Synthetic, layout: Layout) -> Observations:
             raise InputError("no point of the grid lies in the mesh")
     else:
         layout.locate(points := np.array(synthetic.points))
+    if len(times := layout.times[layout.times > 0]):
+        points = np.column_stack([np.tile(points, (len(times), 1)), np.repeat(times, len(points))])
     names = synthetic.columns or layout.states.names[:1]
     columns = sorted({column for name in names for column in _columns_called(name, layout)})
-    ones = np.ones(len(points) * len(columns))
+    if len(ones := np.ones(len(points) * len(columns))) > limits.OBSERVATIONS:
+        raise InputError(f"makes {len(ones):,} measurements; the limit is {limits.OBSERVATIONS:,}")
     sites = np.tile(points, (len(columns), 1)), np.repeat(columns, len(points))
     return Observations(*sites, ones, np.nan * ones)
 
@@ -130,7 +144,10 @@ def _read(path: Path, layout: Layout) -> Observations:
     table = read_table(path)
     with naming(path):
         axes, observed, noises = _roles(table, layout)
+        clock = axes.pop("t", None)
         points = _points(table, axes, layout)
+        if clock is not None:
+            points = np.column_stack([points, _saved_times(table, clock, layout)])
         parts = []
         for column, place_in_file in observed.items():
             values = table.with_gaps(place_in_file)
@@ -156,7 +173,7 @@ def _roles(
     table: CsvTable, layout: Layout
 ) -> tuple[dict[str, int], dict[int, int], dict[int, int]]:
     """The file's columns: by axis, by what they observe, and by whose noise they are (-1: all)."""
-    needed, first = "xyz"[: layout.mesh.dimension], next(iter(column_names(layout)))
+    needed, first = coordinate_names(layout), next(iter(column_names(layout)))
     if table.header is None:
         raise InputError(
             f"needs a header that names its columns, such as {','.join(needed)},{first}"
@@ -173,6 +190,8 @@ def _roles(
     for column, name in enumerate(map(without_unit, table.header)):
         if axis := axis_of(name):
             claim(axes, axis, column)
+        elif "t" in needed and _is_time(name, layout):
+            claim(axes, "t", column)
         elif name.lower() == "noise":
             claim(noises, [-1], column)
         elif noise := _NOISE.fullmatch(name):
@@ -186,6 +205,25 @@ def _roles(
     if not observed:
         raise InputError(f"observes nothing: expected a column such as {first}")
     return axes, dict(sorted(observed.items())), noises
+
+
+def _is_time(name: str, layout: Layout) -> bool:
+    """T may be a state's name."""
+    return name == "t" or (name.lower() in ("t", "time") and name not in layout.states.names)
+
+
+def _saved_times(table: CsvTable, column: int, layout: Layout) -> Array:
+    """A file may round them."""
+    given, saved = table.columns([column])[:, 0], layout.times
+    nearest = np.searchsorted((saved[1:] + saved[:-1]) / 2, given)
+    reach = min(_ROUNDED * saved[-1], np.diff(saved).min(initial=np.inf) / 100)
+    if (missing := np.abs(given - saved[nearest]) > reach).any():
+        row, listed = int(missing.argmax()), [f"{time:.10g}" for time in np.unique(given)]
+        raise InputError(
+            f"line {table.lines[row]}: the time {given[row]:g} is not saved. Set time.saved: "
+            f"[{', '.join(listed if len(listed) <= _LISTED else [*listed[:3], '...', listed[-1]])}]"
+        )
+    return np.asarray(saved[nearest])
 
 
 def _is_label(table: CsvTable, column: int, name: str, layout: Layout) -> bool:

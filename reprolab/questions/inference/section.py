@@ -26,7 +26,7 @@ class Synthetic(Section):
     points: tuple[tuple[Number, ...], ...] = ()
     """The points themselves, in place of `grid`."""
     columns: tuple[str, ...] = ()
-    """What is observed, named as in a CSV file; every component of the first state unless told."""
+    """What is observed, named as in a CSV file; the first state unless told. At each saved time."""
     truth: Index = 0
     """The number of the true sample, and of its noise."""
 
@@ -45,7 +45,7 @@ class Inference(Section):
     file_field: ClassVar[str] = "observations"
 
     observations: Path | None = None
-    """A CSV file with coordinates, a column for each observed state, and optionally `noise`."""
+    """A CSV file with coordinates (and `t`), a column for each state seen, and perhaps `noise`."""
     synthetic: Synthetic | None = None
     """Made-up observations, in place of the file."""
     noise: Noise | None = None

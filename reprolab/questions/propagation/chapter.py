@@ -141,7 +141,7 @@ def _beside_the_mesh(means: dict[str, Interval], mesh: MeshErrors | None) -> str
             moves.append(f"{name} by {shift:+.2g}{share}")
     if not moves:
         return "The mesh's own error comes on top, and is smaller on the samples that tested it."
-    return f"The mesh's own error is larger: the next higher degree moves {', '.join(moves)}."
+    return f"The mesh's own error is larger: {mesh.refinement} moves {', '.join(moves)}."
 
 
 def _of_baselines(result: Propagated) -> str:

@@ -13,7 +13,7 @@ _SHOWN = 4
 
 
 def _best(plans: list[Plan]) -> tuple[Plan, dict[str, Array]]:
-    plan = best_in_validation([plan for plan in plans if "propagation" in plan.portable])
+    plan = best_in_validation([plan for plan in plans if plan.spec.asks("propagation")])
     return plan, files.statistics(plan).arrays()
 
 

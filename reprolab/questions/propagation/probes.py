@@ -17,6 +17,7 @@ from reprolab.spec.model import Spec
 _FEWEST, _MOST, _VALUES = 2**12, 2**17, 2**24  # draws, and the values that they may hold
 _BLOCKS = 128
 _CELLS = 512  # in which a condition is tried, at most
+_GOLDEN = (5**0.5 - 1) / 2  # its multiples give those cells times that are spread evenly
 
 type _Draws = dict[str, Array]  # rows of w, by input
 type _Choice = Callable[[Array], dict[int, float]]
@@ -24,7 +25,7 @@ type _Choice = Callable[[Array], dict[int, float]]
 
 def hints_of(spec: Spec, probes: Tally) -> list[Hints]:
     shared = switches.of_problem(spec)
-    transforms = any(switches.conditions(law.transform) for law in spec.laws.values())
+    transforms = any(switches.of_transform(spec, name) for name in spec.laws)
     hidden = transforms or spec.problem.kind == "python"
     hints = []
     for column, (name, quantity) in enumerate(spec.evaluation.quantities.items()):
@@ -55,11 +56,11 @@ def rare_inputs(model: Model, seed: int) -> tuple[Array, Array]:
 def _searches(model: Model) -> Iterator[tuple[list[str], Callable[[_Draws], Array], _Choice]]:
     """The inputs to draw, a number for each draw, and how to choose by those numbers."""
     spec = model.spec
-    for name, law in spec.laws.items():
+    for name in spec.laws:
         if isinstance(model.prior.laws[name], IndependentValues):
             for sign in (1, -1):
                 yield [name], partial(_farthest, name, sign), extreme_draws
-        for condition in dict.fromkeys(switches.conditions(law.transform)):
+        for condition in dict.fromkeys(switches.of_transform(spec, name)):
             yield [name], partial(_in_transform, model, name, condition), rare_draws
     own = (each for name in model.quantities for each in switches.of_quantity(spec, name))
     for condition in dict.fromkeys([*switches.of_problem(spec), *own]):
@@ -67,10 +68,9 @@ def _searches(model: Model) -> Iterator[tuple[list[str], Callable[[_Draws], Arra
             names = sorted(switches.names_in(condition))
             yield names, partial(_in_expression, model, condition), rare_draws
     # Common branches may coincide rarely, and a smooth response may be steep.
-    texts = [text for _, text in spec.problem.expressions()]
-    quantities = spec.evaluation.quantities.values()
-    texts += [quantity.integrand for quantity in quantities if isinstance(quantity, Integral)]
-    parts = (part for text in texts for part in switches.combinations(spec, parse(text)))
+    trees = switches.in_problem(spec)
+    trees += [tree for name in model.quantities for tree in switches.in_quantity(spec, name)]
+    parts = (part for tree in trees for part in switches.combinations(spec, tree))
     for part in dict.fromkeys(parts):
         yield sorted(switches.names_in(part)), partial(_in_expression, model, part), outlying_draws
 
@@ -116,8 +116,10 @@ def _in_expression(model: Model, tree: Tree, draws: _Draws) -> Array:
     parts, count = [layout.inputs[name] for name in draws], len(layout.mesh.cells)
     uniform = all(part.size == 1 for part in parts) and set(occurrences(tree)) <= set(draws)
     cells = np.arange(0, count, count if uniform else 1 + count // _CELLS)
-    vertices = layout.continuous(1)
-    values = {}
+    vertices, values = layout.continuous(1), {}
+    if model.spec.time and switches.CLOCK in occurrences(tree):
+        cells = np.resize(cells, _CELLS)
+        values[switches.CLOCK] = model.spec.time.end * (_GOLDEN * np.arange(_CELLS) % 1)
     for part in parts:
         m = evaluate_at(laws[part.name].transform, part.points, w=draws[part.name])
         values[part.name] = m[:, part.cells[cells]].mean(axis=2)

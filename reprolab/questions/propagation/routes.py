@@ -94,7 +94,7 @@ class _Whole:
         u, output = self._operator(w if self._takes_w else m), self._operator.output
         reach = _WILD * output.scale * output.unit
         centred = np.nan_to_num(u - output.mean, posinf=0, neginf=0).clip(-reach, reach)
-        return self._model.measure(m, u), centred
+        return self._model.glance(m, u), centred
 
     def draw(
         self, seed: int, stream: str, indices: range, fitted: dict[str, Array]
@@ -140,7 +140,7 @@ class _Reduced:
             x, y = self._coordinates(w)
             u = self._operator.output.mean + y @ self._decoder
             features.append(_features(x, y))
-            values.append(self._model.measure(self._model.transforms.apply(w), u))
+            values.append(self._model.glance(self._model.transforms.apply(w), u))
         design, targets = np.vstack(features), np.vstack(values)
         targets = tallies.tamed(targets, tallies.edges_from(targets))
         sizes, middle = np.linalg.norm(design, axis=0), targets.mean(axis=0)

@@ -22,8 +22,12 @@ class Variate:
         self.plain_seconds = 0.0  # of `solves`, the part that plain Monte Carlo would spend too
 
     def costs(self) -> Costs:
-        """In the cost model, a solve takes 0.4 ms plus a microsecond for each of its values."""
-        solve = 400 + self._model.layout.states.size
+        """In the cost model, a solve takes 0.4 ms plus a microsecond for each of its values.
+
+        A step in time, which mostly reuses a factorization, takes a tenth of that.
+        """
+        evolution = self._model.spec.time
+        solve = 400 + self._model.system.space.size * (evolution.steps / 10 if evolution else 1)
         return Costs(solve / self._route.microseconds, self._route.first_chunk)
 
     def calibrate(self) -> dict[str, Array]:
@@ -37,10 +41,10 @@ class Variate:
         """Solves at rare inputs. One that fails is left out, as no estimate rests on it."""
         model, (w, shares) = self._model, rare_inputs(self._model, self._seed)
         m, u = model.transforms.apply(w), np.full((len(w), len(fitted["centre"])), np.nan)
+        true = np.full((len(w), len(model.quantities)), np.nan)
         for row in np.flatnonzero(np.isfinite(m).all(axis=1)):
             with suppress(InputError, SolveError):
-                u[row] = model.solve(m[row, None])[0]
-        true = model.measure(m, u)
+                u[row, None], true[row, None] = model.solve_and_measure(m[row, None])
         kept = np.isfinite(np.hstack([true, u])).all(axis=1)
         values, predicted = self._route.at(w[kept], fitted) if kept.any() else (true[:0], u[:0])
         return {
@@ -58,8 +62,7 @@ class Variate:
             w = model.prior.draw(self._seed, "propagation", some)
             m = model.transforms.apply(w)
             labels = [f"propagation sample {index} (seed {self._seed})" for index in some]
-            u = model.solve(m, labels)
-            true = model.measure(m, u)
+            u, true = model.solve_and_measure(m, labels)
             self.plain_seconds += time.perf_counter() - start
             for name, finite in zip(model.quantities, np.isfinite(true).T, strict=True):
                 if not finite.all():

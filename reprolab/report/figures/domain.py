@@ -7,7 +7,7 @@ import numpy as np
 
 from reprolab.base.arrays import Array
 from reprolab.drawing.style import Figure, literal, plots
-from reprolab.mesh.mesh import distinct_sides
+from reprolab.mesh.mesh import distinct_sides, row_keys, side_keys
 from reprolab.report.description import conditions
 from reprolab.spec.geometry import EVERYWHERE
 from reprolab.spec.problem import point_of
@@ -23,7 +23,8 @@ def domain(plans: list[Plan]) -> Figure:
     layout = layout_for(plan)
     mesh, points = layout.mesh, layout.coordinates
     edges, outer = distinct_sides(mesh.cell_type, mesh.cells)
-    boundaries = mesh.boundaries | {EVERYWHERE: edges[outer]}
+    seams = side_keys(mesh.cell_type, mesh.cells)[layout.seams.sides]
+    boundaries = mesh.boundaries | {EVERYWHERE: edges[outer & ~np.isin(row_keys(edges), seams)]}
     width, height = np.ptp(points, axis=0)
     labelled = list(conditions(plan.spec, layout).items())[:10]
     inches = float(np.clip(4.2 * height / width, 1.2, 3.4)) + 0.6 + 0.2 * len(labelled)

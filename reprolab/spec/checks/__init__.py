@@ -9,7 +9,7 @@ from typing import Any
 from reprolab.base.hdf5_sources import sources
 from reprolab.base.text import read_text, suggest
 from reprolab.errors import InputError
-from reprolab.spec.checks import evaluation, network, problem, sides, stored
+from reprolab.spec.checks import evaluation, network, problem, sides, stored, time
 from reprolab.spec.geometry import Geometry
 from reprolab.spec.inputs import laws_of
 from reprolab.spec.network import Data
@@ -26,7 +26,7 @@ def cross_check(
 ) -> Iterator[Fault]:
     """Fit the data and default ranks, in place, and run each check whose sections are usable.
 
-    A check names the sections that it needs by its parameters, or else `laws` or `shape`.
+    A check names the sections that it needs by its parameters, or `laws`, `shape` or `frames`.
     """
     for name, section in list(sections.items()):
         if faults := list(_files(name, getattr(section, "files", {}))):
@@ -35,12 +35,14 @@ def cross_check(
         elif hasattr(section, "function"):
             yield from _python_file(name, section.path, section.function)
     known = dict(sections)
+    if "time" in sections:
+        known["frames"] = len(sections["time"].times) if sections["time"] else 0
     if "geometry" in sections:
         try:
             known["shape"] = outline(sections["geometry"])
         except InputError as error:
             yield ("geometry", "path"), str(error)
-    is_complete = {"prior", "inputs", "problem", "shape"} <= known.keys()
+    is_complete = {"prior", "inputs", "problem", "time", "shape"} <= known.keys()
     if "data" in known and known["data"].path:
         try:
             del known["data"]  # or its defaults would be held against the network
@@ -60,7 +62,7 @@ def cross_check(
     if {"problem", "evaluation", "shape"} <= known.keys():
         sides.warn_of_guesses(known["problem"], known["evaluation"], known["shape"])
     of_questions = (check for question in discovered() for check in question.checks)
-    shared = *problem.CHECKS, *network.CHECKS, *evaluation.CHECKS, *stored.CHECKS
+    shared = *problem.CHECKS, *time.CHECKS, *network.CHECKS, *evaluation.CHECKS, *stored.CHECKS
     for check in (*shared, *of_questions):
         arguments = [known.get(name) for name in inspect.signature(check).parameters]
         if all(argument is not None for argument in arguments):

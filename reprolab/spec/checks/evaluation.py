@@ -21,7 +21,7 @@ from reprolab.spec.validation import Fault
 
 
 def _quantities(
-    evaluation: Evaluation, problem: Equation, laws: dict[str, Input], shape: Outline
+    evaluation: Evaluation, problem: Equation, laws: dict[str, Input], shape: Outline, frames: int
 ) -> Iterator[Fault]:
     states = problem.unknowns(shape.dimension)
     for name, quantity in evaluation.quantities.items():
@@ -36,6 +36,11 @@ def _quantities(
         elif quantity.component >= (count := states[state].components):
             yield (*here, "component"), f"{state} has {count} component(s), counted from 0"
         is_reaction = isinstance(quantity, Flux | Force)
+        if isinstance(quantity, Flux | Force) and quantity.boundary in shape.seams:
+            yield (
+                (*here, "boundary"),
+                f"has periodic sides, where nothing reacts. Integrate the {quantity.kind} instead",
+            )
         if is_reaction and isinstance(problem, NavierStokes) and state == "pressure":
             yield (
                 (*here, "state"),
@@ -47,6 +52,7 @@ def _quantities(
         if isinstance(quantity, Integral):
             normal = [f"n_{axis}" for axis in "xyz"[: shape.dimension] if quantity.boundary]
             names = [*laws, *state_names(quantity, states, shape.dimension), *normal, *"xyz"]
+            names += ["t"] if frames else []
             if fault := misused_name(quantity.integrand, names):
                 yield (*here, "integrand"), fault
             for word in sorted(variables(quantity.integrand) & _ambiguous(laws, states, shape)):

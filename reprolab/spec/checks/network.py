@@ -52,11 +52,11 @@ def _ranks_fit_rows(network: Network, data: Data) -> Iterator[Fault]:
 
 
 def _ranks_fit_mesh(
-    network: Network, problem: Equation, laws: dict[str, Input], shape: Outline
+    network: Network, problem: Equation, laws: dict[str, Input], shape: Outline, frames: int
 ) -> Iterator[Fault]:
     sizes = {
         "input_rank": (shape.input_size(laws), "inputs"),
-        "output_rank": (shape.state_size(problem), "state"),
+        "output_rank": (shape.state_size(problem) * max(frames, 1), "state"),
     }
     for name, rank in network.ranks.items():
         # A default has yet to shrink if the data section has a fault.

@@ -38,7 +38,20 @@ def _boundaries(problem: Equation, shape: Outline) -> Iterator[Fault]:
                 yield here, f"expected {shape.dimension} coordinate(s)"
 
 
-def _values_fit(here: Location, given: Any, states: dict[str, State]) -> Iterator[Fault]:
+def _periodic(geometry: Geometry, shape: Outline) -> Iterator[Fault]:
+    if absent := set(geometry.periodic) - set("xyz"[: shape.dimension]):
+        yield ("geometry", "periodic"), f"has {min(absent)}, in {shape.dimension} dimension(s)"
+    elif shape.mismatch:
+        yield ("geometry", "periodic"), shape.mismatch
+
+
+def _off_the_seams(problem: Equation, shape: Outline) -> Iterator[Fault]:
+    for condition in ("dirichlet", "flux", "traction"):
+        for name in getattr(problem, condition, {}).keys() & shape.seams:
+            yield ("problem", condition, name), "has periodic sides, which take no condition"
+
+
+def values_fit(here: Location, given: Any, states: dict[str, State]) -> Iterator[Fault]:
     for name, values in by_state(given, next(iter(states))).items():
         if name not in states:
             yield (*here, name), unknown("state", name, states)
@@ -52,19 +65,23 @@ def _components(problem: Equation, shape: Outline) -> Iterator[Fault]:
         return
     for name, given in problem.dirichlet.items():
         here = ("problem", "dirichlet", name)
-        yield from _values_fit(here, given, problem.unknowns(shape.dimension))
-    vectors: dict[Location, Any] = {("force",): getattr(problem, "force", ())}
+        yield from values_fit(here, given, problem.unknowns(shape.dimension))
+    vectors: dict[Location, Any] = {
+        (name,): getattr(problem, name, ()) for name in ("force", "velocity")
+    }
     vectors |= {("traction", name): load for name, load in getattr(problem, "traction", {}).items()}
     for location, vector in vectors.items():
-        if len(vector) != shape.dimension and (vector or location != ("force",)):
+        if len(vector) != shape.dimension and (vector or location[0] == "traction"):
             yield ("problem", *location), f"expected a list of {shape.dimension} values"
 
 
 def _initial(solver: Solver, problem: Equation, shape: Outline) -> Iterator[Fault]:
-    yield from _values_fit(("solver", "initial"), solver.initial, problem.unknowns(shape.dimension))
+    yield from values_fit(("solver", "initial"), solver.initial, problem.unknowns(shape.dimension))
 
 
-def _well_posed(problem: Equation) -> Iterator[Fault]:
+def _well_posed(problem: Equation, frames: int) -> Iterator[Fault]:
+    if frames:
+        return
     if isinstance(problem, ReactionDiffusion):
         terms = (problem.reaction, *problem.flux.values())
         if not problem.dirichlet and not any("u" in variables(term) for term in terms):
@@ -74,15 +91,22 @@ def _well_posed(problem: Equation) -> Iterator[Fault]:
             )
     if isinstance(problem, Elasticity | NavierStokes) and not problem.dirichlet:
         yield ("problem", "dirichlet"), "the solution is not unique without a Dirichlet value"
-    for name in ("diffusivity", "young", "viscosity"):
+
+
+def _coefficients(problem: Equation) -> Iterator[Fault]:
+    for name in ("diffusivity", "capacity", "young", "viscosity"):
         if isinstance(constant := parse(getattr(problem, name, "1")), float) and constant <= 0:
             yield ("problem", name), "must be positive"
     if isinstance(ratio := parse(getattr(problem, "poisson", "0")), float) and not -1 < ratio < 0.5:
         yield ("problem", "poisson"), "must be above -1 and below 0.5"
 
 
-def _bodies_are_anchored(problem: Equation, shape: Outline) -> Iterator[Fault]:
-    if isinstance(problem, ReactionDiffusion) and "u" not in variables(problem.reaction):
+def _bodies_are_anchored(problem: Equation, shape: Outline, frames: int) -> Iterator[Fault]:
+    if (
+        not frames
+        and isinstance(problem, ReactionDiffusion)
+        and "u" not in variables(problem.reaction)
+    ):
         robin = (name for name, flux in problem.flux.items() if "u" in variables(flux))
         anchors = {*problem.dirichlet, *robin}
         loose = [body for body in shape.bodies if not anchors & body.boundaries]
@@ -94,7 +118,7 @@ def _bodies_are_anchored(problem: Equation, shape: Outline) -> Iterator[Fault]:
             )
 
 
-def _absent_axes(geometry: Geometry, location: Location, text: str) -> Iterator[Fault]:
+def absent_axes(geometry: Geometry, location: Location, text: str) -> Iterator[Fault]:
     if isinstance(geometry, MeshFile):  # a file gives all three coordinates
         return
     if absent := variables(text) & set("xyz"[geometry.dimension :]):
@@ -103,17 +127,17 @@ def _absent_axes(geometry: Geometry, location: Location, text: str) -> Iterator[
 
 
 def _problems_axes(geometry: Geometry, problem: Equation) -> Iterator[Fault]:
-    for location, text in problem.expressions():
-        yield from _absent_axes(geometry, ("problem", *location), text)
+    for location, text in problem.expressions("problem"):
+        yield from absent_axes(geometry, location, text)
 
 
 def _priors_axes(geometry: Geometry, prior: Any) -> Iterator[Fault]:
-    yield from _absent_axes(geometry, ("prior", "transform"), prior.transform)
+    yield from absent_axes(geometry, ("prior", "transform"), prior.transform)
 
 
 def _inputs(inputs: dict[str, Input], geometry: Geometry, shape: Outline) -> Iterator[Fault]:
     for name, law in inputs.items():
-        yield from _absent_axes(geometry, ("inputs", name, "transform"), law.transform)
+        yield from absent_axes(geometry, ("inputs", name, "transform"), law.transform)
         if isinstance(law, FieldInput):
             continue
         if len(law.blocks) not in (0, shape.dimension):
@@ -142,9 +166,12 @@ def _distinct_names(laws: dict[str, Input], problem: Equation) -> Iterator[Fault
 
 CHECKS: tuple[Callable[..., Iterator[Fault]], ...] = (
     _boundaries,
+    _periodic,
+    _off_the_seams,
     _components,
     _initial,
     _well_posed,
+    _coefficients,
     _bodies_are_anchored,
     _problems_axes,
     _priors_axes,

@@ -1,0 +1,273 @@
+"""The finite elements of a problem in time."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cache, cached_property, partial
+
+import numpy as np
+
+from reprolab.base.arrays import Array
+from reprolab.errors import InputError, SolveError
+from reprolab.fem.engine.engine import Engine, Labels
+from reprolab.fem.evolving.batches import Batches, Found
+from reprolab.fem.evolving.corrector import is_reliable
+from reprolab.fem.evolving.norms import TrajectoryNorm
+from reprolab.fem.evolving.pulses import warn_of_short_pulses
+from reprolab.fem.evolving.records import Record, Timed
+from reprolab.fem.evolving.scheme import LEAD, Scheme
+from reprolab.fem.evolving.stepping import Failures, Stepper, Stretch
+from reprolab.fem.measures.mesh_error import MeshErrors
+from reprolab.fem.measures.narrow_loads import warn_of_narrow_loads
+from reprolab.fem.model import Model, Tried
+from reprolab.fem.results import Correction, quantity_estimate
+from reprolab.fem.solvers.attempts import Weights
+from reprolab.fields.layout import Layout
+from reprolab.spec.evaluation import Integral
+from reprolab.spec.model import Spec
+from reprolab.spec.time import Time
+
+_RICHARDSON = 4 / 3  # a second-order error, over what halving the steps takes away
+_NOISE = 10  # solver tolerances, within which no guess is better than another
+
+
+@dataclass
+class _Tried:
+    u: Array
+    gradients: Array
+    done: Array
+    tried: list[int]
+    refused: dict[int, str]
+    failed: dict[int, str]
+
+
+class Evolving(Model):
+    def __init__(self, spec: Spec, layout: Layout, check_loads: bool = True) -> None:
+        super().__init__(spec, layout, layout.of_a_step())
+        self._time = spec.section(Time)
+        self.scheme = scheme = Scheme.of(self._time)
+        at_rest = np.zeros((1, self.system.space.size))
+        typical = scheme.inputs(self._central[None], (scheme.steps + 1) // 2, at_rest, at_rest)[0]
+        self.engine = Engine(self.system, typical, lambda: None)
+        self._stepper = Stepper(self.engine, self._time)
+        self._batches = Batches(self._stepper, layout.states, self._warn_of_dips)
+        self._norms = cache(lambda name: TrajectoryNorm(name, self.system, layout.states))
+        self.quantities = self._functionals(typical, self._typical_state)
+        self._timed = self._timed_for(scheme)
+        self._is_held = [one.is_held_by(scheme.saved) for one in self._timed]
+        self.measures_by_solving = not all(self._is_held)
+        if check_loads:
+            warn_of_narrow_loads(self.system, typical)
+            warn_of_short_pulses(spec, layout, self._central, scheme.times)
+
+    @cached_property
+    def start(self) -> None:
+        """Each sample has its own initial state."""
+        self._stepper.prepare(self.width)
+
+    def check(self, m: Array, u: Array) -> None:
+        failures: Failures = {}
+        self._stepper.begun(self.scheme, m[None], failures)
+        if failures:
+            raise failures[0]
+
+    def plainest_guess(self, m: Array) -> Array:
+        """Trajectories that stay at their initial states."""
+        held = self._stepper.initial(m)[:, None]
+        return self._batches.flat(np.repeat(held, len(self.layout.times), axis=1))
+
+    def solve(self, m: Array, labels: Labels = None) -> Array:
+        return self._batches.solve(self.scheme, m, []).require_all(labels).u
+
+    def solve_and_measure(self, m: Array, labels: Labels = None) -> tuple[Array, Array]:
+        found = self._batches.solve(self.scheme, m, self._timed).require_all(labels)
+        return found.u, found.quantities
+
+    def try_solve(
+        self,
+        m: Array,
+        weights: Weights | None = None,
+        near: Array | None = None,
+        guess: Callable[[Array], Array] | None = None,
+    ) -> Tried:
+        rows = np.flatnonzero(is_finite := np.isfinite(m).all(axis=1))
+        found = self._batches.solve(
+            self.scheme,
+            m[rows],
+            [],
+            guesses=guess(is_finite) if guess and len(rows) else None,
+            weights=None if weights is None else lambda _, u: weights(u),
+        )
+        u, gradients = np.full((len(m), found.u.shape[1]), np.nan), np.full(m.shape, np.nan)
+        u[rows], gradients[rows] = found.u, found.gradients
+        refused, failed = (
+            {int(rows[at]): str(why) for at, why in found.failures.items() if isinstance(why, kind)}
+            for kind in (InputError, SolveError)
+        )
+        u[[*refused, *failed]] = gradients[[*refused, *failed]] = np.nan
+        tried = [row for row in rows.tolist() if row not in refused]
+        return _Tried(u, gradients, np.isfinite(u.sum(axis=1)), tried, refused, failed)
+
+    def measure(self, m: Array, u: Array) -> Array:
+        """What the saved times cannot show is the solution's, moved as far as they say."""
+        values = self.glance(m, u)
+        if not self.measures_by_solving:
+            return values
+        solved, true = self.solve_and_measure(m)
+        return np.where(self._is_held, values, true + (values - self.glance(m, solved)))
+
+    @np.errstate(all="ignore")
+    def glance(self, m: Array, u: Array) -> Array:
+        """As if the saved times were the steps."""
+        scheme, timed = self._coarse
+        if not timed or not len(m):
+            return np.zeros((len(m), len(timed)))
+        frames = self._batches.framed(u).swapaxes(0, 1)
+        first = frames[0]
+        with suppress(InputError):  # a wild input, as any variate may be
+            first = first if scheme.saved[0] == 0 else self._stepper.initial(m)
+        record, later = Record(self._stepper, scheme, m, timed), frames[-scheme.steps :]
+        record.see(Stretch(range(1, scheme.steps + 1), np.concatenate([[first] * LEAD, later])))
+        return record.quantities
+
+    def histories(self, m: Array) -> dict[str, Array]:
+        """One sample's quantities, and its states' sizes, at each of the scheme's times."""
+        measures, asked = dict(self.quantities), dict(self.spec.evaluation.quantities)
+        for state in self.system.layout.states:
+            name = f"{state.name}, root mean square"
+            measures[name], asked[name] = partial(_root_mean_square, state.span), Integral()
+        every = {name: one.model_copy(update={"time": "max"}) for name, one in asked.items()}
+        timed = [Timed(measures[name], one, self.scheme) for name, one in every.items()]
+        stepper, scheme, rows = self._stepper, self.scheme, m[None]
+        record = Record(stepper, scheme, rows, timed)
+        for stretch in stepper.run(scheme, rows, {}, stepper.begun(scheme, rows, {})):
+            record.see(stretch)
+        return dict(zip(asked, record.values[:, 0], strict=True))
+
+    def mesh_error(self, m: Array, u: Array, labels: Labels = None) -> MeshErrors:
+        """By a solve in the next higher degree, and another in steps of half the size."""
+        higher, halved = self._higher, Scheme.of(self._time, split=2)
+        u, values = self.solve_and_measure(m, labels)
+        finer = self._batches.solve(halved, m, self._timed_for(halved)).require_all(labels)
+        better, better_values = higher.solve_and_measure(m, labels)
+        mesh = better - self._raised(u), better_values - values
+        step = _RICHARDSON * self._raised(finer.u - u), _RICHARDSON * (finer.quantities - values)
+
+        def relative(states: Array, quantities: Array) -> MeshErrors:
+            rows = zip(m, states, better + step[0], strict=True)
+            return MeshErrors(np.array([higher.errors("L2", *row) for row in rows]), quantities)
+
+        parts = {"mesh": relative(*mesh), "time": relative(*step)}
+        return replace(relative(*map(np.add, mesh, step)), parts=parts)
+
+    def errors(self, norm: str, m: Array, difference: Array, truth: Array) -> list[float]:
+        """By state, for one sample."""
+        last = self._batches.framed(truth[None])[:, -1]
+        inputs = self.scheme.inputs(m[None], self.scheme.steps, last, last)[0]
+        return self._norm(norm).relative(difference, truth, inputs)
+
+    def pull(self, m: Array, weights: Array, labels: Labels = None) -> Array:
+        """weights @ du/dm, row by row."""
+        found = self._batches.solve(self.scheme, m, [], weights=lambda rows, _: weights[rows])
+        return found.require_all(labels).gradients
+
+    def push(self, m: Array, changes: Array, labels: Labels = None) -> Array:
+        """du/dm @ changes, row by row."""
+        return self._batches.push(self.scheme, m, changes).require_all(labels).u
+
+    def jacobians(self, m: Array, u: Array, outputs: Array, labels: Labels = None) -> list[Array]:
+        """By tangents or by adjoints, whichever are fewer."""
+        count, found = min(m.shape[1], len(outputs)), []
+        for row, inputs in enumerate(m):
+            each, named = np.tile(inputs, (count, 1)), [labels[row] if labels else f"sample {row}"]
+            if count == len(inputs):
+                found.append(outputs @ self.push(each, np.eye(count), named * count).T)
+            else:
+                found.append(self.pull(each, outputs, named * count))
+        return found
+
+    def step(self, m: Array, guesses: Array, strict: bool = True, labels: Labels = None) -> Array:
+        found = self._batches.solve(self.scheme, m, [], guesses=guesses)
+        found.u[list(found.failures)] = guesses[list(found.failures)]
+        return found.require_all(labels).u if strict else found.u
+
+    def correct(
+        self,
+        m: Array,
+        guesses: Array,
+        bound: bool = False,
+        quantities: bool = True,
+        norm: str = "nodal",
+    ) -> list[Correction]:
+        _refuse_a_bound(bound)
+        timed = self._timed if quantities else []
+        ours, twin, contractions = self._batches.correct(self.scheme, m, timed, guesses)
+        return self._described(
+            m, guesses, norm, ours.require_all(of_kind=InputError), twin, contractions
+        )
+
+    def correct_to(
+        self, m: Array, guesses: Array, tolerance: float, bound: bool = False, norm: str = "nodal"
+    ) -> list[Correction]:
+        """A solve keeps its factorizations, so it is cheaper than even one correction."""
+        _refuse_a_bound(bound)
+        each = min(max(tolerance / self.scheme.steps, 1e-14), self.spec.solver.tolerance)
+        solved = self._batches.solve(self.scheme, m, self._timed, tolerance=each).require_all()
+        found = self._described(m, guesses, norm, solved, solved, np.zeros(len(m)))
+        errors = dict.fromkeys(self.layout.states.names, each)
+        return [replace(one, error=each, errors=errors, fell_back=True) for one in found]
+
+    def _norm(self, name: str) -> TrajectoryNorm:
+        return self._norms(name)
+
+    @cached_property
+    def _coarse(self) -> tuple[Scheme, list[Timed]]:
+        return (scheme := Scheme.through(self._time.times)), self._timed_for(scheme)
+
+    def _timed_for(self, scheme: Scheme) -> list[Timed]:
+        asked = self.spec.evaluation.quantities
+        return [Timed(self.quantities[name], asked[name], scheme) for name in asked]
+
+    def _typical_state(self) -> Array | None:
+        found = self._batches.solve(self.scheme, self._central[None], [])
+        return None if found.failures else np.asarray(self._batches.framed(found.u)[0, -1])
+
+    @np.errstate(all="ignore")
+    def _described(
+        self, m: Array, guesses: Array, norm: str, ours: Found, twin: Found, contractions: Array
+    ) -> list[Correction]:
+        names, found = self.layout.states.names, []
+        predicted = self.glance(m, guesses) if ours.quantities.size else ours.quantities
+        for row, (guess, u, better) in enumerate(zip(guesses, ours.u, twin.u, strict=True)):
+            values = ours.quantities[row], twin.quantities[row]
+            if has_step := bool(np.isfinite(u.sum() + better.sum())):
+                errors = self.errors(norm, m[row], better - u, better)
+                before = max(self.errors(norm, m[row], better - guess, better))
+            else:
+                u, errors, before = guess, [np.inf] * len(names), np.inf
+                values = predicted[row], np.full(len(predicted[row]), np.inf)
+            estimates = map(quantity_estimate, *map(np.ndarray.tolist, (predicted[row], *values)))
+            correction = Correction(
+                u=u,
+                guess_error=before,
+                error=max(errors),
+                reliable=is_reliable(max(errors), contractions[row]),
+                worse=not has_step
+                or max(errors) > max(before, _NOISE * self.spec.solver.tolerance),
+                steps=int(has_step),
+                fell_back=False,
+                bound=None,
+                quantities=dict(zip(self.quantities, estimates, strict=False)),
+                errors=dict(zip(names, errors, strict=True)),
+            )
+            found.append(correction)
+        return found
+
+
+def _root_mean_square(span: slice, m: Array, u: Array) -> Array:
+    return np.asarray(np.sqrt(np.square(u[:, span]).mean(axis=1)))
+
+
+def _refuse_a_bound(bound: bool) -> None:
+    if bound:
+        raise InputError("the bound is for steady problems")

@@ -1,0 +1,169 @@
+"""The finite elements of a steady problem."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from reprolab.base.arrays import Array
+from reprolab.errors import SolveError
+from reprolab.fem.engine.engine import Labels
+from reprolab.fem.engine.equations import Equations
+from reprolab.fem.engine.norms import Norm
+from reprolab.fem.measures.design import DesignMeasures
+from reprolab.fem.measures.mesh_error import MeshErrors
+from reprolab.fem.measures.narrow_loads import warn_of_narrow_loads
+from reprolab.fem.model import Model, Tried
+from reprolab.fem.results import Correction, described
+from reprolab.fem.solvers import corrector
+from reprolab.fem.solvers.attempts import Attempts, Weights
+from reprolab.fem.solvers.corrector import Corrected
+from reprolab.fem.solvers.sensitivity import Adjoint, Partials
+from reprolab.fem.truth import Truth
+from reprolab.fields.layout import Layout
+from reprolab.spec.model import Spec
+
+
+class Steady(Model):
+    def __init__(self, spec: Spec, layout: Layout, check_loads: bool = True) -> None:
+        super().__init__(spec, layout, layout)
+        self.truth = Truth(self.system, self._central, spec.has_prior, self._warn_of_dips)
+        self.engine, self.partials = self.truth.engine, Partials(self.system)
+        self.quantities = self._functionals(self._central, lambda: self.truth.centre)
+        if check_loads:
+            warn_of_narrow_loads(self.system, self._central)
+
+    def _norm(self, name: str) -> Norm:
+        return Norm(name, self.system)
+
+    @cached_property
+    def design_measures(self) -> DesignMeasures:
+        return DesignMeasures(self.system)
+
+    def check(self, m: Array, u: Array) -> None:
+        self.system.check(m, u)
+
+    @property
+    def start(self) -> Array | None:
+        return self.truth.start
+
+    def solve(self, m: Array, labels: Labels = None) -> Array:
+        return self.truth.solve(m, labels)
+
+    @np.errstate(all="ignore")
+    def try_solve(
+        self,
+        m: Array,
+        weights: Weights | None = None,
+        near: Array | None = None,
+        guess: Callable[[Array], Array] | None = None,
+    ) -> Tried:
+        attempts = Attempts(self.engine, self.partials, m, weights)
+        attempts.solve_in_step()
+        if attempts.done.all():
+            return attempts
+        if guess is None:
+            rows = np.flatnonzero(~attempts.done).tolist()
+            attempts.solve_the_rest(self.truth.task(m, rows, [near] * len(m)))
+        else:
+            guesses = np.empty_like(attempts.u)
+            guesses[~attempts.done] = guess(~attempts.done)
+            attempts.solve_the_rest(
+                lambda equations, row: corrector.newton_step(equations, guesses[row])
+            )
+        return attempts
+
+    def mesh_error(self, m: Array, u: Array, labels: Labels = None) -> MeshErrors:
+        """By the corrector: a Newton step in the next higher degree."""
+        higher, ours = self._higher, self._raised(u)
+        norm = higher.norm("L2")
+
+        def improve(equations: Equations, row: int) -> tuple[Array, list[float]]:
+            step = corrector.correct(equations, norm, ours[row])
+            # One step falls short where the mesh is far off and the problem far from linear.
+            better = (
+                step.estimate if step.reliable else higher.truth.safeguarded(equations, [ours[row]])
+            )
+            return better, equations.errors(norm, ours[row], better)
+
+        better, errors = map(np.array, zip(*higher.engine.each(improve, m, labels), strict=True))
+        return MeshErrors(errors, higher.measure(m, better) - self.measure(m, u))
+
+    def measure(self, m: Array, u: Array) -> Array:
+        values = [measure(m, u) for measure in self.quantities.values()]
+        return np.reshape(values, (len(values), len(m))).T
+
+    def step(self, m: Array, guesses: Array, strict: bool = True, labels: Labels = None) -> Array:
+        def step_one(equations: Equations, row: int) -> Array:
+            try:
+                return corrector.newton_step(equations, guesses[row])
+            except SolveError:
+                if strict:
+                    raise
+                return np.asarray(guesses[row])
+
+        return np.array(self.engine.each(step_one, m, labels))
+
+    def jacobians(self, m: Array, u: Array, outputs: Array, labels: Labels = None) -> list[Array]:
+        return self.engine.each(
+            lambda equations, row: Adjoint(equations, u[row]).jacobian(outputs, self.partials),
+            m,
+            labels,
+        )
+
+    def correct(
+        self,
+        m: Array,
+        guesses: Array,
+        bound: bool = False,
+        quantities: bool = True,
+        norm: str = "nodal",
+    ) -> list[Correction]:
+        def correct_one(equations: Equations, row: int) -> Correction:
+            done = corrector.correct(equations, self.norm(norm), guesses[row])
+            return self._bounded(equations, guesses[row], done, bound, quantities)
+
+        plain = {} if bound else self.truth.plain.correct(m, guesses, self.norm(norm))
+        rest = [row for row in range(len(m)) if row not in plain]
+        found = dict(zip(rest, self.engine.each(correct_one, m, rows=rest), strict=True))
+        for row, done in plain.items():
+            found[row] = self._described(m[row], guesses[row], done, quantities)
+        return [found[row] for row in range(len(m))]
+
+    def correct_to(
+        self, m: Array, guesses: Array, tolerance: float, bound: bool = False, norm: str = "nodal"
+    ) -> list[Correction]:
+        start = self.start
+
+        def correct_one(equations: Equations, row: int) -> Correction:
+            try:
+                done = corrector.correct_to(
+                    equations, self.norm(norm), guesses[row], tolerance, start
+                )
+            except SolveError as failure:
+                raise SolveError(
+                    f"neither correcting nor solving afresh reached {tolerance:g}: {failure}"
+                ) from None
+            self.system.check(equations.m, done.u)
+            return self._bounded(equations, guesses[row], done, bound, quantities=True)
+
+        return self.engine.each(correct_one, m)
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def _bounded(
+        self, equations: Equations, guess: Array, done: Corrected, bound: bool, quantities: bool
+    ) -> Correction:
+        found = self._described(equations.m, guess, done, quantities, warns=not bound)
+        if bound:
+            return replace(found, bound=self.energy(equations, done.u) if done.metric else np.inf)
+        return found
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def _described(
+        self, m: Array, guess: Array, done: Corrected, quantities: bool, warns: bool = True
+    ) -> Correction:
+        if done.reliable and warns:
+            self._warn_of_dips(m, done.u)
+        names = self.layout.states.names
+        return described(m, guess, done, names, self.quantities if quantities else {})

@@ -1,0 +1,50 @@
+"""One trajectory: snapshots of its states, and curves in time."""
+
+from typing import TYPE_CHECKING, cast
+
+import numpy as np
+
+from reprolab.base.arrays import Array
+from reprolab.drawing import painter
+from reprolab.drawing.style import Figure, literal, plots
+from reprolab.study.models import layout_for, model_for
+from reprolab.study.plan import Learned, Plan, largest
+
+if TYPE_CHECKING:
+    from reprolab.fem import Evolving
+
+_SAMPLES, _MOST_CURVES = 3, 4
+
+
+def _inputs(plan: Plan) -> Array:
+    if isinstance(plan, Learned):
+        return plan.training.rows(_SAMPLES, "m")
+    return model_for(plan).prior.sample(plan.spec.data.seed, "test", range(_SAMPLES))
+
+
+def snapshots(plans: list[Plan]) -> Figure:
+    layout = layout_for(plan := largest(plans))
+    u = (
+        plan.training.rows(1, "u")
+        if isinstance(plan, Learned)
+        else model_for(plan).solve(_inputs(plan)[:1])
+    )
+    if layout.mesh.dimension == 1:
+        return painter.panels(
+            [[painter.Panel(literal(state.name), layout, state, u[0]) for state in layout.states]],
+            size=3,
+        )
+    return painter.panels(painter.snapshots(layout, u[0]))
+
+
+def curves(plans: list[Plan]) -> Figure:
+    model = cast("Evolving", model_for(plan := largest(plans)))
+    found = [model.histories(m) for m in _inputs(plan)]
+    names = list(found[0])[:_MOST_CURVES]
+    figure, row = plots(len(names), width=4.5 if len(names) < 3 else 2.9, height=2.7)
+    for axes, name in zip(np.atleast_1d(row), names, strict=True):
+        for histories in found:
+            axes.plot(model.scheme.times, histories[name], linewidth=1)
+        axes.set(xlabel="t", ylabel=literal(name))
+        axes.locator_params(nbins=5)
+    return figure

@@ -1,0 +1,66 @@
+"""The spec model of time, and the steps that it asks for."""
+
+from itertools import pairwise
+from typing import Annotated, Self
+
+import numpy as np
+from pydantic import Discriminator, Field, Tag, model_validator
+
+from reprolab.base.arrays import Array
+from reprolab.spec import limits
+from reprolab.spec.fields import ByState, Count, NonNegative, Positive, Section
+
+SAME_TIME = 1e-9  # of the end
+
+Saved = Annotated[
+    Annotated[Annotated[Count, Field(le=limits.SAVED_TIMES)], Tag("<values>")]
+    | Annotated[
+        Annotated[tuple[NonNegative, ...], Field(min_length=1, max_length=limits.SAVED_TIMES)],
+        Tag("<list>"),
+    ],
+    Discriminator(lambda value: "<list>" if isinstance(value, list | tuple) else "<values>"),
+]
+
+
+class Time(Section):
+    """The problem evolves from t = 0, in steps of BDF2. Expressions may then use t."""
+
+    end: Positive
+    """The last time."""
+    steps: Annotated[Count, Field(le=limits.TIME_STEPS)]
+    """How many. They are as equal as they can be, while one ends at each saved time."""
+    saved: Saved = 1
+    """The times that a state holds: so many equally spaced ones that end at `end`, or a list."""
+    initial: ByState = ("0",)
+    """The state at t = 0, in inputs and position, written like a Dirichlet value."""
+
+    @model_validator(mode="after")
+    def _times_fit(self) -> Self:
+        if any(b - a <= SAME_TIME * self.end for a, b in pairwise(self.times)):
+            raise ValueError("the saved times must rise")
+        if self.times[-1] > (1 + SAME_TIME) * self.end:
+            raise ValueError(f"the saved time {self.times[-1]:g} is after the end, {self.end:g}")
+        if self.times[-1] == 0:
+            raise ValueError("saves nothing but the initial state")
+        if (needed := len(self._stops) - 1) > self.steps:
+            raise ValueError(f"needs a step for each saved time, so at least {needed:,} steps")
+        return self
+
+    @property
+    def times(self) -> Array:
+        if isinstance(self.saved, tuple):
+            return np.array(self.saved)
+        return np.append(self.end * np.arange(1, self.saved) / self.saved, self.end)
+
+    def spans(self) -> tuple[Array, Array]:
+        """0, the saved times and the end, and the number of steps from each to the next."""
+        shares = np.diff(stops := self._stops) / stops[-1]
+        counts = np.maximum(1, (shares * (self.steps - len(shares))).astype(int))
+        for _ in range(self.steps - counts.sum()):  # each goes where steps are longest
+            counts[np.argmax((shares * self.steps / counts).round(6))] += 1
+        return stops, counts
+
+    @property
+    def _stops(self) -> Array:
+        has_end = self.times[-1] >= (1 - SAME_TIME) * self.end
+        return np.union1d(self.times, [0.0] if has_end else [0.0, self.end])

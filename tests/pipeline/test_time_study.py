@@ -1,0 +1,118 @@
+"""Whole studies of a problem in time, with closed forms for their statistics and posteriors."""
+
+import meshio
+import numpy as np
+import pytest
+from helpers import read_rows, run_cli, write_spec
+
+import reprolab
+
+# u = a exp(-k t) sin(x), with k known.
+DECAY = {
+    "geometry": {"kind": "grid", "cells": [24], "size": ["2*pi"], "periodic": ["x"]},
+    "inputs": {"a": {"kind": "normal", "mean": 2, "std": 0.5}},
+    "problem": {"diffusivity": 0.5, "degree": 2},
+    "time": {"end": 2, "steps": 100, "saved": 4, "initial": "a*sin(x)"},
+    "data": {"samples": 20},
+    "network": {"kind": "linear", "output_rank": 2},
+    "evaluation": {
+        "tolerance": 1e-6,
+        "quantities": {
+            "crest": {"kind": "point", "at": ["pi/2"], "time": "integral"},
+            "late": {"integrand": "where(t > 1, u*sin(x), 0)"},
+        },
+    },
+    "propagation": {"relative_error": 0.005},
+    "inference": {"observations": "seen.csv", "noise": 0.1, "compare": False},
+}
+SEEN = np.array([[0.5, 1.0, 1.6], [2, 1.0, 0.8], [1.5, 4.0, -0.9]])  # t, x and u
+
+
+@pytest.fixture(scope="module")
+def decay(tmp_path_factory):
+    lab = tmp_path_factory.mktemp("decay")
+    write_spec(lab / "decay.yaml", DECAY)
+    np.savetxt(lab / "seen.csv", SEEN, delimiter=",", header="Time (s),x,u", comments="")
+    done = run_cli(lab, "run", "decay.yaml")
+    assert done.status == 0, done.err
+    assert "a where, min" not in done.out + done.err  # a switch in t alone is not at random
+    return lab / "results" / "decay"
+
+
+def test_statistics_use_every_step(decay):
+    rows = {
+        (row["quantity"], row["statistic"]): row for row in read_rows(decay / "propagation.csv")
+    }
+    for name, true in {"crest": 4 * (1 - np.exp(-1)), "late": 2 * np.pi * np.exp(-1)}.items():
+        assert float(rows[name, "mean"]["value"]) == pytest.approx(true, rel=0.006)
+        assert float(rows[name, "std"]["value"]) == pytest.approx(true / 4, rel=0.03)
+
+
+def test_a_time_series_gives_the_gaussian_posterior(decay):
+    t, x, seen = SEEN.T
+    slopes = np.exp(-t / 2) * np.sin(x)
+    precision = 4 + slopes @ slopes / 0.01
+    (row,) = read_rows(decay / "posterior.csv")
+    mean = (8 + slopes @ seen / 0.01) / precision
+    assert float(row["mean"]) == pytest.approx(mean, abs=4 * float(row["mcse"]))
+    assert float(row["std"]) == pytest.approx(precision**-0.5, rel=0.15)
+    assert list(read_rows(decay / "inferences" / "observations-01.csv")[0])[:2] == ["x", "t"]
+
+
+def test_a_time_that_is_not_saved_is_refused_with_the_cure(decay, tmp_path):
+    write_spec(tmp_path / "decay.yaml", DECAY)
+    (tmp_path / "seen.csv").write_text("t,x,u\n0.5,1,1\n0.7,1,1\n")
+    assert (
+        "line 3: the time 0.7 is not saved. Set time.saved: [0.5, 0.7]"
+        in run_cli(tmp_path, "check", "decay.yaml").err
+    )
+    (tmp_path / "seen.csv").write_text("x,u\n1,1\n")
+    assert "has no column t" in run_cli(tmp_path, "check", "decay.yaml").err
+
+
+def test_the_report_has_the_steps_error_and_curves(decay):
+    assert "from the time step" in (decay / "tables" / "verdict.txt").read_text()
+    (row,) = read_rows(decay / "tables" / "sources.csv")
+    assert 0 < float(row["time_error_mean"]) < 0.05 and 0 < float(row["space_error_mean"]) < 0.1
+    assert (decay / "figures" / "curves.png").exists()
+    assert run_cli(decay.parents[1], "verify", "decay.yaml").status == 0
+
+
+def test_a_prediction_goes_to_paraview_as_a_time_series(decay, tmp_path):
+    (tmp_path / "m.csv").write_text("a\n3\n")
+    for suffix in ("xdmf", "vtu", "csv", "npz"):
+        assert run_cli(tmp_path, "predict", decay, "m.csv", "--output", f"u.{suffix}").status == 0
+    with meshio.xdmf.TimeSeriesReader(tmp_path / "u.xdmf") as series:
+        points, _ = series.read_points_cells()
+        frames = [series.read_data(step) for step in range(series.num_steps)]
+    assert [time for time, _, _ in frames] == [0.5, 1, 1.5, 2]
+    for time, data, _ in frames:
+        assert data["u"] == pytest.approx(3 * np.exp(-time / 2) * np.sin(points[:, 0]), abs=1e-3)
+    assert np.array_equal(meshio.read(tmp_path / "u.vtu").point_data["u t=2"], frames[-1][1]["u"])
+    t, x, u = np.loadtxt(tmp_path / "u.csv", delimiter=",", skiprows=1).T
+    assert u == pytest.approx(3 * np.exp(-t / 2) * np.sin(x), abs=1e-3)
+    assert (
+        run_cli(tmp_path, "correct", decay, "m.csv", "u.npz", "--output", "again.npz").status == 0
+    )
+
+
+@pytest.mark.parametrize("kind", ["fno", "deeponet"])
+def test_networks_on_nodal_values_learn_periodic_trajectories(tmp_path, kind):
+    plane = {
+        "geometry": {"kind": "grid", "cells": [6, 4], "periodic": ["x"]},
+        "prior": {"length": 1, "std": 1},
+        "problem": {"diffusivity": 0.1, "reaction": "u"},
+        "time": {"end": 1, "steps": 6, "saved": 3, "initial": "m"},
+        "data": {"samples": 60},
+        "network": {"kind": kind, "layers": 1, "width": 32},
+        "optimizer": {"kind": "adamw", "steps": 250, "learning_rate": 0.01},
+    }
+    write_spec(tmp_path / "plane.yaml", plane)
+    assert run_cli(tmp_path, "run", "plane.yaml", "--until", "train").status == 0
+    surrogate = reprolab.load_surrogate(tmp_path / "results" / "plane")
+    m = surrogate.problem.sample(8)
+    u, true = surrogate(m), surrogate.problem.solve(m)
+    assert u.shape == (8, 3, 35) and np.linalg.norm(u - true) < 0.25 * np.linalg.norm(true)
+    sides = u.reshape(8, 3, 5, 7)
+    assert sides[..., 0] == pytest.approx(sides[..., -1], abs=1e-6)
+    assert len(surrogate.problem.plot(true[0]).axes) == 6  # a snapshot and a scale for each time
