@@ -5,7 +5,9 @@ import pytest
 from helpers import SMALL, as_if_large, make_problem, relative
 from test_lanes import PROBLEMS
 
+from reprolab import SolveError
 from reprolab.fem.linear.krylov import Krylov
+from reprolab.fem.linear.petsc import LinearSolver
 from reprolab.spec.methods import Method
 
 pytestmark = pytest.mark.filterwarnings("error::reprolab.ReprolabWarning")
@@ -167,3 +169,39 @@ def test_a_step_is_solved_only_as_far_as_the_tolerance_needs(tmp_path, name):
         error = max(ours.norm("nodal").errors(done.u, solution))
         assert 1e-9 < error < 1e-3 and 0.5 < done.error / error < 2 and done.reliable
     assert len(applied) - exact < 0.7 * exact and not fell_back(ours)
+
+
+AGAINST_THE_WIND = """\
+from ufl import dot, grad
+def residual(u, v, m, domain):
+    return (dot(grad(u), grad(v)) - m["P"] * u.dx(0) * v - 1e-6 * v) * domain.dx()
+"""
+
+
+def test_multigrid_meets_a_tolerance_though_one_mode_is_nearly_singular(tmp_path):
+    (tmp_path / "wind.py").write_text(AGAINST_THE_WIND)
+    sections = {
+        "geometry": {"kind": "grid", "cells": [26, 12, 12]},
+        "prior": None,
+        "inputs": {"P": {"kind": "uniform", "low": 0, "high": 20}},
+        "problem": {"kind": "python", "path": "wind.py", "dirichlet": {"left": 1}},
+    }
+    ours, truth = pair(tmp_path, sections, Method.MULTIGRID)
+    u = truth.solve(m := np.array([[15.0], [17.0]]))
+    assert relative(np.array([one.u for one in ours.correct_to(m, 0 * u, 1e-2)]), u).max() < 1e-4
+
+
+def test_a_factorization_takes_over_where_iterations_fail(tmp_path, monkeypatch):
+    defaults = LinearSolver._defaults
+    monkeypatch.setattr(
+        LinearSolver, "_defaults", lambda *given: defaults(*given) | {"ksp_max_it": 1}
+    )
+    ours, truth = (
+        make_problem(tmp_path, **BEAM, solver={"lanes": False, "linear": linear})
+        for linear in ("iterative", "direct")
+    )
+    m = ours.sample(2)
+    assert ours.solve(m) == pytest.approx(truth.solve(m), rel=1e-8, abs=1e-18)
+    monkeypatch.setattr("reprolab.fem.linear.petsc._MOST_FACTORED", 0)
+    with pytest.raises(SolveError, match=r"set solver\.linear to direct"):
+        make_problem(tmp_path, **BEAM, solver={"lanes": False, "linear": "iterative"}).solve(m)

@@ -31,6 +31,11 @@ class Equations(ABC):
         self.load = 1.0
         self._factored_at: float | None = None  # the load
 
+    @property
+    def sees_soft_modes(self) -> bool:
+        """Whether a loose solve shows what it leaves. Multigrid can miss a nearly singular mode."""
+        return not self.is_iterative or self.system.is_definite
+
     def _varying(self, u: Array) -> Array:
         """The residual's terms that hold m or u."""
         return self.system.varying(self.system.variables.row(self.m, u), self.load)

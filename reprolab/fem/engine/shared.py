@@ -11,7 +11,7 @@ from reprolab.base.arrays import Array
 from reprolab.fem.assembly.kernels import ByCell
 from reprolab.fem.engine.equations import Equations, Unsound
 from reprolab.fem.engine.norms import Metric, SizesOf
-from reprolab.fem.engine.preconditioners import Shared
+from reprolab.fem.engine.preconditioners import Shared, SharedFactors
 from reprolab.fem.engine.turns import WaitFor
 from reprolab.fem.linear.accuracy import EXACT, Accuracy
 from reprolab.fem.linear.krylov import Defeated, Rows, Solve, together
@@ -31,6 +31,10 @@ class SharedEquations(Equations):
         self._factored = self.system.jacobian.pattern
         self._lane = lane
         self._between: Array | None = None  # made once, as it depends on the inputs above all
+
+    @property
+    def sees_soft_modes(self) -> bool:
+        return isinstance(self._shared, SharedFactors) or super().sees_soft_modes
 
     def _factor(self, u: Array) -> None:
         system, shared, cells = self.system, self._shared, ByCell(self.system.space)

@@ -16,7 +16,8 @@ from reprolab.fem.forms.variables import Variables
 from reprolab.fem.kinds import KINDS
 from reprolab.fem.kinds.kind import VertexCheck
 from reprolab.fields.layout import Layout
-from reprolab.spec.problem import Equation, PythonProblem
+from reprolab.spec.monotone import why_no_bound
+from reprolab.spec.problem import Elasticity, Equation, PythonProblem
 from reprolab.spec.solver import Solver
 
 
@@ -54,6 +55,15 @@ class System:
         for check in self._checks:
             if check.needs_state == (u is not None):
                 check(m, u)
+
+    @cached_property
+    def is_definite(self) -> bool:
+        """Whether every Jacobian is sure to be symmetric and positive definite."""
+        if isinstance(self.equation, Elasticity):
+            return self.equation.law == "linear"
+        return not getattr(self.equation, "velocity", ()) and not why_no_bound(
+            self.equation, frozenset()
+        )
 
     @property
     def is_checked_in_time(self) -> bool:

@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from reprolab.spec.solver import Solver
 # Unknowns, by dimension, from which the next method is the faster one.
 _MULTIFRONTAL_FROM = {1: math.inf, 2: 50_000, 3: 2_000}
 _MULTIGRID_FROM = {1: math.inf, 2: 1_000_000, 3: 15_000}
+_MOST_FACTORED = 100_000  # unknowns, where iterations fail
 _FACTORIZATIONS = ("lu", "cholesky")
 _LOOSEST = 1e-4  # a preconditioner that users chose may say little about the error
 
@@ -106,8 +108,13 @@ class LinearSolver:
         self._right, self._solution = self._matrix.petsc.createVecs()
         self._solvers: dict[bool, Any] = {}
         self._definite = True
+        direct = partial(LinearSolver, pattern, parts, free, Solver(linear="direct"))
+        self._last_resort = cache(direct) if size <= _MOST_FACTORED and not self._own else None
+        self._given: csr_array | None = None
+        self._instead: LinearSolver | None = None  # for a matrix that has defeated the iterations
 
     def factor(self, matrix: csr_array) -> None:
+        self._given, self._instead = matrix if self.is_iterative else None, None
         self._matrix.take(matrix.data)
         if self.is_iterative:
             # Or multigrid would keep its first coarsening, and results would depend on order.
@@ -120,6 +127,8 @@ class LinearSolver:
     def solve(
         self, right: Array, transpose: bool = False, accuracy: float = EXACT.relative
     ) -> Array:
+        if self._instead is not None:
+            return self._instead.solve(right, transpose)
         solver = self._solvers[self._definite]
         if self.is_iterative:
             solver.setTolerances(rtol=min(accuracy, _LOOSEST, float(self._own.get("ksp_rtol", 1))))
@@ -129,10 +138,19 @@ class LinearSolver:
         solve(self._right, self._solution)
         if (reason := solver.getConvergedReason()) >= 0:
             return np.asarray(self._solution.array_r * (self._matrix.scale / unit))
-        if self.is_iterative and self._definite and self._set_up(definite=False):
+        if not self.is_iterative:
+            raise LinearFailure(f"the linear solver failed with PETSc's reason {reason}")
+        if self._last_resort is not None and self._given is not None:
+            self._instead = self._last_resort()
+            self._instead.factor(self._given)
+        elif self._definite and self._set_up(definite=False):
             self._definite = False
-            return self.solve(right, transpose, accuracy)
-        raise LinearFailure(f"the linear solver failed with PETSc's reason {reason}")
+        else:
+            raise LinearFailure(
+                f"the linear iterations did not converge (PETSc's reason {reason}). A "
+                "factorization may serve: set solver.linear to direct"
+            )
+        return self.solve(right, transpose, accuracy)
 
     def _set_up(self, definite: bool) -> bool:
         if definite not in self._solvers:

@@ -51,7 +51,7 @@ class Corrected:
 def newton_step(equations: Equations, guess: Array, accuracy: Accuracy = EXACT) -> Array:
     try:
         equations.linearize(guess)
-        return equations.advance(guess, equations.update(guess, accuracy))
+        return equations.advance(guess, equations.update(guess, _safe(equations, accuracy)))
     except LinearFailure as failure:
         raise SolveError(f"no Newton step exists from this guess: {failure}") from None
 
@@ -109,7 +109,7 @@ def _assess(
 ) -> Corrected:
     """What is left of the error at `u`, which the present factors reached from `before`."""
     step, residual, metric = u - before, equations.residual(u), equations.metric(norm, u)
-    update = equations.update(u, _OF_ESTIMATES, residual)
+    update = equations.update(u, _safe(equations, _OF_ESTIMATES), residual)
     length = metric(step)
     # The factors belong to the guess. Along the step, the Jacobian has since changed by the factor
     # 1 - 2 (update / step), and allowing for that sharpens the estimate at no cost.
@@ -127,6 +127,10 @@ def _assess(
     worse = is_worse(contraction, reliable, max(errors))
     is_fast = reliable if is_judged else gain * contraction <= CONTRACTING
     return Corrected(u, estimate, errors, metric, reliable, worse, is_fast=is_fast)
+
+
+def _safe(equations: Equations, accuracy: Accuracy) -> Accuracy:
+    return accuracy if equations.sees_soft_modes else EXACT
 
 
 def _is_surely_linear(equations: Equations) -> bool:
@@ -174,7 +178,8 @@ def _is_reliable(
         if contraction > CONTRACTING or error > _LARGEST_ERROR:
             return False
         try:
-            if not metric(equations.update(u + rest, _OF_ESTIMATES)) <= _NEXT_UPDATE * metric(rest):
+            following = equations.update(u + rest, _safe(equations, _OF_ESTIMATES))
+            if not metric(following) <= _NEXT_UPDATE * metric(rest):
                 return False
         except LinearFailure:
             return False

@@ -30,7 +30,7 @@ def solve(
         return _raise_load(equations, norm, tolerance)
     except SolveError as failure:
         # The Jacobian can be singular at zero alone, as for u**3 without Dirichlet values.
-        if system.equation.load_steps == 1:
+        if system.equation.load_steps == 1 and not system.is_linear:
             for level in _levels(equations):
                 with suppress(SolveError):
                     return converge(equations, norm, np.full(system.space.size, level), tolerance)
@@ -77,7 +77,7 @@ def _raise_load(equations: Equations, norm: Norm, tolerance: float) -> tuple[Ite
             try:
                 found, steps = converge(equations, norm, u, tolerance)
             except SolveError as failure:
-                if (increment := increment // 2) == 0:
+                if (increment := increment // 2) == 0 or equations.system.is_linear:
                     stage = f", at {equations.load:.0%} of the load" if reached else ""
                     raise SolveError(f"{failure}{stage}") from None
                 continue
