@@ -113,7 +113,7 @@ def _names(arrays: dict[str, StoredArray], data: Data, layout: Layout) -> dict[s
         names |= {name: name for name in states if name in arrays}
         if len(inputs) == len(set(arrays.values())) == 1:  # though links give it other names
             names[inputs[0]] = next(iter(arrays))
-    if len(set(names.values())) < len(names) and "t" not in (data.axes or ""):
+    if len(set(names.values())) < len(names) and not len(layout.times):
         raise InputError(f"holds no array for {inputs[0]} besides the solutions")
     for name, own in names.items():
         if selected(arrays, own) is None:
@@ -130,10 +130,8 @@ def _column(
     name: str, arrays: dict[str, StoredArray], part: Part, layout: Layout, axes: str | None
 ) -> _Column:
     array = selected(arrays, name) or arrays[name]
-    shape, order = (
-        array.shape,
-        axes or ("x" if layout.mesh.dimension == 1 and len(layout.times) else None),
-    )
+    is_on_a_line = layout.mesh.dimension == 1 and len(layout.times)
+    shape, order = array.shape, axes or ("tx" if is_on_a_line else None)
     with about(name):
         found = _arranged(shape, part, layout, axes)
         thinner = None if found else thinned(array, part, layout, order)
@@ -145,10 +143,14 @@ def _column(
             part.shape,
             *((*part.time_axis, *grid, *vector) for grid in grid_shapes(part, layout)),
         ]
-        shapes = " or ".join(f"({', '.join(['samples', *map(str, own)])})" for own in expected)
+        shapes = " or ".join(
+            f"({', '.join(['samples', *map(str, own)])})" for own in dict.fromkeys(expected)
+        )
         fault = f"{name} has shape {shape}; for {part.name} on this mesh, expected {shapes}"
         if axes:
             fault += f", with the axes in the order {axes}"
+        elif len(layout.times):
+            fault += ". An array that is finer than that needs data.axes, such as txy"
         if shape[:-1] in expected:
             fault += ". If samples come last, end data.axes with s, as in xys"
         raise InputError(fault)

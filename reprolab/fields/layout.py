@@ -5,6 +5,7 @@ from __future__ import annotations
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
+from itertools import product
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -25,7 +26,12 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 
-TIME, RATE = "t", "_rate"
+# The numbers among a step's inputs. See fem/evolving/scheme.py.
+CLOCK = TIME, RATE, LAG, LAST_TIME, TIME_BEFORE = "t", "_rate", "_lag", "_last_t", "_t_before"
+
+
+def change_of(state: str) -> str:
+    return f"_change_{state}"
 
 
 def past_of(state: str) -> str:
@@ -62,10 +68,10 @@ class Layout:
     def of_a_step(self) -> Layout:
         """A step in time is a steady problem with more inputs, where du/dt = rate * (u - past)."""
         step, inputs = copy(self), list(self.inputs)
-        for name in (TIME, RATE):
+        for name in CLOCK:
             inputs.append(self._input(name, Normal(), inputs[-1].span.stop))
-        for state in self._steady:
-            inputs.append(replace(state, name=past_of(state.name), start=inputs[-1].span.stop))
+        for named, state in product((change_of, past_of), self._steady):
+            inputs.append(replace(state, name=named(state.name), start=inputs[-1].span.stop))
         step.inputs, step.states = Parts(tuple(inputs), self.inputs.named), self._steady
         step.times, step.is_step = self.times[:0], True
         return step

@@ -11,6 +11,7 @@ from reprolab.fields.csv_fields import from_table, is_called
 from reprolab.fields.csv_table import read_table
 from reprolab.fields.grids import flattened
 from reprolab.fields.layout import Layout
+from reprolab.fields.matching import numbers
 from reprolab.fields.parts import Named, Parts
 
 
@@ -33,6 +34,8 @@ def read_field(path: Path, role: str, layout: Layout, axes: str | None = None) -
         for name in words.keys() & layout.data.arrays.keys():
             words[name].append(layout.data.arrays[name].lstrip("/"))
         with naming(path), open_arrays(path, role) as arrays:
+            if len(layout.times) and "t" in arrays:
+                _require_saved(arrays.pop("t"), layout.times, role)
             values, coordinates = _from_arrays(arrays, parts, words, others)
         is_stored = True
     else:
@@ -42,6 +45,13 @@ def read_field(path: Path, role: str, layout: Layout, axes: str | None = None) -
         values = flattened(values, parts, layout, dict.fromkeys(placed), axes, role, is_stored)
         rows, single = parts.rows(values, coordinates, role)
     return parts.shaped(rows[0] if single else rows)
+
+
+def _require_saved(stored: StoredArray, times: Array, role: str) -> None:
+    given = numbers("t", stored.read()).ravel()
+    if role != "m" and not (len(given) == len(times) and np.allclose(given, times, 1e-5, 0)):
+        listed = (np.array2string(each, threshold=8, precision=6) for each in (given, times))
+        raise InputError("its times t are {}, and the spec saves {}".format(*listed))
 
 
 def _from_arrays(

@@ -12,6 +12,8 @@ from reprolab.fields.parts import Part
 from reprolab.fields.selections import sliced
 from reprolab.fields.shapes import parse_axes
 
+_LISTED = 6
+
 
 @dataclass(frozen=True)
 class Thinned:
@@ -35,12 +37,13 @@ def thinned(array: StoredArray, part: Part, layout: Layout, axes: str | None) ->
     if len(roles) != len(array.shape):
         return None
     index: list[int | range] = list(map(range, array.shape))
-    blocks, words = [1] * len(roles), []
+    blocks, words, picked = [1] * len(roles), [], None
     for axis, (role, size) in enumerate(zip(roles, array.shape, strict=True)):
         if role == "t":
             if (frames := _frames(size, part, layout)) is None:
                 return None
-            index[axis] = frames
+            index[axis] = read = range(frames[0], frames[-1] + 1, math.gcd(*np.diff(frames)) or 1)
+            picked = axis, list(map(read.index, frames))
             words += [_listed(frames, size)] if len(frames) < size else []
         elif role in "xyz":
             if (found := _along("xyz".index(role), size, part, layout)) is None:
@@ -49,30 +52,37 @@ def thinned(array: StoredArray, part: Part, layout: Layout, axes: str | None) ->
             index[axis] = range(0, size, stride)
             words += [f"one value in {stride} along {role}"] * (stride > 1)
             words += [f"the means of {blocks[axis]} cells along {role}"] * (blocks[axis] > 1)
-    return Thinned(_averaged(sliced(array, index), blocks), ", and ".join(words)) if words else None
+    thinner = _averaged(sliced(array, index), blocks)
+    return (
+        Thinned(_picked(thinner, *picked) if picked else thinner, ", and ".join(words))
+        if words
+        else None
+    )
 
 
-def _frames(size: int, part: Part, layout: Layout) -> range | None:
+def _frames(size: int, part: Part, layout: Layout) -> list[int] | None:
     if not part.times:
-        return range(1)
+        return [0]
     shares = np.array(part.times) / layout.end
     # The file's first time is 0, or else one spacing after it.
     for places in (shares * (size - 1), shares * size - 1):
         whole = np.rint(places).astype(int)
-        stride = int(whole[1] - whole[0]) if len(whole) > 1 else 1
-        if (
-            stride > 0
-            and whole[0] >= 0
-            and np.allclose(places, whole[0] + stride * np.arange(len(whole)), 0, 1e-6)
-        ):
-            return range(whole[0], whole[-1] + 1, stride)
+        if whole[0] >= 0 and np.diff(whole).all() and np.allclose(places, whole, 0, 1e-6):
+            return list(map(int, whole))
     return None
 
 
-def _listed(frames: range, size: int) -> str:
-    if len(frames) == 1:
-        return f"time {frames[0]} of its {size}, counted from 0"
-    return f"its times {frames[0]} to {frames[-1]} in steps of {frames.step}, counted from 0"
+def _listed(frames: list[int], size: int) -> str:
+    shown = frames if len(frames) <= _LISTED else [*frames[:3], "...", frames[-1]]
+    return f"the time(s) {', '.join(map(str, shown))} of its {size}, counted from 0"
+
+
+def _picked(array: StoredArray, axis: int, places: list[int]) -> StoredArray:
+    def read(index: Index) -> Array:
+        whole = array.take((*index[:axis], slice(None), *index[axis + 1 :]))
+        return whole.take(places[index[axis]], axis)
+
+    return StoredArray((*array.shape[:axis], len(places), *array.shape[axis + 1 :]), read)
 
 
 def _along(axis: int, size: int, part: Part, layout: Layout) -> tuple[int, int] | None:

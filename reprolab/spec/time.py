@@ -1,5 +1,6 @@
 """The spec model of time, and the steps that it asks for."""
 
+import math
 from itertools import pairwise
 from typing import Annotated, Self
 
@@ -11,6 +12,7 @@ from reprolab.spec import limits
 from reprolab.spec.fields import ByState, Count, NonNegative, Positive, Section
 
 SAME_TIME = 1e-9  # of the end
+_MOST_GROWTH, _RAMP = 2.001, 1.5  # of a step over the last. BDF2 overshoots after a sudden rise
 
 Saved = Annotated[
     Annotated[Annotated[Count, Field(le=limits.SAVED_TIMES)], Tag("<values>")]
@@ -28,7 +30,7 @@ class Time(Section):
     end: Positive
     """The last time."""
     steps: Annotated[Count, Field(le=limits.TIME_STEPS)]
-    """How many. They are as equal as they can be, while one ends at each saved time."""
+    """How many, as equal as the saved times allow. After very short ones, a few more are added."""
     saved: Saved = 1
     """The times that a state holds: so many equally spaced ones that end at `end`, or a list."""
     initial: ByState = ("0",)
@@ -53,14 +55,30 @@ class Time(Section):
         return np.append(self.end * np.arange(1, self.saved) / self.saved, self.end)
 
     def spans(self) -> tuple[Array, Array]:
-        """0, the saved times and the end, and the number of steps from each to the next."""
+        """Stops, among them 0, the saved times and the end, and the steps from each to the next."""
         shares = np.diff(stops := self._stops) / stops[-1]
         counts = np.maximum(1, (shares * (self.steps - len(shares))).astype(int))
         for _ in range(self.steps - counts.sum()):  # each goes where steps are longest
             counts[np.argmax((shares * self.steps / counts).round(6))] += 1
-        return stops, counts
+        return _graded(stops, counts)
 
     @property
     def _stops(self) -> Array:
         has_end = self.times[-1] >= (1 - SAME_TIME) * self.end
         return np.union1d(self.times, [0.0] if has_end else [0.0, self.end])
+
+
+def _graded(stops: Array, counts: Array) -> tuple[Array, Array]:
+    """With steps that grow gradually, wherever a span's would be far longer than the last."""
+    ends, found, last = [0.0], [], np.inf
+    for stop, size in zip(stops[1:], np.diff(stops) / counts, strict=True):
+        while (rest := stop - ends[-1]) / (
+            count := math.ceil(rest / size - 1e-6)
+        ) > _MOST_GROWTH * last:
+            last = min(_RAMP * last, rest / 2)
+            ends.append(ends[-1] + last)
+            found.append(1)
+        ends.append(stop)
+        found.append(count)
+        last = rest / count
+    return np.array(ends), np.array(found)

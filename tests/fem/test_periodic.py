@@ -170,3 +170,22 @@ def test_what_periodic_sides_rule_out_is_refused(tmp_path, words, sections):
     with pytest.raises(reprolab.InputError, match=words):
         problem = make_problem(tmp_path, **{"geometry": grid([3, 3], ["x"])} | sections)
         problem.solve(problem.sample(1))
+
+
+def test_a_forms_load_on_a_periodic_side_is_refused(tmp_path):
+    (tmp_path / "own.py").write_text(
+        'def residual(u, v, m, domain):\n    return u * v * domain.dx() - v * domain.ds("left")\n'
+    )
+    with pytest.raises(reprolab.InputError, match="lies on periodic sides"):
+        make_problem(
+            tmp_path, geometry=grid([3], ["x"]), problem={"kind": "python", "path": "own.py"}
+        )
+
+
+def test_an_initial_state_with_unequal_ends_is_warned_of(tmp_path):
+    time = {"end": 1, "steps": 2, "initial": "sin(x)"}
+    problem = make_problem(
+        tmp_path, **K, geometry=grid([3], ["x"]), problem={"diffusivity": "k"}, time=time
+    )
+    with pytest.warns(reprolab.ReprolabWarning, match="time.initial: u is periodic, but"):
+        problem.solve({"k": 1})

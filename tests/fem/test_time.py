@@ -176,6 +176,56 @@ def test_a_stiff_start_is_damped_in_a_few_long_steps(tmp_path):
     assert np.abs(problem.solve({"k": 1}) - 1).max(axis=1) == pytest.approx(0, abs=1e-5)
 
 
+@pytest.mark.parametrize("saved", [1, [1e-3, 0.2, 20], [1e-6, 1e-4, 1e-2, 1]])
+def test_after_a_sudden_heating_what_entered_is_stored_and_nothing_overshoots(tmp_path, saved):
+    problem = make_problem(
+        tmp_path,
+        **K,
+        geometry=line(400, 0.1),
+        problem={"capacity": 3.9e6, "diffusivity": "45*k", "dirichlet": {"left": 393}},
+        time={"end": 20, "steps": 100, "saved": saved, "initial": 293},
+        evaluation=asking(
+            entered={"kind": "flux", "boundary": "left", "time": "integral"},
+            stored={"integrand": "3.9e6*(u - 293)"},
+            hottest={"kind": "point", "at": [5e-4], "time": "max"},
+        ),
+    )
+    found = problem.quantities({"k": 1}, problem.solve({"k": 1}))
+    assert found["entered"] == pytest.approx(found["stored"], rel=1e-8) and found["hottest"] < 393
+    assert found["stored"] == pytest.approx(200 * np.sqrt(45 * 3.9e6 * 20 / np.pi), rel=1e-3)
+
+
+MELTING = """\
+from ufl import conditional, grad, inner, tanh
+def residual(u, v, m, domain):
+    enthalpy = (u + 5 * (1 + tanh((u - 1) / 0.01))) * conditional(domain.t < 4.9, 1, 2)
+    return (domain.rate(enthalpy) * v + inner(grad(u), grad(v)) - m["k"] * v) * domain.dx()
+"""
+
+
+def test_a_latent_heat_is_conserved_in_a_form_and_warned_of_in_a_capacity(tmp_path):
+    import torch
+
+    (tmp_path / "own.py").write_text(MELTING)
+    usual = K | {"geometry": line(2), "time": {"end": 6, "steps": 48, "saved": [4.5, 6]}}
+    problem = make_problem(tmp_path, **usual, problem={"kind": "python", "path": "own.py"})
+    k = torch.tensor(1.0, dtype=torch.float64)
+
+    def enthalpies(k):
+        u = problem.as_torch()({"k": k})[:, 0]
+        return (u + 5 * (1 + torch.tanh((u - 1) / 0.01))) * torch.tensor([1, 2])
+
+    for found in (enthalpies, torch.func.jacrev(enthalpies), torch.func.jacfwd(enthalpies)):
+        assert found(k).tolist() == pytest.approx([4.5, 6], rel=1e-6)
+    peaked = {
+        "diffusivity": 1,
+        "source": "k",
+        "capacity": "1 + where(abs(u - 1.06) < 0.01, 500, 0)",
+    }
+    with pytest.warns(reprolab.ReprolabWarning, match="u passes a peak"):
+        make_problem(tmp_path, **usual, problem=peaked).solve({"k": 1})
+
+
 WAVE = """\
 from ufl import exp, grad, inner
 def residual(u, v, m, domain):
@@ -210,6 +260,8 @@ def test_a_users_wave_equation(tmp_path):
 def test_a_form_that_misuses_time_is_told_so(tmp_path):
     with pytest.raises(reprolab.InputError, match=r"own.py.*cannot be taken twice"):
         own_form(tmp_path, WAVE.replace("domain.rate(s)", "domain.rate(domain.rate(w))"))
+    with pytest.raises(reprolab.InputError, match=r"own.py:4"):
+        own_form(tmp_path, WAVE.replace("exp(domain.t) * w", "float(2 * domain.t) * w"))
     with pytest.raises(reprolab.InputError, match="need a time section"):
         own_form(tmp_path, WAVE, time=None)
     with pytest.warns(reprolab.ReprolabWarning, match="has no domain.rate"):
@@ -327,6 +379,7 @@ def test_a_step_ends_at_each_saved_time(thousandths, spare):
     saved = sorted(at / 1000 for at in thousandths)
     time = Time(end=1, steps=len(saved) + 1 + spare, saved=saved)
     stops, counts = time.spans()
-    assert stops.tolist() == sorted({0, *saved, 1})
-    assert counts.sum() == time.steps and counts.min() >= 1
-    assert (np.diff(stops) / counts).max() <= 1.001 / (spare + 1)
+    sizes = np.repeat(np.diff(stops) / counts, counts)
+    assert {0, *saved, 1} <= set(stops) and sizes.min() > 0 and sizes.max() <= 1.001 / (spare + 1)
+    assert (sizes[1:] / sizes[:-1]).max() < 2.01
+    assert time.steps <= len(sizes) <= time.steps + 18 * len(saved)

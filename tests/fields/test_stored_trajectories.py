@@ -77,6 +77,7 @@ def test_the_audit_names_the_factor_that_would_fit(tmp_path, equation, sections,
     [
         {"arrays": {"m": "tensor", "u": "tensor"}, "axes": "tx"},
         {"arrays": {"m": "tensor[:, 0, ::4]", "u": "tensor[:, 5::5, ::4]"}},
+        {"arrays": {"m": "tensor", "u": "tensor"}},
         {"arrays": {"m": "last[..., 0]", "u": "last[..., 1:]"}, "axes": "xt"},
     ],
 )
@@ -84,7 +85,11 @@ def test_trajectories_are_thinned_in_time_and_trained_on(tmp_path, layout):
     u = spectral(16, times=np.linspace(0, 1, 21)).astype(np.float32)
     with h5py.File(tmp_path / "bench.hdf5", "w") as file:
         file["tensor"], file["last"] = u, u.swapaxes(1, 2)
-    data, time = {"path": "bench.hdf5"} | layout, BURGERS["time"] | {"saved": 4}
+    data, time = (
+        {"path": "bench.hdf5"} | layout,
+        BURGERS["time"]
+        | {"saved": 4 if layout.get("axes") or "[" in layout["arrays"]["u"] else [0, 0.25, 0.3, 1]},
+    )
     assert audit(tmp_path, data, time=time, network={"kind": "linear"})[0] == 0
     if layout.get("axes") == "tx":
         done = run_cli(tmp_path, "run", "stored.yaml")
@@ -121,7 +126,7 @@ def test_pdebenchs_groups_of_cell_values_are_stacked_and_averaged(tmp_path):
         time={"end": 1, "steps": 20, "saved": 5, "initial": ["a", "b"]},
     )
     assert status == 0, text
-    assert "its times 2 to 10 in steps of 2" in text and "the means of 3 cells along y" in text
+    assert "the time(s) 2, 4, 6, 8, 10 of its 11" in text and "the means of 3 cells along y" in text
 
 
 ENDS = st.none() | st.integers(-6, 6)

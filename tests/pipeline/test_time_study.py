@@ -94,6 +94,9 @@ def test_a_prediction_goes_to_paraview_as_a_time_series(decay, tmp_path):
     assert (
         run_cli(tmp_path, "correct", decay, "m.csv", "u.npz", "--output", "again.npz").status == 0
     )
+    np.savez(tmp_path / "other.npz", **dict(np.load(tmp_path / "u.npz")) | {"t": [1, 2, 3, 4]})
+    refused = run_cli(tmp_path, "correct", decay, "m.csv", "other.npz", "--output", "again.npz")
+    assert "its times t are [1. 2. 3. 4.]" in refused.err
 
 
 @pytest.mark.parametrize("kind", ["fno", "deeponet"])

@@ -75,8 +75,9 @@ class Constraints:
         for closed in self._enclosures:
             for row in np.atleast_2d(values):
                 closed.refuse_a_leak(row)
-        if self._opposite is not None:
-            self.ties.require_equal(self._fixed, values, self._opposite.values(m))
+        opposite = self._opposite and self._opposite.values(m)
+        if opposite is not None and (where := self.ties.unequal(self._fixed, values, opposite)):
+            raise InputError(f"problem.dirichlet: {where}")
         return values
 
     def read(self, u: Array) -> Array:

@@ -114,12 +114,16 @@ class Prescribed:
         }
 
 
-def everywhere(field: str, given: Values | Mapping[str, Values], layout: Layout) -> Prescribed:
-    """Whole states, written like Dirichlet values."""
+def everywhere(
+    field: str, given: Values | Mapping[str, Values], layout: Layout, backward: bool = False
+) -> Prescribed:
+    """Whole states, written like Dirichlet values. Going `backward`, a repeated side holds."""
     found = []
     for name, values in by_state(given, layout.states.names[0]).items():
         state = layout.states[name]
-        found += assignments(field, state, values, np.arange(len(state.points)))
+        found += assignments(
+            field, state, values, np.arange(len(state.points))[:: -1 if backward else 1]
+        )
     return Prescribed(found, layout)
 
 

@@ -4,7 +4,6 @@ import numpy as np
 
 from reprolab.base.arrays import Array
 from reprolab.base.text import place
-from reprolab.errors import InputError
 from reprolab.fields.parts import Parts
 
 _EQUAL = 1e-5  # of a state's Dirichlet values, which a mesh file's rounding may move
@@ -40,7 +39,8 @@ class Ties:
             forces[..., self.repeated] = 0
         return forces
 
-    def require_equal(self, entries: Array, values: Array, opposite: Array) -> None:
+    def unequal(self, entries: Array, values: Array, opposite: Array) -> str | None:
+        """Where values differ from those that the repeated sides would give."""
         for state in self._states:
             own = np.flatnonzero((state.start <= entries) & (entries < state.span.stop))
             gaps = np.atleast_2d(np.abs(values - opposite)[..., own])
@@ -48,7 +48,8 @@ class Ties:
             sizes = np.atleast_2d(np.abs(values)[..., own]).max(axis=1, keepdims=True, initial=1e-9)
             if (differs := (gaps > _EQUAL * sizes).any(axis=0)).any():
                 point = (entries[own[differs][0]] - state.start) // state.components
-                raise InputError(
-                    f"problem.dirichlet: {state.name} is periodic, but its value at "
+                return (
+                    f"{state.name} is periodic, but its value at "
                     f"{place(state.coordinates[point])} is not that at the other end"
                 )
+        return None

@@ -8,7 +8,7 @@ from functools import cache, cached_property, partial
 import numpy as np
 
 from reprolab.base.arrays import Array
-from reprolab.errors import InputError, SolveError
+from reprolab.errors import InputError, SolveError, naming
 from reprolab.fem.engine.engine import Engine, Labels
 from reprolab.fem.evolving.batches import Batches, Found
 from reprolab.fem.evolving.corrector import is_reliable
@@ -148,8 +148,10 @@ class Evolving(Model):
         """By a solve in the next higher degree, and another in steps of half the size."""
         higher, halved = self._higher, Scheme.of(self._time, split=2)
         u, values = self.solve_and_measure(m, labels)
-        finer = self._batches.solve(halved, m, self._timed_for(halved)).require_all(labels)
-        better, better_values = higher.solve_and_measure(m, labels)
+        with naming("in steps of half the size"):
+            finer = self._batches.solve(halved, m, self._timed_for(halved)).require_all(labels)
+        with naming("in the next higher degree"):
+            better, better_values = higher.solve_and_measure(m, labels)
         mesh = better - self._raised(u), better_values - values
         step = _RICHARDSON * self._raised(finer.u - u), _RICHARDSON * (finer.quantities - values)
 

@@ -45,10 +45,7 @@ class NativeMarch:
         batch, samples, reached = self._batch, self._samples, np.zeros(1, np.int64)
         samples[:, _ACTIVE] = samples[:, _STUCK] = 0
         samples[active, _ACTIVE], self._equations.prescribed[:] = 1, prescribed[0]
-        at = slice(steps.start, steps.stop)
-        table = np.column_stack(
-            [scheme.times[at], scheme.rates[at], scheme.lags[at], scheme.guesses(steps)]
-        )
+        table = np.hstack([scheme.clock[steps.start : steps.stop], scheme.guesses(steps)])
         batch.lanes.call(
             *("march", "march", self._equations.record, batch.points.rows, batch.linearized.rows),
             *(self._inputs, *self._settings, samples, states, table),

@@ -18,8 +18,11 @@ class Timed:
         when, times = getattr(quantity, "time", None), scheme.times
         self.is_max, self.weights = when == "max", np.zeros(len(times))
         if isinstance(when, str):
-            halves = np.diff(times) / (2 * (times[-1] if when == "mean" else 1))
-            self.weights = np.pad(halves, (0, 1)) + np.pad(halves, (1, 0))
+            halves = np.diff(times) / 2
+            trapezoid = np.pad(halves, (0, 1)) + np.pad(halves, (1, 0))
+            # What has flowed in is then exactly what is stored, however suddenly it came.
+            self.weights = scheme.quadrature() if self.needs_rate and not self.is_max else trapezoid
+            self.weights /= times[-1] if when == "mean" else 1
         else:
             self._at(times, times[-1] if when is None else min(when, times[-1]))
 
@@ -81,7 +84,6 @@ class Record:
         if steps[0] == 0:  # a state with no rate has no initial value either
             follows = ~self._stepper.system.layout.states.spread(self._stepper.evolves)
             u[0][:, follows] = stretch.at(1)[:, follows]
-        clocked = scheme.clocked(self._m, range(steps[0], steps[-1] + 1))[steps - steps[0]]
-        past = last + scheme.lags[steps, None, None] * (last - before)
-        inputs = np.concatenate([clocked, past], axis=2)
+        parts = scheme.clocked(self._m, steps), *scheme.history(steps, last, before)
+        inputs = np.concatenate(parts, axis=2)
         return inputs.reshape(-1, inputs.shape[2]), u.reshape(-1, u.shape[2])

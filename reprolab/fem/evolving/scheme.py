@@ -5,6 +5,7 @@ from typing import Self
 import numpy as np
 
 from reprolab.base.arrays import Array
+from reprolab.fields.layout import CLOCK
 from reprolab.spec.time import SAME_TIME, Time
 
 LEAD = 3  # earlier states that a step reads: two for the scheme, and one more for its first guess
@@ -30,6 +31,8 @@ class Scheme:
         growth = np.append(0, sizes[1:] / sizes[:-1])
         self.rates = (1 + 2 * growth) / (1 + growth) / sizes
         self.lags = growth**2 / (1 + 2 * growth)
+        earlier = (self.times[np.maximum(np.arange(self.steps + 1) - age, 0)] for age in (1, 2))
+        self.clock = np.column_stack([self.times, self.rates, self.lags, *earlier])
         # For extrapolating. The initial state need not suit the equation, so none goes through it.
         self.growth = np.where(np.arange(self.steps + 1) > 2, growth, 0)
 
@@ -51,16 +54,27 @@ class Scheme:
         bend = np.where(numbers > LEAD, now * (now + last) / (last + before), 0)
         return np.column_stack([self.growth[numbers] + bend / last, -bend / before])
 
-    def clocked(self, m: Array, steps: range) -> Array:
-        """(steps, samples, ...): each sample's inputs, then t and the rate."""
-        rows = np.empty((len(steps), len(m), m.shape[1] + 2))
-        at = slice(steps.start, steps.stop)
-        rows[..., :-2], rows[..., -2], rows[..., -1] = m, self.times[at, None], self.rates[at, None]
+    def clocked(self, m: Array, steps: range | Array) -> Array:
+        """(steps, samples, ...): each sample's inputs, then the numbers that `CLOCK` names."""
+        rows = np.empty((len(steps), len(m), m.shape[1] + len(CLOCK)))
+        at = slice(steps.start, steps.stop) if isinstance(steps, range) else steps
+        rows[..., : m.shape[1]], rows[..., m.shape[1] :] = m, self.clock[at, None]
         return rows
 
-    def past(self, step: int, last: Array, before: Array) -> Array:
-        return np.asarray(last + self.lags[step] * (last - before))
+    def history(self, steps: int | Array, last: Array, before: Array) -> list[Array]:
+        """The last step's change, and the past. With several steps, arrays have those first."""
+        change = last - before
+        return [change, last + np.asarray(self.lags[steps])[..., None, None] * change]
 
     def inputs(self, m: Array, step: int, last: Array, before: Array) -> Array:
         """Those of a step's system, for rows of samples."""
-        return np.hstack([self.clocked(m, range(step, step + 1))[0], self.past(step, last, before)])
+        return np.hstack(
+            [self.clocked(m, range(step, step + 1))[0], *self.history(step, last, before)]
+        )
+
+    def quadrature(self) -> Array:
+        """The weights with which the rates of anything add up to its whole change."""
+        carried = np.ones(self.steps + 1)
+        for step in range(self.steps - 1, 0, -1):
+            carried[step] += self.lags[step + 1] * carried[step + 1]
+        return np.append(0, carried[1:] / self.rates[1:])

@@ -14,6 +14,7 @@ from reprolab.fem.evolving.jacobians import StepJacobians
 from reprolab.fem.evolving.scheme import LEAD, Scheme
 from reprolab.fem.evolving.stepping import Failures, Stepper, Stretch
 from reprolab.fem.forms.calculus import derivative
+from reprolab.fields.layout import CLOCK
 
 _KEPT_VALUES = 4_000_000  # of one sample's states, from the forward pass for the backward one
 
@@ -58,7 +59,7 @@ class Sensitivity:
         clock = self._system.domain.clock
         self._functions = [
             *self._system.variables.users_inputs.values(),
-            *(clock.pasts.values() if clock else ()),
+            *(clock.history if clock else ()),
         ]
 
     @np.errstate(all="ignore")
@@ -84,8 +85,9 @@ class Sensitivity:
                     forces = constraints.ties.fold(owed - self._by_state.of_rows(row))
                     pulled += constraints.dirichlet.pull(inputs, [], constraints.read(forces))
                 gradients += pulled[:, : m.shape[1]]
-                of_past, lag, last_rate = pulled[:, -size:], scheme.lags[step], scheme.rates[step]
-                now, before = before + (1 + lag) * of_past, -lag * of_past
+                of_past, last_rate = pulled[:, -size:], scheme.rates[step]
+                of_change = pulled[:, -2 * size : -size] + scheme.lags[step] * of_past
+                now, before = before + of_past + of_change, -of_change
         owed = constraints.ties.fold(now + weights[:, 0] if 0 in frames else now)
         initial, at_zero = self._stepper.initial_values, scheme.clocked(m, range(1))[0]
         return np.asarray(
@@ -96,7 +98,7 @@ class Sensitivity:
     def push(self, scheme: Scheme, m: Array, changes: Array, failures: Failures) -> Array:
         """How the saved states change with the inputs."""
         stepper, constraints, frames = self._stepper, self._system.constraints, _frames(scheme)
-        initial, changes = stepper.initial_values, np.pad(changes, ((0, 0), (0, 2)))
+        initial, changes = stepper.initial_values, np.pad(changes, ((0, 0), (0, len(CLOCK))))
         begun, last_rate = stepper.begun(scheme, m, failures), None
         last = np.zeros((len(m), self._system.space.size))
         last[:, initial.entries] = initial.push(scheme.clocked(m, range(1))[0], [], changes)
@@ -110,7 +112,7 @@ class Sensitivity:
                 held = constraints.impose(
                     np.zeros(last.shape), constraints.dirichlet.push(inputs, [], changes)
                 )
-                row = np.hstack([row, changes, scheme.past(step, last, before), held])
+                row = np.hstack([row, changes, *scheme.history(step, last, before), held])
                 change = constraints.ties.spread(
                     held - self._forward.solve(self._along.of_rows(row))
                 )

@@ -8,12 +8,13 @@ from functools import cache
 import numpy as np
 
 from reprolab.base.arrays import Array
-from reprolab.errors import InputError, ReprolabError, SolveError
+from reprolab.errors import InputError, ReprolabError, SolveError, warn
 from reprolab.fem.constraints.prescribed import everywhere
 from reprolab.fem.engine.engine import Engine
 from reprolab.fem.engine.equations import Equations
 from reprolab.fem.engine.norms import Norm
 from reprolab.fem.evolving.native import NativeMarch
+from reprolab.fem.evolving.pulses import CapacityWatch
 from reprolab.fem.evolving.scheme import LEAD, Scheme
 from reprolab.fem.native.lanes import Target, target
 from reprolab.fem.solvers.newton import converge
@@ -47,8 +48,11 @@ class Stepper:
         system, self._native = engine.system, cache(self._native_march)
         self.initial_values = everywhere("time.initial", time.initial, system.layout)
         self._norm = Norm("nodal", system)
+        turned = everywhere("time.initial", time.initial, system.layout, backward=True)
+        self._opposite = turned if system.constraints.ties else None
         # Whether the Jacobian changes with the step's size alone.
         self.is_constant = system.is_linear and system.domain.t not in system.tangent.coefficients()
+        self._capacity = CapacityWatch(system.equation, system.layout)
         used = system.form.coefficients()
         has_rate = [
             system.variables.m[past_of(name)] in used for name in system.layout.states.names
@@ -84,6 +88,7 @@ class Stepper:
     def begun(self, scheme: Scheme, m: Array, failures: Failures) -> Stretch:
         """No steps yet. Samples at which the equation makes no sense have failed."""
         states = np.full((LEAD, len(m), self.system.space.size), np.nan)
+        self._warn_of_unequal_ends(scheme.clocked(m, range(1))[0])
         for sample, row in enumerate(scheme.clocked(m, range(1, 2))[0]):
             try:
                 self.system.check(row)
@@ -141,9 +146,21 @@ class Stepper:
             if native and not first:
                 self._refuse_floating(native, count, failures)
             self.check(scheme, m, stretch, failures)
+            if self._capacity.is_needed and 0 not in failures:  # one sample stands for its group
+                self._capacity(scheme.clocked(m, steps[:1])[0, 0], stretch.states[LEAD - 1 :, 0])
             stretch.states[LEAD:, list(failures)] = np.nan
             yield stretch
             room[:LEAD] = room[len(steps) : LEAD + len(steps)].copy()
+
+    def _warn_of_unequal_ends(self, rows: Array) -> None:
+        if self._opposite is None:
+            return
+        with suppress(InputError):  # it is not finite, which is said later
+            ours, opposite = self.initial_values.values(rows), self._opposite.values(rows)
+            if where := self.system.constraints.ties.unequal(
+                self._opposite.entries, ours, opposite
+            ):
+                warn(f"time.initial: {where}, whose value is ignored.")
 
     def _room(self, lanes: Target) -> Array:
         size = self.system.space.size
@@ -177,7 +194,7 @@ class Stepper:
             for sample, reason in reasons.items():
                 failures[sample] = SolveError(
                     f"the step to t = {scheme.times[step]:.6g} failed: {reason}. The solution may "
-                    "blow up there, or need more time.steps"
+                    "blow up there, or need more time.steps or smoother coefficients"
                 )
 
     def _refuse_floating(self, native: NativeMarch, count: int, failures: Failures) -> None:

@@ -117,6 +117,10 @@ class Domain:
             measure = self.dx_over(marked) if kind == "cell" else self.ds_over(marked)
         return list((integral.integrand() * measure(metadata=integral.metadata())).integrals())
 
+    def is_on_a_seam(self, integral: Any) -> bool:
+        covered = self.entities(integral) if integral.integral_type() == "exterior_facet" else None
+        return covered is not None and bool(np.isin(covered, self.seams).any())
+
     def _marked(self, kind: str, data: Any, tag: int) -> Array:
         dimension = self.mesh.dimension - (kind != "cell")
         if not isinstance(data, list) and data.dim != dimension:

@@ -60,6 +60,12 @@ class Space:
         return entries
 
 
+class _Symbol(fem.Function):
+    def evaluate(self, *_: Any) -> Any:
+        """Asked for a number, as by math.cos, UFL's own would recurse without end."""
+        raise TypeError("an input, a state or t is no number here; use UFL's functions on it")
+
+
 class Variables:
     """Forms read their values from one row: the flat inputs, then the flat state.
 
@@ -70,7 +76,7 @@ class Variables:
         self.in_lanes = in_lanes  # whether their forms are compiled for vector lanes
         self.layout, self.domain = layout, Domain(layout.mesh, layout.seams.sides)
         self.space = Space(self.domain, layout.states)
-        self.state = fem.Function(self.space.dolfinx)
+        self.state = _Symbol(self.space.dolfinx)
         self.u = self.space.by_name(self.state)
         self.v = self.space.by_name(ufl.TestFunction(self.space.dolfinx))
         self.m: dict[str, Any] = {}
@@ -78,7 +84,7 @@ class Variables:
         self._size = layout.inputs.size + self.space.size  # of a row
         for part in layout.inputs:
             space = Space(self.domain, [part], layout.inputs.size, joined=False)
-            function = self.m[part.name] = fem.Function(space.dolfinx)
+            function = self.m[part.name] = _Symbol(space.dolfinx)
             self.spaces[function], self._starts[function] = space, 0
         if layout.is_step:
             self.domain.clock = Clock(self.state, self.u, self.m)

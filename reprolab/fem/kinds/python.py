@@ -21,7 +21,10 @@ class UsersForm(Kind[PythonProblem]):
             m = layout.inputs.presented(variables.users_inputs)
             form = function(u, v, m, variables.domain, **spec.parameters)
             self._check(form)
-            return ufl.Form(list(chain(*map(variables.domain.adopted, form.integrals()))))
+            terms = list(chain(*map(variables.domain.adopted, form.integrals())))
+            if any(map(variables.domain.is_on_a_seam, terms)):
+                raise InputError("a boundary term lies on periodic sides, which take no condition")
+            return ufl.Form(terms)
 
     def _check(self, form: Any) -> None:
         name, test = self.spec.function, ufl.TestFunction(self.variables.space.dolfinx)
@@ -38,6 +41,6 @@ class UsersForm(Kind[PythonProblem]):
                     "a numbered UFL measure would be empty; use domain.ds(name) or domain.dx(name)"
                 )
         clock = self.variables.domain.clock
-        if clock and not set(clock.pasts.values()) & set(form.coefficients()):
+        if clock and not set(clock.history) & set(form.coefficients()):
             warn(f"{name} has no domain.rate, so each time is a steady problem of its own.")
         compute_form_data(form)  # finds a term without v now, while the file can be blamed

@@ -4,11 +4,11 @@
 
 namespace {
 
-constexpr int LEAD = 3, MOST_TURNS = 6, MOST_ITERATIONS = 25;
+constexpr int LEAD = 3, CLOCK = 5, MOST_TURNS = 6, MOST_ITERATIONS = 25;
 constexpr double FAST = 1e-3;  // a contraction that a new Jacobian would hardly improve on
 
 struct Step {
-  double t, rate, lag, guess[2];
+  double t, rate, lag, earlier[2], guess[2];
 };
 
 struct Sample {  // see evolving/native.py
@@ -17,7 +17,7 @@ struct Sample {  // see evolving/native.py
 
 template <class T> struct March : Call {
   const Equations<T> *equations;
-  T *row, *linearized;  // the inputs, t, the rate, the past and the state
+  T *row, *linearized;  // the inputs, the clock, the last change, the past and the state
   long inputs, is_constant, patience;  // the last is a factorization's price, in iterations
   Sample *samples;
   T *states;  // LEAD earlier ones, then one for each step
@@ -37,10 +37,10 @@ template <class T> struct March : Call {
     const Equations<T> &e = *equations;
     const Step &step = steps[k];
     const T *c = states + k * e.size, *b = c + e.size, *a = b + e.size;
-    T *past = row + inputs + 2;
-    row[inputs] = step.t, row[inputs + 1] = step.rate;
+    T *clock = row + inputs, *changes = clock + CLOCK, *past = changes + e.size;
+    clock[0] = step.t, clock[1] = step.rate, clock[2] = step.lag, clock[3] = step.earlier[0], clock[4] = step.earlier[1];
     for (long i = 0, size = e.size; i < size; i++) {
-      const T change = a[i] - b[i];
+      const T change = changes[i] = a[i] - b[i];
       past[i] = plus_product(a[i], T(step.lag), change);
       e.u[i] = plus_product(plus_product(a[i], T(step.guess[0]), change), T(step.guess[1]), b[i] - c[i]);
     }
@@ -74,7 +74,7 @@ template <class T> struct March : Call {
     const Equations<T> &e = *equations;
     T *out = states + (k + LEAD) * e.size, going = open, pivots = 0.0;
     Newton<T> newton(e);
-    if (any(fresh)) copy(fresh, row, linearized, inputs + 2 + 2 * e.size), pivots = newton.linearize();
+    if (any(fresh)) copy(fresh, row, linearized, inputs + CLOCK + 3 * e.size), pivots = newton.linearize();
     newton.evaluate(any(fresh));
     for (int l = 0; l < LANES<T>; l++) {
       if (!lane(fresh, l)) continue;

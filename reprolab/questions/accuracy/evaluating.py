@@ -186,4 +186,6 @@ def _mesh_error(plan: Plan) -> Product:
         u = model.solve(m) if plan.spec.has_stored_solutions else u
         return model.mesh_error(m, u).arrays() | known, {}
     except (InputError, SolveError) as error:
-        return {}, {"skipped": f"in the next higher degree, {error}"}
+        return {}, {
+            "skipped": str(error) if plan.spec.time else f"in the next higher degree, {error}"
+        }

@@ -141,7 +141,8 @@ def _beside_the_mesh(means: dict[str, Interval], mesh: MeshErrors | None) -> str
             moves.append(f"{name} by {shift:+.2g}{share}")
     if not moves:
         return "The mesh's own error comes on top, and is smaller on the samples that tested it."
-    return f"The mesh's own error is larger: {mesh.refinement} moves {', '.join(moves)}."
+    whose = "mesh's" if mesh.in_time is None else "discretization's"
+    return f"The {whose} own error is larger: {mesh.refinement} moves {', '.join(moves)}."
 
 
 def _of_baselines(result: Propagated) -> str:

@@ -7,7 +7,7 @@ from typing import Any
 from reprolab.base.text import place, suggest
 from reprolab.spec.document import Location
 from reprolab.spec.expressions import parse, variables
-from reprolab.spec.geometry import Geometry, MeshFile
+from reprolab.spec.geometry import EVERYWHERE, Geometry, MeshFile
 from reprolab.spec.inputs import FieldInput, Input
 from reprolab.spec.outline import Outline
 from reprolab.spec.problem import (
@@ -48,7 +48,12 @@ def _periodic(geometry: Geometry, shape: Outline) -> Iterator[Fault]:
 def _off_the_seams(problem: Equation, shape: Outline) -> Iterator[Fault]:
     for condition in ("dirichlet", "flux", "traction"):
         for name in getattr(problem, condition, {}).keys() & shape.seams:
-            yield ("problem", condition, name), "has periodic sides, which take no condition"
+            cause = (
+                "periodic sides leave no boundary"
+                if name == EVERYWHERE
+                else "has periodic sides, which take no condition"
+            )
+            yield ("problem", condition, name), cause
 
 
 def values_fit(here: Location, given: Any, states: dict[str, State]) -> Iterator[Fault]:
