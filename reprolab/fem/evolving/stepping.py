@@ -146,8 +146,9 @@ class Stepper:
             if native and not first:
                 self._refuse_floating(native, count, failures)
             self.check(scheme, m, stretch, failures)
-            if self._capacity.is_needed and 0 not in failures:  # one sample stands for its group
-                self._capacity(scheme.clocked(m, steps[:1])[0, 0], stretch.states[LEAD - 1 :, 0])
+            for sample in set(range(count)) - failures.keys() if self._capacity.is_needed else ():
+                inputs = scheme.clocked(m, steps[:1])[0, sample]
+                self._capacity(inputs, stretch.states[LEAD - 1 :, sample])
             stretch.states[LEAD:, list(failures)] = np.nan
             yield stretch
             room[:LEAD] = room[len(steps) : LEAD + len(steps)].copy()
