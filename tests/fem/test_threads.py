@@ -11,7 +11,7 @@ from helpers import make_problem
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import reprolab
-from reprolab.fem.model import Model
+from reprolab.fem import Steady
 
 
 @pytest.mark.xdist_group("lab")
@@ -49,7 +49,7 @@ def test_blas_has_one_thread_inside_our_calls_alone(tmp_path, monkeypatch):
         return max(one["num_threads"] for one in threadpool_info() if one["user_api"] == "blas")
 
     problem, inside = make_problem(tmp_path), []
-    monkeypatch.setattr(Model, "solve", lambda _, m: inside.append(most_threads()) or m)
+    monkeypatch.setattr(Steady, "solve", lambda _, m: inside.append(most_threads()) or m)
     with threadpool_limits(2, "blas"):
         problem.solve(np.ones(121))
         with pytest.raises(reprolab.InputError):

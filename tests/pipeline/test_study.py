@@ -206,7 +206,7 @@ def test_every_shipped_spec_runs_at_a_small_size(tmp_path, name):
                 update={key: value for key, value in values.items() if hasattr(section, key)}
             )
 
-        cells = (6,) * 3 if spec.geometry.dimension == 3 else (10, 10)
+        cells = {1: (32,), 2: (10, 10), 3: (6, 6, 6)}[spec.geometry.dimension]
         ranks = {name: min(rank, 12) for name, rank in spec.network.ranks.items()}
         return change(
             spec,

@@ -7,6 +7,8 @@ from helpers import read_rows, run_cli, write_spec
 
 import reprolab
 
+pytestmark = pytest.mark.xdist_group("decay")
+
 # u = a exp(-k t) sin(x), with k known.
 DECAY = {
     "geometry": {"kind": "grid", "cells": [24], "size": ["2*pi"], "periodic": ["x"]},

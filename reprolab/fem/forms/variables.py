@@ -60,7 +60,7 @@ class Space:
         return entries
 
 
-class _Symbol(fem.Function):
+class _Symbol(fem.Function):  # type: ignore[misc]
     def evaluate(self, *_: Any) -> Any:
         """Asked for a number, as by math.cos, UFL's own would recurse without end."""
         raise TypeError("an input, a state or t is no number here; use UFL's functions on it")
