@@ -11,9 +11,10 @@ import numpy as np
 import reprolab
 from benchmarks.measuring import SPECS, model_of, report, run_study, seconds
 from benchmarks.problems import CAVITY, LINEAR_BEAM, RUBBER_BEAM, Spec, changed
-from benchmarks.stock import TUNED, StockLoop, fastest
+from benchmarks.stock import StockLoop, fastest
 from reprolab.base.arrays import Array, relative_error
 from reprolab.fem import Model
+from reprolab.fem.linear.multigrid import quick_coarse_products
 
 _BATCH, _ROUNDS = 16, 2
 _TOLERANCE = 1e-4
@@ -52,12 +53,15 @@ def _against_stock(example: str, spec: Spec, target: float, variant: str = "") -
 
 def _beside_tuned(model: Model, samples: Array, ours: float) -> None:
     """The stock loop keeps PETSc's defaults. This one has the best option that we found."""
-    slow = _second_solve(model, TUNED, samples, [])
-    print(f"    {TUNED}: {slow:.3g} s, which is {slow / ours:.3g} times ours")
+    with quick_coarse_products():
+        slow = _second_solve(model, samples, [])
+    print(
+        f"    with our coarse products, stock takes {slow:.3g} s, which is {slow / ours:.3g} times ours"
+    )
 
 
-def _second_solve(model: Model, solver: str, samples: Array, solved: list[Array]) -> float:
-    stock = StockLoop("linear beam", model, solver)
+def _second_solve(model: Model, samples: Array, solved: list[Array]) -> float:
+    stock = StockLoop("linear beam", model, "CG and GAMG, one step")
     stock(samples[0])
     return seconds(lambda m: solved.append(stock(m)), samples[1])
 
@@ -71,7 +75,7 @@ def million() -> None:
     ours = seconds(lambda m: solved.extend(model.solve(m)), samples[1:])
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
     report(f"{model.layout.states.size:,} unknowns, GB", peak, 8, False)
-    slow = _second_solve(model, "CG and GAMG, one step", samples, solved)
+    slow = _second_solve(model, samples, solved)
     report("difference from stock", relative_error(*solved), 1e-8, False)
     detail = f"{ours:.3g} s against {slow:.3g} s; our first solve took {first:.3g} s"
     report("stock over ours", slow / ours, 1, True, detail)

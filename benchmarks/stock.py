@@ -32,8 +32,6 @@ SOLVERS: dict[str, dict[str, Any]] = {
     "CG and GAMG, one step": _GAMG | {"snes_type": "ksponly", "ksp_rtol": 1e-10},
     "CG and GAMG": _GAMG | {"ksp_rtol": 1e-4},
 }
-TUNED = "CG and GAMG, one step, with the coarse product that we use"
-SOLVERS[TUNED] = SOLVERS["CG and GAMG, one step"]
 _NEWTON = {
     "snes_rtol": 1e-10,
     "snes_error_if_not_converged": True,
@@ -114,9 +112,6 @@ class StockLoop:
             points = PETSc.Vec().createWithArray(space.tabulate_dof_coordinates(), bsize=3)
             self._problem.A.setNearNullSpace(PETSc.NullSpace().createRigidBody(points))
             self._problem.A.setOption(PETSc.Mat.Option.SPD, True)
-        if solver == TUNED:
-            self._problem.A.setOptionsPrefix(self._problem.solver.getOptionsPrefix())
-            PETSc.Options(self._problem.solver.getOptionsPrefix())["matptap_via"] = "rap"
 
     def __call__(self, m: Array) -> Array:
         given, constraints, u = (

@@ -1,6 +1,7 @@
 """PETSc's smoothed aggregation, with the aggregates and interpolation that one matrix gave."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 import numpy as np
 from petsc4py import PETSc
@@ -10,8 +11,20 @@ from reprolab.base.arrays import Array
 from reprolab.fem.linear.petsc import FreeMatrix, with_options
 from reprolab.fields.parts import Part
 
-# As two products, a coarse matrix takes a third of the time that PETSc's default does.
-_OPTIONS = {"pc_type": "gamg", "pc_gamg_reuse_interpolation": True, "matptap_via": "rap"}
+_OPTIONS = {"pc_type": "gamg", "pc_gamg_reuse_interpolation": True}
+
+
+@contextmanager
+def quick_coarse_products() -> Iterator[None]:
+    """As two products, a coarse matrix takes a third of the time. The option takes no prefix."""
+    options = PETSc.Options()
+    before, options["matptap_via"] = options.getString("matptap_via", ""), "rap"
+    try:
+        yield
+    finally:
+        del options["matptap_via"]
+        if before:
+            options["matptap_via"] = before
 
 
 class Multigrid:
@@ -23,8 +36,7 @@ class Multigrid:
         self.is_definite = self._matrix.may_be_definite()
         self._cycle = PETSc.PC().create(PETSc.COMM_SELF)
         self._cycle.setOperators(self._matrix.petsc)
-        with with_options(self._cycle, _OPTIONS):
-            self._matrix.petsc.setOptionsPrefix(self._cycle.getOptionsPrefix())
+        with with_options(self._cycle, _OPTIONS), quick_coarse_products():
             self._cycle.setUp()
         self._right, self._solution = self._matrix.petsc.createVecs()
 
