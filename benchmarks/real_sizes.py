@@ -55,9 +55,7 @@ def _beside_tuned(model: Model, samples: Array, ours: float) -> None:
     """The stock loop keeps PETSc's defaults. This one has the best option that we found."""
     with quick_coarse_products():
         slow = _second_solve(model, samples, [])
-    print(
-        f"    with our coarse products, stock takes {slow:.3g} s, which is {slow / ours:.3g} times ours"
-    )
+    print(f"    with our coarse products, stock takes {slow:.3g} s: {slow / ours:.3g} times ours")
 
 
 def _second_solve(model: Model, samples: Array, solved: list[Array]) -> float:

@@ -12,6 +12,7 @@ MOST_ENTRIES = 2**31 - 1  # of a matrix or a factor, whose indices have 32 bits
 # Operations for each entry of the factor, above which sharing one beats a factorization each.
 _MOST_INTENSITY = 400
 _LEAST_BUDGET = 40  # a nonlinear sample with a mild contrast takes about as many applications
+_THIN_MARGIN = 4  # below 3D the fronts are small, and the budget overrates a factorization
 _LEAST_FILL = {1: 2, 2: 30, 3: 250}  # entries of a large mesh's factor, for each unknown
 _COMPANY_BYTES = 800e6
 
@@ -76,5 +77,6 @@ def method_for(sizes: Sizes, settings: Solver, in_time: bool) -> Method:
     is_sparse = sizes.operations <= _MOST_INTENSITY * sizes.factor_entries
     if is_sparse and LANES * sizes.factor_bytes <= MOST_LANE_BYTES:
         return Method.LANES
-    is_worth_sharing = settings.linear == "auto" and sizes.budget >= _LEAST_BUDGET and not in_time
+    least = _LEAST_BUDGET * (1 if sizes.dimension == 3 else _THIN_MARGIN)
+    is_worth_sharing = settings.linear == "auto" and sizes.budget >= least and not in_time
     return Method.SHARED if is_worth_sharing else Method.DIRECT
