@@ -3,7 +3,7 @@
 import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +18,17 @@ class InputError(ReprolabError, ValueError):
     """A spec, mesh, field or argument cannot be used."""
 
     exit_code = 2
+
+
+class FieldError(InputError):
+    """One that a field of the spec is to blame for."""
+
+    def __init__(self, location: tuple[str, ...], cause: str) -> None:
+        super().__init__(location, cause)
+        self.location, self.cause = location, cause
+
+    def __str__(self) -> str:
+        return f"{'.'.join(self.location)}: {self.cause}"
 
 
 class SolveError(ReprolabError):
@@ -46,6 +57,11 @@ def collected_warnings() -> Iterator[list[str]]:
     messages += [str(found.message) for found in caught if found.category is ReprolabWarning]
 
 
+def quietly() -> AbstractContextManager[object]:
+    """Without our warnings."""
+    return warnings.catch_warnings(action="ignore", category=ReprolabWarning)
+
+
 def print_warnings_plainly() -> None:
     """For commands and workers: each of our warnings once, with no line of code beside it."""
     show_other, shown = warnings.showwarning, set()
@@ -66,5 +82,7 @@ def naming(subject: object) -> Iterator[None]:
     """Put the name of a sample or a file in front of an error about it."""
     try:
         yield
+    except FieldError:
+        raise
     except (InputError, SolveError) as error:
         raise type(error)(f"{subject}: {error}") from None

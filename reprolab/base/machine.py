@@ -40,6 +40,20 @@ def scratch_folder() -> Path:
     return Path(folder)
 
 
+def cache_folder() -> Path | None:
+    """The user's, if it can be written."""
+    with suppress(OSError):
+        (folder := cache_home()).mkdir(parents=True, exist_ok=True)
+        if os.access(folder, os.W_OK | os.X_OK):
+            return folder
+    return None
+
+
+def cache_home() -> Path:
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    return Path(home, "reprolab").absolute()
+
+
 def collect_garbage_rarely() -> None:
     """For processes of our own. By default, a fifth of importing torch goes on collections."""
     gc.set_threshold(100_000, 50, 100)

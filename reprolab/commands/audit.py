@@ -13,9 +13,9 @@ from reprolab.errors import InputError
 from reprolab.fem import build_model
 from reprolab.fields.data_set import open_data_set
 from reprolab.fields.layout import Layout
-from reprolab.mesh import build_mesh
 from reprolab.study.audit import distances, findings
 from reprolab.study.loading import load_study
+from reprolab.study.meshes import mesh_for
 from reprolab.study.pool import CHUNK_ROWS
 from reprolab.study.stored import pick
 
@@ -46,7 +46,7 @@ def main(
         raise InputError(f"{spec}: has no stored solutions to audit; name them in data.arrays")
     if output and output.suffix.lower() != ".csv":
         raise InputError(f"{output}: the output's name must end in .csv")
-    model = build_model(own, Layout(own, build_mesh(own.geometry)))
+    model = build_model(own, Layout(own, mesh_for(own)))
     found, reason, cause = list[float](), "", ""
     with open_data_set(own.data, model.layout) as data:
         chunks = [range(some[0], some[-1] + 1) for some in batched(range(data.count), CHUNK_ROWS)]

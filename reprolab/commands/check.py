@@ -49,8 +49,12 @@ def _describe(study: Study) -> str:
         lines.append(f"  ...  and {len(plans) - _LISTED} more")
     fields = dict.fromkeys(line for case in study.cases for line in _fields(case.spec))
     lines += [f"  field:     {description}" for description in list(fields)[:_LISTED]]
+    lines += [f"  {label + ':':11}{text}" for label, text in _sets(study)]
     costs = {"mesh": ", ".join(dict.fromkeys(_nodes(case.spec) for case in study.cases)) + " nodes"}
     costs |= _solving(study)
+    if aims := [aim for case in study.cases if (aim := case.spec.geometry.adaptive)]:
+        most = max(aim.max_unknowns for aim in aims)
+        costs["refine"] = f"from there to at most {most:,} unknowns"
     if times := dict.fromkeys(case.spec.time for case in study.cases if case.spec.time):
         costs["time"] = "; ".join(f"{one.steps:,} steps, {len(one.times):,} saved" for one in times)
     if networks := learned(plans):
@@ -72,8 +76,17 @@ def _fields(spec: Spec) -> Iterator[str]:
             )
 
 
+def _sets(study: Study) -> Iterator[tuple[str, str]]:
+    """Those of the first case, unless they are only the sides of a box."""
+    geometry = study.cases[0].spec.geometry
+    if geometry.files or geometry.boundaries or geometry.regions:
+        from reprolab.commands.sets import describe  # Basix, which a plain grid does not need
+
+        yield from describe(geometry, Path("results", f"{study.name}-sets.png"))
+
+
 def _nodes(spec: Spec) -> str:
-    about = "about " if isinstance(spec.geometry, Plate) else ""
+    about = "about " if isinstance(spec.geometry, Plate) or spec.geometry.halvings else ""
     return f"{about}{outline(spec.geometry).nodes:,}"
 
 

@@ -8,6 +8,9 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
+from reprolab.base.arrays import Array
 from reprolab.base.files import replacing
 
 if TYPE_CHECKING:
@@ -82,6 +85,12 @@ def label_logarithmic_axes(figure: Figure) -> None:
                 axis.set_major_locator(LogLocator(subs=steps, numticks=7))
             axis.set_major_formatter("{x:g}")
             axis.set_minor_formatter(NullFormatter())
+
+
+def segments(axes: Any, ends: Array, **style: Any) -> None:
+    """As one line with gaps, which is quick to draw."""
+    with_gaps = np.pad(ends, [(0, 0), (0, 1), (0, 0)], constant_values=np.nan)
+    axes.plot(*with_gaps.reshape(-1, 2).T, **style)
 
 
 def shade(share: float) -> Any:

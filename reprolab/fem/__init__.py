@@ -10,6 +10,8 @@ from reprolab.fem.evolving.model import Evolving
 from reprolab.fem.model import Model
 from reprolab.fem.priors.prior import IndependentValues, Prior, generator
 from reprolab.fem.problem import Problem
+from reprolab.fem.refining.meshes import refined
+from reprolab.fem.refining.peaks import probe
 from reprolab.fem.results import Correction
 from reprolab.fem.steady import Steady
 
@@ -24,5 +26,7 @@ __all__ = [
     "build_model",
     "distance_scales",
     "generator",
+    "probe",
+    "refined",
     "stored_distances",
 ]

@@ -9,15 +9,21 @@ import numpy as np
 
 from reprolab.base.arrays import Array
 from reprolab.base.calls import own_turn
-from reprolab.errors import InputError, warn
+from reprolab.errors import InputError, quietly, warn
 from reprolab.fem.engine.engine import Engine, Labels
 from reprolab.fem.engine.norms import Norm
 from reprolab.fem.engine.system import System
 from reprolab.fem.kinds.reaction_diffusion import Diffusion
 from reprolab.fem.measures.bound import Diffusivity, EnergyBound
-from reprolab.fem.measures.mesh_error import MeshErrors, fits_in_memory, higher_spec
+from reprolab.fem.measures.mesh_error import (
+    MeshErrors,
+    fits_in_memory,
+    for_few_samples,
+    higher_spec,
+)
 from reprolab.fem.measures.orientation import orientation
-from reprolab.fem.measures.quantities import Functional, functional
+from reprolab.fem.measures.peclet import PecletWatch
+from reprolab.fem.measures.quantities import Measure, functional
 from reprolab.fem.priors.prior import Prior, central_inputs
 from reprolab.fem.results import Correction
 from reprolab.fem.solvers.attempts import Weights
@@ -44,17 +50,20 @@ class Model(ABC):
     """A row of states is a whole trajectory in time, where `system` is that of one step."""
 
     engine: Engine
-    quantities: dict[str, Functional]
+    quantities: dict[str, Measure]
     measures_by_solving = False  # whether the quantities need more than a row of states holds
 
     def __init__(self, spec: Spec, layout: Layout, of_system: Layout) -> None:
         self.spec, self.layout, self.mesh = spec, layout, layout.mesh
-        self._held = HeldSpec(spec)
+        self._held, self.has_warned_of_peaks = HeldSpec(spec), False
         self.system = system = System(spec.problem, spec.solver, of_system)
         self.transforms, self.norm = Transforms(spec.laws, layout.inputs), cache(self._norm)
         kind = system.kind
         self._diffusivity = Diffusivity(system, kind) if isinstance(kind, Diffusion) else None
-        self._central = (
+        self._peclet = None
+        if isinstance(kind, Diffusion) and kind.spec.velocity:
+            self._peclet = PecletWatch(kind.spec, of_system)
+        self.central = (
             central_inputs(self.transforms) if spec.has_prior else np.ones(layout.inputs.size)
         )
 
@@ -110,6 +119,10 @@ class Model(ABC):
     def measure(self, m: Array, u: Array) -> Array:
         """(samples, quantities)."""
 
+    def frames(self, m: Array, u: Array) -> tuple[Array, Array]:
+        """One sample as rows of the system's inputs and states: one for each saved time."""
+        return m[None], u[None]
+
     def plainest_guess(self, m: Array) -> Array:
         """One that needs no knowledge of the solutions."""
         return np.zeros((len(m), self.layout.states.size))
@@ -151,7 +164,7 @@ class Model(ABC):
     @abstractmethod
     def _norm(self, name: str) -> Norm: ...
 
-    def _functionals(self, m: Array, solution: Callable[[], Array | None]) -> dict[str, Functional]:
+    def _functionals(self, m: Array, solution: Callable[[], Array | None]) -> dict[str, Measure]:
         """`m` are typical inputs of the system, and `solution` its state there."""
         asked, signs = self.spec.evaluation.quantities, np.ones(self.system.space.size)
         signed = any(isinstance(one, Flux | Force | Compliance) for one in asked.values())
@@ -160,21 +173,26 @@ class Model(ABC):
         return {name: functional(name, one, self.system, signs) for name, one in asked.items()}
 
     @cached_property
-    def _higher(self) -> Self:
-        """In the next higher degree."""
-        spec = higher_spec(self.spec, self.system.space.size)
-        higher: Self = _unchecked(type(self), spec, Layout(spec, self.mesh))
+    def higher(self) -> Self:
+        """In the next higher degree, and in curved cells if the true shape is known."""
+        spec = for_few_samples(higher_spec(self.spec), self.system.space.size)
+        with quietly():  # it would repeat our own warnings
+            higher: Self = _unchecked(type(self), spec, Layout(spec, self.mesh.true_shape()))
+        higher._peclet = None
         higher.engine.expect_few()
         return higher
 
-    def _raised(self, u: Array) -> Array:
+    def raised(self, u: Array) -> Array:
         """As states of the next higher degree."""
-        layout = self._higher.layout
+        layout = self.higher.layout
         pairs = zip(self.layout.states, layout.states, strict=True)
         parts = [carried(layout.transfer(low, high), low, u) for low, high in pairs]
         return np.hstack([part.reshape(len(u), -1) for part in parts])
 
-    def _warn_of_dips(self, m: Array, u: Array) -> None:
+    def _examine(self, m: Array, u: Array) -> None:
+        """Warn of what makes a solution of the system doubtful."""
+        if self._peclet is not None:
+            self._peclet(m, u)
         if self._diffusivity is not None and self._diffusivity.dips(m, u):
             warn(
                 f"the diffusivity {self._diffusivity.text} is positive at the nodes but not "

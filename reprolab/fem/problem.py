@@ -10,15 +10,18 @@ from numpy.typing import ArrayLike
 
 from reprolab.base.arrays import Array
 from reprolab.base.calls import own_turn
-from reprolab.drawing.painter import states_figure
+from reprolab.drawing.states import states_figure
 from reprolab.drawing.style import Figure
-from reprolab.errors import InputError, naming
+from reprolab.errors import InputError, naming, warn
 from reprolab.fem.model import Model
+from reprolab.fem.refining.peaks import probe
 from reprolab.fem.results import Correction, stack
 from reprolab.fields.grids import as_rows
 from reprolab.fields.layout import carried
 from reprolab.fields.matching import as_points
 from reprolab.fields.parts import Named
+from reprolab.mesh.history import History
+from reprolab.spec.peaks import peaks_of
 
 
 class Problem:
@@ -43,6 +46,9 @@ class Problem:
             lines.append(
                 f"  time: {time.steps:,} steps to {time.end:g}, of which {len(time.times):,} saved"
             )
+        if aim := self._model.spec.geometry.adaptive:
+            history = History(**self._layout.mesh.history)
+            lines.append(f"  refinement {history.outcome(aim.error, aim.quantity)}")
         if self._model.quantities:
             lines.append(f"  quantities: {', '.join(self._model.quantities)}")
         return "\n".join(lines)
@@ -108,6 +114,7 @@ class Problem:
             results = self._model.correct(rows, guesses, bound, norm=norm)
         else:
             results = self._model.correct_to(rows, guesses, tolerance, bound, norm)
+        self._warn_of_peaks(rows[0])
         correction: Correction = results[0] if single else stack(results)
         return replace(correction, u=self._layout.states.shaped(correction.u))
 
@@ -126,19 +133,26 @@ class Problem:
         return layout.states.presented(values)
 
     @own_turn()
-    def plot(self, u: Named) -> Figure:
-        """A matplotlib figure of a state, or of a batch's first four. 3D shows a slice."""
-        return states_figure(
-            self._layout, *as_rows(u, self._layout.states, self._layout, None, None, "u")
-        )
+    def plot(self, u: Named, m: Named = None) -> Figure:
+        """A matplotlib figure of a state, or of a batch's first four. 3D shows the surface.
+
+        With `m`, a solid shows its von Mises stress too.
+        """
+        layout = self._layout
+        if m is None:
+            return states_figure(layout, *as_rows(u, layout.states, layout, None, None, "u"))
+        rows, states, single = self._paired(m, u, None, "u")
+        return states_figure(layout, states, single, rows)
 
     @own_turn()
     def quantities(self, m: Named, u: Named, *, coordinates: Named | None = None) -> dict[str, Any]:
         """The spec's quantities of interest at this state, by name.
 
         Nothing is solved, unless a quantity in time needs steps that the saved times do not hold.
+        The first call also tests on finer cells whether a peak is finite.
         """
         rows, states, single = self._paired(m, u, coordinates, "u")
+        self._warn_of_peaks(rows[0])
         found = zip(self._model.quantities, self._model.measure(rows, states).T, strict=True)
         return {name: float(values[0]) if single else values for name, values in found}
 
@@ -162,6 +176,13 @@ class Problem:
         from reprolab.fem.autograd import TorchSolver
 
         return TorchSolver(self._model)
+
+    def _warn_of_peaks(self, m: Array) -> None:
+        model = self._model
+        for name in [] if model.has_warned_of_peaks else peaks_of(model.spec):
+            if doubt := probe(model, name, m).doubt(name):
+                warn(doubt)
+        model.has_warned_of_peaks = True
 
     def _paired(
         self, m: Named, u: Named, coordinates: Any, label: str, axes: str | None = None

@@ -1,5 +1,6 @@
 """What `Problem.correct` returns. For a batch, every number is an array with one per field."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any
 
@@ -72,7 +73,7 @@ def quantity_estimate(predicted: float, corrected: float, better: float) -> Quan
 
 
 def described(
-    m: Array, guess: Array, done: Corrected, states: list[str], quantities: dict[str, Functional]
+    m: Array, guess: Array, done: Corrected, states: list[str], quantities: Mapping[str, Functional]
 ) -> Correction:
     u, metric, estimates = done.u, done.metric, {}
     for name, measure in quantities.items():

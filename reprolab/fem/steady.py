@@ -28,11 +28,11 @@ from reprolab.spec.model import Spec
 class Steady(Model):
     def __init__(self, spec: Spec, layout: Layout, check_loads: bool = True) -> None:
         super().__init__(spec, layout, layout)
-        self.truth = Truth(self.system, self._central, spec.has_prior, self._warn_of_dips)
+        self.truth = Truth(self.system, self.central, spec.has_prior, self._examine)
         self.engine, self.partials = self.truth.engine, Partials(self.system)
-        self.quantities = self._functionals(self._central, lambda: self.truth.centre)
+        self.quantities = self._functionals(self.central, lambda: self.truth.centre)
         if check_loads:
-            warn_of_narrow_loads(self.system, self._central)
+            warn_of_narrow_loads(self.system, self.central)
 
     def _norm(self, name: str) -> Norm:
         return Norm(name, self.system)
@@ -76,7 +76,7 @@ class Steady(Model):
 
     def mesh_error(self, m: Array, u: Array, labels: Labels = None) -> MeshErrors:
         """By the corrector: a Newton step in the next higher degree."""
-        higher, ours = self._higher, self._raised(u)
+        higher, ours = self.higher, self.raised(u)
         norm = higher.norm("L2")
 
         def improve(equations: Equations, row: int) -> tuple[Array, list[float]]:
@@ -88,7 +88,7 @@ class Steady(Model):
             return better, equations.errors(norm, ours[row], better)
 
         better, errors = map(np.array, zip(*higher.engine.each(improve, m, labels), strict=True))
-        return MeshErrors(errors, higher.measure(m, better) - self.measure(m, u))
+        return MeshErrors(errors, higher.measure(m, better) - self.measure(m, u), better)
 
     def measure(self, m: Array, u: Array) -> Array:
         values = [measure(m, u) for measure in self.quantities.values()]
@@ -164,6 +164,6 @@ class Steady(Model):
         self, m: Array, guess: Array, done: Corrected, quantities: bool, warns: bool = True
     ) -> Correction:
         if done.reliable and warns:
-            self._warn_of_dips(m, done.u)
+            self._examine(m, done.u)
         names = self.layout.states.names
         return described(m, guess, done, names, self.quantities if quantities else {})

@@ -40,8 +40,10 @@ def past_of(state: str) -> str:
 
 class Layout:
     def __init__(self, spec: Spec, mesh: Mesh) -> None:
-        self.mesh, self.data = mesh, spec.data
-        self.grid = spec.geometry.cells if isinstance(spec.geometry, Grid) else None
+        self.mesh, self.data, self.problem, geometry = mesh, spec.data, spec.problem, spec.geometry
+        self.grid = (
+            geometry.counts if isinstance(geometry, Grid) and not geometry.adaptive else None
+        )
         self.blocks = {
             name: law.blocks
             for name, law in spec.laws.items()
@@ -83,6 +85,16 @@ class Layout:
     @cached_property
     def maps(self) -> CellMaps:
         return CellMaps(self.mesh)
+
+    @property
+    def centres(self) -> Array:
+        return self.positions(np.arange(len(self.mesh.cells)), self.maps.centre[None])
+
+    def positions(self, cells: Array, local: Array) -> Array:
+        """With three coordinates."""
+        points = np.tile(self.mesh.points[0], (len(cells), 1))
+        points[:, : self.mesh.dimension] = self.maps.positions(cells, local)
+        return points
 
     @property
     def coordinates(self) -> Array:
@@ -172,8 +184,7 @@ class Layout:
         mesh = self.mesh
         if isinstance(law, FieldInput) and law.at == "nodes":
             return self.continuous(1, name, start=start)
-        centres = np.tile(mesh.points[0], (len(mesh.cells), 1))
-        centres[:, : mesh.dimension] = self.maps.positions(slice(None), self.maps.centre[None])
+        centres = self.centres
         placing: Any = "zones"
         if isinstance(law, FieldInput) or law.at == "cells":
             placing, points, zones = "cells", centres, np.arange(len(centres))

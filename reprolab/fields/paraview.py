@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from reprolab.base.arrays import Array
+from reprolab.fields.derived.stresses import Stresses, has_stresses
 from reprolab.fields.layout import Layout, carried
 from reprolab.fields.parts import Part
 from reprolab.mesh import vtk
@@ -16,11 +17,16 @@ type _Data = dict[str, Array]
 
 
 def write_for_paraview(
-    path: Path, suffix: str, layout: Layout, fields: dict[str, tuple[Part, Array]]
+    path: Path,
+    suffix: str,
+    layout: Layout,
+    fields: dict[str, tuple[Part, Array]],
+    solved: dict[str, tuple[Array, Array]] | None = None,
 ) -> None:
     """Each field is a part with one flat row. States of degree 3 are written as of degree 2.
 
     Trajectories make a time series in an .xdmf file, and a field for each time in a .vtu file.
+    A solid gets the stresses of each `solved` pair of m and u, whose key ends their names.
     """
     import meshio
 
@@ -53,7 +59,13 @@ def write_for_paraview(
         for frame in range(len(part.frames))
     )
     options = {"data_format": "XML"} if suffix == ".xdmf" else {}
-    meshio.Mesh(grid.points, cells, *data(every)).write(path, suffix[1:], **options)
+    at_points, in_cells = data(every)
+    if solved and has_stresses(layout):
+        stresses = Stresses(layout)
+        for end, pair in solved.items():
+            at_points |= {name + end: own for name, own in stresses.at_points(*pair).items()}
+            in_cells |= {name + end: [own] for name, own in stresses.in_cells(*pair).items()}
+    meshio.Mesh(grid.points, cells, at_points, in_cells).write(path, suffix[1:], **options)
 
 
 def _vectors_of_three(name: str, field: Array) -> _Data:

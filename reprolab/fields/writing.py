@@ -45,7 +45,9 @@ def write_fields(
                 for name, (part, batch) in fields.items()
                 for index, row in enumerate(batch)
             }
-            write_for_paraview(scratch, suffix, layout, each)
+            pairs = enumerate(zip(rows.get("m", ()), rows["u"], strict=False))
+            solved = {_numbered("", index, single): pair for index, pair in pairs}
+            write_for_paraview(scratch, suffix, layout, each, solved)
             return
         arrays: dict[str, Any] = {
             name: part.of(batch[0] if single else batch) for name, (part, batch) in fields.items()

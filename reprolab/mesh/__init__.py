@@ -18,5 +18,11 @@ class Kind(Protocol):
 
 
 def build_mesh(geometry: Geometry) -> Mesh:
+    """With its sets, but before any refinement that takes DOLFINx."""
     build = partial(cast(Kind, import_module(f"{__name__}.{geometry.kind}")).build, geometry)
-    return build() if geometry.kind == "grid" else with_own_gmsh(build)
+    mesh = build() if geometry.kind in ("grid", "cad") else with_own_gmsh(build)
+    if not (geometry.boundaries or geometry.regions):
+        return mesh
+    from reprolab.mesh.conditions import with_sets  # Basix, which checking a grid does not need
+
+    return with_sets(mesh, geometry)

@@ -67,7 +67,7 @@ def _checked_content(path: Path) -> tuple[bytes, bytes, bool]:
     if header is None:
         raise InputError(
             f"{path}:1: not a Gmsh mesh: no $MeshFormat. Export it from Gmsh as .msh, version 4.1, "
-            "or give a .vtu, .xdmf, .inp or .med file"
+            "or give a .vtu, .xdmf, .inp or .med file. A STEP, IGES or BREP file takes kind: cad"
         )
     version = re.sub(rb"(\.\d+?)0+$", rb"\1", header[1])
     version = b"2.2" if version in (b"2", b"2.0", b"2.1") else version

@@ -10,10 +10,10 @@ from reprolab.spec.geometry import SIDES, Grid
 
 def build(grid: Grid) -> Mesh:
     dimension = grid.dimension
-    shape = [count + 1 for count in grid.cells]
+    shape = [count + 1 for count in grid.counts]
     index = np.stack(np.unravel_index(np.arange(grid.nodes), shape, order="F"), axis=1)
     points = np.zeros((grid.nodes, 3))
-    points[:, :dimension] = index / grid.cells * (grid.size or 1.0)
+    points[:, :dimension] = index / grid.counts * (grid.size or 1.0)
 
     strides = np.cumprod([1, *shape[:-1]])
     cell_type = grid.cell_type or ("interval", "quadrilateral", "hexahedron")[dimension - 1]
@@ -23,12 +23,12 @@ def build(grid: Grid) -> Mesh:
     else:
         bits = (np.arange(2**dimension)[:, None] >> np.arange(dimension)) & 1
         offsets = (bits @ strides)[None]
-    origins = np.flatnonzero((index < grid.cells).all(axis=1))
+    origins = np.flatnonzero((index < grid.counts).all(axis=1))
     cells = (origins[:, None, None] + offsets).reshape(-1, offsets.shape[1])
 
     boundaries = {}
     for axis, sides in enumerate(SIDES[:dimension]):
-        for name, end in zip(sides, (0, grid.cells[axis]), strict=True):
+        for name, end in zip(sides, (0, grid.counts[axis]), strict=True):
             on_side = index[:, axis] == end
             facets = cells[on_side[cells].any(axis=1)][:, FACETS[cell_type]]
             boundaries[name] = facets[on_side[facets].all(axis=2)]

@@ -1,6 +1,7 @@
 """The map from the reference cell to each cell of a mesh, and its inverse."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 from itertools import batched
 from typing import Any
@@ -42,7 +43,7 @@ class CellMaps:
     def locate(self, points: Array, slack: float = 1e-6) -> tuple[Array, Array]:
         """The cell that holds each point (-1 if none is within `slack`), and the place in it."""
         holders = self._nearest_centres(points)
-        places, outside = self._pull_back(points, holders)
+        places, outside = self.pull_back(points, holders)
         rest = np.flatnonzero(outside > 0)
         holders[rest] = -1
         which, cells, local, outside = self.near(points[rest])
@@ -60,7 +61,7 @@ class CellMaps:
         That distance is in units of the cell, and negative inside.
         """
         parts = [
-            (which, cells, *self._pull_back(points[which], cells))
+            (which, cells, *self.pull_back(points[which], cells))
             for which, cells in self._candidates(points)
         ]
         which, cells, local, outside = map(np.concatenate, zip(*parts, strict=True))
@@ -99,7 +100,7 @@ class CellMaps:
                 counts = [len(found) for found in hits]
                 yield np.repeat(rows, counts), cells[np.concatenate([[], *hits]).astype(int)]
 
-    def _pull_back(self, points: Array, cells: Array) -> tuple[Array, Array]:
+    def pull_back(self, points: Array, cells: Array) -> tuple[Array, Array]:
         target, local = points - self._origins[cells], np.tile(self.centre, (len(cells), 1))
         if not len(cells):
             return local, np.zeros(0)
@@ -150,7 +151,7 @@ def with_face_points(mesh: Mesh) -> Mesh:
         middles = dimension * of_edges - (dimension - 1) * of_corners
         cells = np.hstack([cells, len(points) + number.reshape(len(cells), -1)])
         points = np.vstack([points, middles])
-    return Mesh(mesh.cell_type, mesh.nodes, points, cells, mesh.boundaries, mesh.regions)
+    return replace(mesh, all_points=points, all_cells=cells)
 
 
 def basix_order(cell_type: str, reference: Array) -> Array:

@@ -1,6 +1,6 @@
 """A mesh of one cell type, with named boundaries and regions."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -33,6 +33,8 @@ FACETS = {
     ],
 }
 CORNERS = {cell_type: int(np.max(facets)) + 1 for cell_type, facets in FACETS.items()}
+_SETS = {"boundaries": "boundary", "regions": "region", "fringes": "fringe", "surfaces": "surface"}
+_BENDS = "bent_points", "bent_cells"
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,11 @@ class Mesh:
     boundaries: dict[str, Array]  # (facets, corners per facet)
     regions: dict[str, Array] = field(default_factory=dict)  # cell numbers
     guessed: dict[str, str] = field(default_factory=dict)  # doubts about boundaries; not stored
+    # (edges, 2): what a boundary holds besides its sides. A lone vertex stands twice.
+    fringes: dict[str, Array] = field(default_factory=dict)
+    surfaces: dict[str, Array] = field(default_factory=dict)  # the sides on each face of a shape
+    bends: tuple[Array, Array] | None = None  # of straight cells: all points and cells, if curved
+    history: dict[str, Any] = field(default_factory=dict)  # of adaptive refinement
 
     @property
     def dimension(self) -> int:
@@ -64,11 +71,27 @@ class Mesh:
     def is_curved(self) -> bool:
         return bool(self.all_cells.shape[1] > self.cells.shape[1])
 
+    @property
+    def is_simplicial(self) -> bool:
+        return CORNERS[self.cell_type] == self.dimension + 1
+
+    def straightened(self) -> "Mesh":
+        """With straight cells, which remember their true shape."""
+        if not self.is_curved:
+            return self
+        bends = self.all_points, self.all_cells
+        return replace(self, all_points=self.points, all_cells=self.cells, bends=bends)
+
+    def true_shape(self) -> "Mesh":
+        if self.bends is None:
+            return self
+        return replace(self, all_points=self.bends[0], all_cells=self.bends[1], bends=None)
+
     @cached_property
     def is_affine(self) -> bool:
         """Whether every cell is a simplex, a parallelogram or a parallelepiped, to round-off."""
         corners = self.points[self.cells] - self.points[self.cells[:, :1]]
-        if self.is_curved or corners.shape[1] == self.dimension + 1:
+        if self.is_curved or self.is_simplicial:
             return not self.is_curved
         axes = np.arange(self.dimension)
         bits = (np.arange(corners.shape[1])[:, None] >> axes) & 1
@@ -92,22 +115,23 @@ class Mesh:
     def stored(self) -> tuple[dict[str, Array], dict[str, Any]]:
         """The arrays and facts that `load` reads."""
         arrays = {"points": self.all_points, "cells": self.all_cells}
-        arrays |= {f"boundary{i}": facets for i, facets in enumerate(self.boundaries.values())}
-        arrays |= {f"region{i}": cells for i, cells in enumerate(self.regions.values())}
-        facts = {"cell_type": self.cell_type, "nodes": self.nodes}
-        return arrays, facts | {"boundaries": [*self.boundaries], "regions": [*self.regions]}
+        facts: dict[str, Any] = {"cell_type": self.cell_type, "nodes": self.nodes}
+        for name, stem in _SETS.items():
+            arrays |= {f"{stem}{i}": one for i, one in enumerate(getattr(self, name).values())}
+            facts[name] = [*getattr(self, name)]
+        arrays |= dict(zip(_BENDS, self.bends or (), strict=False))
+        return arrays, facts | {"history": self.history}
 
     @classmethod
     def load(cls, artifact: Artifact) -> "Mesh":
         arrays, facts = artifact.arrays(), artifact.facts()
-        return cls(
-            facts["cell_type"],
-            facts["nodes"],
-            arrays["points"],
-            arrays["cells"],
-            {name: arrays[f"boundary{i}"] for i, name in enumerate(facts["boundaries"])},
-            {name: arrays[f"region{i}"] for i, name in enumerate(facts["regions"])},
-        )
+        sets: dict[str, Any] = {
+            name: {key: arrays[f"{stem}{i}"] for i, key in enumerate(facts.get(name, ()))}
+            for name, stem in _SETS.items()
+        }
+        bends = (arrays[_BENDS[0]], arrays[_BENDS[1]]) if _BENDS[0] in arrays else None
+        shape = facts["cell_type"], facts["nodes"], arrays["points"], arrays["cells"]
+        return cls(*shape, **sets, bends=bends, history=facts.get("history", {}))
 
 
 def side_keys(cell_type: str, cells: Array) -> Array:

@@ -5,7 +5,7 @@ import numpy as np
 
 from reprolab.base.arrays import Array
 from reprolab.mesh.mapping import CellMaps, lagrange
-from reprolab.mesh.mesh import Mesh
+from reprolab.mesh.mesh import Mesh, row_keys
 
 
 def number(mesh: Mesh, degree: int) -> tuple[Array, Array]:
@@ -35,6 +35,23 @@ def number(mesh: Mesh, degree: int) -> tuple[Array, Array]:
         points[cells[:, dof], : mesh.dimension] = maps.positions(slice(None), place[None])
     points[: mesh.nodes] = mesh.points
     return points, cells
+
+
+def on_edges(cell_type: str, degree: int, cells: Array, ends: Array) -> Array:
+    """(edges, degree - 1): the points between these pairs of vertices. `cells` are `number`'s."""
+    if degree == 1 or not len(ends):
+        return np.zeros((len(ends), degree - 1), int)
+    edges = basix.topology(basix.CellType[cell_type])[1]
+    keys, first = np.unique(row_keys(cells[:, edges].reshape(-1, 2)), return_index=True)
+    between = cells[:, lagrange(cell_type, degree).entity_dofs[1]].reshape(-1, degree - 1)
+    return np.asarray(between[first[np.searchsorted(keys, row_keys(ends))]])
+
+
+def on_sides(cell_type: str, degree: int, cells: Array, sides: Array) -> Array:
+    """(sides, points of a side), likewise."""
+    on_facet = np.array(lagrange(cell_type, degree).entity_closure_dofs[-2])
+    holders, facets = np.divmod(sides, len(on_facet))
+    return np.asarray(cells[holders[:, None], on_facet[facets]])
 
 
 def values_at(cell_type: str, degree: int, local: Array) -> Array:

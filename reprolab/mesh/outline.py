@@ -1,8 +1,8 @@
-"""A geometry's outline. Only a mesh file has to be read for it."""
+"""A geometry's outline. Only files and conditions need their mesh for it."""
 
 import math
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 
 import numpy as np
@@ -12,7 +12,7 @@ from reprolab.base.user_files import dependencies
 from reprolab.errors import InputError
 from reprolab.mesh import Mesh, build_mesh
 from reprolab.mesh.mesh import distinct_sides, row_keys, side_keys
-from reprolab.spec.geometry import EVERYWHERE, SIDES, Geometry, Grid, MeshFile, Plate
+from reprolab.spec.geometry import EVERYWHERE, SIDES, Cad, Geometry, Grid, MeshFile, Plate
 from reprolab.spec.outline import Body, Outline
 
 _GRADED = 0.2  # the smaller half of the cells fills less of the domain than this
@@ -20,27 +20,61 @@ _SPLITS = {"triangle": 2, "tetrahedron": 6}  # of a square or a cube
 
 
 def outline(geometry: Geometry) -> Outline:
-    if isinstance(geometry, MeshFile):
-        return _file_outline(geometry, _states(geometry))
+    """Of an adaptive mesh, it is that of the first."""
+    if isinstance(geometry, MeshFile | Cad) or geometry.boundaries or geometry.regions:
+        return _halved(_mesh_outline(_Known(geometry)), geometry.halvings)
     seams = {side for axis in geometry.periodic for side in SIDES["xyz".index(axis)]}
     seams |= {"outer"} if seams and isinstance(geometry, Plate) else set()
     if len(geometry.periodic) == geometry.dimension and not getattr(geometry, "holes", ()):
         seams.add(EVERYWHERE)
-    return replace(_box_outline(geometry), seams=frozenset(seams))
+    return _halved(replace(_box_outline(geometry), seams=frozenset(seams)), geometry.halvings)
+
+
+def first_mesh(geometry: Geometry) -> Mesh:
+    """`build_mesh`, but once for all the checks of a spec."""
+    return _first_mesh(_Known(geometry))
+
+
+@dataclass(unsafe_hash=True)
+class _Known:
+    """A geometry as a key, which changes with its files."""
+
+    geometry: Geometry = field(compare=False)
+    key: object = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.key = self.geometry.model_dump_json(), _states(self.geometry)
+
+
+@lru_cache(maxsize=1)
+def _first_mesh(known: _Known) -> Mesh:
+    return build_mesh(known.geometry)
+
+
+def _halved(shape: Outline, halvings: int) -> Outline:
+    if not halvings:
+        return shape
+    box, children = (
+        tuple(cells * 2**halvings for cells in shape.box),
+        2 ** (halvings * shape.dimension),
+    )
+    growth = math.prod((new + 1) / (old + 1) for new, old in zip(box, shape.box, strict=True))
+    nodes, cells = round(growth * shape.nodes), children * shape.cells
+    return replace(shape, nodes=nodes, cells=cells, box=box, children=children)
 
 
 def _box_outline(geometry: Grid | Plate) -> Outline:
     own = geometry.dimension, geometry.nodes
     if isinstance(geometry, Grid):
         split = _SPLITS.get(geometry.cell_type or "", 1)
-        cells = split * math.prod(geometry.cells)
-        return Outline(*own, cells, geometry.boundary_names, geometry.cells, split > 1)
+        cells = split * math.prod(geometry.counts)
+        return Outline(*own, cells, geometry.boundary_names, geometry.counts, split > 1)
     graded = min(geometry.hole_sizes, default=math.inf) < geometry.mesh_size / 3
     box = tuple(side * (geometry.nodes / math.prod(geometry.size)) ** 0.5 for side in geometry.size)
     return Outline(*own, 2 * geometry.nodes, geometry.boundary_names, box, True, graded)
 
 
-def _states(geometry: MeshFile) -> tuple[tuple[int, ...], ...]:
+def _states(geometry: Geometry) -> tuple[tuple[int, ...], ...]:
     files = list(geometry.files.values())
     for path in geometry.files.values():
         with suppress(InputError):  # the reader says more, if the mesh cannot be read either
@@ -49,22 +83,23 @@ def _states(geometry: MeshFile) -> tuple[tuple[int, ...], ...]:
 
 
 @lru_cache(maxsize=64)
-def _file_outline(geometry: MeshFile, _states: object) -> Outline:
+def _mesh_outline(known: _Known) -> Outline:
     from reprolab.mesh.mapping import CellMaps  # Basix, which checking a grid does not need
 
-    mesh = build_mesh(geometry)
+    geometry, mesh = known.geometry, _first_mesh(known)
     volumes = np.sort(np.abs(CellMaps(mesh).determinants()))
     found = Outline(
         mesh.dimension,
         mesh.nodes,
         len(mesh.cells),
         mesh.boundary_names,
-        _box(mesh),
+        geometry.counts if isinstance(geometry, Grid) else _box(mesh),
         mesh.cell_type in _SPLITS,
         graded=volumes[: (len(volumes) + 1) // 2].sum() < _GRADED * volumes.sum(),
         bodies=_bodies(mesh) if mesh.pieces.any() and not geometry.periodic else (),
         regions={name: frozenset(cells.tolist()) for name, cells in mesh.regions.items()},
         guessed=mesh.guessed,
+        sideless=frozenset(name for name, own in mesh.boundaries.items() if not len(own)),
     )
     if not geometry.periodic or "xyz".index(geometry.periodic[-1]) >= mesh.dimension:
         return found
@@ -99,6 +134,8 @@ def _box(mesh: Mesh) -> tuple[float, ...]:
 
 def _bodies(mesh: Mesh) -> tuple[Body, ...]:
     touched = {name: set(mesh.pieces[facets].flat) for name, facets in mesh.boundaries.items()}
+    for name, edges in mesh.fringes.items():
+        touched[name] |= set(mesh.pieces[edges].flat)
     return tuple(
         Body(
             tuple(mesh.points[node, : mesh.dimension]),

@@ -1,12 +1,15 @@
 """A rectangle with circular holes, triangulated by Gmsh."""
 
+from dataclasses import replace
+
 import numpy as np
 
+from reprolab.base.arrays import Array
 from reprolab.errors import naming
 from reprolab.mesh.gmsh_model import empty_model, extract
 from reprolab.mesh.mesh import Mesh
 from reprolab.mesh.soundness import examine
-from reprolab.spec.geometry import Plate
+from reprolab.spec.geometry import Hole, Plate
 
 
 def build(plate: Plate) -> Mesh:
@@ -39,11 +42,26 @@ def build(plate: Plate) -> Mesh:
         for circle, size in zip(circles, plate.hole_sizes, strict=True):
             model.mesh.setSize([(0, model.getAdjacencies(1, circle)[1][0])], size / unit)
         model.mesh.generate(2)
-        if plate.curved:
+        if is_bent := plate.curved or bool(plate.refine and plate.holes):
             model.mesh.setOrder(2)
         mesh, numbers = extract(model)
-    if plate.curved:
+    if is_bent:
         with naming("geometry: a hole needs a smaller mesh_size to be curved"):
             examine(mesh, numbers)
     boundaries = {name: mesh.boundaries[name] for name in groups}
-    return Mesh(mesh.cell_type, mesh.nodes, unit * mesh.all_points, mesh.all_cells, boundaries)
+    mesh = Mesh(mesh.cell_type, mesh.nodes, unit * mesh.all_points, mesh.all_cells, boundaries)
+    if plate.refine:
+        mesh = replace(mesh, surfaces={name: boundaries[name] for name in _holes(plate)})
+    return mesh if plate.curved else mesh.straightened()
+
+
+def project(plate: Plate, points: Array, on: dict[str, Array]) -> Array:
+    moved = points.copy()
+    for name, hole in _holes(plate).items():
+        spokes = points[on[name], :2] - hole.center
+        moved[on[name], :2] = hole.center + hole.radius * spokes / np.hypot(*spokes.T)[:, None]
+    return moved
+
+
+def _holes(plate: Plate) -> dict[str, Hole]:
+    return {f"hole{number}": hole for number, hole in enumerate(plate.holes, 1)}

@@ -16,10 +16,10 @@ from reprolab.base.arrays import Array, relative_error
 from reprolab.base.artifact import Artifact
 from reprolab.base.provenance import environment, git_state
 from reprolab.errors import DamagedFileError, SolveError
-from reprolab.mesh import build_mesh
 from reprolab.pipeline import importing
 from reprolab.spec.model import Spec
 from reprolab.study.job import Job, Product, Task, is_made_from, revision_of
+from reprolab.study.meshes import mesh_for
 from reprolab.study.models import model_for
 from reprolab.study.plan import Plan, learned, pools_of
 from reprolab.study.pool import Pool, facts_of
@@ -69,7 +69,7 @@ def _drawing(plan: Plan, stream: str) -> Plan:
 
 
 def _mesh(spec: Spec) -> Product:
-    return build_mesh(spec.geometry).stored()
+    return mesh_for(spec, says=True).stored()
 
 
 def _origin(folder: Path) -> Product:

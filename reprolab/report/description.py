@@ -9,10 +9,17 @@ from reprolab.base.text import place
 from reprolab.fields.layout import Layout
 from reprolab.fields.parts import Part
 from reprolab.spec.expressions import parse
-from reprolab.spec.geometry import EVERYWHERE, Grid, Plate
+from reprolab.spec.geometry import EVERYWHERE, Cad, Grid, Plate
 from reprolab.spec.inputs import FieldInput, Normal
 from reprolab.spec.model import Spec
-from reprolab.spec.problem import Elasticity, NavierStokes, ReactionDiffusion, by_state, point_of
+from reprolab.spec.problem import (
+    LOADS,
+    Elasticity,
+    NavierStokes,
+    ReactionDiffusion,
+    by_state,
+    point_of,
+)
 from reprolab.spec.time import Time
 
 _NETWORKS = {
@@ -30,7 +37,7 @@ _PLURALS = {"tetrahedron": "tetrahedra", "hexahedron": "hexahedra"}
 def describe(spec: Spec, layout: Layout, more: list[dict[str, list[str]]]) -> dict[str, list[str]]:
     """Lines by topic, with the questions' own."""
     return {
-        "Equation": _equation(spec),
+        "Equation": _equation(spec, layout.mesh.dimension),
         "Boundary": [
             *(
                 f"{text} {_where(key)}"
@@ -65,20 +72,23 @@ def conditions(spec: Spec, layout: Layout) -> dict[str, list[str]]:
     for key, given in problem.dirichlet.items():
         for state, values in by_state(given, layout.states.names[0]).items():
             found.setdefault(key, []).append(f"{state} = {_values(values)}")
-    for kind, words in (("flux", "inflow"), ("traction", "traction")):
+    for kind, spread in LOADS.items():
         for key, given in getattr(problem, kind, {}).items():
+            words = spread if key in layout.mesh.boundary_names else "force"
             found.setdefault(key, []).append(f"{words} {_values(given)}")
     return found
 
 
-def _equation(spec: Spec) -> list[str]:
+def _equation(spec: Spec, dimension: int) -> list[str]:
     match spec.problem:
         case ReactionDiffusion() as problem:
             return _diffusion(problem, spec.time is not None)
         case Elasticity() as problem:
             law = "A linear elastic" if problem.law == "linear" else "A neo-Hookean"
+            plane = f" in plane {problem.plane}" if dimension == 2 else ""
             return [
-                f"{law} solid at rest, with displacement u: -∇·stress = {_values(problem.force)}",
+                f"{law} solid at rest{plane}, with displacement u: "
+                f"-∇·stress = {_values(problem.force)}",
                 f"Young's modulus {_shown(problem.young)}, "
                 f"Poisson's ratio {_shown(problem.poisson)}",
             ]
@@ -99,20 +109,28 @@ def _diffusion(problem: ReactionDiffusion, in_time: bool) -> list[str]:
     """A long term stands in the equation by its name, and on a line of its own."""
     terms, definitions = {}, []
     for name in ("capacity", "diffusivity", "reaction", "source"):
-        terms[name] = getattr(problem, name)
+        given = getattr(problem, name)
+        terms[name] = given if isinstance(given, str) else _matrix(given)
         if len(terms[name]) > _LONGEST_TERM:
             definitions.append(f"{name} = {_shown(terms[name])}")
             terms[name] = name
     reaction = "" if parse(problem.reaction) == 0.0 else f" + {_term(terms['reaction'])}"
-    flow = f"{_term(terms['diffusivity'])} ∇u"
+    diffusivity = terms["diffusivity"]
+    flow = f"{_term(diffusivity) if isinstance(problem.diffusivity, str) else diffusivity} ∇u"
     capacity = "" if parse(problem.capacity) == 1.0 else f"{_term(terms['capacity'])} "
     moving = f"{capacity}∂u/∂t " if in_time else ""
     if velocity := problem.velocity:
-        moving += f"+ {_values(velocity) if velocity[1:] else _term(velocity[0])}·∇u "
+        moving += f"{'+ ' * in_time}{_values(velocity) if velocity[1:] else _term(velocity[0])}·∇u "
     return [
-        f"{moving}-{' ' * in_time}∇·({flow}){reaction} = {_shown(terms['source'])}",
+        f"{moving}-{' ' * bool(moving)}∇·({flow}){reaction} = {_shown(terms['source'])}",
         *definitions,
     ]
+
+
+def _matrix(rows: tuple[Any, ...]) -> str:
+    if all(isinstance(row, str) for row in rows):
+        return f"diag({', '.join(map(_shown, rows))})"
+    return f"[{'; '.join(', '.join(map(_shown, row)) for row in rows)}]"
 
 
 def _time(time: Time, layout: Layout) -> list[str]:
@@ -153,11 +171,14 @@ def _domain(spec: Spec, layout: Layout) -> str:
         )
     elif isinstance(geometry, Plate):
         shape = f"A plate of {size} with {len(geometry.holes) or 'no'} hole(s)"
+    elif isinstance(geometry, Cad):
+        shape = f"The part {geometry.path.name}, which spans {size} {geometry.unit}"
     else:
         shape = f"The mesh {geometry.path.name}, which spans {size}"
     cells = _PLURALS.get(mesh.cell_type, f"{mesh.cell_type}s")
     degrees = " and ".join(dict.fromkeys(str(state.degree) for state in layout.states))
     elements = f"{len(mesh.cells):,} {cells} of degree {degrees}"
+    shape += ", refined where it pays" if geometry.adaptive else ""
     return f"{shape}, in {elements}: {layout.states.by_frame.shape[1]:,} unknowns."
 
 

@@ -32,7 +32,7 @@ _HEADINGS = {
 def introduction(plans: list[Plan]) -> list[Picture]:
     """The figures beside the statement of the problem."""
     shown, pictures = largest(plans), []
-    if layout_for(shown).mesh.dimension == 2:
+    if layout_for(shown).mesh.dimension > 1:
         caption = "The mesh, and what is prescribed on its boundaries."
         pictures.append(Picture("domain", caption, domain))
     if isinstance(shown, Learned):

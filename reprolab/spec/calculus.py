@@ -1,5 +1,7 @@
 """Derivatives of expressions."""
 
+from collections.abc import Callable
+
 from reprolab.spec.expressions import Tree, evaluate, occurrences, parse
 
 # The derivative by a, and by b where there is one.
@@ -30,9 +32,12 @@ _PARTIALS = {
 }
 
 
-class _Rebuilding(dict[str, object]):
-    def __missing__(self, operation: str) -> object:
+class _Rebuilding(dict[str, Callable[..., Tree]]):
+    def __missing__(self, operation: str) -> Callable[..., Tree]:
         return lambda *operands: (operation, *operands)
+
+
+REBUILDING = _Rebuilding()  # with it, `evaluate` puts trees in the place of names
 
 
 def differentiate(tree: Tree, name: str) -> Tree:
@@ -46,6 +51,6 @@ def differentiate(tree: Tree, name: str) -> Tree:
     total: Tree = 0.0
     for operand, partial in zip(operands, _PARTIALS[operation], strict=True):
         if name in occurrences(operand):
-            outer = evaluate(parse(partial), dict(zip("ab", operands, strict=False)), _Rebuilding())  # type: ignore[arg-type]
+            outer = evaluate(parse(partial), dict(zip("ab", operands, strict=False)), REBUILDING)
             total = ("+", total, ("*", outer, differentiate(operand, name)))
     return total

@@ -34,22 +34,33 @@ class OfOneComponent(Section):
     """With `time`: a time, or `max`, `mean` or `integral` over every step; the end unless told."""
 
 
-class Integral(OfOneComponent):
-    """The integral of an expression over the domain, a region or a boundary."""
-
-    kind: Literal["integral"] = "integral"
-    integrand: Expression = "u"
-    """In inputs, position, states and their gradients; u is the chosen state's component."""
+class OverASet(OfOneComponent):
     boundary: Name | None = None
-    """A boundary to integrate over."""
+    """A boundary, in place of the domain."""
     region: Name | None = None
-    """A region of a mesh file to integrate over."""
+    """A region, in place of the domain."""
 
     @model_validator(mode="after")
     def _one_place(self) -> Self:
         if self.boundary and self.region:
             raise ValueError("takes a boundary or a region, not both")
         return self
+
+
+class Integral(OverASet):
+    """The integral of an expression over the domain, a region or a boundary."""
+
+    kind: Literal["integral"] = "integral"
+    integrand: Expression = "u"
+    """In inputs, position, states, gradients and stresses; u is the chosen state's component."""
+
+
+class Maximum(OverASet):
+    """The greatest value of an expression at the nodes of the domain, a region or a boundary."""
+
+    kind: Literal["max"] = "max"
+    of: Expression = "u"
+    """Whatever an integrand could be, such as `von_mises`."""
 
 
 class Flux(OfOneComponent):
@@ -75,33 +86,44 @@ class Compliance(Section):
 
 
 class PointValue(OfOneComponent):
-    """A state at a point."""
+    """A state or an expression at a point."""
 
     kind: Literal["point"] = "point"
     at: Annotated[tuple[Number, ...], Field(min_length=1, max_length=3)]
     """The point's coordinates."""
+    of: Expression = "u"
+    """Whatever an integrand could be, such as `stress_yy`."""
+    region: Name | None = None
+    """For a point between materials: the region whose value is meant."""
 
 
 Quantity = Annotated[
     Annotated[Integral, Tag("integral")]
     | Annotated[Compliance, Tag("compliance")]
     | Annotated[PointValue, Tag("point")]
+    | Annotated[Maximum, Tag("max")]
     | Annotated[Flux, Tag("flux")]
     | Annotated[Force, Tag("force")],
     by_kind("integral"),
 ]
 
 
+def expression_of(quantity: Quantity) -> str | None:
+    if isinstance(quantity, Integral):
+        return quantity.integrand
+    return quantity.of if isinstance(quantity, PointValue | Maximum) else None
+
+
 def state_names(
-    integral: Integral, states: dict[str, State], dimension: int
+    quantity: OfOneComponent, states: dict[str, State], dimension: int
 ) -> dict[str, tuple[str, int, int | None]]:
     """What an integrand may name, such as u_1_x: a state, a component and a derivative's axis."""
     stems: dict[str, tuple[str, int]] = {}
     for name, state in states.items():
         indices = range(state.components)
         stems |= {f"{name}_{i}": (name, i) for i in indices} if indices[1:] else {name: (name, 0)}
-    if len(states) == 1 or integral.state or stems.get("u") is None:
-        stems["u"] = integral.state or next(iter(states)), integral.component
+    if len(states) == 1 or quantity.state or stems.get("u") is None:
+        stems["u"] = quantity.state or next(iter(states)), quantity.component
     axes = {"": None, **{f"_{axis}": index for index, axis in enumerate("xyz"[:dimension])}}
     return {
         stem + end: (*meant, axis) for stem, meant in stems.items() for end, axis in axes.items()

@@ -5,7 +5,8 @@ import math
 import operator
 import warnings
 from collections.abc import Callable, Collection, Iterator, Mapping
-from functools import cache
+from functools import cache, partial, reduce
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -38,7 +39,8 @@ FUNCTIONS: Operations = {
     "max": np.maximum,
     "where": np.where,
 }
-NUMPY: Operations = {**ARITHMETIC, **FUNCTIONS}
+_LOGIC: Operations = {"and": np.logical_and, "or": np.logical_or, "not": np.logical_not}
+NUMPY: Operations = {**ARITHMETIC, **FUNCTIONS, **_LOGIC}
 
 _ARGUMENTS = {"atan2": 2, "min": 2, "max": 2, "where": 3}
 _SYNONYMS = {"ln": "log", "arcsin": "asin", "arccos": "acos", "arctan": "atan"}
@@ -51,6 +53,16 @@ _TOO_DEEP = f"nested deeper than the limit of {limits.EXPRESSION_DEPTH}"
 @cache
 def parse(text: str) -> Tree:
     """The tree of `text`, with constants folded. A ValueError says what is wrong with it."""
+    return _convert(_syntax(text), depth=0)
+
+
+@cache
+def parse_condition(text: str) -> Tree:
+    """The same for comparisons, which `and`, `or` and `not` may join."""
+    return _condition(_syntax(text), depth=0)
+
+
+def _syntax(text: str) -> ast.expr:
     if len(text) > limits.EXPRESSION_LENGTH:
         raise ValueError(f"longer than the limit of {limits.EXPRESSION_LENGTH:,} characters")
     # Replaced before parsing, so that ^ binds as a power does.
@@ -59,7 +71,7 @@ def parse(text: str) -> Tree:
         raise ValueError("'#' has no meaning in an expression")
     try:
         with warnings.catch_warnings(action="ignore"):
-            node = ast.parse(source, mode="eval").body
+            return ast.parse(source, mode="eval").body
     except (RecursionError, MemoryError):
         raise ValueError(_TOO_DEEP) from None
     except (SyntaxError, ValueError) as error:
@@ -68,7 +80,6 @@ def parse(text: str) -> Tree:
         raise ValueError(
             f"cannot read {text[:60]!r}: check brackets, and write 2*x, not 2x"
         ) from None
-    return _convert(node, depth=0)
 
 
 def evaluate(tree: Tree, values: Mapping[str, Any], table: Operations = NUMPY) -> Any:
@@ -77,6 +88,28 @@ def evaluate(tree: Tree, values: Mapping[str, Any], table: Operations = NUMPY) -
     if isinstance(tree, str):
         return values[tree]
     return table[tree[0]](*(evaluate(operand, values, table) for operand in tree[1:]))
+
+
+class Scope(dict[str, Any]):
+    """Values by name. One that is only defined is evaluated when it is first asked for."""
+
+    def __init__(
+        self, values: Mapping[str, Any], defined: Mapping[str, Tree], table: Operations = NUMPY
+    ) -> None:
+        super().__init__(values)
+        self._defined, self._table = defined, table
+
+    def __missing__(self, name: str) -> Any:
+        return self.setdefault(name, evaluate(self._defined[name], self, self._table))
+
+
+def leaves(tree: Tree, defined: Mapping[str, Tree]) -> set[str]:
+    """The names that it comes down to."""
+    seen, waiting = set[str](), set(occurrences(tree))
+    while waiting:
+        seen.add(name := waiting.pop())
+        waiting |= set(occurrences(defined.get(name, 0.0))) - seen
+    return seen - defined.keys()
 
 
 def evaluate_at(text: Tree, points: Any, /, **fields: Any) -> Any:
@@ -106,8 +139,9 @@ def variables(text: str) -> set[str]:
     return set(occurrences(parse(text)))
 
 
-def misused_name(text: str, allowed: Collection[str]) -> str | None:
-    if not (extra := variables(text) - set(allowed)):
+def misused_name(text: Tree, allowed: Collection[str]) -> str | None:
+    tree = parse(text) if isinstance(text, str) else text
+    if not (extra := set(occurrences(tree)) - set(allowed)):
         return None
     if (name := min(extra)) in ("m", "u", "w", *"xyz"):
         return f"'{name}' has no value here; use {', '.join(allowed)}"
@@ -137,29 +171,56 @@ def _convert(node: ast.expr, depth: int) -> Tree:
         case ast.BinOp() if type(node.op) in _BINARY:
             return _fold(_BINARY[type(node.op)], below(node.left), below(node.right))
         case ast.Call(func=ast.Name(id=name), keywords=[]):
-            return _call(_SYNONYMS.get(name, name), node.args, below)
+            return _call(_SYNONYMS.get(name, name), node.args, depth + 1)
         case ast.Tuple():
             raise ValueError("a comma outside a function; write decimals with a point")
-        case ast.Compare():
+        case ast.Compare() | ast.BoolOp() | ast.UnaryOp(op=ast.Not()):
             raise ValueError("a comparison belongs in where(a < b, value, otherwise)")
     raise ValueError("only numbers, names, + - * / ** ^ and the listed functions are allowed")
 
 
-def _call(name: str, arguments: list[ast.expr], convert: Callable[[ast.expr], Tree]) -> Tree:
+def _call(name: str, arguments: list[ast.expr], depth: int) -> Tree:
+    convert = partial(_convert, depth=depth)
     if name not in FUNCTIONS:
         raise ValueError(f"unknown function '{name}'; {suggest(name, FUNCTIONS)}")
     if len(arguments) != (expected := _ARGUMENTS.get(name, 1)):
         raise ValueError(f"{name} takes {expected} argument(s), not {len(arguments)}")
     if name != "where":
         return _fold(name, *map(convert, arguments))
-    match arguments[0]:
-        case ast.Compare(left=left, ops=[sign], comparators=[right]) if type(sign) in _COMPARISONS:
-            test = _fold(_COMPARISONS[type(sign)], convert(left), convert(right))
-            chosen, otherwise = map(convert, arguments[1:])
-            if isinstance(test, float):
-                return chosen if test else otherwise
-            return ("where", test, chosen, otherwise)
-    raise ValueError("where starts with one comparison: <, <=, > or >=")
+    test, (chosen, otherwise) = _condition(arguments[0], depth), map(convert, arguments[1:])
+    if isinstance(test, float):
+        return chosen if test else otherwise
+    return ("where", test, chosen, otherwise)
+
+
+def _condition(node: ast.expr, depth: int) -> Tree:
+    match node:
+        case ast.BoolOp(values=parts):
+            below = depth + len(parts) - 1
+            return _joined(type(node.op).__name__.lower(), [_condition(p, below) for p in parts])
+        case ast.UnaryOp(op=ast.Not()) if depth <= limits.EXPRESSION_DEPTH:
+            return _fold("not", _condition(node.operand, depth + 1))
+        case ast.Compare(ops=signs) if all(type(sign) in _COMPARISONS for sign in signs):
+            below = depth + len(signs) - 1
+            pairs = pairwise([_convert(side, below) for side in (node.left, *node.comparators)])
+            names = [_COMPARISONS[type(sign)] for sign in signs]
+            return _joined("and", [_fold(n, *pair) for n, pair in zip(names, pairs, strict=True)])
+        case ast.Compare():
+            raise ValueError(
+                "compare with <, <=, > or >=. For x == 1, allow for round-off: abs(x - 1) < 1e-6"
+            )
+    if depth > limits.EXPRESSION_DEPTH:
+        raise ValueError(_TOO_DEEP)
+    raise ValueError("a condition is a comparison, such as x < 1, or several with and, or and not")
+
+
+def _joined(word: str, parts: list[Tree]) -> Tree:
+    """With no constant left among them, since UFL joins only comparisons."""
+    deciding = float(word == "or")
+    if deciding in parts:
+        return deciding
+    open_parts = [part for part in parts if not isinstance(part, float)]
+    return reduce(lambda a, b: (word, a, b), open_parts) if open_parts else 1 - deciding
 
 
 def _fold(operation: str, *operands: Tree) -> Tree:

@@ -18,7 +18,7 @@ from pydantic import (
     model_serializer,
 )
 
-from reprolab.spec.expressions import misused_name, parse
+from reprolab.spec.expressions import misused_name, parse, parse_condition
 from reprolab.spec.first_fields import FIRST_FIELDS
 
 
@@ -78,6 +78,14 @@ def _expression(*allowed: str, inputs: bool = True) -> Callable[[Any, Validation
     return validate
 
 
+def _condition(value: Any) -> str:
+    if not isinstance(value, str):
+        raise ValueError("expected a condition, such as x < 1")
+    if fault := misused_name(parse_condition(value), list("xyz")):
+        raise ValueError(fault)
+    return value.strip()
+
+
 def by_kind(default: str | None = None) -> Discriminator:
     """Choose among models by their `kind`, which may be left out if there is a default."""
 
@@ -102,8 +110,18 @@ Index = Annotated[int, Field(ge=0, lt=2**63), _WHOLE, _INTEGER_OR_TEXT]
 Expression = Annotated[str, BeforeValidator(_expression()), _NUMBER_OR_TEXT]
 OfInputs = Annotated[str, BeforeValidator(_expression(*"xyz")), _NUMBER_OR_TEXT]
 OfState = Annotated[str, BeforeValidator(_expression(*"uxyz")), _NUMBER_OR_TEXT]
+NORMAL, DISPLACEMENT = ("n_x", "n_y", "n_z"), ("u_0", "u_1", "u_2")
+Inflow = Annotated[str, BeforeValidator(_expression(*"uxyz", *NORMAL)), _NUMBER_OR_TEXT]
+Load = Annotated[str, BeforeValidator(_expression(*"xyz", *NORMAL, *DISPLACEMENT)), _NUMBER_OR_TEXT]
+Condition = Annotated[str, BeforeValidator(_condition)]
 OfGaussian = Annotated[str, BeforeValidator(_expression(*"wxyz", inputs=False)), _NUMBER_OR_TEXT]
 Vector = tuple[OfInputs, ...]
+_ONE_OR_LIST = Discriminator(
+    lambda value: "<list>" if isinstance(value, list | tuple) else "<values>"
+)
+_One = Annotated[OfState, Tag("<values>")]
+_Row = Annotated[_One | Annotated[tuple[OfState, ...], Tag("<list>")], _ONE_OR_LIST]
+Tensor = Annotated[_One | Annotated[tuple[_Row, ...], Tag("<list>")], _ONE_OR_LIST]
 Components = Annotated[
     tuple[OfInputs | None, ...],
     BeforeValidator(lambda value: value if isinstance(value, list | tuple) else [value]),

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 from reprolab.base.machine import memory
 from reprolab.base.text import size
-from reprolab.spec.expressions import variables
+from reprolab.spec.diffusivity import depends_on_state, is_symmetric
 from reprolab.spec.methods import LANES, MOST_ENTRIES, Method, Sizes, method_for
 from reprolab.spec.model import Spec
 from reprolab.spec.outline import Outline
@@ -82,8 +82,8 @@ def _in_a_cell(state: State, shape: Outline) -> int:
 def _is_symmetric(problem: Equation, states: int) -> bool:
     """For a user's own form it is a guess."""
     if isinstance(problem, ReactionDiffusion):
-        return "u" not in variables(problem.diffusivity) and not problem.velocity
-    return states == 1
+        return is_symmetric(problem) and not (depends_on_state(problem) or problem.velocity)
+    return states == 1 and not getattr(problem, "has_moving_loads", False)
 
 
 def _filled(sizes: Sizes, fill: float) -> Sizes:

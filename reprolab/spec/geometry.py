@@ -5,10 +5,21 @@ from itertools import combinations
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
-from pydantic import Field, Tag, ValidationInfo, field_validator, model_validator
+from pydantic import Discriminator, Field, Tag, ValidationInfo, field_validator, model_validator
 
 from reprolab.spec import limits
-from reprolab.spec.fields import Count, Number, Positive, Section, WithFile, by_kind
+from reprolab.spec.fields import (
+    Condition,
+    Count,
+    Index,
+    Name,
+    Number,
+    Positive,
+    Section,
+    Tolerance,
+    WithFile,
+    by_kind,
+)
 
 EVERYWHERE = "everywhere"
 SIDES = (("left", "right"), ("bottom", "top"), ("front", "back"))
@@ -19,9 +30,51 @@ def _refuse_too_large(nodes: float) -> None:
         raise ValueError(f"gives about {nodes:.3g} nodes; the limit is {limits.MESH_NODES:,}")
 
 
+class Adaptive(Section):
+    """Refinement where it pays, until the mesh's own error is small enough."""
+
+    error: Tolerance
+    """The relative error to reach, as a mean over samples: the state's in L2, or a quantity's."""
+    quantity: str | None = None
+    """One of `evaluation.quantities`, to aim at in place of the state."""
+    max_unknowns: Count = 100_000
+    """The size at which it stops."""
+    samples: Annotated[Count, Field(le=64)] = 4
+    """How many samples judge each mesh."""
+
+
+Refine = Annotated[
+    Annotated[Index, Field(le=20), Tag("<values>")] | Annotated[Adaptive, Tag("<list>")],
+    Discriminator(lambda value: "<list>" if isinstance(value, dict | Adaptive) else "<values>"),
+]
+
+
 class AnyGeometry(Section):
     periodic: tuple[Literal["x", "y", "z"], ...] = ()
     """The axes along which the domain repeats. Its two ends must be meshed alike."""
+    boundaries: dict[Name, Condition] = {}
+    """Conditions in position, by name. A side belongs if all of its vertices meet one."""
+    regions: dict[Name, Condition] = {}
+    """Conditions in position, by name. A cell belongs if its centre meets one."""
+    refine: Refine = 0
+    """How often every cell is halved, or an error to reach by halving some."""
+
+    @property
+    def adaptive(self) -> Adaptive | None:
+        return self.refine if isinstance(self.refine, Adaptive) else None
+
+    @property
+    def halvings(self) -> int:
+        """Those that the mesh needs once it is built."""
+        return self.refine if isinstance(self.refine, int) else 0
+
+    @field_validator("boundaries", "regions")
+    @classmethod
+    def _free_names(cls, sets: dict[str, str]) -> dict[str, str]:
+        for name in sets:
+            if name in (EVERYWHERE, "") or name.startswith(("[", "(")):
+                raise ValueError(f"'{name}' already has a meaning; choose another name")
+        return sets
 
     @field_validator("periodic", mode="before")
     @classmethod
@@ -57,6 +110,7 @@ class Grid(AnyGeometry):
         fitting = (("interval",), ("triangle", "quadrilateral"), ("tetrahedron", "hexahedron"))
         if self.cell_type not in (None, *fitting[self.dimension - 1]):
             raise ValueError(f"cell_type {self.cell_type} does not fit {self.dimension} dimensions")
+        _refuse_too_large(self.nodes)
         return self
 
     @property
@@ -64,8 +118,17 @@ class Grid(AnyGeometry):
         return len(self.cells)
 
     @property
+    def counts(self) -> tuple[int, ...]:
+        """`cells`, with the halvings. So a refined grid is still a grid."""
+        return tuple(count << super(Grid, self).halvings for count in self.cells)
+
+    @property
+    def halvings(self) -> int:
+        return 0
+
+    @property
     def nodes(self) -> int:
-        return math.prod(count + 1 for count in self.cells)
+        return math.prod(count + 1 for count in self.counts)
 
     @property
     def boundary_names(self) -> list[str]:
@@ -167,9 +230,25 @@ class MeshFile(AnyGeometry, WithFile):
     """An XDMF or VTU file with the boundaries' tags, where they are kept apart from the mesh."""
 
 
+MILLIMETRES = {"um": 1e-3, "mm": 1.0, "cm": 10.0, "m": 1e3, "km": 1e6, "in": 25.4, "ft": 304.8}
+
+
+class Cad(AnyGeometry, WithFile):
+    """A STEP, IGES or BREP file, in tetrahedra or triangles. Its regions are body1, body2..."""
+
+    kind: Literal["cad"] = "cad"
+    unit: Literal["um", "mm", "cm", "m", "km", "in", "ft"] = "mm"
+    """That of the spec's lengths. The file's own is converted; a BREP file has none."""
+    mesh_size: Positive
+    """The length of a cell's edge. Cells are smaller on tight curves."""
+    curved: bool | None = None
+    """Whether cells follow curved faces. Unless told, they do for a degree of 2 or more."""
+
+
 Geometry = Annotated[
     Annotated[Grid, Tag("grid")]
     | Annotated[Plate, Tag("plate")]
-    | Annotated[MeshFile, Tag("file")],
+    | Annotated[MeshFile, Tag("file")]
+    | Annotated[Cad, Tag("cad")],
     by_kind(),
 ]

@@ -117,7 +117,7 @@ class Independent(Transformed):
     blocks: Annotated[tuple[Count, ...], Field(max_length=3)] = ()
     """A value for each of so many blocks along x, y and z of the bounding box, x fastest."""
     regions: tuple[Name, ...] = ()
-    """A value for each of these regions of a mesh file, which must hold every cell once."""
+    """A value for each of these regions, which must hold every cell once."""
     at: Literal["cells"] | None = None
     """A value for each cell."""
 

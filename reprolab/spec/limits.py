@@ -12,5 +12,6 @@ TIME_STEPS = 1_000_000
 SAVED_TIMES = 10_000
 OBSERVATIONS = 100_000
 MESH_NODES = 5_000_000
+CAD_NODES = {2: 2_000_000, 3: 500_000}  # by dimension: a few minutes of meshing
 MESH_BYTES = 2_000_000_000
 AUDIT_TOLERANCE = 0.01  # stored solutions further off than this solve another problem

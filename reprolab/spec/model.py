@@ -160,6 +160,15 @@ def identity(portable: dict[str, Any]) -> str:
     return fingerprint(portable) if order == sorted(order) else fingerprint(portable, order)
 
 
+def aim_of_refinement(portable: dict[str, Any]) -> list[Any]:
+    """What shapes a mesh besides the geometry: nothing, unless it is adaptive."""
+    if not isinstance(refine := portable["geometry"].get("refine"), dict):
+        return []
+    aim = portable["evaluation"]["quantities"].get(refine.get("quantity"))
+    sections = (portable.get(name) for name in ("problem", "time", "prior", "inputs", "solver"))
+    return [*sections, precedence(portable), aim]
+
+
 def physics(portable: dict[str, Any]) -> str:
     """The same for networks that learn one problem, whose errors can therefore be ranked."""
     sections = {"geometry", "problem", "time", "prior", "inputs"} & portable.keys()

@@ -7,7 +7,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from reprolab.spec.expressions import Tree, occurrences, parse, variables
+from reprolab.spec.diffusivity import depends_on_state, is_symmetric
+from reprolab.spec.expressions import Tree, occurrences, parse
 from reprolab.spec.problem import ReactionDiffusion
 
 _RISING_FUNCTIONS = ("exp", "sinh", "tanh", "atan", "sign", "log", "sqrt")
@@ -35,8 +36,10 @@ def why_no_bound(problem: Any, nonnegative: frozenset[str] = frozenset("mxyz")) 
     """Why the energy bound does not apply, given variables that are never negative, or None."""
     if not isinstance(problem, ReactionDiffusion):
         return "the bound holds for reaction_diffusion problems only"
-    if "u" in variables(problem.diffusivity):
+    if depends_on_state(problem):
         return "the bound needs a diffusivity that does not depend on u"
+    if problem.velocity or not is_symmetric(problem):
+        return "the bound needs a symmetric problem: no velocity, and a symmetric diffusivity"
     if not problem.dirichlet:
         return "the bound needs a Dirichlet boundary, or the K-norm is no norm"
     if not _prove(parse(problem.reaction), nonnegative).rises:
@@ -53,8 +56,8 @@ def why_no_bound(problem: Any, nonnegative: frozenset[str] = frozenset("mxyz")) 
     return None
 
 
-def is_never_negative(text: str, nonnegative: frozenset[str]) -> bool:
-    return _prove(parse(text), nonnegative).positive
+def is_never_negative(tree: Tree, nonnegative: frozenset[str]) -> bool:
+    return _prove(tree, nonnegative).positive
 
 
 def _prove(tree: Tree, nonnegative: frozenset[str]) -> _Known:

@@ -28,6 +28,8 @@ class Outline:
     guessed: dict[str, str] = field(default_factory=dict)  # why a boundary's sides are in doubt
     seams: frozenset[str] = frozenset()  # the boundaries that periodic sides have put inside
     mismatch: str = ""  # why its periodic sides do not match
+    sideless: frozenset[str] = frozenset()  # the boundaries that hold only edges or vertices
+    children: int = 1  # the cells that halving makes of each one that `regions` list
 
     def input_size(self, laws: dict[str, Input]) -> int:
         return sum(map(self._values, laws.values()))

@@ -8,13 +8,18 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, Tag, ValidationInfo, field_validator, model_validator
 
 from reprolab.spec.document import Location
+from reprolab.spec.expressions import variables
 from reprolab.spec.fields import (
+    DISPLACEMENT,
     ByState,
     Count,
+    Inflow,
+    Load,
     Number,
     OfInputs,
     OfState,
     Section,
+    Tensor,
     Vector,
     WithFile,
     by_kind,
@@ -22,6 +27,8 @@ from reprolab.spec.fields import (
 from reprolab.spec.inputs import Symbol
 
 type Values = tuple[str | None, ...]  # one for each component; None leaves it free
+
+LOADS = {"flux": "inflow", "traction": "traction", "pressure": "pressure"}  # with a word for each
 
 Degree = Annotated[Count, Field(le=3)]
 LoadSteps = Annotated[Count, Field(le=10_000)]
@@ -47,10 +54,15 @@ class AnyProblem(Section):
     def unknowns(self, dimension: int) -> dict[str, State]:
         raise NotImplementedError
 
+    @property
+    def coefficients(self) -> tuple[str, ...]:
+        """Those with which a state's gradient jumps."""
+        return ()
+
     def expressions(self, *section: str) -> Iterator[tuple[Location, str]]:
         """Each one in the section, with its place there."""
         for name, value in self:
-            if name not in ("kind", "law", "function"):
+            if name not in ("kind", "law", "plane", "function"):
                 yield from texts_in((*section, name), value)
 
 
@@ -77,24 +89,28 @@ class ReactionDiffusion(AnyProblem):
     """capacity du/dt + velocity . grad u - div(diffusivity grad u) + reaction = source."""
 
     kind: Literal["reaction_diffusion"] = "reaction_diffusion"
-    diffusivity: Annotated[OfState, _CHECKED] = "m"
-    """In inputs, u and position. It must be positive."""
+    diffusivity: Annotated[Tensor, _CHECKED] = "m"
+    """In inputs, u and position, and positive: one value, one for each axis, or a matrix's rows."""
     reaction: OfState = "0"
     """In inputs, u and position."""
     source: OfInputs = "0"
     """In inputs and position."""
     dirichlet: dict[str, OfInputs] = {}
     """Values of u by boundary or point, in inputs and position. The later entry holds."""
-    flux: dict[str, OfState] = {}
-    """diffusivity grad u . n by boundary, in inputs, u and position. Overlapping ones add up."""
+    flux: dict[str, Inflow] = {}
+    """diffusivity grad u . n by boundary, in inputs, u, position and n. Overlapping ones add up."""
     degree: Degree = 1
     """The elements' degree: 1, 2 or 3."""
     capacity: OfState = "1"
     """With `time`: in inputs, u and position. It must be positive."""
     velocity: tuple[OfState, ...] = ()
-    """With `time`: one value for each axis, in inputs, u and position."""
+    """One value for each axis, in inputs, u and position."""
 
     _one_condition_each = field_validator("flux")(_without_dirichlet)
+
+    @property
+    def coefficients(self) -> tuple[str, ...]:
+        return tuple(text for _, text in texts_in((), self.diffusivity))
 
     @property
     def load_steps(self) -> int:
@@ -105,11 +121,13 @@ class ReactionDiffusion(AnyProblem):
 
 
 class Elasticity(AnyProblem):
-    """A solid at rest, in 3D or in plane strain. u is the displacement."""
+    """A solid at rest, in 3D or in a plane. u is the displacement."""
 
     kind: Literal["elasticity"] = "elasticity"
     law: Literal["linear", "neo_hookean"] = "linear"
     """Hooke's, or the energy mu/2 (tr C - d) - mu ln J + lambda/2 (ln J)^2."""
+    plane: Literal["strain", "stress"] = "strain"
+    """In 2D: a long body, or a thin sheet. Forces are those on a unit of thickness."""
     young: Annotated[OfInputs, _CHECKED] = "m"
     """Young's modulus, in inputs and position."""
     poisson: OfInputs = "0.3"
@@ -118,14 +136,29 @@ class Elasticity(AnyProblem):
     """The force on a unit of undeformed volume."""
     dirichlet: dict[str, ByState] = {}
     """By boundary or point: one value for all components, or a list where null leaves one free."""
-    traction: dict[str, Vector] = {}
-    """By boundary: the force on a unit of undeformed area. Overlapping ones add up."""
+    traction: dict[str, tuple[Load, ...]] = {}
+    """By boundary, the force on a unit of undeformed area; at a point, a force. They add up."""
+    pressure: dict[str, Load] = {}
+    """By boundary. A positive one pushes on the solid, and follows a neo-Hookean one's surface."""
     degree: Degree = 1
     """The elements' degree: 1, 2 or 3."""
     load_steps: LoadSteps = 1
     """Equal steps in which a solve from zero raises the loads and the Dirichlet values."""
 
-    _one_condition_each = field_validator("traction")(_without_dirichlet)
+    _one_condition_each = field_validator("traction", "pressure")(_without_dirichlet)
+
+    @property
+    def coefficients(self) -> tuple[str, ...]:
+        return self.young, self.poisson
+
+    @property
+    def has_moving_loads(self) -> bool:
+        """Whether a load depends on the displacement."""
+        loads = (
+            text for given in (self.traction, self.pressure) for _, text in texts_in((), given)
+        )
+        is_written = any(variables(text) & set(DISPLACEMENT) for text in loads)
+        return is_written or (self.law != "linear" and bool(self.pressure))
 
     def unknowns(self, dimension: int) -> dict[str, State]:
         return {"u": _state(components=dimension, degree=self.degree)}
@@ -145,6 +178,10 @@ class NavierStokes(AnyProblem):
     """The velocity's degree, 2 or 3. The pressure's is one less (Taylor-Hood)."""
     load_steps: LoadSteps = 1
     """Equal steps in which a solve from zero raises the force and the Dirichlet values."""
+
+    @property
+    def coefficients(self) -> tuple[str, ...]:
+        return (self.viscosity,)
 
     def unknowns(self, dimension: int) -> dict[str, State]:
         return {
@@ -199,7 +236,7 @@ def by_state(given: str | Values | Mapping[str, Values], first: str) -> Mapping[
 
 
 def point_of(key: str) -> tuple[float, ...] | None:
-    """The coordinates, if a Dirichlet entry's key is a point such as [0, 0.5]."""
+    """The coordinates, if an entry's key is a point such as [0, 0.5]."""
     if found := re.fullmatch(r"[(\[](.+)[)\]]", key):
         with suppress(ValueError):
             return tuple(float(part) for part in found[1].split(","))

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from reprolab.spec.evaluation import Integral
+from reprolab.spec.evaluation import expression_of
 from reprolab.spec.expressions import Tree, occurrences, parse
 from reprolab.spec.model import Spec
 
@@ -19,8 +19,8 @@ def in_problem(spec: Spec) -> list[Tree]:
 
 
 def in_quantity(spec: Spec, name: str) -> list[Tree]:
-    quantity = spec.evaluation.quantities[name]
-    return [_tree(spec, quantity.integrand)] if isinstance(quantity, Integral) else []
+    text = expression_of(spec.evaluation.quantities[name])
+    return [] if text is None else [_tree(spec, text)]
 
 
 def _tree(spec: Spec, text: str) -> Tree:

@@ -5,10 +5,11 @@ import re
 from collections.abc import Iterable
 
 from reprolab.mesh.outline import outline
+from reprolab.spec.diffusivity import depends_on_state
 from reprolab.spec.evaluation import Flux, Force, Integral
 from reprolab.spec.expressions import Tree, operations, parse, variables
 from reprolab.spec.footprint import footprint
-from reprolab.spec.geometry import EVERYWHERE, Grid, MeshFile
+from reprolab.spec.geometry import EVERYWHERE, Cad, Grid, MeshFile
 from reprolab.spec.methods import Method
 from reprolab.spec.model import Spec
 from reprolab.spec.problem import (
@@ -24,6 +25,12 @@ from reprolab.spec.solver import DEFAULT_QUADRATURE
 _KINKED = {"where", "abs", "sign", "min", "max"}
 
 
+def is_new(spec: Spec) -> bool:
+    """No release before revision 5 could run it, and the tests below cannot read it."""
+    diffusivity = getattr(spec.problem, "diffusivity", "")
+    return isinstance(spec.geometry, Cad) or not isinstance(diffusivity, str)
+
+
 def gmsh_mesh(spec: Spec) -> bool:
     return isinstance(spec.geometry, MeshFile) or getattr(spec.geometry, "meshing_unit", 1) != 1
 
@@ -37,13 +44,13 @@ def large(spec: Spec) -> bool:
 
 def unsymmetric(spec: Spec) -> bool:
     problem = spec.problem
-    return not isinstance(problem, ReactionDiffusion) or "u" in variables(problem.diffusivity)
+    return not isinstance(problem, ReactionDiffusion) or depends_on_state(problem)
 
 
 def small_design(spec: Spec) -> bool:
     if (design := getattr(spec, "design", None)) is None:
         return False
-    size = None if isinstance(spec.geometry, MeshFile) else spec.geometry.size or (1.0,)
+    size = None if isinstance(spec.geometry, MeshFile | Cad) else spec.geometry.size or (1.0,)
     return size is None or bool(design.bounds[1] * math.sqrt(math.prod(size)) < 1)
 
 
@@ -51,19 +58,20 @@ def quadrature(spec: Spec) -> bool:
     problem, geometry = spec.problem, spec.geometry
     if not isinstance(problem, ReactionDiffusion):
         return True
-    terms = (problem.diffusivity, problem.reaction, problem.source, *problem.flux.values())
+    (diffusivity,) = problem.coefficients
+    terms = (diffusivity, problem.reaction, problem.source, *problem.flux.values())
     loads = [parse(term) for term in terms[1:] if not variables(term) & {"m", "u"}]
     cell = geometry.cell_type if isinstance(geometry, Grid) else None
     boxes = isinstance(geometry, Grid) and geometry.dimension > 1
     boxes = boxes and cell in (None, "quadrilateral", "hexahedron")
     tetrahedra = cell == "tetrahedron" or isinstance(geometry, MeshFile)
-    shared = variables(problem.diffusivity) & variables(f"{problem.reaction} + {problem.source}")
+    shared = variables(diffusivity) & variables(f"{problem.reaction} + {problem.source}")
     return (
         spec.solver.quadrature_degree > DEFAULT_QUADRATURE
         or any(_KINKED & set(operations(parse(term))) for term in terms)
         or any(_estimated_degree(load) < 7 and not _is_polynomial(load) for load in loads)
         or (tetrahedra and any(_estimated_degree(load) >= 5 for load in loads))
-        or (not boxes and bool(shared) and _estimated_degree(parse(problem.diffusivity)) <= 1)
+        or (not boxes and bool(shared) and _estimated_degree(parse(diffusivity)) <= 1)
     )
 
 

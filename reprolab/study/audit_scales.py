@@ -1,14 +1,14 @@
 """Stored trajectories that solve the spec's equation with another length, time or viscosity."""
 
-import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from reprolab.base.arrays import Array
-from reprolab.errors import ReprolabWarning
+from reprolab.errors import quietly
 from reprolab.fem import Model, build_model
 from reprolab.fields.layout import Layout
 from reprolab.mesh import Mesh
@@ -35,7 +35,7 @@ def scalings(model: Model) -> Iterator[Callable[[float], Variant]]:
 
 def _of_coefficient(model: Model, name: str) -> Callable[[float], Variant]:
     spec, text = model.spec, getattr(model.spec.problem, name)
-    problem = spec.problem.model_copy(update={name: f"{_FACTOR}*({text})"})
+    problem = spec.problem.model_copy(update={name: _times_factor(text)})
     scaled = _built(
         model, {"problem": problem, "prior": None, "inputs": spec.laws | {_FACTOR: Normal()}}
     )
@@ -45,6 +45,10 @@ def _of_coefficient(model: Model, name: str) -> Callable[[float], Variant]:
         scaled,
         lambda m: np.pad(m, ((0, 0), (0, 1)), constant_values=factor),
     )
+
+
+def _times_factor(given: Any) -> Any:
+    return f"{_FACTOR}*({given})" if isinstance(given, str) else tuple(map(_times_factor, given))
 
 
 def _of_length(model: Model, factor: float) -> Variant:
@@ -58,7 +62,7 @@ def _of_length(model: Model, factor: float) -> Variant:
     return (
         text,
         cure,
-        _built(model, {}, replace(mesh, all_points=factor * mesh.all_points)),
+        _built(model, {}, replace(mesh, all_points=factor * mesh.all_points, bends=None)),
         np.asarray,
     )
 
@@ -73,7 +77,7 @@ def _of_time(model: Model, time: Time, factor: float) -> Variant:
 def _built(model: Model, changes: dict[str, object], mesh: Mesh | None = None) -> Model:
     evaluation = model.spec.evaluation.model_copy(update={"quantities": {}})
     spec = model.spec.model_copy(update=changes | {"evaluation": evaluation})
-    with warnings.catch_warnings(action="ignore", category=ReprolabWarning):
+    with quietly():
         return build_model(spec, Layout(spec, mesh or model.mesh))
 
 

@@ -6,10 +6,11 @@ from reprolab.base.calls import own_turn
 from reprolab.errors import InputError
 from reprolab.fem import Model, build_model
 from reprolab.fields.layout import Layout
-from reprolab.mesh import Mesh, build_mesh
+from reprolab.mesh import Mesh
 from reprolab.mesh.outline import outline
 from reprolab.spec.footprint import footprint
 from reprolab.study.loading import load_study
+from reprolab.study.meshes import mesh_for, warn_if_unreached
 from reprolab.study.stored import StoredCase, pick, stored_cases, warn_if_outdated
 
 
@@ -27,7 +28,10 @@ def open_model(path: Path, number: int | None) -> Model:
     case = pick(cases, 1 if number is None else number, path)
     if isinstance(case, StoredCase):
         warn_if_outdated(case, path)
-        return build_model(case.spec, Layout(case.spec, Mesh.load(case.mesh)))
-    if obstacle := footprint(case.spec, outline(case.spec.geometry)).obstacle:
+        mesh = Mesh.load(case.mesh)
+    elif obstacle := footprint(case.spec, outline(case.spec.geometry)).obstacle:
         raise InputError(f"{path}: geometry: {obstacle}")
-    return build_model(case.spec, Layout(case.spec, build_mesh(case.spec.geometry)))
+    else:
+        mesh = mesh_for(case.spec)
+    warn_if_unreached(case.spec, mesh)
+    return build_model(case.spec, Layout(case.spec, mesh))

@@ -11,7 +11,7 @@ from typing import Any
 from reprolab.base.artifact import Artifact
 from reprolab.base.files import fingerprint
 from reprolab.operators.svd import shared_width
-from reprolab.spec.model import Spec, data_set, precedence
+from reprolab.spec.model import Spec, aim_of_refinement, data_set, precedence
 from reprolab.spec.study import Case, Study
 from reprolab.study.pool import Pool
 
@@ -50,7 +50,7 @@ class Plan(Case):
 
     @property
     def mesh(self) -> Artifact:
-        return self.file("data", "mesh", SALT["mesh"], self.portable["geometry"])
+        return self.file("data", "mesh", *_mesh_key(self.portable))
 
     @property
     def origin(self) -> Artifact:
@@ -191,10 +191,14 @@ def best_in_validation(plans: list[Plan]) -> Plan:
     )
 
 
+def _mesh_key(portable: dict[str, Any]) -> list[Any]:
+    return [SALT["mesh"], portable["geometry"], *aim_of_refinement(portable)]
+
+
 def _physics_key(portable: dict[str, Any], with_laws: dict[str, Any]) -> str:
     return fingerprint(
         SALT["data"],
-        fingerprint(SALT["mesh"], portable["geometry"]),
+        fingerprint(*_mesh_key(portable)),
         portable["problem"],
         portable["solver"],
         with_laws.get("prior") or with_laws.get("inputs"),

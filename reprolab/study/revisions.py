@@ -139,6 +139,7 @@ LATEST = max(change.revision for change in CHANGES)
 
 def changes_since(revision: int, spec: Spec, parts: Iterable[Part]) -> list[Change]:
     wanted = set(parts) - _absent(spec)
+    revision = max(revision, 5) if affected.is_new(spec) else revision
     return [
         change
         for change in CHANGES

@@ -7,10 +7,11 @@ from reprolab.errors import InputError, warn
 from reprolab.fields.data_set import DataSet, open_data_set
 from reprolab.fields.grids import reorders
 from reprolab.fields.layout import Layout
-from reprolab.mesh import Mesh, build_mesh
+from reprolab.mesh import Mesh
 from reprolab.spec import limits
 from reprolab.spec.model import Spec
 from reprolab.spec.network import Data
+from reprolab.study.meshes import mesh_for
 
 _TESTED = 5  # one row in so many, unless told
 _FEWEST = 10  # that train and validate
@@ -26,7 +27,7 @@ def file_rows(stream: str, indices: range, count: int) -> range:
 def survey(sections: dict[str, Any], trains: bool = True) -> Data:
     """The data section with all that the file settles: arrays, placing and counts."""
     spec = Spec.model_construct(**sections)
-    data, mesh = spec.data, build_mesh(spec.geometry)
+    data, mesh = spec.data, mesh_for(spec)
     if spec.inputs is None and "at" not in data.model_fields_set:
         in_cells = spec.model_copy(update={"data": data.model_copy(update={"at": "cells"})})
         spec = in_cells if _is_in_cells(spec, in_cells, mesh) else spec

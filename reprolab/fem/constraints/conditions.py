@@ -14,20 +14,21 @@ from reprolab.fem.forms.domain import Domain
 from reprolab.fem.forms.variables import Variables
 from reprolab.fields.parts import Part
 from reprolab.spec.expressions import parse
-from reprolab.spec.problem import Equation, Values, by_state, point_of
+from reprolab.spec.problem import LOADS, Equation, Values, by_state, point_of
 
 NONE = np.zeros(0, int)
 
 
 @dataclass(frozen=True, eq=False)
 class Condition:
-    """One state's values on some sides, or else at one point."""
+    """One state's values on some sides and further points, or else at one point."""
 
     key: str
     state: Part
     values: Values  # one for each component
     sides: Array
     point: int | None = None
+    fringe: tuple[int, ...] = ()
 
     @property
     def field(self) -> str:
@@ -39,22 +40,24 @@ class Condition:
         return np.array([text is not None for text in self.values])
 
     def assignments(self, domain: Domain) -> list[Assignment]:
-        on_sides = domain.points_on(self.state, self.sides)
+        on_sides = np.union1d(domain.points_on(self.state, self.sides), np.array(self.fringe, int))
         points = on_sides if self.point is None else np.array([self.point])
         return assignments(self.field, self.state, self.values, points)
 
 
 def conditions_of(equation: Equation, variables: Variables) -> list[Condition]:
     """In the spec's order."""
-    layout, found = variables.layout, []
+    layout, domain, found = variables.layout, variables.domain, []
     for key, given in equation.dirichlet.items():
         for name, values in by_state(given, layout.states.names[0]).items():
             state = layout.states[name]
             every = values * (state.components // len(values))
-            if key in layout.mesh.boundary_names:
-                found.append(Condition(key, state, every, variables.domain.sides(key)))
-            else:
+            if key not in layout.mesh.boundary_names:
                 found.append(Condition(key, state, every, NONE, _nearest(state, key)))
+                continue
+            sides, fringe = domain.sides(key), tuple(domain.points_on_fringe(state, key).tolist())
+            point = fringe[0] if len(fringe) == 1 and not len(sides) else None
+            found.append(Condition(key, state, every, sides, point, fringe))
     return found
 
 
@@ -84,11 +87,14 @@ def check_nulls(conditions: list[Condition]) -> None:
 
 
 def warn_of_idle_loads(equation: Equation, conditions: list[Condition], given: Variables) -> None:
-    """A flux or traction does nothing where Dirichlet values hold all that it acts on."""
+    """A load does nothing where Dirichlet values hold all that it acts on."""
     state = given.layout.states[None]
-    for section in ("flux", "traction"):
+    for section in LOADS:
         for key, load in getattr(equation, section, {}).items():
-            texts, sides = (load,) if isinstance(load, str) else load, given.domain.sides(key)
+            if key not in given.layout.mesh.boundary_names:
+                continue
+            texts = (load,) * state.components if isinstance(load, str) else load
+            sides = given.domain.sides(key)
             acting = [index for index, text in enumerate(texts) if parse(text) != 0.0]
             if all(
                 np.isin(sides, held_sides(conditions, state, component)).all()

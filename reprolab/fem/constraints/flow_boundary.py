@@ -32,6 +32,11 @@ class FlowBoundary:
                     f"{condition.field}: lies inside the flow, where the pressure cannot jump, so "
                     "that a wall would leak. Give the wall a thickness, or cut the mesh along it"
                 )
+            if condition.point is None and condition.fringe and not len(condition.sides):
+                raise InputError(
+                    f"{condition.field}: holds no side, and a flow takes values on sides or at "
+                    "one point"
+                )
             if condition.state is self._velocity or condition.point is not None:
                 self.conditions.append(condition)
             elif condition.holds.all():

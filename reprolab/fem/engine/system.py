@@ -15,6 +15,7 @@ from reprolab.fem.forms.quadrature import with_quadrature
 from reprolab.fem.forms.variables import Variables
 from reprolab.fem.kinds import KINDS
 from reprolab.fem.kinds.kind import VertexCheck
+from reprolab.fields.derived.recovery import Recovery
 from reprolab.fields.layout import Layout
 from reprolab.spec.monotone import why_no_bound
 from reprolab.spec.problem import Elasticity, Equation, PythonProblem
@@ -43,6 +44,7 @@ class System:
         self.tangent = tangent = derivative(self.form, variables.state)
         self.jacobian = MatrixAssembler(tangent, variables)
         self.is_linear = variables.state not in tangent.coefficients()
+        self.recovery = Recovery(layout, partial(self.kind.materials, self.form))
         self._initial = everywhere("solver.initial", settings.initial, layout)
 
     def with_quadrature(self, form: Any) -> Any:
@@ -60,10 +62,8 @@ class System:
     def is_definite(self) -> bool:
         """Whether every Jacobian is sure to be symmetric and positive definite."""
         if isinstance(self.equation, Elasticity):
-            return self.equation.law == "linear"
-        return not getattr(self.equation, "velocity", ()) and not why_no_bound(
-            self.equation, frozenset()
-        )
+            return self.equation.law == "linear" and not self.equation.has_moving_loads
+        return not why_no_bound(self.equation, frozenset())
 
     @property
     def is_checked_in_time(self) -> bool:
@@ -77,9 +77,10 @@ class System:
     def loads(self, m: Array) -> Array:
         """The terms that hold no u, as a right-hand side.
 
-        A user's form may bracket its loads with u, so there they are the whole residual at u = 0.
+        Where loads may share a bracket with u, they are the whole residual at u = 0.
         """
-        if isinstance(self.equation, PythonProblem):
+        equation = self.equation
+        if isinstance(equation, PythonProblem) or getattr(equation, "has_moving_loads", False):
             if np.isfinite(at_rest := self.varying(self.variables.row(m))).all():
                 return np.asarray(-(at_rest + self.steady(1.0)))
             warn(

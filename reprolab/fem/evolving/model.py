@@ -19,6 +19,7 @@ from reprolab.fem.evolving.scheme import LEAD, Scheme
 from reprolab.fem.evolving.stepping import Failures, Stepper, Stretch
 from reprolab.fem.measures.mesh_error import MeshErrors
 from reprolab.fem.measures.narrow_loads import warn_of_narrow_loads
+from reprolab.fem.measures.quantities import Functional
 from reprolab.fem.model import Model, Tried
 from reprolab.fem.results import Correction, quantity_estimate
 from reprolab.fem.solvers.attempts import Weights
@@ -47,10 +48,10 @@ class Evolving(Model):
         self._time = spec.section(Time)
         self.scheme = scheme = Scheme.of(self._time)
         at_rest = np.zeros((1, self.system.space.size))
-        typical = scheme.inputs(self._central[None], (scheme.steps + 1) // 2, at_rest, at_rest)[0]
+        typical = scheme.inputs(self.central[None], (scheme.steps + 1) // 2, at_rest, at_rest)[0]
         self.engine = Engine(self.system, typical, lambda: None)
         self._stepper = Stepper(self.engine, self._time)
-        self._batches = Batches(self._stepper, layout.states, self._warn_of_dips)
+        self._batches = Batches(self._stepper, layout.states, self._examine)
         self._norms = cache(lambda name: TrajectoryNorm(name, self.system, layout.states))
         self.quantities = self._functionals(typical, self._typical_state)
         self._timed = self._timed_for(scheme)
@@ -58,7 +59,7 @@ class Evolving(Model):
         self.measures_by_solving = not all(self._is_held)
         if check_loads:
             warn_of_narrow_loads(self.system, typical)
-            warn_of_short_pulses(spec, layout, self._central, scheme.times)
+            warn_of_short_pulses(spec, layout, self.central, scheme.times)
 
     @cached_property
     def start(self) -> None:
@@ -70,6 +71,12 @@ class Evolving(Model):
         self._stepper.begun(self.scheme, m[None], failures)
         if failures:
             raise failures[0]
+
+    def frames(self, m: Array, u: Array) -> tuple[Array, Array]:
+        """Each as if it had been at rest."""
+        states, steps = self._batches.framed(u[None])[0], np.maximum(self.scheme.saved, 1)
+        pairs = zip(steps, states[:, None], strict=True)
+        return np.vstack([self.scheme.inputs(m[None], at, own, own) for at, own in pairs]), states
 
     def plainest_guess(self, m: Array) -> Array:
         """Trajectories that stay at their initial states."""
@@ -132,7 +139,8 @@ class Evolving(Model):
 
     def histories(self, m: Array) -> dict[str, Array]:
         """One sample's quantities, and its states' sizes, at each of the scheme's times."""
-        measures, asked = dict(self.quantities), dict(self.spec.evaluation.quantities)
+        measures = dict[str, Functional](self.quantities)
+        asked = dict(self.spec.evaluation.quantities)
         for state in self.system.layout.states:
             name = f"{state.name}, root mean square"
             measures[name], asked[name] = partial(_root_mean_square, state.span), Integral()
@@ -146,18 +154,20 @@ class Evolving(Model):
 
     def mesh_error(self, m: Array, u: Array, labels: Labels = None) -> MeshErrors:
         """By a solve in the next higher degree, and another in steps of half the size."""
-        higher, halved = self._higher, Scheme.of(self._time, split=2)
+        higher, halved = self.higher, Scheme.of(self._time, split=2)
         u, values = self.solve_and_measure(m, labels)
         with naming("in steps of half the size"):
             finer = self._batches.solve(halved, m, self._timed_for(halved)).require_all(labels)
         with naming("in the next higher degree"):
             better, better_values = higher.solve_and_measure(m, labels)
-        mesh = better - self._raised(u), better_values - values
-        step = _RICHARDSON * self._raised(finer.u - u), _RICHARDSON * (finer.quantities - values)
+        mesh = better - self.raised(u), better_values - values
+        step = _RICHARDSON * self.raised(finer.u - u), _RICHARDSON * (finer.quantities - values)
 
         def relative(states: Array, quantities: Array) -> MeshErrors:
             rows = zip(m, states, better + step[0], strict=True)
-            return MeshErrors(np.array([higher.errors("L2", *row) for row in rows]), quantities)
+            return MeshErrors(
+                np.array([higher.errors("L2", *row) for row in rows]), quantities, better
+            )
 
         parts = {"mesh": relative(*mesh), "time": relative(*step)}
         return replace(relative(*map(np.add, mesh, step)), parts=parts)
@@ -231,7 +241,7 @@ class Evolving(Model):
         return [Timed(self.quantities[name], asked[name], scheme) for name in asked]
 
     def _typical_state(self) -> Array | None:
-        found = self._batches.solve(self.scheme, self._central[None], [])
+        found = self._batches.solve(self.scheme, self.central[None], [])
         return None if found.failures else np.asarray(self._batches.framed(found.u)[0, -1])
 
     @np.errstate(all="ignore")

@@ -6,6 +6,7 @@ from reprolab.base.arrays import Array
 from reprolab.errors import warn
 from reprolab.fields.layout import TIME, Layout
 from reprolab.spec.expressions import evaluate_at, operations, parse, variables
+from reprolab.spec.fields import NORMAL
 from reprolab.spec.model import Spec
 from reprolab.spec.problem import Equation
 
@@ -20,6 +21,7 @@ def warn_of_short_pulses(spec: Spec, layout: Layout, m: Array, times: Array) -> 
         times = times[: _MOST_STEPS + 1]
     points, sizes = layout.mesh.points[:: 1 + layout.mesh.nodes // _PLACES], np.diff(times)
     known = {part.name: m[part.span].mean() for part in layout.inputs} | {"u": 1.0}
+    known |= dict.fromkeys(NORMAL, 0.5)
     within = times[:-1, None] + sizes[:, None] * np.arange(1, _FINER + 1) / _FINER
     for location, text in spec.problem.expressions("problem"):
         if TIME not in variables(text) or len(sizes) < 4:

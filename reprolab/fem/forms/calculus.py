@@ -1,6 +1,6 @@
 """Preparing UFL: spec expressions, a form's parts and derivatives, and what FFCx gets wrong."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import ufl
@@ -13,7 +13,7 @@ from ufl.corealg.multifunction import MultiFunction
 from ufl.corealg.traversal import unique_pre_traversal
 
 from reprolab.errors import InputError
-from reprolab.spec.expressions import ARITHMETIC, Operations, evaluate, parse
+from reprolab.spec.expressions import ARITHMETIC, Operations, Scope, Tree, evaluate
 
 # UFL folds all other arithmetic on whole numbers before C sees it.
 _UNFOLDED = (classes.Conditional, classes.MinValue, classes.MaxValue, classes.BesselFunction)
@@ -33,6 +33,9 @@ _UFL: Operations = {
     "<=": ufl.le,
     ">": ufl.gt,
     ">=": ufl.ge,
+    "and": ufl.And,
+    "or": ufl.Or,
+    "not": ufl.Not,
     "log": ufl.ln,
     "abs": abs,
     "min": ufl.min_value,
@@ -41,8 +44,8 @@ _UFL: Operations = {
 }
 
 
-def to_ufl(expression: str, variables: dict[str, Any]) -> Any:
-    return ufl.as_ufl(evaluate(parse(expression), variables, _UFL))
+def to_ufl(tree: Tree, variables: dict[str, Any], defined: Mapping[str, Tree]) -> Any:
+    return ufl.as_ufl(evaluate(tree, Scope(variables, defined, _UFL), _UFL))
 
 
 def split(form: Any, belongs: Callable[[Any], bool]) -> tuple[Any, Any]:

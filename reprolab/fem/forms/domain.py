@@ -17,8 +17,10 @@ from reprolab.errors import InputError, warn
 from reprolab.fem.forms.clock import Clock
 from reprolab.fem.forms.measures import Groups, TaggedMeasure, Tags
 from reprolab.fields.parts import Part
-from reprolab.mesh.mapping import lagrange, with_face_points
+from reprolab.mesh.mapping import with_face_points
 from reprolab.mesh.mesh import FACETS, Mesh, row_keys, side_keys
+from reprolab.mesh.numbering import on_edges, on_sides
+from reprolab.spec.fields import NORMAL
 from reprolab.spec.geometry import EVERYWHERE
 
 
@@ -31,7 +33,7 @@ class Domain:
 
     def __init__(self, mesh: Mesh, seams: Array) -> None:
         self.mesh, self.seams = mesh, seams  # the periodic sides
-        self.dolfinx = _create(mesh)
+        self.dolfinx = create_mesh(mesh)
         self.x = ufl.SpatialCoordinate(self.dolfinx)
         self.n = ufl.FacetNormal(self.dolfinx)
         self.load = fem.Constant(self.dolfinx, 1.0)
@@ -71,7 +73,7 @@ class Domain:
         return self.clock
 
     def dx(self, region: Tags | None = None, degree: int | None = None) -> Any:
-        """The measure of the domain, or of regions of a mesh file."""
+        """The measure of the domain, or of named regions."""
         if region is None or (region == EVERYWHERE and region not in self.mesh.regions):
             return TaggedMeasure(self.dx_over(None, degree), EVERYWHERE, self.dx)
         cells = _tagged("region", region, self.mesh.regions)
@@ -80,6 +82,8 @@ class Domain:
     def ds(self, boundary: Tags = EVERYWHERE, degree: int | None = None) -> Any:
         """The measure of named boundaries."""
         sides = _tagged("boundary", boundary, self._sides)
+        if not len(sides) and boundary != EVERYWHERE:
+            raise InputError(f"'{boundary}' holds only edges or vertices, and has no measure")
         if not np.isin(sides, self._outer).all():
             raise InputError(
                 f"'{boundary}' lies inside the domain, where only Dirichlet values apply"
@@ -117,6 +121,18 @@ class Domain:
             measure = self.dx_over(marked) if kind == "cell" else self.ds_over(marked)
         return list((integral.integrand() * measure(metadata=integral.metadata())).integrals())
 
+    def at_point(self, integrand: Any, cell: int, local: Array) -> Any:
+        """The form that is the integrand's value at one place in a cell."""
+        rule = {
+            "quadrature_rule": "custom",
+            "quadrature_degree": 0,
+            "quadrature_points": np.array([local], float),
+            "quadrature_weights": np.ones(1),
+            "at": repr(local.tolist()),  # a form's signature holds arrays to a few digits only
+        }
+        measure = self.dx_over(np.array([cell]))(metadata=rule)
+        return integrand / abs(ufl.JacobianDeterminant(self.dolfinx)) * measure
+
     def is_on_a_seam(self, integral: Any) -> bool:
         covered = self.entities(integral) if integral.integral_type() == "exterior_facet" else None
         return covered is not None and bool(np.isin(covered, self.seams).any())
@@ -148,9 +164,13 @@ class Domain:
 
     def points_on(self, state: Part, sides: Array) -> Array:
         """The numbers of the state's points that lie on these sides."""
-        on_facet = np.array(lagrange(self.mesh.cell_type, state.degree).entity_closure_dofs[-2])
-        cells, facets = self.cells_and_facets(sides)
-        return np.unique(state.cells[cells[:, None], on_facet[facets]])
+        return np.unique(on_sides(self.mesh.cell_type, state.degree, state.cells, sides))
+
+    def points_on_fringe(self, state: Part, boundary: str) -> Array:
+        """Those on the edges and vertices that a boundary holds besides its sides."""
+        ends = self.mesh.fringes.get(boundary, np.zeros((0, 2), int))
+        edges = ends[ends[:, 0] != ends[:, 1]]
+        return np.union1d(ends, on_edges(self.mesh.cell_type, state.degree, state.cells, edges))
 
     def normal_lines(self, sides: Array) -> Array:
         """(sides, dimension): unit normals of either sign, from the corners, in 2D or 3D."""
@@ -179,6 +199,10 @@ class Domain:
         strides = np.abs(np.diff(self.mesh.cells.min(axis=1), prepend=0))
         return np.arange(len(strides)) if np.mean(strides <= 2) > 0.5 else self.cell_numbers
 
+    @cached_property
+    def normal(self) -> dict[str, Any]:
+        return {name: self.n[axis] for axis, name in enumerate(NORMAL[: self.mesh.dimension])}
+
     @property
     def position(self) -> dict[str, Any]:
         """x, y and z for expressions. A flat mesh keeps the constant coordinates that it had."""
@@ -205,7 +229,7 @@ def _require(what: str, name: str, known: dict[str, Array]) -> None:
         raise InputError(f"unknown {what} '{name}'; {suggest(name, known)}")
 
 
-def _create(mesh: Mesh) -> Any:
+def create_mesh(mesh: Mesh) -> Any:
     mesh, degree = with_face_points(mesh), 2 if mesh.is_curved else 1
     element = basix.ufl.element("Lagrange", mesh.cell_type, degree, shape=(mesh.dimension,))
     points = np.ascontiguousarray(mesh.all_points[:, : mesh.dimension])

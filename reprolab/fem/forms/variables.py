@@ -1,6 +1,6 @@
 """A problem's inputs and states as UFL, and DOLFINx's order of their values beside ours."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from copy import copy
 from functools import cached_property
 from typing import Any, Self
@@ -16,6 +16,7 @@ from reprolab.fem.forms.clock import Clock
 from reprolab.fem.forms.domain import Domain
 from reprolab.fields.layout import TIME, Layout
 from reprolab.fields.parts import Part
+from reprolab.spec.expressions import Tree, parse
 
 
 class Space:
@@ -95,8 +96,11 @@ class Variables:
         count = list(self.m).index(TIME) if self.layout.is_step else None
         return dict(list(self.m.items())[:count])
 
-    def expression(self, text: str, **others: Any) -> Any:
-        return to_ufl(text, self.u | self.m | self.domain.position | others)
+    def expression(
+        self, text: Tree, defined: Mapping[str, Tree] | None = None, /, **others: Any
+    ) -> Any:
+        known = self.u | self.m | self.domain.position | self.domain.normal | others
+        return to_ufl(parse(text) if isinstance(text, str) else text, known, defined or {})
 
     def vector(self, texts: tuple[str, ...]) -> Any:
         return ufl.as_vector([self.expression(text) for text in texts])

@@ -1,11 +1,15 @@
 """-div(stress) = force, with stress n = traction, on the undeformed body."""
 
+from collections.abc import Iterator
 from typing import Any
 
-from ufl import Identity, conditional, det, dot, grad, inner, inv, ln, sym, tr
+import numpy as np
+from ufl import Identity, as_vector, cofac, conditional, det, dot, grad, inner, inv, ln, sym, tr
 
+from reprolab.errors import naming
 from reprolab.fem.kinds.kind import Kind, Requirement
-from reprolab.spec.problem import Elasticity
+from reprolab.spec.fields import DISPLACEMENT
+from reprolab.spec.problem import Elasticity, point_of
 
 
 def _log1p(x: Any) -> Any:
@@ -18,6 +22,8 @@ class Solid(Kind[Elasticity]):
         """The first Piola-Kirchhoff stress."""
         E, nu = map(self.variables.expression, (self.spec.young, self.spec.poisson))
         mu, lam = E / (2 * (1 + nu)), E * nu / ((1 + nu) * (1 - 2 * nu))
+        if self.spec.plane == "stress":
+            lam = E * nu / (1 - nu**2)
         H = grad(self.variables.u["u"])
         one = Identity(H.ufl_shape[0])
         if self.spec.law == "linear":
@@ -27,19 +33,41 @@ class Solid(Kind[Elasticity]):
         return (mu * (H + H.T + H * H.T) + lam * _log1p(swelling) * one) * inv(one + H).T
 
     def residual(self) -> Any:
-        v, domain, vector = self.variables.v["u"], self.variables.domain, self.variables.vector
+        v, domain = self.variables.v["u"], self.variables.domain
         form = inner(self.stress(), grad(v)) * domain.dx()
-        if self.spec.force:
-            form -= dot(vector(self.spec.force), v) * domain.dx()
-        for boundary, traction in self.spec.traction.items():
-            form -= dot(vector(traction), v) * domain.ds(boundary)
+        for load in self._loads():
+            # Otherwise, load steps would raise only those that hold no u.
+            form -= domain.load * load if self.spec.has_moving_loads else load
         return form
+
+    def _loads(self) -> Iterator[Any]:
+        v, domain, layout = self.variables.v["u"], self.variables.domain, self.variables.layout
+        if self.spec.force:
+            yield dot(self.variables.vector(self.spec.force), v) * domain.dx()
+        for key, traction in self.spec.traction.items():
+            work = dot(as_vector(list(map(self._load, traction))), v)
+            if key in layout.mesh.boundary_names:
+                yield work * domain.ds(key)
+                continue
+            with naming(f"problem.traction.{key}"):
+                (cell,), (local,) = layout.locate(np.array([point_of(key)]))
+            yield domain.at_point(work, cell, local)
+        normal = domain.n
+        if self.spec.law != "linear":  # by Nanson's formula
+            normal = cofac(Identity(len(v)) + grad(self.variables.u["u"])) * normal
+        for boundary, pressure in self.spec.pressure.items():
+            yield -self._load(pressure) * dot(normal, v) * domain.ds(boundary)
+
+    def _load(self, text: str) -> Any:
+        named = zip(DISPLACEMENT, self.variables.u["u"], strict=False)
+        own = {name: value for name, value in named if name not in self.variables.m}
+        return self.variables.expression(text, **own)
 
     def normal_flux(self) -> Any:
         return self.stress() * self.variables.domain.n
 
     def requirements(self) -> list[Requirement]:
         return [
-            Requirement("Young's modulus", self.spec.young),
-            Requirement("Poisson's ratio", self.spec.poisson, -1, 0.5),
+            Requirement.of("Young's modulus", self.spec.young),
+            Requirement.of("Poisson's ratio", self.spec.poisson, -1, 0.5),
         ]

@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from reprolab.base.text import place
 from reprolab.errors import InputError
 from reprolab.fem.forms.variables import Variables
 from reprolab.fields.layout import TIME, Layout
-from reprolab.spec.expressions import evaluate_at, variables
+from reprolab.spec.expressions import Tree, evaluate_at, occurrences, parse
 
 
 @dataclass(frozen=True)
@@ -20,9 +20,13 @@ class Requirement:
     """An expression that must lie strictly between two bounds."""
 
     label: str
-    text: str
+    tree: Tree
     low: float = 0.0
     high: float = math.inf
+
+    @classmethod
+    def of(cls, name: str, text: str, *bounds: float) -> Self:
+        return cls(f"{name} {text}", parse(text), *bounds)
 
 
 class Kind[Spec](ABC):
@@ -41,6 +45,10 @@ class Kind[Spec](ABC):
         """What the physical flux has besides `normal_flux`, if anything."""
         return None
 
+    def materials(self, form: Any) -> list[Array]:
+        """Labels of the cells, for changes of material that the spec's coefficients do not show."""
+        return []
+
     def requirements(self) -> list[Requirement]:
         """The ranges in which the coefficients make sense."""
         return []
@@ -50,7 +58,8 @@ class VertexCheck:
     """At every vertex, and there for each of its cells if an input jumps between them."""
 
     def __init__(self, requirement: Requirement, layout: Layout) -> None:
-        self._requirement, names, mesh = requirement, variables(requirement.text), layout.mesh
+        self._requirement, mesh = requirement, layout.mesh
+        names = set(occurrences(requirement.tree))
         inputs = [part for part in layout.inputs if part.name in names]
         self.needs_state, self.needs_time = "u" in names, layout.is_step and TIME in names
         jumps = any(part.placing in ("cells", "zones") for part in inputs)
@@ -74,7 +83,7 @@ class VertexCheck:
         """For one sample, or for rows of them."""
         need, values = self._requirement, {name: m.T[at].T for name, at in self._entries.items()}
         values |= {} if u is None else {"u": u.T[self._nodes].T}
-        found = evaluate_at(need.text, self._points, **values)
+        found = evaluate_at(need.tree, self._points, **values)
         if not (good := (found > need.low) & (found < need.high)).all():
             at = np.unravel_index(np.argmin(good), good.shape)
             wanted = "positive and finite"
@@ -83,6 +92,6 @@ class VertexCheck:
             causes = " and ".join(f"{name} is {value[at]:g}" for name, value in values.items())
             where = f", where {causes}" if causes else ""
             raise InputError(
-                f"{need.label} {need.text} must be {wanted}, but is {found[at]:g} at node "
+                f"{need.label} must be {wanted}, but is {found[at]:g} at node "
                 f"{self._nodes[at[-1]]} {place(self._points[at[-1]])}{where}"
             )

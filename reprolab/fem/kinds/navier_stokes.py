@@ -47,7 +47,7 @@ class Flow(Kind[NavierStokes]):
         return self.variables.expression(self.spec.viscosity) * (grad(u).T * n - div(u) * n)
 
     def requirements(self) -> list[Requirement]:
-        return [Requirement("the viscosity", self.spec.viscosity)]
+        return [Requirement.of("the viscosity", self.spec.viscosity)]
 
     @property
     def _is_uniform(self) -> bool:

@@ -3,9 +3,12 @@
 from itertools import chain
 from typing import Any
 
+import numpy as np
 import ufl
 from ufl.algorithms import compute_form_data
+from ufl.algorithms.analysis import extract_type
 
+from reprolab.base.arrays import Array
 from reprolab.base.user_code import blaming, load_function
 from reprolab.errors import InputError, warn
 from reprolab.fem.kinds.kind import Kind
@@ -25,6 +28,19 @@ class UsersForm(Kind[PythonProblem]):
             if any(map(variables.domain.is_on_a_seam, terms)):
                 raise InputError("a boundary term lies on periodic sides, which take no condition")
             return ufl.Form(terms)
+
+    def materials(self, form: Any) -> list[Array]:
+        """Where a jump cannot be placed, each cell is a material of its own."""
+        variables, used = self.variables, set(form.coefficients())
+        cells = np.arange(len(variables.domain.mesh.cells))
+        inner = [term for term in form.integrals() if term.integral_type() != "exterior_facet"]
+        covered = list(map(variables.domain.entities, inner))
+        switches = any(extract_type(term.integrand(), ufl.classes.Condition) for term in inner)
+        if switches or not used <= variables.spaces.keys() or any(own is None for own in covered):
+            return [cells]
+        inputs = (part for part in variables.layout.inputs if variables.m[part.name] in used)
+        zones = [part.cells[:, 0] for part in inputs if not part.degree]
+        return zones + [np.isin(cells, own) for own in covered if own is not None]
 
     def _check(self, form: Any) -> None:
         name, test = self.spec.function, ufl.TestFunction(self.variables.space.dolfinx)

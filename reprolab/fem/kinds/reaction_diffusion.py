@@ -5,16 +5,16 @@ On a boundary, diffusivity grad u . n = flux.
 
 from typing import Any
 
-from ufl import dot, grad, inner
+from ufl import as_matrix, dot, grad, inner
 
 from reprolab.fem.kinds.kind import Kind, Requirement
+from reprolab.spec.diffusivity import positive_terms, rows_of
 from reprolab.spec.problem import ReactionDiffusion
 
 
 class Diffusion(Kind[ReactionDiffusion]):
     def diffusion(self) -> Any:
-        u, v, f = self.variables.u["u"], self.variables.v["u"], self.variables.expression
-        return f(self.spec.diffusivity) * inner(grad(u), grad(v))
+        return self._along(grad(self.variables.v["u"]))
 
     def residual(self) -> Any:
         spec, domain = self.spec, self.variables.domain
@@ -29,11 +29,18 @@ class Diffusion(Kind[ReactionDiffusion]):
         return form
 
     def normal_flux(self) -> Any:
-        u, n = self.variables.u["u"], self.variables.domain.n
-        return self.variables.expression(self.spec.diffusivity) * dot(grad(u), n)
+        return self._along(self.variables.domain.n)
 
     def requirements(self) -> list[Requirement]:
-        capacity = (
-            [Requirement("the capacity", self.spec.capacity)] if self.spec.capacity != "1" else []
-        )
-        return [Requirement("the diffusivity", self.spec.diffusivity), *capacity]
+        found = [Requirement(*pair) for pair in positive_terms(self.spec).items()]
+        if self.spec.capacity != "1":
+            found.append(Requirement.of("the capacity", self.spec.capacity))
+        return found
+
+    def _along(self, direction: Any) -> Any:
+        """diffusivity grad u . direction."""
+        slope, f = grad(self.variables.u["u"]), self.variables.expression
+        if isinstance(self.spec.diffusivity, str):
+            return f(self.spec.diffusivity) * inner(slope, direction)
+        rows = rows_of(self.spec, len(self.spec.diffusivity))
+        return inner(as_matrix([list(map(f, row)) for row in rows]) * slope, direction)

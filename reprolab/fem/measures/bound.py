@@ -19,7 +19,8 @@ from reprolab.fem.engine.system import System
 from reprolab.fem.forms.calculus import derivative
 from reprolab.fem.kinds.reaction_diffusion import Diffusion
 from reprolab.fem.linear.petsc import LinearSolver
-from reprolab.spec.expressions import parse
+from reprolab.spec.diffusivity import positive_terms
+from reprolab.spec.expressions import occurrences
 from reprolab.spec.monotone import is_never_negative, why_no_bound
 from reprolab.spec.solver import Solver
 
@@ -28,7 +29,11 @@ class Diffusivity:
     """Whether it is positive where it is integrated, which its nodal values do not show."""
 
     def __init__(self, system: System, kind: Diffusion) -> None:
-        self._system, self._kind, self.text = system, kind, kind.spec.diffusivity
+        self._system, self._kind = system, kind
+        self.text = str(kind.spec.diffusivity).replace("'", "")
+        self._terms = [
+            tree for tree in positive_terms(kind.spec).values() if any(occurrences(tree))
+        ]
         lowest = system.domain.mesh.all_points.min(axis=0)
         self._axes = {name for name, low in zip("xyz", lowest, strict=True) if low >= 0}
 
@@ -42,7 +47,7 @@ class Diffusivity:
         return frozenset(self._axes | {part.name for part in inputs if m[part.span].min() >= 0})
 
     def dips(self, m: Array, u: Array) -> bool:
-        if isinstance(parse(self.text), float) or is_never_negative(self.text, self.nonnegative(m)):
+        if all(is_never_negative(tree, self.nonnegative(m)) for tree in self._terms):
             return False
         return self._dips(m, u) > 0
 
@@ -50,7 +55,9 @@ class Diffusivity:
     def _dips(self) -> ScalarAssembler:
         variables = self._system.variables
         degree = self.form.integrals()[0].metadata()["quadrature_degree"]
-        negative = ufl.conditional(ufl.gt(variables.expression(self.text), 0), 0, 1)
+        negative = sum(
+            ufl.conditional(ufl.gt(variables.expression(tree), 0), 0, 1) for tree in self._terms
+        )
         return ScalarAssembler(negative * variables.domain.dx(degree=degree), variables)
 
 

@@ -18,6 +18,7 @@ _WORTH_COMPILING = 4000  # unknowns, before the degree is raised
 class MeshErrors:
     states: Array  # (samples, states): relative, in L2
     quantities: Array  # (samples, quantities): the better value less ours
+    better: Array  # the states in the next higher degree
     parts: dict[str, "MeshErrors"] = field(default_factory=dict)  # in time: the mesh's, the step's
 
     def arrays(self) -> dict[str, Array]:
@@ -27,17 +28,21 @@ class MeshErrors:
         return own
 
 
-def higher_spec(spec: Spec, unknowns: int) -> Spec:
-    """A few samples do not repay a solution to start from, nor compiling lanes unless large."""
+def for_few_samples(spec: Spec, unknowns: int) -> Spec:
+    """They do not repay a solution to start from, nor compiling lanes unless they are large."""
+    lanes = spec.solver.lanes and (unknowns >= _WORTH_COMPILING or spec.time is not None)
+    solver = spec.solver.model_copy(update={"lanes": lanes, "warm_start": False})
+    return spec.model_copy(update={"solver": solver})
+
+
+def higher_spec(spec: Spec) -> Spec:
     problem = spec.problem
     states = {
         name: state.model_copy(update={"degree": state.degree + 1})
         for name, state in getattr(problem, "states", {}).items()
     }
     raised = {"states": states} if states else {"degree": problem.degree + 1}
-    lanes = spec.solver.lanes and (unknowns >= _WORTH_COMPILING or spec.time is not None)
-    solver = spec.solver.model_copy(update={"lanes": lanes, "warm_start": False})
-    return spec.model_copy(update={"problem": problem.model_copy(update=raised), "solver": solver})
+    return spec.model_copy(update={"problem": problem.model_copy(update=raised)})
 
 
 def fits_in_memory(layout: Layout) -> bool:

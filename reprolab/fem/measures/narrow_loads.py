@@ -27,7 +27,8 @@ _MOST_ALONG = {1: 128, 2: 64, 3: 16}  # by dimension
 def warn_of_narrow_loads(system: System, m: Array) -> None:
     """Integrates each doubtful load's magnitude at m and u = 0, by its own rule and a far finer."""
     domain, u = system.domain, np.zeros(system.space.size)
-    doubtful = [term for term in system.form.integrals() if can_be_narrow(term.integrand())]
+    spread = (term for term in system.form.integrals() if "at" not in term.metadata())
+    doubtful = [term for term in spread if can_be_narrow(term.integrand())]
     groups = grouped(doubtful, lambda t: (t.integral_type(), t.subdomain_id(), rule_of(t)))
     for (kind, _, _), terms in groups.items():
         first, cell = terms[0], terms[0].ufl_domain().ufl_cell()

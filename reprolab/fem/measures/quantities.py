@@ -1,32 +1,55 @@
 """Quantities of interest, as functions of the inputs and a state."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import ufl
 
 from reprolab.base.arrays import Array
-from reprolab.errors import InputError, naming, warn
-from reprolab.fem.assembly.assemblers import ScalarAssembler, VectorAssembler
+from reprolab.errors import InputError, warn
+from reprolab.fem.assembly.assemblers import MatrixAssembler, ScalarAssembler, VectorAssembler
 from reprolab.fem.engine.system import System
+from reprolab.fem.forms.calculus import derivative
 from reprolab.fem.forms.domain import Domain
 from reprolab.fem.forms.quadrature import rule_degree
-from reprolab.spec.evaluation import Flux, Force, Integral, PointValue, Quantity, state_names
-from reprolab.spec.expressions import parse
+from reprolab.fem.measures.points import pointwise_for
+from reprolab.fields.derived.pointwise import Pointwise
+from reprolab.spec.evaluation import (
+    Flux,
+    Force,
+    Integral,
+    Maximum,
+    PointValue,
+    Quantity,
+    state_names,
+)
 from reprolab.spec.geometry import EVERYWHERE
 from reprolab.spec.problem import NavierStokes
+from reprolab.spec.stresses import definitions
 
 type Functional = Callable[[Array, Array], Array]  # of rows of inputs and of states
 
 
-def functional(name: str, quantity: Quantity, system: System, signs: Array) -> Functional:
+@dataclass(frozen=True)
+class Measure:
+    values: Functional
+    slope: Callable[[Array, Array], Array]  # one sample's derivative by the state
+    tested_with: Array | float = 0.0  # for a reaction: the weights of the residual's rows
+    pointwise: Pointwise | None = None  # of which it is the greatest
+
+    def __call__(self, m: Array, u: Array) -> Array:
+        return self.values(m, u)
+
+
+def functional(name: str, quantity: Quantity, system: System, signs: Array) -> Measure:
     """`signs` are those of `orientation`."""
     if isinstance(quantity, Integral):
         return _integral(quantity, system)
-    if isinstance(quantity, PointValue):
-        with naming(f"evaluation.quantities.{name}.at"):
-            return _point_value(quantity, system)
+    if isinstance(quantity, PointValue | Maximum):
+        found = pointwise_for(f"evaluation.quantities.{name}", quantity, system)
+        return Measure(found.greatest, found.slope, pointwise=found)
     if isinstance(quantity, Flux) and isinstance(system.equation, NavierStokes):
         warn(
             f"evaluation.quantities.{name}: a flow's flux is its force with the other sign. For a "
@@ -34,39 +57,42 @@ def functional(name: str, quantity: Quantity, system: System, signs: Array) -> F
         )
     if isinstance(quantity, Flux | Force):
         return _reaction(name, quantity, system, signs)
-    return lambda m, u: np.array([(signs * system.loads(a)) @ b for a, b in zip(m, u, strict=True)])
+
+    def loads(m: Array, _: Array) -> Array:
+        return np.asarray(signs * system.loads(m))
+
+    return Measure(
+        lambda m, u: np.array([loads(a, b) @ b for a, b in zip(m, u, strict=True)]), loads
+    )
 
 
-def _integral(quantity: Integral, system: System) -> Functional:
-    if parse(quantity.integrand) == 0.0:
-        return lambda m, u: np.zeros(len(m))  # UFL drops a zero integrand, and leaves no form
-    variables, domain, mesh = system.variables, system.domain, system.layout.mesh
-    names = {f"n_{axis}": domain.n[index] for index, axis in enumerate("xyz"[: mesh.dimension])}
+def _integral(quantity: Integral, system: System) -> Measure:
+    variables, domain, mesh, names = system.variables, system.domain, system.layout.mesh, {}
     known = state_names(quantity, system.equation.unknowns(mesh.dimension), mesh.dimension)
     for name, (state, component, axis) in known.items():
         field = variables.u[state]
         value = field[component] if field.ufl_shape else field
         names[name] = value if axis is None else value.dx(axis)
     least = max(system.settings.quadrature_degree, 2 * system.layout.degree + 2)
-    integrand = variables.expression(quantity.integrand, **names)
+    defined = definitions(system.equation, mesh.dimension, variables.m)
+    integrand = variables.expression(quantity.integrand, defined, **names)
+    if isinstance(integrand, ufl.classes.Zero):  # UFL drops it, and leaves no form
+        return Measure(lambda m, u: np.zeros(len(m)), lambda m, u: 0 * u)
     degree = rule_degree(mesh.cell_type, least, integrand)
     measure = (
         domain.dx(quantity.region, degree)
         if quantity.boundary is None
         else domain.ds(quantity.boundary, degree)
     )
-    assembler = ScalarAssembler(integrand * measure, variables)
-    return lambda m, u: assembler.of_rows(variables.row(m, u))[:, 0]
+    assembler = ScalarAssembler(form := integrand * measure, variables)
+
+    def slope(m: Array, u: Array) -> Array:
+        return VectorAssembler(derivative(form, variables.state), variables)(variables.row(m, u))
+
+    return Measure(lambda m, u: assembler.of_rows(variables.row(m, u))[:, 0], slope)
 
 
-def _point_value(quantity: PointValue, system: System) -> Functional:
-    layout, state = system.layout, system.layout.states[quantity.state]
-    weights = layout.interpolation(state, *layout.locate(np.array([quantity.at])))
-    entries = state.entries(weights.indices)[:, quantity.component]
-    return lambda m, u: (weights.data * u.take(entries, axis=1)).sum(axis=1)
-
-
-def _reaction(name: str, quantity: Flux | Force, system: System, signs: Array) -> Functional:
+def _reaction(name: str, quantity: Flux | Force, system: System, signs: Array) -> Measure:
     """Where the state is held, it is the residual tested with 1 there, which converges twice as
     fast as an integral of the gradient. Where the state is free, it is what the form applies."""
     domain, variables, field = system.domain, system.variables, f"evaluation.quantities.{name}"
@@ -88,7 +114,9 @@ def _reaction(name: str, quantity: Flux | Force, system: System, signs: Array) -
         return list(system.with_quadrature(product * domain.ds_over(over)).integrals())
 
     prescribed = system.constraints.read(np.arange(system.space.size))
-    at_points = np.setdiff1d(np.intersect1d(entries_on(free), prescribed), entries_on(all_held))
+    fringe = state.entries(domain.points_on_fringe(state, quantity.boundary))[:, component]
+    loose = np.union1d(entries_on(free), fringe)
+    at_points = np.setdiff1d(np.intersect1d(loose, prescribed), entries_on(all_held))
     held = np.union1d(entries_on(np.intersect1d(sides, all_held)), at_points)
     inner = [term for term in system.form.integrals() if _sides_of(term, domain) is None]
     residual = inner + _on(np.setdiff1d(domain.sides(EVERYWHERE), all_held), system)
@@ -106,11 +134,9 @@ def _reaction(name: str, quantity: Flux | Force, system: System, signs: Array) -
         applied += tested(rest, sides)
 
     every = state.entries(np.arange(len(state.points)))[:, component]
-    parts = [
-        (VectorAssembler(ufl.Form(terms), variables), entries)
-        for terms, entries in ((residual, held), (applied, every))
-        if terms and len(entries)
-    ]
+    pairs = (residual, held), (applied, every)
+    forms = [(ufl.Form(terms), entries) for terms, entries in pairs if terms and len(entries)]
+    parts = [(VectorAssembler(form, variables), entries) for form, entries in forms]
     sign = signs[every[0]] * (-1 if isinstance(quantity, Force) else 1)
 
     def measure(m: Array, u: Array) -> Array:
@@ -118,7 +144,16 @@ def _reaction(name: str, quantity: Flux | Force, system: System, signs: Array) -
         terms = (part.of_rows(rows).take(entries, axis=1).sum(axis=1) for part, entries in parts)
         return np.asarray(sign * sum(terms, np.zeros(len(m))))
 
-    return measure
+    def slope(m: Array, u: Array) -> Array:
+        found = np.zeros(len(u))
+        for form, entries in forms:
+            if not (tangent := derivative(form, variables.state)).empty():
+                found += MatrixAssembler(tangent, variables)(variables.row(m, u))[entries].sum(
+                    axis=0
+                )
+        return np.asarray(sign * found)
+
+    return Measure(measure, slope, sign * np.isin(np.arange(system.space.size), held))
 
 
 def _sides_of(term: Any, domain: Domain) -> Array | None:

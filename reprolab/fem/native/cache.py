@@ -1,6 +1,5 @@
 """Compiled libraries on disk, which processes and mixed machines can share."""
 
-import os
 import platform
 import shutil
 import subprocess
@@ -16,7 +15,7 @@ import ffcx
 import ufl
 
 from reprolab.base.files import exclusive, file_hash, fingerprint, write_text
-from reprolab.base.machine import processor, scratch_folder
+from reprolab.base.machine import cache_folder, cache_home, processor, scratch_folder
 from reprolab.errors import warn
 
 _SEAL = "seal"
@@ -31,7 +30,7 @@ def cache_entry(kind: str, key: Any, compiler: list[str]) -> Iterator[Path]:
     libraries = basix.__version__, ffcx.__version__, ufl.__version__
     machine = platform.machine(), processor_features(), sysconfig.get_config_var("SOABI")
     name = f"{kind}-{fingerprint(key, compiler, _version_of(*compiler), libraries, machine)}"
-    folder = _root() / name
+    folder = (cache_folder() or _stand_in_for(cache_home())) / name
     with exclusive(folder.with_suffix(".lock")):
         if not _is_sealed(folder):
             shutil.rmtree(folder, ignore_errors=True)
@@ -43,16 +42,6 @@ def cache_entry(kind: str, key: Any, compiler: list[str]) -> Iterator[Path]:
 def processor_features() -> list[str]:
     telling = ("model", "flags", "Features", "CPU part")
     return [value for name, value in processor().items() if name.startswith(telling)]
-
-
-def _root() -> Path:
-    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    folder = Path(home, "reprolab").absolute()
-    with suppress(OSError):
-        folder.mkdir(parents=True, exist_ok=True)
-        if os.access(folder, os.W_OK | os.X_OK):
-            return folder
-    return _stand_in_for(folder)
 
 
 @cache

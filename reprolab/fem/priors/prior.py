@@ -15,7 +15,7 @@ from reprolab.spec.inputs import FieldInput, Normal, Uniform
 
 STREAMS = (
     *("train", "test", "shifted", "user", "propagation", "control", "fit", "edges"),
-    *("truth", "noise", "chains"),
+    *("truth", "noise", "chains", "refinement"),
 )
 
 

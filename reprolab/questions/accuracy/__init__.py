@@ -1,10 +1,12 @@
 """How accurate are the network, its correction and the mesh? Every study asks."""
 
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 from reprolab.base.artifact import Artifact
-from reprolab.questions.accuracy import chapters, evaluating, files, reading
+from reprolab.mesh.history import History
+from reprolab.questions.accuracy import chapters, evaluating, files, peaks, reading, stresses
 from reprolab.questions.accuracy.result import Accuracy
 from reprolab.questions.protocol import Question
 from reprolab.report.findings import Findings
@@ -25,6 +27,8 @@ class AccuracyQuestion(Question[Evaluation, Accuracy]):
 
     def run(self, job: Job, plans: list[Plan]) -> None:
         evaluating.run(job, plans)
+        peaks.run(job, plans)
+        stresses.run(job, plans)
 
     def read(self, plan: Plan) -> Accuracy:
         return reading.read(plan)
@@ -60,7 +64,8 @@ class AccuracyQuestion(Question[Evaluation, Accuracy]):
                 stems.append(files.evaluation(plan).path.stem)
             if mesh_error := files.mesh_error(plan):
                 stems.append(mesh_error.path.stem)
-        return stems
+            stems += [file.path.stem for file in files.peaks(plan).values()]
+        return stems + [files.solid(plan).path.stem for plan in stresses.shown(plans)]
 
     def cost(self, plans: list[Plan]) -> str:
         tests = {
@@ -74,7 +79,17 @@ class AccuracyQuestion(Question[Evaluation, Accuracy]):
 
     def notes(self, plan: Plan) -> dict[str, str]:
         file = files.stored_mesh_error(plan)
-        return {"skipped": file.facts().get("skipped", "")} if file else {}
+        notes = {
+            "skipped": file.facts().get("skipped", "") if file else "",
+            "peaks": peaks.doubts(plan),
+        }
+        if aim := plan.spec.geometry.adaptive:
+            history = History(**plan.mesh.facts()["history"])
+            notes["refinement"] = history.outcome(aim.error, aim.quantity)
+        return notes
+
+    def publish(self, root: Path, plans: list[Plan]) -> list[Path]:
+        return stresses.publish(root, plans)
 
 
 QUESTION = AccuracyQuestion()

@@ -2,7 +2,14 @@
 
 from functools import partial
 
-from reprolab.questions.accuracy import claims, error_figures, field_figures, tables, verdict
+from reprolab.questions.accuracy import (
+    claims,
+    error_figures,
+    field_figures,
+    stresses,
+    tables,
+    verdict,
+)
 from reprolab.questions.accuracy.headings import HEADINGS
 from reprolab.questions.accuracy.result import Accuracy, NetworkErrors
 from reprolab.questions.accuracy.tables import HEADLINE, Networks
@@ -21,6 +28,7 @@ def report(answers: list[Answer[Accuracy]]) -> Findings:
     for leader in leaders(answers):
         if leader.training or leader.problem not in learned:  # they share the mesh's error
             verdict.add_errors(leader, answers, found)
+    found.chapters += stresses.chapters(answers)
     sources: list[Block] = [table := tables.sources(answers)]
     by_name: list[Block] = [tables.states(answers), tables.quantities(answers)]
     if not networks:

@@ -1,6 +1,7 @@
 """The files of an evaluation."""
 
 from reprolab.base.artifact import Artifact
+from reprolab.spec.peaks import peaks_of
 from reprolab.study.plan import SALT, Learned, Plan
 
 FOLDER = "evaluations"
@@ -22,6 +23,18 @@ def controls(plan: Learned) -> dict[str, Artifact]:
 
 def spectrum(plan: Learned) -> Artifact:
     return plan.file(FOLDER, "spectrum", _SALT, plan.trained_on)
+
+
+def solid(plan: Plan) -> Artifact:
+    return plan.file(FOLDER, "solid", plan.samples_key)
+
+
+def peaks(plan: Plan) -> dict[str, Artifact]:
+    asked = plan.portable["evaluation"]["quantities"]
+    return {
+        name: plan.file(FOLDER, "peak", plan.samples_key, name, asked[name])
+        for name in peaks_of(plan.spec)
+    }
 
 
 def mesh_error_rows(plan: Plan) -> int:

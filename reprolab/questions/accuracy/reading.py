@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from reprolab.base.arrays import Array, within
-from reprolab.questions.accuracy import files
+from reprolab.mesh.history import History, Stop
+from reprolab.questions.accuracy import files, peaks
 from reprolab.questions.accuracy.result import (
     ESTIMATE_FACTOR,
     Accuracy,
@@ -17,6 +18,7 @@ from reprolab.questions.accuracy.result import (
     NetworkErrors,
     QuantityErrors,
     QueryCosts,
+    Refinement,
     ShiftedErrors,
     StateErrors,
 )
@@ -35,7 +37,14 @@ _WAYS = ("nn", "corrected")
 
 def read(plan: Plan) -> Accuracy:
     network = _network(plan) if isinstance(plan, Learned) else None
-    return Accuracy(_mesh(plan, network), network)
+    return Accuracy(peaks.growths(plan), _refinement(plan), _mesh(plan, network), network)
+
+
+def _refinement(plan: Plan) -> Refinement | None:
+    if not plan.spec.geometry.adaptive:
+        return None
+    history = History(**plan.mesh.facts()["history"])
+    return Refinement(history.unknowns[-1], 100 * history.error, history.stop == Stop.REACHED)
 
 
 def _network(plan: Learned) -> NetworkErrors:

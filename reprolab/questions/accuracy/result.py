@@ -150,6 +150,18 @@ class NetworkErrors(Result):
 
 
 @dataclass(frozen=True)
+class Refinement(Result):
+    """What an adaptive mesh came to."""
+
+    unknowns: Annotated[int, EXACTLY]
+    error: Untrained
+    reached: Annotated[bool, EXACTLY]
+
+
+@dataclass(frozen=True)
 class Accuracy(Result):
+    # Of each quantity that has no finite value: its growth with each halving of the cells.
+    singular: Annotated[dict[str, float], At("singular/{}"), Within(1.01), MadeFrom("data")]
+    refinement: Annotated[Refinement, At("refinement_"), MadeFrom("data")] | None = None
     mesh: Annotated[MeshErrors, At(""), MadeFrom("mesh's error")] | None = None
     network: Annotated[NetworkErrors, At("")] | None = None

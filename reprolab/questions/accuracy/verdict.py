@@ -12,7 +12,7 @@ from reprolab.study.runs import Answer, Run
 from reprolab.study.training import Audit
 
 _COARSE = 5.0  # percent: a mesh's own error that earns a warning
-_ROUND_OFF = 1e-7  # percent
+_ROUND_OFF, _ROUGH = 1e-7, 0.5  # percent
 
 
 def is_in_time(run: Run) -> bool:
@@ -33,6 +33,12 @@ def add_errors(run: Answer[Accuracy], everyone: list[Answer[Accuracy]], found: F
         )
     if run.audit:
         _add_audit(run, run.audit, found)
+    found.warnings += map(run.doubt, run.notes.get("peaks", "").splitlines())
+    if refinement := run.result.refinement:
+        if refinement.reached:
+            found.verdict.append(run.about(f"Refinement {run.notes['refinement']}"))
+        else:
+            found.warnings.append(run.doubt(f"refinement {run.notes['refinement']}"))
     if mesh and mesh.mean > _COARSE:
         warning = f"the {_size(mesh)}, and no network or correction removes it. {_cure(run, mesh)}."
         found.warnings.append(run.doubt(warning))
@@ -41,6 +47,8 @@ def add_errors(run: Answer[Accuracy], everyone: list[Answer[Accuracy]], found: F
         found.verdict.append(sentence if network else run.about(sentence))
     elif reason := run.notes.get("skipped"):
         found.verdict.append(f"The mesh's own error is unknown, and may be far larger: {reason}.")
+    if mesh and (roughest := _of_quantities(mesh, run.result.singular)):
+        found.verdict.append(run.about(roughest))
     if network:
         found.verdict.append(_of_costs(run, network))
 
@@ -159,6 +167,21 @@ def _of_mesh(mesh: MeshErrors, network: NetworkErrors | None) -> str:
     return (
         f"The {_size(mesh)} and dominates{even}. To gain accuracy, {cure}; a better network would "
         "gain little."
+    )
+
+
+def _of_quantities(mesh: MeshErrors, singular: dict[str, float]) -> str:
+    """A stress is far less accurate than the state, and that must not pass unsaid."""
+    moves = [
+        f"{name} from {shift.true:.4g} to {shift.true + shift.mesh_error:.4g}"
+        for name, shift in mesh.quantities.items()
+        if name not in singular
+        and abs(shift.mesh_error) > max(_ROUGH, 3 * mesh.mean) / 100 * abs(shift.true) > 0
+    ]
+    return (
+        f"Quantities are rougher than the state: {mesh.refinement} moves {', '.join(moves)}."
+        if moves
+        else ""
     )
 
 

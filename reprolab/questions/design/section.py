@@ -45,15 +45,21 @@ class Design(Section):
         return value
 
 
+def _is_m(diffusivity: object) -> bool:
+    return isinstance(diffusivity, str) and parse(diffusivity) == "m"
+
+
 def check(
     design: Design, problem: Equation, laws: dict[str, Input], geometry: Geometry, frames: int
 ) -> Iterator[Fault]:
     """The update m = sqrt(e / lambda) is derived for this family alone."""
     if frames or geometry.periodic:
         yield ("design",), "needs a steady problem, without periodic sides"
-    if not isinstance(problem, ReactionDiffusion) or parse(problem.diffusivity) != "m":
+    if not isinstance(problem, ReactionDiffusion) or not _is_m(problem.diffusivity):
         yield ("design",), "needs a reaction_diffusion problem with diffusivity: m"
         return
+    if problem.velocity:
+        yield ("design",), "needs a problem without a velocity"
     if list(laws) != ["m"] or laws["m"].at != "nodes" or problem.degree != 1:
         yield ("design",), "needs one input, the field m at the nodes, and a state of degree 1"
     loads = (problem.source, *problem.flux.values())

@@ -16,6 +16,7 @@ from reprolab.report.findings import Findings
 from reprolab.spec.model import Spec
 from reprolab.spec.switches import switching
 from reprolab.study.job import Job
+from reprolab.study.meshes import mesh_for
 from reprolab.study.plan import Plan, best_in_validation
 from reprolab.study.runs import Answer
 
@@ -41,7 +42,8 @@ class InferenceQuestion(Question[Inference, Inferred]):
         return {self.name: files.summary(plan)}
 
     def check_on_mesh(self, spec: Spec, source: Path) -> None:
-        settings, layout = spec.section(Inference), Layout(spec, build_mesh(spec.geometry))
+        mesh = build_mesh(spec.geometry) if spec.geometry.adaptive else mesh_for(spec)
+        settings, layout = spec.section(Inference), Layout(spec, mesh)
         with naming(source) if settings.synthetic else nullcontext():
             observations_for(settings, layout)
 

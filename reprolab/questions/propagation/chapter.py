@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from reprolab.base.arrays import ratio
 from reprolab.base.text import duration, percent
-from reprolab.questions.accuracy.result import MeshErrors
+from reprolab.questions.accuracy.result import Accuracy, MeshErrors
 from reprolab.questions.propagation import figures
 from reprolab.questions.propagation.result import Interval, Propagated
 from reprolab.report.findings import Block, Chapter, Findings, Picture, Row, Table
@@ -37,6 +37,7 @@ def report(answers: list[Run]) -> Findings:
     rows = [
         {"quantity": name, "statistic": statistic, **interval.row(), "solves": run.result.solves}
         | run.identity
+        | ({"caution": "singular"} if name in _singular(run) else {})
         for run in answers
         for name, statistics in run.result.quantities.items()
         for statistic, interval in statistics.by_name().items()
@@ -57,6 +58,11 @@ def report(answers: list[Run]) -> Findings:
             blocks.append(run.about(_of_baselines(run.result)))
     found.chapters.append(Chapter("statistics", "What are the statistics?", blocks))
     return found
+
+
+def _singular(run: Run) -> set[str]:
+    accuracy = Accuracy.from_metrics(run.metrics)
+    return set(accuracy.singular if accuracy else ())
 
 
 def _means(result: Propagated) -> dict[str, Interval]:
@@ -101,7 +107,11 @@ def _answer(run: Run) -> str:
     means, (solves, seconds) = _means(run.result), _totals(run)
     training = "training included" if run.training else "with no network"
     cost = f"{solves:,} solves and {duration(seconds)}, {training}"
-    if not (bounded := {name: mean for name, mean in means.items() if mean.half < math.inf}):
+    if not (regular := {name: mean for name, mean in means.items() if name not in _singular(run)}):
+        return (
+            f"The statistics are of singular values, and so of this mesh alone. They took {cost}."
+        )
+    if not (bounded := {name: mean for name, mean in regular.items() if mean.half < math.inf}):
         return f"No mean has a finite interval after {cost}."
     error, widest = _error(bounded), max(mean.half for mean in bounded.values())
     which = "quantities'" if bounded == means else "other"

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, cast
 import numpy as np
 
 from reprolab.base.arrays import Array
-from reprolab.drawing import painter
+from reprolab.drawing import painter, states
 from reprolab.drawing.style import Figure, literal, plots
 from reprolab.study.models import layout_for, model_for
 from reprolab.study.plan import Learned, Plan, largest
@@ -34,7 +34,7 @@ def snapshots(plans: list[Plan]) -> Figure:
             [[painter.Panel(literal(state.name), layout, state, u[0]) for state in layout.states]],
             size=3,
         )
-    return painter.panels(painter.snapshots(layout, u[0]))
+    return painter.panels(states.snapshots(layout, u[0]))
 
 
 def curves(plans: list[Plan]) -> Figure:

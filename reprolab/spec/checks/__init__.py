@@ -8,8 +8,8 @@ from typing import Any
 
 from reprolab.base.hdf5_sources import sources
 from reprolab.base.text import read_text, suggest
-from reprolab.errors import InputError
-from reprolab.spec.checks import evaluation, network, problem, sides, stored, time
+from reprolab.errors import FieldError, InputError
+from reprolab.spec.checks import evaluation, geometry, network, problem, sides, stored, time
 from reprolab.spec.geometry import Geometry
 from reprolab.spec.inputs import laws_of
 from reprolab.spec.network import Data
@@ -34,16 +34,23 @@ def cross_check(
             del sections[name]
         elif hasattr(section, "function"):
             yield from _python_file(name, section.path, section.function)
+    if "geometry" in sections:
+        sections["geometry"] = geometry.with_fitting_cells(sections)
     known = dict(sections)
     if "time" in sections:
         known["frames"] = len(sections["time"].times) if sections["time"] else 0
     if "geometry" in sections:
         try:
             known["shape"] = outline(sections["geometry"])
+        except FieldError as error:
+            yield error.location, error.cause
         except InputError as error:
             yield ("geometry", "path"), str(error)
     is_complete = {"prior", "inputs", "problem", "time", "shape"} <= known.keys()
     if "data" in known and known["data"].path:
+        if getattr(known.get("geometry"), "adaptive", None):
+            is_complete = False
+            yield ("geometry", "refine"), f"stored samples sit on a fixed mesh. {geometry.CURE}"
         try:
             del known["data"]  # or its defaults would be held against the network
             if is_complete and not any(problem.of_placing(known)):
@@ -62,7 +69,8 @@ def cross_check(
     if {"problem", "evaluation", "shape"} <= known.keys():
         sides.warn_of_guesses(known["problem"], known["evaluation"], known["shape"])
     of_questions = (check for question in discovered() for check in question.checks)
-    shared = *problem.CHECKS, *time.CHECKS, *network.CHECKS, *evaluation.CHECKS, *stored.CHECKS
+    parts = geometry, problem, time, network, evaluation, stored
+    shared = (check for part in parts for check in part.CHECKS)
     for check in (*shared, *of_questions):
         arguments = [known.get(name) for name in inspect.signature(check).parameters]
         if all(argument is not None for argument in arguments):

@@ -3,20 +3,25 @@
 from collections import Counter
 from collections.abc import Callable, Iterator
 
-from reprolab.spec.checks.problem import unknown
+from reprolab.spec.checks.problem import NO_SIDES, unknown
 from reprolab.spec.evaluation import (
     Compliance,
     Evaluation,
     Flux,
     Force,
     Integral,
+    OfOneComponent,
+    OverASet,
+    expression_of,
     state_names,
 )
-from reprolab.spec.expressions import misused_name, variables
+from reprolab.spec.expressions import leaves, misused_name, parse
+from reprolab.spec.fields import NORMAL
 from reprolab.spec.inputs import Input, laws_of
 from reprolab.spec.monotone import why_no_bound
 from reprolab.spec.outline import Outline
 from reprolab.spec.problem import Equation, NavierStokes, State
+from reprolab.spec.stresses import definitions
 from reprolab.spec.validation import Fault
 
 
@@ -49,18 +54,33 @@ def _quantities(
             )
         if hasattr(quantity, "at") and len(quantity.at) != shape.dimension:
             yield (*here, "at"), f"expected {shape.dimension} coordinate(s)"
-        if isinstance(quantity, Integral):
-            normal = [f"n_{axis}" for axis in "xyz"[: shape.dimension] if quantity.boundary]
-            names = [*laws, *state_names(quantity, states, shape.dimension), *normal, *"xyz"]
-            names += ["t"] if frames else []
-            if fault := misused_name(quantity.integrand, names):
-                yield (*here, "integrand"), fault
-            for word in sorted(variables(quantity.integrand) & _ambiguous(laws, states, shape)):
-                yield (
-                    (*here, "integrand"),
-                    f"{word} names an input or a state, and also a state's component or "
-                    "derivative; rename the input or state",
-                )
+        if isinstance(quantity, OverASet) and quantity.boundary in shape.sideless:
+            yield (*here, "boundary"), NO_SIDES
+        if text := expression_of(quantity):
+            field = "integrand" if isinstance(quantity, Integral) else "of"
+            for fault in _misused(text, quantity, problem, laws, shape, frames):
+                yield (*here, field), fault
+
+
+def _misused(
+    text: str,
+    quantity: OfOneComponent,
+    problem: Equation,
+    laws: dict[str, Input],
+    shape: Outline,
+    frames: int,
+) -> Iterator[str]:
+    states, defined = problem.unknowns(shape.dimension), definitions(problem, shape.dimension, laws)
+    names = [*laws, *state_names(quantity, states, shape.dimension), *"xyz"]
+    names += NORMAL[: shape.dimension] if getattr(quantity, "boundary", None) else []
+    names += [name for name in defined if not name.startswith("_")] + (["t"] if frames else [])
+    if fault := misused_name(text, names):
+        yield fault
+    for word in sorted(leaves(parse(text), defined) & _ambiguous(laws, states, shape)):
+        yield (
+            f"{word} names an input or a state, and also a state's component or derivative; "
+            "rename the input or state"
+        )
 
 
 def _ambiguous(laws: dict[str, Input], states: dict[str, State], shape: Outline) -> set[str]:

@@ -94,6 +94,8 @@ def _fno(network: Network, geometry: Geometry, problem: Equation) -> Iterator[Fa
     if isinstance(network, Fno):
         if not isinstance(geometry, Grid):
             yield ("network", "kind"), "fno needs a geometry of kind grid"
+        elif geometry.adaptive:
+            yield ("network", "kind"), "fno needs an even grid. Refine it by a number of halvings"
         if any(state.degree > 2 for state in problem.unknowns(1).values()):
             yield ("network", "kind"), "fno needs evenly spaced values, so a degree of 1 or 2"
         if find_spec("neuralop") is None:

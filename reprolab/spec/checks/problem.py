@@ -5,12 +5,15 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from reprolab.base.text import place, suggest
+from reprolab.spec.diffusivity import is_full, positive_terms
 from reprolab.spec.document import Location
-from reprolab.spec.expressions import parse, variables
-from reprolab.spec.geometry import EVERYWHERE, Geometry, MeshFile
+from reprolab.spec.expressions import evaluate, occurrences, parse, variables
+from reprolab.spec.fields import DISPLACEMENT, NORMAL, WithFile
+from reprolab.spec.geometry import EVERYWHERE, Geometry
 from reprolab.spec.inputs import FieldInput, Input
 from reprolab.spec.outline import Outline
 from reprolab.spec.problem import (
+    LOADS,
     Elasticity,
     Equation,
     NavierStokes,
@@ -18,24 +21,67 @@ from reprolab.spec.problem import (
     State,
     by_state,
     point_of,
+    texts_in,
 )
 from reprolab.spec.solver import Solver
 from reprolab.spec.validation import Fault
 
+NO_SIDES = "holds only edges or vertices, and so serves for Dirichlet values alone"
+
 
 def unknown(what: str, name: str, known: Any) -> str:
-    hint = suggest(name, known) if known else f"only a mesh file has {what}s"
+    hint = (
+        suggest(name, known)
+        if known
+        else "name some in geometry.regions"
+        if what == "region"
+        else f"there is no {what}"
+    )
     return f"unknown {what} '{name}'; {hint}"
 
 
 def _boundaries(problem: Equation, shape: Outline) -> Iterator[Fault]:
-    for condition in ("dirichlet", "flux", "traction"):
-        for name in getattr(problem, condition, {}).keys() - set(shape.boundary_names):
+    for condition in ("dirichlet", *LOADS):
+        for name, given in getattr(problem, condition, {}).items():
             here = ("problem", condition, name)
-            if condition != "dirichlet" or (point := point_of(name)) is None:
+            if name in shape.boundary_names:
+                if name in shape.sideless and condition in LOADS:
+                    yield here, NO_SIDES
+            elif condition not in ("dirichlet", "traction") or (point := point_of(name)) is None:
                 yield here, unknown("boundary", name, shape.boundary_names)
             elif len(point) != shape.dimension:
                 yield here, f"expected {shape.dimension} coordinate(s)"
+            elif any(variables(text) & set(NORMAL) for _, text in texts_in(here, given)):
+                yield here, "a point has no normal"
+
+
+def _loads(problem: Equation, laws: dict[str, Input], shape: Outline) -> Iterator[Fault]:
+    absent = {*NORMAL[shape.dimension :], *DISPLACEMENT[shape.dimension :]} - laws.keys()
+    for location, text in problem.expressions("problem"):
+        if location[1] in LOADS and (names := variables(text) & absent):
+            yield location, f"uses {min(names)}, in {shape.dimension} dimension(s)"
+
+
+def _plane(problem: Equation, shape: Outline) -> Iterator[Fault]:
+    if isinstance(problem, Elasticity) and problem.plane == "stress":
+        if shape.dimension == 3:
+            yield ("problem", "plane"), "is for two dimensions"
+        elif problem.law != "linear":
+            yield ("problem", "plane"), "plane stress needs law: linear. Model the sheet in 3D"
+
+
+def _diffusivity(problem: Equation, shape: Outline) -> Iterator[Fault]:
+    if not isinstance(problem, ReactionDiffusion):
+        return
+    here, given, size = ("problem", "diffusivity"), problem.diffusivity, shape.dimension
+    if not isinstance(given, str):
+        lengths = {None if isinstance(row, str) else len(row) for row in given}
+        if len(given) != size or lengths not in ({None}, {size}):
+            yield here, f"expected one value, a list of {size}, or {size} rows of {size}"
+            return
+    constants = (tree for tree in positive_terms(problem).values() if not any(occurrences(tree)))
+    if any(evaluate(tree, {}) <= 0 for tree in constants):
+        yield here, "must be positive" + " definite" * is_full(problem)
 
 
 def _periodic(geometry: Geometry, shape: Outline) -> Iterator[Fault]:
@@ -46,7 +92,7 @@ def _periodic(geometry: Geometry, shape: Outline) -> Iterator[Fault]:
 
 
 def _off_the_seams(problem: Equation, shape: Outline) -> Iterator[Fault]:
-    for condition in ("dirichlet", "flux", "traction"):
+    for condition in ("dirichlet", *LOADS):
         for name in getattr(problem, condition, {}).keys() & shape.seams:
             cause = (
                 "periodic sides leave no boundary"
@@ -94,12 +140,18 @@ def _well_posed(problem: Equation, frames: int) -> Iterator[Fault]:
                 ("problem", "dirichlet"),
                 "u is not unique without a Dirichlet value, or u in the reaction or a flux",
             )
-    if isinstance(problem, Elasticity | NavierStokes) and not problem.dirichlet:
+    if isinstance(problem, Elasticity) and not (problem.dirichlet or problem.has_moving_loads):
+        yield (
+            ("problem", "dirichlet"),
+            "the solution is not unique without a Dirichlet value: the solid is free to slide and "
+            "to turn",
+        )
+    if isinstance(problem, NavierStokes) and not problem.dirichlet:
         yield ("problem", "dirichlet"), "the solution is not unique without a Dirichlet value"
 
 
 def _coefficients(problem: Equation) -> Iterator[Fault]:
-    for name in ("diffusivity", "capacity", "young", "viscosity"):
+    for name in ("capacity", "young", "viscosity"):
         if isinstance(constant := parse(getattr(problem, name, "1")), float) and constant <= 0:
             yield ("problem", name), "must be positive"
     if isinstance(ratio := parse(getattr(problem, "poisson", "0")), float) and not -1 < ratio < 0.5:
@@ -124,7 +176,7 @@ def _bodies_are_anchored(problem: Equation, shape: Outline, frames: int) -> Iter
 
 
 def absent_axes(geometry: Geometry, location: Location, text: str) -> Iterator[Fault]:
-    if isinstance(geometry, MeshFile):  # a file gives all three coordinates
+    if isinstance(geometry, WithFile):  # a file gives all three coordinates
         return
     if absent := variables(text) & set("xyz"[geometry.dimension :]):
         cause = f"the geometry has {geometry.dimension} dimension(s)"
@@ -152,8 +204,8 @@ def _inputs(inputs: dict[str, Input], geometry: Geometry, shape: Outline) -> Ite
             yield here, unknown("region", missing[0], shape.regions)
         elif law.regions:
             held = Counter(cell for region in law.regions for cell in shape.regions[region])
-            if len(held) < shape.cells:
-                yield here, f"{shape.cells - len(held):,} cell(s) are in none of these regions"
+            if outside := shape.cells // shape.children - len(held):
+                yield here, f"{outside:,} cell(s) are in none of these regions"
             if twice := sum(count > 1 for count in held.values()):
                 yield here, f"{twice:,} cell(s) are in more than one of these regions"
 
@@ -171,6 +223,9 @@ def _distinct_names(laws: dict[str, Input], problem: Equation) -> Iterator[Fault
 
 CHECKS: tuple[Callable[..., Iterator[Fault]], ...] = (
     _boundaries,
+    _loads,
+    _plane,
+    _diffusivity,
     _periodic,
     _off_the_seams,
     _components,

@@ -17,10 +17,8 @@ _NEEDS_TIME = "needs a time section"
 
 
 def _steady_problem(problem: Equation, frames: int) -> Iterator[Fault]:
-    if not frames and isinstance(problem, ReactionDiffusion):
-        for name in ("capacity", "velocity"):
-            if getattr(problem, name) != ReactionDiffusion.model_fields[name].default:
-                yield ("problem", name), _NEEDS_TIME
+    if not frames and isinstance(problem, ReactionDiffusion) and problem.capacity != "1":
+        yield ("problem", "capacity"), _NEEDS_TIME
 
 
 def _steady_quantities(evaluation: Evaluation, frames: int) -> Iterator[Fault]:

@@ -1,0 +1,88 @@
+"""Each cell's share in the mesh's error.
+
+What the next higher degree adds to a solution, in a cell's energy, times what it adds to the
+adjoint of the aim. So cells count by their effect on the aim, wherever they are.
+"""
+
+import numpy as np
+
+from reprolab.base.arrays import Array
+from reprolab.fem.engine.equations import Equations
+from reprolab.fem.measures.quantities import Measure
+from reprolab.fem.model import Model
+from reprolab.fem.solvers.sensitivity import Adjoint
+from reprolab.fields.layout import carried
+
+
+def indicators(model: Model, m: Array, u: Array, better: Array) -> Array:
+    """As a mean over samples. The aim is the model's one quantity, or else the state in L2."""
+    shares = _in_time(model, m, better) if model.spec.time else _steady(model, m, u, better)
+    return np.asarray(np.nan_to_num(shares).mean(axis=0))
+
+
+def could_hold_the_peak(model: Model, m: Array, u: Array, better: Array, error: float) -> Array:
+    """The cells with a node that may outdo the peak, and is not known to within `error` of it."""
+    higher, found = model.higher, [np.zeros(0, int)]
+    for measure in higher.quantities.values():
+        if measure.pointwise is None or len(measure.pointwise.places.cells) == 1:
+            continue
+        for inputs, ours, theirs in zip(m, model.raised(u), better, strict=True):
+            old, new = (measure.pointwise(*higher.frames(inputs, own))[0] for own in (ours, theirs))
+            gaps = np.abs(new - old)
+            doubtful = (np.maximum(old, new) + gaps >= new.max()) & (gaps > error * abs(new.max()))
+            found.append(measure.pointwise.places.cells[doubtful.any(axis=0)])
+    return np.unique(np.concatenate(found))
+
+
+def _steady(model: Model, m: Array, u: Array, better: Array) -> Array:
+    higher, ours = model.higher, model.raised(u)
+    aim, constraints = next(iter(higher.quantities.values()), None), higher.system.constraints
+    slopes = [_slope(higher, aim, *sample) for sample in zip(m, ours, better, strict=True)]
+
+    def shares(equations: Equations, row: int) -> Array:
+        adjoint = Adjoint(equations, better[row]).solve(slopes[row][None])[0]
+        reactions = constraints.impose(np.zeros_like(adjoint), constraints.read(adjoint))
+        adjoint = adjoint - reactions - (aim.tested_with if aim else 0)
+        stiffness = np.abs(equations.factored.diagonal())
+        of_state, of_adjoint = _surplus(model, np.array([better[row], adjoint]))
+        energies = (_by_cell(higher, stiffness * own**2) for own in (of_state, of_adjoint))
+        of_values = _by_cell(higher, np.abs(reactions * of_state))  # Dirichlet values' own error
+        return np.asarray(np.sqrt(np.multiply(*energies)) + of_values)
+
+    return np.array(higher.engine.each(shares, m))
+
+
+def _slope(higher: Model, aim: Measure | None, m: Array, ours: Array, better: Array) -> Array:
+    if aim:
+        return np.nan_to_num(aim.slope(m, better), posinf=0, neginf=0)
+    norm = higher.norm("L2")
+    errors, sizes = norm.by_state(better - ours), norm.by_state(better)
+    scales = [1 / (a * b) if a * b else 0 for a, b in zip(errors, sizes, strict=True)]
+    return np.asarray(norm.gram @ (better - ours) * norm.states.spread(np.array(scales)))
+
+
+def _in_time(model: Model, m: Array, better: Array) -> Array:
+    """With no adjoint: the energy alone, at the saved times."""
+    higher, found = model.higher, []
+    for inputs, states, surplus in zip(m, better, _surplus(model, better), strict=True):
+        rows = higher.system.variables.row(*higher.frames(inputs, states))
+        stiffness = np.abs(higher.system.jacobian(rows[-1]).diagonal())
+        squares = np.square(higher.frames(inputs, surplus)[1]).sum(axis=0)
+        found.append(_by_cell(higher, stiffness * squares))
+    return np.array(found)
+
+
+def _surplus(model: Model, rows: Array) -> Array:
+    """States of the next higher degree, less what ours can express of them."""
+    layout = model.higher.layout
+    pairs = zip(layout.states, model.layout.states, strict=True)
+    lowered = [carried(layout.transfer(high, low), high, rows) for high, low in pairs]
+    return np.asarray(
+        rows - model.raised(np.hstack([own.reshape(len(rows), -1) for own in lowered]))
+    )
+
+
+def _by_cell(higher: Model, values: Array) -> Array:
+    """Each entry's value, shared among its cells."""
+    entries = higher.system.space.cell_entries
+    return np.asarray((values[entries] / np.bincount(entries.ravel())[entries]).sum(axis=1))

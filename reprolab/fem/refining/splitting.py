@@ -1,0 +1,43 @@
+"""Halving cells with DOLFINx. New points follow the true shape where the geometry knows it."""
+
+from functools import partial
+
+import numpy as np
+from dolfinx import mesh as dolfinx_mesh
+
+from reprolab.base.arrays import Array
+from reprolab.fem.forms.domain import create_mesh
+from reprolab.mesh import Mesh, cad, plate
+from reprolab.mesh.curving import on_true_shape
+from reprolab.mesh.descent import halved
+from reprolab.spec.geometry import Cad, Geometry, Plate
+
+
+def split(mesh: Mesh, marked: Array | None = None) -> tuple[Mesh, Array]:
+    """Every cell, or these simplices and as many others as must follow. With each cell's parent."""
+    coarse, dimension = create_mesh(mesh.straightened()), mesh.dimension
+    ours = np.asarray(coarse.topology.original_cell_index)
+    for entities in range(1, dimension):
+        coarse.topology.create_entities(entities)
+    if marked is None and dimension > 1:
+        fine = dolfinx_mesh.uniform_refine(coarse)
+        parents = np.asarray(fine.topology.original_cell_index) // 2**dimension
+    else:
+        theirs = np.argsort(ours)[slice(None) if marked is None else marked].astype(np.int32)
+        coarse.topology.create_connectivity(dimension, 1)
+        edges = dolfinx_mesh.compute_incident_entities(coarse.topology, theirs, dimension, 1)
+        fine, parents, _ = dolfinx_mesh.refine(coarse, edges)
+    corners = fine.geometry.x[:, :dimension][fine.geometry.dofmaps[0]]
+    finer, parents = halved(mesh.true_shape(), ours[parents], corners)
+    return finer if mesh.bends is None else finer.straightened(), parents
+
+
+def reshaped(mesh: Mesh, geometry: Geometry) -> Mesh:
+    """A split mesh has its parents' shape, and this the geometry's."""
+    if isinstance(geometry, Cad):
+        shaped = on_true_shape(mesh.true_shape(), partial(cad.project, geometry))
+    elif isinstance(geometry, Plate):
+        shaped = on_true_shape(mesh.true_shape(), partial(plate.project, geometry))
+    else:
+        return mesh
+    return shaped if mesh.bends is None else shaped.straightened()

@@ -1,0 +1,1 @@
+"""Expressions in the states and their gradients, such as stresses, at points of the mesh."""

@@ -1,0 +1,121 @@
+"""Meshing a CAD part, in curved cells if it has curved faces."""
+
+import signal
+from contextlib import suppress
+from dataclasses import replace
+
+import basix
+import numpy as np
+
+from reprolab.errors import FieldError, InputError, warn
+from reprolab.mesh.cad.part import Part, opened
+from reprolab.mesh.curving import eased
+from reprolab.mesh.gmsh_model import extract
+from reprolab.mesh.mapping import CellMaps
+from reprolab.mesh.mesh import Mesh
+from reprolab.mesh.sides import volumes
+from reprolab.mesh.soundness import examine
+from reprolab.spec import limits
+from reprolab.spec.geometry import Cad
+
+CURE = "Try another mesh_size, or repair or remove the smallest features in CAD"
+_ON_A_CIRCLE = 12  # cells, at least
+_SMALLEST = 0.02  # of mesh_size: what a curve may ask for
+_SECONDS, _NODES_A_SECOND = 60, 200
+_LOST = 0.01  # of a body's volume
+_STRAIGHT = 1e-9  # of an edge: a smaller bulge is round-off
+
+
+def mesh_of(cad: Cad) -> Mesh:
+    with opened(cad) as part:
+        model, dimension = part.gmsh.model, part.dimension
+        _generate(part, cad)
+        for name, tags in part.bodies.items():
+            model.addPhysicalGroup(dimension, tags, name=f"body {name}")
+        for _, tag in model.getEntities(dimension - 1):
+            model.addPhysicalGroup(dimension - 1, [tag], name=f"face {tag}")
+        mesh, numbers = extract(model)
+        sizes = {
+            name: part.scale**dimension * sum(abs(model.occ.getMass(dimension, t)) for t in tags)
+            for name, tags in part.bodies.items()
+        }
+    mesh = replace(
+        mesh,
+        all_points=part.scale * mesh.all_points,
+        boundaries={},
+        regions={name: mesh.regions[f"body {name}"] for name in part.bodies},
+        surfaces={name[5:]: own for name, own in mesh.boundaries.items() if name[:5] == "face "},
+    )
+    mesh = _sound(mesh)
+    for doubt in examine(mesh, numbers):
+        warn(f"{doubt}.")
+    meshed = volumes(CellMaps(mesh))
+    for name, size in sizes.items():
+        if abs(share := meshed[mesh.regions[name]].sum() / size - 1) > _LOST:
+            warn(f"the cells of {name} miss its volume by {share:+.1%}. {CURE}.")
+    return mesh
+
+
+def _generate(part: Part, cad: Cad) -> None:
+    model, size, dimension = part.gmsh.model, cad.mesh_size / part.scale, part.dimension
+    inside, skin = (
+        sum(abs(model.occ.getMass(*entity)) for entity in model.getEntities(d)) / size**d
+        for d in (dimension, dimension - 1)
+    )
+    _expect(0.8 * inside + 0.6 * skin, part, cad)
+    options = {
+        "MeshSizeMax": size,
+        "MeshSizeMin": _SMALLEST * size,
+        "MeshSizeFromCurvature": _ON_A_CIRCLE,
+        "MeshSizeFromPoints": 0,
+    }
+    for name, value in options.items():
+        part.gmsh.option.setNumber(f"Mesh.{name}", value)
+    try:
+        for stage in range(1, dimension + 1):
+            model.mesh.generate(stage)
+            _expect(inside + (dimension - stage + 1) * len(model.mesh.getNodes()[0]), part, cad)
+        _require_cells(part)
+        model.mesh.setOrder(2)
+    except InputError:
+        raise
+    except Exception as error:  # Gmsh raises nothing more specific
+        places = [part.place(entity) for entity in model.mesh.getLastEntityError()[:1]]
+        where = f" near {places[0]}" if places else ""
+        raise InputError(f"cannot be meshed{where} ({error}). {CURE}") from None
+    cells = model.mesh.getElements(dimension)[1][0]
+    if model.mesh.getElementQualities(cells, "minSJ").min() < 0.1:
+        with suppress(Exception):  # what it leaves is eased
+            model.mesh.optimize("HighOrder")
+
+
+def _expect(nodes: float, part: Part, cad: Cad) -> None:
+    if nodes > (most := limits.CAD_NODES[part.dimension]):
+        extent = " by ".join(f"{length:.4g}" for length in part.extent)
+        raise FieldError(
+            ("geometry", "mesh_size"),
+            f"{cad.path} measures {extent} {cad.unit}, and would get about {nodes:.2g} nodes; the "
+            f"limit is {most:,}. Check the unit, or raise mesh_size",
+        )
+    signal.alarm(_SECONDS + int(nodes) // _NODES_A_SECOND)
+
+
+def _require_cells(part: Part) -> None:
+    """Gmsh may pass over a body that it cannot fill."""
+    model = part.gmsh.model
+    for body in model.getEntities(part.dimension):
+        if not len(model.mesh.getElementTypes(*body)):
+            raise InputError(
+                f"cannot be meshed: the body at {part.place(body)} stays empty. {CURE}"
+            )
+
+
+def _sound(mesh: Mesh) -> Mesh:
+    """Straight if no edge is bent, and else with no cell inside out."""
+    ends = mesh.cells[:, basix.topology(basix.CellType[mesh.cell_type])[1]]
+    middles, chords = mesh.all_cells[:, mesh.cells.shape[1] :], mesh.all_points.copy()
+    chords[middles] = mesh.points[ends].mean(axis=2)
+    lengths = np.linalg.norm(np.diff(mesh.points[ends], axis=2)[:, :, 0], axis=2)
+    if (np.linalg.norm(mesh.all_points - chords, axis=1)[middles] <= _STRAIGHT * lengths).all():
+        return replace(mesh, all_points=mesh.points, all_cells=mesh.cells, surfaces={})
+    return eased(replace(mesh, all_points=chords), mesh.all_points)

@@ -1,0 +1,73 @@
+"""A solid at its central inputs, with its stresses: a picture, and a file for ParaView."""
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+from pathlib import Path
+
+from reprolab.base.files import replacing
+from reprolab.drawing.states import states_figure
+from reprolab.drawing.style import Figure
+from reprolab.fields.paraview import write_for_paraview
+from reprolab.questions.accuracy import files
+from reprolab.report.findings import Chapter, Picture
+from reprolab.spec.problem import Elasticity
+from reprolab.study.job import Job, Product, Task
+from reprolab.study.models import layout_for, model_for
+from reprolab.study.plan import Learned, Plan, largest
+from reprolab.study.revisions import needed
+from reprolab.study.runs import Run
+
+_PARAVIEW = "stresses.vtu"
+
+
+def shown(plans: list[Plan]) -> list[Plan]:
+    """One solid, if there is any."""
+    solids = [plan for plan in plans if isinstance(plan.spec.problem, Elasticity)]
+    return [largest(solids)] if solids else []
+
+
+def run(job: Job, plans: list[Plan]) -> None:
+    tasks = (
+        Task(
+            files.solid(plan),
+            partial(_solve, plan),
+            [plan.mesh.content_hash()],
+            needed(plan.spec, "data"),
+        )
+        for plan in shown(plans)
+    )
+    job.complete("solving for the stresses", tasks)
+
+
+def chapters(runs: Sequence[Run]) -> Iterator[Chapter]:
+    if solids := [run for run in runs if run.params["problem.kind"] == "elasticity"]:
+        which = " of one case" if len({run.problem for run in solids}) > 1 else ""
+        caption = (
+            f"One solve{which}, with every input at the centre of its law, or with none as first "
+            f"stored. {_PARAVIEW} has all its strains and stresses, for ParaView."
+        )
+        yield Chapter("stresses", "Where is the stress?", [Picture("stresses", caption, _figure)])
+
+
+def publish(root: Path, plans: list[Plan]) -> list[Path]:
+    (path := root / _PARAVIEW).unlink(missing_ok=True)
+    for plan in shown(plans):
+        layout, (m, u) = layout_for(plan), files.solid(plan).arrays("m", "u").values()
+        fields = {part.name: (part, m) for part in layout.inputs if part.placing != "scalar"}
+        fields["u"] = layout.states[None], u
+        with replacing(path) as scratch:
+            write_for_paraview(scratch, path.suffix, layout, fields, {"": (m, u)})
+    return [path] if path.exists() else []
+
+
+def _solve(plan: Plan) -> Product:
+    m = model_for(plan).central
+    if isinstance(plan, Learned) and not plan.spec.has_prior:
+        m = plan.training.rows(1, "m")[0]
+    return {"m": m, "u": model_for(plan).solve(m[None])[0]}, {}
+
+
+def _figure(plans: list[Plan]) -> Figure:
+    (plan,) = shown(plans)
+    m, u = files.solid(plan).arrays("m", "u").values()
+    return states_figure(layout_for(plan), u[None], True, m[None])

@@ -1,0 +1,22 @@
+"""The mesh that a spec is solved on. Only refining it needs DOLFINx."""
+
+from reprolab.errors import warn
+from reprolab.mesh import Mesh, build_mesh
+from reprolab.mesh.history import History, Stop
+from reprolab.spec.model import Spec
+
+
+def mesh_for(spec: Spec, says: bool = False) -> Mesh:
+    mesh, geometry = build_mesh(spec.geometry), spec.geometry
+    if not (geometry.halvings or geometry.adaptive):
+        return mesh
+    from reprolab.fem import refined
+
+    return refined(spec, mesh, says)
+
+
+def warn_if_unreached(spec: Spec, mesh: Mesh) -> None:
+    if (aim := spec.geometry.adaptive) and (
+        history := History(**mesh.history)
+    ).stop != Stop.REACHED:
+        warn(f"geometry.refine {history.outcome(aim.error, aim.quantity)}")
