@@ -73,7 +73,8 @@ def _probe(model: Model, name: str, m: Array) -> Peak:
     grows = last * end > _LEAST_GROWTH * end**2 and abs(last) > _PERSISTING * abs(earlier)
     if not grows or (point is not None and abs(end) < _nearby(model, name, m, u, point)):
         return Peak(0.0, spots[0])
-    return Peak(abs(end / values[-2]) ** (1 / _HALVINGS) - 1, spots[0])
+    is_round_off = np.abs(spots[0]) < 1e-9 * np.ptp(mesh.points, axis=0).max()
+    return Peak(abs(end / values[-2]) ** (1 / _HALVINGS) - 1, np.where(is_round_off, 0, spots[0]))
 
 
 def _with_true_shape(spec: Spec, mesh: Mesh) -> Mesh:

@@ -26,7 +26,8 @@ def split(mesh: Mesh, marked: Array | None = None) -> tuple[Mesh, Array]:
         theirs = np.argsort(ours)[slice(None) if marked is None else marked].astype(np.int32)
         coarse.topology.create_connectivity(dimension, 1)
         edges = dolfinx_mesh.compute_incident_entities(coarse.topology, theirs, dimension, 1)
-        fine, parents, _ = dolfinx_mesh.refine(coarse, edges)
+        fine, as_made, _ = dolfinx_mesh.refine(coarse, edges)
+        parents = as_made[fine.topology.original_cell_index]  # it reorders the cells afterwards
     corners = fine.geometry.x[:, :dimension][fine.geometry.dofmaps[0]]
     finer, parents = halved(mesh.true_shape(), ours[parents], corners)
     return finer if mesh.bends is None else finer.straightened(), parents

@@ -47,12 +47,11 @@ class Part:
 def opened(cad: Cad) -> Iterator[Part]:
     """For a process of its own, which an alarm ends."""
     kind, content = _checked(cad.path)
-    scale = 1.0 if kind == "brep" else 1 / MILLIMETRES[cad.unit]
+    scale = 1.0 if kind == "brep" else 1 / MILLIMETRES[cad.unit]  # the kernel converts to mm
     signal.alarm(_SECONDS + len(content) // _BYTES_A_SECOND)
     # Alone in a folder, it can name no other file.
     with TemporaryDirectory() as scratch, empty_model() as gmsh:
         (copy := Path(scratch, f"part.{kind}")).write_bytes(content)
-        gmsh.option.setString("Geometry.OCCTargetUnit", "MM")
         with _blaming(f"cannot be read as {kind.upper()}", "Export it again", copy):
             gmsh.model.occ.importShapes(str(copy), highestDimOnly=False, format=kind)
             gmsh.model.occ.synchronize()
