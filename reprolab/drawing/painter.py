@@ -137,7 +137,8 @@ def _draw_image(axes: Any, panel: Panel, pixels: Pixels) -> Any:
     style = {"origin": "lower", "cmap": panel.colors, "norm": norm, "vmin": low, "vmax": high}
     axes.set_axis_off()
     if pixels.view:
-        image = axes.imshow(values, **style)
+        lighter = {"cmap": "plasma"} if panel.colors == "inferno" else {}  # black hides the relief
+        image = axes.imshow(values, **style | lighter)
         pixels.view.draw_relief(axes)
         return image
     corners = panel.layout.coordinates[:, :2]

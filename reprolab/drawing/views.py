@@ -13,7 +13,7 @@ from reprolab.mesh.sides import in_their_cells
 
 type Positions = Callable[[Array, Array], Array]  # of cells and of places in them
 
-_TOWARDS = np.array([0.5, 0.42, 0.76])  # the viewer, if y is up
+_TOWARDS = {1: (0.5, 0.42, 0.76), 2: (0.5, -0.76, 0.42)}  # the viewer, by the axis that is up
 _LAMP = np.array([-0.35, 0.5, -0.8])  # in the camera's axes
 _SHADOW, _CREASE = 0.35, 0.8  # the darkest shade; a cosine between neighbouring pixels' normals
 _MARGIN = 3  # pixels
@@ -26,8 +26,7 @@ class Camera:
     def __init__(self, points: Array, pixels: int, up: int = 1, behind: bool = False) -> None:
         self.axes = np.eye(3)[:, :2]
         if points.shape[1] == 3:
-            ahead = np.roll(_TOWARDS, up - 1) * ([1, 1, 1] if up == 1 else [-1, 1, 1])
-            ahead *= (1 if behind else -1) / np.linalg.norm(ahead)
+            ahead = np.array(_TOWARDS[up]) * (1 if behind else -1) / np.linalg.norm(_TOWARDS[up])
             right = np.cross(ahead, np.eye(3)[up])
             right /= np.linalg.norm(right)
             self.axes = np.array([right, np.cross(right, ahead), ahead])
@@ -107,8 +106,8 @@ def _draw_axes(axes: Any, camera: Camera) -> None:
     for name, direction in zip("xyz", camera.axes[:2].T, strict=True):
         axes.annotate(
             name,
-            (0, 0),
-            18 * direction,
+            (-0.1, 0),
+            15 * direction,
             "axes fraction",
             "offset points",
             {"arrowstyle": "-", "linewidth": 0.6, "shrinkA": 0, "shrinkB": 0},

@@ -21,7 +21,7 @@ from reprolab.fields.layout import carried
 from reprolab.fields.matching import as_points
 from reprolab.fields.parts import Named
 from reprolab.mesh.history import History
-from reprolab.spec.peaks import peaks_of
+from reprolab.spec.peaks import doubt_of_fields
 
 
 class Problem:
@@ -178,11 +178,11 @@ class Problem:
         return TorchSolver(self._model)
 
     def _warn_of_peaks(self, m: Array) -> None:
-        model = self._model
-        for name in [] if model.has_warned_of_peaks else peaks_of(model.spec):
-            if doubt := probe(model, name, m).doubt(name):
+        if not self._model.has_warned_of_peaks:
+            doubts = [peak.doubt(name) for name, peak in probe(self._model, m).items()]
+            for doubt in filter(None, [*doubts, doubt_of_fields(self._model.spec)]):
                 warn(doubt)
-        model.has_warned_of_peaks = True
+            self._model.has_warned_of_peaks = True
 
     def _paired(
         self, m: Named, u: Named, coordinates: Any, label: str, axes: str | None = None

@@ -33,13 +33,16 @@ def on_true_shape(mesh: Mesh, project: Projection) -> Mesh:
 
 def eased(sound: Mesh, wanted: Array) -> Mesh:
     """With its points where they are wanted, or short of that where a cell would turn over."""
-    before, moves = _volumes(sound), wanted - sound.all_points
-    shares = np.ones(len(moves))
+    moves, cells = wanted - sound.all_points, sound.all_cells
+    shares, is_new = np.ones(len(moves)), moves.any(axis=1)
     for easing in _EASINGS:
         moved = replace(sound, all_points=wanted - (1 - shares[:, None]) * moves)
-        if not (squeezed := (_volumes(moved) / before).min(axis=0) < _LEAST_VOLUME).any():
+        touched = cells[is_new[cells].any(axis=1)]
+        kept = (_volumes(moved, touched) / _volumes(sound, touched)).min(axis=0)
+        if not len(squeezed := touched[kept < _LEAST_VOLUME]):
             break
-        shares[sound.all_cells[squeezed]] *= easing
+        shares[squeezed] *= easing
+        is_new = np.isin(np.arange(len(moves)), squeezed)
     else:
         moved, shares = sound, 0 * shares
     if (short := (1 - shares) * np.linalg.norm(moves, axis=1)).any():
@@ -50,8 +53,8 @@ def eased(sound: Mesh, wanted: Array) -> Mesh:
     return moved
 
 
-def _volumes(mesh: Mesh) -> Array:
+def _volumes(mesh: Mesh, cells: Array) -> Array:
     """(places, cells): the volume element, with its sign."""
-    maps = CellMaps(mesh)
+    maps = CellMaps(replace(mesh, all_cells=cells))
     lattice = np.asarray(basix.create_lattice(maps.cell, 4, basix.LatticeType.equispaced, True))
     return np.array([np.linalg.det(maps.jacobians(slice(None), local[None])) for local in lattice])

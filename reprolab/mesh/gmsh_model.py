@@ -55,11 +55,12 @@ def extract(model: Any) -> tuple[Mesh, Array]:
     cells = node_numbers[listed[kept]]
 
     dimension = CELL_DIMENSIONS[cell_type]
-    facet_keys = side_keys(cell_type, cells)
+    facet_keys = np.sort(side_keys(cell_type, cells))
     boundaries, regions = {}, {}
     for name, (_, members) in _groups(model, dimension - 1, len(FACETS[cell_type][0])).items():
         facets = node_numbers[members]
-        if not np.isin(row_keys(facets), facet_keys).all():
+        nearest = np.searchsorted(facet_keys, keys := row_keys(facets))
+        if (facet_keys.take(nearest, mode="clip") != keys).any():
             raise InputError(
                 f"group '{name}' holds elements that are no sides of cells. Put the whole domain "
                 "in a physical group (or set Mesh.SaveAll = 1), and embed inner curves in it"

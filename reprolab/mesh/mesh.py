@@ -102,7 +102,9 @@ class Mesh:
     @cached_property
     def pieces(self) -> Array:
         """For each node, the number of the connected body that it belongs to."""
-        from scipy.sparse import coo_array, csgraph  # checking a grid needs no SciPy
+        if len(self.cells) == 1:  # as which a grid is checked, with no SciPy
+            return np.zeros(self.nodes, int)
+        from scipy.sparse import coo_array, csgraph
 
         ends = np.repeat(self.cells[:, 0], self.cells.shape[1]), self.cells.ravel()
         links = coo_array((np.ones(self.cells.size), ends), shape=(self.nodes, self.nodes))

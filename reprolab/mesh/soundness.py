@@ -18,7 +18,10 @@ _JOIN = "join the bodies (in Gmsh, with BooleanFragments or Coherence), and mesh
 def examine(mesh: Mesh, numbers: Array) -> list[str]:
     """Refuse what cannot be right, and return doubts about the rest. `numbers` name the cells."""
     maps = CellMaps(mesh)
-    _refuse_flat_cells(maps, numbers)
+    if len(flat := flat_cells(maps)):
+        raise InputError(
+            f"element {numbers[flat[0]]} has no volume, or is twisted. Repair it, or mesh again"
+        )
     inside = np.asarray(basix.make_quadrature(maps.cell, 4)[0])
     if len(twisted := _turning_over(maps, inside)):
         raise InputError(
@@ -36,13 +39,10 @@ def examine(mesh: Mesh, numbers: Array) -> list[str]:
     return doubts
 
 
-def _refuse_flat_cells(maps: CellMaps, numbers: Array) -> None:
+def flat_cells(maps: CellMaps) -> Array:
     jacobians = maps.jacobians(slice(None), maps.centre[None])
-    flat = np.abs(np.linalg.det(jacobians)) <= 3e-8 * np.linalg.norm(jacobians, axis=1).prod(axis=1)
-    if flat.any():
-        raise InputError(
-            f"element {numbers[flat][0]} has no volume, or is twisted. Repair it, or mesh again"
-        )
+    spanned = np.linalg.norm(jacobians, axis=1).prod(axis=1)
+    return np.flatnonzero(np.abs(np.linalg.det(jacobians)) <= 3e-8 * spanned)
 
 
 def _turning_over(maps: CellMaps, places: Array) -> Array:

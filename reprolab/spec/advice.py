@@ -12,7 +12,7 @@ from reprolab.spec.problem import Elasticity, PythonProblem
 def doubts(spec: Spec, shape: Outline) -> Iterator[str]:
     problem, geometry = spec.problem, spec.geometry
     degree = max(state.degree for state in problem.unknowns(shape.dimension).values())
-    if shape.graded and spec.evaluation.norm == "nodal":
+    if shape.graded and spec.has_network and spec.evaluation.norm == "nodal":
         yield (
             "the mesh is graded, so the nodal norm weighs its small cells too much and may "
             "understate errors. Set evaluation.norm: L2."

@@ -1,7 +1,8 @@
 """Which quantities could be singular."""
 
 from reprolab.spec.evaluation import Maximum, PointValue, state_names
-from reprolab.spec.expressions import leaves, parse
+from reprolab.spec.expressions import leaves, parse, variables
+from reprolab.spec.inputs import FieldInput
 from reprolab.spec.model import Spec
 from reprolab.spec.problem import point_of
 from reprolab.spec.stresses import definitions
@@ -18,3 +19,20 @@ def peaks_of(spec: Spec) -> list[str]:
             if any(has_point_forces or axis is not None for axis in axes):
                 found.append(name)
     return found
+
+
+def doubt_of_fields(spec: Spec) -> str:
+    """A random field is rough, and each mesh holds only the detail that its cells can."""
+    used = {name for text in spec.problem.coefficients for name in variables(text)}
+    fields = [
+        name for name, law in spec.laws.items() if name in used and isinstance(law, FieldInput)
+    ]
+    peaks = [
+        name for name in peaks_of(spec) if isinstance(spec.evaluation.quantities[name], Maximum)
+    ]
+    if not (spec.has_prior and fields and peaks):
+        return ""
+    return (
+        f"finer cells give the field {fields[0]} finer detail, which raises {', '.join(peaks)}. "
+        "The mesh's estimated error leaves that out: compare two mesh sizes."
+    )

@@ -19,6 +19,7 @@ from helpers import make_problem, write_mesh
 from manufactured import (
     AXES,
     BOX,
+    INNER,
     STATE,
     K,
     as_spec,
@@ -30,7 +31,7 @@ from manufactured import (
     write_box,
 )
 from pydantic import TypeAdapter, ValidationError
-from sympy import Matrix
+from sympy import Matrix, eye
 
 import reprolab
 from reprolab.mesh import build_mesh
@@ -81,7 +82,15 @@ def solid_ways(exact):
     rollers["left"] = {"u": u}
     yield "rollers under tractions", {"dirichlet": rollers, "traction": traction}, 0
     pinned = {"left": u, corner(exact): only(u, 1)}
-    yield "a component at a point", {"dirichlet": pinned, "traction": traction}, 0
+    turned = eye(exact.dimension)
+    if exact.problem["law"] != "linear":
+        turned = (turned + u.jacobian(AXES[: exact.dimension])).cofactor_matrix()
+    pressed = {"pressure": {"right": 0.05}, "plane": "strain"}
+    pressed["traction"] = traction | {"right": traction["right"] + 0.05 * turned[:, 0]}
+    yield "a component at a point, and a pressure", {"dirichlet": pinned} | pressed, 0
+    if (exact.dimension, exact.problem["law"]) == (2, "linear"):
+        sheet = {"plane": "stress", "young": "k*(1 + x)*16/15", "poisson": "1/3"}
+        yield "as a sheet", sheet | {"dirichlet": {"left": u}, "traction": traction}, 0
     yield "an inner boundary", {"dirichlet": {"everywhere": u, "inner": u}}, 0.5
 
 
@@ -162,6 +171,16 @@ def points(exact, conditions, level, turn):
             yield quantity | {"at": at[0].tolist()}, exact.at(value, at, level)[0]
 
 
+def expressions(exact, conditions, level, turn):
+    *_, (name, state) = exact.states.items()
+    chosen = {"state": name, "component": len(state) - 1, "of": f"u - ({as_spec(state[-1])}) + k*x"}
+    at = {"kind": "point", "at": [0.9, 0.3, 0.4][: exact.dimension], "region": "far"}
+    yield chosen | at, K * 0.9
+    yield chosen | {"kind": "max"}, K * BOX[0]
+    yield chosen | {"kind": "max", "region": "near"}, K * INNER
+    yield chosen | {"kind": "max", "boundary": "left"}, 0
+
+
 def reactions(exact, conditions, level, turn):
     inner = ["inner"] * ("inner" in conditions.get("dirichlet", {}))
     boundaries = [*faces(exact.dimension), "everywhere", *inner]
@@ -179,6 +198,7 @@ def compliance(exact, conditions, level, turn):
     for face, load in (conditions.get("flux", {}) | conditions.get("traction", {})).items():
         if not Matrix([load]).has(STATE):
             works.append((Matrix([load]).dot(u), face))
+    works += [(-load * u[0], face) for face, load in conditions.get("pressure", {}).items()]
     given = conditions.get("dirichlet", {})
     for face, (axis, sign) in sides.items():
         entry = given.get(face, given.get("everywhere"))
@@ -190,7 +210,7 @@ def compliance(exact, conditions, level, turn):
     yield {"kind": "compliance"}, sum(exact.integral(work, level, over) for work, over in works)
 
 
-QUANTITIES = (integrals, points, reactions, compliance)
+QUANTITIES = (integrals, points, expressions, reactions, compliance)
 
 
 def posed(name, cell_type, degree):
@@ -321,7 +341,12 @@ REFUSED = [
     ("problem.traction", FLOW | {"traction": {"right": [1, 0]}}, CHANNEL, {}),
     ("problem.traction", SOLID | {"traction": {"right": ["u", 0]}}, {"left": 0}, {}),
     ("right: expected a list of 2", SOLID | {"traction": {"right": []}}, {"left": 0}, {}),
-    ("unknown boundary", SOLID | {"traction": {"[0, 1]": [1, 0]}}, {"right": 0}, {}),
+    ("unknown boundary", SOLID | {"pressure": {"[0, 1]": 1}}, {"right": 0}, {}),
+    ("is outside the mesh", SOLID | {"traction": {"[0, 2]": [1, 0]}}, {"right": 0}, {}),
+    ("a point has no normal", SOLID | {"traction": {"[0, 1]": ["n_x", 0]}}, {"right": 0}, {}),
+    ("'inner' lies inside", SOLID | {"pressure": {"inner": 1}}, {"left": 0}, {}),
+    ("needs law: linear", SOLID | {"plane": "stress", "law": "neo_hookean"}, {"left": 0}, {}),
+    ("von_mises", HEAT, {"left": 0}, asking(kind="max", of="von_mises")),
     ("unknown state 'pressure'", SOLID, {"left": 0, "right": PIN}, {}),
     ("'left' also has a Dirichlet value", HEAT | {"flux": {"left": 1}}, {"left": 0}, {}),
     ("'inner' lies inside", HEAT | {"flux": {"inner": 1}}, {"left": 0}, {}),

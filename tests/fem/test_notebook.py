@@ -38,7 +38,8 @@ def test_a_plot_shows_the_state_the_right_way_up(tmp_path):
 
 
 def test_a_plot_tells_kelvins_apart_hides_round_off_and_names_its_slice(tmp_path):
-    problem = make_problem(tmp_path, geometry={"kind": "grid", "cells": [2, 2, 2]})
+    walled = {"dirichlet": {"everywhere": 0}}
+    problem = make_problem(tmp_path, geometry={"kind": "grid", "cells": [2, 2, 2]}, problem=walled)
     x = problem.coordinates[:, 0]
     figure = problem.plot(293.15 + 4e-4 * x)
     figure._repr_png_()

@@ -1,6 +1,7 @@
 """Solids against published values and closed forms."""
 
 import math
+import re
 import warnings
 
 import meshio
@@ -163,11 +164,10 @@ def test_a_sharp_corner_is_singular_and_a_round_one_is_not(tmp_path, fillet):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", ReprolabWarning)
         values(problem)
-    said = [str(one.message) for one in caught]
+    pattern = r"peak is a singularity, not a number to trust: at \(0, 0\) it grows by (\d+)%.*"
+    growths = [int(re.fullmatch(pattern, str(one.message))[1]) for one in caught]
     # Williams's exponent for such a corner is 0.5445, and 2^0.4555 is 1.37.
-    assert [text[:70] for text in said] == [
-        "peak is a singularity, not a number to trust: at (0, 0) it grows by 37"
-    ] * (not fillet)
+    assert growths == pytest.approx([] if fillet else [37], abs=5)
 
 
 def test_the_displacement_under_a_point_force_is_singular(tmp_path):

@@ -34,9 +34,7 @@ class PecletWatch:
         self._is_settled = False
 
     @np.errstate(all="ignore")
-    def __call__(self, m: Array, u: Array) -> None:
-        if self._is_settled:
-            return
+    def _numbers(self, m: Array, u: Array) -> Array:
         known = {part.name: at @ (m, u)[row][part.span] for part, at, row in self._sources}
         v = np.array([evaluate_at(text, self._centres, **known) for text in self._velocity])
         along = sum(
@@ -46,13 +44,17 @@ class PecletWatch:
             if text != "0"
         )
         reach = np.ptp((self._corners * v[:, None]).sum(axis=0), axis=0)
-        numbers = reach * np.square(v).sum(axis=0) / (2 * self._degree * along)
-        worst = np.fmax(numbers, 0).argmax()
+        return np.asarray(np.fmax(reach * np.square(v).sum(axis=0) / (2 * self._degree * along), 0))
+
+    def __call__(self, m: Array, u: Array) -> None:
+        if self._is_settled:
+            return
+        worst = (numbers := self._numbers(m, u)).argmax()
         self._is_settled = not self._sources or numbers[worst] > _LIMIT
         if numbers[worst] > _LIMIT:
+            where = place(self._centres[worst, : len(self._rows)])
             warn(
                 f"problem.velocity: the cells are too coarse for it. Their Peclet number reaches "
-                f"{numbers[worst]:.3g} at {place(self._centres[worst, : len(v)])}, and above 1 a "
-                "layer or a front makes the solution oscillate. Refine the mesh, or see that its "
-                "estimated error is small."
+                f"{numbers[worst]:.3g} at {where}, and above 1 a layer or a front makes the "
+                "solution oscillate. Refine the mesh, or see that its estimated error is small."
             )

@@ -20,7 +20,6 @@ from reprolab.mesh.descent import in_simplices
 from reprolab.mesh.history import History, Stop
 from reprolab.spec.geometry import Adaptive
 from reprolab.spec.model import Spec
-from reprolab.spec.peaks import peaks_of
 
 _MOST_ROUNDS = 40
 _LEAST_SHARE, _MOST_SHARE = 0.3, 0.7  # of the error, that the marked cells hold
@@ -55,7 +54,7 @@ def adapted(spec: Spec, aim: Adaptive, mesh: Mesh, says: bool) -> Mesh:
 
 def _next(spec: Spec, aim: Adaptive, layout: Layout, errors: list[float]) -> Mesh | Stop:
     """`errors` gains this mesh's."""
-    model = trial_model(spec, layout, aim.quantity)
+    model = trial_model(spec, layout, [aim.quantity])
     m = model.prior.sample(0, "refinement", range(aim.samples))
     u, values = model.solve_and_measure(m)
     found = model.mesh_error(m, u)
@@ -83,7 +82,7 @@ def _reason_to_stop(
         if of_mesh < of_step / 4 and of_step > aim.error:
             return Stop.TIME
     is_stuck = len(errors) % 3 == 0 and errors[-1] > max(errors[-3] / 2, aim.error)
-    if is_stuck and any(peaks.probe(model, name, m[0]).growth for name in peaks_of(model.spec)):
+    if is_stuck and any(peak.growth for peak in peaks.probe(model, m[0]).values()):
         return Stop.SINGULAR
     return Stop.ROUNDS if len(errors) == _MOST_ROUNDS else None
 

@@ -19,6 +19,7 @@ from reprolab.mesh.mapping import CellMaps, search_tree
 from reprolab.spec.evaluation import PointValue
 from reprolab.spec.geometry import Plate
 from reprolab.spec.model import Spec
+from reprolab.spec.peaks import peaks_of
 
 _LOOKS, _HALVINGS = 3, 2  # it is solved for so often, each time after so many halvings
 # A finite value's changes fall to a quarter or less from look to look, and a logarithm's stay.
@@ -45,36 +46,50 @@ class Peak:
         return f"{unknown} ({self.untested})." if self.untested else ""
 
 
-def probe(model: Model, name: str, m: Array) -> Peak:
-    """For one sample's inputs."""
+def probe(model: Model, m: Array) -> dict[str, Peak]:
+    """Each quantity that could be singular, for one sample's inputs. They share the solves."""
+    if not (names := peaks_of(model.spec)):
+        return {}
     try:
         with quietly():
-            return _probe(model, name, m)
+            return _probe(model, names, m)
     except (InputError, SolveError) as error:
-        return Peak(0.0, np.zeros(model.mesh.dimension), str(error))
+        return dict.fromkeys(names, Peak(0.0, np.zeros(model.mesh.dimension), str(error)))
 
 
-def _probe(model: Model, name: str, m: Array) -> Peak:
-    spec, quantity, u = model.spec, model.spec.evaluation.quantities[name], model.solve(m[None])[0]
-    point = np.array([quantity.at]) if isinstance(quantity, PointValue) else None
-    spots = _spots(model, name, m, u) if point is None else point
+def _probe(model: Model, names: list[str], m: Array) -> dict[str, Peak]:
+    spec, u, values = model.spec, model.solve(m[None])[0], []
+    asked = spec.evaluation.quantities.items()
+    points = {
+        name: np.array([one.at])
+        for name, one in asked
+        if name in names and isinstance(one, PointValue)
+    }
+    moving = [name for name in names if name not in points]
+    spots = points | {name: _spots(model, name, m, u) for name in moving}
     mesh, parents = in_simplices(_with_true_shape(spec, model.mesh))
-    values = []
     for _ in range(_LOOKS):
         for _ in range(_HALVINGS):
-            mesh, own = split(mesh, _around(mesh, spots, is_a_point=point is not None))
+            marked = [_around(mesh, own, name in points) for name, own in spots.items()]
+            mesh, own = split(mesh, np.unique(np.concatenate(marked)))
             mesh, parents = reshaped(mesh, spec.geometry), parents[own]
-        finer = trial_model(spec, Layout(spec, mesh), name)
+        finer = trial_model(spec, Layout(spec, mesh), names)
         inputs = _carried(model.layout, m, finer.layout, parents)
-        solved, value = finer.solve_and_measure(inputs[None])
-        values.append(float(value[0, 0]))
-        spots = _spots(finer, name, inputs, solved[0]) if point is None else point
+        solved, found = finer.solve_and_measure(inputs[None])
+        values.append(found[0])
+        spots |= {name: _spots(finer, name, inputs, solved[0]) for name in moving}
+    peaks, round_off = {}, 1e-9 * np.ptp(mesh.points, axis=0).max()
+    for name, history in zip(names, np.transpose(values), strict=True):
+        floor = _nearby(model, name, m, u, points[name]) if name in points else 0
+        where = np.where(np.abs(spots[name][0]) < round_off, 0, spots[name][0])
+        peaks[name] = Peak(_growth(history) if abs(history[-1]) >= floor else 0.0, where)
+    return peaks
+
+
+def _growth(values: Array) -> float:
     (earlier, last), end = np.diff(values), values[-1]
     grows = last * end > _LEAST_GROWTH * end**2 and abs(last) > _PERSISTING * abs(earlier)
-    if not grows or (point is not None and abs(end) < _nearby(model, name, m, u, point)):
-        return Peak(0.0, spots[0])
-    is_round_off = np.abs(spots[0]) < 1e-9 * np.ptp(mesh.points, axis=0).max()
-    return Peak(abs(end / values[-2]) ** (1 / _HALVINGS) - 1, np.where(is_round_off, 0, spots[0]))
+    return float(abs(end / values[-2]) ** (1 / _HALVINGS) - 1) if grows else 0.0
 
 
 def _with_true_shape(spec: Spec, mesh: Mesh) -> Mesh:

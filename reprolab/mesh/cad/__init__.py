@@ -1,7 +1,8 @@
 """CAD parts, through Gmsh's OpenCASCADE kernel. It runs apart, since a file can crash it."""
 
 import signal
-from collections.abc import Callable
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache, partial
 from importlib.metadata import version
 from pathlib import Path
@@ -24,7 +25,7 @@ def build(cad: Cad) -> Mesh:
     file = Artifact((cache_folder() or scratch_folder()) / f"part-{key}.npz")
     if file.damage():
         with collected_warnings() as doubts:
-            arrays, facts = _apart(cad, partial(meshing.mesh_of, cad)).stored()
+            arrays, facts = _meshed(cad).stored()
         file.write(arrays, facts | {"doubts": doubts})
     for doubt in file.facts()["doubts"]:
         warn(f"{cad.path}: {doubt}")
@@ -33,7 +34,19 @@ def build(cad: Cad) -> Mesh:
 
 
 def project(cad: Cad, points: Array, on: dict[str, Array]) -> Array:
-    return _apart(cad, partial(projection.project, cad, points, on))
+    with _blamed(cad):
+        return apart(partial(projection.project, cad, points, on))
+
+
+def _meshed(cad: Cad) -> Mesh:
+    """Gmsh aborts where it cannot untangle cells, so there is a second try without."""
+    with _blamed(cad):
+        try:
+            return apart(partial(meshing.mesh_of, cad, untangles=True))
+        except Killed as end:
+            if end.signal != signal.SIGABRT:
+                raise
+        return apart(partial(meshing.mesh_of, cad, untangles=False))
 
 
 @cache
@@ -42,10 +55,11 @@ def _mesher() -> list[str]:
     return [version("gmsh"), *map(file_hash, sources)]
 
 
-def _apart[T](cad: Cad, call: Callable[[], T]) -> T:
+@contextmanager
+def _blamed(cad: Cad) -> Iterator[None]:
     with naming(cad.path):
         try:
-            return apart(call)
+            yield
         except Killed as end:
             fate = "takes far too long" if end.signal == signal.SIGALRM else "crashes"
             raise InputError(f"cannot be meshed: Gmsh {fate} on it. {meshing.CURE}") from None

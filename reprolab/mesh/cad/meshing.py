@@ -7,6 +7,7 @@ from dataclasses import replace
 import basix
 import numpy as np
 
+from reprolab.base.text import place
 from reprolab.errors import FieldError, InputError, warn
 from reprolab.mesh.cad.part import Part, opened
 from reprolab.mesh.curving import eased
@@ -14,27 +15,32 @@ from reprolab.mesh.gmsh_model import extract
 from reprolab.mesh.mapping import CellMaps
 from reprolab.mesh.mesh import Mesh
 from reprolab.mesh.sides import volumes
-from reprolab.mesh.soundness import examine
+from reprolab.mesh.soundness import flat_cells
 from reprolab.spec import limits
 from reprolab.spec.geometry import Cad
 
 CURE = "Try another mesh_size, or repair or remove the smallest features in CAD"
 _ON_A_CIRCLE = 12  # cells, at least
-_SMALLEST = 0.02  # of mesh_size: what a curve may ask for
-_SECONDS, _NODES_A_SECOND = 60, 200
+_SMALLEST = 0.05  # of mesh_size: what a curve may ask for
+_SECONDS, _NODES_A_SECOND = 60, 1000
+_MOST_TANGLED = 100  # cells; more would take minutes
 _LOST = 0.01  # of a body's volume
+_MESH_ADAPT = 1  # on a free-form face, Gmsh's usual algorithm can leave cells that span all of it
+_LONGEST = 3  # of mesh_size
 _STRAIGHT = 1e-9  # of an edge: a smaller bulge is round-off
 
 
-def mesh_of(cad: Cad) -> Mesh:
+def mesh_of(cad: Cad, untangles: bool) -> Mesh:
     with opened(cad) as part:
         model, dimension = part.gmsh.model, part.dimension
         _generate(part, cad)
+        if untangles:
+            _untangle(part)
         for name, tags in part.bodies.items():
             model.addPhysicalGroup(dimension, tags, name=f"body {name}")
         for _, tag in model.getEntities(dimension - 1):
             model.addPhysicalGroup(dimension - 1, [tag], name=f"face {tag}")
-        mesh, numbers = extract(model)
+        mesh, _ = extract(model)
         sizes = {
             name: part.scale**dimension * sum(abs(model.occ.getMass(dimension, t)) for t in tags)
             for name, tags in part.bodies.items()
@@ -46,9 +52,10 @@ def mesh_of(cad: Cad) -> Mesh:
         regions={name: mesh.regions[f"body {name}"] for name in part.bodies},
         surfaces={name[5:]: own for name, own in mesh.boundaries.items() if name[:5] == "face "},
     )
+    if len(flat := flat_cells(CellMaps(mesh.straightened()))):
+        where = place(mesh.points[mesh.cells[flat[0], 0], :dimension])
+        raise InputError(f"cannot be meshed: a cell at {where} has no volume. {CURE}")
     mesh = _sound(mesh)
-    for doubt in examine(mesh, numbers):
-        warn(f"{doubt}.")
     meshed = volumes(CellMaps(mesh))
     for name, size in sizes.items():
         if abs(share := meshed[mesh.regions[name]].sum() / size - 1) > _LOST:
@@ -71,11 +78,15 @@ def _generate(part: Part, cad: Cad) -> None:
     }
     for name, value in options.items():
         part.gmsh.option.setNumber(f"Mesh.{name}", value)
+    for _, face in model.getEntities(2):
+        if model.getType(2, face) not in ("Plane", "Cylinder", "Cone"):
+            model.mesh.setAlgorithm(2, face, _MESH_ADAPT)
     try:
         for stage in range(1, dimension + 1):
             model.mesh.generate(stage)
-            _expect(inside + (dimension - stage + 1) * len(model.mesh.getNodes()[0]), part, cad)
+            _expect(inside + _expected_nodes(part, stage), part, cad)
         _require_cells(part)
+        _warn_of_long_cells(part, size)
         model.mesh.setOrder(2)
     except InputError:
         raise
@@ -83,10 +94,29 @@ def _generate(part: Part, cad: Cad) -> None:
         places = [part.place(entity) for entity in model.mesh.getLastEntityError()[:1]]
         where = f" near {places[0]}" if places else ""
         raise InputError(f"cannot be meshed{where} ({error}). {CURE}") from None
-    cells = model.mesh.getElements(dimension)[1][0]
-    if model.mesh.getElementQualities(cells, "minSJ").min() < 0.1:
-        with suppress(Exception):  # what it leaves is eased
-            model.mesh.optimize("HighOrder")
+
+
+def _untangle(part: Part) -> None:
+    """Bend inner edges too, where curving squeezes cells. What this leaves is eased."""
+    mesh = part.gmsh.model.mesh
+    qualities = mesh.getElementQualities(mesh.getElements(part.dimension)[1][0], "minSJ")
+    if 0 < (qualities < 0.1).sum() <= _MOST_TANGLED:
+        with suppress(Exception):
+            mesh.optimize("HighOrder")
+
+
+def _expected_nodes(part: Part, stage: int) -> float:
+    """From what is meshed so far. A face's cells are about as small as those on its edges."""
+    model = part.gmsh.model
+    if stage > 1 or part.dimension == 2:
+        return float((part.dimension - stage + 1) * len(model.mesh.getNodes()[0]))
+    found = 0.0
+    for face in model.getEntities(2):
+        edges = model.getBoundary([face], combined=False, oriented=False)
+        if length := sum(model.occ.getMass(*edge) for edge in edges):
+            count = len(model.mesh.getNodes(*face, includeBoundary=True)[0])
+            found += abs(model.occ.getMass(*face)) * (count / length) ** 2
+    return found
 
 
 def _expect(nodes: float, part: Part, cad: Cad) -> None:
@@ -108,6 +138,15 @@ def _require_cells(part: Part) -> None:
             raise InputError(
                 f"cannot be meshed: the body at {part.place(body)} stays empty. {CURE}"
             )
+
+
+def _warn_of_long_cells(part: Part, size: float) -> None:
+    mesh = part.gmsh.model.mesh
+    for face in part.gmsh.model.getEntities(2):
+        for cells in mesh.getElements(*face)[1]:
+            if (ratio := mesh.getElementQualities(cells, "maxEdge").max() / size) > _LONGEST:
+                where = part.place(face)
+                warn(f"the face at {where} has cells {ratio:.0f} times as long as asked. {CURE}.")
 
 
 def _sound(mesh: Mesh) -> Mesh:

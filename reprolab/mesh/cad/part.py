@@ -138,7 +138,8 @@ def _refuse_openings(gmsh: Any, scale: float) -> None:
 def _joined(gmsh: Any, dimension: int) -> dict[str, list[int]]:
     model = gmsh.model
     bodies = model.getEntities(dimension)
-    labels = [model.getEntityName(*body).rpartition("/")[2].strip() for body in bodies]
+    paths = (model.getEntityName(*body).partition(" & ")[0] for body in bodies)  # less a material
+    labels = [path.rpartition("/")[2].strip() for path in paths]
     pieces = [bodies]
     if len(bodies) > 1:
         pieces = model.occ.fragment(bodies, [])[1] or [[body] for body in bodies]

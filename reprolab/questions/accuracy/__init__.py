@@ -62,10 +62,10 @@ class AccuracyQuestion(Question[Evaluation, Accuracy]):
         for plan in plans:
             if isinstance(plan, Learned):
                 stems.append(files.evaluation(plan).path.stem)
-            if mesh_error := files.mesh_error(plan):
-                stems.append(mesh_error.path.stem)
-            stems += [file.path.stem for file in files.peaks(plan).values()]
-        return stems + [files.solid(plan).path.stem for plan in stresses.shown(plans)]
+            stems += [
+                file.path.stem for file in (files.mesh_error(plan), files.peaks(plan)) if file
+            ]
+        return stems + [files.solid(plan).path.stem for plan in stresses.solids(plans)]
 
     def cost(self, plans: list[Plan]) -> str:
         tests = {

@@ -26,15 +26,12 @@ def spectrum(plan: Learned) -> Artifact:
 
 
 def solid(plan: Plan) -> Artifact:
-    return plan.file(FOLDER, "solid", plan.samples_key)
+    return plan.file(FOLDER, "solid", plan.samples_key, plan.quantities_key)
 
 
-def peaks(plan: Plan) -> dict[str, Artifact]:
-    asked = plan.portable["evaluation"]["quantities"]
-    return {
-        name: plan.file(FOLDER, "peak", plan.samples_key, name, asked[name])
-        for name in peaks_of(plan.spec)
-    }
+def peaks(plan: Plan) -> Artifact | None:
+    asked = [pair for pair in plan.quantities_key if pair[0] in peaks_of(plan.spec)]
+    return plan.file(FOLDER, "peaks", plan.samples_key, asked) if asked else None
 
 
 def mesh_error_rows(plan: Plan) -> int:

@@ -4,7 +4,9 @@ from functools import partial
 
 import numpy as np
 
+from reprolab.base.arrays import within
 from reprolab.questions.accuracy import files
+from reprolab.spec.peaks import doubt_of_fields
 from reprolab.study.job import Job, Product, Task
 from reprolab.study.models import model_for
 from reprolab.study.plan import Learned, Plan
@@ -13,27 +15,25 @@ from reprolab.study.revisions import needed
 
 def run(job: Job, plans: list[Plan]) -> None:
     tasks = (
-        Task(
-            file, partial(_probe, plan, name), [plan.mesh.content_hash()], needed(plan.spec, "data")
-        )
+        Task(file, partial(_probe, plan), [plan.mesh.content_hash()], needed(plan.spec, "data"))
         for plan in plans
-        for name, file in files.peaks(plan).items()
+        if (file := files.peaks(plan))
     )
     job.complete("testing peaks on finer cells", tasks)
 
 
 def growths(plan: Plan) -> dict[str, float]:
     """Of the singular ones, in percent."""
-    found = {name: 100 * float(file.arrays()["growth"]) for name, file in files.peaks(plan).items()}
-    return {name: growth for name, growth in found.items() if growth}
+    stored = within(file.arrays(), "growth.") if (file := files.peaks(plan)) else {}
+    return {name: 100 * float(growth) for name, growth in stored.items() if growth}
 
 
 def doubts(plan: Plan) -> str:
     """A line each."""
-    return "\n".join(filter(None, (file.facts()["doubt"] for file in files.peaks(plan).values())))
+    return "\n".join(file.facts()["doubts"]) if (file := files.peaks(plan)) else ""
 
 
-def _probe(plan: Plan, name: str) -> Product:
+def _probe(plan: Plan) -> Product:
     """For a sample and not the central inputs, at which a load may vanish."""
     from reprolab.fem import probe
 
@@ -42,5 +42,8 @@ def _probe(plan: Plan, name: str) -> Product:
         m = plan.tests["test"][0].rows(1, "m")
     else:
         m = model.prior.sample(plan.spec.data.seed, "test", range(1))
-    peak = probe(model, name, m[0])
-    return {"growth": np.array(peak.growth)}, {"doubt": peak.doubt(name)}
+    found = probe(model, m[0]).items()
+    doubts = [
+        *filter(None, [*(peak.doubt(name) for name, peak in found), doubt_of_fields(plan.spec)])
+    ]
+    return {f"growth.{name}": np.array(peak.growth) for name, peak in found}, {"doubts": doubts}

@@ -10,6 +10,7 @@ from reprolab.questions.accuracy import files, peaks
 from reprolab.questions.accuracy.result import (
     ESTIMATE_FACTOR,
     Accuracy,
+    Central,
     Controls,
     Errors,
     Estimates,
@@ -37,7 +38,21 @@ _WAYS = ("nn", "corrected")
 
 def read(plan: Plan) -> Accuracy:
     network = _network(plan) if isinstance(plan, Learned) else None
-    return Accuracy(peaks.growths(plan), _refinement(plan), _mesh(plan, network), network)
+    return Accuracy(
+        peaks.growths(plan), _central(plan), _refinement(plan), _mesh(plan, network), network
+    )
+
+
+def _central(plan: Plan) -> dict[str, Central]:
+    """A study of an earlier release has none."""
+    if not (plan.spec.has_prior and (file := files.solid(plan)).path.exists()):
+        return {}
+    values = file.arrays("values")["values"]
+    shifts = (
+        errors.arrays().get("quantities") if (errors := files.stored_mesh_error(plan)) else None
+    )
+    doubts = np.full(len(values), np.inf) if shifts is None else np.abs(shifts).mean(axis=0)
+    return dict(zip(plan.spec.evaluation.quantities, map(Central, values, doubts), strict=True))
 
 
 def _refinement(plan: Plan) -> Refinement | None:

@@ -159,9 +159,21 @@ class Refinement(Result):
 
 
 @dataclass(frozen=True)
+class Central(Result):
+    """A solid's quantity at the central inputs, and the size of the mesh's error in the samples."""
+
+    value: Annotated[float, Within(1 + 1e-6, 1, "doubt")]
+    doubt: Annotated[float, Within(1.001, 1e-9, "value")]
+
+
+_OF_MESH = MadeFrom("mesh's error")
+
+
+@dataclass(frozen=True)
 class Accuracy(Result):
     # Of each quantity that has no finite value: its growth with each halving of the cells.
-    singular: Annotated[dict[str, float], At("singular/{}"), Within(1.01), MadeFrom("data")]
-    refinement: Annotated[Refinement, At("refinement_"), MadeFrom("data")] | None = None
-    mesh: Annotated[MeshErrors, At(""), MadeFrom("mesh's error")] | None = None
+    singular: Annotated[dict[str, float], At("singular/{}"), Within(1.01), _OF_MESH]
+    central: Annotated[dict[str, Central], At("central/{}/"), _OF_MESH]
+    refinement: Annotated[Refinement, At("refinement_"), _OF_MESH] | None = None
+    mesh: Annotated[MeshErrors, At(""), _OF_MESH] | None = None
     network: Annotated[NetworkErrors, At("")] | None = None

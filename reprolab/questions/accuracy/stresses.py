@@ -20,10 +20,8 @@ from reprolab.study.runs import Run
 _PARAVIEW = "stresses.vtu"
 
 
-def shown(plans: list[Plan]) -> list[Plan]:
-    """One solid, if there is any."""
-    solids = [plan for plan in plans if isinstance(plan.spec.problem, Elasticity)]
-    return [largest(solids)] if solids else []
+def solids(plans: list[Plan]) -> list[Plan]:
+    return [plan for plan in plans if isinstance(plan.spec.problem, Elasticity)]
 
 
 def run(job: Job, plans: list[Plan]) -> None:
@@ -34,14 +32,14 @@ def run(job: Job, plans: list[Plan]) -> None:
             [plan.mesh.content_hash()],
             needed(plan.spec, "data"),
         )
-        for plan in shown(plans)
+        for plan in solids(plans)
     )
     job.complete("solving for the stresses", tasks)
 
 
 def chapters(runs: Sequence[Run]) -> Iterator[Chapter]:
-    if solids := [run for run in runs if run.params["problem.kind"] == "elasticity"]:
-        which = " of one case" if len({run.problem for run in solids}) > 1 else ""
+    if own := [run for run in runs if run.params.get("problem.kind") == "elasticity"]:
+        which = " of one case" if len({run.problem for run in own}) > 1 else ""
         caption = (
             f"One solve{which}, with every input at the centre of its law, or with none as first "
             f"stored. {_PARAVIEW} has all its strains and stresses, for ParaView."
@@ -51,7 +49,8 @@ def chapters(runs: Sequence[Run]) -> Iterator[Chapter]:
 
 def publish(root: Path, plans: list[Plan]) -> list[Path]:
     (path := root / _PARAVIEW).unlink(missing_ok=True)
-    for plan in shown(plans):
+    if solids(plans):
+        plan = largest(solids(plans))
         layout, (m, u) = layout_for(plan), files.solid(plan).arrays("m", "u").values()
         fields = {part.name: (part, m) for part in layout.inputs if part.placing != "scalar"}
         fields["u"] = layout.states[None], u
@@ -64,10 +63,11 @@ def _solve(plan: Plan) -> Product:
     m = model_for(plan).central
     if isinstance(plan, Learned) and not plan.spec.has_prior:
         m = plan.training.rows(1, "m")[0]
-    return {"m": m, "u": model_for(plan).solve(m[None])[0]}, {}
+    (u,), (values,) = model_for(plan).solve_and_measure(m[None])
+    return {"m": m, "u": u, "values": values}, {}
 
 
 def _figure(plans: list[Plan]) -> Figure:
-    (plan,) = shown(plans)
+    plan = largest(solids(plans))
     m, u = files.solid(plan).arrays("m", "u").values()
     return states_figure(layout_for(plan), u[None], True, m[None])
