@@ -14,6 +14,7 @@ PARTS = {
     **dict.fromkeys(("lanes", "kernels"), "lanes"),
     **dict.fromkeys(("workers", "samples", "nodes", "large"), "scaling"),
     **dict.fromkeys(("membrane", "posterior", "refinement"), "inversion"),
+    "bracket": "tutorial",
     "coverage": "coverage",
     "sobol": "sobol",
 }

@@ -1,0 +1,79 @@
+"""A whole study of a CAD part, on an adaptive mesh."""
+
+import shutil
+
+import meshio
+import pytest
+from helpers import read_rows, run_cli, stamps, write_spec
+from parts import ALONE, ONE, l_shape, write_part
+
+import reprolab
+
+pytestmark = pytest.mark.xdist_group("part")
+
+HOOK = ALONE | {
+    "geometry": {
+        "kind": "cad",
+        "path": "hook.step",
+        "mesh_size": 0.5,
+        "boundaries": {"foot": "y < -0.999", "end": "x > 0.999"},
+        "refine": {"error": 0.02, "quantity": "sag", "samples": 1},
+    },
+    "problem": {
+        "kind": "elasticity",
+        "young": 210e9,
+        "degree": 2,
+        "dirichlet": {"foot": [None, 0], "[-1, -1]": 0},
+        "traction": {"end": [0, "-1e5*p"]},
+    },
+    "evaluation": {
+        "quantities": {
+            "sag": {"kind": "max", "of": "-u_1"},
+            "peak": {"kind": "max", "of": "von_mises"},
+        }
+    },
+    "propagation": {"relative_error": 0.1},
+}
+
+
+@pytest.fixture(scope="module")
+def hook(tmp_path_factory):
+    lab = tmp_path_factory.mktemp("hook")
+    write_spec(lab / "specs" / "hook.yaml", HOOK)
+    write_part(lab / "specs" / "hook.step", l_shape)
+    done = run_cli(lab, "run", "specs/hook.yaml")
+    assert done.status == 0, done.err
+    return lab
+
+
+def test_the_verdict_and_the_table_say_what_is_singular(hook):
+    root = hook / "results" / "hook"
+    verdict = (root / "tables" / "verdict.txt").read_text()
+    assert verdict.startswith("Warning: peak is a singularity, not a number to trust: at (0, 0)")
+    assert "Refinement reached an error of" in verdict and "(singular)" in verdict
+    cautions = {row["quantity"]: row["caution"] for row in read_rows(root / "propagation.csv")}
+    assert cautions == {"sag": "", "peak": "singular"}
+
+
+def test_paraview_and_the_report_get_the_stresses(hook):
+    root = hook / "results" / "hook"
+    problem, written = reprolab.load_problem(root), meshio.read(root / "stresses.vtu")
+    with pytest.warns(reprolab.ReprolabWarning, match="peak is a singularity"):
+        found = problem.quantities(ONE, problem.solve(ONE))
+    assert written.point_data["von_mises"].max() == pytest.approx(found["peak"])
+    assert written.point_data["stress"].shape == (len(problem.points("u")), 6)
+    assert "Where is the stress?" in (root / "report.html").read_text()
+
+
+def test_the_mesh_is_kept_until_what_it_aims_at_changes(hook, tmp_path):
+    lab = shutil.copytree(hook, tmp_path / "lab")
+    before = stamps(lab / "results", "**/data/mesh-*.npz")
+    run = ("run", "specs/hook.yaml", "--until", "data", "--set")
+    assert "refining" not in run_cli(lab, *run, "evaluation.quantities.peak.of=u_0").err
+    assert stamps(lab / "results", "**/data/mesh-*.npz") == before
+    assert "refining" in run_cli(lab, *run, "evaluation.quantities.sag.of=u_0").err
+
+
+def test_it_verifies(hook):
+    done = run_cli(hook, "verify", "hook")
+    assert done.status == 0 and "DIFFERENT" not in done.out, done.out + done.err
