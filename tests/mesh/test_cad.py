@@ -52,6 +52,12 @@ def test_the_files_unit_is_converted(tmp_path, written, unit, length):
     assert np.ptp(mesh.points, axis=0) == pytest.approx(length * np.array([1, 0.5, 0.25]))
 
 
+def test_an_iges_file_in_inches_is_converted(tmp_path):
+    path = write_part(tmp_path / "block.igs", block)
+    path.write_text(path.read_text().replace(",2,2HMM", ",1,2HIN"))
+    assert volume(meshed(path, 300)) == pytest.approx(8000 * 25.4**3)
+
+
 def test_cells_follow_curved_faces(tmp_path):
     path, true = write_part(tmp_path / "pipe.step", quarter_pipe), math.pi / 4 * 300 * 10
     assert volume(meshed(path, 8, curved=True)) == pytest.approx(true, rel=2e-4)

@@ -17,7 +17,16 @@ from reprolab.fields.layout import carried
 def indicators(model: Model, m: Array, u: Array, better: Array) -> Array:
     """As a mean over samples. The aim is the model's one quantity, or else the state in L2."""
     shares = _in_time(model, m, better) if model.spec.time else _steady(model, m, u, better)
-    return np.asarray(np.nan_to_num(shares).mean(axis=0))
+    return np.where(_on_held_lines(model), 0, np.nan_to_num(shares).mean(axis=0))
+
+
+def _on_held_lines(model: Model) -> Array:
+    """In 3D a line holds ever less on finer cells, so refining parts of it would shift its load."""
+    mesh, is_held = model.mesh, np.zeros(model.mesh.nodes, bool)
+    for name in model.spec.problem.dirichlet.keys() & mesh.fringes.keys():
+        ends = mesh.fringes[name]
+        is_held[ends[ends[:, 0] != ends[:, 1]]] = mesh.dimension == 3
+    return np.asarray(is_held[mesh.cells].any(axis=1))
 
 
 def could_hold_the_peak(model: Model, m: Array, u: Array, better: Array, error: float) -> Array:
