@@ -29,6 +29,7 @@ from reprolab.fem.results import Correction
 from reprolab.fem.solvers.attempts import Weights
 from reprolab.fields.layout import Layout, carried
 from reprolab.fields.transforms import Transforms
+from reprolab.mesh.history import Stop
 from reprolab.spec.evaluation import Compliance, Flux, Force
 from reprolab.spec.held import HeldSpec
 from reprolab.spec.model import Spec
@@ -61,7 +62,9 @@ class Model(ABC):
         kind = system.kind
         self._diffusivity = Diffusivity(system, kind) if isinstance(kind, Diffusion) else None
         self._peclet = None
-        if isinstance(kind, Diffusion) and kind.spec.velocity:
+        aim = spec.geometry.adaptive
+        is_resolved = aim and not aim.quantity and layout.mesh.history.get("stop") == Stop.REACHED
+        if isinstance(kind, Diffusion) and kind.spec.velocity and not is_resolved:
             self._peclet = PecletWatch(kind.spec, of_system)
         self.central = (
             central_inputs(self.transforms) if spec.has_prior else np.ones(layout.inputs.size)

@@ -67,8 +67,8 @@ class _Picker:
         if (share := np.mean(wrong, axis=0) @ sizes[cut] / sizes[belongs].sum()) > _RAGGED:
             warn(
                 f"geometry.regions.{name}: its edge runs through cells, which misplaces about "
-                f"{share:.0%} of its size. The mesh's estimated error leaves that out, and "
-                "refining keeps it. Start from a finer mesh, or make it a body of its own."
+                f"{share:.0%} of its size. The mesh's estimated error leaves that out. "
+                "Start from a finer mesh, or make it a body of its own."
             )
         return np.flatnonzero(belongs)
 
@@ -104,8 +104,7 @@ class _Picker:
             warn(
                 f"geometry.boundaries.{name}: its edge runs through cells' sides, so it lacks "
                 f"about {share:.0%} of the size that its condition describes. The mesh's estimated "
-                "error leaves that out, and refining keeps it. Give the mesh an edge there, or "
-                "pick a whole face."
+                "error leaves that out. Give the mesh an edge there, or pick a whole face."
             )
 
     def _warn_of_corners(self, name: str, text: str, belongs: Array) -> None:

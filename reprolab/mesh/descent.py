@@ -38,11 +38,12 @@ def halved(mesh: Mesh, parents: Array, corners: Array) -> tuple[Mesh, Array]:
 
 
 def in_simplices(mesh: Mesh) -> tuple[Mesh, Array]:
-    """Every cell and face is cut from its lowest vertex, so that neighbours agree."""
+    """Hexahedra and their faces are cut from their lowest vertices, so that neighbours agree."""
     count = len(mesh.cells)
     if mesh.is_simplicial:
         return mesh, np.arange(count)
-    facets, apexes = np.array(FACETS[mesh.cell_type]), mesh.cells.argmin(axis=1)
+    facets = np.array(FACETS[mesh.cell_type])
+    apexes = mesh.cells.argmin(axis=1) if mesh.dimension == 3 else _bluntest_corners(mesh)
     parents, far = np.nonzero((facets != apexes[:, None, None]).all(axis=2))
     bases = facets[far]
     if mesh.dimension == 3:
@@ -53,6 +54,17 @@ def in_simplices(mesh: Mesh) -> tuple[Mesh, Array]:
     chosen = np.column_stack([apexes[parents], bases])
     cells, local = mesh.cells[parents[:, None], chosen], CellMaps(mesh).corners[chosen]
     return _child(mesh, _SIMPLICES[mesh.cell_type], cells, parents, local), parents
+
+
+def _bluntest_corners(mesh: Mesh) -> Array:
+    """Of quadrilaterals. A triangle that kept such a corner would be nearly flat."""
+    maps, cosines = CellMaps(mesh.true_shape()), []
+    for corner in maps.corners:
+        edges = maps.jacobians(slice(None), corner[None]) * (1 - 2 * corner)
+        cosines.append(
+            (edges / np.linalg.norm(edges, axis=1, keepdims=True)).prod(axis=2).sum(axis=1)
+        )
+    return np.asarray(np.round(cosines, 6).argmin(axis=0))
 
 
 def _child(mesh: Mesh, cell_type: str, cells: Array, parents: Array, local: Array) -> Mesh:

@@ -63,6 +63,10 @@ class Maximum(OverASet):
     """Whatever an integrand could be, such as `von_mises`."""
 
 
+class Supremum(Maximum):
+    """Also between the nodes. No spec can ask for it: it is what a maximum is judged by."""
+
+
 class Flux(OfOneComponent):
     """What enters through a boundary, from the residual: for diffusion, diffusivity grad u . n."""
 

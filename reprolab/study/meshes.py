@@ -1,6 +1,8 @@
 """The mesh that a spec is solved on. Only refining it needs DOLFINx."""
 
 from reprolab.errors import warn
+from reprolab.fields.derived.cuts import cut_of
+from reprolab.fields.layout import Layout
 from reprolab.mesh import Mesh, build_mesh
 from reprolab.mesh.history import History, Stop
 from reprolab.spec.model import Spec
@@ -15,8 +17,11 @@ def mesh_for(spec: Spec, says: bool = False) -> Mesh:
     return refined(spec, mesh, says)
 
 
-def warn_if_unreached(spec: Spec, mesh: Mesh) -> None:
+def warn_of_mesh(spec: Spec, layout: Layout) -> None:
+    """Where it is not what was asked for."""
+    if (cut := cut_of(layout)) and (cut.is_narrow or spec.geometry.adaptive):
+        warn(str(cut))
     if (aim := spec.geometry.adaptive) and (
-        history := History(**mesh.history)
+        history := History(**layout.mesh.history)
     ).stop != Stop.REACHED:
         warn(f"geometry.refine {history.outcome(aim.error, aim.quantity)}")

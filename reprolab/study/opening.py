@@ -10,7 +10,7 @@ from reprolab.mesh import Mesh
 from reprolab.mesh.outline import outline
 from reprolab.spec.footprint import footprint
 from reprolab.study.loading import load_study
-from reprolab.study.meshes import mesh_for, warn_if_unreached
+from reprolab.study.meshes import mesh_for, warn_of_mesh
 from reprolab.study.stored import StoredCase, pick, stored_cases, warn_if_outdated
 
 
@@ -33,5 +33,5 @@ def open_model(path: Path, number: int | None) -> Model:
         raise InputError(f"{path}: geometry: {obstacle}")
     else:
         mesh = mesh_for(case.spec)
-    warn_if_unreached(case.spec, mesh)
-    return build_model(case.spec, Layout(case.spec, mesh))
+    warn_of_mesh(case.spec, layout := Layout(case.spec, mesh))
+    return build_model(case.spec, layout)

@@ -1,11 +1,13 @@
 import math
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
 from parts import ONE, l_shape, pose, quarter_pipe, values, write_part
 
 from reprolab.errors import InputError, ReprolabWarning
-from reprolab.mesh import sides
+from reprolab.mesh import Mesh, sides
+from reprolab.mesh.descent import in_simplices
 from reprolab.mesh.mapping import CellMaps
 
 # The angle runs from 0 to 3 pi/2, with its jump in the missing quarter.
@@ -77,6 +79,57 @@ def test_a_layer_on_a_grid_is_resolved_in_si_units(tmp_path, cells):
     problem = pose(tmp_path, geometry, fin, {"heat": {"kind": "flux", "boundary": "left"}})
     exact = 400 * 300 * 1e4 * math.tanh(10) * math.prod(size[1:])
     assert values(problem)["heat"] == pytest.approx(exact, rel=2e-3)
+
+
+@pytest.mark.parametrize("cells", [[5], [5, 2]])
+def test_a_peak_between_the_nodes_counts_as_an_error(tmp_path, cells):
+    """Degree 2 holds this parabola, whose top of 1.21 is at x = 0.55."""
+    geometry = {
+        "kind": "grid",
+        "cells": cells,
+        "refine": {"error": 1e-4, "quantity": "top", "samples": 1},
+    }
+    heat = {
+        "diffusivity": 1,
+        "source": "8*p",
+        "degree": 2,
+        "dirichlet": {"left": 0, "right": "0.4*p"},
+    }
+    assert values(pose(tmp_path, geometry, heat, {"top": {"kind": "max"}}))["top"] == pytest.approx(
+        1.21, rel=1e-4
+    )
+
+
+@pytest.mark.filterwarnings("error::reprolab.errors.ReprolabWarning")
+def test_a_thin_layer_is_no_singularity(tmp_path):
+    geometry, asked = {"kind": "grid", "cells": [4]}, {"slope": {"kind": "max", "of": "-u_x"}}
+    layer = {"diffusivity": 1e-8, "reaction": "u", "degree": 2, "dirichlet": {"left": "p"}}
+    with pytest.warns(ReprolabWarning, match="slope is finite, but far too low"):
+        values(pose(tmp_path, geometry, layer, asked))
+    geometry["refine"] = {"error": 1e-2, "quantity": "slope", "samples": 1}
+    assert values(pose(tmp_path, geometry, layer, asked))["slope"] == pytest.approx(1e4, rel=2e-2)
+
+
+@pytest.mark.filterwarnings("error::reprolab.errors.ReprolabWarning")
+@pytest.mark.parametrize(
+    ("condition", "refine", "doubt"),
+    [
+        ("0.6 < x < 0.6001", 0, r"jumps at \(0.6.*for less than a cell"),
+        ("abs(x - 0.6) < 0.001", 0, "for less than a cell"),
+        ("x < 0.51", {"error": 1e-4}, r"jumps inside cells, as at \(0.51"),
+        ("x < 0.5 or (x < 0.3 and y < 0.3)", {"error": 1e-4}, None),
+    ],
+)
+def test_a_jump_that_the_estimate_cannot_see_is_warned_of(tmp_path, condition, refine, doubt):
+    wall = {"diffusivity": f"where({condition}, p, 100)", "dirichlet": {"left": 0, "right": 1}}
+    with pytest.warns(ReprolabWarning, match=doubt) if doubt else nullcontext():
+        pose(tmp_path, {"kind": "grid", "cells": [2, 2], "refine": refine}, wall)
+
+
+def test_a_quadrilateral_is_cut_through_its_bluntest_corner():
+    points = np.array([[0, 0, 0], [1, 0.1, 0], [1, 2, 0], [2, 0.3, 0]])
+    halves = in_simplices(Mesh("quadrilateral", 4, points, np.array([[0, 1, 2, 3]]), {}))[0]
+    assert sorted(map(sorted, halves.cells.tolist())) == [[0, 1, 2], [1, 2, 3]]
 
 
 def test_halving_a_grid_gives_a_grid(tmp_path):

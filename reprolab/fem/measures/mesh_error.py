@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from reprolab.base.arrays import Array
 from reprolab.fields.layout import Layout
 from reprolab.mesh.mapping import lagrange
+from reprolab.spec.evaluation import Maximum, Supremum
 from reprolab.spec.model import Spec
 
 # About 3 GB of the higher degree, in its cells' matrix entries and by dimension in its unknowns.
@@ -42,7 +43,14 @@ def higher_spec(spec: Spec) -> Spec:
         for name, state in getattr(problem, "states", {}).items()
     }
     raised = {"states": states} if states else {"degree": problem.degree + 1}
-    return spec.model_copy(update={"problem": problem.model_copy(update=raised)})
+    quantities = {
+        name: Supremum.model_construct(**dict(one)) if isinstance(one, Maximum) else one
+        for name, one in spec.evaluation.quantities.items()
+    }
+    evaluation = spec.evaluation.model_copy(update={"quantities": quantities})
+    return spec.model_copy(
+        update={"problem": problem.model_copy(update=raised), "evaluation": evaluation}
+    )
 
 
 def fits_in_memory(layout: Layout) -> bool:

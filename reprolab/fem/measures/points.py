@@ -5,8 +5,9 @@ import numpy as np
 from reprolab.base.text import place
 from reprolab.errors import InputError, naming, warn
 from reprolab.fem.engine.system import System
+from reprolab.fields.derived.between import Searching
 from reprolab.fields.derived.pointwise import Formulas, Places, Pointwise
-from reprolab.spec.evaluation import Maximum, PointValue
+from reprolab.spec.evaluation import Maximum, PointValue, Supremum
 
 TOUCHING = 1e-6  # of a cell: a point this near is in it
 
@@ -18,6 +19,8 @@ def pointwise_for(field: str, quantity: PointValue | Maximum, system: System) ->
             return Pointwise(formulas, _at_point(field, quantity, formulas))
     cells = None if quantity.region is None else system.layout.mesh.regions[quantity.region]
     sides = None if quantity.boundary is None else system.domain.sides(quantity.boundary)
+    if isinstance(quantity, Supremum):
+        return Searching(formulas, cells, sides)
     return Pointwise(formulas, formulas.at_nodes(cells, sides))
 
 

@@ -11,6 +11,7 @@ from reprolab.fem.engine.equations import Equations
 from reprolab.fem.measures.quantities import Measure
 from reprolab.fem.model import Model
 from reprolab.fem.solvers.sensitivity import Adjoint
+from reprolab.fields.derived.between import Searching
 from reprolab.fields.layout import carried
 
 
@@ -30,16 +31,20 @@ def _on_held_lines(model: Model) -> Array:
 
 
 def could_hold_the_peak(model: Model, m: Array, u: Array, better: Array, error: float) -> Array:
-    """The cells with a node that may outdo the peak, and is not known to within `error` of it."""
+    """The cells that may outdo the peak, where that is not known to within `error` of it."""
     higher, found = model.higher, [np.zeros(0, int)]
-    for measure in higher.quantities.values():
-        if measure.pointwise is None or len(measure.pointwise.places.cells) == 1:
+    for name, measure in higher.quantities.items():
+        if not isinstance(searching := measure.pointwise, Searching):
             continue
-        for inputs, ours, theirs in zip(m, model.raised(u), better, strict=True):
-            old, new = (measure.pointwise(*higher.frames(inputs, own))[0] for own in (ours, theirs))
-            gaps = np.abs(new - old)
-            doubtful = (np.maximum(old, new) + gaps >= new.max()) & (gaps > error * abs(new.max()))
-            found.append(measure.pointwise.places.cells[doubtful.any(axis=0)])
+        for inputs, ours, raised, theirs in zip(m, u, model.raised(u), better, strict=True):
+            frames = higher.frames(inputs, raised)
+            old, new = searching(*frames)[0], searching(*higher.frames(inputs, theirs))[0]
+            gaps, allowed = np.abs(new - old), error * abs(new.max())
+            doubtful = (np.maximum(old, new) + gaps >= new.max()) & (gaps > allowed)
+            found.append(searching.places.cells[doubtful.any(axis=0)])
+            at_nodes = model.quantities[name](*model.frames(inputs, ours)).max()
+            if measure(*frames).max() - at_nodes > allowed:
+                found.append(searching.highest_cells(*frames))
     return np.unique(np.concatenate(found))
 
 

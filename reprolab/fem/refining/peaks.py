@@ -22,6 +22,7 @@ from reprolab.spec.model import Spec
 from reprolab.spec.peaks import peaks_of
 
 _LOOKS, _HALVINGS = 3, 2  # it is solved for so often, each time after so many halvings
+_DEEPER = 6  # halvings before a second such test
 # A finite value's changes fall to a quarter or less from look to look, and a logarithm's stay.
 _PERSISTING, _LEAST_GROWTH = 0.6, 0.025
 _SPOTS, _APART, _LOWEST = 4, 0.15, 0.4  # watched at once: of the mesh's size, and of the peak
@@ -32,6 +33,7 @@ class Peak:
     growth: float  # with each halving, as a fraction; 0 for a finite peak
     place: Array
     untested: str = ""  # why, if so
+    is_unresolved: bool = False  # whether it grows at first
 
     def doubt(self, name: str) -> str:
         """Empty for a peak that is known to be finite."""
@@ -41,6 +43,11 @@ class Peak:
                 f"by {self.growth:.0%} each time that the cells are halved, and does not settle. A "
                 "sharp inner corner, a clamp's edge, a point load or a change of material does "
                 "that. Round the corner, or take the quantity over a region that leaves it out."
+            )
+        if self.is_unresolved:
+            return (
+                f"{name} is finite, but far too low: at {place(self.place)} it still grows on cells "
+                f"{2 ** (_LOOKS * _HALVINGS)} times as fine. Refine the mesh for it."
             )
         unknown = f"{name} may be a singularity: it could not be tested on finer cells"
         return f"{unknown} ({self.untested})." if self.untested else ""
@@ -58,32 +65,61 @@ def probe(model: Model, m: Array) -> dict[str, Peak]:
 
 
 def _probe(model: Model, names: list[str], m: Array) -> dict[str, Peak]:
-    spec, u, values = model.spec, model.solve(m[None])[0], []
-    asked = spec.evaluation.quantities.items()
-    points = {
-        name: np.array([one.at])
-        for name, one in asked
-        if name in names and isinstance(one, PointValue)
-    }
-    moving = [name for name in names if name not in points]
-    spots = points | {name: _spots(model, name, m, u) for name in moving}
-    mesh, parents = in_simplices(_with_true_shape(spec, model.mesh))
-    for _ in range(_LOOKS):
-        for _ in range(_HALVINGS):
-            marked = [_around(mesh, own, name in points) for name, own in spots.items()]
-            mesh, own = split(mesh, np.unique(np.concatenate(marked)))
-            mesh, parents = reshaped(mesh, spec.geometry), parents[own]
-        finer = trial_model(spec, Layout(spec, mesh), names)
-        inputs = _carried(model.layout, m, finer.layout, parents)
-        solved, found = finer.solve_and_measure(inputs[None])
-        values.append(found[0])
-        spots |= {name: _spots(finer, name, inputs, solved[0]) for name in moving}
-    peaks, round_off = {}, 1e-9 * np.ptp(mesh.points, axis=0).max()
-    for name, history in zip(names, np.transpose(values), strict=True):
-        floor = _nearby(model, name, m, u, points[name]) if name in points else 0
-        where = np.where(np.abs(spots[name][0]) < round_off, 0, spots[name][0])
-        peaks[name] = Peak(_growth(history) if abs(history[-1]) >= floor else 0.0, where)
+    zoom = _Zoom(model, names, m)
+    first = growths = zoom.growths()
+    if any(first.values()):  # a thin layer looks singular too, until the cells resolve it
+        zoom.halve(_DEEPER)
+        growths = zoom.growths()
+    round_off, peaks = 1e-9 * np.ptp(model.mesh.points, axis=0).max(), {}
+    for name, growth in first.items():
+        where = np.where(np.abs(spot := zoom.spots[name][0]) < round_off, 0, spot)
+        peaks[name] = Peak(growth and growths[name], where, is_unresolved=bool(growth))
     return peaks
+
+
+class _Zoom:
+    """A mesh that gets ever finer where the quantities are taken."""
+
+    def __init__(self, model: Model, names: list[str], m: Array) -> None:
+        self._model, self._names, self._m, u = model, names, m, model.solve(m[None])[0]
+        self.spots, self._floors = {}, {}
+        for name in names:
+            if isinstance(quantity := model.spec.evaluation.quantities[name], PointValue):
+                self.spots[name] = np.array([quantity.at])
+                self._floors[name] = _nearby(model, name, m, u, self.spots[name])
+            else:
+                self.spots[name] = _spots(model, name, m, u)
+        self._mesh, self._parents = in_simplices(_with_true_shape(model.spec, model.mesh))
+
+    def halve(self, times: int) -> None:
+        for _ in range(times):
+            marked = [
+                _around(self._mesh, own, name in self._floors) for name, own in self.spots.items()
+            ]
+            mesh, own = split(self._mesh, np.unique(np.concatenate(marked)))
+            self._mesh, self._parents = (
+                reshaped(mesh, self._model.spec.geometry),
+                self._parents[own],
+            )
+
+    def growths(self) -> dict[str, float]:
+        histories = zip(
+            self._names, np.transpose([self._look() for _ in range(_LOOKS)]), strict=True
+        )
+        return {
+            name: _growth(own) if abs(own[-1]) >= self._floors.get(name, 0) else 0.0
+            for name, own in histories
+        }
+
+    def _look(self) -> Array:
+        self.halve(_HALVINGS)
+        spec = self._model.spec
+        finer = trial_model(spec, Layout(spec, self._mesh), self._names)
+        m = _carried(self._model.layout, self._m, finer.layout, self._parents)
+        (u,), (values,) = finer.solve_and_measure(m[None])
+        for name in self.spots.keys() - self._floors.keys():
+            self.spots[name] = _spots(finer, name, m, u)
+        return np.asarray(values)
 
 
 def _growth(values: Array) -> float:

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from reprolab.base.artifact import Artifact
+from reprolab.fields.derived.cuts import cut_of
 from reprolab.mesh.history import History
 from reprolab.questions.accuracy import chapters, evaluating, files, peaks, reading, stresses
 from reprolab.questions.accuracy.result import Accuracy
@@ -12,6 +13,7 @@ from reprolab.questions.protocol import Question
 from reprolab.report.findings import Findings
 from reprolab.spec.evaluation import Evaluation
 from reprolab.study.job import Job
+from reprolab.study.models import layout_for
 from reprolab.study.plan import Learned, Plan, learned
 from reprolab.study.runs import Answer
 
@@ -83,6 +85,8 @@ class AccuracyQuestion(Question[Evaluation, Accuracy]):
             "skipped": file.facts().get("skipped", "") if file else "",
             "peaks": peaks.doubts(plan),
         }
+        if cut := cut_of(layout_for(plan)):
+            notes["grave_cut" if cut.is_narrow or plan.spec.geometry.adaptive else "cut"] = str(cut)
         if aim := plan.spec.geometry.adaptive:
             history = History(**plan.mesh.facts()["history"])
             notes["refinement"] = history.outcome(aim.error, aim.quantity)

@@ -49,6 +49,10 @@ def add_errors(run: Answer[Accuracy], everyone: list[Answer[Accuracy]], found: F
         found.verdict.append(sentence if network else run.about(sentence))
     elif reason := run.notes.get("skipped"):
         found.verdict.append(f"The mesh's own error is unknown, and may be far larger: {reason}.")
+    if cut := run.notes.get("grave_cut"):
+        found.warnings.append(run.doubt(cut))
+    elif cut := run.notes.get("cut"):
+        found.verdict.append(run.about(cut))
     if mesh and (roughest := _of_quantities(mesh, run.result.singular)):
         found.verdict.append(run.about(roughest))
     if network:
