@@ -33,6 +33,9 @@ class Steady(Model):
         self.quantities = self._functionals(self.central, lambda: self.truth.centre)
         if check_loads:
             warn_of_narrow_loads(self.system, self.central)
+            if getattr(spec.problem, "has_springs", False):
+                at_rest = self.system.jacobian(self.system.variables.row(self.central))
+                self.system.constraints.floating.warn_if_barely_held(at_rest)
 
     def _norm(self, name: str) -> Norm:
         return Norm(name, self.system)

@@ -11,7 +11,7 @@ from reprolab.base.text import place
 from reprolab.errors import FieldError, warn
 from reprolab.mesh import sides as facets
 from reprolab.mesh.mapping import CellMaps
-from reprolab.mesh.mesh import Mesh
+from reprolab.mesh.mesh import FACETS, Mesh
 from reprolab.mesh.node_sets import Sides
 from reprolab.spec.expressions import evaluate_at, parse_condition
 from reprolab.spec.geometry import Geometry
@@ -49,6 +49,8 @@ class _Picker:
         if belongs.any() and self._mesh.dimension > 1:
             self._warn_of_rags(name, text, meets, belongs)
             self._warn_of_corners(name, text, belongs)
+        elif self._mesh.dimension > 1:
+            self._warn_if_more_was_meant(name, text, meets)
         meets[self._corners[belongs]] = False
         return self._corners[belongs], self._fringe(text, meets)
 
@@ -105,6 +107,25 @@ class _Picker:
                 f"geometry.boundaries.{name}: its edge runs through cells' sides, so it lacks "
                 f"about {share:.0%} of the size that its condition describes. The mesh's estimated "
                 "error leaves that out. Give the mesh an edge there, or pick a whole face."
+            )
+
+    def _warn_if_more_was_meant(self, name: str, text: str, meets: Array) -> None:
+        """For a set of edges or vertices alone."""
+        mesh, maps = self._mesh, self._maps
+        only = f"geometry.boundaries.{name}: holds only edges or vertices"
+        touched = self._outer[meets[self._corners].any(axis=1)]
+        if meets[mesh.cells[:, FACETS[mesh.cell_type]]].all(axis=2).any():
+            warn(
+                f"{only} on the outside. Sides inside the body meet its condition too, and are not "
+                "picked."
+            )
+        elif any(
+            self._holds(text, maps.positions(*facets.in_their_cells(maps, touched, point))).any()
+            for point in _lattice(facets.facet_type(maps))
+        ):
+            warn(
+                f"{only}, though its condition covers parts of sides. If a patch is meant, give "
+                "the mesh an edge there."
             )
 
     def _warn_of_corners(self, name: str, text: str, belongs: Array) -> None:

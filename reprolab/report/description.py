@@ -201,9 +201,14 @@ def _input(spec: Spec, part: Part) -> str:
     each = "" if law.is_scalar else f", independently in each of {count}"
     if isinstance(law, Normal):
         return (
-            f"{subject} is normal with mean {law.mean:g} and standard deviation {law.std:g}{each}."
+            f"{subject} is normal with mean {_numbers(law.mean)} and standard deviation "
+            f"{_numbers(law.std)}{each}."
         )
-    return f"{subject} is uniform from {law.low:g} to {law.high:g}{each}."
+    return f"{subject} is uniform from {_numbers(law.low)} to {_numbers(law.high)}{each}."
+
+
+def _numbers(given: float | tuple[float, ...]) -> str:
+    return place(given) if isinstance(given, tuple) else f"{given:g}"
 
 
 def _data(spec: Spec) -> str:

@@ -119,6 +119,13 @@ Vector = tuple[OfInputs, ...]
 _ONE_OR_LIST = Discriminator(
     lambda value: "<list>" if isinstance(value, list | tuple) else "<values>"
 )
+Numbers = Annotated[
+    Annotated[Number, Tag("<values>")] | Annotated[tuple[Number, ...], Tag("<list>")], _ONE_OR_LIST
+]
+Positives = Annotated[
+    Annotated[Positive, Tag("<values>")] | Annotated[tuple[Positive, ...], Tag("<list>")],
+    _ONE_OR_LIST,
+]
 _One = Annotated[OfState, Tag("<values>")]
 _Row = Annotated[_One | Annotated[tuple[OfState, ...], Tag("<list>")], _ONE_OR_LIST]
 Tensor = Annotated[_One | Annotated[tuple[_Row, ...], Tag("<list>")], _ONE_OR_LIST]

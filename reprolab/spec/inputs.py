@@ -6,6 +6,7 @@ import re
 import unicodedata
 from typing import Annotated, Literal, Self
 
+import numpy as np
 from pydantic import AfterValidator, Field, Tag, field_validator, model_validator
 
 from reprolab.spec.expressions import RESERVED, variables
@@ -13,9 +14,10 @@ from reprolab.spec.fields import (
     Count,
     Name,
     NonNegative,
-    Number,
+    Numbers,
     OfGaussian,
     Positive,
+    Positives,
     Section,
     by_kind,
 )
@@ -129,6 +131,12 @@ class Independent(Transformed):
             raise ValueError("has more than a million blocks")
         if not (self.blocks or self.at) and variables(self.transform) != {"w"}:
             raise ValueError("its transform can use position only with blocks or at")
+        for name in ("low", "high", "mean", "std"):
+            given = getattr(self, name, 0)
+            if isinstance(given, tuple) and not 0 < len(given) == len(self.regions):
+                raise ValueError(
+                    f"{name} is one number, or a list with one for each of its regions"
+                )
         return self
 
     @property
@@ -140,14 +148,14 @@ class Uniform(Independent):
     """One number, or independent ones, with w uniform."""
 
     kind: Literal["uniform"] = "uniform"
-    low: Number
-    """The least w."""
-    high: Number
-    """The greatest w."""
+    low: Numbers
+    """The least w, or a list with one for each region."""
+    high: Numbers
+    """The greatest w, likewise."""
 
     @model_validator(mode="after")
     def _ordered(self) -> Self:
-        if self.low >= self.high:
+        if np.greater_equal(self.low, self.high).any():
             raise ValueError("low must be below high")
         return self
 
@@ -156,10 +164,10 @@ class Normal(Independent):
     """One number, or independent ones, with w normal."""
 
     kind: Literal["normal"] = "normal"
-    mean: Number = 0.0
-    """The mean of w."""
-    std: Positive = 1.0
-    """The standard deviation of w."""
+    mean: Numbers = 0.0
+    """The mean of w, or a list with one for each region."""
+    std: Positives = 1.0
+    """The standard deviation of w, likewise."""
 
 
 Input = Annotated[

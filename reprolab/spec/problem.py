@@ -154,11 +154,14 @@ class Elasticity(AnyProblem):
     @property
     def has_moving_loads(self) -> bool:
         """Whether a load depends on the displacement."""
+        return self.has_springs or (self.law != "linear" and bool(self.pressure))
+
+    @property
+    def has_springs(self) -> bool:
         loads = (
             text for given in (self.traction, self.pressure) for _, text in texts_in((), given)
         )
-        is_written = any(variables(text) & set(DISPLACEMENT) for text in loads)
-        return is_written or (self.law != "linear" and bool(self.pressure))
+        return any(variables(text) & set(DISPLACEMENT) for text in loads)
 
     def unknowns(self, dimension: int) -> dict[str, State]:
         return {"u": _state(components=dimension, degree=self.degree)}

@@ -38,7 +38,7 @@ def load_study(path: Path, settings: Sequence[str] = (), trains: bool = True) ->
 def _free_motion(spec: Spec) -> str | None:
     """The solver finds what depends on more than the Dirichlet values."""
     problem, geometry = spec.problem, spec.geometry
-    if not isinstance(problem, Elasticity) or problem.has_moving_loads or geometry.periodic:
+    if not isinstance(problem, Elasticity) or problem.has_springs or geometry.periodic:
         return None
     if isinstance(geometry, Grid) and not geometry.boundaries:  # its corners say it all
         geometry = Grid(cells=(1,) * geometry.dimension, size=geometry.size)

@@ -19,7 +19,7 @@ def mesh_for(spec: Spec, says: bool = False) -> Mesh:
 
 def warn_of_mesh(spec: Spec, layout: Layout) -> None:
     """Where it is not what was asked for."""
-    if (cut := cut_of(layout)) and (cut.is_narrow or spec.geometry.adaptive):
+    if (cut := cut_of(layout)) and cut.is_grave(spec):
         warn(str(cut))
     if (aim := spec.geometry.adaptive) and (
         history := History(**layout.mesh.history)

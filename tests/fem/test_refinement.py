@@ -104,7 +104,7 @@ def test_a_peak_between_the_nodes_counts_as_an_error(tmp_path, cells):
 def test_a_thin_layer_is_no_singularity(tmp_path):
     geometry, asked = {"kind": "grid", "cells": [4]}, {"slope": {"kind": "max", "of": "-u_x"}}
     layer = {"diffusivity": 1e-8, "reaction": "u", "degree": 2, "dirichlet": {"left": "p"}}
-    with pytest.warns(ReprolabWarning, match="slope is finite, but far too low"):
+    with pytest.warns(ReprolabWarning, match="slope is finite, but not resolved.* and 1e.04 with"):
         values(pose(tmp_path, geometry, layer, asked))
     geometry["refine"] = {"error": 1e-2, "quantity": "slope", "samples": 1}
     assert values(pose(tmp_path, geometry, layer, asked))["slope"] == pytest.approx(1e4, rel=2e-2)

@@ -135,6 +135,54 @@ def test_a_bed_of_springs_holds_a_solid(tmp_path):
     assert found["sag"] == pytest.approx(-1e-3)
 
 
+def test_a_ring_that_can_turn_on_its_springs_is_warned_of(tmp_path):
+    def ring(occ):
+        occ.cut([(2, occ.addDisk(0, 0, 0, 20, 20))], [(2, occ.addDisk(0, 0, 0, 10, 10))])
+
+    springs = {"rim": [f"-1e12*p*(u_0*n_x + u_1*n_y)*n_{axis}" for axis in "xy"]}
+    geometry = part(tmp_path, ring, 0.008, {"rim": "x^2 + y^2 > 0.0199^2"})
+    with pytest.warns(ReprolabWarning, match="hardly hold the solid, so that a rotation changes"):
+        pose(tmp_path, geometry, STEEL | {"traction": springs})
+
+
+def test_a_name_that_reads_as_a_component_is_warned_of(tmp_path):
+    with pytest.warns(ReprolabWarning, match="u_y is the derivative along y of component 0"):
+        pose(tmp_path, SHEET, STEEL | {"dirichlet": ROLLERS}, {"sag": at([2, 1], "u_y")})
+
+
+def test_a_small_hole_outdoes_the_peak_that_leads_at_first(tmp_path):
+    """The stress is x, and three times that at the hole (Kirsch)."""
+
+    def pierced(occ):
+        occ.cut([(2, occ.addRectangle(0, 0, 0, 100, 100))], [(2, occ.addDisk(36, 50, 0, 0.1, 0.1))])
+
+    refine = {"error": 0.01, "quantity": "peak", "samples": 1}
+    geometry = part(
+        tmp_path, pierced, 20, {"ends": "abs(y - 50) > 49.99"}, unit="mm", refine=refine
+    )
+    loads = {"dirichlet": {"[0, 0]": 0, "[100, 0]": [None, 0]}, "pressure": {"ends": "-x*p"}}
+    found = values(
+        pose(tmp_path, geometry, STEEL | loads, {"peak": {"kind": "max", "of": "stress_yy"}})
+    )
+    assert found["peak"] == pytest.approx(108, rel=0.015)
+
+
+def test_each_region_can_have_a_law_of_its_own(tmp_path):
+    geometry = SHEET | {"regions": {"soft": "y < 0.5", "hard": "y > 0.5"}}
+    each = {"regions": ["soft", "hard"]}
+    inputs = {
+        "E": each | {"kind": "normal", "mean": [70e9, 210e9], "std": [1e9, 5e9]},
+        "nu": each | {"kind": "uniform", "low": [0.32, 0.28], "high": 0.34},
+    }
+    solid = STEEL | {"young": "E", "poisson": "nu", "dirichlet": ROLLERS}
+    m = pose(tmp_path, geometry, solid, inputs=inputs).sample(2000)
+    assert m["E"].mean(axis=0) == pytest.approx([70e9, 210e9], rel=2e-3)
+    assert m["E"].std(axis=0) == pytest.approx([1e9, 5e9], rel=0.06)
+    assert m["nu"].min(axis=0) == pytest.approx([0.32, 0.28], abs=2e-4)
+    with pytest.raises(InputError, match="one for each of its regions"):
+        pose(tmp_path, geometry, solid, inputs=inputs | {"E": inputs["E"] | {"std": [1, 2, 3]}})
+
+
 def test_stresses_are_not_smoothed_across_materials(tmp_path):
     geometry = SHEET | {"regions": {"soft": "y < 0.5", "hard": "y > 0.5"}}
     inputs = {"E": {"kind": "uniform", "low": 1, "high": 9, "regions": ["soft", "hard"]}}
@@ -157,7 +205,7 @@ def test_stresses_are_not_smoothed_across_materials(tmp_path):
 @pytest.mark.parametrize("fillet", [0, 0.2])
 def test_a_sharp_corner_is_singular_and_a_round_one_is_not(tmp_path, fillet):
     sets = {"foot": "y < -0.9999", "end": "x > 0.9999"}
-    geometry = part(tmp_path, lambda occ: l_shape(occ, fillet), 0.3, sets, unit="mm")
+    geometry = part(tmp_path, lambda occ: l_shape(occ, fillet), 0.08 if fillet else 0.3, sets, unit="mm")
     held = {"foot": [None, 0], "[-1, -1]": 0}
     loads = {"dirichlet": held, "traction": {"end": [0, "-0.1*p"]}}
     problem = pose(tmp_path, geometry, STEEL | loads, {"peak": {"kind": "max", "of": "von_mises"}})

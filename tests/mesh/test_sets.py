@@ -50,7 +50,7 @@ def test_sides_belong_by_all_their_vertices_and_cells_by_their_centres():
 
 
 def test_a_line_takes_dirichlet_values_and_no_load(tmp_path):
-    geometry = {"kind": "grid", "cells": [2, 2, 2], "boundaries": {"wire": "x < 0.1 and y < 0.1"}}
+    geometry = {"kind": "grid", "cells": [2, 2, 2], "boundaries": {"wire": "x + y < 1e-6"}}
     heat = {"diffusivity": "p", "degree": 2, "dirichlet": {"right": 0}}
     problem = pose(tmp_path, geometry, heat | {"dirichlet": {"right": 0, "wire": 1}})
     on_wire = (problem.points("u")[:, :2] < 1e-9).all(axis=1)
@@ -83,6 +83,8 @@ def test_a_set_that_is_empty_or_ill_written_is_refused(tmp_path, sets, cause):
     ("sets", "doubt"),
     [
         ({"boundaries": {"a": "y > 0.99 and x < 0.4"}}, "lacks about 3.% of the size"),
+        ({"boundaries": {"a": "abs(x - 0.5) < 1e-6"}}, "Sides inside the body meet"),
+        ({"boundaries": {"a": "y < 1e-6 and 0.1 < x < 0.4"}}, "covers parts of sides"),
         ({"regions": {"a": "x < 0.4"}}, "misplaces about 20%"),
     ],
 )

@@ -17,6 +17,7 @@ from reprolab.fields.parts import Part
 from reprolab.mesh.mesh import Mesh, side_keys
 
 _ROUND_OFF = 2e-15  # of a row's sum, beside the sum of its sizes
+_BARELY = 1e-4  # of the springs' stiffness against a shift
 _MOST_BLOCKS = 200  # in one body; the search for a mechanism is dense
 
 
@@ -77,6 +78,16 @@ class Floating:
             if values[-1] <= body.rounding * len(forces) ** 0.5:
                 return f"the solution is not unique: {body.freedom(directions[-1])}"
         return None
+
+    def warn_if_barely_held(self, jacobian: csr_array) -> None:
+        """For a solid on springs. With cells' inexact normals, no turn is quite free."""
+        for body in self._bodies:
+            shifts = np.tile(np.eye(body.state.components), (len(body.state.points), 1))
+            stiffest = np.abs((shifts * (jacobian @ shifts)).sum(axis=0)).max()
+            held = body.motions.T @ (jacobian[body.entries][:, body.entries] @ body.motions)
+            _, values, directions = np.linalg.svd(held)
+            if values[-1] < _BARELY * stiffest:
+                warn(f"the springs hardly hold the solid, so that {body.freedom(directions[-1])}.")
 
     def _loose(self, layout: Layout, state: Part) -> Iterator[_Body]:
         pieces, coordinates = bodies_of(layout, state), state.coordinates

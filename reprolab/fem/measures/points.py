@@ -14,6 +14,7 @@ TOUCHING = 1e-6  # of a cell: a point this near is in it
 
 def pointwise_for(field: str, quantity: PointValue | Maximum, system: System) -> Pointwise:
     formulas = Formulas(system.recovery, [quantity.of], quantity)
+    _warn_of_misread_names(field, quantity, formulas)
     if isinstance(quantity, PointValue):
         with naming(f"{field}.at"):
             return Pointwise(formulas, _at_point(field, quantity, formulas))
@@ -22,6 +23,20 @@ def pointwise_for(field: str, quantity: PointValue | Maximum, system: System) ->
     if isinstance(quantity, Supremum):
         return Searching(formulas, cells, sides)
     return Pointwise(formulas, formulas.at_nodes(cells, sides))
+
+
+def _warn_of_misread_names(field: str, quantity: PointValue | Maximum, formulas: Formulas) -> None:
+    """To users of other programs, u is the vector's length and u_y its component."""
+    if quantity.component or (isinstance(quantity, PointValue) and quantity.of == "u"):
+        return
+    for name in sorted(formulas.of_states.keys() & {"u", "u_x", "u_y", "u_z"}):
+        state = formulas.recovery.layout.states[formulas.of_states[name][0]]
+        if state.components > 1:
+            meaning = f"the derivative along {name[-1]} of " if name != "u" else ""
+            warn(
+                f"{field}.of: {name} is {meaning}component 0. The components are {state.name}_0, "
+                f"{state.name}_1 and so on; if it is meant, write {state.name}_0{name[1:]}."
+            )
 
 
 def _at_point(field: str, quantity: PointValue, formulas: Formulas) -> Places:

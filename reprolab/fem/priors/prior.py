@@ -27,7 +27,11 @@ def generator(seed: int, stream: str, *key: int) -> np.random.Generator:
 class IndependentValues:
     def __init__(self, spec: Uniform | Normal, size: int) -> None:
         self._spec, self.whitened_size = spec, size
-        self._std = spec.std if isinstance(spec, Normal) else (spec.high - spec.low) / 12**0.5
+        self._std = (
+            np.asarray(spec.std)
+            if isinstance(spec, Normal)
+            else np.subtract(spec.high, spec.low) / 12**0.5
+        )
 
     def draw(self, generators: list[np.random.Generator]) -> Array:
         rows = [self.draw_from(random, 1) for random in generators]
@@ -110,7 +114,8 @@ class Prior:
 def central_inputs(transforms: Transforms) -> Array:
     """The inputs at the mean of w."""
     centres = [
-        (law.low + law.high) / 2 if isinstance(law, Uniform) else getattr(law, "mean", 0.0)
+        np.add(law.low, law.high) / 2 if isinstance(law, Uniform) else getattr(law, "mean", 0.0)
         for law in transforms.laws.values()
     ]
-    return transforms.apply(transforms.inputs.spread(np.array(centres)))
+    pairs = zip(centres, transforms.inputs, strict=True)
+    return transforms.apply(np.hstack([np.broadcast_to(own, part.size) for own, part in pairs]))

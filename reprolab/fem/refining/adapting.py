@@ -58,10 +58,12 @@ def _next(spec: Spec, aim: Adaptive, layout: Layout, errors: list[float]) -> Mes
     m = model.prior.sample(0, "refinement", range(aim.samples))
     u, values = model.solve_and_measure(m)
     found = model.mesh_error(m, u)
-    errors.append(_error(found, values))
+    rivals, doubt = could_hold_the_peak(model, m, u, found.better, aim.error / 2)
+    errors.append(max(_error(found, values), doubt))
     if (stop := _reason_to_stop(aim, model, m, found, values, errors)) is not None:
         return stop
-    return _within_size(spec, aim, layout.mesh, _marked(aim, model, m, u, found, errors[-1]))
+    ranked = _marked(indicators(model, m, u, found.better), rivals, ratio(aim.error, errors[-1]))
+    return _within_size(spec, aim, layout.mesh, ranked)
 
 
 def _error(found: MeshErrors, values: Array) -> float:
@@ -87,16 +89,13 @@ def _reason_to_stop(
     return Stop.ROUNDS if len(errors) == _MOST_ROUNDS else None
 
 
-def _marked(
-    aim: Adaptive, model: Model, m: Array, u: Array, found: MeshErrors, error: float
-) -> Array:
+def _marked(shares: Array, rivals: Array, aim_over_error: float) -> Array:
     """The cells to halve, the most needed first. The further the aim, the more there are."""
-    shares = indicators(model, m, u, found.better)
     order = np.argsort(-shares, kind="stable")
-    wanted = np.clip(1.5 * (1 - ratio(aim.error, error)), _LEAST_SHARE, _MOST_SHARE)
+    wanted = np.clip(1.5 * (1 - aim_over_error), _LEAST_SHARE, _MOST_SHARE)
     last = order[np.argmax(np.cumsum(shares[order]) >= wanted * shares.sum())]
     is_marked = shares >= (1 - _TIE) * shares[last]
-    is_marked[could_hold_the_peak(model, m, u, found.better, aim.error / 2)] = True
+    is_marked[rivals] = True
     return np.asarray(order[is_marked[order]])
 
 

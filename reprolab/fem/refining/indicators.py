@@ -6,13 +6,15 @@ adjoint of the aim. So cells count by their effect on the aim, wherever they are
 
 import numpy as np
 
-from reprolab.base.arrays import Array
+from reprolab.base.arrays import Array, ratio
 from reprolab.fem.engine.equations import Equations
 from reprolab.fem.measures.quantities import Measure
 from reprolab.fem.model import Model
 from reprolab.fem.solvers.sensitivity import Adjoint
 from reprolab.fields.derived.between import Searching
 from reprolab.fields.layout import carried
+
+_MARGIN = 2  # on what the next higher degree changes at a node
 
 
 def indicators(model: Model, m: Array, u: Array, better: Array) -> Array:
@@ -30,22 +32,27 @@ def _on_held_lines(model: Model) -> Array:
     return np.asarray(is_held[mesh.cells].any(axis=1))
 
 
-def could_hold_the_peak(model: Model, m: Array, u: Array, better: Array, error: float) -> Array:
-    """The cells that may outdo the peak, where that is not known to within `error` of it."""
-    higher, found = model.higher, [np.zeros(0, int)]
+def could_hold_the_peak(
+    model: Model, m: Array, u: Array, better: Array, error: float
+) -> tuple[Array, float]:
+    """The cells that may outdo the peak, where that is not known to within `error` of it. And half
+    of the share by which they may, since a rival in coarse cells can be far higher than it looks.
+    """
+    higher, found, doubts = model.higher, [np.zeros(0, int)], []
     for name, measure in higher.quantities.items():
         if not isinstance(searching := measure.pointwise, Searching):
             continue
         for inputs, ours, raised, theirs in zip(m, u, model.raised(u), better, strict=True):
             frames = higher.frames(inputs, raised)
             old, new = searching(*frames)[0], searching(*higher.frames(inputs, theirs))[0]
-            gaps, allowed = np.abs(new - old), error * abs(new.max())
-            doubtful = (np.maximum(old, new) + gaps >= new.max()) & (gaps > allowed)
+            gaps, peak = np.abs(new - old), new.max()
+            doubtful = (np.maximum(old, new) + _MARGIN * gaps >= peak) & (gaps > error * abs(peak))
             found.append(searching.places.cells[doubtful.any(axis=0)])
+            doubts.append(ratio((new + _MARGIN * gaps).max() - peak, _MARGIN * abs(peak)))
             at_nodes = model.quantities[name](*model.frames(inputs, ours)).max()
-            if measure(*frames).max() - at_nodes > allowed:
+            if measure(*frames).max() - at_nodes > error * abs(peak):
                 found.append(searching.highest_cells(*frames))
-    return np.unique(np.concatenate(found))
+    return np.unique(np.concatenate(found)), float(np.mean(doubts or 0))
 
 
 def _steady(model: Model, m: Array, u: Array, better: Array) -> Array:

@@ -22,6 +22,7 @@ from reprolab.spec.model import Spec
 from reprolab.spec.peaks import peaks_of
 
 _LOOKS, _HALVINGS = 3, 2  # it is solved for so often, each time after so many halvings
+_UNRESOLVED = 0.05  # of a value: a change on finer cells that gets a warning
 _DEEPER = 6  # halvings before a second such test
 # A finite value's changes fall to a quarter or less from look to look, and a logarithm's stay.
 _PERSISTING, _LEAST_GROWTH = 0.6, 0.025
@@ -33,7 +34,7 @@ class Peak:
     growth: float  # with each halving, as a fraction; 0 for a finite peak
     place: Array
     untested: str = ""  # why, if so
-    is_unresolved: bool = False  # whether it grows at first
+    values: tuple[float, float] | None = None  # on this mesh and on the finest, if far apart
 
     def doubt(self, name: str) -> str:
         """Empty for a peak that is known to be finite."""
@@ -44,10 +45,11 @@ class Peak:
                 "sharp inner corner, a clamp's edge, a point load or a change of material does "
                 "that. Round the corner, or take the quantity over a region that leaves it out."
             )
-        if self.is_unresolved:
+        if self.values:
             return (
-                f"{name} is finite, but far too low: at {place(self.place)} it still grows on cells "
-                f"{2 ** (_LOOKS * _HALVINGS)} times as fine. Refine the mesh for it."
+                f"{name} is finite, but not resolved: for one sample it is {self.values[0]:.4g}, "
+                f"and {self.values[1]:.4g} with finer cells at {place(self.place)}. Refine the "
+                "mesh for it."
             )
         unknown = f"{name} may be a singularity: it could not be tested on finer cells"
         return f"{unknown} ({self.untested})." if self.untested else ""
@@ -73,7 +75,7 @@ def _probe(model: Model, names: list[str], m: Array) -> dict[str, Peak]:
     round_off, peaks = 1e-9 * np.ptp(model.mesh.points, axis=0).max(), {}
     for name, growth in first.items():
         where = np.where(np.abs(spot := zoom.spots[name][0]) < round_off, 0, spot)
-        peaks[name] = Peak(growth and growths[name], where, is_unresolved=bool(growth))
+        peaks[name] = Peak(growth and growths[name], where, values=zoom.disagreement(name))
     return peaks
 
 
@@ -81,8 +83,10 @@ class _Zoom:
     """A mesh that gets ever finer where the quantities are taken."""
 
     def __init__(self, model: Model, names: list[str], m: Array) -> None:
-        self._model, self._names, self._m, u = model, names, m, model.solve(m[None])[0]
+        self._model, self._names, self._m = model, names, m
+        (u,), (values,) = model.solve_and_measure(m[None])
         self.spots, self._floors = {}, {}
+        self._first = self._last = values[[name in names for name in model.quantities]]
         for name in names:
             if isinstance(quantity := model.spec.evaluation.quantities[name], PointValue):
                 self.spots[name] = np.array([quantity.at])
@@ -111,15 +115,20 @@ class _Zoom:
             for name, own in histories
         }
 
+    def disagreement(self, name: str) -> tuple[float, float] | None:
+        first, last = (own[self._names.index(name)] for own in (self._first, self._last))
+        scale = max(abs(first), abs(last), self._floors.get(name, 0))
+        return (first, last) if abs(last - first) > _UNRESOLVED * scale else None
+
     def _look(self) -> Array:
         self.halve(_HALVINGS)
         spec = self._model.spec
         finer = trial_model(spec, Layout(spec, self._mesh), self._names)
         m = _carried(self._model.layout, self._m, finer.layout, self._parents)
-        (u,), (values,) = finer.solve_and_measure(m[None])
+        (u,), (self._last,) = finer.solve_and_measure(m[None])
         for name in self.spots.keys() - self._floors.keys():
             self.spots[name] = _spots(finer, name, m, u)
-        return np.asarray(values)
+        return np.asarray(self._last)
 
 
 def _growth(values: Array) -> float:

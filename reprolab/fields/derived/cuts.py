@@ -10,6 +10,8 @@ from reprolab.base.text import place
 from reprolab.fields.derived.materials import is_fixed, jumps_in
 from reprolab.fields.layout import Layout
 from reprolab.spec.expressions import Tree, evaluate_at, parse
+from reprolab.spec.model import Spec
+from reprolab.spec.peaks import peaks_of
 
 _IN_CELLS = {
     "diffusivity",
@@ -31,6 +33,9 @@ class Cut:
     field: str
     point: Array
     is_narrow: bool  # whether no cell's centre lies beyond it
+
+    def is_grave(self, spec: Spec) -> bool:
+        return self.is_narrow or bool(spec.geometry.adaptive or peaks_of(spec))
 
     def __str__(self) -> str:
         cure = "Give the mesh an edge there."

@@ -86,7 +86,7 @@ class AccuracyQuestion(Question[Evaluation, Accuracy]):
             "peaks": peaks.doubts(plan),
         }
         if cut := cut_of(layout_for(plan)):
-            notes["grave_cut" if cut.is_narrow or plan.spec.geometry.adaptive else "cut"] = str(cut)
+            notes["grave_cut" if cut.is_grave(plan.spec) else "cut"] = str(cut)
         if aim := plan.spec.geometry.adaptive:
             history = History(**plan.mesh.facts()["history"])
             notes["refinement"] = history.outcome(aim.error, aim.quantity)

@@ -51,9 +51,9 @@ class Latent:
         for name, law in self.transforms.laws.items():
             own = rows[:, self._spans[name]]
             if isinstance(law, Normal):
-                parts.append(law.mean + law.std * own)
+                parts.append(law.mean + np.asarray(law.std) * own)
             elif isinstance(law, Uniform):
-                parts.append(law.low + (law.high - law.low) * ndtr(own))
+                parts.append(law.low + np.subtract(law.high, law.low) * ndtr(own))
             else:
                 parts.append(self._fields[name].placed(own))
         return np.hstack(parts)
@@ -72,7 +72,7 @@ class Latent:
                 parts.append(law.std * own)
             elif isinstance(law, Uniform):
                 density = np.exp(-np.square(rows[:, self._spans[part.name]]) / 2)
-                parts.append(own * density * (law.high - law.low) / np.sqrt(2 * np.pi))
+                parts.append(own * density * np.subtract(law.high, law.low) / np.sqrt(2 * np.pi))
             else:
                 parts.append(self._fields[part.name].gathered(own))
         return np.hstack(parts)

@@ -56,6 +56,11 @@ def _quantities(
             yield (*here, "at"), f"expected {shape.dimension} coordinate(s)"
         if isinstance(quantity, OverASet) and quantity.boundary in shape.sideless:
             yield (*here, "boundary"), NO_SIDES
+        if (
+            isinstance(quantity, Flux | Force)
+            and quantity.boundary in shape.sideless - problem.dirichlet.keys()
+        ):
+            yield (*here, "boundary"), "holds only edges or vertices, and nothing is held on it"
         if text := expression_of(quantity):
             field = "integrand" if isinstance(quantity, Integral) else "of"
             for fault in _misused(text, quantity, problem, laws, shape, frames):

@@ -140,7 +140,7 @@ def _well_posed(problem: Equation, frames: int) -> Iterator[Fault]:
                 ("problem", "dirichlet"),
                 "u is not unique without a Dirichlet value, or u in the reaction or a flux",
             )
-    if isinstance(problem, Elasticity) and not (problem.dirichlet or problem.has_moving_loads):
+    if isinstance(problem, Elasticity) and not (problem.dirichlet or problem.has_springs):
         yield (
             ("problem", "dirichlet"),
             "the solution is not unique without a Dirichlet value: the solid is free to slide and "
