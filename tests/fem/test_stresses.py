@@ -205,7 +205,9 @@ def test_stresses_are_not_smoothed_across_materials(tmp_path):
 @pytest.mark.parametrize("fillet", [0, 0.2])
 def test_a_sharp_corner_is_singular_and_a_round_one_is_not(tmp_path, fillet):
     sets = {"foot": "y < -0.9999", "end": "x > 0.9999"}
-    geometry = part(tmp_path, lambda occ: l_shape(occ, fillet), 0.08 if fillet else 0.3, sets, unit="mm")
+    geometry = part(
+        tmp_path, lambda occ: l_shape(occ, fillet), 0.08 if fillet else 0.3, sets, unit="mm"
+    )
     held = {"foot": [None, 0], "[-1, -1]": 0}
     loads = {"dirichlet": held, "traction": {"end": [0, "-0.1*p"]}}
     problem = pose(tmp_path, geometry, STEEL | loads, {"peak": {"kind": "max", "of": "von_mises"}})

@@ -14,6 +14,7 @@ from reprolab.base.machine import cache_folder, scratch_folder
 from reprolab.base.user_files import content_hash
 from reprolab.errors import InputError, collected_warnings, naming, warn
 from reprolab.mesh.cad import meshing, projection
+from reprolab.mesh.cad.doubts import CURE
 from reprolab.mesh.isolation import Killed, apart
 from reprolab.mesh.mesh import Mesh
 from reprolab.spec.geometry import Cad
@@ -62,4 +63,4 @@ def _blamed(cad: Cad) -> Iterator[None]:
             yield
         except Killed as end:
             fate = "takes far too long" if end.signal == signal.SIGALRM else "crashes"
-            raise InputError(f"cannot be meshed: Gmsh {fate} on it. {meshing.CURE}") from None
+            raise InputError(f"cannot be meshed: Gmsh {fate} on it. {CURE}") from None

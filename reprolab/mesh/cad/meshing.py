@@ -8,27 +8,28 @@ import basix
 import numpy as np
 
 from reprolab.base.text import place
-from reprolab.errors import FieldError, InputError, warn
+from reprolab.errors import FieldError, InputError
+from reprolab.mesh.cad.doubts import (
+    CURE,
+    warn_of_long_cells,
+    warn_of_lost_volume,
+    warn_of_small_features,
+)
+from reprolab.mesh.cad.grading import grade
 from reprolab.mesh.cad.part import Part, opened
 from reprolab.mesh.curving import eased
 from reprolab.mesh.gmsh_model import extract
 from reprolab.mesh.mapping import CellMaps
 from reprolab.mesh.mesh import Mesh
-from reprolab.mesh.numbering import on_sides
-from reprolab.mesh.sides import outer_sides, volumes
 from reprolab.mesh.soundness import flat_cells
 from reprolab.spec import limits
 from reprolab.spec.geometry import Cad
 
-CURE = "Try another mesh_size, or repair or remove the smallest features in CAD"
 _ON_A_CIRCLE = 12  # cells, at least
 _SMALLEST = {2: 1e-4, 3: 0.05}  # of mesh_size, by dimension: what a curve may ask for
-_SHARPEST = 0.15  # an edge's bulge over its length: that of 67 degrees of a circle
-_SECONDS, _NODES_A_SECOND = 60, 1000
+_SECONDS, _NODES_A_SECOND = 120, 1000
 _MOST_TANGLED = 100  # cells; more would take minutes
-_LOST = 0.01  # of a body's volume
 _MESH_ADAPT = 1  # on a free-form face, Gmsh's usual algorithm can leave cells that span all of it
-_LONGEST = 3  # of mesh_size
 _STRAIGHT = 1e-9  # of an edge: a smaller bulge is round-off
 
 
@@ -57,12 +58,9 @@ def mesh_of(cad: Cad, untangles: bool) -> Mesh:
     if len(flat := flat_cells(CellMaps(mesh.straightened()))):
         where = place(mesh.points[mesh.cells[flat[0], 0], :dimension])
         raise InputError(f"cannot be meshed: a cell at {where} has no volume. {CURE}")
-    _warn_of_small_features(mesh)
+    warn_of_small_features(mesh)
     mesh = _sound(mesh)
-    meshed = volumes(CellMaps(mesh))
-    for name, size in sizes.items():
-        if abs(share := meshed[mesh.regions[name]].sum() / size - 1) > _LOST:
-            warn(f"the cells of {name} miss its volume by {share:+.1%}. {CURE}.")
+    warn_of_lost_volume(mesh, sizes)
     return mesh
 
 
@@ -87,9 +85,11 @@ def _generate(part: Part, cad: Cad) -> None:
     try:
         for stage in range(1, dimension + 1):
             model.mesh.generate(stage)
-            _expect(inside + _expected_nodes(part, stage), part, cad)
+            _expect(nodes := inside + _expected_nodes(part, stage), part, cad)
+            if stage == 1:
+                grade(model, size, nodes)
         _require_cells(part)
-        _warn_of_long_cells(part, size)
+        warn_of_long_cells(part, size)
         model.mesh.setOrder(2)
     except InputError:
         raise
@@ -141,32 +141,6 @@ def _require_cells(part: Part) -> None:
             raise InputError(
                 f"cannot be meshed: the body at {part.place(body)} stays empty. {CURE}"
             )
-
-
-def _warn_of_long_cells(part: Part, size: float) -> None:
-    mesh = part.gmsh.model.mesh
-    for face in part.gmsh.model.getEntities(2):
-        for cells in mesh.getElements(*face)[1]:
-            if (ratio := mesh.getElementQualities(cells, "maxEdge").max() / size) > _LONGEST:
-                where = part.place(face)
-                warn(f"the face at {where} has cells {ratio:.0f} times as long as asked. {CURE}.")
-
-
-def _warn_of_small_features(mesh: Mesh) -> None:
-    sides = outer_sides(mesh)
-    points = mesh.all_points[on_sides(mesh.cell_type, 2, mesh.all_cells, sides)]
-    pairs = [(0, 1)] if mesh.dimension == 2 else [(1, 2), (0, 2), (0, 1)]
-    ends, middles = points[:, pairs], points[:, mesh.dimension :]
-    along = np.diff(ends, axis=2)[:, :, 0]
-    bulges = np.linalg.norm(np.cross(middles - ends[:, :, 0], along), axis=2) / (along**2).sum(
-        axis=2
-    )
-    if bulges.max() > _SHARPEST:
-        where = place(middles.reshape(-1, 3)[bulges.argmax(), : mesh.dimension])
-        warn(
-            f"the curve at {where} is too tight for its cells, so a peak of stress there may be "
-            "missed. If it matters, lower mesh_size."
-        )
 
 
 def _sound(mesh: Mesh) -> Mesh:
