@@ -202,22 +202,33 @@ def test_stresses_are_not_smoothed_across_materials(tmp_path):
         pose(tmp_path, geometry, STEEL | pulled, {"s": at([1, 0.5], "stress_xx")}, inputs=inputs)
 
 
-@pytest.mark.parametrize("fillet", [0, 0.2])
-def test_a_sharp_corner_is_singular_and_a_round_one_is_not(tmp_path, fillet):
+def corner_peak(folder, fillet, size):
+    """The peak in an L-shaped sheet, and the warnings that come with it."""
     sets = {"foot": "y < -0.9999", "end": "x > 0.9999"}
-    geometry = part(
-        tmp_path, lambda occ: l_shape(occ, fillet), 0.08 if fillet else 0.3, sets, unit="mm"
-    )
+    geometry = part(folder, lambda occ: l_shape(occ, fillet), size, sets, unit="mm")
     held = {"foot": [None, 0], "[-1, -1]": 0}
     loads = {"dirichlet": held, "traction": {"end": [0, "-0.1*p"]}}
-    problem = pose(tmp_path, geometry, STEEL | loads, {"peak": {"kind": "max", "of": "von_mises"}})
+    problem = pose(folder, geometry, STEEL | loads, {"peak": {"kind": "max", "of": "von_mises"}})
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", ReprolabWarning)
-        values(problem)
+        peak = values(problem)["peak"]
+    return peak, [str(one.message) for one in caught]
+
+
+def test_a_sharp_corner_is_singular(tmp_path):
+    _, (doubt,) = corner_peak(tmp_path, 0, 0.3)
     pattern = r"peak is a singularity, not a number to trust: at \(0, 0\) it grows by (\d+)%.*"
-    growths = [int(re.fullmatch(pattern, str(one.message))[1]) for one in caught]
     # Williams's exponent for such a corner is 0.5445, and 2^0.4555 is 1.37.
-    assert growths == pytest.approx([] if fillet else [37], abs=5)
+    assert int(re.fullmatch(pattern, doubt)[1]) == pytest.approx(37, abs=5)
+
+
+def test_a_round_corner_is_finite_and_doubted_only_on_cells_too_coarse(tmp_path):
+    resolved, doubts = corner_peak(tmp_path, 0.2, 0.04)
+    assert doubts == []
+    rough, (doubt,) = corner_peak(tmp_path, 0.2, 0.08)
+    assert rough < 0.96 * resolved
+    foretold = re.match(r"peak is finite, but not resolved: .*, and (\S+) with finer", doubt)[1]
+    assert float(foretold) == pytest.approx(resolved, rel=0.02)
 
 
 def test_the_displacement_under_a_point_force_is_singular(tmp_path):
