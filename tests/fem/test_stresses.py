@@ -19,7 +19,7 @@ from parts import (
     write_part,
 )
 
-from reprolab.errors import InputError, ReprolabWarning
+from reprolab.errors import InputError, ReprolabWarning, collected_warnings
 
 STEEL = {"kind": "elasticity", "young": 210e9, "poisson": 0.3, "degree": 2}
 SYMMETRY = {"x0": "x < 1e-9", "y0": "y < 1e-9"}
@@ -209,10 +209,9 @@ def corner_peak(folder, fillet, size):
     held = {"foot": [None, 0], "[-1, -1]": 0}
     loads = {"dirichlet": held, "traction": {"end": [0, "-0.1*p"]}}
     problem = pose(folder, geometry, STEEL | loads, {"peak": {"kind": "max", "of": "von_mises"}})
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", ReprolabWarning)
+    with warnings.catch_warnings(action="error"), collected_warnings() as doubts:
         peak = values(problem)["peak"]
-    return peak, [str(one.message) for one in caught]
+    return peak, doubts
 
 
 def test_a_sharp_corner_is_singular(tmp_path):
