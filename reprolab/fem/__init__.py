@@ -8,25 +8,34 @@ from reprolab.fem.building import build_model
 from reprolab.fem.distances import distance_scales, stored_distances
 from reprolab.fem.evolving.model import Evolving
 from reprolab.fem.model import Model
+from reprolab.fem.priors.latent import Latent
 from reprolab.fem.priors.prior import IndependentValues, Prior, generator
 from reprolab.fem.problem import Problem
+from reprolab.fem.refining.coarser import Coarser, coarser_spec
+from reprolab.fem.refining.finer import changes_on_finer
 from reprolab.fem.refining.meshes import refined
 from reprolab.fem.refining.peaks import probe
+from reprolab.fem.refining.trials import work_of
 from reprolab.fem.results import Correction
 from reprolab.fem.steady import Steady
 
 __all__ = [
+    "Coarser",
     "Correction",
     "Evolving",
     "IndependentValues",
+    "Latent",
     "Model",
     "Prior",
     "Problem",
     "Steady",
     "build_model",
+    "changes_on_finer",
+    "coarser_spec",
     "distance_scales",
     "generator",
     "probe",
     "refined",
     "stored_distances",
+    "work_of",
 ]

@@ -119,6 +119,10 @@ class Model(ABC):
         """
 
     @abstractmethod
+    def try_measure(self, m: Array, column: int | None = None) -> tuple[Array, Array]:
+        """The quantities, and the gradients of one of them. Both are NaN where no solve serves."""
+
+    @abstractmethod
     def measure(self, m: Array, u: Array) -> Array:
         """(samples, quantities)."""
 

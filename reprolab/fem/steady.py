@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from reprolab.fem.measures.narrow_loads import warn_of_narrow_loads
 from reprolab.fem.model import Model, Tried
 from reprolab.fem.results import Correction, described
 from reprolab.fem.solvers import corrector
-from reprolab.fem.solvers.attempts import Attempts, Weights
+from reprolab.fem.solvers.attempts import Attempts, Slopes, Weights
 from reprolab.fem.solvers.corrector import Corrected
 from reprolab.fem.solvers.sensitivity import Adjoint, Partials
 from reprolab.fem.truth import Truth
@@ -54,11 +54,31 @@ class Steady(Model):
     def solve(self, m: Array, labels: Labels = None) -> Array:
         return self.truth.solve(m, labels)
 
-    @np.errstate(all="ignore")
     def try_solve(
         self,
         m: Array,
         weights: Weights | None = None,
+        near: Array | None = None,
+        guess: Callable[[Array], Array] | None = None,
+    ) -> Tried:
+        return self._attempt(m, None if weights is None else lambda _, u: weights(u), near, guess)
+
+    @np.errstate(all="ignore")
+    def try_measure(self, m: Array, column: int | None = None) -> tuple[Array, Array]:
+        aim = None if column is None else list(self.quantities.values())[column]
+        tried = self._attempt(m, None if aim is None else partial(_by_row, aim.slope))
+        values, done = np.full((len(m), len(self.quantities)), np.nan), tried.done
+        if done.any():
+            values[done] = self.measure(m[done], tried.u[done])
+            if aim is not None:
+                tried.gradients[done] += _by_row(aim.by_inputs, m[done], tried.u[done])
+        return values, tried.gradients
+
+    @np.errstate(all="ignore")
+    def _attempt(
+        self,
+        m: Array,
+        weights: Slopes | None,
         near: Array | None = None,
         guess: Callable[[Array], Array] | None = None,
     ) -> Tried:
@@ -170,3 +190,7 @@ class Steady(Model):
             self._examine(m, done.u)
         names = self.layout.states.names
         return described(m, guess, done, names, self.quantities if quantities else {})
+
+
+def _by_row(slope: Callable[[Array, Array], Array], m: Array, u: Array) -> Array:
+    return np.array(list(map(slope, m, u)))

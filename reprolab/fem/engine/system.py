@@ -79,8 +79,7 @@ class System:
 
         Where loads may share a bracket with u, they are the whole residual at u = 0.
         """
-        equation = self.equation
-        if isinstance(equation, PythonProblem) or getattr(equation, "has_moving_loads", False):
+        if self._may_mix_loads:
             if np.isfinite(at_rest := self.varying(self.variables.row(m))).all():
                 return np.asarray(-(at_rest + self.steady(1.0)))
             warn(
@@ -90,6 +89,16 @@ class System:
         if not (self._loads_with_inputs.loops or self._loads_with_inputs.rest):
             return np.asarray(-self.steady(1.0))
         return np.asarray(-(self._loads_with_inputs(self.variables.row(m)) + self.steady(1.0)))
+
+    @property
+    def load_terms(self) -> Any:
+        """The form whose value at u = 0 is minus the `loads`."""
+        return self.form if self._may_mix_loads else split(self.form, self._holds_state)[1]
+
+    @property
+    def _may_mix_loads(self) -> bool:
+        equation = self.equation
+        return isinstance(equation, PythonProblem) or getattr(equation, "has_moving_loads", False)
 
     @cached_property
     def _loads_with_inputs(self) -> VectorAssembler:

@@ -15,6 +15,7 @@ from reprolab.fem.evolving.records import Record, Timed
 from reprolab.fem.evolving.scheme import Scheme
 from reprolab.fem.evolving.sensitivity import Sensitivity, Tape
 from reprolab.fem.evolving.stepping import Failures, Stepper, Stretch
+from reprolab.fem.measures.quantities import Measure
 from reprolab.fields.parts import Parts
 
 type Weights = Callable[[slice, Array], Array]  # for some rows and their states
@@ -54,8 +55,12 @@ class Batches:
         tolerance: float | None = None,
         guesses: Array | None = None,
         weights: Weights | None = None,
+        aim: tuple[int, Measure] | None = None,
     ) -> Found:
-        """With `guesses`, the corrector stands in. With `weights`, gradients are found too."""
+        """With `guesses`, the corrector stands in.
+
+        Gradients are found with `weights` of the saved states, or an `aim` among the quantities.
+        """
         stepper, found = self._stepper, self._blank(m, timed)
         for rows, failures in self._groups(found):
             begun = stepper.begun(scheme, own := m[rows], failures)
@@ -69,7 +74,7 @@ class Batches:
                 stretches = (ours for ours, _ in pairs)
             for stretch in stretches:
                 record.see(stretch)
-                if weights:
+                if weights or aim:
                     tape.record(stretch)
             self._keep(found, rows, record)
             _require_finite(found.u[rows], failures, "no Newton step exists from this guess")
@@ -78,8 +83,14 @@ class Batches:
                 self._examine(inputs[sample], stretch.at(scheme.steps)[sample])
             if weights:
                 given = self.framed(weights(rows, found.u[rows]))
-                found.gradients[rows] = self._sensitivity.pull(tape, given, failures)
+                sources, last = self._sensitivity.of_saved(scheme, given), scheme.saved[-1]
+                found.gradients[rows] = self._sensitivity.pull(tape, sources, last, failures)
                 _require_finite(found.gradients[rows], failures, _NO_DERIVATIVE)
+            elif aim:
+                sources = record.sources(*aim)
+                found.gradients[rows] = self._sensitivity.pull(
+                    tape, sources, scheme.steps, failures
+                )
         return found
 
     @np.errstate(all="ignore")

@@ -115,6 +115,20 @@ class Evolving(Model):
         tried = [row for row in rows.tolist() if row not in refused]
         return _Tried(u, gradients, np.isfinite(u.sum(axis=1)), tried, refused, failed)
 
+    def try_measure(self, m: Array, column: int | None = None) -> tuple[Array, Array]:
+        rows = np.flatnonzero(np.isfinite(m).all(axis=1))
+        aim = None if column is None else (column, list(self.quantities.values())[column])
+        found = self._batches.solve(self.scheme, m[rows], self._timed, aim=aim)
+        values, gradients = np.full((len(m), len(self._timed)), np.nan), np.full(m.shape, np.nan)
+        values[rows], gradients[rows] = found.quantities, found.gradients
+        values[rows[list(found.failures)]] = gradients[rows[list(found.failures)]] = np.nan
+        return values, gradients
+
+    def measure_in_steps(self, m: Array, split: int) -> Array:
+        """The quantities with each step split into so many."""
+        scheme = Scheme.of(self._time, split)
+        return self._batches.solve(scheme, m, self._timed_for(scheme)).require_all().quantities
+
     def measure(self, m: Array, u: Array) -> Array:
         """What the saved times cannot show is the solution's, moved as far as they say."""
         values = self.glance(m, u)

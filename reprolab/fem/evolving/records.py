@@ -1,13 +1,18 @@
 """What is kept of a group's steps as they pass: the saved states, and the quantities' values."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from reprolab.base.arrays import Array
 from reprolab.fem.evolving.scheme import LEAD, Scheme
 from reprolab.fem.evolving.stepping import Stepper, Stretch
-from reprolab.fem.measures.quantities import Functional
+from reprolab.fem.measures.quantities import Functional, Measure
 from reprolab.spec.evaluation import Flux, Force, Quantity
 from reprolab.spec.time import SAME_TIME
+
+# A number's derivatives by one step's inputs and by its state, for each sample.
+type Sources = Callable[[Stretch, int], tuple[Array, Array]]
 
 
 class Timed:
@@ -51,6 +56,15 @@ class Timed:
         used = np.flatnonzero(self.weights)
         return np.asarray((values.take(used, axis=1) * self.weights[used]).sum(axis=1))
 
+    def slopes(self, values: Array) -> Array:
+        """Of `reduced`, by the values of the steps at which they are taken."""
+        slopes = np.tile(self.weights, (len(values), 1))
+        if self.is_max:
+            slopes = 1.0 * (np.arange(values.shape[1]) == values.argmax(axis=1)[:, None])
+        if self.needs_rate:
+            slopes[:, 0], slopes[:, 1] = 0, slopes[:, 0] + slopes[:, 1]
+        return slopes
+
 
 class Record:
     """`frames` are (samples, saved times, entries), and `values` (quantities, samples, times)."""
@@ -77,6 +91,30 @@ class Record:
                 taken = np.maximum(wanted, 1) if one.needs_rate else wanted
                 found = one.measure(*self._rows(stretch, taken))
                 values[:, wanted] = found.reshape(len(wanted), -1).T
+
+    def sources(self, column: int, measure: Measure) -> Sources:
+        """Of one quantity, once every step has been seen."""
+        weights, layout = (
+            self._timed[column].slopes(self.values[column]),
+            self._stepper.system.layout,
+        )
+        follows = ~layout.states.spread(self._stepper.evolves)
+
+        def at(stretch: Stretch, step: int) -> tuple[Array, Array]:
+            m, u = self._rows(stretch, np.array([step]))
+            by_inputs, by_state = np.zeros(m.shape), np.zeros(u.shape)
+            for row in np.flatnonzero(weights[:, step]):
+                by_inputs[row] = weights[row, step] * measure.by_inputs(m[row], u[row])
+                by_state[row] = weights[row, step] * measure.slope(m[row], u[row])
+            if step == 1:
+                by_state += follows * at(stretch, 0)[1]
+            return by_inputs, by_state
+
+        def sources(stretch: Stretch, step: int) -> tuple[Array, Array]:
+            by_inputs, by_state = at(stretch, step)
+            return by_inputs, by_state if step else by_state * ~follows
+
+        return sources
 
     def _rows(self, stretch: Stretch, steps: Array) -> tuple[Array, Array]:
         scheme, places = self._scheme, LEAD + steps - stretch.steps.start

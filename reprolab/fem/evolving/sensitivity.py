@@ -11,6 +11,7 @@ import ufl
 from reprolab.base.arrays import Array
 from reprolab.fem.assembly.assemblers import VectorAssembler
 from reprolab.fem.evolving.jacobians import StepJacobians
+from reprolab.fem.evolving.records import Sources
 from reprolab.fem.evolving.scheme import LEAD, Scheme
 from reprolab.fem.evolving.stepping import Failures, Stepper, Stretch
 from reprolab.fem.forms.calculus import derivative
@@ -56,31 +57,25 @@ class Sensitivity:
         self._stepper, self._system = stepper, stepper.system
         self._variables, self._direction = self._system.variables.with_direction()
         self._forward, self._backward = StepJacobians(stepper, False), StepJacobians(stepper, True)
-        clock = self._system.domain.clock
-        self._functions = [
-            *self._system.variables.users_inputs.values(),
-            *(clock.history if clock else ()),
-        ]
+        self._functions = self._system.variables.varied
 
     @np.errstate(all="ignore")
-    def pull(self, tape: Tape, weights: Array, failures: Failures) -> Array:
-        """The gradients of the sum of weights times states."""
+    def pull(self, tape: Tape, sources: Sources, last: int, failures: Failures) -> Array:
+        """The gradients of a number that has these sources, and none after the step `last`."""
         scheme, m, size = tape.scheme, tape.m, self._system.space.size
-        constraints, frames = self._system.constraints, _frames(scheme)
+        constraints = self._system.constraints
         gradients, last_rate = np.zeros(m.shape), None
         now, before = np.zeros((2, len(m), size))  # what later steps owe this state and the last
         for stretch in tape.backward(failures):
             for step in reversed(stretch.steps):
-                if step > scheme.saved[-1]:
+                if step > last:
                     continue
-                owed = now + weights[:, frames[step]] if step in frames else now
-                inputs = stretch.inputs(scheme, m, step)
+                direct, by_state = sources(stretch, step)
+                inputs, owed = stretch.inputs(scheme, m, step), now + by_state
                 row = np.hstack([inputs, stretch.at(step)])
                 self._backward.linearize(row, scheme.rates[step], last_rate)
                 row = np.hstack([row, np.zeros(inputs.shape), self._backward.solve(owed)])
-                pulled = -sum(
-                    (part.of_rows(row) for part in self._by_inputs), np.zeros(inputs.shape)
-                )
+                pulled = direct - sum(part.of_rows(row) for part in self._by_inputs)
                 if constraints.dirichlet.varies:
                     forces = constraints.ties.fold(owed - self._by_state.of_rows(row))
                     pulled += constraints.dirichlet.pull(inputs, [], constraints.read(forces))
@@ -88,11 +83,19 @@ class Sensitivity:
                 of_past, last_rate = pulled[:, -size:], scheme.rates[step]
                 of_change = pulled[:, -2 * size : -size] + scheme.lags[step] * of_past
                 now, before = before + of_past + of_change, -of_change
-        owed = constraints.ties.fold(now + weights[:, 0] if 0 in frames else now)
+        direct, by_state = sources(stretch, 0)
+        owed = constraints.ties.fold(now + by_state)
         initial, at_zero = self._stepper.initial_values, scheme.clocked(m, range(1))[0]
-        return np.asarray(
-            gradients + initial.pull(at_zero, [], owed[:, initial.entries])[:, : m.shape[1]]
+        pulled = initial.pull(at_zero, [], owed[:, initial.entries])
+        return np.asarray(gradients + direct[:, : m.shape[1]] + pulled[:, : m.shape[1]])
+
+    def of_saved(self, scheme: Scheme, weights: Array) -> Sources:
+        """Those of the sum of weights times saved states."""
+        frames, layout = _frames(scheme), self._system.layout
+        by_inputs, none = (
+            np.zeros((len(weights), of.size)) for of in (layout.inputs, layout.states)
         )
+        return lambda _, step: (by_inputs, weights[:, frames[step]] if step in frames else none)
 
     @np.errstate(all="ignore")
     def push(self, scheme: Scheme, m: Array, changes: Array, failures: Failures) -> Array:

@@ -96,6 +96,12 @@ class Variables:
         count = list(self.m).index(TIME) if self.layout.is_step else None
         return dict(list(self.m.items())[:count])
 
+    @property
+    def varied(self) -> list[Any]:
+        """The inputs by which derivatives are taken: the user's, and in time the states' past."""
+        clock = self.domain.clock
+        return [*self.users_inputs.values(), *(clock.history if clock else ())]
+
     def expression(
         self, text: Tree, defined: Mapping[str, Tree] | None = None, /, **others: Any
     ) -> Any:

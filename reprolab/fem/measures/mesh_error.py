@@ -53,12 +53,13 @@ def higher_spec(spec: Spec) -> Spec:
     )
 
 
-def fits_in_memory(layout: Layout) -> bool:
-    """By sizes alone, so that every machine decides alike."""
+def fits_in_memory(layout: Layout, halved: bool = False) -> bool:
+    """The next higher degree, or else halved cells. Sizes decide, so every machine does alike."""
     dimension, unknowns, in_a_cell = layout.mesh.dimension, 0.0, 0.0
     for state in layout.states:
-        unknowns += state.frames[0].size * (1 + 1 / state.degree) ** dimension
-        nodes = lagrange(layout.mesh.cell_type, state.degree + 1).dim
+        unknowns += state.frames[0].size * (2 if halved else 1 + 1 / state.degree) ** dimension
+        nodes = lagrange(layout.mesh.cell_type, state.degree + (0 if halved else 1)).dim
         in_a_cell += state.components * nodes
     most = _MOST_UNKNOWNS[dimension] / (_MIXED[dimension] if len(layout.states) > 1 else 1)
-    return unknowns <= most and len(layout.mesh.cells) * in_a_cell**2 <= _MOST_ENTRIES
+    cells = len(layout.mesh.cells) * (2**dimension if halved else 1)
+    return unknowns <= most and cells * in_a_cell**2 <= _MOST_ENTRIES

@@ -9,12 +9,12 @@ import ufl
 
 from reprolab.base.arrays import Array
 from reprolab.errors import InputError, warn
-from reprolab.fem.assembly.assemblers import MatrixAssembler, ScalarAssembler, VectorAssembler
+from reprolab.fem.assembly.assemblers import ScalarAssembler, VectorAssembler
 from reprolab.fem.engine.system import System
-from reprolab.fem.forms.calculus import derivative
 from reprolab.fem.forms.domain import Domain
 from reprolab.fem.forms.quadrature import rule_degree
 from reprolab.fem.measures.points import pointwise_for
+from reprolab.fem.measures.slopes import Slopes
 from reprolab.fields.derived.pointwise import Pointwise
 from reprolab.spec.evaluation import (
     Flux,
@@ -36,6 +36,7 @@ type Functional = Callable[[Array, Array], Array]  # of rows of inputs and of st
 class Measure:
     values: Functional
     slope: Callable[[Array, Array], Array]  # one sample's derivative by the state
+    by_inputs: Callable[[Array, Array], Array]  # and by the inputs, with the state held
     tested_with: Array | float = 0.0  # for a reaction: the weights of the residual's rows
     pointwise: Pointwise | None = None  # of which it is the greatest
 
@@ -49,7 +50,7 @@ def functional(name: str, quantity: Quantity, system: System, signs: Array) -> M
         return _integral(quantity, system)
     if isinstance(quantity, PointValue | Maximum):
         found = pointwise_for(f"evaluation.quantities.{name}", quantity, system)
-        return Measure(found.greatest, found.slope, pointwise=found)
+        return Measure(found.greatest, found.slope, found.by_inputs, pointwise=found)
     if isinstance(quantity, Flux) and isinstance(system.equation, NavierStokes):
         warn(
             f"evaluation.quantities.{name}: a flow's flux is its force with the other sign. For a "
@@ -57,12 +58,19 @@ def functional(name: str, quantity: Quantity, system: System, signs: Array) -> M
         )
     if isinstance(quantity, Flux | Force):
         return _reaction(name, quantity, system, signs)
+    return _compliance(system, signs)
+
+
+def _compliance(system: System, signs: Array) -> Measure:
+    slopes = Slopes(system.load_terms, system.variables)
 
     def loads(m: Array, _: Array) -> Array:
         return np.asarray(signs * system.loads(m))
 
     return Measure(
-        lambda m, u: np.array([loads(a, b) @ b for a, b in zip(m, u, strict=True)]), loads
+        lambda m, u: np.array([loads(a, b) @ b for a, b in zip(m, u, strict=True)]),
+        loads,
+        lambda m, u: slopes.by_inputs(m, 0 * u, -signs * u),
     )
 
 
@@ -77,7 +85,7 @@ def _integral(quantity: Integral, system: System) -> Measure:
     defined = definitions(system.equation, mesh.dimension, variables.m)
     integrand = variables.expression(quantity.integrand, defined, **names)
     if isinstance(integrand, ufl.classes.Zero):  # UFL drops it, and leaves no form
-        return Measure(lambda m, u: np.zeros(len(m)), lambda m, u: 0 * u)
+        return Measure(lambda m, u: np.zeros(len(m)), lambda m, u: 0 * u, lambda m, u: 0 * m)
     degree = rule_degree(mesh.cell_type, least, integrand)
     measure = (
         domain.dx(quantity.region, degree)
@@ -85,11 +93,10 @@ def _integral(quantity: Integral, system: System) -> Measure:
         else domain.ds(quantity.boundary, degree)
     )
     assembler = ScalarAssembler(form := integrand * measure, variables)
-
-    def slope(m: Array, u: Array) -> Array:
-        return VectorAssembler(derivative(form, variables.state), variables)(variables.row(m, u))
-
-    return Measure(lambda m, u: assembler.of_rows(variables.row(m, u))[:, 0], slope)
+    slopes = Slopes(form, variables)
+    return Measure(
+        lambda m, u: assembler.of_rows(variables.row(m, u))[:, 0], slopes.by_state, slopes.by_inputs
+    )
 
 
 def _reaction(name: str, quantity: Flux | Force, system: System, signs: Array) -> Measure:
@@ -144,16 +151,18 @@ def _reaction(name: str, quantity: Flux | Force, system: System, signs: Array) -
         terms = (part.of_rows(rows).take(entries, axis=1).sum(axis=1) for part, entries in parts)
         return np.asarray(sign * sum(terms, np.zeros(len(m))))
 
-    def slope(m: Array, u: Array) -> Array:
-        found = np.zeros(len(u))
-        for form, entries in forms:
-            if not (tangent := derivative(form, variables.state)).empty():
-                found += MatrixAssembler(tangent, variables)(variables.row(m, u))[entries].sum(
-                    axis=0
-                )
-        return np.asarray(sign * found)
+    def weights(entries: Array) -> Array:
+        return np.asarray(sign * np.isin(np.arange(system.space.size), entries))
 
-    return Measure(measure, slope, sign * np.isin(np.arange(system.space.size), held))
+    slopes = [(Slopes(form, variables), entries) for form, entries in forms]
+
+    def slope(m: Array, u: Array) -> Array:
+        return sum((one.by_state(m, u, weights(entries)) for one, entries in slopes), 0 * u)
+
+    def by_inputs(m: Array, u: Array) -> Array:
+        return sum((one.by_inputs(m, u, weights(entries)) for one, entries in slopes), 0 * m)
+
+    return Measure(measure, slope, by_inputs, weights(held))
 
 
 def _sides_of(term: Any, domain: Domain) -> Array | None:

@@ -4,8 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 import ufl
-from scipy.sparse import csc_array, csr_array
-from scipy.sparse.linalg import lsqr
+from scipy.linalg import eigh, solve_triangular
+from scipy.sparse import csc_array, csr_array, diags_array
+from scipy.sparse.linalg import cg, lsqr
 
 from reprolab.base.arrays import Array
 from reprolab.fem.assembly.assemblers import CellAssembler, MatrixAssembler, with_values
@@ -21,6 +22,7 @@ from reprolab.spec.solver import Solver
 
 _MOST_ENTRIES = MOST_SHARED_BYTES / 8 / 4  # the problem's own factor needs room too
 _MOST_NODES = {1: 5_000_000, 2: 1_000_000, 3: 150_000}  # beyond which none is that small
+_SWEEPS = 3  # towards the leading modes
 
 
 class GaussianField:
@@ -47,6 +49,7 @@ class GaussianField:
         blocks = CellAssembler(mass, variables, corners**2)()
         self.mass_factor = _factor(blocks.reshape(cells, corners, corners), space)
         self._placing = variables.layout.transfer(nodal, part) if part.placing == "cells" else None
+        self._repeats: tuple[Array, csr_array] | None = None
         if nodal.sources is not None:
             self._leave_out_repeats(nodal.sources)
         self._solve = _definite_solver(self.operator, nodal, variables.in_lanes)
@@ -61,6 +64,7 @@ class GaussianField:
         )
         self.mass_factor = self.mass_factor[kept]
         spread = csr_array((np.ones(len(places)), places, np.arange(len(places) + 1)))
+        self._repeats = kept, spread
         self._placing = spread if self._placing is None else self._placing @ spread
 
     def draw(self, generators: list[np.random.Generator]) -> Array:
@@ -70,6 +74,39 @@ class GaussianField:
         count = self.mass_factor.shape[1]
         loads = [self.mass_factor @ random.standard_normal(count) for random in generators]
         return self._solve(np.reshape(loads, (-1, self.whitened_size)))
+
+    def leading_modes(self, count: int) -> Array:
+        """Rows that take nodal values to independent standard normals, the weightiest first.
+
+        The modes are only near those of Karhunen and Loeve, but their coordinates' law is exact.
+        """
+        random = np.random.default_rng(0)
+        modes = start = random.standard_normal((min(count, self.whitened_size), self.whitened_size))
+        for _ in range(_SWEEPS):
+            modes = np.linalg.qr(self._solve(modes @ self.mass).T)[0].T
+        # Uneven weights part the modes that a symmetry ties, which round-off would do otherwise.
+        uneven = modes * (1 + 0.01 * random.random(self.whitened_size))
+        modes = eigh(modes @ self.operator @ modes.T, uneven @ self.mass @ uneven.T)[1].T @ modes
+        modes *= np.sign(modes @ start[0])[:, None]
+        lower = np.linalg.cholesky(modes @ self.mass @ modes.T)
+        return np.asarray(solve_triangular(lower, modes, lower=True) @ self.operator)
+
+    def given(
+        self, coarse: "GaussianField", rows: Array, carry: csr_array, random: np.random.Generator
+    ) -> Array:
+        """Draws whose noise is that behind a coarser field's nodal `rows`, with more detail.
+
+        `carry` takes values at its mesh's vertices to ours.
+        """
+        if self._repeats and coarse._repeats:
+            carry = carry[self._repeats[0]] @ coarse._repeats[1]
+        mass, loads = carry.T @ self.mass @ carry, []
+        scaling = diags_array(1 / mass.diagonal())
+        for load in rows @ coarse.operator:
+            noise = self.mass_factor @ random.standard_normal(self.mass_factor.shape[1])
+            lacking = cg(mass, load - carry.T @ noise, rtol=1e-12, M=scaling)[0]
+            loads.append(noise + self.mass @ (carry @ lacking))
+        return self._solve(np.array(loads))
 
     def covariance(self, rows: Array) -> Array:
         return self.placed(self.nodal_covariance(self.gathered(rows)))

@@ -16,6 +16,7 @@ from reprolab.spec.inputs import FieldInput, Normal, Uniform
 STREAMS = (
     *("train", "test", "shifted", "user", "propagation", "control", "fit", "edges"),
     *("truth", "noise", "chains", "refinement"),
+    *("sensitivity", "sensitivity control", "coarser", "finer", "rare"),
 )
 
 

@@ -9,16 +9,14 @@ from reprolab.base.text import place
 from reprolab.errors import InputError, SolveError, quietly
 from reprolab.fem.measures.points import TOUCHING
 from reprolab.fem.model import Model
-from reprolab.fem.refining.splitting import reshaped, split
+from reprolab.fem.refining.splitting import carrying, reshaped, split, with_true_shape
 from reprolab.fem.refining.trials import trial_model
 from reprolab.fields.derived.pointwise import Pointwise
 from reprolab.fields.layout import Layout, carried
-from reprolab.mesh import Mesh, build_mesh
+from reprolab.mesh import Mesh
 from reprolab.mesh.descent import in_simplices
 from reprolab.mesh.mapping import CellMaps, search_tree
 from reprolab.spec.evaluation import PointValue
-from reprolab.spec.geometry import Plate
-from reprolab.spec.model import Spec
 from reprolab.spec.peaks import peaks_of
 
 _LOOKS, _HALVINGS = 3, 2  # it is solved for so often, each time after so many halvings
@@ -93,7 +91,7 @@ class _Zoom:
                 self._floors[name] = _nearby(model, name, m, u, self.spots[name])
             else:
                 self.spots[name] = _spots(model, name, m, u)
-        self._mesh, self._parents = in_simplices(_with_true_shape(model.spec, model.mesh))
+        self._mesh, self._parents = in_simplices(with_true_shape(model.mesh, model.spec.geometry))
 
     def halve(self, times: int) -> None:
         for _ in range(times):
@@ -137,14 +135,6 @@ def _growth(values: Array) -> float:
     return float(abs(end / values[-2]) ** (1 / _HALVINGS) - 1) if grows else 0.0
 
 
-def _with_true_shape(spec: Spec, mesh: Mesh) -> Mesh:
-    """A plate's holes are circles, though a polygon's corners would be singular."""
-    plate = spec.geometry
-    if not isinstance(plate, Plate) or plate.refine or not plate.holes:
-        return mesh
-    return build_mesh(plate.model_copy(update={"refine": 1}))
-
-
 def _pointwise(model: Model, name: str) -> Pointwise:
     found = model.quantities[name].pointwise
     if found is None:
@@ -185,13 +175,10 @@ def _nearby(model: Model, name: str, m: Array, u: Array, point: Array) -> float:
 
 def _carried(coarse: Layout, m: Array, fine: Layout, parents: Array) -> Array:
     """The same inputs on the finer mesh."""
-    holders = np.empty(fine.mesh.nodes, int)
-    holders[fine.mesh.cells] = parents[:, None]
     parts = []
     for part in coarse.inputs:
         if part.placing == "points":
-            local = coarse.maps.pull_back(fine.coordinates, holders)[0].clip(0, 1)
-            parts.append(carried(coarse.interpolation(part, holders, local), part, m[None])[0])
+            parts.append(carried(carrying(coarse, fine, parents), part, m[None])[0])
         else:
             parts.append(m[part.span][parents] if part.placing == "cells" else m[part.span])
     return np.concatenate(parts)

@@ -4,10 +4,12 @@ from functools import partial
 
 import numpy as np
 from dolfinx import mesh as dolfinx_mesh
+from scipy.sparse import csr_array
 
 from reprolab.base.arrays import Array
 from reprolab.fem.forms.domain import create_mesh
-from reprolab.mesh import Mesh, cad, plate
+from reprolab.fields.layout import Layout
+from reprolab.mesh import Mesh, build_mesh, cad, plate
 from reprolab.mesh.curving import on_true_shape
 from reprolab.mesh.descent import halved
 from reprolab.spec.geometry import Cad, Geometry, Plate
@@ -42,3 +44,18 @@ def reshaped(mesh: Mesh, geometry: Geometry) -> Mesh:
     else:
         return mesh
     return shaped if mesh.bends is None else shaped.straightened()
+
+
+def with_true_shape(mesh: Mesh, geometry: Geometry) -> Mesh:
+    """A plate's holes are circles, also where its mesh knows only polygons."""
+    if not isinstance(geometry, Plate) or geometry.refine or not geometry.holes:
+        return mesh
+    return build_mesh(geometry.model_copy(update={"refine": 1}))
+
+
+def carrying(coarse: Layout, fine: Layout, parents: Array) -> csr_array:
+    """From values at a mesh's vertices to those at the vertices of one that was split from it."""
+    holders = np.empty(fine.mesh.nodes, int)
+    holders[fine.mesh.cells] = parents[:, None]
+    local = coarse.maps.pull_back(fine.coordinates, holders)[0].clip(0, 1)
+    return coarse.interpolation(coarse.continuous(1), holders, local)

@@ -12,13 +12,14 @@ from reprolab.fem.solvers.corrector import newton_step
 from reprolab.fem.solvers.sensitivity import Adjoint, Partials
 
 type Weights = Callable[[Array], Array]  # for rows of states, a function's derivatives by them
+type Slopes = Callable[[Array, Array], Array]  # the same, for rows of inputs and of states
 
 
 class Attempts:
     """See `model.Tried`."""
 
     def __init__(
-        self, engine: Engine, partials: Partials, m: Array, weights: Weights | None
+        self, engine: Engine, partials: Partials, m: Array, weights: Slopes | None
     ) -> None:
         self._engine, self._partials, self._m, self._weights = engine, partials, m, weights
         self.u = np.full((len(m), engine.system.space.size), np.nan)
@@ -56,7 +57,8 @@ class Attempts:
     def _gradients(self, equations: Equations, u: Array) -> Array:
         if self._weights is None:
             return np.zeros(equations.m.shape)
-        return Adjoint(equations, u).jacobian(self._weights(np.atleast_2d(u)), self._partials)
+        weights = self._weights(*np.atleast_2d(equations.m, u))
+        return Adjoint(equations, u).jacobian(weights, self._partials)
 
     def _keep(self, row: int, u: Array, gradients: Array) -> None:
         self.u[row], self.gradients[row], self.done[row] = u, gradients, True

@@ -119,9 +119,18 @@ class Pointwise:
 
     def slope(self, m: Array, u: Array) -> Array:
         """For one sample: the derivative of `greatest` by the state, to about six digits."""
-        known, slope = self._leaves(m[None], u[None]), np.zeros(len(u))
+        return self._slope(m, u, self._of_states, len(u))
+
+    def by_inputs(self, m: Array, u: Array) -> Array:
+        """Likewise, with the state held."""
+        return self._slope(m, u, self._of_inputs, len(m))
+
+    def _slope(
+        self, m: Array, u: Array, by: dict[str, tuple[csr_array, slice]], size: int
+    ) -> Array:
+        known, slope = self._leaves(m[None], u[None]), np.zeros(size)
         at = int(self._evaluate(known, 1).argmax())
-        for name, (matrix, entries) in self._of_states.items():
+        for name, (matrix, entries) in by.items():
             row = matrix[[at]].toarray()[0]
             step = 1e-6 * np.abs(known[name]).max() or 1e-9
             moved = known | {name: known[name] + [[step], [-step]]}

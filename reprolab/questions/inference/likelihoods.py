@@ -10,10 +10,9 @@ from scipy.sparse import csr_array, diags_array
 
 from reprolab.base.arrays import Array
 from reprolab.base.artifact import Artifact
-from reprolab.fem import generator
+from reprolab.fem import Latent, generator
 from reprolab.questions.inference import files
 from reprolab.questions.inference.chains.target import Arrays, Cheap, Forward
-from reprolab.questions.inference.latent import Latent
 from reprolab.questions.inference.observations import Observations
 from reprolab.questions.inference.observed import Observed
 from reprolab.questions.inference.watched import watched_entries

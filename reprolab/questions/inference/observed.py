@@ -7,8 +7,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from reprolab.base.arrays import Array
-from reprolab.fem import Model
-from reprolab.questions.inference.latent import Latent
+from reprolab.fem import Latent, Model
 
 JACOBIAN_ROWS = 128  # in one block
 

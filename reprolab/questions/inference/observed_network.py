@@ -10,7 +10,7 @@ import torch
 from scipy.sparse import csr_array
 
 from reprolab.base.arrays import Array
-from reprolab.questions.inference.latent import Latent
+from reprolab.fem import Latent
 from reprolab.questions.inference.observed import JACOBIAN_ROWS
 from reprolab.spec.expressions import parse
 from reprolab.study.surrogate import Predictor

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from reprolab import InputError
-from reprolab.questions.inference.latent import Latent
+from reprolab.fem import Latent
 from reprolab.questions.inference.observations import observations_for
 from reprolab.questions.inference.observed import Observed
 from reprolab.questions.inference.section import Inference

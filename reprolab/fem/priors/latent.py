@@ -1,4 +1,4 @@
-"""The inputs as functions of one centred Gaussian vector, in which chains move."""
+"""The inputs as functions of one centred Gaussian vector."""
 
 from functools import cached_property
 
@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from reprolab.base.arrays import Array
-from reprolab.fem import Prior
+from reprolab.fem.priors.prior import Prior
 from reprolab.spec.inputs import Normal, Uniform
 
 

@@ -1,0 +1,103 @@
+"""The same samples on finer meshes and in shorter steps, which shows the discretization's error."""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from reprolab.base.arrays import Array
+from reprolab.errors import InputError, SolveError, naming, quietly
+from reprolab.fem.evolving.model import Evolving
+from reprolab.fem.measures.mesh_error import fits_in_memory
+from reprolab.fem.model import Model
+from reprolab.fem.priors.latent import Latent
+from reprolab.fem.refining.splitting import carrying, reshaped, split, with_true_shape
+from reprolab.fem.refining.trials import trial_model, unknowns_of, work_of
+from reprolab.fields.layout import Layout
+from reprolab.mesh import Mesh
+from reprolab.mesh.conditions import with_sets
+from reprolab.spec.geometry import Geometry
+
+_LIGHT = 300_000  # the most work of a solve for which cells are halved a second time
+_FEW = 4  # samples for that, unless it takes a tenth of this work
+_RATHER_RAISED = 150_000  # unknowns of a halved 3D mesh, from which a higher degree is cheaper
+
+
+@dataclass(frozen=True)
+class Changes:
+    """Each is (halvings, samples, quantities), and NaN for a sample that was left out."""
+
+    of_mesh: Array
+    of_steps: Array
+    is_raised: bool  # whether the next higher degree stood in for a finer mesh
+
+
+def changes_on_finer(model: Model, rows: Array, random: np.random.Generator) -> Changes:
+    """For rows of `Latent`. A random field gains the detail that each finer mesh can hold."""
+    if not model.has_room_for_mesh_error:
+        raise InputError("a finer mesh would need too much memory")
+    m = Latent(model.prior).inputs(rows)
+    u, values = model.solve_and_measure(m)
+    with quietly():  # they would repeat our own warnings
+        if is_raised := _is_better_raised(model):
+            with naming("in the next higher degree"):
+                found = model.mesh_error(m, u)
+            of_mesh = found.parts.get("mesh", found).quantities[None]
+        else:
+            of_mesh = np.diff([values, *_on_halved_cells(model, rows, random)], axis=0)
+        in_steps = [values]
+        if isinstance(model, Evolving):
+            with naming("in shorter steps"):
+                in_steps += [model.measure_in_steps(m, pieces) for pieces in (2, 4)]
+    return Changes(of_mesh, np.diff(in_steps, axis=0), is_raised)
+
+
+def _is_better_raised(model: Model) -> bool:
+    layout, growth = model.layout, 2**model.mesh.dimension
+    if not fits_in_memory(layout, halved=True):
+        return True
+    is_large = model.mesh.dimension == 3 and growth * unknowns_of(layout) > _RATHER_RAISED
+    return is_large and layout.degree > 1 and not model.prior.fields
+
+
+def _on_halved_cells(model: Model, rows: Array, random: np.random.Generator) -> list[Array]:
+    with naming("on a finer mesh"):
+        mesh = with_true_shape(model.mesh, model.spec.geometry)
+        finer, rows = _halved(model, mesh, rows, random)
+        found = [finer.solve_and_measure(Latent(finer.prior).inputs(rows))[1]]
+    work = 2**mesh.dimension * work_of(finer.spec, finer.layout)
+    if work <= _LIGHT and fits_in_memory(finer.layout, halved=True):
+        some, values = slice(_FEW if work > _LIGHT / 10 else None), np.full_like(found[0], np.nan)
+        with suppress(InputError, SolveError):
+            finest, rows = _halved(finer, finer.mesh, rows[some], random)
+            values[some] = finest.solve_and_measure(Latent(finest.prior).inputs(rows))[1]
+            found.append(values)
+    return found
+
+
+def _halved(
+    model: Model, mesh: Mesh, rows: Array, random: np.random.Generator
+) -> tuple[Model, Array]:
+    spec, (mesh, parents) = model.spec, split(mesh)
+    mesh = _with_sets_again(reshaped(mesh, spec.geometry), spec.geometry)
+    finer = trial_model(spec, Layout(spec, mesh), model.quantities)
+    carry, parts = carrying(model.layout, finer.layout, parents), []
+    for name, span in model.prior.whitened_spans.items():
+        own = rows[:, span]
+        if name in model.prior.fields:
+            own = finer.prior.fields[name].given(model.prior.fields[name], own, carry, random)
+        elif model.layout.inputs[name].placing == "cells":
+            own = own[:, parents]
+        parts.append(own)
+    return finer, np.hstack(parts)
+
+
+def _with_sets_again(mesh: Mesh, geometry: Geometry) -> Mesh:
+    """A ragged set follows its condition better. No side is lost, as a chord's middle may be."""
+    if not (geometry.boundaries or geometry.regions):
+        return mesh
+    picked, boundaries = with_sets(mesh, geometry), dict(mesh.boundaries)
+    for name in geometry.boundaries:
+        both = np.concatenate([boundaries[name], picked.boundaries[name]])
+        boundaries[name] = both[np.sort(np.unique(np.sort(both), axis=0, return_index=True)[1])]
+    return replace(mesh, boundaries=boundaries, regions=picked.regions)
