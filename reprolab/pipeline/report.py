@@ -53,7 +53,8 @@ def write_tables(root: Path, found: Findings) -> list[Path]:
     for path, text in texts.items():
         write_text(path, text)
     stems = ["tables/*"]
-    for main in filter(None, (question.table for question in questions())):
+    at_the_top = (name for one in questions() for name in (one.table, *one.other_tables))
+    for main in filter(None, at_the_top):
         path = root / f"{main}.csv"  # one without rows may be an output of an older dvc.yaml
         if path.exists() and path.read_bytes().count(b"\n") > 1:
             stems.append(main)

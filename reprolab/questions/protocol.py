@@ -30,6 +30,7 @@ class Question[S: Section, R: Result](ABC):
     checks: ClassVar[tuple[Callable[..., Iterator[Fault]], ...]] = ()  # as in spec/checks
     needs_prior: ClassVar[bool] = True
     table: ClassVar[str] = ""  # its main one, at the top of the results; others are in tables/
+    other_tables: ClassVar[tuple[str, ...]] = ()  # that are at the top as well
     is_printed: ClassVar[bool] = False  # whether a run ends by printing that table
 
     @abstractmethod

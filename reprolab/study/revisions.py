@@ -133,6 +133,7 @@ CHANGES = (
         ("evaluations", "mesh_errors"),
         affected.large,
     ),
+    Change(6, "its statistics take fewer solves, and include the mesh's error", ("propagations",)),
 )
 LATEST = max(change.revision for change in CHANGES)
 

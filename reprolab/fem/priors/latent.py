@@ -3,10 +3,9 @@
 from functools import cached_property
 
 import numpy as np
-from scipy.special import ndtr
 
 from reprolab.base.arrays import Array
-from reprolab.fem.priors.prior import Prior
+from reprolab.fem.priors.prior import IndependentValues, Prior
 from reprolab.spec.inputs import Normal, Uniform
 
 
@@ -15,7 +14,7 @@ class Latent:
 
     def __init__(self, prior: Prior) -> None:
         self.transforms, self.size = prior.transforms, prior.whitened_size
-        self._spans, self._fields = prior.whitened_spans, prior.fields
+        self._spans, self._fields, self._laws = prior.whitened_spans, prior.fields, prior.laws
 
     @cached_property
     def is_linear(self) -> bool:
@@ -48,14 +47,11 @@ class Latent:
     def variables(self, rows: Array) -> Array:
         """w."""
         parts = []
-        for name, law in self.transforms.laws.items():
+        for name, law in self._laws.items():
             own = rows[:, self._spans[name]]
-            if isinstance(law, Normal):
-                parts.append(law.mean + np.asarray(law.std) * own)
-            elif isinstance(law, Uniform):
-                parts.append(law.low + np.subtract(law.high, law.low) * ndtr(own))
-            else:
-                parts.append(self._fields[name].placed(own))
+            parts.append(
+                law.of_normals(own) if isinstance(law, IndependentValues) else law.placed(own)
+            )
         return np.hstack(parts)
 
     def inputs(self, rows: Array) -> Array:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from itertools import pairwise, starmap
 
 import numpy as np
+from scipy.special import ndtr
 
 from reprolab.base.arrays import Array
 from reprolab.errors import InputError
@@ -43,6 +44,12 @@ class IndependentValues:
         if isinstance(spec, Normal):
             return random.normal(spec.mean, spec.std, shape)
         return random.uniform(spec.low, spec.high, shape)
+
+    def of_normals(self, normals: Array) -> Array:
+        spec = self._spec
+        if isinstance(spec, Normal):
+            return np.asarray(spec.mean + self._std * normals)
+        return np.asarray(spec.low + np.subtract(spec.high, spec.low) * ndtr(normals))
 
     def covariance(self, rows: Array) -> Array:
         return rows * self._std**2

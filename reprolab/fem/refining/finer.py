@@ -25,8 +25,9 @@ _RATHER_RAISED = 150_000  # unknowns of a halved 3D mesh, from which a higher de
 
 @dataclass(frozen=True)
 class Changes:
-    """Each is (halvings, samples, quantities), and NaN for a sample that was left out."""
+    """Changes are (halvings, samples, quantities), and NaN for a sample that was left out."""
 
+    values: Array
     of_mesh: Array
     of_steps: Array
     is_raised: bool  # whether the next higher degree stood in for a finer mesh
@@ -49,7 +50,7 @@ def changes_on_finer(model: Model, rows: Array, random: np.random.Generator) -> 
         if isinstance(model, Evolving):
             with naming("in shorter steps"):
                 in_steps += [model.measure_in_steps(m, pieces) for pieces in (2, 4)]
-    return Changes(of_mesh, np.diff(in_steps, axis=0), is_raised)
+    return Changes(values, of_mesh, np.diff(in_steps, axis=0), is_raised)
 
 
 def _is_better_raised(model: Model) -> bool:

@@ -3,7 +3,7 @@
 from reprolab.base.artifact import Artifact
 from reprolab.questions.propagation import chapter, files
 from reprolab.questions.propagation.result import Propagated, read
-from reprolab.questions.propagation.section import Propagation, check
+from reprolab.questions.propagation.section import Propagation, check, check_budget
 from reprolab.questions.protocol import Question
 from reprolab.report.findings import Findings
 from reprolab.study.job import Job
@@ -14,8 +14,8 @@ from reprolab.study.runs import Answer
 class PropagationQuestion(Question[Propagation, Propagated]):
     name, phase, folder, order = "propagation", "propagate", files.FOLDER, 3
     section, result = Propagation, Propagated
-    checks = (check,)
-    table, is_printed = "propagation", True
+    checks = (check, check_budget)
+    table, other_tables, is_printed = "propagation", ("sensitivity",), True
 
     def run(self, job: Job, plans: list[Plan]) -> None:
         from reprolab.questions.propagation.sampling import run  # it needs DOLFINx at once
@@ -30,6 +30,10 @@ class PropagationQuestion(Question[Propagation, Propagated]):
 
     def files(self, plan: Plan) -> dict[str, Artifact]:
         return {self.name: files.statistics(plan)}
+
+    def notes(self, plan: Plan) -> dict[str, str]:
+        stored = files.statistics(plan).arrays()
+        return {name: str(stored.get(name, "")) for name in ("unrefined", "left_out")}
 
     def cost(self, plans: list[Plan]) -> str:
         budget = sum(plan.spec.section(Propagation).max_solves for plan in plans)

@@ -2,14 +2,16 @@
 
 import numpy as np
 
-from reprolab.base.arrays import Array
+from reprolab.base.arrays import Array, within
 from reprolab.drawing.painter import Panel, panels
 from reprolab.drawing.style import CORRECTED, PLAIN, Figure, literal, plots
 from reprolab.questions.propagation import files
+from reprolab.questions.propagation.section import sources_of_variance
 from reprolab.study.models import layout_for
 from reprolab.study.plan import Plan, best_in_validation
 
-_SHOWN = 4
+_SHOWN, _RANKED = 4, 12  # quantities, and inputs
+_PALE = "#92c5de"
 
 
 def _best(plans: list[Plan]) -> tuple[Plan, dict[str, Array]]:
@@ -32,6 +34,32 @@ def histograms(plans: list[Plan]) -> Figure:
         axes.locator_params(axis="x", nbins=4)
     figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=3)
     return figure
+
+
+def indices(plans: list[Plan]) -> Figure:
+    asking = [plan for plan in plans if plan.spec.asks("propagation")]
+    plan, stored = _best([plan for plan in asking if _indices(plan)])
+    found = dict(list(within(stored, "indices.").items())[:_SHOWN])
+    labels = np.array([literal(label) for label in sources_of_variance(plan.spec.laws)])
+    height = 1.3 + 0.32 * min(len(labels), _RANKED)
+    figure, row = plots(len(found), width=4.5 if len(found) < 3 else 2.9, height=height)
+    for axes, (name, own) in zip(np.atleast_1d(row), found.items(), strict=True):
+        first, total = np.split(own, 2)
+        order = np.argsort(-total[:, 0], kind="stable")[:_RANKED]
+        bars = ("total", total, CORRECTED, -0.2), ("first order", first, _PALE, 0.2)
+        for label, ends, color, offset in bars:
+            value, low, high = ends[order].T
+            places, errors = np.arange(len(order)) + offset, [value - low, high - value]
+            axes.barh(places, value, 0.4, xerr=errors, color=color, label=label)
+        axes.set_yticks(range(len(order)), labels[order])
+        axes.set(xlabel=f"share of the variance of {literal(name)}", xlim=(0, None))
+        axes.invert_yaxis()
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=2)
+    return figure
+
+
+def _indices(plan: Plan) -> dict[str, Array]:
+    return within(files.statistics(plan).arrays(), "indices.")
 
 
 def fields(plans: list[Plan]) -> Figure:

@@ -14,5 +14,13 @@ def statistics(plan: Plan) -> Artifact:
     return plan.file(FOLDER, "statistics", drawn, plan.portable["propagation"])
 
 
+def calibration(plan: Plan) -> Artifact:
+    return sampled(plan, "calibration")
+
+
+def sampled(plan: Plan, name: str) -> Artifact:
+    return Artifact(samples(plan) / f"{name}.npz")
+
+
 def samples(plan: Plan) -> Path:
-    return plan.root / FOLDER / f"samples-{fingerprint((plan.source_key, plan.quantities_key))}"
+    return plan.root / FOLDER / f"points-{fingerprint((plan.source_key, plan.quantities_key))}"

@@ -1,36 +1,22 @@
-"""The propagate phase: statistics of the quantities and of the state, with their intervals."""
+"""The propagate phase: each case's statistics, from samples that workers make."""
 
-import time
-from collections.abc import Callable
-from dataclasses import astuple
 from functools import partial
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
-from reprolab.base.arrays import Array
-from reprolab.base.artifact import Artifact
+from reprolab.base.progress import conclude
 from reprolab.questions.propagation import files
-from reprolab.questions.propagation.estimators import Quantity
-from reprolab.questions.propagation.probes import hints_of
-from reprolab.questions.propagation.regression import field_statistics
-from reprolab.questions.propagation.rounds import Costs, Outcome, propagate
-from reprolab.questions.propagation.routes import Nothing, Route, route_for
-from reprolab.questions.propagation.section import Propagation
-from reprolab.questions.propagation.tallies import Tally, merged
-from reprolab.questions.propagation.variates import Variate
-from reprolab.spec.switches import problem_switches_on_state
+from reprolab.questions.propagation.answers import Answers
+from reprolab.questions.propagation.store import Files, calibration
 from reprolab.study.exports import export_fields
-from reprolab.study.job import Job, Product, Task, task_of
-from reprolab.study.models import layout_for, model_for, predictor_for
-from reprolab.study.plan import Learned, Plan
-
-_BINS = 40
-_FITTED, _PROBES = "control", "probes"
+from reprolab.study.job import Job, Product, task_of
+from reprolab.study.models import layout_for
+from reprolab.study.plan import Plan
 
 
 def run(job: Job, plans: list[Plan]) -> None:
-    job.complete("preparing to sample", (_task(plan, _FITTED, _calibrate) for plan in plans))
-    job.complete("solving at rare inputs", (_task(plan, _PROBES, _probe) for plan in plans))
+    job.complete("preparing to sample", map(calibration, plans))
     for plan in plans:
         file = files.statistics(plan)
         job.complete_here([task_of(plan, file, partial(_propagate, job, plan))])
@@ -44,96 +30,21 @@ def run(job: Job, plans: list[Plan]) -> None:
         job.needed |= export_fields(plan, file.path.with_name(f"fields-{plan.number:02}"), fields)
 
 
-def _sampled(plan: Plan, name: str) -> Artifact:
-    return Artifact(files.samples(plan) / f"{name}.npz")
-
-
-def _task(plan: Plan, name: str, work: Callable[[Variate, Plan], Product], cost: float = 1) -> Task:
-    return task_of(plan, _sampled(plan, name), partial(_timed, plan, work), cost)
-
-
-def _timed(plan: Plan, work: Callable[[Variate, Plan], Product]) -> Product:
-    """Building the model is no part of the work."""
-    model, seed = model_for(plan), plan.spec.data.seed
-    route: Route = Nothing(model, seed)
-    if isinstance(plan, Learned):
-        route = route_for(model, predictor_for(plan).operator, plan.spec.network.input == "w")
-    variate, start = Variate(model, route, seed), time.perf_counter()
-    arrays, facts = work(variate, plan)
-    return arrays, facts | {"seconds": time.perf_counter() - start}
-
-
-def _calibrate(variate: Variate, _: Plan) -> Product:
-    return variate.calibrate(), {"costs": astuple(variate.costs())}
-
-
-def _probe(variate: Variate, plan: Plan) -> Product:
-    return variate.probes(_sampled(plan, _FITTED).arrays()), {}
-
-
-def _chunk(kind: str, indices: range, variate: Variate, plan: Plan) -> Product:
-    draw = variate.solves if kind == "solves" else variate.predictions
-    tally = draw(indices, _sampled(plan, _FITTED).arrays())
-    return tally, {"plain_seconds": variate.plain_seconds / len(indices)}
-
-
 def _propagate(job: Job, plan: Plan) -> Product:
-    settings, fitted = plan.spec.section(Propagation), _sampled(plan, _FITTED)
-    ratio, *sizes = fitted.facts()["costs"]
-    costs, used = Costs(settings.cost_ratio or ratio, *sizes), dict[str, list[Task]]()
+    store, fitted = Files(job, plan), files.calibration(plan)
+    with threadpool_limits(1):  # as on the workers, so that a search repeats to the last bit
+        answers = Answers(store, plan.spec, fitted.arrays("costs", "edges", "centre"))
+        arrays = answers.arrays()
+    conclude(f"{job.study.name}: sampled, with {answers.solves:,} solves")
 
-    def tasks(kind: str, chunks: list[range], cost: float) -> list[Task]:
-        used[kind] = []
-        for some in chunks:
-            name, work = f"{kind}-{some.start:010}-{len(some)}", partial(_chunk, kind, some)
-            used[kind].append(_task(plan, name, work, cost * len(some)))
-        return used[kind]
+    def seconds(*kinds: str) -> float:
+        return float(sum(facts["seconds"] for facts in store.facts(*kinds)))
 
-    def draw(solves: list[range], predictions: list[range]) -> tuple[Tally, Tally]:
-        title = f"{solves[-1].stop:,} solves"
-        if plan.spec.has_network:
-            title = f"network {plan.number}, {title} and {predictions[-1].stop:,} predictions"
-        both = tasks("solves", solves, costs.ratio), tasks("predictions", predictions, 1)
-        job.complete(title, [*both[0], *both[1]])
-        solved, predicted = (merged(task.file.arrays() for task in some) for some in both)
-        return solved, predicted
-
-    probes, edges = _sampled(plan, _PROBES).arrays(), fitted.arrays("edges")["edges"]
-    outcome = propagate(settings, costs, edges, draw, hints_of(plan.spec, probes))
-    drawn = [task.file for some in used.values() for task in some]
-    seconds = sum(file.facts()["seconds"] for file in (fitted, _sampled(plan, _PROBES), *drawn))
-    # The median leaves out each worker's first chunk, which builds the model.
-    each = float(np.median([task.file.facts()["plain_seconds"] for task in used["solves"]]))
-    arrays = _results(plan, outcome, probes, fitted.arrays("centre")["centre"])
-    return arrays, {"seconds": seconds, "solve_seconds": each}
-
-
-def _results(plan: Plan, outcome: Outcome, probes: Tally, centre: Array) -> dict[str, Array]:
-    """A statistic's array holds its value, low and high."""
-    settings, first = plan.spec.section(Propagation), outcome.quantities[0]
-    abrupt = problem_switches_on_state(plan.spec)
-    fields = field_statistics(outcome.solved, outcome.predicted, probes, abrupt)
-    fields["mean"] = fields["mean"] + centre
-    arrays = {f"field.{name}": values for name, values in fields.items()}
-    predictions = first.predictions if plan.spec.has_network else 0
-    arrays["counts"] = np.array([len(first.true), predictions, outcome.reached], float)
-    arrays["probes"] = np.array(len(probes["shares"]), float)
-    for name, quantity in zip(plan.spec.evaluation.quantities, outcome.quantities, strict=True):
-        found = {"mean": quantity.mean(), "std": quantity.std()}
-        found |= {f"q{level!r}": quantity.quantile(level) for level in settings.quantiles}
-        for at in settings.exceedance.get(name, ()):
-            found[f"p>{at:.15g}"] = quantity.exceedance(at)
-        for statistic, interval in found.items():
-            arrays[f"statistic.{name}/{statistic}"] = np.array(astuple(interval), float)
-        if plan.spec.has_network:
-            arrays[f"alone.{name}"] = np.array(quantity.network_alone)
-        arrays[f"doubts.{name}"] = np.array([quantity.never_varied, quantity.rests_on_few], float)
-        arrays[f"histogram.{name}"] = _histogram(quantity)
-    return arrays
-
-
-def _histogram(quantity: Quantity) -> Array:
-    """Rows of bin edges, the share below each, and that share by the network alone."""
-    edges = np.linspace(quantity.quantile(0.002).value, quantity.quantile(0.995).value, _BINS + 1)
-    alone = np.interp(edges, quantity.edges, quantity.below / quantity.predictions)
-    return np.array([edges, quantity.distribution(edges)[0], alone])
+    # The lower quartile leaves out the chunks that did one-off work.
+    each = np.quantile(
+        [one["solve_seconds"] for one in store.facts("solves", "sensitivity-s")], 0.25
+    )
+    facts = {"seconds": fitted.facts()["seconds"] + seconds(), "solve_seconds": float(each)}
+    # What a study with no network would spend as well, besides its solves for means and indices.
+    facts["shared_seconds"] = seconds("probes", "finer", "rare") - seconds("rare-guesses")
+    return arrays, facts

@@ -38,11 +38,12 @@ def of_solves(true: Array, variate: Array, u: Array, predicted: Array) -> Tally:
         for a, b in ((u, predicted), (u**2, predicted**2))
     ]
     fourths = np.square(np.square([u - predicted, u])).sum(axis=1)
-    return {"true": true, "control": variate, "fields": np.concatenate(sums), "fourths": fourths}
+    fields = {"count": np.array(len(u)), "fields": np.concatenate(sums), "fourths": fourths}
+    return {"true": true, "control": variate, **fields}
 
 
-def of_predictions(variate: Array, edges: Array, field_sums: Array) -> Tally:
-    """`edges` holds rising thresholds for each quantity. `field_sums` are of powers 1 and 2."""
+def of_predictions(variate: Array, edges: Array) -> Tally:
+    """`edges` holds rising thresholds for each quantity."""
     centred = np.ascontiguousarray((variate - centres(edges)).T)
     squares = centred**2
     powers = np.ones_like(centred), centred, squares, squares * centred, squares**2
@@ -50,7 +51,7 @@ def of_predictions(variate: Array, edges: Array, field_sums: Array) -> Tally:
         np.searchsorted(np.sort(values), thresholds, "right")
         for values, thresholds in zip(variate.T, edges, strict=True)
     ]
-    return {"powers": np.sum(powers, axis=2).T, "below": np.array(below), "fields": field_sums}
+    return {"powers": np.sum(powers, axis=2).T, "below": np.array(below)}
 
 
 def edges_from(pilot: Array) -> Array:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 import numpy as np
+from scipy.special import ndtri
 
 from reprolab.base.arrays import Array
 
@@ -33,6 +34,11 @@ def extreme_draws(values: Array) -> dict[int, float]:
     }
 
 
+def tail_points() -> tuple[Array, Array]:
+    """Standard normal values as far out on either side, with the shares that they stand for."""
+    return np.append(ndtri(_LEVELS), -ndtri(_LEVELS)), _BAND * np.tile(_LEVELS, 2)
+
+
 def rare_draws(branches: Array) -> dict[int, float]:
     """Some of the draws that leave the usual branch, if those are few, with their shares."""
     rare = np.flatnonzero(branches != np.median(branches))
@@ -51,13 +57,13 @@ def outlying_draws(values: Array) -> dict[int, float]:
     return {int(some[len(some) // 2]): len(some) / len(values) for some in groups if len(some)}
 
 
-def missed_variance(seen: Array, probed: Array, shares: Array) -> float:
+def missed_moment(seen: Array, probed: Array, shares: Array, power: int) -> float:
     """The most by which large residuals weigh more among the probes than among the solves."""
-    squares, order = np.sort(seen**2), np.argsort(-np.abs(probed))
-    sizes = probed[order] ** 2
-    counts = len(squares) - np.searchsorted(squares, sizes / 4)
-    found = np.append(0, np.cumsum(squares[::-1]))[counts] / len(squares)
-    missing = np.cumsum(shares[order] * sizes) - found
+    rising, order = np.sort(np.abs(seen)), np.argsort(-np.abs(probed))
+    sizes = np.abs(probed[order])
+    counts = len(rising) - np.searchsorted(rising, sizes / 2)
+    found = np.append(0, np.cumsum(rising[::-1] ** power))[counts] / len(rising)
+    missing = np.cumsum(shares[order] * sizes**power) - found
     return float(np.max(missing / (1 + (counts / _ENOUGH) ** 2), initial=0))
 
 

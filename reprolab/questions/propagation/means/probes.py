@@ -1,14 +1,22 @@
-"""Rare inputs, found without solves: each input's tails, and the branches that few draws take."""
+"""Rare inputs: each input's tails, each quantity's, and the branches that few draws take."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
+from scipy.special import ndtri
 
 from reprolab.base.arrays import Array
 from reprolab.fem import IndependentValues, Model, generator
+from reprolab.questions.propagation.draws import Draws
 from reprolab.questions.propagation.tallies import Tally
-from reprolab.questions.propagation.unseen import Hints, extreme_draws, outlying_draws, rare_draws
+from reprolab.questions.propagation.unseen import (
+    Hints,
+    extreme_draws,
+    outlying_draws,
+    rare_draws,
+    tail_points,
+)
 from reprolab.spec import switches
 from reprolab.spec.evaluation import Integral
 from reprolab.spec.expressions import Tree, evaluate_at, occurrences, parse
@@ -18,6 +26,8 @@ _FEWEST, _MOST, _VALUES = 2**12, 2**17, 2**24  # draws, and the values that they
 _BLOCKS = 128
 _CELLS = 512  # in which a condition is tried, at most
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples give those cells times that are spread evenly
+_CHANCE = 2  # standard errors, within which a correlation is taken for chance
+_DIRECTIONS, _ALIKE = 4, 0.9  # at most, and the cosine between two that count as one
 
 type _Draws = dict[str, Array]  # rows of w, by input
 type _Choice = Callable[[Array], dict[int, float]]
@@ -51,6 +61,25 @@ def rare_inputs(model: Model, seed: int) -> tuple[Array, Array]:
         for name, value in values.items():
             row[model.layout.inputs[name].span] = value
     return w, np.array([share for _, share in found])
+
+
+def tail_inputs(draws: Draws, normals: Array, true: Array, seed: int) -> tuple[Array, Array]:
+    """Likewise, far along the directions in which these solves at these points rise and fall."""
+    ranks = ndtri((np.argsort(np.argsort(true, axis=0), axis=0) + 0.5) / len(true))
+    trends, directions = ranks.T @ normals / len(true), list[Array]()
+    trends[np.abs(trends) < _CHANCE / len(true) ** 0.5] = 0
+    for trend in trends[np.ptp(true, axis=0) > 0]:
+        direction = trend / (np.linalg.norm(trend) or 1)
+        known = np.abs([*direction[draws.of_scalars], *(direction @ old for old in directions)])
+        if trend.any() and known.max(initial=0) < _ALIKE and len(directions) < _DIRECTIONS:
+            directions.append(direction)
+    (distances, shares), random = tail_points(), generator(seed, "edges", 1, 1)
+    along = np.repeat(np.reshape(directions, (-1, draws.dimensions)), len(distances), axis=0)
+    points = random.standard_normal(along.shape)
+    points += along * (np.resize(distances, len(along)) - (points * along).sum(axis=1))[:, None]
+    if not directions:
+        return np.zeros((0, draws.latent.transforms.inputs.size)), np.zeros(0)
+    return draws.latent.variables(draws.rows(points, random)), np.resize(shares, len(along))
 
 
 def _searches(model: Model) -> Iterator[tuple[list[str], Callable[[_Draws], Array], _Choice]]:

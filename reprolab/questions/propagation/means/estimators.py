@@ -11,38 +11,52 @@ import numpy as np
 from scipy.special import stdtrit
 
 from reprolab.base.arrays import Array, ratio
+from reprolab.questions.propagation.means.cheap import Cheap
 from reprolab.questions.propagation.regression import UNSEEN, Regression
 from reprolab.questions.propagation.result import Interval
+from reprolab.questions.propagation.scrambles import SCRAMBLES, Foreseen, deviations_of_sums
 from reprolab.questions.propagation.unseen import Hints, beyond_the_largest, tail_index
 
 _FEW, _FLAWLESS, _ROUND_OFF = 10, 1e-3, 1e-12
 _TIED = 1e-10
 _HEAVY = 0.25, 0.4  # tail indices: from the first on, a variance has no variance of its own
 _FARTHEST, _EXTRAPOLATION = 4, 10
+_PROBED = 0.999  # the quantile that a probe must pass, to have tested the tail
 
 
 @dataclass(frozen=True)
 class Quantity:
     true: Array  # for each solve
     variate: Array  # for the same samples
-    powers: Array  # sums of (cheap value - centre) to the powers 0 to 4
-    centre: float
-    edges: Array
-    below: Array  # how many cheap values are at most each edge
+    cheap: Cheap
     hints: Hints = field(default_factory=Hints)
-
-    @property
-    def predictions(self) -> float:
-        return float(self.powers[0])
-
-    @property
-    def network_alone(self) -> float:
-        return float(self.centre + self.powers[1] / self.predictions)
+    coarser: "Quantity | None" = None  # the variate, if it is solved for and has one of its own
 
     @cached_property
     def regression(self) -> Regression:
-        variance = self._central_moments[0]
-        return Regression.of(self.true, self.variate, self.network_alone, variance, self.hints)
+        known = self.cheap.mean
+        if self.coarser and np.isfinite((mean := self.coarser.mean()).half):
+            of_mean = (mean.half / stdtrit(SCRAMBLES - 1, 0.975)) ** 2
+            known = replace(known, mean=mean.value, of_mean=of_mean)
+        return Regression.of(self.true, self.variate, known, self.hints)
+
+    @property
+    def variances(self) -> list[float]:
+        """Those that the solves, the predictions and the coarser solves leave in the mean."""
+        own, cheap = self.regression.of_solves + self.unseen, self.regression.of_cheap
+        if not self.coarser:
+            return [own, cheap]
+        solved, predicted = self.coarser.variances
+        share = ratio(predicted, solved + predicted)
+        return [own, share * cheap, (1 - share) * cheap]
+
+    @property
+    def foreseen(self) -> Foreseen | None:
+        return None if self.coarser else self.regression.foreseen(self.cheap.count)
+
+    @property
+    def network(self) -> Cheap:
+        return (self.coarser or self).cheap
 
     @cached_property
     def is_constant(self) -> bool:
@@ -67,29 +81,29 @@ class Quantity:
         """A variance of the mean, for errors of the network that no solve has shown."""
         fit, count = self.regression, len(self.true)
         events = UNSEEN * (self._disagreement(self.true, self.hints.true, fit) / count) ** 2
-        return events + fit.missed / count + self._far_beyond_the_solves(1) ** 2
+        return events + fit.of_missed + self._far_beyond_the_solves(1) ** 2
 
     def mean(self) -> Interval:
         fit, count, (index, error) = self.regression, len(self.true), self._tail
-        half = fit.half_width(count, self.predictions, self.unseen)
+        half = fit.half_width(self.unseen)
         half += beyond_the_largest(index) * fit.largest / count
         if self._has_no_scale or index - error >= 1:
             half = np.inf
         return Interval(fit.value, fit.value - half, fit.value + half)
 
     def std(self) -> Interval:
-        (second, fourth), count, hints = self._central_moments, len(self.true), self.hints
+        count, hints = len(self.true), self.hints
         (true, variate), probed = (
-            ((ours - self.regression.value) ** 2, (cheap - self.network_alone) ** 2)
+            ((ours - self.regression.value) ** 2, (cheap - self.cheap.mean.mean) ** 2)
             for ours, cheap in ((self.true, self.variate), (hints.true, hints.variate))
         )
         hints = replace(hints, true=probed[0], variate=probed[1])
-        fit = Regression.of(true, variate, second, max(fourth - second**2, 0), hints)
+        fit = Regression.of(true, variate, self.cheap.square, hints)
         unseen = UNSEEN * (self._disagreement(true, hints.true, fit) / count) ** 2
-        half = fit.half_width(count, self.predictions, unseen + fit.missed / count)
+        half = fit.half_width(unseen + fit.of_missed)
         half += max(self._doubt_of_the_tails(fit, true, variate), self._far_beyond_the_solves(2))
         # Few squares tend to miss their tail, and their spread and skewness with it.
-        tail, (index, error) = 3 * fit.skewness * np.sqrt(fit.of_a_solve) / count, self._tail
+        tail, (index, error) = 2 * fit.lopsided, self._tail
         # The largest square may happen to be small, so the tail is also followed from further in.
         rank = int(count**0.5)
         expected = np.sort(true)[-rank] * rank ** min(2 * index, 1)
@@ -116,24 +130,25 @@ class Quantity:
         middle, low, high = (int(np.sum(bound < level)) for bound in bounds)
         padded = np.concatenate([[-np.inf], thresholds, [np.inf]])
         value, ends = thresholds[min(middle, len(thresholds) - 1)], (padded[low], padded[high + 1])
-        if self._is_abrupt:  # it may be bounded, and the network would not know
+        if self.is_abrupt:  # it may be bounded, and the network would not know
             value = np.clip(np.clip(value, self.true.min(), self.true.max()), *ends)
         return Interval(value, *ends)
 
     def distribution(self, thresholds: Array) -> tuple[Array, Array]:
         """The share of samples at or below each rising threshold, and its half-width."""
-        count, fit = len(self.true), self.regression
+        count, fit, cheap = len(self.true), self.regression, self.cheap
         # The variate's event is that it lies below the edge that best predicts the threshold.
-        edge = np.searchsorted(self._predicted_edges, thresholds).clip(max=len(self.edges) - 1)
-        edge = edge if fit.beta > 0 else 0 * edge
-        known = self.below[edge] / self.predictions
-        a, b, both = self._counts(thresholds, self.edges[edge])
-        saa, sbb, sab = a - a * a / count, b - b * b / count, both - a * b / count
-        explained = max(0, 1 - fit.of_a_solve / (self.true.var() or 1)) * (fit.beta > 0)
+        edge = np.searchsorted(self._predicted_edges, thresholds).clip(max=len(cheap.edges) - 1)
+        edge = edge if fit.slope > 0 else 0 * edge
+        by_scramble, sizes = self._counts(thresholds, cheap.edges[edge])
+        a, b, both = by_scramble.sum(axis=0)
+        sbb, sab = b - b * b / count, both - a * b / count
+        explained = max(fit.slope, 0) ** 2 * self.variate.var() / (self.true.var() or 1)
         beta = np.clip((sab + explained) / (sbb + 1), 0, 1)  # a rare event says little of it
-        rest = saa - 2 * beta * sab + beta**2 * sbb + UNSEEN
-        variance = rest / count**2 + beta**2 * known * (1 - known) / self.predictions
-        return a / count - beta * (b / count - known), stdtrit(count - 2, 0.975) * np.sqrt(variance)
+        rest = deviations_of_sums(by_scramble[:, 0] - beta * by_scramble[:, 1], sizes)
+        variance = np.square(rest).sum(axis=0) + UNSEEN / count**2 + beta**2 * cheap.of_shares[edge]
+        share = a / count - beta * (b / count - cheap.shares[edge])
+        return share, stdtrit(SCRAMBLES - 1, 0.975) * np.sqrt(variance)
 
     @staticmethod
     def _varies(values: Array) -> bool:
@@ -155,26 +170,37 @@ class Quantity:
         return float(np.interp(index - error, _HEAVY, (0, 1)))
 
     @cached_property
-    def _is_abrupt(self) -> bool:
+    def is_abrupt(self) -> bool:
         """Indicators and hinges give themselves away by taking one value many times."""
         repeats = np.unique(self.true, return_counts=True)[1].max()
         return self.hints.switches_on_state or int(repeats) > max(2, len(self.true) / 100)
 
     def _disagreement(self, true: Array, probed: Array, fit: Regression) -> float:
         """The size of an error that the network may make too rarely for these solves to show."""
-        if self._is_abrupt:
+        if self.is_abrupt:
             return float(np.ptp(true if self._varies(self.true) else np.append(true, probed)))
         # Solves that show no error at all say nothing of how large one would be.
         flawless = fit.of_a_solve < _FLAWLESS**2 * true.var()
-        return float(max(flawless * true.std(), self._heaviness * np.ptp(true)))
+        return float(max(flawless * true.std(), self._heaviness * self._untested * np.ptp(true)))
+
+    @cached_property
+    def _untested(self) -> float:
+        """From 0 to 1: the variate's relative error in the tail, if probes have been that far."""
+        true, variate = self.true - self.true.mean(), self.variate - self.variate.mean()
+        probed = self.hints.true - self.true.mean(), self.hints.variate - self.variate.mean()
+        if np.abs(probed[0]).max(initial=0) < np.quantile(np.abs(true), _PROBED):
+            return 1.0
+        true, variate = np.append(true, probed[0]), np.append(variate, probed[1])
+        far = np.argsort(np.abs(true))[-_FARTHEST:]
+        errors = np.abs(true - self.regression.beta * variate)[far]
+        return min(ratio(errors.max(), np.abs(true[far]).mean()), 1)
 
     def _far_beyond_the_solves(self, power: int) -> float:
         """What cheap values far outside those of the solved samples add to a central moment."""
-        low, high, middle = self.variate.min(), self.variate.max(), self.network_alone
-        margin = (high - low) / 2
-        shares = np.diff(self.below, prepend=0, append=self.predictions) / self.predictions
-        above, below = self.edges > high + margin, self.edges < low - margin
-        sizes = np.abs(self.regression.beta * (self.edges - middle)) ** power
+        low, high, cheap = self.variate.min(), self.variate.max(), self.cheap
+        margin, shares = (high - low) / 2, np.diff(cheap.shares, prepend=0, append=1)
+        above, below = cheap.edges > high + margin, cheap.edges < low - margin
+        sizes = np.abs(self.regression.slope * (cheap.edges - cheap.mean.mean)) ** power
         return float((shares[1:] * above + shares[:-1] * below) @ sizes)
 
     def _doubt_of_the_tails(self, fit: Regression, true: Array, variate: Array) -> float:
@@ -184,29 +210,28 @@ class Quantity:
         """
         farthest = np.argsort(variate)[-_FARTHEST:]
         error = ratio(np.abs(true - fit.beta * variate)[farthest].sum(), variate[farthest].sum())
-        squares = (self.edges - self.network_alone) ** 2
-        shares = np.diff(self.below, prepend=0) / self.predictions
-        untested = max(self._central_moments[0] - shares @ np.minimum(squares, variate.max()), 0)
+        squares = (self.cheap.edges - self.cheap.mean.mean) ** 2
+        shares = np.diff(self.cheap.shares, prepend=0)
+        untested = max(self.cheap.mean.variance - shares @ np.minimum(squares, variate.max()), 0)
         return float(abs(fit.beta) * untested * min(1, _EXTRAPOLATION * error))
 
-    def _counts(self, thresholds: Array, edges: Array) -> Array:
-        """How many solves are below each threshold, below its edge, and below both. Both rise."""
+    def _counts(self, thresholds: Array, edges: Array) -> tuple[Array, Array]:
+        """By scramble: the solves below each rising threshold, its edge and both; and all."""
         a, b = np.searchsorted(thresholds, self.true), np.searchsorted(edges, self.variate)
-        firsts = [np.bincount(each, minlength=len(edges) + 1) for each in (a, b, np.maximum(a, b))]
-        return np.cumsum(firsts, axis=1, dtype=float)[:, :-1]
+        firsts = np.zeros((SCRAMBLES, 3, len(edges) + 1))
+        for kind, each in enumerate((a, b, np.maximum(a, b))):
+            np.add.at(firsts[:, kind], (np.arange(len(each)) % SCRAMBLES, each), 1)
+        counts = firsts.cumsum(axis=2)
+        return counts[..., :-1], counts[:, 0, -1]
 
     @cached_property
     def _predicted_edges(self) -> Array:
-        return self.regression.value + self.regression.beta * (self.edges - self.network_alone)
+        fit, cheap = self.regression, self.cheap
+        return fit.value + fit.slope * (cheap.edges - cheap.mean.mean)
 
     @cached_property
     def _whole_distribution(self) -> tuple[Array, Array, Array]:
         ranked = np.sort(self.true)
-        ranks = np.linspace(0, len(ranked) - 1, len(self.edges)).round().astype(int)
+        ranks = np.linspace(0, len(ranked) - 1, len(self.cheap.edges)).round().astype(int)
         thresholds = np.union1d(ranked[ranks], self._predicted_edges)
         return thresholds, *self.distribution(thresholds)
-
-    @cached_property
-    def _central_moments(self) -> tuple[float, float]:
-        _, a, b, c, d = self.powers / self.predictions
-        return max(b - a**2, 0), d - 4 * a * c + 6 * a**2 * b - 3 * a**4

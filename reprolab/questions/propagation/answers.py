@@ -1,0 +1,183 @@
+"""All that a propagation asks, within one budget, as the arrays that `result.read` knows."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import astuple
+from functools import cached_property
+
+import numpy as np
+
+from reprolab.base.arrays import Array
+from reprolab.questions.propagation import total
+from reprolab.questions.propagation.allocation import Costs
+from reprolab.questions.propagation.means.estimators import Quantity
+from reprolab.questions.propagation.means.study import Means
+from reprolab.questions.propagation.rare import study as rare
+from reprolab.questions.propagation.rare.solving import Event
+from reprolab.questions.propagation.section import Propagation
+from reprolab.questions.propagation.sensitivity import study as sensitivity
+from reprolab.questions.propagation.store import Request, Store
+from reprolab.questions.propagation.tallies import Tally
+from reprolab.spec.model import Spec
+
+type Arrays = dict[str, Array]
+
+_BINS = 40
+_KEPT_BACK = 4096  # solves for each later question, if an equal share of the budget is as much
+_FINER_DETAIL = (
+    "a finer mesh would need too much memory, so the total intervals rest on the next higher "
+    "degree. They leave out the detail that a random field would gain on finer cells."
+)
+
+
+class Answers:
+    """Making one does the sampling. A statistic's array holds its value, low and high."""
+
+    def __init__(self, store: Store, spec: Spec, fitted: Mapping[str, Array]) -> None:
+        self._store, self._spec, self._centre = store, spec, fitted["centre"]
+        self._settings = settings = spec.section(Propagation)
+        self._costs, self.solves = Costs.of(fitted["costs"], settings.cost_ratio), 0
+        budgets, names = self._budgets(), list(spec.evaluation.quantities)
+
+        self._means = Means(store, spec, self._costs, fitted["edges"])
+        self.outcome = self._means.run(next(budgets))
+        self.quantities = dict(zip(names, self.outcome.quantities, strict=True))
+        self.solves += self.outcome.levels[0].count
+        self.events: dict[tuple[str, float], rare.Outcome] = {}
+        for name, at in settings.rare_events:
+            event = Event(store, f"{name} > {at:g}", names.index(name), at, next(budgets))
+            self.events[name, at] = rare.estimate(event, settings.probability_error or 1)
+            self.solves += event.solves
+        self.indices = None
+        if settings.sensitivity:
+            asked = self._costs, self.quantities, self._means.hints, next(budgets)
+            self.indices = sensitivity.analyze(store, spec, *asked)
+            self.solves += self.indices.solves
+
+    def arrays(self) -> Arrays:
+        fields = self._means.fields(self.outcome.levels)
+        fields["mean"] = fields["mean"] + self._centre
+        arrays = {f"field.{name}": values for name, values in fields.items()} | self._counts()
+        for name, quantity in self.quantities.items():
+            arrays |= self._statistics(name, quantity)
+        for (name, at), outcome in self.events.items():
+            arrays |= self._probability(name, at, outcome)
+        for name, indices in self.indices.indices.items() if self.indices else ():
+            arrays[f"indices.{name}"] = np.array([index.ends for index in indices])
+        return arrays | self._totals()
+
+    def _budgets(self) -> Iterator[int]:
+        least = self._settings.least_solves(self._spec.laws)
+        while least:
+            left, own = self._settings.max_solves - self.solves, least.pop(0)
+            spare = max(left - own - sum(least), 0) // (len(least) + 1)
+            yield left - sum(min(later + spare, max(later, _KEPT_BACK)) for later in least)
+
+    def _counts(self) -> Arrays:
+        (solves, predictions, *coarser), indices = self.outcome.levels, self.indices
+        predicted = predictions.count + (indices.predictions if indices else 0)
+        arrays = {
+            "counts": np.array([self.solves, predicted, self.outcome.reached], float),
+            "probes": np.array(len(self._means.hints[0].shares), float),
+            "solves_of_means": np.array(solves.count, float),
+        }
+        if coarser:
+            arrays["coarser"] = np.array(solves.count + coarser[0].count, float)
+        if indices:
+            arrays["sensitivity"] = np.array([indices.solves, indices.reached], float)
+        if self._spec.has_network:
+            solves_alone, coarser_cost = self._means.without_network(self.outcome)
+            solves_alone += indices.solves_alone if indices else 0
+            searched = sum(outcome.solves for outcome in self.events.values())
+            arrays["no_network"] = np.array([solves_alone, coarser_cost, searched], float)
+        return arrays
+
+    def _statistics(self, name: str, quantity: Quantity) -> Arrays:
+        found = {"mean": quantity.mean(), "std": quantity.std()}
+        found |= {f"q{level!r}": quantity.quantile(level) for level in self._settings.quantiles}
+        for at in self._settings.exceedance.get(name, ()):
+            found[_chance(at)] = quantity.exceedance(at)
+        arrays = {
+            f"statistic.{name}/{key}": np.array(astuple(one), float) for key, one in found.items()
+        }
+        if self._spec.has_network:
+            arrays[f"alone.{name}"] = np.array(quantity.network.mean.mean)
+        arrays[f"doubts.{name}"] = np.array([quantity.never_varied, quantity.rests_on_few], float)
+        return arrays | {f"histogram.{name}": _histogram(quantity)}
+
+    def _probability(self, name: str, at: float, outcome: rare.Outcome) -> Arrays:
+        weighted, key = outcome.weighted, f"{name}/{_chance(at)}"
+        ends = np.array(astuple(weighted.interval))
+        if not weighted.is_trusted:  # only the prior's own samples then bound it
+            ends[2] = max(ends[2], self.quantities[name].exceedance(at).high)
+        facts = outcome.regions, outcome.solves, outcome.reached, weighted.is_trusted
+        arrays = {f"statistic.{key}": ends}
+        arrays[f"rare.{key}"] = np.array([*facts, outcome.is_complete, weighted.unsolved], float)
+        if not (weighted.is_trusted and self._finer and len(outcome.failing)):
+            return arrays
+        rows = outcome.typical_rows(self._finer_count, self._store.sampler.seed)
+        if "skipped" not in (changes := self._changes(total.of_rows(rows))):
+            spread = (
+                np.median(np.abs(weighted.margins[weighted.margins > 0]))
+                * self._settings.probability_error
+            )
+            shift = sum(self._shifts(changes, name, spread), total.Shift())
+            low, high = shift.around(0, 0)
+            ends = np.array(
+                [weighted.moved(low).low, weighted.moved(high).high if high < np.inf else 1]
+            )
+            arrays[f"total.{key}"] = np.array(
+                [min(ends[0], weighted.interval.low), max(ends[1], weighted.interval.high)]
+            )
+        return arrays
+
+    def _totals(self) -> Arrays:
+        if not self._finer:
+            return {"unrefined": self._of_prior.get("skipped", np.array("finer_solves is 0"))}
+        solves = [np.isfinite(self._of_prior[of][..., 0]).sum() for of in ("mesh", "steps")]
+        arrays = {"finer": np.array(sum(solves), float)}
+        if self._of_prior["raised"] and any(
+            law.kind == "field" for law in self._spec.laws.values()
+        ):
+            arrays["left_out"] = np.array(_FINER_DETAIL)
+        for name, quantity in self.quantities.items():
+            mean = quantity.mean()
+            of_mesh, of_steps = self._shifts(self._of_prior, name, mean.half)
+            shift = of_mesh + of_steps
+            arrays[f"total.{name}/mean"] = np.array(shift.around(mean.value, mean.half))
+            arrays[f"shift.{name}"] = np.array([of_mesh.size, of_steps.size])
+        return arrays
+
+    def _shifts(self, changes: Tally, name: str, half: float) -> tuple[total.Shift, total.Shift]:
+        quantity = self.quantities[name]
+        jump = (
+            np.ptp(np.append(quantity.true, quantity.hints.true)) * quantity.hints.switches_on_state
+        )
+        return total.shifts(changes, list(self.quantities).index(name), half, float(jump))
+
+    @property
+    def _finer_count(self) -> int:
+        told = self._settings.finer_solves
+        return total.count_for(self._costs.solve) if told is None else told
+
+    @property
+    def _finer(self) -> bool:
+        return "mesh" in self._of_prior
+
+    @cached_property
+    def _of_prior(self) -> Tally:
+        return self._changes(total.of_prior(self._finer_count)) if self._finer_count else {}
+
+    def _changes(self, request: Request) -> Tally:
+        self._store.complete(f"{self._finer_count} samples on finer meshes", [request])
+        return self._store.read(request)
+
+
+def _chance(threshold: float) -> str:
+    return f"p>{threshold:.15g}"
+
+
+def _histogram(quantity: Quantity) -> Array:
+    """Rows of bin edges, the share below each, and that share by the network alone."""
+    edges = np.linspace(quantity.quantile(0.002).value, quantity.quantile(0.995).value, _BINS + 1)
+    alone = np.interp(edges, quantity.network.edges, quantity.network.shares)
+    return np.array([edges, quantity.distribution(edges)[0], alone])

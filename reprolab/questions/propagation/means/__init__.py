@@ -1,0 +1,1 @@
+"""Means, spreads, quantiles and common probabilities, from one stream of solves."""

@@ -1,0 +1,114 @@
+"""A worker's part: a chunk of solves, of predictions or of solves on a coarser mesh."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from reprolab.base.arrays import Array
+from reprolab.errors import InputError, SolveError
+from reprolab.fem import Coarser, Model, coarser_spec
+from reprolab.questions.propagation import tallies
+from reprolab.questions.propagation.draws import blocks_of
+from reprolab.questions.propagation.means.probes import rare_inputs, tail_inputs
+from reprolab.questions.propagation.means.rounds import FIRST_SOLVES
+from reprolab.questions.propagation.routes import ROWS_AT_ONCE
+from reprolab.questions.propagation.sampler import Sampler, solve_cost
+from reprolab.questions.propagation.scrambles import SCRAMBLES, Chunk, chunks, interleaved
+from reprolab.questions.propagation.tallies import Tally
+
+_DRAWING = 0.2  # microseconds of the cost model, for each value of the inputs
+_coarser: WeakKeyDictionary[Model, Coarser] = WeakKeyDictionary()
+
+
+def solves(chunk: Chunk, sampler: Sampler) -> Tally:
+    total, numbers = (
+        dict[str, Array](),
+        (SCRAMBLES * point + chunk.scramble for point in chunk.points),
+    )
+    for w in _variables(chunk, sampler, "propagation"):
+        labels = [f"propagation sample {next(numbers)} (seed {sampler.seed})" for _ in w]
+        (u, true), (predicted, variate) = sampler.solved(w, labels), sampler.predicted(w)
+        total = tallies.merged([total, tallies.of_solves(true, variate, u, predicted)])
+    return total
+
+
+def predictions(chunk: Chunk, sampler: Sampler) -> Tally:
+    route, total = sampler.network, dict[str, Array]()
+    for block in blocks_of(chunk, sampler.seed, "control", route.dimensions, route.at_once):
+        sums, values = sampler.cheap(route.rows(*block))
+        own = {"fields": sums, "count": np.array(len(values))}
+        total = tallies.merged(
+            [total, own, tallies.of_predictions(values, sampler.fitted["edges"])]
+        )
+    return total
+
+
+def coarser(stream: str, chunk: Chunk, sampler: Sampler) -> Tally:
+    model = sampler.model
+    return tallies.merged(
+        {
+            "true": _coarser_for(model).measure(model.transforms.apply(w)),
+            "control": sampler.predicted(w)[1],
+        }
+        for w in _variables(chunk, sampler, stream)
+    )
+
+
+def probes(pilot: Array, sampler: Sampler) -> Tally:
+    """Solves at rare inputs, given the first solves' quantities.
+
+    One that fails is left out, as no estimate rests on it.
+    """
+    model, seed, first = sampler.model, sampler.seed, chunks(len(pilot), FIRST_SOLVES)
+    blocks = (
+        blocks_of(one, seed, "propagation", sampler.draws.dimensions, len(pilot)) for one in first
+    )
+    normals = interleaved(first, [next(block)[0] for block in blocks])
+    both = rare_inputs(model, seed), tail_inputs(sampler.draws, normals, pilot, seed)
+    w, shares = map(np.concatenate, zip(*both, strict=True))
+    m, u = model.transforms.apply(w), np.full((len(w), model.layout.states.size), np.nan)
+    true = np.full((len(w), len(model.quantities)), np.nan)
+    rows = np.flatnonzero(np.isfinite(m).all(axis=1))
+    for some in np.split(rows, range(ROWS_AT_ONCE, len(rows), ROWS_AT_ONCE)) if len(rows) else ():
+        try:
+            u[some], true[some] = model.solve_and_measure(m[some])
+        except (InputError, SolveError):
+            for row in some:
+                with suppress(InputError, SolveError):
+                    u[row, None], true[row, None] = model.solve_and_measure(m[row, None])
+    kept = np.isfinite(np.hstack([true, u])).all(axis=1)
+    predicted, variate = sampler.predicted(w[kept])
+    solved = {"w": w[kept], "true": true[kept], "u": u[kept] - sampler.fitted["centre"]}
+    return solved | {"shares": shares[kept], "control": variate, "predicted": predicted}
+
+
+def coarser_probes(w: Array, sampler: Sampler) -> Tally:
+    """With the cost of a coarser solve. It is empty if the spec does not fit a coarser mesh."""
+    model = sampler.model
+    try:
+        coarse = _coarser_for(model)
+    except InputError:
+        return {}
+    true = (
+        coarse.measure(model.transforms.apply(w))
+        if len(w)
+        else np.zeros((0, len(model.quantities)))
+    )
+    cost = solve_cost(coarse.model) + _DRAWING * model.layout.inputs.size
+    return {"true": true, "cost": np.array(cost)}
+
+
+def _coarser_for(model: Model) -> Coarser:
+    if model not in _coarser:
+        if (spec := coarser_spec(model.spec)) is None:
+            raise InputError("there is no coarser mesh")
+        _coarser[model] = Coarser(model, spec)
+    return _coarser[model]
+
+
+def _variables(chunk: Chunk, sampler: Sampler, stream: str) -> Iterator[Array]:
+    draws = sampler.draws
+    for block in blocks_of(chunk, sampler.seed, stream, draws.dimensions, ROWS_AT_ONCE):
+        yield draws.latent.variables(draws.rows(*block))

@@ -1,0 +1,42 @@
+"""Drawing more samples, round by round, until each mean is known well enough."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from reprolab.base.arrays import ratio
+from reprolab.questions.propagation.allocation import Level, excess_of, grown
+from reprolab.questions.propagation.means.estimators import Quantity
+from reprolab.questions.propagation.scrambles import SCRAMBLES
+from reprolab.questions.propagation.section import PILOT_SOLVES
+
+FIRST_SOLVES = PILOT_SOLVES // SCRAMBLES
+
+
+@dataclass(frozen=True)
+class Outcome:
+    quantities: list[Quantity]
+    levels: list[Level]  # of solves, predictions and coarser solves
+    reached: bool
+
+
+def propagate(
+    goal: float, levels: list[Level], estimate: Callable[[Sequence[Level]], list[Quantity]]
+) -> Outcome:
+    """Each round asks for the last round's samples and more."""
+    while True:
+        quantities = estimate(levels)
+        excess = [
+            excess_of(one.variances[: len(levels)], error, goal)
+            for one in quantities
+            if (error := _relative_error(one)) > goal
+        ]
+        if (more := grown(levels, np.array(excess))) == levels:
+            return Outcome(quantities, levels, reached=not excess)
+        levels = more
+
+
+def _relative_error(quantity: Quantity) -> float:
+    mean = quantity.mean()
+    return ratio(mean.half, abs(mean.value))

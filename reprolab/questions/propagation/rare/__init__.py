@@ -1,0 +1,1 @@
+"""Small probabilities: the failure regions are found, and then sampled by importance."""

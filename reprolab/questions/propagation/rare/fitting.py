@@ -1,0 +1,118 @@
+"""Fitting the mixture to failing samples. It only makes the estimate sharper, as that is fresh."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import log_ndtr, softmax
+
+from reprolab.base.arrays import Array
+from reprolab.questions.propagation.directions import Directions, length
+from reprolab.questions.propagation.rare.mixture import Gaussian, Mixture
+from reprolab.questions.propagation.rare.regions import Region
+
+# The least shares. The prior's bounds every weight, and the others' those near and between regions.
+_PRIOR, _BROAD, _SHIFTED = 0.02, 0.06, 0.22
+_OF_A_REGION, _OF_ALL = 8, 24  # directions
+_BENT = 0.03  # the variance of gradients' directions, times a squared distance, that counts
+_ENOUGH = 12  # effective samples, for a region to be fitted
+_NARROWEST, _WIDENED = 0.3, 1.1
+_SWEEPS = 20
+
+
+@dataclass(frozen=True)
+class Failing:
+    rows: Array
+    margins: Array
+    gradients: Array  # arrows of length 1, or 0
+    slopes: Array  # their lengths
+
+
+def effective_count(weights: Array) -> float:
+    return float(weights.sum() ** 2 / (weights @ weights)) if weights @ weights > 0 else 0.0
+
+
+def first_mixture(regions: list[Region], size: int) -> Mixture:
+    if not regions:
+        return Mixture([_prior(size)], np.ones(1))
+    shares = _by_distance(regions)
+    directions = np.array([region.direction for region in regions])
+    parts = [_prior(size), _broad(regions, directions, shares), *map(_shifted, regions)]
+    return Mixture(parts, np.array([_PRIOR, 2 * _BROAD, *(1 - _PRIOR - 2 * _BROAD) * shares]))
+
+
+def fitted_mixture(regions: list[Region], failing: Failing, weights: Array) -> Mixture:
+    """`weights` make the samples those of the prior, given that it fails."""
+    rows, weights = failing.rows, weights / weights.sum()
+    shifted = Mixture(list(map(_shifted, regions)), _by_distance(regions))
+    shifted = _with_fitted_shares(shifted, rows, weights, 0.1 * shifted.shares)
+    belongs = softmax(shifted.log_ratios(rows), axis=1) * weights[:, None]
+    own = [
+        _fitted(region, failing, some)
+        for region, some in zip(regions, belongs.T, strict=True)
+        if effective_count(some) >= _ENOUGH and some.sum() > 0.01
+    ]
+    arrows = np.concatenate([failing.gradients, [region.direction for region in regions]])
+    broad = _broad(regions, arrows, np.append(weights, shifted.shares) / 2)
+    parts = [_prior(rows.shape[1]), broad, *shifted.parts, *own]
+    least = np.array([_PRIOR, _BROAD, *_SHIFTED * shifted.shares, *[1e-3] * len(own)])
+    return _with_fitted_shares(Mixture(parts, np.ones(len(parts))), rows, weights, least)
+
+
+def _prior(size: int) -> Gaussian:
+    return Gaussian(Directions.of([], size), np.zeros(0), np.eye(0))
+
+
+def _shifted(region: Region) -> Gaussian:
+    directions = Directions.of([region.direction], region.direction.shape[1])
+    return Gaussian(directions, np.full(len(directions), region.distance), np.eye(len(directions)))
+
+
+def _broad(regions: list[Region], arrows: Array, weights: Array) -> Gaussian:
+    """Centred, and wide enough along the gradients to reach the regions. It suits a ring."""
+    variances, axes = _principal(arrows, weights, _OF_ALL)
+    variances = variances * min(region.distance for region in regions) ** 2
+    directions = Directions.of(axes[variances > _BENT], arrows.shape[2])
+    root = np.diag(np.sqrt(1 + variances[: len(directions)]))
+    return Gaussian(directions, np.zeros(len(directions)), root)
+
+
+def _fitted(region: Region, failing: Failing, weights: Array) -> Gaussian:
+    """In the directions in which the gradients vary, which is where the region's edge is bent."""
+    count, weights, first = effective_count(weights), weights / weights.sum(), region.direction
+    across = failing.gradients - (failing.gradients[:, 0] @ first[1])[:, None, None] * first
+    variances, axes = _principal(across, weights, _OF_A_REGION - 1)
+    bent = axes[variances * max(region.distance, 1) ** 2 > _BENT]
+    directions = Directions.of([first, *region.axes, *bent][:_OF_A_REGION], first.shape[1])
+    if not (size := len(directions)):
+        return _prior(first.shape[1])
+    coordinates = directions.coordinates(failing.rows)
+    mean = weights @ coordinates
+    covariance = (coordinates - mean).T * weights @ (coordinates - mean)
+    # Few samples say little of many directions, so the fit is drawn towards the shifted prior.
+    trust = count / (count + size + 2)
+    mean[1:] *= trust
+    variances, axes = np.linalg.eigh(trust * covariance + (1 - trust) * np.eye(size))
+    covariance = axes * np.maximum(_WIDENED * variances, _NARROWEST**2) @ axes.T
+    return Gaussian(directions, mean, np.linalg.cholesky(covariance))
+
+
+def _principal(arrows: Array, weights: Array, most: int) -> tuple[Array, Array]:
+    """The largest second moments of some arrows, and their axes."""
+    scaled = arrows * np.sqrt(weights)[:, None, None]
+    variances, mixes = np.linalg.eigh(scaled[:, 0] @ scaled[:, 1].T)
+    axes = np.tensordot(mixes.T[::-1][:most], scaled, 1)
+    return variances[::-1][:most], np.array([axis / (length(axis) or 1) for axis in axes])
+
+
+def _by_distance(regions: list[Region]) -> Array:
+    """Flatter than the chances that planes would have, as the edges may be bent."""
+    return np.asarray(softmax(log_ndtr([-region.distance for region in regions]) / 2))
+
+
+def _with_fitted_shares(mixture: Mixture, rows: Array, weights: Array, least: Array) -> Mixture:
+    """By expectation and maximization."""
+    ratios, shares = mixture.log_ratios(rows) - np.log(mixture.shares), mixture.shares
+    for _ in range(_SWEEPS):
+        free = np.maximum(weights @ softmax(ratios + np.log(shares), axis=1) - least, 1e-12)
+        shares = least + (1 - least.sum()) * free / free.sum()
+    return Mixture(mixture.parts, shares)

@@ -1,0 +1,92 @@
+"""What a worker computes with: the finite elements, and the network as a control variate."""
+
+import math
+import time
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from reprolab.base.arrays import Array
+from reprolab.errors import InputError
+from reprolab.fem import Model, generator, work_of
+from reprolab.questions.propagation import tallies
+from reprolab.questions.propagation.allocation import Costs
+from reprolab.questions.propagation.draws import Draws, leading_modes
+from reprolab.questions.propagation.routes import Fitted, Route, route_for
+
+if TYPE_CHECKING:
+    from reprolab.operators.operator import Operator
+
+_OF_ANY_SOLVE = 400  # microseconds in the cost model, besides its work
+_PILOT = 16  # first chunks of cheap values, from which their thresholds are chosen
+
+
+@dataclass
+class Sampler:
+    """With no network the variate is 0, which explains nothing."""
+
+    model: Model
+    operator: "Operator | None"
+    seed: int
+    fitted: Fitted
+    solve_seconds = math.inf  # of one solve, in its quickest batch
+
+    def __post_init__(self) -> None:
+        self.draws, self.route = Draws(self.model.prior, self.fitted), None
+        if self.operator is not None:
+            takes_w = self.model.spec.network.input == "w"
+            self.route = route_for(self.model, self.draws, self.operator, takes_w)
+
+    @property
+    def network(self) -> Route:
+        if self.route is None:
+            raise ValueError("there is no network")
+        return self.route
+
+    def solved(self, w: Array, labels: list[str]) -> tuple[Array, Array]:
+        """States less the centre, and quantities."""
+        start = time.perf_counter()
+        u, true = self.model.solve_and_measure(self.model.transforms.apply(w), labels)
+        self.solve_seconds = min(self.solve_seconds, (time.perf_counter() - start) / len(w))
+        for name, finite in zip(self.model.quantities, np.isfinite(true).T, strict=True):
+            if not finite.all():
+                raise InputError(
+                    f"evaluation.quantities.{name}: not finite on {labels[finite.argmin()]}"
+                )
+        return u - self.fitted["centre"], true
+
+    def predicted(self, w: Array) -> tuple[Array, Array]:
+        """Likewise."""
+        if self.route is None or not len(w):
+            sizes = self.model.layout.states.size, len(self.model.quantities)
+            return np.zeros((len(w), sizes[0])), np.zeros((len(w), sizes[1]))
+        values, u = self.route.at(w, self.fitted)
+        return u, tallies.tamed(values, self.fitted["edges"])
+
+    def cheap(self, rows: Array) -> tuple[Array, Array]:
+        """For the route's own rows: the sums of states and of their squares, and quantities."""
+        values, sums = self.network.values(rows, self.fitted)
+        return sums, tallies.tamed(values, self.fitted["edges"])
+
+
+def calibrated(model: Model, operator: "Operator | None", seed: int) -> dict[str, Array]:
+    """`edges` are thresholds at which cheap values are counted, and `centre` a typical state."""
+    fitted, solve = leading_modes(model.prior), solve_cost(model)
+    route = Sampler(model, operator, seed, fitted).route
+    if operator is None or route is None:
+        centre, costs = model.solve(model.prior.sample(seed, "fit", [0]))[0], Costs(solve)
+        pilot = [np.zeros((2, len(model.quantities)))]
+    else:
+        fitted |= route.calibrate(seed)
+        centre, random = operator.output.mean, generator(seed, "edges", 0, 0)
+        costs = Costs(solve, route.microseconds, route.first_chunk)
+        shape = min(route.at_once, route.first_chunk), route.dimensions
+        rows = (route.rows(random.standard_normal(shape), random) for _ in range(_PILOT))
+        pilot = [route.values(some, fitted)[0] for some in rows]
+    edges = tallies.edges_from(np.vstack(pilot))
+    return fitted | {"edges": edges, "centre": centre, "costs": costs.array()}
+
+
+def solve_cost(model: Model) -> float:
+    return _OF_ANY_SOLVE + work_of(model.spec, model.layout)

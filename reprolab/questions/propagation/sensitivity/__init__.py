@@ -1,0 +1,1 @@
+"""Which input matters: Sobol's indices."""

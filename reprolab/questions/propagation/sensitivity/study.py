@@ -1,0 +1,86 @@
+"""Drawing rows, round by round, until every index is known well enough."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from reprolab.questions.propagation.allocation import Costs, Level, excess_of, grown
+from reprolab.questions.propagation.means.estimators import Quantity
+from reprolab.questions.propagation.means.worth import samples_for
+from reprolab.questions.propagation.scrambles import SCRAMBLES
+from reprolab.questions.propagation.section import FIRST_ROWS, Propagation, sources_of_variance
+from reprolab.questions.propagation.sensitivity import chunks
+from reprolab.questions.propagation.sensitivity.estimators import Index, Indices
+from reprolab.questions.propagation.store import Chunked, Store
+from reprolab.questions.propagation.unseen import Hints
+from reprolab.spec.model import Spec
+
+_FEWER = 4  # rows of predictions in a first chunk, than single ones
+
+
+@dataclass(frozen=True)
+class Outcome:
+    indices: dict[str, list[Index]]  # for the quantities that have a variance to share out
+    solves: int
+    predictions: int
+    reached: bool
+    solves_alone: int  # with no network, roughly
+
+
+def analyze(
+    store: Store,
+    spec: Spec,
+    costs: Costs,
+    quantities: Mapping[str, Quantity],
+    hints: Sequence[Hints],
+    budget: int,
+) -> Outcome:
+    settings, each = spec.section(Propagation), len(sources_of_variance(spec.laws)) + 2
+    columns = {
+        name: (column, one)
+        for column, (name, one) in enumerate(quantities.items())
+        if not one.is_constant and np.isfinite(one.std().high)
+    }
+    if not columns:
+        return Outcome({}, 0, 0, True, 0)
+    most = max(settings.max_predictions // each, 2 * SCRAMBLES) if spec.has_network else 0
+    levels = [
+        Level.begun(each * costs.solve, FIRST_ROWS // SCRAMBLES, budget // each),
+        Level.begun(each * costs.prediction, costs.first_predictions // _FEWER, most),
+    ]
+    while True:
+        indices, goal = _estimate(store, levels, columns, hints, each), settings.index_error
+        every = [index for own in indices.values() for index in own]
+        excess = [excess_of(one.variances, one.half, goal) for one in every if one.half > goal]
+        if (more := grown(levels, np.array(excess))) == levels:
+            break
+        levels = more
+    rows, widest = np.column_stack([one.alone for one in every]), max(one.half for one in every)
+    halves, far = [max(goal, widest)] * len(every), [one.foreseen for one in every]
+    alone = samples_for(rows, halves, far, levels[0].first)
+    counts = (each * level.count for level in levels)
+    return Outcome(indices, next(counts), next(counts), not excess, each * alone)
+
+
+def _estimate(
+    store: Store,
+    levels: Sequence[Level],
+    columns: dict[str, tuple[int, Quantity]],
+    hints: Sequence[Hints],
+    each: int,
+) -> dict[str, list[Index]]:
+    solves = Chunked("sensitivity-solves", chunks.solves, levels[0])
+    predictions = Chunked("sensitivity-predictions", chunks.predictions, levels[1])
+    title = f"sensitivity, {each * levels[0].count:,} solves"
+    store.complete(title, solves.requests + predictions.requests)
+    true, variates = solves.listed(store, "true", "control")
+    none = {"terms": np.zeros((2 * each - 3, true.shape[2])), "count": np.array(1)}
+    cheap = [predictions.summed(store, one, "terms", "count") or none for one in range(SCRAMBLES)]
+    sums, counts = (np.array([one[name] for one in cheap]) for name in ("terms", "count"))
+    return {
+        name: Indices(
+            true[..., at], variates[..., at], sums[..., at], counts, hints[at], one.is_abrupt
+        ).all()
+        for name, (at, one) in columns.items()
+    }

@@ -1,0 +1,129 @@
+"""Samples as files that workers make, so that a study resumes and a tighter goal keeps them."""
+
+import math
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property, lru_cache, partial
+from typing import TYPE_CHECKING, Any, Protocol
+
+from reprolab.base.arrays import Array
+from reprolab.base.artifact import Artifact
+from reprolab.questions.propagation import files
+from reprolab.questions.propagation.allocation import Level
+from reprolab.questions.propagation.sampler import Sampler, calibrated
+from reprolab.questions.propagation.scrambles import Chunk, chunks, interleaved
+from reprolab.questions.propagation.tallies import Tally
+from reprolab.study.job import Job, Product, Task, task_of
+from reprolab.study.models import model_for, predictor_for
+from reprolab.study.plan import Learned, Plan
+
+if TYPE_CHECKING:
+    from reprolab.operators.operator import Operator
+
+
+@dataclass(frozen=True)
+class Request:
+    name: str  # it must tell all that the work depends on, besides the study's source
+    work: Callable[[Sampler], Tally]
+    cost: float = 1
+
+
+class Store(Protocol):
+    @property
+    def sampler(self) -> Sampler:
+        """For what must be done in this process."""
+
+    def complete(self, title: str, requests: Sequence[Request]) -> None: ...
+
+    def read(self, request: Request, *names: str) -> Tally: ...
+
+
+class Chunked:
+    """The requests for one kind of sample."""
+
+    def __init__(self, kind: str, work: Callable[[Chunk, Sampler], Tally], level: Level) -> None:
+        self.chunks = some = chunks(level.count, level.first)
+        self.requests = [
+            Request(f"{kind}-{chunk.name}", partial(work, chunk), level.cost * len(chunk.points))
+            for chunk in some
+        ]
+
+    def listed(self, store: Store, *names: str) -> list[Array]:
+        """Arrays with a row for each sample."""
+        found = [store.read(request, *names) for request in self.requests]
+        return [interleaved(self.chunks, [tally[name] for tally in found]) for name in names]
+
+    def summed(self, store: Store, scramble: int, *names: str) -> Tally:
+        total: Tally = {}
+        for chunk, request in zip(self.chunks, self.requests, strict=True):
+            if chunk.scramble == scramble:
+                tally = store.read(request, *names)
+                total = {name: total.get(name, 0) + tally[name] for name in names}
+        return total
+
+
+class Files:
+    """A case's store in its results."""
+
+    def __init__(self, job: Job, plan: Plan) -> None:
+        self._job, self._plan, self._used = job, plan, dict[str, Artifact]()
+
+    @cached_property
+    def sampler(self) -> Sampler:
+        return _sampler(self._plan)
+
+    def complete(self, title: str, requests: Sequence[Request]) -> None:
+        plan, new = self._plan, [one for one in requests if one.name not in self._used]
+        self._used |= {one.name: files.sampled(plan, one.name) for one in new}
+        tasks = (
+            task_of(plan, self._used[one.name], partial(_timed, plan, one.work), one.cost)
+            for one in new
+        )
+        title = f"network {plan.number}, {title}" if plan.spec.has_network else title
+        self._job.complete(title, tasks, passing=True)
+
+    def read(self, request: Request, *names: str) -> Tally:
+        return self._used[request.name].arrays(*names)
+
+    def facts(self, *kinds: str) -> list[dict[str, Any]]:
+        """Of each file that was used, or of those whose names begin so."""
+        return [file.facts() for name, file in self._used.items() if name.startswith(kinds or "")]
+
+
+def calibration(plan: Plan) -> Task:
+    return task_of(plan, files.calibration(plan), partial(_calibrate, plan))
+
+
+def _calibrate(plan: Plan) -> Product:
+    model, operator, start = model_for(plan), _operator(plan), time.perf_counter()
+    return calibrated(model, operator, plan.spec.data.seed), {
+        "seconds": time.perf_counter() - start
+    }
+
+
+def _timed(plan: Plan, work: Callable[[Sampler], Tally]) -> Product:
+    """Building the model is no part of the work."""
+    sampler, start = _sampler(plan), time.perf_counter()
+    tally = work(sampler)
+    each = {"solve_seconds": sampler.solve_seconds} if sampler.solve_seconds < math.inf else {}
+    return tally, {"seconds": time.perf_counter() - start, **each}
+
+
+def _sampler(plan: Plan) -> Sampler:
+    file = files.calibration(plan)
+    kept = _kept((plan.source.content_hash(), file.content_hash()))
+    if not kept:
+        kept.append((_operator(plan), file.arrays()))
+    operator, fitted = kept[0]
+    return Sampler(model_for(plan), operator, plan.spec.data.seed, fitted)
+
+
+@lru_cache(maxsize=1)
+def _kept(_: tuple[str, str]) -> list[tuple["Operator | None", Tally]]:
+    """Room for a worker's last network, as its tasks are short."""
+    return []
+
+
+def _operator(plan: Plan) -> "Operator | None":
+    return predictor_for(plan).operator if isinstance(plan, Learned) else None
