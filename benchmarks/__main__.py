@@ -16,7 +16,8 @@ PARTS = {
     **dict.fromkeys(("membrane", "posterior", "refinement"), "inversion"),
     "bracket": "tutorial",
     "coverage": "coverage",
-    "sobol": "sobol",
+    "hard": "hard_cases",
+    **dict.fromkeys(("means", "dear", "indices", "rare"), "statistics"),
 }
 
 if __name__ == "__main__":

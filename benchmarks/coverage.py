@@ -1,152 +1,40 @@
-"""How often intervals hold the truth, by the real rounds and estimators on closed-form maps.
+"""How often whole studies' intervals hold the truth, over many seeds."""
 
-A quantity is a rising function of one standard normal z, so quadrature gives every true value. The
-state is that quantity, as a field of one entry. Where z is a scalar input, its tails and its rare
-branch are probed as in a study. Where it stands for a random field's effect, nothing is probed.
-"""
-
+import multiprocessing
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cache
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import redirect_stderr
+from io import StringIO
+from itertools import product
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
-from scipy.special import ndtr, ndtri
 
-from reprolab.base.arrays import Array
-from reprolab.questions.propagation import tallies
-from reprolab.questions.propagation.regression import field_statistics
-from reprolab.questions.propagation.rounds import Costs, propagate
-from reprolab.questions.propagation.section import Propagation
-from reprolab.questions.propagation.unseen import Hints, extreme_draws, rare_draws
+from benchmarks.known_answers import PROBLEMS, Known, held
+from benchmarks.repeats import NETWORKS, Repeats
 
-STATISTICS = ("mean", "std", "quantile", "exceedance", "field")
-LEVEL = 0.95
-
-
-@dataclass(frozen=True)
-class Case:
-    of: Callable[[Array], Array]
-    goal: float
-    threshold: float  # the z whose value is to be exceeded
-    scalar: bool = True
-    on_state: bool = False  # the spec has a switch on the state
-    branch: float | None = None  # or on the input, at this z
-
-
-TUNING = {
-    "smooth": Case(lambda z: np.exp(0.3 * z), 0.01, 1.5),
-    "indicator, 16%": Case(lambda z: 1.0 * (z > 1), 0.05, 0, scalar=False, on_state=True),
-    "indicator, 0.35%": Case(lambda z: 1.0 * (z > 2.7), 0.05, 0, on_state=True),
-    "hinge, 0.35%": Case(lambda z: np.maximum(z - 2.7, 0), 0.05, 2.7, False, True),
-    "log-normal, 1.5": Case(lambda z: np.exp(1.5 * z), 0.1, 2, scalar=False),
-    "Pareto, 2.5": Case(lambda z: ndtr(-z) ** -0.4, 0.05, 2, scalar=False),
-    "rare input, 0.2%": Case(
-        lambda z: np.exp(z / 5) * (1 + 499 * (z > 2.9)), 0.01, 2.9, branch=2.9
-    ),
-}
-HELD_OUT = {
-    "smooth, bounded": Case(lambda z: 1 / (0.2 + ndtr(-z)), 0.02, 1.2),
-    "smooth, of a field": Case(lambda z: 5e-7 * np.log1p(np.exp(z + 1)), 0.01, 2, scalar=False),
-    "indicator, 4%": Case(lambda z: 1.0 * (z > 1.75), 0.2, 0, scalar=False, on_state=True),
-    "indicator, 0.1%": Case(lambda z: 1.0 * (z > 3.09), 0.2, 0, scalar=False, on_state=True),
-    "hinge, 2%": Case(lambda z: 1e8 * np.maximum(np.exp(z / 2) - 2.8, 0), 0.25, 2.5, False, True),
-    "squared hinge, 0.1%": Case(lambda z: np.maximum(z - 3.1, 0) ** 2, 0.1, 3.1, on_state=True),
-    "log-normal, 2": Case(lambda z: np.exp(2 * z), 0.25, 2.3),
-    "Pareto, 3": Case(lambda z: ndtr(-z) ** (-1 / 3), 0.03, 2.3, scalar=False),
-    "rare input, 0.1%": Case(lambda z: 9 + z + 2000 * (z > 3.09), 0.02, 3.09, branch=3.09),
-    "steep input, 0.1%": Case(lambda z: 9 + z + 300 * np.tanh(8 * (z - 3.1)) + 300, 0.02, 3.1),
-    # The allowance for rare inputs among cheap values came after the others were first measured.
-    "rare factor, 0.07%": Case(lambda z: (6 + z) * (1 + 150 * (z > 3.2)), 0.03, 3.2, branch=3.2),
-}
-
-# The second random number stands for all else that a network's error depends on.
-NETWORKS: dict[str, Callable[[Case, Array, Array], Array]] = {
-    "good": lambda case, z, other: case.of(0.99 * z + 0.02 * other + 0.01),
-    "untrained": lambda case, z, other: case.of(other),
-    "rarely wrong": lambda case, z, other: case.of(np.where(other > 2.6, z - 2, z)),
-    "good, rarely wrong": lambda case, z, other: case.of(
-        np.where(other > 2.6, z - 2, 0.99 * z + 0.02 * other + 0.01)
-    ),
-    "blind": lambda case, z, other: case.of(np.minimum(z, 2.5)),
-}
-
-
-@cache
-def truth(case: Case) -> tuple[float, ...]:
-    z = np.linspace(-9, 30, 3_900_001)[1:] - 5e-6
-    weights, values = np.exp(-z * z / 2), case.of(z)
-    mean = np.average(values, weights=weights)
-    std = np.sqrt(np.average((values - mean) ** 2, weights=weights))
-    exceeds = np.average(values > case.of(np.array(case.threshold)), weights=weights)
-    return mean, std, float(case.of(ndtri(LEVEL))), exceeds, mean
-
-
-@cache
-def _rare(case: Case) -> tuple[Array, Array]:
-    z = np.random.default_rng(0).normal(size=2**17)
-    found = [*extreme_draws(z).items(), *extreme_draws(-z).items()] * case.scalar
-    found += rare_draws(1.0 * (z > case.branch)).items() if case.branch else []
-    return z[[row for row, _ in found]], np.array([share for _, share in found])
-
-
-def _repeat(case: Case, network: str, seed: int, budget: int) -> list[float]:
-    """Whether each interval holds the truth, then whether the mean's is finite, and the solves."""
-    random = np.random.default_rng(seed)
-
-    def values(z: Array) -> tuple[Array, Array]:
-        return case.of(z)[:, None], NETWORKS[network](case, z, random.normal(size=len(z)))[:, None]
-
-    edges = tallies.edges_from(values(random.normal(size=2048))[1])
-    z, shares = _rare(case)
-    u, predicted = values(z)
-    switches = case.on_state or case.branch is not None
-    hints = Hints(switches, case.on_state, shares, u[:, 0], tallies.tamed(predicted, edges)[:, 0])
-    totals: list[tallies.Tally] = [{}, {}]
-    drawn = [0, 0]
-
-    def draw(*wanted: list[range]) -> tuple[tallies.Tally, tallies.Tally]:
-        for kind, chunks in enumerate(wanted):
-            if more := chunks[-1].stop - drawn[kind]:
-                true, cheap = values(random.normal(size=more))
-                control = tallies.tamed(cheap, edges)
-                if kind:
-                    sums = np.array([cheap.sum(axis=0), np.square(cheap).sum(axis=0)])
-                    new = tallies.of_predictions(control, edges, sums)
-                else:
-                    new = tallies.of_solves(true, control, true, cheap)
-                totals[kind], drawn[kind] = tallies.merged([totals[kind], new]), chunks[-1].stop
-        return totals[0], totals[1]
-
-    settings = Propagation(relative_error=case.goal, max_solves=budget, max_predictions=25 * budget)
-    outcome = propagate(settings, Costs(100, 1024), edges, draw, [hints])
-    (found,), probes = outcome.quantities, {"shares": shares, "u": u, "predicted": predicted}
-    field = field_statistics(outcome.solved, outcome.predicted, probes, case.on_state)
-    threshold = float(case.of(np.array(case.threshold)))
-    intervals = found.mean(), found.std(), found.quantile(LEVEL), found.exceedance(threshold)
-    ends = [(each.low, each.high) for each in intervals]
-    ends.append(
-        (field["mean"][0] - field["mean_error"][0], field["mean"][0] + field["mean_error"][0])
-    )
-    held = [low <= true <= high for (low, high), true in zip(ends, truth(case), strict=True)]
-    return [*held, np.isfinite(ends[0][1]), np.isfinite(ends[1][1]), len(found.true)]
-
-
-def measure(case: Case, network: str, repeats: int = 200, budget: int = 2000) -> Array:
-    """The shares that held, the shares of finite means and deviations, and the mean of solves."""
-    return np.mean([_repeat(case, network, seed, budget) for seed in range(repeats)], axis=0)
-
-
-def table(cases: dict[str, Case], repeats: int = 200) -> None:
-    print(f"| Quantity | Network | {' | '.join(STATISTICS)} | finite mean | finite std | solves |")
-    for name, case in cases.items():
-        for network in NETWORKS:
-            *shares, solves = measure(case, network, repeats)
-            cells = [f"{100 * share:g}" for share in np.round(shares, 3)]
-            cells[:5] = [cell if float(cell) >= 90 else f"**{cell}**" for cell in cells[:5]]
-            print(f"| {name} | {network} | {' | '.join(cells)} | {solves:,.0f} |", flush=True)
+_REPEATS = 200
 
 
 def coverage() -> None:
-    for title, cases in ("Held out", HELD_OUT), ("Tuned on", TUNING):
-        print(f"{title}: percent of 200 repeats")
-        table(cases)
+    print(f"Percent of {_REPEATS} repeats; for indices, the mean, the least and the most")
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        for line in pool.map(_line, *zip(*product(PROBLEMS, NETWORKS), strict=True)):
+            print(line, flush=True)
+
+
+def _line(problem: Callable[[], Known], network: str) -> str:
+    known = problem()
+    with TemporaryDirectory() as folder, redirect_stderr(StringIO()):
+        found = list(map(Repeats(known.spec, network, Path(folder)), range(_REPEATS)))
+    holds, cells = [dict(held(known, stored)) for stored in found], []
+    for name in known.truths:
+        shares = 100 * np.mean([one[name] for one in holds], axis=0)
+        spread = f" ({shares.min():g} to {shares.max():g})" if shares.ndim else ""
+        finite = np.mean([np.isfinite(stored[name]).all() for stored in found])
+        cells.append(
+            f"{name} {shares.mean():.1f}{spread}" + f" [{finite:.0%} finite]" * bool(finite < 1)
+        )
+    solves = np.array([stored["counts"][0] for stored in found])
+    return f"  {problem.__name__}, {network}: {'; '.join(cells)}; {solves.mean():,.0f} solves"

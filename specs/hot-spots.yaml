@@ -17,4 +17,4 @@ network: {kind: none}
 evaluation:
   quantities:
     hottest: {kind: max}
-propagation: {exceedance: {hottest: 55}, probability_error: 0.1, max_solves: 3000}
+propagation: {exceedance: {hottest: 48}, probability_error: 0.1, max_solves: 3000}

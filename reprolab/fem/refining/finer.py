@@ -13,13 +13,15 @@ from reprolab.fem.model import Model
 from reprolab.fem.priors.latent import Latent
 from reprolab.fem.refining.splitting import carrying, reshaped, split, with_true_shape
 from reprolab.fem.refining.trials import trial_model, unknowns_of, work_of
+from reprolab.fields.derived.cuts import cut_of
 from reprolab.fields.layout import Layout
 from reprolab.mesh import Mesh
 from reprolab.mesh.conditions import with_sets
 from reprolab.spec.geometry import Geometry
 
-_LIGHT = 300_000  # the most work of a solve for which cells are halved a second time
+_LIGHT = 300_000  # the most work of a solve for which cells are halved again
 _FEW = 4  # samples for that, unless it takes a tenth of this work
+_SETTLING, _MOST_HALVINGS = 0.6, 5
 _RATHER_RAISED = 150_000  # unknowns of a halved 3D mesh, from which a higher degree is cheaper
 
 
@@ -45,7 +47,7 @@ def changes_on_finer(model: Model, rows: Array, random: np.random.Generator) -> 
                 found = model.mesh_error(m, u)
             of_mesh = found.parts.get("mesh", found).quantities[None]
         else:
-            of_mesh = np.diff([values, *_on_halved_cells(model, rows, random)], axis=0)
+            of_mesh = _on_halved_cells(model, rows, values, random)
         in_steps = [values]
         if isinstance(model, Evolving):
             with naming("in shorter steps"):
@@ -61,19 +63,35 @@ def _is_better_raised(model: Model) -> bool:
     return is_large and layout.degree > 1 and not model.prior.fields
 
 
-def _on_halved_cells(model: Model, rows: Array, random: np.random.Generator) -> list[Array]:
+def _on_halved_cells(
+    model: Model, rows: Array, values: Array, random: np.random.Generator
+) -> Array:
+    """Twice where that is light, and more often if the changes are erratic, or may be."""
+    has_jumps = cut_of(model.layout) is not None  # inside cells, where two halvings may miss them
     with naming("on a finer mesh"):
         mesh = with_true_shape(model.mesh, model.spec.geometry)
-        finer, rows = _halved(model, mesh, rows, random)
-        found = [finer.solve_and_measure(Latent(finer.prior).inputs(rows))[1]]
-    work = 2**mesh.dimension * work_of(finer.spec, finer.layout)
-    if work <= _LIGHT and fits_in_memory(finer.layout, halved=True):
-        some, values = slice(_FEW if work > _LIGHT / 10 else None), np.full_like(found[0], np.nan)
-        with suppress(InputError, SolveError):
-            finest, rows = _halved(finer, finer.mesh, rows[some], random)
-            values[some] = finest.solve_and_measure(Latent(finest.prior).inputs(rows))[1]
+        model, rows = _halved(model, mesh, rows, random)
+        found = [values, model.solve_and_measure(Latent(model.prior).inputs(rows))[1]]
+    with suppress(InputError, SolveError):
+        while len(found) <= (2 if _settles(found) and not has_jumps else _MOST_HALVINGS):
+            work = 2**mesh.dimension * work_of(model.spec, model.layout)
+            if work > _LIGHT or not fits_in_memory(model.layout, halved=True):
+                break
+            rows, values = (
+                rows[: _FEW if work > _LIGHT / 10 else None],
+                np.full_like(values, np.nan),
+            )
+            model, rows = _halved(model, model.mesh, rows, random)
+            values[: len(rows)] = model.solve_and_measure(Latent(model.prior).inputs(rows))[1]
             found.append(values)
-    return found
+    return np.diff(found, axis=0)
+
+
+def _settles(values: list[Array]) -> bool:
+    if len(values) < 3:
+        return True
+    first, second = np.abs(np.diff(values[:3], axis=0))[:, np.isfinite(values[2][:, 0])].sum(axis=1)
+    return bool((second <= _SETTLING * first + 1e-8 * np.abs(values[0]).sum(axis=0)).all())
 
 
 def _halved(

@@ -72,19 +72,23 @@ def shifts(changes: Tally, column: int, half: float, unseen: float = 0) -> tuple
 
 
 def _shift(changes: Array, slight: float) -> Shift:
-    """From (halvings, samples)."""
-    if not len(changes):
-        return Shift()
-    first = _mean(changes[0])
-    if len(changes) == 1:
-        return first + Shift(doubt=_UNOBSERVED * first.size)
-    before, last = changes[:, np.isfinite(changes[1])]
-    second, sizes = _mean(last), np.sqrt(np.square([before, last]).mean(axis=1))
-    if sizes[1] > max(_SLOWEST * sizes[0], slight):
-        return first + second + Shift(doubt=np.inf)
-    rate = np.clip(sizes[1] / (sizes[0] or 1), _FIRST_ORDER, _SLOWEST)
-    left = max(second.size, _FASTEST * first.size) * rate / (1 - rate)
-    return first + second + Shift(doubt=float(_SAFETY * left))
+    """From (halvings, samples). What is left is taken to fall as the changes have."""
+    each = [_mean(own[np.isfinite(own)]) for own in changes]
+    whole = sum(each, Shift())
+    if len(each) < 2:
+        return whole + Shift(doubt=_UNOBSERVED * whole.size)
+    # Around a jump inside cells the changes are erratic, so the largest of each half count.
+    sizes, gap = (
+        np.sqrt(np.square(changes[:, np.isfinite(changes[-1])]).mean(axis=1)),
+        len(each) // 2,
+    )
+    earlier, later = sizes[:-gap].max(), sizes[-gap:].max()
+    if later > max(_SLOWEST**gap * earlier, slight):
+        return whole + Shift(doubt=np.inf)
+    rate = np.clip((later / (earlier or 1)) ** (1 / gap), _FIRST_ORDER, _SLOWEST)
+    falling = _FASTEST if len(each) == 2 else rate
+    last = max(one.size * falling**age for age, one in enumerate(reversed(each)))
+    return whole + Shift(doubt=float(_SAFETY * last * rate / (1 - rate)))
 
 
 def _mean(values: Array) -> Shift:

@@ -1,0 +1,165 @@
+"""How often intervals hold the truth for hard quantities: the real estimators, on closed forms.
+
+A quantity is a rising function of one standard normal z, so quadrature gives every true value. The
+state is that quantity, as a field of one entry. Where z is a scalar input, its tails and its rare
+branch are probed as in a study. Where it stands for a random field's effect, nothing is probed,
+which is harder than in a study.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from reprolab.base.arrays import Array
+from reprolab.questions.propagation import tallies
+from reprolab.questions.propagation.allocation import Level
+from reprolab.questions.propagation.means.cheap import of_values
+from reprolab.questions.propagation.means.estimators import Quantity
+from reprolab.questions.propagation.means.fields import field_statistics
+from reprolab.questions.propagation.means.rounds import FIRST_SOLVES, propagate
+from reprolab.questions.propagation.scrambles import SCRAMBLES, Chunk, interleaved
+from reprolab.questions.propagation.unseen import Hints, extreme_draws, rare_draws
+
+STATISTICS = ("mean", "std", "quantile", "exceedance", "field")
+LEVEL = 0.95
+_OF_A_FIELD = np.sqrt([0.65, 0.25, 0.1])  # two leading modes, and all the rest
+
+
+@dataclass(frozen=True)
+class Case:
+    of: Callable[[Array], Array]
+    goal: float
+    threshold: float  # the z whose value is to be exceeded
+    scalar: bool = True
+    on_state: bool = False  # the spec has a switch on the state
+    branch: float | None = None  # or on the input, at this z
+
+
+TUNING = {
+    "smooth": Case(lambda z: np.exp(0.3 * z), 0.01, 1.5),
+    "indicator, 16%": Case(lambda z: 1.0 * (z > 1), 0.05, 0, scalar=False, on_state=True),
+    "indicator, 0.35%": Case(lambda z: 1.0 * (z > 2.7), 0.05, 0, on_state=True),
+    "hinge, 0.35%": Case(lambda z: np.maximum(z - 2.7, 0), 0.05, 2.7, False, True),
+    "log-normal, 1.5": Case(lambda z: np.exp(1.5 * z), 0.1, 2, scalar=False),
+    "Pareto, 2.5": Case(lambda z: ndtr(-z) ** -0.4, 0.05, 2, scalar=False),
+    "rare input, 0.2%": Case(
+        lambda z: np.exp(z / 5) * (1 + 499 * (z > 2.9)), 0.01, 2.9, branch=2.9
+    ),
+}
+HELD_OUT = {
+    "smooth, bounded": Case(lambda z: 1 / (0.2 + ndtr(-z)), 0.02, 1.2),
+    "smooth, of a field": Case(lambda z: 5e-7 * np.log1p(np.exp(z + 1)), 0.01, 2, scalar=False),
+    "indicator, 4%": Case(lambda z: 1.0 * (z > 1.75), 0.2, 0, scalar=False, on_state=True),
+    "indicator, 0.1%": Case(lambda z: 1.0 * (z > 3.09), 0.2, 0, scalar=False, on_state=True),
+    "hinge, 2%": Case(lambda z: 1e8 * np.maximum(np.exp(z / 2) - 2.8, 0), 0.25, 2.5, False, True),
+    "squared hinge, 0.1%": Case(lambda z: np.maximum(z - 3.1, 0) ** 2, 0.1, 3.1, on_state=True),
+    "log-normal, 2": Case(lambda z: np.exp(2 * z), 0.25, 2.3),
+    "Pareto, 3": Case(lambda z: ndtr(-z) ** (-1 / 3), 0.03, 2.3, scalar=False),
+    "rare input, 0.1%": Case(lambda z: 9 + z + 2000 * (z > 3.09), 0.02, 3.09, branch=3.09),
+    "steep input, 0.1%": Case(lambda z: 9 + z + 300 * np.tanh(8 * (z - 3.1)) + 300, 0.02, 3.1),
+    # The allowance for rare inputs among cheap values came after the others were first measured.
+    "rare factor, 0.07%": Case(lambda z: (6 + z) * (1 + 150 * (z > 3.2)), 0.03, 3.2, branch=3.2),
+}
+
+# The second random number stands for all else that a network's error depends on.
+NETWORKS: dict[str, Callable[[Case, Array, Array], Array]] = {
+    "good": lambda case, z, other: case.of(0.99 * z + 0.02 * other + 0.01),
+    "untrained": lambda case, z, other: case.of(other),
+    "rarely wrong": lambda case, z, other: case.of(np.where(other > 2.6, z - 2, z)),
+    "good, rarely wrong": lambda case, z, other: case.of(
+        np.where(other > 2.6, z - 2, 0.99 * z + 0.02 * other + 0.01)
+    ),
+    "blind": lambda case, z, other: case.of(np.minimum(z, 2.5)),
+}
+
+
+@cache
+def truth(case: Case) -> tuple[float, ...]:
+    z = np.linspace(-9, 30, 3_900_001)[1:] - 5e-6
+    weights, values = np.exp(-z * z / 2), case.of(z)
+    mean = np.average(values, weights=weights)
+    std = np.sqrt(np.average((values - mean) ** 2, weights=weights))
+    exceeds = np.average(values > case.of(np.array(case.threshold)), weights=weights)
+    return mean, std, float(case.of(ndtri(LEVEL))), exceeds, mean
+
+
+@cache
+def _rare(case: Case) -> tuple[Array, Array]:
+    z = np.random.default_rng(0).normal(size=2**17)
+    found = [*extreme_draws(z).items(), *extreme_draws(-z).items()] * case.scalar
+    found += rare_draws(1.0 * (z > case.branch)).items() if case.branch else []
+    return z[[row for row, _ in found]], np.array([share for _, share in found])
+
+
+class _Stream:
+    """Values of a quantity and of its network at scrambled points, for any count of samples."""
+
+    def __init__(self, case: Case, network: str, seed: list[int]) -> None:
+        self._case, self._network, self._seed = case, NETWORKS[network], seed
+
+    def __call__(self, count: int) -> tuple[Array, Array]:
+        some = [Chunk(one, range(len(range(one, count, SCRAMBLES)))) for one in range(SCRAMBLES)]
+        points = interleaved(some, list(map(self._points, some)))
+        z = points[:, 0] if self._case.scalar else points[:, :3] @ _OF_A_FIELD
+        return self._case.of(z)[:, None], self._network(self._case, z, points[:, 3])[:, None]
+
+    def _points(self, chunk: Chunk) -> Array:
+        random = np.random.default_rng([*self._seed, chunk.scramble])
+        (leading,) = chunk.normals(random, 2, len(chunk.points))
+        return np.hstack([leading, random.normal(size=leading.shape)])
+
+
+def _repeat(case: Case, network: str, seed: int, budget: int) -> list[float]:
+    """Whether each interval holds the truth, then whether the mean's is finite, and the solves."""
+    solves, predictions, pilot = (cache(_Stream(case, network, [seed, kind])) for kind in range(3))
+    edges, (z, shares) = tallies.edges_from(pilot(2048)[1]), _rare(case)
+    other = np.random.default_rng(seed).normal(size=len(z))
+    u, predicted = case.of(z)[:, None], NETWORKS[network](case, z, other)[:, None]
+    switches = case.on_state or case.branch is not None
+    hints = Hints(switches, case.on_state, shares, u[:, 0], tallies.tamed(predicted, edges)[:, 0])
+
+    def estimate(levels: Sequence[Level]) -> list[Quantity]:
+        true, variate = solves(levels[0].count)
+        (many,) = of_values(tallies.tamed(predictions(levels[1].count)[1], edges), edges)
+        return [Quantity(true[:, 0], tallies.tamed(variate, edges)[:, 0], many, hints)]
+
+    levels = [Level.begun(100, FIRST_SOLVES, budget), Level.begun(1, 128, 25 * budget)]
+    outcome = propagate(case.goal, levels, estimate)
+    (true, variate), cheap = (
+        solves(outcome.levels[0].count),
+        predictions(outcome.levels[1].count)[1],
+    )
+
+    def scramble(number: int) -> tuple[tallies.Tally, tallies.Tally]:
+        a, b, c = (own[number::SCRAMBLES] for own in (true, variate, cheap))
+        sums = np.array([c.sum(axis=0), np.square(c).sum(axis=0)])
+        return tallies.of_solves(a, b, a, b), {"count": np.array(len(c)), "fields": sums}
+
+    (found,), probes = outcome.quantities, {"shares": shares, "u": u, "predicted": predicted}
+    field = field_statistics(map(scramble, range(SCRAMBLES)), probes, case.on_state)
+    threshold = float(case.of(np.array(case.threshold)))
+    intervals = found.mean(), found.std(), found.quantile(LEVEL), found.exceedance(threshold)
+    ends = [(each.low, each.high) for each in intervals]
+    ends.append(
+        (field["mean"][0] - field["mean_error"][0], field["mean"][0] + field["mean_error"][0])
+    )
+    held = [low <= true <= high for (low, high), true in zip(ends, truth(case), strict=True)]
+    return [*held, np.isfinite(ends[0][1]), np.isfinite(ends[1][1]), len(found.true)]
+
+
+def measure(case: Case, network: str, repeats: int = 200, budget: int = 2000) -> Array:
+    """The shares that held, the shares of finite means and deviations, and the mean of solves."""
+    return np.mean([_repeat(case, network, seed, budget) for seed in range(repeats)], axis=0)
+
+
+def hard() -> None:
+    print(f"Percent of 200 repeats, with the worst of {len(NETWORKS)} networks")
+    print(f"| Quantity | {' | '.join(STATISTICS)} | finite mean | finite std |")
+    for name, case in HELD_OUT.items():
+        shares = np.min([measure(case, network)[:-1] for network in NETWORKS], axis=0)
+        cells = [f"{100 * share:g}" for share in np.round(shares, 3)]
+        cells[:5] = [cell if float(cell) >= 90 else f"**{cell}**" for cell in cells[:5]]
+        print(f"| {name} | {' | '.join(cells)} |", flush=True)
