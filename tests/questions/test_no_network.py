@@ -89,7 +89,7 @@ def test_nothing_is_sampled_or_trained_and_the_solver_still_opens(wall):
 def test_it_resumes_on_two_workers_verifies_and_rebuilds_its_tables(wall, tmp_path):
     lab = shutil.copytree(wall, tmp_path / "lab")
     root = lab / "results" / "wall"
-    for pattern in ("*/statistics-*", "*/summary-*", "*/*/solves-0000000000-*", "*/*/*/mode-1*"):
+    for pattern in ("*/statistics-*", "*/summary-*", "*/*/solves-00-000000000-*", "*/*/*/mode-1*"):
         (lost,) = root.glob(pattern)
         lost.unlink()
     kept = stamps(root)

@@ -7,7 +7,7 @@ from scipy.special import stdtrit
 
 from reprolab.base.arrays import Array
 from reprolab.questions.propagation.scrambles import SCRAMBLES, Foreseen, deviations
-from reprolab.questions.propagation.unseen import Hints, missed_moment
+from reprolab.questions.propagation.unseen import Hints, missed_mean, missed_moment
 
 UNSEEN = 2  # disagreements of an event with its variate, assumed besides those that were seen
 SKEW = 1.45  # Cornish and Fisher's term at 95%
@@ -67,7 +67,7 @@ class Regression:
             float(beta**2 * (known.of_mean + lacking / known.count)),
             size**2,
             missed,
-            min(missed / count, missed_moment(rest, probed, hints.shares, 1) ** 2),
+            min(missed / count, missed_mean(rest, probed, hints, np.ptp(true)) ** 2),
             float(np.mean(standard**3)),
             float(np.mean(standard**4)),
             float(np.abs(rest).max()),
@@ -82,13 +82,17 @@ class Regression:
         """With no variate, from as many solves as there are cheap values."""
         return Foreseen(count, self.of_solves * self.count / count + self.of_cheap)
 
-    def half_width(self, unseen: float) -> float:
-        """`unseen` is a variance of the mean, for what the solves cannot have shown."""
+    def half_width(self, unseen: float, skewed: float = 1) -> float:
+        """`unseen` is a variance of the mean, for what the solves cannot have shown.
+
+        `skewed` is the weight of the allowance for skewness.
+        """
         if not (variance := self.of_solves + self.of_cheap + unseen):
             return 0.0
         doubt = (self.of_solves / variance) ** 2 / float(freedom(self.count, self.kurtosis))
         doubt += (self.of_cheap / variance) ** 2 / (SCRAMBLES - 1)
-        return float(stdtrit(1 / max(doubt, 1e-6), 0.975) * np.sqrt(variance) + abs(self.lopsided))
+        half = stdtrit(1 / max(doubt, 1e-6), 0.975) * np.sqrt(variance)
+        return float(half + skewed * abs(self.lopsided))
 
 
 def freedom(count: int, kurtosis: float | Array) -> Array:

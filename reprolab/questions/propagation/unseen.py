@@ -1,5 +1,6 @@
 """What random solves may have missed, judged from their tail, the spec and probes."""
 
+import math
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -12,6 +13,8 @@ _BAND = 4  # a probe stands for so many times that share
 _RARE, _OF_A_BRANCH = 0.05, 8
 _OUTLYING = 3  # ranges of the bulk
 _ENOUGH = 10  # solves of a size, from which on they speak for themselves
+_NEAR, _UNSURE = 2.0**-5, 1.5  # a share that solves resolve; and a margin, as probes may aim badly
+_OF_A_SMOOTH_TAIL = 2.6  # a half-width is two errors, and the probes overstate such a tail a little
 
 
 @dataclass(frozen=True)
@@ -23,12 +26,13 @@ class Hints:
     shares: Array = field(default_factory=lambda: np.zeros(0))  # that each probe stands for
     true: Array = field(default_factory=lambda: np.zeros(0))
     variate: Array = field(default_factory=lambda: np.zeros(0))
+    families: Array | int = 0  # of probes. Two may stand for the same samples, as tails overlap
 
 
 def extreme_draws(values: Array) -> dict[int, float]:
     """Draws ever farther out in the upper tail, each with the share that it stands for."""
-    order = np.argsort(-values, kind="stable")
     ranks = (_LEVELS * len(values)).astype(int)
+    order = np.argpartition(-values, ranks)
     return {
         int(order[rank]): _BAND * level for rank, level in zip(ranks, _LEVELS, strict=True) if rank
     }
@@ -67,6 +71,24 @@ def missed_moment(seen: Array, probed: Array, shares: Array, power: int) -> floa
     return float(np.max(missing / (1 + (counts / _ENOUGH) ** 2), initial=0))
 
 
+def missed_mean(seen: Array, probed: Array, hints: Hints, spread: float) -> float:
+    """Likewise for the mean, by the side on which more is missing, and as a standard error.
+
+    An interval then allows for twice the bias. Smooth tails, whose residuals stay within the
+    quantity's `spread`, overlap and hide no jump between their probes. The largest counts, once.
+    """
+    families, biases = np.broadcast_to(hints.families, probed.shape), []
+    for sign in 1, -1:
+        ours, theirs = np.maximum(sign * seen, 0), np.maximum(sign * probed, 0)
+        smooth, others = [0.0], list[float]()
+        for family in np.unique(families):
+            own = families == family
+            kind = smooth if family and theirs[own].max() < spread else others
+            kind.append(missed_moment(ours, theirs[own], hints.shares[own], 1))
+        biases.append(math.hypot(max(smooth) / _OF_A_SMOOTH_TAIL, *others))
+    return max(biases)
+
+
 def tail_index(values: Array) -> tuple[float, float]:
     """Hill's estimate and its standard error. Moments above its inverse are infinite."""
     sizes = np.sort(np.abs(values - np.median(values)))
@@ -77,6 +99,13 @@ def tail_index(values: Array) -> tuple[float, float]:
     gaps = np.sort(np.arange(count, 0, -1) * np.diff(np.log(sizes[-1 - count :])))
     index = float(gaps.clip(max=gaps[-2]).mean())  # one wide gap is a second mode, not a tail
     return index, index / count**0.5
+
+
+def probed_tail_index(values: Array, probed: Array) -> float:
+    """A bound, from the growth out to the farthest probe. Few samples overstate Hill's index."""
+    middle = np.median(values)
+    near, far = np.quantile(np.abs(values - middle), 1 - _NEAR), np.abs(probed - middle).max()
+    return _UNSURE * math.log(far / near, _NEAR / _LEVELS[-1]) if 0 < near < far else math.inf
 
 
 def beyond_the_largest(index: float) -> float:

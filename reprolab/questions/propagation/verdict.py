@@ -7,7 +7,7 @@ from reprolab.base.arrays import ratio
 from reprolab.base.text import percent
 from reprolab.questions.accuracy.result import Accuracy, MeshErrors
 from reprolab.questions.propagation.costs import Run, error_of, means_of, spent
-from reprolab.questions.propagation.result import Propagated, Searched, Statistic
+from reprolab.questions.propagation.result import Propagated, Searched, Share, Statistic
 
 _LISTED, _RANKED = 6, 3  # quantities in a sentence, and inputs for each
 _SLIGHT = 0.01  # of a probability
@@ -51,8 +51,10 @@ def doubts(run: Run) -> Iterator[str]:
     if found := result.sensitivity:
         if not found.reached:
             yield "the budget ran out before the Sobol indices reached their error."
+        for name in dict.fromkeys(one[0] for one in found.by_name() if _is_unknown(one[2])):
+            yield f"the Sobol indices of {name} are unknown: its variance may be 0, or infinite."
         for name in sorted(result.quantities.keys() - {one[0] for one in found.by_name()}):
-            yield f"{name} has no Sobol indices, as its variance is 0 or cannot be bounded."
+            yield f"{name} has no Sobol indices, as it is constant."
 
 
 def _events(result: Propagated) -> Iterator[tuple[str, str, Statistic, Searched]]:
@@ -141,10 +143,15 @@ def _probability(name: str, threshold: str, chance: Statistic, searched: Searche
     )
 
 
+def _is_unknown(share: Share) -> bool:
+    return (share.total.value, share.total.low, share.total.high) == (0, 0, 1)
+
+
 def _ranking(result: Propagated) -> Iterator[str]:
     ranked: dict[str, list[tuple[float, str]]] = {}
     for quantity, label, share in result.sensitivity.by_name() if result.sensitivity else ():
-        ranked.setdefault(quantity, []).append((share.total.value, label))
+        if not _is_unknown(share):
+            ranked.setdefault(quantity, []).append((share.total.value, label))
     for quantity, found in list(ranked.items())[:_LISTED]:
         leading = sorted(found, key=lambda one: -one[0])[:_RANKED]
         listed = ", ".join(f"{label} {value:.2f}" for value, label in leading)

@@ -9,11 +9,13 @@ import torch
 from helpers import CHECKOUT, results_of, run_cli, stamps, write_spec
 from scipy import stats
 
-from reprolab.questions.propagation.rounds import Costs, propagate
-from reprolab.questions.propagation.routes import route_for
+from benchmarks.repeats import InMemory
+from reprolab.questions.propagation.allocation import Costs
+from reprolab.questions.propagation.means import chunks
+from reprolab.questions.propagation.means.study import Means
+from reprolab.questions.propagation.sampler import Sampler, calibrated
+from reprolab.questions.propagation.scrambles import Chunk
 from reprolab.questions.propagation.section import Propagation
-from reprolab.questions.propagation.tallies import merged
-from reprolab.questions.propagation.variates import Variate
 from reprolab.study.stored import chosen
 from reprolab.study.surrogate import Predictor
 
@@ -54,7 +56,8 @@ def near(row, exact):
 def test_the_table_and_the_fields_hold_the_known_answers(rod):
     root = rod / "results" / "rod"
     table = pd.read_csv(root / "propagation.csv")
-    assert list(table) == ["quantity", "statistic", "value", "low", "high", "solves"]
+    assert list(table)[:6] == ["quantity", "statistic", "value", "low", "high", "solves"]
+    assert table["total_low"].notna().eq(table["statistic"] == "mean").all()
     rows = table.set_index(["quantity", "statistic"])
     exact = {"mean": TIP.mean(), "std": TIP.std(), "q0.05": TIP.ppf(0.05), "q0.9": TIP.ppf(0.9)}
     exact["p>1e-06"] = TIP.sf(1e-6)
@@ -64,13 +67,15 @@ def test_the_table_and_the_fields_hold_the_known_answers(rod):
         rows.loc["root", "mean"],
         np.exp(0.5**2 / 8) * np.sqrt(1e-6 * np.array([1, 3, 5, 7]) / 8).mean(),
     )
+    root_mean = rows.loc["root", "mean"]  # the mesh's is 0.9% above the PDE's own
+    assert root_mean["total_low"] < np.exp(0.5**2 / 8) * 2e-3 / 3 < root_mean["total_high"]
     means = table[table["statistic"] == "mean"]
     assert (means["high"] / means["value"] - 1).max() <= 0.01
     assert table["solves"][0] < 0.1 * (1.96 * TIP.std() / TIP.mean() / 0.01) ** 2
     fields, x = np.load(root / "propagations" / "fields-01.npz"), np.linspace(0, 1, 5)
     assert (np.abs(fields["u.mean"] - TIP.mean() * x * (2 - x)) <= 2 * fields["u.mean_error"]).all()
     assert fields["u.std"] == pytest.approx(TIP.std() * x * (2 - x), rel=0.02)
-    assert "What the means cost" in (root / "report.html").read_text()
+    assert "What the statistics cost" in (root / "report.html").read_text()
 
 
 @pytest.mark.parametrize("trained", [True, False])
@@ -81,20 +86,15 @@ def test_intervals_cover_the_answer_as_often_as_they_claim(rod, trained):
         for weight in predictor.operator.core.parameters():
             weight.data = torch.randn(weight.shape, generator=random)
     del predictor.model.quantities["root"]
-    route = route_for(predictor.model, predictor.operator, predictor.spec.network.input == "w")
-    fitted, covered, solves = Variate(predictor.model, route, 0).calibrate(), [], []
-    settings = Propagation(relative_error=0.01 if trained else 0.09, max_solves=1000)
+    model, operator, covered, solves = predictor.model, predictor.operator, [], []
+    fitted, goal = calibrated(model, operator, 0), 0.01 if trained else 0.09
+    evaluation = predictor.spec.evaluation
+    evaluation = evaluation.model_copy(update={"quantities": {"tip": evaluation.quantities["tip"]}})
+    asked = {"evaluation": evaluation, "propagation": Propagation(relative_error=goal)}
+    spec, costs = predictor.spec.model_copy(update=asked), Costs(400, 1, 256)
     for seed in range(200):
-        known, variate = {}, Variate(predictor.model, route, seed)
-
-        def draw(*wanted, variate=variate, known=known):
-            for make, chunks in zip((variate.solves, variate.predictions), wanted, strict=True):
-                for some in chunks:
-                    if (make, some) not in known:
-                        known[make, some] = make(some, fitted)
-                yield merged(known[make, some] for some in chunks)
-
-        outcome = propagate(settings, Costs(400, 4096), fitted["edges"], draw)
+        store = InMemory(Sampler(model, operator, seed, fitted))
+        outcome = Means(store, spec, costs, fitted["edges"]).run(budget=1000)
         tip = outcome.quantities[0]
         found = tip.mean(), tip.std(), tip.quantile(0.9), tip.exceedance(1e-6)
         exact = TIP.mean(), TIP.std(), TIP.ppf(0.9), TIP.sf(1e-6)
@@ -111,7 +111,7 @@ def test_intervals_cover_the_answer_as_often_as_they_claim(rod, trained):
 def test_it_resumes_repeats_on_two_workers_and_verifies(rod, tmp_path):
     lab = shutil.copytree(rod, tmp_path / "lab")
     folder = lab / "results" / "rod" / "propagations"
-    lost = [*folder.glob("statistics-*"), *folder.glob("*/*s-0000000000-*.npz")]
+    lost = [*folder.glob("statistics-*"), *folder.glob("*/*s-03-000000000-*.npz")]
     for path in lost:
         path.unlink()
     kept = stamps(folder)
@@ -146,14 +146,10 @@ def test_cheap_values_have_the_law_of_the_solved_samples_controls(tmp_path, take
     write_spec(tmp_path / "s.yaml", spec)
     assert run_cli(tmp_path, "run", "s.yaml", "--until", "train").status == 0
     predictor = Predictor(chosen(tmp_path / "results" / "s", None))
-    variate = Variate(
-        predictor.model, route_for(predictor.model, predictor.operator, takes == "w"), 0
-    )
-    fitted = variate.calibrate()
-    solved, cheap = (
-        variate.solves(range(1500), fitted),
-        variate.predictions(range(6000), fitted),
-    )
+    fitted = calibrated(predictor.model, predictor.operator, 0)
+    sampler = Sampler(predictor.model, predictor.operator, 0, fitted)
+    solved = chunks.solves(Chunk(0, range(1500)), sampler)
+    cheap = chunks.predictions(Chunk(0, range(6000)), sampler)
     for values, edges, below in zip(
         solved["control"].T, fitted["edges"], cheap["below"], strict=True
     ):
@@ -162,4 +158,4 @@ def test_cheap_values_have_the_law_of_the_solved_samples_controls(tmp_path, take
             < 0.05
         )
     assert solved["fields"][1, 1] / 1500 == pytest.approx(cheap["fields"][1] / 6000, rel=0.15)
-    assert (variate.costs().ratio > 100) == (takes == "w")
+    assert (fitted["costs"][0] / fitted["costs"][1] > 100) == (takes == "w")

@@ -67,7 +67,7 @@ def probes(pilot: Array, sampler: Sampler) -> Tally:
     )
     normals = interleaved(first, [next(block)[0] for block in blocks])
     both = rare_inputs(model, seed), tail_inputs(sampler.draws, normals, pilot, seed)
-    w, shares = map(np.concatenate, zip(*both, strict=True))
+    w, shares, families = map(np.concatenate, zip(*both, strict=True))
     m, u = model.transforms.apply(w), np.full((len(w), model.layout.states.size), np.nan)
     true = np.full((len(w), len(model.quantities)), np.nan)
     rows = np.flatnonzero(np.isfinite(m).all(axis=1))
@@ -81,7 +81,8 @@ def probes(pilot: Array, sampler: Sampler) -> Tally:
     kept = np.isfinite(np.hstack([true, u])).all(axis=1)
     predicted, variate = sampler.predicted(w[kept])
     solved = {"w": w[kept], "true": true[kept], "u": u[kept] - sampler.fitted["centre"]}
-    return solved | {"shares": shares[kept], "control": variate, "predicted": predicted}
+    cheap = {"control": variate, "predicted": predicted}
+    return solved | cheap | {"shares": shares[kept], "families": families[kept]}
 
 
 def coarser_probes(w: Array, sampler: Sampler) -> Tally:

@@ -15,7 +15,12 @@ from reprolab.questions.propagation.means.cheap import Cheap
 from reprolab.questions.propagation.regression import UNSEEN, Regression
 from reprolab.questions.propagation.result import Interval
 from reprolab.questions.propagation.scrambles import SCRAMBLES, Foreseen, deviations_of_sums
-from reprolab.questions.propagation.unseen import Hints, beyond_the_largest, tail_index
+from reprolab.questions.propagation.unseen import (
+    Hints,
+    beyond_the_largest,
+    probed_tail_index,
+    tail_index,
+)
 
 _FEW, _FLAWLESS, _ROUND_OFF = 10, 1e-3, 1e-12
 _TIED = 1e-10
@@ -85,8 +90,9 @@ class Quantity:
 
     def mean(self) -> Interval:
         fit, count, (index, error) = self.regression, len(self.true), self._tail
-        half = fit.half_width(self.unseen)
-        half += beyond_the_largest(index) * fit.largest / count
+        weight = self._heaviness if self._is_probed else 1  # of what else speaks for the tail
+        half = fit.half_width(self.unseen, weight)
+        half += weight * beyond_the_largest(index) * fit.largest / count
         if self._has_no_scale or index - error >= 1:
             half = np.inf
         return Interval(fit.value, fit.value - half, fit.value + half)
@@ -161,7 +167,10 @@ class Quantity:
 
     @cached_property
     def _tail(self) -> tuple[float, float]:
-        return tail_index(self.true) if self._varies(self.true) else (0.0, 0.0)
+        index, error = tail_index(self.true) if self._varies(self.true) else (0.0, 0.0)
+        if index and self._is_probed:
+            index = min(index, probed_tail_index(self.true, self.hints.true))
+        return index, error
 
     @property
     def _heaviness(self) -> float:
@@ -181,23 +190,19 @@ class Quantity:
             return float(np.ptp(true if self._varies(self.true) else np.append(true, probed)))
         # Solves that show no error at all say nothing of how large one would be.
         flawless = fit.of_a_solve < _FLAWLESS**2 * true.var()
-        return float(max(flawless * true.std(), self._heaviness * self._untested * np.ptp(true)))
+        heavy = 0 if self._is_probed else self._heaviness
+        return float(max(flawless * true.std(), heavy * np.ptp(true)))
 
     @cached_property
-    def _untested(self) -> float:
-        """From 0 to 1: the variate's relative error in the tail, if probes have been that far."""
-        true, variate = self.true - self.true.mean(), self.variate - self.variate.mean()
-        probed = self.hints.true - self.true.mean(), self.hints.variate - self.variate.mean()
-        if np.abs(probed[0]).max(initial=0) < np.quantile(np.abs(true), _PROBED):
-            return 1.0
-        true, variate = np.append(true, probed[0]), np.append(variate, probed[1])
-        far = np.argsort(np.abs(true))[-_FARTHEST:]
-        errors = np.abs(true - self.regression.beta * variate)[far]
-        return min(ratio(errors.max(), np.abs(true[far]).mean()), 1)
+    def _is_probed(self) -> bool:
+        """Whether probes have been as far into the tail as any solve. They then speak for it."""
+        ours, theirs = (np.abs(own - self.true.mean()) for own in (self.true, self.hints.true))
+        return bool(theirs.max(initial=0) >= np.quantile(ours, _PROBED))
 
     def _far_beyond_the_solves(self, power: int) -> float:
         """What cheap values far outside those of the solved samples add to a central moment."""
-        low, high, cheap = self.variate.min(), self.variate.max(), self.cheap
+        tested, cheap = np.append(self.variate, self.hints.variate), self.cheap
+        low, high = tested.min(), tested.max()
         margin, shares = (high - low) / 2, np.diff(cheap.shares, prepend=0, append=1)
         above, below = cheap.edges > high + margin, cheap.edges < low - margin
         sizes = np.abs(self.regression.slope * (cheap.edges - cheap.mean.mean)) ** power

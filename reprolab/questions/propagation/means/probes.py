@@ -43,27 +43,33 @@ def hints_of(spec: Spec, probes: Tally) -> list[Hints]:
         found = shared + switches.of_quantity(spec, name) if random else []
         on_state = any(switches.needs_state(spec, condition) for condition in found)
         solved = probes["shares"], probes["true"][:, column], probes["control"][:, column]
-        hints.append(Hints(bool(found or (hidden and random)), on_state, *solved))
+        hints.append(
+            Hints(bool(found or (hidden and random)), on_state, *solved, probes["families"])
+        )
     return hints
 
 
-def rare_inputs(model: Model, seed: int) -> tuple[Array, Array]:
-    """Rows of w, and the share of all draws that each stands for."""
+def rare_inputs(model: Model, seed: int) -> tuple[Array, Array, Array]:
+    """Rows of w, the share of all draws that each stands for, and its family.
+
+    Each tail is a family, and all branches together are the first.
+    """
     found = [
-        each
+        (*each, number + 1 if search[-1] is extreme_draws else 0)
         for number, search in enumerate(_searches(model))
         for each in _chosen(model, seed, number, *search)
     ]
     if not found:
-        return np.zeros((0, model.layout.inputs.size)), np.zeros(0)
+        return _none(model.layout.inputs.size)
     w = model.prior.draw(seed, "edges", range(_MOST, _MOST + len(found)))
-    for row, (values, _) in zip(w, found, strict=True):
+    for row, (values, *_) in zip(w, found, strict=True):
         for name, value in values.items():
             row[model.layout.inputs[name].span] = value
-    return w, np.array([share for _, share in found])
+    _, shares, families = zip(*found, strict=True)
+    return w, np.array(shares), np.array(families)
 
 
-def tail_inputs(draws: Draws, normals: Array, true: Array, seed: int) -> tuple[Array, Array]:
+def tail_inputs(draws: Draws, normals: Array, true: Array, seed: int) -> tuple[Array, Array, Array]:
     """Likewise, far along the directions in which these solves at these points rise and fall."""
     ranks = ndtri((np.argsort(np.argsort(true, axis=0), axis=0) + 0.5) / len(true))
     trends, directions = ranks.T @ normals / len(true), list[Array]()
@@ -73,13 +79,18 @@ def tail_inputs(draws: Draws, normals: Array, true: Array, seed: int) -> tuple[A
         known = np.abs([*direction[draws.of_scalars], *(direction @ old for old in directions)])
         if trend.any() and known.max(initial=0) < _ALIKE and len(directions) < _DIRECTIONS:
             directions.append(direction)
+    if not directions:
+        return _none(draws.latent.transforms.inputs.size)
     (distances, shares), random = tail_points(), generator(seed, "edges", 1, 1)
-    along = np.repeat(np.reshape(directions, (-1, draws.dimensions)), len(distances), axis=0)
+    along = np.repeat(directions, len(distances), axis=0)
     points = random.standard_normal(along.shape)
     points += along * (np.resize(distances, len(along)) - (points * along).sum(axis=1))[:, None]
-    if not directions:
-        return np.zeros((0, draws.latent.transforms.inputs.size)), np.zeros(0)
-    return draws.latent.variables(draws.rows(points, random)), np.resize(shares, len(along))
+    w, families = draws.latent.variables(draws.rows(points, random)), np.arange(len(along))
+    return w, np.resize(shares, len(along)), -1 - families // len(distances)
+
+
+def _none(size: int) -> tuple[Array, Array, Array]:
+    return np.zeros((0, size)), np.zeros(0), np.zeros(0, int)
 
 
 def _searches(model: Model) -> Iterator[tuple[list[str], Callable[[_Draws], Array], _Choice]]:

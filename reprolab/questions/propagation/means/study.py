@@ -36,7 +36,9 @@ class Means:
         (true,) = pilot.listed(store, "true")
         self._probes = Request(f"probes-{first.count}", partial(chunks.probes, true))
         store.complete("solving at rare inputs", [self._probes])
-        self.hints = hints_of(spec, store.read(self._probes, "shares", "true", "control"))
+        self.hints = hints_of(
+            spec, store.read(self._probes, "shares", "families", "true", "control")
+        )
         self._coarser: Tally = {}  # at the probes, once it has been tried
         self._pilot = np.zeros(0)  # and at the first solves
 

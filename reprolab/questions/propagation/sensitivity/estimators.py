@@ -9,7 +9,7 @@ from reprolab.base.arrays import Array
 from reprolab.questions.propagation.regression import UNSEEN, Known, Regression
 from reprolab.questions.propagation.scrambles import Foreseen, deviations_of_sums
 from reprolab.questions.propagation.sensitivity.chunks import terms
-from reprolab.questions.propagation.unseen import Hints
+from reprolab.questions.propagation.unseen import Hints, tail_index
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,8 @@ class Indices:
     def all(self) -> list[Index]:
         """The first-order ones, and then the totals."""
         true, found = self._terms[0], []
-        if self._variance <= 0:
+        index, error = tail_index(self.true[:, :2].ravel()) if self._variance > 0 else (1, 0)
+        if index - error >= 0.5:  # there is no variance to share out, or it may be infinite
             return [Index(0, np.inf, (1, 0), 0 * true[:, 0])] * (true.shape[1] - 1)
         for term in range(1, true.shape[1]):
             weights = np.eye(true.shape[1])[term]

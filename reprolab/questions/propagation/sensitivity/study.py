@@ -40,7 +40,7 @@ def analyze(
     columns = {
         name: (column, one)
         for column, (name, one) in enumerate(quantities.items())
-        if not one.is_constant and np.isfinite(one.std().high)
+        if not one.is_constant
     }
     if not columns:
         return Outcome({}, 0, 0, True, 0)

@@ -6,16 +6,17 @@ from helpers import tracked_run, write_spec
 from scipy.special import ndtr
 
 import reprolab
-from benchmarks.coverage import HELD_OUT, TUNING, measure
+from benchmarks.hard_cases import HELD_OUT, TUNING, measure
 from reprolab.pipeline.phases import run_phases
 from reprolab.pipeline.workers import Workers
 from reprolab.questions import findings_of
 from reprolab.questions.propagation import tallies
-from reprolab.questions.propagation.estimators import Quantity
+from reprolab.questions.propagation.allocation import Level
 from reprolab.questions.propagation.files import statistics
-from reprolab.questions.propagation.probes import hints_of, rare_inputs
-from reprolab.questions.propagation.rounds import Costs, propagate
-from reprolab.questions.propagation.section import Propagation
+from reprolab.questions.propagation.means.cheap import of_values
+from reprolab.questions.propagation.means.estimators import Quantity
+from reprolab.questions.propagation.means.probes import hints_of, rare_inputs
+from reprolab.questions.propagation.means.rounds import propagate
 from reprolab.questions.propagation.unseen import Hints
 from reprolab.study.loading import load_study
 
@@ -46,12 +47,11 @@ def test_intervals_cover_hard_quantities(case, network):
 def test_equal_values_end_sampling_only_if_nothing_can_switch(may_switch):
     edges = tallies.edges_from(np.full((8, 1), 0.1))
 
-    def draw(solves, predictions):
-        true, cheap = (np.full((some[-1].stop, 1), 0.1) for some in (solves, predictions))
-        return {"true": true, "control": true}, tallies.of_predictions(cheap, edges, np.zeros(1))
+    def estimate(levels):
+        true, cheap = (np.full((level.count, 1), 0.1) for level in levels)
+        return [Quantity(true[:, 0], true[:, 0], *of_values(cheap, edges), Hints(may_switch))]
 
-    settings = Propagation(max_solves=700)
-    outcome = propagate(settings, Costs(8, 256), edges, draw, [Hints(may_switch)])
+    outcome = propagate(0.01, [Level.begun(8, 8, 700), Level.begun(1, 32, 10**8)], estimate)
     (found,) = outcome.quantities
     assert outcome.reached != may_switch and found.never_varied == may_switch
     assert len(found.true) == (700 if may_switch else 128)
@@ -71,7 +71,7 @@ def test_probes_find_branches_in_coefficients_and_the_spec_tells_what_may_switch
     problem = ROD["problem"] | {"source": "where(k > 1.97, where(f > 1.5, 100, 1), 1)"}
     path = write_spec(tmp_path / "p.yaml", ROD | {"inputs": inputs, "problem": problem})
     model = reprolab.load_problem(path)._model
-    w, shares = rare_inputs(model, seed=0)
+    w, shares, _ = rare_inputs(model, seed=0)
     inside = (w[:, 0] > 1.97) & (w[:, 1] > 1.5)
     assert inside.sum() >= 8 and 0.8 < shares[inside].sum() / (0.03 * ndtr(-1.5)) < 8
 
@@ -80,7 +80,7 @@ def test_probes_find_branches_in_coefficients_and_the_spec_tells_what_may_switch
     spec = ROD | {"inputs": inputs, "evaluation": {"quantities": quantities}}
     write_spec(tmp_path / "s.yaml", spec)
     none = {"shares": np.zeros(0), "true": np.zeros((0, 4)), "control": np.zeros((0, 4))}
-    hints = hints_of(load_study(tmp_path / "s.yaml").cases[0].spec, none)
+    hints = hints_of(load_study(tmp_path / "s.yaml").cases[0].spec, none | {"families": 0})
     assert [each.may_switch for each in hints] == [False, True, True, False]
     assert [each.switches_on_state for each in hints] == [False, True, False, False]
 
@@ -171,10 +171,7 @@ def test_a_repeated_value_neither_exceeds_itself_nor_gives_an_impossible_quantil
     draws, cheap = random.normal(size=2000), random.normal(size=(20_000, 1))
     true = np.where(draws > 0, 3e-9, 1e-9) * (1 + 1e-15 * random.normal(size=2000))
     edges = tallies.edges_from(cheap)
-    sums = tallies.of_predictions(cheap, edges, np.zeros(1))
-    found = Quantity(
-        true, draws, sums["powers"][0], tallies.centres(edges)[0], edges[0], sums["below"][0]
-    )
+    found = Quantity(true, draws, *of_values(cheap, edges))
     above = found.exceedance(1e-9)
     assert above.low < 0.5 < above.high and found.exceedance(3e-9).low == 0
     assert [found.quantile(level).value for level in (1e-4, 0.9999)] == pytest.approx(
