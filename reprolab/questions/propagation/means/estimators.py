@@ -189,7 +189,7 @@ class Quantity:
         if self.is_abrupt:
             return float(np.ptp(true if self._varies(self.true) else np.append(true, probed)))
         # Solves that show no error at all say nothing of how large one would be.
-        flawless = fit.of_a_solve < _FLAWLESS**2 * true.var()
+        flawless = not self.coarser and fit.of_a_solve < _FLAWLESS**2 * true.var()
         heavy = 0 if self._is_probed else self._heaviness
         return float(max(flawless * true.std(), heavy * np.ptp(true)))
 

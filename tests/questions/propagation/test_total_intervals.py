@@ -1,0 +1,74 @@
+"""Intervals for the PDE's own mean, and a coarser mesh as a control variate."""
+
+import numpy as np
+import pytest
+from helpers import read_rows, run_cli, write_spec
+
+from benchmarks.known_answers import cooling, hidden_joint, membrane, rough_rod
+from benchmarks.repeats import Repeats
+from reprolab.fem.refining import finer
+from reprolab.questions.propagation.means import study
+from reprolab.questions.propagation.total import shifts
+
+NONE = {"network": {"kind": "none"}}
+
+
+@pytest.mark.parametrize("problem", [membrane, rough_rod, hidden_joint, cooling])
+def test_the_total_interval_holds_the_mean_that_the_meshs_misses(tmp_path, problem):
+    known = problem()
+    asked = {"propagation": {"relative_error": 0.003}}
+    stored, (truth,) = Repeats(known.spec | asked, "none", tmp_path)(0), known.truths.values()
+    (value, low, high), (total_low, total_high) = stored["statistic.q/mean"], stored["total.q/mean"]
+    assert not low < truth < high and total_low < truth < total_high
+    assert total_low <= low and high <= total_high < total_low + 12 * abs(truth - value)
+
+
+def test_the_next_degree_stands_in_for_a_mesh_that_is_too_large(tmp_path, monkeypatch):
+    monkeypatch.setattr(finer, "fits_in_memory", lambda *_, **__: False)
+    stored = Repeats((known := membrane()).spec, "none", tmp_path)(0)
+    assert stored["total.q/mean"][0] < known.truths["total.q/mean"] < stored["total.q/mean"][1]
+    assert "left_out" not in stored and "left_out" in Repeats(rough_rod().spec, "none", tmp_path)(0)
+
+
+def test_changes_that_do_not_fall_bound_nothing():
+    def size(*changes):
+        mesh = np.multiply.outer(changes, np.ones((4, 1)))
+        return shifts({"values": np.ones((4, 1)), "mesh": mesh, "steps": mesh[:0]}, 0, 0.01)[0].size
+
+    assert size(0.1, 0.1, 0.1, 0.1) == np.inf and size(1e-12, 1e-12) < 1e-10
+    assert 0.2 < size(0.1, 0.05) < 0.25 and 0.1 / (1 - 2**-0.6) < size(0.1) < 0.31
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"geometry": {"kind": "grid", "cells": [64]}}, "Shorter time steps would tighten"),
+        ({"propagation": {"finer_solves": 0}}, "There is no total interval: finer_solves is 0"),
+    ],
+)
+def test_the_verdict_says_what_would_help(tmp_path, changes, words):
+    write_spec(
+        tmp_path / "s.yaml",
+        cooling().spec | NONE | {"propagation": {"relative_error": 0.003}} | changes,
+    )
+    assert words in " ".join(run_cli(tmp_path, "run", "s.yaml").out.split())
+    assert ("total_low" in read_rows(tmp_path / "results/s/propagation.csv")[0]) != (
+        "no total" in words
+    )
+
+
+@pytest.mark.parametrize("network", ["good", "none"])
+def test_a_coarser_mesh_takes_over_most_solves_and_leaves_no_bias(tmp_path, monkeypatch, network):
+    """On the fine mesh, the integral of u = x (1 - x) / 2k is (1 - h^2) / 12k."""
+    spec = membrane().spec | {
+        "geometry": {"kind": "grid", "cells": [8]},
+        "problem": {"diffusivity": "k", "source": 1, "dirichlet": {"everywhere": 0}},
+        "optimizer": {"steps": 5},
+        "propagation": {"relative_error": 3e-4, "finer_solves": 0},
+    }
+    monkeypatch.setattr(study, "_DEAR", 0)
+    monkeypatch.setattr(study.Means, "_coarser_share", 0.1)
+    stored = Repeats(spec, network, tmp_path)(0)
+    value, low, high = stored["statistic.q/mean"]
+    assert stored["coarser"] > 4 * stored["counts"][0] and stored["counts"][2]
+    assert abs(value - 63 / 64 / 12 * np.exp(0.045)) < high - low < 6.1e-4 * value
