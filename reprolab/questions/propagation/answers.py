@@ -2,12 +2,10 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import astuple
-from functools import cached_property
 
 import numpy as np
 
 from reprolab.base.arrays import Array
-from reprolab.questions.propagation import total
 from reprolab.questions.propagation.allocation import Costs
 from reprolab.questions.propagation.means.estimators import Quantity
 from reprolab.questions.propagation.means.study import Means
@@ -15,8 +13,8 @@ from reprolab.questions.propagation.rare import study as rare
 from reprolab.questions.propagation.rare.solving import Event
 from reprolab.questions.propagation.section import Propagation
 from reprolab.questions.propagation.sensitivity import study as sensitivity
-from reprolab.questions.propagation.store import Request, Store
-from reprolab.questions.propagation.tallies import Tally
+from reprolab.questions.propagation.store import Store
+from reprolab.questions.propagation.total.study import Totals, samples_at
 from reprolab.spec.model import Spec
 
 type Arrays = dict[str, Array]
@@ -112,64 +110,22 @@ class Answers:
         facts = outcome.regions, outcome.solves, outcome.reached, weighted.is_trusted
         arrays = {f"statistic.{key}": ends}
         arrays[f"rare.{key}"] = np.array([*facts, outcome.is_complete, weighted.unsolved], float)
-        if not (weighted.is_trusted and self._finer and len(outcome.failing)):
-            return arrays
-        rows = outcome.typical_rows(self._finer_count, self._store.sampler.seed)
-        if "skipped" not in (changes := self._changes(total.of_rows(rows))):
-            spread = (
-                np.median(np.abs(weighted.margins[weighted.margins > 0]))
-                * self._settings.probability_error
-            )
-            shift = sum(self._shifts(changes, name, spread), total.Shift())
-            low, high = shift.around(0, 0)
-            ends = np.array(
-                [weighted.moved(low).low, weighted.moved(high).high if high < np.inf else 1]
-            )
-            arrays[f"total.{key}"] = np.array(
-                [min(ends[0], weighted.interval.low), max(ends[1], weighted.interval.high)]
-            )
         return arrays
 
     def _totals(self) -> Arrays:
-        if not self._finer:
-            return {"unrefined": self._of_prior.get("skipped", np.array("finer_solves is 0"))}
-        solves = [np.isfinite(self._of_prior[of][..., 0]).sum() for of in ("mesh", "steps")]
-        arrays = {"finer": np.array(sum(solves), float)}
-        if self._of_prior["raised"] and any(
-            law.kind == "field" for law in self._spec.laws.values()
-        ):
+        told, arrays = self._settings.finer_solves, {}
+        samples = samples_at(self._costs.solve) if told is None else told
+        totals = Totals(self._store, self.quantities, samples)
+        if totals.obstacle:
+            return {"unrefined": np.array(totals.obstacle)}
+        for name in self.quantities:
+            arrays[f"total.{name}/mean"], arrays[f"shift.{name}"] = totals.of_mean(name)
+        for (name, at), outcome in self.events.items():
+            if (ends := totals.of_chance(name, at, outcome)) is not None:
+                arrays[f"total.{name}/{_chance(at)}"] = ends
+        if totals.is_raised and any(law.kind == "field" for law in self._spec.laws.values()):
             arrays["left_out"] = np.array(_FINER_DETAIL)
-        for name, quantity in self.quantities.items():
-            mean = quantity.mean()
-            of_mesh, of_steps = self._shifts(self._of_prior, name, mean.half)
-            shift = of_mesh + of_steps
-            arrays[f"total.{name}/mean"] = np.array(shift.around(mean.value, mean.half))
-            arrays[f"shift.{name}"] = np.array([of_mesh.size, of_steps.size])
-        return arrays
-
-    def _shifts(self, changes: Tally, name: str, half: float) -> tuple[total.Shift, total.Shift]:
-        quantity = self.quantities[name]
-        jump = (
-            np.ptp(np.append(quantity.true, quantity.hints.true)) * quantity.hints.switches_on_state
-        )
-        return total.shifts(changes, list(self.quantities).index(name), half, float(jump))
-
-    @property
-    def _finer_count(self) -> int:
-        told = self._settings.finer_solves
-        return total.count_for(self._costs.solve) if told is None else told
-
-    @property
-    def _finer(self) -> bool:
-        return "mesh" in self._of_prior
-
-    @cached_property
-    def _of_prior(self) -> Tally:
-        return self._changes(total.of_prior(self._finer_count)) if self._finer_count else {}
-
-    def _changes(self, request: Request) -> Tally:
-        self._store.complete(f"{self._finer_count} samples on finer meshes", [request])
-        return self._store.read(request)
+        return arrays | {"finer": np.array(totals.solves, float)}
 
 
 def _chance(threshold: float) -> str:

@@ -7,8 +7,8 @@ from helpers import read_rows, run_cli, write_spec
 from benchmarks.known_answers import cooling, hidden_joint, membrane, rough_rod
 from benchmarks.repeats import Repeats
 from reprolab.fem.refining import finer
-from reprolab.questions.propagation.means import study
-from reprolab.questions.propagation.total import shifts
+from reprolab.questions.propagation.means import chunks, study
+from reprolab.questions.propagation.total.shifts import shifts
 
 NONE = {"network": {"kind": "none"}}
 
@@ -67,7 +67,7 @@ def test_a_coarser_mesh_takes_over_most_solves_and_leaves_no_bias(tmp_path, monk
         "propagation": {"relative_error": 3e-4, "finer_solves": 0},
     }
     monkeypatch.setattr(study, "_DEAR", 0)
-    monkeypatch.setattr(study.Means, "_coarser_share", 0.1)
+    monkeypatch.setattr(chunks, "solve_cost", lambda _: 40)  # a tenth of the fine mesh's
     stored = Repeats(spec, network, tmp_path)(0)
     value, low, high = stored["statistic.q/mean"]
     assert stored["coarser"] > 4 * stored["counts"][0] and stored["counts"][2]

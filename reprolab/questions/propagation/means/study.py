@@ -1,7 +1,7 @@
 """The means' samples: a pilot, the choice of a variate, and then as many as the goal needs."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -9,9 +9,9 @@ import numpy as np
 
 from reprolab.base.arrays import Array
 from reprolab.fem import coarser_spec
-from reprolab.questions.propagation import tallies
 from reprolab.questions.propagation.allocation import Costs, Level
 from reprolab.questions.propagation.means import cheap, chunks, worth
+from reprolab.questions.propagation.means.coarser import CoarserMesh, tried
 from reprolab.questions.propagation.means.estimators import Quantity
 from reprolab.questions.propagation.means.fields import field_statistics
 from reprolab.questions.propagation.means.probes import hints_of
@@ -39,8 +39,7 @@ class Means:
         self.hints = hints_of(
             spec, store.read(self._probes, "shares", "families", "true", "control")
         )
-        self._coarser: Tally = {}  # at the probes, once it has been tried
-        self._pilot = np.zeros(0)  # and at the first solves
+        self._coarser: CoarserMesh | None = None  # once it has been tried
 
     def run(self, budget: int) -> Outcome:
         settings, costs = self._settings, self._costs
@@ -51,8 +50,8 @@ class Means:
         ]
         if not settings.waits_for_means:
             return propagate(math.inf, levels, self.estimate)
-        if self._coarser_pays(levels):
-            cost = float(self._coarser["cost"])
+        if self._try_coarser(levels) and self._coarser:
+            cost = self._coarser.share * costs.solve
             coarser = Level.begun(cost, FIRST_SOLVES, int(budget * costs.solve / cost))
             levels = [replace(levels[0], cost=costs.solve + cost), levels[1], coarser.larger(4)]
         return propagate(settings.relative_error, levels, self.estimate)
@@ -70,7 +69,9 @@ class Means:
         else:
             predicted = cheap.of_values(np.zeros((SCRAMBLES, true.shape[1])), self._edges)
         by_network = list(map(Quantity, true.T, variates.T, predicted, self.hints))
-        return list(self._by_coarser(by_network, *kinds[2:])) if kinds[2:] else by_network
+        if self._coarser and levels[2:]:
+            return list(self._coarser.as_variate(store, by_network, *kinds[2:]))
+        return by_network
 
     def fields(self, levels: Sequence[Level]) -> dict[str, Array]:
         solves, predictions, *_ = self._kinds(levels)
@@ -93,69 +94,27 @@ class Means:
         means, goal = [one.mean() for one in outcome.quantities], self._settings.relative_error
         halves = np.array([max(mean.half, goal * abs(mean.value)) for mean in means])
         far = [one.foreseen for one in outcome.quantities]
-        if not self._pilot.size:
+        if not self._coarser:
             return worth.samples_for(true, list(halves), far=far), 0
-        beside = worth.unexplained(true[: len(self._pilot)], self._pilot)
-        need = worth.cheapest(true, beside, true, halves, self._coarser_share, far)
-        return need.solves, need.cost(self._coarser_share) - need.solves
+        need = self._coarser.need(true, 0 * true, halves, far)
+        return need.solves, need.cost(self._coarser.share) - need.solves
 
-    @property
-    def _coarser_share(self) -> float:
-        return float(self._coarser["cost"]) / self._costs.solve
-
-    def _coarser_pays(self, levels: list[Level]) -> bool:
+    def _try_coarser(self, levels: list[Level]) -> bool:
+        """Whether it pays."""
         if self._costs.solve < _DEAR or levels[0].most < _MANY or not coarser_spec(self._spec):
             return False
-        store, pilot = self._store, self.estimate(levels)
-        true, variates = (
-            np.column_stack(own) for own in zip(*((q.true, q.variate) for q in pilot), strict=True)
-        )
+        pilot = self.estimate(levels)
+        true = np.column_stack([one.true for one in pilot])
         halves = self._settings.relative_error * np.abs([one.mean().value for one in pilot])
         if worth.samples_for(true, list(halves)) < _MANY:
             return False
-        probes = Request(
-            "coarser-probes", partial(chunks.coarser_probes, store.read(self._probes, "w")["w"])
-        )
-        store.complete("trying a coarser mesh", [probes])
-        self._coarser = store.read(probes)
-        if not self._coarser:
-            return False
-        beside = self._beside(levels[0])
-        store.complete("trying a coarser mesh", beside.requests)
-        (values,) = beside.listed(store, "true")
-        if not np.isfinite(values).all():
-            return False
-        self._pilot, left = values, partial(worth.unexplained, variates=variates)
-        arrays = left(true), worth.unexplained(true, values), left(values)
-        return worth.cheapest(*arrays, halves, self._coarser_share).coarser > 0
-
-    def _by_coarser(
-        self, by_network: list[Quantity], beside: Chunked, alone: Chunked
-    ) -> Iterator[Quantity]:
-        edges = tallies.edges_from(self._pilot)
-        (at_solves,), (many, variates) = (
-            beside.listed(self._store, "true"),
-            alone.listed(self._store, "true", "control"),
-        )
-        at_solves, many, probed = (
-            tallies.tamed(own, edges) for own in (at_solves, many, self._coarser["true"])
-        )
-        for column, (one, summed) in enumerate(
-            zip(by_network, cheap.of_values(many, edges), strict=True)
-        ):
-            hints = replace(one.hints, true=probed[:, column])
-            coarser = Quantity(many[:, column], variates[:, column], one.cheap, hints)
-            hints = replace(one.hints, variate=probed[:, column])
-            yield Quantity(one.true, at_solves[:, column], summed, hints, coarser)
+        self._coarser = tried(self._store, levels[0], self._store.read(self._probes, "w")["w"])
+        variates = np.column_stack([one.variate for one in pilot])
+        return bool(self._coarser and self._coarser.need(true, variates, halves).coarser)
 
     def _kinds(self, levels: Sequence[Level]) -> list[Chunked]:
-        kinds = [Chunked("solves", chunks.solves, levels[0])]
-        kinds.append(Chunked("predictions", chunks.predictions, levels[1]))
-        if levels[2:]:
-            alone = Chunked("coarser", partial(chunks.coarser, "coarser"), levels[2])
-            kinds += [self._beside(levels[0]), alone]
+        solves = Chunked("solves", chunks.solves, levels[0])
+        kinds = [solves, Chunked("predictions", chunks.predictions, levels[1])]
+        if self._coarser and levels[2:]:
+            kinds += self._coarser.kinds(levels[0], levels[2])
         return kinds
-
-    def _beside(self, solves: Level) -> Chunked:
-        level = replace(solves, cost=float(self._coarser["cost"]))
-        return Chunked("coarser-beside", partial(chunks.coarser, "propagation"), level)

@@ -45,7 +45,6 @@ def unexplained(true: Array, variates: Array) -> Array:
 def cheapest(
     alone: Array,
     beside_coarser: Array,
-    on_coarser: Array,
     halves: Array,
     share: float,
     far: Sequence[Foreseen | None] = (),
@@ -55,7 +54,7 @@ def cheapest(
     both = (
         Need(
             samples_for(beside_coarser, list(halves * (1 - split) ** 0.5)),
-            samples_for(on_coarser, list(halves * split**0.5), far),
+            samples_for(alone, list(halves * split**0.5), far),
         )
         for split in _SPLITS
     )

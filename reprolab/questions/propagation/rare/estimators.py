@@ -54,9 +54,9 @@ class Weighted:
         shape = np.log(largest[:-1] / largest[-1]).mean()  # Hill's estimate
         return bool(self.largest_share < _NEGLIGIBLE or shape < _HEAVY)
 
-    def moved(self, change: float) -> Interval:
+    def moved(self, change: float) -> "Weighted":
         """Were the quantity greater by so much."""
-        return Weighted(self.margins + change, self.weights).interval
+        return Weighted(self.margins + change, self.weights)
 
 
 def _mean(terms: Array) -> Interval:

@@ -21,7 +21,7 @@ from reprolab.questions.propagation.store import Chunked
 from reprolab.questions.propagation.tallies import Tally
 
 _FIRST = 32  # solves of each scramble
-_SEARCHING, _ADAPTING = 0.35, 0.6  # of the budget, by which each must have ended
+_SEARCHING, _ADAPTING = 0.35, 0.5  # of what is left of the budget, that each may spend
 _ATTEMPTS = 3
 _STARTLING = 0.15  # of the sum: a weight that shows a region which the search has missed
 _AFRESH = 1500  # solves that must be left to start again
@@ -48,13 +48,10 @@ def estimate(event: Event, goal: float) -> Outcome:
     search = Search(event, int(_SEARCHING * event.budget))
     search.run()
     for attempt in range(_ATTEMPTS):
-        most = event.solves + int((_ADAPTING - _SEARCHING) * (event.budget - event.solves))
-        most = max(most, int(_ADAPTING * event.budget))
+        most = event.solves + int(_ADAPTING * (event.budget - event.solves))
         mixture, *failing = adapted(event, search.regions, attempt, most)
-        is_hopeless, may_restart = (
-            not (search.regions or search.has_failed),
-            attempt + 1 < _ATTEMPTS,
-        )
+        is_hopeless = not (search.regions or search.has_failed)
+        may_restart = attempt + 1 < _ATTEMPTS
         weighted, heaviest = _sample(event, mixture, attempt, goal, is_hopeless, may_restart)
         if not len(heaviest):
             break

@@ -1,22 +1,13 @@
-"""Intervals for the PDE's own answer, from a few samples on finer meshes and in shorter steps."""
+"""How far the PDE's own answer may lie from the mesh's, judged by the changes on refining."""
 
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 from scipy.special import stdtrit
 
 from reprolab.base.arrays import Array
-from reprolab.base.artifact import array_hash
-from reprolab.errors import InputError, SolveError
-from reprolab.fem import changes_on_finer, generator
-from reprolab.questions.propagation.draws import blocks_of
-from reprolab.questions.propagation.sampler import Sampler
-from reprolab.questions.propagation.scrambles import Chunk
-from reprolab.questions.propagation.store import Request
 from reprolab.questions.propagation.tallies import Tally
 
-_SAMPLES = ((50_000, 16), (400_000, 8), (np.inf, 4))  # up to each cost of a solve
 _UNOBSERVED = 2  # times a single change, for what is left: an order of 0.6 would leave as much
 _SAFETY = 1.25  # Roache's factor, for an order that was observed
 _FASTEST, _FIRST_ORDER, _SLOWEST = 0.25, 0.5, 0.8  # ratios of one change to the one before
@@ -42,18 +33,6 @@ class Shift:
         """It holds the sampling interval too, as the value is not moved."""
         reach = np.hypot(half, self.noise) + self.doubt
         return value + min(self.centre - reach, -half), value + max(self.centre + reach, half)
-
-
-def count_for(solve_cost: float) -> int:
-    return next(count for cost, count in _SAMPLES if solve_cost <= cost)
-
-
-def of_prior(count: int) -> Request:
-    return Request(f"finer-{count}", partial(_of_prior, count))
-
-
-def of_rows(rows: Array) -> Request:
-    return Request(f"finer-{array_hash(rows)}", partial(_changes, rows))
 
 
 def shifts(changes: Tally, column: int, half: float, unseen: float = 0) -> tuple[Shift, Shift]:
@@ -94,21 +73,3 @@ def _shift(changes: Array, slight: float) -> Shift:
 def _mean(values: Array) -> Shift:
     error = values.std(ddof=1) / len(values) ** 0.5
     return Shift(float(values.mean()), float(stdtrit(len(values) - 1, 0.975) * error))
-
-
-def _of_prior(count: int, sampler: Sampler) -> Tally:
-    draws, chunk = sampler.draws, Chunk(0, range(count))
-    (block,) = blocks_of(chunk, sampler.seed, "finer", draws.dimensions, count)
-    return _changes(draws.rows(*block), sampler)
-
-
-def _changes(rows: Array, sampler: Sampler) -> Tally:
-    """With only the cause, `skipped`, where they cannot be had. That must not stop the study."""
-    try:
-        found = changes_on_finer(sampler.model, rows, generator(sampler.seed, "finer"))
-    except (InputError, SolveError) as error:
-        return {"skipped": np.array(str(error))}
-    if not (np.isfinite(found.of_mesh[0]).all() and np.isfinite(found.of_steps).all()):
-        return {"skipped": np.array("a quantity is not finite on the finer mesh")}
-    changes = {"values": found.values, "mesh": found.of_mesh, "steps": found.of_steps}
-    return changes | {"raised": np.array(found.is_raised)}

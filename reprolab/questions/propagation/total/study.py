@@ -1,0 +1,99 @@
+"""The samples that are solved again, and the intervals that follow for means and rare events."""
+
+from collections.abc import Mapping
+from functools import partial
+
+import numpy as np
+
+from reprolab.base.arrays import Array
+from reprolab.base.artifact import array_hash
+from reprolab.errors import InputError, SolveError
+from reprolab.fem import changes_on_finer, generator
+from reprolab.questions.propagation.draws import blocks_of
+from reprolab.questions.propagation.means.estimators import Quantity
+from reprolab.questions.propagation.rare.study import Outcome
+from reprolab.questions.propagation.sampler import Sampler
+from reprolab.questions.propagation.scrambles import Chunk
+from reprolab.questions.propagation.store import Request, Store
+from reprolab.questions.propagation.tallies import Tally
+from reprolab.questions.propagation.total.shifts import Shift, shifts
+
+_SAMPLES = ((50_000, 16), (400_000, 8), (np.inf, 4))  # up to each cost of a solve
+
+
+def samples_at(solve_cost: float) -> int:
+    return next(count for cost, count in _SAMPLES if solve_cost <= cost)
+
+
+class Totals:
+    def __init__(self, store: Store, quantities: Mapping[str, Quantity], samples: int) -> None:
+        self._store, self._quantities, self._samples, self.solves = store, quantities, samples, 0
+        self._of_prior: Tally = {"skipped": np.array("finer_solves is 0")}
+        if samples:
+            self._of_prior = self._solved(Request(f"finer-{samples}", partial(_of_prior, samples)))
+
+    @property
+    def obstacle(self) -> str:
+        """Why there are none, if so."""
+        return str(self._of_prior.get("skipped", ""))
+
+    @property
+    def is_raised(self) -> bool:
+        return bool(self._of_prior["raised"])
+
+    def of_mean(self, name: str) -> tuple[Array, Array]:
+        """Its ends, and the bounds on the errors of the mesh and of the steps."""
+        mean = self._quantities[name].mean()
+        of_mesh, of_steps = self._shifts(self._of_prior, name, mean.half)
+        ends = (of_mesh + of_steps).around(mean.value, mean.half)
+        return np.array(ends), np.array([of_mesh.size, of_steps.size])
+
+    def of_chance(self, name: str, threshold: float, found: Outcome) -> Array | None:
+        """What refining adds to failing samples is taken off the threshold."""
+        weighted, interval = found.weighted, found.weighted.interval
+        if self.obstacle or not (weighted.is_trusted and len(found.failing)):
+            return None
+        rows = found.typical_rows(self._samples, self._store.sampler.seed)
+        changes = self._solved(Request(f"finer-{array_hash(rows)}", partial(_changes, rows)))
+        if "skipped" in changes:
+            return None
+        # Moving the threshold by the usual overshoot changes the chance by about its own size.
+        overshoot = np.median(weighted.margins[weighted.margins > 0])
+        of_mesh, of_steps = self._shifts(changes, name, overshoot * interval.half / interval.value)
+        least, most = (of_mesh + of_steps).around(0, 0)
+        if most == np.inf:
+            return np.array([0.0, 1.0])
+        low, high = weighted.moved(least).interval.low, weighted.moved(most).interval.high
+        if not weighted.moved(most).is_trusted:  # the mixture does not reach so far
+            high = max(high, self._quantities[name].exceedance(threshold - most).high)
+        return np.array([min(low, interval.low), max(high, interval.high)])
+
+    def _shifts(self, changes: Tally, name: str, half: float) -> tuple[Shift, Shift]:
+        true, hints = self._quantities[name].true, self._quantities[name].hints
+        jump = float(np.ptp(np.append(true, hints.true))) if hints.switches_on_state else 0
+        return shifts(changes, list(self._quantities).index(name), half, jump)
+
+    def _solved(self, request: Request) -> Tally:
+        self._store.complete(f"{self._samples} samples on finer meshes", [request])
+        changes = self._store.read(request)
+        if "skipped" not in changes:
+            self.solves += sum(np.isfinite(changes[of][..., 0]).sum() for of in ("mesh", "steps"))
+        return changes
+
+
+def _of_prior(count: int, sampler: Sampler) -> Tally:
+    draws, chunk = sampler.draws, Chunk(0, range(count))
+    (block,) = blocks_of(chunk, sampler.seed, "finer", draws.dimensions, count)
+    return _changes(draws.rows(*block), sampler)
+
+
+def _changes(rows: Array, sampler: Sampler) -> Tally:
+    """With only the cause, `skipped`, where they cannot be had. That must not stop the study."""
+    try:
+        found = changes_on_finer(sampler.model, rows, generator(sampler.seed, "finer"))
+    except (InputError, SolveError) as error:
+        return {"skipped": np.array(str(error))}
+    if not (np.isfinite(found.of_mesh[0]).all() and np.isfinite(found.of_steps).all()):
+        return {"skipped": np.array("a quantity is not finite on the finer mesh")}
+    changes = {"values": found.values, "mesh": found.of_mesh, "steps": found.of_steps}
+    return changes | {"raised": np.array(found.is_raised)}
