@@ -9,7 +9,7 @@ import numpy as np
 
 from reprolab.base.arrays import Array
 from reprolab.base.calls import own_turn
-from reprolab.errors import InputError, quietly, warn
+from reprolab.errors import InputError, collected_warnings, quietly, warn
 from reprolab.fem.engine.engine import Engine, Labels
 from reprolab.fem.engine.norms import Norm
 from reprolab.fem.engine.system import System
@@ -27,6 +27,7 @@ from reprolab.fem.measures.quantities import Measure, functional
 from reprolab.fem.priors.prior import Prior, central_inputs
 from reprolab.fem.results import Correction
 from reprolab.fem.solvers.attempts import Weights
+from reprolab.fields.derived.cuts import cut_of
 from reprolab.fields.layout import Layout, carried
 from reprolab.fields.transforms import Transforms
 from reprolab.mesh.history import Stop
@@ -73,6 +74,14 @@ class Model(ABC):
     def __reduce__(self) -> tuple[Any, ...]:
         """Compiled forms and factors cannot travel, so a copy is built anew."""
         return _rebuilt, (self._held, self.layout, type(self))
+
+    @cached_property
+    def unresolved(self) -> list[str]:
+        """Warnings of what is too narrow for the cells or the steps, and so for their halves."""
+        with collected_warnings() as found:
+            self._warn_of_loads()
+        cut = cut_of(self.layout)
+        return [*found, str(cut)] if cut and cut.is_narrow else found
 
     @cached_property
     def prior(self) -> Prior:
@@ -167,6 +176,9 @@ class Model(ABC):
     def correct_to(
         self, m: Array, guesses: Array, tolerance: float, bound: bool = False, norm: str = "nodal"
     ) -> list[Correction]: ...
+
+    @abstractmethod
+    def _warn_of_loads(self) -> None: ...
 
     @abstractmethod
     def _norm(self, name: str) -> Norm: ...

@@ -32,10 +32,13 @@ class Steady(Model):
         self.engine, self.partials = self.truth.engine, Partials(self.system)
         self.quantities = self._functionals(self.central, lambda: self.truth.centre)
         if check_loads:
-            warn_of_narrow_loads(self.system, self.central)
+            self._warn_of_loads()
             if getattr(spec.problem, "has_springs", False):
                 at_rest = self.system.jacobian(self.system.variables.row(self.central))
                 self.system.constraints.floating.warn_if_barely_held(at_rest)
+
+    def _warn_of_loads(self) -> None:
+        warn_of_narrow_loads(self.system, self.central)
 
     def _norm(self, name: str) -> Norm:
         return Norm(name, self.system)

@@ -32,7 +32,7 @@ def summary(roots: list[Path], details: bool = False) -> str:
         for question in reversed(questions()):
             rows = _rows(root / f"{question.table}.csv") if question.is_printed else []
             if rows and (details or len(rows) <= _MOST_ROWS):
-                parts.append(_aligned(rows, list(rows[0]), digits=6))
+                parts.append(_aligned(rows, list(rows[0]), max(map(_digits, rows))))
         if details and (rows := _rows(root / "tables" / "headline.csv")):
             parts.append("Mean errors in percent; the control corrects the training mean:")
             names = [_HEADINGS.get(column, column) for column in rows[0]]
@@ -46,6 +46,14 @@ def summary(roots: list[Path], details: bool = False) -> str:
 def _rows(path: Path) -> list[dict[str, str]]:
     lines = path.read_text(encoding="utf-8").splitlines(keepends=True) if path.exists() else []
     return [{key: row[key] for key in row if key != "run"} for row in csv.DictReader(lines)]
+
+
+def _digits(row: dict[str, str]) -> int:
+    """Enough to tell the ends of its interval apart, also beside a large offset."""
+    low, high = (float(row.get(end) or 0) for end in ("low", "high"))
+    return next(
+        (count for count in range(6, 10) if f"{low:.{count - 1}g}" != f"{high:.{count - 1}g}"), 6
+    )
 
 
 def _aligned(rows: list[dict[str, str]], headings: list[str], digits: int) -> str:

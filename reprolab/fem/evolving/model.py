@@ -49,7 +49,7 @@ class Evolving(Model):
         self.scheme = scheme = Scheme.of(self._time)
         at_rest = np.zeros((1, self.system.space.size))
         typical = scheme.inputs(self.central[None], (scheme.steps + 1) // 2, at_rest, at_rest)[0]
-        self.engine = Engine(self.system, typical, lambda: None)
+        self.engine, self._typical = Engine(self.system, typical, lambda: None), typical
         self._stepper = Stepper(self.engine, self._time)
         self._batches = Batches(self._stepper, layout.states, self._examine)
         self._norms = cache(lambda name: TrajectoryNorm(name, self.system, layout.states))
@@ -58,8 +58,7 @@ class Evolving(Model):
         self._is_held = [one.is_held_by(scheme.saved) for one in self._timed]
         self.measures_by_solving = not all(self._is_held)
         if check_loads:
-            warn_of_narrow_loads(self.system, typical)
-            warn_of_short_pulses(spec, layout, self.central, scheme.times)
+            self._warn_of_loads()
 
     @cached_property
     def start(self) -> None:
@@ -242,6 +241,10 @@ class Evolving(Model):
         found = self._described(m, guesses, norm, solved, solved, np.zeros(len(m)))
         errors = dict.fromkeys(self.layout.states.names, each)
         return [replace(one, error=each, errors=errors, fell_back=True) for one in found]
+
+    def _warn_of_loads(self) -> None:
+        warn_of_narrow_loads(self.system, self._typical)
+        warn_of_short_pulses(self.spec, self.layout, self.central, self.scheme.times)
 
     def _norm(self, name: str) -> TrajectoryNorm:
         return self._norms(name)

@@ -54,6 +54,17 @@ class Latent:
             )
         return np.hstack(parts)
 
+    def near(self, w: Array, random: np.random.Generator) -> Array:
+        """Rows that have this w. A field whose values do not tell its nodal ones is drawn anew."""
+        rows = self.draw(random, len(w))
+        for part in self.transforms.inputs:
+            law, span, own = self._laws[part.name], self._spans[part.name], w[:, part.span]
+            if isinstance(law, IndependentValues):
+                rows[:, span] = law.to_normals(own)
+            elif part.placing == "points" and part.size == law.whitened_size:
+                rows[:, span] = own
+        return rows
+
     def inputs(self, rows: Array) -> Array:
         return self.transforms.apply(self.variables(rows))
 

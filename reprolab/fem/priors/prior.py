@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from itertools import pairwise, starmap
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
 from reprolab.base.arrays import Array
 from reprolab.errors import InputError
@@ -50,6 +50,12 @@ class IndependentValues:
         if isinstance(spec, Normal):
             return np.asarray(spec.mean + self._std * normals)
         return np.asarray(spec.low + np.subtract(spec.high, spec.low) * ndtr(normals))
+
+    def to_normals(self, w: Array) -> Array:
+        spec = self._spec
+        if isinstance(spec, Normal):
+            return np.asarray((w - spec.mean) / self._std)
+        return np.asarray(ndtri((w - spec.low) / np.subtract(spec.high, spec.low)))
 
     def covariance(self, rows: Array) -> Array:
         return rows * self._std**2

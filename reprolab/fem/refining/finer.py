@@ -39,6 +39,8 @@ def changes_on_finer(model: Model, rows: Array, random: np.random.Generator) -> 
     """For rows of `Latent`. A random field gains the detail that each finer mesh can hold."""
     if not model.has_room_for_mesh_error:
         raise InputError("a finer mesh would need too much memory")
+    if model.unresolved:
+        raise InputError(model.unresolved[0].rstrip("."))
     m = Latent(model.prior).inputs(rows)
     u, values = model.solve_and_measure(m)
     with quietly():  # they would repeat our own warnings

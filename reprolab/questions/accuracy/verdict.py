@@ -160,7 +160,10 @@ def _cure(run: Run, mesh: MeshErrors) -> str:
 
 def _of_mesh(mesh: MeshErrors, network: NetworkErrors | None) -> str:
     if mesh.mean < _ROUND_OFF:
-        return "The mesh has no error of its own: the next higher degree gives the same solutions."
+        return (
+            "The mesh has no error of its own for the tested inputs, as it holds them: the next "
+            "higher degree gives the same solutions."
+        )
     if network is None:
         return f"The {_size(mesh)}."
     if mesh.mean < network.test.corrected_mean:

@@ -114,8 +114,12 @@ class Answers:
 
     def _totals(self) -> Arrays:
         told, arrays = self._settings.finer_solves, {}
-        samples = samples_at(self._costs.solve) if told is None else told
-        totals = Totals(self._store, self.quantities, samples)
+        if told == 0:
+            return {}
+        samples = told or samples_at(self._costs.solve)
+        totals = Totals(
+            self._store, self.quantities, self._means.probed("w", "shares", "families"), samples
+        )
         if totals.obstacle:
             return {"unrefined": np.array(totals.obstacle)}
         for name in self.quantities:

@@ -79,13 +79,16 @@ def of_network_alone(run: Run) -> Iterator[str]:
 
 
 def _twin(run: Run, answers: Sequence[Run]) -> Run | None:
-    """A case with no network that asks the same of the same problem."""
+    """A case with no network that asks the same of the same problem, and got there."""
 
     def asked(one: Run) -> tuple[str, dict[str, str]]:
         return one.problem, {key: at for key, at in one.params.items() if key.startswith(_ASKED)}
 
+    def reached(one: Run) -> bool:
+        return one.result.reached and (not one.result.sensitivity or one.result.sensitivity.reached)
+
     twins = (other for other in answers if not other.training and asked(other) == asked(run))
-    return next(twins, None) if run.training else None
+    return next(filter(reached, twins), None) if run.training else None
 
 
 def _bias(result: Propagated) -> float:

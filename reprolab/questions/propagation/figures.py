@@ -55,6 +55,8 @@ def indices(plans: list[Plan]) -> Figure:
         axes.set(xlabel=f"share of the variance of {literal(name)}", xlim=(0, None))
         axes.invert_yaxis()
     figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=2)
+    if len(plans) > 1:
+        figure.suptitle(f"Number {plan.number} of the sweep")
     return figure
 
 

@@ -7,7 +7,7 @@ from reprolab.base.arrays import ratio
 from reprolab.base.text import percent
 from reprolab.questions.accuracy.result import Accuracy, MeshErrors
 from reprolab.questions.propagation.costs import Run, error_of, means_of, spent
-from reprolab.questions.propagation.result import Propagated, Searched, Share, Statistic
+from reprolab.questions.propagation.result import Interval, Propagated, Searched, Share, Statistic
 
 _LISTED, _RANKED = 6, 3  # quantities in a sentence, and inputs for each
 _SLIGHT = 0.01  # of a probability
@@ -44,6 +44,8 @@ def doubts(run: Run) -> Iterator[str]:
                 f"{name} does not settle on finer meshes or in shorter steps, so the PDE's own "
                 "mean has no interval. Look for a singularity, or refine until it settles."
             )
+    if cause := run.notes.get("unrefined"):
+        yield f"there is no interval for the PDE's own answer: {cause}."
     if omitted := run.notes.get("left_out"):
         yield omitted
     for name, threshold, chance, searched in _events(result):
@@ -99,12 +101,14 @@ def _total(result: Propagated, means: dict[str, Statistic]) -> Iterator[str]:
 def _on_this_mesh(run: Run, means: dict[str, Statistic], which: str) -> str:
     error, widest = error_of(means), max(mean.half for mean in means.values())
     size = percent(error) if error < math.inf else f"±{widest:.2g}"
-    known = f"On this mesh, the {which} means are known to {size} (95%), from {spent(run)}."
+    worst = max(means, key=lambda name: error_of({name: means[name]}))
+    level = f"95%; {worst} is the worst" if len(means) > 1 else "95%"
+    known = f"On this mesh, the {which} means are known to {size} ({level}), from {spent(run)}."
     if run.result.discretization:
         return known
-    cause = run.notes.get("unrefined")
-    rest = _beside_the_mesh(means, MeshErrors.from_metrics(run.metrics))
-    return f"{known} There is no total interval: {cause}. {rest}" if cause else f"{known} {rest}"
+    if run.notes.get("unrefined"):
+        return f"{known} The mesh's own error comes on top, and may be far larger."
+    return f"{known} {_beside_the_mesh(means, MeshErrors.from_metrics(run.metrics))}"
 
 
 def _beside_the_mesh(means: dict[str, Statistic], mesh: MeshErrors | None) -> str:
@@ -125,7 +129,12 @@ def _beside_the_mesh(means: dict[str, Statistic], mesh: MeshErrors | None) -> st
 def _probability(name: str, threshold: str, chance: Statistic, searched: Searched) -> str:
     subject = f"The chance that {name} exceeds {threshold}"
     if not searched.is_trusted:
-        return f"{subject} is not known. Plain samples put it below {chance.high:.2g}."
+        bound = (
+            f"{subject} is not known. On this mesh, plain samples put it below {chance.high:.2g}"
+        )
+        if not chance.total:
+            return f"{bound}, but the mesh's error may change it greatly."
+        return f"{bound}, and with the mesh's error below {max(chance.total[1], chance.high):.2g}."
     regions = f"{searched.regions:.0f} failure region{'' if searched.regions == 1 else 's'}"
     here = (
         f"{chance.value:.3g} ± {percent(100 * chance.half / chance.value)}, from "
@@ -148,13 +157,15 @@ def _is_unknown(share: Share) -> bool:
 
 
 def _ranking(result: Propagated) -> Iterator[str]:
-    ranked: dict[str, list[tuple[float, str]]] = {}
+    ranked: dict[str, list[tuple[Interval, str]]] = {}
     for quantity, label, share in result.sensitivity.by_name() if result.sensitivity else ():
         if not _is_unknown(share):
-            ranked.setdefault(quantity, []).append((share.total.value, label))
+            ranked.setdefault(quantity, []).append((share.total, label))
     for quantity, found in list(ranked.items())[:_LISTED]:
-        leading = sorted(found, key=lambda one: -one[0])[:_RANKED]
-        listed = ", ".join(f"{label} {value:.2f}" for value, label in leading)
+        leading = sorted(found, key=lambda one: -one[0].value)[:_RANKED]
+        listed = ", ".join(
+            f"{label} {one.value:.2f} ({one.low:.2f} to {one.high:.2f})" for one, label in leading
+        )
         yield f"What matters most to {quantity} on this mesh, by total Sobol index: {listed}."
 
 
@@ -179,7 +190,7 @@ def _doubts_of_event(event: str, chance: Statistic, searched: Searched) -> Itera
     if not (searched.regions or chance.value):
         yield (
             f"no input with {event} was found, out to 9 standard deviations along the gradients. "
-            "It may be impossible, but a search is no proof."
+            "It may be impossible on this mesh, but a search is no proof."
         )
     elif not searched.is_trusted:
         yield (

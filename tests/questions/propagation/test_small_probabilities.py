@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from helpers import read_rows, results_of, run_cli, write_spec
 from scipy.special import ndtr
+from scipy.stats import chi2
 
 from benchmarks.known_answers import two_ends
 from benchmarks.repeats import Repeats
@@ -28,6 +29,9 @@ def tip_of(flux, threshold, law=NORMAL, **problem):
     }
 
 
+CORNER = tip_of("a + b + c + d + e", 4.85) | {"inputs": dict.fromkeys("abcde", UNIFORM)}
+
+
 @pytest.mark.parametrize(
     ("spec", "chance", "regions"),
     [
@@ -36,9 +40,10 @@ def tip_of(flux, threshold, law=NORMAL, **problem):
         (tip_of("min(a, b)", 3), ndtr(-3) ** 2, 1),
         (tip_of("where(a > 4.6, 100, 0) + b", 5), ndtr(-4.6) + ndtr(-5), 2),
         (tip_of("a + b", 1.998, UNIFORM), 2e-6, 1),
+        (CORNER, 0.15**5 / 120, 1),
         (tip_of("a + b", -1), ndtr(0.5**0.5), 1),
     ],
-    ids=["1e-8", "hidden", "both", "behind a switch", "corner", "common"],
+    ids=["1e-8", "hidden", "both", "behind a switch", "corner", "narrow corner", "common"],
 )
 def test_the_chance_is_found(tmp_path, spec, chance, regions):
     (found,) = Repeats(spec, "none", tmp_path).answers(0).events.values()
@@ -77,6 +82,32 @@ def test_a_study_gives_the_pdes_own_chance_repeats_on_two_workers_and_verifies(t
     assert (
         results_of(other, "s") == results_of(lab, "s") and run_cli(lab, "verify", "s").status == 0
     )
+
+
+def test_many_small_inputs_that_add_up_to_a_shift_are_followed(tmp_path):
+    """The search sees each cell's square at 0, where together they add 0.7."""
+    spec = tip_of(1, 1.75) | {
+        "geometry": {"kind": "grid", "cells": [1000]},
+        "inputs": {"a": NORMAL | {"std": 0.1}, "b": NORMAL | {"at": "cells"}},
+        "evaluation": {"quantities": {"q": {"integrand": "2*a + 0.7*b^2"}}},
+    }
+    (found,) = Repeats(spec, "none", tmp_path).answers(0).events.values()
+    squares = np.linspace(600, 1500, 9001)
+    chance = np.trapezoid(chi2.pdf(squares, 1000) * ndtr((0.0007 * squares - 1.75) / 0.2), squares)
+    assert found.reached and found.weighted.interval.value == pytest.approx(chance, rel=0.2)
+
+
+def test_a_failure_region_that_the_mesh_hides_is_in_the_total_interval(tmp_path):
+    """The second hot spot lies between nodes. On 320 cells the chance is 0.0078."""
+    spots = "(100 + 10*a)*exp(-((x - 0.25)/0.15)^2) + (120 + 12*b)*exp(-((x - 0.775)/0.04)^2)"
+    spec = tip_of(0, 135) | {
+        "geometry": {"kind": "grid", "cells": [20]},
+        "problem": {"diffusivity": 1e-4, "reaction": "u", "source": spots},
+        "evaluation": {"quantities": {"q": {"kind": "max"}}},
+    }
+    del spec["propagation"]["finer_solves"]
+    stored = Repeats(spec, "none", tmp_path)(0)
+    assert stored["statistic.q/p>135"][2] < 0.001 and stored["total.q/p>135"][1] > 0.0078
 
 
 def test_the_impossible_and_the_unsolvable_are_said(tmp_path):

@@ -30,6 +30,22 @@ def test_the_next_degree_stands_in_for_a_mesh_that_is_too_large(tmp_path, monkey
     assert "left_out" not in stored and "left_out" in Repeats(rough_rod().spec, "none", tmp_path)(0)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_boundary_layer_that_only_a_rare_branch_has_is_allowed_for(tmp_path, seed):
+    spec = hidden_joint().spec | {
+        "geometry": {"kind": "grid", "cells": [16]},
+        "problem": {
+            "diffusivity": 1,
+            "reaction": "where(k > 0.299, 10000, 1)*u",
+            "dirichlet": {"left": 1},
+        },
+        "evaluation": {"quantities": {"q": {"kind": "flux", "boundary": "left"}}},
+        "propagation": {"relative_error": 0.05},
+    }
+    stored = Repeats(spec, "none", tmp_path)(seed)
+    assert stored["total.q/mean"][0] < 0.995 * np.tanh(1) + 0.5 < stored["statistic.q/mean"][1]
+
+
 def test_changes_that_do_not_fall_bound_nothing():
     def size(*changes):
         mesh = np.multiply.outer(changes, np.ones((4, 1)))
@@ -43,7 +59,11 @@ def test_changes_that_do_not_fall_bound_nothing():
     ("changes", "words"),
     [
         ({"geometry": {"kind": "grid", "cells": [64]}}, "Shorter time steps would tighten"),
-        ({"propagation": {"finer_solves": 0}}, "There is no total interval: finer_solves is 0"),
+        ({"propagation": {"finer_solves": 0}}, "The discretization's own error is larger"),
+        (
+            {"problem": cooling().spec["problem"] | {"source": "sin(24*pi*t)^2"}},
+            "no interval for the PDE's own answer: problem.source: it changes too quickly",
+        ),
     ],
 )
 def test_the_verdict_says_what_would_help(tmp_path, changes, words):
@@ -53,7 +73,7 @@ def test_the_verdict_says_what_would_help(tmp_path, changes, words):
     )
     assert words in " ".join(run_cli(tmp_path, "run", "s.yaml").out.split())
     assert ("total_low" in read_rows(tmp_path / "results/s/propagation.csv")[0]) != (
-        "no total" in words
+        "would tighten" not in words
     )
 
 

@@ -36,10 +36,11 @@ class Means:
         (true,) = pilot.listed(store, "true")
         self._probes = Request(f"probes-{first.count}", partial(chunks.probes, true))
         store.complete("solving at rare inputs", [self._probes])
-        self.hints = hints_of(
-            spec, store.read(self._probes, "shares", "families", "true", "control")
-        )
+        self.hints = hints_of(spec, self.probed("shares", "families", "true", "control"))
         self._coarser: CoarserMesh | None = None  # once it has been tried
+
+    def probed(self, *names: str) -> Tally:
+        return self._store.read(self._probes, *names)
 
     def run(self, budget: int) -> Outcome:
         settings, costs = self._settings, self._costs
@@ -82,9 +83,7 @@ class Means:
             return solved, predictions.summed(self._store, number, "count", "fields") or none
 
         abrupt = problem_switches_on_state(self._spec)
-        return field_statistics(
-            map(scramble, range(SCRAMBLES)), self._store.read(self._probes), abrupt
-        )
+        return field_statistics(map(scramble, range(SCRAMBLES)), self.probed(), abrupt)
 
     def without_network(self, outcome: Outcome) -> tuple[int, float]:
         """The solves for reaching the goal, or else doing as well; and in solves, coarser ones."""
@@ -108,7 +107,7 @@ class Means:
         halves = self._settings.relative_error * np.abs([one.mean().value for one in pilot])
         if worth.samples_for(true, list(halves)) < _MANY:
             return False
-        self._coarser = tried(self._store, levels[0], self._store.read(self._probes, "w")["w"])
+        self._coarser = tried(self._store, levels[0], self.probed("w")["w"])
         variates = np.column_stack([one.variate for one in pilot])
         return bool(self._coarser and self._coarser.need(true, variates, halves).coarser)
 

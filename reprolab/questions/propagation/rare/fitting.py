@@ -14,17 +14,20 @@ from reprolab.questions.propagation.rare.regions import Region
 _PRIOR, _BROAD, _SHIFTED = 0.02, 0.06, 0.22
 _OF_A_REGION, _OF_ALL = 8, 24  # directions
 _BENT = 0.03  # the variance of gradients' directions, times a squared distance, that counts
-_ENOUGH = 12  # effective samples, for a region to be fitted
+_ENOUGH = 6  # effective samples, for a region to be fitted
 _NARROWEST, _WIDENED = 0.3, 1.1
 _SWEEPS = 20
 
 
 @dataclass(frozen=True)
-class Failing:
+class Solved:
     rows: Array
     margins: Array
     gradients: Array  # arrows of length 1, or 0
     slopes: Array  # their lengths
+
+    def failing(self) -> "Solved":
+        return Solved(*(values[self.margins > 0] for values in vars(self).values()))
 
 
 def effective_count(weights: Array) -> float:
@@ -40,9 +43,11 @@ def first_mixture(regions: list[Region], size: int) -> Mixture:
     return Mixture(parts, np.array([_PRIOR, 2 * _BROAD, *(1 - _PRIOR - 2 * _BROAD) * shares]))
 
 
-def fitted_mixture(regions: list[Region], failing: Failing, weights: Array) -> Mixture:
+def fitted_mixture(regions: list[Region], failing: Solved, weights: Array) -> Mixture:
     """`weights` make the samples those of the prior, given that it fails."""
     rows, weights = failing.rows, weights / weights.sum()
+    if effective_count(weights) < _ENOUGH:
+        return first_mixture(regions, rows.shape[1])
     shifted = Mixture(list(map(_shifted, regions)), _by_distance(regions))
     shifted = _with_fitted_shares(shifted, rows, weights, 0.1 * shifted.shares)
     belongs = softmax(shifted.log_ratios(rows), axis=1) * weights[:, None]
@@ -51,8 +56,9 @@ def fitted_mixture(regions: list[Region], failing: Failing, weights: Array) -> M
         for region, some in zip(regions, belongs.T, strict=True)
         if effective_count(some) >= _ENOUGH and some.sum() > 0.01
     ]
-    arrows = np.concatenate([failing.gradients, [region.direction for region in regions]])
-    broad = _broad(regions, arrows, np.append(weights, shifted.shares) / 2)
+    variances, axes = _confirmed(failing.gradients, weights, _OF_ALL)
+    arrows = np.concatenate([axes, [region.direction for region in regions]])
+    broad = _broad(regions, arrows, np.append(variances, shifted.shares) / 2)
     parts = [_prior(rows.shape[1]), broad, *shifted.parts, *own]
     least = np.array([_PRIOR, _BROAD, *_SHIFTED * shifted.shares, *[1e-3] * len(own)])
     return _with_fitted_shares(Mixture(parts, np.ones(len(parts))), rows, weights, least)
@@ -76,11 +82,11 @@ def _broad(regions: list[Region], arrows: Array, weights: Array) -> Gaussian:
     return Gaussian(directions, np.zeros(len(directions)), root)
 
 
-def _fitted(region: Region, failing: Failing, weights: Array) -> Gaussian:
+def _fitted(region: Region, failing: Solved, weights: Array) -> Gaussian:
     """In the directions in which the gradients vary, which is where the region's edge is bent."""
     count, weights, first = effective_count(weights), weights / weights.sum(), region.direction
     across = failing.gradients - (failing.gradients[:, 0] @ first[1])[:, None, None] * first
-    variances, axes = _principal(across, weights, _OF_A_REGION - 1)
+    variances, axes = _confirmed(across, weights, _OF_A_REGION - 1)
     bent = axes[variances * max(region.distance, 1) ** 2 > _BENT]
     directions = Directions.of([first, *region.axes, *bent][:_OF_A_REGION], first.shape[1])
     if not (size := len(directions)):
@@ -94,6 +100,16 @@ def _fitted(region: Region, failing: Failing, weights: Array) -> Gaussian:
     variances, axes = np.linalg.eigh(trust * covariance + (1 - trust) * np.eye(size))
     covariance = axes * np.maximum(_WIDENED * variances, _NARROWEST**2) @ axes.T
     return Gaussian(directions, mean, np.linalg.cholesky(covariance))
+
+
+def _confirmed(arrows: Array, weights: Array, most: int) -> tuple[Array, Array]:
+    """Axes from half of the arrows, with the others' second moments along them.
+
+    Among many variables, each sample's own gradient would otherwise pass for an axis.
+    """
+    _, axes = _principal(arrows[::2], weights[::2], most)
+    squares = np.square(arrows[1::2, 0] @ axes[:, 1].T)
+    return weights[1::2] @ squares / (weights[1::2].sum() or 1), axes
 
 
 def _principal(arrows: Array, weights: Array, most: int) -> tuple[Array, Array]:

@@ -50,6 +50,17 @@ def shifts(changes: Tally, column: int, half: float, unseen: float = 0) -> tuple
     return of_mesh, of_steps
 
 
+def beyond_the_usual(usual: Tally, unusual: Tally, shares: Array, column: int) -> Shift:
+    """What samples with these shares add, where they change more than any of the usual ones."""
+    if "skipped" in unusual:
+        return Shift(doubt=np.inf)
+    ours, theirs = (
+        np.nansum(np.abs(np.concatenate([one["mesh"], one["steps"]])[..., column]), axis=0)
+        for one in (usual, unusual)
+    )
+    return Shift(doubt=float((1 + _UNOBSERVED) * shares @ np.maximum(theirs - ours.max(), 0)))
+
+
 def _shift(changes: Array, slight: float) -> Shift:
     """From (halvings, samples). What is left is taken to fall as the changes have."""
     each = [_mean(own[np.isfinite(own)]) for own in changes]

@@ -7,6 +7,7 @@ import numpy as np
 
 from reprolab.base.arrays import Array
 from reprolab.base.artifact import array_hash
+from reprolab.base.files import fingerprint
 from reprolab.errors import InputError, SolveError
 from reprolab.fem import changes_on_finer, generator
 from reprolab.questions.propagation.draws import blocks_of
@@ -16,7 +17,8 @@ from reprolab.questions.propagation.sampler import Sampler
 from reprolab.questions.propagation.scrambles import Chunk
 from reprolab.questions.propagation.store import Request, Store
 from reprolab.questions.propagation.tallies import Tally
-from reprolab.questions.propagation.total.shifts import Shift, shifts
+from reprolab.questions.propagation.total.shifts import Shift, beyond_the_usual, shifts
+from reprolab.questions.propagation.total.unusual import Unusual, unusual
 
 _SAMPLES = ((50_000, 16), (400_000, 8), (np.inf, 4))  # up to each cost of a solve
 
@@ -26,11 +28,16 @@ def samples_at(solve_cost: float) -> int:
 
 
 class Totals:
-    def __init__(self, store: Store, quantities: Mapping[str, Quantity], samples: int) -> None:
+    def __init__(
+        self, store: Store, quantities: Mapping[str, Quantity], probes: Tally, samples: int
+    ) -> None:
         self._store, self._quantities, self._samples, self.solves = store, quantities, samples, 0
-        self._of_prior: Tally = {"skipped": np.array("finer_solves is 0")}
-        if samples:
-            self._of_prior = self._solved(Request(f"finer-{samples}", partial(_of_prior, samples)))
+        self._of_prior = self._solved(Request(f"finer-{samples}", partial(_of_prior, samples)))
+        self._unusual = rare = unusual(list(quantities.values()), probes)
+        self._of_unusual: Tally = {}
+        if len(rare.shares) and not self.obstacle:
+            key = fingerprint(rare.solves, rare.numbers, array_hash(rare.w))
+            self._of_unusual = self._solved(Request(f"finer-{key}", partial(_of_unusual, rare)))
 
     @property
     def obstacle(self) -> str:
@@ -45,27 +52,35 @@ class Totals:
         """Its ends, and the bounds on the errors of the mesh and of the steps."""
         mean = self._quantities[name].mean()
         of_mesh, of_steps = self._shifts(self._of_prior, name, mean.half)
+        if self._of_unusual:
+            column, shares = list(self._quantities).index(name), self._unusual.shares
+            of_mesh += beyond_the_usual(self._of_prior, self._of_unusual, shares, column)
         ends = (of_mesh + of_steps).around(mean.value, mean.half)
         return np.array(ends), np.array([of_mesh.size, of_steps.size])
 
     def of_chance(self, name: str, threshold: float, found: Outcome) -> Array | None:
-        """What refining adds to failing samples is taken off the threshold."""
-        weighted, interval = found.weighted, found.weighted.interval
-        if self.obstacle or not (weighted.is_trusted and len(found.failing)):
-            return None
-        rows = found.typical_rows(self._samples, self._store.sampler.seed)
-        changes = self._solved(Request(f"finer-{array_hash(rows)}", partial(_changes, rows)))
-        if "skipped" in changes:
-            return None
-        # Moving the threshold by the usual overshoot changes the chance by about its own size.
-        overshoot = np.median(weighted.margins[weighted.margins > 0])
-        of_mesh, of_steps = self._shifts(changes, name, overshoot * interval.half / interval.value)
-        least, most = (of_mesh + of_steps).around(0, 0)
+        """What refining adds to the quantity is taken off the threshold.
+
+        Usual samples count beside failing ones, as the mesh may hide a whole failure region.
+        """
+        weighted, interval, plain = found.weighted, found.weighted.interval, self._quantities[name]
+        reaches = [sum(self._shifts(self._of_prior, name, plain.mean().half), Shift()).around(0, 0)]
+        if weighted.is_trusted and len(found.failing):
+            rows = found.typical_rows(self._samples, self._store.sampler.seed)
+            changes = self._solved(Request(f"finer-{array_hash(rows)}", partial(_changes, rows)))
+            if "skipped" in changes:
+                return None
+            # Moving the threshold by the usual overshoot changes the chance by about its own size.
+            slight = (
+                np.median(weighted.margins[weighted.margins > 0]) * interval.half / interval.value
+            )
+            reaches.append(sum(self._shifts(changes, name, slight), Shift()).around(0, 0))
+        least, most = np.min(reaches), np.max(reaches)
         if most == np.inf:
             return np.array([0.0, 1.0])
         low, high = weighted.moved(least).interval.low, weighted.moved(most).interval.high
         if not weighted.moved(most).is_trusted:  # the mixture does not reach so far
-            high = max(high, self._quantities[name].exceedance(threshold - most).high)
+            high = max(high, plain.exceedance(threshold - most).high)
         return np.array([min(low, interval.low), max(high, interval.high)])
 
     def _shifts(self, changes: Tally, name: str, half: float) -> tuple[Shift, Shift]:
@@ -85,6 +100,10 @@ def _of_prior(count: int, sampler: Sampler) -> Tally:
     draws, chunk = sampler.draws, Chunk(0, range(count))
     (block,) = blocks_of(chunk, sampler.seed, "finer", draws.dimensions, count)
     return _changes(draws.rows(*block), sampler)
+
+
+def _of_unusual(chosen: Unusual, sampler: Sampler) -> Tally:
+    return _changes(chosen.rows(sampler), sampler)
 
 
 def _changes(rows: Array, sampler: Sampler) -> Tally:
