@@ -11,7 +11,7 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 
-from benchmarks.known_answers import PROBLEMS, Known, held
+from benchmarks.known_answers import FOR_THE_PDE, ON_THE_MESH, Known, held
 from benchmarks.repeats import NETWORKS, Repeats
 
 _REPEATS = 200
@@ -19,8 +19,9 @@ _REPEATS = 200
 
 def coverage() -> None:
     print(f"Percent of {_REPEATS} repeats; for indices, the mean, the least and the most")
+    cases = [*product(ON_THE_MESH, NETWORKS), *product(FOR_THE_PDE, ["none"])]
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
-        for line in pool.map(_line, *zip(*product(PROBLEMS, NETWORKS), strict=True)):
+        for line in pool.map(_line, *zip(*cases, strict=True)):
             print(line, flush=True)
 
 

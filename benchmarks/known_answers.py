@@ -168,7 +168,8 @@ def cooling() -> Known:
     return Known(spec, {"total.q/mean": float(-np.diff(np.exp(-rates))[0] / np.ptp(rates))})
 
 
-PROBLEMS = ishigami, random_load, two_ends, membrane, rough_rod, hidden_joint, cooling
+ON_THE_MESH = ishigami, random_load, two_ends
+FOR_THE_PDE = membrane, rough_rod, hidden_joint, cooling
 
 
 def held(known: Known, stored: dict[str, Array]) -> Iterator[tuple[str, Array]]:

@@ -34,7 +34,7 @@ def means() -> None:
 
 
 def dear() -> None:
-    asked = {"indices": (), "means": ("propagation={sensitivity: false, relative_error: 1e-4}",)}
+    asked = {"indices": (), "means": ("propagation.sensitivity=false",)}
     for name, settings in asked.items():
         ours, none = (_study("wall-3d", *settings, *more)[2] for more in ((), (_NONE,)))
         report(f"the wall's {name}, time with no network over ours", none / ours, 3, True)

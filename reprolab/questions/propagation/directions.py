@@ -25,6 +25,7 @@ class Directions:
         kept = np.zeros((2, 0, size))
         for arrow in arrows:
             rest = arrow - (kept[0] @ arrow[1]) @ kept
+            rest -= (kept[0] @ rest[1]) @ kept  # once is not enough in floating point
             if length(rest) > _DEPENDENT * length(arrow):
                 kept = np.concatenate([kept, rest[:, None] / length(rest)], axis=1)
         return cls(*kept)

@@ -10,6 +10,7 @@ from reprolab.questions.propagation.scrambles import SCRAMBLES, Foreseen, deviat
 from reprolab.questions.propagation.unseen import Hints, missed_mean, missed_moment
 
 UNSEEN = 2  # disagreements of an event with its variate, assumed besides those that were seen
+FLAWLESS = 1e-3  # of the spread: solves that show less error say nothing of how large one would be
 SKEW = 1.45  # Cornish and Fisher's term at 95%
 
 

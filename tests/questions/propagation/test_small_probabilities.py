@@ -8,9 +8,13 @@ from helpers import read_rows, results_of, run_cli, write_spec
 from scipy.special import ndtr
 from scipy.stats import chi2
 
-from benchmarks.known_answers import two_ends
-from benchmarks.repeats import Repeats
+from benchmarks.known_answers import random_load, two_ends
+from benchmarks.repeats import InMemory, Repeats
+from reprolab.questions.propagation.rare.adapting import adapted
 from reprolab.questions.propagation.rare.estimators import Weighted
+from reprolab.questions.propagation.rare.search import Search
+from reprolab.questions.propagation.rare.solving import Event
+from reprolab.questions.propagation.sampler import Sampler, calibrated
 from reprolab.questions.propagation.section import Propagation
 from reprolab.study.loading import load_study
 
@@ -61,6 +65,18 @@ def test_two_regions_of_a_field_take_under_3000_solves(tmp_path, network):
     assert found.weighted.interval.value == pytest.approx(chance, rel=0.15)
 
 
+def test_gradients_that_span_few_directions_give_a_sound_mixture(tmp_path):
+    """The weights are right only if each direction's move is the covariance times its dual."""
+    repeats = Repeats(random_load().spec, "none", tmp_path)
+    store = InMemory(Sampler(repeats.model, None, 0, calibrated(repeats.model, None, 0)))
+    search = Search(event := Event(store, "", 0, 2.47e-5, 3000), 1000)
+    search.run()
+    for part in adapted(event, search.regions, 0, 2000)[0].parts[1:]:
+        duals, moves = part.directions.duals, part.directions.moves
+        assert duals @ moves.T == pytest.approx(np.eye(len(duals)), abs=1e-9) and len(duals) <= 2
+        assert event.draws.latent.covariance(duals) == pytest.approx(moves, abs=1e-9)
+
+
 def test_a_study_gives_the_pdes_own_chance_repeats_on_two_workers_and_verifies(tmp_path):
     """The mean of the parabola u = f x (1 - x) / 2 is f / 12, and 1.6% less on eight cells."""
     spec = {
@@ -91,6 +107,7 @@ def test_many_small_inputs_that_add_up_to_a_shift_are_followed(tmp_path):
         "inputs": {"a": NORMAL | {"std": 0.1}, "b": NORMAL | {"at": "cells"}},
         "evaluation": {"quantities": {"q": {"integrand": "2*a + 0.7*b^2"}}},
     }
+    spec["propagation"]["probability_error"] = 0.2
     (found,) = Repeats(spec, "none", tmp_path).answers(0).events.values()
     squares = np.linspace(600, 1500, 9001)
     chance = np.trapezoid(chi2.pdf(squares, 1000) * ndtr((0.0007 * squares - 1.75) / 0.2), squares)

@@ -12,7 +12,7 @@ from scipy.special import stdtrit
 
 from reprolab.base.arrays import Array, ratio
 from reprolab.questions.propagation.means.cheap import Cheap
-from reprolab.questions.propagation.regression import UNSEEN, Regression
+from reprolab.questions.propagation.regression import FLAWLESS, UNSEEN, Regression
 from reprolab.questions.propagation.result import Interval
 from reprolab.questions.propagation.scrambles import SCRAMBLES, Foreseen, deviations_of_sums
 from reprolab.questions.propagation.unseen import (
@@ -22,7 +22,7 @@ from reprolab.questions.propagation.unseen import (
     tail_index,
 )
 
-_FEW, _FLAWLESS, _ROUND_OFF = 10, 1e-3, 1e-12
+_FEW, _ROUND_OFF = 10, 1e-12
 _TIED = 1e-10
 _HEAVY = 0.25, 0.4  # tail indices: from the first on, a variance has no variance of its own
 _FARTHEST, _EXTRAPOLATION = 4, 10
@@ -188,8 +188,7 @@ class Quantity:
         """The size of an error that the network may make too rarely for these solves to show."""
         if self.is_abrupt:
             return float(np.ptp(true if self._varies(self.true) else np.append(true, probed)))
-        # Solves that show no error at all say nothing of how large one would be.
-        flawless = not self.coarser and fit.of_a_solve < _FLAWLESS**2 * true.var()
+        flawless = not self.coarser and fit.of_a_solve < FLAWLESS**2 * true.var()
         heavy = 0 if self._is_probed else self._heaviness
         return float(max(flawless * true.std(), heavy * np.ptp(true)))
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from reprolab.base.arrays import Array
-from reprolab.questions.propagation.regression import SKEW, UNSEEN, freedom
+from reprolab.questions.propagation.regression import FLAWLESS, SKEW, UNSEEN, freedom
 from reprolab.questions.propagation.scrambles import SCRAMBLES
 from reprolab.questions.propagation.tallies import Tally, merged
 
@@ -47,6 +47,7 @@ def field_statistics(
     peak = np.sqrt(total["fourths"][1])  # at least the largest square
     heavy = np.interp(peak / np.where(aa > 0, aa * count**0.5, 1), _HEAVY**0.5, (0, 1))
     unseen += UNSEEN * np.maximum(abrupt, heavy) * peak / count
+    unseen += UNSEEN * (rest < FLAWLESS**2 * own) * own / count
     half += heavy * 2 * np.sqrt(peak) / count
     lacking = np.maximum(probes["shares"] @ (probes["predicted"] - cheap[0]) ** 2 - of_cheap, 0)
     others = unseen / count + beta**2 * (of_predictions + lacking / predictions)

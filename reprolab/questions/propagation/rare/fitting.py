@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import log_ndtr, softmax
 
 from reprolab.base.arrays import Array
-from reprolab.questions.propagation.directions import Directions, length
+from reprolab.questions.propagation.directions import Directions
 from reprolab.questions.propagation.rare.mixture import Gaussian, Mixture
 from reprolab.questions.propagation.rare.regions import Region
 
@@ -17,6 +17,7 @@ _BENT = 0.03  # the variance of gradients' directions, times a squared distance,
 _ENOUGH = 6  # effective samples, for a region to be fitted
 _NARROWEST, _WIDENED = 0.3, 1.1
 _SWEEPS = 20
+_ROUND_OFF = 1e-6  # a smaller moment's axis is noise, whose move would not match its dual
 
 
 @dataclass(frozen=True)
@@ -116,8 +117,8 @@ def _principal(arrows: Array, weights: Array, most: int) -> tuple[Array, Array]:
     """The largest second moments of some arrows, and their axes."""
     scaled = arrows * np.sqrt(weights)[:, None, None]
     variances, mixes = np.linalg.eigh(scaled[:, 0] @ scaled[:, 1].T)
-    axes = np.tensordot(mixes.T[::-1][:most], scaled, 1)
-    return variances[::-1][:most], np.array([axis / (length(axis) or 1) for axis in axes])
+    kept = np.flatnonzero(variances > _ROUND_OFF)[::-1][:most]
+    return variances[kept], np.tensordot((mixes[:, kept] / np.sqrt(variances[kept])).T, scaled, 1)
 
 
 def _by_distance(regions: list[Region]) -> Array:

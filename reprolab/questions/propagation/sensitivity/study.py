@@ -16,8 +16,6 @@ from reprolab.questions.propagation.store import Chunked, Store
 from reprolab.questions.propagation.unseen import Hints
 from reprolab.spec.model import Spec
 
-_FEWER = 4  # rows of predictions in a first chunk, than single ones
-
 
 @dataclass(frozen=True)
 class Outcome:
@@ -47,7 +45,7 @@ def analyze(
     most = max(settings.max_predictions // each, 2 * SCRAMBLES) if spec.has_network else 0
     levels = [
         Level.begun(each * costs.solve, FIRST_ROWS // SCRAMBLES, budget // each),
-        Level.begun(each * costs.prediction, costs.first_predictions // _FEWER, most),
+        Level.begun(each * costs.prediction, costs.first_predictions, most),
     ]
     while True:
         indices, goal = _estimate(store, levels, columns, hints, each), settings.index_error
