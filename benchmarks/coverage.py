@@ -1,5 +1,6 @@
 """How often whole studies' intervals hold the truth, over many seeds."""
 
+import gc
 import multiprocessing
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
@@ -28,7 +29,9 @@ def coverage() -> None:
 def _line(problem: Callable[[], Known], network: str) -> str:
     known = problem()
     with TemporaryDirectory() as folder, redirect_stderr(StringIO()):
-        found = list(map(Repeats(known.spec, network, Path(folder)), range(_REPEATS)))
+        repeats = Repeats(known.spec, network, Path(folder))
+        gc.freeze()  # or each repeat's collection would go through all of torch
+        found = list(map(repeats, range(_REPEATS)))
     holds, cells = [dict(held(known, stored)) for stored in found], []
     for name in known.truths:
         shares = 100 * np.mean([one[name] for one in holds], axis=0)

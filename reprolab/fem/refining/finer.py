@@ -1,5 +1,6 @@
 """The same samples on finer meshes and in shorter steps, which shows the discretization's error."""
 
+import gc
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -50,6 +51,7 @@ def changes_on_finer(model: Model, rows: Array, random: np.random.Generator) -> 
             of_mesh = found.parts.get("mesh", found).quantities[None]
         else:
             of_mesh = _on_halved_cells(model, rows, values, random)
+        gc.collect()  # the finer models hold much memory, and MPI's few communicators
         in_steps = [values]
         if isinstance(model, Evolving):
             with naming("in shorter steps"):
