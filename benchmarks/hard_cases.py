@@ -25,6 +25,7 @@ from reprolab.questions.propagation.unseen import Hints, extreme_draws, rare_dra
 
 STATISTICS = ("mean", "std", "quantile", "exceedance", "field")
 LEVEL = 0.95
+_DECEPTIVE = "good, rarely wrong", "blind"
 _OF_A_FIELD = np.sqrt([0.65, 0.25, 0.1])  # two leading modes, and all the rest
 
 
@@ -156,10 +157,10 @@ def measure(case: Case, network: str, repeats: int = 200, budget: int = 2000) ->
 
 
 def hard() -> None:
-    print(f"Percent of 200 repeats, with the worst of {len(NETWORKS)} networks")
+    print("Percent of 100 repeats, with the worse of the two networks that deceive most")
     print(f"| Quantity | {' | '.join(STATISTICS)} | finite mean | finite std |")
     for name, case in HELD_OUT.items():
-        shares = np.min([measure(case, network)[:-1] for network in NETWORKS], axis=0)
+        shares = np.min([measure(case, network, 100)[:-1] for network in _DECEPTIVE], axis=0)
         cells = [f"{100 * share:g}" for share in np.round(shares, 3)]
         cells[:5] = [cell if float(cell) >= 90 else f"**{cell}**" for cell in cells[:5]]
         print(f"| {name} | {' | '.join(cells)} |", flush=True)

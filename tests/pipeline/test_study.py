@@ -207,6 +207,7 @@ def test_every_shipped_spec_runs_at_a_small_size(tmp_path, name):
             )
 
         cells = {1: (32,), 2: (10, 10), 3: (6, 6, 6)}[spec.geometry.dimension]
+        least = spec.propagation.least_solves(spec.laws) if spec.propagation else []
         ranks = {name: min(rank, 12) for name, rank in spec.network.ranks.items()}
         return change(
             spec,
@@ -218,7 +219,9 @@ def test_every_shipped_spec_runs_at_a_small_size(tmp_path, name):
                 spec.evaluation,
                 out_of_distribution=change(spec.evaluation.out_of_distribution, samples=4),
             ),
-            propagation=change(spec.propagation, max_solves=32, max_predictions=100),
+            propagation=change(
+                spec.propagation, max_solves=sum(least) if least[1:] else 32, max_predictions=100
+            ),
             inference=None,  # tests/questions/inference/test_inference.py has smaller ones
             design=change(spec.design, max_iterations=5),
         )
@@ -238,7 +241,10 @@ def test_every_shipped_spec_runs_at_a_small_size(tmp_path, name):
         study, tmp_path, ("data", "train", "evaluate", "optimize", "propagate"), Workers(1)
     ).plans:
         metrics = metrics_of(plan)
-        assert metrics["corrected_mean"] < metrics["nn_mean"] < 100
+        if plan.spec.has_network:
+            assert metrics["corrected_mean"] < metrics["nn_mean"] < 100
+        else:
+            assert 0 < metrics["propagation_solves"] <= plan.spec.propagation.max_solves
 
 
 def test_every_number_of_a_record_is_compared(finished_lab):
