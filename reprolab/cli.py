@@ -2,13 +2,13 @@
 
 import argparse
 import os
-import signal
 import sys
 import warnings
 from collections.abc import Sequence
 from importlib import import_module
 from pathlib import Path
 
+from reprolab.base.interrupts import as_interrupts
 from reprolab.base.machine import ONE_THREAD, collect_garbage_rarely, mpi_ranks
 from reprolab.base.version import __version__
 from reprolab.errors import DamagedFileError, InputError, ReprolabError, print_warnings_plainly
@@ -19,14 +19,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = vars(_parser().parse_args(arguments))
     os.environ.update(ONE_THREAD)
     collect_garbage_rarely()
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         if "workers" in options and mpi_ranks() > 1:
             raise InputError(
                 f"reprolab was started as {mpi_ranks()} MPI ranks, but one solve uses one core. "
                 "Start it once, without mpiexec, and give --workers N or --scheduler"
             )
-        with warnings.catch_warnings():
+        with as_interrupts(), warnings.catch_warnings():
             print_warnings_plainly()
             command = import_module(f"reprolab.commands.{options.pop('command')}")
             return int(command.main(**options) or 0)

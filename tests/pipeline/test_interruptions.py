@@ -6,6 +6,7 @@ import signal
 import sqlite3
 import subprocess
 import sys
+import time
 from contextlib import closing
 
 import psutil
@@ -114,9 +115,8 @@ def test_a_kill_in_every_phase(fresh, finished_lab, start):
         if accident == signal.SIGINT:  # a terminal sends it to the whole group
             os.killpg(process.pid, accident)
             errors = process.communicate()[1]
-            assert (
-                process.returncode == 130 and "Interrupted" in errors and "Traceback" not in errors
-            )
+            assert process.returncode == 130, errors
+            assert "Interrupted" in errors and "Traceback" not in errors
         else:
             process.kill()
         assert all_gone(family) and listening <= {"127.0.0.1"}
@@ -129,6 +129,32 @@ def test_a_kill_in_every_phase(fresh, finished_lab, start):
     with open_store(fresh) as store:
         runs = all_runs(store, store.client.get_experiment_by_name("tiny").experiment_id)
         assert sorted(run.info.status for run in runs) == ["FINISHED", "FINISHED", "KILLED"]
+
+
+class Finalized:
+    def __del__(self):
+        signal.raise_signal(signal.SIGINT)
+
+
+def dropping(**_):
+    Finalized()
+    time.sleep(10)
+
+
+def converting(**_):
+    try:
+        signal.raise_signal(signal.SIGINT)
+    except KeyboardInterrupt:
+        raise ImportError("initialization failed") from None  # as an extension module does
+
+
+@pytest.mark.parametrize("command", [dropping, converting])
+def test_an_interrupt_that_lands_in_a_library(tmp_path, monkeypatch, command):
+    monkeypatch.setattr("reprolab.commands.schema.main", command)
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    outcome = run_cli(tmp_path, "schema")
+    signal.signal(signal.SIGINT, before)
+    assert outcome.status == 130 and "Interrupted" in outcome.err
 
 
 def contents(lab):
