@@ -20,8 +20,8 @@ from reprolab.questions.propagation.means.cheap import of_values
 from reprolab.questions.propagation.means.estimators import Quantity
 from reprolab.questions.propagation.means.fields import field_statistics
 from reprolab.questions.propagation.means.rounds import FIRST_SOLVES, propagate
-from reprolab.questions.propagation.scrambles import SCRAMBLES, Chunk, interleaved
 from reprolab.questions.propagation.unseen import Hints, extreme_draws, rare_draws
+from reprolab.sampling.scrambles import SCRAMBLES, Chunk, interleaved
 
 STATISTICS = ("mean", "std", "quantile", "exceedance", "field")
 LEVEL = 0.95

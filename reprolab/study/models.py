@@ -27,13 +27,13 @@ _layouts: dict[str, Layout] = {}
 
 
 def layout_for(plan: Plan) -> Layout:
-    return _recent(_layouts, plan, lambda: Layout(plan.spec, Mesh.load(plan.mesh)))
+    return recent(_layouts, _key(plan), lambda: Layout(plan.spec, Mesh.load(plan.mesh)))
 
 
 def model_for(plan: Plan) -> Model:
     from reprolab.fem import build_model
 
-    return _recent(_models, plan, lambda: build_model(plan.spec, layout_for(plan)))
+    return recent(_models, _key(plan), lambda: build_model(plan.spec, layout_for(plan)))
 
 
 def predictor_for(plan: Learned) -> Predictor:
@@ -42,11 +42,15 @@ def predictor_for(plan: Learned) -> Predictor:
     return Predictor(plan)
 
 
-def _recent[T](kept: dict[str, T], plan: Plan, make: Callable[[], T]) -> T:
+def _key(plan: Plan) -> str:
     used = plan.spec.model_dump_json(include=_USED)
-    key = plan.mesh.content_hash() + str(plan.mesh.facts()) + used
+    return plan.mesh.content_hash() + str(plan.mesh.facts()) + used
+
+
+def recent[T](kept: dict[str, T], key: str, make: Callable[[], T], most: int = _KEPT) -> T:
+    """What was made for this key, if it is among the last few."""
     found = kept.pop(key, None)
-    while len(kept) >= _KEPT:
+    while len(kept) >= most:
         del kept[next(iter(kept))]
     kept[key] = found or make()
     return kept[key]

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from reprolab.base.arrays import Array
-from reprolab.questions.propagation.scrambles import SCRAMBLES, rung
+from reprolab.sampling.scrambles import SCRAMBLES, rung
 
 _NEAR = 1.4  # times the variance allowed: from there half as many samples again should do
 _FAR = 16  # from there, cheap samples grow fourfold

@@ -6,8 +6,8 @@ import numpy as np
 from scipy.special import stdtrit
 
 from reprolab.base.arrays import Array
-from reprolab.questions.propagation.scrambles import SCRAMBLES, Foreseen, deviations
 from reprolab.questions.propagation.unseen import Hints, missed_mean, missed_moment
+from reprolab.sampling.scrambles import SCRAMBLES, Foreseen, deviations
 
 UNSEEN = 2  # disagreements of an event with its variate, assumed besides those that were seen
 FLAWLESS = 1e-3  # of the spread: solves that show less error say nothing of how large one would be

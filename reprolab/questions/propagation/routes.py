@@ -9,7 +9,7 @@ import numpy as np
 from reprolab.base.arrays import Array
 from reprolab.fem import IndependentValues, Model
 from reprolab.questions.propagation import tallies
-from reprolab.questions.propagation.draws import Draws, dimensions_of
+from reprolab.sampling.draws import Draws, dimensions_of
 from reprolab.spec.expressions import evaluate_at, parse
 from reprolab.spec.inputs import FieldInput
 

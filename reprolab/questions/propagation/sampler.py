@@ -12,8 +12,8 @@ from reprolab.errors import InputError
 from reprolab.fem import Model, generator, work_of
 from reprolab.questions.propagation import tallies
 from reprolab.questions.propagation.allocation import Costs
-from reprolab.questions.propagation.draws import Draws, leading_modes
 from reprolab.questions.propagation.routes import Fitted, Route, route_for
+from reprolab.sampling.draws import Draws, leading_modes
 
 if TYPE_CHECKING:
     from reprolab.operators.operator import Operator

@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property, lru_cache, partial
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Protocol
 
 from reprolab.base.arrays import Array
@@ -12,14 +12,16 @@ from reprolab.base.artifact import Artifact
 from reprolab.questions.propagation import files
 from reprolab.questions.propagation.allocation import Level
 from reprolab.questions.propagation.sampler import Sampler, calibrated
-from reprolab.questions.propagation.scrambles import Chunk, chunks, interleaved
-from reprolab.questions.propagation.tallies import Tally
+from reprolab.questions.propagation.tallies import Tally, merged
+from reprolab.sampling.scrambles import Chunk, chunks, interleaved
 from reprolab.study.job import Job, Product, Task, task_of
-from reprolab.study.models import model_for, predictor_for
+from reprolab.study.models import model_for, predictor_for, recent
 from reprolab.study.plan import Learned, Plan
 
 if TYPE_CHECKING:
     from reprolab.operators.operator import Operator
+
+_calibrated: dict[str, tuple["Operator | None", Tally]] = {}  # kept, as a worker's tasks are short
 
 
 @dataclass(frozen=True)
@@ -55,12 +57,8 @@ class Chunked:
         return [interleaved(self.chunks, [tally[name] for tally in found]) for name in names]
 
     def summed(self, store: Store, scramble: int, *names: str) -> Tally:
-        total: Tally = {}
-        for chunk, request in zip(self.chunks, self.requests, strict=True):
-            if chunk.scramble == scramble:
-                tally = store.read(request, *names)
-                total = {name: total.get(name, 0) + tally[name] for name in names}
-        return total
+        pairs = zip(self.chunks, self.requests, strict=True)
+        return merged(store.read(one, *names) for chunk, one in pairs if chunk.scramble == scramble)
 
 
 class Files:
@@ -112,17 +110,9 @@ def _timed(plan: Plan, work: Callable[[Sampler], Tally]) -> Product:
 
 def _sampler(plan: Plan) -> Sampler:
     file = files.calibration(plan)
-    kept = _kept((plan.source.content_hash(), file.content_hash()))
-    if not kept:
-        kept.append((_operator(plan), file.arrays()))
-    operator, fitted = kept[0]
+    key = plan.source.content_hash() + file.content_hash()
+    operator, fitted = recent(_calibrated, key, lambda: (_operator(plan), file.arrays()), most=1)
     return Sampler(model_for(plan), operator, plan.spec.data.seed, fitted)
-
-
-@lru_cache(maxsize=1)
-def _kept(_: tuple[str, str]) -> list[tuple["Operator | None", Tally]]:
-    """Room for a worker's last network, as its tasks are short."""
-    return []
 
 
 def _operator(plan: Plan) -> "Operator | None":

@@ -14,8 +14,8 @@ from reprolab.questions.propagation.allocation import Costs
 from reprolab.questions.propagation.means import chunks
 from reprolab.questions.propagation.means.study import Means
 from reprolab.questions.propagation.sampler import Sampler, calibrated
-from reprolab.questions.propagation.scrambles import Chunk
 from reprolab.questions.propagation.section import Propagation
+from reprolab.sampling.scrambles import Chunk
 from reprolab.study.stored import chosen
 from reprolab.study.surrogate import Predictor
 

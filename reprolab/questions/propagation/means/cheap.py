@@ -8,7 +8,7 @@ import numpy as np
 from reprolab.base.arrays import Array
 from reprolab.questions.propagation import tallies
 from reprolab.questions.propagation.regression import Known
-from reprolab.questions.propagation.scrambles import SCRAMBLES, deviations_of_sums
+from reprolab.sampling.scrambles import SCRAMBLES, deviations_of_sums
 
 
 @dataclass(frozen=True)

@@ -10,13 +10,13 @@ from reprolab.base.arrays import Array
 from reprolab.errors import InputError, SolveError
 from reprolab.fem import Coarser, Model, coarser_spec
 from reprolab.questions.propagation import tallies
-from reprolab.questions.propagation.draws import blocks_of
 from reprolab.questions.propagation.means.probes import rare_inputs, tail_inputs
 from reprolab.questions.propagation.means.rounds import FIRST_SOLVES
 from reprolab.questions.propagation.routes import ROWS_AT_ONCE
 from reprolab.questions.propagation.sampler import Sampler, solve_cost
-from reprolab.questions.propagation.scrambles import SCRAMBLES, Chunk, chunks, interleaved
 from reprolab.questions.propagation.tallies import Tally
+from reprolab.sampling.draws import blocks_of
+from reprolab.sampling.scrambles import SCRAMBLES, Chunk, chunks, interleaved
 
 _DRAWING = 0.2  # microseconds of the cost model, for each value of the inputs
 _coarser: WeakKeyDictionary[Model, Coarser] = WeakKeyDictionary()

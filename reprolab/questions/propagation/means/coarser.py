@@ -10,9 +10,9 @@ from reprolab.base.arrays import Array
 from reprolab.questions.propagation.allocation import Level
 from reprolab.questions.propagation.means import cheap, chunks, worth
 from reprolab.questions.propagation.means.estimators import Quantity
-from reprolab.questions.propagation.scrambles import Foreseen
 from reprolab.questions.propagation.store import Chunked, Request, Store
 from reprolab.questions.propagation.tallies import edges_from, tamed
+from reprolab.sampling.scrambles import Foreseen
 
 
 @dataclass(frozen=True)

@@ -14,16 +14,16 @@ from reprolab.base.arrays import Array, ratio
 from reprolab.questions.propagation.means.cheap import Cheap
 from reprolab.questions.propagation.regression import FLAWLESS, UNSEEN, Regression
 from reprolab.questions.propagation.result import Interval
-from reprolab.questions.propagation.scrambles import SCRAMBLES, Foreseen, deviations_of_sums
+from reprolab.questions.propagation.tallies import TIED
 from reprolab.questions.propagation.unseen import (
     Hints,
     beyond_the_largest,
     probed_tail_index,
     tail_index,
 )
+from reprolab.sampling.scrambles import SCRAMBLES, Foreseen, deviations_of_sums
 
 _FEW, _ROUND_OFF = 10, 1e-12
-_TIED = 1e-10
 _HEAVY = 0.25, 0.4  # tail indices: from the first on, a variance has no variance of its own
 _FARTHEST, _EXTRAPOLATION = 4, 10
 _PROBED = 0.999  # the quantile that a probe must pass, to have tested the tail
@@ -122,7 +122,7 @@ class Quantity:
 
     def exceedance(self, threshold: float) -> Interval:
         # A value that the quantity takes again and again does not exceed itself by round-off.
-        slack = min(_TIED * max(abs(threshold), np.abs(self.true).mean()), 1e-6 * self.true.std())
+        slack = min(TIED * max(abs(threshold), np.abs(self.true).mean()), 1e-6 * self.true.std())
         share, half = (part[0] for part in self.distribution(np.array([threshold + slack])))
         return Interval(*np.clip(1 - share + np.array([0, -half, half]), 0, 1))
 

@@ -7,8 +7,8 @@ from scipy.special import stdtrit
 
 from reprolab.base.arrays import Array
 from reprolab.questions.propagation.regression import FLAWLESS, SKEW, UNSEEN, freedom
-from reprolab.questions.propagation.scrambles import SCRAMBLES
 from reprolab.questions.propagation.tallies import Tally, merged
+from reprolab.sampling.scrambles import SCRAMBLES
 
 _HEAVY = np.array([6, 15])  # kurtoses between which a state's tails come to count as heavy
 

@@ -8,7 +8,6 @@ from scipy.special import ndtri
 
 from reprolab.base.arrays import Array
 from reprolab.fem import IndependentValues, Model, generator
-from reprolab.questions.propagation.draws import Draws
 from reprolab.questions.propagation.tallies import Tally
 from reprolab.questions.propagation.unseen import (
     Hints,
@@ -17,6 +16,7 @@ from reprolab.questions.propagation.unseen import (
     rare_draws,
     tail_points,
 )
+from reprolab.sampling.draws import Draws
 from reprolab.spec import switches
 from reprolab.spec.evaluation import Integral
 from reprolab.spec.expressions import Tree, evaluate_at, occurrences, parse

@@ -8,8 +8,8 @@ import numpy as np
 from reprolab.base.arrays import ratio
 from reprolab.questions.propagation.allocation import Level, excess_of, grown
 from reprolab.questions.propagation.means.estimators import Quantity
-from reprolab.questions.propagation.scrambles import SCRAMBLES
 from reprolab.questions.propagation.section import PILOT_SOLVES
+from reprolab.sampling.scrambles import SCRAMBLES
 
 FIRST_SOLVES = PILOT_SOLVES // SCRAMBLES
 

@@ -16,10 +16,10 @@ from reprolab.questions.propagation.means.estimators import Quantity
 from reprolab.questions.propagation.means.fields import field_statistics
 from reprolab.questions.propagation.means.probes import hints_of
 from reprolab.questions.propagation.means.rounds import FIRST_SOLVES, Outcome, propagate
-from reprolab.questions.propagation.scrambles import SCRAMBLES
 from reprolab.questions.propagation.section import Propagation
 from reprolab.questions.propagation.store import Chunked, Request, Store
 from reprolab.questions.propagation.tallies import Tally
+from reprolab.sampling.scrambles import SCRAMBLES
 from reprolab.spec.model import Spec
 from reprolab.spec.switches import problem_switches_on_state
 

@@ -8,8 +8,8 @@ import numpy as np
 from reprolab.base.arrays import Array
 from reprolab.questions.propagation.means.rounds import FIRST_SOLVES
 from reprolab.questions.propagation.regression import Known, Regression
-from reprolab.questions.propagation.scrambles import SCRAMBLES, Foreseen, needed, rung
 from reprolab.questions.propagation.unseen import Hints
+from reprolab.sampling.scrambles import SCRAMBLES, Foreseen, needed, rung
 
 _DEVIATIONS = 2.2  # in a half-width, with its usual allowances
 _SPLITS = (0.2, 0.5, 0.8)  # of the variance, that may be left to the coarser mesh

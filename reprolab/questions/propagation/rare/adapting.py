@@ -6,14 +6,14 @@ import numpy as np
 from scipy.special import logsumexp
 
 from reprolab.base.arrays import Array
-from reprolab.questions.propagation.directions import inner, length
-from reprolab.questions.propagation.draws import blocks_of
 from reprolab.questions.propagation.rare import fitting
 from reprolab.questions.propagation.rare.fitting import Solved, effective_count
 from reprolab.questions.propagation.rare.mixture import Mixture
 from reprolab.questions.propagation.rare.regions import FARTHEST, Region, linear_region
 from reprolab.questions.propagation.rare.solving import Event
-from reprolab.questions.propagation.scrambles import Chunk
+from reprolab.sampling.directions import inner, length
+from reprolab.sampling.draws import blocks_of
+from reprolab.sampling.scrambles import Chunk
 
 _TRIED, _MOST_ROUNDS = 256, 5
 _SETTLED = 40  # effective samples

@@ -6,9 +6,9 @@ import numpy as np
 from scipy.special import log_ndtr, softmax
 
 from reprolab.base.arrays import Array
-from reprolab.questions.propagation.directions import Directions
 from reprolab.questions.propagation.rare.mixture import Gaussian, Mixture
 from reprolab.questions.propagation.rare.regions import Region
+from reprolab.sampling.directions import Directions
 
 # The least shares. The prior's bounds every weight, and the others' those near and between regions.
 _PRIOR, _BROAD, _SHIFTED = 0.02, 0.06, 0.22

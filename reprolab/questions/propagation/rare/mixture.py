@@ -9,8 +9,8 @@ from scipy.special import logsumexp, ndtr
 from reprolab.base.arrays import Array
 from reprolab.base.artifact import array_hash
 from reprolab.base.files import fingerprint
-from reprolab.questions.propagation.directions import Directions
-from reprolab.questions.propagation.draws import Draws
+from reprolab.sampling.directions import Directions
+from reprolab.sampling.draws import Draws
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,9 @@ from itertools import pairwise
 import numpy as np
 
 from reprolab.base.arrays import Array
-from reprolab.questions.propagation.directions import length
 from reprolab.questions.propagation.rare.regions import Region
 from reprolab.questions.propagation.rare.solving import Event
+from reprolab.sampling.directions import length
 
 _SINGLY = 8  # coordinates that are tried one by one, at a time
 _HALVINGS = 5

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from reprolab.base.arrays import Array
-from reprolab.questions.propagation.directions import inner, length
 from reprolab.questions.propagation.rare.solving import Event
+from reprolab.sampling.directions import inner, length
 
 FARTHEST = 9.0  # standard deviations, beyond which lies a chance of 1e-19
 APART = 1.2  # standard deviations between regions that count as two

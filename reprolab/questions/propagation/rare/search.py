@@ -6,16 +6,16 @@ from functools import partial
 import numpy as np
 
 from reprolab.base.arrays import Array
-from reprolab.questions.propagation.directions import inner, length
-from reprolab.questions.propagation.draws import blocks_of
 from reprolab.questions.propagation.rare.pruning import pruned
 from reprolab.questions.propagation.rare.regions import FARTHEST, Region, followed
 from reprolab.questions.propagation.rare.solving import Event
 from reprolab.questions.propagation.routes import ROWS_AT_ONCE
 from reprolab.questions.propagation.sampler import Sampler
-from reprolab.questions.propagation.scrambles import Chunk
 from reprolab.questions.propagation.store import Request
 from reprolab.questions.propagation.tallies import Tally
+from reprolab.sampling.directions import inner, length
+from reprolab.sampling.draws import blocks_of
+from reprolab.sampling.scrambles import Chunk
 
 _SCOUTS, _GUESSES, _SCREENED = 128, 32, 4096
 _WIDENED, _SCREENED_AT = 1.6, 2.5  # the nearest region's distance in the widened prior's units

@@ -7,13 +7,12 @@ import numpy as np
 from reprolab.base.arrays import Array
 from reprolab.base.artifact import array_hash
 from reprolab.errors import quietly
-from reprolab.questions.propagation.directions import arrows_of
 from reprolab.questions.propagation.sampler import Sampler
 from reprolab.questions.propagation.store import Request, Store
-from reprolab.questions.propagation.tallies import Tally
+from reprolab.questions.propagation.tallies import TIED, Tally
+from reprolab.sampling.directions import arrows_of
 
 _ROWS_OF_A_TASK = 16
-_TIED = 1e-10  # a value that the quantity takes again and again does not exceed itself by round-off
 
 
 class Event:
@@ -23,7 +22,7 @@ class Event:
         self, store: Store, title: str, column: int, threshold: float, budget: int
     ) -> None:
         self.store, self.title, self.column, self.budget = store, title, column, budget
-        self.threshold, self.solves = threshold + _TIED * abs(threshold), 0
+        self.threshold, self.solves = threshold + TIED * abs(threshold), 0
         self.draws = store.sampler.draws
 
     def margins(self, rows: Array) -> Array:
@@ -54,10 +53,12 @@ class Event:
 def _solve(rows: Array, column: int, by: int | None, sampler: Sampler) -> Tally:
     latent = sampler.draws.latent
     with quietly():  # these inputs are far rarer than any that count
-        values, gradients = sampler.model.try_measure(latent.inputs(rows), by)
+        values, gradients = sampler.model.try_measure(
+            latent.inputs(rows), [] if by is None else [by]
+        )
     values = np.where(np.isfinite(values[:, column]), values[:, column], np.nan)
     if by is None:
         return {"values": values}
-    gradients = latent.pull_back(rows, gradients)
+    gradients = latent.pull_back(rows, gradients[0])
     gradients[~np.isfinite(gradients.sum(axis=1) + values)] = 0
     return {"values": values, "gradients": gradients}

@@ -8,7 +8,6 @@ import numpy as np
 from reprolab.base.arrays import Array
 from reprolab.fem import generator
 from reprolab.questions.propagation.allocation import Level, grown
-from reprolab.questions.propagation.draws import blocks_of
 from reprolab.questions.propagation.rare.adapting import adapted
 from reprolab.questions.propagation.rare.estimators import Weighted
 from reprolab.questions.propagation.rare.mixture import Mixture
@@ -16,9 +15,10 @@ from reprolab.questions.propagation.rare.search import Search
 from reprolab.questions.propagation.rare.solving import Event
 from reprolab.questions.propagation.routes import ROWS_AT_ONCE
 from reprolab.questions.propagation.sampler import Sampler
-from reprolab.questions.propagation.scrambles import Chunk
 from reprolab.questions.propagation.store import Chunked
 from reprolab.questions.propagation.tallies import Tally
+from reprolab.sampling.draws import blocks_of
+from reprolab.sampling.scrambles import Chunk
 
 _FIRST = 32  # solves of each scramble
 _SEARCHING, _ADAPTING = 0.35, 0.5  # of what is left of the budget, that each may spend

@@ -7,12 +7,12 @@ import numpy as np
 
 from reprolab.base.arrays import Array
 from reprolab.questions.propagation import tallies
-from reprolab.questions.propagation.draws import blocks_of
 from reprolab.questions.propagation.routes import ROWS_AT_ONCE
 from reprolab.questions.propagation.sampler import Sampler
-from reprolab.questions.propagation.scrambles import SCRAMBLES, Chunk
 from reprolab.questions.propagation.section import sources_of_variance
 from reprolab.questions.propagation.tallies import Tally
+from reprolab.sampling.draws import blocks_of
+from reprolab.sampling.scrambles import SCRAMBLES, Chunk
 
 
 def solves(chunk: Chunk, sampler: Sampler) -> Tally:

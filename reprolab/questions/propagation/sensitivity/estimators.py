@@ -7,9 +7,9 @@ import numpy as np
 
 from reprolab.base.arrays import Array
 from reprolab.questions.propagation.regression import UNSEEN, Known, Regression
-from reprolab.questions.propagation.scrambles import Foreseen, deviations_of_sums
 from reprolab.questions.propagation.sensitivity.chunks import terms
 from reprolab.questions.propagation.unseen import Hints, tail_index
+from reprolab.sampling.scrambles import Foreseen, deviations_of_sums
 
 
 @dataclass(frozen=True)

@@ -8,12 +8,12 @@ import numpy as np
 from reprolab.questions.propagation.allocation import Costs, Level, excess_of, grown
 from reprolab.questions.propagation.means.estimators import Quantity
 from reprolab.questions.propagation.means.worth import samples_for
-from reprolab.questions.propagation.scrambles import SCRAMBLES
 from reprolab.questions.propagation.section import FIRST_ROWS, Propagation, sources_of_variance
 from reprolab.questions.propagation.sensitivity import chunks
 from reprolab.questions.propagation.sensitivity.estimators import Index, Indices
 from reprolab.questions.propagation.store import Chunked, Store
 from reprolab.questions.propagation.unseen import Hints
+from reprolab.sampling.scrambles import SCRAMBLES
 from reprolab.spec.model import Spec
 
 

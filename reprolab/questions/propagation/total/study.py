@@ -10,15 +10,15 @@ from reprolab.base.artifact import array_hash
 from reprolab.base.files import fingerprint
 from reprolab.errors import InputError, SolveError
 from reprolab.fem import changes_on_finer, generator
-from reprolab.questions.propagation.draws import blocks_of
 from reprolab.questions.propagation.means.estimators import Quantity
 from reprolab.questions.propagation.rare.study import Outcome
 from reprolab.questions.propagation.sampler import Sampler
-from reprolab.questions.propagation.scrambles import Chunk
 from reprolab.questions.propagation.store import Request, Store
 from reprolab.questions.propagation.tallies import Tally
 from reprolab.questions.propagation.total.shifts import Shift, beyond_the_usual, shifts
 from reprolab.questions.propagation.total.unusual import Unusual, unusual
+from reprolab.sampling.draws import blocks_of
+from reprolab.sampling.scrambles import Chunk
 
 _SAMPLES = ((50_000, 16), (400_000, 8), (np.inf, 4))  # up to each cost of a solve
 

@@ -7,13 +7,13 @@ import numpy as np
 
 from reprolab.base.arrays import Array
 from reprolab.fem import generator
-from reprolab.questions.propagation.draws import blocks_of
 from reprolab.questions.propagation.means.estimators import Quantity
 from reprolab.questions.propagation.means.rounds import FIRST_SOLVES
 from reprolab.questions.propagation.routes import ROWS_AT_ONCE
 from reprolab.questions.propagation.sampler import Sampler
-from reprolab.questions.propagation.scrambles import SCRAMBLES, chunks
 from reprolab.questions.propagation.tallies import Tally
+from reprolab.sampling.draws import blocks_of
+from reprolab.sampling.scrambles import SCRAMBLES, chunks
 
 _HEAVY = 8  # the kurtosis from which a quantity's tail gets samples
 _LEVELS, _BAND = 4.0 ** -np.arange(2, 6), 4  # shares that lie beyond them, and stood for

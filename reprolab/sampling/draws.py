@@ -6,17 +6,20 @@ import numpy as np
 
 from reprolab.base.arrays import Array
 from reprolab.fem import Latent, Prior, generator
-from reprolab.questions.propagation.directions import Directions
-from reprolab.questions.propagation.scrambles import Chunk
+from reprolab.sampling.directions import Directions
+from reprolab.sampling.scrambles import Chunk
 
 _OF_AN_INPUT, _OF_ALL = 128, 1024  # dimensions of the points
 _MODES_VALUES = 2**24  # that one field's modes may hold
 
 
+def _most_dimensions(inputs: int) -> int:
+    return min(_OF_AN_INPUT, _OF_ALL // inputs)
+
+
 def dimensions_of(sizes: Mapping[str, int]) -> dict[str, Array]:
     """For each input's first values. They take turns, as the first dimensions are the best."""
-    most = min(_OF_AN_INPUT, _OF_ALL // len(sizes))
-    counts = [min(size, most) for size in sizes.values()]
+    counts = [min(size, _most_dimensions(len(sizes))) for size in sizes.values()]
     order = np.argsort(np.concatenate(list(map(np.arange, counts))), kind="stable")
     return dict(zip(sizes, np.split(np.argsort(order), np.cumsum(counts)[:-1]), strict=True))
 
@@ -32,7 +35,7 @@ def blocks_of(
 
 def leading_modes(prior: Prior) -> dict[str, Array]:
     """What `Draws` needs."""
-    most, found = min(_OF_AN_INPUT, _OF_ALL // len(prior.laws)), {}
+    most, found = _most_dimensions(len(prior.laws)), {}
     for name, field in prior.fields.items():
         duals = field.leading_modes(min(most, max(1, _MODES_VALUES // field.whitened_size)))
         found[f"modes.{name}"] = np.array([duals, field.nodal_covariance(duals)])
@@ -51,10 +54,7 @@ class Draws:
         self.of_scalars = [int(self._own[name][0]) for name in sizes if sizes[name] == 1]
 
     def rows(self, normals: Array, random: np.random.Generator) -> Array:
-        return self.placed(self.latent.draw(random, len(normals)), normals)
-
-    def placed(self, rows: Array, normals: Array) -> Array:
-        rows = rows.copy()
+        rows = self.latent.draw(random, len(normals))
         for name, span in self.spans.items():
             own = normals[:, self._own[name]]
             if name in self._modes:

@@ -6,8 +6,8 @@ from helpers import make_problem
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from reprolab.questions.propagation.draws import Draws, blocks_of, leading_modes
-from reprolab.questions.propagation.scrambles import (
+from reprolab.sampling.draws import Draws, blocks_of, leading_modes
+from reprolab.sampling.scrambles import (
     SCRAMBLES,
     Chunk,
     chunks,

@@ -1,0 +1,1 @@
+"""Randomized quasi-Monte Carlo points for the random inputs, which the questions share."""
