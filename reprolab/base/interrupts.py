@@ -1,47 +1,49 @@
-"""Ctrl-C that ends a command wherever it lands."""
+"""Ctrl-C that ends a command wherever it lands.
+
+Python drops one that lands in a finalizer. A library may swallow it, or turn it into an error of
+its own, as when it is being imported.
+"""
 
 import signal
 import sys
-import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-_AGAIN_AFTER = 0.02  # seconds, by which the callback that dropped it has returned
+_received: list[int] = []
+
+
+def stop_if_interrupted() -> None:
+    if _received:
+        raise KeyboardInterrupt
 
 
 @contextmanager
 def as_interrupts() -> Iterator[None]:
-    """SIGINT and SIGTERM end this block with a KeyboardInterrupt.
+    """SIGINT and SIGTERM end this block with a KeyboardInterrupt."""
+    report = sys.unraisablehook
 
-    Python drops one that lands in a finalizer, and a library that is being imported or closed
-    may turn it into an error of its own.
-    """
-    received, report_other = list[int](), sys.unraisablehook
-
-    def interrupt(number: int, _: object) -> None:
-        received.append(number)
-        raise KeyboardInterrupt
-
-    def dropped(event: Any) -> None:
-        if received and isinstance(event.exc_value, KeyboardInterrupt):
-            again = threading.main_thread().ident, received[-1]
-            threading.Timer(_AGAIN_AFTER, signal.pthread_kill, again).start()
-        else:
-            report_other(event)
+    def report_others(event: Any) -> None:
+        if not isinstance(event.exc_value, KeyboardInterrupt):
+            report(event)
 
     before = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
     for number, handler in before.items():
         if handler != signal.SIG_IGN:  # as in a shell's background job
-            signal.signal(number, interrupt)
-    sys.unraisablehook = dropped
+            signal.signal(number, _interrupt)
+    sys.unraisablehook = report_others
     try:
         yield
     except Exception:
-        if received:
-            raise KeyboardInterrupt from None
+        stop_if_interrupted()
         raise
     finally:
-        sys.unraisablehook = report_other
+        _received.clear()
+        sys.unraisablehook = report
         for number, handler in before.items():
             signal.signal(number, handler)
+
+
+def _interrupt(number: int, _: object) -> None:
+    _received.append(number)
+    raise KeyboardInterrupt

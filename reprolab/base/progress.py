@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable
 from contextvars import ContextVar
 
+from reprolab.base.interrupts import stop_if_interrupted
 from reprolab.base.text import duration
 
 _LOG_INTERVAL = 15
@@ -43,6 +44,7 @@ class Progress:
         self.show()
 
     def show(self) -> None:
+        stop_if_interrupted()
         now, done = time.monotonic(), self._fractions.count(1.0)
         finished = done == len(self._costs) and not self._passing
         if self._ended or not (self._live or finished or now - self._shown >= _LOG_INTERVAL):

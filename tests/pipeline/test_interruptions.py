@@ -6,7 +6,6 @@ import signal
 import sqlite3
 import subprocess
 import sys
-import time
 from contextlib import closing
 
 import psutil
@@ -24,8 +23,9 @@ from helpers import (
 )
 
 from reprolab.base.files import exclusive
+from reprolab.base.progress import Progress
 from reprolab.questions.accuracy.files import evaluation
-from reprolab.questions.design.files import designs
+from reprolab.questions.design.paper.files import designs
 from reprolab.registry.queries import all_runs
 from reprolab.registry.store import open_store
 from reprolab.study.loading import load_study
@@ -138,7 +138,7 @@ class Finalized:
 
 def dropping(**_):
     Finalized()
-    time.sleep(10)
+    Progress("working", [1]).show()
 
 
 def converting(**_):
