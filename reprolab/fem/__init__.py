@@ -9,13 +9,13 @@ from reprolab.fem.distances import distance_scales, stored_distances
 from reprolab.fem.evolving.model import Evolving
 from reprolab.fem.model import Model
 from reprolab.fem.priors.latent import Latent
-from reprolab.fem.priors.prior import IndependentValues, Prior, generator
+from reprolab.fem.priors.prior import IndependentValues, Prior, central_variables, generator
 from reprolab.fem.problem import Problem
 from reprolab.fem.refining.coarser import Coarser, coarser_spec
 from reprolab.fem.refining.finer import changes_on_finer
 from reprolab.fem.refining.meshes import refined
 from reprolab.fem.refining.peaks import probe
-from reprolab.fem.refining.trials import work_of
+from reprolab.fem.refining.trials import trial_model, work_of
 from reprolab.fem.results import Correction
 from reprolab.fem.steady import Steady
 
@@ -30,6 +30,7 @@ __all__ = [
     "Problem",
     "Steady",
     "build_model",
+    "central_variables",
     "changes_on_finer",
     "coarser_spec",
     "distance_scales",
@@ -37,5 +38,6 @@ __all__ = [
     "probe",
     "refined",
     "stored_distances",
+    "trial_model",
     "work_of",
 ]

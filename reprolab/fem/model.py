@@ -1,7 +1,7 @@
 """One spec's finite elements on batches of flat rows: what the phases and `Problem` share."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache, cached_property
 from typing import Any, Protocol, Self
 
@@ -128,8 +128,15 @@ class Model(ABC):
         """
 
     @abstractmethod
-    def try_measure(self, m: Array, column: int | None = None) -> tuple[Array, Array]:
-        """The quantities, and the gradients of one of them. Both are NaN where no solve serves."""
+    def try_measure(self, m: Array, columns: Sequence[int] = ()) -> tuple[Array, Array]:
+        """The quantities, and some of their gradients as (columns, samples, inputs).
+
+        Both are NaN where no solve serves.
+        """
+
+    @abstractmethod
+    def glance_slopes(self, m: Array, u: Array, column: int) -> tuple[Array, Array]:
+        """The derivatives of a column of `glance`, by the inputs and by the states."""
 
     @abstractmethod
     def measure(self, m: Array, u: Array) -> Array:

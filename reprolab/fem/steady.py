@@ -1,6 +1,6 @@
 """The finite elements of a steady problem."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 
@@ -64,27 +64,31 @@ class Steady(Model):
         near: Array | None = None,
         guess: Callable[[Array], Array] | None = None,
     ) -> Tried:
-        return self._attempt(m, None if weights is None else lambda _, u: weights(u), near, guess)
+        return self._attempt(m, [] if weights is None else [lambda _, u: weights(u)], near, guess)
 
     @np.errstate(all="ignore")
-    def try_measure(self, m: Array, column: int | None = None) -> tuple[Array, Array]:
-        aim = None if column is None else list(self.quantities.values())[column]
-        tried = self._attempt(m, None if aim is None else partial(_by_row, aim.slope))
+    def try_measure(self, m: Array, columns: Sequence[int] = ()) -> tuple[Array, Array]:
+        aims = [list(self.quantities.values())[column] for column in columns]
+        tried = self._attempt(m, [partial(_by_row, aim.slope) for aim in aims])
         values, done = np.full((len(m), len(self.quantities)), np.nan), tried.done
         if done.any():
             values[done] = self.measure(m[done], tried.u[done])
-            if aim is not None:
-                tried.gradients[done] += _by_row(aim.by_inputs, m[done], tried.u[done])
-        return values, tried.gradients
+            for gradients, aim in zip(tried.slopes, aims, strict=False):
+                gradients[done] += _by_row(aim.by_inputs, m[done], tried.u[done])
+        return values, tried.slopes[: len(aims)]
+
+    def glance_slopes(self, m: Array, u: Array, column: int) -> tuple[Array, Array]:
+        aim = list(self.quantities.values())[column]
+        return _by_row(aim.by_inputs, m, u), _by_row(aim.slope, m, u)
 
     @np.errstate(all="ignore")
     def _attempt(
         self,
         m: Array,
-        weights: Slopes | None,
+        weights: Sequence[Slopes],
         near: Array | None = None,
         guess: Callable[[Array], Array] | None = None,
-    ) -> Tried:
+    ) -> Attempts:
         attempts = Attempts(self.engine, self.partials, m, weights)
         attempts.solve_in_step()
         if attempts.done.all():

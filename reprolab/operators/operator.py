@@ -70,6 +70,23 @@ class Operator:
             np.add(self._deviation(fields[rows]), self.output.mean, out=states[rows])
         return states
 
+    def pull(self, fields: Array, weights: Array) -> Array:
+        """weights @ d(states)/d(fields), for weights as (functions, samples, states)."""
+        into, out = self.input, self.output
+        centred = (fields - into.mean) / (into.unit * into.scale)
+        x = torch.tensor(centred if into.basis is None else centred @ into.basis.T).float()
+        weights = weights * (out.unit * out.scale)
+        weights = weights if out.basis is None else weights @ out.basis.T
+        sizes = np.abs(weights).max(axis=2, keepdims=True) + 1e-300  # float32 has a short range
+        y = self.core(x.requires_grad_())
+        found = [
+            torch.autograd.grad(y, x, torch.tensor(own).float(), retain_graph=True)[0].numpy()
+            for own in weights / sizes
+        ]
+        slopes = np.array(found, float) * sizes
+        slopes = slopes if into.basis is None else slopes @ into.basis
+        return np.asarray(slopes / (into.unit * into.scale))
+
     def project(self, states: Array) -> Array:
         """The nearest states that the output basis can express."""
         if self.output.basis is None:

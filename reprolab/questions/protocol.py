@@ -28,7 +28,7 @@ class Question[S: Section, R: Result](ABC):
 
     order: ClassVar[int] = 100  # questions run in this order, and are reported in the reverse
     checks: ClassVar[tuple[Callable[..., Iterator[Fault]], ...]] = ()  # as in spec/checks
-    needs_prior: ClassVar[bool] = True
+    needs_prior: ClassVar[bool] = True  # and so refuses design inputs, which have no law
     table: ClassVar[str] = ""  # its main one, at the top of the results; others are in tables/
     other_tables: ClassVar[tuple[str, ...]] = ()  # that are at the top as well
     is_printed: ClassVar[bool] = False  # whether a run ends by printing that table

@@ -10,9 +10,10 @@ from reprolab.fields.layout import Layout
 from reprolab.fields.parts import Part
 from reprolab.spec.expressions import parse
 from reprolab.spec.geometry import EVERYWHERE, Cad, Grid, Plate
-from reprolab.spec.inputs import FieldInput, Normal
+from reprolab.spec.inputs import DesignInput, FieldInput, Normal
 from reprolab.spec.model import Spec
 from reprolab.spec.problem import (
+    AT_POINTS,
     LOADS,
     Elasticity,
     NavierStokes,
@@ -74,7 +75,7 @@ def conditions(spec: Spec, layout: Layout) -> dict[str, list[str]]:
             found.setdefault(key, []).append(f"{state} = {_values(values)}")
     for kind, spread in LOADS.items():
         for key, given in getattr(problem, kind, {}).items():
-            words = spread if key in layout.mesh.boundary_names else "force"
+            words = spread if key in layout.mesh.boundary_names else AT_POINTS[kind]
             found.setdefault(key, []).append(f"{words} {_values(given)}")
     return found
 
@@ -198,6 +199,10 @@ def _input(spec: Spec, part: Part) -> str:
     count = (
         f"{math.prod(law.blocks)} blocks" if law.blocks else ", ".join(law.regions) or "the cells"
     )
+    if isinstance(law, DesignInput):
+        each = "" if law.is_scalar else f" in each of {count}"
+        each += f", and filtered by a cone of radius {law.filter:g}" if law.filter else ""
+        return f"{subject} is designed, from {_numbers(law.low)} to {_numbers(law.high)}{each}."
     each = "" if law.is_scalar else f", independently in each of {count}"
     if isinstance(law, Normal):
         return (

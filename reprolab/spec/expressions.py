@@ -53,16 +53,16 @@ _TOO_DEEP = f"nested deeper than the limit of {limits.EXPRESSION_DEPTH}"
 @cache
 def parse(text: str) -> Tree:
     """The tree of `text`, with constants folded. A ValueError says what is wrong with it."""
-    return _convert(_syntax(text), depth=0)
+    return _convert(syntax(text), depth=0)
 
 
 @cache
 def parse_condition(text: str) -> Tree:
     """The same for comparisons, which `and`, `or` and `not` may join."""
-    return _condition(_syntax(text), depth=0)
+    return _condition(syntax(text), depth=0)
 
 
-def _syntax(text: str) -> ast.expr:
+def syntax(text: str) -> ast.expr:
     if len(text) > limits.EXPRESSION_LENGTH:
         raise ValueError(f"longer than the limit of {limits.EXPRESSION_LENGTH:,} characters")
     # Replaced before parsing, so that ^ binds as a power does.

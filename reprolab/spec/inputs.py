@@ -1,14 +1,16 @@
-"""Spec models of the random inputs, and of their laws."""
+"""Spec models of the inputs: the laws of random ones, and the bounds of designed ones."""
 
 import keyword
 import math
 import re
 import unicodedata
+from collections.abc import Mapping
 from typing import Annotated, Literal, Self
 
 import numpy as np
 from pydantic import AfterValidator, Field, Tag, field_validator, model_validator
 
+from reprolab.base.arrays import Array
 from reprolab.spec.expressions import RESERVED, variables
 from reprolab.spec.fields import (
     Count,
@@ -131,7 +133,7 @@ class Independent(Transformed):
             raise ValueError("has more than a million blocks")
         if not (self.blocks or self.at) and variables(self.transform) != {"w"}:
             raise ValueError("its transform can use position only with blocks or at")
-        for name in ("low", "high", "mean", "std"):
+        for name in ("low", "high", "initial", "mean", "std"):
             given = getattr(self, name, 0)
             if isinstance(given, tuple) and not 0 < len(given) == len(self.regions):
                 raise ValueError(
@@ -144,10 +146,7 @@ class Independent(Transformed):
         return not (self.blocks or self.regions or self.at)
 
 
-class Uniform(Independent):
-    """One number, or independent ones, with w uniform."""
-
-    kind: Literal["uniform"] = "uniform"
+class Bounded(Independent):
     low: Numbers
     """The least w, or a list with one for each region."""
     high: Numbers
@@ -158,6 +157,35 @@ class Uniform(Independent):
         if np.greater_equal(self.low, self.high).any():
             raise ValueError("low must be below high")
         return self
+
+
+class Uniform(Bounded):
+    """One number, or independent ones, with w uniform."""
+
+    kind: Literal["uniform"] = "uniform"
+
+
+class DesignInput(Bounded):
+    """One number or several, whose w is chosen by `design.minimize`. Samples take it as uniform."""
+
+    kind: Literal["design"] = "design"
+    initial: Numbers | None = None
+    """The w to start from, likewise. It is halfway between the bounds unless told."""
+    filter: Positive | None = None
+    """With `at: cells`: the radius of the cone with which w is averaged."""
+
+    @model_validator(mode="after")
+    def _sound(self) -> Self:
+        if (np.clip(self.start, self.low, self.high) != self.start).any():
+            raise ValueError("initial must lie between low and high")
+        if self.filter and not self.at:
+            raise ValueError("filter needs at: cells")
+        return self
+
+    @property
+    def start(self) -> Array:
+        halfway = np.add(self.low, self.high) / 2
+        return np.asarray(halfway if self.initial is None else self.initial)
 
 
 class Normal(Independent):
@@ -173,10 +201,19 @@ class Normal(Independent):
 Input = Annotated[
     Annotated[FieldInput, Tag("field")]
     | Annotated[Uniform, Tag("uniform")]
-    | Annotated[Normal, Tag("normal")],
+    | Annotated[Normal, Tag("normal")]
+    | Annotated[DesignInput, Tag("design")],
     by_kind(),
 ]
 Inputs = Annotated[dict[Symbol, Input], Field(min_length=1, max_length=100)]
+
+
+def designed(laws: Mapping[str, Input]) -> dict[str, DesignInput]:
+    return {name: law for name, law in laws.items() if isinstance(law, DesignInput)}
+
+
+def is_random(laws: Mapping[str, Input]) -> bool:
+    return len(designed(laws)) < len(laws)
 
 
 def laws_of(

@@ -4,13 +4,15 @@ from reprolab.spec.evaluation import Maximum, PointValue, state_names
 from reprolab.spec.expressions import leaves, parse, variables
 from reprolab.spec.inputs import FieldInput
 from reprolab.spec.model import Spec
-from reprolab.spec.problem import point_of
+from reprolab.spec.problem import AT_POINTS, point_of
 from reprolab.spec.stresses import definitions
 
 
 def peaks_of(spec: Spec) -> list[str]:
     """Values at a place: of a gradient, or of anything if a force acts at a point."""
-    has_point_forces = any(map(point_of, getattr(spec.problem, "traction", ())))
+    has_point_forces = any(
+        point_of(key) for field in AT_POINTS for key in getattr(spec.problem, field, ())
+    )
     defined, states, found = definitions(spec.problem, 3, spec.laws), spec.problem.unknowns(3), []
     for name, quantity in spec.evaluation.quantities.items():
         if isinstance(quantity, PointValue | Maximum):

@@ -28,7 +28,9 @@ from reprolab.spec.inputs import Symbol
 
 type Values = tuple[str | None, ...]  # one for each component; None leaves it free
 
-LOADS = {"flux": "inflow", "traction": "traction", "pressure": "pressure"}  # with a word for each
+# What acts on a boundary, with a word for each, and what may act at a point too.
+LOADS = {"flux": "inflow", "traction": "traction", "pressure": "pressure", "springs": "springs"}
+AT_POINTS = {"traction": "force", "springs": "springs"}
 
 Degree = Annotated[Count, Field(le=3)]
 LoadSteps = Annotated[Count, Field(le=10_000)]
@@ -140,12 +142,14 @@ class Elasticity(AnyProblem):
     """By boundary, the force on a unit of undeformed area; at a point, a force. They add up."""
     pressure: dict[str, Load] = {}
     """By boundary. A positive one pushes on the solid, and follows a neo-Hookean one's surface."""
+    springs: dict[str, Vector] = {}
+    """Like `traction`: a stiffness along each axis, which pulls back toward the place of rest."""
     degree: Degree = 1
     """The elements' degree: 1, 2 or 3."""
     load_steps: LoadSteps = 1
     """Equal steps in which a solve from zero raises the loads and the Dirichlet values."""
 
-    _one_condition_each = field_validator("traction", "pressure")(_without_dirichlet)
+    _one_condition_each = field_validator("traction", "pressure", "springs")(_without_dirichlet)
 
     @property
     def coefficients(self) -> tuple[str, ...]:
@@ -154,10 +158,14 @@ class Elasticity(AnyProblem):
     @property
     def has_moving_loads(self) -> bool:
         """Whether a load depends on the displacement."""
-        return self.has_springs or (self.law != "linear" and bool(self.pressure))
+        return self._has_u_in_loads or (self.law != "linear" and bool(self.pressure))
 
     @property
     def has_springs(self) -> bool:
+        return bool(self.springs) or self._has_u_in_loads
+
+    @property
+    def _has_u_in_loads(self) -> bool:
         loads = (
             text for given in (self.traction, self.pressure) for _, text in texts_in((), given)
         )

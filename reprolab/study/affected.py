@@ -48,7 +48,7 @@ def unsymmetric(spec: Spec) -> bool:
 
 
 def small_design(spec: Spec) -> bool:
-    if (design := getattr(spec, "design", None)) is None:
+    if (design := getattr(spec, "design", None)) is None or design.minimize:
         return False
     size = None if isinstance(spec.geometry, MeshFile | Cad) else spec.geometry.size or (1.0,)
     return size is None or bool(design.bounds[1] * math.sqrt(math.prod(size)) < 1)

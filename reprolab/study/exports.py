@@ -11,8 +11,13 @@ from reprolab.study.models import layout_for
 from reprolab.study.plan import Plan
 
 
-def export_fields(plan: Plan, stem: Path, fields: dict[str, tuple[Part, Array]]) -> set[Path]:
-    """Each field is a part, with a flat row that holds it."""
+def export_fields(
+    plan: Plan,
+    stem: Path,
+    fields: dict[str, tuple[Part, Array]],
+    solved: tuple[Array, Array] | None = None,
+) -> set[Path]:
+    """Each field is a part, with a flat row that holds it. A `solved` m and u add stresses."""
     arrays, paraview = (
         stem.with_suffix(".npz"),
         stem.with_suffix(".xdmf" if plan.spec.time else ".vtu"),
@@ -20,5 +25,7 @@ def export_fields(plan: Plan, stem: Path, fields: dict[str, tuple[Part, Array]])
     Artifact(arrays).write({name: part.of(row) for name, (part, row) in fields.items()}, {})
     with replacing(paraview) as scratch:
         drawn = {name: pair for name, pair in fields.items() if pair[0].placing != "scalar"}
-        write_for_paraview(scratch, paraview.suffix, layout_for(plan), drawn)
+        write_for_paraview(
+            scratch, paraview.suffix, layout_for(plan), drawn, solved and {"": solved}
+        )
     return {arrays, paraview}

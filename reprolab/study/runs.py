@@ -68,11 +68,13 @@ class Answer[R: Result](Run):
     result: R
 
 
-def answers_in[R: Result](runs: Iterable[Run], result: type[R]) -> list[Answer[R]]:
+def answers_in[R: Result](
+    runs: Iterable[Run], result: type[R], around: str = ""
+) -> list[Answer[R]]:
     return [
         Answer(**{name: getattr(run, name) for name in Run.__dataclass_fields__}, result=found)
         for run in runs
-        if (found := result.from_metrics(run.metrics)) is not None
+        if (found := result.from_metrics(run.metrics, around)) is not None
     ]
 
 

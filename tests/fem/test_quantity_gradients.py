@@ -55,15 +55,28 @@ def test_gradients_agree_with_differences(tmp_path, spec):
     m, other = (model.prior.sample(seed, "user", range(3)) for seed in (0, 1))
     step = 1e-4 * (other - m)
     above, below = (model.solve_and_measure(m + sign * step)[1] for sign in (1, -1))
+    values, gradients = model.try_measure(m, range(len(model.quantities)))
+    assert values == pytest.approx((above + below) / 2, rel=1e-6)
+    assert (gradients * step).sum(axis=2) == pytest.approx((above - below).T / 2, rel=1e-4, abs=0)
+
+
+@pytest.mark.parametrize("spec", [SOLID, HEATED], ids=["solid", "in time"])
+def test_the_slopes_of_a_prediction_agree_with_differences(tmp_path, spec):
+    model = make_problem(tmp_path, **spec)._model
+    m, other = (model.prior.sample(seed, "user", range(3)) for seed in (0, 1))
+    u = model.solve(m)
+    step, change = 1e-5 * (other - m), 1e-5 * (model.solve(other) - u)
+    above, below = (model.glance(m + sign * step, u + sign * change) for sign in (1, -1))
     for column, differences in enumerate((above - below).T / 2):
-        values, gradients = model.try_measure(m, column)
-        assert values == pytest.approx((above + below) / 2, rel=1e-6)
-        assert (gradients * step).sum(axis=1) == pytest.approx(differences, rel=1e-4, abs=0)
+        by_inputs, by_states = model.glance_slopes(m, u, column)
+        found = (by_inputs * step).sum(axis=1) + (by_states * change).sum(axis=1)
+        assert found == pytest.approx(differences, rel=1e-3, abs=0)
 
 
 def test_a_sample_that_makes_no_sense_has_no_values(tmp_path):
     model = make_problem(tmp_path, **SOLID)._model
     m = model.prior.sample(0, "user", range(3))
     m[1, :5] *= -1
-    for found in model.try_measure(m, 0):
+    values, (gradients,) = model.try_measure(m, [0])
+    for found in values, gradients:
         assert np.isnan(found[1]).all() and np.isfinite(found[[0, 2]]).all()

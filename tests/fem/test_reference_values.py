@@ -5,7 +5,7 @@ import pytest
 from helpers import SPECS, relative
 
 import reprolab
-from reprolab.questions.design.optimality import optimize
+from reprolab.questions.design.paper.optimality import optimize
 from reprolab.questions.design.section import Design
 
 pytestmark = pytest.mark.xdist_group("paper")

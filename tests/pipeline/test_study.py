@@ -9,7 +9,7 @@ from helpers import SPECS, TINY, read_rows, relative, run_cli, stamps, write_spe
 
 import reprolab
 from reprolab.pipeline.comparison import compare_numbers, compare_runs
-from reprolab.questions.design.files import designs
+from reprolab.questions.design.paper.files import designs
 from reprolab.study.loading import load_study
 from reprolab.study.plan import make_plans
 from reprolab.study.record import read_record, write_record

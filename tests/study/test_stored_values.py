@@ -18,7 +18,7 @@ from reprolab.pipeline.phases import run_phases
 from reprolab.pipeline.recording import metrics_of
 from reprolab.pipeline.workers import Workers
 from reprolab.questions.accuracy import files as accuracy
-from reprolab.questions.design.files import designs
+from reprolab.questions.design.paper.files import designs
 from reprolab.questions.inference import files as inference
 from reprolab.questions.propagation.files import statistics
 from reprolab.study.loading import load_study

@@ -62,7 +62,7 @@ class System:
     def is_definite(self) -> bool:
         """Whether every Jacobian is sure to be symmetric and positive definite."""
         if isinstance(self.equation, Elasticity):
-            return self.equation.law == "linear" and not self.equation.has_moving_loads
+            return self.equation.law == "linear" and not self.equation.has_springs
         return not why_no_bound(self.equation, frozenset())
 
     @property

@@ -1,6 +1,6 @@
 """Trajectories, quantities and derivatives for a batch, one group of lanes at a time."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
@@ -28,7 +28,7 @@ _NO_DERIVATIVE = "the solution has no derivative"
 class Found:
     u: Array
     quantities: Array
-    gradients: Array
+    gradients: Array  # (weights or aims, samples, inputs)
     failures: Failures  # by row
 
     def require_all(self, labels: Labels = None, of_kind: type[Exception] = Exception) -> Self:
@@ -37,6 +37,13 @@ class Found:
                 with naming(labels[row] if labels else f"sample {row}"):
                     raise failure
         return self
+
+    def among(self, rows: Array, tried: Array) -> Array:
+        """Rows of these samples, among NaN for those that failed or are not in the mask `tried`."""
+        spread = np.full((*rows.shape[:-2], len(tried), rows.shape[-1]), np.nan)
+        spread[..., tried, :] = rows
+        spread[..., np.flatnonzero(tried)[list(self.failures)], :] = np.nan
+        return spread
 
 
 class Batches:
@@ -55,13 +62,13 @@ class Batches:
         tolerance: float | None = None,
         guesses: Array | None = None,
         weights: Weights | None = None,
-        aim: tuple[int, Measure] | None = None,
+        aims: Sequence[tuple[int, Measure]] = (),
     ) -> Found:
         """With `guesses`, the corrector stands in.
 
-        Gradients are found with `weights` of the saved states, or an `aim` among the quantities.
+        Gradients are found with `weights` of the saved states, or `aims` among the quantities.
         """
-        stepper, found = self._stepper, self._blank(m, timed)
+        stepper, found = self._stepper, self._blank(m, timed, 1 if weights else len(aims))
         for rows, failures in self._groups(found):
             begun = stepper.begun(scheme, own := m[rows], failures)
             record, tape = Record(stepper, scheme, own, timed), Tape(stepper, scheme, own, begun)
@@ -74,7 +81,7 @@ class Batches:
                 stretches = (ours for ours, _ in pairs)
             for stretch in stretches:
                 record.see(stretch)
-                if weights or aim:
+                if weights or aims:
                     tape.record(stretch)
             self._keep(found, rows, record)
             _require_finite(found.u[rows], failures, "no Newton step exists from this guess")
@@ -83,14 +90,12 @@ class Batches:
                 self._examine(inputs[sample], stretch.at(scheme.steps)[sample])
             if weights:
                 given = self.framed(weights(rows, found.u[rows]))
-                sources, last = self._sensitivity.of_saved(scheme, given), scheme.saved[-1]
-                found.gradients[rows] = self._sensitivity.pull(tape, sources, last, failures)
-                _require_finite(found.gradients[rows], failures, _NO_DERIVATIVE)
-            elif aim:
+                sources, last = self.sensitivity.of_saved(scheme, given), scheme.saved[-1]
+                found.gradients[0, rows] = self.sensitivity.pull(tape, sources, last, failures)
+                _require_finite(found.gradients[0, rows], failures, _NO_DERIVATIVE)
+            for gradients, aim in zip(found.gradients, aims, strict=False):
                 sources = record.sources(*aim)
-                found.gradients[rows] = self._sensitivity.pull(
-                    tape, sources, scheme.steps, failures
-                )
+                gradients[rows] = self.sensitivity.pull(tape, sources, scheme.steps, failures)
         return found
 
     @np.errstate(all="ignore")
@@ -124,7 +129,7 @@ class Batches:
         found = self._blank(m, [])
         for rows, failures in self._groups(found):
             found.u[rows] = self.flat(
-                self._sensitivity.push(scheme, m[rows], changes[rows], failures)
+                self.sensitivity.push(scheme, m[rows], changes[rows], failures)
             )
             _require_finite(found.u[rows], failures, _NO_DERIVATIVE)
         return found
@@ -138,16 +143,16 @@ class Batches:
         return np.hstack([part.reshape(len(frames), -1) for part in parts])
 
     @cached_property
-    def _sensitivity(self) -> Sensitivity:
+    def sensitivity(self) -> Sensitivity:
         return Sensitivity(self._stepper)
 
     @cached_property
     def _corrector(self) -> Corrector:
         return Corrector(self._stepper)
 
-    def _blank(self, m: Array, timed: list[Timed]) -> Found:
+    def _blank(self, m: Array, timed: list[Timed], gradients: int = 0) -> Found:
         u, quantities = np.zeros((len(m), self._states.size)), np.zeros((len(m), len(timed)))
-        return Found(u, quantities, np.zeros(m.shape), {})
+        return Found(u, quantities, np.zeros((gradients, *m.shape)), {})
 
     def _groups(self, found: Found) -> Iterator[tuple[slice, Failures]]:
         for rows in self._stepper.groups(len(found.u)):

@@ -1,6 +1,6 @@
 """The finite elements of a problem in time."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
@@ -104,29 +104,28 @@ class Evolving(Model):
             guesses=guess(is_finite) if guess and len(rows) else None,
             weights=None if weights is None else lambda _, u: weights(u),
         )
-        u, gradients = np.full((len(m), found.u.shape[1]), np.nan), np.full(m.shape, np.nan)
-        u[rows], gradients[rows] = found.u, found.gradients
+        u = found.among(found.u, is_finite)
+        gradients = found.among(found.gradients.sum(axis=0), is_finite)
         refused, failed = (
             {int(rows[at]): str(why) for at, why in found.failures.items() if isinstance(why, kind)}
             for kind in (InputError, SolveError)
         )
-        u[[*refused, *failed]] = gradients[[*refused, *failed]] = np.nan
         tried = [row for row in rows.tolist() if row not in refused]
         return _Tried(u, gradients, np.isfinite(u.sum(axis=1)), tried, refused, failed)
 
-    def try_measure(self, m: Array, column: int | None = None) -> tuple[Array, Array]:
-        rows = np.flatnonzero(np.isfinite(m).all(axis=1))
-        aim = None if column is None else (column, list(self.quantities.values())[column])
-        found = self._batches.solve(self.scheme, m[rows], self._timed, aim=aim)
-        values, gradients = np.full((len(m), len(self._timed)), np.nan), np.full(m.shape, np.nan)
-        values[rows], gradients[rows] = found.quantities, found.gradients
-        values[rows[list(found.failures)]] = gradients[rows[list(found.failures)]] = np.nan
-        return values, gradients
+    def try_measure(self, m: Array, columns: Sequence[int] = ()) -> tuple[Array, Array]:
+        is_finite = np.isfinite(m).all(axis=1)
+        aims = [(column, list(self.quantities.values())[column]) for column in columns]
+        found = self._batches.solve(self.scheme, m[is_finite], self._timed, aims=aims)
+        return found.among(found.quantities, is_finite), found.among(found.gradients, is_finite)
 
     def measure_in_steps(self, m: Array, split: int) -> Array:
         """The quantities with each step split into so many."""
+        return self._in_steps(m, split).require_all().quantities
+
+    def _in_steps(self, m: Array, split: int) -> Found:
         scheme = Scheme.of(self._time, split)
-        return self._batches.solve(scheme, m, self._timed_for(scheme)).require_all().quantities
+        return self._batches.solve(scheme, m, self._timed_for(scheme))
 
     def measure(self, m: Array, u: Array) -> Array:
         """What the saved times cannot show is the solution's, moved as far as they say."""
@@ -139,16 +138,27 @@ class Evolving(Model):
     @np.errstate(all="ignore")
     def glance(self, m: Array, u: Array) -> Array:
         """As if the saved times were the steps."""
+        if not self._timed or not len(m):
+            return np.zeros((len(m), len(self._timed)))
+        return self._glanced(m, u)[0].quantities
+
+    @np.errstate(all="ignore")
+    def glance_slopes(self, m: Array, u: Array, column: int) -> tuple[Array, Array]:
+        (record, stretch), scheme = self._glanced(m, u), self._coarse[0]
+        sources = record.sources(column, list(self.quantities.values())[column])
+        by_inputs, by_frames = self._batches.sensitivity.held(scheme, m, stretch, sources)
+        return by_inputs, self._batches.flat(by_frames)
+
+    def _glanced(self, m: Array, u: Array) -> tuple[Record, Stretch]:
         scheme, timed = self._coarse
-        if not timed or not len(m):
-            return np.zeros((len(m), len(timed)))
         frames = self._batches.framed(u).swapaxes(0, 1)
         first = frames[0]
         with suppress(InputError):  # a wild input, as any variate may be
             first = first if scheme.saved[0] == 0 else self._stepper.initial(m)
         record, later = Record(self._stepper, scheme, m, timed), frames[-scheme.steps :]
-        record.see(Stretch(range(1, scheme.steps + 1), np.concatenate([[first] * LEAD, later])))
-        return record.quantities
+        stretch = Stretch(range(1, scheme.steps + 1), np.concatenate([[first] * LEAD, later]))
+        record.see(stretch)
+        return record, stretch
 
     def histories(self, m: Array) -> dict[str, Array]:
         """One sample's quantities, and its states' sizes, at each of the scheme's times."""
@@ -167,10 +177,10 @@ class Evolving(Model):
 
     def mesh_error(self, m: Array, u: Array, labels: Labels = None) -> MeshErrors:
         """By a solve in the next higher degree, and another in steps of half the size."""
-        higher, halved = self.higher, Scheme.of(self._time, split=2)
+        higher = self.higher
         u, values = self.solve_and_measure(m, labels)
         with naming("in steps of half the size"):
-            finer = self._batches.solve(halved, m, self._timed_for(halved)).require_all(labels)
+            finer = self._in_steps(m, 2).require_all(labels)
         with naming("in the next higher degree"):
             better, better_values = higher.solve_and_measure(m, labels)
         mesh = better - self.raised(u), better_values - values
@@ -194,7 +204,7 @@ class Evolving(Model):
     def pull(self, m: Array, weights: Array, labels: Labels = None) -> Array:
         """weights @ du/dm, row by row."""
         found = self._batches.solve(self.scheme, m, [], weights=lambda rows, _: weights[rows])
-        return found.require_all(labels).gradients
+        return np.asarray(found.require_all(labels).gradients[0])
 
     def push(self, m: Array, changes: Array, labels: Labels = None) -> Array:
         """du/dm @ changes, row by row."""

@@ -80,14 +80,31 @@ class Sensitivity:
                     forces = constraints.ties.fold(owed - self._by_state.of_rows(row))
                     pulled += constraints.dirichlet.pull(inputs, [], constraints.read(forces))
                 gradients += pulled[:, : m.shape[1]]
-                of_past, last_rate = pulled[:, -size:], scheme.rates[step]
-                of_change = pulled[:, -2 * size : -size] + scheme.lags[step] * of_past
-                now, before = before + of_past + of_change, -of_change
+                (now, before), last_rate = _owed(scheme, step, pulled, before), scheme.rates[step]
         direct, by_state = sources(stretch, 0)
-        owed = constraints.ties.fold(now + by_state)
+        return np.asarray(
+            gradients + direct[:, : m.shape[1]] + self._through_start(scheme, m, now + by_state)
+        )
+
+    def held(
+        self, scheme: Scheme, m: Array, stretch: Stretch, sources: Sources
+    ) -> tuple[Array, Array]:
+        """As `pull`, with the saved states held: by the inputs, and by those. Each step saves."""
+        gradients, by_steps = np.zeros(m.shape), []
+        now, before = np.zeros((2, len(m), self._system.space.size))
+        for step in range(scheme.steps, -1, -1):
+            direct, by_state = sources(stretch, step)
+            gradients += direct[:, : m.shape[1]]
+            by_steps.append(now + by_state)
+            now, before = _owed(scheme, step, direct, before)
+        if scheme.saved[0] > 0:
+            gradients += self._through_start(scheme, m, by_steps.pop())
+        return gradients, np.stack(by_steps[::-1], axis=1)
+
+    def _through_start(self, scheme: Scheme, m: Array, owed: Array) -> Array:
         initial, at_zero = self._stepper.initial_values, scheme.clocked(m, range(1))[0]
-        pulled = initial.pull(at_zero, [], owed[:, initial.entries])
-        return np.asarray(gradients + direct[:, : m.shape[1]] + pulled[:, : m.shape[1]])
+        folded = self._system.constraints.ties.fold(owed)
+        return initial.pull(at_zero, [], folded[:, initial.entries])[:, : m.shape[1]]
 
     def of_saved(self, scheme: Scheme, weights: Array) -> Sources:
         """Those of the sum of weights times saved states."""
@@ -146,6 +163,14 @@ class Sensitivity:
         form, variables = self._system.form, self._variables
         tested = ufl.replace(form, {form.arguments()[0]: self._direction[variables.state]})
         return VectorAssembler(derivative(tested, function), variables, variables.spaces[function])
+
+
+def _owed(scheme: Scheme, step: int, by_inputs: Array, before: Array) -> tuple[Array, Array]:
+    """To the two states before a step, from the derivatives by its history."""
+    size = before.shape[1]
+    of_past = by_inputs[:, -size:]
+    of_change = by_inputs[:, -2 * size : -size] + scheme.lags[step] * of_past
+    return before + of_past + of_change, -of_change
 
 
 def _frames(scheme: Scheme) -> dict[int, int]:

@@ -8,6 +8,7 @@ from ufl import Identity, as_vector, cofac, conditional, det, dot, grad, inner, 
 
 from reprolab.errors import naming
 from reprolab.fem.kinds.kind import Kind, Requirement
+from reprolab.spec.expressions import parse
 from reprolab.spec.fields import DISPLACEMENT
 from reprolab.spec.problem import Elasticity, point_of
 
@@ -38,20 +39,28 @@ class Solid(Kind[Elasticity]):
         for load in self._loads():
             # Otherwise, load steps would raise only those that hold no u.
             form -= domain.load * load if self.spec.has_moving_loads else load
+        u = self.variables.u["u"]
+        for key, stiffnesses in self.spec.springs.items():
+            if any(parse(text) != 0.0 for text in stiffnesses):
+                pulls = (self.variables.expression(k) * u[i] for i, k in enumerate(stiffnesses))
+                form += self._acting("springs", key, dot(as_vector(list(pulls)), v))
         return form
 
+    def _acting(self, field: str, key: str, work: Any) -> Any:
+        """Over a boundary, or at a point."""
+        domain, layout = self.variables.domain, self.variables.layout
+        if key in layout.mesh.boundary_names:
+            return work * domain.ds(key)
+        with naming(f"problem.{field}.{key}"):
+            (cell,), (local,) = layout.locate(np.array([point_of(key)]))
+        return domain.at_point(work, cell, local)
+
     def _loads(self) -> Iterator[Any]:
-        v, domain, layout = self.variables.v["u"], self.variables.domain, self.variables.layout
+        v, domain = self.variables.v["u"], self.variables.domain
         if self.spec.force:
             yield dot(self.variables.vector(self.spec.force), v) * domain.dx()
         for key, traction in self.spec.traction.items():
-            work = dot(as_vector(list(map(self._load, traction))), v)
-            if key in layout.mesh.boundary_names:
-                yield work * domain.ds(key)
-                continue
-            with naming(f"problem.traction.{key}"):
-                (cell,), (local,) = layout.locate(np.array([point_of(key)]))
-            yield domain.at_point(work, cell, local)
+            yield self._acting("traction", key, dot(as_vector(list(map(self._load, traction))), v))
         normal = domain.n
         if self.spec.law != "linear":  # by Nanson's formula
             normal = cofac(Identity(len(v)) + grad(self.variables.u["u"])) * normal

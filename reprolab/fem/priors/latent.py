@@ -6,7 +6,7 @@ import numpy as np
 
 from reprolab.base.arrays import Array
 from reprolab.fem.priors.prior import IndependentValues, Prior
-from reprolab.spec.inputs import Normal, Uniform
+from reprolab.spec.inputs import Bounded, Normal
 
 
 class Latent:
@@ -19,7 +19,7 @@ class Latent:
     @cached_property
     def is_linear(self) -> bool:
         """Whether w is an affine function of the vector."""
-        return not any(isinstance(law, Uniform) for law in self.transforms.laws.values())
+        return not any(isinstance(law, Bounded) for law in self.transforms.laws.values())
 
     def draw(self, random: np.random.Generator, count: int) -> Array:
         rows = np.empty((count, self.size))
@@ -77,7 +77,7 @@ class Latent:
             law, own = self.transforms.laws[part.name], slopes[:, part.span]
             if isinstance(law, Normal):
                 parts.append(law.std * own)
-            elif isinstance(law, Uniform):
+            elif isinstance(law, Bounded):
                 density = np.exp(-np.square(rows[:, self._spans[part.name]]) / 2)
                 parts.append(own * density * np.subtract(law.high, law.low) / np.sqrt(2 * np.pi))
             else:

@@ -11,13 +11,15 @@ from reprolab.base.arrays import Array
 from reprolab.errors import InputError
 from reprolab.fem.forms.variables import Variables
 from reprolab.fem.priors.gaussian_field import GaussianField
+from reprolab.fields.filters import cone
 from reprolab.fields.transforms import Transforms
-from reprolab.spec.inputs import FieldInput, Normal, Uniform
+from reprolab.spec.inputs import Bounded, DesignInput, FieldInput, Input, Normal, designed
 
 STREAMS = (
     *("train", "test", "shifted", "user", "propagation", "control", "fit", "edges"),
     *("truth", "noise", "chains", "refinement"),
     *("sensitivity", "sensitivity control", "coarser", "finer", "rare"),
+    *("design", "fresh"),
 )
 
 
@@ -27,7 +29,7 @@ def generator(seed: int, stream: str, *key: int) -> np.random.Generator:
 
 
 class IndependentValues:
-    def __init__(self, spec: Uniform | Normal, size: int) -> None:
+    def __init__(self, spec: Bounded | Normal, size: int) -> None:
         self._spec, self.whitened_size = spec, size
         self._std = (
             np.asarray(spec.std)
@@ -84,6 +86,11 @@ class Prior:
         self.fields = {
             name: law for name, law in self.laws.items() if isinstance(law, GaussianField)
         }
+        self.filters = {
+            name: cone(variables.layout, spec.filter, f"inputs.{name}.filter")
+            for name, spec in designed(specs).items()
+            if spec.filter
+        }
         ends = np.cumsum([0, *(law.whitened_size for law in self.laws.values())]).tolist()
         self.whitened_size: int = ends[-1]
         self.whitened_spans = dict(zip(specs, starmap(slice, pairwise(ends)), strict=True))
@@ -93,7 +100,8 @@ class Prior:
         parts = []
         for name, law in self.laws.items():
             own = () if name == "m" else (zlib.crc32(name.encode()),)
-            parts.append(law.draw([generator(seed, stream, index, *own) for index in indices]))
+            rows = law.draw([generator(seed, stream, index, *own) for index in indices])
+            parts.append(rows @ self.filters[name].T if name in self.filters else rows)
         return np.hstack(parts)
 
     def sample(self, seed: int, stream: str, indices: Sequence[int]) -> Array:
@@ -125,11 +133,19 @@ class Prior:
         )
 
 
+def _centre(law: Input) -> Array:
+    if isinstance(law, DesignInput):
+        return law.start
+    if isinstance(law, Bounded):
+        return np.asarray(np.add(law.low, law.high) / 2)
+    return np.asarray(getattr(law, "mean", 0.0))
+
+
+def central_variables(transforms: Transforms) -> Array:
+    """The mean of w, with the initial design."""
+    pairs = zip(map(_centre, transforms.laws.values()), transforms.inputs, strict=True)
+    return np.hstack([np.broadcast_to(own, part.size) for own, part in pairs], dtype=float)
+
+
 def central_inputs(transforms: Transforms) -> Array:
-    """The inputs at the mean of w."""
-    centres = [
-        np.add(law.low, law.high) / 2 if isinstance(law, Uniform) else getattr(law, "mean", 0.0)
-        for law in transforms.laws.values()
-    ]
-    pairs = zip(centres, transforms.inputs, strict=True)
-    return transforms.apply(np.hstack([np.broadcast_to(own, part.size) for own, part in pairs]))
+    return transforms.apply(central_variables(transforms))

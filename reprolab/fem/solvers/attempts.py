@@ -1,6 +1,6 @@
 """Solutions and gradients for a batch in which some samples may have none."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -16,14 +16,15 @@ type Slopes = Callable[[Array, Array], Array]  # the same, for rows of inputs an
 
 
 class Attempts:
-    """See `model.Tried`."""
+    """See `model.Tried`. `slopes` holds the gradients for each of the `weights`."""
 
     def __init__(
-        self, engine: Engine, partials: Partials, m: Array, weights: Slopes | None
+        self, engine: Engine, partials: Partials, m: Array, weights: Sequence[Slopes]
     ) -> None:
         self._engine, self._partials, self._m, self._weights = engine, partials, m, weights
         self.u = np.full((len(m), engine.system.space.size), np.nan)
-        self.gradients, self.done = np.full(m.shape, np.nan), np.zeros(len(m), bool)
+        self.slopes = np.full((max(len(weights), 1), *m.shape), np.nan)
+        self.gradients, self.done = self.slopes[0], np.zeros(len(m), bool)
         self.refused: dict[int, str] = {}
         self.failed: dict[int, str] = {}
         self.tried: list[int] = []
@@ -41,24 +42,27 @@ class Attempts:
             zeros = np.zeros((self.u.shape[1], len(equations.m))).T  # laid out as lanes are
             u = newton_step(equations, equations.advance(zeros, 0))
             gradients = self._gradients(equations, u)
-            sound = equations.sound & np.isfinite(u.sum(axis=1) + gradients.sum(axis=1))
+            sound = equations.sound & np.isfinite(u.sum(axis=1) + gradients.sum(axis=(0, 2)))
             for lane, row in enumerate(rows):
                 if sound[lane]:
-                    self._keep(row, u[lane], gradients[lane])
+                    self._keep(row, u[lane], gradients[:, lane])
 
     def solve_the_rest(self, solve: Task[Array]) -> None:
         def solve_one(equations: Equations, row: int) -> None:
             u = solve(equations, row)
-            self._keep(row, u, self._gradients(equations, u))
+            self._keep(row, u, self._gradients(equations, u)[:, 0])
 
         rest = [row for row in self.tried if not self.done[row]]
         self.failed = self._engine.attempt(solve_one, self._m, rest)
 
     def _gradients(self, equations: Equations, u: Array) -> Array:
-        if self._weights is None:
-            return np.zeros(equations.m.shape)
-        weights = self._weights(*np.atleast_2d(equations.m, u))
-        return Adjoint(equations, u).jacobian(weights, self._partials)
+        m, states = np.atleast_2d(equations.m, u)
+        found, adjoint = np.zeros((len(self.slopes), *m.shape)), None
+        for gradients, weigh in zip(found, self._weights, strict=False):
+            if (weights := weigh(m, states)).any():  # a volume needs no adjoint
+                adjoint = adjoint or Adjoint(equations, u)
+                gradients[:] = adjoint.jacobian(weights, self._partials)
+        return found
 
     def _keep(self, row: int, u: Array, gradients: Array) -> None:
-        self.u[row], self.gradients[row], self.done[row] = u, gradients, True
+        self.u[row], self.slopes[:, row], self.done[row] = u, gradients, True

@@ -6,7 +6,7 @@ from reprolab.base.arrays import relative_error
 from reprolab.drawing.painter import Panel, lengths, limits_of, panels
 from reprolab.drawing.style import CORRECTED, PLAIN, Figure, plots
 from reprolab.questions.accuracy import files
-from reprolab.questions.design.figures import design_rows
+from reprolab.questions.design.paper.figures import design_rows
 from reprolab.report.figures.sweep import with_samples
 from reprolab.study.models import layout_for
 from reprolab.study.plan import Learned, Plan, largest, learned

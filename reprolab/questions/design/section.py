@@ -1,33 +1,109 @@
-"""The spec's `design`, and the problems for which it is derived."""
+"""The spec's `design`: a user's own objective, or else the paper's."""
 
-from collections.abc import Iterator
-from typing import Annotated
+import json
+from typing import Annotated, Any, Self
 
-from pydantic import Field, ValidationInfo, field_validator
+from pydantic import (
+    BeforeValidator,
+    Field,
+    SerializerFunctionWrapHandler,
+    ValidationInfo,
+    WithJsonSchema,
+    field_validator,
+    model_serializer,
+    model_validator,
+)
 
-from reprolab.spec.expressions import parse, variables
+from reprolab.questions.design.goal import Goal
 from reprolab.spec.fields import Count, Positive, Section, Tolerance
-from reprolab.spec.geometry import Geometry
-from reprolab.spec.inputs import Input
-from reprolab.spec.problem import Equation, ReactionDiffusion
-from reprolab.spec.validation import Fault
+from reprolab.spec.limits import EXPRESSION_LENGTH
+
+_PAPERS = ("bounds", "volume_fraction", "initial", "volume_tolerance")
+_OWN = ("subject_to", "max_solves", "fresh_solves")
+_ITERATIONS, _WITH_SAMPLES = 1000, 1e-3
+
+
+def _objective(value: Any) -> str:
+    if not isinstance(value, str):
+        raise ValueError("expected an expression in the quantities and the scalar inputs")
+    Goal(value, ())
+    return value.strip()
+
+
+def _constraint(value: Any) -> str:
+    if not isinstance(value, str):
+        raise ValueError("expected a comparison, such as volume <= 1. Quote one that has a comma")
+    Goal("0", (value,))
+    return value.strip()
+
+
+Constraints = Annotated[
+    tuple[Annotated[str, BeforeValidator(_constraint)], ...],
+    Field(max_length=50),
+    BeforeValidator(lambda value: [value] if isinstance(value, str) else value),
+    WithJsonSchema({"type": ["string", "array"]}),
+]
 
 
 class Design(Section):
-    """Topology optimization: the m of least compliance at a given mean."""
+    """The best design. Without `minimize`, the paper's: the m of least compliance at a mean."""
 
+    minimize: Annotated[str, BeforeValidator(_objective)] | None = None
+    """In quantities and scalar inputs, with `mean`, `std` and `cvar` over the random inputs."""
+    subject_to: Constraints = ()
+    """Comparisons of such expressions, by <= or >=."""
+    max_solves: Count = 200_000
+    """With random inputs: the budget of true solves for the search."""
+    fresh_solves: Annotated[Count, Field(ge=64, le=10**6)] | None = None
+    """With random inputs: the new samples that judge each final design; 512 or more unless told."""
     bounds: tuple[Positive, Positive] = (0.001, 1.0)
-    """The least and the greatest m."""
+    """The paper's: the least and the greatest m."""
     volume_fraction: Annotated[Positive, Field(validate_default=True)] = 0.4
-    """The mean of m."""
+    """The paper's: the mean of m."""
     initial: Annotated[Positive, Field(validate_default=True)] = 0.1
-    """The uniform m to start from."""
+    """The paper's: the uniform m to start from."""
     volume_tolerance: Tolerance = 1e-6
-    """The relative error allowed in the mean of m."""
+    """The paper's: the relative error allowed in the mean of m."""
     tolerance: Positive = 1e-4
-    """Stop when an iteration changes m by less than this in the L2 norm, scaled down if small."""
+    """The relative gain that may be left; 0.001 with random inputs. The paper's: m's change."""
     max_iterations: Count = 100
-    """Stop after this many iterations."""
+    """Stop after this many. With `minimize` it is 1000 unless told, for each sample size."""
+
+    @property
+    def goal(self) -> Goal:
+        return Goal(self.minimize or "0", self.subject_to)
+
+    @property
+    def most_designs(self) -> int:
+        return self.max_iterations if "max_iterations" in self.model_fields_set else _ITERATIONS
+
+    def tolerance_for(self, is_random: bool) -> float:
+        is_told = "tolerance" in self.model_fields_set
+        return _WITH_SAMPLES if is_random and not is_told else self.tolerance
+
+    @model_validator(mode="after")
+    def _of_one_kind(self) -> Self:
+        if self.minimize and (given := [one for one in _PAPERS if one in self.model_fields_set]):
+            raise ValueError(
+                f"{given[0]} is for the paper's design. With minimize, a design input has its own "
+                "low, high and initial, and a volume goes in subject_to"
+            )
+        if not self.minimize and (
+            given := [one for one in _OWN if getattr(self, one) and one in self.model_fields_set]
+        ):
+            raise ValueError(f"{given[0]} needs minimize")
+        if len(json.dumps([self.minimize, *self.subject_to])) > EXPRESSION_LENGTH:
+            raise ValueError(f"its expressions have more than {EXPRESSION_LENGTH:,} characters")
+        if self.minimize and self.tolerance > 0.1:
+            raise ValueError("tolerance is relative with minimize, and at most 0.1")
+        return self
+
+    @model_serializer(mode="wrap")
+    def _without_later_defaults(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        """With `minimize`, the defaults are not the paper's."""
+        papers = (*_PAPERS, "tolerance", "max_iterations")
+        kept = self.model_fields_set if self.minimize else papers
+        return {name: value for name, value in dump(self).items() if name in kept}
 
     @field_validator("bounds")
     @classmethod
@@ -43,27 +119,3 @@ class Design(Section):
         if not low <= value <= high:
             raise ValueError(f"{value:g} is outside the bounds [{low:g}, {high:g}]")
         return value
-
-
-def _is_m(diffusivity: object) -> bool:
-    return isinstance(diffusivity, str) and parse(diffusivity) == "m"
-
-
-def check(
-    design: Design, problem: Equation, laws: dict[str, Input], geometry: Geometry, frames: int
-) -> Iterator[Fault]:
-    """The update m = sqrt(e / lambda) is derived for this family alone."""
-    if frames or geometry.periodic:
-        yield ("design",), "needs a steady problem, without periodic sides"
-    if not isinstance(problem, ReactionDiffusion) or not _is_m(problem.diffusivity):
-        yield ("design",), "needs a reaction_diffusion problem with diffusivity: m"
-        return
-    if problem.velocity:
-        yield ("design",), "needs a problem without a velocity"
-    if list(laws) != ["m"] or laws["m"].at != "nodes" or problem.degree != 1:
-        yield ("design",), "needs one input, the field m at the nodes, and a state of degree 1"
-    loads = (problem.source, *problem.flux.values())
-    if "m" in variables(problem.reaction) or any(variables(load) & {"m", "u"} for load in loads):
-        yield ("design",), "needs a reaction without m, and a source and fluxes without m or u"
-    if any(parse(value) != 0.0 for value in problem.dirichlet.values()):
-        yield ("design",), "needs Dirichlet values of zero"

@@ -11,7 +11,7 @@ from reprolab.base.text import read_text, suggest
 from reprolab.errors import FieldError, InputError
 from reprolab.spec.checks import evaluation, geometry, network, problem, sides, stored, time
 from reprolab.spec.geometry import Geometry
-from reprolab.spec.inputs import laws_of
+from reprolab.spec.inputs import designed, laws_of
 from reprolab.spec.network import Data
 from reprolab.spec.outline import Outline
 from reprolab.spec.overrides import is_file
@@ -64,6 +64,10 @@ def cross_check(
         )
     if is_complete and data and not (known["prior"] or known["inputs"]):
         yield from stored.without_prior(sections)
+    for name in designed(known.get("laws", {})):
+        for question in (one for one in discovered() if one.needs_prior and known.get(one.name)):
+            cure = "Put its value in the problem, in a spec of its own"
+            yield (question.name,), f"needs random inputs, and {name} is a design. {cure}"
     if "network" in sections and "data" in known:
         sections["network"] = known["network"] = network.with_fitting_ranks(known)
     if {"problem", "evaluation", "shape"} <= known.keys():

@@ -13,6 +13,7 @@ from reprolab.spec.geometry import EVERYWHERE, Geometry
 from reprolab.spec.inputs import FieldInput, Input
 from reprolab.spec.outline import Outline
 from reprolab.spec.problem import (
+    AT_POINTS,
     LOADS,
     Elasticity,
     Equation,
@@ -47,7 +48,7 @@ def _boundaries(problem: Equation, shape: Outline) -> Iterator[Fault]:
             if name in shape.boundary_names:
                 if name in shape.sideless and condition in LOADS:
                     yield here, NO_SIDES
-            elif condition not in ("dirichlet", "traction") or (point := point_of(name)) is None:
+            elif condition not in ("dirichlet", *AT_POINTS) or (point := point_of(name)) is None:
                 yield here, unknown("boundary", name, shape.boundary_names)
             elif len(point) != shape.dimension:
                 yield here, f"expected {shape.dimension} coordinate(s)"
@@ -120,9 +121,10 @@ def _components(problem: Equation, shape: Outline) -> Iterator[Fault]:
     vectors: dict[Location, Any] = {
         (name,): getattr(problem, name, ()) for name in ("force", "velocity")
     }
-    vectors |= {("traction", name): load for name, load in getattr(problem, "traction", {}).items()}
+    for field in AT_POINTS:
+        vectors |= {(field, name): load for name, load in getattr(problem, field, {}).items()}
     for location, vector in vectors.items():
-        if len(vector) != shape.dimension and (vector or location[0] == "traction"):
+        if len(vector) != shape.dimension and (vector or location[0] in AT_POINTS):
             yield ("problem", *location), f"expected a list of {shape.dimension} values"
 
 
@@ -156,6 +158,9 @@ def _coefficients(problem: Equation) -> Iterator[Fault]:
             yield ("problem", name), "must be positive"
     if isinstance(ratio := parse(getattr(problem, "poisson", "0")), float) and not -1 < ratio < 0.5:
         yield ("problem", "poisson"), "must be above -1 and below 0.5"
+    for location, text in texts_in(("problem", "springs"), getattr(problem, "springs", {})):
+        if isinstance(stiffness := parse(text), float) and stiffness < 0:
+            yield location, "a stiffness cannot be negative"
 
 
 def _bodies_are_anchored(problem: Equation, shape: Outline, frames: int) -> Iterator[Fault]:

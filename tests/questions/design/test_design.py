@@ -3,7 +3,7 @@ import pytest
 from helpers import make_problem
 
 from reprolab.errors import SolveError
-from reprolab.questions.design.optimality import fit_volume, optimize
+from reprolab.questions.design.paper.optimality import fit_volume, optimize
 from reprolab.questions.design.section import Design
 
 

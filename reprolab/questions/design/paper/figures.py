@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from reprolab.base.arrays import relative_error
 from reprolab.drawing.painter import Panel, panels
 from reprolab.drawing.style import CONTROL, CORRECTED, PLAIN, Figure, plots
-from reprolab.questions.design.files import WITH_NETWORK, designs
+from reprolab.questions.design.paper.files import WITH_NETWORK, designs
 from reprolab.report.figures.sweep import by_network, with_samples
 from reprolab.study.models import layout_for
 from reprolab.study.plan import Learned, Plan, learned

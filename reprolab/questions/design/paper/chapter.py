@@ -3,8 +3,8 @@
 from functools import partial
 
 from reprolab.base.text import percent
-from reprolab.questions.design import figures
-from reprolab.questions.design.result import Minimizers, Previous
+from reprolab.questions.design.paper import figures
+from reprolab.questions.design.paper.result import Minimizers, Previous
 from reprolab.report.findings import Block, Chapter, Findings, Folded, Picture, Row, Table
 from reprolab.study.runs import Answer
 

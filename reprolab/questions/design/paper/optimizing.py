@@ -14,8 +14,8 @@ import numpy as np
 from reprolab.base.arrays import Array
 from reprolab.base.artifact import Artifact
 from reprolab.errors import naming
-from reprolab.questions.design.files import FOLDER, WITH_NETWORK, designs
-from reprolab.questions.design.optimality import optimize
+from reprolab.questions.design.paper.files import FOLDER, WITH_NETWORK, designs
+from reprolab.questions.design.paper.optimality import optimize
 from reprolab.questions.design.section import Design
 from reprolab.study.job import Call, Job, Product, Task, make, store
 from reprolab.study.models import model_for, predictor_for

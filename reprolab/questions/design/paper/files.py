@@ -9,7 +9,7 @@ WITH_NETWORK = ("nn", "corrected")
 
 def designs(plan: Plan) -> dict[str, Artifact]:
     """`true` solves, and `previous` is the control: one Newton step from the last state."""
-    if plan.portable["design"] is None:
+    if plan.portable["design"] is None or plan.portable["design"].get("minimize"):
         return {}
     problem = (SALT["optimize"], SALT["predict"]), plan.physics_key, plan.portable["design"]
     if not isinstance(plan, Learned):

@@ -1,0 +1,74 @@
+"""The method of moving asymptotes (Svanberg, IJNME 24, 1987, and SIAM J. Optim. 12, 2002)."""
+
+import numpy as np
+from scipy.optimize import Bounds, minimize
+
+from reprolab.base.arrays import Array
+from reprolab.questions.design.optimizers.path import Path
+from reprolab.questions.design.optimizers.points import Point
+
+_FARTHER, _NEARER = 1.2, 0.7  # for a variable that keeps its direction, and one that turns
+_DISTANCES = 1e-4, 10.0
+_MOVE, _OF_DISTANCE = 0.1, 0.9  # limits of a step
+_CONVEXITY, _OF_OTHER_SIDE = 0.1, 1e-3
+_HIGHEST_PRICE = 1e4  # of a scaled constraint, at which it is rather violated
+_STILL = 1e-7
+_HALVINGS = 8  # toward a design that can be solved, and whose objective still responds
+_NUMB = 1e-4  # of its last reach, as when a step has cut a mechanism in two
+
+
+def moving_asymptotes(path: Path, first_step: float, steps: int) -> tuple[Point, Array]:
+    """The last design and its multipliers, unless the path ends before."""
+    point, distance = path.best, np.full(len(path.shares), min(0.5, 5 * first_step))
+    moved, multipliers = 0 * distance, np.zeros(len(point.sizes))
+    for _ in range(steps):
+        aim, multipliers = _Approximation(point, distance, path.shares).least(multipliers)
+        path.judge(point, multipliers)
+        if np.abs(move := aim - point.x).max() < _STILL:
+            break
+        tries = (path.at(point.x + move / 2**halvings) for halvings in range(_HALVINGS))
+        least = _NUMB * point.reaches[0]
+        usable = (one for one in tries if one.is_sound and one.reaches[0] >= least)
+        if (found := next(usable, None)) is None:
+            break
+        trend = np.sign(move * moved)
+        distance = distance * np.select([trend > 0, trend < 0], [_FARTHER, _NEARER], 1)
+        point, moved, distance = found, move, distance.clip(*_DISTANCES)
+    return point, multipliers
+
+
+class _Approximation:
+    """Each function as its value plus the change of sum p/(distance - s) + q/(distance + s)."""
+
+    def __init__(self, point: Point, distance: Array, shares: Array) -> None:
+        self._x, self._distance = point.x, distance
+        self._units = np.where(point.reaches > 0, point.reaches, np.append(1, point.scales))
+        slopes, self._values = point.gradients / self._units[:, None], point.values / self._units
+        both = _OF_OTHER_SIDE * np.abs(slopes) + _CONVEXITY * shares
+        self._p, self._q = (distance**2 * (np.maximum(s * slopes, 0) + both) for s in (1, -1))
+        limit = np.minimum(_MOVE, _OF_DISTANCE * distance)
+        self._box = np.maximum(-limit, -point.x), np.minimum(limit, 1 - point.x)
+
+    def least(self, multipliers: Array) -> tuple[Array, Array]:
+        """By its dual, which has one variable for each constraint."""
+        per_unit = self._units[1:] / self._units[0]
+        prices = minimize(
+            self._dual,
+            np.minimum(multipliers * per_unit, _HIGHEST_PRICE),
+            jac=True,
+            method="L-BFGS-B",
+            bounds=Bounds(0, _HIGHEST_PRICE),
+            options={"ftol": 0, "gtol": 1e-9},
+        ).x
+        return self._x + self._step(np.append(1, prices)), prices / per_unit
+
+    def _step(self, weights: Array) -> Array:
+        p, q = np.sqrt(weights @ self._p), np.sqrt(weights @ self._q)
+        return np.asarray(np.clip(self._distance * (q - p) / (p + q), *self._box))
+
+    def _dual(self, prices: Array) -> tuple[float, Array]:
+        weights, distance = np.append(1, prices), self._distance
+        share = (step := self._step(weights)) / distance
+        values = self._p @ (share / (distance - step)) - self._q @ (share / (distance + step))
+        values[1:] += self._values[1:]
+        return -float(weights @ values), -values[1:]

@@ -1,0 +1,42 @@
+"""A bundle method in a trust region, for where quasi-Newton stalls: at kinks, or if infeasible."""
+
+import numpy as np
+
+from reprolab.questions.design.optimizers.path import Path
+from reprolab.questions.design.optimizers.points import Point
+
+_RADII = 1e-9, 0.05  # the least, and the first
+_ACCEPTED, _GOOD = 0.1, 0.5  # shares of the gain that the planes foresaw
+_NO_GAIN = 1e-9
+
+
+def along_planes(path: Path) -> None:
+    centre, radius, penalty = path.best, _RADII[1], 0.0
+    while radius > _RADII[0]:
+        path.judge(centre)
+        planes, scale = path.planes(centre), path.yardstick.at(centre)
+        step = planes.safest(radius)
+        if is_restoring := step.violation > path.allowed / 2:
+            foreseen = centre.violation - step.violation
+            if centre.violation > path.allowed and foreseen <= _NO_GAIN * radius * step.violation:
+                return
+        if not is_restoring or centre.violation <= path.allowed:
+            step, is_restoring = planes.best(radius, step.violation), False
+            penalty = max(penalty / 2, 2 * step.multipliers @ centre.scales, 1e-3 * scale)
+            foreseen = step.gain + penalty * (centre.violation - step.violation)
+        tried, point = len(path.history), path.at(centre.x + step.move)
+        gained = centre.violation - _violation(point, centre)
+        if not is_restoring:
+            gained = centre.values[0] - point.values[0] + penalty * gained
+        length = np.abs(step.move).max()
+        if point.is_sound and gained >= _ACCEPTED * foreseen > 0:
+            centre = point
+            radius = min(1.0, max(radius, 2 * length)) if gained >= _GOOD * foreseen else radius
+        elif len(path.history) == tried or not gained > -foreseen:
+            radius = length / 2
+        else:  # the new plane will rule that step out
+            radius *= 0.9
+
+
+def _violation(point: Point, centre: Point) -> float:
+    return float((point.values[1:] / centre.scales).max(initial=0))

@@ -1,0 +1,53 @@
+"""Which methods a problem gets, and what is said of its end."""
+
+import numpy as np
+
+from reprolab.base.arrays import Array
+from reprolab.questions.design.optimizers.asymptotes import moving_asymptotes
+from reprolab.questions.design.optimizers.kinks import along_planes
+from reprolab.questions.design.optimizers.newton import limited_memory, sequential_quadratic
+from reprolab.questions.design.optimizers.path import Ended, Path
+from reprolab.questions.design.optimizers.status import Status
+
+COLD, WARM = 0.2, 0.02  # first steps, as shares of the bounds
+_ASYMPTOTES_STEPS = 150  # after which their slow end is left to quasi-Newton
+_FLAT, _NUDGE = 1e-9, 0.01
+_BEYOND_HELP = 0.9  # of the violation, that no step takes away
+
+
+def minimize(path: Path, start: Array, first_step: float = COLD) -> Status:
+    """The design is then `path.best`. The start must be one that can be solved."""
+    try:
+        _search(path, start, first_step)
+    except Ended as end:
+        status = end.status
+    else:
+        is_optimal = path.best.violation <= path.allowed and path.is_level(path.best)
+        status = Status.CONVERGED if is_optimal else Status.STALLED
+    path.gap(path.best)
+    return Status.INFEASIBLE if status is Status.STALLED and _is_beyond_help(path) else status
+
+
+def _search(path: Path, start: Array, first_step: float) -> None:
+    first = path.at(start)
+    flat = first.reaches <= _FLAT * np.abs(first.values)
+    if flat[0] or (flat & (first.values > 0))[1:].any():  # it may be a summit
+        uneven = _NUDGE * (1 + np.cos(np.arange(len(start))) / 2)
+        if (nudged := path.at(start + np.where(start > 0.5, -uneven, uneven))).is_sound:
+            path.best = nudged
+    if path.is_small:
+        sequential_quadratic(path, first_step)
+        along_planes(path)
+    elif len(first.sizes):
+        point, multipliers = moving_asymptotes(path, first_step, _ASYMPTOTES_STEPS)
+        if not _is_beyond_help(path):
+            limited_memory(path, point, multipliers, WARM)
+    else:
+        for step in (first_step, WARM):  # afresh, should a line search fail
+            limited_memory(path, path.best, path.multipliers, step)
+
+
+def _is_beyond_help(path: Path) -> bool:
+    violation = path.best.violation
+    is_violated = violation > path.allowed
+    return is_violated and path.planes(path.best).safest(1.0).violation >= _BEYOND_HELP * violation

@@ -1,0 +1,105 @@
+"""SciPy's quasi-Newton methods, on functions that are scaled for them."""
+
+import warnings
+
+import numpy as np
+from scipy.optimize import Bounds, minimize
+
+from reprolab.base.arrays import Array
+from reprolab.questions.design.optimizers.path import Path
+from reprolab.questions.design.optimizers.points import Point
+
+_MEMORY = 30
+_UNSOLVED = 10.0  # the scaled height of a design with no solution, from which a search backs off
+_ROUNDS, _STEPS_OF_A_ROUND = 60, 60  # of the multipliers
+_PENALTY = 10.0
+
+
+class _Idle(Exception):
+    """Many designs in a row were no better, as at a kink."""
+
+
+def sequential_quadratic(path: Path, first_step: float) -> None:
+    """SLSQP, for a few variables."""
+    start, patience = path.best, 20 + len(path.best.x)
+    units = np.append(np.abs(start.gradients[0]).max() / first_step or 1, start.reaches[1:])
+    units[1:] = np.where(units[1:] > 0, units[1:], start.scales)
+    offsets, improved_at = np.append(start.values[0], 0 * start.sizes), len(path.history)
+
+    def values(x: Array) -> Array:
+        nonlocal improved_at
+        best, point = path.best, path.at(x)
+        improved_at = improved_at if path.best is best else len(path.history)
+        if len(path.history) > improved_at + patience:
+            raise _Idle
+        return np.where(point.is_sound, (point.values - offsets) / units, _UNSOLVED)
+
+    def gradients(x: Array) -> Array:
+        path.judge(point := path.at(x))
+        if not point.is_sound:
+            raise _Idle
+        return np.asarray(point.gradients / units[:, None])
+
+    held = {"type": "ineq", "fun": lambda x: -values(x)[1:], "jac": lambda x: -gradients(x)[1:]}
+    try:
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # of its clipping
+            minimize(
+                lambda x: values(x)[0],
+                start.x,
+                jac=lambda x: gradients(x)[0],
+                method="SLSQP",
+                bounds=Bounds(0, 1),
+                constraints=[held] if len(start.sizes) else [],
+                options={"ftol": 1e-16, "maxiter": path.budget},
+            )
+    except _Idle:
+        return
+
+
+def limited_memory(path: Path, start: Point, multipliers: Array, first_step: float) -> None:
+    """L-BFGS-B, for many. Constraints enter by an augmented Lagrangian."""
+    reaches = np.where(start.reaches[1:] > 0, start.reaches[1:], start.scales)
+    penalties = _PENALTY * max(start.reaches[0], multipliers @ reaches) / reaches**2
+    for _ in range(_ROUNDS if len(multipliers) else 1):
+        before, tried = start, len(path.history)
+        start = _descend(path, start, multipliers, penalties, first_step)
+        multipliers = np.maximum(multipliers + penalties * start.values[1:], 0)
+        if start.violation > max(path.allowed, before.violation / 4):
+            penalties = 4 * penalties
+        elif len(path.history) == tried or np.array_equal(start.x, before.x):
+            return
+        first_step = min(first_step, 0.01)
+
+
+def _descend(
+    path: Path, start: Point, multipliers: Array, penalties: Array, first_step: float
+) -> Point:
+    stretch = np.sqrt(path.shares * len(path.shares))  # so that a graded mesh slows nothing
+
+    def augmented(point: Point) -> tuple[float, Array]:
+        prices = np.maximum(multipliers + penalties * point.values[1:], 0)
+        path.judge(point, prices)
+        extra = ((prices - multipliers) * (prices + multipliers) / penalties).sum() / 2
+        slope = point.gradients[0] + prices @ point.gradients[1:]
+        return point.values[0] + extra, slope / stretch
+
+    level, slope = augmented(start)
+    is_free = np.where(slope > 0, start.x > 0, start.x < 1)
+    unit = np.abs(slope / stretch)[is_free].max(initial=0) / first_step or 1.0
+    lowest = level, start
+
+    def scaled(z: Array) -> tuple[float, Array]:
+        nonlocal lowest
+        is_start = np.array_equal(z, start.x * stretch)
+        if not (point := start if is_start else path.at(z / stretch)).is_sound:
+            return _UNSOLVED, 0 * z
+        height, slope = augmented(point)
+        lowest = min(lowest, (height, point), key=lambda pair: pair[0])
+        return (height - level) / unit, slope / unit
+
+    is_held = (multipliers + penalties * start.values[1:] > 0).any()
+    steps = _STEPS_OF_A_ROUND if is_held else path.budget
+    options = {"ftol": 0, "gtol": 0, "maxcor": _MEMORY, "maxiter": steps, "maxfun": 10**9}
+    box = Bounds(0, stretch)
+    minimize(scaled, start.x * stretch, jac=True, method="L-BFGS-B", bounds=box, options=options)
+    return lowest[1]

@@ -1,0 +1,87 @@
+"""Checks of an objective against the inputs, the quantities and the problem."""
+
+from collections.abc import Iterator
+
+from reprolab.base.text import suggest
+from reprolab.questions.design.goal import Goal
+from reprolab.questions.design.section import Design
+from reprolab.spec.document import Location
+from reprolab.spec.evaluation import Evaluation, Quantity, expression_of
+from reprolab.spec.expressions import Tree, occurrences, parse, variables
+from reprolab.spec.fields import NORMAL
+from reprolab.spec.inputs import Independent, Input, designed
+from reprolab.spec.problem import Equation, texts_in
+from reprolab.spec.time import Time
+from reprolab.spec.validation import Fault
+
+_FIXED = {*"xyzt", *NORMAL}
+
+
+def of_names(design: Design, evaluation: Evaluation, laws: dict[str, Input]) -> Iterator[Fault]:
+    if not design.minimize:
+        return
+    if not designed(laws):
+        yield ("design", "minimize"), "needs an input of kind design"
+    if not (objective := Goal(design.minimize, ())).names:
+        yield ("design", "minimize"), "is a constant"
+    goals: dict[Location, Goal] = {("design", "minimize"): objective}
+    for at, text in enumerate(design.subject_to):
+        goals["design", "subject_to", at] = Goal("0", [text])
+    for location, goal in goals.items():
+        for fault in _misused(goal, evaluation.quantities, laws):
+            yield location, fault
+
+
+def _misused(goal: Goal, quantities: dict[str, Quantity], laws: dict[str, Input]) -> Iterator[str]:
+    scalars = [name for name, law in laws.items() if isinstance(law, Independent) and law.is_scalar]
+    certain = {*designed(laws), *_FIXED}
+    bare = {goal.responses[term.response] for term in goal.terms if term.kind == "bare"}
+    for name in goal.names:
+        if name in quantities and name in scalars:
+            yield f"{name} names both a quantity and an input; rename the quantity"
+        elif name in laws and name not in (*scalars, *quantities):
+            yield f"{name} has several values. Use a quantity, such as {{integrand: {name}}}"
+        elif name not in (*quantities, *scalars):
+            yield f"unknown name '{name}'; {suggest(name, [*quantities, *scalars])}"
+        elif name in bare and (random := laws.keys() - designed(laws).keys()):
+            text = expression_of(quantities[name]) if name in quantities else name
+            if text is None or variables(text) - (certain - random):
+                yield f"{name} is random. Write mean({name}), std({name}) or cvar({name}, 0.95)"
+
+
+def of_jumps(
+    design: Design, evaluation: Evaluation, problem: Equation, laws: dict[str, Input]
+) -> Iterator[Fault]:
+    if not design.minimize:
+        return
+    texts = list(problem.expressions("problem"))
+    for name in design.goal.names:
+        if name in evaluation.quantities and (text := expression_of(evaluation.quantities[name])):
+            texts.append((("evaluation", "quantities", name), text))
+    yield from _moving_jumps(texts, laws)
+    for name, law in designed(laws).items():
+        yield from _moving_jumps([(("inputs", name, "transform"), law.transform)], laws)
+
+
+def of_initial_state(design: Design, time: Time, laws: dict[str, Input]) -> Iterator[Fault]:
+    if design.minimize:
+        yield from _moving_jumps(list(texts_in(("time", "initial"), time.initial)), laws)
+
+
+def _moving_jumps(texts: list[tuple[Location, str]], laws: dict[str, Input]) -> Iterator[Fault]:
+    still = (_FIXED | laws.keys()) - designed(laws).keys()
+    for location, text in texts:
+        if moving := set(_switches(parse(text))) - still:
+            yield (
+                location,
+                f"switches on {min(moving)}, which moves with the design, and gradients do not see "
+                "a jump. Write it with min or max, or smooth it with tanh",
+            )
+
+
+def _switches(tree: Tree) -> Iterator[str]:
+    if isinstance(tree, tuple):
+        if tree[0] in ("where", "sign"):
+            yield from occurrences(tree[1])
+        for operand in tree[1:]:
+            yield from _switches(operand)

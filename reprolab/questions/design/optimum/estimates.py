@@ -1,0 +1,92 @@
+"""A goal on fixed samples, as a function of the design."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Self
+
+import numpy as np
+
+from reprolab.base.arrays import Array
+from reprolab.base.artifact import array_hash
+from reprolab.questions.design.optimizers.points import Point
+from reprolab.questions.design.optimum.journal import Journal, key_of
+from reprolab.questions.design.optimum.responses import Batch, Sampled
+from reprolab.questions.design.optimum.scenarios import NOMINAL, SEARCH
+from reprolab.questions.design.optimum.statistics import Terms, terms_of
+
+_ROUND_OFF = 1e-9
+
+
+@dataclass(frozen=True)
+class Samples:
+    batch: Batch
+    weights: Array
+
+    @classmethod
+    def first(cls, count: int, is_predicted: bool = False) -> Self:
+        """Of the search. With a count of 0, the nominal inputs."""
+        numbers = np.arange(count or 1)
+        batch = Batch(SEARCH if count else NOMINAL, numbers, is_predicted)
+        return cls(batch, np.full(len(numbers), 1 / len(numbers)))
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+
+@dataclass(frozen=True)
+class Estimate:
+    terms: Terms
+    errors: Array  # of the network in each response, as standard deviations
+    misfit: float  # its worst in responses and their gradients, over their own spread
+
+
+class Estimator:
+    """With a `pool` of predictions, the network is a control variate for values and gradients.
+
+    `watches` says whether to measure the network's misfit, which a pool does anyway.
+    """
+
+    def __init__(
+        self, journal: Journal, samples: Samples, pool: int = 0, watches: bool = False
+    ) -> None:
+        self._journal, self.samples, self.pool = journal, samples, pool
+        self._watches, self._responses = watches or bool(pool), journal.responses
+        self.tried: set[str] = set()
+
+    def __call__(self, x: Array) -> Point:
+        return self.at(x).terms.point(self._responses.goal, x)
+
+    def at(self, x: Array) -> Estimate:
+        design, batch = self._responses.variables.w(x), self.samples.batch
+        key = key_of(design, batch), array_hash(self.samples.weights), self.pool, self._watches
+        self.tried.add(array_hash(design))
+        compute = partial(self._arrays, design)
+        found = compute() if batch.is_predicted else self._journal.entry(key, compute)
+        gradients = self._responses.variables.pull(found["gradients"])
+        return Estimate(Terms(found["values"], gradients), found["errors"], float(found["misfit"]))
+
+    @np.errstate(all="ignore")
+    def _arrays(self, design: Array) -> dict[str, Array]:
+        true, terms = self._terms(design, self.samples)
+        errors, misfit = np.full(true.values.shape[1], np.inf), np.inf
+        if self._watches and np.isfinite(terms.values).all():
+            guesses = Batch(self.samples.batch.stream, self.samples.batch.numbers, True)
+            predicted, of_predicted = self._terms(design, Samples(guesses, self.samples.weights))
+            errors, misfit = (true.values - predicted.values).std(axis=0), _misfit(true, predicted)
+            if self.pool:
+                terms += self._terms(design, Samples.first(self.pool, True))[1] - of_predicted
+        return vars(terms) | {"errors": errors, "misfit": np.array(misfit)}
+
+    def _terms(self, design: Array, samples: Samples) -> tuple[Sampled, Terms]:
+        found = self._journal.sampled(design, samples.batch)
+        return found, terms_of(self._responses.goal, found.values, found.slopes, samples.weights)
+
+
+def _misfit(true: Sampled, predicted: Sampled) -> float:
+    worst = [0.0]
+    pairs = (true.values[..., None], predicted.values[..., None]), (true.slopes, predicted.slopes)
+    for ours, theirs in pairs:
+        spread, left = (np.sqrt(own.var(axis=0).sum(axis=1)) for own in (ours, ours - theirs))
+        varies = spread > _ROUND_OFF * np.linalg.norm(ours.mean(axis=0), axis=1)
+        worst += (left / spread)[varies].tolist()
+    return float(np.nan_to_num(worst, nan=np.inf).max())

@@ -1,0 +1,44 @@
+"""A design for NumPy and for ParaView."""
+
+from pathlib import Path
+
+from reprolab.base.artifact import write_arrays
+from reprolab.base.files import write_bytes
+from reprolab.errors import warn
+from reprolab.questions.design.optimum import files
+from reprolab.spec.inputs import designed
+from reprolab.study.exports import export_fields
+from reprolab.study.models import layout_for
+from reprolab.study.plan import Plan, best_in_validation
+
+_SUFFIXES = ".npz", ".vtu", ".xdmf"
+
+
+def export(plan: Plan) -> set[Path]:
+    """The design inputs, and the state at nominal inputs. A solid has its stresses too."""
+    layout, stored = layout_for(plan), files.optimum(plan).arrays("best.m", "u")
+    m, u, stem = stored["best.m"], stored["u"], files.exported(plan)
+    fields = {name: (layout.inputs[name], m) for name in designed(plan.spec.laws)}
+    return export_fields(
+        plan, stem, fields | {part.name: (part, u) for part in layout.states}, (m, u)
+    )
+
+
+def publish(root: Path, plans: list[Plan]) -> list[Path]:
+    """One case's design, at the top of the results."""
+    for suffix in _SUFFIXES:
+        (root / f"design{suffix}").unlink(missing_ok=True)
+    if not plans:
+        return []
+    chosen = best_in_validation(plans)
+    if len({(plan.physics_key, str(plan.portable["design"])) for plan in plans}) > 1:
+        warn(
+            f"design.npz is the design of number {chosen.number} ({chosen.full_title}) alone. Each "
+            f"case has its own in {files.exported(chosen).parent.name}/."
+        )
+    layout, m = layout_for(chosen), files.optimum(chosen).arrays("best.m")["best.m"]
+    arrays = {name: layout.inputs[name].of(m) for name in designed(chosen.spec.laws)}
+    write_arrays(root / "design.npz", arrays)
+    paraview = root / f"design{'.xdmf' if chosen.spec.time else '.vtu'}"
+    write_bytes(paraview, files.exported(chosen).with_suffix(paraview.suffix).read_bytes())
+    return [root / "design.npz", paraview]

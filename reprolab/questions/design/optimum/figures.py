@@ -1,0 +1,73 @@
+"""Figures of an optimum."""
+
+import numpy as np
+
+from reprolab.base.arrays import Array
+from reprolab.drawing.painter import Panel, panels
+from reprolab.drawing.style import CONTROL, CORRECTED, Figure, plots
+from reprolab.fields.layout import Layout
+from reprolab.fields.parts import Part
+from reprolab.questions.design.optimizers.status import Status
+from reprolab.questions.design.optimum import files
+from reprolab.spec.inputs import designed
+from reprolab.study.models import layout_for
+from reprolab.study.plan import Plan
+
+_MOST_INPUTS, _INCHES = 4, 2.4
+_TITLES = {"nominal": "for nominal inputs", "plain": "by the plain network"}
+
+
+def designs(number: int, plans: list[Plan]) -> Figure:
+    """A row for each input that is more than a number, with the other designs beside it."""
+    plan = _numbered(plans, number)
+    layout, stored = layout_for(plan), files.optimum(plan).arrays()
+    ours = "optimum" if stored["best.status"] == Status.CONVERGED else "NO OPTIMUM"
+    shown = {
+        title: stored[f"{name}.m"]
+        for name, title in ({"best": ours} | _TITLES).items()
+        if f"{name}.m" in stored
+    }
+    parts = [
+        layout.inputs[name] for name, law in designed(plan.spec.laws).items() if not law.is_scalar
+    ]
+    rows = [_row(layout, part, shown) for part in parts[:_MOST_INPUTS]]
+    states = [
+        Panel(f"its state {one.name}", layout, one, stored["u"], "inferno") for one in layout.states
+    ]
+    if len(rows) == 1 and len(shown) == 1:
+        return panels([rows[0] + states], size=_INCHES)
+    return panels([*rows, states], size=_INCHES)
+
+
+def _row(layout: Layout, part: Part, shown: dict[str, Array]) -> list[Panel]:
+    every = np.array([m[part.span] for m in shown.values()])
+    limits = (every.min(), every.max()) if np.ptp(every) else None
+    return [
+        Panel(f"{part.name}, {title}", layout, part, m, "cividis", limits)
+        for title, m in shown.items()
+    ]
+
+
+def history(number: int, plans: list[Plan]) -> Figure:
+    stored = files.optimum(_numbered(plans, number)).arrays("history", "active")
+    objective, violation, solves = stored["history"].T
+    has_constraints = bool(len(stored["active"]))
+    figure, axes = plots(1 + has_constraints, width=4.2, height=2.8)
+    first, *rest = np.atleast_1d(axes)
+    is_wide = np.nanmin(objective) > 0 and np.nanmax(objective) > 10 * np.nanmin(objective)
+    first.plot(solves, objective, ".-", color=CORRECTED, linewidth=0.8, markersize=3)
+    first.set(title="objective", yscale="log" if is_wide else "linear")
+    for second in rest:
+        second.plot(solves, 100 * violation, ".-", color=CONTROL, linewidth=0.8, markersize=3)
+        second.set(title="greatest violation (%)")
+        second.set_yscale("symlog", linthresh=0.01)
+        second.set_ylim(0, max(0.01, 150 * np.nanmax(violation)))
+    for each in (first, *rest):
+        each.set(
+            xlabel="solves", xscale="log" if solves[-1] > 2 * solves[0] * len(solves) else "linear"
+        )
+    return figure
+
+
+def _numbered(plans: list[Plan], number: int) -> Plan:
+    return next(plan for plan in plans if plan.number == number)

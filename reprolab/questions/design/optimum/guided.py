@@ -1,0 +1,76 @@
+"""Steps that the network proposes, corrected to first order by true solves, in a trust region.
+
+This is the model management of Alexandrov et al. (Struct. Optim. 15, 1998).
+"""
+
+from contextlib import suppress
+
+import numpy as np
+
+from reprolab.base.arrays import Array
+from reprolab.questions.design.goal import Goal
+from reprolab.questions.design.optimizers.methods import minimize
+from reprolab.questions.design.optimizers.path import Ended, Path
+from reprolab.questions.design.optimizers.points import Point
+from reprolab.questions.design.optimum.estimates import Estimator
+from reprolab.questions.design.optimum.statistics import Terms
+
+_PROPOSALS, _REJECTIONS = 8, 2  # after which the network is given up
+_DESIGNS_OF_A_PROPOSAL = 100
+_OF_TOLERANCE = 0.3
+
+
+def follow(
+    path: Path, start: Array, goal: Goal, true: Estimator, network: Estimator, first_step: float
+) -> bool:
+    """Whether `path.best` has converged. If not, true solves can go on from there."""
+    with suppress(Ended):
+        centre, radius, rejections = path.at(start), 1.0, 0
+        for _ in range(_PROPOSALS):
+            proposal = _Proposal(centre, radius, goal, true.at(centre.x).terms, network)
+            inner = Path(
+                proposal, path.shares, _OF_TOLERANCE * path.tolerance, _DESIGNS_OF_A_PROPOSAL
+            )
+            if not inner.at(proposal.start).is_sound:
+                return False
+            minimize(inner, proposal.start, first_step)
+            best, scale = inner.best, path.yardstick.at(centre)
+            gain = centre.lagrangian(inner.multipliers) - best.lagrangian(inner.multipliers)
+            is_slight = radius == 1 and abs(gain) <= _OF_TOLERANCE * path.tolerance * scale
+            if is_slight and centre.violation <= path.tolerance and path.is_level(centre):
+                path.best = centre
+                return True
+            tried = path.at(proposal.design(best.x))
+            prices = 2 * inner.multipliers + 1e-3 * scale / centre.scales
+            if tried.is_sound and _merit(tried, prices) < _merit(centre, prices):
+                centre, radius = tried, min(1.0, 4 * radius)
+            elif (rejections := rejections + 1) > _REJECTIONS or tried is centre:
+                return False
+            else:
+                radius = np.abs(tried.x - centre.x).max() / 4
+    return False
+
+
+class _Proposal:
+    """The corrected network, with its trust region as the unit box."""
+
+    def __init__(
+        self, centre: Point, radius: float, goal: Goal, true: Terms, network: Estimator
+    ) -> None:
+        self._centre, self._goal, self._network = centre.x, goal, network
+        self._low = np.maximum(centre.x - radius, 0)
+        self._width = np.minimum(centre.x + radius, 1) - self._low
+        self._error = true - network.at(centre.x).terms
+        self.start: Array = (centre.x - self._low) / self._width
+
+    def design(self, z: Array) -> Array:
+        return np.asarray(self._low + z * self._width)
+
+    def __call__(self, z: Array) -> Point:
+        terms = self._network.at(x := self.design(z)).terms + self._error
+        values = terms.values + self._error.gradients @ (x - self._centre)
+        return Terms(values, terms.gradients * self._width).point(self._goal, z)
+
+
+def _merit(point: Point, prices: Array) -> float:
+    return float(point.values[0] + prices @ np.maximum(point.values[1:], 0))

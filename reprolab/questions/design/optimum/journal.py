@@ -1,0 +1,73 @@
+"""Each design that is tried as a file, so that an interrupted search replays them and goes on."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from reprolab.base.arrays import Array
+from reprolab.base.artifact import Artifact, array_hash
+from reprolab.base.files import fingerprint
+from reprolab.fem import work_of
+from reprolab.questions.design.optimum import files
+from reprolab.questions.design.optimum.responses import Batch, Sampled, joined, responses_for
+from reprolab.study.job import Job, Product, is_made_from, make, revision_of, task_of
+from reprolab.study.plan import Plan
+
+_WORK_OF_A_TASK = 400_000  # microseconds, by the model of costs
+_OF_ANY_SOLVE, _PREDICTIONS_TO_A_SOLVE = 400, 8
+_LEAST_ROWS = 16
+
+
+class Journal:
+    """With a job, large batches go to its workers. Without, this is one of them."""
+
+    def __init__(self, plan: Plan, job: Job | None) -> None:
+        self._plan, self._job, self._folder = plan, job, files.journal(plan)
+        self.responses = responses = responses_for(plan)
+        self._cost = _OF_ANY_SOLVE + work_of(plan.spec, responses.model.layout)
+        self.title, self.has_network = "designing", plan.spec.has_network
+
+    def entry(self, key: object, compute: Callable[[], dict[str, Array]]) -> dict[str, Array]:
+        """The key must tell all that it depends on, besides the study's goal."""
+        file = Artifact(self._folder / f"tried-{fingerprint(key)}.npz")
+        task = task_of(self._plan, file, lambda: (compute(), {}))
+        is_sound = file.path.exists() and file.damage() is None
+        if not (
+            is_sound and is_made_from(file, task.sources) and revision_of(file) >= task.revision
+        ):
+            make(task, self._plan.root)
+        return file.arrays()
+
+    def sampled(self, design: Array, batch: Batch) -> Sampled:
+        """Sizes alone cut the batch, so the workers' count changes no digit."""
+        cost = self._cost / (_PREDICTIONS_TO_A_SOLVE if batch.is_predicted else 1)
+        rows = _LEAST_ROWS * max(1, int(_WORK_OF_A_TASK / cost / _LEAST_ROWS))
+        if self._job is None or len(batch.numbers) <= rows:
+            return self.responses.at(design, batch)
+        tasks = []
+        for numbers in np.array_split(batch.numbers, 2 * -(-len(batch.numbers) // (2 * rows))):
+            piece = replace(batch, numbers=numbers)
+            file = Artifact(self._folder / f"rows-{fingerprint(key_of(design, piece))}.npz")
+            tasks.append(task_of(self._plan, file, partial(_rows, self._plan, design, piece)))
+        self._job.complete(self.title, tasks, passing=True)
+        found = joined([Sampled(**task.file.arrays()) for task in tasks])
+        for task in tasks:
+            task.file.path.unlink()
+        return found
+
+    def values(self, design: Array, batch: Batch) -> Array:
+        """(samples, responses), as an entry."""
+        batch = replace(batch, has_slopes=False)
+        compute = partial(self.sampled, design, batch)
+        return self.entry(key_of(design, batch), lambda: {"values": compute().values})["values"]
+
+
+def key_of(design: Array, batch: Batch) -> list[object]:
+    hashes = map(array_hash, (design, batch.numbers))
+    return [*hashes, batch.stream, batch.is_predicted, batch.has_slopes]
+
+
+def _rows(plan: Plan, design: Array, batch: Batch) -> Product:
+    return vars(responses_for(plan).at(design, batch)), {}

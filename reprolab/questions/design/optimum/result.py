@@ -1,0 +1,136 @@
+"""An optimum, and the designs beside it. The optimizers turn other rounding into other paths."""
+
+import math
+from dataclasses import dataclass
+from typing import Annotated
+
+import numpy as np
+
+from reprolab.base.arrays import Array
+from reprolab.questions.design.optimum import files
+from reprolab.spec.inputs import designed, is_random
+from reprolab.study.models import layout_for
+from reprolab.study.plan import Plan
+from reprolab.study.results import EXACTLY, At, Result, Within
+
+MOST_LISTED = 1024  # values of one input
+
+_Any = Annotated[float, Within(1, math.inf)]
+_Count = Annotated[int, Within(10)]
+_Flag = Annotated[bool, Within(1, 1)]
+
+
+@dataclass(frozen=True)
+class Value(Result):
+    """By true solves. `half` is that of a 95% interval, and 0 without random inputs."""
+
+    value: Annotated[float, Within(1.01, 0.01, "unit")]
+    half: _Any
+    unit: _Any  # a size, for comparing values near zero
+
+
+@dataclass(frozen=True)
+class Bound(Value):
+    limit: _Any
+    is_broken: _Flag
+
+
+@dataclass(frozen=True)
+class Judged(Result):
+    status: Annotated[int, EXACTLY]
+    objective: Annotated[Value, At("objective/")]
+    constraints: Annotated[dict[str, Bound], At("constraint/{}/")]
+
+
+@dataclass(frozen=True)
+class Compared(Result):
+    """A design to compare with. Where it ends is often a matter of chance."""
+
+    status: Annotated[int, Within(1, math.inf)]
+    objective: _Any
+    half: _Any
+    constraints: Annotated[dict[str, _Any], At("constraint/{}")]
+    broken: Annotated[int, Within(1, math.inf)]
+
+
+@dataclass(frozen=True)
+class Variable(Result):
+    value: Annotated[float, Within(1, 0.1, "span")]
+    span: float  # of its bounds
+
+
+@dataclass(frozen=True)
+class Optimum(Result):
+    best: Annotated[Judged, At("")]
+    designs: _Count  # that were tried
+    solves: _Count
+    samples: _Count  # of the last search
+    fresh: _Count
+    is_guided: _Flag  # whether the network led the last search
+    gap: _Any  # relative
+    estimate: _Any  # the search's own, of the objective
+    on_bounds: _Any  # the share of the variables
+    active: Annotated[dict[str, _Flag], At("active/{}")]
+    multipliers: Annotated[dict[str, _Any], At("multiplier/{}")]
+    idle: Annotated[dict[str, _Flag], At("idle/{}")]
+    variables: Annotated[dict[str, Variable], At("variable/{}/")]
+    mesh_shifts: Annotated[dict[str, _Any], At("mesh_shift/{}")]  # of the outputs
+    nominal: Annotated[Compared, At("nominal/")] | None = None
+    plain: Annotated[Compared, At("plain/")] | None = None
+
+
+def read(plan: Plan) -> Optimum:
+    stored, names = files.optimum(plan).arrays(), designed(plan.spec.laws)
+    solves, samples, fresh, is_guided = stored["counts"].tolist()
+    others = (_compared(stored, name) for name in ("nominal", "plain"))
+    return Optimum(
+        _judged(stored),
+        len(stored["history"]),
+        solves,
+        samples,
+        fresh * is_random(plan.spec.laws),
+        bool(is_guided),
+        float(stored["gap"]),
+        float(stored["estimate"]),
+        float(np.mean(np.minimum(stored["x"], 1 - stored["x"]) < 1e-9)),
+        _numbered(stored["active"].tolist()),
+        _numbered(stored["multipliers"].tolist()),
+        dict(zip(names, stored["idle"].tolist(), strict=True)),
+        _variables(plan, stored["best.m"]),
+        _numbered(stored.get("mesh_shifts", np.zeros(0)).tolist()),
+        *others,
+    )
+
+
+def _numbered[T](values: list[T]) -> dict[str, T]:
+    """Keys that sort in order."""
+    return {f"{at:03}": value for at, value in enumerate(values)}
+
+
+def _judged(stored: dict[str, Array]) -> Judged:
+    outputs, halves = stored["best.outputs"].tolist(), stored["best.halves"].tolist()
+    units = (stored["scales"] + 100 * np.append(halves[0], halves[1::2])).tolist()
+    columns = outputs[1::2], halves[1::2], units[1:], outputs[2::2], stored["best.broken"].tolist()
+    bounds = [Bound(*row) for row in zip(*columns, strict=True)]
+    return Judged(
+        int(stored["best.status"]), Value(outputs[0], halves[0], units[0]), _numbered(bounds)
+    )
+
+
+def _compared(stored: dict[str, Array], name: str) -> Compared | None:
+    if f"{name}.outputs" not in stored:
+        return None
+    outputs, halves, broken = (stored[f"{name}.{key}"] for key in ("outputs", "halves", "broken"))
+    constraints = _numbered(outputs[1::2].tolist())
+    return Compared(int(stored[f"{name}.status"]), outputs[0], halves[0], constraints, broken.sum())
+
+
+def _variables(plan: Plan, m: Array) -> dict[str, Variable]:
+    found, inputs = {}, layout_for(plan).inputs
+    for name, law in designed(plan.spec.laws).items():
+        if not law.at and (part := inputs[name]).size <= MOST_LISTED:
+            values = m[part.span]
+            span = np.max(np.subtract(law.high, law.low) if law.transform == "w" else abs(values))
+            for at, value in enumerate(values.tolist()):
+                found[name if law.is_scalar else f"{name}/{at:04}"] = Variable(value, float(span))
+    return found

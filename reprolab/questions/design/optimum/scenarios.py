@@ -1,0 +1,58 @@
+"""Numbered values of the random inputs, the same for every design."""
+
+from dataclasses import replace
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from reprolab.base.arrays import Array
+from reprolab.fem import Model, Prior, central_variables
+from reprolab.fields.parts import Part, Parts
+from reprolab.fields.transforms import Transforms
+from reprolab.sampling.draws import Draws, blocks_of, leading_modes
+from reprolab.sampling.scrambles import SCRAMBLES, Chunk
+from reprolab.spec.inputs import designed
+
+NOMINAL, SEARCH, FRESH = "nominal", "design", "fresh"  # the last two are random streams
+_BLOCK = 64  # points that are drawn together
+_KEPT_VALUES = 40_000_000
+
+
+class Scenarios:
+    """The search has one scramble of Sobol's points. Fresh samples take turns among several."""
+
+    def __init__(self, model: Model, seed: int) -> None:
+        self._model, self._seed = model, seed
+        random = [
+            part for part in model.layout.inputs if part.name not in designed(model.spec.laws)
+        ]
+        self._parts, self._centre = random, central_variables(model.transforms)
+        self._entries = [at for part in random for at in range(part.start, part.span.stop)]
+        blocks = max(SCRAMBLES, _KEPT_VALUES // (_BLOCK * len(self._centre)))
+        self._block = lru_cache(blocks)(self._drawn)
+
+    def w(self, stream: str, numbers: Array) -> Array:
+        """Rows for all the inputs, with the initial design."""
+        rows = np.tile(self._centre, (len(numbers), 1))
+        if stream != NOMINAL:
+            points, scrambles = np.divmod(numbers, SCRAMBLES if stream == FRESH else 1)
+            rows[:, self._entries] = [
+                self._block(stream, scramble, point // _BLOCK)[point % _BLOCK]
+                for scramble, point in zip(scrambles.tolist(), points.tolist(), strict=True)
+            ]
+        return rows
+
+    def _drawn(self, stream: str, scramble: int, block: int) -> Array:
+        draws, chunk = self._draws, Chunk(scramble, range(block * _BLOCK, (block + 1) * _BLOCK))
+        ((normals, rest),) = blocks_of(chunk, self._seed, stream, draws.dimensions, _BLOCK)
+        return draws.latent.variables(draws.rows(normals, rest))
+
+    @cached_property
+    def _draws(self) -> Draws:
+        """Of the random inputs alone, so that the design takes none of the points' dimensions."""
+        parts: list[Part] = []
+        for part in self._parts:
+            parts.append(replace(part, start=sum(one.size for one in parts)))
+        laws = {part.name: self._model.spec.laws[part.name] for part in parts}
+        prior = Prior(Transforms(laws, Parts(tuple(parts), True)), self._model.system.variables)
+        return Draws(prior, leading_modes(prior))

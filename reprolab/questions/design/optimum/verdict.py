@@ -1,0 +1,143 @@
+"""What is said of an optimum, and of a search that found none."""
+
+import json
+import math
+from collections.abc import Iterator
+
+from reprolab.base.text import percent
+from reprolab.questions.design.goal import Constraint, Goal
+from reprolab.questions.design.optimizers.status import Status
+from reprolab.questions.design.optimum.result import Compared, Optimum
+from reprolab.study.runs import Answer
+
+type Run = Answer[Optimum]
+
+GOAL = "goal"  # a note, which holds the objective and the constraints
+OTHERS = {"nominal": "optimum at nominal inputs", "plain": "plain network's optimum"}
+CAUTIONS = {Status.CONVERGED: None, Status.INFEASIBLE: "infeasible", Status.REFUTED: "violated"}
+_CURES = {
+    Status.OUT_OF_ITERATIONS: "Raise design.max_iterations, and it goes on from here",
+    Status.OUT_OF_SOLVES: "More samples may move it: raise design.max_solves, or design.tolerance",
+    Status.STALLED: "No step helps, as at a kink such as a maximum's, or beside designs that have "
+    "no solution. Try a smooth measure, tighter bounds or another start",
+}
+_MISLED = 3  # half-widths between the search's estimate and the fresh one
+_COARSE = 0.01
+
+
+def constraints_of(run: Run) -> list[Constraint]:
+    return Goal("0", json.loads(run.notes[GOAL])[1:]).constraints
+
+
+def caution_of(status: int) -> str | None:
+    return CAUTIONS.get(Status(status), "unconverged")
+
+
+def doubts(run: Run) -> Iterator[str]:
+    found, status = run.result, Status(run.result.best.status)
+    broken = "; ".join(
+        f"{one.text} is at {_shown(bound.value, bound.half)}"
+        for one, bound in zip(constraints_of(run), found.best.constraints.values(), strict=True)
+        if bound.is_broken
+    )
+    last = "design.csv and design.npz hold the last design, which is no optimum."
+    if status is Status.INFEASIBLE:
+        yield (
+            "the design problem seems INFEASIBLE: no step lessens the violation"
+            f"{f', and {broken}' * bool(broken)}. Loosen a constraint or a bound, or try another "
+            f"start. {last}"
+        )
+    elif status is Status.REFUTED:
+        yield f"fresh solves find the design VIOLATES a constraint: {broken}. {last}"
+    elif status is not Status.CONVERGED:
+        state = f"The objective is {_shown(found.best.objective.value, found.best.objective.half)}"
+        yield (
+            f"the design has NOT CONVERGED after {found.solves:,} solves. {state}"
+            f"{f', with a violation: {broken}' * bool(broken)}. {_CURES[status]}. {last}"
+        )
+    else:
+        yield from _of_an_optimum(run)
+    for name in (name for name, is_idle in found.idle.items() if is_idle):
+        yield (
+            f"at this design, neither the objective nor a constraint responds to {name}, so its "
+            "value is arbitrary. If they should, try another start."
+        )
+
+
+def _of_an_optimum(run: Run) -> Iterator[str]:
+    found, objective = run.result, run.result.best.objective
+    if abs(found.estimate - objective.value) > _MISLED * objective.half + _COARSE * objective.unit:
+        yield (
+            f"the search took the objective for {found.estimate:.5g}, and fresh solves do not bear "
+            "that out. Its samples may have missed rare inputs: lower design.tolerance."
+        )
+    shifts = list(found.mesh_shifts.values())
+    rows = constraints_of(run), found.best.constraints.values(), shifts[1::2], shifts[2::2]
+    for one, bound, shift, of_limit in zip(*rows, strict=False):
+        if one.sign * (bound.value + shift - bound.limit - of_limit) > _COARSE * bound.unit:
+            yield (
+                f"{one.text} holds on this mesh only: finer elements give about "
+                f"{bound.value + shift:.4g}. Refine the mesh."
+            )
+
+
+def sentences(run: Run) -> Iterator[str]:
+    found, objective = run.result, run.result.best.objective
+    if found.best.status != Status.CONVERGED:
+        return
+    fresh = f" (95%, from {found.fresh:,} fresh solves)" if found.fresh else ""
+    yield (
+        f"The design converged in {found.solves:,} solves, to a local optimum where "
+        f"{json.loads(run.notes[GOAL])[0]} is {_shown(objective.value, objective.half)}{fresh}. "
+        f"{_of_mesh(found)}"
+    )
+    pairs = list(zip(constraints_of(run), found.active.values(), strict=True))
+    active = "; ".join(one.text for one, is_active in pairs if is_active)
+    said = [f"Active: {active}." if active else "No constraint is active."] if pairs else []
+    if found.fresh and active:
+        said.append("It is met on the search's samples, and so only as closely as they allow.")
+    if found.on_bounds and found.variables:
+        said.append(f"{100 * found.on_bounds:.0f}% of the variables are on their bounds.")
+    yield from filter(None, [" ".join(said)])
+    for name, words in OTHERS.items():
+        if other := getattr(found, name):
+            yield f"By the same solves, the {words} {_of_other(other)}."
+    if run.training:
+        yield _of_network(found)
+
+
+def _of_mesh(found: Optimum) -> str:
+    if not found.mesh_shifts:
+        return "That is on this mesh, whose own error was not estimated."
+    shift, value = next(iter(found.mesh_shifts.values())), found.best.objective.value
+    share = f" ({percent(100 * abs(shift / value))})" if value and abs(shift / value) > 1e-9 else ""
+    return f"Finer elements would move that by about {shift:+.2g}{share}."
+
+
+def _of_other(other: Compared) -> str:
+    if not math.isfinite(other.objective):
+        return "cannot be solved"
+    said = f"has {_shown(other.objective, other.half)}"
+    said += f", and violates {other.broken} constraint(s)" if other.broken else ""
+    return said + ("" if other.status == Status.CONVERGED else "; its search did not converge")
+
+
+def _of_network(found: Optimum) -> str:
+    if not found.fresh:
+        return (
+            "Without random inputs a step is one solve, so the network saved nothing: "
+            "`network: {kind: none}` gives the same design."
+        )
+    if found.is_guided:
+        return "The network proposed the steps, and true solves corrected them."
+    return "The network was too far off to lead the search, so true solves did."
+
+
+def _shown(value: float, half: float) -> str:
+    """With the digits that the interval tells apart."""
+    if not half > 1e-9 * abs(value):
+        return f"{value:.6g}"
+    digits = (
+        max(2, math.ceil(math.log10(abs(value) / half)) + 2) if value and half < math.inf else 2
+    )
+    return f"{value:.{digits}g} ± {half:.2g}"

@@ -1,0 +1,1 @@
+"""The paper's topology optimization, with and without the network."""
