@@ -16,6 +16,7 @@ PARTS = {
     **dict.fromkeys(("membrane", "posterior", "refinement"), "inversion"),
     "bracket": "tutorial",
     "coverage": "coverage",
+    **dict.fromkeys(("topologies", "risk"), "design"),
     "hard": "hard_cases",
     **dict.fromkeys(("means", "dear", "indices", "rare"), "statistics"),
 }

@@ -2,9 +2,9 @@
 # Sixteen heaters should hold a pattern of temperature in a plate of random conductivity. Which
 # setting keeps the worst 5% of the plates nearest to it? SI units, and kelvin above the frame.
 version: 1
-geometry: {kind: grid, size: [0.2, 0.2], cells: [48, 48]}
+geometry: {kind: grid, size: [0.2, 0.2], cells: [32, 32]}
 inputs:
-  k: {kind: field, length: 0.2, std: 0.4, transform: 15*exp(w)}
+  k: {kind: field, length: 0.1, std: 0.6, transform: 15*exp(w)}
   power: {kind: design, low: 0, high: 2e6, initial: 5e5, blocks: [4, 4]}
 problem:
   diffusivity: k

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
@@ -69,17 +69,17 @@ class Steady(Model):
     @np.errstate(all="ignore")
     def try_measure(self, m: Array, columns: Sequence[int] = ()) -> tuple[Array, Array]:
         aims = [list(self.quantities.values())[column] for column in columns]
-        tried = self._attempt(m, [partial(_by_row, aim.slope) for aim in aims])
+        tried = self._attempt(m, [aim.slopes for aim in aims])
         values, done = np.full((len(m), len(self.quantities)), np.nan), tried.done
         if done.any():
             values[done] = self.measure(m[done], tried.u[done])
             for gradients, aim in zip(tried.slopes, aims, strict=False):
-                gradients[done] += _by_row(aim.by_inputs, m[done], tried.u[done])
+                gradients[done] += aim.slopes_by_inputs(m[done], tried.u[done])
         return values, tried.slopes[: len(aims)]
 
     def glance_slopes(self, m: Array, u: Array, column: int) -> tuple[Array, Array]:
         aim = list(self.quantities.values())[column]
-        return _by_row(aim.by_inputs, m, u), _by_row(aim.slope, m, u)
+        return aim.slopes_by_inputs(m, u), aim.slopes(m, u)
 
     @np.errstate(all="ignore")
     def _attempt(
@@ -197,7 +197,3 @@ class Steady(Model):
             self._examine(m, done.u)
         names = self.layout.states.names
         return described(m, guess, done, names, self.quantities if quantities else {})
-
-
-def _by_row(slope: Callable[[Array, Array], Array], m: Array, u: Array) -> Array:
-    return np.array(list(map(slope, m, u)))

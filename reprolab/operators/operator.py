@@ -73,7 +73,7 @@ class Operator:
     def pull(self, fields: Array, weights: Array) -> Array:
         """weights @ d(states)/d(fields), for weights as (functions, samples, states)."""
         into, out = self.input, self.output
-        centred = (fields - into.mean) / (into.unit * into.scale)
+        centred = ((fields - into.mean) / (into.unit * into.scale)).astype(np.float32)
         x = torch.tensor(centred if into.basis is None else centred @ into.basis.T).float()
         weights = weights * (out.unit * out.scale)
         weights = weights if out.basis is None else weights @ out.basis.T

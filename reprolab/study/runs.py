@@ -1,5 +1,6 @@
 """A study's runs as MLflow tracks them. Tables and verdicts are made from these alone."""
 
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -29,6 +30,10 @@ class Run:
     @property
     def audit(self) -> Audit | None:
         return self.training.audit if self.training else None
+
+    @property
+    def input_kinds(self) -> set[str]:
+        return {kind for key, kind in self.params.items() if re.fullmatch(r"inputs\..+\.kind", key)}
 
     @property
     def trained_on(self) -> int:

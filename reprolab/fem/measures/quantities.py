@@ -39,9 +39,18 @@ class Measure:
     by_inputs: Callable[[Array, Array], Array]  # and by the inputs, with the state held
     tested_with: Array | float = 0.0  # for a reaction: the weights of the residual's rows
     pointwise: Pointwise | None = None  # of which it is the greatest
+    takes_rows: bool = False  # whether its derivatives also serve several samples at once
 
     def __call__(self, m: Array, u: Array) -> Array:
         return self.values(m, u)
+
+    def slopes(self, m: Array, u: Array) -> Array:
+        """`slope` for rows."""
+        return self.slope(m, u) if self.takes_rows else np.array(list(map(self.slope, m, u)))
+
+    def slopes_by_inputs(self, m: Array, u: Array) -> Array:
+        rows = self.by_inputs(m, u) if self.takes_rows else list(map(self.by_inputs, m, u))
+        return np.asarray(rows)
 
 
 def functional(name: str, quantity: Quantity, system: System, signs: Array) -> Measure:
@@ -95,7 +104,10 @@ def _integral(quantity: Integral, system: System) -> Measure:
     assembler = ScalarAssembler(form := integrand * measure, variables)
     slopes = Slopes(form, variables)
     return Measure(
-        lambda m, u: assembler.of_rows(variables.row(m, u))[:, 0], slopes.by_state, slopes.by_inputs
+        lambda m, u: assembler.of_rows(variables.row(m, u))[:, 0],
+        slopes.by_state,
+        slopes.by_inputs,
+        takes_rows=True,
     )
 
 

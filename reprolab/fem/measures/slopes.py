@@ -14,23 +14,24 @@ type _Part = MatrixAssembler | VectorAssembler
 
 
 class Slopes:
-    """For one sample. A form with a test function needs `weights` for its rows."""
+    """For one sample, or rows. A form with a test function needs `weights` for its entries."""
 
     def __init__(self, form: Any, variables: Variables) -> None:
         self._form, self._variables = form, variables
 
     def by_state(self, m: Array, u: Array, weights: Array | None = None) -> Array:
-        return self._sum(self._of_state, m, u, weights, np.zeros(len(u)))
+        return self._sum(self._of_state, m, u, weights, np.zeros(u.shape))
 
     def by_inputs(self, m: Array, u: Array, weights: Array | None = None) -> Array:
-        return self._sum(self._of_inputs, m, u, weights, np.zeros(len(m)))
+        return self._sum(self._of_inputs, m, u, weights, np.zeros(m.shape))
 
     def _sum(
         self, parts: list[_Part], m: Array, u: Array, weights: Array | None, total: Array
     ) -> Array:
+        rows = np.atleast_2d(self._variables.row(m, u))
         for part in parts:
-            found = part(self._variables.row(m, u))
-            total += found if weights is None else weights @ found
+            found = part.of_rows(rows) if weights is None else [weights @ part(one) for one in rows]
+            total += np.reshape(found, total.shape)
         return total
 
     @cached_property

@@ -12,6 +12,7 @@ from reprolab.questions.design.optimizers.status import Status
 
 FEW = 100  # variables, up to which dense methods serve
 _FEASIBLE = 1e-4  # the most violation that any tolerance excuses
+_OF_TOLERANCE = 0.01  # a few variables reach a constraint at little cost
 
 
 class Ended(Exception):
@@ -30,12 +31,13 @@ class Path:
     tolerance: float
     budget: int
     yardstick: Yardstick = field(default_factory=Yardstick)
+    is_rough: bool = False  # whether the weaker test of `is_level` is enough
 
     def __post_init__(self) -> None:
         self.is_small = len(self.shares) <= FEW
         self.recent = deque[Point](maxlen=2 * len(self.shares) + 20 if self.is_small else 2)
         self.history: list[tuple[float, float]] = []  # the objective and the violation
-        self.allowed = min(self.tolerance, _FEASIBLE)
+        self.allowed = min(self.tolerance * (_OF_TOLERANCE if self.is_small else 1), _FEASIBLE)
         self.best: Point
         self.multipliers: Array
 
@@ -73,14 +75,17 @@ class Path:
         if not point.is_sound or point.violation > self.allowed:
             return
         gap = self.gap(point) if multipliers is None else point.gap(multipliers)
-        if gap <= self.tolerance * self.yardstick.at(point):
+        strict = self.tolerance * self.yardstick.at(point)
+        if gap <= (self._rough_gap(point) if self.is_rough else strict):
             self.best = point
             raise Ended(Status.CONVERGED)
 
     def is_level(self, point: Point) -> bool:
         """A weaker test, which takes the curvature to be that of the objective's whole reach."""
-        scale = self.tolerance * self.yardstick.at(point) * self.yardstick.reach
-        return bool(self.gap(point) <= np.sqrt(scale))
+        return self.gap(point) <= self._rough_gap(point)
+
+    def _rough_gap(self, point: Point) -> float:
+        return float(np.sqrt(self.tolerance * self.yardstick.at(point) * self.yardstick.reach))
 
     def _rank(self, point: Point) -> tuple[float, float]:
         """Violations are compared in fixed units, as their scales move with the design."""

@@ -4,6 +4,7 @@ This is the model management of Alexandrov et al. (Struct. Optim. 15, 1998).
 """
 
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from reprolab.questions.design.optimum.statistics import Terms
 
 _PROPOSALS, _REJECTIONS = 8, 2  # after which the network is given up
 _DESIGNS_OF_A_PROPOSAL = 100
-_OF_TOLERANCE = 0.3
+_OF_TOLERANCE, _INNER = 0.3, 0.002  # for a gain that is not worth a step, and for a proposal
 
 
 def follow(
@@ -28,9 +29,9 @@ def follow(
         centre, radius, rejections = path.at(start), 1.0, 0
         for _ in range(_PROPOSALS):
             proposal = _Proposal(centre, radius, goal, true.at(centre.x).terms, network)
-            inner = Path(
-                proposal, path.shares, _OF_TOLERANCE * path.tolerance, _DESIGNS_OF_A_PROPOSAL
-            )
+            settings = _INNER * path.tolerance, _DESIGNS_OF_A_PROPOSAL, replace(path.yardstick)
+            inner = Path(proposal, path.shares, *settings, is_rough=True)
+            inner.allowed = path.allowed
             if not inner.at(proposal.start).is_sound:
                 return False
             minimize(inner, proposal.start, first_step)

@@ -22,7 +22,7 @@ _CURES = {
     "no solution. Try a smooth measure, tighter bounds or another start",
 }
 _MISLED = 3  # half-widths between the search's estimate and the fresh one
-_COARSE = 0.01
+_COARSE, _ROUND_OFF = 0.01, 1e-9
 
 
 def constraints_of(run: Run) -> list[Constraint]:
@@ -85,7 +85,7 @@ def sentences(run: Run) -> Iterator[str]:
     found, objective = run.result, run.result.best.objective
     if found.best.status != Status.CONVERGED:
         return
-    fresh = f" (95%, from {found.fresh:,} fresh solves)" if found.fresh else ""
+    fresh = f" (95%, from {found.fresh:,} fresh solves)" if objective.half else ""
     yield (
         f"The design converged in {found.solves:,} solves, to a local optimum where "
         f"{json.loads(run.notes[GOAL])[0]} is {_shown(objective.value, objective.half)}{fresh}. "
@@ -110,7 +110,9 @@ def _of_mesh(found: Optimum) -> str:
     if not found.mesh_shifts:
         return "That is on this mesh, whose own error was not estimated."
     shift, value = next(iter(found.mesh_shifts.values())), found.best.objective.value
-    share = f" ({percent(100 * abs(shift / value))})" if value and abs(shift / value) > 1e-9 else ""
+    if abs(shift) <= _ROUND_OFF * abs(value):
+        return "Finer elements do not move that."
+    share = f" ({percent(100 * abs(shift / value))})" if value else ""
     return f"Finer elements would move that by about {shift:+.2g}{share}."
 
 
@@ -135,7 +137,7 @@ def _of_network(found: Optimum) -> str:
 
 def _shown(value: float, half: float) -> str:
     """With the digits that the interval tells apart."""
-    if not half > 1e-9 * abs(value):
+    if not half > _ROUND_OFF * abs(value):
         return f"{value:.6g}"
     digits = (
         max(2, math.ceil(math.log10(abs(value) / half)) + 2) if value and half < math.inf else 2
