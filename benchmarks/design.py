@@ -96,7 +96,7 @@ def _truth(folder: Path, near: Array) -> _Truth:
     variables, count = journal.responses.variables, int(_SOLVED_AGAIN * _TRUTH)
     order = journal.values(variables.w(near), Batch(FRESH, np.arange(_TRUTH)))[:, 0].argsort()
     weights = np.append(1 - count / _TRUTH, np.full(count, 1 / _TRUTH))
-    numbers = np.append(order[_TRUTH // 2], order[-count:])
+    numbers = np.append(order[_TRUTH // 2], np.sort(order[-count:]))
     objective = Estimator(journal, Samples(Batch(FRESH, numbers), weights))
     minimize(path := paths.Path(objective, variables.shares, 1e-4, 60), near, WARM)
     best = path.best

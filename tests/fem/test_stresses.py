@@ -127,12 +127,17 @@ def test_a_point_force_obeys_reciprocity_and_balance(tmp_path):
     assert moved[0] == pytest.approx(moved[1]) and moved[0] < 0
 
 
-def test_a_bed_of_springs_holds_a_solid(tmp_path):
-    loads = {"traction": {"bottom": ["-1e9*u_0", "-1e9*u_1"]}, "pressure": {"top": "1e6*p"}}
-    found = values(
-        pose(tmp_path, SHEET, STEEL | loads | {"poisson": 0}, {"sag": at([1, 0], "u_1")})
-    )
-    assert found["sag"] == pytest.approx(-1e-3)
+@pytest.mark.parametrize(
+    "bed",
+    [{"traction": {"bottom": ["-1e9*u_0", "-1e9*u_1"]}}, {"springs": {"bottom": [3e9, "1e9*p"]}}],
+)
+def test_a_bed_of_springs_holds_a_solid(tmp_path, bed):
+    asked = {"sag": at([1, 0], "u_1"), "work": {"kind": "compliance"}}
+    asked["borne"] = {"kind": "force", "boundary": "bottom", "component": 1}
+    loads = {"pressure": {"top": "1e6*p"}, "poisson": 0}
+    found = values(pose(tmp_path, SHEET, STEEL | loads | bed, asked))
+    work = 2e6 * (1e-3 + 1e6 / 210e9)
+    assert found == pytest.approx({"sag": -1e-3, "work": work, "borne": -2e6})
 
 
 def test_a_ring_that_can_turn_on_its_springs_is_warned_of(tmp_path):

@@ -193,7 +193,9 @@ SHIPPED = {
 
 
 @pytest.mark.xdist_group("networks")
-@pytest.mark.parametrize("name", sorted(SHIPPED))
+@pytest.mark.parametrize(
+    "name", sorted(SHIPPED.keys() - {"mbb", "inverter"})
+)  # run whole elsewhere
 def test_every_shipped_spec_runs_at_a_small_size(tmp_path, name):
     from reprolab.pipeline.phases import run_phases
     from reprolab.pipeline.recording import metrics_of
@@ -208,6 +210,7 @@ def test_every_shipped_spec_runs_at_a_small_size(tmp_path, name):
 
         cells = {1: (32,), 2: (10, 10), 3: (6, 6, 6)}[spec.geometry.dimension]
         least = spec.propagation.least_solves(spec.laws) if spec.propagation else []
+        is_own, few = spec.design and spec.design.minimize, {"max_solves": 200, "fresh_solves": 64}
         ranks = {name: min(rank, 12) for name, rank in spec.network.ranks.items()}
         return change(
             spec,
@@ -223,7 +226,7 @@ def test_every_shipped_spec_runs_at_a_small_size(tmp_path, name):
                 spec.propagation, max_solves=sum(least) if least[1:] else 32, max_predictions=100
             ),
             inference=None,  # tests/questions/inference/test_inference.py has smaller ones
-            design=change(spec.design, max_iterations=5),
+            design=change(spec.design, max_iterations=5, **(few if is_own else {})),
         )
 
     specs = {
@@ -243,6 +246,8 @@ def test_every_shipped_spec_runs_at_a_small_size(tmp_path, name):
         metrics = metrics_of(plan)
         if plan.spec.has_network:
             assert metrics["corrected_mean"] < metrics["nn_mean"] < 100
+        elif plan.spec.design:
+            assert metrics["optimum/solves"] == 5
         else:
             assert 0 < metrics["propagation_solves"] <= plan.spec.propagation.max_solves
 

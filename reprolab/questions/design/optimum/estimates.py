@@ -72,7 +72,10 @@ class Estimator:
         if self._watches and np.isfinite(terms.values).all():
             guesses = Batch(self.samples.batch.stream, self.samples.batch.numbers, True)
             predicted, of_predicted = self._terms(design, Samples(guesses, self.samples.weights))
-            errors, misfit = (true.values - predicted.values).std(axis=0), _misfit(true, predicted)
+            errors, misfit = (
+                (true.values - predicted.values).std(axis=0),
+                _misfit(true, predicted, self.samples.weights),
+            )
             if self.pool:
                 terms += self._terms(design, Samples.first(self.pool, True))[1] - of_predicted
         return vars(terms) | {"errors": errors, "misfit": np.array(misfit)}
@@ -82,11 +85,15 @@ class Estimator:
         return found, terms_of(self._responses.goal, found.values, found.slopes, samples.weights)
 
 
-def _misfit(true: Sampled, predicted: Sampled) -> float:
+def _misfit(true: Sampled, predicted: Sampled, weights: Array) -> float:
+    def spread_of(rows: Array) -> Array:
+        centred = rows - np.tensordot(weights, rows, 1)
+        return np.asarray(np.sqrt(weights @ np.square(centred).sum(axis=2)))
+
     worst = [0.0]
     pairs = (true.values[..., None], predicted.values[..., None]), (true.slopes, predicted.slopes)
     for ours, theirs in pairs:
-        spread, left = (np.sqrt(own.var(axis=0).sum(axis=1)) for own in (ours, ours - theirs))
+        spread, left = spread_of(ours), spread_of(ours - theirs)
         varies = spread > _ROUND_OFF * np.linalg.norm(ours.mean(axis=0), axis=1)
         worst += (left / spread)[varies].tolist()
     return float(np.nan_to_num(worst, nan=np.inf).max())
