@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from reprolab.base.arrays import Array
-from reprolab.drawing.pixels import Deformation, Pixels, pixels_of
+from reprolab.drawing.pixels import Deformation, Pixels, pixels_of, pixels_of_cells
 from reprolab.drawing.style import Figure, blank, shade
 from reprolab.fields.layout import Layout
 from reprolab.fields.parts import Part
@@ -28,6 +28,7 @@ class Panel:
     marks: Array | None = None  # points to show, in 2D
     moved: Deformation | None = None
     behind: bool = False  # whether a body is seen from the opposite corner
+    kept: Array | None = None  # in 3D, a mask of the only cells to draw
 
 
 def lengths(values: Array) -> Array:
@@ -69,7 +70,11 @@ def panels(
             axes = figure.add_axes(
                 ((margin + step_x * j) / width, bottom / height, size / width, size / height)
             )
-            pixels = pixels_of(panel.layout, size, panel.moved, panel.behind)
+            pixels = (
+                pixels_of(panel.layout, size, panel.moved, panel.behind)
+                if panel.kept is None
+                else pixels_of_cells(panel.layout, size, panel.kept)
+            )
             axes.set_title(panel.title + _place(panel, pixels))
             if panel.layout.mesh.dimension == 1:
                 _draw_curves(axes, panel, pixels)

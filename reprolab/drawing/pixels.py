@@ -51,6 +51,14 @@ def pixels_of(layout: Layout, inches: float, moved: Deformation | None, behind: 
     return _in_a_plane(layout)
 
 
+def pixels_of_cells(layout: Layout, inches: float, kept: Array) -> Pixels:
+    """Some cells of a 3D mesh, from outside."""
+    patches = sides.outer_sides(layout.mesh, np.flatnonzero(kept))
+    camera = Camera(layout.coordinates, int(150 * inches), upward(layout))
+    view = view_of(camera, layout.maps, patches, layout.maps.positions)
+    return Pixels(layout, view.covered, view.cells, view.local, np.zeros((0, 3)), view)
+
+
 @lru_cache(maxsize=2)
 def shows_surface(layout: Layout) -> bool:
     """Unless most of it is prescribed, as a flow's walls are. A slice then says more."""

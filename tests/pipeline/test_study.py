@@ -190,12 +190,11 @@ SHIPPED = {
     path.stem: path
     for path in [*SPECS.glob("*.yaml"), *SPECS.parent.glob("reprolab/template/specs/*.yaml")]
 }
+RUN_WHOLE = {"mbb", "inverter"}  # in tests/questions/design
 
 
 @pytest.mark.xdist_group("networks")
-@pytest.mark.parametrize(
-    "name", sorted(SHIPPED.keys() - {"mbb", "inverter"})
-)  # run whole elsewhere
+@pytest.mark.parametrize("name", sorted(SHIPPED.keys() - RUN_WHOLE))
 def test_every_shipped_spec_runs_at_a_small_size(tmp_path, name):
     from reprolab.pipeline.phases import run_phases
     from reprolab.pipeline.recording import metrics_of
@@ -220,6 +219,7 @@ def test_every_shipped_spec_runs_at_a_small_size(tmp_path, name):
             optimizer=change(spec.optimizer, steps=60, learning_rate=0.02, batch_size=8),
             evaluation=change(
                 spec.evaluation,
+                mesh_error_samples=0 if is_own else spec.evaluation.mesh_error_samples,
                 out_of_distribution=change(spec.evaluation.out_of_distribution, samples=4),
             ),
             propagation=change(

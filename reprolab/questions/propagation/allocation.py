@@ -1,6 +1,6 @@
 """Which kind of sample to draw more of, by the variance that each leaves and by its cost."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -71,6 +71,22 @@ def grown(levels: Sequence[Level], excess: Array) -> list[Level]:
             level = level.larger(4 if index and share > _FAR else min(total, 2))
         found.append(level)
     return found
+
+
+def in_rounds[T](
+    levels: list[Level],
+    estimate: Callable[[Sequence[Level]], T],
+    excess: Callable[[T], list[Array]],
+) -> tuple[T, list[Level], bool]:
+    """The last estimate, its levels, and whether it meets the goal.
+
+    Each round asks for the last round's samples and more.
+    """
+    while True:
+        rows = excess(found := estimate(levels))
+        if (more := grown(levels, np.array(rows))) == levels:
+            return found, levels, not rows
+        levels = more
 
 
 def excess_of(variances: Sequence[float], half: float, goal: float) -> Array:

@@ -32,7 +32,7 @@ def designs(number: int, plans: list[Plan]) -> Figure:
     ]
     rows = [_row(layout, part, shown) for part in parts[:_MOST_INPUTS]]
     states = [
-        Panel(f"its state {one.name}", layout, one, stored["u"], "inferno") for one in layout.states
+        Panel(f"{one.name}, {ours}", layout, one, stored["u"], "inferno") for one in layout.states
     ]
     if len(rows) == 1 and len(shown) == 1:
         return panels([rows[0] + states], size=_INCHES)
@@ -42,10 +42,14 @@ def designs(number: int, plans: list[Plan]) -> Figure:
 def _row(layout: Layout, part: Part, shown: dict[str, Array]) -> list[Panel]:
     every = np.array([m[part.span] for m in shown.values()])
     limits = (every.min(), every.max()) if np.ptp(every) else None
-    return [
-        Panel(f"{part.name}, {title}", layout, part, m, "cividis", limits)
-        for title, m in shown.items()
-    ]
+    row = []
+    for title, m in shown.items():
+        heading, kept = f"{part.name}, {title}", None
+        if limits and part.dimension == 3 and part.placing == "cells":  # or its inside is hidden
+            middle = (m[part.span].min() + m[part.span].max()) / 2
+            heading, kept = f"{heading}\nwhere it is {middle:.3g} or more", m[part.span] >= middle
+        row.append(Panel(heading, layout, part, m, "cividis", limits, kept=kept))
+    return row
 
 
 def history(number: int, plans: list[Plan]) -> Figure:

@@ -94,8 +94,9 @@ def sentences(run: Run) -> Iterator[str]:
     pairs = list(zip(constraints_of(run), found.active.values(), strict=True))
     active = "; ".join(one.text for one, is_active in pairs if is_active)
     said = [f"Active: {active}." if active else "No constraint is active."] if pairs else []
-    if found.fresh and active:
-        said.append("It is met on the search's samples, and so only as closely as they allow.")
+    rows = zip(found.best.constraints.values(), found.active.values(), strict=True)
+    if any(is_active and bound.half for bound, is_active in rows):
+        said.append("A random one is met only as closely as the search's samples allow.")
     if found.on_bounds and found.variables:
         said.append(f"{100 * found.on_bounds:.0f}% of the variables are on their bounds.")
     yield from filter(None, [" ".join(said)])

@@ -3,10 +3,8 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-import numpy as np
-
-from reprolab.base.arrays import ratio
-from reprolab.questions.propagation.allocation import Level, excess_of, grown
+from reprolab.base.arrays import Array, ratio
+from reprolab.questions.propagation.allocation import Level, excess_of, in_rounds
 from reprolab.questions.propagation.means.estimators import Quantity
 from reprolab.questions.propagation.section import PILOT_SOLVES
 from reprolab.sampling.scrambles import SCRAMBLES
@@ -24,17 +22,14 @@ class Outcome:
 def propagate(
     goal: float, levels: list[Level], estimate: Callable[[Sequence[Level]], list[Quantity]]
 ) -> Outcome:
-    """Each round asks for the last round's samples and more."""
-    while True:
-        quantities = estimate(levels)
-        excess = [
+    def excess(quantities: list[Quantity]) -> list[Array]:
+        return [
             excess_of(one.variances[: len(levels)], error, goal)
             for one in quantities
             if (error := _relative_error(one)) > goal
         ]
-        if (more := grown(levels, np.array(excess))) == levels:
-            return Outcome(quantities, levels, reached=not excess)
-        levels = more
+
+    return Outcome(*in_rounds(levels, estimate, excess))
 
 
 def _relative_error(quantity: Quantity) -> float:

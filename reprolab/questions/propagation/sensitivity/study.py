@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from reprolab.questions.propagation.allocation import Costs, Level, excess_of, grown
+from reprolab.base.arrays import Array
+from reprolab.questions.propagation.allocation import Costs, Level, excess_of, in_rounds
 from reprolab.questions.propagation.means.estimators import Quantity
 from reprolab.questions.propagation.means.worth import samples_for
 from reprolab.questions.propagation.section import FIRST_ROWS, Propagation, sources_of_variance
@@ -47,18 +48,21 @@ def analyze(
         Level.begun(each * costs.solve, FIRST_ROWS // SCRAMBLES, budget // each),
         Level.begun(each * costs.prediction, costs.first_predictions, most),
     ]
-    while True:
-        indices, goal = _estimate(store, levels, columns, hints, each), settings.index_error
-        every = [index for own in indices.values() for index in own]
-        excess = [excess_of(one.variances, one.half, goal) for one in every if one.half > goal]
-        if (more := grown(levels, np.array(excess))) == levels:
-            break
-        levels = more
+    goal = settings.index_error
+
+    def excess(indices: dict[str, list[Index]]) -> list[Array]:
+        wide = (one for own in indices.values() for one in own if one.half > goal)
+        return [excess_of(one.variances, one.half, goal) for one in wide]
+
+    indices, levels, reached = in_rounds(
+        levels, lambda now: _estimate(store, now, columns, hints, each), excess
+    )
+    every = [index for own in indices.values() for index in own]
     rows, widest = np.column_stack([one.alone for one in every]), max(one.half for one in every)
     halves, far = [max(goal, widest)] * len(every), [one.foreseen for one in every]
     alone = samples_for(rows, halves, far, levels[0].first)
     counts = (each * level.count for level in levels)
-    return Outcome(indices, next(counts), next(counts), not excess, each * alone)
+    return Outcome(indices, next(counts), next(counts), reached, each * alone)
 
 
 def _estimate(
