@@ -10,9 +10,10 @@ from reprolab.questions.design.optimizers.points import Point
 _FARTHER, _NEARER = 1.2, 0.7  # for a variable that keeps its direction, and one that turns
 _DISTANCES = 1e-4, 10.0
 _MOVE, _OF_DISTANCE = 0.1, 0.9  # limits of a step
-_CONVEXITY, _OF_OTHER_SIDE = 0.1, 1e-3
+_CONVEXITY, _OF_OTHER_SIDE = 1e-3, 1e-3
 _HIGHEST_PRICE = 1e4  # of a scaled constraint, at which it is rather violated
 _STILL = 1e-7
+_SETBACKS = 15  # which show that the variables are too coupled for a separable model
 _HALVINGS = 8  # toward a design that can be solved, and whose objective still responds
 _NUMB = 1e-4  # of its last reach, as when a step has cut a mechanism in two
 
@@ -21,6 +22,7 @@ def moving_asymptotes(path: Path, first_step: float, steps: int) -> tuple[Point,
     """The last design and its multipliers, unless the path ends before."""
     point, distance = path.best, np.full(len(path.shares), min(0.5, 5 * first_step))
     moved, multipliers = 0 * distance, np.zeros(len(point.sizes))
+    setbacks = 0
     for _ in range(steps):
         aim, multipliers = _Approximation(point, distance, path.shares).least(multipliers)
         path.judge(point, multipliers)
@@ -30,6 +32,9 @@ def moving_asymptotes(path: Path, first_step: float, steps: int) -> tuple[Point,
         least = _NUMB * point.reaches[0]
         usable = (one for one in tries if one.is_sound and one.reaches[0] >= least)
         if (found := next(usable, None)) is None:
+            break
+        setbacks += found.lagrangian(multipliers) > point.lagrangian(multipliers)
+        if setbacks > _SETBACKS:
             break
         trend = np.sign(move * moved)
         distance = distance * np.select([trend > 0, trend < 0], [_FARTHER, _NEARER], 1)

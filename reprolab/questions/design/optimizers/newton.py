@@ -1,6 +1,7 @@
 """SciPy's quasi-Newton methods, on functions that are scaled for them."""
 
 import warnings
+from contextlib import suppress
 
 import numpy as np
 from scipy.optimize import Bounds, minimize
@@ -11,12 +12,12 @@ from reprolab.questions.design.optimizers.points import Point
 
 _MEMORY = 30
 _UNSOLVED = 10.0  # the scaled height of a design with no solution, from which a search backs off
-_ROUNDS, _STEPS_OF_A_ROUND = 60, 60  # of the multipliers
+_ROUNDS, _STEPS_OF_A_ROUND = 60, 200  # of the multipliers
 _PENALTY = 10.0
 
 
 class _Idle(Exception):
-    """Many designs in a row were no better, as at a kink."""
+    """More steps of this kind would not help."""
 
 
 def sequential_quadratic(path: Path, first_step: float) -> None:
@@ -60,14 +61,15 @@ def limited_memory(path: Path, start: Point, multipliers: Array, first_step: flo
     """L-BFGS-B, for many. Constraints enter by an augmented Lagrangian."""
     reaches = np.where(start.reaches[1:] > 0, start.reaches[1:], start.scales)
     penalties = _PENALTY * max(start.reaches[0], multipliers @ reaches) / reaches**2
+    last_misses = np.full(len(multipliers), np.inf)
     for _ in range(_ROUNDS if len(multipliers) else 1):
-        before, tried = start, len(path.history)
-        start = _descend(path, start, multipliers, penalties, first_step)
-        multipliers = np.maximum(multipliers + penalties * start.values[1:], 0)
-        if start.violation > max(path.allowed, before.violation / 4):
-            penalties = 4 * penalties
-        elif len(path.history) == tried or np.array_equal(start.x, before.x):
+        before, start = start, _descend(path, start, multipliers, penalties, first_step)
+        misses = np.maximum(start.values[1:], -multipliers / penalties)
+        multipliers = multipliers + penalties * misses
+        is_slow = np.abs(misses) > np.maximum(path.allowed * start.scales, last_misses / 4)
+        if start is before and not is_slow.any():
             return
+        penalties, last_misses = np.where(is_slow, 4, 1) * penalties, np.abs(misses)
         first_step = min(first_step, 0.01)
 
 
@@ -97,9 +99,25 @@ def _descend(
         lowest = min(lowest, (height, point), key=lambda pair: pair[0])
         return (height - level) / unit, slope / unit
 
+    def after_a_step(_: Array) -> None:
+        """The round is over once the multipliers' error is most of the gap."""
+        point = lowest[1]
+        prices = np.maximum(multipliers + penalties * point.values[1:], 0)
+        if 2 * prices @ np.abs(point.values[1:]) > point.gap(prices):
+            raise _Idle
+
     is_held = (multipliers + penalties * start.values[1:] > 0).any()
     steps = _STEPS_OF_A_ROUND if is_held else path.budget
     options = {"ftol": 0, "gtol": 0, "maxcor": _MEMORY, "maxiter": steps, "maxfun": 10**9}
     box = Bounds(0, stretch)
-    minimize(scaled, start.x * stretch, jac=True, method="L-BFGS-B", bounds=box, options=options)
+    with suppress(_Idle):
+        minimize(
+            scaled,
+            start.x * stretch,
+            jac=True,
+            method="L-BFGS-B",
+            bounds=box,
+            callback=after_a_step,
+            options=options,
+        )
     return lowest[1]

@@ -28,19 +28,19 @@ class Scenarios:
         ]
         self._parts, self._centre = random, central_variables(model.transforms)
         self._entries = [at for part in random for at in range(part.start, part.span.stop)]
-        blocks = max(SCRAMBLES, _KEPT_VALUES // (_BLOCK * len(self._centre)))
-        self._block = lru_cache(blocks)(self._drawn)
+        self._block = lru_cache(SCRAMBLES)(self._drawn)
+        self._row = lru_cache(_KEPT_VALUES // (_BLOCK + len(self._centre)))(self._numbered)
 
     def w(self, stream: str, numbers: Array) -> Array:
         """Rows for all the inputs, with the initial design."""
         rows = np.tile(self._centre, (len(numbers), 1))
         if stream != NOMINAL:
-            points, scrambles = np.divmod(numbers, SCRAMBLES if stream == FRESH else 1)
-            rows[:, self._entries] = [
-                self._block(stream, scramble, point // _BLOCK)[point % _BLOCK]
-                for scramble, point in zip(scrambles.tolist(), points.tolist(), strict=True)
-            ]
+            rows[:, self._entries] = [self._row(stream, number) for number in numbers.tolist()]
         return rows
+
+    def _numbered(self, stream: str, number: int) -> Array:
+        point, scramble = divmod(number, SCRAMBLES if stream == FRESH else 1)
+        return np.array(self._block(stream, scramble, point // _BLOCK)[point % _BLOCK])
 
     def _drawn(self, stream: str, scramble: int, block: int) -> Array:
         draws, chunk = self._draws, Chunk(scramble, range(block * _BLOCK, (block + 1) * _BLOCK))
