@@ -20,7 +20,7 @@ from reprolab.questions.design.optimum.estimates import Estimator, Samples
 from reprolab.questions.design.optimum.journal import Journal
 from reprolab.questions.design.optimum.responses import Batch
 from reprolab.questions.design.optimum.scenarios import FRESH
-from reprolab.questions.design.optimum.search import Found, search
+from reprolab.questions.design.optimum.search import Found, searches
 from reprolab.questions.design.section import Design
 from reprolab.study.loading import load_study
 
@@ -87,7 +87,7 @@ def _journal(folder: Path, seed: int, *settings: str) -> tuple[Journal, Any]:
 
 def _search(folder: Path, seed: int, *settings: str) -> tuple[Found, int]:
     journal, spec = _journal(folder, seed, *settings)
-    return search(journal, spec.section(Design)), spec.data.samples
+    return next(searches(journal, spec.section(Design))), spec.data.samples
 
 
 def _truth(folder: Path, near: Array) -> _Truth:
@@ -98,7 +98,7 @@ def _truth(folder: Path, near: Array) -> _Truth:
     weights = np.append(1 - count / _TRUTH, np.full(count, 1 / _TRUTH))
     numbers = np.append(order[_TRUTH // 2], np.sort(order[-count:]))
     objective = Estimator(journal, Samples(Batch(FRESH, numbers), weights))
-    minimize(path := paths.Path(objective, variables.shares, 1e-4, 60), near, WARM)
+    minimize(path := paths.Path(objective, variables.box, 1e-4, 60), near, WARM)
     best = path.best
     steps = np.diag(np.where(best.x > 0.5, -_STEP, _STEP))
     rows = [(objective(best.x + one).gradients[0] - best.gradients[0]) / one.sum() for one in steps]
@@ -116,7 +116,7 @@ def _sample_averages(folder: Path, seed: int, truth: _Truth, goal: float) -> int
     for count in _LADDER:
         tried.clear()
         function = _noting(Estimator(journal, Samples.first(count)), tried)
-        minimize(path := paths.Path(function, variables.shares, 1e-3, 40), x, WARM)
+        minimize(path := paths.Path(function, variables.box, 1e-3, 40), x, WARM)
         if truth.excess(x := path.best.x) <= goal:
             return count * next(n for n, one in enumerate(tried, 1) if truth.excess(one) <= goal)
     return count * len(tried)  # and more

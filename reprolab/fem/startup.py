@@ -2,7 +2,9 @@
 
 import ctypes
 import os
+import signal
 import sys
+import threading
 from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
@@ -41,10 +43,18 @@ def _start_mpi() -> None:
             del os.environ[name]
 
 
+def _start_petsc() -> None:
+    """It takes SIGTERM for a crash, and would abort where the caller means to stop in order."""
+    handler = signal.getsignal(signal.SIGTERM)
+    import_module("dolfinx")
+    if handler is not None and threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGTERM, handler)
+
+
 _bind_torch_first()
 try:
     _start_mpi()
-    import_module("dolfinx")
+    _start_petsc()
 except ImportError as error:
     raise ReprolabError(
         f"DOLFINx cannot be imported ({error}). On Linux x86-64: pip install dolfinx-solver-real. "

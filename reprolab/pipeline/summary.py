@@ -61,7 +61,7 @@ def _aligned(rows: list[dict[str, str]], headings: list[str], digits: int) -> st
         try:
             return cell if cell.isdecimal() else f"{float(cell):.{digits}g}"
         except ValueError:
-            return cell
+            return cell.removeprefix("'")  # which keeps it from a spreadsheet
 
     cells = [list(map(short, row.values())) for row in rows]
     return str(tabulate(cells, headings, "plain", stralign="right", disable_numparse=True))

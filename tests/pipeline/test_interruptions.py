@@ -94,7 +94,7 @@ def test_a_kill_in_every_phase(fresh, finished_lab, start):
         ("results/tiny/networks/basis*.npz", signal.SIGINT, 2),
         ("results/tiny/networks/network*.npz", signal.SIGKILL, 1),
         ("results/tiny/evaluations/[mnz]*.npz", signal.SIGKILL, 1),
-        ("results/tiny/designs/[tp]*.npz", signal.SIGINT, 1),
+        ("results/tiny/designs/[tp]*.npz", signal.SIGTERM, 1),
         ("mlflow.db", signal.SIGKILL, 1),
     ]
     for pattern, accident, workers in accidents:
@@ -112,7 +112,7 @@ def test_a_kill_in_every_phase(fresh, finished_lab, start):
             for link in member.net_connections()
             if link.status == "LISTEN"
         }
-        if accident == signal.SIGINT:  # a terminal sends it to the whole group
+        if accident != signal.SIGKILL:  # a terminal sends it to the whole group
             os.killpg(process.pid, accident)
             errors = process.communicate()[1]
             assert process.returncode == 130, errors

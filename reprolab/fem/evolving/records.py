@@ -103,9 +103,10 @@ class Record:
         def at(stretch: Stretch, step: int) -> tuple[Array, Array]:
             m, u = self._rows(stretch, np.array([step]))
             by_inputs, by_state = np.zeros(m.shape), np.zeros(u.shape)
-            for row in np.flatnonzero(weights[:, step]):
-                by_inputs[row] = weights[row, step] * measure.by_inputs(m[row], u[row])
-                by_state[row] = weights[row, step] * measure.slope(m[row], u[row])
+            if len(rows := np.flatnonzero(weights[:, step])):
+                own = weights[rows, step, None]
+                by_inputs[rows] = own * measure.slopes_by_inputs(m[rows], u[rows])
+                by_state[rows] = own * measure.slopes(m[rows], u[rows])
             if step == 1:
                 by_state += follows * at(stretch, 0)[1]
             return by_inputs, by_state

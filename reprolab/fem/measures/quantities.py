@@ -59,7 +59,9 @@ def functional(name: str, quantity: Quantity, system: System, signs: Array) -> M
         return _integral(quantity, system)
     if isinstance(quantity, PointValue | Maximum):
         found = pointwise_for(f"evaluation.quantities.{name}", quantity, system)
-        return Measure(found.greatest, found.slope, found.by_inputs, pointwise=found)
+        return Measure(
+            found.greatest, found.slope, found.by_inputs, pointwise=found, takes_rows=True
+        )
     if isinstance(quantity, Flux) and isinstance(system.equation, NavierStokes):
         warn(
             f"evaluation.quantities.{name}: a flow's flux is its force with the other sign. For a "

@@ -115,6 +115,13 @@ class Prior:
                 )
         return m
 
+    def typical(self, seed: int, stream: str, indices: Sequence[int]) -> Array:
+        """Samples at the initial design, as one that is drawn may have no solution."""
+        m, central = self.sample(seed, stream, indices), central_inputs(self.transforms)
+        for span in (self._inputs[name].span for name in designed(self.transforms.laws)):
+            m[:, span] = central[span]
+        return m
+
     def covariance(self, rows: Array) -> Array:
         return self._each(rows, lambda law: law.covariance)
 

@@ -55,7 +55,7 @@ def adapted(spec: Spec, aim: Adaptive, mesh: Mesh, says: bool) -> Mesh:
 def _next(spec: Spec, aim: Adaptive, layout: Layout, errors: list[float]) -> Mesh | Stop:
     """`errors` gains this mesh's."""
     model = trial_model(spec, layout, [aim.quantity])
-    m = model.prior.sample(0, "refinement", range(aim.samples))
+    m = model.prior.typical(0, "refinement", range(aim.samples))
     u, values = model.solve_and_measure(m)
     found = model.mesh_error(m, u)
     rivals, doubt = could_hold_the_peak(model, m, u, found.better, aim.error / 2)

@@ -113,30 +113,40 @@ class Pointwise:
 
     def greatest(self, m: Array, u: Array) -> Array:
         """Of the first expression, for each row."""
-        step = 1 + _VALUES_AT_ONCE // len(self.places.cells)
-        blocks = (slice(first, first + step) for first in range(0, len(u), step))
-        return np.concatenate([[], *(self(m[rows], u[rows])[0].max(axis=1) for rows in blocks)])
+        found = (self(m[rows], u[rows])[0].max(axis=1) for rows in self._blocks(len(u)))
+        return np.concatenate([[], *found])
 
     def slope(self, m: Array, u: Array) -> Array:
-        """For one sample: the derivative of `greatest` by the state, to about six digits."""
-        return self._slope(m, u, self._of_states, len(u))
+        """For a sample or rows: the derivative of `greatest` by the state, to about six digits."""
+        return self._slope(m, u, self._of_states, u.shape)
 
     def by_inputs(self, m: Array, u: Array) -> Array:
         """Likewise, with the state held."""
-        return self._slope(m, u, self._of_inputs, len(m))
+        return self._slope(m, u, self._of_inputs, m.shape)
 
+    def _blocks(self, samples: int) -> list[slice]:
+        step = 1 + _VALUES_AT_ONCE // len(self.places.cells)
+        return [slice(first, first + step) for first in range(0, samples, step)]
+
+    @np.errstate(all="ignore")
     def _slope(
-        self, m: Array, u: Array, by: dict[str, tuple[csr_array, slice]], size: int
+        self, m: Array, u: Array, by: dict[str, tuple[csr_array, slice]], shape: tuple[int, ...]
     ) -> Array:
-        known, slope = self._leaves(m[None], u[None]), np.zeros(size)
-        at = int(self._evaluate(known, 1).argmax())
-        for name, (matrix, entries) in by.items():
-            row = matrix[[at]].toarray()[0]
-            step = 1e-6 * np.abs(known[name]).max() or 1e-9
-            moved = known | {name: known[name] + [[step], [-step]]}
-            above, below = self._evaluate(moved, 2)[0, :, at]
-            slope[entries] += (above - below) / (2 * step) * row
-        return slope
+        (m, u), slopes = np.atleast_2d(m, u), np.atleast_2d(np.zeros(shape))
+        for rows in self._blocks(len(u)) if by else ():
+            known = self._leaves(m[rows], u[rows])
+            at = self._evaluate(known, len(u[rows]))[0].argmax(axis=1)
+            there = {name: own[at] for name, own in self._constants.items()}
+            there |= {name: own[np.arange(len(at)), at] for name, own in known.items()}
+            for name, (matrix, entries) in by.items():
+                steps = 1e-6 * np.abs(known[name]).max(axis=1)
+                steps[steps == 0] = 1e-9
+                moved = there | {name: there[name] + [steps, -steps]}
+                scope = Scope(moved, self.formulas.defined)
+                above, below = evaluate(self.formulas.trees[0], scope) + np.zeros((2, len(at)))
+                rates = (above - below) / (2 * steps)
+                slopes[rows, entries] += rates[:, None] * matrix[at].toarray()
+        return slopes.reshape(shape)
 
     def _leaves(self, m: Array, u: Array) -> dict[str, Array]:
         return {

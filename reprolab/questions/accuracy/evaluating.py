@@ -179,7 +179,7 @@ def _mesh_error(plan: Plan) -> Product:
         m, u = (plan.tests["test"][0].rows(count, name) for name in "mu")
         known = {}
     else:
-        m = model.prior.sample(plan.spec.data.seed, "test", range(count))
+        m = model.prior.typical(plan.spec.data.seed, "test", range(count))
         u, values = model.solve_and_measure(m)
         known = {"true": values}
     try:

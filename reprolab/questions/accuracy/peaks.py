@@ -41,7 +41,7 @@ def _probe(plan: Plan) -> Product:
     if isinstance(plan, Learned):
         m = plan.tests["test"][0].rows(1, "m")
     else:
-        m = model.prior.sample(plan.spec.data.seed, "test", range(1))
+        m = model.prior.typical(plan.spec.data.seed, "test", range(1))
     found = probe(model, m[0]).items()
     doubts = [
         *filter(None, [*(peak.doubt(name) for name, peak in found), doubt_of_fields(plan.spec)])

@@ -10,6 +10,7 @@ from reprolab.drawing.style import Figure
 from reprolab.fields.paraview import write_for_paraview
 from reprolab.questions.accuracy import files
 from reprolab.report.findings import Chapter, Picture
+from reprolab.spec.inputs import designed
 from reprolab.spec.problem import Elasticity
 from reprolab.study.job import Job, Product, Task
 from reprolab.study.models import layout_for, model_for
@@ -21,7 +22,9 @@ _PARAVIEW = "stresses.vtu"
 
 
 def solids(plans: list[Plan]) -> list[Plan]:
-    return [plan for plan in plans if isinstance(plan.spec.problem, Elasticity)]
+    """A design has no centre, and its optimum comes with its own stresses."""
+    elastic = (plan for plan in plans if isinstance(plan.spec.problem, Elasticity))
+    return [plan for plan in elastic if not designed(plan.spec.laws)]
 
 
 def run(job: Job, plans: list[Plan]) -> None:
@@ -38,7 +41,8 @@ def run(job: Job, plans: list[Plan]) -> None:
 
 
 def chapters(runs: Sequence[Run]) -> Iterator[Chapter]:
-    if own := [run for run in runs if run.params.get("problem.kind") == "elasticity"]:
+    elastic = (run for run in runs if run.params.get("problem.kind") == "elasticity")
+    if own := [run for run in elastic if "design" not in run.input_kinds]:
         which = " of one case" if len({run.problem for run in own}) > 1 else ""
         caption = (
             f"One solve{which}, with every input at the centre of its law, or with none as first "

@@ -35,7 +35,7 @@ def add_errors(run: Answer[Accuracy], everyone: list[Answer[Accuracy]], found: F
         _add_audit(run, run.audit, found)
     found.warnings += map(run.doubt, run.notes.get("peaks", "").splitlines())
     if run.result.central:
-        found.verdict.append(run.about(_of_central(run.result, "design" in run.input_kinds)))
+        found.verdict.append(run.about(_of_central(run.result)))
     if refinement := run.result.refinement:
         if refinement.reached:
             found.verdict.append(run.about(f"Refinement {run.notes['refinement']}"))
@@ -179,14 +179,13 @@ def _of_mesh(mesh: MeshErrors, network: NetworkErrors | None) -> str:
     )
 
 
-def _of_central(result: Accuracy, has_design: bool) -> str:
+def _of_central(result: Accuracy) -> str:
     values = []
     for name, found in result.central.items():
         size = f"about {found.doubt:.2g}" if found.doubt < math.inf else "unknown"
         doubt = "singular" if name in result.singular else f"the mesh's error is {size}"
         values.append(f"{name} is {found.value:.5g} ({doubt})")
-    where = "At the initial design" if has_design else "With every input at its centre"
-    return f"{where}, {', '.join(values)}."
+    return f"With every input at its centre, {', '.join(values)}."
 
 
 def _of_quantities(mesh: MeshErrors, singular: dict[str, float]) -> str:

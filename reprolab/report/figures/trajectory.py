@@ -19,7 +19,7 @@ _SAMPLES, _MOST_CURVES = 3, 4
 def _inputs(plan: Plan) -> Array:
     if isinstance(plan, Learned):
         return plan.training.rows(_SAMPLES, "m")
-    return model_for(plan).prior.sample(plan.spec.data.seed, "test", range(_SAMPLES))
+    return model_for(plan).prior.typical(plan.spec.data.seed, "test", range(_SAMPLES))
 
 
 def snapshots(plans: list[Plan]) -> Figure:

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy.stats import norm
 
 from reprolab.questions.design.goal import Goal
-from reprolab.questions.design.optimum.judging import judged
+from reprolab.questions.design.optimum.judging import Judgement
 from reprolab.questions.design.optimum.statistics import exact_terms, terms_of
 from reprolab.spec.expressions import evaluate, parse
 
@@ -116,6 +116,8 @@ def test_the_gradients_of_statistics_agree_with_differences():
 
 def test_intervals_cover_the_truth():
     random, truth = np.random.default_rng(0), [0, 1, norm.pdf(norm.ppf(0.9)) / 0.1]
-    found = (judged(GOAL, random.normal(size=(1008, 1))) for _ in range(200))
-    shares = np.mean([np.abs(one["outputs"] - truth) <= one["halves"] for one in found], axis=0)
+    found = (
+        Judgement.of(GOAL, random.normal(size=(1008, 1)), np.array([False])) for _ in range(200)
+    )
+    shares = np.mean([np.abs(one.outputs - truth) <= one.halves for one in found], axis=0)
     assert ((shares > 0.9) & (shares < 0.99)).all()

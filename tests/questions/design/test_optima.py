@@ -197,6 +197,33 @@ def test_a_spread_in_the_objective_and_a_tail_in_a_constraint(tmp_path):
     assert read(planned(tmp_path, ROD, "design.max_solves=300")).best.status == Status.OUT_OF_SOLVES
 
 
+def test_an_event_that_the_first_samples_miss(tmp_path):
+    spec = ROD | {"inputs": ROD["inputs"] | {"q": {"kind": "normal"}}}
+    spec["design"] = {"minimize": "a", "subject_to": "mean(max(q - 3*a + 0.5, 0)) <= 1e-4"}
+    spec["problem"] = ROD["problem"] | {"source": 1}
+    found = read(planned(tmp_path, spec, "design.max_solves=6000"))
+    assert found.best.status == Status.OUT_OF_SOLVES and found.is_sparse
+
+    found = optimum(tmp_path, spec, "design.subject_to=mean(max(q - 3*a + 1, 0)) <= 4e-3")
+    edge = 3 * found.variables["a"].value - 1
+    assert norm.pdf(edge) - edge * norm.sf(edge) == pytest.approx(4e-3, rel=0.02)
+
+
+def test_a_range_of_designs_that_is_partly_unsolvable(tmp_path):
+    """Bratu's problem has no solution above 3.51. Its centre is 2 ln cosh(t/4)."""
+    spec = BAR | {
+        "geometry": {"kind": "grid", "cells": [16]},
+        "inputs": {"heat": {"kind": "design", "low": 0, "high": 30, "initial": 1}},
+        "problem": {"diffusivity": 1, "reaction": "-heat*exp(u)", "dirichlet": {"everywhere": 0}},
+        "evaluation": {"quantities": {"centre": {"kind": "point", "at": [0.5]}}},
+        "design": {"minimize": "-heat", "subject_to": "centre <= 1"},
+    }
+    study = load_study(write_spec(tmp_path / "spec.yaml", spec))
+    job = run_phases(study, tmp_path, ("data", "train", "evaluate", "optimize"), Workers(1))
+    found, t = read(job.plans[0]), 4 * np.arccosh(np.exp(0.5))
+    assert found.variables["heat"].value == pytest.approx(t**2 / (2 * np.e), rel=0.01)
+
+
 def test_the_optimum_is_the_finite_elements_however_poor_the_network(tmp_path, monkeypatch):
     best, alone = np.sqrt(2 * CVAR), optimum(tmp_path, ROD)
     good = optimum(tmp_path, ROD, NETWORK)

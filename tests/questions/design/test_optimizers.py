@@ -5,7 +5,7 @@ import pytest
 
 from reprolab.questions.design.optimizers.methods import minimize
 from reprolab.questions.design.optimizers.path import Path
-from reprolab.questions.design.optimizers.points import Point
+from reprolab.questions.design.optimizers.points import Box, Point
 from reprolab.questions.design.optimizers.status import Status
 
 
@@ -20,7 +20,8 @@ def search(functions, start, low, high, unit=1.0, offset=0.0, budget=1000):
         values = found[:, 0].real + offset * (np.arange(len(found)) == 0)
         return Point(x, values, found.imag * 1e30 * (high - low), np.full(len(found) - 1, unit))
 
-    path = Path(point, np.full(len(start), 1 / len(start)), 1e-4, budget)
+    offsets = np.full(len(start), low / (high - low) if low > 0 else np.inf)
+    path = Path(point, Box(np.full(len(start), 1 / len(start)), offsets), 1e-4, budget)
     status = minimize(path, (start - low) / (high - low))
     return status, low + path.best.x * (high - low), path
 
@@ -87,9 +88,13 @@ def test_constraints_that_contradict_each_other(count):
     assert search(functions, [0.5] * count, -3, 3)[0] is Status.INFEASIBLE
 
 
-def test_a_start_from_which_feasibility_looks_hopeless():
-    status, x, _ = search(lambda x: [x[0], 1 - x[0] ** 4], [0.01], 0, 2)
-    assert status is Status.CONVERGED and x == pytest.approx([1], rel=1e-4)
+@pytest.mark.parametrize("count", [1, 150])
+def test_a_start_from_which_feasibility_looks_hopeless(count):
+    def functions(x):
+        return [(x**2).mean(axis=0), 1 - x.mean(axis=0) ** 4]
+
+    status, x, _ = search(functions, [0.01] * count, 0, 2)
+    assert status is Status.CONVERGED and x == pytest.approx(1, rel=1e-3)
 
 
 @pytest.mark.parametrize("count", [1, 150])
@@ -106,6 +111,38 @@ def test_designs_that_cannot_be_solved(count):
     status, x, _ = search(lambda x: functions(x, 1.2), [0.5] * count, 0, 10)
     assert status is Status.CONVERGED and x == pytest.approx(1, abs=1e-3)
     assert search(lambda x: functions(x, 0.7), [0.5] * count, 0, 10)[0] is not Status.CONVERGED
+
+
+@pytest.mark.parametrize("count", [1, 8, 200])
+@pytest.mark.parametrize(
+    "low, high, start", [(1e-8, 1, 0.5), (1e-12, 1e-2, 1e-12), (1e-6, 1e-2, 1e-3)]
+)
+def test_a_reciprocal_constraint_over_many_decades(count, low, high, start):
+    forces = 1e-4 * (1 + np.arange(count)[:, None]) / count
+
+    def functions(x):
+        return [x.mean(axis=0), (forces / x).mean(axis=0) - 1]
+
+    status, x, _ = search(functions, [start] * count, low, high)
+    assert status is Status.CONVERGED
+    assert x.mean() == pytest.approx(np.sqrt(forces).mean() ** 2, rel=3e-4)
+
+
+@pytest.mark.parametrize("count", [1, 128])
+@pytest.mark.parametrize("low, start", [(1e-3, 1e-3), (1e-9, 1e-9), (1e-9, 0.01), (0, 1e-5)])
+def test_a_start_on_a_wall(count, low, start):
+    status, x, _ = search(lambda x: [(1 / x**2 + 2 * x).mean(axis=0)], [start] * count, low, 1e3)
+    assert status is Status.CONVERGED and x == pytest.approx(1, abs=1e-2)
+
+
+def test_a_saddle_in_some_of_the_variables():
+    status, _, path = search(lambda x: [x[0] * x[1] + (x[2] - 0.5) ** 2], [0] * 3, -1, 1)
+    assert status is Status.CONVERGED and path.best.values[0] == pytest.approx(-1, rel=1e-4)
+
+
+def test_an_objective_that_starts_at_zero_in_small_units():
+    status, x, _ = search(lambda x: [x[0] ** 2 - x[0]], [0], -1, 1, unit=1e-12)
+    assert status is Status.CONVERGED and x == pytest.approx([0.5], abs=1e-2)
 
 
 def test_a_budget_that_runs_out():

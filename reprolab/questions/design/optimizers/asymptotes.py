@@ -8,25 +8,28 @@ from reprolab.questions.design.optimizers.path import Path
 from reprolab.questions.design.optimizers.points import Point
 
 _FARTHER, _NEARER = 1.2, 0.7  # for a variable that keeps its direction, and one that turns
-_DISTANCES = 1e-4, 10.0
+_NEAREST, _FARTHEST = 1e-4, 10.0
 _MOVE, _OF_DISTANCE = 0.1, 0.9  # limits of a step
 _CONVEXITY, _OF_OTHER_SIDE = 1e-3, 1e-3
 _HIGHEST_PRICE = 1e4  # of a scaled constraint, at which it is rather violated
 _STILL = 1e-7
 _SETBACKS = 15  # which show that the variables are too coupled for a separable model
 _HALVINGS = 8  # toward a design that can be solved, and whose objective still responds
-_NUMB = 1e-4  # of its last reach, as when a step has cut a mechanism in two
+_NUMB = 1e-6  # of its last reach, as when a step has cut a mechanism in two
 
 
 def moving_asymptotes(path: Path, first_step: float, steps: int) -> tuple[Point, Array]:
     """The last design and its multipliers, unless the path ends before."""
-    point, distance = path.best, np.full(len(path.shares), min(0.5, 5 * first_step))
+    point, distance = path.best, np.full(len(path.best.x), min(0.5, 5 * first_step))
     moved, multipliers = 0 * distance, np.zeros(len(point.sizes))
     setbacks = 0
     for _ in range(steps):
-        aim, multipliers = _Approximation(point, distance, path.shares).least(multipliers)
+        lengths = path.box.lengths(point.x)
+        distance = distance.clip(_NEAREST * np.minimum(lengths, 1), _FARTHEST)
+        within = np.minimum(distance, lengths)  # no farther than where a positive value is zero
+        aim, multipliers = _Approximation(point, within, path.box.shares).least(multipliers)
         path.judge(point, multipliers)
-        if np.abs(move := aim - point.x).max() < _STILL:
+        if (np.abs(move := aim - point.x) < _STILL * np.minimum(lengths, 1)).all():
             break
         tries = (path.at(point.x + move / 2**halvings) for halvings in range(_HALVINGS))
         least = _NUMB * point.reaches[0]
@@ -37,8 +40,10 @@ def moving_asymptotes(path: Path, first_step: float, steps: int) -> tuple[Point,
         if setbacks > _SETBACKS:
             break
         trend = np.sign(move * moved)
-        distance = distance * np.select([trend > 0, trend < 0], [_FARTHER, _NEARER], 1)
-        point, moved, distance = found, move, distance.clip(*_DISTANCES)
+        distance = np.select(
+            [trend > 0, trend < 0], [_FARTHER * distance, _NEARER * within], distance
+        )
+        point, moved = found, move
     return point, multipliers
 
 
@@ -47,7 +52,8 @@ class _Approximation:
 
     def __init__(self, point: Point, distance: Array, shares: Array) -> None:
         self._x, self._distance = point.x, distance
-        self._units = np.where(point.reaches > 0, point.reaches, np.append(1, point.scales))
+        reaches = np.abs(point.gradients) @ np.minimum(2 * distance, 1)
+        self._units = np.where(reaches > 0, reaches, np.append(1, point.scales))
         slopes, self._values = point.gradients / self._units[:, None], point.values / self._units
         both = _OF_OTHER_SIDE * np.abs(slopes) + _CONVEXITY * shares
         self._p, self._q = (distance**2 * (np.maximum(s * slopes, 0) + both) for s in (1, -1))

@@ -5,8 +5,8 @@ import numpy as np
 from reprolab.questions.design.optimizers.path import Path
 from reprolab.questions.design.optimizers.points import Point
 
-_RADII = 1e-9, 0.05  # the least, and the first
-_ACCEPTED, _GOOD = 0.1, 0.5  # shares of the gain that the planes foresaw
+_RADII = 1e-12, 0.05  # the least, and the first
+_GOOD = 0.5  # of the gain that the planes foresaw
 _NO_GAIN = 1e-9
 
 
@@ -22,20 +22,23 @@ def along_planes(path: Path) -> None:
                 return
         if not is_restoring or centre.violation <= path.allowed:
             step, is_restoring = planes.best(radius, step.violation), False
-            penalty = max(penalty / 2, 2 * step.multipliers @ centre.scales, 1e-3 * scale)
+            penalty = max(
+                penalty / 2, 2 * step.multipliers @ centre.scales, 1e-3 * scale or centre.reaches[0]
+            )
             foreseen = step.gain + penalty * (centre.violation - step.violation)
         tried, point = len(path.history), path.at(centre.x + step.move)
         gained = centre.violation - _violation(point, centre)
         if not is_restoring:
             gained = centre.values[0] - point.values[0] + penalty * gained
         length = np.abs(step.move).max()
-        if point.is_sound and gained >= _ACCEPTED * foreseen > 0:
+        if point.is_sound and gained > 0 and foreseen > 0:
             centre = point
-            radius = min(1.0, max(radius, 2 * length)) if gained >= _GOOD * foreseen else radius
-        elif len(path.history) == tried or not gained > -foreseen:
+            is_good = gained >= _GOOD * foreseen
+            radius = min(1.0, max(radius, 2 * length)) if is_good else radius
+        elif len(path.history) == tried or not point.is_sound:
             radius = length / 2
-        else:  # the new plane will rule that step out
-            radius *= 0.9
+        else:  # the new plane rules that step out, and a kink may need one for each variable
+            radius = min(radius, length) * 0.5 ** (3 / (2 + len(centre.x)))
 
 
 def _violation(point: Point, centre: Point) -> float:

@@ -12,7 +12,7 @@ from reprolab.questions.design.optimizers.status import Status
 COLD, WARM = 0.2, 0.02  # first steps, as shares of the bounds
 _ASYMPTOTES_STEPS = 150  # after which their slow end is left to quasi-Newton
 _FLAT, _NUDGE = 1e-9, 0.01
-_BEYOND_HELP = 0.9  # of the violation, that no step takes away
+_BEYOND_HELP = 0.1  # of the violation, that no step takes away
 
 
 def minimize(path: Path, start: Array, first_step: float = COLD) -> Status:
@@ -31,8 +31,10 @@ def minimize(path: Path, start: Array, first_step: float = COLD) -> Status:
 def _search(path: Path, start: Array, first_step: float) -> None:
     first = path.at(start)
     flat = first.reaches <= _FLAT * np.abs(first.values)
-    if flat[0] or (flat & (first.values > 0))[1:].any():  # it may be a summit
-        uneven = _NUDGE * (1 + np.cos(np.arange(len(start))) / 2)
+    is_unfelt = (np.abs(first.gradients) <= _FLAT * first.reaches[:, None]).all(axis=0)
+    moved = flat[0] | (flat & (first.values > 0))[1:].any() | (is_unfelt & path.is_small)
+    if moved.any():  # it may be a summit or a saddle
+        uneven = moved * _NUDGE * (1 + np.cos(np.arange(len(start))) / 2)
         if (nudged := path.at(start + np.where(start > 0.5, -uneven, uneven))).is_sound:
             path.best = nudged
     if path.is_small:
@@ -48,6 +50,10 @@ def _search(path: Path, start: Array, first_step: float) -> None:
 
 
 def _is_beyond_help(path: Path) -> bool:
-    violation = path.best.violation
-    is_violated = violation > path.allowed
-    return is_violated and path.planes(path.best).safest(1.0).violation >= _BEYOND_HELP * violation
+    """Whether the constraints' planes leave no feasible design. If convex, that is a proof."""
+    if path.best.violation <= path.allowed:
+        return False
+    return any(
+        path.planes(point).safest(1.0).violation > max(path.allowed, _BEYOND_HELP * point.violation)
+        for point in (path.best, path.recent[-1])
+    )

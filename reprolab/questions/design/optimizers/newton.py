@@ -13,7 +13,7 @@ from reprolab.questions.design.optimizers.points import Point
 _MEMORY = 30
 _UNSOLVED = 10.0  # the scaled height of a design with no solution, from which a search backs off
 _ROUNDS, _STEPS_OF_A_ROUND = 60, 200  # of the multipliers
-_PENALTY = 10.0
+_PENALTY, _SHORTEST = 10.0, 1e-8
 
 
 class _Idle(Exception):
@@ -59,8 +59,9 @@ def sequential_quadratic(path: Path, first_step: float) -> None:
 
 def limited_memory(path: Path, start: Point, multipliers: Array, first_step: float) -> None:
     """L-BFGS-B, for many. Constraints enter by an augmented Lagrangian."""
-    reaches = np.where(start.reaches[1:] > 0, start.reaches[1:], start.scales)
-    penalties = _PENALTY * max(start.reaches[0], multipliers @ reaches) / reaches**2
+    reach, *others = np.abs(start.gradients) @ _lengths(path, start)
+    reaches = np.where(np.greater(others, 0), others, start.scales)
+    penalties = _PENALTY * max(reach, multipliers @ reaches) / reaches**2
     last_misses = np.full(len(multipliers), np.inf)
     for _ in range(_ROUNDS if len(multipliers) else 1):
         before, start = start, _descend(path, start, multipliers, penalties, first_step)
@@ -73,10 +74,16 @@ def limited_memory(path: Path, start: Point, multipliers: Array, first_step: flo
         first_step = min(first_step, 0.01)
 
 
+def _lengths(path: Path, point: Point) -> Array:
+    return np.asarray(path.box.lengths(point.x).clip(_SHORTEST, 1))
+
+
 def _descend(
     path: Path, start: Point, multipliers: Array, penalties: Array, first_step: float
 ) -> Point:
-    stretch = np.sqrt(path.shares * len(path.shares))  # so that a graded mesh slows nothing
+    lengths = _lengths(path, start)
+    # So that neither a graded mesh nor values over many decades slow it.
+    stretch = np.sqrt(path.box.shares * len(start.x)) / lengths
 
     def augmented(point: Point) -> tuple[float, Array]:
         prices = np.maximum(multipliers + penalties * point.values[1:], 0)
@@ -87,7 +94,7 @@ def _descend(
 
     level, slope = augmented(start)
     is_free = np.where(slope > 0, start.x > 0, start.x < 1)
-    unit = np.abs(slope / stretch)[is_free].max(initial=0) / first_step or 1.0
+    unit = np.abs(slope / stretch / lengths)[is_free].max(initial=0) / first_step or 1.0
     lowest = level, start
 
     def scaled(z: Array) -> tuple[float, Array]:

@@ -1,4 +1,4 @@
-"""The designs that an optimization tries, and the one test of whether it has converged."""
+"""The designs that an optimization tries, and the tests of whether it has converged."""
 
 from collections import deque
 from dataclasses import dataclass, field
@@ -7,12 +7,14 @@ import numpy as np
 
 from reprolab.base.arrays import Array
 from reprolab.questions.design.optimizers.planes import Planes
-from reprolab.questions.design.optimizers.points import Function, Point, Yardstick
+from reprolab.questions.design.optimizers.points import Box, Function, Point, Yardstick
 from reprolab.questions.design.optimizers.status import Status
 
-FEW = 100  # variables, up to which dense methods serve
+_FEW = 100  # variables, up to which dense methods serve
 _FEASIBLE = 1e-4  # the most violation that any tolerance excuses
 _OF_TOLERANCE = 0.01  # a few variables reach a constraint at little cost
+_REMEMBERED = 8  # designs of many variables
+_NEIGHBOUR, _LAST_STEP = 1e-3, 1e-7  # of a variable's distance from its bounds
 
 
 class Ended(Exception):
@@ -24,18 +26,19 @@ class Ended(Exception):
 
 @dataclass
 class Path:
-    """`shares` are the variables' parts of the domain. `budget` counts new designs."""
+    """`budget` counts new designs."""
 
     function: Function
-    shares: Array
+    box: Box
     tolerance: float
     budget: int
     yardstick: Yardstick = field(default_factory=Yardstick)
     is_rough: bool = False  # whether the weaker test of `is_level` is enough
 
     def __post_init__(self) -> None:
-        self.is_small = len(self.shares) <= FEW
-        self.recent = deque[Point](maxlen=2 * len(self.shares) + 20 if self.is_small else 2)
+        count = len(self.box.shares)
+        self.is_small = count <= _FEW
+        self.recent = deque[Point](maxlen=2 * count + 20 if self.is_small else _REMEMBERED)
         self.history: list[tuple[float, float]] = []  # the objective and the violation
         self.allowed = min(self.tolerance * (_OF_TOLERANCE if self.is_small else 1), _FEASIBLE)
         self.best: Point
@@ -75,20 +78,44 @@ class Path:
         if not point.is_sound or point.violation > self.allowed:
             return
         gap = self.gap(point) if multipliers is None else point.gap(multipliers)
-        strict = self.tolerance * self.yardstick.at(point)
-        if gap <= (self._rough_gap(point) if self.is_rough else strict):
+        multipliers = self.multipliers if multipliers is None else multipliers
+        if self.is_rough:
+            gap = min(gap, self._curved_gap(point, multipliers))
+        if gap <= self.tolerance * self.yardstick.at(point) or self._is_zero(point, multipliers):
             self.best = point
             raise Ended(Status.CONVERGED)
 
     def is_level(self, point: Point) -> bool:
-        """A weaker test, which takes the curvature to be that of the objective's whole reach."""
-        return self.gap(point) <= self._rough_gap(point)
+        """A weaker test, with the least curvature that was seen nearby."""
+        gap = min(self.gap(point), self._curved_gap(point, self.multipliers))
+        return gap <= self.tolerance * self.yardstick.at(point)
 
-    def _rough_gap(self, point: Point) -> float:
-        return float(np.sqrt(self.tolerance * self.yardstick.at(point) * self.yardstick.reach))
+    def _curved_gap(self, point: Point, multipliers: Array) -> float:
+        scale, level = self.yardstick.at(point), point.lagrangian(multipliers)
+        near = [one for one in self.recent if abs(one.lagrangian(multipliers) - level) <= scale]
+        if curvatures := _curvatures(point, near, multipliers):
+            self.yardstick.curvature = min(curvatures)
+        return point.gap(multipliers, self.yardstick.curvature)
+
+    def _is_zero(self, point: Point, multipliers: Array) -> bool:
+        """A perfect fit can always gain all that is left. There, the step must be negligible."""
+        slope, x = point.slope(multipliers), point.x
+        is_free, room = np.where(slope > 0, x > 0, x < 1), np.minimum(x, 1 - x)
+        others = [one for one in self.recent if one is not point]
+        if not any((np.abs(one.x - x) <= _NEIGHBOUR * room).all() for one in others):
+            return False
+        curvature = min(_curvatures(point, others, multipliers), default=0)
+        is_still = (np.abs(slope) <= _LAST_STEP * curvature * room)[is_free].all()
+        return bool(is_still and abs(point.values[0]) <= _LAST_STEP**2 * curvature * room @ room)
 
     def _rank(self, point: Point) -> tuple[float, float]:
         """Violations are compared in fixed units, as their scales move with the design."""
         if point.violation <= self.allowed:
             return 0.0, point.values[0]
         return float((point.values[1:] / self.best.scales).max()), point.values[0]
+
+
+def _curvatures(point: Point, others: list[Point], multipliers: Array) -> list[float]:
+    slope = point.slope(multipliers)
+    pairs = ((one.x - point.x, one.slope(multipliers) - slope) for one in others)
+    return [abs(away @ change) / (away @ away) for away, change in pairs if away @ away]

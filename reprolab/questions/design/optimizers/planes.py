@@ -10,6 +10,7 @@ from reprolab.base.arrays import Array
 from reprolab.questions.design.optimizers.points import Point
 
 _OF_DISTANCE = 0.1  # lowers a far plane that passes through the centre by chance
+_OF_REACH, _STEEPEST = 1e-9, 1e12  # keep the linear programs within their solver's range
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,7 @@ class Planes:
     """Around a centre, with the objective in units of `scale`."""
 
     def __init__(self, centre: Point, others: Sequence[Point], scale: float) -> None:
+        scale = max(scale, _OF_REACH * centre.reaches[0]) or 1.0
         self._centre, self._units = centre, np.append(scale, centre.scales)
         points, lowered = [centre, *(one for one in others if one is not centre)], []
         for point in points:
@@ -34,12 +36,13 @@ class Planes:
         self._slopes = np.vstack([point.gradients / self._units[:, None] for point in points])
         self._heights = ((np.append(0, centre.values[1:]) - lowered) / self._units).ravel()
         self._functions = np.tile(np.arange(len(self._units)), len(points))
+        self._is_usable = np.abs(self._slopes).sum(axis=1) <= _STEEPEST
 
     def safest(self, radius: float) -> Step:
         """To the least violation."""
         if not self._centre.violation:
             return self._stay()
-        rows = self._functions > 0
+        rows = self._is_usable & (self._functions > 0)
         found = self._solve(rows, rows, 0.0, radius, least=0)
         if found is None:
             return self._stay()
@@ -47,11 +50,13 @@ class Planes:
 
     def best(self, radius: float, allowed: float) -> Step:
         """To the least objective, at no more than this violation."""
-        every = np.ones(len(self._functions), bool)
-        if (found := self._solve(every, self._functions == 0, allowed, radius, None)) is None:
+        rows = self._is_usable
+        if (
+            found := self._solve(rows, rows & (self._functions == 0), allowed, radius, None)
+        ) is None:
             return Step(0 * self._centre.x, np.inf, allowed, self._stay().multipliers)
         move, height, prices = found
-        multipliers = np.bincount(self._functions, prices) * self._units[0] / self._units
+        multipliers = np.bincount(self._functions[rows], prices) * self._units[0] / self._units
         return Step(move, -height * self._units[0], allowed, multipliers[1:])
 
     def _stay(self) -> Step:

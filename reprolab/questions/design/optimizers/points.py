@@ -7,8 +7,17 @@ import numpy as np
 
 from reprolab.base.arrays import Array
 
-# Of the change across the box: the least size of an objective or a constraint that nears zero.
-_OF_OBJECTIVE, _OF_CONSTRAINT = 1e-6, 1e-4
+_OF_CHANGE, _LEAST_ROOM = 1e-4, 1e-6
+
+
+@dataclass(frozen=True)
+class Box:
+    shares: Array  # the variables' parts of the domain
+    offsets: Array  # how far below the box a positive variable is zero; infinite for others
+
+    def lengths(self, x: Array) -> Array:
+        """Over which a function may change entirely, as a reciprocal does."""
+        return np.asarray(x + self.offsets)
 
 
 @dataclass(frozen=True)
@@ -31,9 +40,13 @@ class Point:
 
     @property
     def scales(self) -> Array:
-        """A constraint's size, or its reach where that is less, as for a temperature in kelvin."""
-        reaches = self.reaches[1:]
-        within = np.clip(self.sizes, _OF_CONSTRAINT * reaches, reaches)
+        """A constraint's size, or its reach where that is less, as for a temperature in kelvin.
+
+        With a limit of zero it has no size, and a little of its change nearby stands in.
+        """
+        room = np.minimum(self.x, 1 - self.x) + _LEAST_ROOM
+        least = _OF_CHANGE * np.abs(self.gradients[1:]) @ room
+        within = np.clip(self.sizes, least, self.reaches[1:])
         return np.where(within > 0, within, np.where(self.sizes > 0, self.sizes, 1))
 
     @property
@@ -44,11 +57,17 @@ class Point:
     def lagrangian(self, multipliers: Array) -> float:
         return float(self.values[0] + multipliers @ self.values[1:])
 
-    def gap(self, multipliers: Array) -> float:
-        """The most that any feasible design gains to first order. If convex, it is a bound."""
-        slope = self.gradients[0] + multipliers @ self.gradients[1:]
-        room = np.where(slope > 0, self.x, 1 - self.x)
-        return float(np.abs(slope) @ room + multipliers @ np.abs(self.values[1:]))
+    def slope(self, multipliers: Array) -> Array:
+        return np.asarray(self.gradients[0] + multipliers @ self.gradients[1:])
+
+    def gap(self, multipliers: Array, curvature: float = 0) -> float:
+        """The most that any feasible design gains. If convex, it is a bound at no curvature."""
+        slope = self.slope(multipliers)
+        steps = np.where(slope > 0, self.x, 1 - self.x)
+        if curvature:
+            steps = np.minimum(steps, np.abs(slope) / curvature)
+        gain = (np.abs(slope) - curvature * steps / 2) @ steps
+        return float(gain + multipliers @ np.abs(self.values[1:]))
 
 
 type Function = Callable[[Array], Point]
@@ -58,12 +77,11 @@ type Function = Callable[[Array], Point]
 class Yardstick:
     """For the objective: its size, or its reach along the way where that is less."""
 
-    least: float = 0
     reach: float = 0
+    curvature: float = 0  # the last that was measured
 
     def see(self, point: Point) -> None:
-        self.least = self.least or _OF_OBJECTIVE * float(point.reaches[0])
         self.reach = max(self.reach, float(point.reaches[0]))
 
     def at(self, point: Point) -> float:
-        return float(np.clip(abs(point.values[0]), self.least, self.reach)) or 1.0
+        return float(min(abs(point.values[0]), self.reach))

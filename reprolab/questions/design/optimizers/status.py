@@ -11,4 +11,3 @@ class Status(IntEnum):
     STALLED = 2
     INFEASIBLE = 3
     OUT_OF_SOLVES = 4
-    REFUTED = 5  # by fresh solves

@@ -65,7 +65,8 @@ def _rows(run: Run) -> Iterator[Row]:
     for one, (key, bound) in zip(
         verdict.constraints_of(run), found.best.constraints.items(), strict=True
     ):
-        state = "violated" if bound.is_broken else "active" if found.active[key] else "inactive"
+        holding = None if caution else "active" if found.active[key] else "inactive"
+        state = "violated" if bound.is_broken else holding
         multiplier = None if caution else found.multipliers[key] + 0.0
         yield (
             row(one.text, bound)

@@ -7,14 +7,16 @@ from reprolab.questions.design.goal import Goal
 from reprolab.questions.design.section import Design
 from reprolab.spec.document import Location
 from reprolab.spec.evaluation import Evaluation, Quantity, expression_of
-from reprolab.spec.expressions import Tree, occurrences, parse, variables
+from reprolab.spec.expressions import Tree, occurrences, operations, parse, variables
 from reprolab.spec.fields import NORMAL
-from reprolab.spec.inputs import Independent, Input, designed
+from reprolab.spec.inputs import Independent, Input, designed, is_random
+from reprolab.spec.model import Spec
 from reprolab.spec.problem import Equation, texts_in
 from reprolab.spec.time import Time
 from reprolab.spec.validation import Fault
 
 _FIXED = {*"xyzt", *NORMAL}
+_HINGES = {"min", "max", "tanh", "abs"}
 
 
 def of_names(design: Design, evaluation: Evaluation, laws: dict[str, Input]) -> Iterator[Fault]:
@@ -34,7 +36,6 @@ def of_names(design: Design, evaluation: Evaluation, laws: dict[str, Input]) -> 
 
 def _misused(goal: Goal, quantities: dict[str, Quantity], laws: dict[str, Input]) -> Iterator[str]:
     scalars = [name for name, law in laws.items() if isinstance(law, Independent) and law.is_scalar]
-    certain = {*designed(laws), *_FIXED}
     bare = {goal.responses[term.response] for term in goal.terms if term.kind == "bare"}
     for name in goal.names:
         if name in quantities and name in scalars:
@@ -43,10 +44,23 @@ def _misused(goal: Goal, quantities: dict[str, Quantity], laws: dict[str, Input]
             yield f"{name} has several values. Use a quantity, such as {{integrand: {name}}}"
         elif name not in (*quantities, *scalars):
             yield f"unknown name '{name}'; {suggest(name, [*quantities, *scalars])}"
-        elif name in bare and (random := laws.keys() - designed(laws).keys()):
-            text = expression_of(quantities[name]) if name in quantities else name
-            if text is None or variables(text) - (certain - random):
-                yield f"{name} is random. Write mean({name}), std({name}) or cvar({name}, 0.95)"
+        elif name in bare and _is_random(name, quantities, laws):
+            yield f"{name} is random. Write mean({name}), std({name}) or cvar({name}, 0.95)"
+
+
+def _is_random(name: str, quantities: dict[str, Quantity], laws: dict[str, Input]) -> bool:
+    text = expression_of(quantities[name]) if name in quantities else name
+    certain = (_FIXED - laws.keys()) | designed(laws).keys()
+    return is_random(laws) and (text is None or not variables(text) <= certain)
+
+
+def may_be_rare(response: Tree, spec: Spec) -> bool:
+    """Whether it is random, and has a hinge or a step behind which it can stay constant."""
+    quantities, names = spec.evaluation.quantities, set(occurrences(response))
+    texts = [expression_of(quantities[name]) for name in names & quantities.keys()]
+    trees = [response, *map(parse, filter(None, texts))]
+    has_hinge = any(_HINGES & set(operations(tree)) for tree in trees)
+    return has_hinge and any(_is_random(name, quantities, spec.laws) for name in names)
 
 
 def of_jumps(

@@ -12,7 +12,7 @@ from reprolab.questions.design.optimizers.points import Point
 from reprolab.questions.design.optimum.journal import Journal, key_of
 from reprolab.questions.design.optimum.responses import Batch, Sampled
 from reprolab.questions.design.optimum.scenarios import NOMINAL, SEARCH
-from reprolab.questions.design.optimum.statistics import Terms, terms_of
+from reprolab.questions.design.optimum.statistics import Terms, is_sparse, terms_of
 
 _ROUND_OFF = 1e-9
 
@@ -38,6 +38,7 @@ class Estimate:
     terms: Terms
     errors: Array  # of the network in each response, as standard deviations
     misfit: float  # its worst in responses and their gradients, over their own spread
+    is_sparse: bool
 
 
 class Estimator:
@@ -51,7 +52,6 @@ class Estimator:
     ) -> None:
         self._journal, self.samples, self.pool = journal, samples, pool
         self._watches, self._responses = watches or bool(pool), journal.responses
-        self.tried: set[str] = set()
 
     def __call__(self, x: Array) -> Point:
         return self.at(x).terms.point(self._responses.goal, x)
@@ -59,11 +59,11 @@ class Estimator:
     def at(self, x: Array) -> Estimate:
         design, batch = self._responses.variables.w(x), self.samples.batch
         key = key_of(design, batch), array_hash(self.samples.weights), self.pool, self._watches
-        self.tried.add(array_hash(design))
         compute = partial(self._arrays, design)
         found = compute() if batch.is_predicted else self._journal.entry(key, compute)
         gradients = self._responses.variables.pull(found["gradients"])
-        return Estimate(Terms(found["values"], gradients), found["errors"], float(found["misfit"]))
+        doubts = found["errors"], float(found["misfit"]), bool(found["is_sparse"])
+        return Estimate(Terms(found["values"], gradients), *doubts)
 
     @np.errstate(all="ignore")
     def _arrays(self, design: Array) -> dict[str, Array]:
@@ -78,7 +78,9 @@ class Estimator:
             )
             if self.pool:
                 terms += self._terms(design, Samples.first(self.pool, True))[1] - of_predicted
-        return vars(terms) | {"errors": errors, "misfit": np.array(misfit)}
+        sparse = is_sparse(true.values, self.samples.weights, self._responses.may_be_rare)
+        doubts = {"errors": errors, "misfit": np.array(misfit), "is_sparse": np.array(sparse)}
+        return vars(terms) | doubts
 
     def _terms(self, design: Array, samples: Samples) -> tuple[Sampled, Terms]:
         found = self._journal.sampled(design, samples.batch)

@@ -5,6 +5,7 @@ import numpy as np
 from reprolab.base.arrays import Array
 from reprolab.drawing.painter import Panel, panels
 from reprolab.drawing.style import CONTROL, CORRECTED, Figure, plots
+from reprolab.fields.derived.stresses import Stresses, has_stresses
 from reprolab.fields.layout import Layout
 from reprolab.fields.parts import Part
 from reprolab.questions.design.optimizers.status import Status
@@ -34,6 +35,9 @@ def designs(number: int, plans: list[Plan]) -> Figure:
     states = [
         Panel(f"{one.name}, {ours}", layout, one, stored["u"], "inferno") for one in layout.states
     ]
+    if has_stresses(layout):
+        part, values = Stresses(layout).von_mises(stored["best.m"], stored["u"])
+        states.append(Panel(f"von Mises stress, {ours}", layout, part, values, "turbo"))
     if len(rows) == 1 and len(shown) == 1:
         return panels([rows[0] + states], size=_INCHES)
     return panels([*rows, states], size=_INCHES)

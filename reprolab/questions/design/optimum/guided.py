@@ -4,7 +4,6 @@ This is the model management of Alexandrov et al. (Struct. Optim. 15, 1998).
 """
 
 from contextlib import suppress
-from dataclasses import replace
 
 import numpy as np
 
@@ -12,7 +11,7 @@ from reprolab.base.arrays import Array
 from reprolab.questions.design.goal import Goal
 from reprolab.questions.design.optimizers.methods import minimize
 from reprolab.questions.design.optimizers.path import Ended, Path
-from reprolab.questions.design.optimizers.points import Point
+from reprolab.questions.design.optimizers.points import Box, Point, Yardstick
 from reprolab.questions.design.optimum.estimates import Estimator
 from reprolab.questions.design.optimum.statistics import Terms
 
@@ -29,8 +28,12 @@ def follow(
         centre, radius, rejections = path.at(start), 1.0, 0
         for _ in range(_PROPOSALS):
             proposal = _Proposal(centre, radius, goal, true.at(centre.x).terms, network)
-            settings = _INNER * path.tolerance, _DESIGNS_OF_A_PROPOSAL, replace(path.yardstick)
-            inner = Path(proposal, path.shares, *settings, is_rough=True)
+            settings = (
+                _INNER * path.tolerance,
+                _DESIGNS_OF_A_PROPOSAL,
+                Yardstick(path.yardstick.reach),
+            )
+            inner = Path(proposal, proposal.box(path.box), *settings, is_rough=True)
             inner.allowed = path.allowed
             if not inner.at(proposal.start).is_sound:
                 return False
@@ -63,6 +66,9 @@ class _Proposal:
         self._width = np.minimum(centre.x + radius, 1) - self._low
         self._error = true - network.at(centre.x).terms
         self.start: Array = (centre.x - self._low) / self._width
+
+    def box(self, whole: Box) -> Box:
+        return Box(whole.shares, (whole.offsets + self._low) / self._width)
 
     def design(self, z: Array) -> Array:
         return np.asarray(self._low + z * self._width)

@@ -2,6 +2,8 @@
 
 import gc
 from contextlib import suppress
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 from scipy.special import stdtrit
@@ -10,39 +12,55 @@ from reprolab.base.arrays import Array
 from reprolab.errors import InputError, SolveError, quietly
 from reprolab.questions.design.goal import Goal
 from reprolab.questions.design.optimum.responses import Batch, Responses
+from reprolab.questions.design.optimum.scenarios import FRESH
 from reprolab.questions.design.optimum.statistics import exact_terms
 from reprolab.sampling.scrambles import SCRAMBLES
 
 _FRESH, _IN_TAIL = 512, 100
 
 
-def fresh_count(goal: Goal, searched: int, told: int | None) -> int:
-    """A whole number of points for each scramble. A tail needs a few samples at least."""
-    count = told or max(_FRESH, _IN_TAIL / goal.tail, searched)
-    return SCRAMBLES * int(np.ceil(max(count, SCRAMBLES / goal.tail) / SCRAMBLES - 1e-9))
+def fresh_batch(goal: Goal, searched: int, told: int | None, after: Batch | None) -> Batch:
+    """A whole number of points for each scramble. Those `after` others start where they balance."""
+    wanted = max(told or max(_FRESH, _IN_TAIL / goal.tail, searched), SCRAMBLES / goal.tail)
+    count = SCRAMBLES * int(np.ceil(wanted / SCRAMBLES - 1e-9))
+    start = 1 << int(max(after.numbers[-1], count - 1)).bit_length() if after else 0
+    return Batch(FRESH, start + np.arange(count))
 
 
-def judged(goal: Goal, values: Array) -> dict[str, Array]:
-    """The outputs and the functions, with 95% half-widths by the jackknife over the scrambles."""
-    outputs = goal.values(exact_terms(goal, values))
-    found = {"outputs": outputs, "halves": 0 * outputs, "of_functions": 0 * goal.functions(outputs)}
-    if len(values) > 1:
+@dataclass(frozen=True)
+class Judgement:
+    """Half-widths are of 95% intervals, by the jackknife over the scrambles."""
+
+    outputs: Array
+    halves: Array
+    functions: Array
+    of_functions: Array  # their half-widths
+
+    @classmethod
+    @np.errstate(all="ignore")
+    def of(cls, goal: Goal, values: Array, may_be_rare: Array) -> Self:
+        """A response that may be rare, and never varied, has no interval."""
+        outputs = goal.values(exact_terms(goal, values))
+        functions = goal.functions(outputs)
+        if len(values) == 1:
+            return cls(outputs, np.zeros(len(outputs)), functions, np.zeros(len(functions)))
         scrambles = np.arange(len(values)) % SCRAMBLES
-        without = (values[scrambles != one] for one in range(SCRAMBLES))
-        repeats = np.array([goal.values(exact_terms(goal, some)) for some in without]).T
-        found |= {"halves": _half(repeats), "of_functions": _half(goal.functions(repeats))}
-    return found
+        terms = np.array([exact_terms(goal, values[scrambles != one]) for one in range(SCRAMBLES)])
+        is_unseen = may_be_rare & (np.ptp(values, axis=0) == 0)
+        terms[:, [is_unseen[term.response] for term in goal.terms]] = np.nan
+        repeats = np.array(list(map(goal.values, terms))).T
+        return cls(outputs, _half(repeats), functions, _half(goal.functions(repeats)))
 
 
 def _half(repeats: Array) -> Array:
     spread = np.sqrt((SCRAMBLES - 1) * (repeats - repeats[:, :1]).var(axis=1))
-    return np.asarray(stdtrit(SCRAMBLES - 1, 0.975) * spread)
+    return np.where(np.isnan(spread), np.inf, stdtrit(SCRAMBLES - 1, 0.975) * spread)
 
 
 def mesh_shifts(responses: Responses, design: Array, batch: Batch, values: Array) -> Array | None:
     """How the outputs move in the next higher degree, and in half steps, by the batch's samples.
 
-    `values` are the responses of all the fresh samples, which move in proportion.
+    `values` are the responses of all the fresh samples, which move along a line through those.
     """
     model, goal, m = responses.model, responses.goal, responses.inputs(design, batch)
     if not model.has_room_for_mesh_error:
@@ -51,13 +69,14 @@ def mesh_shifts(responses: Responses, design: Array, batch: Batch, values: Array
         u, quantities = model.solve_and_measure(m)
         changes = model.mesh_error(m, u).quantities
         vars(model).pop("higher", None)
-        gc.collect()
-        ours, better = (
-            responses.of_quantities(m, own) for own in (quantities, quantities + changes)
+        gc.collect()  # it holds much memory
+        ours = responses.of_quantities(m, quantities)
+        change, centred = (
+            responses.of_quantities(m, quantities + changes) - ours,
+            ours - ours.mean(0),
         )
-        change, centred = better - ours, ours - ours.mean(axis=0)
-        slope = np.nan_to_num((centred * change).sum(axis=0) / (centred**2).sum(axis=0), nan=0)
-        slope = np.where(ours.std(axis=0) > 1e-9 * np.abs(ours).max(axis=0), slope, 0)
+        varies = ours.std(axis=0) > 1e-9 * np.abs(ours).max(axis=0)
+        slope = np.where(varies, (centred * change).sum(axis=0) / (centred**2).sum(axis=0), 0)
         moved = values + change.mean(axis=0) + slope * (values - ours.mean(axis=0))
         return goal.values(exact_terms(goal, moved)) - goal.values(exact_terms(goal, values))
     return None

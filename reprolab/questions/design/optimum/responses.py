@@ -10,6 +10,7 @@ from reprolab.base.arrays import Array
 from reprolab.errors import quietly
 from reprolab.fem import Model, trial_model
 from reprolab.questions.design.optimum import files
+from reprolab.questions.design.optimum.checks import may_be_rare
 from reprolab.questions.design.optimum.scenarios import Scenarios
 from reprolab.questions.design.optimum.variables import Variables
 from reprolab.questions.design.section import Design
@@ -57,6 +58,7 @@ class Responses:
         self._columns = {name: names.index(name) for name in self.goal.names if name in names}
         inputs = self.model.layout.inputs
         self._scalars = {name: inputs[name].start for name in self.goal.names if name not in names}
+        self.may_be_rare = np.array([may_be_rare(tree, spec) for tree in self.goal.responses])
         self._partials = {
             name: [differentiate(tree, name) for tree in self.goal.responses]
             for name in self.goal.names

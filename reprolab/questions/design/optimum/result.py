@@ -24,9 +24,13 @@ _Flag = Annotated[bool, Within(1, 1)]
 class Value(Result):
     """By true solves. `half` is that of a 95% interval, and 0 without random inputs."""
 
-    value: Annotated[float, Within(1.01, 0.01, "unit")]
+    value: Annotated[float, Within(1.01, 1, "allowance")]
     half: _Any
-    unit: _Any  # a size, for comparing values near zero
+    scale: _Any  # against which the search judged it
+
+    @property
+    def allowance(self) -> float:
+        return 0.01 * self.scale + 2 * self.half
 
 
 @dataclass(frozen=True)
@@ -67,8 +71,7 @@ class Optimum(Result):
     samples: _Count  # of the last search
     fresh: _Count
     is_guided: _Flag  # whether the network led the last search
-    gap: _Any  # relative
-    estimate: _Any  # the search's own, of the objective
+    is_sparse: _Flag  # whether a few of the fresh solves make a response's variance
     on_bounds: _Any  # the share of the variables
     active: Annotated[dict[str, _Flag], At("active/{}")]
     multipliers: Annotated[dict[str, _Any], At("multiplier/{}")]
@@ -90,8 +93,7 @@ def read(plan: Plan) -> Optimum:
         samples,
         fresh * is_random(plan.spec.laws),
         bool(is_guided),
-        float(stored["gap"]),
-        float(stored["estimate"]),
+        bool(stored["is_sparse"]),
         float(np.mean(np.minimum(stored["x"], 1 - stored["x"]) < 1e-9)),
         _numbered(stored["active"].tolist()),
         _numbered(stored["multipliers"].tolist()),
@@ -109,11 +111,11 @@ def _numbered[T](values: list[T]) -> dict[str, T]:
 
 def _judged(stored: dict[str, Array]) -> Judged:
     outputs, halves = stored["best.outputs"].tolist(), stored["best.halves"].tolist()
-    units = (stored["scales"] + 100 * np.append(halves[0], halves[1::2])).tolist()
-    columns = outputs[1::2], halves[1::2], units[1:], outputs[2::2], stored["best.broken"].tolist()
+    scales = stored["scales"].tolist()
+    columns = outputs[1::2], halves[1::2], scales[1:], outputs[2::2], stored["best.broken"].tolist()
     bounds = [Bound(*row) for row in zip(*columns, strict=True)]
     return Judged(
-        int(stored["best.status"]), Value(outputs[0], halves[0], units[0]), _numbered(bounds)
+        int(stored["best.status"]), Value(outputs[0], halves[0], scales[0]), _numbered(bounds)
     )
 
 

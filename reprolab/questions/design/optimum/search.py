@@ -1,7 +1,8 @@
 """The search under uncertainty: on more and more samples, until more change nothing."""
 
 import math
-from dataclasses import dataclass, field
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -21,6 +22,7 @@ from reprolab.questions.design.section import Design
 SLACK = 10  # tolerances, by which sampling may leave a constraint off
 _FIRST, _GROWTH = 32, 4
 _LEAST_IN_TAIL = 32  # samples, before a cvar is believed
+_FOR_RARE_EVENTS = 8192  # samples, before a response is believed that few of them make
 _MOST_MISFIT = 0.7  # at which a control variate still halves the variance
 _PREDICTIONS = 16  # for each solve
 _MOST_SLOPES = 100_000_000  # that a design's samples may hold
@@ -42,7 +44,8 @@ def cheap_count(tail: float) -> int:
     return max(128, _power_of_two(16 / tail))
 
 
-def search(journal: Journal, design: Design) -> Found:
+def searches(journal: Journal, design: Design) -> Iterator[Found]:
+    """Each end that it comes to. After one that has converged, it can go on with more samples."""
     goal, variables = journal.responses.goal, journal.responses.variables
     tolerance, yardstick, x = design.tolerance_for(is_random=True), Yardstick(), variables.start
     count, most = max(_FIRST, _power_of_two(1 / goal.tail)), _most_samples(journal)
@@ -53,13 +56,13 @@ def search(journal: Journal, design: Design) -> Found:
         true, solves = _estimator(journal, count, x, last), found.solves if found else 0
         budget = min(design.most_designs, (design.max_solves - solves) // len(true.samples))
         if found and (budget < 2 or count > most):
-            found.status = Status.OUT_OF_SOLVES
-            return found
+            yield replace(found, status=Status.OUT_OF_SOLVES)
+            return
         journal.title = f"designing on {len(true.samples):,} samples"
         if true.pool and not true.at(x).misfit <= _MOST_MISFIT:
             solves += len(true.samples)
             true = Estimator(journal, Samples.first(count), watches=True)
-        path = Path(true, variables.shares, tolerance, max(budget, 1), yardstick)
+        path = Path(true, variables.box, tolerance, max(budget, 1), yardstick)
         require_sound(journal, first := path.at(x), true.samples.batch)
         step = WARM if found else COLD
         is_guided = bool(true.pool) and follow(path, x, goal, true, network, step)
@@ -71,11 +74,14 @@ def search(journal: Journal, design: Design) -> Found:
         before, history = found, (found.history if found else []) + history
         found = Found(status, path, len(true.samples), int(spent[-1]), is_guided, history)
         if status in (Status.OUT_OF_ITERATIONS, Status.OUT_OF_SOLVES):
-            return found
-        is_resolved = goal.tail / true.samples.weights.min() >= _LEAST_IN_TAIL
+            yield found
+            return
+        last, resolution = true.at(path.best.x), 1 / true.samples.weights.min()
+        is_resolved = goal.tail * resolution >= _LEAST_IN_TAIL
+        is_resolved &= not last.is_sparse or count >= _FOR_RARE_EVENTS
         if before and is_resolved and _is_settled(before, first, found):
-            return found
-        x, count, last = path.best.x, _GROWTH * count, true.at(path.best.x)
+            yield found
+        x, count = path.best.x, _GROWTH * count
 
 
 def _is_settled(before: Found, again: Point, now: Found) -> bool:
@@ -92,9 +98,8 @@ def _is_settled(before: Found, again: Point, now: Found) -> bool:
 def _estimator(journal: Journal, count: int, x: Array, last: Estimate | None) -> Estimator:
     if not journal.has_network or (last and last.misfit > _MOST_MISFIT):
         return Estimator(journal, Samples.first(count), watches=journal.has_network)
-    samples = (_with_tails(journal, count, x, last.errors) if last else None) or Samples.first(
-        count
-    )
+    in_tails = _with_tails(journal, count, x, last.errors) if last else None
+    samples = in_tails or Samples.first(count)
     wanted = max(_PREDICTIONS * count, 4 * _power_of_two(1 / samples.weights.min()))
     return Estimator(journal, samples, pool=min(wanted, max(_most_samples(journal), 2 * count)))
 

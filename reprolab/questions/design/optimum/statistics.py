@@ -10,6 +10,7 @@ from reprolab.questions.design.goal import Goal, Term
 from reprolab.questions.design.optimizers.points import Point
 
 _CONSTANT = 1e-13  # a spread this small, relative to the mean, is round-off
+_LEAST_CARRIERS, _ROUND_OFF = 16, 1e-9
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,16 @@ def exact_terms(goal: Goal, values: Array) -> Array:
         return float(edge + np.maximum(own - edge, 0).mean() / (1 - term.level))
 
     return np.array([exact(term, values[:, term.response]) for term in goal.terms])
+
+
+@np.errstate(all="ignore")
+def is_sparse(values: Array, weights: Array, may_be_rare: Array) -> bool:
+    """Whether a few samples make a response's variance, or none where an event may be rare."""
+    centred = values - weights @ values
+    spread = np.sqrt(weights @ centred**2)
+    carriers = 1 / (weights.min() * (weights @ (centred / spread) ** 4))
+    is_constant = spread <= _ROUND_OFF * np.abs(values).max(axis=0)
+    return bool(np.where(is_constant, may_be_rare, carriers < _LEAST_CARRIERS).any())
 
 
 def _smooth(term: Term, values: Array, weights: Array) -> tuple[float, Array]:

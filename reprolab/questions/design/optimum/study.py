@@ -1,6 +1,6 @@
 """One case: the search, the designs to compare with, and the solves that judge them."""
 
-from functools import partial
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -12,11 +12,11 @@ from reprolab.questions.design.optimizers.points import Point
 from reprolab.questions.design.optimizers.status import Status
 from reprolab.questions.design.optimum.estimates import Estimator, Samples
 from reprolab.questions.design.optimum.journal import Journal
-from reprolab.questions.design.optimum.judging import fresh_count, judged, mesh_shifts
+from reprolab.questions.design.optimum.judging import Judgement, fresh_batch, mesh_shifts
 from reprolab.questions.design.optimum.responses import Batch
-from reprolab.questions.design.optimum.scenarios import FRESH
-from reprolab.questions.design.optimum.search import SLACK, Found, cheap_count, search
+from reprolab.questions.design.optimum.search import SLACK, Found, cheap_count, searches
 from reprolab.questions.design.optimum.starts import require_solved, require_sound
+from reprolab.questions.design.optimum.statistics import is_sparse
 from reprolab.questions.design.section import Design
 from reprolab.spec.inputs import is_random
 from reprolab.spec.model import Spec
@@ -24,93 +24,110 @@ from reprolab.spec.model import Spec
 _NOMINAL = Samples.first(0)
 _ON_A_FINER_MESH = 8  # samples
 _PLAIN_DESIGNS = 200
-_NUMB = 1e-12  # of the objective's reach along the way
+_NUMB = 1e-12  # of a function's reach
+_MISLED = 2  # half-widths between the search's estimates and the fresh ones
 
 
 def optimize(journal: Journal, spec: Spec) -> dict[str, Array]:
     """The arrays of the result's file."""
-    design, has_samples, responses = spec.section(Design), is_random(spec.laws), journal.responses
-    goal, variables, tolerance = (
-        responses.goal,
-        responses.variables,
-        design.tolerance_for(has_samples),
-    )
-    found = search(journal, design) if has_samples else _certain(journal, design)
-    best, fresh = found.path.best, _NOMINAL.batch
-    ends = {"best": (best.x, found.status)}
-    if has_samples:
-        fresh = Batch(FRESH, np.arange(fresh_count(goal, found.samples, design.fresh_solves)))
-        ends |= _other(journal, "nominal", _NOMINAL, tolerance, design.most_designs)
-    if journal.has_network:
-        predicted = Samples.first(cheap_count(goal.tail) * has_samples, is_predicted=True)
-        most = min(design.most_designs, _PLAIN_DESIGNS)
-        ends |= _other(journal, "plain", predicted, tolerance, most)
-
-    journal.title, arrays = "judging the designs", dict[str, Array]()
-    for name, (x, status) in ends.items():
-        values = journal.values(w := variables.w(x), fresh)
-        if name == "best":
-            require_solved(journal, w, fresh, values, "the final design")
-            few = Batch(fresh.stream, fresh.numbers[:_ON_A_FINER_MESH])
-            if spec.evaluation.mesh_error_samples:
-                shifts = mesh_shifts(responses, w, few, values)
-                arrays |= {} if shifts is None else {"mesh_shifts": shifts}
-        with np.errstate(all="ignore"):
-            own = judged(goal, values)
-        excess = (goal.functions(own["outputs"]) - own.pop("of_functions"))[1:]
-        own["broken"] = (
-            excess > (SLACK * tolerance if has_samples else found.path.allowed) * best.scales
-        )
-        if name == "best" and status is Status.CONVERGED and own["broken"].any():
-            status = Status.REFUTED
-        own |= {"m": responses.inputs(w, _NOMINAL.batch)[0], "status": np.array(int(status))}
+    design, responses = spec.section(Design), journal.responses
+    if has_samples := is_random(spec.laws):
+        found, fresh = _confirmed(journal, design)
+    else:
+        found, fresh = _certain(journal, design), _NOMINAL.batch
+    path, arrays = found.path, _of_search(found, journal)
+    margins = (SLACK * path.tolerance if has_samples else path.allowed) * path.best.scales
+    values = journal.values(w := responses.variables.w(path.best.x), fresh)
+    require_solved(journal, w, fresh, values, "the final design")
+    for name, x, status in [("best", path.best.x, found.status), *_others(journal, spec, path)]:
+        judged = _judged(journal, x, fresh)
+        own = {
+            "m": responses.inputs(responses.variables.w(x), _NOMINAL.batch)[0],
+            "status": np.array(int(status)),
+            "outputs": judged.outputs,
+            "halves": judged.halves,
+            "broken": (judged.functions - judged.of_functions)[1:] > margins,
+        }
         arrays |= {f"{name}.{key}": array for key, array in own.items()}
-    state = responses.model.solve(arrays["best.m"][None], ["the final design"])[0]
-    counts = np.array([found.solves, found.samples, len(fresh.numbers), found.is_guided])
-    return arrays | _of_search(found, journal) | {"u": state, "counts": counts}
+    if spec.evaluation.mesh_error_samples:
+        few = Batch(fresh.stream, fresh.numbers[:_ON_A_FINER_MESH])
+        if (shifts := mesh_shifts(responses, w, few, values)) is not None:
+            arrays["mesh_shifts"] = shifts
+    weights = np.full(len(values), 1 / len(values))
+    return arrays | {
+        "u": responses.model.solve(arrays["best.m"][None], ["the final design"])[0],
+        "counts": np.array([found.solves, found.samples, len(values), found.is_guided]),
+        "is_sparse": np.array(has_samples and is_sparse(values, weights, responses.may_be_rare)),
+    }
 
 
 def _certain(journal: Journal, design: Design) -> Found:
     variables, estimator = journal.responses.variables, Estimator(journal, _NOMINAL)
-    reporting = partial(_reporting, estimator, design.most_designs)
-    path = Path(reporting, variables.shares, design.tolerance, design.most_designs)
+
+    def reporting(x: Array) -> Point:
+        task_progress.get()(len(path.history) / design.most_designs)
+        return estimator(x)
+
+    path = Path(reporting, variables.box, design.tolerance, design.most_designs)
     require_sound(journal, path.at(variables.start), _NOMINAL.batch)
     status = minimize(path, variables.start)
     history = [(*row, solves) for solves, row in enumerate(path.history, 1)]
     return Found(status, path, solves=len(history), history=history)
 
 
-def _reporting(estimator: Estimator, most: int, x: Array) -> Point:
-    task_progress.get()(min(len(estimator.tried) / most, 0.99))
-    return estimator(x)
+def _confirmed(journal: Journal, design: Design) -> tuple[Found, Batch]:
+    """The search goes on for as long as fresh solves contradict it."""
+    goal, ends = journal.responses.goal, searches(journal, design)
+    fresh = fresh_batch(goal, (found := next(ends)).samples, design.fresh_solves, None)
+    while found.status is Status.CONVERGED and _is_contradicted(journal, found.path, fresh):
+        fresh = fresh_batch(goal, (found := next(ends)).samples, design.fresh_solves, fresh)
+    return found, fresh
 
 
-def _other(
-    journal: Journal, name: str, samples: Samples, tolerance: float, most: int
-) -> dict[str, tuple[Array, Status]]:
-    """Nothing if it cannot start."""
-    variables = journal.responses.variables
-    journal.title = f"designing the {name} optimum"
-    path = Path(Estimator(journal, samples), variables.shares, tolerance, most)
-    if not path.at(variables.start).is_sound:
-        return {}
-    status = minimize(path, variables.start)
-    return {name: (path.best.x, status)}
+def _is_contradicted(journal: Journal, path: Path, fresh: Batch) -> bool:
+    best, judged = path.best, _judged(journal, path.best.x, fresh)
+    slack = SLACK * path.tolerance * np.append(path.yardstick.at(best), best.scales)
+    is_off = abs(judged.functions[0] - best.values[0]) > _MISLED * judged.of_functions[0] + slack[0]
+    # One that the search took to be far from its limit gets no benefit of the doubt.
+    doubts = np.where(best.values < -slack, 0, judged.of_functions)
+    return bool(is_off or (judged.functions - doubts > slack)[1:].any())
+
+
+def _judged(journal: Journal, x: Array, fresh: Batch) -> Judgement:
+    journal.title, responses = "judging the designs", journal.responses
+    values = journal.values(responses.variables.w(x), fresh)
+    return Judgement.of(responses.goal, values, responses.may_be_rare)
+
+
+def _others(journal: Journal, spec: Spec, ours: Path) -> Iterator[tuple[str, Array, Status]]:
+    """The designs to compare with, if they can start."""
+    most, responses, ways = spec.section(Design).most_designs, journal.responses, {}
+    if has_samples := is_random(spec.laws):
+        ways["nominal"] = _NOMINAL, most
+    if spec.has_network:
+        count = cheap_count(responses.goal.tail) if has_samples else 0
+        ways["plain"] = Samples.first(count, is_predicted=True), min(most, _PLAIN_DESIGNS)
+    for name, (samples, budget) in ways.items():
+        journal.title, start = f"designing the {name} optimum", responses.variables.start
+        path = Path(Estimator(journal, samples), ours.box, ours.tolerance, budget)
+        if path.at(start).is_sound:
+            status = minimize(path, start)
+            yield name, path.best.x, status
 
 
 def _of_search(found: Found, journal: Journal) -> dict[str, Array]:
     path, best, spans = found.path, found.path.best, journal.responses.variables.spans
-    gap, scale = path.gap(best), path.yardstick.at(best)
+    scale = path.yardstick.at(best)
+    path.gap(best)
     is_near = best.values[1:] >= -SLACK * path.allowed * best.scales
     is_priced = path.multipliers * best.scales > path.tolerance * scale
-    is_felt = np.abs(best.gradients) > _NUMB * best.reaches[:, None]
+    # At an inner optimum there is no slope either, so the earlier designs count too.
+    is_felt = [np.abs(one.gradients) > _NUMB * one.reaches[:, None] for one in (best, *path.recent)]
     return {
         "x": best.x,
         "history": np.array(found.history),
-        "estimate": best.values[0],
-        "gap": np.array(gap / scale),
         "scales": np.append(scale, best.scales),
         "active": is_near | is_priced,
         "multipliers": path.multipliers,
-        "idle": np.array([not is_felt[:, span].any() for span in spans.values()]),
+        "idle": np.array([not np.array(is_felt)[..., span].any() for span in spans.values()]),
     }

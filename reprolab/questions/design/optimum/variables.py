@@ -4,6 +4,7 @@ import numpy as np
 
 from reprolab.base.arrays import Array
 from reprolab.fem import Model
+from reprolab.questions.design.optimizers.points import Box
 from reprolab.spec.inputs import designed
 
 
@@ -27,7 +28,8 @@ class Variables:
         cells = np.abs(layout.maps.determinants())
         sizes = [np.bincount(part.cells[:, 0], cells, part.size) / cells.sum() for part in parts]
         shares = np.hstack(sizes).clip(1e-12)  # a block may hold no cell
-        self.shares: Array = shares / shares.sum()
+        offsets = np.where(self._low > 0, self._low / (self._high - self._low), np.inf)
+        self.box = Box(shares / shares.sum(), offsets)
 
     def w(self, x: Array) -> Array:
         w = self._low + x * (self._high - self._low)

@@ -14,14 +14,13 @@ type Run = Answer[Optimum]
 
 GOAL = "goal"  # a note, which holds the objective and the constraints
 OTHERS = {"nominal": "optimum at nominal inputs", "plain": "plain network's optimum"}
-CAUTIONS = {Status.CONVERGED: None, Status.INFEASIBLE: "infeasible", Status.REFUTED: "violated"}
+CAUTIONS = {Status.CONVERGED: None, Status.INFEASIBLE: "infeasible"}
 _CURES = {
     Status.OUT_OF_ITERATIONS: "Raise design.max_iterations, and it goes on from here",
     Status.OUT_OF_SOLVES: "More samples may move it: raise design.max_solves, or design.tolerance",
     Status.STALLED: "No step helps, as at a kink such as a maximum's, or beside designs that have "
     "no solution. Try a smooth measure, tighter bounds or another start",
 }
-_MISLED = 3  # half-widths between the search's estimate and the fresh one
 _COARSE, _ROUND_OFF = 0.01, 1e-9
 
 
@@ -47,8 +46,6 @@ def doubts(run: Run) -> Iterator[str]:
             f"{f', and {broken}' * bool(broken)}. Loosen a constraint or a bound, or try another "
             f"start. {last}"
         )
-    elif status is Status.REFUTED:
-        yield f"fresh solves find the design VIOLATES a constraint: {broken}. {last}"
     elif status is not Status.CONVERGED:
         state = f"The objective is {_shown(found.best.objective.value, found.best.objective.half)}"
         yield (
@@ -59,22 +56,25 @@ def doubts(run: Run) -> Iterator[str]:
         yield from _of_an_optimum(run)
     for name in (name for name, is_idle in found.idle.items() if is_idle):
         yield (
-            f"at this design, neither the objective nor a constraint responds to {name}, so its "
-            "value is arbitrary. If they should, try another start."
+            f"near this design, neither the objective nor a constraint responds to {name}, so the "
+            "search could not choose it. If they should, try another start."
         )
 
 
 def _of_an_optimum(run: Run) -> Iterator[str]:
-    found, objective = run.result, run.result.best.objective
-    if abs(found.estimate - objective.value) > _MISLED * objective.half + _COARSE * objective.unit:
+    if (found := run.result).is_sparse:
         yield (
-            f"the search took the objective for {found.estimate:.5g}, and fresh solves do not bear "
-            "that out. Its samples may have missed rare inputs: lower design.tolerance."
+            f"of {found.fresh:,} fresh solves, few or none make the variance of a term of the "
+            "design's goal, as with a rare event or a heavy tail. The design may be far off and "
+            "its intervals too narrow. A cvar of the quantity itself is easier to estimate."
         )
     shifts = list(found.mesh_shifts.values())
     rows = constraints_of(run), found.best.constraints.values(), shifts[1::2], shifts[2::2]
     for one, bound, shift, of_limit in zip(*rows, strict=False):
-        if one.sign * (bound.value + shift - bound.limit - of_limit) > _COARSE * bound.unit:
+        if (
+            one.sign * (bound.value + shift - bound.limit - of_limit)
+            > _COARSE * bound.scale + bound.half
+        ):
             yield (
                 f"{one.text} holds on this mesh only: finer elements give about "
                 f"{bound.value + shift:.4g}. Refine the mesh."
@@ -85,7 +85,7 @@ def sentences(run: Run) -> Iterator[str]:
     found, objective = run.result, run.result.best.objective
     if found.best.status != Status.CONVERGED:
         return
-    fresh = f" (95%, from {found.fresh:,} fresh solves)" if objective.half else ""
+    fresh = f" (95%, from {found.fresh:,} fresh solves)" if 0 < objective.half < math.inf else ""
     yield (
         f"The design converged in {found.solves:,} solves, to a local optimum where "
         f"{json.loads(run.notes[GOAL])[0]} is {_shown(objective.value, objective.half)}{fresh}. "
@@ -113,7 +113,7 @@ def _of_mesh(found: Optimum) -> str:
     shift, value = next(iter(found.mesh_shifts.values())), found.best.objective.value
     if abs(shift) <= _ROUND_OFF * abs(value):
         return "Finer elements do not move that."
-    share = f" ({percent(100 * abs(shift / value))})" if value else ""
+    share = f" ({percent(100 * abs(shift / value))})" if abs(shift) < abs(value) else ""
     return f"Finer elements would move that by about {shift:+.2g}{share}."
 
 
@@ -138,9 +138,9 @@ def _of_network(found: Optimum) -> str:
 
 def _shown(value: float, half: float) -> str:
     """With the digits that the interval tells apart."""
+    if half == math.inf:
+        return f"{value:.4g}, with no interval"
     if not half > _ROUND_OFF * abs(value):
         return f"{value:.6g}"
-    digits = (
-        max(2, math.ceil(math.log10(abs(value) / half)) + 2) if value and half < math.inf else 2
-    )
+    digits = max(2, math.ceil(math.log10(abs(value) / half)) + 2) if value else 2
     return f"{value:.{digits}g} ± {half:.2g}"
