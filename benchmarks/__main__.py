@@ -16,7 +16,7 @@ PARTS = {
     **dict.fromkeys(("membrane", "posterior", "refinement"), "inversion"),
     "bracket": "tutorial",
     "coverage": "coverage",
-    **dict.fromkeys(("topologies", "risk"), "design"),
+    **dict.fromkeys(("topologies", "risk", "risk_times"), "design"),
     "hard": "hard_cases",
     **dict.fromkeys(("means", "dear", "indices", "rare"), "statistics"),
 }

@@ -1,10 +1,9 @@
 """Designs against their references, and the risk-averse search against sample averages."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
 
 import numpy as np
 
@@ -16,19 +15,21 @@ from reprolab.pipeline.workers import Workers
 from reprolab.questions.design.optimizers import path as paths
 from reprolab.questions.design.optimizers.methods import WARM, minimize
 from reprolab.questions.design.optimizers.points import Point
+from reprolab.questions.design.optimizers.status import Status
 from reprolab.questions.design.optimum.estimates import Estimator, Samples
 from reprolab.questions.design.optimum.journal import Journal
 from reprolab.questions.design.optimum.responses import Batch
 from reprolab.questions.design.optimum.scenarios import FRESH
 from reprolab.questions.design.optimum.search import Found, searches
 from reprolab.questions.design.section import Design
+from reprolab.spec.model import Spec
 from reprolab.study.loading import load_study
 
 _SEEDS = range(1, 6)  # the spec was written with seed 0
 _TRUTH_SEED, _TRUTH, _SOLVED_AGAIN = 99, 65_536, 0.08
 _NONE = "network={kind: none}"
 _STEP = 1e-3
-_LADDER = (32, 128, 512, 2048, 8192)
+_LADDER = (32, 128, 512, 1024, 2048, 4096, 8192, 16_384)
 
 
 def topologies() -> None:
@@ -73,12 +74,15 @@ def risk() -> None:
     told, own = np.median(ratios, axis=0)
     report("times fewer solves than sample averages that are told when to stop", told, 10, True)
     report("times fewer solves than our search with no network", own, 10, True)
+
+
+def risk_times() -> None:
     for settings in ((), (_NONE,)):
         with TemporaryDirectory() as name:
             print(" ", settings, run_study(Path(name), "heaters", *settings, until="optimize"))
 
 
-def _journal(folder: Path, seed: int, *settings: str) -> tuple[Journal, Any]:
+def _journal(folder: Path, seed: int, *settings: str) -> tuple[Journal, Spec]:
     study = load_study(SPECS / "heaters.yaml", [f"data.seed={seed}", *settings])
     root = folder / f"{seed}-{len(settings)}"
     (plan,) = run_phases(study, root, ("data", "train"), Workers(1)).plans
@@ -106,25 +110,24 @@ def _truth(folder: Path, near: Array) -> _Truth:
 
 
 def _sample_averages(folder: Path, seed: int, truth: _Truth, goal: float) -> int:
-    """The solves of the first sample size that gets there, up to the design at which it does.
+    """The solves on one sample size, up to the first design that is as good as ours.
 
     Each size starts from the last one's optimum, whose cost is not counted.
     """
     journal, _ = _journal(folder, seed, _NONE)
-    variables = journal.responses.variables
-    x, tried = variables.start, list[Array]()
+    x, reached = journal.responses.variables.start, False
+
+    def watched(estimator: Estimator, x: Array) -> Point:
+        nonlocal reached
+        if reached := truth.excess(x) <= goal:
+            raise paths.Ended(Status.CONVERGED)
+        return estimator(x)
+
     for count in _LADDER:
-        tried.clear()
-        function = _noting(Estimator(journal, Samples.first(count)), tried)
-        minimize(path := paths.Path(function, variables.box, 1e-3, 40), x, WARM)
-        if truth.excess(x := path.best.x) <= goal:
-            return count * next(n for n, one in enumerate(tried, 1) if truth.excess(one) <= goal)
-    return count * len(tried)  # and more
-
-
-def _noting(function: Callable[[Array], Point], tried: list[Array]) -> Callable[[Array], Point]:
-    def noted(x: Array) -> Point:
-        tried.append(x)
-        return function(x)
-
-    return noted
+        function = partial(watched, Estimator(journal, Samples.first(count)))
+        path = paths.Path(function, journal.responses.variables.box, 1e-3, 40)
+        minimize(path, x, WARM)
+        if reached:
+            break
+        x = path.best.x
+    return count * len(path.history)
