@@ -18,6 +18,7 @@ from reprolab.pipeline.phases import run_phases
 from reprolab.pipeline.recording import metrics_of
 from reprolab.pipeline.workers import Workers
 from reprolab.questions.accuracy import files as accuracy
+from reprolab.questions.design.optimum.files import optimum
 from reprolab.questions.design.paper.files import designs
 from reprolab.questions.inference import files as inference
 from reprolab.questions.propagation.files import statistics
@@ -103,9 +104,21 @@ CASES = {
             "compare": False,
         },
     },
+    "objective": BRIEF
+    | {
+        "geometry": {"kind": "grid", "cells": [6]},
+        "inputs": {
+            "a": {"kind": "design", "low": 1, "high": 3, "at": "cells", "filter": 0.3},
+            "q": {"kind": "field", "length": 0.5, "std": 0.3},
+        },
+        "problem": {"diffusivity": "a", "source": "exp(q)", "dirichlet": {"left": 0}},
+        "network": {"kind": "linear", **RANKS},
+        "evaluation": {"quantities": {"heat": {}, "mass": {"integrand": "a"}}},
+        "design": {"minimize": "cvar(heat, 0.8)", "subject_to": "mass <= 2", "max_iterations": 2},
+    },
 }
 # Other rounding sends chains elsewhere.
-SAMPLED, UNSAMPLED = "inference|posterior|predictive", ("observed.values", "map")
+SAMPLED, UNSAMPLED = "inference|posterior|predictive|optimum", ("observed.values", "map")
 # Solves are good to their tolerance. All that follows from float32 is looser.
 TOLERANCES = dict.fromkeys(NUMBERS, 2e-3) | {"mesh": 1e-9, "data": 1e-8, "controls": 1e-6}
 
@@ -138,7 +151,9 @@ def compute(name, folder):
         "networks": summary([plan.network]),
         "evaluations": summary([accuracy.evaluation(plan)]),
         "controls": summary(accuracy.controls(plan).values()),
-        "designs": summary(designs(plan).values()),
+        "designs": summary([optimum(plan)], "best.m", "best.outputs")
+        if name == "objective"
+        else summary(designs(plan).values()),
         "propagations": summary([statistics(plan)] if plan.spec.propagation else []),
         "report": [metrics[key] for key in sorted(metrics) if not re.match(SAMPLED, key)],
         "inferences": summary([inference.summary(plan)] if plan.spec.inference else [], *UNSAMPLED),

@@ -1,6 +1,7 @@
 """The files of an evaluation."""
 
 from reprolab.base.artifact import Artifact
+from reprolab.spec.inputs import is_random
 from reprolab.spec.peaks import peaks_of
 from reprolab.study.plan import SALT, Learned, Plan
 
@@ -36,7 +37,9 @@ def peaks(plan: Plan) -> Artifact | None:
 
 def mesh_error_rows(plan: Plan) -> int:
     wanted = plan.spec.evaluation.mesh_error_samples
-    return min(wanted, plan.spec.data.test_rows) if isinstance(plan, Learned) else wanted
+    if isinstance(plan, Learned):
+        return min(wanted, plan.spec.data.test_rows)
+    return wanted if is_random(plan.spec.laws) else min(wanted, 1)
 
 
 def mesh_error(plan: Plan) -> Artifact | None:

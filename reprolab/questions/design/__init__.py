@@ -91,11 +91,8 @@ class DesignQuestion(Question[Design, Designed]):
 
     def notes(self, plan: Plan) -> dict[str, str]:
         design = plan.spec.section(Design)
-        return (
-            {verdict.GOAL: json.dumps([design.minimize, *design.subject_to])}
-            if design.minimize
-            else {}
-        )
+        texts = json.dumps([design.minimize, *design.subject_to])
+        return {verdict.GOAL: texts} if design.minimize else {}
 
     def curves(self, files: Mapping[str, Artifact]) -> dict[str, Array]:
         histories = {f"history_compliance_{way}": f"design_{way}" for way in WITH_NETWORK}

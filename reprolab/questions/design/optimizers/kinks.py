@@ -7,12 +7,15 @@ from reprolab.questions.design.optimizers.points import Point
 
 _RADII = 1e-12, 0.05  # the least, and the first
 _GOOD = 0.5  # of the gain that the planes foresaw
-_NO_GAIN = 1e-9
+_NO_GAIN, _LEAST_PENALTY = 1e-9, 1e-3
+_OF_BUDGET = 50  # steps to known designs spend none of it, and must end too
 
 
 def along_planes(path: Path) -> None:
     centre, radius, penalty = path.best, _RADII[1], 0.0
-    while radius > _RADII[0]:
+    for _ in range(_OF_BUDGET * path.budget):
+        if radius <= _RADII[0]:
+            return
         path.judge(centre)
         planes, scale = path.planes(centre), path.yardstick.at(centre)
         step = planes.safest(radius)
@@ -22,9 +25,8 @@ def along_planes(path: Path) -> None:
                 return
         if not is_restoring or centre.violation <= path.allowed:
             step, is_restoring = planes.best(radius, step.violation), False
-            penalty = max(
-                penalty / 2, 2 * step.multipliers @ centre.scales, 1e-3 * scale or centre.reaches[0]
-            )
+            least = _LEAST_PENALTY * (scale or centre.reaches[0])
+            penalty = max(penalty / 2, 2 * step.multipliers @ centre.scales, least)
             foreseen = step.gain + penalty * (centre.violation - step.violation)
         tried, point = len(path.history), path.at(centre.x + step.move)
         gained = centre.violation - _violation(point, centre)

@@ -12,7 +12,7 @@ from reprolab.questions.design.optimizers.status import Status
 COLD, WARM = 0.2, 0.02  # first steps, as shares of the bounds
 _ASYMPTOTES_STEPS = 150  # after which their slow end is left to quasi-Newton
 _FLAT, _NUDGE = 1e-9, 0.01
-_BEYOND_HELP = 0.1  # of the violation, that no step takes away
+_HOPELESS, _LASTING = 0.9, 0.1  # of a violation that no step takes away: early, and at a stall
 
 
 def minimize(path: Path, start: Array, first_step: float = COLD) -> Status:
@@ -25,7 +25,8 @@ def minimize(path: Path, start: Array, first_step: float = COLD) -> Status:
         is_optimal = path.best.violation <= path.allowed and path.is_level(path.best)
         status = Status.CONVERGED if is_optimal else Status.STALLED
     path.gap(path.best)
-    return Status.INFEASIBLE if status is Status.STALLED and _is_beyond_help(path) else status
+    is_infeasible = status is Status.STALLED and _is_beyond_help(path, _LASTING)
+    return Status.INFEASIBLE if is_infeasible else status
 
 
 def _search(path: Path, start: Array, first_step: float) -> None:
@@ -42,18 +43,18 @@ def _search(path: Path, start: Array, first_step: float) -> None:
         along_planes(path)
     elif len(first.sizes):
         point, multipliers = moving_asymptotes(path, first_step, _ASYMPTOTES_STEPS)
-        if not _is_beyond_help(path):
+        if not _is_beyond_help(path, _HOPELESS):
             limited_memory(path, point, multipliers, WARM)
     else:
         for step in (first_step, WARM):  # afresh, should a line search fail
             limited_memory(path, path.best, path.multipliers, step)
 
 
-def _is_beyond_help(path: Path) -> bool:
+def _is_beyond_help(path: Path, share: float) -> bool:
     """Whether the constraints' planes leave no feasible design. If convex, that is a proof."""
     if path.best.violation <= path.allowed:
         return False
     return any(
-        path.planes(point).safest(1.0).violation > max(path.allowed, _BEYOND_HELP * point.violation)
+        path.planes(point).safest(1.0).violation > max(path.allowed, share * point.violation)
         for point in (path.best, path.recent[-1])
     )

@@ -8,7 +8,6 @@ from reprolab.questions.design.optimum import figures, verdict
 from reprolab.questions.design.optimum.result import Value
 from reprolab.questions.design.optimum.verdict import Run
 from reprolab.report.findings import Block, Chapter, Findings, Picture, Row, Table
-from reprolab.study.runs import best
 
 _DESIGN = (
     "By true solves on this mesh. With random inputs, low and high are a 95% interval from solves "
@@ -20,13 +19,13 @@ _MOST_SAID = 8  # cases that the verdict speaks of
 
 
 def report(answers: list[Run]) -> Findings:
-    found, shown = Findings(), best(answers)
+    found, shown = Findings(), min(answers, key=lambda run: run.result.rank)
     found.warnings += [run.doubt(doubt) for run in answers for doubt in verdict.doubts(run)]
     for run in answers if len(answers) <= _MOST_SAID else [shown]:
         found.verdict += map(run.about, verdict.sentences(run))
     if is_optimum := shown.result.best.status == Status.CONVERGED:
         found.headline["objective"] = shown.result.best.objective.value
-    subject = "The optimum" if is_optimum else "The last design, which is no optimum"
+    subject = "The optimum" if is_optimum else "The best design that was tried, which is no optimum"
     rows = [row for run in answers for row in _rows(run)]
     compared = [
         row for run in answers if run.result.nominal or run.result.plain for row in _compared(run)

@@ -6,10 +6,11 @@ from reprolab.base.artifact import write_arrays
 from reprolab.base.files import write_bytes
 from reprolab.errors import warn
 from reprolab.questions.design.optimum import files
+from reprolab.questions.design.optimum.result import read
 from reprolab.spec.inputs import designed
 from reprolab.study.exports import export_fields
 from reprolab.study.models import layout_for
-from reprolab.study.plan import Plan, best_in_validation
+from reprolab.study.plan import Plan
 
 _SUFFIXES = ".npz", ".vtu", ".xdmf"
 
@@ -25,12 +26,12 @@ def export(plan: Plan) -> set[Path]:
 
 
 def publish(root: Path, plans: list[Plan]) -> list[Path]:
-    """One case's design, at the top of the results."""
+    """The best case's design, at the top of the results."""
     for suffix in _SUFFIXES:
         (root / f"design{suffix}").unlink(missing_ok=True)
     if not plans:
         return []
-    chosen = best_in_validation(plans)
+    chosen = min(plans, key=lambda plan: read(plan).rank)
     if len({(plan.physics_key, str(plan.portable["design"])) for plan in plans}) > 1:
         warn(
             f"design.npz is the design of number {chosen.number} ({chosen.full_title}) alone. Each "

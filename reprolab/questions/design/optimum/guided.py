@@ -28,12 +28,14 @@ def follow(
         centre, radius, rejections = path.at(start), 1.0, 0
         for _ in range(_PROPOSALS):
             proposal = _Proposal(centre, radius, goal, true.at(centre.x).terms, network)
-            settings = (
+            inner = Path(
+                proposal,
+                proposal.box(path.box),
                 _INNER * path.tolerance,
                 _DESIGNS_OF_A_PROPOSAL,
                 Yardstick(path.yardstick.reach),
+                is_rough=True,
             )
-            inner = Path(proposal, proposal.box(path.box), *settings, is_rough=True)
             inner.allowed = path.allowed
             if not inner.at(proposal.start).is_sound:
                 return False

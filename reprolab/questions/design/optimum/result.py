@@ -7,6 +7,7 @@ from typing import Annotated
 import numpy as np
 
 from reprolab.base.arrays import Array
+from reprolab.questions.design.optimizers.status import Status
 from reprolab.questions.design.optimum import files
 from reprolab.spec.inputs import designed, is_random
 from reprolab.study.models import layout_for
@@ -80,6 +81,11 @@ class Optimum(Result):
     mesh_shifts: Annotated[dict[str, _Any], At("mesh_shift/{}")]  # of the outputs
     nominal: Annotated[Compared, At("nominal/")] | None = None
     plain: Annotated[Compared, At("plain/")] | None = None
+
+    @property
+    def rank(self) -> tuple[bool, float]:
+        """Among the cases of a sweep, such as one over starts."""
+        return self.best.status != Status.CONVERGED, self.best.objective.value
 
 
 def read(plan: Plan) -> Optimum:

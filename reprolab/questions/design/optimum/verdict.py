@@ -39,7 +39,7 @@ def doubts(run: Run) -> Iterator[str]:
         for one, bound in zip(constraints_of(run), found.best.constraints.values(), strict=True)
         if bound.is_broken
     )
-    last = "design.csv and design.npz hold the last design, which is no optimum."
+    last = "design.csv and design.npz hold the best design that was tried, which is no optimum."
     if status is Status.INFEASIBLE:
         yield (
             "the design problem seems INFEASIBLE: no step lessens the violation"
@@ -71,10 +71,8 @@ def _of_an_optimum(run: Run) -> Iterator[str]:
     shifts = list(found.mesh_shifts.values())
     rows = constraints_of(run), found.best.constraints.values(), shifts[1::2], shifts[2::2]
     for one, bound, shift, of_limit in zip(*rows, strict=False):
-        if (
-            one.sign * (bound.value + shift - bound.limit - of_limit)
-            > _COARSE * bound.scale + bound.half
-        ):
+        excess = one.sign * (bound.value + shift - bound.limit - of_limit)
+        if excess > _COARSE * bound.scale + bound.half:
             yield (
                 f"{one.text} holds on this mesh only: finer elements give about "
                 f"{bound.value + shift:.4g}. Refine the mesh."
