@@ -25,7 +25,7 @@ from reprolab.questions.design.section import Design
 from reprolab.spec.model import Spec
 from reprolab.study.loading import load_study
 
-_SEEDS = range(1, 6)  # the spec was written with seed 0
+_SEEDS = range(11, 16)  # the spec and the search were written with seeds 0 to 5
 _TRUTH_SEED, _TRUTH, _SOLVED_AGAIN = 99, 65_536, 0.08
 _NONE = "network={kind: none}"
 _STEP = 1e-3

@@ -39,6 +39,8 @@ class BranchAndTrunk(nn.Module):
             self.trunk(self.features) if self.training or self._at_nodes is None else self._at_nodes
         )
         self._at_nodes = None if self.training else basis
+        if basis.is_inference() and torch.is_grad_enabled():  # autograd cannot save such a one
+            basis = basis.clone()
         coefficients = self.branch(x).reshape(len(x), sum(self.components), -1)
         parts = coefficients.split(self.components, 1), self.frames, basis.split(self.points)
         states = [

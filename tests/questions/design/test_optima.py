@@ -163,6 +163,27 @@ def test_a_study_from_its_spec_to_its_files(tmp_path):
     assert "identical" in (outcome := run_cli(tmp_path, "verify", "bar")).out and not outcome.status
 
 
+def test_finer_elements_move_an_optimum_through_its_constraint(tmp_path):
+    """Two linear cells hold 1/16 of the source as heat, and the rod itself 1/12."""
+    spec = ROD | {
+        "geometry": {"kind": "grid", "cells": [2]},
+        "inputs": {"a": {"kind": "design", "low": 1, "high": 99}},
+        "problem": {"diffusivity": 1, "source": "a", "dirichlet": {"everywhere": 0}},
+        "evaluation": {"quantities": {"heat": {}}},
+        "design": {"minimize": "-a", "subject_to": "heat <= 1"},
+    }
+    said = " ".join(run_cli(tmp_path, "run", write_spec(tmp_path / "rod.yaml", spec)).out.split())
+    assert "-a is -16. Finer elements would move that optimum by about +5.3" in said
+    assert "heat <= 1 holds on this mesh only: finer elements give about 1.333" in said
+    assert read_rows(tmp_path / "results" / "rod" / "design.csv")[1]["caution"] == "mesh"
+
+
+def test_an_objective_that_reaches_zero(tmp_path):
+    goal = "design={minimize: std((a - 2)*tip) + (a - 2)^2, subject_to: a <= 5}"
+    found = optimum(tmp_path, ROD, goal)
+    assert found.variables["a"].value == pytest.approx(2) and found.active == {"000": False}
+
+
 def test_an_interrupted_search_goes_on_where_it_was(tmp_path, monkeypatch):
     whole, solved = files.optimum(planned(tmp_path / "whole", BAR)), []
     at = responses.Responses.at
@@ -249,12 +270,12 @@ def test_the_optimum_is_the_finite_elements_however_poor_the_network(tmp_path, m
         assert a + best**2 / a == pytest.approx(2 * best, rel=1e-3)
 
 
-@pytest.mark.parametrize("given", ["m", "w"])
-def test_a_networks_gradients_agree_with_differences(tmp_path, given):
+@pytest.mark.parametrize("kind, given", [("mlp", "m"), ("deeponet", "w"), ("fno", "m")])
+def test_a_networks_gradients_agree_with_differences(tmp_path, kind, given):
     spec = ROD | {
         "inputs": ROD["inputs"] | {"a": ROD["inputs"]["a"] | {"transform": "w^3", "blocks": [2]}},
         "time": {"end": 0.01, "steps": 4, "saved": 2, "initial": "x*a"},
-        "network": {"kind": "mlp", "width": 8, "input": given},
+        "network": {"kind": kind, "width": 8, "input": given},
         "optimizer": {"steps": 5},
         "evaluation": {"quantities": {"heat": {"integrand": "a*u^2", "time": "mean"}}},
         "design": {"minimize": "mean(q*heat)"},

@@ -135,8 +135,14 @@ def test_a_start_on_a_wall(count, low, start):
     assert status is Status.CONVERGED and x == pytest.approx(1, abs=1e-2)
 
 
-def test_a_saddle_in_some_of_the_variables():
-    status, _, path = search(lambda x: [x[0] * x[1] + (x[2] - 0.5) ** 2], [0] * 3, -1, 1)
+def test_a_kink_at_zero():
+    status, x, _ = search(lambda x: [greatest([x[0] ** 2 - 1.3, 1.3 - x[0] ** 2])], [2], 0, 3)
+    assert status is Status.CONVERGED and x**2 == pytest.approx(1.3)
+
+
+@pytest.mark.parametrize("count", [3, 150])
+def test_a_saddle_in_some_of_the_variables(count):
+    status, _, path = search(lambda x: [x[0] * x[1] + (x[2] - 0.5) ** 2], [0] * count, -1, 1)
     assert status is Status.CONVERGED and path.best.values[0] == pytest.approx(-1, rel=1e-4)
 
 

@@ -22,7 +22,8 @@ def minimize(path: Path, start: Array, first_step: float = COLD) -> Status:
     except Ended as end:
         status = end.status
     else:
-        is_optimal = path.best.violation <= path.allowed and path.is_level(path.best)
+        best = path.best
+        is_optimal = best.violation <= path.allowed and (best.is_nil or path.is_level(best))
         status = Status.CONVERGED if is_optimal else Status.STALLED
     path.gap(path.best)
     is_infeasible = status is Status.STALLED and _is_beyond_help(path, _LASTING)
@@ -32,8 +33,10 @@ def minimize(path: Path, start: Array, first_step: float = COLD) -> Status:
 def _search(path: Path, start: Array, first_step: float) -> None:
     first = path.at(start)
     flat = first.reaches <= _FLAT * np.abs(first.values)
-    is_unfelt = (np.abs(first.gradients) <= _FLAT * first.reaches[:, None]).all(axis=0)
-    moved = flat[0] | (flat & (first.values > 0))[1:].any() | (is_unfelt & path.is_small)
+    is_unfelt = (np.abs(first.gradients) <= _FLAT * np.outer(first.reaches, path.box.shares)).all(
+        axis=0
+    )
+    moved = flat[0] | (flat & (first.values > 0))[1:].any() | is_unfelt
     if moved.any():  # it may be a summit or a saddle
         uneven = moved * _NUDGE * (1 + np.cos(np.arange(len(start))) / 2)
         if (nudged := path.at(start + np.where(start > 0.5, -uneven, uneven))).is_sound:

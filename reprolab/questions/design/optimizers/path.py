@@ -7,14 +7,14 @@ import numpy as np
 
 from reprolab.base.arrays import Array
 from reprolab.questions.design.optimizers.planes import Planes
-from reprolab.questions.design.optimizers.points import Box, Function, Point, Yardstick
+from reprolab.questions.design.optimizers.points import NEGLIGIBLE, Box, Function, Point, Yardstick
 from reprolab.questions.design.optimizers.status import Status
 
 _FEW = 100  # variables, up to which dense methods serve
 _FEASIBLE = 1e-4  # the most violation that any tolerance excuses
 _OF_TOLERANCE = 0.01  # a few variables reach a constraint at little cost
 _REMEMBERED = 8  # designs of many variables
-_NEIGHBOUR, _LAST_STEP = 1e-3, 1e-7  # of a variable's distance from its bounds
+_NEIGHBOUR = 1e-3  # of a variable's distance from its bounds
 
 
 class Ended(Exception):
@@ -85,10 +85,10 @@ class Path:
             self.best = point
             raise Ended(Status.CONVERGED)
 
-    def is_level(self, point: Point) -> bool:
+    def is_level(self, point: Point, lenience: float = 1) -> bool:
         """A weaker test, with the least curvature that was seen nearby."""
         gap = min(self.gap(point), self._curved_gap(point, self.multipliers))
-        return gap <= self.tolerance * self.yardstick.at(point)
+        return gap <= lenience * self.tolerance * self.yardstick.at(point)
 
     def _curved_gap(self, point: Point, multipliers: Array) -> float:
         scale, level = self.yardstick.at(point), point.lagrangian(multipliers)
@@ -105,8 +105,8 @@ class Path:
         if not any((np.abs(one.x - x) <= _NEIGHBOUR * room).all() for one in others):
             return False
         curvature = min(_curvatures(point, others, multipliers), default=0)
-        is_still = (np.abs(slope) <= _LAST_STEP * curvature * room)[is_free].all()
-        return bool(is_still and abs(point.values[0]) <= _LAST_STEP**2 * curvature * room @ room)
+        is_still = (np.abs(slope) <= NEGLIGIBLE * curvature * room)[is_free].all()
+        return bool(is_still and abs(point.values[0]) <= NEGLIGIBLE**2 * curvature * room @ room)
 
     def _rank(self, point: Point) -> tuple[float, float]:
         """Violations are compared in fixed units, as their scales move with the design."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from reprolab.base.arrays import Array
 
+NEGLIGIBLE = 1e-7  # a step, over a variable's distance from its bounds
 _OF_CHANGE, _LEAST_ROOM = 1e-4, 1e-6
 
 
@@ -53,6 +54,12 @@ class Point:
     def violation(self) -> float:
         """The greatest, relative to its scale."""
         return float((self.values[1:] / self.scales).max(initial=0))
+
+    @property
+    def is_nil(self) -> bool:
+        """Whether the objective is zero but for a negligible step."""
+        change = np.abs(self.gradients[0]) @ np.minimum(self.x, 1 - self.x)
+        return bool(abs(self.values[0]) <= NEGLIGIBLE * change)
 
     def lagrangian(self, multipliers: Array) -> float:
         return float(self.values[0] + multipliers @ self.values[1:])

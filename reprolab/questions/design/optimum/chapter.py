@@ -12,7 +12,8 @@ from reprolab.report.findings import Block, Chapter, Findings, Picture, Row, Tab
 _DESIGN = (
     "By true solves on this mesh. With random inputs, low and high are a 95% interval from solves "
     "that the search has not seen. A multiplier is what the objective gains if its limit is "
-    "loosened by 1. A row with a caution belongs to no optimum."
+    "loosened, for each unit. A caution marks a design that is no optimum, or a constraint that "
+    "holds on this mesh only."
 )
 _COMPARED = "Each design's objective and constraints, by the same true solves."
 _MOST_SAID = 8  # cases that the verdict speaks of
@@ -61,17 +62,16 @@ def _rows(run: Run) -> Iterator[Row]:
         return {"name": name} | _interval(own.value, own.half, run)
 
     yield row("objective", found.best.objective) | rest
-    for one, (key, bound) in zip(
-        verdict.constraints_of(run), found.best.constraints.items(), strict=True
-    ):
+    constraints, coarse = verdict.constraints_of(run), verdict.coarse_constraints(run)
+    for at, (key, bound) in enumerate(found.best.constraints.items()):
         holding = None if caution else "active" if found.active[key] else "inactive"
-        state = "violated" if bound.is_broken else holding
-        multiplier = None if caution else found.multipliers[key] + 0.0
-        yield (
-            row(one.text, bound)
-            | {"limit": bound.limit, "state": state, "multiplier": multiplier}
-            | rest
-        )
+        yield row(constraints[at].text, bound) | {
+            "limit": bound.limit,
+            "state": "violated" if bound.is_broken else holding,
+            "multiplier": None if caution else found.multipliers[key] + 0.0,
+            **rest,
+            "caution": caution or ("mesh" if at in coarse else None),
+        }
     for key, variable in found.variables.items():
         name, _, at = key.partition("/")
         yield {"name": f"{name}[{int(at)}]" if at else name, "value": variable.value} | rest

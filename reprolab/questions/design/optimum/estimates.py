@@ -1,6 +1,6 @@
 """A goal on fixed samples, as a function of the design."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Self
 
@@ -23,11 +23,14 @@ class Samples:
     weights: Array
 
     @classmethod
-    def first(cls, count: int, is_predicted: bool = False) -> Self:
+    def first(cls, count: int) -> Self:
         """Of the search. With a count of 0, the nominal inputs."""
         numbers = np.arange(count or 1)
-        batch = Batch(SEARCH if count else NOMINAL, numbers, is_predicted)
+        batch = Batch(SEARCH if count else NOMINAL, numbers)
         return cls(batch, np.full(len(numbers), 1 / len(numbers)))
+
+    def predicted(self) -> Self:
+        return replace(self, batch=replace(self.batch, is_predicted=True))
 
     def __len__(self) -> int:
         return len(self.weights)
@@ -70,14 +73,13 @@ class Estimator:
         true, terms = self._terms(design, self.samples)
         errors, misfit = np.full(true.values.shape[1], np.inf), np.inf
         if self._watches and np.isfinite(terms.values).all():
-            guesses = Batch(self.samples.batch.stream, self.samples.batch.numbers, True)
-            predicted, of_predicted = self._terms(design, Samples(guesses, self.samples.weights))
+            predicted, of_predicted = self._terms(design, self.samples.predicted())
             errors, misfit = (
                 (true.values - predicted.values).std(axis=0),
                 _misfit(true, predicted, self.samples.weights),
             )
             if self.pool:
-                terms += self._terms(design, Samples.first(self.pool, True))[1] - of_predicted
+                terms += self._terms(design, Samples.first(self.pool).predicted())[1] - of_predicted
         sparse = is_sparse(true.values, self.samples.weights, self._responses.may_be_rare)
         doubts = {"errors": errors, "misfit": np.array(misfit), "is_sparse": np.array(sparse)}
         return vars(terms) | doubts

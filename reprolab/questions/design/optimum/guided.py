@@ -15,15 +15,16 @@ from reprolab.questions.design.optimizers.points import Box, Point, Yardstick
 from reprolab.questions.design.optimum.estimates import Estimator
 from reprolab.questions.design.optimum.statistics import Terms
 
-_PROPOSALS, _REJECTIONS = 8, 2  # after which the network is given up
+_PROPOSALS, _REJECTIONS = 4, 1  # after which it is given up on these samples
 _DESIGNS_OF_A_PROPOSAL = 100
 _OF_TOLERANCE, _INNER = 0.3, 0.002  # for a gain that is not worth a step, and for a proposal
+_LENIENCE = 10  # of the test that needs no network, which takes the least curvature for all
 
 
 def follow(
     path: Path, start: Array, goal: Goal, true: Estimator, network: Estimator, first_step: float
 ) -> bool:
-    """Whether `path.best` has converged. If not, true solves can go on from there."""
+    """Whether `path.best` has converged. If not, a search can go on from there."""
     with suppress(Ended):
         centre, radius, rejections = path.at(start), 1.0, 0
         for _ in range(_PROPOSALS):
@@ -43,7 +44,8 @@ def follow(
             best, scale = inner.best, path.yardstick.at(centre)
             gain = centre.lagrangian(inner.multipliers) - best.lagrangian(inner.multipliers)
             is_slight = radius == 1 and abs(gain) <= _OF_TOLERANCE * path.tolerance * scale
-            if is_slight and centre.violation <= path.tolerance and path.is_level(centre):
+            is_slight &= centre.violation <= path.tolerance
+            if is_slight and path.is_level(centre, _LENIENCE):
                 path.best = centre
                 return True
             tried = path.at(proposal.design(best.x))

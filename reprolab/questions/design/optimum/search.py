@@ -24,6 +24,7 @@ _FIRST, _GROWTH = 32, 4
 _LEAST_IN_TAIL = 32  # samples, before a cvar is believed
 _FOR_RARE_EVENTS = 8192  # samples, before a response is believed that few of them make
 _MOST_MISFIT = 0.7  # at which a control variate still halves the variance
+_PUT_OFF = 2  # sample sizes in a row, before true solves take over from a good network
 _PREDICTIONS = 16  # for each solve
 _MOST_SLOPES = 100_000_000  # that a design's samples may hold
 _ERRORS_OF_MARGIN, _MOST_SHARE = 3, 0.25  # below a predicted tail, and of the samples in one
@@ -49,9 +50,9 @@ def searches(journal: Journal, design: Design) -> Iterator[Found]:
     goal, variables = journal.responses.goal, journal.responses.variables
     tolerance, yardstick, x = design.tolerance_for(is_random=True), Yardstick(), variables.start
     count, most = max(_FIRST, _power_of_two(1 / goal.tail)), _most_samples(journal)
-    network = Estimator(journal, Samples.first(cheap_count(goal.tail), is_predicted=True))
     found: Found | None = None
     last: Estimate | None = None
+    setbacks = 0
     while True:
         true, solves = _estimator(journal, count, x, last), found.solves if found else 0
         budget = min(design.most_designs, (design.max_solves - solves) // len(true.samples))
@@ -65,8 +66,13 @@ def searches(journal: Journal, design: Design) -> Iterator[Found]:
         path = Path(true, variables.box, tolerance, max(budget, 1), yardstick)
         require_sound(journal, first := path.at(x), true.samples.batch)
         step = WARM if found else COLD
-        is_guided = bool(true.pool) and follow(path, x, goal, true, network, step)
-        status = Status.CONVERGED if is_guided else minimize(path, path.best.x, step)
+        is_guided = bool(true.pool) and follow(path, x, goal, true, _guide(journal, true), step)
+        setbacks = 0 if is_guided else setbacks + 1
+        # A good network that stalls has mostly met the noise of too few samples.
+        is_put_off = true.pool and 0 < setbacks <= _PUT_OFF and len(path.history) < path.budget
+        status = Status.CONVERGED if is_guided else Status.STALLED
+        if not (is_guided or is_put_off):
+            status = minimize(path, path.best.x, step)
         if status is Status.OUT_OF_ITERATIONS and budget < design.most_designs:
             status = Status.OUT_OF_SOLVES
         spent = solves + len(true.samples) * np.arange(1, len(path.history) + 1)
@@ -79,7 +85,7 @@ def searches(journal: Journal, design: Design) -> Iterator[Found]:
         last, resolution = true.at(path.best.x), 1 / true.samples.weights.min()
         is_resolved = goal.tail * resolution >= _LEAST_IN_TAIL
         is_resolved &= not last.is_sparse or count >= _FOR_RARE_EVENTS
-        if before and is_resolved and _is_settled(before, first, found):
+        if before and is_resolved and not is_put_off and _is_settled(before, first, found):
             yield found
         x, count = path.best.x, _GROWTH * count
 
@@ -92,7 +98,8 @@ def _is_settled(before: Found, again: Point, now: Found) -> bool:
         return before.status is now.status and bool((best.values[1:] > 2 * shifts).any())
     is_firm = (shifts <= SLACK * path.tolerance * best.scales) | (best.values[1:] < -2 * shifts)
     gain = again.lagrangian(path.multipliers) - best.lagrangian(path.multipliers)
-    return bool(is_firm.all() and abs(gain) <= path.tolerance * path.yardstick.at(best))
+    is_slight = abs(gain) <= path.tolerance * path.yardstick.at(best)
+    return bool(is_firm.all() and (is_slight or (again.is_nil and best.is_nil)))
 
 
 def _estimator(journal: Journal, count: int, x: Array, last: Estimate | None) -> Estimator:
@@ -102,6 +109,13 @@ def _estimator(journal: Journal, count: int, x: Array, last: Estimate | None) ->
     samples = in_tails or Samples.first(count)
     wanted = max(_PREDICTIONS * count, 4 * _power_of_two(1 / samples.weights.min()))
     return Estimator(journal, samples, pool=min(wanted, max(_most_samples(journal), 2 * count)))
+
+
+def _guide(journal: Journal, true: Estimator) -> Estimator:
+    """The network on the solves' own samples, unless those are too few to show its curvature."""
+    least = cheap_count(journal.responses.goal.tail)
+    is_enough = least * true.samples.weights.min() <= 1
+    return Estimator(journal, (true.samples if is_enough else Samples.first(least)).predicted())
 
 
 def _with_tails(journal: Journal, count: int, x: Array, errors: Array) -> Samples | None:

@@ -25,6 +25,7 @@ _NOMINAL = Samples.first(0)
 _ON_A_FINER_MESH = 8  # samples
 _PLAIN_DESIGNS = 200
 _NUMB = 1e-12  # of a function's reach
+_PRICED_WITHIN = 0.05  # of its limit. Farther off, a multiplier is round-off
 _MISLED = 2  # half-widths between the search's estimates and the fresh ones
 
 
@@ -36,17 +37,18 @@ def optimize(journal: Journal, spec: Spec) -> dict[str, Array]:
     else:
         found, fresh = _certain(journal, design), _NOMINAL.batch
     path, arrays = found.path, _of_search(found, journal)
-    margins = (SLACK * path.tolerance if has_samples else path.allowed) * path.best.scales
     values = journal.values(w := responses.variables.w(path.best.x), fresh)
     require_solved(journal, w, fresh, values, "the final design")
     for name, x, status in [("best", path.best.x, found.status), *_others(journal, spec, path)]:
         judged = _judged(journal, x, fresh)
+        # Sampling leaves ours that far off. No other may seem better by such a margin.
+        margin = path.tolerance * (SLACK if name == "best" else 1) if has_samples else path.allowed
         own = {
             "m": responses.inputs(responses.variables.w(x), _NOMINAL.batch)[0],
             "status": np.array(int(status)),
             "outputs": judged.outputs,
             "halves": judged.halves,
-            "broken": (judged.functions - judged.of_functions)[1:] > margins,
+            "broken": (judged.functions - judged.of_functions)[1:] > margin * path.best.scales,
         }
         arrays |= {f"{name}.{key}": array for key, array in own.items()}
     if spec.evaluation.mesh_error_samples:
@@ -106,7 +108,7 @@ def _others(journal: Journal, spec: Spec, ours: Path) -> Iterator[tuple[str, Arr
         ways["nominal"] = _NOMINAL, most
     if spec.has_network:
         count = cheap_count(responses.goal.tail) if has_samples else 0
-        ways["plain"] = Samples.first(count, is_predicted=True), min(most, _PLAIN_DESIGNS)
+        ways["plain"] = Samples.first(count).predicted(), min(most, _PLAIN_DESIGNS)
     for name, (samples, budget) in ways.items():
         journal.title, start = f"designing the {name} optimum", responses.variables.start
         path = Path(Estimator(journal, samples), ours.box, ours.tolerance, budget)
@@ -121,13 +123,14 @@ def _of_search(found: Found, journal: Journal) -> dict[str, Array]:
     path.gap(best)
     is_near = best.values[1:] >= -SLACK * path.allowed * best.scales
     is_priced = path.multipliers * best.scales > path.tolerance * scale
+    is_active = is_near | (is_priced & (best.values[1:] >= -_PRICED_WITHIN * best.scales))
     # At an inner optimum there is no slope either, so the earlier designs count too.
     is_felt = [np.abs(one.gradients) > _NUMB * one.reaches[:, None] for one in (best, *path.recent)]
     return {
         "x": best.x,
         "history": np.array(found.history),
         "scales": np.append(scale, best.scales),
-        "active": is_near | is_priced,
-        "multipliers": path.multipliers,
+        "active": is_active,
+        "multipliers": path.multipliers * is_active,
         "idle": np.array([not np.array(is_felt)[..., span].any() for span in spans.values()]),
     }

@@ -68,15 +68,29 @@ def _of_an_optimum(run: Run) -> Iterator[str]:
             "design's goal, as with a rare event or a heavy tail. The design may be far off and "
             "its intervals too narrow. A cvar of the quantity itself is easier to estimate."
         )
-    shifts = list(found.mesh_shifts.values())
-    rows = constraints_of(run), found.best.constraints.values(), shifts[1::2], shifts[2::2]
-    for one, bound, shift, of_limit in zip(*rows, strict=False):
-        excess = one.sign * (bound.value + shift - bound.limit - of_limit)
-        if excess > _COARSE * bound.scale + bound.half:
-            yield (
-                f"{one.text} holds on this mesh only: finer elements give about "
-                f"{bound.value + shift:.4g}. Refine the mesh."
-            )
+    for at, value in coarse_constraints(run).items():
+        yield (
+            f"{constraints_of(run)[at].text} holds on this mesh only: finer elements give about "
+            f"{value:.4g}. Refine the mesh."
+        )
+
+
+def coarse_constraints(run: Run) -> dict[int, float]:
+    """Those that finer elements violate, by their numbers, with their values there."""
+    bounds, shifts = run.result.best.constraints.values(), list(run.result.mesh_shifts.values())
+    rows = zip(constraints_of(run), bounds, _tightenings(run), shifts[1::2], strict=False)
+    return {
+        at: bound.value + shift
+        for at, (one, bound, tightening, shift) in enumerate(rows)
+        if one.sign * (bound.value - bound.limit) + tightening > _COARSE * bound.scale + bound.half
+    }
+
+
+def _tightenings(run: Run) -> list[float]:
+    """Of each constraint, by finer elements."""
+    shifts = list(run.result.mesh_shifts.values())
+    rows = zip(constraints_of(run), shifts[1::2], shifts[2::2], strict=False)
+    return [one.sign * (of_value - of_limit) for one, of_value, of_limit in rows]
 
 
 def sentences(run: Run) -> Iterator[str]:
@@ -87,7 +101,7 @@ def sentences(run: Run) -> Iterator[str]:
     yield (
         f"The design converged in {found.solves:,} solves, to a local optimum where "
         f"{json.loads(run.notes[GOAL])[0]} is {_shown(objective.value, objective.half)}{fresh}. "
-        f"{_of_mesh(found)}"
+        f"{_of_mesh(run)}"
     )
     pairs = list(zip(constraints_of(run), found.active.values(), strict=True))
     active = "; ".join(one.text for one, is_active in pairs if is_active)
@@ -105,14 +119,16 @@ def sentences(run: Run) -> Iterator[str]:
         yield _of_network(found)
 
 
-def _of_mesh(found: Optimum) -> str:
-    if not found.mesh_shifts:
+def _of_mesh(run: Run) -> str:
+    """To first order, the optimum moves as the Lagrangian does at a fixed design."""
+    if not (found := run.result).mesh_shifts:
         return "That is on this mesh, whose own error was not estimated."
     shift, value = next(iter(found.mesh_shifts.values())), found.best.objective.value
+    shift += math.sumprod(found.multipliers.values(), _tightenings(run))
     if abs(shift) <= _ROUND_OFF * abs(value):
-        return "Finer elements do not move that."
+        return "Finer elements do not move that optimum."
     share = f" ({percent(100 * abs(shift / value))})" if abs(shift) < abs(value) else ""
-    return f"Finer elements would move that by about {shift:+.2g}{share}."
+    return f"Finer elements would move that optimum by about {shift:+.2g}{share}."
 
 
 def _of_other(other: Compared) -> str:
