@@ -73,8 +73,8 @@ def _rows(run: Run) -> Iterator[Row]:
             "caution": caution or ("mesh" if at in coarse else None),
         }
     for key, variable in found.variables.items():
-        name, _, at = key.partition("/")
-        yield {"name": f"{name}[{int(at)}]" if at else name, "value": variable.value} | rest
+        name, _, index = key.partition("/")
+        yield {"name": f"{name}[{int(index)}]" if index else name, "value": variable.value} | rest
 
 
 def _compared(run: Run) -> Iterator[Row]:
