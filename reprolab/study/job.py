@@ -65,7 +65,7 @@ class Job:
         ]
 
     def is_current(self, file: Artifact, sources: list[str], revision: int) -> bool:
-        return self.has(file) and is_made_from(file, sources) and revision_of(file) >= revision
+        return self.has(file) and is_up_to_date(file, sources, revision)
 
     def has(self, file: Artifact) -> bool:
         """Whether the file is here and sound, after fetching it back if it was retired."""
@@ -105,6 +105,10 @@ def revision_of(file: Artifact) -> int:
 
 def is_made_from(file: Artifact, sources: list[str]) -> bool:
     return bool(file.facts().get("sources", fingerprint([])) == fingerprint(sources))
+
+
+def is_up_to_date(file: Artifact, sources: list[str], revision: int) -> bool:
+    return is_made_from(file, sources) and revision_of(file) >= revision
 
 
 def _move(source: Path, target: Path) -> None:

@@ -83,15 +83,15 @@ class Design(Section):
 
     @model_validator(mode="after")
     def _of_one_kind(self) -> Self:
-        if self.minimize and (given := [one for one in _PAPERS if one in self.model_fields_set]):
-            raise ValueError(
-                f"{given[0]} is for the paper's design. With minimize, a design input has its own "
-                "low, high and initial, and a volume goes in subject_to"
-            )
-        if not self.minimize and (
-            given := [one for one in _OWN if getattr(self, one) and one in self.model_fields_set]
-        ):
-            raise ValueError(f"{given[0]} needs minimize")
+        told = [name for name, value in self if value and name in self.model_fields_set]
+        for name in told:
+            if self.minimize and name in _PAPERS:
+                raise ValueError(
+                    f"{name} is for the paper's design. With minimize, a design input has its own "
+                    "low, high and initial, and a volume goes in subject_to"
+                )
+            if not self.minimize and name in _OWN:
+                raise ValueError(f"{name} needs minimize")
         if len(json.dumps([self.minimize, *self.subject_to])) > EXPRESSION_LENGTH:
             raise ValueError(f"its expressions have more than {EXPRESSION_LENGTH:,} characters")
         if self.minimize and self.tolerance > 0.1:

@@ -5,7 +5,7 @@ from functools import partial
 
 from reprolab.questions.design.optimizers.status import Status
 from reprolab.questions.design.optimum import figures, verdict
-from reprolab.questions.design.optimum.result import Value
+from reprolab.questions.design.optimum.result import Compared, Value
 from reprolab.questions.design.optimum.verdict import Run
 from reprolab.report.findings import Block, Chapter, Findings, Picture, Row, Table
 
@@ -49,9 +49,8 @@ def report(answers: list[Run]) -> Findings:
     return found
 
 
-def _interval(value: float, half: float, run: Run) -> Row:
-    ends = (value - half, value + half) if run.result.fresh else (None, None)
-    return {"value": value} | dict(zip(("low", "high"), ends, strict=True))
+def _ends(value: float, half: float, run: Run) -> Row:
+    return {"low": value - half, "high": value + half} if run.result.fresh else {}
 
 
 def _rows(run: Run) -> Iterator[Row]:
@@ -59,7 +58,7 @@ def _rows(run: Run) -> Iterator[Row]:
     rest = {"caution": caution} | run.identity
 
     def row(name: str, own: Value) -> Row:
-        return {"name": name} | _interval(own.value, own.half, run)
+        return {"name": name, "value": own.value} | _ends(own.value, own.half, run)
 
     yield row("objective", found.best.objective) | rest
     constraints, coarse = verdict.constraints_of(run), verdict.coarse_constraints(run)
@@ -78,16 +77,18 @@ def _rows(run: Run) -> Iterator[Row]:
 
 
 def _compared(run: Run) -> Iterator[Row]:
-    ours, texts = run.result.best, [one.text for one in verdict.constraints_of(run)]
-    values = [bound.value for bound in ours.constraints.values()]
-    designs = [("ours", ours.objective.value, ours.objective.half, values, ours.status)]
-    for name, words in verdict.OTHERS.items():
-        if other := getattr(run.result, name):
-            designs.append(
-                (words, other.objective, other.half, [*other.constraints.values()], other.status)
-            )
-    for words, objective, half, values, status in designs:
-        row = {"design": words} | _interval(objective, half, run)
-        row = {"objective" if key == "value" else key: cell for key, cell in row.items()}
-        row |= dict(zip(texts, values, strict=True))
-        yield row | {"caution": verdict.caution_of(status)} | run.identity
+    best, texts = run.result.best, [one.text for one in verdict.constraints_of(run)]
+    values = {key: bound.value for key, bound in best.constraints.items()}
+    broken = sum(bound.is_broken for bound in best.constraints.values())
+    ours = Compared(best.status, best.objective.value, best.objective.half, values, broken)
+    others = {words: getattr(run.result, name) for name, words in verdict.OTHERS.items()}
+    for words, one in ({"ours": ours} | others).items():
+        if one is not None:
+            yield {
+                "design": words,
+                "objective": one.objective,
+                **_ends(one.objective, one.half, run),
+                **dict(zip(texts, one.constraints.values(), strict=True)),
+                "caution": verdict.caution_of(one.status) or ("violated" if one.broken else None),
+                **run.identity,
+            }

@@ -79,7 +79,13 @@ class Estimator:
                 _misfit(true, predicted, self.samples.weights),
             )
             if self.pool:
-                terms += self._terms(design, Samples.first(self.pool).predicted())[1] - of_predicted
+                control = (
+                    self._terms(design, Samples.first(self.pool).predicted())[1] - of_predicted
+                )
+                if np.isfinite(control.values.sum() + control.gradients.sum()):
+                    terms += control
+                else:  # as for the root of a prediction below zero
+                    misfit = np.inf
         sparse = is_sparse(true.values, self.samples.weights, self._responses.may_be_rare)
         doubts = {"errors": errors, "misfit": np.array(misfit), "is_sparse": np.array(sparse)}
         return vars(terms) | doubts

@@ -70,10 +70,9 @@ def history(number: int, plans: list[Plan]) -> Figure:
         second.set(title="greatest violation (%)")
         second.set_yscale("symlog", linthresh=0.01)
         second.set_ylim(0, max(0.01, 150 * np.nanmax(violation)))
+    samples_grew = solves[-1] > 2 * solves[0] * len(solves)
     for each in (first, *rest):
-        each.set(
-            xlabel="solves", xscale="log" if solves[-1] > 2 * solves[0] * len(solves) else "linear"
-        )
+        each.set(xlabel="solves", xscale="log" if samples_grew else "linear")
     return figure
 
 

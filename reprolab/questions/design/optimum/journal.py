@@ -1,5 +1,6 @@
 """Each design that is tried as a file, so that an interrupted search replays them and goes on."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -12,7 +13,7 @@ from reprolab.base.files import fingerprint
 from reprolab.fem import work_of
 from reprolab.questions.design.optimum import files
 from reprolab.questions.design.optimum.responses import Batch, Sampled, joined, responses_for
-from reprolab.study.job import Job, Product, is_made_from, make, revision_of, task_of
+from reprolab.study.job import Job, Product, is_up_to_date, make, task_of
 from reprolab.study.plan import Plan
 
 _WORK_OF_A_TASK = 400_000  # microseconds, by the model of costs
@@ -34,9 +35,7 @@ class Journal:
         file = Artifact(self._folder / f"tried-{fingerprint(key)}.npz")
         task = task_of(self._plan, file, lambda: (compute(), {}))
         is_sound = file.path.exists() and file.damage() is None
-        if not (
-            is_sound and is_made_from(file, task.sources) and revision_of(file) >= task.revision
-        ):
+        if not (is_sound and is_up_to_date(file, task.sources, task.revision)):
             make(task, self._plan.root)
         return file.arrays()
 
@@ -46,8 +45,8 @@ class Journal:
         rows = _LEAST_ROWS * max(1, int(_WORK_OF_A_TASK / cost / _LEAST_ROWS))
         if self._job is None or len(batch.numbers) <= rows:
             return self.responses.at(design, batch)
-        tasks = []
-        for numbers in np.array_split(batch.numbers, 2 * -(-len(batch.numbers) // (2 * rows))):
+        tasks, pairs = [], math.ceil(len(batch.numbers) / (2 * rows))  # most have two cores or more
+        for numbers in np.array_split(batch.numbers, 2 * pairs):
             piece = replace(batch, numbers=numbers)
             file = Artifact(self._folder / f"rows-{fingerprint(key_of(design, piece))}.npz")
             tasks.append(task_of(self._plan, file, partial(_rows, self._plan, design, piece)))

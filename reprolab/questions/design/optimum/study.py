@@ -10,11 +10,12 @@ from reprolab.questions.design.optimizers.methods import minimize
 from reprolab.questions.design.optimizers.path import Path
 from reprolab.questions.design.optimizers.points import Point
 from reprolab.questions.design.optimizers.status import Status
+from reprolab.questions.design.optimum.choosing import cheap_count
 from reprolab.questions.design.optimum.estimates import Estimator, Samples
 from reprolab.questions.design.optimum.journal import Journal
 from reprolab.questions.design.optimum.judging import Judgement, fresh_batch, mesh_shifts
 from reprolab.questions.design.optimum.responses import Batch
-from reprolab.questions.design.optimum.search import SLACK, Found, cheap_count, searches
+from reprolab.questions.design.optimum.search import SLACK, Found, searches
 from reprolab.questions.design.optimum.starts import require_solved, require_sound
 from reprolab.questions.design.optimum.statistics import is_sparse
 from reprolab.questions.design.section import Design
