@@ -79,7 +79,7 @@ def risk() -> None:
 def risk_times() -> None:
     for settings in ((), (_NONE,)):
         with TemporaryDirectory() as name:
-            print(" ", settings, run_study(Path(name), "heaters", *settings, until="optimize"))
+            print(" ", settings, run_study(Path(name), "heaters", *settings, until="report"))
 
 
 def _journal(folder: Path, seed: int, *settings: str) -> tuple[Journal, Spec]:
