@@ -15,8 +15,11 @@ from reprolab.questions.design.optimum.responses import Batch, Responses
 from reprolab.questions.design.optimum.scenarios import FRESH
 from reprolab.questions.design.optimum.statistics import exact_terms
 from reprolab.sampling.scrambles import SCRAMBLES
+from reprolab.spec.inputs import designed
 
 _FRESH, _IN_TAIL = 512, 100
+# Unknowns in 3D. Beyond, the next higher degree needs multigrid, which voids hold up for long.
+_MOST_IN_A_LAYOUT = 20_000
 
 
 def fresh_batch(goal: Goal, searched: int, told: int | None, after: Batch | None) -> Batch:
@@ -63,7 +66,9 @@ def mesh_shifts(responses: Responses, design: Array, batch: Batch, values: Array
     `values` are the responses of all the fresh samples, which move along a line through those.
     """
     model, goal, m = responses.model, responses.goal, responses.inputs(design, batch)
-    if not model.has_room_for_mesh_error:
+    is_layout = any(law.at for law in designed(model.spec.laws).values())
+    is_large = model.mesh.dimension == 3 and model.system.space.size > _MOST_IN_A_LAYOUT
+    if (is_layout and is_large) or not model.has_room_for_mesh_error:
         return None
     with suppress(InputError, SolveError), quietly(), np.errstate(all="ignore"):
         u, quantities = model.solve_and_measure(m)
