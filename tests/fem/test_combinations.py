@@ -92,6 +92,10 @@ def solid_ways(exact):
         sheet = {"plane": "stress", "young": "k*(1 + x)*16/15", "poisson": "1/3"}
         yield "as a sheet", sheet | {"dirichlet": {"left": u}, "traction": traction}, 0
     yield "an inner boundary", {"dirichlet": {"everywhere": u, "inner": u}}, 0.5
+    stiffness = Matrix([2, 3, 4][: exact.dimension])
+    sprung = {"springs": {"right": stiffness}, "dirichlet": {"left": u}}
+    sprung["traction"] = traction | {"right": traction["right"] + stiffness.multiply_elementwise(u)}
+    yield "springs under a traction", sprung, 0
 
 
 def flow_ways(exact):
