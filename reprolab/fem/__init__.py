@@ -15,7 +15,7 @@ from reprolab.fem.refining.coarser import Coarser, coarser_spec
 from reprolab.fem.refining.finer import changes_on_finer
 from reprolab.fem.refining.meshes import refined
 from reprolab.fem.refining.peaks import probe
-from reprolab.fem.refining.trials import trial_model, work_of
+from reprolab.fem.refining.trials import solve_cost, trial_model, work_of
 from reprolab.fem.results import Correction
 from reprolab.fem.steady import Steady
 
@@ -37,6 +37,7 @@ __all__ = [
     "generator",
     "probe",
     "refined",
+    "solve_cost",
     "stored_distances",
     "trial_model",
     "work_of",

@@ -11,6 +11,10 @@ from reprolab.study.models import layout_for
 from reprolab.study.plan import Plan
 
 
+def for_paraview(plan: Plan, stem: Path) -> Path:
+    return stem.with_suffix(".xdmf" if plan.spec.time else ".vtu")
+
+
 def export_fields(
     plan: Plan,
     stem: Path,
@@ -18,10 +22,7 @@ def export_fields(
     solved: tuple[Array, Array] | None = None,
 ) -> set[Path]:
     """Each field is a part, with a flat row that holds it. A `solved` m and u add stresses."""
-    arrays, paraview = (
-        stem.with_suffix(".npz"),
-        stem.with_suffix(".xdmf" if plan.spec.time else ".vtu"),
-    )
+    arrays, paraview = stem.with_suffix(".npz"), for_paraview(plan, stem)
     Artifact(arrays).write({name: part.of(row) for name, (part, row) in fields.items()}, {})
     with replacing(paraview) as scratch:
         drawn = {name: pair for name, pair in fields.items() if pair[0].placing != "scalar"}

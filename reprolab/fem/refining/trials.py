@@ -8,6 +8,7 @@ from reprolab.fem.model import Model
 from reprolab.fields.layout import Layout
 from reprolab.spec.model import Spec
 
+_OF_ANY_SOLVE = 400  # microseconds in the cost model, besides its work
 _DEARER_IN_3D = 5
 _STEPS_TO_A_SOLVE = 10  # as a step mostly reuses a factorization
 
@@ -20,6 +21,10 @@ def work_of(spec: Spec, layout: Layout) -> float:
     """Roughly a solve's microseconds. It follows from sizes, so that no timing enters a result."""
     steps = spec.time.steps / _STEPS_TO_A_SOLVE if spec.time else 1
     return unknowns_of(layout) * steps * (_DEARER_IN_3D if layout.mesh.dimension == 3 else 1)
+
+
+def solve_cost(model: Model) -> float:
+    return _OF_ANY_SOLVE + work_of(model.spec, model.layout)
 
 
 def trial_model(spec: Spec, layout: Layout, names: Collection[str | None]) -> Model:

@@ -3,6 +3,7 @@
 import ast
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -69,10 +70,12 @@ class Goal:
 
     def slopes(self, terms: Array) -> Array:
         """(outputs, terms)."""
-        by_each = (
-            [differentiate(tree, f"_{at}") for tree in self.outputs] for at in range(len(terms))
-        )
-        return np.array([_evaluated(trees, terms) for trees in by_each]).T
+        return np.array([_evaluated(trees, terms) for trees in self._by_each_term]).T
+
+    @cached_property
+    def _by_each_term(self) -> list[list[Tree]]:
+        names = (f"_{at}" for at in range(len(self.terms)))
+        return [[differentiate(tree, name) for tree in self.outputs] for name in names]
 
     def functions(self, outputs: Array) -> Array:
         """The objective, and constraints that hold where they are <= 0. Rows may be gradients."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from reprolab.base.arrays import Array
 from reprolab.errors import InputError
-from reprolab.fem import Model, generator, work_of
+from reprolab.fem import Model, generator, solve_cost
 from reprolab.questions.propagation import tallies
 from reprolab.questions.propagation.allocation import Costs
 from reprolab.questions.propagation.routes import Fitted, Route, route_for
@@ -18,7 +18,6 @@ from reprolab.sampling.draws import Draws, leading_modes
 if TYPE_CHECKING:
     from reprolab.operators.operator import Operator
 
-_OF_ANY_SOLVE = 400  # microseconds in the cost model, besides its work
 _PILOT = 16  # first chunks of cheap values, from which their thresholds are chosen
 
 
@@ -86,7 +85,3 @@ def calibrated(model: Model, operator: "Operator | None", seed: int) -> dict[str
         pilot = [route.values(some, fitted)[0] for some in rows]
     edges = tallies.edges_from(np.vstack(pilot))
     return fitted | {"edges": edges, "centre": centre, "costs": costs.array()}
-
-
-def solve_cost(model: Model) -> float:
-    return _OF_ANY_SOLVE + work_of(model.spec, model.layout)

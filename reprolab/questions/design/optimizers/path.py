@@ -100,7 +100,7 @@ class Path:
     def _is_zero(self, point: Point, multipliers: Array) -> bool:
         """A perfect fit can always gain all that is left. There, the step must be negligible."""
         slope, x = point.slope(multipliers), point.x
-        is_free, room = np.where(slope > 0, x > 0, x < 1), np.minimum(x, 1 - x)
+        is_free, room = np.where(slope > 0, x > 0, x < 1), point.room
         others = [one for one in self.recent if one is not point]
         if not any((np.abs(one.x - x) <= _NEIGHBOUR * room).all() for one in others):
             return False

@@ -35,6 +35,11 @@ class Point:
         return bool(np.isfinite(self.values.sum() + self.gradients.sum()))
 
     @property
+    def room(self) -> Array:
+        """Each variable's distance from its nearer bound."""
+        return np.asarray(np.minimum(self.x, 1 - self.x))
+
+    @property
     def reaches(self) -> Array:
         """How much each function changes across the box, to first order."""
         return np.asarray(np.abs(self.gradients).sum(axis=1))
@@ -45,7 +50,7 @@ class Point:
 
         With a limit of zero it has no size, and a little of its change nearby stands in.
         """
-        room = np.minimum(self.x, 1 - self.x) + _LEAST_ROOM
+        room = self.room + _LEAST_ROOM
         least = _OF_CHANGE * np.abs(self.gradients[1:]) @ room
         within = np.clip(self.sizes, least, self.reaches[1:])
         return np.where(within > 0, within, np.where(self.sizes > 0, self.sizes, 1))
@@ -58,7 +63,7 @@ class Point:
     @property
     def is_nil(self) -> bool:
         """Whether the objective is zero but for a negligible step."""
-        change = np.abs(self.gradients[0]) @ np.minimum(self.x, 1 - self.x)
+        change = np.abs(self.gradients[0]) @ self.room
         return bool(abs(self.values[0]) <= NEGLIGIBLE * change)
 
     def lagrangian(self, multipliers: Array) -> float:

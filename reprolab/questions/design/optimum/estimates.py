@@ -12,9 +12,7 @@ from reprolab.questions.design.optimizers.points import Point
 from reprolab.questions.design.optimum.journal import Journal, key_of
 from reprolab.questions.design.optimum.responses import Batch, Sampled
 from reprolab.questions.design.optimum.scenarios import NOMINAL, SEARCH
-from reprolab.questions.design.optimum.statistics import Terms, is_sparse, terms_of
-
-_ROUND_OFF = 1e-9
+from reprolab.questions.design.optimum.statistics import UNVARIED, Terms, is_sparse, terms_of
 
 
 @dataclass(frozen=True)
@@ -104,6 +102,6 @@ def _misfit(true: Sampled, predicted: Sampled, weights: Array) -> float:
     pairs = (true.values[..., None], predicted.values[..., None]), (true.slopes, predicted.slopes)
     for ours, theirs in pairs:
         spread, left = spread_of(ours), spread_of(ours - theirs)
-        varies = spread > _ROUND_OFF * np.linalg.norm(ours.mean(axis=0), axis=1)
+        varies = spread > UNVARIED * np.linalg.norm(ours.mean(axis=0), axis=1)
         worst += (left / spread)[varies].tolist()
     return float(np.nan_to_num(worst, nan=np.inf).max())

@@ -8,7 +8,7 @@ from reprolab.errors import warn
 from reprolab.questions.design.optimum import files
 from reprolab.questions.design.optimum.result import read
 from reprolab.spec.inputs import designed
-from reprolab.study.exports import export_fields
+from reprolab.study.exports import export_fields, for_paraview
 from reprolab.study.models import layout_for
 from reprolab.study.plan import Plan
 
@@ -40,6 +40,6 @@ def publish(root: Path, plans: list[Plan]) -> list[Path]:
     layout, m = layout_for(chosen), files.optimum(chosen).arrays("best.m")["best.m"]
     arrays = {name: layout.inputs[name].of(m) for name in designed(chosen.spec.laws)}
     write_arrays(root / "design.npz", arrays)
-    paraview = root / f"design{'.xdmf' if chosen.spec.time else '.vtu'}"
-    write_bytes(paraview, files.exported(chosen).with_suffix(paraview.suffix).read_bytes())
+    paraview = for_paraview(chosen, root / "design")
+    write_bytes(paraview, for_paraview(chosen, files.exported(chosen)).read_bytes())
     return [root / "design.npz", paraview]

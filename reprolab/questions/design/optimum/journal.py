@@ -10,14 +10,14 @@ import numpy as np
 from reprolab.base.arrays import Array
 from reprolab.base.artifact import Artifact, array_hash
 from reprolab.base.files import fingerprint
-from reprolab.fem import work_of
+from reprolab.fem import solve_cost
 from reprolab.questions.design.optimum import files
 from reprolab.questions.design.optimum.responses import Batch, Sampled, joined, responses_for
 from reprolab.study.job import Job, Product, is_up_to_date, make, task_of
 from reprolab.study.plan import Plan
 
 _WORK_OF_A_TASK = 400_000  # microseconds, by the model of costs
-_OF_ANY_SOLVE, _PREDICTIONS_TO_A_SOLVE = 400, 8
+_PREDICTIONS_TO_A_SOLVE = 8
 _LEAST_ROWS = 16
 
 
@@ -26,8 +26,8 @@ class Journal:
 
     def __init__(self, plan: Plan, job: Job | None) -> None:
         self._plan, self._job, self._folder = plan, job, files.journal(plan)
-        self.responses = responses = responses_for(plan)
-        self._cost = _OF_ANY_SOLVE + work_of(plan.spec, responses.model.layout)
+        self.responses = responses_for(plan)
+        self._cost = solve_cost(self.responses.model)
         self.title, self.has_network = "designing", plan.spec.has_network
 
     def entry(self, key: object, compute: Callable[[], dict[str, Array]]) -> dict[str, Array]:

@@ -13,7 +13,7 @@ from reprolab.errors import InputError, SolveError, quietly
 from reprolab.questions.design.goal import Goal
 from reprolab.questions.design.optimum.responses import Batch, Responses
 from reprolab.questions.design.optimum.scenarios import FRESH
-from reprolab.questions.design.optimum.statistics import exact_terms
+from reprolab.questions.design.optimum.statistics import UNVARIED, exact_terms
 from reprolab.sampling.scrambles import SCRAMBLES
 from reprolab.spec.inputs import designed
 
@@ -80,7 +80,7 @@ def mesh_shifts(responses: Responses, design: Array, batch: Batch, values: Array
             responses.of_quantities(m, quantities + changes) - ours,
             ours - ours.mean(0),
         )
-        varies = ours.std(axis=0) > 1e-9 * np.abs(ours).max(axis=0)
+        varies = ours.std(axis=0) > UNVARIED * np.abs(ours).max(axis=0)
         slope = np.where(varies, (centred * change).sum(axis=0) / (centred**2).sum(axis=0), 0)
         moved = values + change.mean(axis=0) + slope * (values - ours.mean(axis=0))
         return goal.values(exact_terms(goal, moved)) - goal.values(exact_terms(goal, values))

@@ -10,7 +10,8 @@ from reprolab.questions.design.goal import Goal, Term
 from reprolab.questions.design.optimizers.points import Point
 
 _CONSTANT = 1e-13  # a spread this small, relative to the mean, is round-off
-_LEAST_CARRIERS, _ROUND_OFF = 16, 1e-9
+_LEAST_CARRIERS = 16
+UNVARIED = 1e-9  # of its size: the spread of a response that the random inputs do not reach
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,7 @@ def is_sparse(values: Array, weights: Array, may_be_rare: Array) -> bool:
     centred = values - weights @ values
     spread = np.sqrt(weights @ centred**2)
     carriers = 1 / (weights.min() * (weights @ (centred / spread) ** 4))
-    is_constant = spread <= _ROUND_OFF * np.abs(values).max(axis=0)
+    is_constant = spread <= UNVARIED * np.abs(values).max(axis=0)
     return bool(np.where(is_constant, may_be_rare, carriers < _LEAST_CARRIERS).any())
 
 

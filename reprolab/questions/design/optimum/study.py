@@ -126,12 +126,13 @@ def _of_search(found: Found, journal: Journal) -> dict[str, Array]:
     is_priced = path.multipliers * best.scales > path.tolerance * scale
     is_active = is_near | (is_priced & (best.values[1:] >= -_PRICED_WITHIN * best.scales))
     # At an inner optimum there is no slope either, so the earlier designs count too.
-    is_felt = [np.abs(one.gradients) > _NUMB * one.reaches[:, None] for one in (best, *path.recent)]
+    nearby = (best, *path.recent)
+    is_felt = np.array([np.abs(one.gradients) > _NUMB * one.reaches[:, None] for one in nearby])
     return {
         "x": best.x,
         "history": np.array(found.history),
         "scales": np.append(scale, best.scales),
         "active": is_active,
         "multipliers": path.multipliers * is_active,
-        "idle": np.array([not np.array(is_felt)[..., span].any() for span in spans.values()]),
+        "idle": np.array([not is_felt[..., span].any() for span in spans.values()]),
     }
