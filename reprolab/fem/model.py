@@ -25,7 +25,7 @@ from reprolab.fem.measures.orientation import orientation
 from reprolab.fem.measures.peclet import PecletWatch
 from reprolab.fem.measures.quantities import Measure, functional
 from reprolab.fem.priors.prior import Prior, central_inputs
-from reprolab.fem.results import Correction
+from reprolab.fem.results import Correction, PartialSolutions
 from reprolab.fem.solvers.attempts import Weights
 from reprolab.fields.derived.cuts import cut_of
 from reprolab.fields.layout import Layout, carried
@@ -113,6 +113,10 @@ class Model(ABC):
 
     @abstractmethod
     def solve(self, m: Array, labels: Labels = None) -> Array: ...
+
+    @abstractmethod
+    def solve_where_possible(self, m: Array, measure: bool = False) -> PartialSolutions:
+        """Solve every row that has a solution. With `measure`, evaluate its quantities too."""
 
     @abstractmethod
     def try_solve(

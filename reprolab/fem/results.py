@@ -1,4 +1,4 @@
-"""What `Problem.correct` returns. For a batch, every number is an array with one per field."""
+"""The results of solving and correcting. For a batch, each number is an array over samples."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
@@ -10,6 +10,15 @@ from reprolab.base.arrays import Array
 from reprolab.base.text import percent
 from reprolab.fem.measures.quantities import Functional
 from reprolab.fem.solvers.corrector import Corrected
+
+
+@dataclass(frozen=True)
+class PartialSolutions:
+    """The solutions of a batch in which some samples may have none. Their rows are NaN."""
+
+    u: Array  # (samples, entries of the states)
+    quantities: Array  # (samples, quantities), with no columns unless they were asked for
+    failures: dict[int, str]  # the cause, by row
 
 
 @dataclass(frozen=True)

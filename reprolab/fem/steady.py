@@ -15,7 +15,7 @@ from reprolab.fem.measures.design import DesignMeasures
 from reprolab.fem.measures.mesh_error import MeshErrors
 from reprolab.fem.measures.narrow_loads import warn_of_narrow_loads
 from reprolab.fem.model import Model, Tried
-from reprolab.fem.results import Correction, described
+from reprolab.fem.results import Correction, PartialSolutions, described
 from reprolab.fem.solvers import corrector
 from reprolab.fem.solvers.attempts import Attempts, Slopes, Weights
 from reprolab.fem.solvers.corrector import Corrected
@@ -56,6 +56,13 @@ class Steady(Model):
 
     def solve(self, m: Array, labels: Labels = None) -> Array:
         return self.truth.solve(m, labels)
+
+    def solve_where_possible(self, m: Array, measure: bool = False) -> PartialSolutions:
+        u, failures = self.truth.solve_where_possible(m)
+        values = np.full((len(m), len(self.quantities) if measure else 0), np.nan)
+        if measure and (solved := [row for row in range(len(m)) if row not in failures]):
+            values[solved] = self.measure(m[solved], u[solved])
+        return PartialSolutions(u, values, failures)
 
     def try_solve(
         self,

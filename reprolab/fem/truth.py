@@ -58,6 +58,17 @@ class Truth:
             u[row] = found
         return u
 
+    def solve_where_possible(self, m: Array) -> tuple[Array, dict[int, str]]:
+        """Solve as `solve` does, but give NaN for a row that fails, and the cause by row."""
+        task, u, rest = self._begun(m, range(len(m)), [None] * len(m))
+
+        def solve_row(equations: Equations, row: int) -> None:
+            u[row] = task(equations, row)
+
+        failures = self.engine.attempt(solve_row, m, rest)
+        u[list(failures)] = np.nan
+        return u, failures
+
     def task(self, m: Array, rows: Sequence[int], guesses: Sequence[Array | None]) -> Task[Array]:
         """It gives the solution of any of these rows, from its guess if it has one."""
         return self._begun(m, rows, guesses)[0]

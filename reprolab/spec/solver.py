@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from reprolab.spec.fields import ByState, Count, Section, Tolerance
+from reprolab.spec.fields import ByState, Count, Number, Section, Tolerance
 
 DEFAULT_QUADRATURE = 4
 
@@ -16,6 +16,8 @@ class Solver(Section):
     """Stop when a Newton update is this small, relative to u."""
     max_iterations: Count = 100
     """Updates allowed for each load step."""
+    failures: Annotated[Number, Field(ge=0, le=0.5)] = 0
+    """The fraction of samples that may have no solution. They are listed and left out."""
     warm_start: bool = True
     """Start from the solution at w = 0. Turn off where the load path selects the solution."""
     initial: ByState = ("0",)

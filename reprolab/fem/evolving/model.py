@@ -21,7 +21,7 @@ from reprolab.fem.measures.mesh_error import MeshErrors
 from reprolab.fem.measures.narrow_loads import warn_of_narrow_loads
 from reprolab.fem.measures.quantities import Functional
 from reprolab.fem.model import Model, Tried
-from reprolab.fem.results import Correction, quantity_estimate
+from reprolab.fem.results import Correction, PartialSolutions, quantity_estimate
 from reprolab.fem.solvers.attempts import Weights
 from reprolab.fields.layout import Layout
 from reprolab.spec.evaluation import Integral
@@ -88,6 +88,12 @@ class Evolving(Model):
     def solve_and_measure(self, m: Array, labels: Labels = None) -> tuple[Array, Array]:
         found = self._batches.solve(self.scheme, m, self._timed).require_all(labels)
         return found.u, found.quantities
+
+    def solve_where_possible(self, m: Array, measure: bool = False) -> PartialSolutions:
+        found = self._batches.solve(self.scheme, m, self._timed if measure else [])
+        found.u[list(found.failures)] = found.quantities[list(found.failures)] = np.nan
+        causes = {row: str(failure) for row, failure in found.failures.items()}
+        return PartialSolutions(found.u, found.quantities, causes)
 
     def try_solve(
         self,
