@@ -7,7 +7,7 @@ from typing import Any, Protocol, Self
 
 import numpy as np
 
-from reprolab.base.arrays import Array
+from reprolab.base.arrays import Array, ratio
 from reprolab.base.calls import own_turn
 from reprolab.errors import InputError, collected_warnings, quietly, warn
 from reprolab.fem.engine.engine import Engine, Labels
@@ -21,6 +21,7 @@ from reprolab.fem.measures.mesh_error import (
     for_few_samples,
     higher_spec,
 )
+from reprolab.fem.measures.offsets import uniform_at_lowest, useful_offsets
 from reprolab.fem.measures.orientation import orientation
 from reprolab.fem.measures.peclet import PecletWatch
 from reprolab.fem.measures.quantities import Measure, functional
@@ -164,6 +165,31 @@ class Model(ABC):
     @abstractmethod
     def mesh_error(self, m: Array, u: Array, labels: Labels = None) -> MeshErrors:
         """Of the solutions u."""
+
+    def mesh_errors_of_variation(self, found: MeshErrors) -> Array:
+        """Return `found.states` relative to each state's variation instead of its norm."""
+        norm = self.higher.norm("L2")
+        factors = [map(ratio, norm.by_state(u), norm.variations(u)) for u in found.better]
+        return np.asarray(found.states * np.maximum(list(map(list, factors)), 1))
+
+    @np.errstate(all="ignore")
+    def quantity_offsets(self, m: Array, u: Array) -> Array:
+        """Return what the states' reference levels add to each quantity: (samples, quantities).
+
+        A relative tolerance applies to a quantity less its offset. The reference level is the
+        lowest Dirichlet or initial value, or else the lowest value of the solution `u`.
+        """
+        states, constraints = self.layout.states, self.system.constraints
+        is_given, values = np.zeros(states.size, bool), np.array(u)
+        is_given[states.by_frame[:, constraints.dirichlet.entries]] = True
+        if self.spec.time:
+            initial = self.plainest_guess(m)
+            values = np.where(is_given, np.minimum(values, initial), initial)
+            is_given[:] = True
+        at_reference = self.glance(m, uniform_at_lowest(states, values, is_given))
+        asked = self.spec.evaluation.quantities.values()
+        at_reference[:, [isinstance(one, Flux | Force) for one in asked]] = 0
+        return useful_offsets(self.glance(m, u), at_reference)
 
     @abstractmethod
     def jacobians(self, m: Array, u: Array, outputs: Array, labels: Labels = None) -> list[Array]:

@@ -13,6 +13,9 @@ from reprolab.fem.engine.system import System
 type SizesOf = Callable[[Array, Array], tuple[Array, Array]]  # |J| a and |J| b
 
 VANISHING = 1e-6
+# The least variation of a state, as a fraction of its norm. A uniform state's round-off, of up to
+# 1e-12, then counts as an error of at most 1e-5, and 0.1 mK on 300 K is still resolved.
+MIN_VARIATION = 1e-7
 
 
 class Norm:
@@ -28,7 +31,9 @@ class Norm:
             stiffness = ufl.inner(ufl.grad(u), ufl.grad(v)) * dx
             length = np.ptp(space.domain.mesh.points, axis=0).max()
             self.gram = self.gram + length**2 * MatrixAssembler(stiffness, system.variables)()
-        self.of_ones = self.by_state(np.ones(space.size))
+        ones = np.ones(space.size)
+        self.of_ones = self.by_state(ones)
+        self.mean_weights = ones if self.gram is None else self.gram @ ones
 
     def by_state(self, field: Array) -> list[float]:
         weighted = field if self.gram is None else self.gram @ field
@@ -39,6 +44,23 @@ class Norm:
 
     def worst(self, value: Array, truth: Array) -> float:
         return max(self.errors(value, truth))
+
+    def variations(self, field: Array) -> list[float]:
+        """Return, by state, the norm of the field less its mean, which no offset changes.
+
+        Each component has its own mean. A trajectory has one mean for all its times.
+        """
+        centred = np.empty(len(field))
+        for part in self.states:
+            values = field[part.span].reshape(-1, part.components)
+            weights = self.mean_weights[part.span].reshape(values.shape)
+            centred[part.span] = (values - np.average(values, axis=0, weights=weights)).ravel()
+        floors = (MIN_VARIATION * size for size in self.by_state(field))
+        return list(map(max, self.by_state(centred), floors))
+
+    def errors_of_variation(self, value: Array, truth: Array) -> list[float]:
+        """Return, by state, the error relative to the variation of the truth."""
+        return list(map(ratio, self.by_state(value - truth), self.variations(truth)))
 
 
 class Metric:

@@ -13,6 +13,8 @@ from reprolab.fields.parts import Parts
 class TrajectoryNorm(Norm):
     def __init__(self, name: str, system: System, states: Parts) -> None:
         self._of_a_step, self._system, self.states = Norm(name, system), system, states
+        self.mean_weights = np.empty(states.size)
+        self.mean_weights[states.by_frame] = self._of_a_step.mean_weights
 
     def by_state(self, field: Array) -> list[float]:
         frames, gram = field[self.states.by_frame], self._of_a_step.gram

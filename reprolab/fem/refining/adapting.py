@@ -58,29 +58,33 @@ def _next(spec: Spec, aim: Adaptive, layout: Layout, errors: list[float]) -> Mes
     m = model.prior.typical(0, "refinement", range(aim.samples))
     u, values = model.solve_and_measure(m)
     found = model.mesh_error(m, u)
-    rivals, doubt = could_hold_the_peak(model, m, u, found.better, aim.error / 2)
-    errors.append(max(_error(found, values), doubt))
-    if (stop := _reason_to_stop(aim, model, m, found, values, errors)) is not None:
+    offsets = model.quantity_offsets(m, u)
+    sizes = values - offsets
+    candidates, margin = could_hold_the_peak(model, m, u, found.better, offsets, aim.error / 2)
+    errors.append(max(_error(model, found, sizes), margin))
+    if (stop := _reason_to_stop(aim, model, m, found, sizes, errors)) is not None:
         return stop
-    ranked = _marked(indicators(model, m, u, found.better), rivals, ratio(aim.error, errors[-1]))
+    shares = indicators(model, m, u, found.better)
+    ranked = _marked(shares, candidates, ratio(aim.error, errors[-1]))
     return _within_size(spec, aim, layout.mesh, ranked)
 
 
-def _error(found: MeshErrors, values: Array) -> float:
-    if not values.size:
-        return float(found.states.max(axis=1).mean())
-    return float(ratio(np.abs(found.quantities).mean(), np.abs(values + found.quantities).mean()))
+def _error(model: Model, found: MeshErrors, sizes: Array) -> float:
+    """Relative to the quantity less its offset (`sizes`), or else to the state's variation."""
+    if not sizes.size:
+        return float(model.mesh_errors_of_variation(found).max(axis=1).mean())
+    return float(ratio(np.abs(found.quantities).mean(), np.abs(sizes + found.quantities).mean()))
 
 
 def _reason_to_stop(
-    aim: Adaptive, model: Model, m: Array, found: MeshErrors, values: Array, errors: list[float]
+    aim: Adaptive, model: Model, m: Array, found: MeshErrors, sizes: Array, errors: list[float]
 ) -> Stop | None:
     # A quantity's errors can cancel by chance, but hardly on two meshes in a row.
     is_no_chance = not aim.quantity or (len(errors) > 1 and errors[-2] <= _BEFORE * aim.error)
     if errors[-1] <= aim.error and is_no_chance:
         return Stop.REACHED
     if found.parts:
-        of_mesh, of_step = (_error(found.parts[part], values) for part in ("mesh", "time"))
+        of_mesh, of_step = (_error(model, found.parts[part], sizes) for part in ("mesh", "time"))
         if of_mesh < of_step / 4 and of_step > aim.error:
             return Stop.TIME
     is_stuck = len(errors) % 3 == 0 and errors[-1] > max(errors[-3] / 2, aim.error)

@@ -33,24 +33,26 @@ def _on_held_lines(model: Model) -> Array:
 
 
 def could_hold_the_peak(
-    model: Model, m: Array, u: Array, better: Array, error: float
+    model: Model, m: Array, u: Array, better: Array, offsets: Array, error: float
 ) -> tuple[Array, float]:
     """The cells that may outdo the peak, where that is not known to within `error` of it. And half
     of the share by which they may, since a rival in coarse cells can be far higher than it looks.
     """
     higher, found, doubts = model.higher, [np.zeros(0, int)], []
-    for name, measure in higher.quantities.items():
+    for (name, measure), own_offsets in zip(higher.quantities.items(), offsets.T, strict=True):
         if not isinstance(searching := measure.pointwise, Searching):
             continue
-        for inputs, ours, raised, theirs in zip(m, u, model.raised(u), better, strict=True):
+        samples = zip(m, u, model.raised(u), better, own_offsets, strict=True)
+        for inputs, ours, raised, theirs, offset in samples:
             frames = higher.frames(inputs, raised)
             old, new = searching(*frames)[0], searching(*higher.frames(inputs, theirs))[0]
             gaps, peak = np.abs(new - old), new.max()
-            doubtful = (np.maximum(old, new) + _MARGIN * gaps >= peak) & (gaps > error * abs(peak))
+            height = abs(peak - offset)
+            doubtful = (np.maximum(old, new) + _MARGIN * gaps >= peak) & (gaps > error * height)
             found.append(searching.places.cells[doubtful.any(axis=0)])
-            doubts.append(ratio((new + _MARGIN * gaps).max() - peak, _MARGIN * abs(peak)))
+            doubts.append(ratio((new + _MARGIN * gaps).max() - peak, _MARGIN * height))
             at_nodes = model.quantities[name](*model.frames(inputs, ours)).max()
-            if measure(*frames).max() - at_nodes > error * abs(peak):
+            if measure(*frames).max() - at_nodes > error * height:
                 found.append(searching.highest_cells(*frames))
     return np.unique(np.concatenate(found)), float(np.mean(doubts or 0))
 
@@ -77,7 +79,7 @@ def _slope(higher: Model, aim: Measure | None, m: Array, ours: Array, better: Ar
     if aim:
         return np.nan_to_num(aim.slope(m, better), posinf=0, neginf=0)
     norm = higher.norm("L2")
-    errors, sizes = norm.by_state(better - ours), norm.by_state(better)
+    errors, sizes = norm.by_state(better - ours), norm.variations(better)
     scales = [1 / (a * b) if a * b else 0 for a, b in zip(errors, sizes, strict=True)]
     return np.asarray(norm.gram @ (better - ours) * norm.states.spread(np.array(scales)))
 

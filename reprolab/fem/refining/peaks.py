@@ -84,11 +84,13 @@ class _Zoom:
         self._model, self._names, self._m = model, names, m
         (u,), (values,) = model.solve_and_measure(m[None])
         self.spots, self._floors = {}, {}
-        self._first = self._last = values[[name in names for name in model.quantities]]
-        for name in names:
+        is_watched = [name in names for name in model.quantities]
+        self._first = self._last = values[is_watched]
+        self._offsets = model.quantity_offsets(m[None], u[None])[0, is_watched]
+        for name, offset in zip(names, self._offsets, strict=True):
             if isinstance(quantity := model.spec.evaluation.quantities[name], PointValue):
                 self.spots[name] = np.array([quantity.at])
-                self._floors[name] = _nearby(model, name, m, u, self.spots[name])
+                self._floors[name] = _nearby(model, name, m, u, self.spots[name], offset)
             else:
                 self.spots[name] = _spots(model, name, m, u)
         self._mesh, self._parents = in_simplices(with_true_shape(model.mesh, model.spec.geometry))
@@ -105,17 +107,17 @@ class _Zoom:
             )
 
     def growths(self) -> dict[str, float]:
-        histories = zip(
-            self._names, np.transpose([self._look() for _ in range(_LOOKS)]), strict=True
-        )
+        looks = np.array([self._look() for _ in range(_LOOKS)]) - self._offsets
+        histories = zip(self._names, looks.T, strict=True)
         return {
             name: _growth(own) if abs(own[-1]) >= self._floors.get(name, 0) else 0.0
             for name, own in histories
         }
 
     def disagreement(self, name: str) -> tuple[float, float] | None:
-        first, last = (own[self._names.index(name)] for own in (self._first, self._last))
-        scale = max(abs(first), abs(last), self._floors.get(name, 0))
+        index = self._names.index(name)
+        first, last, offset = self._first[index], self._last[index], self._offsets[index]
+        scale = max(abs(first - offset), abs(last - offset), self._floors.get(name, 0))
         return (first, last) if abs(last - first) > _UNRESOLVED * scale else None
 
     def _look(self) -> Array:
@@ -166,11 +168,11 @@ def _around(mesh: Mesh, spots: Array, is_a_point: bool) -> Array:
     return np.union1d(cells, holders[outside <= TOUCHING])
 
 
-def _nearby(model: Model, name: str, m: Array, u: Array, point: Array) -> float:
+def _nearby(model: Model, name: str, m: Array, u: Array, point: Array, offset: float) -> float:
     """The greatest magnitude around a point. A value near 0 may seem to grow, but stays below."""
     formulas = _pointwise(model, name).formulas
     around = Pointwise(formulas, formulas.at_nodes(_around(model.mesh, point, is_a_point=True)))
-    return float(np.abs(around(*model.frames(m, u))).max())
+    return float(np.abs(around(*model.frames(m, u)) - offset).max())
 
 
 def _carried(coarse: Layout, m: Array, fine: Layout, parents: Array) -> Array:
