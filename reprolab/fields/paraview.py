@@ -7,9 +7,11 @@ from pathlib import Path
 import numpy as np
 
 from reprolab.base.arrays import Array
+from reprolab.base.files import replacing, write_bytes
 from reprolab.fields.derived.stresses import Stresses, has_stresses
 from reprolab.fields.layout import Layout, carried
 from reprolab.fields.parts import Part
+from reprolab.fields.xdmf_files import Frame, copy_xdmf, remove_array_files, write_xdmf
 from reprolab.mesh import vtk
 from reprolab.mesh.mapping import basix_order
 
@@ -22,9 +24,10 @@ def write_for_paraview(
     layout: Layout,
     fields: dict[str, tuple[Part, Array]],
     solved: dict[str, tuple[Array, Array]] | None = None,
-) -> None:
-    """Each field is a part with one flat row. States of degree 3 are written as of degree 2.
+) -> list[Path]:
+    """Write the fields atomically, and return the files that hold them.
 
+    Each field is a part with one flat row. States of degree 3 are written as of degree 2.
     Trajectories make a time series in an .xdmf file, and a field for each time in a .vtu file.
     A solid gets the stresses of each `solved` pair of m and u, whose key ends their names.
     """
@@ -32,14 +35,14 @@ def write_for_paraview(
 
     grid = layout.continuous(min(layout.degree, 2))
     transfer = cache(lambda part: layout.transfer(part, grid))
-    cells = [(vtk.names_in(grid.dimension)[grid.cells.shape[1]], _cells(layout, grid))]
+    cell_type, cells = vtk.names_in(grid.dimension)[grid.cells.shape[1]], _cells(layout, grid)
 
-    def data(shown: Iterable[tuple[str, Part, int, Array]]) -> tuple[_Data, dict[str, list[Array]]]:
+    def data(shown: Iterable[tuple[str, Part, int, Array]]) -> tuple[_Data, _Data]:
         at_points, in_cells = dict[str, Array](), {}
         for name, part, frame, flat in shown:
             own = part.frames[frame if part.times else 0]
             if part.degree == 0:
-                in_cells[name] = [flat[own.span][own.cells[:, 0]]]
+                in_cells[name] = flat[own.span][own.cells[:, 0]]
             elif part.degree == grid.degree:
                 at_points |= _vectors_of_three(name, own.of(flat))
             else:
@@ -47,25 +50,42 @@ def write_for_paraview(
         return at_points, in_cells
 
     if suffix == ".xdmf" and len(layout.times):
-        with meshio.xdmf.TimeSeriesWriter(path, data_format="XML") as series:
-            series.write_points_cells(grid.points, cells)
-            for frame, time in enumerate(layout.times.tolist()):
-                shown = ((name, part, frame, flat) for name, (part, flat) in fields.items())
-                series.write_data(time, *data(shown))
-        return
-    every = (
+        frames = [
+            Frame(*data((name, part, frame, flat) for name, (part, flat) in fields.items()), time)
+            for frame, time in enumerate(layout.times.tolist())
+        ]
+        return write_xdmf(path, grid.points, cell_type, cells, frames)
+    at_points, in_cells = data(
         (f"{name} t={part.times[frame]:.10g}" if part.times else name, part, frame, flat)
         for name, (part, flat) in fields.items()
         for frame in range(len(part.frames))
     )
-    options = {"data_format": "XML"} if suffix == ".xdmf" else {}
-    at_points, in_cells = data(every)
     if solved and has_stresses(layout):
         stresses = Stresses(layout)
         for end, pair in solved.items():
             at_points |= {name + end: own for name, own in stresses.at_points(*pair).items()}
-            in_cells |= {name + end: [own] for name, own in stresses.in_cells(*pair).items()}
-    meshio.Mesh(grid.points, cells, at_points, in_cells).write(path, suffix[1:], **options)
+            in_cells |= {name + end: own for name, own in stresses.in_cells(*pair).items()}
+    if suffix == ".xdmf":
+        return write_xdmf(path, grid.points, cell_type, cells, [Frame(at_points, in_cells)])
+    by_block = {name: [field] for name, field in in_cells.items()}
+    with replacing(path) as scratch:
+        meshio.Mesh(grid.points, [(cell_type, cells)], at_points, by_block).write(scratch, "vtu")
+    return [path]
+
+
+def copy_for_paraview(source: Path, target: Path) -> list[Path]:
+    """Copy what `write_for_paraview` wrote, and return the new files."""
+    if source.suffix == ".xdmf":
+        return copy_xdmf(source, target)
+    write_bytes(target, source.read_bytes())
+    return [target]
+
+
+def remove_for_paraview(stem: Path) -> None:
+    """Remove what was written under this name, in either format."""
+    for suffix in (".vtu", ".xdmf"):
+        stem.with_suffix(suffix).unlink(missing_ok=True)
+    remove_array_files(stem.with_suffix(".xdmf"))
 
 
 def _vectors_of_three(name: str, field: Array) -> _Data:

@@ -38,33 +38,32 @@ def write_fields(
             marked = f"{role}.{part.name}" if layout.states.named else role
             fields[marked if role == "predicted" else part.name] = part, batch
     suffix = path.suffix.lower()
-    with replacing(path) as scratch:
-        if suffix in (".vtu", ".xdmf"):
-            each = {
-                _numbered(name, index, single): (part, row)
-                for name, (part, batch) in fields.items()
-                for index, row in enumerate(batch)
-            }
-            pairs = enumerate(zip(rows.get("m", ()), rows["u"], strict=False))
-            solved = {_numbered("", index, single): pair for index, pair in pairs}
-            write_for_paraview(scratch, suffix, layout, each, solved)
-            return
-        arrays: dict[str, Any] = {
-            name: part.of(batch[0] if single else batch) for name, (part, batch) in fields.items()
+    if suffix in (".vtu", ".xdmf"):
+        each = {
+            _numbered(name, index, single): (part, row)
+            for name, (part, batch) in fields.items()
+            for index, row in enumerate(batch)
         }
-        with scratch.open("wb") as file:
-            if suffix == ".npy":
-                np.save(file, arrays[layout.states.names[0]])
-            elif suffix == ".npz":
-                arrays |= {
-                    f"points.{part.name}": part.coordinates
-                    for part, _ in fields.values()
-                    if part.is_field and part.degree != 1
-                }
-                arrays |= {"t": layout.times} if len(layout.times) else {}
-                np.savez(file, coordinates=layout.coordinates, **(numbers | arrays))
-            else:
-                _write_csv(file, layout, rows["u"], single)
+        pairs = enumerate(zip(rows.get("m", ()), rows["u"], strict=False))
+        solved = {_numbered("", index, single): pair for index, pair in pairs}
+        write_for_paraview(path, suffix, layout, each, solved)
+        return
+    arrays: dict[str, Any] = {
+        name: part.of(batch[0] if single else batch) for name, (part, batch) in fields.items()
+    }
+    with replacing(path) as scratch, scratch.open("wb") as file:
+        if suffix == ".npy":
+            np.save(file, arrays[layout.states.names[0]])
+        elif suffix == ".npz":
+            arrays |= {
+                f"points.{part.name}": part.coordinates
+                for part, _ in fields.values()
+                if part.is_field and part.degree != 1
+            }
+            arrays |= {"t": layout.times} if len(layout.times) else {}
+            np.savez(file, coordinates=layout.coordinates, **(numbers | arrays))
+        else:
+            _write_csv(file, layout, rows["u"], single)
 
 
 def _numbered(name: str, sample: int, single: bool) -> str:

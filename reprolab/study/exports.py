@@ -4,7 +4,6 @@ from pathlib import Path
 
 from reprolab.base.arrays import Array
 from reprolab.base.artifact import Artifact
-from reprolab.base.files import replacing
 from reprolab.fields.paraview import write_for_paraview
 from reprolab.fields.parts import Part
 from reprolab.study.models import layout_for
@@ -24,9 +23,8 @@ def export_fields(
     """Each field is a part, with a flat row that holds it. A `solved` m and u add stresses."""
     arrays, paraview = stem.with_suffix(".npz"), for_paraview(plan, stem)
     Artifact(arrays).write({name: part.of(row) for name, (part, row) in fields.items()}, {})
-    with replacing(paraview) as scratch:
-        drawn = {name: pair for name, pair in fields.items() if pair[0].placing != "scalar"}
-        write_for_paraview(
-            scratch, paraview.suffix, layout_for(plan), drawn, solved and {"": solved}
-        )
-    return {arrays, paraview}
+    drawn = {name: pair for name, pair in fields.items() if pair[0].placing != "scalar"}
+    written = write_for_paraview(
+        paraview, paraview.suffix, layout_for(plan), drawn, solved and {"": solved}
+    )
+    return {arrays, *written}
