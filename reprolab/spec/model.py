@@ -1,7 +1,7 @@
 """The resolved spec of one network."""
 
 import json
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from functools import cache
 from pathlib import Path
 from typing import Any, Literal
@@ -114,6 +114,14 @@ class Spec(Section):
         }
         return self.model_copy(update=moved)
 
+    def restricted(self, fields: Mapping[str, Any]) -> "Spec":
+        """Return a copy with only these fields, given like `include` of `model_dump`.
+
+        Reading any other field raises AttributeError. An object that is built from the copy can
+        therefore be cached under a key of the same fields.
+        """
+        return _restricted(self, fields)
+
     def portable(self) -> dict[str, Any]:
         """Plain values, with each file named by its content instead of its place."""
         return self.with_files(portable_name).model_dump(mode="json")
@@ -121,6 +129,16 @@ class Spec(Section):
     @classmethod
     def from_portable(cls, values: dict[str, Any], files: Path) -> "Spec":
         return read_stored(values).with_files(lambda path: files / path)
+
+
+def _restricted[S: Section](section: S, fields: Mapping[str, Any]) -> S:
+    copy = section.model_copy()
+    for name, value in section:
+        if name not in fields:
+            del vars(copy)[name]
+        elif fields[name] is not True:
+            vars(copy)[name] = _restricted(value, dict.fromkeys(fields[name], True))
+    return copy
 
 
 @cache
