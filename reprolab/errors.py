@@ -2,7 +2,7 @@
 
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import Any
@@ -43,18 +43,56 @@ class ReprolabWarning(UserWarning):
     """The result may not be what was meant."""
 
 
-def warn(message: str) -> None:
-    """Attributed to the first caller outside reprolab."""
-    warnings.warn(message, ReprolabWarning, skip_file_prefixes=(str(Path(__file__).parent),))
+class SetupWarning(ReprolabWarning):
+    """The installation or the machine is not at its best. No result depends on it."""
+
+
+def warn(message: str, category: type[ReprolabWarning] = ReprolabWarning) -> None:
+    """Raise a warning, attributed to the first caller outside reprolab."""
+    warnings.warn(message, category, skip_file_prefixes=(str(Path(__file__).parent),))
+
+
+@contextmanager
+def caught_warnings() -> Iterator[list[ReprolabWarning]]:
+    """Hold back our warnings, for `repeat` to raise later. The list is filled at the end."""
+    ours: list[ReprolabWarning] = []
+    with warnings.catch_warnings(record=True, action="always", category=ReprolabWarning) as caught:
+        yield ours
+    distinct = {str(found.message): found.message for found in caught}
+    ours += [warning for warning in distinct.values() if isinstance(warning, ReprolabWarning)]
+
+
+def repeat(caught: Iterable[ReprolabWarning]) -> None:
+    for warning in caught:
+        warn(str(warning), type(warning))
 
 
 @contextmanager
 def collected_warnings() -> Iterator[list[str]]:
-    """Our warnings as text, for another process to repeat. The list is filled at the end."""
+    """Hold back the warnings about results, as text. The list is filled at the end."""
     messages: list[str] = []
-    with warnings.catch_warnings(record=True, action="always", category=ReprolabWarning) as caught:
+    with caught_warnings() as caught:
         yield messages
-    messages += [str(found.message) for found in caught if found.category is ReprolabWarning]
+    messages += [str(warning) for warning in caught if not isinstance(warning, SetupWarning)]
+    repeat(warning for warning in caught if isinstance(warning, SetupWarning))
+
+
+@contextmanager
+def recorded_warnings() -> Iterator[set[str]]:
+    """Show warnings as usual, and also record the text of those about results."""
+    messages: set[str] = set()
+    with warnings.catch_warnings(action="always", category=ReprolabWarning):
+        show = warnings.showwarning
+
+        def record(message: Warning | str, category: type[Warning], *place: Any) -> None:
+            if category is ReprolabWarning:
+                if str(message) in messages:
+                    return
+                messages.add(str(message))
+            show(message, category, *place)
+
+        warnings.showwarning = record  # type: ignore[assignment]
+        yield messages
 
 
 def quietly() -> AbstractContextManager[object]:

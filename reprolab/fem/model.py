@@ -63,14 +63,14 @@ class Model(ABC):
         self.transforms, self.norm = Transforms(spec.laws, layout.inputs), cache(self._norm)
         kind = system.kind
         self._diffusivity = Diffusivity(system, kind) if isinstance(kind, Diffusion) else None
+        self.central = (
+            central_inputs(self.transforms) if spec.has_prior else np.ones(layout.inputs.size)
+        )
         self._peclet = None
         aim = spec.geometry.adaptive
         is_resolved = aim and not aim.quantity and layout.mesh.history.get("stop") == Stop.REACHED
         if isinstance(kind, Diffusion) and kind.spec.velocity and not is_resolved:
-            self._peclet = PecletWatch(kind.spec, of_system)
-        self.central = (
-            central_inputs(self.transforms) if spec.has_prior else np.ones(layout.inputs.size)
-        )
+            self._peclet = PecletWatch(kind.spec, of_system, self.central)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Compiled forms and factors cannot travel, so a copy is built anew."""

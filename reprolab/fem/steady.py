@@ -125,7 +125,8 @@ class Steady(Model):
             return better, equations.errors(norm, ours[row], better)
 
         better, errors = map(np.array, zip(*higher.engine.each(improve, m, labels), strict=True))
-        return MeshErrors(errors, higher.measure(m, better) - self.measure(m, u), better)
+        changes = higher.measure(m, better) - self.measure(m, u)
+        return MeshErrors(errors, changes, better, better - ours)
 
     def measure(self, m: Array, u: Array) -> Array:
         values = [measure(m, u) for measure in self.quantities.values()]

@@ -10,10 +10,12 @@ from reprolab.base.source import source_fingerprint
 from reprolab.questions import asked_by, run_key
 from reprolab.spec.model import identity
 from reprolab.spec.study import Study
+from reprolab.study.job import warnings_of
 from reprolab.study.plan import Learned, Plan, pools_of
 from reprolab.study.record import Record, Results, RunRecord
 from reprolab.study.results import Metrics
 from reprolab.study.revisions import LATEST
+from reprolab.study.runs import WARNING_NOTE
 from reprolab.study.training import read_training
 
 
@@ -63,7 +65,10 @@ def describe_run(plan: Plan) -> RunRecord:
         },
         "provenance": plan.origin.facts()["provenance"],
     }
-    digest = fingerprint(results)
+    chunks = [chunk for pool, rows in pools.values() for _, chunk in pool.chunks(rows)]
+    warnings = sorted({text for file in (*files.values(), *chunks) for text in warnings_of(file)})
+    notes |= {f"{WARNING_NOTE}{number:03}": text for number, text in enumerate(warnings, 1)}
+    digest = fingerprint(results, *warnings)
 
     def inside(path: Path) -> str:
         return path.relative_to(plan.root).as_posix()

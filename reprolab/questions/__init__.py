@@ -5,7 +5,7 @@ from typing import Any
 
 from reprolab.base.files import fingerprint
 from reprolab.questions.protocol import Question
-from reprolab.report.findings import Findings
+from reprolab.report.findings import Findings, Table
 from reprolab.spec.model import Spec
 from reprolab.spec.sections import discovered
 from reprolab.study.plan import SALT, Plan
@@ -30,8 +30,24 @@ def run_key(plan: Plan) -> str:
 
 
 def findings_of(runs: Sequence[Run]) -> Findings:
-    return Findings.joined(
+    """Join what each question reports with the warnings that the runs' files hold."""
+    reports = [
         question.report(answers)
         for question in reversed(questions())
         if (answers := answers_in(runs, question.result))
-    )
+    ]
+    found = Findings.joined([*reports, _stored_warnings(runs)])
+    for row in (row for table in found.every(Table) for row in table.rows if "caution" in row):
+        if not row["caution"] and row.get("number", 1) in found.cautioned:
+            row["caution"] = "warning"
+    return found
+
+
+def _stored_warnings(runs: Sequence[Run]) -> Findings:
+    """A warning that all runs share is given once."""
+    found = Findings(cautioned=[run.number for run in runs if run.warnings])
+    for text in dict.fromkeys(text for run in runs for text in run.warnings):
+        affected = [run for run in runs if text in run.warnings]
+        is_shared = len(affected) == len(runs)
+        found.warnings += [text] if is_shared else [run.doubt(text) for run in affected]
+    return found

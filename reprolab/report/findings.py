@@ -53,6 +53,8 @@ class Chapter:
 @dataclass
 class Findings:
     warnings: list[str] = field(default_factory=list)
+    # The numbers of the runs with a warning that bears on the answers to all questions.
+    cautioned: list[int] = field(default_factory=list)
     verdict: list[str] = field(default_factory=list)
     chapters: list[Chapter] = field(default_factory=list)
     of_networks: list[Picture] = field(default_factory=list)  # for MLflow, and not on the page

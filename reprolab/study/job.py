@@ -15,8 +15,9 @@ import numpy as np
 from reprolab.base.arrays import Array
 from reprolab.base.artifact import Artifact
 from reprolab.base.files import fingerprint, replacing
+from reprolab.errors import recorded_warnings, warn
 from reprolab.spec.study import Study
-from reprolab.study.plan import RETIRED, Plan
+from reprolab.study.plan import RETIRED, USER_FILES, Plan
 from reprolab.study.revisions import FIRST, LATEST, needed
 
 type Call = Callable[[], None]
@@ -65,7 +66,11 @@ class Job:
         ]
 
     def is_current(self, file: Artifact, sources: list[str], revision: int) -> bool:
-        return self.has(file) and is_up_to_date(file, sources, revision)
+        """Tell whether the file can be reused, and if so raise the warnings that it holds."""
+        if not (self.has(file) and is_up_to_date(file, sources, revision)):
+            return False
+        repeat_warnings(file)
+        return True
 
     def has(self, file: Artifact) -> bool:
         """Whether the file is here and sound, after fetching it back if it was retired."""
@@ -116,13 +121,25 @@ def _move(source: Path, target: Path) -> None:
     source.replace(target)
 
 
+def warnings_of(file: Artifact) -> list[str]:
+    """Return the warnings that were raised while the file was computed."""
+    return list(file.facts().get("warnings", []))
+
+
+def repeat_warnings(file: Artifact) -> None:
+    """Raise them again, so that whatever is computed from the file holds them too."""
+    for message in warnings_of(file):
+        warn(message)
+
+
 def make(task: Task, root: Path) -> None:
     start = time.perf_counter()
-    arrays, facts = task.compute()
-    store(task, root, (arrays, {"seconds": time.perf_counter() - start, **facts}))
+    with recorded_warnings() as raised:
+        arrays, facts = task.compute()
+    store(task, root, (arrays, {"seconds": time.perf_counter() - start, **facts}), raised)
 
 
-def store(task: Task, root: Path, product: Product) -> None:
+def store(task: Task, root: Path, product: Product, warnings: Iterable[str] = ()) -> None:
     file, (arrays, facts) = task.file, product
     if file.damage() is None and (before := revision_of(file)) < LATEST:
         if is_made_from(file, task.sources) and _agree(arrays, file.arrays()):
@@ -132,6 +149,9 @@ def store(task: Task, root: Path, product: Product) -> None:
             with replacing(kept) as scratch:
                 shutil.copyfile(file.path, scratch)
             facts["supersedes"] = before
+    # A warning names a user's file, and not the folder of our copy, which moves with the lab.
+    copies = re.compile(re.escape(f"{root / USER_FILES}/") + "[0-9a-f]+/")
+    facts["warnings"] = sorted({copies.sub("", message) for message in warnings})
     file.write(arrays, facts | {"sources": fingerprint(task.sources), "revision": LATEST})
 
 

@@ -8,6 +8,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
+from reprolab.errors import ReprolabWarning, caught_warnings, repeat
 from reprolab.fields.layout import Layout
 from reprolab.mesh import Mesh
 from reprolab.study.plan import Learned, Plan
@@ -22,7 +23,7 @@ _USED: dict[str, Any] = dict.fromkeys(("problem", "time", "prior", "inputs", "so
     "data": {"at", "axes"},
     "geometry": {"periodic"},
 }
-_models: dict[str, Model] = {}
+_models: dict[str, tuple[Model, list[ReprolabWarning]]] = {}
 _layouts: dict[str, Layout] = {}
 
 
@@ -31,9 +32,17 @@ def layout_for(plan: Plan) -> Layout:
 
 
 def model_for(plan: Plan) -> Model:
+    """A cached model raises the warnings of its making again, for each task to store."""
     from reprolab.fem import build_model
 
-    return recent(_models, _key(plan), lambda: build_model(plan.spec, layout_for(plan)))
+    def build() -> tuple[Model, list[ReprolabWarning]]:
+        with caught_warnings() as caught:
+            model = build_model(plan.spec, layout_for(plan))
+        return model, caught
+
+    model, caught = recent(_models, _key(plan), build)
+    repeat(caught)
+    return model
 
 
 def predictor_for(plan: Learned) -> Predictor:

@@ -9,6 +9,8 @@ from typing import Any
 from reprolab.study.results import Metrics, Result
 from reprolab.study.training import Audit, Training
 
+WARNING_NOTE = "warning."  # the start of the names of the notes that hold a run's warnings
+
 
 @dataclass(frozen=True)
 class Run:
@@ -26,6 +28,11 @@ class Run:
     @cached_property
     def training(self) -> Training | None:
         return Training.from_metrics(self.metrics)
+
+    @property
+    def warnings(self) -> list[str]:
+        """Those that were raised while the run's files were computed."""
+        return [self.notes[name] for name in sorted(self.notes) if name.startswith(WARNING_NOTE)]
 
     @property
     def audit(self) -> Audit | None:

@@ -20,6 +20,7 @@ class MeshErrors:
     states: Array  # (samples, states): relative, in L2
     quantities: Array  # (samples, quantities): the better value less ours
     better: Array  # the states in the next higher degree
+    corrections: Array | None = None  # the estimated exact states less ours, in that degree too
     parts: dict[str, "MeshErrors"] = field(default_factory=dict)  # in time: the mesh's, the step's
 
     def arrays(self) -> dict[str, Array]:

@@ -14,9 +14,13 @@ _LIMIT = 1 + 1e-9  # up to which linear elements in one dimension are monotone
 
 
 class PecletWatch:
-    """It warns once. The number is |v| h / (2 degree k), with h and k along v in a cell."""
+    """Warns of a cell Peclet number |v| h / (2 degree k) above 1, with h and k along v.
 
-    def __init__(self, problem: ReactionDiffusion, layout: Layout) -> None:
+    The warning's text is the same for all samples, so that a study gives it once. It quotes the
+    number at the `central` inputs, unless that depends on the state or the time.
+    """
+
+    def __init__(self, problem: ReactionDiffusion, layout: Layout, central: Array) -> None:
         mesh, self._degree = layout.mesh, layout.degree
         self._velocity, self._rows = problem.velocity, rows_of(problem, mesh.dimension)
         names = {
@@ -31,7 +35,14 @@ class PecletWatch:
         ]
         self._centres = layout.centres
         self._corners = np.ascontiguousarray(layout.coordinates[mesh.cells].T)
-        self._is_settled = False
+        self._size, self._is_always_low = "passes 1 for some samples", False
+        if all(not row and part.span.stop <= len(central) for part, _, row in self._sources):
+            worst = (numbers := self._numbers(central, np.zeros(0))).argmax()
+            self._is_always_low = not self._sources and numbers[worst] <= _LIMIT
+            if numbers[worst] > _LIMIT:
+                where = place(self._centres[worst, : len(self._rows)])
+                typical = " for typical inputs" if self._sources else ""
+                self._size = f"reaches {numbers[worst]:.3g} at {where}{typical}"
 
     @np.errstate(all="ignore")
     def _numbers(self, m: Array, u: Array) -> Array:
@@ -47,14 +58,9 @@ class PecletWatch:
         return np.asarray(np.fmax(reach * np.square(v).sum(axis=0) / (2 * self._degree * along), 0))
 
     def __call__(self, m: Array, u: Array) -> None:
-        if self._is_settled:
-            return
-        worst = (numbers := self._numbers(m, u)).argmax()
-        self._is_settled = not self._sources or numbers[worst] > _LIMIT
-        if numbers[worst] > _LIMIT:
-            where = place(self._centres[worst, : len(self._rows)])
+        if not self._is_always_low and self._numbers(m, u).max() > _LIMIT:
             warn(
-                f"problem.velocity: the cells are too coarse for it. Their Peclet number reaches "
-                f"{numbers[worst]:.3g} at {where}, and above 1 a layer or a front makes the "
-                "solution oscillate. Refine the mesh, or see that its estimated error is small."
+                "problem.velocity: the cells are too coarse for it. Their Peclet number "
+                f"{self._size}, and above 1 a layer or a front makes the solution oscillate. "
+                "Refine the mesh, or see that its estimated error is small."
             )

@@ -16,7 +16,7 @@ import ufl
 
 from reprolab.base.files import exclusive, file_hash, fingerprint, write_text
 from reprolab.base.machine import cache_folder, cache_home, processor, scratch_folder
-from reprolab.errors import warn
+from reprolab.errors import SetupWarning, warn
 
 _SEAL = "seal"
 
@@ -48,7 +48,8 @@ def processor_features() -> list[str]:
 def _stand_in_for(folder: Path) -> Path:
     warn(
         f"{folder} cannot be written, so each process compiles its forms again. Set "
-        "XDG_CACHE_HOME to a folder that can."
+        "XDG_CACHE_HOME to a folder that can.",
+        SetupWarning,
     )
     return scratch_folder()
 

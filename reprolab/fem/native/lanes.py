@@ -22,7 +22,7 @@ import numpy as np
 from reprolab.base.arrays import Array
 from reprolab.base.files import file_hash
 from reprolab.base.machine import processor
-from reprolab.errors import InputError, warn
+from reprolab.errors import InputError, SetupWarning, warn
 from reprolab.fem.native.cache import cache_entry
 from reprolab.fem.native.calls import Call, Word
 
@@ -100,7 +100,7 @@ def unless_uncompiled[T](make: Callable[[], T]) -> T | None:
     try:
         return make()
     except NoLanes as reason:
-        warn(f"solving one sample at a time with PETSc, which is slower: {reason}.")
+        warn(f"solving one sample at a time with PETSc, which is slower: {reason}.", SetupWarning)
         return None
 
 

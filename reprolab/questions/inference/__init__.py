@@ -1,7 +1,9 @@
 """What do the measurements say? The posterior of the inputs."""
 
+from collections.abc import Mapping
 from contextlib import nullcontext
 from pathlib import Path
+from typing import Any
 
 from reprolab.base.artifact import Artifact, write_arrays
 from reprolab.errors import naming, warn
@@ -39,7 +41,21 @@ class InferenceQuestion(Question[Inference, Inferred]):
         return chapter.report(answers)
 
     def files(self, plan: Plan) -> dict[str, Artifact]:
-        return {self.name: files.summary(plan)}
+        found = {self.name: files.summary(plan)}
+        if (errors := files.sensor_errors(plan)).path.exists():  # an earlier release made none
+            found["sensor_errors"] = errors
+        return found
+
+    @property
+    def parts(self) -> Mapping[str, tuple[str, ...]]:
+        return {self.name: (self.name, "sensor_errors")}
+
+    def key(self, plan: Plan) -> list[Any]:
+        return [files.summary(plan).path.name] if self.is_asked(plan.spec) else []
+
+    def watched(self, plans: list[Plan]) -> list[Any]:
+        stems = (files.summary, files.sensor_errors)
+        return [[plan.number, file(plan).path.stem] for plan in plans for file in stems]
 
     def check_on_mesh(self, spec: Spec, source: Path) -> None:
         mesh = build_mesh(spec.geometry) if spec.geometry.adaptive else mesh_for(spec)
@@ -58,7 +74,13 @@ class InferenceQuestion(Question[Inference, Inferred]):
         return {"Measured": [f"The inputs are inferred from {values}."]}
 
     def notes(self, plan: Plan) -> dict[str, str]:
-        return {chapter.SWITCHING: ", ".join(switching(plan.spec))}
+        errors = self.files(plan).get("sensor_errors")
+        facts = errors.facts() if errors else {}
+        return {
+            chapter.SWITCHING: ", ".join(switching(plan.spec)),
+            chapter.WORST_COLUMN: facts.get("column", ""),
+            chapter.NO_SENSOR_ERRORS: facts.get("skipped", ""),
+        }
 
     def publish(self, root: Path, plans: list[Plan]) -> list[Path]:
         """The best network's posterior, as plain arrays."""

@@ -15,6 +15,10 @@ def summary(plan: Plan) -> Artifact:
     return plan.file(FOLDER, "summary", _observed(plan), plan.portable["inference"])
 
 
+def sensor_errors(plan: Plan) -> Artifact:
+    return plan.file(FOLDER, "sensor-errors", _observed(plan))
+
+
 def samples(plan: Plan) -> Path:
     return plan.root / FOLDER / f"samples-{fingerprint(_observed(plan))}"
 

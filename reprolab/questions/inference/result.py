@@ -82,6 +82,20 @@ class Sampling(Result):
 
 
 @dataclass(frozen=True)
+class SensorErrors(Result):
+    """The discretization error of the observation at which it is largest beside the noise.
+
+    Errors and noise are in the unit of the observed state.
+    """
+
+    error: Annotated[float, Within(1.1, 1e-3, "noise")]
+    noise: float
+    shift: Annotated[float, Within(2, 0.05)]  # of the posterior, in its standard deviations
+    mesh_error: Annotated[float, Within(1.1, 1e-3, "noise")] | None = None  # its parts, in time
+    time_error: Annotated[float, Within(1.1, 1e-3, "noise")] | None = None
+
+
+@dataclass(frozen=True)
 class Inferred(Result):
     inputs: Annotated[dict[str, Marginal], At("posterior/{}/")]  # such as Re, or a/12 for a[12]
     quantities: Annotated[dict[str, Marginal], At("predictive/{}/")]
@@ -91,6 +105,7 @@ class Inferred(Result):
     laplace: Annotated[Laplace, At("inference/laplace/")]
     corrected: Annotated[Method, At("inference/corrected/")] | None = None
     plain: Annotated[Method, At("inference/plain/")] | None = None
+    discretization: Annotated[SensorErrors, At("inference/discretization/")] | None = None
 
 
 def shown(key: str) -> str:
@@ -103,6 +118,10 @@ def read(plan: Plan) -> Inferred:
     file, inputs = files.summary(plan), layout_for(plan).inputs
     stored = file.arrays()
     numbers = {f"inference/{name}": float(at) for name, at in within(stored, "number.").items()}
+    if (errors := files.sensor_errors(plan)).path.exists():  # an earlier release made none
+        numbers |= {
+            f"inference/discretization/{name}": float(at) for name, at in errors.arrays().items()
+        }
     if (found := Inferred.from_metrics(numbers)) is None:
         raise DamagedFileError(f"{file.path}: holds no posterior")
     columns = stored | within(stored, "kept.")

@@ -14,6 +14,7 @@ from reprolab.fem import generator
 from reprolab.questions.inference import files
 from reprolab.questions.inference.chains import target
 from reprolab.questions.inference.chains.procedure import Chains, Done, Goal, sample
+from reprolab.questions.inference.discretization import errors_at_sensors
 from reprolab.questions.inference.doubts import R_HAT, doubts
 from reprolab.questions.inference.exporting import export
 from reprolab.questions.inference.likelihoods import Posterior, Way
@@ -35,6 +36,9 @@ def run(job: Job, plans: list[Plan]) -> None:
     job.complete("observations", observing)
     for plan in plans:
         job.complete_here([task_of(plan, files.summary(plan), partial(_infer, job, plan))])
+        estimate = partial(errors_at_sensors, plan, _observed(plan))
+        task = task_of(plan, files.sensor_errors(plan), estimate)
+        job.complete("the discretization error at the sensors", [task], passing=True)
         job.needed |= {*files.samples(plan).rglob("*.npz"), *export(plan)}
         subject = f", network {plan.number}" if plan.spec.has_network else ""
         for doubt in doubts(read(plan)):
@@ -43,6 +47,10 @@ def run(job: Job, plans: list[Plan]) -> None:
 
 def _observations(plan: Plan) -> Artifact:
     return Artifact(files.samples(plan) / "observations.npz")
+
+
+def _observed(plan: Plan) -> Observations:
+    return Observations(**_observations(plan).arrays("points", "columns", "values", "noise"))
 
 
 def _observe(plan: Plan) -> Product:
@@ -59,8 +67,7 @@ def _observe(plan: Plan) -> Product:
 
 
 def _work(plan: Plan, way: Way, job: target.Job) -> Product:
-    stored = _observations(plan).arrays("points", "columns", "values", "noise")
-    posterior, start = Posterior(plan, way, Observations(**stored)), time.perf_counter()
+    posterior, start = Posterior(plan, way, _observed(plan)), time.perf_counter()
     with np.errstate(all="ignore"):  # trajectories that diverge are rejected
         arrays = job(posterior)
     facts = {"counts": dict(posterior.counts), "failure": posterior.forward.last_failure}

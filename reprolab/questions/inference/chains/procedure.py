@@ -24,7 +24,7 @@ from reprolab.questions.inference.chains.segments import run_segment
 from reprolab.questions.inference.chains.target import Arrays, Job
 
 MANY_CHAINS = 16  # from which a job takes eight of them, and not four
-_APPROXIMATION = "laplace"
+APPROXIMATION = "laplace"
 _WORTHWHILE = 0.3  # the acceptance at which one solve a draw beats a trajectory of gradients
 _DEAR = 40  # solves for an effective sample, at which delayed acceptance is given up
 _TRIAL_WARM_UP = (8, 12, 20)  # draws a chain in each round of delayed acceptance
@@ -100,8 +100,8 @@ class _Run:
         if not found:
             cause = f": {modes[0].failure}" if modes[0].failure else ""
             raise SolveError(f"no solve succeeded, at the prior's mean or at any draw{cause}")
-        job = partial(laplace.approximate, name=_APPROXIMATION, found=found, chains=goal.chains)
-        self._laplace = self._do("the Laplace approximation", {_APPROXIMATION: job})[0].arrays
+        job = partial(laplace.approximate, name=APPROXIMATION, found=found, chains=goal.chains)
+        self._laplace = self._do("the Laplace approximation", {APPROXIMATION: job})[0].arrays
         self._laplace_costs, self._rows = self._costs.copy(), self._laplace["starts"]
         self._first = first_tuning(self._laplace["mean"], self._laplace["precision"])
 
@@ -110,7 +110,7 @@ class _Run:
         return self._costs["solves"] or self._costs["predictions"]
 
     def warm_up_delayed(self) -> tuple[Sampler, float]:
-        job = partial(first_errors, approximation=_APPROXIMATION)
+        job = partial(first_errors, approximation=APPROXIMATION)
         first = self._do("the network's error", {"errors": job})[0].arrays
         slopes = first["slopes"]
         sampler = Sampler(self._first, Discrepancy.fitted(slopes, first["x"], first["errors"]))
@@ -233,7 +233,7 @@ class _Run:
             job = partial(
                 run_segment,
                 name=f"{name}-{first}",
-                approximation=_APPROXIMATION,
+                approximation=APPROXIMATION,
                 sampler=sampler,
                 rows=self._rows[first : first + size],
                 length=length,
