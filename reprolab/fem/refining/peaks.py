@@ -100,11 +100,9 @@ class _Zoom:
             marked = [
                 _around(self._mesh, own, name in self._floors) for name, own in self.spots.items()
             ]
-            mesh, own = split(self._mesh, np.unique(np.concatenate(marked)))
-            self._mesh, self._parents = (
-                reshaped(mesh, self._model.spec.geometry),
-                self._parents[own],
-            )
+            geometry = self._model.spec.geometry
+            mesh, own = split(self._mesh, np.unique(np.concatenate(marked)), geometry.periodic)
+            self._mesh, self._parents = reshaped(mesh, geometry), self._parents[own]
 
     def growths(self) -> dict[str, float]:
         looks = np.array([self._look() for _ in range(_LOOKS)]) - self._offsets

@@ -9,7 +9,7 @@ from reprolab.base.artifact import Artifact, write_arrays
 from reprolab.errors import naming, warn
 from reprolab.fields.layout import Layout
 from reprolab.mesh import build_mesh
-from reprolab.questions.inference import chapter, files
+from reprolab.questions.inference import chapter, files, sensor_verdict
 from reprolab.questions.inference.observations import observations_for
 from reprolab.questions.inference.result import Inferred, read
 from reprolab.questions.inference.section import Inference, check
@@ -78,8 +78,8 @@ class InferenceQuestion(Question[Inference, Inferred]):
         facts = errors.facts() if errors else {}
         return {
             chapter.SWITCHING: ", ".join(switching(plan.spec)),
-            chapter.WORST_COLUMN: facts.get("column", ""),
-            chapter.NO_SENSOR_ERRORS: facts.get("skipped", ""),
+            sensor_verdict.COLUMN_NOTE: facts.get("column", ""),
+            sensor_verdict.SKIPPED_NOTE: facts.get("skipped", ""),
         }
 
     def publish(self, root: Path, plans: list[Plan]) -> list[Path]:

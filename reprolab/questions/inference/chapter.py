@@ -3,20 +3,15 @@
 from collections.abc import Iterator
 
 from reprolab.base.text import duration
-from reprolab.questions.inference import figures
+from reprolab.questions.inference import figures, sensor_verdict
 from reprolab.questions.inference.doubts import doubts
-from reprolab.questions.inference.result import Inferred, Marginal, Method, SensorErrors, shown
+from reprolab.questions.inference.result import Inferred, Marginal, Method, shown
 from reprolab.report.findings import Block, Chapter, Findings, Picture, Row, Table
 from reprolab.study.runs import Answer, best, leaders
 
 type Run = Answer[Inferred]
 
 SWITCHING = "switching"  # the note that names the quantities with a branch
-WORST_COLUMN = "worst_column"  # the note that names the column with the largest sensor error
-NO_SENSOR_ERRORS = "no_sensor_errors"  # the note that says why they were not estimated
-# A bias of a third of the noise adds a tenth to its variance. A shift by half a standard deviation
-# lowers the coverage of a 95% interval to 92%.
-_MAX_ERROR_OVER_NOISE, _MAX_SHIFT = 1 / 3, 0.5
 _MOST_HEADLINES = 12
 _STATISTICS = ("mean", "std", "mcse", "ess", "r_hat")
 _METHODS = {
@@ -47,11 +42,11 @@ _COMPARED = (
 
 def report(answers: list[Run]) -> Findings:
     found = Findings(headings=_HEADINGS)
-    found.warnings += [run.doubt(text) for run in answers for text in _discretization_warning(run)]
+    found.warnings += [run.doubt(text) for run in answers if (text := sensor_verdict.warning(run))]
     found.warnings += [run.doubt(doubt) for run in answers for doubt in doubts(run.result)]
     found.warnings += [run.doubt(_of_switches(run)) for run in answers if run.notes.get(SWITCHING)]
     for run in leaders(answers):
-        found.verdict += map(run.about, [_answer(run), *_discretization_remark(run)])
+        found.verdict += map(run.about, filter(None, [_answer(run), sensor_verdict.remark(run)]))
     first = best(answers).result
     means = list((first.quantities | first.inputs).items())[:_MOST_HEADLINES]
     found.headline["posterior_mean"] = {shown(key): marginal.mean for key, marginal in means}
@@ -104,56 +99,10 @@ def _rows(run: Run, label: str, marginals: dict[str, Marginal]) -> Iterator[Row]
 def _caution(run: Run, key: str) -> str | None:
     if not run.result.exact.converged:
         return "not converged"
-    if any(_discretization_warning(run)):
+    if sensor_verdict.warning(run):
         return "discretization"
-    return (
-        "warning" if doubts(run.result) or key in run.notes.get(SWITCHING, "").split(", ") else None
-    )
-
-
-def _discretization_warning(run: Run) -> Iterator[str]:
-    """Synthetic observations come from the same mesh, so they get none."""
-    if "inference.observations" not in run.params:
-        return
-    if cause := run.notes.get(NO_SENSOR_ERRORS):
-        yield (
-            f"the discretization error at the sensors is unknown ({cause}), and the posterior "
-            "leaves it out. Compare the posteriors of two meshes."
-        )
-    elif (errors := run.result.discretization) and not _is_small(errors):
-        cure = "Refine the mesh, or raise problem.degree."
-        if errors.time_error is not None and errors.time_error > (errors.mesh_error or 0):
-            cure = f"The time step's error is {errors.time_error:.2g} there: raise time.steps."
-        yield (
-            f"the posterior is biased, because {_comparison_with_noise(run, errors)}. Its standard "
-            f"deviations leave that out. {cure}"
-        )
-
-
-def _discretization_remark(run: Run) -> Iterator[str]:
-    if (errors := run.result.discretization) is None:
-        return
-    if _is_small(errors):
-        yield f"The mesh is fine enough for these observations: {_comparison_with_noise(run, errors)}."
-    elif "inference.observations" not in run.params:
-        yield (
-            "Synthetic observations share the mesh's error, but real ones would need a finer "
-            f"discretization: {_comparison_with_noise(run, errors)}."
-        )
-
-
-def _is_small(errors: SensorErrors) -> bool:
-    return errors.error <= _MAX_ERROR_OVER_NOISE * errors.noise and errors.shift <= _MAX_SHIFT
-
-
-def _comparison_with_noise(run: Run, errors: SensorErrors) -> str:
-    if errors.error < 0.01 * errors.noise and errors.shift < 0.01:
-        return "the discretization error at the sensors is under 1% of the noise"
-    return (
-        f"the discretization error at the sensors reaches {errors.error:.2g} where the noise is "
-        f"{errors.noise:.2g}, both in the unit of {run.notes.get(WORST_COLUMN, 'the state')}, and "
-        f"moves the posterior by up to {errors.shift:.2g} standard deviations"
-    )
+    has_switch = key in run.notes.get(SWITCHING, "").split(", ")
+    return "warning" if has_switch or doubts(run.result) else None
 
 
 def _methods(result: Inferred) -> dict[str, Method]:

@@ -14,13 +14,13 @@ from reprolab.fem import generator
 from reprolab.questions.inference import files
 from reprolab.questions.inference.chains import target
 from reprolab.questions.inference.chains.procedure import Chains, Done, Goal, sample
-from reprolab.questions.inference.discretization import errors_at_sensors
 from reprolab.questions.inference.doubts import R_HAT, doubts
 from reprolab.questions.inference.exporting import export
 from reprolab.questions.inference.likelihoods import Posterior, Way
 from reprolab.questions.inference.observations import Observations, observations_for, with_noise
 from reprolab.questions.inference.result import read
 from reprolab.questions.inference.section import Inference
+from reprolab.questions.inference.sensor_errors import errors_at_sensors
 from reprolab.questions.inference.summary import summarize
 from reprolab.questions.inference.watched import listed
 from reprolab.study.job import Job, Product, task_of
