@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import time
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -18,11 +17,12 @@ from reprolab.base.provenance import environment, git_state
 from reprolab.errors import DamagedFileError, SolveError
 from reprolab.pipeline import importing
 from reprolab.spec.model import Spec
+from reprolab.study.failures import require_allowed
 from reprolab.study.job import Job, Product, Task, is_made_from, revision_of
 from reprolab.study.meshes import mesh_for
 from reprolab.study.models import model_for
-from reprolab.study.plan import Plan, learned, pools_of
-from reprolab.study.pool import Pool, facts_of
+from reprolab.study.plan import Learned, Plan, learned, pools_of
+from reprolab.study.pool import Pool, solve_chunk
 from reprolab.study.revisions import FIRST, needed
 
 if TYPE_CHECKING:
@@ -57,7 +57,21 @@ def run(job: Job) -> None:
         "solving chunks of samples",
         (task for pool, plan in users.items() for task in _tasks(job, plan, pool)),
     )
+    for plan in learned(job.plans):
+        _require_enough_solutions(plan)
     job.retire_unneeded("data")
+
+
+def _require_enough_solutions(plan: Learned) -> None:
+    """Check each case on its own samples, so that it fares alike alone and in a sweep."""
+    data = plan.spec.data
+    for pool, count in [(plan.training, data.samples), *plan.tests.values()]:
+        require_allowed(plan.spec, pool.failures(count), count)
+    if plan.training.solved(data.samples)[-1] < data.training_rows:
+        raise SolveError(
+            f"no validation sample (the last {data.samples - data.training_rows} of "
+            f"{data.samples}) has a solution. Raise data.samples."
+        )
 
 
 def _drawing(plan: Plan, stream: str) -> Plan:
@@ -87,18 +101,15 @@ def _tasks(job: Job, plan: Plan, pool: Pool) -> Iterator[Task]:
 def _solve(plan: Plan, stream: str, indices: range, folders: tuple[Path, ...]) -> Product:
     earlier, revision = _solved_before(plan.mesh, f"{stream}-{indices.start:07}-*.npz", folders)
     spec, model = plan.spec, model_for(plan)
-    _ = model.prior, model.start  # one-off work is not a sample's
-    start = time.perf_counter()
     ms = model.prior.sample(spec.data.seed, stream, indices)
     samples = dict(enumerate(earlier[: len(indices)]))
     if revision < needed(spec, "data"):
         samples = {row: old for row, old in samples.items() if _still_holds(model, ms[row], old)}
-    new = [row for row in range(len(indices)) if row not in samples]
-    labels = [f"{stream} sample {indices[row]} (seed {spec.data.seed})" for row in new]
-    us = model.solve(ms[new], labels)
-    seconds = (time.perf_counter() - start) / max(1, len(new))
-    for row, u in zip(new, us, strict=True):
-        samples[row] = _Sample(ms[row], u, facts_of(ms[row], u, seconds))
+    if new := [row for row in range(len(indices)) if row not in samples]:
+        labels = [f"{stream} sample {indices[row]} (seed {spec.data.seed})" for row in new]
+        solved, facts = solve_chunk(model, ms[new], labels)
+        for row, u, own in zip(new, solved["u"], facts["samples"], strict=True):
+            samples[row] = _Sample(ms[row], u, own)
     ordered = [samples[row] for row in range(len(indices))]
     arrays = {name: np.array([getattr(sample, name) for sample in ordered]) for name in "mu"}
     return arrays, {"samples": [sample.facts for sample in ordered]}
@@ -106,6 +117,8 @@ def _solve(plan: Plan, stream: str, indices: range, folders: tuple[Path, ...]) -
 
 def _still_holds(model: Model, m: Array, stored: _Sample) -> bool:
     """Whether an earlier revision's sample is today's too: a Newton step leaves it in place."""
+    if "failure" in stored.facts:
+        return False
     allowed = max(1e-9, 10 * model.spec.solver.tolerance)
     with suppress(SolveError):
         moved = model.norm("nodal").worst(model.step(stored.m[None], stored.u[None])[0], stored.u)

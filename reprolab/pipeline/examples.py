@@ -7,7 +7,7 @@ from reprolab.base.artifact import Artifact
 from reprolab.operators.objective import Examples
 from reprolab.operators.operator import Frame
 from reprolab.pipeline.derivatives import input_basis_file, jacobian_chunks
-from reprolab.study.bases import Centring, field_blocks
+from reprolab.study.bases import Centring, field_blocks, training_count
 from reprolab.study.plan import Learned
 
 # The root mean square length of a core's input and output in a basis. Nodal
@@ -19,7 +19,7 @@ _OUTPUT_LENGTH = 10.0
 
 def gather(plan: Learned) -> tuple[Frame, Frame, Examples]:
     """The input and output frames, and the samples in them."""
-    network, rows = plan.spec.network, plan.spec.data.training_rows
+    network, rows = plan.spec.network, training_count(plan)
     output_file = plan.output_basis.file if plan.output_basis else None
     inputs = _side(plan, network.input, input_basis_file(plan), network.ranks.get("input_rank"))
     outputs = _side(plan, "u", output_file, network.ranks.get("output_rank"))

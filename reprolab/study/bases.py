@@ -24,6 +24,11 @@ def _parts(plan: Learned, field: str) -> Parts:
     return layout.states if field == "u" else layout.inputs
 
 
+def training_count(plan: Learned) -> int:
+    """Return how many rows of `field_blocks` train. The rest validate."""
+    return len(plan.training.solved(plan.spec.data.training_rows))
+
+
 def field_blocks(plan: Learned, field: str) -> Blocks:
     """A network's samples of m, w or u, in blocks that can be gone through many times."""
     parts, count = _parts(plan, field), plan.spec.data.samples
@@ -67,7 +72,7 @@ class Centring:
 
     @classmethod
     def of(cls, plan: Learned, field: str, blocks: Blocks, per_value: bool = False) -> "Centring":
-        rows, parts = plan.spec.data.training_rows, _parts(plan, field)
+        rows, parts = training_count(plan), _parts(plan, field)
         mean = training_mean(blocks, rows)
         first = next(first_rows(blocks, 1))[0]
         varies = sum((block != first).any(axis=0) for block in first_rows(blocks, rows))
@@ -112,7 +117,7 @@ def compute_spectrum(plan: Learned) -> Product:
 
 
 def _centred(plan: Learned, blocks: Blocks, centring: Centring) -> Blocks:
-    return lambda: map(centring, first_rows(blocks, plan.spec.data.training_rows))
+    return lambda: map(centring, first_rows(blocks, training_count(plan)))
 
 
 def describe(blocks: Blocks, centring: Centring, vectors: Array) -> dict[str, Array]:

@@ -51,7 +51,8 @@ def test_a_solve_that_fails_names_its_sample_and_stores_nothing(tmp_path):
     write_spec(tmp_path / "bad.yaml", SMALL | {"problem": NO_SOLUTION})
     outcome = run_cli(tmp_path, "run", "bad.yaml")
     assert outcome.status == 1
-    assert "train sample 0 (seed 0): the solve did not converge" in outcome.err
+    assert "train sample 0 (seed 0), with m = " in outcome.err
+    assert "the solve did not converge" in outcome.err and "set solver.failures" in outcome.err
     assert not list(tmp_path.glob("results/bad/data/*/*.npz"))
 
 

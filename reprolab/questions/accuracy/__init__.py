@@ -7,7 +7,15 @@ from typing import Any
 from reprolab.base.artifact import Artifact
 from reprolab.fields.derived.cuts import cut_of
 from reprolab.mesh.history import History
-from reprolab.questions.accuracy import chapters, evaluating, files, peaks, reading, stresses
+from reprolab.questions.accuracy import (
+    chapters,
+    evaluating,
+    failures,
+    files,
+    peaks,
+    reading,
+    stresses,
+)
 from reprolab.questions.accuracy.result import Accuracy
 from reprolab.questions.protocol import Question
 from reprolab.report.findings import Findings
@@ -90,7 +98,7 @@ class AccuracyQuestion(Question[Evaluation, Accuracy]):
         if aim := plan.spec.geometry.adaptive:
             history = History(**plan.mesh.facts()["history"])
             notes["refinement"] = history.outcome(aim.error, aim.quantity)
-        return notes
+        return notes | failures.notes(plan)
 
     def publish(self, root: Path, plans: list[Plan]) -> list[Path]:
         return stresses.publish(root, plans)

@@ -5,6 +5,7 @@ from functools import partial
 from reprolab.questions.accuracy import (
     claims,
     error_figures,
+    failures,
     field_figures,
     stresses,
     tables,
@@ -29,6 +30,9 @@ def report(answers: list[Answer[Accuracy]]) -> Findings:
         if leader.training or leader.problem not in learned:  # they share the mesh's error
             verdict.add_errors(leader, answers, found)
     found.chapters += stresses.chapters(answers)
+    if (failed := failures.table(answers)).rows:
+        listed = Folded("Table: the samples, their inputs and the causes", [failed])
+        found.chapters.append(Chapter("failures", "Which samples have no solution?", [listed]))
     sources: list[Block] = [table := tables.sources(answers)]
     by_name: list[Block] = [tables.states(answers), tables.quantities(answers)]
     if not networks:

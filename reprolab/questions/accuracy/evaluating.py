@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import asdict
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -13,9 +14,10 @@ from reprolab.base.arrays import Array
 from reprolab.base.progress import task_progress
 from reprolab.errors import InputError, SolveError, naming
 from reprolab.questions.accuracy import files
+from reprolab.questions.accuracy.samples import solve_test_samples
 from reprolab.questions.accuracy.timing import time_queries
 from reprolab.spec.evaluation import Evaluation
-from reprolab.study.bases import compute_spectrum, field_blocks, training_mean
+from reprolab.study.bases import compute_spectrum, field_blocks, training_count, training_mean
 from reprolab.study.job import Job, Product, Task
 from reprolab.study.models import model_for, predictor_for
 from reprolab.study.plan import Learned, Plan, largest, learned
@@ -161,7 +163,7 @@ def _control(plan: Learned, from_mean: bool) -> Product:
     model = model_for(plan)
     error = model.norm(plan.spec.evaluation.norm).worst
     if from_mean:
-        guess = training_mean(field_blocks(plan, "u"), plan.spec.data.training_rows)
+        guess = training_mean(field_blocks(plan, "u"), training_count(plan))
     columns: dict[str, list[float]] = defaultdict(list)
     for stream, ms, us in _test_blocks(plan):
         guesses = np.broadcast_to(guess, us.shape) if from_mean else model.plainest_guess(ms)
@@ -175,17 +177,18 @@ def _mesh_error(plan: Plan) -> Product:
     model, count = model_for(plan), files.mesh_error_rows(plan)
     if not model.has_room_for_mesh_error:
         return {}, {"skipped": "the next higher degree would need too much memory"}
+    known, facts = {}, {}
     if isinstance(plan, Learned):
-        m, u = (plan.tests["test"][0].rows(count, name) for name in "mu")
-        known = {}
+        pool = plan.tests["test"][0]
+        m, u = (pool.rows(max(1, len(pool.solved(count))), name) for name in "mu")
     else:
-        m = model.prior.typical(plan.spec.data.seed, "test", range(count))
-        u, values = model.solve_and_measure(m)
-        known = {"true": values}
+        samples = solve_test_samples(plan, count)
+        m, u, known = samples.m, samples.u, {"true": samples.quantities}
+        if samples.failed:
+            facts = {"failures": list(map(asdict, samples.failed)), "solved": len(m)}
     try:
         u = model.solve(m) if plan.spec.has_stored_solutions else u
-        return model.mesh_error(m, u).arrays() | known, {}
+        return model.mesh_error(m, u).arrays() | known, facts
     except (InputError, SolveError) as error:
-        return {}, {
-            "skipped": str(error) if plan.spec.time else f"in the next higher degree, {error}"
-        }
+        reason = str(error) if plan.spec.time else f"in the next higher degree, {error}"
+        return {}, facts | {"skipped": reason}

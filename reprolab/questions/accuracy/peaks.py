@@ -6,6 +6,7 @@ import numpy as np
 
 from reprolab.base.arrays import within
 from reprolab.questions.accuracy import files
+from reprolab.questions.accuracy.samples import solve_test_samples
 from reprolab.spec.peaks import doubt_of_fields
 from reprolab.study.job import Job, Product, Task
 from reprolab.study.models import model_for
@@ -40,6 +41,8 @@ def _probe(plan: Plan) -> Product:
     model = model_for(plan)
     if isinstance(plan, Learned):
         m = plan.tests["test"][0].rows(1, "m")
+    elif plan.spec.solver.failures:
+        m = solve_test_samples(plan, 1).m
     else:
         m = model.prior.typical(plan.spec.data.seed, "test", range(1))
     found = probe(model, m[0]).items()

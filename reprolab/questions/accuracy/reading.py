@@ -6,7 +6,7 @@ import numpy as np
 
 from reprolab.base.arrays import Array, within
 from reprolab.mesh.history import History, Stop
-from reprolab.questions.accuracy import files, peaks
+from reprolab.questions.accuracy import failures, files, peaks
 from reprolab.questions.accuracy.result import (
     ESTIMATE_FACTOR,
     Accuracy,
@@ -39,7 +39,12 @@ _WAYS = ("nn", "corrected")
 def read(plan: Plan) -> Accuracy:
     network = _network(plan) if isinstance(plan, Learned) else None
     return Accuracy(
-        peaks.growths(plan), _central(plan), _refinement(plan), _mesh(plan, network), network
+        peaks.growths(plan),
+        _central(plan),
+        failures.counts(plan),
+        _refinement(plan),
+        _mesh(plan, network),
+        network,
     )
 
 
@@ -93,7 +98,7 @@ def _errors[E: Errors](kind: type[E], plan: Learned, stream: str, arrays: dict[s
     }
     return kind(
         **summaries,
-        test_samples=rows,
+        test_samples=len(measured["nn"]),
         floor_mean=100 * measured["floor"].mean() if measured["floor"].any() else None,
         solution_norm=float(np.mean(pool.per_sample("norm", rows))),
         controls=Controls(**controls),

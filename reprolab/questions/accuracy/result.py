@@ -166,6 +166,14 @@ class Central(Result):
     doubt: Annotated[float, Within(1.001, 1e-9, "value")]
 
 
+@dataclass(frozen=True)
+class FailureCount(Result):
+    """How many samples of a set have no solution."""
+
+    count: Annotated[int, EXACTLY]
+    samples: Annotated[int, EXACTLY]
+
+
 _OF_MESH = MadeFrom("mesh's error")
 
 
@@ -174,6 +182,7 @@ class Accuracy(Result):
     # Of each quantity that has no finite value: its growth with each halving of the cells.
     singular: Annotated[dict[str, float], At("singular/{}"), Within(1.01), _OF_MESH]
     central: Annotated[dict[str, Central], At("central/{}/"), _OF_MESH]
+    failures: Annotated[dict[str, FailureCount], At("failures/{}/"), MadeFrom("data")]
     refinement: Annotated[Refinement, At("refinement_"), _OF_MESH] | None = None
     mesh: Annotated[MeshErrors, At(""), _OF_MESH] | None = None
     network: Annotated[NetworkErrors, At("")] | None = None

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 
 from reprolab.base.text import percent
+from reprolab.questions.accuracy import failures
 from reprolab.questions.accuracy.result import Accuracy, MeshErrors, NetworkErrors
 from reprolab.questions.accuracy.tables import Networks
 from reprolab.report.findings import Findings, Row
@@ -31,6 +32,8 @@ def add_errors(run: Answer[Accuracy], everyone: list[Answer[Accuracy]], found: F
             f"one Newton step{each}. Without any network, that step gives "
             f"{percent(errors.controls.mean_corrected_mean)} from the training mean."
         )
+    if run.result.failures:
+        found.verdict.append(run.about(failures.sentence(run.result.failures)))
     if run.audit:
         _add_audit(run, run.audit, found)
     found.warnings += map(run.doubt, run.notes.get("peaks", "").splitlines())

@@ -14,12 +14,18 @@ if TYPE_CHECKING:
     from reprolab.fem import Evolving
 
 _SAMPLES, _MOST_CURVES = 3, 4
+_MAX_SAMPLES_TRIED = 30  # to find one that has a solution, where up to half may have none
 
 
 def _inputs(plan: Plan) -> Array:
     if isinstance(plan, Learned):
         return plan.training.rows(_SAMPLES, "m")
-    return model_for(plan).prior.typical(plan.spec.data.seed, "test", range(_SAMPLES))
+    model, seed = model_for(plan), plan.spec.data.seed
+    for start in range(0, _MAX_SAMPLES_TRIED if plan.spec.solver.failures else 0, _SAMPLES):
+        m = model.prior.typical(seed, "test", range(start, start + _SAMPLES))
+        if len(failures := model.solve_where_possible(m).failures) < _SAMPLES:
+            return np.delete(m, list(failures), axis=0)
+    return model.prior.typical(seed, "test", range(_SAMPLES))
 
 
 def snapshots(plans: list[Plan]) -> Figure:
