@@ -172,12 +172,10 @@ class Model(ABC):
         factors = [map(ratio, norm.by_state(u), norm.variations(u)) for u in found.better]
         return np.asarray(found.states * np.maximum(list(map(list, factors)), 1))
 
-    @np.errstate(all="ignore")
-    def quantity_offsets(self, m: Array, u: Array) -> Array:
-        """Return what the states' reference levels add to each quantity: (samples, quantities).
+    def reference_states(self, m: Array, u: Array) -> Array:
+        """Return uniform states at each sample's reference level, shaped like the solutions `u`.
 
-        A relative tolerance applies to a quantity less its offset. The reference level is the
-        lowest Dirichlet or initial value, or else the lowest value of the solution `u`.
+        The level is the lowest Dirichlet or initial value, or else the lowest value of `u`.
         """
         states, constraints = self.layout.states, self.system.constraints
         is_given, values = np.zeros(states.size, bool), np.array(u)
@@ -186,10 +184,23 @@ class Model(ABC):
             initial = self.plainest_guess(m)
             values = np.where(is_given, np.minimum(values, initial), initial)
             is_given[:] = True
-        at_reference = self.glance(m, uniform_at_lowest(states, values, is_given))
+        return uniform_at_lowest(states, values, is_given)
+
+    @np.errstate(all="ignore")
+    def quantities_at_reference(self, m: Array, u: Array) -> Array:
+        """Return the quantities of `reference_states`. A flux or a force has no offset, so 0."""
+        values = self.glance(m, self.reference_states(m, u))
         asked = self.spec.evaluation.quantities.values()
-        at_reference[:, [isinstance(one, Flux | Force) for one in asked]] = 0
-        return useful_offsets(self.glance(m, u), at_reference)
+        values[:, [isinstance(one, Flux | Force) for one in asked]] = 0
+        return values
+
+    @np.errstate(all="ignore")
+    def quantity_offsets(self, m: Array, u: Array) -> Array:
+        """Return what the reference level adds to each quantity, as (samples, quantities).
+
+        A relative tolerance applies to a quantity less its offset.
+        """
+        return useful_offsets(self.glance(m, u), self.quantities_at_reference(m, u))
 
     @abstractmethod
     def jacobians(self, m: Array, u: Array, outputs: Array, labels: Labels = None) -> list[Array]:

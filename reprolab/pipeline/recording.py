@@ -2,19 +2,22 @@
 
 import math
 import os
+from contextlib import suppress
 from pathlib import Path
 
-from reprolab.base.artifact import FORMAT_VERSION
+from reprolab.base.artifact import FORMAT_VERSION, Artifact
 from reprolab.base.files import fingerprint
 from reprolab.base.source import source_fingerprint
+from reprolab.errors import ReprolabError, collected_warnings
 from reprolab.questions import asked_by, run_key
 from reprolab.spec.model import identity
 from reprolab.spec.study import Study
-from reprolab.study.job import warnings_of
+from reprolab.study.job import revision_of, warnings_of
+from reprolab.study.models import model_for
 from reprolab.study.plan import Learned, Plan, pools_of
 from reprolab.study.record import Record, Results, RunRecord
 from reprolab.study.results import Metrics
-from reprolab.study.revisions import LATEST
+from reprolab.study.revisions import LATEST, STORES_WARNINGS
 from reprolab.study.runs import WARNING_NOTE
 from reprolab.study.training import read_training
 
@@ -66,7 +69,7 @@ def describe_run(plan: Plan) -> RunRecord:
         "provenance": plan.origin.facts()["provenance"],
     }
     chunks = [chunk for pool, rows in pools.values() for _, chunk in pool.chunks(rows)]
-    warnings = sorted({text for file in (*files.values(), *chunks) for text in warnings_of(file)})
+    warnings = _warnings(plan, [*files.values(), *chunks])
     notes |= {f"{WARNING_NOTE}{number:03}": text for number, text in enumerate(warnings, 1)}
     digest = fingerprint(results, *warnings)
 
@@ -86,3 +89,13 @@ def describe_run(plan: Plan) -> RunRecord:
         "notes": {name: text for name, text in notes.items() if text},
         **results,
     }
+
+
+def _warnings(plan: Plan, files: list[Artifact]) -> list[str]:
+    found = {text for file in files for text in warnings_of(file)}
+    if any(revision_of(file) < STORES_WARNINGS for file in files):
+        # Older files hold none, but most warnings come from setting the problem up.
+        with collected_warnings() as raised, suppress(ReprolabError):
+            model_for(plan)
+        found.update(raised)
+    return sorted(found)

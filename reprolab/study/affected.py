@@ -35,6 +35,10 @@ def gmsh_mesh(spec: Spec) -> bool:
     return isinstance(spec.geometry, MeshFile) or getattr(spec.geometry, "meshing_unit", 1) != 1
 
 
+def adaptive_mesh(spec: Spec) -> bool:
+    return spec.geometry.adaptive is not None
+
+
 def large(spec: Spec) -> bool:
     """A mesh file may be gone by now, so its size is not asked."""
     if isinstance(spec.geometry, MeshFile):

@@ -23,7 +23,8 @@ from reprolab.study.revisions import FIRST, LATEST, needed
 type Call = Callable[[], None]
 type Product = tuple[dict[str, Array], dict[str, Any]]  # an artifact's arrays and facts
 
-_WRITTEN_FOR_USERS = re.compile(r"[a-z]+-\d+\.(vtu|xdmf|nc|csv)|index\.json")  # anew at each run
+# Exports, which each run writes anew.
+_WRITTEN_FOR_USERS = re.compile(r"[a-z]+-\d+\.(vtu|xdmf|nc|csv|[0-9a-f]{16}\.h5)|index\.json")
 
 
 @dataclass(frozen=True)

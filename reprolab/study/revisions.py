@@ -13,6 +13,7 @@ from reprolab.study import affected
 type Part = str  # a kind of stored file; a question's own are known by their folder
 
 FIRST = 1  # release 0.1, whose files carry no revision
+STORES_WARNINGS = 7  # the first revision whose files hold the warnings of their computation
 TRAINED: tuple[Part, ...] = ("mesh", "data", "bases", "derivatives", "networks")
 _STEPS: tuple[Part, ...] = ("derivatives", "evaluations", "controls", "designs")
 _MEASURED: tuple[Part, ...] = ("evaluations", "mesh_errors", "propagations", "inferences")
@@ -134,6 +135,13 @@ CHANGES = (
         affected.large,
     ),
     Change(6, "its statistics take fewer solves, and include the mesh's error", ("propagations",)),
+    Change(7, "every warning reaches the verdict", ("report",)),
+    Change(
+        7,
+        "its mesh was refined too little, as errors were relative to the state with its offset",
+        ("mesh",),
+        affected.adaptive_mesh,
+    ),
 )
 LATEST = max(change.revision for change in CHANGES)
 

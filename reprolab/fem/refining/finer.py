@@ -50,7 +50,9 @@ def changes_on_finer(model: Model, rows: Array, random: np.random.Generator) -> 
                 found = model.mesh_error(m, u)
             of_mesh = found.parts.get("mesh", found).quantities[None]
         else:
-            of_mesh = _on_halved_cells(model, rows, values, random)
+            of_mesh = _on_halved_cells(
+                model, rows, values, _negligible(model, m, u, values), random
+            )
         gc.collect()  # the finer models hold much memory, and MPI's few communicators
         in_steps = [values]
         if isinstance(model, Evolving):
@@ -68,7 +70,7 @@ def _is_better_raised(model: Model) -> bool:
 
 
 def _on_halved_cells(
-    model: Model, rows: Array, values: Array, random: np.random.Generator
+    model: Model, rows: Array, values: Array, negligible: Array, random: np.random.Generator
 ) -> Array:
     """Twice where that is light, and more often if the changes are erratic, or may be."""
     has_jumps = cut_of(model.layout) is not None  # inside cells, where two halvings may miss them
@@ -77,7 +79,9 @@ def _on_halved_cells(
         model, rows = _halved(model, mesh, rows, random)
         found = [values, model.solve_and_measure(Latent(model.prior).inputs(rows))[1]]
     with suppress(InputError, SolveError):
-        while len(found) <= (2 if _settles(found) and not has_jumps else _MOST_HALVINGS):
+        while len(found) <= (
+            2 if _settles(found, negligible) and not has_jumps else _MOST_HALVINGS
+        ):
             work = 2**mesh.dimension * work_of(model.spec, model.layout)
             if work > _LIGHT or not fits_in_memory(model.layout, halved=True):
                 break
@@ -91,11 +95,17 @@ def _on_halved_cells(
     return np.diff(found, axis=0)
 
 
-def _settles(values: list[Array]) -> bool:
+def _negligible(model: Model, m: Array, u: Array, values: Array) -> Array:
+    """Return for each quantity the change, summed over the samples, that round-off explains."""
+    sizes = np.abs(values - model.quantity_offsets(m, u))
+    return np.asarray((1e-8 * sizes + 1e-11 * np.abs(values)).sum(axis=0))
+
+
+def _settles(values: list[Array], negligible: Array) -> bool:
     if len(values) < 3:
         return True
     first, second = np.abs(np.diff(values[:3], axis=0))[:, np.isfinite(values[2][:, 0])].sum(axis=1)
-    return bool((second <= _SETTLING * first + 1e-8 * np.abs(values[0]).sum(axis=0)).all())
+    return bool((second <= _SETTLING * first + negligible).all())
 
 
 def _halved(
