@@ -13,7 +13,7 @@ from reprolab.fem.model import Model
 from reprolab.fem.refining import peaks
 from reprolab.fem.refining.indicators import could_hold_the_peak, indicators
 from reprolab.fem.refining.splitting import reshaped, split
-from reprolab.fem.refining.trials import trial_model, unknowns_of
+from reprolab.fem.refining.trials import free_trial_models, trial_model, unknowns_of
 from reprolab.fields.layout import Layout
 from reprolab.mesh import Mesh
 from reprolab.mesh.descent import in_simplices
@@ -47,6 +47,7 @@ def adapted(spec: Spec, aim: Adaptive, mesh: Mesh, says: bool) -> Mesh:
         with collected_warnings() as doubts:
             layout = Layout(spec, reshaped(finer, spec.geometry))
         last_doubts = doubts
+    free_trial_models(layout)
     for doubt in last_doubts:
         warn(f"geometry.refine: {doubt}")
     return replace(layout.mesh, history=asdict(History(unknowns, errors, finer)))

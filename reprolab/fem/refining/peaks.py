@@ -10,7 +10,7 @@ from reprolab.errors import InputError, SolveError, quietly
 from reprolab.fem.measures.points import TOUCHING
 from reprolab.fem.model import Model
 from reprolab.fem.refining.splitting import carrying, reshaped, split, with_true_shape
-from reprolab.fem.refining.trials import trial_model
+from reprolab.fem.refining.trials import free_trial_models, trial_model
 from reprolab.fields.derived.pointwise import Pointwise
 from reprolab.fields.layout import Layout, carried
 from reprolab.mesh import Mesh
@@ -62,6 +62,8 @@ def probe(model: Model, m: Array) -> dict[str, Peak]:
             return _probe(model, names, m)
     except (InputError, SolveError) as error:
         return dict.fromkeys(names, Peak(0.0, np.zeros(model.mesh.dimension), str(error)))
+    finally:
+        free_trial_models(model.layout)
 
 
 def _probe(model: Model, names: list[str], m: Array) -> dict[str, Peak]:
