@@ -18,6 +18,7 @@ PARTS = {
     "coverage": "coverage",
     **dict.fromkeys(("topologies", "risk", "risk_times"), "design"),
     "hard": "hard_cases",
+    "regions": "failure_regions",
     **dict.fromkeys(("means", "dear", "indices", "rare"), "statistics"),
 }
 
