@@ -61,8 +61,8 @@ def run_trial(limit_state: LimitState, seed: int) -> Trial:
 def _draws(dimensions: int) -> Draws:
     spec = {
         "geometry": {"kind": "grid", "cells": [dimensions]},
-        "inputs": {"w": {"kind": "normal", "blocks": [dimensions]}},
-        "problem": {"diffusivity": 1, "source": "w", "dirichlet": {"left": 0}},
+        "inputs": {"f": {"kind": "normal", "blocks": [dimensions]}},
+        "problem": {"diffusivity": 1, "source": "f", "dirichlet": {"left": 0}},
         "network": {"kind": "none"},
         "evaluation": {"quantities": {"q": {"integrand": "u"}}},
         "propagation": {},

@@ -1,5 +1,7 @@
 """What are the statistics? Means, spreads, quantiles and probabilities, with intervals."""
 
+from pathlib import Path
+
 from reprolab.base.artifact import Artifact
 from reprolab.questions.propagation import chapter, files
 from reprolab.questions.propagation.result import Propagated, read
@@ -34,6 +36,9 @@ class PropagationQuestion(Question[Propagation, Propagated]):
     def notes(self, plan: Plan) -> dict[str, str]:
         stored = files.statistics(plan).arrays()
         return {name: str(stored.get(name, "")) for name in ("unrefined", "left_out")}
+
+    def publish(self, root: Path, plans: list[Plan]) -> list[Path]:
+        return chapter.write_failures(root, plans)
 
     def cost(self, plans: list[Plan]) -> str:
         budget = sum(plan.spec.section(Propagation).max_solves for plan in plans)

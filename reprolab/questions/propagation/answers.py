@@ -6,6 +6,7 @@ from dataclasses import astuple
 import numpy as np
 
 from reprolab.base.arrays import Array
+from reprolab.questions.propagation import failures
 from reprolab.questions.propagation.allocation import Costs
 from reprolab.questions.propagation.means.estimators import Quantity
 from reprolab.questions.propagation.means.study import Means
@@ -42,11 +43,14 @@ class Answers:
         self.solves += self.outcome.levels[0].count
         self.events: dict[tuple[str, float], rare.Outcome] = {}
         for name, at in settings.rare_events:
-            event = Event(store, f"{name} > {at:g}", names.index(name), at, next(budgets))
+            threshold = at + self.quantities[name].slack(abs(at))
+            event = Event(store, f"{name} > {at:g}", names.index(name), threshold, next(budgets))
             self.events[name, at] = rare.estimate(event, settings.probability_error or 1)
             self.solves += event.solves
         self.indices = None
-        if settings.sensitivity:
+        if settings.sensitivity and self._means.failed:
+            self.indices = sensitivity.REFUSED
+        elif settings.sensitivity:
             asked = self._costs, self.quantities, self._means.hints, next(budgets)
             self.indices = sensitivity.analyze(store, spec, *asked)
             self.solves += self.indices.solves
@@ -61,7 +65,7 @@ class Answers:
             arrays |= self._probability(name, at, outcome)
         for name, indices in self.indices.indices.items() if self.indices else ():
             arrays[f"indices.{name}"] = np.array([index.ends for index in indices])
-        return arrays | self._totals()
+        return arrays | self._failures() | self._totals()
 
     def _budgets(self) -> Iterator[int]:
         least = self._settings.least_solves(self._spec.laws)
@@ -81,13 +85,25 @@ class Answers:
         if coarser:
             arrays["coarser"] = np.array(solves.count + coarser[0].count, float)
         if indices:
-            arrays["sensitivity"] = np.array([indices.solves, indices.reached], float)
+            arrays["sensitivity"] = np.array(
+                [indices.solves, indices.reached, indices.is_refused], float
+            )
         if self._spec.has_network:
             solves_alone, coarser_cost = self._means.without_network(self.outcome)
             solves_alone += indices.solves_alone if indices else 0
             searched = sum(outcome.solves for outcome in self.events.values())
             arrays["no_network"] = np.array([solves_alone, coarser_cost, searched], float)
         return arrays
+
+    def _failures(self) -> Arrays:
+        failed = self._means.failed
+        listed = [*failed, *(self.indices.failed if self.indices else ())]
+        if self._spec.solver.failures:  # without an allowance, only probes may fail, and silently
+            listed += failures.from_array(self._means.probed("failures")["failures"])
+        if not listed:
+            return {}
+        counts = len(failed), len(failed) + self.outcome.levels[0].count
+        return {"failures": failures.as_array(listed), "failure_counts": np.array(counts, float)}
 
     def _statistics(self, name: str, quantity: Quantity) -> Arrays:
         found = {"mean": quantity.mean(), "std": quantity.std()}
@@ -100,6 +116,9 @@ class Answers:
         if self._spec.has_network:
             arrays[f"alone.{name}"] = np.array(quantity.network.mean.mean)
         arrays[f"doubts.{name}"] = np.array([quantity.never_varied, quantity.rests_on_few], float)
+        goal = self._settings.relative_error if self._settings.waits_for_means else np.inf
+        facts = quantity.size, quantity.is_constant, quantity.relative_error > goal
+        arrays[f"scale.{name}"] = np.array(facts, float)
         return arrays | {f"histogram.{name}": _histogram(quantity)}
 
     def _probability(self, name: str, at: float, outcome: rare.Outcome) -> Arrays:

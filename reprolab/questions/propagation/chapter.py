@@ -2,10 +2,15 @@
 
 import math
 from collections.abc import Iterator
+from pathlib import Path
 
-from reprolab.questions.propagation import costs, figures, verdict
+from reprolab.base.files import write_text
+from reprolab.questions.propagation import costs, failures, figures, files, verdict
+from reprolab.questions.propagation.cautions import INDICES, cautions_of, mark_of
 from reprolab.questions.propagation.costs import Run
 from reprolab.report.findings import Block, Chapter, Findings, Picture, Row, Table
+from reprolab.report.formats import FORMATS
+from reprolab.study.plan import Plan
 from reprolab.study.runs import best, leaders
 
 _STATISTICS = (
@@ -22,7 +27,9 @@ _INDICES = (
 
 def report(answers: list[Run]) -> Findings:
     found = Findings(headings={"error": "Error (%)"})
-    found.warnings += [run.doubt(doubt) for run in answers for doubt in verdict.doubts(run)]
+    found.warnings += [
+        run.doubt(one.text) for run in answers for one in cautions_of(run) if one.text
+    ]
     for run in leaders(answers):
         found.verdict += map(run.about, [*verdict.sentences(run), *costs.worth(run, answers)])
     means = costs.means_of(best(answers).result)
@@ -47,7 +54,23 @@ def report(answers: list[Run]) -> Findings:
     return found
 
 
+def write_failures(root: Path, plans: list[Plan]) -> list[Path]:
+    """List the samples with no solution. They may be too many for a tracked run to hold."""
+    rows: list[Row] = [
+        {"number": plan.number, "sample": one.label, "inputs": one.inputs, "cause": one.cause}
+        for plan in plans
+        if "failures" in (stored := files.statistics(plan).arrays())
+        for one in failures.from_array(stored["failures"])
+    ]
+    if not rows:
+        return []
+    table = Table("tables/propagation_failures", "Samples with no solution", "", rows)
+    write_text(path := root / f"{table.name}.csv", FORMATS["csv"](table))
+    return [path]
+
+
 def _statistics(run: Run) -> Iterator[Row]:
+    cautions = list(cautions_of(run))
     for name, statistics in run.result.quantities.items():
         is_singular = name in verdict.singular(run)
         for statistic, own in statistics.by_name().items():
@@ -56,20 +79,13 @@ def _statistics(run: Run) -> Iterator[Row]:
             total = own.total or (None, None)
             if own.total and is_singular:
                 total = (-math.inf, math.inf) if statistic == "mean" else (0.0, 1.0)
-            row |= run.identity
-            searched = run.result.searched.get(f"{name}/{statistic}")
-            if is_singular:
-                row["caution"] = "singular"
-            elif searched and not (searched.is_trusted and searched.is_complete):
-                row["caution"] = "untrusted"
+            row |= run.identity | mark_of(cautions, name, statistic)
             yield row | dict(zip(("total_low", "total_high"), total, strict=True))
 
 
 def _indices(run: Run) -> Iterator[Row]:
-    for quantity, label, share in (
-        run.result.sensitivity.by_name() if run.result.sensitivity else ()
-    ):
+    found, cautions = run.result.sensitivity, list(cautions_of(run))
+    for quantity, label, share in found.by_name() if found else ():
         for order, index in share.row().items():
-            yield (
-                {"quantity": quantity, "input": label, "order": order} | index.row() | run.identity
-            )
+            row = {"quantity": quantity, "input": label, "order": order} | index.row()
+            yield row | run.identity | mark_of(cautions, quantity, INDICES)

@@ -1,7 +1,7 @@
 """What the statistics cost, beside the best method that has no network."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 from reprolab.base.arrays import ratio
 from reprolab.base.text import duration, percent
@@ -16,7 +16,8 @@ _CAPTION = (
     "is the same: scrambled Sobol points, and a coarser mesh where that pays. Its cost is "
     "extrapolated from our samples, to about a factor of two, unless a case of the study measures "
     "it. Plain Monte Carlo's is for the means alone. The error is the worst mean's on this mesh, "
-    "in percent: the half-width of its interval, or for the network alone its distance from ours."
+    "in percent of the mean less its offset: the half-width of its interval, or for the network "
+    "alone its distance from ours."
 )
 _CLEAR = 2  # the factor by which an extrapolated cost may be off
 _ASKED = ("propagation.", "evaluation.quantities.")
@@ -26,14 +27,16 @@ def means_of(result: Propagated) -> dict[str, Statistic]:
     return {name: statistics.mean for name, statistics in result.quantities.items()}
 
 
-def error_of(means: dict[str, Statistic]) -> float:
-    """The worst half-width, in percent."""
-    return 100 * max(ratio(mean.half, abs(mean.value)) for mean in means.values())
+def error_of(result: Propagated, names: Iterable[str]) -> float:
+    """Return the worst half-width of these means, in percent. A constant has no sampling error."""
+    means, varying = means_of(result), set(names) - result.is_constant.keys()
+    return 100 * max((ratio(means[name].half, result.size_of(name)) for name in varying), default=0)
 
 
 def totals(run: Run) -> tuple[int, float]:
     """Solves and seconds, with the training's."""
-    solves = run.trained_on + run.result.solves + (run.result.probes or 0)
+    failed = run.result.failures.samples if run.result.failures else 0
+    solves = run.trained_on + run.result.solves + (run.result.probes or 0) + failed
     return solves, run.preparation_seconds + run.result.seconds
 
 
@@ -74,7 +77,7 @@ def worth(run: Run, answers: Sequence[Run]) -> Iterator[str]:
 
 
 def of_network_alone(run: Run) -> Iterator[str]:
-    if run.training and math.isfinite(error_of(means_of(run.result))):
+    if run.training and math.isfinite(error_of(run.result, run.result.quantities)):
         yield f"The network alone is up to {percent(_bias(run.result))} from the means."
 
 
@@ -94,14 +97,16 @@ def _twin(run: Run, answers: Sequence[Run]) -> Run | None:
 def _bias(result: Propagated) -> float:
     """The worst distance of the network's own means, in percent."""
     means = means_of(result)
-    return 100 * max(
-        ratio(abs(alone - means[name].value), abs(means[name].value))
+    distances = (
+        ratio(abs(alone - means[name].value), result.size_of(name))
         for name, alone in result.network_alone.items()
+        if name not in result.is_constant
     )
+    return 100 * max(distances, default=0)
 
 
 def _rows(run: Run, answers: Sequence[Run]) -> Iterator[Row]:
-    result, error = run.result, error_of(means_of(run.result))
+    result, error = run.result, error_of(run.result, run.result.quantities)
     ways = {"network and solves" if run.training else "no network": (*totals(run), error)}
     if (guess := result.no_network) and not _twin(run, answers):
         ways["no network, extrapolated"] = int(guess.solves), guess.seconds, error

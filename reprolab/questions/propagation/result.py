@@ -104,6 +104,7 @@ class Sensitivity(Result):
     solves: Annotated[Effort, At("sensitivity_solves")]
     reached: Annotated[Flag, At("sensitivity_reached")]
     shares: Annotated[dict[str, Share], At("sensitivity/{}/")]  # by quantity/input/value
+    is_refused: Annotated[Flag, At("sensitivity_refused")] | None = None  # if samples failed
 
     def by_name(self) -> Iterator[tuple[str, str, Share]]:
         """With its quantity and its input's label. MLflow allows no brackets in a name."""
@@ -111,6 +112,14 @@ class Sensitivity(Result):
         for quantity, name, *at in sorted(parts, key=lambda own: (own[:2], *map(int, own[2:]))):
             share = self.shares["/".join([quantity, name, *at])]
             yield quantity, name + "".join(f"[{one}]" for one in at), share
+
+
+@dataclass(frozen=True)
+class Failures(Result):
+    """The means' random samples with no solution. There are 0 if only other inputs had none."""
+
+    samples: Effort
+    attempts: Effort
 
 
 @dataclass(frozen=True)
@@ -127,6 +136,10 @@ class Propagated(Result):
     network_alone: Annotated[dict[str, float], At("network_alone/{}/mean"), Within(1.1)]
     never_varied: Annotated[dict[str, bool], At("propagation_never_varied/{}")]
     rests_on_few: Annotated[dict[str, bool], At("propagation_rests_on_few/{}")]
+    is_constant: Annotated[dict[str, bool], At("propagation_constant/{}")]
+    short_of_goal: Annotated[dict[str, bool], At("propagation_short_of_goal/{}")]
+    # What a mean's relative error refers to, where that is less than the mean itself.
+    scales: Annotated[dict[str, float], At("propagation_scale/{}"), Within(1, math.inf)]
     discretization: Annotated[dict[str, Discretization], At("discretization/{}/")]
     searched: Annotated[dict[str, Searched], At("rare/{}/")]  # by quantity/p>threshold
     solves: Annotated[Effort, At("propagation_solves")]
@@ -142,10 +155,16 @@ class Propagated(Result):
     finer: Annotated[Effort, At("propagation_finer_solves")] | None = None
     sensitivity: Annotated[Sensitivity, At("")] | None = None
     no_network: Annotated[NoNetwork, At("")] | None = None
+    failures: Annotated[Failures, At("propagation_failed_")] | None = None
+
+    def size_of(self, name: str) -> float:
+        """Return the size to which the relative error of this quantity's mean refers."""
+        return self.scales.get(name, abs(self.quantities[name].mean.value))
 
 
 def read(file: Artifact, spec: Spec) -> Propagated:
     stored, facts, quantities, plain = file.arrays(), file.facts(), {}, 1.0
+    scales, smaller = within(stored, "scale."), dict[str, float]()
     for name in spec.evaluation.quantities:
         totals = within(stored, f"total.{name}/")
         found = {
@@ -154,7 +173,10 @@ def read(file: Artifact, spec: Spec) -> Propagated:
         }
         mean, std = found["mean"], found["std"]
         quantities[name] = Statistics(mean, std, within(found, "q"), within(found, "p>"))
-        if half := max(mean.half, spec.section(Propagation).relative_error * abs(mean.value)):
+        if name in scales and scales[name][0] < abs(mean.value) and not scales[name][1]:
+            smaller[name] = float(scales[name][0])
+        size = smaller.get(name, abs(mean.value))
+        if half := max(mean.half, spec.section(Propagation).relative_error * size):
             plain = max(plain, np.ceil((1.96 * std.value / half) ** 2))
     doubts, (solves, predictions, reached) = within(stored, "doubts."), stored["counts"]
     counts = ("probes", "solves_of_means", "coarser", "finer")
@@ -163,6 +185,9 @@ def read(file: Artifact, spec: Spec) -> Propagated:
         {name: float(mean) for name, mean in within(stored, "alone.").items()},
         {name: True for name, (never_varied, _) in doubts.items() if never_varied},
         {name: True for name, (_, rests_on_few) in doubts.items() if rests_on_few},
+        {name: True for name, (_, is_constant, _) in scales.items() if is_constant},
+        {name: True for name, (_, _, is_short) in scales.items() if is_short},
+        smaller,
         {name: Discretization(*sizes) for name, sizes in within(stored, "shift.").items()},
         {key: Searched(*numbers) for key, numbers in within(stored, "rare.").items()},
         int(solves),
@@ -174,6 +199,7 @@ def read(file: Artifact, spec: Spec) -> Propagated:
         **{name: int(stored[name]) for name in counts if name in stored},
         sensitivity=_sensitivity(stored, spec),
         no_network=_no_network(stored, facts),
+        failures=Failures(*map(int, stored["failure_counts"])) if "failures" in stored else None,
     )
 
 
@@ -186,8 +212,8 @@ def _sensitivity(stored: dict[str, Array], spec: Spec) -> Sensitivity | None:
         for name, indices in within(stored, "indices.").items()
         for label, first, total in zip(labels, *np.split(indices, 2), strict=True)
     }
-    solves, reached = stored["sensitivity"]
-    return Sensitivity(int(solves), bool(reached), shares)
+    solves, reached, *is_refused = stored["sensitivity"]
+    return Sensitivity(int(solves), bool(reached), shares, any(is_refused) or None)
 
 
 def _no_network(stored: dict[str, Array], facts: dict[str, Any]) -> NoNetwork | None:

@@ -14,10 +14,12 @@ from reprolab.questions.propagation import tallies
 from reprolab.questions.propagation.allocation import Costs
 from reprolab.questions.propagation.routes import Fitted, Route, route_for
 from reprolab.sampling.draws import Draws, leading_modes
+from reprolab.study.failures import FailedSample, describe_inputs
 
 if TYPE_CHECKING:
     from reprolab.operators.operator import Operator
 
+_MAX_ATTEMPTS = 16  # at a typical state; if all fail, the first solves end the study
 _PILOT = 16  # first chunks of cheap values, from which their thresholds are chosen
 
 
@@ -43,20 +45,26 @@ class Sampler:
             raise ValueError("there is no network")
         return self.route
 
-    def solved(self, w: Array, labels: list[str]) -> tuple[Array, Array]:
-        """States less the centre, and quantities."""
-        start = time.perf_counter()
-        u, true = self.model.solve_and_measure(self.model.transforms.apply(w), labels)
+    def solved(self, w: Array, labels: list[str]) -> tuple[Array, Array, dict[int, FailedSample]]:
+        """Return the states less the centre, the quantities, and the rows with no solution."""
+        start, m = time.perf_counter(), self.model.transforms.apply(w)
+        found = self.model.solve_where_possible(m, measure=True)
         self.solve_seconds = min(self.solve_seconds, (time.perf_counter() - start) / len(w))
-        for name, finite in zip(self.model.quantities, np.isfinite(true).T, strict=True):
+        is_finite = np.isfinite(found.quantities)
+        is_finite[list(found.failures)] = True
+        for name, finite in zip(self.model.quantities, is_finite.T, strict=True):
             if not finite.all():
                 raise InputError(
                     f"evaluation.quantities.{name}: not finite on {labels[finite.argmin()]}"
                 )
-        return u - self.fitted["centre"], true
+        failed = {
+            row: FailedSample(labels[row], describe_inputs(self.model.layout, m[row]), cause)
+            for row, cause in sorted(found.failures.items())
+        }
+        return found.u - self.fitted["centre"], found.quantities, failed
 
     def predicted(self, w: Array) -> tuple[Array, Array]:
-        """Likewise."""
+        """Return the network's states less the centre, and its quantities."""
         if self.route is None or not len(w):
             sizes = self.model.layout.states.size, len(self.model.quantities)
             return np.zeros((len(w), sizes[0])), np.zeros((len(w), sizes[1]))
@@ -74,7 +82,7 @@ def calibrated(model: Model, operator: "Operator | None", seed: int) -> dict[str
     fitted, solve = leading_modes(model.prior), solve_cost(model)
     route = Sampler(model, operator, seed, fitted).route
     if operator is None or route is None:
-        centre, costs = model.solve(model.prior.sample(seed, "fit", [0]))[0], Costs(solve)
+        centre, costs = _typical_state(model, seed), Costs(solve)
         pilot = [np.zeros((2, len(model.quantities)))]
     else:
         fitted |= route.calibrate(seed)
@@ -85,3 +93,11 @@ def calibrated(model: Model, operator: "Operator | None", seed: int) -> dict[str
         pilot = [route.values(some, fitted)[0] for some in rows]
     edges = tallies.edges_from(np.vstack(pilot))
     return fitted | {"edges": edges, "centre": centre, "costs": costs.array()}
+
+
+def _typical_state(model: Model, seed: int) -> Array:
+    for number in range(_MAX_ATTEMPTS):
+        found = model.solve_where_possible(model.prior.sample(seed, "fit", [number]))
+        if not found.failures:
+            return np.asarray(found.u[0])
+    return np.zeros(model.layout.states.size)

@@ -41,7 +41,7 @@ class Propagation(Section):
     """Statistics of `evaluation.quantities` and the state, with intervals."""
 
     relative_error: Fraction = 0.01
-    """The goal for the half-width of each mean's 95% interval, over the mean."""
+    """The goal for the half-width of each mean's 95% interval, over the mean less its offset."""
     quantiles: Annotated[tuple[Fraction, ...], Field(max_length=50)] = ()
     """Levels, such as 0.05, at which to estimate each quantity's quantile."""
     exceedance: dict[str, Thresholds] = {}

@@ -11,9 +11,11 @@ from reprolab.base.arrays import Array
 from reprolab.base.artifact import Artifact
 from reprolab.questions.propagation import files
 from reprolab.questions.propagation.allocation import Level
+from reprolab.questions.propagation.failures import from_array
 from reprolab.questions.propagation.sampler import Sampler, calibrated
 from reprolab.questions.propagation.tallies import Tally, merged
 from reprolab.sampling.scrambles import Chunk, chunks, interleaved
+from reprolab.study.failures import FailedSample
 from reprolab.study.job import Job, Product, Task, task_of
 from reprolab.study.models import model_for, predictor_for, recent
 from reprolab.study.plan import Learned, Plan
@@ -55,6 +57,11 @@ class Chunked:
         """Arrays with a row for each sample."""
         found = [store.read(request, *names) for request in self.requests]
         return [interleaved(self.chunks, [tally[name] for tally in found]) for name in names]
+
+    def failures(self, store: Store) -> list[FailedSample]:
+        """Return the samples of these chunks that have no solution."""
+        found = (store.read(request, "failures")["failures"] for request in self.requests)
+        return [sample for rows in found for sample in from_array(rows)]
 
     def summed(self, store: Store, scramble: int, *names: str) -> Tally:
         pairs = zip(self.chunks, self.requests, strict=True)

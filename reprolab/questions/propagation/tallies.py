@@ -8,7 +8,7 @@ from reprolab.base.arrays import Array
 
 type Tally = dict[str, Array]
 
-_LISTED = ("true", "control")  # a solved sample's few numbers are kept as they are
+_LISTED = ("true", "control", "replaced", "failures")  # rows that are kept, and not summed
 TIED = 1e-10  # a value that the quantity takes again and again does not exceed itself by round-off
 _EDGES = 2049
 _WILD, _LARGEST = 100, 1e30  # ranges of the bulk; and a size whose powers stay finite

@@ -1,15 +1,15 @@
 """A worker's part: a chunk of solves, of predictions or of solves on a coarser mesh."""
 
 from collections.abc import Iterator
-from contextlib import suppress
+from itertools import batched
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from reprolab.base.arrays import Array
-from reprolab.errors import InputError, SolveError
-from reprolab.fem import Coarser, Model, coarser_spec, solve_cost
-from reprolab.questions.propagation import tallies
+from reprolab.errors import InputError
+from reprolab.fem import Coarser, Model, coarser_spec, generator, solve_cost
+from reprolab.questions.propagation import failures, tallies
 from reprolab.questions.propagation.means.probes import rare_inputs, tail_inputs
 from reprolab.questions.propagation.means.rounds import FIRST_SOLVES
 from reprolab.questions.propagation.routes import ROWS_AT_ONCE
@@ -17,21 +17,37 @@ from reprolab.questions.propagation.sampler import Sampler
 from reprolab.questions.propagation.tallies import Tally
 from reprolab.sampling.draws import blocks_of
 from reprolab.sampling.scrambles import SCRAMBLES, Chunk, chunks, interleaved
+from reprolab.study.failures import FailedSample, describe_inputs
 
 _DRAWING = 0.2  # microseconds of the cost model, for each value of the inputs
 _coarser: WeakKeyDictionary[Model, Coarser] = WeakKeyDictionary()
 
 
 def solves(chunk: Chunk, sampler: Sampler) -> Tally:
-    total, numbers = (
-        dict[str, Array](),
-        (SCRAMBLES * point + chunk.scramble for point in chunk.points),
+    """Solve a chunk. A sample with no solution is replaced, as `failures.py` explains."""
+    total, failed, latent = dict[str, Array](), list[FailedSample](), sampler.draws.latent
+    blocks = zip(
+        _variables(chunk, sampler, "propagation"), batched(chunk.points, ROWS_AT_ONCE), strict=True
     )
-    for w in _variables(chunk, sampler, "propagation"):
-        labels = [f"propagation sample {next(numbers)} (seed {sampler.seed})" for _ in w]
-        (u, true), (predicted, variate) = sampler.solved(w, labels), sampler.predicted(w)
-        total = tallies.merged([total, tallies.of_solves(true, variate, u, predicted)])
-    return total
+    for w, points in blocks:
+        labels = [
+            f"propagation sample {SCRAMBLES * point + chunk.scramble} (seed {sampler.seed})"
+            for point in points
+        ]
+        (u, true, unsolved), (predicted, variate) = sampler.solved(w, labels), sampler.predicted(w)
+        replaced = np.isin(np.arange(len(w)), rows := list(unsolved))
+        random = generator(sampler.seed, "propagation", chunk.scramble, points[0], 2)
+        while rows:
+            failed += unsolved.values()
+            solved = points[-1] + 1 - chunk.points.start - len(rows)
+            failures.check_chunk(sampler.model.spec, failed, solved + len(failed))
+            fresh = latent.variables(latent.draw(random, len(rows)))
+            names = [f"a replacement of {labels[row]}" for row in rows]
+            u[rows], true[rows], unsolved = sampler.solved(fresh, names)
+            rows = [rows[index] for index in unsolved]
+        tally = tallies.of_solves(true, variate, u, predicted) | {"replaced": replaced}
+        total = tallies.merged([total, tally])
+    return total | {"failures": failures.as_array(failed)}
 
 
 def predictions(chunk: Chunk, sampler: Sampler) -> Tally:
@@ -70,18 +86,17 @@ def probes(pilot: Array, sampler: Sampler) -> Tally:
     w, shares, families = map(np.concatenate, zip(*both, strict=True))
     m, u = model.transforms.apply(w), np.full((len(w), model.layout.states.size), np.nan)
     true = np.full((len(w), len(model.quantities)), np.nan)
-    rows = np.flatnonzero(np.isfinite(m).all(axis=1))
-    for some in np.split(rows, range(ROWS_AT_ONCE, len(rows), ROWS_AT_ONCE)) if len(rows) else ():
-        try:
-            u[some], true[some] = model.solve_and_measure(m[some])
-        except (InputError, SolveError):
-            for row in some:
-                with suppress(InputError, SolveError):
-                    u[row, None], true[row, None] = model.solve_and_measure(m[row, None])
+    rows, failed = np.flatnonzero(np.isfinite(m).all(axis=1)).tolist(), list[FailedSample]()
+    for some in map(list, batched(rows, ROWS_AT_ONCE)):
+        found = model.solve_where_possible(m[some], measure=True)
+        u[some], true[some] = found.u, found.quantities
+        for index, cause in sorted(found.failures.items()):
+            inputs = describe_inputs(model.layout, m[some[index]])
+            failed.append(FailedSample(f"probe {some[index]} (seed {seed})", inputs, cause))
     kept = np.isfinite(np.hstack([true, u])).all(axis=1)
     predicted, variate = sampler.predicted(w[kept])
     solved = {"w": w[kept], "true": true[kept], "u": u[kept] - sampler.fitted["centre"]}
-    cheap = {"control": variate, "predicted": predicted}
+    cheap = {"control": variate, "predicted": predicted, "failures": failures.as_array(failed)}
     return solved | cheap | {"shares": shares[kept], "families": families[kept]}
 
 

@@ -45,7 +45,8 @@ class CoarserMesh:
             hints = replace(one.hints, true=probed[:, column])
             coarser = Quantity(many[:, column], variates[:, column], one.cheap, hints)
             hints = replace(one.hints, variate=probed[:, column])
-            yield Quantity(one.true, at_solves[:, column], summed[column], hints, coarser)
+            variate = at_solves[:, column]
+            yield replace(one, variate=variate, cheap=summed[column], hints=hints, coarser=coarser)
 
 
 def tried(store: Store, pilot: Level, probes: Array) -> CoarserMesh | None:

@@ -14,6 +14,7 @@ from reprolab.base.arrays import Array, ratio
 from reprolab.questions.propagation.means.cheap import Cheap
 from reprolab.questions.propagation.regression import FLAWLESS, UNSEEN, Regression
 from reprolab.questions.propagation.result import Interval
+from reprolab.questions.propagation.scales import Scale
 from reprolab.questions.propagation.tallies import TIED
 from reprolab.questions.propagation.unseen import (
     Hints,
@@ -23,7 +24,8 @@ from reprolab.questions.propagation.unseen import (
 )
 from reprolab.sampling.scrambles import SCRAMBLES, Foreseen, deviations_of_sums
 
-_FEW, _ROUND_OFF = 10, 1e-12
+_FEW, _ROUND_OFF = 10, 1e-14
+_MAX_SLACK = 1e-6  # standard deviations within which values may count as equal
 _HEAVY = 0.25, 0.4  # tail indices: from the first on, a variance has no variance of its own
 _FARTHEST, _EXTRAPOLATION = 4, 10
 _PROBED = 0.999  # the quantile that a probe must pass, to have tested the tail
@@ -36,6 +38,8 @@ class Quantity:
     cheap: Cheap
     hints: Hints = field(default_factory=Hints)
     coarser: "Quantity | None" = None  # the variate, if it is solved for and has one of its own
+    scale: Scale = field(default_factory=Scale)
+    replaced: Array | bool = False  # for each solve: whether its first draw had no solution
 
     @cached_property
     def regression(self) -> Regression:
@@ -65,7 +69,16 @@ class Quantity:
 
     @cached_property
     def is_constant(self) -> bool:
-        return not (self._varies(np.append(self.true, self.hints.true)) or self.hints.may_switch)
+        return not (self._varies(np.append(self.true, self.hints.true)) or self._may_jump)
+
+    @property
+    def size(self) -> float:
+        """The size to which the relative error of the mean refers."""
+        return self.scale.of_mean(self.regression.value, float(self.true.std()))
+
+    @property
+    def relative_error(self) -> float:
+        return 0.0 if self.is_constant else ratio(self.mean().half, self.size)
 
     @property
     def never_varied(self) -> bool:
@@ -89,6 +102,9 @@ class Quantity:
         return events + fit.of_missed + self._far_beyond_the_solves(1) ** 2
 
     def mean(self) -> Interval:
+        if self.is_constant:
+            value, half = float(self.true[0]), self.scale.resolution
+            return Interval(value, value - half, value + half)
         fit, count, (index, error) = self.regression, len(self.true), self._tail
         weight = self._heaviness if self._is_probed else 1  # of what else speaks for the tail
         half = fit.half_width(self.unseen, weight)
@@ -98,6 +114,8 @@ class Quantity:
         return Interval(fit.value, fit.value - half, fit.value + half)
 
     def std(self) -> Interval:
+        if self.is_constant:
+            return Interval(0, 0, self.scale.resolution)
         count, hints = len(self.true), self.hints
         (true, variate), probed = (
             ((ours - self.regression.value) ** 2, (cheap - self.cheap.mean.mean) ** 2)
@@ -121,10 +139,18 @@ class Quantity:
         return Interval(*np.sqrt(np.maximum(ends, 0)))
 
     def exceedance(self, threshold: float) -> Interval:
-        # A value that the quantity takes again and again does not exceed itself by round-off.
-        slack = min(TIED * max(abs(threshold), np.abs(self.true).mean()), 1e-6 * self.true.std())
-        share, half = (part[0] for part in self.distribution(np.array([threshold + slack])))
-        return Interval(*np.clip(1 - share + np.array([0, -half, half]), 0, 1))
+        """Samples with no solution count as below the threshold, except in the upper end."""
+        at = np.array([threshold + self.slack(max(abs(threshold), np.abs(self.true).mean()))])
+        (below, half), (least, its_half) = (
+            np.ravel(self.distribution(at, unsolved)) for unsolved in (-np.inf, np.inf)
+        )
+        high = 1 - min(below - half, least - its_half)
+        return Interval(*np.clip([1 - below, 1 - below - half, high], 0, 1))
+
+    def slack(self, size: float) -> float:
+        """Return what to add to a threshold of this size, so that round-off does not exceed it."""
+        spread = float(self.true.std()) if self._varies(self.true) else np.inf
+        return max(min(TIED * size, _MAX_SLACK * spread), self.scale.max_noise)
 
     def quantile(self, level: float) -> Interval:
         """The thresholds whose share might be `level`. Without enough solves an end is infinite."""
@@ -140,13 +166,17 @@ class Quantity:
             value = np.clip(np.clip(value, self.true.min(), self.true.max()), *ends)
         return Interval(value, *ends)
 
-    def distribution(self, thresholds: Array) -> tuple[Array, Array]:
-        """The share of samples at or below each rising threshold, and its half-width."""
+    def distribution(self, thresholds: Array, unsolved: float | None = None) -> tuple[Array, Array]:
+        """Return the probability at or below each rising threshold, and its half-width.
+
+        It is conditional on a solution, unless a value is given for the `unsolved` samples.
+        """
+        true = self.true if unsolved is None else np.where(self.replaced, unsolved, self.true)
         count, fit, cheap = len(self.true), self.regression, self.cheap
         # The variate's event is that it lies below the edge that best predicts the threshold.
         edge = np.searchsorted(self._predicted_edges, thresholds).clip(max=len(cheap.edges) - 1)
         edge = edge if fit.slope > 0 else 0 * edge
-        by_scramble, sizes = self._counts(thresholds, cheap.edges[edge])
+        by_scramble, sizes = self._counts(true, thresholds, cheap.edges[edge])
         a, b, both = by_scramble.sum(axis=0)
         sbb, sab = b - b * b / count, both - a * b / count
         explained = max(fit.slope, 0) ** 2 * self.variate.var() / (self.true.var() or 1)
@@ -163,7 +193,16 @@ class Quantity:
     @property
     def _has_no_scale(self) -> bool:
         """Nothing has shown how large the event is that may yet come."""
-        return self.hints.may_switch and not self._varies(np.append(self.true, self.hints.true))
+        return self._may_jump and not self._varies(np.append(self.true, self.hints.true))
+
+    @property
+    def _may_jump(self) -> bool:
+        """Whether equal values may be one branch of a switch.
+
+        A quantity that responds to the state and still stays the same is held by a symmetry or a
+        conservation law instead.
+        """
+        return self.hints.may_switch and not self.scale.responds
 
     @cached_property
     def _tail(self) -> tuple[float, float]:
@@ -181,8 +220,9 @@ class Quantity:
     @cached_property
     def is_abrupt(self) -> bool:
         """Indicators and hinges give themselves away by taking one value many times."""
-        repeats = np.unique(self.true, return_counts=True)[1].max()
-        return self.hints.switches_on_state or int(repeats) > max(2, len(self.true) / 100)
+        ranked, most = np.sort(self.true), max(2, len(self.true) // 100)
+        tied = np.minimum(100 * _ROUND_OFF * np.abs(ranked[most:]), _MAX_SLACK * self.true.std())
+        return self.hints.switches_on_state or bool((ranked[most:] - ranked[:-most] <= tied).any())
 
     def _disagreement(self, true: Array, probed: Array, fit: Regression) -> float:
         """The size of an error that the network may make too rarely for these solves to show."""
@@ -219,9 +259,9 @@ class Quantity:
         untested = max(self.cheap.mean.variance - shares @ np.minimum(squares, variate.max()), 0)
         return float(abs(fit.beta) * untested * min(1, _EXTRAPOLATION * error))
 
-    def _counts(self, thresholds: Array, edges: Array) -> tuple[Array, Array]:
+    def _counts(self, true: Array, thresholds: Array, edges: Array) -> tuple[Array, Array]:
         """By scramble: the solves below each rising threshold, its edge and both; and all."""
-        a, b = np.searchsorted(thresholds, self.true), np.searchsorted(edges, self.variate)
+        a, b = np.searchsorted(thresholds, true), np.searchsorted(edges, self.variate)
         firsts = np.zeros((SCRAMBLES, 3, len(edges) + 1))
         for kind, each in enumerate((a, b, np.maximum(a, b))):
             np.add.at(firsts[:, kind], (np.arange(len(each)) % SCRAMBLES, each), 1)

@@ -3,7 +3,9 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from reprolab.base.arrays import Array, ratio
+import numpy as np
+
+from reprolab.base.arrays import Array
 from reprolab.questions.propagation.allocation import Level, excess_of, in_rounds
 from reprolab.questions.propagation.means.estimators import Quantity
 from reprolab.questions.propagation.section import PILOT_SOLVES
@@ -20,18 +22,20 @@ class Outcome:
 
 
 def propagate(
-    goal: float, levels: list[Level], estimate: Callable[[Sequence[Level]], list[Quantity]]
+    goal: float,
+    levels: list[Level],
+    estimate: Callable[[Sequence[Level]], list[Quantity]],
+    needs_more_solves: Callable[[], bool] = lambda: False,
 ) -> Outcome:
+    """`needs_more_solves` can ask for another round although the latest one meets the goal."""
+
     def excess(quantities: list[Quantity]) -> list[Array]:
-        return [
+        rows = [
             excess_of(one.variances[: len(levels)], error, goal)
             for one in quantities
-            if (error := _relative_error(one)) > goal
+            if (error := one.relative_error) > goal
         ]
+        return [*rows, 2 * np.eye(len(levels))[0]] if needs_more_solves() else rows
 
-    return Outcome(*in_rounds(levels, estimate, excess))
-
-
-def _relative_error(quantity: Quantity) -> float:
-    mean = quantity.mean()
-    return ratio(mean.half, abs(mean.value))
+    quantities, final, _ = in_rounds(levels, estimate, excess)
+    return Outcome(quantities, final, all(one.relative_error <= goal for one in quantities))

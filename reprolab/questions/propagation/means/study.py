@@ -9,6 +9,7 @@ import numpy as np
 
 from reprolab.base.arrays import Array
 from reprolab.fem import coarser_spec
+from reprolab.questions.propagation import failures, scales
 from reprolab.questions.propagation.allocation import Costs, Level
 from reprolab.questions.propagation.means import cheap, chunks, worth
 from reprolab.questions.propagation.means.coarser import CoarserMesh, tried
@@ -33,10 +34,19 @@ class Means:
         self._settings = spec.section(Propagation)
         first = Level.begun(costs.solve, FIRST_SOLVES, self._settings.max_solves)
         store.complete("first solves", (pilot := Chunked("solves", chunks.solves, first)).requests)
+        self._count_failures(pilot, first)
         (true,) = pilot.listed(store, "true")
+        store.complete(
+            "measuring offsets and noise", [request := Request("scales", scales.measure)]
+        )
+        self._scales = scales.scales_of(store.read(request), true)
+        true = scales.denoised(self._scales, true)
         self._probes = Request(f"probes-{first.count}", partial(chunks.probes, true))
         store.complete("solving at rare inputs", [self._probes])
-        self.hints = hints_of(spec, self.probed("shares", "families", "true", "control"))
+        probed = self.probed("shares", "families", "true", "control")
+        self.hints = hints_of(
+            spec, probed | {"true": scales.denoised(self._scales, probed["true"])}
+        )
         self._coarser: CoarserMesh | None = None  # once it has been tried
 
     def probed(self, *names: str) -> Tally:
@@ -49,13 +59,14 @@ class Means:
             Level.begun(costs.solve, FIRST_SOLVES, budget),
             Level.begun(costs.prediction, costs.first_predictions, most),
         ]
-        if not settings.waits_for_means:
-            return propagate(math.inf, levels, self.estimate)
-        if self._try_coarser(levels) and self._coarser:
+        goal = settings.relative_error if settings.waits_for_means else math.inf
+        if settings.waits_for_means and self._try_coarser(levels) and self._coarser:
             cost = self._coarser.share * costs.solve
             coarser = Level.begun(cost, FIRST_SOLVES, int(budget * costs.solve / cost))
             levels = [replace(levels[0], cost=costs.solve + cost), levels[1], coarser.larger(4)]
-        return propagate(settings.relative_error, levels, self.estimate)
+        outcome = propagate(goal, levels, self.estimate, lambda: not self._is_within_allowance)
+        failures.check_at_end(self._spec, self.failed, outcome.levels[0].count + len(self.failed))
+        return outcome
 
     def estimate(self, levels: Sequence[Level]) -> list[Quantity]:
         """With the network as the variate, or with the coarser mesh if there is a third level."""
@@ -63,13 +74,19 @@ class Means:
         counts = zip(levels, ("solves", "predictions", "coarser solves"), strict=False)
         title = ", ".join(f"{level.count:,} {noun}" for level, noun in counts if level.count)
         store.complete(title, [request for kind in kinds for request in kind.requests])
-        true, variates = kinds[0].listed(store, "true", "control")
+        self._count_failures(kinds[0], levels[0])
+        true, variates, replaced = kinds[0].listed(store, "true", "control", "replaced")
+        true = scales.denoised(self._scales, true)
         if levels[1].count:
             sums = [kinds[1].summed(store, one, "powers", "below") for one in range(SCRAMBLES)]
             predicted = cheap.of_tallies(sums, self._edges)
         else:
             predicted = cheap.of_values(np.zeros((SCRAMBLES, true.shape[1])), self._edges)
-        by_network = list(map(Quantity, true.T, variates.T, predicted, self.hints))
+        columns = zip(true.T, variates.T, predicted, self.hints, self._scales, strict=True)
+        by_network = [
+            Quantity(values, variate, many, hints, scale=scale, replaced=replaced)
+            for values, variate, many, hints, scale in columns
+        ]
         if self._coarser and levels[2:]:
             return list(self._coarser.as_variate(store, by_network, *kinds[2:]))
         return by_network
@@ -90,13 +107,18 @@ class Means:
         if not self._settings.waits_for_means:
             return outcome.levels[0].count, 0
         true = np.column_stack([one.true for one in outcome.quantities])
-        means, goal = [one.mean() for one in outcome.quantities], self._settings.relative_error
-        halves = np.array([max(mean.half, goal * abs(mean.value)) for mean in means])
+        goal = self._settings.relative_error
+        halves = np.array([max(one.mean().half, goal * one.size) for one in outcome.quantities])
         far = [one.foreseen for one in outcome.quantities]
         if not self._coarser:
             return worth.samples_for(true, list(halves), far=far), 0
         need = self._coarser.need(true, 0 * true, halves, far)
         return need.solves, need.cost(self._coarser.share) - need.solves
+
+    def _count_failures(self, solves: Chunked, level: Level) -> None:
+        self.failed = solves.failures(self._store)
+        attempts = level.count + len(self.failed)
+        self._is_within_allowance = failures.is_within_allowance(self._spec, self.failed, attempts)
 
     def _try_coarser(self, levels: list[Level]) -> bool:
         """Whether it pays."""
@@ -104,7 +126,7 @@ class Means:
             return False
         pilot = self.estimate(levels)
         true = np.column_stack([one.true for one in pilot])
-        halves = self._settings.relative_error * np.abs([one.mean().value for one in pilot])
+        halves = self._settings.relative_error * np.array([one.size for one in pilot])
         if worth.samples_for(true, list(halves)) < _MANY:
             return False
         self._coarser = tried(self._store, levels[0], self.probed("w")["w"])

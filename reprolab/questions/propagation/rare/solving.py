@@ -9,7 +9,7 @@ from reprolab.base.artifact import array_hash
 from reprolab.errors import quietly
 from reprolab.questions.propagation.sampler import Sampler
 from reprolab.questions.propagation.store import Request, Store
-from reprolab.questions.propagation.tallies import TIED, Tally
+from reprolab.questions.propagation.tallies import Tally
 from reprolab.sampling.directions import arrows_of
 
 _ROWS_OF_A_TASK = 16
@@ -22,7 +22,7 @@ class Event:
         self, store: Store, title: str, column: int, threshold: float, budget: int
     ) -> None:
         self.store, self.title, self.column, self.budget = store, title, column, budget
-        self.threshold, self.solves = threshold + TIED * abs(threshold), 0
+        self.threshold, self.solves = threshold, 0
         self.draws = store.sampler.draws
 
     def margins(self, rows: Array) -> Array:

@@ -6,18 +6,19 @@ from itertools import batched
 import numpy as np
 
 from reprolab.base.arrays import Array
-from reprolab.questions.propagation import tallies
+from reprolab.questions.propagation import failures, tallies
 from reprolab.questions.propagation.routes import ROWS_AT_ONCE
 from reprolab.questions.propagation.sampler import Sampler
 from reprolab.questions.propagation.section import sources_of_variance
 from reprolab.questions.propagation.tallies import Tally
 from reprolab.sampling.draws import blocks_of
 from reprolab.sampling.scrambles import SCRAMBLES, Chunk
+from reprolab.study.failures import FailedSample
 
 
 def solves(chunk: Chunk, sampler: Sampler) -> Tally:
     """Its arrays are (rows, samples of a row, quantities)."""
-    draws, found = sampler.draws, []
+    draws, found, failed = sampler.draws, [], list[FailedSample]()
     each = len(sources_of_variance(sampler.model.spec.laws)) + 2
     numbers = (SCRAMBLES * point + chunk.scramble for point in chunk.points for _ in range(each))
     blocks = blocks_of(chunk, sampler.seed, "sensitivity", 2 * draws.dimensions, 1)
@@ -27,9 +28,12 @@ def solves(chunk: Chunk, sampler: Sampler) -> Tally:
     for some in batched(samples, ROWS_AT_ONCE):
         w = draws.latent.variables(np.array(some))
         labels = [f"sensitivity row {next(numbers)} (seed {sampler.seed})" for _ in w]
-        found.append({"true": sampler.solved(w, labels)[1], "control": sampler.predicted(w)[1]})
+        _, true, unsolved = sampler.solved(w, labels)
+        found.append({"true": true, "control": sampler.predicted(w)[1]})
+        failed += unsolved.values()
     merged = tallies.merged(found).items()
-    return {name: values.reshape(len(chunk.points), each, -1) for name, values in merged}
+    rows = {name: values.reshape(len(chunk.points), each, -1) for name, values in merged}
+    return rows | {"failures": failures.as_array(failed)}
 
 
 def predictions(chunk: Chunk, sampler: Sampler) -> Tally:

@@ -1,7 +1,7 @@
 """Drawing rows, round by round, until every index is known well enough."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from reprolab.questions.propagation.store import Chunked, Store
 from reprolab.questions.propagation.unseen import Hints
 from reprolab.sampling.scrambles import SCRAMBLES
 from reprolab.spec.model import Spec
+from reprolab.study.failures import FailedSample, require_allowed
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,18 @@ class Outcome:
     predictions: int
     reached: bool
     solves_alone: int  # with no network, roughly
+    failed: Sequence[FailedSample] = ()  # of its own rows
+    is_refused: bool = False
+
+
+REFUSED = Outcome({}, 0, 0, True, 0, is_refused=True)
+
+
+class _NoSolution(Exception):
+    """Some rows have no solution. The inputs that remain are dependent, and have no indices."""
+
+    def __init__(self, failed: list[FailedSample], solves: int) -> None:
+        self.failed, self.solves = failed, solves
 
 
 def analyze(
@@ -54,9 +67,14 @@ def analyze(
         wide = (one for own in indices.values() for one in own if one.half > goal)
         return [excess_of(one.variances, one.half, goal) for one in wide]
 
-    indices, levels, reached = in_rounds(
-        levels, lambda now: _estimate(store, now, columns, hints, each), excess
-    )
+    try:
+        indices, levels, reached = in_rounds(
+            levels, lambda now: _estimate(store, now, columns, hints, each), excess
+        )
+    except _NoSolution as stop:
+        if not spec.solver.failures:
+            require_allowed(spec, stop.failed, stop.solves)
+        return replace(REFUSED, solves=stop.solves, failed=stop.failed)
     every = [index for own in indices.values() for index in own]
     rows, widest = np.column_stack([one.alone for one in every]), max(one.half for one in every)
     halves, far = [max(goal, widest)] * len(every), [one.foreseen for one in every]
@@ -76,6 +94,8 @@ def _estimate(
     predictions = Chunked("sensitivity-predictions", chunks.predictions, levels[1])
     title = f"sensitivity, {each * levels[0].count:,} solves"
     store.complete(title, solves.requests + predictions.requests)
+    if failed := solves.failures(store):
+        raise _NoSolution(failed, each * levels[0].count)
     true, variates = solves.listed(store, "true", "control")
     none = {"terms": np.zeros((2 * each - 3, true.shape[2])), "count": np.array(1)}
     cheap = [predictions.summed(store, one, "terms", "count") or none for one in range(SCRAMBLES)]

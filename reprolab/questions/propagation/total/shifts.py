@@ -11,7 +11,9 @@ from reprolab.questions.propagation.tallies import Tally
 _UNOBSERVED = 2  # times a single change, for what is left: an order of 0.6 would leave as much
 _SAFETY = 1.25  # Roache's factor, for an order that was observed
 _FASTEST, _FIRST_ORDER, _SLOWEST = 0.25, 0.5, 0.8  # ratios of one change to the one before
-_SLIGHT, _ROUND_OFF = 0.1, 1e-9  # of the sampling's half-width, and of the values
+_SLIGHT = 0.1  # of the sampling's half-width
+_NEGLIGIBLE = 1e-9  # of a jump
+_ROUND_OFF = 1e-11  # of the values, on a mesh that has been halved up to five times
 
 
 @dataclass(frozen=True)
@@ -35,17 +37,18 @@ class Shift:
         return value + min(self.centre - reach, -half), value + max(self.centre + reach, half)
 
 
-def shifts(changes: Tally, column: int, half: float, unseen: float = 0) -> tuple[Shift, Shift]:
+def shifts(
+    changes: Tally, column: int, half: float, unseen: float = 0, noise: float = 0
+) -> tuple[Shift, Shift]:
     """The mesh's and the time step's, for a mean whose sampling error is `half`.
 
-    `unseen` is the size of a jump that a sample may make.
+    `unseen` is the size of a jump that a sample may make, and changes within `noise` are none.
     """
     slight = max(_SLIGHT * half, _ROUND_OFF * np.abs(changes["values"][:, column]).max())
-    of_mesh, of_steps = (_shift(changes[of][..., column], slight) for of in ("mesh", "steps"))
+    each = (changes[of][..., column] for of in ("mesh", "steps"))
+    of_mesh, of_steps = (_shift(np.where(np.abs(own) <= noise, 0, own), slight) for own in each)
     first = np.abs(changes["mesh"][0, :, column])
-    if (
-        np.median(first) <= _ROUND_OFF * unseen
-    ):  # so few samples may all have stayed in their branch
+    if np.median(first) <= _NEGLIGIBLE * unseen:  # so few samples may all stay in their branch
         of_mesh += Shift(doubt=2 * unseen / len(first))
     return of_mesh, of_steps
 

@@ -86,7 +86,8 @@ class Totals:
     def _shifts(self, changes: Tally, name: str, half: float) -> tuple[Shift, Shift]:
         true, hints = self._quantities[name].true, self._quantities[name].hints
         jump = float(np.ptp(np.append(true, hints.true))) if hints.switches_on_state else 0
-        return shifts(changes, list(self._quantities).index(name), half, jump)
+        noise = self._quantities[name].scale.max_noise
+        return shifts(changes, list(self._quantities).index(name), half, jump, noise)
 
     def _solved(self, request: Request) -> Tally:
         self._store.complete(f"{self._samples} samples on finer meshes", [request])
@@ -99,7 +100,13 @@ class Totals:
 def _of_prior(count: int, sampler: Sampler) -> Tally:
     draws, chunk = sampler.draws, Chunk(0, range(count))
     (block,) = blocks_of(chunk, sampler.seed, "finer", draws.dimensions, count)
-    return _changes(draws.rows(*block), sampler)
+    rows, random = draws.rows(*block), generator(sampler.seed, "finer", 1)
+    unsolved = np.arange(count if sampler.model.spec.solver.failures else 0)
+    while len(unsolved):  # the means are conditional on a solution, so these must be too
+        found = sampler.model.solve_where_possible(draws.latent.inputs(rows[unsolved]))
+        unsolved = unsolved[sorted(found.failures)]
+        rows[unsolved] = draws.latent.draw(random, len(unsolved)) if len(unsolved) else 0
+    return _changes(rows, sampler)
 
 
 def _of_unusual(chosen: Unusual, sampler: Sampler) -> Tally:

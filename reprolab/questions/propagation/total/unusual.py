@@ -45,7 +45,8 @@ def unusual(quantities: Sequence[Quantity], probes: Tally) -> Unusual:
     count, shares = len(quantities[0].true), dict[int, float]()
     sizes = [np.abs(one.true - one.true.mean()) / (one.true.std() or 1) for one in quantities]
     if heavy := [own for own in sizes if np.mean(own**4) > _HEAVY]:
-        order = np.argsort(-np.max(heavy, axis=0), kind="stable")
+        # A replaced sample's first draw has no solution, so it cannot be solved again.
+        order = np.argsort(-np.where(quantities[0].replaced, 0, np.max(heavy, 0)), kind="stable")
         for level in _LEVELS[::-1]:
             shares[int(order[int(level * count)])] = _BAND * max(level, 1 / count)
     groups = np.array_split(np.flatnonzero(probes["families"] == 0), _OF_BRANCHES)
