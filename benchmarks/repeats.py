@@ -49,10 +49,11 @@ class Repeats:
             self._operator, random = predictor_for(plan).operator, torch.Generator().manual_seed(0)
             for weight in self._operator.core.parameters() if network == "untrained" else ():
                 weight.data = torch.randn(weight.shape, generator=random)
-        self._fitted = calibrated(self.model, self._operator, 0)
+        self._takes_w = isinstance(plan, Learned) and plan.spec.network.input == "w"
+        self._fitted = calibrated(self.model, self._operator, 0, self._takes_w)
 
     def answers(self, seed: int) -> Answers:
-        sampler = Sampler(self.model, self._operator, seed, self._fitted)
+        sampler = Sampler(self.model, self._operator, seed, self._fitted, self._takes_w)
         return Answers(InMemory(sampler), self.spec, self._fitted)
 
     def __call__(self, seed: int) -> dict[str, Array]:

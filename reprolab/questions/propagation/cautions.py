@@ -32,10 +32,10 @@ class Caution:
     rows: Collection[tuple[str, str]]  # pairs of a quantity and a statistic
 
 
-def mark_of(cautions: Iterable[Caution], quantity: str, statistic: str) -> dict[str, str]:
-    """Return the row's `caution` column, which is absent if no warning bears on the row."""
+def mark_of(cautions: Iterable[Caution], quantity: str, statistic: str) -> dict[str, str | None]:
+    """Return the row's `caution` column, which is None if no warning bears on the row."""
     marks = {one.mark for one in cautions if (quantity, statistic) in one.rows}
-    return next(({"caution": mark.value} for mark in Mark if mark in marks), {})
+    return {"caution": next((mark.value for mark in Mark if mark in marks), None)}
 
 
 def cautions_of(run: Run) -> Iterator[Caution]:

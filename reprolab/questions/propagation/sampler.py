@@ -31,13 +31,13 @@ class Sampler:
     operator: "Operator | None"
     seed: int
     fitted: Fitted
+    takes_w: bool = False  # whether the network's input is w. The shared model does not know
     solve_seconds = math.inf  # of one solve, in its quickest batch
 
     def __post_init__(self) -> None:
         self.draws, self.route = Draws(self.model.prior, self.fitted), None
         if self.operator is not None:
-            takes_w = self.model.spec.network.input == "w"
-            self.route = route_for(self.model, self.draws, self.operator, takes_w)
+            self.route = route_for(self.model, self.draws, self.operator, self.takes_w)
 
     @property
     def network(self) -> Route:
@@ -77,10 +77,12 @@ class Sampler:
         return sums, tallies.tamed(values, self.fitted["edges"])
 
 
-def calibrated(model: Model, operator: "Operator | None", seed: int) -> dict[str, Array]:
+def calibrated(
+    model: Model, operator: "Operator | None", seed: int, takes_w: bool = False
+) -> dict[str, Array]:
     """`edges` are thresholds at which cheap values are counted, and `centre` a typical state."""
     fitted, solve = leading_modes(model.prior), solve_cost(model)
-    route = Sampler(model, operator, seed, fitted).route
+    route = Sampler(model, operator, seed, fitted, takes_w).route
     if operator is None or route is None:
         centre, costs = _typical_state(model, seed), Costs(solve)
         pilot = [np.zeros((2, len(model.quantities)))]

@@ -67,6 +67,8 @@ def scales_of(measured: Tally, pilot: Array) -> list[Scale]:
         if bulk <= _RESOLVED * noise and farthest <= _MAX_NOISE * noise:
             constant = median if abs(median) > _RESOLVED * noise else 0.0
         responds = bool(measured["response"][column] > _MAX_NOISE * noise)
+        if not responds or np.abs(offsets).max() <= _RESOLVED * noise:
+            offsets = np.zeros(1)  # as for a quantity of the inputs alone, or of gradients
         scales.append(Scale(float(offsets.mean()), float(offsets.std()), noise, responds, constant))
     return scales
 
@@ -99,7 +101,7 @@ def measure(sampler: Sampler) -> Tally:
         return {
             "noise": np.vstack(errors).max(axis=0),
             "response": change(u + _MAX_STATE_CHANGE * spreads * signs).max(axis=0),
-            "offsets": _finite(model.quantity_offsets(m, u)),
+            "offsets": _finite(model.quantities_at_reference(m, u)),
         }
 
 

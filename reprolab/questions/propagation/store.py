@@ -102,7 +102,7 @@ def calibration(plan: Plan) -> Task:
 
 def _calibrate(plan: Plan) -> Product:
     model, operator, start = model_for(plan), _operator(plan), time.perf_counter()
-    return calibrated(model, operator, plan.spec.data.seed), {
+    return calibrated(model, operator, plan.spec.data.seed, _takes_w(plan)), {
         "seconds": time.perf_counter() - start
     }
 
@@ -117,9 +117,13 @@ def _timed(plan: Plan, work: Callable[[Sampler], Tally]) -> Product:
 
 def _sampler(plan: Plan) -> Sampler:
     file = files.calibration(plan)
-    key = plan.source.content_hash() + file.content_hash()
+    key = f"{file.path} {plan.source.content_hash()} {file.content_hash()}"
     operator, fitted = recent(_calibrated, key, lambda: (_operator(plan), file.arrays()), most=1)
-    return Sampler(model_for(plan), operator, plan.spec.data.seed, fitted)
+    return Sampler(model_for(plan), operator, plan.spec.data.seed, fitted, _takes_w(plan))
+
+
+def _takes_w(plan: Plan) -> bool:
+    return isinstance(plan, Learned) and plan.spec.network.input == "w"
 
 
 def _operator(plan: Plan) -> "Operator | None":

@@ -87,13 +87,13 @@ def test_intervals_cover_the_answer_as_often_as_they_claim(rod, trained):
             weight.data = torch.randn(weight.shape, generator=random)
     del predictor.model.quantities["root"]
     model, operator, covered, solves = predictor.model, predictor.operator, [], []
-    fitted, goal = calibrated(model, operator, 0), 0.01 if trained else 0.09
+    fitted, goal = calibrated(model, operator, 0, True), 0.01 if trained else 0.09
     evaluation = predictor.spec.evaluation
     evaluation = evaluation.model_copy(update={"quantities": {"tip": evaluation.quantities["tip"]}})
     asked = {"evaluation": evaluation, "propagation": Propagation(relative_error=goal)}
     spec, costs = predictor.spec.model_copy(update=asked), Costs(400, 1, 256)
     for seed in range(200):
-        store = InMemory(Sampler(model, operator, seed, fitted))
+        store = InMemory(Sampler(model, operator, seed, fitted, takes_w=True))
         outcome = Means(store, spec, costs, fitted["edges"]).run(budget=1000)
         tip = outcome.quantities[0]
         found = tip.mean(), tip.std(), tip.quantile(0.9), tip.exceedance(1e-6)
@@ -146,8 +146,8 @@ def test_cheap_values_have_the_law_of_the_solved_samples_controls(tmp_path, take
     write_spec(tmp_path / "s.yaml", spec)
     assert run_cli(tmp_path, "run", "s.yaml", "--until", "train").status == 0
     predictor = Predictor(chosen(tmp_path / "results" / "s", None))
-    fitted = calibrated(predictor.model, predictor.operator, 0)
-    sampler = Sampler(predictor.model, predictor.operator, 0, fitted)
+    fitted = calibrated(predictor.model, predictor.operator, 0, takes == "w")
+    sampler = Sampler(predictor.model, predictor.operator, 0, fitted, takes == "w")
     solved = chunks.solves(Chunk(0, range(1500)), sampler)
     cheap = chunks.predictions(Chunk(0, range(6000)), sampler)
     for values, edges, below in zip(
