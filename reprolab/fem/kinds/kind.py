@@ -14,15 +14,24 @@ from reprolab.fem.forms.variables import Variables
 from reprolab.fields.layout import TIME, Layout
 from reprolab.spec.expressions import Tree, evaluate_at, occurrences, parse
 
+# A coefficient that vanishes at a vertex is evaluated again this fraction of the way to the centre
+# of a cell. Its value at the vertex may be negative by round-off, relative to the value there.
+_INWARD_FRACTION, _ROUND_OFF = 1e-3, 1e-6
+
 
 @dataclass(frozen=True)
 class Requirement:
-    """An expression that must lie strictly between two bounds."""
+    """An expression that must lie strictly between two bounds.
+
+    At the vertices `may_vanish_at` it may be zero if it is positive just inside the domain, as the
+    weight r or r^2 of cylindrical or spherical coordinates is on the axis.
+    """
 
     label: str
     tree: Tree
     low: float = 0.0
     high: float = math.inf
+    may_vanish_at: Array | None = None
 
     @classmethod
     def of(cls, name: str, text: str, *bounds: float) -> Self:
@@ -78,13 +87,24 @@ class VertexCheck:
             first = np.sort(np.unique(combined, axis=0, return_index=True)[1])
             self._nodes, self._points = self._nodes[first], self._points[first]
             self._entries = {name: at[first] for name, at in self._entries.items()}
+        self._inward = None
+        if requirement.may_vanish_at is not None and names & set("xyz"):
+            cell_of = np.zeros(mesh.nodes, int)
+            cell_of[mesh.cells] = np.arange(len(mesh.cells))[:, None]
+            towards = layout.centres[cell_of[self._nodes]] - self._points
+            allowed = np.isin(self._nodes, requirement.may_vanish_at)[:, None]
+            self._inward = self._points + _INWARD_FRACTION * allowed * towards
 
     def __call__(self, m: Array, u: Array | None) -> None:
         """For one sample, or for rows of them."""
         need, values = self._requirement, {name: m.T[at].T for name, at in self._entries.items()}
         values |= {} if u is None else {"u": u.T[self._nodes].T}
         found = evaluate_at(need.tree, self._points, **values)
-        if not (good := (found > need.low) & (found < need.high)).all():
+        good = (found > need.low) & (found < need.high)
+        if self._inward is not None and not good.all():
+            inside = evaluate_at(need.tree, self._inward, **values)
+            good |= (inside > 0) & (np.abs(found) < _ROUND_OFF * inside)
+        if not good.all():
             at = np.unravel_index(np.argmin(good), good.shape)
             wanted = "positive and finite"
             if (need.low, need.high) != (0, math.inf):
