@@ -85,7 +85,8 @@ def _compliance(system: System, signs: Array) -> Measure:
     )
 
 
-def _integral(quantity: Integral, system: System) -> Measure:
+def integral_form(quantity: Integral, system: System) -> Any | None:
+    """Return the quantity as a UFL form, or None if its integrand is zero."""
     variables, domain, mesh, names = system.variables, system.domain, system.layout.mesh, {}
     known = state_names(quantity, system.equation.unknowns(mesh.dimension), mesh.dimension)
     for name, (state, component, axis) in known.items():
@@ -96,15 +97,21 @@ def _integral(quantity: Integral, system: System) -> Measure:
     defined = definitions(system.equation, mesh.dimension, variables.m)
     integrand = variables.expression(quantity.integrand, defined, **names)
     if isinstance(integrand, ufl.classes.Zero):  # UFL drops it, and leaves no form
-        return Measure(lambda m, u: np.zeros(len(m)), lambda m, u: 0 * u, lambda m, u: 0 * m)
+        return None
     degree = rule_degree(mesh.cell_type, least, integrand)
     measure = (
         domain.dx(quantity.region, degree)
         if quantity.boundary is None
         else domain.ds(quantity.boundary, degree)
     )
-    assembler = ScalarAssembler(form := integrand * measure, variables)
-    slopes = Slopes(form, variables)
+    return integrand * measure
+
+
+def _integral(quantity: Integral, system: System) -> Measure:
+    if (form := integral_form(quantity, system)) is None:
+        return Measure(lambda m, u: np.zeros(len(m)), lambda m, u: 0 * u, lambda m, u: 0 * m)
+    variables = system.variables
+    assembler, slopes = ScalarAssembler(form, variables), Slopes(form, variables)
     return Measure(
         lambda m, u: assembler.of_rows(variables.row(m, u))[:, 0],
         slopes.by_state,
@@ -126,8 +133,13 @@ def _reaction(name: str, quantity: Flux | Force, system: System, signs: Array) -
             "known only as the reaction to a Dirichlet value"
         )
 
+    def entries_at(points: Array) -> Array:
+        """Include periodic images, because the residual of all images is assembled at one."""
+        images = np.flatnonzero(np.isin(state.distinct, state.distinct[points]))
+        return state.entries(images)[:, component]
+
     def entries_on(some: Array) -> Array:
-        return state.entries(domain.points_on(state, some))[:, component]
+        return entries_at(domain.points_on(state, some))
 
     def tested(flux: Any, over: Array) -> list[Any]:
         test = variables.v[state.name]
@@ -135,7 +147,7 @@ def _reaction(name: str, quantity: Flux | Force, system: System, signs: Array) -
         return list(system.with_quadrature(product * domain.ds_over(over)).integrals())
 
     prescribed = system.constraints.read(np.arange(system.space.size))
-    fringe = state.entries(domain.points_on_fringe(state, quantity.boundary))[:, component]
+    fringe = entries_at(domain.points_on_fringe(state, quantity.boundary).astype(int))
     loose = np.union1d(entries_on(free), fringe)
     at_points = np.setdiff1d(np.intersect1d(loose, prescribed), entries_on(all_held))
     held = np.union1d(entries_on(np.intersect1d(sides, all_held)), at_points)

@@ -1,0 +1,83 @@
+"""Reactions on boundaries that touch a periodic end, held against balances and symmetry."""
+
+import numpy as np
+import pytest
+from helpers import make_problem
+
+K = {"prior": None, "inputs": {"k": {"kind": "uniform", "low": 1, "high": 2}}}
+# The same patch, shifted by half a period, touches the first periodic end or the second.
+HALVES = ("x < 0.501", "x > 0.499")
+
+
+def reactions(folder, kind, **sections):
+    """Return the reactions on `contact` and `bottom`, and the first one's derivative by k."""
+    when = {"time": "integral"} if "time" in sections else {}
+    asked = {name: {"kind": kind, "boundary": name} | when for name in ("contact", "bottom")}
+    problem = make_problem(folder, **K, evaluation={"quantities": asked}, **sections)
+    values, gradients = problem._model.try_measure(np.array([[1.5], [1.5001], [1.4999]]), [0])
+    assert gradients[0, 0, 0] == pytest.approx((values[1, 0] - values[2, 0]) / 2e-4, rel=1e-5)
+    return values[0]
+
+
+def strip(half):
+    contact = {"contact": f"y > 0.999 and {half}"}
+    return {"kind": "grid", "cells": [4, 4], "periodic": ["x"], "boundaries": contact}
+
+
+@pytest.mark.parametrize(
+    ("kind", "equation"),
+    [
+        ("flux", {"diffusivity": "k", "degree": 3, "dirichlet": {"bottom": 0, "contact": 1}}),
+        (
+            "force",
+            {"kind": "elasticity", "young": "k", "dirichlet": {"bottom": 0, "contact": [0.1, 0]}},
+        ),
+        (
+            "force",
+            {
+                "kind": "navier_stokes",
+                "viscosity": "k",
+                "dirichlet": {"bottom": 0, "contact": [1, 0]},
+            },
+        ),
+    ],
+)
+def test_a_reaction_is_the_same_at_either_periodic_end(tmp_path, kind, equation):
+    near, far = (reactions(tmp_path, kind, geometry=strip(x), problem=equation) for x in HALVES)
+    assert far == pytest.approx(near, rel=1e-8) and abs(far[0]) > 0.01
+    if equation.get("kind") != "navier_stokes":  # whose open top carries momentum too
+        assert far[0] == pytest.approx(-far[1], rel=1e-8)
+
+
+def test_a_reaction_in_time_is_the_same_at_either_periodic_end(tmp_path):
+    sections = {
+        "problem": {"diffusivity": "k", "dirichlet": {"bottom": 0, "contact": 1}},
+        "time": {"end": 0.3, "steps": 5},
+    }
+    near, far = (reactions(tmp_path, "flux", geometry=strip(x), **sections) for x in HALVES)
+    assert far == pytest.approx(near, rel=1e-8)
+
+
+@pytest.mark.filterwarnings("ignore:.*holds only edges or vertices")
+@pytest.mark.parametrize(
+    ("periodic", "contact"),
+    [
+        (["x", "z"], "y > 0.999 and x > 0.499 and z > 0.499"),
+        (["x", "y", "z"], "x > 0.999 and y > 0.999 and z > 0.499"),
+    ],
+)
+def test_reactions_balance_a_source_where_several_periodic_axes_meet(tmp_path, periodic, contact):
+    boundaries = {"contact": contact}
+    problem = make_problem(
+        tmp_path,
+        **K,
+        geometry={
+            "kind": "grid",
+            "cells": [4, 4, 4],
+            "periodic": periodic,
+            "boundaries": boundaries,
+        },
+        problem={"diffusivity": "k", "source": 3, "dirichlet": {"contact": 0}},
+        evaluation={"quantities": {"enters": {"kind": "flux", "boundary": "contact"}}},
+    )
+    assert problem.quantities({"k": 1}, problem.solve({"k": 1}))["enters"] == pytest.approx(-3)
