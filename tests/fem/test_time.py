@@ -335,12 +335,6 @@ def test_a_coefficient_that_turns_negative_is_refused_with_its_time(tmp_path):
         problem.solve({"k": [3, 1.55]})
 
 
-def test_a_pulse_between_the_steps_is_warned_of(tmp_path):
-    pulse = {"diffusivity": "k", "source": "where(abs(t - 0.12) < 0.002, 1, 0)"}
-    with pytest.warns(reprolab.ReprolabWarning, match="problem.source: it changes too quickly"):
-        make_problem(tmp_path, **K, geometry=line(2), problem=pulse, time={"end": 1, "steps": 20})
-
-
 TIME, HEAT = {"end": 1, "steps": 10}, {"diffusivity": "k", "dirichlet": {"left": 0}}
 
 
@@ -378,7 +372,7 @@ def test_what_cannot_be_posed_is_refused(tmp_path, words, sections):
 def test_a_step_ends_at_each_saved_time(thousandths, spare):
     saved = sorted(at / 1000 for at in thousandths)
     time = Time(end=1, steps=len(saved) + 1 + spare, saved=saved)
-    stops, counts = time.spans()
+    stops, counts, _ = time.spans()
     sizes = np.repeat(np.diff(stops) / counts, counts)
     assert {0, *saved, 1} <= set(stops) and sizes.min() > 0 and sizes.max() <= 1.001 / (spare + 1)
     assert (sizes[1:] / sizes[:-1]).max() < 2.01

@@ -43,10 +43,10 @@ class Constraints:
     def __init__(self, equation: Equation, variables: Variables, form: ufl.Form) -> None:
         self._variables = variables
         flow = FlowBoundary(equation, variables) if isinstance(equation, NavierStokes) else None
-        self._conditions = flow.conditions if flow else conditions_of(equation, variables)
-        check_nulls(self._conditions)
-        warn_of_idle_loads(equation, self._conditions, variables)
-        given = [part for one in self._conditions for part in one.assignments(variables.domain)]
+        self.conditions = flow.conditions if flow else conditions_of(equation, variables)
+        check_nulls(self.conditions)
+        warn_of_idle_loads(equation, self.conditions, variables)
+        given = [part for one in self.conditions for part in one.assignments(variables.domain)]
         given += flow.corners() if flow else []
         self.dirichlet = Prescribed(given, variables.layout)
         self.ties = ties = Ties(variables.layout.states)
@@ -60,14 +60,14 @@ class Constraints:
         if flow:
             self._enclose(flow.open_sides)
         elif isinstance(equation, PythonProblem):
-            self._enclosures = pinned_multipliers(form, variables, self._conditions, self._fixed)
+            self._enclosures = pinned_multipliers(form, variables, self.conditions, self._fixed)
         self.free = ~np.isin(np.arange(variables.space.size), self._held)
         self.floating = Floating(variables.layout, self.free.copy())
         self.free[ties.repeated] = False
 
     def sides_of(self, state: Part, component: int) -> Array:
         """Those on which a component has a Dirichlet value."""
-        return held_sides(self._conditions, state, component)
+        return held_sides(self.conditions, state, component)
 
     def values(self, m: Array) -> Array:
         """g(m), or an InputError. Rows of inputs give rows of values."""
@@ -117,7 +117,7 @@ class Constraints:
             entries = velocity.entries(np.flatnonzero(of_velocity == body))
             outflow[entries] = outflows[entries]
             closed = body not in with_openings or is_closed(outflow, self._fixed)
-            pin = only_pin(self._conditions, pressure, own, closed)
+            pin = only_pin(self.conditions, pressure, own, closed)
             if closed:
                 self._enclosures.append(Enclosure(layout, self._fixed, outflow, own.sum(), pin))
             if not closed or pin:

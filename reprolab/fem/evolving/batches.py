@@ -11,7 +11,8 @@ from reprolab.base.arrays import Array
 from reprolab.errors import SolveError, naming
 from reprolab.fem.engine.engine import Labels
 from reprolab.fem.evolving.corrector import Contraction, Corrector
-from reprolab.fem.evolving.records import Record, Timed
+from reprolab.fem.evolving.records import Record
+from reprolab.fem.evolving.reductions import Timed
 from reprolab.fem.evolving.scheme import Scheme
 from reprolab.fem.evolving.sensitivity import Sensitivity, Tape
 from reprolab.fem.evolving.stepping import Failures, Stepper, Stretch

@@ -13,12 +13,19 @@ from reprolab.fem.engine.engine import Engine, Labels
 from reprolab.fem.evolving.batches import Batches, Found
 from reprolab.fem.evolving.corrector import is_reliable
 from reprolab.fem.evolving.norms import TrajectoryNorm
-from reprolab.fem.evolving.pulses import warn_of_short_pulses
-from reprolab.fem.evolving.records import Record, Timed
+from reprolab.fem.evolving.records import Record
+from reprolab.fem.evolving.reductions import Timed
 from reprolab.fem.evolving.scheme import LEAD, Scheme
+from reprolab.fem.evolving.signals import (
+    breakpoints_of,
+    signals_of_problem,
+    signals_of_quantity,
+    warn_if_unresolved,
+    windows_of,
+)
 from reprolab.fem.evolving.stepping import Failures, Stepper, Stretch
 from reprolab.fem.measures.mesh_error import MeshErrors
-from reprolab.fem.measures.narrow_loads import warn_of_narrow_loads
+from reprolab.fem.measures.narrow_loads import mean_inputs, warn_of_narrow_loads
 from reprolab.fem.measures.quantities import Functional
 from reprolab.fem.model import Model, Tried
 from reprolab.fem.results import Correction, PartialSolutions, quantity_estimate
@@ -46,7 +53,10 @@ class Evolving(Model):
     def __init__(self, spec: Spec, layout: Layout, check_loads: bool = True) -> None:
         super().__init__(spec, layout, layout.of_a_step())
         self._time = spec.section(Time)
-        self.scheme = scheme = Scheme.of(self._time)
+        self._signals, end = signals_of_problem(self.system), self._time.end
+        self._breakpoints = breakpoints_of(self._signals, end)
+        self._windows = windows_of(spec.evaluation.quantities, end)
+        self.scheme = scheme = Scheme.of(self._time, self._breakpoints)
         at_rest = np.zeros((1, self.system.space.size))
         typical = scheme.inputs(self.central[None], (scheme.steps + 1) // 2, at_rest, at_rest)[0]
         self.engine, self._typical = Engine(self.system, typical, lambda: None), typical
@@ -130,7 +140,7 @@ class Evolving(Model):
         return self._in_steps(m, split).require_all().quantities
 
     def _in_steps(self, m: Array, split: int) -> Found:
-        scheme = Scheme.of(self._time, split)
+        scheme = Scheme.of(self._time, self._breakpoints, split)
         return self._batches.solve(scheme, m, self._timed_for(scheme))
 
     def measure(self, m: Array, u: Array) -> Array:
@@ -179,7 +189,7 @@ class Evolving(Model):
         record = Record(stepper, scheme, rows, timed)
         for stretch in stepper.run(scheme, rows, {}, stepper.begun(scheme, rows, {})):
             record.see(stretch)
-        return dict(zip(asked, record.values[:, 0], strict=True))
+        return {name: values[0] for name, values in zip(asked, record.values, strict=True)}
 
     def mesh_error(self, m: Array, u: Array, labels: Labels = None) -> MeshErrors:
         """By a solve in the next higher degree, and another in steps of half the size."""
@@ -195,7 +205,7 @@ class Evolving(Model):
         def relative(states: Array, quantities: Array) -> MeshErrors:
             rows = zip(m, states, better + step[0], strict=True)
             return MeshErrors(
-                np.array([higher.errors("L2", *row) for row in rows]), quantities, better
+                np.array([higher.errors("L2", *row) for row in rows]), quantities, better, states
             )
 
         parts = {"mesh": relative(*mesh), "time": relative(*step)}
@@ -259,8 +269,24 @@ class Evolving(Model):
         return [replace(one, error=each, errors=errors, fell_back=True) for one in found]
 
     def _warn_of_loads(self) -> None:
-        warn_of_narrow_loads(self.system, self._typical)
-        warn_of_short_pulses(self.spec, self.layout, self.central, self.scheme.times)
+        asked, times, at_steps = (
+            self.spec.evaluation.quantities,
+            self.scheme.times,
+            self.scheme.clock,
+        )
+        # A window's breakpoints give times at which a sensor that falls between steps is active.
+        active = np.concatenate(
+            [at_steps[1:, 0], *(one.just_before for one in self._windows.values())]
+        )
+        warn_of_narrow_loads(self.system, self._typical, asked, self._time.initial, np.sort(active))
+        inputs = mean_inputs(self.system, self._typical)
+        for signal in self._signals:
+            warn_if_unresolved(signal, self.layout, inputs, times)
+        for name, quantity in asked.items():
+            extra = self._windows[name].besides(times) if name in self._windows else []
+            is_throughout = isinstance(getattr(quantity, "time", None), str)
+            for signal in signals_of_quantity(name, quantity) if is_throughout else ():
+                warn_if_unresolved(signal, self.layout, inputs, np.union1d(times, extra))
 
     def _norm(self, name: str) -> TrajectoryNorm:
         return self._norms(name)
@@ -271,7 +297,10 @@ class Evolving(Model):
 
     def _timed_for(self, scheme: Scheme) -> list[Timed]:
         asked = self.spec.evaluation.quantities
-        return [Timed(self.quantities[name], asked[name], scheme) for name in asked]
+        return [
+            Timed(self.quantities[name], one, scheme, self._windows.get(name))
+            for name, one in asked.items()
+        ]
 
     def _typical_state(self) -> Array | None:
         found = self._batches.solve(self.scheme, self.central[None], [])

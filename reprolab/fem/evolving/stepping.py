@@ -13,8 +13,8 @@ from reprolab.fem.constraints.prescribed import everywhere
 from reprolab.fem.engine.engine import Engine
 from reprolab.fem.engine.equations import Equations
 from reprolab.fem.engine.norms import Norm
+from reprolab.fem.evolving.capacity import CapacityWatch
 from reprolab.fem.evolving.native import NativeMarch
-from reprolab.fem.evolving.pulses import CapacityWatch
 from reprolab.fem.evolving.scheme import LEAD, Scheme
 from reprolab.fem.native.lanes import Target, target
 from reprolab.fem.solvers.newton import converge

@@ -59,18 +59,6 @@ def rule_degree(cell_type: str, least: int, integrand: Any) -> int:
     return degree
 
 
-def can_be_narrow(term: Any) -> bool:
-    """Whether it has a kink or a curve in the position, other than a wave."""
-    if not extract_type(term := ufl.as_ufl(term), classes.SpatialCoordinate):
-        return False
-    return any(
-        (isinstance(node, _KINKS) or _is_curve(node))
-        and not isinstance(node, classes.Sin | classes.Cos)
-        and extract_type(node, classes.SpatialCoordinate)
-        for node in unique_pre_traversal(expand_derivatives(term))
-    )
-
-
 def _touches_a_face(cell_type: str, degree: int) -> bool:
     points = np.asarray(basix.make_quadrature(basix.CellType[cell_type], degree)[0])
     return cell_type == "tetrahedron" and min(points.min(), 1 - points.sum(axis=1).max()) < 1e-12

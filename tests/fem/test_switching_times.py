@@ -1,0 +1,181 @@
+"""Loads and quantities that switch in time, against energy balances and closed forms."""
+
+import numpy as np
+import pytest
+from helpers import make_problem, relative
+
+from reprolab.errors import collected_warnings
+from reprolab.fem.evolving.scheme import Scheme
+from reprolab.fem.refining.coarser import Coarser, coarser_spec
+from reprolab.spec.breakpoints import Breakpoints
+from reprolab.spec.time import Time
+
+K = {"prior": None, "inputs": {"k": {"kind": "uniform", "low": 1, "high": 2}}}
+HEAT = {"heat": {"integrand": "u"}}
+
+
+def rod(folder, equation, quantities=HEAT, cells=2, **time):
+    return make_problem(
+        folder,
+        **K,
+        geometry={"kind": "grid", "cells": [cells]},
+        problem=equation if "kind" in equation else {"diffusivity": 1} | equation,
+        time={"end": 1, "steps": 10} | time,
+        evaluation={"quantities": quantities},
+    )
+
+
+def measured(problem, k=1.0):
+    return problem.quantities({"k": k}, problem.solve({"k": k}))
+
+
+def march(scheme, load, decay=0.0):
+    """Solve du/dt + decay u = load(t) from zero."""
+    u = [0.0, 0.0]
+    for t, rate, lag in scheme.clock[1:, :3]:
+        u.append((load(t) + rate * (u[-1] + lag * (u[-1] - u[-2]))) / (rate + decay))
+    return np.array(u[1:])
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_a_piecewise_linear_load_is_integrated_exactly_in_any_steps(seed):
+    random = np.random.default_rng(seed)
+    end = 10 ** random.uniform(-9, 6)
+    edges = end * np.sort(
+        np.append(random.random(3), 0.5 + np.array([0, 10 ** -random.uniform(1, 6)]))
+    )
+    time = Time(end=end, steps=int(random.integers(4, 30)), saved=int(random.integers(1, 5)))
+    scheme = Scheme.of(time, Breakpoints.at(edges, end), split=int(random.integers(1, 5)))
+    starts, lengths = np.append(0, edges), np.diff(edges, prepend=0, append=end)
+    levels, slopes = random.random((2, 6)) / [lengths, lengths**2]
+
+    def load(t):
+        piece = np.searchsorted(edges, t, side="right")
+        return levels[piece] + slopes[piece] * (t - starts[piece])
+
+    exact = (levels * lengths + slopes * lengths**2 / 2).sum()
+    assert march(scheme, load)[-1] == pytest.approx(exact, rel=2e-6)
+    assert scheme.quadrature() @ load(scheme.clock[:, 0]) == pytest.approx(exact, rel=2e-6)
+
+
+def test_a_switch_keeps_the_second_order_and_overshoots_no_more_than_bdf2():
+    def scheme(split):
+        return Scheme.of(Time(end=1, steps=10), Breakpoints.at([0.33], 1), split)
+
+    errors = [
+        march(scheme(split), lambda t: t > 0.33, 2)[-1] - (1 - np.exp(-2 * 0.67)) / 2
+        for split in (2, 4, 8)
+    ]
+    assert np.log2(np.divide(errors[:-1], errors[1:])) == pytest.approx([2, 2], abs=0.2)
+    for decay in np.geomspace(1, 1e5, 50):
+        assert decay * march(scheme(1), lambda t: t > 0.33, decay).max() < 1.031
+
+
+PULSES = {
+    "where(t > 0.21 and t < 0.32, 1, 0)": 0.11,
+    "where(0.4 <= t <= 0.5, 1, 0) + where(0.6 < t < 0.7, 1, 0)": 0.2,
+    "where(t > 0.9 and t < 1, 1, 0)": 0.1,
+    "where(abs(t - 0.777) < 1e-6 and x < 0.5, 1e6, 0)": 1,
+    "where(sin(40*pi*t) > 0.5, 1, 0)": 1 / 3,
+    "(sign(t - 0.123) + 1)*t": 1 - 0.123**2,
+    "max(0, 1 - abs(t - 0.55)/0.01)": 0.01,
+    "min(t/0.37, 1)": 1 - 0.37 / 2,
+}
+
+
+@pytest.mark.parametrize("steps", [1, 10, 37])
+def test_pulses_deliver_their_exact_energy(tmp_path, steps):
+    weights = np.sqrt(np.arange(2, 2 + len(PULSES))) / list(PULSES.values())
+    source = " + ".join(f"{weight}*({text})" for weight, text in zip(weights, PULSES, strict=True))
+    with collected_warnings() as said:
+        problem = rod(tmp_path, {"source": f"k*({source})"}, steps=steps, initial=300)
+    exact, model, m = weights @ list(PULSES.values()), problem._model, np.array([[1.5]])
+    values, gradients = model.try_measure(m, [0])
+    assert not said and values - 300 == pytest.approx(1.5 * exact, rel=1e-7)
+    assert gradients == pytest.approx(exact, rel=1e-7)
+    assert model.measure_in_steps(m, 2) - 300 == pytest.approx(1.5 * exact, rel=1e-7)
+    if steps == 37:
+        coarser = Coarser(model, coarser_spec(model.spec))
+        assert coarser.measure(m) - 300 == pytest.approx(1.5 * exact, rel=1e-7)
+
+
+def test_switching_coefficients_and_dirichlet_values_conserve_heat_and_have_derivatives(tmp_path):
+    equation = {
+        "diffusivity": "where(t < 0.27, k, 0.1)*(1 + u^2)",
+        "dirichlet": {"left": "where(0.13 < t < 0.5, k, 0)"},
+    }
+    quantities = HEAT | {
+        "entered": {"kind": "flux", "boundary": "left", "time": "integral"},
+        "early": {"kind": "flux", "boundary": "left", "time": 0.129},
+        "window": {"integrand": "where(0.41 < t < 0.43, u^2, 0)", "time": "mean"},
+        "peak": {"integrand": "where(0.61 < t < 0.63, u, 0)", "time": "max"},
+    }
+    problem = rod(tmp_path, equation, quantities, cells=8, saved=2)
+    model, m = problem._model, np.array([[1.5], [1.5001], [1.4999]])
+    values, gradients = model.try_measure(m, range(5))
+    assert values[0, 1] == pytest.approx(values[0, 0], rel=1e-8) and values[0, 2] == 0
+    assert gradients[:, 0, 0] == pytest.approx((values[1] - values[2]) / 2e-4, rel=1e-4)
+    u = model.solve(m)
+    assert model.push(m[:1], np.ones((1, 1)))[0] == pytest.approx((u[1] - u[2]) / 2e-4, abs=1e-5)
+    assert problem.solve({"k": 1.5})[:, 0].tolist() == [1.5, 0]
+    (fixed,) = model.correct(m[:1], 1.01 * u[:1])
+    assert fixed.error == pytest.approx(relative(fixed.u, u[0]), rel=0.7) and fixed.error < 0.01
+
+
+OWN = """\
+from ufl import And, as_vector, conditional, dot, grad, inner, sign
+def residual(u, v, m, domain):
+    t, offset = domain.t, domain.x - as_vector([0.0])
+    spot = conditional(And(dot(offset, offset) < 0.25, abs(t - 0.515) < 0.005), 200, 0)
+    load = m["k"] * (spot + 1 + sign(t - 0.77))
+    return ((domain.rate(u) - load) * v + inner(grad(u), grad(v))) * domain.dx()
+"""
+
+
+def test_switches_in_a_users_form_are_found(tmp_path):
+    (tmp_path / "own.py").write_text(OWN)
+    problem = rod(tmp_path, {"kind": "python", "path": "own.py"})
+    assert measured(problem)["heat"] == pytest.approx(1 + 2 * 0.23, rel=1e-8)
+
+
+def test_time_windows_are_exact_and_leave_the_steps_alone(tmp_path):
+    window = {"integrand": "where(0.51 < t and t < 0.53, u/0.02, 0)"}
+    whens = {"integral": 0.52, "max": 0.53 / 0.02, 0.515: 0.515 / 0.02, 0.535: 0}
+    asked = {f"q{index}": window | {"time": when} for index, when in enumerate(whens)}
+    problem = rod(tmp_path, {"source": "k"}, asked)
+    assert list(measured(problem).values()) == pytest.approx(list(whens.values()), rel=1e-8)
+    assert problem._model.scheme.steps == 10
+
+
+def warnings_of(folder, source, quantities=HEAT, **more):
+    with collected_warnings() as said:
+        rod(folder, {"source": source}, quantities, **more)
+    return said
+
+
+@pytest.mark.parametrize(
+    ("source", "cells", "enough_steps"),
+    [
+        ("k*(300 + sin(t) + exp(-((t - 0.512)/1e-4)^2))", 2, 30_000),
+        ("k*(tanh((t - 0.51)/1e-3) - tanh((t - 0.52)/1e-3))", 2, 2000),
+        ("k*sin(20*pi*t)^2", 2, 200),
+        ("k*exp(-((x - 50*(t - 0.51))/0.1)^2)", 20, 2000),
+        ("where(abs(x - t) < 0.03, k, 0)", 100, 400),
+    ],
+)
+def test_what_the_steps_do_not_resolve_gets_a_warning(tmp_path, source, cells, enough_steps):
+    (warning,) = warnings_of(tmp_path, source, cells=cells)
+    assert warning.startswith("problem.source changes too quickly for the time steps")
+    assert not warnings_of(tmp_path, source, cells=cells, steps=enough_steps)
+
+
+def test_a_smooth_window_between_the_steps_gets_a_warning(tmp_path):
+    window = {"integrand": "u*exp(-((t - 0.52)/1e-7)^2)", "time": "integral"}
+    (warning,) = warnings_of(tmp_path, "k", {"seen": window})
+    assert warning.startswith("evaluation.quantities.seen changes too quickly")
+
+
+def test_a_jump_at_a_random_time_gets_a_warning_and_a_ramp_does_not(tmp_path):
+    (warning,) = warnings_of(tmp_path, "where(t < k/3, 1, 0)", steps=1000)
+    assert "jumps at a time that depends on k" in warning
+    assert not warnings_of(tmp_path, "where(t < k/4, 4*t/k, 1)", steps=20)
