@@ -55,7 +55,7 @@ def main(
             some, why = distances(model, data.inputs(rows), data.solutions(rows))
             found, reason = [*found, *some], reason or why
             progress.advance(task)
-        each = np.array(found)
+        each, missing = np.array(found), data.missing_states
         if failing := int((each > tolerance).sum()):
             cause = findings(model, data.pair, each, tolerance)
     worst = np.argsort(-each, kind="stable")[:_LISTED]
@@ -64,6 +64,7 @@ def main(
         f"{subject} {len(each):,} solutions in {own.data.path} {verb} "
         f"the problem, to the tolerance of {100 * tolerance:g}%. The median distance from its "
         f"solutions is {100 * median_high(found):.3g}%.",
+        f"Only the stored states are compared, not {' or '.join(missing)}." if missing else "",
         cause,
         f"{np.isinf(each).sum():,} have no solution: {reason}." if reason else "",
         "The farthest, with rows from 0: "

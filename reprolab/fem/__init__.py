@@ -5,7 +5,7 @@ The rest of reprolab uses only these names.
 
 from reprolab.fem import startup  # noqa: F401  (its import order is the point)
 from reprolab.fem.building import build_model
-from reprolab.fem.distances import distance_scales, stored_distances
+from reprolab.fem.distances import baseline, distance_scales, stored_distances, stored_states
 from reprolab.fem.evolving.model import Evolving
 from reprolab.fem.model import Model
 from reprolab.fem.priors.latent import Latent
@@ -29,6 +29,7 @@ __all__ = [
     "Prior",
     "Problem",
     "Steady",
+    "baseline",
     "build_model",
     "central_variables",
     "changes_on_finer",
@@ -39,6 +40,7 @@ __all__ = [
     "refined",
     "solve_cost",
     "stored_distances",
+    "stored_states",
     "trial_model",
     "work_of",
 ]

@@ -56,7 +56,8 @@ class DataSet:
             listed = ", ".join(f"{len(each):,} in {each.name}" for each in self._columns.values())
             raise InputError(f"has different numbers of samples: {listed}")
         self.count = len(next(iter(self._columns.values())))
-        self.has_solutions = layout.states.names[0] in self.names
+        self.missing_states = [name for name in layout.states.names if name not in self.names]
+        self.has_solutions = len(self.missing_states) < len(layout.states)
 
     def at(self, name: str) -> str:
         """Whether a field is stored at its "own" points, or at the "nodes" or the "cells"."""
@@ -76,6 +77,7 @@ class DataSet:
         return self._rows(self._layout.inputs, rows)
 
     def solutions(self, rows: range) -> Array:
+        """The missing states are NaN."""
         return self._rows(self._layout.states, rows)
 
     def pair(self, row: int) -> tuple[Array, Array]:
@@ -84,8 +86,11 @@ class DataSet:
     def _rows(self, parts: Parts, rows: range) -> Array:
         """`rows` may count down."""
         first, stop = min(rows), max(rows) + 1
+        found = np.full((stop - first, parts.size), np.nan)
         with naming(self._path):
-            found = np.hstack([self._columns[part.name].rows(first, stop) for part in parts])
+            for part in parts:
+                if part.name in self._columns:
+                    found[:, part.span] = self._columns[part.name].rows(first, stop)
         return np.ascontiguousarray(found[:: rows.step])
 
 
@@ -121,8 +126,6 @@ def _names(arrays: dict[str, StoredArray], data: Data, layout: Layout) -> dict[s
             raise InputError(
                 f"has no array '{own}' for {name}. Name one in data.arrays; it holds: {held}"
             )
-    if (missing := set(states) - names.keys()) and len(missing) < len(states):
-        raise InputError(f"data.arrays: give every state or none; {min(missing)} is missing")
     return names
 
 

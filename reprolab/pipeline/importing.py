@@ -18,7 +18,7 @@ from reprolab.study.models import layout_for, model_for
 from reprolab.study.plan import Learned
 from reprolab.study.pool import Pool, chunk_of
 from reprolab.study.revisions import needed
-from reprolab.study.stored_data import file_rows
+from reprolab.study.stored_data import conversions, file_rows
 
 _CHUNKS_AT_ONCE = 64  # whose inputs wait on disk for a worker
 
@@ -32,10 +32,14 @@ def fill(job: Job, plan: Learned, pool: Pool) -> None:
     if not pending:
         return
 
-    def task(path: Path, compute: partial[Product]) -> Task:
-        return Task(Artifact(path), compute, sources, revision)
+    with open_data_set(data, layout := layout_for(plan)) as found:
+        messages = list(conversions(found, data, layout))
 
-    with open_data_set(data, layout_for(plan)) as found:
+        def task(path: Path, compute: partial[Product]) -> Task:
+            return Task(
+                Artifact(path), partial(_with_warnings, messages, compute), sources, revision
+            )
+
         rows = {path: file_rows(pool.stream, some, found.count) for path, some in indices.items()}
         if found.has_solutions:
             progress = Progress(
@@ -50,6 +54,13 @@ def fill(job: Job, plan: Learned, pool: Pool) -> None:
             with naming(data.path):
                 job.complete("solving chunks of stored inputs", ready)
             remove_partial_files(pool.folder)
+
+
+def _with_warnings(messages: list[str], compute: partial[Product]) -> Product:
+    """Warn while the chunk is computed, so that the warnings are stored with it."""
+    for message in messages:
+        warn(message)
+    return compute()
 
 
 def _copy(found: DataSet, rows: range) -> Product:
@@ -71,15 +82,22 @@ def _solve(plan: Learned, waiting: Path, rows: range) -> Product:
 
 
 def examine(job: Job, plans: list[Learned]) -> None:
-    """Said now, before any training."""
+    """Say what is wrong with the data now, before any training."""
     for plan in plans:
-        trained = {
-            digest[:16] for digest in plan.training.per_sample("hash", plan.spec.data.samples)
-        }
-        pool, count = plan.tests["test"]
-        if twins := sum(digest[:16] in trained for digest in pool.per_sample("hash", count)):
-            warn(
-                f"{plan.spec.files['data'].name}: {twins} test input(s) are copies of training "
-                "ones, which flatters errors."
-            )
+        for message in copied_inputs(plan):
+            warn(message)
     auditing.run(job, plans)
+
+
+def copied_inputs(plan: Learned) -> list[str]:
+    """Return the warning, if there is one, of stored test inputs that also train."""
+    if not plan.spec.data.path:
+        return []
+    trained = {digest[:16] for digest in plan.training.per_sample("hash", plan.spec.data.samples)}
+    pool, count = plan.tests["test"]
+    copies = sum(digest[:16] in trained for digest in pool.per_sample("hash", count))
+    message = (
+        f"{plan.spec.files['data'].name}: {copies} test input(s) are copies of training ones, "
+        "which flatters errors."
+    )
+    return [message] if copies else []

@@ -1,15 +1,15 @@
 """How far stored solutions are from solving the spec's problem, and the likely cause."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import compress
 from statistics import median_high
 
 import numpy as np
 
 from reprolab.base.arrays import Array
-from reprolab.errors import InputError, ReprolabWarning, SolveError
-from reprolab.fem import Model, distance_scales, stored_distances
+from reprolab.errors import InputError, SolveError, quietly
+from reprolab.fem import Model, stored_distances, stored_states
 from reprolab.study.audit_suspects import suspects
 from reprolab.study.discretization import other_scheme
 
@@ -17,6 +17,8 @@ _TRIED = 9  # failing rows on which causes are tried
 _APART = 10  # the ratio of distances from which rows do not share a cause
 _EXPLAINS = 0.2  # the share of the distance that a cause may leave
 _FLAT = 1e-6  # of a field's values: a range within which it is a constant
+# A distance that the fit of a factor or single precision may leave, and that tells no causes apart.
+_NEGLIGIBLE = 1e-4
 
 type _Pairs = Callable[[int], tuple[Array, Array]]
 
@@ -31,14 +33,19 @@ class _Rows:
 def distances(model: Model, m: Array, u: Array) -> tuple[Array, str]:
     """Relative, to the finite element solutions; infinite where there is none, with one reason."""
     _ = model.start  # what setting up warns of is still worth saying
-    with warnings.catch_warnings(action="ignore", category=ReprolabWarning):
+    with quietly():
         found, reasons = stored_distances(model, m, u)
     return found, reasons[max(reasons)] if reasons else ""
 
 
-@np.errstate(all="ignore")
 def findings(model: Model, pairs: _Pairs, found: Array, tolerance: float) -> str:
-    """The likely cause in the rows whose distances are beyond the tolerance. There must be some."""
+    """Describe the likely cause in the rows that are beyond the tolerance. There must be some."""
+    # The trials solve altered problems, whose warnings say nothing about the user's.
+    with quietly(), np.errstate(all="ignore"):
+        return _findings(model, pairs, found, tolerance)
+
+
+def _findings(model: Model, pairs: _Pairs, found: Array, tolerance: float) -> str:
     passing, failing = np.split(np.argsort(found, kind="stable"), [(found <= tolerance).sum()])
     typical, tried = median_high(found[failing]), _spread(pairs, found, failing, _TRIED)
     good = _spread(pairs, found, passing, 3) if len(passing) else None
@@ -66,9 +73,6 @@ def findings(model: Model, pairs: _Pairs, found: Array, tolerance: float) -> str
         cause += (
             f" {others:,} other(s) are over {_APART} times as far off, perhaps for another reason."
         )
-    norm = model.norm(model.spec.evaluation.norm)
-    if any(distance_scales(norm, row).min() < 1 for row in solved):
-        cause += " Distances are relative to how much a solution varies, as it has a large offset."
     return cause
 
 
@@ -82,14 +86,12 @@ def _spread(pairs: _Pairs, found: Array, ranked: Array, count: int) -> _Rows:
 
 def _constant(model: Model, u: Array, solved: Array) -> str | None:
     """Any change that makes a coefficient huge would seem to explain a constant."""
-    for state in model.layout.states if len(solved) else ():
+    states = list(compress(model.layout.states, stored_states(model)))
+    for state in states if len(solved) else ():
         stored, ours = state.frames[-1].of(u), state.frames[-1].of(solved)
         flat = _is_flat(stored) & ~_is_flat(ours)
         # The round-off of a state that vanishes is rough too, so one of several proves nothing.
-        if len(model.layout.states) > 1:
-            flat &= np.all(
-                [_is_flat(other.frames[-1].of(u)) for other in model.layout.states], axis=0
-            )
+        flat &= np.all([_is_flat(other.frames[-1].of(u)) for other in states], axis=0)
         if 2 * flat.sum() > len(u):
             value = "constant" if stored[flat].any() else "zero"
             return (
@@ -116,7 +118,7 @@ def _likely_cause(
     if scheme and left.min() >= min(tolerance, distance / 2, scheme.left):
         return scheme.text
     # Several may fit, as a factor on u and one on the loads do. The simplest comes first.
-    best = int(np.argmax(left <= 1.5 * left.min() + 1e-6))
+    best = int(np.argmax(left <= 1.5 * left.min() + _NEGLIGIBLE))
     suspect, far = listed[best], tried.distances
     enough = np.maximum(_EXPLAINS * far.clip(max=0.5), (far / 2).clip(max=tolerance))
     explained = suspect.left(model, m, u) < enough
@@ -126,13 +128,14 @@ def _likely_cause(
         text = f"Likely cause, in the failing rows alone: {suspect.text}."
     else:
         text = f"Likely cause: {suspect.text}{suspect.cure}."
-    text += f" That would leave {100 * left[best]:.2g}%"
+    bound = "under " if left[best] < _NEGLIGIBLE else ""
+    text += f" That would leave {bound}{100 * max(left[best], _NEGLIGIBLE):.2g}%"
     if not explained.all():
         text += f", but it explains only {explained.sum()} of the {len(m)} rows tried"
     alike = (
         one
         for one, own in zip(listed, left, strict=True)
-        if one.model and own <= 1.5 * left[best] + 1e-6
+        if one.is_always_listed and own <= 1.5 * left[best] + _NEGLIGIBLE
     )
     return f"{text}." + "".join(
         f" This fits as well: {one.text}." for one in alike if one is not suspect

@@ -13,11 +13,13 @@ from scipy.spatial import KDTree
 
 from reprolab.base.arrays import Array
 from reprolab.errors import InputError, SolveError
-from reprolab.fem import Model, stored_distances
+from reprolab.fem import Model, baseline, stored_distances, stored_states
 from reprolab.fields.parts import Part, Parts
 from reprolab.study.audit_scales import Variant, scalings
 
 type _Change = Callable[[Array], Array]
+
+_ROUND_OFF = 1e-9  # of a solution's largest value, as the solver's default tolerance leaves
 
 _MAPS: dict[str, tuple[str, Callable[[Array], Array]]] = {
     "the logarithm of": ("exp({})", np.exp),
@@ -35,13 +37,18 @@ class Suspect:
     of_u: _Change = np.asarray
     load: float = 1.0
     model: Model | None = None  # of another equation
+    from_baseline: bool = False  # whether the load scales Dirichlet values about their mean
+    is_always_listed: bool = False  # whether it is named beside a simpler cause that fits as well
 
     def left(self, model: Model, m: Array, u: Array) -> Array:
         """The Newton step, or the distance in time, that remains once the fault is undone."""
         model, m, u = self.model or model, self.of_m(m), self.of_u(u)
+        u = np.where(model.layout.states.spread(stored_states(model)), u, 0)
         found, finite = np.full(len(m), np.inf), np.isfinite(m.sum(axis=1) + u.sum(axis=1))
         if finite.any():
-            found[finite] = stored_distances(model, m[finite], u[finite], step_at=self.load)[0]
+            found[finite] = stored_distances(
+                model, m[finite], u[finite], self.load, self.from_baseline
+            )[0]
         return found
 
 
@@ -54,7 +61,7 @@ def suspects(model: Model, m: Array, u: Array) -> list[Suspect]:
 def _rescaled(model: Model, m: Array, u: Array) -> Iterator[Suspect]:
     def suspect(scaling: Callable[[float], Variant], factor: float) -> Suspect:
         text, cure, other, of_m = scaling(factor)
-        return Suspect(text, cure, of_m, model=other)
+        return Suspect(text, cure, of_m, model=other, is_always_listed=True)
 
     for scaling in scalings(model):
         yield _fitted(model, partial(suspect, scaling), m[:1], u[:1])
@@ -126,41 +133,65 @@ def _mapped(model: Model) -> Iterator[Suspect]:
 
 
 def _scaled(model: Model, m: Array, u: Array) -> Iterator[Suspect]:
+    """Fit factors and offsets. The order is the same with and without an offset in the states."""
     try:
         solved = model.solve(m)
     except (InputError, SolveError):
         return
-    states = model.layout.states
-    spans = [state.span for state in states]
-    factors = np.median(
-        [np.vecdot(u[:, at], solved[:, at]) / (solved[:, at] ** 2).sum(axis=1) for at in spans], 1
-    )
-    listed = " and ".join(f"{factor:.4g}" for factor in factors)
-    yield Suspect(
-        f"a constant factor. The stored solutions are {listed} times the problem's",
-        "; check the coefficients, the loads and the units",
-        of_u=lambda rows: rows / states.spread(factors),
-    )
-    if len(states) == 1:
-        offset = float(np.median((u - solved).mean(axis=1)))
-        text = f"the stored solutions are offset by {offset:.5g}"
-        yield Suspect(text, of_u=lambda rows: rows - offset)
+    # Rows share one baseline only where the Dirichlet values are no input.
+    zero, level = np.zeros(u.shape[1]), np.median([baseline(model, row) for row in solved], axis=0)
 
     def on_input(part: Part, factor: float) -> Suspect:
         text = f"a constant factor. The problem needs {factor:.4g} times the stored {part.name}"
         return Suspect(text, of_m=partial(_within, part, partial(np.multiply, factor)))
 
-    def on_loads(factor: float) -> Suspect:
+    def on_loads(from_baseline: bool, factor: float) -> Suspect:
+        values = "differences in Dirichlet values" if from_baseline else "Dirichlet values"
         return Suspect(
-            f"a constant factor. The problem's loads and Dirichlet values need to be {factor:.4g} "
+            f"a constant factor. The problem's loads and {values} need to be {factor:.4g} "
             "times as large, or its coefficients as much smaller",
             load=factor,
+            from_baseline=from_baseline,
         )
 
+    yield _offset(model, u, solved)
     for part in model.layout.inputs:
         yield _fitted(model, partial(on_input, part), m[:1], u[:1])
+    yield _factor(model, u, solved, zero)
+    if has_offset := np.abs(level).max() > _ROUND_OFF * np.abs(solved).max():
+        yield _factor(model, u, solved, level)
     if not model.spec.time:
-        yield _fitted(model, on_loads, m[:1], u[:1])
+        for from_baseline in (False, True) if has_offset else (False,):
+            yield _fitted(model, partial(on_loads, from_baseline), m[:1], u[:1])
+
+
+def _offset(model: Model, u: Array, solved: Array) -> Suspect:
+    states = model.layout.states
+    offsets = np.median([(u - solved)[:, state.span].mean(axis=1) for state in states], axis=1)
+    text = f"the stored solutions are offset by {_by_state(model, offsets, '.5g')}"
+    return Suspect(text, of_u=lambda rows: rows - states.spread(offsets))
+
+
+def _factor(model: Model, u: Array, solved: Array, level: Array) -> Suspect:
+    """Fit a factor on each state's departure from the row `level`."""
+    states, stored, ours = model.layout.states, u - level, solved - level
+    spans = [state.span for state in states]
+    factors = np.median(
+        [np.vecdot(stored[:, at], ours[:, at]) / (ours[:, at] ** 2).sum(axis=1) for at in spans], 1
+    )
+    text = f"The stored solutions are {_by_state(model, factors, '.4g')} times the problem's"
+    if level.any():
+        text += f", measured from {_by_state(model, level[[at.start for at in spans]], '.5g')}"
+    return Suspect(
+        f"a constant factor. {text}",
+        "; check the coefficients, the loads and the units",
+        of_u=lambda rows: level + (rows - level) / states.spread(factors),
+        is_always_listed=True,
+    )
+
+
+def _by_state(model: Model, values: Array, style: str) -> str:
+    return " and ".join(format(value, style) for value in values[stored_states(model)])
 
 
 def _fitted(model: Model, suspect: Callable[[float], Suspect], m: Array, u: Array) -> Suspect:

@@ -4,11 +4,12 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.optimize import lsq_linear
 
 from reprolab.base.arrays import Array
 from reprolab.errors import InputError, SolveError
-from reprolab.fem import Model, distance_scales
+from reprolab.fem import Model, baseline, distance_scales, stored_states
 from reprolab.fields.layout import carried
 
 # A scheme averages the two cells at a side. Our blur averages all around a node, twice as far.
@@ -34,13 +35,16 @@ def other_scheme(model: Model, m: Array, u: Array) -> Scheme | None:
         errors = model.mesh_error(m, solved).states
     except (InputError, SolveError):
         return None
-    norm = model.norm(model.spec.evaluation.norm)
-    shares = np.array([distance_scales(norm, row) for row in solved])
-    gaps = (
-        [*map(norm.errors, rows, solved)] for rows in (u, u - _by_averaging(model, m, u, solved))
-    )
-    own, distance, left = (
-        float(np.median((np.array(by_state) / shares).max(axis=1))) for by_state in (errors, *gaps)
+    name, is_stored = model.spec.evaluation.norm, stored_states(model)
+
+    def typical(by_state: ArrayLike, norm_name: str) -> float:
+        scales = np.array([distance_scales(model, row, norm_name) for row in solved])
+        return float(np.median((by_state / scales)[:, is_stored].max(axis=1)))
+
+    own = typical(errors, "L2")
+    distance, left = (
+        typical([*map(model.norm(name).errors, rows, solved)], name)
+        for rows in (u, u - _by_averaging(model, m, u, solved))
     )
     if distance < 3 * own:
         reason = f"as this mesh's own error is {100 * own:.2g}%"
@@ -67,7 +71,8 @@ def _by_averaging(model: Model, m: Array, u: Array, solved: Array) -> Array:
     if not changes:
         return np.zeros_like(u)
     states = model.layout.states
-    sizes = np.array([states.spread(np.array(model.norm("nodal").by_state(row))) for row in solved])
+    departures = (model.norm("nodal").by_state(row - baseline(model, row)) for row in solved)
+    sizes = np.array([states.spread(by_state * stored_states(model)) for by_state in departures])
     weights = np.divide(1, sizes, out=np.zeros_like(sizes), where=sizes > 0)
     columns = np.column_stack([(weights * change).ravel() for change in changes])
     shares = lsq_linear(columns, (weights * (u - solved)).ravel(), (0, _MOST_BLUR), "bvls").x

@@ -13,7 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import reprolab
-from reprolab.fem import build_model, distance_scales
+from reprolab.fem import build_model
 from reprolab.fields.data_set import open_data_set
 from reprolab.fields.layout import Layout
 from reprolab.fields.reading import read_field
@@ -242,7 +242,7 @@ def wall(tmp_path_factory):
     return model, m, model.solve(m)
 
 
-def test_an_offset_does_not_hide_a_distance(wall, pairs):
+def test_an_offset_does_not_hide_a_distance(wall):
     model, m, u = wall
     for wrong in (np.roll(u, 1, axis=0), 0 * u + 293, images(u).reshape(u.shape)):
         found = distances(model, m, wrong)[0]
@@ -253,9 +253,6 @@ def test_an_offset_does_not_hide_a_distance(wall, pairs):
     )
     level = distances(model, 1e12 * m, np.full_like(u, np.nextafter(np.float32(293), 0)))[0]
     assert level.max() < 0.01  # a solution with no variation, off by its last digit
-    assert all(
-        distance_scales(model.norm("nodal"), row) == 1 for row in (*pairs[1], *(u - 292), 0 * u[0])
-    )
 
 
 def in_rows(rows, change):

@@ -102,16 +102,10 @@ def _fno(network: Network, geometry: Geometry, problem: Equation) -> Iterator[Fa
             yield ("network", "kind"), "fno needs the extra: pip install neuraloperator"
 
 
-def _no_data(network: Network, data: Data) -> Iterator[Fault]:
-    if network.kind == "none" and data.path:
-        yield ("data", "path"), "is for training, which network kind none does not do"
-
-
 CHECKS: tuple[Callable[..., Iterator[Fault]], ...] = (
     _ranks_fit_rows,
     _ranks_fit_mesh,
     _input_field,
     _derivatives,
     _fno,
-    _no_data,
 )

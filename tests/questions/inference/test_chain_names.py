@@ -5,49 +5,46 @@ import pytest
 import xarray
 from arviz_base import extract
 from arviz_stats import summary
-from helpers import run_cli, write_spec
+from helpers import write_spec
+
+from reprolab import ReprolabWarning
+from reprolab.fields.layout import Layout
+from reprolab.mesh import build_mesh
+from reprolab.questions.inference.exporting import _tree
+from reprolab.study.loading import load_study
+from reprolab.study.plan import make_plans
+
+SCALARS = ["draw", "draw_", "sample", "summary", "noise", "observed", "misfit_value", "posterior"]
 
 
 def test_names_that_arviz_or_the_file_use_keep_their_draws(tmp_path):
-    scalars = [
-        "draw",
-        "draw_",
-        "sample",
-        "summary",
-        "noise",
-        "observed",
-        "misfit_value",
-        "posterior",
-    ]
-    # Their means tell the inputs apart, since the observations say next to nothing of them.
-    inputs = {
-        name: {"kind": "normal", "mean": mean, "std": 0.01} for mean, name in enumerate(scalars)
-    }
-    inputs["misfit"] = {"kind": "normal", "mean": -1, "std": 0.01, "blocks": [2]}
-    at = {"chain": 1.0, "noise": 0.5}
+    inputs = {name: {"kind": "normal"} for name in SCALARS}
+    inputs["misfit"] = {"kind": "normal", "blocks": [2]}
     spec = {
         "geometry": {"kind": "grid", "cells": [2]},
         "inputs": inputs,
         "problem": {"diffusivity": 1, "source": " + ".join(inputs), "dirichlet": {"left": 0}},
         "network": {"kind": "none"},
-        "evaluation": {
-            "quantities": {name: {"kind": "point", "at": [x]} for name, x in at.items()}
-        },
-        "inference": {"synthetic": {"grid": [2]}, "noise": 10, "effective_samples": 50},
+        "evaluation": {"quantities": {name: {"kind": "integral"} for name in ("chain", "noise")}},
+        "inference": {"synthetic": {"grid": [3]}, "noise": 1},
     }
-    outcome = run_cli(tmp_path, "run", write_spec(tmp_path / "s.yaml", spec))
-    assert outcome.status == 0, outcome.err
-    assert "input 'draw' is named 'draw__'" in outcome.err
+    (plan,) = make_plans(load_study(write_spec(tmp_path / "s.yaml", spec)), tmp_path)
+    kept = np.random.default_rng(0).normal(size=(4, 50, 12))
+    stored = {f"draws.{key}": kept[..., 0] ** 2 for key in ("misfit", "chance", "diverged")}
+    stored |= {"draws.kept": kept, "observed.values": np.zeros(3), "observed.noise": np.ones(3)}
+    with pytest.warns(ReprolabWarning) as caught:
+        tree = _tree(plan, Layout(plan.spec, build_mesh(plan.spec.geometry)), stored)
+    assert len(caught) == 4 and "input 'draw' is named 'draw__'" in str(caught[0].message)
+    tree.to_netcdf(tmp_path / "chains.nc", engine="h5netcdf")
 
-    with xarray.open_datatree(tmp_path / "results/s/inferences/chains-01.nc") as chains:
+    with xarray.open_datatree(tmp_path / "chains.nc") as chains:
         renamed = {"draw": "draw__", "sample": "sample_", "summary": "summary_"}
-        means, stacked = summary(chains, round_to="none")["mean"], extract(chains)
-        for mean, name in enumerate(scalars):
-            assert means[renamed.get(name, name)] == pytest.approx(mean, abs=0.01)
-        assert stacked["misfit"].values == pytest.approx(-1, abs=0.1)
-        assert chains["posterior/misfit"].dims == ("chain", "draw", "misfit_value_")
-        assert np.array_equal(chains["posterior"]["draw"], range(chains["posterior"].sizes["draw"]))
-        source = sum(range(len(scalars))) - 1
-        for name, x in zip(("chain_", "noise"), at.values(), strict=True):
-            expected = source * (x - x**2 / 2)
-            assert chains["predictions"][name].values == pytest.approx(expected, rel=0.01)
+        means = summary(chains, round_to="none")["mean"]
+        for column, name in enumerate(SCALARS):
+            assert means[renamed.get(name, name)] == pytest.approx(kept[..., column].mean())
+        assert np.array_equal(extract(chains)["misfit"].T, kept[..., 8:10].reshape(-1, 2))
+        assert np.array_equal(chains["posterior"]["draw"], range(50))
+        assert np.array_equal(chains["predictions/chain_"], kept[..., 10])
+        assert np.array_equal(chains["predictions/noise"], kept[..., 11])
+        assert chains["sample_stats/misfit"].dims == ("chain", "draw")
+        assert chains["constant_data/noise"].dims == ("observation",)
