@@ -1,6 +1,5 @@
 """The data phase for a user's data set: its rows as pools."""
 
-import time
 from functools import partial
 from itertools import batched
 from pathlib import Path
@@ -16,7 +15,7 @@ from reprolab.pipeline import auditing
 from reprolab.study.job import Job, Product, Task, make
 from reprolab.study.models import layout_for, model_for
 from reprolab.study.plan import Learned
-from reprolab.study.pool import Pool, chunk_of
+from reprolab.study.pool import Pool, chunk_of, solve_chunk
 from reprolab.study.revisions import needed
 from reprolab.study.stored_data import conversions, file_rows
 
@@ -75,10 +74,7 @@ def _solving(plan: Learned, found: DataSet, path: Path, rows: range) -> partial[
 
 
 def _solve(plan: Learned, waiting: Path, rows: range) -> Product:
-    model, m = model_for(plan), np.load(waiting)
-    _, start = model.start, time.perf_counter()
-    u = model.solve(m, [f"row {row}" for row in rows])
-    return chunk_of(m, u, (time.perf_counter() - start) / len(m))
+    return solve_chunk(model_for(plan), np.load(waiting), [f"row {row}" for row in rows])
 
 
 def examine(job: Job, plans: list[Learned]) -> None:
