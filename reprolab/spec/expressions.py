@@ -5,7 +5,7 @@ import math
 import operator
 import warnings
 from collections.abc import Callable, Collection, Iterator, Mapping
-from functools import cache, partial, reduce
+from functools import cache, partial
 from itertools import pairwise
 from typing import Any
 
@@ -13,6 +13,7 @@ import numpy as np
 
 from reprolab.base.text import suggest
 from reprolab.spec import limits
+from reprolab.spec.regrouping import MAX_CHAIN, joined, regrouped
 
 # A number, a variable, or an operation followed by its operands.
 type Tree = float | str | tuple[Any, ...]
@@ -71,7 +72,7 @@ def syntax(text: str) -> ast.expr:
         raise ValueError("'#' has no meaning in an expression")
     try:
         with warnings.catch_warnings(action="ignore"):
-            return ast.parse(source, mode="eval").body
+            return regrouped(ast.parse(source, mode="eval").body)
     except (RecursionError, MemoryError):
         raise ValueError(_TOO_DEEP) from None
     except (SyntaxError, ValueError) as error:
@@ -196,12 +197,12 @@ def _call(name: str, arguments: list[ast.expr], depth: int) -> Tree:
 def _condition(node: ast.expr, depth: int) -> Tree:
     match node:
         case ast.BoolOp(values=parts):
-            below = depth + len(parts) - 1
+            below = depth + min(len(parts) - 1, MAX_CHAIN)
             return _joined(type(node.op).__name__.lower(), [_condition(p, below) for p in parts])
         case ast.UnaryOp(op=ast.Not()) if depth <= limits.EXPRESSION_DEPTH:
             return _fold("not", _condition(node.operand, depth + 1))
         case ast.Compare(ops=signs) if all(type(sign) in _COMPARISONS for sign in signs):
-            below = depth + len(signs) - 1
+            below = depth + min(len(signs) - 1, MAX_CHAIN)
             pairs = pairwise([_convert(side, below) for side in (node.left, *node.comparators)])
             names = [_COMPARISONS[type(sign)] for sign in signs]
             return _joined("and", [_fold(n, *pair) for n, pair in zip(names, pairs, strict=True)])
@@ -220,7 +221,7 @@ def _joined(word: str, parts: list[Tree]) -> Tree:
     if deciding in parts:
         return deciding
     open_parts = [part for part in parts if not isinstance(part, float)]
-    return reduce(lambda a, b: (word, a, b), open_parts) if open_parts else 1 - deciding
+    return joined(open_parts, lambda a, b: (word, a, b)) if open_parts else 1 - deciding
 
 
 def _fold(operation: str, *operands: Tree) -> Tree:
