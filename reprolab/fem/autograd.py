@@ -43,7 +43,9 @@ class TorchSolver:
             if not one and len(guesses) != len(rows):
                 raise InputError(f"m holds {len(rows)} field(s) and guess holds {len(guesses)}")
             given.append(guesses.detach().to("cpu", torch.float64))
-        if isinstance(self._model, Steady):
+        if not len(rows):  # made from the rows, so that it stays in their graph
+            u = rows[:, :1].repeat(1, layout.states.size)
+        elif isinstance(self._model, Steady):
             solutions = Solutions(self._model, rows.requires_grad and torch.is_grad_enabled())
             u = _Solve.apply(solutions, *given).to(rows)
         else:

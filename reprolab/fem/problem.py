@@ -15,7 +15,7 @@ from reprolab.drawing.style import Figure
 from reprolab.errors import InputError, naming, warn
 from reprolab.fem.model import Model
 from reprolab.fem.refining.peaks import probe
-from reprolab.fem.results import Correction, stack
+from reprolab.fem.results import Correction, QuantityEstimate, stack
 from reprolab.fields.grids import as_rows
 from reprolab.fields.layout import carried
 from reprolab.fields.matching import as_points
@@ -28,9 +28,9 @@ class Problem:
     """A PDE on a mesh, with the laws of its inputs. Use `reprolab.load_problem` to get one.
 
     m is an array, or with `inputs` a dict by name. u is an array, or with several states a dict.
-    A batch adds a first axis. Pass `coordinates` if your fields are in another order than `points`:
-    one array, or a dict by name. Arrays may also be shaped like the grid, in the order `axes`.
-    Results come back in our order. Threads may share it, and it can be pickled.
+    A batch adds a first axis, and may be empty. Pass `coordinates` if your fields are in another
+    order than `points`: one array, or a dict by name. Arrays may also be shaped like the grid, in
+    the order `axes`. Results come back in our order. Threads may share it, and it can be pickled.
     """
 
     def __init__(self, model: Model) -> None:
@@ -81,7 +81,7 @@ class Problem:
     ) -> Named:
         """The finite element solution. A SolveError names a sample that does not converge."""
         rows, single = as_rows(m, self._layout.inputs, self._layout, coordinates, axes, "m")
-        solutions = self._model.solve(rows)
+        solutions = self._model.solve(rows) if len(rows) else self._no_states()
         return self._layout.states.shaped(solutions[0] if single else solutions)
 
     @own_turn()
@@ -107,6 +107,8 @@ class Problem:
         if tolerance is not None and not (isinstance(tolerance, Real) and 1e-14 <= tolerance < 1):
             raise InputError(f"tolerance is a fraction from 1e-14 to below 1, not {tolerance!r}")
         rows, guesses, single = self._paired(m, guess, coordinates, "guess", axes)
+        if not len(rows):
+            return self._no_corrections(bound)
         if tolerance is None:
             for index, pair in enumerate(zip(rows, guesses, strict=True)):
                 with naming(f"sample {index}"):
@@ -119,10 +121,17 @@ class Problem:
         return replace(correction, u=self._layout.states.shaped(correction.u))
 
     @own_turn()
-    def evaluate(self, u: Named, points: ArrayLike) -> Named:
+    def evaluate(
+        self,
+        u: Named,
+        points: ArrayLike,
+        *,
+        coordinates: Named | None = None,
+        axes: str | None = None,
+    ) -> Named:
         """The state at any points of the mesh: (samples[, times], points[, components])."""
         layout = self._layout
-        rows, single = layout.states.rows(u, None, "u")
+        rows, single = as_rows(u, layout.states, layout, coordinates, axes, "u")
         if np.shape(points) == (layout.mesh.dimension,):
             points = np.reshape(points, (1, -1))
         places = layout.locate(as_points("points", points, layout.mesh.dimension))
@@ -133,37 +142,61 @@ class Problem:
         return layout.states.presented(values)
 
     @own_turn()
-    def plot(self, u: Named, m: Named = None) -> Figure:
+    def plot(
+        self,
+        u: Named,
+        m: Named = None,
+        *,
+        coordinates: Named | None = None,
+        axes: str | None = None,
+    ) -> Figure:
         """A matplotlib figure of a state, or of a batch's first four. 3D shows the surface.
 
         With `m`, a solid shows its von Mises stress too.
         """
-        layout = self._layout
+        layout, rows = self._layout, None
         if m is None:
-            return states_figure(layout, *as_rows(u, layout.states, layout, None, None, "u"))
-        rows, states, single = self._paired(m, u, None, "u")
+            states, single = as_rows(u, layout.states, layout, coordinates, axes, "u")
+        else:
+            rows, states, single = self._paired(m, u, coordinates, "u", axes)
+        if not len(states):
+            raise InputError("the batch holds no samples, so there is nothing to plot")
         return states_figure(layout, states, single, rows)
 
     @own_turn()
-    def quantities(self, m: Named, u: Named, *, coordinates: Named | None = None) -> dict[str, Any]:
+    def quantities(
+        self, m: Named, u: Named, *, coordinates: Named | None = None, axes: str | None = None
+    ) -> dict[str, Any]:
         """The spec's quantities of interest at this state, by name.
 
         Nothing is solved, unless a quantity in time needs steps that the saved times do not hold.
         The first call also tests on finer cells whether a peak is finite.
         """
-        rows, states, single = self._paired(m, u, coordinates, "u")
+        rows, states, single = self._paired(m, u, coordinates, "u", axes)
+        if not len(rows):
+            return {name: np.empty(0) for name in self._model.quantities}
         self._warn_of_peaks(rows[0])
         found = zip(self._model.quantities, self._model.measure(rows, states).T, strict=True)
         return {name: float(values[0]) if single else values for name, values in found}
 
     @own_turn()
-    def mesh_error(self, m: Named, *, coordinates: Named | None = None, parts: bool = False) -> Any:
+    def mesh_error(
+        self,
+        m: Named,
+        *,
+        coordinates: Named | None = None,
+        axes: str | None = None,
+        parts: bool = False,
+    ) -> Any:
         """The estimated relative L2 distance of `solve(m)` from the exact solution, as a fraction.
 
         It comes from the next higher degree and, in time, from halved steps. It is the worst
         state's. With `parts`, it is a dict of the "total", the "mesh" and the "time" step's error.
         """
-        rows, single = as_rows(m, self._layout.inputs, self._layout, coordinates, None, "m")
+        rows, single = as_rows(m, self._layout.inputs, self._layout, coordinates, axes, "m")
+        if not len(rows):
+            names = ("total", "mesh", "time") if self._model.spec.time else ("total", "mesh")
+            return {name: np.empty(0) for name in names} if parts else np.empty(0)
         found = self._model.mesh_error(rows, self._model.solve(rows))
         every = {"total": found, **(found.parts or {"mesh": found})}
         worst = {name: part.states.max(axis=1) for name, part in every.items()}
@@ -177,6 +210,26 @@ class Problem:
 
         return TorchSolver(self._model)
 
+    def _no_states(self) -> Array:
+        return np.empty((0, self._layout.states.size))
+
+    def _no_corrections(self, bound: bool) -> Correction:
+        """Return the correction of an empty batch, with the types that any other has."""
+        numbers, flags = np.empty(0), np.empty(0, bool)
+        estimate = QuantityEstimate(numbers, numbers, numbers, numbers)
+        return Correction(
+            u=self._layout.states.shaped(self._no_states()),
+            guess_error=numbers,
+            error=numbers,
+            reliable=flags,
+            worse=flags,
+            steps=np.empty(0, int),
+            fell_back=flags,
+            bound=numbers if bound else None,
+            quantities=dict.fromkeys(self._model.quantities, estimate),
+            errors=dict.fromkeys(self._layout.states.names, numbers),
+        )
+
     def _warn_of_peaks(self, m: Array) -> None:
         if not self._model.has_warned_of_peaks:
             doubts = [peak.doubt(name) for name, peak in probe(self._model, m).items()]
@@ -185,7 +238,7 @@ class Problem:
             self._model.has_warned_of_peaks = True
 
     def _paired(
-        self, m: Named, u: Named, coordinates: Any, label: str, axes: str | None = None
+        self, m: Named, u: Named, coordinates: Any, label: str, axes: str | None
     ) -> tuple[Array, Array, bool]:
         layout = self._layout
         rows, single = as_rows(m, layout.inputs, layout, coordinates, axes, "m")

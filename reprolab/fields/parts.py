@@ -86,7 +86,7 @@ class Part:
             order = order_of(coordinates, self.coordinates, self.sources)
             expected = (*self.time_axis, len(coordinates), *expected[len(self.time_axis) + 1 :])
         single = array.shape == expected
-        if not single and (not array.ndim or array.shape[1:] != expected or not len(array)):
+        if not single and (not array.ndim or array.shape[1:] != expected):
             sizes = "".join(f" {size}," for size in expected).rstrip(",")
             turned = array.ndim > 1 and array.shape[::-1][-len(expected) :] == expected
             raise InputError(
@@ -101,7 +101,7 @@ class Part:
             value = "NaN" if np.isnan(batch[place]) else "infinite"
             where = f"at node {place[1 + len(self.time_axis)]} of" if place[1:] else "in"
             raise InputError(f"{label} is {value} {where} sample {place[0]}")
-        return batch.reshape(len(batch), -1), single
+        return batch.reshape(len(batch), self.size), single
 
 
 @dataclass(frozen=True)

@@ -44,6 +44,8 @@ def read_field(path: Path, role: str, layout: Layout, axes: str | None = None) -
     with naming(path):
         values = flattened(values, parts, layout, dict.fromkeys(placed), axes, role, is_stored)
         rows, single = parts.rows(values, coordinates, role)
+        if not len(rows):
+            raise InputError(f"{role} holds no samples")
     return parts.shaped(rows[0] if single else rows)
 
 
