@@ -38,7 +38,7 @@ class Steady(Model):
                 self.system.constraints.floating.warn_if_barely_held(at_rest)
 
     def _warn_of_loads(self) -> None:
-        warn_of_narrow_loads(self.system, self.central)
+        warn_of_narrow_loads(self.system, self.central, self.spec.evaluation.quantities)
 
     def _norm(self, name: str) -> Norm:
         return Norm(name, self.system)

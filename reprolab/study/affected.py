@@ -5,8 +5,9 @@ import re
 from collections.abc import Iterable
 
 from reprolab.mesh.outline import outline
+from reprolab.spec.breakpoints import switches_in
 from reprolab.spec.diffusivity import depends_on_state
-from reprolab.spec.evaluation import Flux, Force, Integral
+from reprolab.spec.evaluation import Flux, Force, Integral, expression_of
 from reprolab.spec.expressions import Tree, operations, parse, variables
 from reprolab.spec.footprint import footprint
 from reprolab.spec.geometry import EVERYWHERE, Cad, Grid, MeshFile
@@ -37,6 +38,26 @@ def gmsh_mesh(spec: Spec) -> bool:
 
 def adaptive_mesh(spec: Spec) -> bool:
     return spec.geometry.adaptive is not None
+
+
+def switch_in_time(spec: Spec) -> bool:
+    if spec.time is None:
+        return False
+    trees = (parse(text) for _, text in spec.problem.expressions())
+    return _in_the_form(spec, rb"\.t\b") or any(any(switches_in(tree)) for tree in trees)
+
+
+def time_window(spec: Spec) -> bool:
+    texts = (expression_of(quantity) or "0" for quantity in spec.evaluation.quantities.values())
+    return spec.time is not None and any(any(switches_in(parse(text))) for text in texts)
+
+
+def periodic_reaction(spec: Spec) -> bool:
+    """A grid's own sides reach both periodic ends, and so were right."""
+    geometry, quantities = spec.geometry, spec.evaluation.quantities.values()
+    has_own_sets = bool(geometry.boundaries) or not isinstance(geometry, Grid)
+    has_reactions = any(isinstance(quantity, Flux | Force) for quantity in quantities)
+    return bool(geometry.periodic) and has_own_sets and has_reactions
 
 
 def large(spec: Spec) -> bool:

@@ -18,17 +18,20 @@ if TYPE_CHECKING:
     from reprolab.study.surrogate import Predictor
 
 _KEPT = 2
-_USED: dict[str, Any] = dict.fromkeys(("problem", "time", "prior", "inputs", "solver"), True) | {
+# All that a cached layout or model may depend on: it is both their key and all that they are given.
+_USED: dict[str, Any] = {
+    **dict.fromkeys(("geometry", "problem", "time", "prior", "inputs", "solver"), True),
     "evaluation": {"quantities", "norm"},
-    "data": {"at", "axes"},
-    "geometry": {"periodic"},
+    "data": {"at", "axes", "arrays"},
 }
 _models: dict[str, tuple[Model, list[ReprolabWarning]]] = {}
 _layouts: dict[str, Layout] = {}
 
 
 def layout_for(plan: Plan) -> Layout:
-    return recent(_layouts, _key(plan), lambda: Layout(plan.spec, Mesh.load(plan.mesh)))
+    return recent(
+        _layouts, _key(plan), lambda: Layout(plan.spec.restricted(_USED), Mesh.load(plan.mesh))
+    )
 
 
 def model_for(plan: Plan) -> Model:
@@ -37,7 +40,7 @@ def model_for(plan: Plan) -> Model:
 
     def build() -> tuple[Model, list[ReprolabWarning]]:
         with caught_warnings() as caught:
-            model = build_model(plan.spec, layout_for(plan))
+            model = build_model(plan.spec.restricted(_USED), layout_for(plan))
         return model, caught
 
     model, caught = recent(_models, _key(plan), build)

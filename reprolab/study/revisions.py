@@ -142,6 +142,24 @@ CHANGES = (
         ("mesh",),
         affected.adaptive_mesh,
     ),
+    Change(
+        7,
+        "a load that switches in time was sampled at the steps, so a pulse had the wrong energy",
+        _SOLVED,
+        affected.switch_in_time,
+    ),
+    Change(
+        7,
+        "a quantity with a time window was sampled at the steps",
+        (*_MEASURED, "designs"),
+        affected.time_window,
+    ),
+    Change(
+        7,
+        "a flux or force lost the reaction at a periodic end",
+        (*_MEASURED, "designs"),
+        affected.periodic_reaction,
+    ),
 )
 LATEST = max(change.revision for change in CHANGES)
 

@@ -68,6 +68,9 @@ def test_a_time_that_is_not_saved_is_refused_with_the_cure(decay, tmp_path):
         "line 3: the time 0.7 is not saved. Set time.saved: [0.5, 0.7]"
         in run_cli(tmp_path, "check", "decay.yaml").err
     )
+    times = [f"{number / 64:g}" for number in range(1, 41)]
+    (tmp_path / "seen.csv").write_text("t,x,u\n" + "".join(f"{time},1,1\n" for time in times))
+    assert f"[{', '.join(times)}]" in run_cli(tmp_path, "check", "decay.yaml").err
     (tmp_path / "seen.csv").write_text("x,u\n1,1\n")
     assert "has no column t" in run_cli(tmp_path, "check", "decay.yaml").err
 

@@ -20,7 +20,6 @@ from reprolab.spec import limits
 
 _NOISE = re.compile(r"noise[_ :](.+)|(.+)[_ :]noise", re.IGNORECASE)
 _ROUNDED = 1e-5  # of the last time
-_LISTED = 30
 
 
 @dataclass(frozen=True)
@@ -221,7 +220,7 @@ def _saved_times(table: CsvTable, column: int, layout: Layout) -> Array:
         row, listed = int(missing.argmax()), [f"{time:.10g}" for time in np.unique(given)]
         raise InputError(
             f"line {table.lines[row]}: the time {given[row]:g} is not saved. Set time.saved: "
-            f"[{', '.join(listed if len(listed) <= _LISTED else [*listed[:3], '...', listed[-1]])}]"
+            f"[{', '.join(listed)}]"
         )
     return np.asarray(saved[nearest])
 
