@@ -2,6 +2,8 @@
 
 import codecs
 import math
+import re
+import unicodedata
 from collections.abc import Iterable
 from difflib import get_close_matches
 from pathlib import Path
@@ -14,6 +16,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_FENCE = re.compile(r"\s*(```+|~~~+)\s*([A-Za-z]+)?\s*")
 
 
 def read_text(path: Path, max_bytes: int | None = None, fallback: str | None = None) -> str:
@@ -42,6 +45,31 @@ def _encoding(raw: bytes) -> str:
     if raw[1:2] == b"\0":
         return "utf-16-le"
     return "utf-16-be" if raw[:1] == b"\0" else "utf-8-sig"
+
+
+def without_code_fence(text: str, source: object) -> str:
+    """Blank out a Markdown code fence around the whole text, which keeps the lines' numbers."""
+    if "```" not in text and "~~~" not in text:
+        return text
+    lines = text.split("\n")
+    filled = [at for at, line in enumerate(lines) if line.strip()]
+    fences = [at for at in filled if _FENCE.fullmatch(lines[at])]
+    for at in fences:
+        # A row of tildes may also underline a title.
+        if at not in (filled[0], filled[-1]) and "`" in lines[at]:
+            raise InputError(
+                f"{source}:{at + 1}: has a Markdown code fence (```) among other text. Keep only "
+                "what is inside the fence"
+            )
+    return "\n".join("" if at in fences else line for at, line in enumerate(lines))
+
+
+def typographic_mark(text: str) -> str | None:
+    """Name the first punctuation mark or symbol outside ASCII, as word processors put in."""
+    for character in text:
+        if not character.isascii() and unicodedata.category(character)[0] in "PS":
+            return f"'{character}' ({unicodedata.name(character, 'unnamed').lower()})"
+    return None
 
 
 def suggest(word: str, known: Iterable[str]) -> str:

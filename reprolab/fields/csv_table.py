@@ -8,7 +8,7 @@ from itertools import chain, compress, repeat, zip_longest
 from pathlib import Path
 
 from reprolab.base.arrays import Array
-from reprolab.base.text import read_text
+from reprolab.base.text import read_text, without_code_fence
 from reprolab.errors import InputError, warn
 from reprolab.fields.csv_numbers import readings
 from reprolab.fields.csv_values import GAPS, Line, faults_of, points_in_doubt, values_of
@@ -16,6 +16,7 @@ from reprolab.fields.csv_values import GAPS, Line, faults_of, points_in_doubt, v
 _NUMBER = re.compile(r"[+-]?((\d[\d.,]*|[.,]\d+)(e[+-]?\d+)?|nan|inf(inity)?)", re.IGNORECASE)
 _COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A)")  # but not a spreadsheet's #N/A or #DIV/0!
 _SUMMARY = re.compile(r"((grand )?totals?|sum|mean|average):?", re.IGNORECASE)
+_WORD = re.compile(r"[^\W\d_]{2}")
 _FIELD_OR_AXIS = re.compile(r"(# *)?([xyzmu]|guess|points)([_:]?\d+)*")
 
 
@@ -52,7 +53,7 @@ def read_table(path: Path) -> CsvTable:
     text = read_text(path, fallback="latin-1").replace("\N{MINUS SIGN}", "-").rstrip("\x1a\0")
     lines = [
         (number, line)
-        for number, line in enumerate(text.split("\n"), 1)
+        for number, line in enumerate(without_code_fence(text, path).split("\n"), 1)
         if line.strip(',; \t\xa0"')
     ]
     if lines and (declared := re.fullmatch(r'"?sep=(.)"?[\s,;]*', lines[0][1], re.IGNORECASE)):
@@ -87,7 +88,20 @@ def read_table(path: Path) -> CsvTable:
     return CsvTable(header, values, refused | faults, refused | beyond_gaps, doubts, numbers)
 
 
+def _without_footer(lines: list[str]) -> list[str]:
+    """Leave out closing lines of text, such as a source or a date, which show no delimiter."""
+
+    def count_numbers(line: str) -> int:
+        return sum(bool(_NUMBER.fullmatch(word)) for word in re.split(r'[;,|"\s]+', line))
+
+    end, usual = len(lines), count_numbers(lines[len(lines) // 2]) if lines else 0
+    while end and _WORD.search(lines[end - 1]) and count_numbers(lines[end - 1]) < usual:
+        end -= 1
+    return lines[:end]
+
+
 def _delimiter(lines: list[str]) -> str:
+    lines = _without_footer(lines)
     last = re.sub(r'"[^"]*"', "0", lines[-1]).strip() if lines else ""
     for mark in ";\t|":
         if mark in last:

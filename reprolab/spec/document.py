@@ -11,6 +11,7 @@ from ruamel.yaml import YAML
 from ruamel.yaml.error import YAMLError
 from ruamel.yaml.nodes import MappingNode, ScalarNode
 
+from reprolab.base.text import typographic_mark, without_code_fence
 from reprolab.errors import InputError
 from reprolab.spec import limits
 
@@ -18,6 +19,13 @@ type Location = tuple[str | int, ...]
 
 _TAG = "tag:yaml.org,2002:"
 _TOO_DEEP = f"nested deeper than the limit of {limits.SPEC_DEPTH}"
+# Text from web pages and word processors has no-break and zero-width spaces, which are letters to
+# YAML. They are meant so only in quotes or inside a name, such as a file's.
+_ODD_SPACES, _ZERO_WIDTH = "\xa0\u2000-\u200a\u202f\u205f\u3000", "\u200b\u2060\ufeff"
+_QUOTED_OR_GAP = re.compile(
+    r"""(?<![^\s\[{,:])(?P<quoted>"(?:[^"\\\n]|\\.)*"|'[^'\n]*')|"""
+    f"[ {_ODD_SPACES}{_ZERO_WIDTH}]+"
+)
 
 
 @dataclass(frozen=True)
@@ -63,6 +71,7 @@ def parse_yaml(
     text: str, source: str, folder: Path, faults: list[str], lines: bool = True
 ) -> Entry:
     """Read one YAML 1.2 document. Faults that leave it readable are added to `faults`."""
+    text = _with_plain_spaces(without_code_fence(text, source))
     reader = _Reader(source, folder, faults, lines)
     # The scanner slows quadratically on open brackets, so they are counted first.
     depth = 0
@@ -80,8 +89,25 @@ def parse_yaml(
         line = mark.line if mark else text.count("\n", 0, getattr(error, "position", 0))
         cause = getattr(error, "problem", None) or str(error).partition("\n")[0]
         hint = " (indent with spaces, not tabs)" if "\\t" in cause else ""
+        # A missing colon is noticed only on the next line.
+        nearby = (own.partition("#")[0] for own in text.split("\n")[max(line - 1, 0) : line + 1])
+        if not hint and (odd := typographic_mark("".join(nearby))):
+            hint = f" (type plain ASCII for {odd}, on this line or the one before)"
         raise InputError(f"{reader.place(line)}: not valid YAML: {cause}{hint}") from None
     return Entry(None, source, folder) if node is None else reader.entry(node, node, ())
+
+
+def _with_plain_spaces(text: str) -> str:
+    def plain(match: re.Match[str]) -> str:
+        start, end = match.span()
+        before, after = text[start - 1 : start], text[end : end + 1]
+        follows_a_dash = before == "-" and not text[max(start - 2, 0) : start - 1].isalnum()
+        is_in_a_name = before not in "\n:,[{\"'" and after not in "\n:,]}#" and not follows_a_dash
+        if match["quoted"] or is_in_a_name:
+            return match[0]
+        return " " * len(re.sub(f"[{_ZERO_WIDTH}]", "", match[0]))
+
+    return text if text.isascii() else _QUOTED_OR_GAP.sub(plain, text)
 
 
 class _Reader:

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from reprolab.base.text import suggest
+from reprolab.base.text import suggest, typographic_mark
 from reprolab.spec import limits
 from reprolab.spec.regrouping import MAX_CHAIN, joined, regrouped
 
@@ -78,9 +78,9 @@ def syntax(text: str) -> ast.expr:
     except (SyntaxError, ValueError) as error:
         if "too many nested" in str(error):
             raise ValueError(_TOO_DEEP) from None
-        raise ValueError(
-            f"cannot read {text[:60]!r}: check brackets, and write 2*x, not 2x"
-        ) from None
+        odd = typographic_mark(source)
+        cure = f"type plain ASCII for {odd}" if odd else "check brackets, and write 2*x, not 2x"
+        raise ValueError(f"cannot read {text[:60]!r}: {cure}") from None
 
 
 def evaluate(tree: Tree, values: Mapping[str, Any], table: Operations = NUMPY) -> Any:
