@@ -9,6 +9,9 @@ from reprolab.base.interrupts import stop_if_interrupted
 from reprolab.base.text import duration
 
 _LOG_INTERVAL = 15
+# The time left is given once this fraction of the work has been timed, or so many tasks have
+# ended. Before that it would be a long extrapolation, and a training may stop early.
+_MIN_TIMED_FRACTION, _MIN_ENDED_TASKS = 0.1, 4
 _ERASE_LINE = "\r\033[K"
 
 # A long task calls this with the fraction of itself that is done. Whoever runs it listens.
@@ -31,6 +34,7 @@ class Progress:
         self._title, self._costs, self._fractions = title, costs, [0.0] * len(costs)
         self._start = self._advanced = time.monotonic()
         self._passing = passing
+        self._first_report: tuple[float, float] | None = None  # its time, and the work then done
         if not passing:
             Progress._shown = self._start
         self._live, self._ended = sys.stderr.isatty(), False
@@ -38,6 +42,7 @@ class Progress:
     def note(self, task: int, fraction: float = 1.0) -> None:
         self._fractions[task] = max(fraction, self._fractions[task])
         self._advanced = time.monotonic()
+        self._first_report = self._first_report or (self._advanced, self._work_done())
 
     def advance(self, task: int, fraction: float = 1.0) -> None:
         self.note(task, fraction)
@@ -55,10 +60,19 @@ class Progress:
         end = "" if self._live and not finished else "\n"
         print(_ERASE_LINE + line if self._live else line, end=end, file=sys.stderr, flush=True)
 
+    def _work_done(self) -> float:
+        return sum(cost * part for cost, part in zip(self._costs, self._fractions, strict=True))
+
     def _time_left(self, now: float) -> str:
-        spent = sum(cost * part for cost, part in zip(self._costs, self._fractions, strict=True))
-        whole = (self._advanced - self._start) * sum(self._costs) / spent if spent else 0
-        left = whole - (now - self._start)
-        return (
-            f"about {duration(left)} left" if left > 0 else f"{duration(now - self._start)} so far"
+        """The rate is measured from the first report, since imports and compiling precede it."""
+        first, done_then = self._first_report or (now, 0.0)
+        done, whole = self._work_done(), sum(self._costs)
+        timed = done - done_then
+        is_settled = (
+            timed >= _MIN_TIMED_FRACTION * whole or self._fractions.count(1.0) >= _MIN_ENDED_TASKS
         )
+        if timed > 0 and is_settled:
+            left = (self._advanced - first) * (whole - done) / timed - (now - self._advanced)
+            if left >= 1:
+                return f"about {duration(left)} left"
+        return f"{duration(now - self._start)} so far"

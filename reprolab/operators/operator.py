@@ -6,10 +6,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from reprolab.base.arrays import Array
+from reprolab.base.arrays import Array, within
 from reprolab.fields.layout import Layout
 from reprolab.operators.kinds import Shape, build_core
+from reprolab.operators.weights import load_weights
 from reprolab.spec.model import Spec
+
+# The root mean square length of a core's input and output in a basis. Nodal
+# values get a root mean square of 1 each. At length 1 softplus is nearly linear, and L-BFGS took
+# four times the iterations for a worse validation error.
+INPUT_LENGTH = 5.0
+OUTPUT_LENGTH = 10.0
 
 
 @dataclass(frozen=True)
@@ -54,12 +61,7 @@ class Operator:
         self.input, self.output = (Frame.from_arrays(arrays, name) for name in ("input", "output"))
         with torch.random.fork_rng(devices=[]):  # loading must not disturb a caller's seed
             self.core = build_core(spec, Shape(self.input.size, self.output.size, layout))
-        weights = {
-            name.removeprefix("core."): torch.from_numpy(array)
-            for name, array in arrays.items()
-            if name.startswith("core.")
-        }
-        self.core.load_state_dict(weights)
+        load_weights(self.core, within(arrays, "core."))
         self.core.float().eval()
         self._batch = 16 if self.input.basis is None else 128
 

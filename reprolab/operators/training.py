@@ -22,6 +22,7 @@ from reprolab.errors import InputError, ReprolabError
 from reprolab.operators.flattening import Flattened
 from reprolab.operators.kinds import Shape, build_core
 from reprolab.operators.objective import Examples, Objective
+from reprolab.operators.weights import weights_of
 from reprolab.spec.model import Spec
 from reprolab.spec.network import AdamW, Lbfgs
 
@@ -104,7 +105,7 @@ class _Training(lightning.LightningModule):
                 self._flat = Flattened(weights)
             return torch.optim.LBFGS(
                 [self._flat.whole] if self._flat else weights,
-                max_iter=min(_LBFGS_STRIDE, settings.steps),
+                max_iter=_LBFGS_STRIDE,
                 max_eval=10 * _LBFGS_STRIDE,
                 history_size=settings.history,
                 line_search_fn="strong_wolfe",
@@ -123,6 +124,14 @@ class _Training(lightning.LightningModule):
             optimizer, settings.learning_rate, settings.steps
         )
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+    def on_train_start(self) -> None:
+        self.progress(0)  # the time left is estimated from here, without the start-up
+
+    def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
+        if isinstance(self.settings, Lbfgs):  # the last batch takes the iterations that are left
+            left = self.settings.steps - batch_idx * _LBFGS_STRIDE
+            self.trainer.optimizers[0].param_groups[0]["max_iter"] = min(_LBFGS_STRIDE, left)
 
     def training_step(self, batch: _Batch) -> Tensor:
         rows, noise = batch
@@ -153,16 +162,7 @@ class _Training(lightning.LightningModule):
         self.curve.append((step, self.objective.error(validation=False), error))
         if error < self.best_error:
             self.best_error, self.best_step = error, step
-            self.best = _weights(self.objective.core)
-
-
-def _weights(core: nn.Module) -> dict[str, Array]:
-    state = core.state_dict()
-    return {
-        name: value.cpu().numpy().copy()
-        for name, value in state.items()
-        if isinstance(value, Tensor)
-    }
+            self.best = weights_of(self.objective.core)
 
 
 def _batches(spec: Spec, examples: Examples) -> Iterator[_Batch]:
@@ -176,7 +176,7 @@ def _batches(spec: Spec, examples: Examples) -> Iterator[_Batch]:
 
     if isinstance(settings, Lbfgs):
         # A line search needs the same objective every time, so the directions are drawn once.
-        yield from [(None, noise(rows))] * max(1, settings.steps // _LBFGS_STRIDE)
+        yield from [(None, noise(rows))] * math.ceil(settings.steps / _LBFGS_STRIDE)
         return
     size = min(settings.batch_size, rows)
     queue = torch.zeros(0, dtype=torch.long)
