@@ -16,7 +16,7 @@ class Examples:
 
     x: Array  # (samples, inputs)
     y: Array  # (samples, outputs)
-    size: Array  # |u|, in the units of y
+    size: Array  # the norm of u less its reference level, in the units of y
     floor: Array  # the part of u that the output basis misses, in the units of y
     training_rows: int
     jacobians: Array | None = None  # dy/dx: (training_rows, outputs, inputs)

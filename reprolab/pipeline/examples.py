@@ -5,16 +5,10 @@ import numpy as np
 from reprolab.base.arrays import Array
 from reprolab.base.artifact import Artifact
 from reprolab.operators.objective import Examples
-from reprolab.operators.operator import Frame
+from reprolab.operators.operator import INPUT_LENGTH, OUTPUT_LENGTH, Frame
 from reprolab.pipeline.derivatives import input_basis_file, jacobian_chunks
 from reprolab.study.bases import Centring, field_blocks, training_count
 from reprolab.study.plan import Learned
-
-# The root mean square length of a core's input and output in a basis. Nodal
-# values get a root mean square of 1 each. At length 1 softplus is nearly linear, and L-BFGS took
-# four times the iterations for a worse validation error.
-_INPUT_LENGTH = 5.0
-_OUTPUT_LENGTH = 10.0
 
 
 def gather(plan: Learned) -> tuple[Frame, Frame, Examples]:
@@ -24,8 +18,8 @@ def gather(plan: Learned) -> tuple[Frame, Frame, Examples]:
     inputs = _side(plan, network.input, input_basis_file(plan), network.ranks.get("input_rank"))
     outputs = _side(plan, "u", output_file, network.ranks.get("output_rank"))
     x, y = inputs["coordinates"], outputs["coordinates"]
-    x_scale = _scale(x[:rows], _INPUT_LENGTH if "vectors" in inputs else None)
-    y_scale = _scale(y[:rows], _OUTPUT_LENGTH if plan.output_basis else None)
+    x_scale = _scale(x[:rows], INPUT_LENGTH if "vectors" in inputs else None)
+    y_scale = _scale(y[:rows], OUTPUT_LENGTH if plan.output_basis else None)
     jacobians = None
     if plan.spec.optimizer.jacobian_weight > 0:
         jacobians = np.concatenate(
@@ -53,7 +47,7 @@ def _side(plan: Learned, field: str, basis: Artifact | None, rank: int | None) -
     blocks = field_blocks(plan, field)
     centring = Centring.of(plan, field, blocks, per_value=field != "u")
     centred = np.concatenate([centring(block).astype(np.float32) for block in blocks()])
-    sizes = np.concatenate([np.linalg.norm(centring.scaled(block), axis=1) for block in blocks()])
+    sizes = centring.sizes(blocks)
     return centring.arrays() | {
         "coordinates": centred,
         "sizes": sizes,

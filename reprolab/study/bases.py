@@ -14,9 +14,11 @@ from reprolab.study.job import Product
 from reprolab.study.models import layout_for
 from reprolab.study.plan import Basis, Learned
 from reprolab.study.pool import CHUNK_ROWS
+from reprolab.study.state_sizes import squared_state_sizes
 
 _BYTES_KEPT = 400e6  # larger fields are read again for each pass
 _BLOCK_BYTES = 50e6
+_ROUND_OFF = 1e-12  # of a state's norm
 
 
 def _parts(plan: Learned, field: str) -> Parts:
@@ -64,11 +66,12 @@ class Centring:
     """The training mean and, for several inputs or states, units in which they are alike.
 
     An input's unit is its spread, or its size if it never varied. A state's is its size, against
-    which its error is measured.
+    which its error is measured, and which no offset changes.
     """
 
     mean: Array
     units: Array | None = None
+    state_sizes: Array | None = None  # of each sample, in these units; None for inputs
 
     @classmethod
     def of(cls, plan: Learned, field: str, blocks: Blocks, per_value: bool = False) -> "Centring":
@@ -79,14 +82,30 @@ class Centring:
         for part in parts:  # or the mean's round-off would be scaled up to a feature
             if not np.asarray(varies)[part.span].any():
                 mean[part.span] = first[part.span]
+        if field == "u":
+            return cls._of_states(parts, mean, squared_state_sizes(plan, rows), rows)
         if len(parts) == 1:
             return cls(mean)
-        origin = 0 if field == "u" else mean
-        squares = sum(np.square(block - origin).sum(axis=0) for block in first_rows(blocks, rows))
+        squares = sum(np.square(block - mean).sum(axis=0) for block in first_rows(blocks, rows))
         total = np.mean if per_value else np.sum
         sizes = np.sqrt([total(np.asarray(squares)[part.span]) / rows for part in parts])
         own = [np.sqrt(total(mean[part.span] ** 2)) or 1 for part in parts]
         return cls(mean, parts.spread(np.where(sizes > 0, sizes, own)))
+
+    @classmethod
+    def _of_states(cls, states: Parts, mean: Array, squares: Array, rows: int) -> "Centring":
+        if len(states) == 1:
+            return cls(mean, None, np.sqrt(squares[:, 0]))
+        sizes = np.sqrt(squares[:rows].mean(axis=0))
+        norms = np.array([np.linalg.norm(mean[state.span]) for state in states])
+        units = np.where(sizes > _ROUND_OFF * norms, sizes, np.where(norms > 0, norms, 1))
+        return cls(mean, states.spread(units), np.sqrt((squares / units**2).sum(axis=1)))
+
+    def sizes(self, blocks: Blocks) -> Array:
+        """Return the size of each sample, in these units."""
+        if self.state_sizes is not None:
+            return self.state_sizes
+        return np.concatenate([np.linalg.norm(self.scaled(block), axis=1) for block in blocks()])
 
     def scaled(self, block: Array) -> Array:
         return block if self.units is None else block / self.units
@@ -122,15 +141,14 @@ def _centred(plan: Learned, blocks: Blocks, centring: Centring) -> Blocks:
 
 def describe(blocks: Blocks, centring: Centring, vectors: Array) -> dict[str, Array]:
     """All that training needs of the samples, so that it never reads them at full size."""
-    coordinates, sizes, deviations = [], [], []
+    coordinates, deviations = [], []
     for block in blocks():
         centred = centring(block)
         coordinates.append(centred @ vectors.T)
-        sizes.append(np.linalg.norm(centring.scaled(block), axis=1))
         deviations.append(np.linalg.norm(centred, axis=1))
     return centring.arrays() | {
         "vectors": vectors.astype(np.float32),
         "coordinates": np.concatenate(coordinates),
-        "sizes": np.concatenate(sizes),
+        "sizes": centring.sizes(blocks),
         "deviations": np.concatenate(deviations),
     }
