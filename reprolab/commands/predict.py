@@ -26,6 +26,7 @@ def main(
     check_output(output, [m], layout)
     fields = read_field(m, "m", layout, axes)
     rows, single = layout.inputs.rows(fields, None, "m")
+    predict.warn_if_extrapolating(rows)
     with naming(m):
         guesses = predict(rows)
     print(f"Network {predict.number} of {results}.")

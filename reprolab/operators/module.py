@@ -1,11 +1,13 @@
 """A trained operator as a torch module, differentiable in its inputs."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor, nn
 
-from reprolab.base.differentiable import RowFunction, values_of
+from reprolab.base.arrays import Array
+from reprolab.base.calls import own_turn
+from reprolab.base.differentiable import RowFunction, is_recorded, values_of
 from reprolab.fields.layout import Layout
 from reprolab.fields.parts import Named
 from reprolab.fields.tensors import flat_rows
@@ -19,8 +21,15 @@ class OperatorModule(nn.Module):
     input_mean: Tensor
     output_mean: Tensor
 
-    def __init__(self, operator: Operator, layout: Layout, to_w: Transforms | None) -> None:
+    def __init__(
+        self,
+        operator: Operator,
+        layout: Layout,
+        to_w: Transforms | None,
+        warn_if_extrapolating: Callable[[Array], bool],
+    ) -> None:
         super().__init__()
+        self._warn_if_extrapolating, self._has_warned = warn_if_extrapolating, False
         self._layout, self._to_w = layout, to_w
         self._is_complex = any(weight.is_complex() for weight in operator.core.parameters())
         self.core = operator.core if self._is_complex else operator.core.double()
@@ -34,6 +43,9 @@ class OperatorModule(nn.Module):
     def forward(self, m: Named) -> Named:
         given, single = flat_rows(self._layout.inputs, m, "m")
         rows, buffers = given.to(self.input_mean), dict(self.named_buffers(recurse=False))
+        if not self._has_warned and _has_values(given):  # once, or an optimizer would repeat it
+            with own_turn():
+                self._has_warned = self._warn_if_extrapolating(values_of(given))
         if self._to_w is not None:
             rows = _Inverse.apply(self._to_w, rows)
         x = (rows - self.input_mean) / buffers["input_units"]
@@ -44,6 +56,17 @@ class OperatorModule(nn.Module):
             y = y @ buffers["output_basis"]
         u = self.output_mean + y * buffers["output_units"]
         return self._layout.states.shaped((u[0] if single else u).to(given))
+
+
+def _has_values(tensor: Tensor) -> bool:
+    """Tell whether torch runs eagerly, and not inside a compiler, a tracer or a transform."""
+    return not (
+        torch.compiler.is_compiling()
+        or torch._C._get_tracing_state()
+        or torch._C._are_functorch_transforms_active()
+        or torch._C._functorch.is_legacy_batchedtensor(tensor)
+        or is_recorded()
+    )
 
 
 class _Inverse(RowFunction):

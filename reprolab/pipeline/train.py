@@ -1,7 +1,7 @@
 """The train phase: bases, derivative data if asked for, then the networks."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import nullcontext
 from functools import partial
 from typing import Any
@@ -17,7 +17,8 @@ from reprolab.pipeline.derivatives import (
     input_basis_file,
     jacobian_chunks,
 )
-from reprolab.study.bases import compute_basis
+from reprolab.study.bases import compute_basis, field_blocks
+from reprolab.study.input_ranges import extremes_of_data
 from reprolab.study.job import Job, Product, Task
 from reprolab.study.models import layout_for
 from reprolab.study.plan import Learned, learned
@@ -36,6 +37,13 @@ def run(job: Job) -> None:
     job.retire_unneeded("networks")
 
 
+def _with_cpu_time(compute: Callable[..., Product], *arguments: Any) -> Product:
+    """The preparation is compared with queries, whose cost is in CPU time."""
+    start = time.process_time()
+    arrays, facts = compute(*arguments)
+    return arrays, facts | {"seconds": time.process_time() - start}
+
+
 def _sources(plan: Learned, *files: Artifact | None) -> list[str]:
     """The samples settle every file in between, except one that a later revision has changed."""
     changed = [file.content_hash() for file in files if file and "supersedes" in file.facts()]
@@ -45,7 +53,7 @@ def _sources(plan: Learned, *files: Artifact | None) -> list[str]:
 def _derived_basis(plan: Learned) -> Iterator[Task]:
     file, outputs = input_basis_file(plan), plan.output_basis
     if file and outputs and plan.input_basis is None:
-        compute = partial(compute_derivative_basis, plan, outputs.file)
+        compute = partial(_with_cpu_time, compute_derivative_basis, plan, outputs.file)
         yield Task(file, compute, _sources(plan, outputs.file), needed(plan.spec, "derivatives"))
 
 
@@ -53,7 +61,9 @@ def _jacobians(plan: Learned) -> Iterator[Task]:
     if (inputs := input_basis_file(plan)) and (outputs := plan.output_basis):
         sources, revision = _sources(plan, outputs.file, inputs), needed(plan.spec, "derivatives")
         for indices, chunk in jacobian_chunks(plan):
-            compute = partial(compute_jacobians, plan, inputs, outputs.file, indices)
+            compute = partial(
+                _with_cpu_time, compute_jacobians, plan, inputs, outputs.file, indices
+            )
             yield Task(chunk, compute, sources, revision, len(indices))
 
 
@@ -75,7 +85,8 @@ def _cost(plan: Learned) -> float:
 
 def _basis_tasks(plan: Learned) -> Iterator[Task]:
     for basis in filter(None, (plan.input_basis, plan.output_basis)):
-        compute, revision = partial(compute_basis, plan, basis), needed(plan.spec, "bases")
+        compute = partial(_with_cpu_time, compute_basis, plan, basis)
+        revision = needed(plan.spec, "bases")
         yield Task(basis.file, compute, _sources(plan), revision, plan.spec.data.samples)
 
 
@@ -84,7 +95,7 @@ def _train(plan: Learned, git: dict[str, Any]) -> Product:
     from reprolab.operators.training import train
     from reprolab.pipeline.examples import gather
 
-    start = time.perf_counter()
+    cpu_start, wall_start = time.process_time(), time.perf_counter()
     spec = plan.spec
     inputs, outputs, examples = gather(plan)
     shape = Shape(inputs.size, outputs.size, layout_for(plan))
@@ -97,13 +108,18 @@ def _train(plan: Learned, git: dict[str, Any]) -> Product:
     def seconds(*files: Artifact | None) -> float:
         return float(sum(file.facts()["seconds"] for file in files if file is not None))
 
+    on_cpu = trained.device == "cpu"  # CPU time would miss the work of a GPU
     derivative_basis = None if plan.input_basis else input_basis_file(plan)
-    return arrays, {
+    facts: dict[str, Any] = {}
+    if spec.data.path:  # stored inputs need not follow any distribution of the spec
+        blocks = field_blocks(plan, "m")()
+        facts["input_extremes"] = extremes_of_data(shape.layout.inputs, blocks)
+    return arrays, facts | {
         "spec": plan.portable,
         "validation_error": float(min(error for error in trained.curve[:, 2] if error >= 0)),
         "parameters": sum(weight.size for weight in trained.weights.values()),
         "provenance": git | environment() | {"device": trained.device},
-        "seconds": time.perf_counter() - start,
+        "seconds": time.process_time() - cpu_start if on_cpu else time.perf_counter() - wall_start,
         "basis_seconds": seconds(
             *(basis.file for basis in (plan.input_basis, plan.output_basis) if basis)
         ),

@@ -20,6 +20,7 @@ from reprolab.mesh import Mesh
 from reprolab.operators.module import OperatorModule
 from reprolab.operators.operator import Operator
 from reprolab.spec.held import HeldSpec
+from reprolab.study.extrapolation import ExtrapolationCheck
 from reprolab.study.plan import Learned
 from reprolab.study.stored import StoredNetwork, require_own_files
 
@@ -28,7 +29,11 @@ if TYPE_CHECKING:
 
 
 class Predictor:
-    """On flat rows, for the phases and the commands."""
+    """On flat rows, for the phases and the commands.
+
+    A study leaves the training range on purpose, so only users' inputs go to
+    `warn_if_extrapolating`.
+    """
 
     def __init__(self, stored: StoredNetwork | Learned) -> None:
         require_own_files(stored.spec)
@@ -38,6 +43,12 @@ class Predictor:
         self.weights = stored.network.arrays()
         self.operator = Operator(stored.spec, self.layout, self.weights)
         self._held = HeldSpec(stored.spec)
+        self.warn_if_extrapolating = ExtrapolationCheck(
+            stored.spec,
+            self.layout,
+            self.operator.input,
+            stored.network.facts().get("input_extremes"),
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy loads DOLFINx only if it needs the finite elements."""
@@ -63,7 +74,10 @@ class Predictor:
 
 
 class Surrogate:
-    """Call it with m, one sample or a batch, for the uncorrected prediction."""
+    """Call it with m, one sample or a batch, for the uncorrected prediction.
+
+    An input that lies far outside its training range raises a `ReprolabWarning`.
+    """
 
     def __init__(self, stored: StoredNetwork | Learned) -> None:
         self.number, self._predictor = stored.number, Predictor(stored)
@@ -103,12 +117,14 @@ class Surrogate:
         """A module from m to the plain prediction, with its own copy of the weights."""
         own = self._predictor
         to_w = own.transforms if own.spec.network.input == "w" else None
-        return OperatorModule(Operator(own.spec, own.layout, own.weights), own.layout, to_w)
+        operator = Operator(own.spec, own.layout, own.weights)
+        return OperatorModule(operator, own.layout, to_w, own.warn_if_extrapolating)
 
     @own_turn()
     def __call__(
         self, m: Named, *, coordinates: Named | None = None, axes: str | None = None
     ) -> Named:
         rows, single = as_rows(m, self._layout.inputs, self._layout, coordinates, axes, "m")
+        self._predictor.warn_if_extrapolating(rows)
         states = self._predictor(rows)
         return self._layout.states.shaped(states[0] if single else states)
