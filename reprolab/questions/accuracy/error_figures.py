@@ -150,7 +150,7 @@ def costs(runs: Networks, _: list[Plan]) -> Figure:
     for run in runs:
         errors, times = run.result.test, run.result.costs
         for error, time, label, color in (
-            (errors.nn_mean, times.prediction_ms, "plain", PLAIN),
+            (errors.nn_mean, times.batched_prediction_ms, "plain", PLAIN),
             (errors.corrected_mean, times.corrected_ms, "corrected", CORRECTED),
         ):
             query.loglog(time, error, "o", color=color, label=label if run is runs[0] else "")
@@ -160,7 +160,7 @@ def costs(runs: Networks, _: list[Plan]) -> Figure:
                 offline.annotate(run.number, point, shift, textcoords="offset points", fontsize=7)
     solve = np.median([run.result.costs.solve_ms for run in runs])
     query.axvline(solve, color=CONTROL, linestyle="--", label="our fastest solve")
-    query.set(xlabel="time per query (ms)", ylabel="mean error (%)")
+    query.set(xlabel="CPU time per query in a batch (ms)", ylabel="mean error (%)")
     offline.set(xlabel="offline cost (s on one core)", ylabel="mean error (%)")
     query.legend()
     return figure

@@ -108,7 +108,7 @@ def _evaluate(plan: Learned) -> Product:
     arrays["ray"] = np.array(
         [[error(a, u), error(b, u)] for a, b in zip(scaled, stepped, strict=True)]
     )
-    return arrays, {"query_seconds": time_queries(model, predict, ms)}
+    return arrays, time_queries(model, predict, ms)
 
 
 def _measure(
@@ -121,7 +121,10 @@ def _measure(
     fixed: Correction,
 ) -> dict[str, Any]:
     norm, states = model.norm(settings.norm), model.layout.states
-    errors = {"nn": norm.errors(guess, u), "corrected": norm.errors(fixed.u, u)}
+    errors = {}
+    for way, value in (("nn", guess), ("corrected", fixed.u)):
+        errors[way] = norm.errors(value, u)
+        errors[f"variation.{way}"] = norm.errors_of_variation(value, u)
     measured: dict[str, Any] = {name: max(by_state) for name, by_state in errors.items()} | {
         "nn_estimate": fixed.guess_error,
         "corrected_estimate": fixed.error,
@@ -188,7 +191,11 @@ def _mesh_error(plan: Plan) -> Product:
             facts = {"failures": list(map(asdict, samples.failed)), "solved": len(m)}
     try:
         u = model.solve(m) if plan.spec.has_stored_solutions else u
-        return model.mesh_error(m, u).arrays() | known, facts
+        found = model.mesh_error(m, u)
     except (InputError, SolveError) as error:
         reason = str(error) if plan.spec.time else f"in the next higher degree, {error}"
         return {}, facts | {"skipped": reason}
+    known["variation.states"] = model.mesh_errors_of_variation(found)
+    for name, part in found.parts.items():
+        known[f"variation.{name}.states"] = model.mesh_errors_of_variation(part)
+    return found.arrays() | known | {"offsets": model.quantity_offsets(m, u)}, facts

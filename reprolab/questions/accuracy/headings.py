@@ -50,6 +50,10 @@ _HEADINGS = {
     "offline_s": "All preparation (s)",
     "break_even_prediction": "Queries to repay, plain",
     "break_even_corrected": "Queries to repay, corrected",
+    "break_even_prediction_low": "Queries to repay, plain, 95% from",
+    "break_even_prediction_high": "Queries to repay, plain, 95% to",
+    "break_even_corrected_low": "Queries to repay, corrected, 95% from",
+    "break_even_corrected_high": "Queries to repay, corrected, 95% to",
     "ours": "Our runs",
     "paper": "The paper's tables",
     **{
@@ -71,6 +75,7 @@ _AROUND = {
     "paper_{}": "{}, the paper's (%)",
     "ours_{}": "{}, ours (%)",
     "ratio_{}": "{}, ours over the paper's",
+    "{}_of_variation": "{} (% of the variation)",
     "{}_std": "{}, spread (%)",
 }
 HEADINGS = _HEADINGS | {

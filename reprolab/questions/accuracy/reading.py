@@ -12,7 +12,9 @@ from reprolab.questions.accuracy.result import (
     Accuracy,
     Central,
     Controls,
+    DiscretizationErrors,
     Errors,
+    ErrorSummary,
     Estimates,
     MeshErrors,
     MeshShift,
@@ -27,6 +29,7 @@ from reprolab.questions.accuracy.statistics import (
     ROUND_OFF,
     bootstrap_interval,
     break_even,
+    break_even_interval,
     fitted_slope,
 )
 from reprolab.spec.model import Spec
@@ -69,18 +72,29 @@ def _refinement(plan: Plan) -> Refinement | None:
 
 def _network(plan: Learned) -> NetworkErrors:
     stored = files.evaluation(plan)
-    arrays, query = stored.arrays(), stored.facts()["query_seconds"]
-    offline = offline_costs(plan).offline_s
+    arrays = stored.arrays()
+    test = _errors(Errors, plan, "test", arrays)
     return NetworkErrors(
-        _errors(Errors, plan, "test", arrays),
-        QueryCosts(
-            **{f"{name}_ms": 1000 * seconds for name, seconds in query.items()},
-            break_even_prediction=break_even(offline, query["solve"], query["prediction"]),
-            break_even_corrected=break_even(offline, query["solve"], query["corrected"]),
-        ),
+        test,
+        _costs(stored.facts(), offline_costs(plan).offline_s, test.step_gains),
         _errors(ShiftedErrors, plan, "shifted", arrays) if "shifted" in plan.tests else None,
         None if plan.audit or plan.spec.time else fitted_slope(*arrays["ray"].T),
     )
+
+
+def _costs(facts: dict[str, Any], offline: float, step_gains: bool) -> QueryCosts:
+    seconds, rounds = facts["query_seconds"], facts.get("query_rounds")
+    costs = {f"{name}_ms": 1000 * value for name, value in seconds.items()}
+    for way, query in (("prediction", "batched_prediction"), ("corrected", "corrected")):
+        name = f"break_even_{way}"
+        if rounds:
+            counts = break_even_interval(offline, rounds["solve"], rounds[query])
+            costs |= zip((name, f"{name}_low", f"{name}_high"), counts, strict=True)
+        else:  # the figure that an earlier release recorded
+            costs[name] = break_even(offline, seconds["solve"], seconds[way])
+    if not step_gains:
+        costs |= {name: np.inf for name in costs if name.startswith("break_even_corrected")}
+    return QueryCosts(**costs)
 
 
 def _errors[E: Errors](kind: type[E], plan: Learned, stream: str, arrays: dict[str, Array]) -> E:
@@ -102,9 +116,10 @@ def _errors[E: Errors](kind: type[E], plan: Learned, stream: str, arrays: dict[s
         floor_mean=100 * measured["floor"].mean() if measured["floor"].any() else None,
         solution_norm=float(np.mean(pool.per_sample("norm", rows))),
         controls=Controls(**controls),
+        of_variation=_of_variation(measured),
         estimates=_estimates(measured, plan.spec),
         states={
-            name: _state(**errors)
+            name: StateErrors(**vars(_summary(errors)), of_variation=_of_variation(errors))
             for name in plan.spec.problem.unknowns(2)
             if (errors := within(measured, f"state.{name}."))
         },
@@ -115,10 +130,15 @@ def _errors[E: Errors](kind: type[E], plan: Learned, stream: str, arrays: dict[s
     )
 
 
-def _state(nn: Array, corrected: Array) -> StateErrors:
-    return StateErrors(
+def _summary(errors: dict[str, Array]) -> ErrorSummary:
+    nn, corrected = errors["nn"], errors["corrected"]
+    return ErrorSummary(
         100 * nn.mean(), 100 * nn.max(), 100 * corrected.mean(), 100 * corrected.max()
     )
+
+
+def _of_variation(measured: dict[str, Array]) -> ErrorSummary | None:
+    return _summary(errors) if (errors := within(measured, "variation.")) else None
 
 
 def _quantity(
@@ -133,7 +153,7 @@ def _quantity(
 def _estimates(measured: dict[str, Array], spec: Spec) -> Estimates:
     noise = max(ROUND_OFF, 10 * spec.solver.tolerance)
     found: dict[str, Any] = {
-        "worse_count": measured["worse"].sum(),
+        "worse_count": _made_worse(measured, spec, noise).sum(),
         "unreliable_count": (~measured["reliable"]).sum(),
     }
     if spec.has_stored_solutions:  # they are not the truth that estimates are about
@@ -158,21 +178,48 @@ def _estimates(measured: dict[str, Array], spec: Spec) -> Estimates:
     return Estimates(**found)
 
 
+def _made_worse(measured: dict[str, Array], spec: Spec, noise: float) -> Array:
+    """Mark the samples whose true error the step did not reduce, unless that is round-off.
+
+    Stored solutions need not be the truth, so for them the corrector's own flag stands in.
+    """
+    if spec.has_stored_solutions:
+        return measured["worse"]
+    errors = within(measured, "variation.") or measured
+    return np.asarray((errors["corrected"] >= errors["nn"]) & (measured["corrected"] > noise))
+
+
 def _mesh(plan: Plan, network: NetworkErrors | None) -> MeshErrors | None:
     file = files.stored_mesh_error(plan)
     if not (file and (found := file.arrays())):
         return None
-    worst, states = 100 * found["states"].max(axis=1), plan.spec.problem.unknowns(2)
-    means = [100 * errors.mean() for errors in found["states"].T]
     shifts = {}
     for column, name in enumerate(plan.spec.evaluation.quantities):
         true = network.test.quantities[name].true if network else found["true"][:, column].mean()
         of_time = found["time.quantities"].mean(axis=0)[column] if plan.spec.time else None
-        shifts[name] = MeshShift(true, found["quantities"].mean(axis=0)[column], of_time)
-    by_state = dict(zip(states, means, strict=True)) if len(states) > 1 else {}
-    parts = [
-        100 * found[f"{part}.states"].max(axis=1).mean()
+        offset = found["offsets"][:, column].mean() if "offsets" in found else 0
+        shift = found["quantities"].mean(axis=0)[column]
+        shifts[name] = MeshShift(true, shift, of_time, offset or None)
+    of_variation = within(found, "variation.")
+    return MeshErrors(
+        **vars(_discretization(plan.spec, found)),
+        samples=len(found["states"]),
+        quantities=shifts,
+        of_variation=_discretization(plan.spec, of_variation) if of_variation else None,
+    )
+
+
+def _discretization(spec: Spec, found: dict[str, Array]) -> DiscretizationErrors:
+    worst, states = 100 * found["states"].max(axis=1), spec.problem.unknowns(2)
+    means = [100 * errors.mean() for errors in found["states"].T]
+    in_space, in_time = (
+        100 * found[f"{part}.states"].max(axis=1).mean() if spec.time else None
         for part in ("mesh", "time")
-        if plan.spec.time
-    ]
-    return MeshErrors(worst.mean(), worst.max(), len(worst), by_state, shifts, *parts)
+    )
+    return DiscretizationErrors(
+        mean=worst.mean(),
+        max=worst.max(),
+        states=dict(zip(states, means, strict=True)) if len(states) > 1 else {},
+        in_space=in_space,
+        in_time=in_time,
+    )

@@ -1,5 +1,8 @@
 """A network's errors and the mesh's. They are in percent, and a quantity's in its own units.
 
+An error is relative to the norm of the state. Each `of_variation` holds the same errors relative
+to the norm of the state less its mean, which no offset changes. Earlier releases stored none.
+
 Another processor rounds differently. Solves barely notice, but training amplifies it about as much
 as a new seed does, which is what the tolerances allow for.
 """
@@ -10,6 +13,10 @@ from typing import Annotated
 from reprolab.study.results import EXACTLY, NOISE, SOLVED, At, MadeFrom, Result, Within
 
 ESTIMATE_FACTOR = 1.5
+# The factor by which the step must reduce the mean error to count as a gain. Retraining with
+# another seed can change that error by nearly as much.
+MIN_STEP_GAIN = 2
+_OF_VARIATION = At("*_of_variation")
 
 PlainMean = Annotated[float, Within(1.15, 1e-4)]
 ShiftedMean = Annotated[float, Within(1.25, 1e-4)]
@@ -23,11 +30,16 @@ Flagged = Annotated[int, Within(2, 2)]
 
 
 @dataclass(frozen=True)
-class StateErrors(Result):
+class ErrorSummary(Result):
     nn_mean: PlainExtreme
     nn_max: PlainExtreme
     corrected_mean: CorrectedExtreme
     corrected_max: CorrectedExtreme
+
+
+@dataclass(frozen=True)
+class StateErrors(ErrorSummary):
+    of_variation: Annotated[ErrorSummary, _OF_VARIATION] | None = None
 
 
 @dataclass(frozen=True)
@@ -91,6 +103,17 @@ class Errors(Result):
     estimates: Annotated[Estimates, At("")]
     states: Annotated[dict[str, StateErrors], At("state/{}/")]
     quantities: Annotated[dict[str, QuantityErrors], At("quantity/{}/")]
+    of_variation: Annotated[ErrorSummary, _OF_VARIATION] | None = None
+
+    @property
+    def offset_free(self) -> ErrorSummary:
+        """The errors on which verdicts rest."""
+        plain = self.nn_mean, self.nn_max, self.corrected_mean, self.corrected_max
+        return self.of_variation or ErrorSummary(*plain)
+
+    @property
+    def step_gains(self) -> bool:
+        return MIN_STEP_GAIN * self.offset_free.corrected_mean <= self.offset_free.nn_mean
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -107,18 +130,30 @@ class MeshShift(Result):
     true: Annotated[float, Within(1 + 1e-8, 1, "mesh_error")]
     mesh_error: Annotated[float, Within(1.001, 1e-9, "true")]
     time_error: Annotated[float, Within(1.001, 1e-8, "true")] | None = None
+    # What the state's reference level adds to the quantity, if anything.
+    offset: Annotated[float, Within(1 + 1e-6, 1e-8, "true")] | None = None
 
 
-@dataclass(frozen=True)
-class MeshErrors(Result):
+@dataclass(frozen=True, kw_only=True)
+class DiscretizationErrors(Result):
     mean: Annotated[Untrained, At("mesh_error_mean")]
     max: Annotated[Untrained, At("mesh_error_max")]
-    samples: Annotated[int, EXACTLY, At("mesh_error_samples")]
     states: Annotated[dict[str, Untrained], At("state/{}/mesh_error_mean")]
-    quantities: Annotated[dict[str, MeshShift], At("quantity/{}/")]
     # In time, the errors above are of both together.
     in_space: Annotated[Untrained, At("space_error_mean")] | None = None
     in_time: Annotated[Untrained, At("time_error_mean")] | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class MeshErrors(DiscretizationErrors):
+    samples: Annotated[int, EXACTLY, At("mesh_error_samples")]
+    quantities: Annotated[dict[str, MeshShift], At("quantity/{}/")]
+    of_variation: Annotated[DiscretizationErrors, _OF_VARIATION] | None = None
+
+    @property
+    def offset_free(self) -> DiscretizationErrors:
+        """The errors on which verdicts rest."""
+        return self.of_variation or self
 
     @property
     def refinement(self) -> str:
@@ -129,12 +164,18 @@ class MeshErrors(Result):
 
 @dataclass(frozen=True)
 class QueryCosts(Result):
+    """CPU times per sample, and break-even counts as `break_even_interval` gives them."""
+
     solve_ms: float
     prediction_ms: float
     batched_prediction_ms: float
     corrected_ms: float
     break_even_prediction: float
     break_even_corrected: float
+    break_even_prediction_low: float | None = None
+    break_even_prediction_high: float | None = None
+    break_even_corrected_low: float | None = None
+    break_even_corrected_high: float | None = None
 
 
 @dataclass(frozen=True)

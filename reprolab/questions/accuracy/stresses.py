@@ -4,7 +4,6 @@ from collections.abc import Iterator, Sequence
 from functools import partial
 from pathlib import Path
 
-from reprolab.base.files import replacing
 from reprolab.drawing.states import states_figure
 from reprolab.drawing.style import Figure
 from reprolab.fields.paraview import write_for_paraview
@@ -58,8 +57,7 @@ def publish(root: Path, plans: list[Plan]) -> list[Path]:
         layout, (m, u) = layout_for(plan), files.solid(plan).arrays("m", "u").values()
         fields = {part.name: (part, m) for part in layout.inputs if part.placing != "scalar"}
         fields["u"] = layout.states[None], u
-        with replacing(path) as scratch:
-            write_for_paraview(scratch, path.suffix, layout, fields, {"": (m, u)})
+        write_for_paraview(path, path.suffix, layout, fields, {"": (m, u)})
     return [path] if path.exists() else []
 
 

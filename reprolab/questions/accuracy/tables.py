@@ -4,7 +4,15 @@ import math
 from collections.abc import Callable
 from statistics import fmean, stdev
 
-from reprolab.questions.accuracy.result import Accuracy, Errors, MeshErrors, NetworkErrors
+from reprolab.questions.accuracy.result import (
+    Accuracy,
+    DiscretizationErrors,
+    Errors,
+    ErrorSummary,
+    MeshErrors,
+    NetworkErrors,
+    QueryCosts,
+)
 from reprolab.report.findings import Row, Table
 from reprolab.study.published import CITATION, SIZES, published_row
 from reprolab.study.runs import Answer, Run
@@ -17,10 +25,16 @@ _COMPARED = (*HEADLINE, "state_nn", "state_corrected")
 _ERRORS = ("nn_min", "nn_max", "nn_mean", "corrected_min", "corrected_max", "corrected_mean")
 _INTERVALS = ("nn_mean_low", "nn_mean_high", "corrected_mean_low", "corrected_mean_high")
 _CONTROLS = ("zero_corrected_mean", "mean_guess_mean", "mean_corrected_mean")
+_MEANS = ("nn_mean", "corrected_mean")
+_SUMMARY = ("nn_mean", "nn_max", "corrected_mean", "corrected_max")
+_VARIATION = (
+    " Errors are relative to the norm of the state, or, where a column says so, to its variation: "
+    "the norm of the state less its mean."
+)
 _ACCURACY = (
     "Relative errors in percent, with 95% bootstrap intervals of their means. The controls use no "
     "network: the best field in the output basis, zero corrected, and the training mean."
-)
+) + _VARIATION
 
 
 def headline(networks: Networks) -> Table:
@@ -30,14 +44,16 @@ def headline(networks: Networks) -> Table:
         for name in HEADLINE:
             values[name], values[f"paper_{name}"] = run.metrics.get(name), paper.get(name)
         values["mean_corrected_mean"] = run.result.test.controls.mean_corrected_mean
+        values |= _of_variation(run.result.test.of_variation, *_MEANS)
         rows.append(_described(run, values))
-    return Table("tables/headline", "Mean errors", "Relative, in percent.", rows)
+    return Table("tables/headline", "Mean errors", f"In percent.{_VARIATION}", rows)
 
 
 def accuracy(networks: Networks) -> list[Table]:
     def row(run: Run, errors: Errors) -> Row:
         own = _picked(errors, *_ERRORS, "test_samples", *_INTERVALS, "floor_mean")
-        return _described(run, own | _picked(errors.controls, *_CONTROLS))
+        own |= _picked(errors.controls, *_CONTROLS)
+        return _described(run, own | _of_variation(errors.of_variation, *_SUMMARY))
 
     test = [row(run, run.result.test) for run in networks]
     shifted = [row(run, run.result.shifted) for run in networks if run.result.shifted]
@@ -53,10 +69,10 @@ def sources(answers: list[Answer[Accuracy]]) -> Table:
     for run in answers:
         mesh, network, audit = run.result.mesh, run.result.network, run.audit
         row = _picked(network.test, "nn_mean", "corrected_mean") if network else {}
-        row |= {"mesh_error_mean": mesh.mean, "mesh_error_max": mesh.max} if mesh else {}
-        if mesh and mesh.in_time is not None:
-            row |= {"space_error_mean": mesh.in_space, "time_error_mean": mesh.in_time}
+        row |= _discretization(mesh)
         row |= {"audit_median": audit.median, "audit_max": audit.max} if audit else {}
+        row |= _of_variation(network.test.of_variation, *_MEANS) if network else {}
+        row |= _discretization(mesh.of_variation, "_of_variation") if mesh else {}
         if mesh or audit:
             rows.append(run.numbered(row))
     caption = (
@@ -64,18 +80,31 @@ def sources(answers: list[Answer[Accuracy]]) -> Table:
         "element solution from the exact one. "
         "An audit gives that of stored solutions from the finite element ones."
     )
-    return Table("tables/sources", "Sources of error", caption, rows)
+    return Table("tables/sources", "Sources of error", caption + _VARIATION, rows)
 
 
 def states(answers: list[Answer[Accuracy]]) -> Table:
+    def of_network(errors: Errors) -> dict[str, Row]:
+        return {
+            name: _picked(state, *_SUMMARY) | _of_variation(state.of_variation, *_SUMMARY)
+            for name, state in errors.states.items()
+        }
+
+    def of_mesh(mesh: MeshErrors) -> dict[str, Row]:
+        of_variation = mesh.of_variation.states if mesh.of_variation else {}
+        return {
+            name: {"mesh_error_mean": error, "mesh_error_mean_of_variation": of_variation.get(name)}
+            for name, error in mesh.states.items()
+        }
+
     rows = _by_name(
         answers,
         "state",
-        lambda errors: {name: state.row() for name, state in errors.states.items()},
-        lambda of: {name: {"mesh_error_mean": error} for name, error in of.states.items()},
+        of_network,
+        of_mesh,
     )
     caption = "Relative errors in percent. Other tables give each sample's worst state."
-    return Table("tables/states", "Errors by state", caption, rows)
+    return Table("tables/states", "Errors by state", caption + _VARIATION, rows)
 
 
 def quantities(answers: list[Answer[Accuracy]]) -> Table:
@@ -83,7 +112,10 @@ def quantities(answers: list[Answer[Accuracy]]) -> Table:
         answers,
         "quantity",
         lambda errors: {name: quantity.row() for name, quantity in errors.quantities.items()},
-        lambda of: {name: _known(shift.row()) for name, shift in of.quantities.items()},
+        lambda mesh: {
+            name: _known(_picked(shift, "true", "mesh_error", "time_error"))
+            for name, shift in mesh.quantities.items()
+        },
     )
     caption = (
         "Means over the samples, in each quantity's own units. The mesh's error is the next higher "
@@ -108,14 +140,13 @@ def estimates(networks: Networks) -> Table:
 def costs(networks: Networks) -> Table:
     rows = []
     for run in networks:
-        query = run.result.costs.row()
-        repaid = {name: query.pop(name) for name in list(query) if name.startswith("break_even")}
-        counts = {name: int(at) if math.isfinite(at) else "never" for name, at in repaid.items()}
+        times = {name: at for name, at in run.result.costs.row().items() if name.endswith("_ms")}
         offline = run.training.costs.row() if run.training else {}
-        rows.append(_described(run, query | offline | counts))
+        rows.append(_described(run, times | offline | _break_even_counts(run.result.costs)))
     caption = (
-        "Times for each sample on one core, with the vector lanes full. Queries break even once "
-        "they have repaid the preparation."
+        "CPU times for each sample of a batch that fills the vector lanes. Queries break even once "
+        "they have repaid the preparation. That count is unclear where the timings leave its 95% "
+        "interval wider than a factor of three. A step that does not halve the error never repays."
     )
     return Table("tables/costs", "Costs", caption, rows)
 
@@ -162,6 +193,27 @@ def sizes(run: Run) -> dict[str, int | None]:
 def _described(run: Run, values: Row) -> Row:
     labels = {key: value for key, value in run.labels.items() if key not in SIZES.values()}
     return run.numbered(labels | sizes(run) | values)
+
+
+def _of_variation(errors: ErrorSummary | None, *names: str) -> Row:
+    return {f"{name}_of_variation": getattr(errors, name) for name in names} if errors else {}
+
+
+def _discretization(errors: DiscretizationErrors | None, suffix: str = "") -> Row:
+    if errors is None:
+        return {}
+    row: Row = {"mesh_error_mean": errors.mean, "mesh_error_max": errors.max}
+    row |= {"space_error_mean": errors.in_space, "time_error_mean": errors.in_time}
+    return {name + suffix: value for name, value in _known(row).items()}
+
+
+def _break_even_counts(costs: QueryCosts) -> Row:
+    counts = {name: at for name, at in _known(costs.row()).items() if name.startswith("break_even")}
+    row: Row = {name: int(at) if math.isfinite(at) else "never" for name, at in counts.items()}
+    for name, count in counts.items():
+        if math.isinf(count) and math.isfinite(counts.get(f"{name}_low", math.inf)):
+            row[name] = "unclear"
+    return row
 
 
 def _known(row: Row) -> Row:

@@ -1,47 +1,58 @@
-"""What a query costs, against our own fastest solve."""
+"""The CPU time of a solve and of a prediction, measured on the same batches of inputs."""
 
 from __future__ import annotations
 
 import time
 from collections.abc import Callable
-from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from reprolab.base.arrays import Array
+from reprolab.errors import quietly
 
 if TYPE_CHECKING:
     from reprolab.fem import Model
     from reprolab.study.surrogate import Predictor
 
-_SAMPLES = 16
-_BUDGET_SECONDS = 3
+_MIN_ROUNDS, _MAX_ROUNDS = 5, 10  # with five, Student's t is within 1.5 times its limit
+_SECONDS_PER_ROUND = 0.1  # batches grow until a round takes about this long
+_MAX_SECONDS = 5  # after which no round is added to the least number
 
 
-def time_queries(model: Model, surrogate: Predictor, m: Array) -> dict[str, float]:
-    """Seconds for each sample, with the lanes full. Taking turns spreads the machine's load."""
+def time_queries(model: Model, surrogate: Predictor, m: Array) -> dict[str, Any]:
+    """Time each kind of query in several rounds, and return the metadata of an evaluation.
 
-    def corrected(rows: Array) -> None:
-        model.correct(rows, surrogate(rows), quantities=False)
+    `query_rounds` holds the CPU seconds per sample in each round, and `query_seconds` their
+    means. Within a round every kind gets the same batch, which fills the vector lanes, so the
+    timings are paired. Only `prediction` is for a single sample, and it is compared with nothing.
+    """
+    queries: dict[str, Callable[[Array], object]] = {
+        "solve": model.solve_where_possible,
+        "corrected": lambda rows: model.correct(rows, surrogate(rows), quantities=False),
+        "batched_prediction": surrogate,
+    }
 
-    _ = model.start  # one-off work is not a query's
-    width = model.width
-    times: list[list[float]] = []
-    for rows in np.resize(m, (_SAMPLES // width, width, m.shape[1])):
-        calls = partial(model.solve, rows), partial(corrected, rows)
-        times.append(
-            [*(_seconds(call) / width for call in calls), _seconds(partial(surrogate, rows[:1]))]
-        )
-        if width * np.sum(times) > _BUDGET_SECONDS:
-            break
-    medians = dict(
-        zip(("solve", "corrected", "prediction"), map(float, np.median(times, axis=0)), strict=True)
-    )
-    return medians | {"batched_prediction": _seconds(partial(surrogate, m)) / len(m)}
+    def one_round(size: int, number: int) -> dict[str, float]:
+        rows = m.take(range(number * size, (number + 1) * size), axis=0, mode="wrap")
+        seconds = {name: _cpu_seconds(query, rows) / size for name, query in queries.items()}
+        return seconds | {"prediction": _cpu_seconds(surrogate, rows[:1])}
+
+    with quietly():  # which samples are timed depends on the machine
+        one_round(model.width, 0)  # compiling and other one-off work is not a query's
+        affordable = _SECONDS_PER_ROUND / max(sum(one_round(model.width, 0).values()), 1e-9)
+        size = model.width * max(1, int(min(affordable, len(m)) // model.width))
+        rounds, start = list[dict[str, float]](), time.process_time()
+        while len(rounds) < (
+            _MAX_ROUNDS if time.process_time() - start < _MAX_SECONDS else _MIN_ROUNDS
+        ):
+            rounds.append(one_round(size, len(rounds)))
+    by_query = {name: [seconds[name] for seconds in rounds] for name in rounds[0]}
+    means = {name: float(np.mean(seconds)) for name, seconds in by_query.items()}
+    return {"query_seconds": means, "query_rounds": by_query}
 
 
-def _seconds(call: Callable[[], object]) -> float:
-    start = time.perf_counter()
-    call()
-    return time.perf_counter() - start
+def _cpu_seconds(query: Callable[[Array], object], rows: Array) -> float:
+    start = time.process_time()
+    query(rows)
+    return time.process_time() - start
