@@ -1,12 +1,14 @@
 """Users' files, known by their content instead of their place."""
 
 import re
+from contextlib import suppress
 from pathlib import Path
 
 from reprolab.base.decks import included_files
 from reprolab.base.file_cache import while_unchanged
 from reprolab.base.files import file_hash, fingerprint
 from reprolab.base.hdf5_sources import sources
+from reprolab.base.manifest import INPUTS, manifest_path, read_manifest
 from reprolab.errors import InputError, naming
 
 _hash = while_unchanged(file_hash)
@@ -14,6 +16,8 @@ _hash = while_unchanged(file_hash)
 
 def dependencies(path: Path) -> list[Path]:
     """The other files that hold its content, from its folder: arrays, includes or sources."""
+    if manifest := read_manifest(path):  # a copy of a Python file, and of what that reads
+        return [Path(manifest_path(path).name), *(INPUTS / name for name in manifest.files)]
     if path.suffix.lower() == ".inp":
         with naming(path):
             return included_files(path)
@@ -32,8 +36,22 @@ def companions(path: Path) -> list[Path]:
 
 
 def content_hash(path: Path) -> str:
+    if (manifest := read_manifest(path)) and manifest.is_empty:
+        return _hash(path)  # as in the releases that had no manifests, so that keys stay the same
     own, others = _hash(path), [_hash(path.parent / name) for name in dependencies(path)]
     return fingerprint(own, others) if others else own
+
+
+def is_intact_copy(path: Path) -> bool:
+    """Return whether the file sits in a folder that is named by its hash, as a stored copy does."""
+    with suppress(InputError, FileNotFoundError):  # it or a companion is missing
+        return content_hash(path) == path.parent.name
+    return False
+
+
+def is_unchanged(path: Path, digest: str | None) -> bool:
+    """Return whether the file has this hash or, if there is no hash, whether it exists."""
+    return path.exists() if digest is None else path.is_file() and _hash(path) == digest
 
 
 def portable_name(path: Path) -> Path:

@@ -5,7 +5,7 @@ The study comes from DVC's name for the stage, so that no shell ever sees a user
 
 import os
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -44,8 +44,6 @@ def main(phase: str, workers: int | None, scheduler: str | None) -> None:
         )
     study = load_study(Path("specs", f"{name}.yaml"))
     stages = {key: stage.get("do", {}) for key, stage in _yaml("dvc.yaml")["stages"].items()}
-    if phase == "plan":
-        _require_watched(study, stages["plan"])
     has_receipts = RESULTS in _paths(stages.get("report", {}), "outs")
     if not has_receipts:  # each stage owns its folder, and the report runs those that are missing
         phases = [each for each in earlier if each == phase or each not in stages]
@@ -53,9 +51,13 @@ def main(phase: str, workers: int | None, scheduler: str | None) -> None:
         phases = earlier
     else:
         asked = {question.phase for case in study.cases for question in asked_by(case.spec)}
-        phases = [*phases_until("train"), phase] if phase in asked else []
+        if phase not in asked:
+            return
+        phases = [*phases_until("train"), phase]
     with Workers(workers, scheduler) as pool:
         job = run_phases(study, Path("results", name), phases, pool)
+    if phase == "plan":
+        _require_watched(study, job.study.python_reads, stages["plan"])
     if has_receipts:
         _write_receipts(job, phase, Path(RECEIPTS, name))
     else:
@@ -109,11 +111,11 @@ def _yaml(name: str) -> Any:
     return parse_yaml(read_text(Path(name)), name, Path(), []).plain()
 
 
-def _require_watched(study: Study, stage: dict[str, Any]) -> None:
+def _require_watched(study: Study, python_reads: Iterable[Path], stage: dict[str, Any]) -> None:
     """An edit that DVC cannot see would leave old results looking current."""
     watched = [Path(dependency).resolve() for dependency in stage.get("deps", [])]
     others = [path.parent / name for path in study.user_files for name in dependencies(path)]
-    for path in (*study.spec_files, *study.user_files, *others):
+    for path in (*study.spec_files, *study.user_files, *others, *sorted(python_reads)):
         if not stage.get("always_changed") and not any(
             Path(os.path.abspath(path)).is_relative_to(folder) for folder in watched
         ):

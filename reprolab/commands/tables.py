@@ -14,6 +14,7 @@ from reprolab.registry.queries import current_runs, last_runs, tracked_sources
 from reprolab.registry.store import Store, open_store
 from reprolab.study.loading import load_study
 from reprolab.study.plan import make_plans
+from reprolab.study.python_inputs import with_stored_snapshots
 from reprolab.study.record import RECORD, Record, Source, made, output_hashes, write_record
 from reprolab.study.revisions import outdated
 from reprolab.study.runs import Run
@@ -75,6 +76,8 @@ def _runs(store: Store, root: Path, source: Source, record: Record | None) -> li
         warn(f"{root.name}: {source['spec']} {cause}, so these are the runs that were last logged.")
         runs, origins = last_runs(store, root.name, record), made(record, root) if record else []
     else:
+        recorded = [spec for _, spec in made(record, root)] if record else []
+        study = with_stored_snapshots(study, recorded)
         runs = current_runs(store, study, make_plans(study, root), record)
         origins = [(run.revision, case.spec) for run, case in zip(runs, study.cases, strict=True)]
     if note := outdated(origins):

@@ -14,6 +14,7 @@ from reprolab.questions import questions
 from reprolab.spec.study import Study
 from reprolab.study.job import Job
 from reprolab.study.plan import learned, make_plans
+from reprolab.study.python_inputs import with_snapshots
 
 _SHARED = {"data": data.run, "train": train.run, "report": report.run}
 
@@ -30,10 +31,12 @@ def run_phases(study: Study, root: Path, phases: Sequence[str], workers: Workers
     answering = {question.phase: question for question in questions()}
     with exclusive(root / ".lock", waiting_for=f"the study '{study.name}'"):
         remove_partial_files(root)
-        job = Job(study, root, make_plans(study, root), workers.run)
-        is_new = not all(plan.mesh.path.exists() for plan in job.plans)
-        if "data" in phases and is_new and not workers.scheduler:  # finished work opens anywhere
+        is_new = not all(plan.mesh.path.exists() for plan in make_plans(study, root))
+        meshes = "data" in phases or any(case.spec.python_files for case in study.cases)
+        if meshes and is_new and not workers.scheduler:  # finished work opens anywhere
             require_memory(study)
+        study = with_snapshots(study)
+        job = Job(study, root, make_plans(study, root), workers.run)
         if "data" in phases and (shortage := lack_of_room(study, job.plans, root)):
             raise InputError(f"{study.path}: {shortage}")
         workers.expect_memory(footprints(study)[0].bytes)

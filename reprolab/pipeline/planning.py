@@ -4,7 +4,9 @@ from pathlib import Path
 from typing import Any
 
 from reprolab.base.files import write_bytes, write_json
+from reprolab.base.manifest import read_manifest
 from reprolab.base.user_files import companions, portable_name
+from reprolab.errors import SetupWarning, warn
 from reprolab.questions import questions, run_key
 from reprolab.spec.model import distinct_values
 from reprolab.spec.study import Study
@@ -15,6 +17,13 @@ from reprolab.study.revisions import FIRST, needed
 def write_plans(study: Study, plans: list[Plan], root: Path) -> None:
     for path in {path for case in study.cases for path in case.spec.copied_files}:
         folder = root / USER_FILES / portable_name(path).parent
+        if not folder.exists() and (manifest := read_manifest(path)) and manifest.absolute:
+            warn(
+                f"{path.name} reads {min(manifest.absolute)} by an absolute path, so no copy can "
+                "stand in for it: the results and models load only while it is there, unchanged. "
+                "Use a relative path to have it stored with them.",
+                SetupWarning,
+            )
         for name in (Path(path.name), *companions(path)):
             write_bytes(folder / name, (path.parent / name).read_bytes())
 

@@ -1,6 +1,8 @@
 """Checking a study's stored files against its record, and computing the record again."""
 
 from collections.abc import Iterator
+from contextlib import chdir
+from functools import cache
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -16,6 +18,7 @@ from reprolab.spec.model import Spec, read_stored
 from reprolab.spec.study import Case, Study
 from reprolab.study.loading import load_study
 from reprolab.study.plan import USER_FILES, make_plans
+from reprolab.study.python_inputs import with_snapshots
 from reprolab.study.record import Record, RunRecord
 from reprolab.study.stored import require_own_files
 
@@ -61,36 +64,47 @@ def smallest(record: Record) -> RunRecord:
 
 def read_again(record: Record, root: Path) -> list[RunRecord]:
     """The runs as the stored files describe them."""
-    return list(map(describe_run, make_plans(_study(record, record["runs"], root), root)))
+    specs = [Spec.from_portable(run["spec"], root / USER_FILES) for run in record["runs"]]
+    study = _study(record, record["runs"], specs)
+    return list(map(describe_run, make_plans(study, root)))
 
 
 def recompute(
-    record: Record, runs: list[RunRecord], root: Path, workers: Workers
+    record: Record, runs: list[RunRecord], root: Path, workers: Workers, lab: Path = Path()
 ) -> list[RunRecord]:
     """The runs again from their recorded specs, from nothing, in a folder that is then removed."""
-    study = _study(record, runs, root)
+    root = root.resolve()
+    with chdir(lab):  # where the record's relative paths start
+        study = with_snapshots(_study(record, runs, _located_specs(record, runs, root)))
     # In the lab, not in the system's scratch folder, so that a cluster's workers can see it.
     with TemporaryDirectory(prefix=PARTIAL, dir=".") as scratch:
         job = run_phases(study, Path(scratch), phases_until("report")[:-1], workers)
         return list(map(describe_run, job.plans))
 
 
-def _study(record: Record, runs: list[RunRecord], root: Path) -> Study:
-    source = Path(record["source"]["spec"])
+def _study(record: Record, runs: list[RunRecord], specs: list[Spec]) -> Study:
+    pairs = zip(runs, specs, strict=True)
+    cases = tuple(Case(run["number"], run["labels"], spec) for run, spec in pairs)
+    return Study(record["study"], Path(record["source"]["spec"]).absolute(), (), cases, ())
+
+
+def _located_specs(record: Record, runs: list[RunRecord], root: Path) -> list[Spec]:
+    source = Path(record["source"]["spec"]).absolute()
+
+    @cache
+    def present_files() -> list[Path]:
+        study = load_study(source, record["source"]["settings"])
+        return [*with_snapshots(study).user_files, *study.user_files]
 
     def locate(name: Path) -> Path:
         if (root / USER_FILES / name).is_file():
             return root / USER_FILES / name
         # A record that travelled alone: its files are those of the spec, if they are unchanged.
-        for path in load_study(source, record["source"]["settings"]).user_files:
+        for path in present_files():
             if portable_name(path) == name:
                 return path
         raise DamagedFileError(
             f"{source}: its {name.name} is not the one that the record was made with"
         )
 
-    cases = tuple(
-        Case(run["number"], run["labels"], read_stored(run["spec"]).with_files(locate))
-        for run in runs
-    )
-    return Study(record["study"], source, (), cases, ())
+    return [read_stored(run["spec"]).with_files(locate) for run in runs]

@@ -102,6 +102,15 @@ class Spec(Section):
         return [path for name, path in self.files.items() if name != "data"]
 
     @property
+    def python_files(self) -> dict[str, Path]:
+        """The user's code, by the section that names it."""
+        return {name: one.path for name, one in self if getattr(one, "kind", None) == "python"}
+
+    def with_python_file(self, section: str, path: Path) -> "Spec":
+        moved = getattr(self, section).model_copy(update={"path": path})
+        return self.model_copy(update={section: moved})
+
+    @property
     def needs_jacobians(self) -> bool:
         derivative_basis = getattr(self.network, "basis", None) == "derivative"
         return derivative_basis or self.optimizer.jacobian_weight > 0

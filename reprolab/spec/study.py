@@ -46,6 +46,7 @@ class Study:
     settings: tuple[str, ...]
     cases: tuple[Case, ...]
     spec_files: tuple[Path, ...]  # its own, and those that it extends
+    python_reads: frozenset[Path] = frozenset()  # the originals, once the specs name snapshots
 
     @property
     def user_files(self) -> set[Path]:

@@ -9,9 +9,11 @@ from reprolab.fields.layout import Layout
 from reprolab.mesh import Mesh
 from reprolab.mesh.outline import outline
 from reprolab.spec.footprint import footprint
+from reprolab.spec.held import HeldSpec
 from reprolab.study.loading import load_study
 from reprolab.study.meshes import mesh_for, warn_of_mesh
-from reprolab.study.stored import StoredCase, pick, stored_cases, warn_if_outdated
+from reprolab.study.python_inputs import form_snapshot
+from reprolab.study.stored import StoredCase, pick, require_intact, stored_cases, warn_if_outdated
 
 
 @own_turn()  # again, for the libraries that importing this module has loaded
@@ -28,10 +30,15 @@ def open_model(path: Path, number: int | None) -> Model:
     case = pick(cases, 1 if number is None else number, path)
     if isinstance(case, StoredCase):
         warn_if_outdated(case, path)
-        mesh = Mesh.load(case.mesh)
+        spec, mesh = HeldSpec(case.spec).restored(), Mesh.load(case.mesh)
+        if script := case.spec.python_files.get("problem"):
+            require_intact(script)
     elif obstacle := footprint(case.spec, outline(case.spec.geometry)).obstacle:
         raise InputError(f"{path}: geometry: {obstacle}")
     else:
-        mesh = mesh_for(case.spec)
-    warn_of_mesh(case.spec, layout := Layout(case.spec, mesh))
-    return build_model(case.spec, layout)
+        spec = case.spec
+        if "problem" in spec.python_files:  # the form is run again later, as for the mesh's error
+            spec = spec.with_python_file("problem", form_snapshot(spec))
+        mesh = mesh_for(spec)
+    warn_of_mesh(spec, layout := Layout(spec, mesh))
+    return build_model(spec, layout)

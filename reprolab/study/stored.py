@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from numbers import Integral
 from pathlib import Path
@@ -10,7 +9,7 @@ from typing import Any
 
 from reprolab.base.artifact import FORMAT_VERSION, Artifact, require_known_format
 from reprolab.base.files import write_json
-from reprolab.base.user_files import content_hash
+from reprolab.base.user_files import is_intact_copy
 from reprolab.errors import DamagedFileError, InputError, warn
 from reprolab.spec.model import Spec, physics
 from reprolab.spec.study import Case
@@ -70,12 +69,13 @@ def _case(root: Path, entry: dict[str, Any], revision: int) -> StoredCase:
 
 
 def require_own_files(spec: Spec) -> None:
-    """A copy of a user's file sits in a folder named by its hash."""
     for path in spec.copied_files:
-        with suppress(InputError):  # a companion is missing
-            if path.is_file() and content_hash(path) == path.parent.name:
-                continue
-        raise DamagedFileError(f"{path}: missing or altered")
+        require_intact(path)
+
+
+def require_intact(copy: Path) -> None:
+    if not is_intact_copy(copy):
+        raise DamagedFileError(f"{copy}: missing or altered, itself or a file that it reads")
 
 
 def pick[C: Case](cases: Sequence[C], number: int, source: Path) -> C:

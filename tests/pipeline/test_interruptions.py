@@ -227,7 +227,7 @@ def test_a_real_cluster_that_loses_a_worker(fresh, finished_lab, tmp_path, start
 def test_an_interruption_inside_lightning_says_so(tmp_path, start, number):
     (tmp_path / "net.py").write_text(
         "import os, torch\nclass Net(torch.nn.Linear):\n    def forward(self, x):\n"
-        f"        if self.training: os.kill(os.getpid(), {number})\n"
+        f"        if self.training and len(x) > 2: os.kill(os.getpid(), {number})\n"
         "        return super().forward(x)\n"
     )
     network = {"kind": "python", "path": "net.py", "function": "Net"}
