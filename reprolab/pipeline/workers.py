@@ -19,7 +19,7 @@ from threadpoolctl import threadpool_limits
 from reprolab.base.machine import ONE_THREAD, collect_garbage_rarely, memory
 from reprolab.base.progress import Progress, task_progress
 from reprolab.base.source import source_fingerprint
-from reprolab.errors import InputError, ReprolabError, collected_warnings, warn
+from reprolab.errors import InputError, ReprolabError, ReprolabWarning, caught_warnings, repeat
 from reprolab.pipeline.local_cluster import start_local
 from reprolab.study.job import Call
 
@@ -137,13 +137,12 @@ def _distribute(
         finished.wait(timeout=1)
         finished.clear()
         for future in [future for future in running if future.done()]:
-            for message in future.result():
-                warn(message)
+            repeat(future.result())
             progress.note(running.pop(future))
         progress.show()
 
 
-def _on_worker(call: Call, shared: Path, code: str, topic: str, task: int) -> list[str]:
+def _on_worker(call: Call, shared: Path, code: str, topic: str, task: int) -> list[ReprolabWarning]:
     """Returns our warnings, which a worker's own output would hide."""
     from distributed import get_worker
 
@@ -157,9 +156,9 @@ def _on_worker(call: Call, shared: Path, code: str, topic: str, task: int) -> li
         raise ReprolabError(
             f"a Dask worker cannot see {shared}; workers must share that folder, at that path"
         )
-    with _one_at_a_time, collected_warnings() as messages:
+    with _one_at_a_time, caught_warnings() as caught:
         _on_one_thread(call, lambda fraction: get_worker().log_event(topic, [task, fraction]))
-    return messages
+    return caught
 
 
 def _on_one_thread(call: Call, listener: Callable[[float], None]) -> None:
