@@ -1,7 +1,9 @@
 """reprolab verify"""
 
+import os
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import chdir
 from pathlib import Path
 
 from reprolab.base.files import exclusive
@@ -16,6 +18,7 @@ from reprolab.pipeline.comparison import (
     compare_runs,
     timing_ratios,
 )
+from reprolab.pipeline.spec_changes import spec_changes
 from reprolab.pipeline.verification import check_files, read_again, recompute, smallest
 from reprolab.pipeline.workers import Workers
 from reprolab.spec.model import identity, read_stored
@@ -39,6 +42,16 @@ def main(
     notes: list[str] = []
     if path.name == RECORD and (path.parent / "plan").is_dir():
         checks[f"Stored files, against {path}"] = list(_files(path.parent, record))
+    lab = _lab_of(path)
+    given = Path(study)
+    is_given = given.suffix == ".yaml" and given.is_file()
+    spec_file = (given if is_given else lab / record["source"]["spec"]).absolute()
+    spec_name, root = os.path.relpath(spec_file), path.parent.resolve()
+    with chdir(lab):
+        edits = spec_changes(spec_file, record, root) if spec_file.is_file() else []
+    if edits:
+        title = f"{spec_name} and its files, against the record (recorded -> now)"
+        checks[title] = [Finding(edit, "DIFFERENT") for edit in edits]
     shared = against or Path("records", f"{record['study']}.json")
     if (against or shared.is_file()) and shared.resolve() != path.resolve():
         checks[f"This record, against {shared}"] = list(
@@ -48,7 +61,7 @@ def main(
     runs = record["runs"] if everything else [smallest(record)]
     try:
         with Workers(workers, scheduler) as pool:
-            pairs = list(zip(runs, recompute(record, runs, path.parent, pool), strict=True))
+            pairs = list(zip(runs, recompute(record, runs, root, pool, lab), strict=True))
     except ReprolabError:
         _print_findings(checks, details)  # they may be why
         raise
@@ -61,6 +74,10 @@ def main(
     answer = "does NOT verify" if outcomes["DIFFERENT"] else "verifies"
     print(f"{record['study']}: {counts}. It {answer}.")
     _print_findings(checks, details)
+    if edits:
+        print(f"The results are not those of {spec_name} as it is now. Run the study again.")
+    elif not spec_file.is_file():
+        print(f"{spec_name} is not there, so no spec file was compared with the record.")
     if note := outdated(made(record, path.parent)):
         print(f"The record was {note}")
     if details or outcomes["DIFFERENT"]:
@@ -86,6 +103,8 @@ def _print_findings(checks: dict[str, list[Finding]], details: bool) -> None:
         for finding in findings if details else different[:_LISTED]:
             text = ": ".join(filter(None, (finding.subject, finding.detail)))
             print(f"  {finding.outcome:17}{text}")
+        if not details and len(different) > _LISTED:
+            print(f"  and {len(different) - _LISTED} more")
 
 
 def _find_record(study: str) -> Path:
@@ -102,6 +121,12 @@ def _find_record(study: str) -> Path:
     raise InputError(
         f"{study}: no record at {' or '.join(map(str, candidates))}. Run the study first"
     )
+
+
+def _lab_of(record: Path) -> Path:
+    """Return the folder in which the study was run, as far as the record's place shows it."""
+    results = Path(os.path.abspath(record)).parent.parent
+    return results.parent if results.name == "results" else Path.cwd()
 
 
 def _files(root: Path, record: Record) -> Iterator[Finding]:
