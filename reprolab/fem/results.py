@@ -60,6 +60,8 @@ class Correction:
 
     def __repr__(self) -> str:
         count, largest = np.size(self.error), "largest " if np.ndim(self.error) else ""
+        if not count:
+            return "Correction of 0 samples"
         before, after = (percent(100 * np.max(error)) for error in (self.guess_error, self.error))
         lines = [
             f"Correction of {count:,} sample(s), in up to {np.max(self.steps)} step(s)",

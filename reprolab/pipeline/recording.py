@@ -9,6 +9,7 @@ from reprolab.base.artifact import FORMAT_VERSION, Artifact
 from reprolab.base.files import fingerprint
 from reprolab.base.source import source_fingerprint
 from reprolab.errors import ReprolabError, collected_warnings
+from reprolab.pipeline.importing import copied_inputs
 from reprolab.questions import asked_by, run_key
 from reprolab.spec.model import identity
 from reprolab.spec.study import Study
@@ -93,6 +94,8 @@ def describe_run(plan: Plan) -> RunRecord:
 
 def _warnings(plan: Plan, files: list[Artifact]) -> list[str]:
     found = {text for file in files for text in warnings_of(file)}
+    if isinstance(plan, Learned):
+        found.update(copied_inputs(plan))
     if any(revision_of(file) < STORES_WARNINGS for file in files):
         # Older files hold none, but most warnings come from setting the problem up.
         with collected_warnings() as raised, suppress(ReprolabError):

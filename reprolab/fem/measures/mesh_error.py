@@ -21,6 +21,7 @@ class MeshErrors:
     quantities: Array  # (samples, quantities): the better value less ours
     better: Array  # the states in the next higher degree
     corrections: Array | None = None  # the estimated exact states less ours, in that degree too
+    exact: Array | None = None  # the estimated exact states, where they are not just `better`
     parts: dict[str, "MeshErrors"] = field(default_factory=dict)  # in time: the mesh's, the step's
 
     def arrays(self) -> dict[str, Array]:
