@@ -7,6 +7,7 @@ however short it is.
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from itertools import chain, islice, product
 from typing import Self
 
 import numpy as np
@@ -22,6 +23,7 @@ from reprolab.spec.intervals import bounds
 RELATIVE_RESOLUTION = 1e-12
 _EARLIEST = 1e-15  # of the end time: a switch before this is taken to be at t = 0
 MAX_SWITCHES = limits.TIME_STEPS // 10  # each takes several steps
+_MAX_BRANCHES = 256  # of one switching function. With more, it counts as dependent on the position
 
 
 @dataclass(frozen=True)
@@ -107,7 +109,20 @@ def _factors(function: Tree, can_jump: bool) -> Iterator[Switch]:
         for operand in function[1:]:
             yield from _factors(operand, can_jump)
     elif "t" in occurrences(function):
-        yield Switch(function, can_jump)
+        branches = list(islice(_branches(function), _MAX_BRANCHES + 1))
+        for branch in branches if len(branches) <= _MAX_BRANCHES else [function]:
+            yield Switch(branch, can_jump)
+
+
+def _branches(tree: Tree) -> Iterator[Tree]:
+    """Yield a tree for each outcome of its choices that hold no t, such as a delay by zone."""
+    if not isinstance(tree, tuple):
+        yield tree
+    elif tree[0] == "where" and "t" not in occurrences(tree[1]):
+        yield from chain(_branches(tree[2]), _branches(tree[3]))
+    else:
+        options = (islice(_branches(operand), _MAX_BRANCHES + 1) for operand in tree[1:])
+        yield from ((tree[0], *operands) for operands in product(*options))
 
 
 @np.errstate(all="ignore")

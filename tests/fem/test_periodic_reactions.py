@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 from helpers import make_problem
 
+import reprolab
+
 K = {"prior": None, "inputs": {"k": {"kind": "uniform", "low": 1, "high": 2}}}
 # The same patch, shifted by half a period, touches the first periodic end or the second.
 HALVES = ("x < 0.501", "x > 0.499")
@@ -81,3 +83,15 @@ def test_reactions_balance_a_source_where_several_periodic_axes_meet(tmp_path, p
         evaluation={"quantities": {"enters": {"kind": "flux", "boundary": "contact"}}},
     )
     assert problem.quantities({"k": 1}, problem.solve({"k": 1}))["enters"] == pytest.approx(-3)
+
+
+@pytest.mark.parametrize(("offset", "unit"), [(300, 1e-3), (0, 1e-18), (0, 1e9)])
+def test_unequal_ends_are_refused_alike_in_any_unit(tmp_path, offset, unit):
+    def solve(shape):
+        geometry = {"kind": "grid", "cells": [1, 2], "periodic": ["x"]}
+        equation = {"diffusivity": "k", "dirichlet": {"top": f"{offset} + {unit}*{shape}"}}
+        return make_problem(tmp_path, **K, geometry=geometry, problem=equation).solve({"k": 1})
+
+    assert solve("sin(2*pi*x)") == pytest.approx(offset, abs=1e-9 * unit)
+    with pytest.raises(reprolab.InputError, match="not that at the other end"):
+        solve("x")

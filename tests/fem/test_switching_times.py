@@ -179,3 +179,17 @@ def test_a_jump_at_a_random_time_gets_a_warning_and_a_ramp_does_not(tmp_path):
     (warning,) = warnings_of(tmp_path, "where(t < k/3, 1, 0)", steps=1000)
     assert "jumps at a time that depends on k" in warning
     assert not warnings_of(tmp_path, "where(t < k/4, 4*t/k, 1)", steps=20)
+    (warning,) = warnings_of(tmp_path, "where(t < k/3 + x/100, 1, 0)", steps=20)
+    assert "jumps at a time that depends on k" in warning
+    assert not warnings_of(tmp_path, "where(t < k*x/2, 1, 0)", cells=50, steps=50)
+
+
+def test_whether_a_correction_is_reliable_does_not_depend_on_an_offset(tmp_path):
+    def verdicts(offset):
+        equation = {"source": "where(t > 0.15, 3*k, 0)", "reaction": f"(u - {offset})^3"}
+        problem = rod(tmp_path, equation, initial=offset, saved=10, steps=20)
+        u = problem.solve({"k": 1})
+        shifts = np.geomspace(0.01, 30, 12)
+        return [bool(problem.correct({"k": 1}, u + shift).reliable) for shift in shifts]
+
+    assert verdicts(300) == (plain := verdicts(0)) and plain[0] and not plain[-1]

@@ -57,6 +57,7 @@ def test_bounds_tighten_with_the_box(name):
         ("max(q*sin(5*pi*t), 0)", [0.2, 0.4, 0.6, 0.8, 1]),
         ("where(sin(2*pi*t) > cos(1e-3), 1, 0)", 0.25 + np.array([-1e-3, 1e-3]) / (2 * np.pi)),
         ("atan(tan(2*pi*t)) + acos(cos(2.5*pi*t))", [0.25, 0.4, 0.75, 0.8]),
+        ("where(t > 0.1 + where(x < 1, 0.2, where(y < q, 0.4, 0.6)), 1, 0)", [0.3, 0.5, 0.7]),
         ("min(max(t, 0.25), t)", [0.25]),
         ("where(t < q, sin(t), abs(x - t))", []),
     ],

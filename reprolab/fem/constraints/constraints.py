@@ -75,8 +75,7 @@ class Constraints:
         for closed in self._enclosures:
             for row in np.atleast_2d(values):
                 closed.refuse_a_leak(row)
-        opposite = self._opposite.values(m) if self._opposite else None
-        if opposite is not None and (where := self.ties.unequal(self._fixed, values, opposite)):
+        if self._opposite and (where := self.ties.unequal(self.dirichlet, self._opposite, m)):
             raise InputError(f"problem.dirichlet: {where}")
         return values
 

@@ -48,7 +48,7 @@ class Prescribed:
             owner[assignment.entries] = index
         self.entries = np.flatnonzero(owner >= 0)
         self._constant = np.zeros(len(self.entries))
-        self._varying: list[tuple[Assignment, Array, Mapping[str, csr_array]]] = []
+        self._assigned: list[tuple[Assignment, Array, Mapping[str, csr_array]]] = []
         for index, whole in enumerate(given):
             entries, first = np.unique(whole.entries, return_index=True)
             kept = whole.points[first[owner[entries] == index]]
@@ -59,10 +59,10 @@ class Prescribed:
                 for part in layout.inputs
                 if part.name in variables(own.text)
             }
-            if transfers:
-                self._varying.append((own, rows, transfers))
-            else:
+            self._assigned.append((own, rows, transfers))
+            if not transfers:
                 self._constant[rows] = _finite(own, evaluate_at(own.text, own.state.points[kept]))
+        self._varying = [one for one in self._assigned if one[2]]
         names = {name for _, _, transfers in self._varying for name in transfers}
         self.varies, self.moves = (
             bool(names - {self._clock}),
@@ -78,6 +78,17 @@ class Prescribed:
                 own, evaluate_at(own.text, points, **self._at(transfers, m))
             )
         return values
+
+    def position_errors(self, m: Array, relative_error: float) -> Array:
+        """Return how far the values move if the coordinates have this error, for the largest."""
+        errors = np.zeros((*m.shape[:-1], len(self.entries)))
+        for own, rows, transfers in self._assigned:
+            points, inputs = own.state.points[own.points], self._at(transfers, m)
+            values = evaluate_at(own.text, points, **inputs)
+            for shift in relative_error * np.abs(own.state.points).max() * np.eye(3):
+                moved = evaluate_at(own.text, points + shift, **inputs)
+                errors[..., rows] += np.nan_to_num(np.abs(moved - values))
+        return errors
 
     def push(self, m: Array, directions: Sequence[Array], changes: Array) -> Array:
         """D(values)[directions, change], for rows of changes. Vectors may go on beyond m."""

@@ -4,9 +4,12 @@ import numpy as np
 
 from reprolab.base.arrays import Array
 from reprolab.base.text import place
+from reprolab.fem.constraints.prescribed import Prescribed
 from reprolab.fields.parts import Parts
 
-_EQUAL = 1e-5  # of a state's Dirichlet values, which a mesh file's rounding may move
+# Values at the two ends may differ by a mesh file's rounding, which is relative to their range,
+# and by round-off, which is relative to their size.
+_MESH_ROUNDING, _ROUND_OFF = 1e-5, 1e-13
 
 
 class Ties:
@@ -39,14 +42,19 @@ class Ties:
             forces[..., self.repeated] = 0
         return forces
 
-    def unequal(self, entries: Array, values: Array, opposite: Array) -> str | None:
-        """Where values differ from those that the repeated sides would give."""
-        for state in self._states:
+    def unequal(self, given: Prescribed, turned: Prescribed, m: Array) -> str | None:
+        """Say where `given` differs from `turned`, which takes its values at the repeated sides."""
+        entries, values = given.entries, np.atleast_2d(given.values(m))
+        gaps = np.abs(values - turned.values(m))
+        for state in self._states if gaps.any() else ():
             own = np.flatnonzero((state.start <= entries) & (entries < state.span.stop))
-            gaps = np.atleast_2d(np.abs(values - opposite)[..., own])
-            # Values that all vanish there, as sin(2 pi x) on one cell, differ by round-off.
-            sizes = np.atleast_2d(np.abs(values)[..., own]).max(axis=1, keepdims=True, initial=1e-9)
-            if (differs := (gaps > _EQUAL * sizes).any(axis=0)).any():
+            if not len(own):
+                continue
+            allowed = _MESH_ROUNDING * np.ptp(values[:, own], axis=1, keepdims=True)
+            allowed += _ROUND_OFF * np.abs(values[:, own]).max(axis=1, keepdims=True)
+            if (gaps[:, own] > allowed).any():  # all may vanish, as sin(2 pi x) does on one cell
+                allowed = allowed + given.position_errors(m, _ROUND_OFF)[..., own]
+            if (differs := (gaps[:, own] > allowed).any(axis=0)).any():
                 point = (entries[own[differs][0]] - state.start) // state.components
                 return (
                     f"{state.name} is periodic, but its value at "

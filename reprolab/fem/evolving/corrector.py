@@ -19,8 +19,9 @@ from reprolab.fem.solvers.newton import ROUND_OFF
 _CONTRACTING, _LARGEST_ERROR = 0.05, 0.2  # up to which an estimate is believed
 
 
-def is_reliable(error: float, contraction: float) -> bool:
-    is_close = error <= _LARGEST_ERROR and contraction <= _CONTRACTING
+def is_reliable(error: float, error_of_variation: float, contraction: float) -> bool:
+    """The errors are relative to the trajectory's norm, and to its variation."""
+    is_close = error_of_variation <= _LARGEST_ERROR and contraction <= _CONTRACTING
     return bool(is_close or (error <= ROUND_OFF and np.isfinite(contraction)))
 
 
@@ -61,11 +62,12 @@ class Corrector:
         from scipy.interpolate import CubicSpline  # slow to import, and only needed here
 
         stepper, every = self._stepper, range(1, scheme.steps + 1)
-        later = scheme.saved > 0
+        later, states = scheme.saved > 0, self._system.layout.states
         knots = np.append(0, scheme.times[scheme.saved[later]])
         known = np.nan_to_num(np.concatenate([begun.states[-1:], guesses.swapaxes(0, 1)[later]]))
         # One spline through the identity serves all samples, and gives each the same bits.
         basis = CubicSpline(knots, np.eye(len(knots)))
+        ranges = np.array([np.ptp(known[..., one.span], axis=(0, 2)) for one in states])
         ours, twin, gaps = begun, begun, np.zeros((2, *begun.states.shape[1:]))
         for first in range(0, len(every), stepper.stretch):
             steps = every[first : first + stepper.stretch]
@@ -83,7 +85,7 @@ class Corrector:
                     last, before = (twin.at(step - age) - ours.at(step - age) for age in (1, 2))
                     point = ours.at(step) + last + scheme.growth[step] * (last - before)
                     rest = self._stepped(scheme, m, twin, step, point, held, fresh=False)
-                    self._compare(update, rest, twin.at(step), contraction)
+                    self._compare(update, rest, twin.at(step), ranges, contraction)
             yield ours, ours if contraction is None else twin
 
     def _stepped(
@@ -106,16 +108,23 @@ class Corrector:
         stretch.at(step)[:] = point + update
         return update
 
-    def _compare(self, first: Array, second: Array, u: Array, found: Contraction) -> None:
-        """In the largest entries, where a spike cannot hide. A state with no rate follows."""
+    def _compare(
+        self, first: Array, second: Array, u: Array, ranges: Array, found: Contraction
+    ) -> None:
+        """Compare the largest entries of two updates, so that a spike cannot hide.
+
+        Each state counts relative to its guess's range, which no offset changes. A state with no
+        rate follows the others, and is left out.
+        """
         spans = [state.span for state in self._system.layout.states]
         a, b, size = (
             np.array([np.abs(x[:, at]).max(axis=1) for at in spans]) for x in (first, second, u)
         )
-        a, b = (np.where(size > 0, x / size, 0) for x in (a, b))
+        b = np.where(b > ROUND_OFF * size, b, 0 * b)
+        scales = np.where(ranges > 0, ranges, a)  # the guess may be uniform
+        a, b = (np.where(scales > 0, x / scales, 0 * x) for x in (a, b))
         a, b = (x[self._stepper.evolves].max(axis=0) for x in (a, b))
-        b = np.where(b > ROUND_OFF, b, 0 * b)
-        found.weighted += b * np.minimum(b / np.maximum(a, ROUND_OFF), 1)
+        found.weighted += b * np.minimum(b / np.where(a > 0, a, 1), 1)
         found.total += b
 
 

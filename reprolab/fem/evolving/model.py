@@ -7,7 +7,7 @@ from functools import cache, cached_property, partial
 
 import numpy as np
 
-from reprolab.base.arrays import Array
+from reprolab.base.arrays import Array, ratio
 from reprolab.errors import InputError, SolveError, naming
 from reprolab.fem.engine.engine import Engine, Labels
 from reprolab.fem.evolving.batches import Batches, Found
@@ -306,6 +306,12 @@ class Evolving(Model):
         found = self._batches.solve(self.scheme, self.central[None], [])
         return None if found.failures else np.asarray(self._batches.framed(found.u)[0, -1])
 
+    def _offset_factors(self, name: str, m: Array, u: Array) -> list[float]:
+        """Return each state's norm over the larger of its variation and its change since t = 0."""
+        norm = self.norm(name)
+        changes = norm.by_state(u - self.plainest_guess(m[None])[0])
+        return list(map(ratio, norm.by_state(u), map(max, norm.variations(u), changes)))
+
     @np.errstate(all="ignore")
     def _described(
         self, m: Array, guesses: Array, norm: str, ours: Found, twin: Found, contractions: Array
@@ -317,15 +323,16 @@ class Evolving(Model):
             if has_step := bool(np.isfinite(u.sum() + better.sum())):
                 errors = self.errors(norm, m[row], better - u, better)
                 before = max(self.errors(norm, m[row], better - guess, better))
+                of_variation = max(np.multiply(errors, self._offset_factors(norm, m[row], better)))
             else:
-                u, errors, before = guess, [np.inf] * len(names), np.inf
+                u, errors, before, of_variation = guess, [np.inf] * len(names), np.inf, np.inf
                 values = predicted[row], np.full(len(predicted[row]), np.inf)
             estimates = map(quantity_estimate, *map(np.ndarray.tolist, (predicted[row], *values)))
             correction = Correction(
                 u=u,
                 guess_error=before,
                 error=max(errors),
-                reliable=is_reliable(max(errors), contractions[row]),
+                reliable=is_reliable(max(errors), of_variation, contractions[row]),
                 worse=not has_step
                 or max(errors) > max(before, _NOISE * self.spec.solver.tolerance),
                 steps=int(has_step),

@@ -35,6 +35,7 @@ from reprolab.spec.profiles import COORDINATES, can_be_narrow, profiles_of
 _MAX_INTERPOLATION_ERROR = 0.3
 _MAX_UNSEEN_ERROR = 0.02  # of its integral, beyond what halving the steps would estimate
 _MAX_POINTS, _MAX_POINT_STEPS = 64, 200_000  # at which a profile in space and time is followed
+_FEW_STEPS = 3
 
 
 @dataclass(frozen=True)
@@ -86,11 +87,14 @@ def warn_if_unresolved(
     profiles = profiles_of(signal.tree, inputs)
     for switch in switches_in(signal.tree):
         names = switch.names - set(COORDINATES)
-        is_random = switch.can_jump and names and names <= inputs.keys()
-        if is_random and _jumps(signal, switch, profiles, layout, inputs, times[-1]):
+        is_located = switch.names == {TIME}
+        if is_located or not switch.can_jump or not names <= inputs.keys():
+            continue
+        if _jumps(signal, switch, profiles, layout, inputs, times):
             warn(
-                f"{signal.field} jumps at a time that depends on {', '.join(sorted(names))}, which "
-                "the time steps do not resolve: the jump moves to the start of a step, by up to "
+                f"{signal.field} jumps at a time that depends on "
+                f"{', '.join(sorted(names)) or 'the position'}, which the time steps do not "
+                f"resolve: the jump moves to the start of a step, by up to "
                 f"{np.diff(times).max():.3g}. Gradients and the estimated discretization error "
                 "leave this out. Spread the jump over a few steps, as with tanh((t - t0)/width)."
             )
@@ -113,21 +117,32 @@ def _jumps(
     profiles: list[Tree],
     layout: Layout,
     inputs: dict[str, float],
-    end: float,
+    times: Array,
 ) -> bool:
-    """Return whether a switch in t and the inputs is more than a corner, as that of a ramp is."""
-    if switch.names & set("xyz"):  # the points then switch in turn, and `_sampling_error` judges
-        return False
+    """Return whether a switch that is not located makes a signal jump at once wherever it acts."""
+    end, is_local = times[-1], not switch.names.isdisjoint("xyz")
+    points = layout.mesh.points[:1]
+    if is_local:
+        (step,) = profiles_of(("sign", switch.function), inputs)
+        points = _active_points(step, layout, times)
+        points = points[:: 1 + len(points) // 8]
+        if len(points) < 2:  # an edge that hardly moves
+            return False
     with naming(signal.field):
-        times = Breakpoints.at(sign_changes(switch.function, end, inputs), end).times[:_MAX_POINTS]
-    if not len(times) or not profiles:  # other inputs may still switch it
-        return True
+        values = (inputs | dict(zip("xyz", point, strict=True)) for point in points)
+        roots = [Breakpoints.at(sign_changes(switch.function, end, at), end).times for at in values]
+    if not all(map(len, roots)):  # other inputs may still switch it
+        return not is_local
+    # An edge that takes a few steps to cross the domain is a moving load, and no sudden jump.
+    if np.ptp([own[0] for own in roots]) > _FEW_STEPS * np.diff(times).max():
+        return False
+    at = roots[0][:_MAX_POINTS]
     for profile in profiles:
-        points = _active_points(profile, layout, np.array([0, end]))
-        # Across a corner, the change shrinks with the distance.
+        where = points[:1] if is_local else _active_points(profile, layout, times)
+        # Across a corner, as of a ramp, the change shrinks with the distance.
         near, far = (
-            np.abs(np.diff(values_at(profile, _segments(points, times - gap, times + gap)))).sum()
-            for gap in (1e-10 * times, 1e-8 * times)
+            np.abs(np.diff(values_at(profile, _segments(where, at - gap, at + gap)))).sum()
+            for gap in (1e-10 * at, 1e-8 * at)
         )
         if near > far / 2:
             return True
@@ -135,14 +150,20 @@ def _jumps(
 
 
 def _active_points(profile: Tree, layout: Layout, times: Array) -> Array:
-    """Choose among the vertices and the cells' centres by how much the profile varies there."""
+    """Choose points of the mesh by how much the profile varies in time there."""
+    mesh = layout.mesh
     if set("xyz").isdisjoint(occurrences(profile)):
-        return layout.mesh.points[:1]
-    points = np.vstack([layout.mesh.points, layout.centres])
-    totals = np.cumsum(variation_over(profile, _segments(points, times[:1], times[-1:])))
+        return mesh.points[:1]
+    # A point anywhere in each cell, or a moving load could keep in step with a grid. The vertices
+    # serve a load that acts on the boundary alone.
+    random = np.random.default_rng(0)
+    weights = random.dirichlet(np.ones(mesh.cells.shape[1]), (len(mesh.cells), 1))
+    for points in ((weights @ mesh.points[mesh.cells])[:, 0], mesh.points):
+        totals = np.cumsum(variation_over(profile, _segments(points, times[:1], times[-1:])))
+        if totals[-1]:
+            break
     count = int(np.clip(_MAX_POINT_STEPS // len(times), 2, _MAX_POINTS))
-    # The golden ratio spreads the choice without falling into step with a grid's rows.
-    fractions = (0.5 + np.arange(count) * (np.sqrt(5) - 1) / 2) % 1
+    fractions = (np.arange(count) + random.random(count)) / count
     return np.asarray(points[np.unique(np.searchsorted(totals, fractions * totals[-1]))])
 
 

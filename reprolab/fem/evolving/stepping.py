@@ -157,10 +157,8 @@ class Stepper:
         if self._opposite is None:
             return
         with suppress(InputError):  # it is not finite, which is said later
-            ours, opposite = self.initial_values.values(rows), self._opposite.values(rows)
-            if where := self.system.constraints.ties.unequal(
-                self._opposite.entries, ours, opposite
-            ):
+            ties = self.system.constraints.ties
+            if where := ties.unequal(self.initial_values, self._opposite, rows):
                 warn(f"time.initial: {where}, whose value is ignored.")
 
     def _room(self, lanes: Target) -> Array:

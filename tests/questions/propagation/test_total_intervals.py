@@ -62,7 +62,7 @@ def test_changes_that_do_not_fall_bound_nothing():
         ({"propagation": {"finer_solves": 0}}, "The discretization's own error is larger"),
         (
             {"problem": cooling().spec["problem"] | {"source": "sin(24*pi*t)^2"}},
-            "no interval for the PDE's own answer: problem.source: it changes too quickly",
+            "no interval for the PDE's own answer: problem.source changes too quickly",
         ),
     ],
 )
