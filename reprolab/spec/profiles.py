@@ -90,7 +90,7 @@ class _Splitter:
             a, b = ([one for one in side if len(side) > 1 and _varies(one)] for side in (a, b))
         if self._is_known(test):
             test = self._substituted(test)
-            return [("where", test, one, 0.0) for one in a] + [("where", test, 0.0, o) for o in b]
+            return [("where", test, *pair) for pair in (*product(a, [0.0]), *product([0.0], b))]
         # The comparisons that are known still limit where a condition on the state can hold.
         for part in filter(self._is_known, _operands(test, ("and",))):
             a = [("where", self._substituted(part), one, 0.0) for one in a]

@@ -84,7 +84,7 @@ class Time(Section):
 
 def _graded(stops: Array, counts: Array, restarts: Array) -> tuple[Array, Array, Array]:
     """Add steps that grow gradually, after a restart or where a step would far exceed the last."""
-    ends, found, firsts, last = [0.0], [], [], np.inf
+    ends, found, firsts, last = [0.0], list[int](), [], np.inf
     for stop, size, restart in zip(stops[1:], np.diff(stops) / counts, restarts, strict=True):
         if restart:
             firsts.append(len(found))

@@ -31,6 +31,7 @@ from reprolab.fem.model import Model, Tried
 from reprolab.fem.results import Correction, PartialSolutions, quantity_estimate
 from reprolab.fem.solvers.attempts import Weights
 from reprolab.fields.layout import Layout
+from reprolab.spec.breakpoints import NO_BREAKPOINTS
 from reprolab.spec.evaluation import Integral
 from reprolab.spec.model import Spec
 from reprolab.spec.time import Time
@@ -283,7 +284,7 @@ class Evolving(Model):
         for signal in self._signals:
             warn_if_unresolved(signal, self.layout, inputs, times)
         for name, quantity in asked.items():
-            extra = self._windows[name].besides(times) if name in self._windows else []
+            extra = self._windows.get(name, NO_BREAKPOINTS).besides(times)
             is_throughout = isinstance(getattr(quantity, "time", None), str)
             for signal in signals_of_quantity(name, quantity) if is_throughout else ():
                 warn_if_unresolved(signal, self.layout, inputs, np.union1d(times, extra))

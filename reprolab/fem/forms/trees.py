@@ -54,7 +54,7 @@ def as_tree(integrand: Any, variables: Variables) -> Tree:
             return names[node]
         if isinstance(node, classes.Restricted | classes.Variable):
             return convert(node.ufl_operands[0])
-        if not isinstance(node, (*_OPERATIONS, classes.EQ, classes.NE, classes.Erf)):
+        if type(node) not in (*_OPERATIONS, classes.EQ, classes.NE, classes.Erf):
             return UNKNOWN
         operands = tuple(map(convert, node.ufl_operands))
         if UNKNOWN in operands and not any(map(_has_coordinates, operands)):

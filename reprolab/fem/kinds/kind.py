@@ -34,8 +34,8 @@ class Requirement:
     may_vanish_at: Array | None = None
 
     @classmethod
-    def of(cls, name: str, text: str, *bounds: float) -> Self:
-        return cls(f"{name} {text}", parse(text), *bounds)
+    def of(cls, name: str, text: str, low: float = 0.0, high: float = math.inf) -> Self:
+        return cls(f"{name} {text}", parse(text), low, high)
 
 
 class Kind[Spec](ABC):
