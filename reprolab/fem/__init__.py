@@ -4,7 +4,7 @@ The rest of reprolab uses only these names.
 """
 
 from reprolab.fem import startup  # noqa: F401  (its import order is the point)
-from reprolab.fem.building import build_model
+from reprolab.fem.building import build_model, try_form
 from reprolab.fem.distances import baseline, distance_scales, stored_distances, stored_states
 from reprolab.fem.evolving.model import Evolving
 from reprolab.fem.model import Model
@@ -42,5 +42,6 @@ __all__ = [
     "stored_distances",
     "stored_states",
     "trial_model",
+    "try_form",
     "work_of",
 ]

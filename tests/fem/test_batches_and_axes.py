@@ -49,6 +49,7 @@ def test_an_empty_batch_gives_results_with_no_rows(tmp_path, sections):
         }
 
     assert_empty_like(empty := results(0), results(2))
+    assert repr(empty["correction"]) == "Correction of 0 samples"
     with pytest.raises(reprolab.InputError, match="no samples"):
         problem.plot(empty["u"])
 
