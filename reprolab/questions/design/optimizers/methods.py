@@ -11,6 +11,8 @@ from reprolab.questions.design.optimizers.status import Status
 
 COLD, WARM = 0.2, 0.02  # first steps, as shares of the bounds
 _ASYMPTOTES_STEPS = 150  # after which their slow end is left to quasi-Newton
+# Smooth sizing problems take 15 to 65 designs. One that takes more probably has a kink.
+_MAX_DESIGNS_BEFORE_SLSQP = 80
 _FLAT, _NUDGE = 1e-9, 0.01
 _HOPELESS, _LASTING = 0.9, 0.1  # of a violation that no step takes away: early, and at a stall
 
@@ -41,10 +43,21 @@ def _search(path: Path, start: Array, first_step: float) -> None:
         uneven = moved * _NUDGE * (1 + np.cos(np.arange(len(start))) / 2)
         if (nudged := path.at(start + np.where(start > 0.5, -uneven, uneven))).is_sound:
             path.best = nudged
-    if path.is_small:
-        sequential_quadratic(path, first_step)
-        along_planes(path)
-    elif len(first.sizes):
+    if not path.is_small:
+        _search_in_many(path, first_step)
+        return
+    # A reciprocal's curvature changes by orders of magnitude on the way to its optimum. SLSQP
+    # relearns it in one direction for each step, so its cost would grow with the variables' count.
+    if path.box.spans_decades and len(start) > 1:
+        with path.at_most(_MAX_DESIGNS_BEFORE_SLSQP):
+            _search_in_many(path, first_step)
+    sequential_quadratic(path, first_step)
+    along_planes(path)
+
+
+def _search_in_many(path: Path, first_step: float) -> None:
+    """Use the methods that scale each step by the variable's value, and store no dense matrix."""
+    if len(path.best.sizes):
         point, multipliers = moving_asymptotes(path, first_step, _ASYMPTOTES_STEPS)
         if not _is_beyond_help(path, _HOPELESS):
             limited_memory(path, point, multipliers, WARM)

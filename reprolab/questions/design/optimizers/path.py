@@ -1,6 +1,8 @@
 """The designs that an optimization tries, and the tests of whether it has converged."""
 
 from collections import deque
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -61,8 +63,23 @@ class Path:
         if not self.recent:
             self.best, self.multipliers = point, np.zeros(len(point.sizes))
         self.best = min(self.best, point, key=self._rank)
+        if self.best is point:
+            self.yardstick.accept(point)
         self.recent.append(point)
         return point
+
+    @contextmanager
+    def at_most(self, designs: int) -> Iterator[None]:
+        """Leave the block once it has tried so many new designs, without ending the path."""
+        budget = self.budget
+        self.budget = min(budget, len(self.history) + designs)
+        try:
+            yield
+        except Ended as end:
+            if end.status is not Status.OUT_OF_ITERATIONS or self.budget == budget:
+                raise
+        finally:
+            self.budget = budget
 
     def planes(self, centre: Point) -> Planes:
         return Planes(centre, self.recent if self.is_small else (), self.yardstick.at(centre))
@@ -99,6 +116,8 @@ class Path:
 
     def _is_zero(self, point: Point, multipliers: Array) -> bool:
         """A perfect fit can always gain all that is left. There, the step must be negligible."""
+        if point.variation is not None:
+            return False
         slope, x = point.slope(multipliers), point.x
         is_free, room = np.where(slope > 0, x > 0, x < 1), point.room
         others = [one for one in self.recent if one is not point]

@@ -56,7 +56,8 @@ class Planes:
         ) is None:
             return Step(0 * self._centre.x, np.inf, allowed, self._stay().multipliers)
         move, height, prices = found
-        multipliers = np.bincount(self._functions[rows], prices) * self._units[0] / self._units
+        by_function = np.bincount(self._functions[rows], prices, minlength=len(self._units))
+        multipliers = by_function * self._units[0] / self._units
         return Step(move, -height * self._units[0], allowed, multipliers[1:])
 
     def _stay(self) -> Step:

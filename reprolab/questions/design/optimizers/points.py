@@ -9,12 +9,20 @@ from reprolab.base.arrays import Array
 
 NEGLIGIBLE = 1e-7  # a step, over a variable's distance from its bounds
 _OF_CHANGE, _LEAST_ROOM = 1e-4, 1e-6
+# Two designs are neighbours if they differ by less than this fraction of their variables' distances
+# from the lower bounds. A reciprocal's gradient then differs by less than a factor of two.
+_NEIGHBOURHOOD = 0.25
 
 
 @dataclass(frozen=True)
 class Box:
     shares: Array  # the variables' parts of the domain
     offsets: Array  # how far below the box a positive variable is zero; infinite for others
+
+    @property
+    def spans_decades(self) -> bool:
+        """Whether a positive variable's upper bound is over ten times its lower one."""
+        return bool((self.offsets < 1 / 9).any())
 
     def lengths(self, x: Array) -> Array:
         """Over which a function may change entirely, as a reciprocal does."""
@@ -28,7 +36,8 @@ class Point:
     x: Array
     values: Array
     gradients: Array
-    sizes: Array  # of which each constraint is a difference
+    sizes: Array  # of the constraints' terms, or their variations where the zero is arbitrary
+    variation: float | None = None  # the objective's size, if its zero is arbitrary
 
     @property
     def is_sound(self) -> bool:
@@ -46,7 +55,7 @@ class Point:
 
     @property
     def scales(self) -> Array:
-        """A constraint's size, or its reach where that is less, as for a temperature in kelvin.
+        """A constraint's size, or its reach where that is less.
 
         With a limit of zero it has no size, and a little of its change nearby stands in.
         """
@@ -64,7 +73,12 @@ class Point:
     def is_nil(self) -> bool:
         """Whether the objective is zero but for a negligible step."""
         change = np.abs(self.gradients[0]) @ self.room
-        return bool(abs(self.values[0]) <= NEGLIGIBLE * change)
+        return self.variation is None and bool(abs(self.values[0]) <= NEGLIGIBLE * change)
+
+    def is_near(self, other: "Point") -> bool:
+        """Whether the other is a neighbour, in the variables that the objective responds to."""
+        weights = np.abs(self.gradients[0])
+        return bool(weights @ np.abs(other.x - self.x) <= _NEIGHBOURHOOD * weights @ self.x)
 
     def lagrangian(self, multipliers: Array) -> float:
         return float(self.values[0] + multipliers @ self.values[1:])
@@ -87,13 +101,29 @@ type Function = Callable[[Array], Point]
 
 @dataclass
 class Yardstick:
-    """For the objective: its size, or its reach along the way where that is less."""
+    """The objective's size, or its reach along the way where that is less.
+
+    Where its zero is arbitrary, the size is its variation. That may vanish with the gradient at an
+    interior optimum, so the greatest variation among the accepted neighbours counts.
+    """
 
     reach: float = 0
     curvature: float = 0  # the last that was measured
+    _steepest: Point | None = None
 
     def see(self, point: Point) -> None:
         self.reach = max(self.reach, float(point.reaches[0]))
 
+    def accept(self, point: Point) -> None:
+        """Take note of a design that is the best so far."""
+        if point.variation is not None and point.variation >= self._variation_near(point):
+            self._steepest = point
+
     def at(self, point: Point) -> float:
-        return float(min(abs(point.values[0]), self.reach))
+        if point.variation is None:
+            return float(min(abs(point.values[0]), self.reach))
+        return min(max(point.variation, self._variation_near(point)), self.reach)
+
+    def _variation_near(self, point: Point) -> float:
+        steepest = self._steepest
+        return steepest.variation or 0 if steepest and steepest.is_near(point) else 0

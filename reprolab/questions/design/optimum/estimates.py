@@ -14,6 +14,8 @@ from reprolab.questions.design.optimum.responses import Batch, Sampled
 from reprolab.questions.design.optimum.scenarios import NOMINAL, SEARCH
 from reprolab.questions.design.optimum.statistics import UNVARIED, Terms, is_sparse, terms_of
 
+_ENTRY_VERSION = 2  # of a journal's entries; those of version 1 hold no spreads
+
 
 @dataclass(frozen=True)
 class Samples:
@@ -55,16 +57,20 @@ class Estimator:
         self._watches, self._responses = watches or bool(pool), journal.responses
 
     def __call__(self, x: Array) -> Point:
-        return self.at(x).terms.point(self._responses.goal, x)
+        return self.point(self.at(x).terms, x)
+
+    def point(self, terms: Terms, x: Array) -> Point:
+        return terms.point(self._responses.goal, x, self._responses.has_arbitrary_zero)
 
     def at(self, x: Array) -> Estimate:
         design, batch = self._responses.variables.w(x), self.samples.batch
-        key = key_of(design, batch), array_hash(self.samples.weights), self.pool, self._watches
+        weights = array_hash(self.samples.weights)
+        key = key_of(design, batch), weights, self.pool, self._watches, _ENTRY_VERSION
         compute = partial(self._arrays, design)
         found = compute() if batch.is_predicted else self._journal.entry(key, compute)
         gradients = self._responses.variables.pull(found["gradients"])
         doubts = found["errors"], float(found["misfit"]), bool(found["is_sparse"])
-        return Estimate(Terms(found["values"], gradients), *doubts)
+        return Estimate(Terms(found["values"], gradients, found["spreads"]), *doubts)
 
     @np.errstate(all="ignore")
     def _arrays(self, design: Array) -> dict[str, Array]:

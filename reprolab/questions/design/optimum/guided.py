@@ -4,11 +4,11 @@ This is the model management of Alexandrov et al. (Struct. Optim. 15, 1998).
 """
 
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
 from reprolab.base.arrays import Array
-from reprolab.questions.design.goal import Goal
 from reprolab.questions.design.optimizers.methods import minimize
 from reprolab.questions.design.optimizers.path import Ended, Path
 from reprolab.questions.design.optimizers.points import Box, Point, Yardstick
@@ -21,14 +21,12 @@ _OF_TOLERANCE, _INNER = 0.3, 0.002  # for a gain that is not worth a step, and f
 _LENIENCE = 10  # of the test that needs no network, which takes the least curvature for all
 
 
-def follow(
-    path: Path, start: Array, goal: Goal, true: Estimator, network: Estimator, first_step: float
-) -> bool:
+def follow(path: Path, start: Array, true: Estimator, network: Estimator, first_step: float) -> bool:
     """Whether `path.best` has converged. If not, a search can go on from there."""
     with suppress(Ended):
         centre, radius, rejections = path.at(start), 1.0, 0
         for _ in range(_PROPOSALS):
-            proposal = _Proposal(centre, radius, goal, true.at(centre.x).terms, network)
+            proposal = _Proposal(centre, radius, true.at(centre.x).terms, network)
             inner = Path(
                 proposal,
                 proposal.box(path.box),
@@ -62,10 +60,8 @@ def follow(
 class _Proposal:
     """The corrected network, with its trust region as the unit box."""
 
-    def __init__(
-        self, centre: Point, radius: float, goal: Goal, true: Terms, network: Estimator
-    ) -> None:
-        self._centre, self._goal, self._network = centre.x, goal, network
+    def __init__(self, centre: Point, radius: float, true: Terms, network: Estimator) -> None:
+        self._centre, self._network = centre.x, network
         self._low = np.maximum(centre.x - radius, 0)
         self._width = np.minimum(centre.x + radius, 1) - self._low
         self._error = true - network.at(centre.x).terms
@@ -80,7 +76,8 @@ class _Proposal:
     def __call__(self, z: Array) -> Point:
         terms = self._network.at(x := self.design(z)).terms + self._error
         values = terms.values + self._error.gradients @ (x - self._centre)
-        return Terms(values, terms.gradients * self._width).point(self._goal, z)
+        point = self._network.point(replace(terms, values=values), x)
+        return replace(point, x=z, gradients=point.gradients * self._width)
 
 
 def _merit(point: Point, prices: Array) -> float:

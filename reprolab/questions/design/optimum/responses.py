@@ -11,6 +11,7 @@ from reprolab.errors import quietly
 from reprolab.fem import Model, trial_model
 from reprolab.questions.design.optimum import files
 from reprolab.questions.design.optimum.checks import may_be_rare
+from reprolab.questions.design.optimum.offsets import has_arbitrary_zero
 from reprolab.questions.design.optimum.scenarios import Scenarios
 from reprolab.questions.design.optimum.variables import Variables
 from reprolab.questions.design.section import Design
@@ -59,6 +60,7 @@ class Responses:
         inputs = self.model.layout.inputs
         self._scalars = {name: inputs[name].start for name in self.goal.names if name not in names}
         self.may_be_rare = np.array([may_be_rare(tree, spec) for tree in self.goal.responses])
+        self.has_arbitrary_zero = has_arbitrary_zero(self.goal, spec)
         self._partials = {
             name: [differentiate(tree, name) for tree in self.goal.responses]
             for name in self.goal.names

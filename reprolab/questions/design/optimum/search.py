@@ -60,7 +60,7 @@ def searches(journal: Journal, design: Design) -> Iterator[Found]:
         path = Path(true, variables.box, tolerance, max(budget, 1), yardstick)
         require_sound(journal, first := path.at(x), true.samples.batch)
         step = WARM if found else COLD
-        is_guided = bool(true.pool) and follow(path, x, goal, true, guide_for(journal, true), step)
+        is_guided = bool(true.pool) and follow(path, x, true, guide_for(journal, true), step)
         setbacks = 0 if is_guided else setbacks + 1
         # A good network that stalls has mostly met the noise of too few samples.
         is_put_off = true.pool and 0 < setbacks <= _PUT_OFF and len(path.history) < path.budget

@@ -12,27 +12,47 @@ from reprolab.questions.design.optimizers.points import Point
 _CONSTANT = 1e-13  # a spread this small, relative to the mean, is round-off
 _LEAST_CARRIERS = 16
 UNVARIED = 1e-9  # of its size: the spread of a response that the random inputs do not reach
+# The least variation of a function, as a fraction of its value. The tightest default tolerance
+# then asks for 1e-12 of the value, which is about the round-off of a solve.
+_MIN_VARIATION = 1e-6
 
 
 @dataclass(frozen=True)
 class Terms:
     values: Array
     gradients: Array  # (terms, variables)
+    spreads: Array  # the standard deviations of their responses, which no correction changes
 
     def __add__(self, other: "Terms") -> "Terms":
-        return Terms(self.values + other.values, self.gradients + other.gradients)
+        return Terms(self.values + other.values, self.gradients + other.gradients, self.spreads)
 
     def __sub__(self, other: "Terms") -> "Terms":
-        return Terms(self.values - other.values, self.gradients - other.gradients)
+        return Terms(self.values - other.values, self.gradients - other.gradients, self.spreads)
 
     @np.errstate(all="ignore")
-    def point(self, goal: Goal, x: Array) -> Point:
+    def point(self, goal: Goal, x: Array, has_arbitrary_zero: Array) -> Point:
+        """Evaluate the objective and the constraints, with the sizes that tolerances apply to.
+
+        A function with an arbitrary zero is sized by its variation: the first-order change of its
+        terms from the variables' lower bounds to x, plus their standard deviations. For a power
+        of the variables, such as a mass or a deflection, that is about its value.
+        """
         outputs, slopes = goal.values(self.values), goal.slopes(self.values)
         # sqrt(std(q)) has no slope at nominal inputs, and needs none.
         slopes[:, ~self.gradients.any(axis=1) & (self.values == 0)] = 0
         sizes = np.abs(slopes * self.values).sum(axis=1)
         sizes = np.maximum(np.maximum(sizes[1::2], sizes[2::2]), np.abs(outputs[2::2]))
-        return Point(x, goal.functions(outputs), goal.functions(slopes) @ self.gradients, sizes)
+        values = goal.functions(outputs)
+        variations = np.abs(slopes) @ (np.abs(self.gradients) @ x + self.spreads)
+        variations = np.maximum(variations, _MIN_VARIATION * np.abs(outputs))
+        of_constraints = np.maximum(variations[1::2] + variations[2::2], np.abs(values[1:]))
+        return Point(
+            x,
+            values,
+            goal.functions(slopes) @ self.gradients,
+            np.where(has_arbitrary_zero[1:], of_constraints, sizes),
+            float(variations[0]) if has_arbitrary_zero[0] else None,
+        )
 
 
 def terms_of(goal: Goal, values: Array, slopes: Array, weights: Array) -> Terms:
@@ -40,7 +60,12 @@ def terms_of(goal: Goal, values: Array, slopes: Array, weights: Array) -> Terms:
     found = [_smooth(term, values[:, term.response], weights) for term in goal.terms]
     pairs = zip(goal.terms, found, strict=True)
     gradients = [by_sample @ slopes[:, term.response] for term, (_, by_sample) in pairs]
-    return Terms(np.array([value for value, _ in found]), np.array(gradients))
+    spreads = np.sqrt(weights @ np.square(values - weights @ values))
+    return Terms(
+        np.array([value for value, _ in found]),
+        np.array(gradients),
+        spreads[[term.response for term in goal.terms]],
+    )
 
 
 def exact_terms(goal: Goal, values: Array) -> Array:
