@@ -9,6 +9,7 @@ from typing import Annotated, Any
 from reprolab.base.arrays import Array
 from reprolab.base.artifact import Artifact
 from reprolab.questions.design.optimum import chapter, checks, exporting, files, result, verdict
+from reprolab.questions.design.optimum.offsets import has_arbitrary_zero
 from reprolab.questions.design.paper import chapter as papers_chapter
 from reprolab.questions.design.paper import optimizing
 from reprolab.questions.design.paper import result as papers_result
@@ -19,6 +20,7 @@ from reprolab.questions.protocol import Question
 from reprolab.report.findings import Findings
 from reprolab.spec.inputs import is_random
 from reprolab.spec.model import Spec
+from reprolab.study.failure_notes import failures_as_notes
 from reprolab.study.job import Job
 from reprolab.study.plan import Plan
 from reprolab.study.results import At, Result
@@ -90,9 +92,12 @@ class DesignQuestion(Question[Design, Designed]):
         return {"Design": lines} if design.minimize else {}
 
     def notes(self, plan: Plan) -> dict[str, str]:
-        design = plan.spec.section(Design)
-        texts = json.dumps([design.minimize, *design.subject_to])
-        return {verdict.GOAL: texts} if design.minimize else {}
+        if not (design := plan.spec.section(Design)).minimize:
+            return {}
+        notes = {verdict.GOAL: json.dumps([design.minimize, *design.subject_to])}
+        if has_arbitrary_zero(design.goal, plan.spec)[0]:
+            notes[verdict.ARBITRARY_ZERO] = "yes"
+        return notes | failures_as_notes(self.name, result.left_out(plan))
 
     def curves(self, files: Mapping[str, Artifact]) -> dict[str, Array]:
         histories = {f"history_compliance_{way}": f"design_{way}" for way in WITH_NETWORK}

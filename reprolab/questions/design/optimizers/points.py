@@ -126,4 +126,9 @@ class Yardstick:
 
     def _variation_near(self, point: Point) -> float:
         steepest = self._steepest
-        return steepest.variation or 0 if steepest and steepest.is_near(point) else 0
+        if not (steepest and steepest.variation and steepest.is_near(point)):
+            return 0
+        # A gradient that falls off steeply, as beside a fold, counts only for the change it made.
+        predicted = abs(steepest.gradients[0] @ (point.x - steepest.x))
+        actual = abs(point.values[0] - steepest.values[0])
+        return float(steepest.variation * (actual / predicted if actual < predicted else 1))

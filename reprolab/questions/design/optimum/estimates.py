@@ -1,5 +1,6 @@
 """A goal on fixed samples, as a function of the design."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Self
@@ -9,6 +10,7 @@ import numpy as np
 from reprolab.base.arrays import Array
 from reprolab.base.artifact import array_hash
 from reprolab.questions.design.optimizers.points import Point
+from reprolab.questions.design.optimum.failures import is_solved
 from reprolab.questions.design.optimum.journal import Journal, key_of
 from reprolab.questions.design.optimum.responses import Batch, Sampled
 from reprolab.questions.design.optimum.scenarios import NOMINAL, SEARCH
@@ -29,6 +31,12 @@ class Samples:
         batch = Batch(SEARCH if count else NOMINAL, numbers)
         return cls(batch, np.full(len(numbers), 1 / len(numbers)))
 
+    def without(self, numbers: Collection[int]) -> Self:
+        is_kept = ~np.isin(self.batch.numbers, list(numbers))
+        batch = replace(self.batch, numbers=self.batch.numbers[is_kept])
+        weights = self.weights[is_kept]
+        return replace(self, batch=batch, weights=weights / weights.sum())
+
     def predicted(self) -> Self:
         return replace(self, batch=replace(self.batch, is_predicted=True))
 
@@ -42,6 +50,7 @@ class Estimate:
     errors: Array  # of the network in each response, as standard deviations
     misfit: float  # its worst in responses and their gradients, over their own spread
     is_sparse: bool
+    unsolved: Array  # the numbers of the samples that gave no responses
 
 
 class Estimator:
@@ -70,7 +79,9 @@ class Estimator:
         found = compute() if batch.is_predicted else self._journal.entry(key, compute)
         gradients = self._responses.variables.pull(found["gradients"])
         doubts = found["errors"], float(found["misfit"]), bool(found["is_sparse"])
-        return Estimate(Terms(found["values"], gradients, found["spreads"]), *doubts)
+        return Estimate(
+            Terms(found["values"], gradients, found["spreads"]), *doubts, found["unsolved"]
+        )
 
     @np.errstate(all="ignore")
     def _arrays(self, design: Array) -> dict[str, Array]:
@@ -92,7 +103,8 @@ class Estimator:
                     misfit = np.inf
         sparse = is_sparse(true.values, self.samples.weights, self._responses.may_be_rare)
         doubts = {"errors": errors, "misfit": np.array(misfit), "is_sparse": np.array(sparse)}
-        return vars(terms) | doubts
+        unsolved = self.samples.batch.numbers[~is_solved(true.values)]
+        return vars(terms) | doubts | {"unsolved": unsolved}
 
     def _terms(self, design: Array, samples: Samples) -> tuple[Sampled, Terms]:
         found = self._journal.sampled(design, samples.batch)

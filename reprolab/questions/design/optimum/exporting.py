@@ -3,16 +3,14 @@
 from pathlib import Path
 
 from reprolab.base.artifact import write_arrays
-from reprolab.base.files import write_bytes
 from reprolab.errors import warn
+from reprolab.fields.paraview import copy_for_paraview, remove_for_paraview
 from reprolab.questions.design.optimum import files
 from reprolab.questions.design.optimum.result import read
 from reprolab.spec.inputs import designed
 from reprolab.study.exports import export_fields, for_paraview
 from reprolab.study.models import layout_for
 from reprolab.study.plan import Plan
-
-_SUFFIXES = ".npz", ".vtu", ".xdmf"
 
 
 def export(plan: Plan) -> set[Path]:
@@ -27,8 +25,8 @@ def export(plan: Plan) -> set[Path]:
 
 def publish(root: Path, plans: list[Plan]) -> list[Path]:
     """The best case's design, at the top of the results."""
-    for suffix in _SUFFIXES:
-        (root / f"design{suffix}").unlink(missing_ok=True)
+    (root / "design.npz").unlink(missing_ok=True)
+    remove_for_paraview(root / "design")
     if not plans:
         return []
     chosen = min(plans, key=lambda plan: read(plan).rank)
@@ -40,6 +38,5 @@ def publish(root: Path, plans: list[Plan]) -> list[Path]:
     layout, m = layout_for(chosen), files.optimum(chosen).arrays("best.m")["best.m"]
     arrays = {name: layout.inputs[name].of(m) for name in designed(chosen.spec.laws)}
     write_arrays(root / "design.npz", arrays)
-    paraview = for_paraview(chosen, root / "design")
-    write_bytes(paraview, for_paraview(chosen, files.exported(chosen)).read_bytes())
-    return [root / "design.npz", paraview]
+    source = for_paraview(chosen, files.exported(chosen))
+    return [root / "design.npz", *copy_for_paraview(source, for_paraview(chosen, root / "design"))]

@@ -21,7 +21,9 @@ _OF_TOLERANCE, _INNER = 0.3, 0.002  # for a gain that is not worth a step, and f
 _LENIENCE = 10  # of the test that needs no network, which takes the least curvature for all
 
 
-def follow(path: Path, start: Array, true: Estimator, network: Estimator, first_step: float) -> bool:
+def follow(
+    path: Path, start: Array, true: Estimator, network: Estimator, first_step: float
+) -> bool:
     """Whether `path.best` has converged. If not, a search can go on from there."""
     with suppress(Ended):
         centre, radius, rejections = path.at(start), 1.0, 0

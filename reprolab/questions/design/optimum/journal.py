@@ -13,7 +13,7 @@ from reprolab.base.files import fingerprint
 from reprolab.fem import solve_cost
 from reprolab.questions.design.optimum import files
 from reprolab.questions.design.optimum.responses import Batch, Sampled, joined, responses_for
-from reprolab.study.job import Job, Product, is_up_to_date, make, task_of
+from reprolab.study.job import Job, Product, is_up_to_date, make, repeat_warnings, task_of
 from reprolab.study.plan import Plan
 
 _WORK_OF_A_TASK = 400_000  # microseconds, by the model of costs
@@ -37,6 +37,8 @@ class Journal:
         is_sound = file.path.exists() and file.damage() is None
         if not (is_sound and is_up_to_date(file, task.sources, task.revision)):
             make(task, self._plan.root)
+        else:
+            repeat_warnings(file)
         return file.arrays()
 
     def sampled(self, design: Array, batch: Batch) -> Sampled:

@@ -41,13 +41,18 @@ class Judgement:
 
     @classmethod
     @np.errstate(all="ignore")
-    def of(cls, goal: Goal, values: Array, may_be_rare: Array) -> Self:
-        """A response that may be rare, and never varied, has no interval."""
+    def of(cls, goal: Goal, values: Array, may_be_rare: Array, kept: Array | None = None) -> Self:
+        """Use the rows that are `kept`, or all.
+
+        A response that may be rare, and never varied, has no interval.
+        """
+        scrambles = np.arange(len(values)) % SCRAMBLES
+        if kept is not None:
+            values, scrambles = values[kept], scrambles[kept]
         outputs = goal.values(exact_terms(goal, values))
         functions = goal.functions(outputs)
         if len(values) == 1:
             return cls(outputs, np.zeros(len(outputs)), functions, np.zeros(len(functions)))
-        scrambles = np.arange(len(values)) % SCRAMBLES
         terms = np.array([exact_terms(goal, values[scrambles != one]) for one in range(SCRAMBLES)])
         is_unseen = may_be_rare & (np.ptp(values, axis=0) == 0)
         terms[:, [is_unseen[term.response] for term in goal.terms]] = np.nan

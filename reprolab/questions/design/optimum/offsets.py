@@ -82,8 +82,7 @@ def _dependence(tree: Tree, of_name: Callable[[str], _Dependence]) -> _Dependenc
         return highest
     if operation == "log":  # another unit adds a constant
         return _Dependence.STATE_LEVEL
-    if operation == "*" or (operation == "/" and parts[0] is highest):
-        # A weighted mean of a state shifts with it, whatever the weights.
-        if _Dependence.CONSTANT in parts or parts.count(_Dependence.STATE_LEVEL) == 1:
-            return highest
-    return _Dependence.TRUE_ZERO
+    is_product = operation == "*" or (operation == "/" and parts[0] is highest)
+    # A weighted mean of a state shifts with it, whatever the weights.
+    is_linear = _Dependence.CONSTANT in parts or parts.count(_Dependence.STATE_LEVEL) == 1
+    return highest if is_product and is_linear else _Dependence.TRUE_ZERO

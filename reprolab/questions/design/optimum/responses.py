@@ -9,7 +9,6 @@ import numpy as np
 from reprolab.base.arrays import Array
 from reprolab.errors import quietly
 from reprolab.fem import Model, trial_model
-from reprolab.questions.design.optimum import files
 from reprolab.questions.design.optimum.checks import may_be_rare
 from reprolab.questions.design.optimum.offsets import has_arbitrary_zero
 from reprolab.questions.design.optimum.scenarios import Scenarios
@@ -61,6 +60,7 @@ class Responses:
         self._scalars = {name: inputs[name].start for name in self.goal.names if name not in names}
         self.may_be_rare = np.array([may_be_rare(tree, spec) for tree in self.goal.responses])
         self.has_arbitrary_zero = has_arbitrary_zero(self.goal, spec)
+        self.allowed_failures = spec.solver.failures
         self._partials = {
             name: [differentiate(tree, name) for tree in self.goal.responses]
             for name in self.goal.names
@@ -143,5 +143,5 @@ _kept: dict[str, Responses] = {}
 
 
 def responses_for(plan: Plan) -> Responses:
-    key = files.journal(plan).name + plan.source.content_hash()
+    key = f"{plan.root} {plan.spec.model_dump_json()} {plan.source.content_hash()}"
     return recent(_kept, key, lambda: Responses(plan), most=1)

@@ -10,6 +10,7 @@ from reprolab.base.arrays import Array
 from reprolab.questions.design.optimizers.status import Status
 from reprolab.questions.design.optimum import files
 from reprolab.spec.inputs import designed, is_random
+from reprolab.study.failures import FailedSample
 from reprolab.study.models import layout_for
 from reprolab.study.plan import Plan
 from reprolab.study.results import EXACTLY, At, Result, Within
@@ -56,6 +57,16 @@ class Compared(Result):
     half: _Any
     constraints: Annotated[dict[str, _Any], At("constraint/{}")]
     broken: Annotated[int, Within(1, math.inf)]
+    failed: Annotated[int, Within(1, math.inf)] | None = None  # fresh samples, if any
+
+
+@dataclass(frozen=True)
+class Failures(Result):
+    """The samples that have no solution and were left out."""
+
+    fresh: Annotated[int, Within(2, 2)]  # at the final design
+    search: Annotated[int, Within(1, math.inf)]  # at any design on the last sample size
+    is_limited: _Flag  # whether `solver.failures` kept the search from going further
 
 
 @dataclass(frozen=True)
@@ -81,6 +92,7 @@ class Optimum(Result):
     mesh_shifts: Annotated[dict[str, _Any], At("mesh_shift/{}")]  # of the outputs
     nominal: Annotated[Compared, At("nominal/")] | None = None
     plain: Annotated[Compared, At("plain/")] | None = None
+    failures: Annotated[Failures, At("failures/")] | None = None
 
     @property
     def rank(self) -> tuple[bool, float]:
@@ -91,7 +103,6 @@ class Optimum(Result):
 def read(plan: Plan) -> Optimum:
     stored, names = files.optimum(plan).arrays(), designed(plan.spec.laws)
     solves, samples, fresh, is_guided = stored["counts"].tolist()
-    others = (_compared(stored, name) for name in ("nominal", "plain"))
     return Optimum(
         _judged(stored),
         len(stored["history"]),
@@ -106,8 +117,14 @@ def read(plan: Plan) -> Optimum:
         dict(zip(names, stored["idle"].tolist(), strict=True)),
         _variables(plan, stored["best.m"]),
         _numbered(stored.get("mesh_shifts", np.zeros(0)).tolist()),
-        *others,
+        _compared(stored, "nominal"),
+        _compared(stored, "plain"),
+        Failures(*stored["failures"].tolist()) if "failures" in stored else None,
     )
+
+
+def left_out(plan: Plan) -> list[FailedSample]:
+    return [FailedSample(*row) for row in files.optimum(plan).facts().get("failures", [])]
 
 
 def _numbered[T](values: list[T]) -> dict[str, T]:
@@ -130,7 +147,8 @@ def _compared(stored: dict[str, Array], name: str) -> Compared | None:
         return None
     outputs, halves, broken = (stored[f"{name}.{key}"] for key in ("outputs", "halves", "broken"))
     constraints = _numbered(outputs[1::2].tolist())
-    return Compared(int(stored[f"{name}.status"]), outputs[0], halves[0], constraints, broken.sum())
+    status, failed = int(stored[f"{name}.status"]), int(stored.get(f"{name}.failed", 0)) or None
+    return Compared(status, outputs[0], halves[0], constraints, broken.sum(), failed)
 
 
 def _variables(plan: Plan, m: Array) -> dict[str, Variable]:

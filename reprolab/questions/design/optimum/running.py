@@ -41,11 +41,11 @@ def _may_go_on(plan: Plan) -> bool:
 
 
 def _alone(plan: Plan) -> Product:
-    return optimize(Journal(plan, None), plan.spec), {}
+    return optimize(Journal(plan, None), plan.spec)
 
 
 def _shared(job: Job, plan: Plan) -> Product:
     with threadpool_limits(1):  # as on the workers, so that a search repeats to the last bit
-        arrays = optimize(Journal(plan, job), plan.spec)
+        arrays, facts = optimize(Journal(plan, job), plan.spec)
     conclude(f"{job.study.name}: designed, with {arrays['counts'][0]:,} solves")
-    return arrays, {}
+    return arrays, facts

@@ -45,7 +45,7 @@ class Terms:
         values = goal.functions(outputs)
         variations = np.abs(slopes) @ (np.abs(self.gradients) @ x + self.spreads)
         variations = np.maximum(variations, _MIN_VARIATION * np.abs(outputs))
-        of_constraints = np.maximum(variations[1::2] + variations[2::2], np.abs(values[1:]))
+        of_constraints = np.max([variations[1::2], variations[2::2], np.abs(values[1:])], axis=0)
         return Point(
             x,
             values,

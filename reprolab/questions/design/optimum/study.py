@@ -1,6 +1,7 @@
 """One case: the search, the designs to compare with, and the solves that judge them."""
 
 from collections.abc import Iterator
+from dataclasses import astuple, replace
 
 import numpy as np
 
@@ -12,15 +13,17 @@ from reprolab.questions.design.optimizers.points import Point
 from reprolab.questions.design.optimizers.status import Status
 from reprolab.questions.design.optimum.choosing import cheap_count
 from reprolab.questions.design.optimum.estimates import Estimator, Samples
+from reprolab.questions.design.optimum.failures import failed_samples, is_allowed, is_solved
 from reprolab.questions.design.optimum.journal import Journal
 from reprolab.questions.design.optimum.judging import Judgement, fresh_batch, mesh_shifts
 from reprolab.questions.design.optimum.responses import Batch
 from reprolab.questions.design.optimum.search import SLACK, Found, searches
-from reprolab.questions.design.optimum.starts import require_solved, require_sound
+from reprolab.questions.design.optimum.starts import require_sound
 from reprolab.questions.design.optimum.statistics import is_sparse
 from reprolab.questions.design.section import Design
 from reprolab.spec.inputs import is_random
 from reprolab.spec.model import Spec
+from reprolab.study.job import Product
 
 _NOMINAL = Samples.first(0)
 _ON_A_FINER_MESH = 8  # samples
@@ -28,10 +31,11 @@ _PLAIN_DESIGNS = 200
 _NUMB = 1e-12  # of a function's reach
 _PRICED_WITHIN = 0.05  # of its limit. Farther off, a multiplier is round-off
 _MISLED = 2  # half-widths between the search's estimates and the fresh ones
+_STEPS_BACK = (1 / 64, 1 / 16, 1 / 4, 1 / 2, 1)  # fractions of the way to the initial design
 
 
-def optimize(journal: Journal, spec: Spec) -> dict[str, Array]:
-    """The arrays of the result's file."""
+def optimize(journal: Journal, spec: Spec) -> Product:
+    """Return the arrays and the metadata of the result's file."""
     design, responses = spec.section(Design), journal.responses
     if has_samples := is_random(spec.laws):
         found, fresh = _confirmed(journal, design)
@@ -39,7 +43,10 @@ def optimize(journal: Journal, spec: Spec) -> dict[str, Array]:
         found, fresh = _certain(journal, design), _NOMINAL.batch
     path, arrays = found.path, _of_search(found, journal)
     values = journal.values(w := responses.variables.w(path.best.x), fresh)
-    require_solved(journal, w, fresh, values, "the final design")
+    failed = failed_samples(responses, w, fresh, values, "the final design")
+    solved, values = fresh.numbers[is_solved(values)], values[is_solved(values)]
+    if failed or found.left_out or found.is_limited:
+        arrays["failures"] = np.array([len(failed), len(found.left_out), found.is_limited])
     for name, x, status in [("best", path.best.x, found.status), *_others(journal, spec, path)]:
         judged = _judged(journal, x, fresh)
         # Sampling leaves ours that far off. No other may seem better by such a margin.
@@ -51,17 +58,20 @@ def optimize(journal: Journal, spec: Spec) -> dict[str, Array]:
             "halves": judged.halves,
             "broken": (judged.functions - judged.of_functions)[1:] > margin * path.best.scales,
         }
+        if name != "best" and (missing := _unsolved_count(journal, x, fresh)):
+            own["failed"] = np.array(missing)
         arrays |= {f"{name}.{key}": array for key, array in own.items()}
     if spec.evaluation.mesh_error_samples:
-        few = Batch(fresh.stream, fresh.numbers[:_ON_A_FINER_MESH])
+        few = Batch(fresh.stream, solved[:_ON_A_FINER_MESH])
         if (shifts := mesh_shifts(responses, w, few, values)) is not None:
             arrays["mesh_shifts"] = shifts
     weights = np.full(len(values), 1 / len(values))
-    return arrays | {
+    arrays |= {
         "u": responses.model.solve(arrays["best.m"][None], ["the final design"])[0],
-        "counts": np.array([found.solves, found.samples, len(values), found.is_guided]),
+        "counts": np.array([found.solves, found.samples, len(fresh.numbers), found.is_guided]),
         "is_sparse": np.array(has_samples and is_sparse(values, weights, responses.may_be_rare)),
     }
+    return arrays, {"failures": [astuple(sample) for sample in (*failed, *found.left_out)]}
 
 
 def _certain(journal: Journal, design: Design) -> Found:
@@ -75,7 +85,7 @@ def _certain(journal: Journal, design: Design) -> Found:
     require_sound(journal, path.at(variables.start), _NOMINAL.batch)
     status = minimize(path, variables.start)
     history = [(*row, solves) for solves, row in enumerate(path.history, 1)]
-    return Found(status, path, solves=len(history), history=history)
+    return Found(status, path, estimator, solves=len(history), history=history)
 
 
 def _confirmed(journal: Journal, design: Design) -> tuple[Found, Batch]:
@@ -84,7 +94,24 @@ def _confirmed(journal: Journal, design: Design) -> tuple[Found, Batch]:
     fresh = fresh_batch(goal, (found := next(ends)).samples, design.fresh_solves, None)
     while found.status is Status.CONVERGED and _is_contradicted(journal, found.path, fresh):
         fresh = fresh_batch(goal, (found := next(ends)).samples, design.fresh_solves, fresh)
-    return found, fresh
+    return _within_allowed_failures(journal, found, fresh), fresh
+
+
+def _within_allowed_failures(journal: Journal, found: Found, fresh: Batch) -> Found:
+    """Step back toward the initial design if too many fresh samples fail at the final one."""
+    responses, end = journal.responses, found.path.best.x
+
+    def is_usable(x: Array) -> bool:
+        return is_allowed(responses, journal.values(responses.variables.w(x), fresh))
+
+    if not responses.allowed_failures or is_usable(end):
+        return found
+    for fraction in _STEPS_BACK:
+        x = end + fraction * (responses.variables.start - end)
+        if is_usable(x) and (point := found.estimator(x)).is_sound:
+            found.path.best = point
+            return replace(found, status=Status.STALLED, is_limited=True)
+    return found
 
 
 def _is_contradicted(journal: Journal, path: Path, fresh: Batch) -> bool:
@@ -99,7 +126,12 @@ def _is_contradicted(journal: Journal, path: Path, fresh: Batch) -> bool:
 def _judged(journal: Journal, x: Array, fresh: Batch) -> Judgement:
     journal.title, responses = "judging the designs", journal.responses
     values = journal.values(responses.variables.w(x), fresh)
-    return Judgement.of(responses.goal, values, responses.may_be_rare)
+    kept = is_solved(values) if is_allowed(responses, values) else None
+    return Judgement.of(responses.goal, values, responses.may_be_rare, kept)
+
+
+def _unsolved_count(journal: Journal, x: Array, fresh: Batch) -> int:
+    return int((~is_solved(journal.values(journal.responses.variables.w(x), fresh))).sum())
 
 
 def _others(journal: Journal, spec: Spec, ours: Path) -> Iterator[tuple[str, Array, Status]]:

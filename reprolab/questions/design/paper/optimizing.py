@@ -13,7 +13,7 @@ import numpy as np
 
 from reprolab.base.arrays import Array
 from reprolab.base.artifact import Artifact
-from reprolab.errors import naming
+from reprolab.errors import naming, recorded_warnings
 from reprolab.questions.design.paper.files import FOLDER, WITH_NETWORK, designs
 from reprolab.questions.design.paper.optimality import optimize
 from reprolab.questions.design.section import Design
@@ -55,9 +55,10 @@ def _alone(plan: Plan, way: str) -> Product:
 
 
 def _correct_together(pairs: tuple[tuple[Task, Plan], ...], root: Path) -> None:
-    products = _optimize([plan for _, plan in pairs], "corrected")
+    with recorded_warnings() as raised:
+        products = _optimize([plan for _, plan in pairs], "corrected")
     for (task, _), product in zip(pairs, products, strict=True):
-        store(task, root, product)
+        store(task, root, product, raised)
 
 
 def _optimize(plans: list[Plan], way: str) -> list[Product]:
