@@ -2,15 +2,18 @@
 
 import atexit
 import gc
+import math
 import os
 import shutil
 import tempfile
 from contextlib import suppress
 from functools import cache
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 
 # Parallel work is done by processes. Set these before numpy or torch loads.
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+# By controller, as /proc/self/cgroup names it: none in cgroup v2, and "memory" in v1.
+_LIMIT_FILES = {"": "memory.max", "memory": "memory.limit_in_bytes"}
 
 
 @cache
@@ -24,12 +27,51 @@ def processor() -> dict[str, str]:
 
 
 def memory() -> float:
-    """The machine's bytes, or a container's limit if that is lower."""
-    limits = [float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))]
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        with suppress(OSError, ValueError):
-            limits.append(float(Path("/sys/fs/cgroup", name).read_text()))
+    """Return the machine's bytes, or the limit of this job or container if that is lower."""
+    physical = float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    return min(physical, cgroup_memory_limit())
+
+
+def cgroup_memory_limit(root: Path = Path("/")) -> float:
+    """Return the lowest limit in bytes of this process's control group and its ancestors.
+
+    A scheduler such as Slurm limits the job's group, below which each step has its own. In a
+    container the mount may start at any of these groups. With no limit, the result is infinite.
+    """
+    groups = {}
+    for line in _lines(root / "proc/self/cgroup"):
+        if len(fields := line.split(":", 2)) == 3:
+            groups |= dict.fromkeys(fields[1].split(","), fields[2])
+    limits = [math.inf]
+    for controller, mounted_group, mount_point in _cgroup_mounts(root):
+        own = PurePosixPath(groups.get(controller, "/"))
+        is_visible = own.is_relative_to(mounted_group) and ".." not in own.parts
+        below = own.relative_to(mounted_group) if is_visible else PurePosixPath()
+        for group in (below, *below.parents):
+            file = root / mount_point.lstrip("/") / group / _LIMIT_FILES[controller]
+            limits += [float(line) for line in _lines(file) if line.isdecimal()]
     return min(limits)
+
+
+def _cgroup_mounts(root: Path) -> list[tuple[str, str, str]]:
+    """List the controller, the topmost group and the mount point of each memory hierarchy."""
+    mounts = []
+    for line in _lines(root / "proc/self/mountinfo"):
+        mount, _, filesystem = (part.split() for part in line.partition(" - "))
+        if len(mount) < 5 or not filesystem:
+            continue
+        if filesystem[0] == "cgroup2":
+            mounts.append(("", mount[3], mount[4]))
+        elif filesystem[0] == "cgroup" and "memory" in filesystem[-1].split(","):
+            mounts.append(("memory", mount[3], mount[4]))
+    return mounts or [("", "/", "/sys/fs/cgroup"), ("memory", "/", "/sys/fs/cgroup/memory")]
+
+
+def _lines(path: Path) -> list[str]:
+    try:
+        return path.read_text(errors="surrogateescape").splitlines()
+    except OSError:
+        return []
 
 
 @cache

@@ -8,7 +8,13 @@ from reprolab.base.machine import memory
 from reprolab.base.text import size
 from reprolab.errors import InputError, warn
 from reprolab.mesh.outline import outline
-from reprolab.pipeline.room import footprints, lack_of_room, pool_bytes, require_memory
+from reprolab.pipeline.room import (
+    footprints,
+    lack_of_room,
+    pool_bytes,
+    process_bytes,
+    require_memory,
+)
 from reprolab.questions import questions
 from reprolab.spec.advice import doubts
 from reprolab.spec.geometry import Grid, Plate
@@ -95,12 +101,19 @@ def _solving(study: Study) -> dict[str, str]:
     about = "" if all(isinstance(case.spec.geometry, Grid) for case in study.cases) else "about "
     counts = sorted({one.sizes.unknowns for one in found})
     methods = dict.fromkeys(", or else ".join(one.methods) for one in found)
-    if (need := found[0].bytes) > memory():
-        warn(f"{study.path}: it may not fit in this machine's {size(memory())} of memory")
+    likely, most = max(process_bytes(case.spec)[0] for case in study.cases), found[0].bytes
+    if most > memory():
+        warn(
+            f"{study.path}: it may not fit in the {size(memory())} of memory that this machine or "
+            f"job has, as one worker may need {size(most)}. Use a coarser mesh or a lower degree."
+        )
+    needed = f"about {likely / 1e9:,.1f} GB for each worker"
+    if most > 1.2 * likely:
+        needed += f", and {most / 1e9:,.1f} if refinement goes to its limit"
     return {
         "unknowns": about + ", ".join(f"{count:,}" for count in counts),
         "solver": "; ".join(methods),
-        "memory": f"about {need / 1e9:,.1f} GB for each worker",
+        "memory": needed,
     }
 
 

@@ -1,25 +1,64 @@
 """The disk space and the memory that a study takes, and whether there is that much."""
 
+import math
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 from reprolab.base.text import size
 from reprolab.errors import InputError
-from reprolab.mesh.outline import outline
+from reprolab.fields.filters import BYTES_PER_PAIR, MAX_PAIRS, estimated_pairs
+from reprolab.mesh.outline import first_mesh, outline
 from reprolab.spec.footprint import Footprint, footprint
+from reprolab.spec.inputs import designed
+from reprolab.spec.model import Spec
+from reprolab.spec.peak_memory import peak_bytes, refinement_limit
 from reprolab.spec.study import Study
 from reprolab.study.plan import RETIRED, Plan, pools_of
 from reprolab.study.pool import Pool
 
 
 def footprints(study: Study) -> list[Footprint]:
-    """The different ones, the largest first."""
-    found = {footprint(case.spec, outline(case.spec.geometry)) for case in study.cases}
+    """Return the different ones, the largest first, each with the most that a process may need."""
+    found = {
+        replace(_first_footprint(case.spec), bytes=process_bytes(case.spec)[1])
+        for case in study.cases
+    }
     return sorted(found, key=lambda one: -one.bytes)
 
 
+def process_bytes(spec: Spec) -> tuple[float, float]:
+    """Estimate the likely and the greatest peak of a process, which differ under refinement.
+
+    Where refinement will stop is unknown. The geometric mean of the first and the largest mesh is
+    off by the least factor in the worst case.
+    """
+    shape = outline(spec.geometry)
+    limit, pairs = refinement_limit(spec, shape), _filter_pairs(spec)
+    likely, greatest = (
+        peak_bytes(spec, shape, growth)
+        + BYTES_PER_PAIR * sum(min(count * growth**2, MAX_PAIRS) for count in pairs)
+        for growth in (math.sqrt(limit), limit)
+    )
+    return likely, max(likely, greatest)
+
+
+def _filter_pairs(spec: Spec) -> list[float]:
+    """Estimate how many pairs of cells each filter joins."""
+    if not (radii := {law.filter for law in designed(spec.laws).values() if law.filter}):
+        return []
+    mesh = first_mesh(spec.geometry)
+    centres, cells = mesh.points[mesh.cells].mean(axis=1), outline(spec.geometry).cells
+    return [estimated_pairs(centres, radius) * (cells / len(centres)) ** 2 for radius in radii]
+
+
+def _first_footprint(spec: Spec) -> Footprint:
+    return footprint(spec, outline(spec.geometry))
+
+
 def require_memory(study: Study) -> None:
-    for one in footprints(study):
+    """Refuse a study whose first mesh cannot be solved here."""
+    for one in (_first_footprint(case.spec) for case in study.cases):
         if one.obstacle:
             raise InputError(f"{study.path}: geometry: {one.obstacle}")
 

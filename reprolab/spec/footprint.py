@@ -21,7 +21,9 @@ _CHUNK = 32  # samples that are solved and stored together
 class Footprint:
     sizes: Sizes
     methods: tuple[Method, ...]  # the likeliest first; two where the factor's size is near a limit
-    bytes: float  # of one process
+    bytes: float  # of one process that solves on this mesh
+    model_bytes: float  # the part of that for the assembly's tables and the solver
+    cell_entries: float  # of all the cells' matrices, before they are added up
 
     @property
     def obstacle(self) -> str | None:
@@ -40,7 +42,8 @@ class Footprint:
         return None
 
 
-def footprint(spec: Spec, shape: Outline) -> Footprint:
+def footprint(spec: Spec, shape: Outline, few_samples: bool = False) -> Footprint:
+    """Estimate one model. For `few_samples` it keeps one factorization at a time."""
     problem, dimension = spec.problem, shape.dimension
     states = list(problem.unknowns(dimension).values())
     in_cells = shape.cells * sum(_in_a_cell(state, shape) for state in states) ** 2
@@ -56,7 +59,9 @@ def footprint(spec: Spec, shape: Outline) -> Footprint:
     methods = tuple(dict.fromkeys(chosen))
     rows = 3 * 8 * _CHUNK * shape.sample_size(spec)
     tables = 4 * in_cells + 200 * dimension * shape.cells
-    return Footprint(sizes, methods, _LIBRARIES + rows + tables + _solver(sizes, methods[0], spec))
+    is_direct = few_samples and methods[0] in (Method.LANES, Method.SHARED)
+    model = tables + _solver(sizes, Method.DIRECT if is_direct else methods[0], spec)
+    return Footprint(sizes, methods, _LIBRARIES + rows + model, model, in_cells)
 
 
 def _solver(sizes: Sizes, method: Method, spec: Spec) -> float:
