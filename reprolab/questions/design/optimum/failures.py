@@ -24,6 +24,9 @@ _CHANCE_QUANTILE = 0.99
 class SamplesChanged(Exception):
     """More samples were left out, so the designs that were tried can no longer be compared."""
 
+    def __init__(self, keeps_solves: bool = False) -> None:
+        self.keeps_solves = keeps_solves  # whether the search restarts where they were made
+
 
 def is_solved(values: Array) -> Array:
     """Return a flag for each row of responses."""

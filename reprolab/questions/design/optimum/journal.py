@@ -12,6 +12,7 @@ from reprolab.base.artifact import Artifact, array_hash
 from reprolab.base.files import fingerprint
 from reprolab.fem import solve_cost
 from reprolab.questions.design.optimum import files
+from reprolab.questions.design.optimum.failures import is_solved
 from reprolab.questions.design.optimum.responses import Batch, Sampled, joined, responses_for
 from reprolab.study.job import Job, Product, is_up_to_date, make, repeat_warnings, task_of
 from reprolab.study.plan import Plan
@@ -29,6 +30,7 @@ class Journal:
         self.responses = responses_for(plan)
         self._cost = solve_cost(self.responses.model)
         self.title, self.has_network = "designing", plan.spec.has_network
+        self._last_with_failures: tuple[list[object], Sampled] | None = None
 
     def entry(self, key: object, compute: Callable[[], dict[str, Array]]) -> dict[str, Array]:
         """The key must tell all that it depends on, besides the study's goal."""
@@ -42,6 +44,18 @@ class Journal:
         return file.arrays()
 
     def sampled(self, design: Array, batch: Batch) -> Sampled:
+        """Solve or predict a batch. One that only leaves out failed samples is not solved again."""
+        if self._last_with_failures:
+            key, solved = self._last_with_failures
+            if key == key_of(design, batch):
+                return solved
+        found = self._computed(design, batch)
+        if not (kept := is_solved(found.values)).all():
+            key = key_of(design, replace(batch, numbers=batch.numbers[kept]))
+            self._last_with_failures = key, Sampled(found.values[kept], found.slopes[kept])
+        return found
+
+    def _computed(self, design: Array, batch: Batch) -> Sampled:
         """Sizes alone cut the batch, so the workers' count changes no digit."""
         cost = self._cost / (_PREDICTIONS_TO_A_SOLVE if batch.is_predicted else 1)
         rows = _LEAST_ROWS * max(1, int(_WORK_OF_A_TASK / cost / _LEAST_ROWS))

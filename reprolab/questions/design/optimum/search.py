@@ -109,8 +109,9 @@ class _Search:
             try:
                 status, is_guided = self._descend(path, true, first_step)
                 break
-            except SamplesChanged:
-                path.history.append((np.nan, np.nan))
+            except SamplesChanged as change:
+                if not change.keeps_solves:
+                    path.history.append((np.nan, np.nan))
                 self._has_failures, self._yardstick = True, Yardstick()
             finally:
                 self._record(path, len(true.samples))
@@ -156,7 +157,7 @@ class _Search:
                         raise SamplesChanged
             elif left_out.is_plausible(len(failed.numbers)):
                 left_out.add(x, failed)
-                raise SamplesChanged
+                raise SamplesChanged(keeps_solves=not true.pool)
             elif not np.array_equal(x, self._variables.start):  # fewer samples led it too far
                 self._x = self._variables.start
                 raise SamplesChanged

@@ -1,0 +1,106 @@
+"""The memory that `check` foresees, and the limit that it compares it with."""
+
+import math
+import re
+import tracemalloc
+
+import pytest
+from helpers import layout_of, run_cli, write_spec
+
+from reprolab.base.machine import cgroup_memory_limit
+from reprolab.fields.filters import BYTES_PER_PAIR, cone, estimated_pairs
+
+V2 = "30 24 0:26 {} /sys/fs/cgroup rw shared:4 - cgroup2 cgroup2 rw\n"
+V1 = "40 36 0:36 {} /sys/fs/cgroup/memory rw - cgroup cgroup rw,memory\n"
+NO_LIMIT_V1 = 9223372036854771712
+BLOCK = {
+    "geometry": {"kind": "grid", "cells": [16, 8, 8], "cell_type": "tetrahedron"},
+    "inputs": {"p": {"kind": "normal"}},
+    "problem": {"kind": "elasticity", "degree": 2, "dirichlet": {"left": 0}},
+    "network": {"kind": "none"},
+}
+BLOCK["problem"]["pressure"] = {"top": "p"}
+
+
+@pytest.mark.parametrize(
+    "groups, mounts, files, limit",
+    [
+        (  # the job is limited, and its step is not
+            "0::/slurm/job_7/step_0",
+            V2.format("/"),
+            {
+                "slurm/memory.max": 9e9,
+                "slurm/job_7/memory.max": 4e9,
+                "slurm/job_7/step_0/memory.max": "max",
+                "slurm/job_8/memory.max": 1e9,
+            },
+            4e9,
+        ),
+        (
+            "5:cpu,cpuacct:/other\n4:memory:/slurm/job_7\n0::/",
+            V1.format("/"),
+            {
+                "memory/memory.limit_in_bytes": NO_LIMIT_V1,
+                "memory/slurm/job_7/memory.limit_in_bytes": 2e9,
+                "memory/other/memory.limit_in_bytes": 1e9,
+            },
+            2e9,
+        ),
+        (  # a container's mount starts at its own group
+            "4:memory:/docker/abc/inner",
+            V1.format("/docker/abc"),
+            {"memory/memory.limit_in_bytes": 5e9, "memory/inner/memory.limit_in_bytes": 3e9},
+            3e9,
+        ),
+        ("0::/../outside", V2.format("/"), {"memory.max": 6e9}, 6e9),
+        ("0::/job", "", {"job/memory.max": 7e9}, 7e9),
+        ("nonsense", "nonsense - \n", {"memory.max": "max"}, math.inf),
+    ],
+)
+def test_the_limit_of_the_jobs_own_control_group(tmp_path, groups, mounts, files, limit):
+    texts = {"proc/self/cgroup": groups, "proc/self/mountinfo": mounts}
+    for name, value in files.items():
+        texts[f"sys/fs/cgroup/{name}"] = value if isinstance(value, str) else int(value)
+    for name, text in texts.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(f"{text}\n")
+    assert cgroup_memory_limit(tmp_path) == limit
+
+
+def test_a_filter_takes_little_more_memory_than_its_weights(monkeypatch):
+    monkeypatch.setattr("reprolab.fields.filters._PAIRS_AT_ONCE", 20_000)
+    layout = layout_of(geometry={"kind": "grid", "cells": [60, 60]})
+    foreseen = BYTES_PER_PAIR * estimated_pairs(layout.centres, 0.2)
+    tracemalloc.start()
+    matrix = cone(layout, 0.2, "filter")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak == pytest.approx(foreseen, rel=0.2)
+    assert matrix.sum(axis=1) == pytest.approx(1)
+    assert cone(layout, 0.2, "filter") is matrix
+
+
+def gigabytes(folder, spec, *settings):
+    options = [word for setting in settings for word in ("--set", setting)]
+    said = run_cli(folder, "check", write_spec(folder / "spec.yaml", spec), *options).out
+    return [float(number) for number in re.findall(r"\d+\.\d", said.partition("memory:")[2])]
+
+
+def test_check_counts_a_filter(tmp_path):
+    spec = {
+        "geometry": {"kind": "grid", "cells": [200, 200]},
+        "inputs": {"q": {"kind": "design", "low": 0, "high": 1, "at": "cells"}},
+        "problem": {"diffusivity": 1, "source": "q", "dirichlet": {"left": 0}},
+        "network": {"kind": "none"},
+        "evaluation": {"quantities": {"heat": {}}},
+        "design": {"minimize": "heat"},
+    }
+    (without,), (filtered,) = (gigabytes(tmp_path, spec, *s) for s in ([], ["inputs.q.filter=0.1"]))
+    assert filtered - without == pytest.approx(12e-9 * 200**4 * math.pi * 0.1**2, abs=0.15)
+
+
+def test_check_counts_finer_models_and_refinement(tmp_path):
+    (alone,) = gigabytes(tmp_path, BLOCK, "evaluation.mesh_error_samples=0")
+    (with_higher,) = gigabytes(tmp_path, BLOCK)
+    likely, most = gigabytes(tmp_path, BLOCK, "geometry.refine={error: 0.01}")
+    assert alone + 0.5 < with_higher < likely < most
