@@ -16,7 +16,9 @@ pytestmark = pytest.mark.xdist_group("design")
 
 
 def rod(goal, is_random=False, offset=0, unit=1):
-    """A heated rod that loses heat to its surroundings. No Dirichlet value shows its level."""
+    """A heated rod. Without random inputs its end is cooled, and no Dirichlet value is given."""
+    cooled = {"flux": {"left": f"-50*(u - {offset})"}}
+    end = {"dirichlet": {"left": offset}} if is_random else cooled
     load = {"q": {"kind": "normal", "mean": 1, "std": 0.2}} if is_random else {}
 
     def placed(text):
@@ -28,7 +30,7 @@ def rod(goal, is_random=False, offset=0, unit=1):
         "problem": {
             "diffusivity": "k",
             "source": f"{unit}*{'q' if is_random else 1}",
-            "flux": {"left": f"-50*(u - {offset})"},
+            **end,
         },
         "network": {"kind": "none"},
         "evaluation": {
