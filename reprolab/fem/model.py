@@ -34,8 +34,9 @@ from reprolab.fields.transforms import Transforms
 from reprolab.mesh.history import Stop
 from reprolab.spec.evaluation import Compliance, Flux, Force
 from reprolab.spec.held import HeldSpec
+from reprolab.spec.levels import pressure_level
 from reprolab.spec.model import Spec
-from reprolab.spec.problem import PythonProblem
+from reprolab.spec.problem import NavierStokes, PythonProblem
 
 
 class Tried(Protocol):
@@ -176,9 +177,13 @@ class Model(ABC):
     def reference_states(self, m: Array, u: Array) -> Array:
         """Return uniform states at each sample's reference level, shaped like the solutions `u`.
 
-        The level is the lowest Dirichlet or initial value, or else the lowest value of `u`.
+        The level is the lowest Dirichlet or initial value, or else the lowest value of `u`. A
+        flow's is rest, at the lowest pressure that is prescribed.
         """
         states, constraints = self.layout.states, self.system.constraints
+        if isinstance(self.spec.problem, NavierStokes):
+            levels = np.array([0, pressure_level(self.spec.problem)])
+            return np.tile(states.spread(levels), (len(u), 1))
         is_given, values = np.zeros(states.size, bool), np.array(u)
         is_given[states.by_frame[:, constraints.dirichlet.entries]] = True
         if self.spec.time:

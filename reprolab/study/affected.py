@@ -11,6 +11,7 @@ from reprolab.spec.evaluation import Flux, Force, Integral, expression_of
 from reprolab.spec.expressions import Tree, operations, parse, variables
 from reprolab.spec.footprint import footprint
 from reprolab.spec.geometry import EVERYWHERE, Cad, Grid, MeshFile
+from reprolab.spec.levels import may_have_an_offset
 from reprolab.spec.methods import Method
 from reprolab.spec.model import Spec
 from reprolab.spec.problem import (
@@ -58,6 +59,29 @@ def periodic_reaction(spec: Spec) -> bool:
     has_own_sets = bool(geometry.boundaries) or not isinstance(geometry, Grid)
     has_reactions = any(isinstance(quantity, Flux | Force) for quantity in quantities)
     return bool(geometry.periodic) and has_own_sets and has_reactions
+
+
+def training_with_an_offset(spec: Spec) -> bool:
+    return spec.has_network and may_have_an_offset(spec)
+
+
+def rounded_steps(spec: Spec) -> bool:
+    """L-BFGS took its steps twenty at a time."""
+    is_trained = spec.has_network and spec.network.kind != "linear"
+    steps = spec.optimizer.steps
+    return is_trained and spec.optimizer.kind == "lbfgs" and steps > 20 and steps % 20 > 0
+
+
+def own_objective(spec: Spec) -> bool:
+    return bool(getattr(getattr(spec, "design", None), "minimize", None))
+
+
+def small_probability(spec: Spec) -> bool:
+    return bool(getattr(getattr(spec, "propagation", None), "probability_error", None))
+
+
+def sobol_indices(spec: Spec) -> bool:
+    return bool(getattr(getattr(spec, "propagation", None), "sensitivity", None))
 
 
 def large(spec: Spec) -> bool:

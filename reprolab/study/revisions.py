@@ -7,6 +7,7 @@ applies to it. tests/study/test_stored_values.py fails on a change of numbers th
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
+from reprolab.spec.levels import may_have_an_offset
 from reprolab.spec.model import Spec
 from reprolab.study import affected
 
@@ -159,6 +160,48 @@ CHANGES = (
         "a flux or force lost the reaction at a periodic end",
         (*_MEASURED, "designs"),
         affected.periodic_reaction,
+    ),
+    Change(
+        7,
+        "the state's offset may have hidden errors, or loosened the goal of its statistics",
+        ("audits", "evaluations", "mesh_errors", "propagations"),
+        may_have_an_offset,
+    ),
+    Change(
+        7,
+        "its network's training depended on the state's offset",
+        ("bases", "derivatives", "networks"),
+        affected.training_with_an_offset,
+    ),
+    Change(
+        7,
+        "its L-BFGS training stopped at a multiple of 20 steps",
+        ("networks",),
+        affected.rounded_steps,
+    ),
+    Change(
+        7,
+        "the interval of a small probability may have missed a failure region",
+        ("propagations",),
+        affected.small_probability,
+    ),
+    Change(
+        7,
+        "a quantity that is zero but for round-off was given Sobol indices",
+        ("propagations",),
+        affected.sobol_indices,
+    ),
+    Change(
+        7,
+        "its network's statistics may have used another case's network.input",
+        ("propagations",),
+        lambda spec: spec.has_network,
+    ),
+    Change(
+        7,
+        "its design's tolerances depended on the state's offset and on the variables' range",
+        ("designs",),
+        affected.own_objective,
     ),
 )
 LATEST = max(change.revision for change in CHANGES)

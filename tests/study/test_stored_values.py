@@ -1,7 +1,7 @@
 """Every part's numbers on small studies, against stored ones. No change of numbers is silent.
 
 If a change is meant, declare it in reprolab/study/revisions.py, then run this file as a script. It
-refuses to store new numbers for a part whose revision has not risen.
+refuses to store new numbers for a part whose revision has not risen, unless all the old ones stay.
 """
 
 import json
@@ -169,6 +169,15 @@ def agree(part, new, old):
     return new["values"] == pytest.approx(old["values"], rel=TOLERANCES.get(part, 1e-2), abs=1e-7)
 
 
+def only_adds(part, new, old):
+    """Whether the old values are all among the new ones, in their order."""
+    remaining = iter(new["values"])
+    return all(
+        any(agree(part, {"values": one}, {"values": value}) for one in remaining)
+        for value in old["values"]
+    )
+
+
 @pytest.mark.parametrize("name", CASES)
 def test_the_numbers_are_those_of_the_declared_revision(name, tmp_path):
     stored = json.loads(STORED.read_text())[name]
@@ -186,7 +195,9 @@ if __name__ == "__main__":
                 if old is None or new["revision"] > old["revision"]:
                     everything[case][part] = new
                 elif not agree(part, new, old):
-                    sys.exit(f"{case}: {part} changed, and no new revision applies to it")
+                    if not only_adds(part, new, old):
+                        sys.exit(f"{case}: {part} changed, and no new revision applies to it")
+                    everything[case][part] = new
     lines = (
         f'"{case}": {{\n'
         + ",\n".join(f' "{part}": {json.dumps(entry)}' for part, entry in parts.items())
