@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from reprolab.base.arrays import Array
 from reprolab.base.text import place
 from reprolab.errors import warn
 from reprolab.mesh.cad.part import Part
@@ -42,8 +43,8 @@ def warn_of_small_features(mesh: Mesh) -> None:
         )
 
 
-def warn_of_lost_volume(mesh: Mesh, true: dict[str, float]) -> None:
+def warn_of_lost_volume(mesh: Mesh, bodies: list[tuple[str, Array]], true: list[float]) -> None:
     meshed = volumes(CellMaps(mesh))
-    for name, size in true.items():
-        if abs(share := meshed[mesh.regions[name]].sum() / size - 1) > _LOST:
-            warn(f"the cells of {name} miss its volume by {share:+.1%}. {CURE}.")
+    for (title, cells), size in zip(bodies, true, strict=True):
+        if abs(error := meshed[cells].sum() / size - 1) > _LOST:
+            warn(f"the cells of {title} miss its volume by {error:+.1%}. {CURE}.")

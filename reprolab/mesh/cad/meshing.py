@@ -3,10 +3,12 @@
 import signal
 from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import basix
 import numpy as np
 
+from reprolab.base.arrays import Array
 from reprolab.base.text import place
 from reprolab.errors import FieldError, InputError
 from reprolab.mesh.cad.doubts import (
@@ -15,7 +17,9 @@ from reprolab.mesh.cad.doubts import (
     warn_of_lost_volume,
     warn_of_small_features,
 )
+from reprolab.mesh.cad.gaps import warn_of_gaps
 from reprolab.mesh.cad.grading import grade
+from reprolab.mesh.cad.kernel import boundary_of
 from reprolab.mesh.cad.part import Part, opened
 from reprolab.mesh.curving import eased
 from reprolab.mesh.gmsh_model import extract
@@ -39,20 +43,21 @@ def mesh_of(cad: Cad, untangles: bool) -> Mesh:
         _generate(part, cad)
         if untangles:
             _untangle(part)
-        for name, tags in part.bodies.items():
-            model.addPhysicalGroup(dimension, tags, name=f"body {name}")
+        for _, tag in model.getEntities(dimension):
+            model.addPhysicalGroup(dimension, [tag], name=f"piece {tag}")
         for _, tag in model.getEntities(dimension - 1):
             model.addPhysicalGroup(dimension - 1, [tag], name=f"face {tag}")
         mesh, _ = extract(model)
-        sizes = {
-            name: part.scale**dimension * sum(abs(model.occ.getMass(dimension, t)) for t in tags)
-            for name, tags in part.bodies.items()
-        }
+        sizes = [
+            part.scale**dimension * sum(abs(model.occ.getMass(dimension, t)) for t in body.pieces)
+            for body in part.bodies
+        ]
+    bodies = [(body.title, _cells_of(mesh, body.pieces)) for body in part.bodies]
     mesh = replace(
         mesh,
         all_points=part.scale * mesh.all_points,
         boundaries={},
-        regions={name: mesh.regions[f"body {name}"] for name in part.bodies},
+        regions={name: _cells_of(mesh, pieces) for name, pieces in part.regions.items()},
         surfaces={name[5:]: own for name, own in mesh.boundaries.items() if name[:5] == "face "},
     )
     if len(flat := flat_cells(CellMaps(mesh.straightened()))):
@@ -60,8 +65,13 @@ def mesh_of(cad: Cad, untangles: bool) -> Mesh:
         raise InputError(f"cannot be meshed: a cell at {where} has no volume. {CURE}")
     warn_of_small_features(mesh)
     mesh = _sound(mesh)
-    warn_of_lost_volume(mesh, sizes)
+    warn_of_lost_volume(mesh, bodies, sizes)
+    warn_of_gaps(mesh, bodies, cad.unit)
     return mesh
+
+
+def _cells_of(mesh: Mesh, pieces: list[int]) -> Array:
+    return np.unique(np.concatenate([mesh.regions[f"piece {tag}"] for tag in pieces]))
 
 
 def _generate(part: Part, cad: Cad) -> None:
@@ -80,14 +90,14 @@ def _generate(part: Part, cad: Cad) -> None:
     for name, value in options.items():
         part.gmsh.option.setNumber(f"Mesh.{name}", value)
     for _, face in model.getEntities(2):
-        if model.getType(2, face) not in ("Plane", "Cylinder", "Cone"):
+        if _is_free_form(model, face):
             model.mesh.setAlgorithm(2, face, _MESH_ADAPT)
     try:
         for stage in range(1, dimension + 1):
             model.mesh.generate(stage)
-            _expect(nodes := inside + _expected_nodes(part, stage), part, cad)
+            _expect(inside + _expected_nodes(part, stage), part, cad)
             if stage == 1:
-                grade(model, size, nodes)
+                grade(part.gmsh, size)
         _require_cells(part)
         warn_of_long_cells(part, size)
         model.mesh.setOrder(2)
@@ -97,6 +107,18 @@ def _generate(part: Part, cad: Cad) -> None:
         places = [part.place(entity) for entity in model.mesh.getLastEntityError()[:1]]
         where = f" near {places[0]}" if places else ""
         raise InputError(f"cannot be meshed{where} ({error}). {CURE}") from None
+
+
+def _is_free_form(model: Any, face: int) -> bool:
+    """IGES writes a cone as a surface of revolution, at whose apex MeshAdapt fails."""
+    kind = model.getType(2, face)
+    if kind != "Surface of Revolution":
+        return kind not in ("Plane", "Cylinder", "Cone")
+    lengths = [model.occ.getMass(*curve) for curve in boundary_of(model, [(2, face)])]
+    has_pole = min(lengths) <= _STRAIGHT * max(lengths)
+    middle = np.mean(model.getParametrizationBounds(2, face), axis=0)
+    curvatures = np.abs(model.getPrincipalCurvatures(face, middle)[:2])
+    return not (has_pole and curvatures.min() <= _STRAIGHT * curvatures.max())
 
 
 def _untangle(part: Part) -> None:
