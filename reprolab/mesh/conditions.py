@@ -23,7 +23,8 @@ _ALONG = 6  # the lattice on which a side or a cell is sampled
 
 def with_sets(mesh: Mesh, geometry: Geometry) -> Mesh:
     """They replace the mesh's own of the same names."""
-    picker, boundaries, fringes = _Picker(mesh), dict(mesh.boundaries), {}
+    picker, boundaries = _Picker(mesh), dict(mesh.boundaries)
+    fringes = {name: own for name, own in mesh.fringes.items() if name not in geometry.boundaries}
     for name, text in geometry.boundaries.items():
         boundaries[name], fringe = picker.boundary(name, text)
         if len(fringe):

@@ -37,6 +37,7 @@ def build(geometry: MeshFile) -> Mesh:
 def _drop_everywhere(mesh: Mesh) -> list[str]:
     """A file's own set of that name gives way, with a doubt unless it is the whole boundary."""
     mesh.guessed.pop(EVERYWHERE, None)
+    mesh.fringes.pop(EVERYWHERE, None)
     if (own := mesh.boundaries.pop(EVERYWHERE, None)) is None:
         return []
     sides, is_outer = distinct_sides(mesh.cell_type, mesh.cells)

@@ -8,6 +8,7 @@ import numpy as np
 
 from reprolab.base.arrays import Array
 from reprolab.errors import InputError, ReprolabError
+from reprolab.mesh.fringes import with_fringes
 from reprolab.mesh.listing import FLAT, in_space, used_nodes, wrong_cells
 from reprolab.mesh.mapping import basix_order
 from reprolab.mesh.mesh import CELL_DIMENSIONS, CORNERS, FACETS, Mesh, row_keys, side_keys
@@ -70,7 +71,13 @@ def extract(model: Any) -> tuple[Mesh, Array]:
         if name != EVERYWHERE:
             regions[name] = np.unique(cell_numbers[members])
     _require_full_dimension(model, points, dimension)
-    return Mesh(cell_type, vertices, points, cells, boundaries, regions), element_tags[kept]
+    lower = {  # curves replace points of the same name or number
+        name: node_numbers[members]
+        for smaller in range(dimension - 1)
+        for name, (_, members) in _groups(model, smaller, smaller + 1).items()
+    }
+    mesh = Mesh(cell_type, vertices, points, cells, boundaries, regions)
+    return with_fringes(mesh, lower), element_tags[kept]
 
 
 class _Numbering:

@@ -1,6 +1,6 @@
 """A mesh as other tools list it, with its named sets, and the Mesh that it makes."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from reprolab.base.arrays import Array
 from reprolab.errors import InputError
 from reprolab.mesh import vtk
+from reprolab.mesh.fringes import with_fringes
 from reprolab.mesh.mapping import basix_order
 from reprolab.mesh.mesh import CELL_DIMENSIONS, CORNERS, FACETS, Mesh, row_keys, side_keys
 from reprolab.mesh.node_sets import Sides
@@ -55,7 +56,7 @@ def assemble(listing: Listing) -> tuple[Mesh, Array]:
             "only its boundary, or turn the mesh so that it lies along x (1D) or at constant z (2D)"
         )
     cells = ours[listed[kept]]
-    boundaries, regions = _named_cells(listing, cell_type, cells[:, :corners], ours)
+    boundaries, regions, lower = _named_cells(listing, cell_type, cells[:, :corners], ours)
     sides, guessed = Sides(cell_type, points, cells), dict[str, str]()
     for name, members in listing.point_sets.items():
         if name not in boundaries:
@@ -65,7 +66,23 @@ def assemble(listing: Listing) -> tuple[Mesh, Array]:
             if doubt:
                 guessed[name] = doubt
     mesh = Mesh(cell_type, vertices, points, cells, boundaries, regions, guessed)
-    return mesh, numbers[kept]
+    mesh = with_fringes(mesh, lower)
+    rest = {
+        name: ours[own] for name, own in listing.point_sets.items() if name not in mesh.boundaries
+    }
+    return _with_stray_nodes(mesh, sides, rest), numbers[kept]
+
+
+def _with_stray_nodes(mesh: Mesh, sides: Sides, node_sets: dict[str, Array]) -> Mesh:
+    """Add the node sets that hold edges or vertices, alone or besides their sides."""
+    boundaries, fringes, guessed = dict(mesh.boundaries), dict(mesh.fringes), dict(mesh.guessed)
+    for name, nodes in node_sets.items():
+        found, fringe = sides.with_fringe(nodes)
+        if len(fringe):
+            boundaries[name], fringes[name] = found, fringe
+        if len(fringe) and len(found):
+            guessed[name] = f"it takes {len(found)} side(s), which hold only some of its nodes"
+    return replace(mesh, boundaries=boundaries, fringes=fringes, guessed=guessed)
 
 
 def used_nodes(listed: Array, corners: int) -> tuple[Array, int]:
@@ -111,9 +128,10 @@ def _cells(listing: Listing) -> tuple[str, Array, Array]:
 
 def _named_cells(
     listing: Listing, cell_type: str, cells: Array, ours: Array
-) -> tuple[dict[str, Array], dict[str, Array]]:
+) -> tuple[dict[str, Array], dict[str, Array], dict[str, Array]]:
+    """Return the boundaries, the regions, and the sets of elements that are smaller than sides."""
     dimension, sides = CELL_DIMENSIONS[cell_type], side_keys(cell_type, cells)
-    boundaries, regions = {}, {}
+    boundaries, regions, lower = {}, {}, {}
 
     def corners_in(blocks: list[Block], wanted: int, count: int) -> Array:
         found = [rows[:, :count] for name, rows in blocks if dimension_of(name) == wanted]
@@ -128,4 +146,7 @@ def _named_cells(
             if not np.isin(row_keys(facets), sides).all():
                 raise InputError(f"the set '{name}' holds elements that are no sides of cells")
             boundaries[name] = facets
-    return boundaries, regions
+        for smaller in range(dimension - 1):  # lines replace points of the same name
+            if len(elements := corners_in(blocks, smaller, smaller + 1)):
+                lower[name] = elements
+    return boundaries, regions, lower

@@ -1,4 +1,4 @@
-"""The sides that a set of nodes stands for, and whether it could stand for fewer."""
+"""The sides, edges and vertices that a set of nodes stands for, and whether that is ambiguous."""
 
 from functools import cached_property
 
@@ -9,6 +9,7 @@ from scipy.sparse.csgraph import connected_components
 
 from reprolab.base.arrays import Array
 from reprolab.base.text import place
+from reprolab.mesh.fringes import cell_edges
 from reprolab.mesh.mesh import CELL_DIMENSIONS, CORNERS, FACETS, side_keys
 
 # Angles between sides, in degrees. A coarse circle has creases too, but no corners.
@@ -40,6 +41,37 @@ class Sides:
                 if chosen.any() and np.isin(corners, self._corners[chosen]).all():
                     return self._corners[chosen], self._doubt(chosen) if inside is between else ""
         return self._corners[:0], ""
+
+    def with_fringe(self, nodes: Array) -> tuple[Array, Array]:
+        """Return the sides and the fringe of a set whose nodes do not all lie on its sides.
+
+        An edge belongs if its ends do, and its midside node if it has one. The fringe is empty if
+        the set has a midside node without both ends, where no value could be prescribed.
+        """
+        is_member = np.zeros(self._cells.max() + 1, bool)
+        is_member[nodes[nodes >= 0]] = True
+        ends, middles = self._edges
+        has_ends = is_member[ends].all(axis=1)
+        has_edge, has_side = has_ends, is_member[self._corners].all(axis=1)
+        if middles is not None:
+            if (is_member[middles] & ~has_ends).any():
+                return self._corners[:0], ends[:0]
+            has_edge = is_member[middles]
+            has_side &= is_member[self._middles].all(axis=1)
+        is_stray = is_member[: self._vertices].copy()
+        is_stray[self._corners[has_side & self._outer]] = False
+        has_side &= self._outer | is_stray[self._corners].any(axis=1)
+        vertices = np.flatnonzero(is_stray)
+        edges = ends[has_edge & is_stray[ends].any(axis=1)]
+        return self._corners[has_side], np.vstack([np.column_stack([vertices, vertices]), edges])
+
+    @cached_property
+    def _edges(self) -> tuple[Array, Array | None]:
+        """The ends of each distinct edge, and its midside node in cells of second order."""
+        ends = np.sort(cell_edges(self._cell_type, self._cells), axis=2)
+        distinct, first = np.unique(ends.reshape(-1, 2), axis=0, return_index=True)
+        middles = self._cells[:, self._corner_count :][:, : ends.shape[1]]
+        return distinct, middles.ravel()[first] if middles.size else None
 
     def _doubt(self, sides: Array) -> str:
         """Some sides may be there only because their neighbours' nodes are."""
