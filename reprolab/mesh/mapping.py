@@ -1,8 +1,9 @@
 """The map from the reference cell to each cell of a mesh, and its inverse."""
 
+import atexit
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import batched
 from typing import Any
 
@@ -22,11 +23,14 @@ class CellMaps:
     def __init__(self, mesh: Mesh) -> None:
         self.mesh = mesh = with_face_points(mesh)
         self.cell = basix.CellType[mesh.cell_type]
-        self.element = lagrange(mesh.cell_type, 2 if mesh.is_curved else 1)
         self.corners: Array = np.asarray(basix.geometry(self.cell))
         self.centre: Array = self.corners.mean(axis=0)
         points = mesh.all_points[:, : mesh.dimension][mesh.all_cells]
         self._origins, self._offsets = points[:, 0], points - points[:, :1]
+
+    @property
+    def element(self) -> Any:
+        return lagrange(self.mesh.cell_type, 2 if self.mesh.is_curved else 1)
 
     def positions(self, cells: Array | slice, local: Array) -> Array:
         """One point of each of `cells`; one row of `local` may serve all."""
@@ -123,6 +127,7 @@ def search_tree(points: Array) -> Any:
     return KDTree(points)
 
 
+@cache
 def lagrange(cell_type: str, degree: int) -> Any:
     return basix.create_element(
         basix.ElementFamily.P,
@@ -131,6 +136,11 @@ def lagrange(cell_type: str, degree: int) -> Any:
         basix.LagrangeVariant.gll_warped,
         discontinuous=degree == 0,
     )
+
+
+# Python does not free everything at exit, and Basix reports an element that is left as a leak. So
+# this cache is their only long-lived owner, and it is emptied in time.
+atexit.register(lagrange.cache_clear)
 
 
 def with_face_points(mesh: Mesh) -> Mesh:
