@@ -41,8 +41,8 @@ class Predictor:
         self.layout = Layout(stored.spec, Mesh.load(stored.mesh))
         self.transforms = Transforms(stored.spec.laws, self.layout.inputs)
         self.weights = stored.network.arrays()
-        self.operator = Operator(stored.spec, self.layout, self.weights)
         self._held = HeldSpec(stored.spec)
+        self.operator = Operator(stored.spec, self.layout, self.weights)
         self.warn_if_extrapolating = ExtrapolationCheck(
             stored.spec,
             self.layout,
@@ -51,8 +51,20 @@ class Predictor:
         )
 
     def __getstate__(self) -> dict[str, Any]:
-        """A copy loads DOLFINx only if it needs the finite elements."""
-        return {name: value for name, value in vars(self).copy().items() if name != "model"}
+        """A copy loads DOLFINx only if it needs the finite elements.
+
+        It builds its own operator, since the class of a user's module cannot be pickled.
+        """
+        rebuilt = ("model", "operator")
+        return {name: value for name, value in vars(self).copy().items() if name not in rebuilt}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self.operator = self.new_operator()
+
+    def new_operator(self) -> Operator:
+        """Build the network anew, which works even after the results have moved."""
+        return Operator(self._held.restored(), self.layout, self.weights)
 
     @cached_property
     def model(self) -> Model:
@@ -117,8 +129,7 @@ class Surrogate:
         """A module from m to the plain prediction, with its own copy of the weights."""
         own = self._predictor
         to_w = own.transforms if own.spec.network.input == "w" else None
-        operator = Operator(own.spec, own.layout, own.weights)
-        return OperatorModule(operator, own.layout, to_w, own.warn_if_extrapolating)
+        return OperatorModule(own.new_operator(), own.layout, to_w, own.warn_if_extrapolating)
 
     @own_turn()
     def __call__(
