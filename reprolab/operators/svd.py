@@ -9,6 +9,7 @@ from reprolab.base.arrays import Array
 type Blocks = Callable[[], Iterable[Array]]
 
 _OVERSAMPLING = 48
+_NEGLIGIBLE = 1e-7  # of the first singular value: the resolution of float32, in which we train
 
 
 def shared_width(rank: int) -> int:
@@ -38,3 +39,22 @@ def right_singular_vectors(blocks: Blocks, width: int) -> tuple[Array, Array]:
     # LAPACK may return either sign, and other machines should train the same network.
     signs = np.sign(vectors @ np.random.default_rng(1).standard_normal(vectors.shape[1]))
     return values[:width], vectors * signs[:, None]
+
+
+def without_round_off(values: Array, vectors: Array, sources: Array) -> Array:
+    """Replace the singular vectors beyond the rows' numerical rank by seeded orthonormal ones.
+
+    Round-off decides those vectors, so they would change with the offset of a state, and a
+    network's errors along them would too. As far as the dimension allows, the new ones are zero
+    where the rows never vary, and equal in entries that have the same `sources`.
+    """
+    rank = int((values > _NEGLIGIBLE * values[0]).sum())
+    if rank in (0, len(vectors)):
+        return vectors
+    spread = np.linalg.norm(values[:rank, None] * vectors[:rank], axis=0)
+    varies = spread > _NEGLIGIBLE * spread.max()
+    room = max(len(np.unique(sources[varies])) - rank, 0)
+    fill = np.random.default_rng(2).standard_normal(vectors[rank:].shape)
+    fill[:room] = fill[:room, sources] * varies
+    orthonormal, triangle = np.linalg.qr(np.vstack([vectors[:rank], fill]).T)
+    return np.vstack([vectors[:rank], (orthonormal * np.copysign(1, triangle.diagonal())).T[rank:]])

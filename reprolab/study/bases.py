@@ -9,7 +9,7 @@ import numpy as np
 from reprolab.base.arrays import Array
 from reprolab.fields.parts import Parts
 from reprolab.fields.transforms import Transforms
-from reprolab.operators.svd import Blocks, right_singular_vectors
+from reprolab.operators.svd import Blocks, right_singular_vectors, without_round_off
 from reprolab.study.job import Product
 from reprolab.study.models import layout_for
 from reprolab.study.plan import Basis, Learned
@@ -121,6 +121,10 @@ def compute_basis(plan: Learned, basis: Basis) -> Product:
     blocks = field_blocks(plan, basis.field)
     centring = Centring.of(plan, basis.field, blocks)
     values, vectors = right_singular_vectors(_centred(plan, blocks, centring), basis.width)
+    if basis.field == "u":
+        frames = (frame for state in layout_for(plan).states for frame in state.frames)
+        sources = np.concatenate([frame.entries(frame.distinct).ravel() for frame in frames])
+        vectors = without_round_off(values, vectors, sources)
     return describe(blocks, centring, vectors) | {"singular_values": values}, {}
 
 

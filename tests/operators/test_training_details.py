@@ -9,6 +9,7 @@ from torch import nn
 from reprolab.base import progress
 from reprolab.operators.kinds import Shape
 from reprolab.operators.objective import Examples
+from reprolab.operators.svd import right_singular_vectors, without_round_off
 from reprolab.operators.training import train
 from reprolab.operators.weights import load_weights, weights_of
 from reprolab.spec.model import Spec
@@ -65,6 +66,20 @@ def test_any_buffer_is_stored_and_comes_back_in_its_layout(convert):
     load_weights(fresh, weights_of(trained))
     assert torch.equal(fresh(x), trained(x))
     assert fresh.layer.edges.layout == trained.layer.edges.layout
+
+
+def test_vectors_beyond_the_rank_do_not_depend_on_round_off():
+    random = np.random.default_rng(0)
+    sources = np.array([0, 1, 2, 3, 4, 5, 6, 1])  # the ends are periodic, and entry 0 is fixed
+    rows = (random.standard_normal((20, 2)) @ random.standard_normal((2, 8)))[:, sources]
+    rows[:, 0] = 0
+    plain, moved = (
+        without_round_off(*right_singular_vectors(lambda own=own: [own], 8), sources)
+        for own in (rows, (rows + 300) - 300)
+    )
+    assert moved == pytest.approx(plain, abs=1e-9)
+    assert plain @ plain.T == pytest.approx(np.eye(8), abs=1e-12)
+    assert plain[:6, [0, 7]] == pytest.approx(plain[:6, [0, 1]] * [0, 1], abs=1e-12)
 
 
 def announced(monkeypatch, capsys, reports):

@@ -45,8 +45,9 @@ def wall(case, offset=0, length=1):
     }
     if case == "in time":
         spec |= {"time": {"end": 0.1, "steps": 4, "initial": offset}}
-    if case == "trained":
-        spec |= {"network": {"output_rank": 3}, "optimizer": {"kind": "adamw", "steps": 20}}
+    if case == "trained":  # the states span two dimensions, and round-off would pick the others
+        del spec["inputs"]["k"]["blocks"]
+        spec |= {"network": {}, "optimizer": {"kind": "adamw", "steps": 20}}
     return spec
 
 
