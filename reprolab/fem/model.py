@@ -170,8 +170,7 @@ class Model(ABC):
     def mesh_errors_of_variation(self, found: MeshErrors) -> Array:
         """Return `found.states` relative to each state's variation instead of its norm."""
         norm = self.higher.norm("L2")
-        exact = found.better if found.exact is None else found.exact
-        factors = [map(ratio, norm.by_state(u), norm.variations(u)) for u in exact]
+        factors = [map(ratio, norm.by_state(u), norm.variations(u)) for u in found.exact]
         return np.asarray(found.states * np.maximum(list(map(list, factors)), 1))
 
     def reference_states(self, m: Array, u: Array) -> Array:

@@ -126,7 +126,7 @@ class Steady(Model):
 
         better, errors = map(np.array, zip(*higher.engine.each(improve, m, labels), strict=True))
         changes = higher.measure(m, better) - self.measure(m, u)
-        return MeshErrors(errors, changes, better, better - ours)
+        return MeshErrors(errors, changes, better, better - ours, better)
 
     def measure(self, m: Array, u: Array) -> Array:
         values = [measure(m, u) for measure in self.quantities.values()]

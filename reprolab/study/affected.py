@@ -4,7 +4,8 @@ import math
 import re
 from collections.abc import Iterable
 
-from reprolab.mesh.outline import outline
+from reprolab.errors import ReprolabError, quietly
+from reprolab.mesh.outline import first_mesh, outline
 from reprolab.spec.breakpoints import switches_in
 from reprolab.spec.diffusivity import depends_on_state
 from reprolab.spec.evaluation import Flux, Force, Integral, expression_of
@@ -82,6 +83,29 @@ def small_probability(spec: Spec) -> bool:
 
 def sobol_indices(spec: Spec) -> bool:
     return bool(getattr(getattr(spec, "propagation", None), "sensitivity", None))
+
+
+def cad_bodies(spec: Spec) -> bool:
+    """A STEP file that places one solid once was always read correctly."""
+    if not isinstance(spec.geometry, Cad):
+        return False
+    text = spec.geometry.path.read_bytes() if spec.geometry.path.is_file() else b""
+    solids = len(re.findall(rb"MANIFOLD_SOLID_BREP|BREP_WITH_VOIDS|FACETED_BREP\b", text))
+    return solids != 1 or text.count(b"NEXT_ASSEMBLY_USAGE_OCCURRENCE") > 1
+
+
+def edge_sets(spec: Spec) -> bool:
+    """The spec names a file's set of edges or points, which an older stored mesh lacks."""
+    if not isinstance(spec.geometry, MeshFile):
+        return False
+    try:
+        with quietly():
+            names = first_mesh(spec.geometry).fringes.keys() - spec.geometry.boundaries.keys()
+    except (ReprolabError, OSError):
+        return False  # no study that ran before can name such a set
+    used = {getattr(one, "boundary", None) for one in spec.evaluation.quantities.values()}
+    used |= {key for _, entries in spec.problem if isinstance(entries, dict) for key in entries}
+    return bool(names & used)
 
 
 def large(spec: Spec) -> bool:

@@ -145,6 +145,13 @@ CHANGES = (
     ),
     Change(
         7,
+        "its CAD mesh may have lacked a void or a contact, or have mixed up its parts' names",
+        ("mesh",),
+        affected.cad_bodies,
+    ),
+    Change(7, "its mesh lacked the file's sets of edges and points", ("mesh",), affected.edge_sets),
+    Change(
+        7,
         "a load that switches in time was sampled at the steps, so a pulse had the wrong energy",
         _SOLVED,
         affected.switch_in_time,

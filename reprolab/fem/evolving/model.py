@@ -204,10 +204,9 @@ class Evolving(Model):
         step = _RICHARDSON * self.raised(finer.u - u), _RICHARDSON * (finer.quantities - values)
 
         def relative(states: Array, quantities: Array) -> MeshErrors:
-            rows = zip(m, states, better + step[0], strict=True)
-            return MeshErrors(
-                np.array([higher.errors("L2", *row) for row in rows]), quantities, better, states
-            )
+            exact = better + step[0]
+            errors = [higher.errors("L2", *row) for row in zip(m, states, exact, strict=True)]
+            return MeshErrors(np.array(errors), quantities, better, states, exact)
 
         parts = {"mesh": relative(*mesh), "time": relative(*step)}
         return replace(relative(*map(np.add, mesh, step)), parts=parts)

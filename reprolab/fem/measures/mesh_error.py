@@ -7,11 +7,8 @@ from reprolab.fields.layout import Layout
 from reprolab.mesh.mapping import lagrange
 from reprolab.spec.evaluation import Maximum, Supremum
 from reprolab.spec.model import Spec
+from reprolab.spec.peak_memory import has_room_for_finer, in_higher_degree
 
-# About 3 GB of the higher degree, in its cells' matrix entries and by dimension in its unknowns.
-_MOST_ENTRIES = 100_000_000
-_MOST_UNKNOWNS = {1: 5_000_000, 2: 600_000, 3: 460_000}
-_MIXED = {1: 4, 2: 4, 3: 9}  # several states need a direct solver, and so this much more room
 _WORTH_COMPILING = 4000  # unknowns, before the degree is raised
 
 
@@ -20,8 +17,8 @@ class MeshErrors:
     states: Array  # (samples, states): relative, in L2
     quantities: Array  # (samples, quantities): the better value less ours
     better: Array  # the states in the next higher degree
-    corrections: Array | None = None  # the estimated exact states less ours, in that degree too
-    exact: Array | None = None  # the estimated exact states, where they are not just `better`
+    corrections: Array  # the estimated exact states less ours, in that degree too
+    exact: Array  # the estimated exact states: `better`, and in time the step's correction
     parts: dict[str, "MeshErrors"] = field(default_factory=dict)  # in time: the mesh's, the step's
 
     def arrays(self) -> dict[str, Array]:
@@ -39,19 +36,13 @@ def for_few_samples(spec: Spec, unknowns: int) -> Spec:
 
 
 def higher_spec(spec: Spec) -> Spec:
-    problem = spec.problem
-    states = {
-        name: state.model_copy(update={"degree": state.degree + 1})
-        for name, state in getattr(problem, "states", {}).items()
-    }
-    raised = {"states": states} if states else {"degree": problem.degree + 1}
     quantities = {
         name: Supremum.model_construct(**dict(one)) if isinstance(one, Maximum) else one
         for name, one in spec.evaluation.quantities.items()
     }
     evaluation = spec.evaluation.model_copy(update={"quantities": quantities})
     return spec.model_copy(
-        update={"problem": problem.model_copy(update=raised), "evaluation": evaluation}
+        update={"problem": in_higher_degree(spec.problem), "evaluation": evaluation}
     )
 
 
@@ -62,6 +53,5 @@ def fits_in_memory(layout: Layout, halved: bool = False) -> bool:
         unknowns += state.frames[0].size * (2 if halved else 1 + 1 / state.degree) ** dimension
         nodes = lagrange(layout.mesh.cell_type, state.degree + (0 if halved else 1)).dim
         in_a_cell += state.components * nodes
-    most = _MOST_UNKNOWNS[dimension] / (_MIXED[dimension] if len(layout.states) > 1 else 1)
     cells = len(layout.mesh.cells) * (2**dimension if halved else 1)
-    return unknowns <= most and cells * in_a_cell**2 <= _MOST_ENTRIES
+    return has_room_for_finer(dimension, len(layout.states), unknowns, cells * in_a_cell**2)

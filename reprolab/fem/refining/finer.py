@@ -19,11 +19,11 @@ from reprolab.fields.layout import Layout
 from reprolab.mesh import Mesh
 from reprolab.mesh.conditions import with_sets
 from reprolab.spec.geometry import Geometry
+from reprolab.spec.peak_memory import MAX_HALVED_UNKNOWNS_3D
 
 _LIGHT = 300_000  # the most work of a solve for which cells are halved again
 _FEW = 4  # samples for that, unless it takes a tenth of this work
 _SETTLING, _MOST_HALVINGS = 0.6, 5
-_RATHER_RAISED = 150_000  # unknowns of a halved 3D mesh, from which a higher degree is cheaper
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ def _is_better_raised(model: Model) -> bool:
     layout, growth = model.layout, 2**model.mesh.dimension
     if not fits_in_memory(layout, halved=True):
         return True
-    is_large = model.mesh.dimension == 3 and growth * unknowns_of(layout) > _RATHER_RAISED
+    is_large = model.mesh.dimension == 3 and growth * unknowns_of(layout) > MAX_HALVED_UNKNOWNS_3D
     return is_large and layout.degree > 1 and not model.prior.fields
 
 

@@ -71,9 +71,7 @@ def test_kelvin_and_millimetres_change_neither_the_network_nor_its_warnings(tmp_
     expected = predictor_for(plain)(m)
     assert predictor_for(moved)(m) - 300 == pytest.approx(expected, abs=1e-4 * np.ptp(expected))
     ours, theirs = (run_metrics(describe_run(plan)) for plan in (plain, moved))
-    names = ["validation_mean", "nn_mean_of_variation"]
-    if case != "in time":
-        names.append("mesh_error_mean_of_variation")
+    names = ["validation_mean", "nn_mean_of_variation", "mesh_error_mean_of_variation"]
     for name in names:
         assert theirs[name] == pytest.approx(ours[name], rel=1e-3)
     assert theirs["nn_mean"] < 0.01 * ours["nn_mean"]
