@@ -11,7 +11,6 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from scipy.integrate import quad
 from scipy.optimize import brentq
 from scipy.special import ndtr
 from scipy.stats import chi2, ncx2, norm, ortho_group
@@ -21,6 +20,8 @@ from reprolab.base.arrays import Array
 DIMENSIONS = (2, 3, 5, 10, 20, 50)
 _STEEP = 20  # a margin with this slope is the greatest only next to its own region
 _GRID = np.linspace(-8, 8, 801)  # cell edges. A finer grid changes a probability by under 0.5%
+_RADIAL_STEP = 0.005
+_RADII = np.arange(_RADIAL_STEP / 2, 12, _RADIAL_STEP)  # of the midpoint rule
 _DIFFERENCE_STEP = 1e-6
 
 
@@ -55,9 +56,8 @@ def _paraboloid(random: np.random.Generator, most: int) -> Shape:
         return np.asarray(y[:, 0] - t - curvature / 2 * np.square(y[:, 1:]).sum(axis=1))
 
     def probability(t: float) -> float:
-        radii = (np.arange(2400) + 0.5) / 200
-        density = 2 * radii * chi2.pdf(radii**2, size - 1)
-        return float(density @ ndtr(-t - curvature / 2 * radii**2) / 200)
+        density = 2 * _RADII * chi2.pdf(_RADII**2, size - 1)
+        return float(density @ ndtr(-t - curvature / 2 * _RADII**2) * _RADIAL_STEP)
 
     return Shape("paraboloid", size, margin, probability)
 
@@ -81,7 +81,7 @@ def _saddle(random: np.random.Generator, most: int) -> Shape:
     """Two opposite lobes, with no gradient at the origin."""
 
     def probability(t: float) -> float:
-        return float(2 * quad(lambda y: norm.pdf(y) * ndtr(-t * t / 2 / y), 0, 12, epsabs=0)[0])
+        return float(2 * norm.pdf(_RADII) @ ndtr(-t * t / 2 / _RADII) * _RADIAL_STEP)
 
     return Shape("saddle", 2, lambda t, y: y[:, 0] * y[:, 1] / t - t / 2, probability)
 

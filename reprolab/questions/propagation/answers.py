@@ -1,7 +1,7 @@
 """All that a propagation asks, within one budget, as the arrays that `result.read` knows."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import astuple
+from dataclasses import astuple, replace
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from reprolab.questions.propagation.means.estimators import Quantity
 from reprolab.questions.propagation.means.study import Means
 from reprolab.questions.propagation.rare import study as rare
 from reprolab.questions.propagation.rare.solving import Event
+from reprolab.questions.propagation.rare.unsolved import bound_unsolved
 from reprolab.questions.propagation.section import Propagation
 from reprolab.questions.propagation.sensitivity import study as sensitivity
 from reprolab.questions.propagation.store import Store
@@ -42,11 +43,7 @@ class Answers:
         self.quantities = dict(zip(names, self.outcome.quantities, strict=True))
         self.solves += self.outcome.levels[0].count
         self.events: dict[tuple[str, float], rare.Outcome] = {}
-        for name, at in settings.rare_events:
-            threshold = at + self.quantities[name].slack(abs(at))
-            event = Event(store, f"{name} > {at:g}", names.index(name), threshold, next(budgets))
-            self.events[name, at] = rare.estimate(event, settings.probability_error or 1)
-            self.solves += event.solves
+        self._estimate_events(budgets)
         self.indices = None
         if settings.sensitivity and self._means.failed:
             self.indices = sensitivity.REFUSED
@@ -66,6 +63,28 @@ class Answers:
         for name, indices in self.indices.indices.items() if self.indices else ():
             arrays[f"indices.{name}"] = np.array([index.ends for index in indices])
         return arrays | self._failures() | self._totals()
+
+    def _estimate_events(self, budgets: Iterator[int]) -> None:
+        settings, names, left = self._settings, list(self.quantities), 0
+        has_unsolved = bool(self._means.failed or len(self._means.probed("failures")["failures"]))
+        for name, at in settings.rare_events:
+            threshold = at + self.quantities[name].slack(abs(at))
+            title, column = f"{name} > {at:g}", names.index(name)
+            event = Event(self._store, title, column, threshold, next(budgets))
+            found = self.events[name, at] = rare.estimate(event, settings.probability_error or 1)
+            self.solves, left = self.solves + event.solves, event.budget - event.solves
+            has_unsolved |= event.has_met_unsolved or found.weighted.unsolved > 0
+        if self.events and has_unsolved and self._spec.solver.failures:
+            bound, solves = bound_unsolved(self._store, *self._failure_counts, left)
+            self.solves += solves
+            for key, found in self.events.items():
+                weighted = replace(found.weighted, known_unsolved=bound)
+                self.events[key] = replace(found, weighted=weighted)
+
+    @property
+    def _failure_counts(self) -> tuple[int, int]:
+        """The means' random samples with no solution, and all that were tried."""
+        return len(self._means.failed), len(self._means.failed) + self.outcome.levels[0].count
 
     def _budgets(self) -> Iterator[int]:
         least = self._settings.least_solves(self._spec.laws)
@@ -96,14 +115,13 @@ class Answers:
         return arrays
 
     def _failures(self) -> Arrays:
-        failed = self._means.failed
-        listed = [*failed, *(self.indices.failed if self.indices else ())]
+        listed = [*self._means.failed, *(self.indices.failed if self.indices else ())]
         if self._spec.solver.failures:  # without an allowance, only probes may fail, and silently
             listed += failures.from_array(self._means.probed("failures")["failures"])
         if not listed:
             return {}
-        counts = len(failed), len(failed) + self.outcome.levels[0].count
-        return {"failures": failures.as_array(listed), "failure_counts": np.array(counts, float)}
+        counts = np.array(self._failure_counts, float)
+        return {"failures": failures.as_array(listed), "failure_counts": counts}
 
     def _statistics(self, name: str, quantity: Quantity) -> Arrays:
         found = {"mean": quantity.mean(), "std": quantity.std()}

@@ -17,6 +17,7 @@ from reprolab.sampling.scrambles import Chunk
 
 _TRIED, _MOST_ROUNDS = 256, 5
 _SETTLED = 40  # effective samples
+_MAX_VARIANCE = 4  # of a weight over the probability; 1,600 samples then give it to 10%
 _HEAVY = 20  # times the probability: a weight that shows a gap in the mixture
 _MOST_ADDED, _MOST_REGIONS = 16, 96
 _FACING, _FEW, _NEARLY_ALL = 0.5, 16, 0.9  # a cosine, a count of samples, and a share of them
@@ -47,7 +48,9 @@ def adapted(
         if added := _gaps(regions, failing, mixture.weights(rows) / weights.sum()):
             regions += added
             mixture = fitting.fitted_mixture(regions, failing, weights)
-        if len(added) < 3 and effective_count(weights) >= _SETTLED:
+        # The samples predict the variance that this mixture's weights would have.
+        variance = weights @ mixture.weights(rows) / weights.sum() ** 2 - 1
+        if len(added) < 3 and effective_count(weights) >= _SETTLED and variance < _MAX_VARIANCE:
             break
     return mixture, rows, weights
 

@@ -1,6 +1,6 @@
 """A probability from weighted solves, and whether the weights can be trusted."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -15,12 +15,16 @@ _ENOUGH = 50  # effective samples
 _DOMINANT = 0.05  # of the sum: the largest weight that one sample may have
 _HEAVY = 0.7  # Pareto's shape, above which Vehtari and others find weights unreliable
 _NEGLIGIBLE = 0.01  # of the sum: a largest weight whose tail does not matter
+# Of the variance with independent samples. Scrambles may agree better than that by chance, and
+# sampling would then stop at an interval that is too narrow.
+_MIN_VARIANCE = 0.5
 
 
 @dataclass(frozen=True)
 class Weighted:
     margins: Array  # NaN where no solve served
     weights: Array
+    known_unsolved: float | None = None  # a bound on `unsolved` from samples of its own
 
     @cached_property
     def terms(self) -> Array:
@@ -34,6 +38,8 @@ class Weighted:
     @cached_property
     def unsolved(self) -> float:
         """A bound on the chance of inputs that no solve serves."""
+        if self.known_unsolved is not None:
+            return self.known_unsolved
         terms = self.weights * np.isnan(self.margins)
         return _mean(terms).high if terms.any() else 0.0
 
@@ -56,12 +62,13 @@ class Weighted:
 
     def moved(self, change: float) -> "Weighted":
         """Were the quantity greater by so much."""
-        return Weighted(self.margins + change, self.weights)
+        return replace(self, margins=self.margins + change)
 
 
 def _mean(terms: Array) -> Interval:
     if not (scale := terms.max()):
         return Interval(0, 0, 0)
     fit = Regression.of(terms / scale, 0 * terms, Known(), Hints())
-    half = fit.half_width(unseen=1 / len(terms) ** 2)  # one more of the largest weight
+    lacking = max(_MIN_VARIANCE * fit.of_a_solve / len(terms) - fit.of_solves, 0)
+    half = fit.half_width(unseen=lacking + 1 / len(terms) ** 2)  # one more of the largest weight
     return Interval(*scale * (fit.value + np.array([0, -half, half])))

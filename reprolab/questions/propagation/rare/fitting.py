@@ -11,7 +11,11 @@ from reprolab.questions.propagation.rare.regions import Region
 from reprolab.sampling.directions import Directions
 
 # The least shares. The prior's bounds every weight, and the others' those near and between regions.
-_PRIOR, _BROAD, _SHIFTED = 0.02, 0.06, 0.22
+_PRIOR, _BROAD, _SHIFTED, _FITTED = 0.02, 0.06, 0.22, 0.2
+_MIN_PROBABILITY = 0.003  # of the whole, for a region to be fitted
+# Powers of the weights. In a narrow corner a few samples have all the weight, and a lower power
+# gives a fit between the last mixture and the target.
+_TEMPERING = 1, 0.5, 0.25
 _OF_A_REGION, _OF_ALL = 8, 24  # directions
 _BENT = 0.03  # the variance of gradients' directions, times a squared distance, that counts
 _ENOUGH = 6  # effective samples, for a region to be fitted
@@ -51,17 +55,18 @@ def fitted_mixture(regions: list[Region], failing: Solved, weights: Array) -> Mi
         return first_mixture(regions, rows.shape[1])
     shifted = Mixture(list(map(_shifted, regions)), _by_distance(regions))
     shifted = _with_fitted_shares(shifted, rows, weights, 0.1 * shifted.shares)
-    belongs = softmax(shifted.log_ratios(rows), axis=1) * weights[:, None]
-    own = [
-        _fitted(region, failing, some)
-        for region, some in zip(regions, belongs.T, strict=True)
-        if effective_count(some) >= _ENOUGH and some.sum() > 0.01
-    ]
+    memberships, own, least_of_own = softmax(shifted.log_ratios(rows), axis=1), [], []
+    for region, membership, share in zip(regions, memberships.T, shifted.shares, strict=True):
+        tempered = (membership * weights**power for power in _TEMPERING)
+        some = next((one for one in tempered if effective_count(one) >= _ENOUGH), None)
+        if some is not None and membership @ weights > _MIN_PROBABILITY:
+            own.append(_fitted(region, failing, some))
+            least_of_own.append(_FITTED * share)
     variances, axes = _confirmed(failing.gradients, weights, _OF_ALL)
     arrows = np.concatenate([axes, [region.direction for region in regions]])
     broad = _broad(regions, arrows, np.append(variances, shifted.shares) / 2)
     parts = [_prior(rows.shape[1]), broad, *shifted.parts, *own]
-    least = np.array([_PRIOR, _BROAD, *_SHIFTED * shifted.shares, *[1e-3] * len(own)])
+    least = np.array([_PRIOR, _BROAD, *_SHIFTED * shifted.shares, *least_of_own])
     return _with_fitted_shares(Mixture(parts, np.ones(len(parts))), rows, weights, least)
 
 

@@ -1,5 +1,6 @@
 """The likeliest point of a failure region, by following gradients along its edge."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -24,7 +25,7 @@ class Region:
     def point(self) -> Array:
         return self.distance * self.direction
 
-    def is_among(self, others: "list[Region]") -> bool:
+    def is_among(self, others: "Sequence[Region]") -> bool:
         return any(length(self.point - other.point) < APART for other in others)
 
 

@@ -12,7 +12,7 @@ from reprolab.questions.propagation.rare.adapting import adapted
 from reprolab.questions.propagation.rare.estimators import Weighted
 from reprolab.questions.propagation.rare.mixture import Mixture
 from reprolab.questions.propagation.rare.search import Search
-from reprolab.questions.propagation.rare.solving import Event
+from reprolab.questions.propagation.rare.solving import NO_SOLUTION, Event, solve_rows
 from reprolab.questions.propagation.routes import ROWS_AT_ONCE
 from reprolab.questions.propagation.sampler import Sampler
 from reprolab.questions.propagation.store import Chunked
@@ -21,7 +21,7 @@ from reprolab.sampling.draws import blocks_of
 from reprolab.sampling.scrambles import Chunk
 
 _FIRST = 32  # solves of each scramble
-_SEARCHING, _ADAPTING = 0.35, 0.5  # of what is left of the budget, that each may spend
+_SEARCHING, _ADAPTING = 0.5, 0.5  # of what is left of the budget, that each may spend
 _ATTEMPTS = 3
 _STARTLING = 0.15  # of the sum: a weight that shows a region which the search has missed
 _AFRESH = 1500  # solves that must be left to start again
@@ -97,9 +97,11 @@ def _chunk(
     dimensions = mixture.dimensions + draws.dimensions
     for block in blocks_of(chunk, sampler.seed, "rare", dimensions, ROWS_AT_ONCE, 2, attempt):
         rows = mixture.rows(draws, *block)
-        margins.append(
-            sampler.model.try_measure(draws.latent.inputs(rows))[0][:, column] - threshold
-        )
+        if column == NO_SOLUTION:
+            values = solve_rows(rows, column, None, sampler)["values"]
+        else:  # these samples are the estimate, so their warnings count
+            values = sampler.model.try_measure(draws.latent.inputs(rows))[0][:, column]
+        margins.append(values - threshold)
         weights.append(mixture.weights(rows))
         if (terms := weights[-1] * (margins[-1] > 0)).max() > heaviest["its_weight"]:
             heaviest = {"heaviest": rows[terms.argmax()], "its_weight": terms.max()}
