@@ -20,7 +20,7 @@ from reprolab.study.opening import open_model
 
 DEVELOPMENT, HELD_OUT = 1, 20261225  # seeds of families. Change the method only on the first
 GOAL, BUDGET = 0.1, 20_000
-_LIMIT_STATES = 200
+_LIMIT_STATES = 100
 
 
 @dataclass(frozen=True)

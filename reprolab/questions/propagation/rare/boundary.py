@@ -22,19 +22,22 @@ def tangent_plane(event: Event, inside: Array, outside: Array, most: int) -> Reg
     Its direction points into the region, and its distance is signed. There is none if it would
     take the event past `most` solves.
     """
-    inside, outside = _bisect(event, inside, outside, _BISECTIONS)
+    inside, outside = bisect(event, inside, outside)
     (margin,), (gradient,) = event.linearized(inside[None])
     if 0 < margin < _MAX_DISTANCE * gradient[0] @ (inside - outside):
         slope = length(gradient)
         return Region(gradient / slope, float(gradient[0] @ inside - margin) / slope)
     across = inside - outside
-    inside, outside = _bisect(event, inside, outside, _MORE_AT_A_JUMP)
+    inside, outside = bisect(event, inside, outside, _MORE_AT_A_JUMP)
     size = np.linalg.norm(event.draws.coordinates(across[None]))
     normal = _normal_at_jump(event, inside, across / size, most) if size else None
     return None if normal is None else Region(normal, float(normal[0] @ inside))
 
 
-def _bisect(event: Event, inside: Array, outside: Array, steps: int) -> tuple[Array, Array]:
+def bisect(
+    event: Event, inside: Array, outside: Array, steps: int = _BISECTIONS
+) -> tuple[Array, Array]:
+    """Narrow the segment between a failing row and a safe one."""
     for _ in range(steps):
         middle = (inside + outside) / 2
         inside, outside = (middle, outside) if event.fails(middle) else (inside, middle)

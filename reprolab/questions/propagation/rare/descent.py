@@ -12,15 +12,15 @@ from scipy.linalg import solve_triangular
 from scipy.optimize import nnls
 
 from reprolab.base.arrays import Array
-from reprolab.questions.propagation.rare.boundary import tangent_plane
+from reprolab.questions.propagation.rare.boundary import bisect, tangent_plane
 from reprolab.questions.propagation.rare.regions import FARTHEST, Region, linear_region
 from reprolab.questions.propagation.rare.solving import Event
-from reprolab.sampling.directions import inner, length
+from reprolab.sampling.directions import Directions, inner, length
 
 _MAX_PLANES = 10
 _TOLERANCE = 0.15  # standard deviations, like the next two
 _STEP_BACK = 0.4  # a point that still fails so much nearer to the origin is not the nearest
-_COVER_SLACK = 0.5  # by which a sample may fall short of a half-space, whose direction is inexact
+_COVER_SLACK = 0.3  # by which a sample may fall short of a half-space, whose direction is inexact
 
 
 def is_covered(row: Array, known: Sequence[Region]) -> bool:
@@ -43,12 +43,14 @@ def descend(
         outside = (trial.distance + _TOLERANCE) * trial.direction[1] * (trial.distance > 0)
         if trial.distance and event.fails(outside):
             if is_covered(outside, known):
-                return None, True
+                return _side_lobe(event, inside, gradient, known), True
             nearer = (trial.distance - _STEP_BACK) * trial.direction[1]
             if not event.fails(nearer):
                 return trial, True
             inside, outside, planes = nearer, 0 * nearer, []  # a concave boundary: start again
-        elif planes and (trial.distance > farthest or trial.is_among(known)):
+        elif planes and trial.is_among(known):
+            return None, True
+        elif planes and trial.distance > farthest:
             break
         plane = tangent_plane(event, inside, outside, most) if event.solves < most else None
         if plane is None:
@@ -59,6 +61,21 @@ def descend(
         planes.append(plane)
         trial = _nearest_behind(planes)
     return trial if planes and 0 < trial.distance < 2 * FARTHEST else None, has_ended
+
+
+def _side_lobe(event: Event, row: Array, gradient: Array, known: Sequence[Region]) -> Region | None:
+    """Return a point that covers a failing row whose descent leads to a known region.
+
+    A concave region reaches outside the half-space of its nearest point. The row is projected onto
+    its gradient and that point's direction, which leaves out the variables that do not matter.
+    """
+    nearest = max(known, key=lambda one: one.direction[0] @ row - one.distance)
+    plane = Directions.of([nearest.direction, gradient], len(row))
+    point = plane.arrow(plane.coordinates(row))
+    if is_covered(point[1], known) or not event.fails(point[1]):
+        return None
+    inside, _ = bisect(event, point[1], 0 * point[1])
+    return Region(point / length(point), float(point[0] @ inside) / length(point))
 
 
 def _nearest_behind(planes: list[Region]) -> Region:

@@ -17,7 +17,7 @@ _HEAVY = 0.7  # Pareto's shape, above which Vehtari and others find weights unre
 _NEGLIGIBLE = 0.01  # of the sum: a largest weight whose tail does not matter
 # Of the variance with independent samples. Scrambles may agree better than that by chance, and
 # sampling would then stop at an interval that is too narrow.
-_MIN_VARIANCE = 0.5
+_MIN_VARIANCE = 0.75
 
 
 @dataclass(frozen=True)

@@ -1,12 +1,10 @@
 """The search for every failure region, as a cover of the failures by half-spaces.
 
 If the half-spaces behind some points cover the failure set, a mixture of Gaussians at those points
-has bounded importance weights. Such points are called dominating points (Bai, Huang, Lam and
-Zhao, arXiv:2010.04890). Gradients lead to the first of them.
-
-Then samples of a widened prior test the cover, and each failing sample outside it
-leads to another. A half-space takes the same fraction of those samples in any number of variables,
-whether or not a gradient points to it.
+has bounded importance weights. They are called dominating points (Bai, Huang, Lam and Zhao,
+arXiv:2010.04890). Gradients lead to the first of them. Samples of a widened prior then test the
+cover, and each failing sample outside it leads to another. A half-space takes the same fraction of
+those samples in any number of variables, whether or not a gradient points to it.
 """
 
 from dataclasses import dataclass, field
@@ -33,7 +31,7 @@ _UNKNOWN = 5.0  # the distance assumed, if the centre leads to no region
 _STARTS, _BATCHES = 12, 6
 _ALIKE = 0.95  # the cosine between gradients that need not both be followed
 # Batches of widened samples. 1,024 samples meet a region that takes 0.3% of them in 95% of studies.
-_BATCHES_PER_VARIABLE, _MAX_SCOUT_BATCHES = 2, 8
+_BATCHES_PER_VARIABLE, _MAX_SCOUT_BATCHES = 4, 8
 _MAX_SCOUTING = 0.25  # of the budget
 _NEGLIGIBLE = 16  # in squared distances: a region so much farther has 1/3000 of the chance
 
