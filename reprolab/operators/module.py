@@ -26,7 +26,7 @@ class OperatorModule(nn.Module):
         operator: Operator,
         layout: Layout,
         to_w: Transforms | None,
-        warn_if_extrapolating: Callable[[Array], bool],
+        warn_if_extrapolating: Callable[[Array], bool] = lambda _: False,
     ) -> None:
         super().__init__()
         self._warn_if_extrapolating, self._has_warned = warn_if_extrapolating, False
@@ -42,6 +42,8 @@ class OperatorModule(nn.Module):
 
     def forward(self, m: Named) -> Named:
         given, single = flat_rows(self._layout.inputs, m, "m")
+        if not len(given):  # some layers cannot reshape an empty batch
+            return self._layout.states.shaped(given[:, :1].repeat(1, self._layout.states.size))
         rows, buffers = given.to(self.input_mean), dict(self.named_buffers(recurse=False))
         if not self._has_warned and _has_values(given):  # once, or an optimizer would repeat it
             with own_turn():

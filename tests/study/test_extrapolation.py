@@ -89,6 +89,13 @@ def test_the_command_and_the_torch_module_warn(drawn):
     assert [len(warnings_of(module, tensors)) for _ in range(2)] == [1, 0]
 
 
+def test_an_empty_batch_gives_no_states_and_no_warning(drawn):
+    _, surrogate, fresh, _ = drawn
+    m = {name: rows[:0] for name, rows in fresh.items()}
+    assert warnings_of(surrogate, m) == []
+    assert surrogate.as_torch()({name: torch.tensor(m[name]) for name in m}).shape == (0, 9)
+
+
 def test_a_design_input_is_judged_by_its_bounds(tmp_path):
     inputs = {"a": {"kind": "design", "low": 1, "high": 2, "at": "cells"}}
     spec = {
