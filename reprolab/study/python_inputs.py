@@ -50,7 +50,7 @@ def with_snapshots(study: Study) -> Study:
 
 
 def form_snapshot(spec: Spec) -> Path:
-    from reprolab.fem.building import try_form
+    from reprolab.fem import try_form
 
     with quietly():
         # Adaptive refinement runs the form on the first mesh too.
