@@ -22,6 +22,14 @@ def ratio(size: float, scale: float) -> float:
     return size / scale if 0 < scale < math.inf and math.isfinite(size) else math.inf
 
 
+def canonical_signs(vectors: Array) -> Array:
+    """Return the sign that gives each row a positive product with a fixed generic vector.
+
+    Round-off decides the signs of LAPACK's eigenvectors, and seeded results must not follow it.
+    """
+    return np.where(vectors @ np.random.default_rng(1).standard_normal(vectors.shape[1]) < 0, -1, 1)
+
+
 def within[T](named: Mapping[str, T], prefix: str) -> dict[str, T]:
     """Those whose names have the prefix, without it."""
     return {key.removeprefix(prefix): at for key, at in named.items() if key.startswith(prefix)}

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from reprolab.base.arrays import Array
+from reprolab.base.arrays import Array, canonical_signs
 
 type Blocks = Callable[[], Iterable[Array]]
 
@@ -36,9 +36,7 @@ def right_singular_vectors(blocks: Blocks, width: int) -> tuple[Array, Array]:
         triangle = np.linalg.qr(np.vstack([triangle, block @ span]), mode="r")
     _, values, rotation = np.linalg.svd(triangle, full_matrices=False)
     vectors = rotation[:width] @ span.T
-    # LAPACK may return either sign, and other machines should train the same network.
-    signs = np.sign(vectors @ np.random.default_rng(1).standard_normal(vectors.shape[1]))
-    return values[:width], vectors * signs[:, None]
+    return values[:width], vectors * canonical_signs(vectors)[:, None]
 
 
 def without_round_off(values: Array, vectors: Array, sources: Array) -> Array:

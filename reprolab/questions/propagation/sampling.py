@@ -16,10 +16,14 @@ from reprolab.study.plan import Plan
 
 
 def run(job: Job, plans: list[Plan]) -> None:
-    job.complete("preparing to sample", map(calibration, plans))
-    for plan in plans:
-        file = files.statistics(plan)
-        job.complete_here([task_of(plan, file, partial(_propagate, job, plan))])
+    tasks = [
+        task_of(plan, files.statistics(plan), partial(_propagate, job, plan)) for plan in plans
+    ]
+    pending = [plan for plan, task in zip(plans, tasks, strict=True) if job.pending([task])]
+    job.complete("preparing to sample", map(calibration, pending))
+    for plan, task in zip(plans, tasks, strict=True):
+        file = task.file
+        job.complete_here([task])
         job.needed |= set(files.samples(plan).glob("*.npz"))
         stored = file.arrays()
         fields = {

@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Protocol
 
@@ -23,6 +23,7 @@ from reprolab.study.plan import Learned, Plan
 if TYPE_CHECKING:
     from reprolab.operators.operator import Operator
 
+_FIRST_USABLE_REVISION = 7  # earlier files of samples do not list those that failed
 _calibrated: dict[str, tuple["Operator | None", Tally]] = {}  # kept, as a worker's tasks are short
 
 
@@ -82,7 +83,7 @@ class Files:
         plan, new = self._plan, [one for one in requests if one.name not in self._used]
         self._used |= {one.name: files.sampled(plan, one.name) for one in new}
         tasks = (
-            task_of(plan, self._used[one.name], partial(_timed, plan, one.work), one.cost)
+            _sampling_task(plan, self._used[one.name], partial(_timed, plan, one.work), one.cost)
             for one in new
         )
         title = f"network {plan.number}, {title}" if plan.spec.has_network else title
@@ -97,7 +98,15 @@ class Files:
 
 
 def calibration(plan: Plan) -> Task:
-    return task_of(plan, files.calibration(plan), partial(_calibrate, plan))
+    return _sampling_task(plan, files.calibration(plan), partial(_calibrate, plan))
+
+
+def _sampling_task(
+    plan: Plan, file: Artifact, compute: Callable[[], Product], cost: float = 1.0
+) -> Task:
+    """Older statistics may still stand, but new ones cannot be made from their samples."""
+    task = task_of(plan, file, compute, cost)
+    return replace(task, revision=max(task.revision, _FIRST_USABLE_REVISION))
 
 
 def _calibrate(plan: Plan) -> Product:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import log_ndtr, softmax
 
-from reprolab.base.arrays import Array
+from reprolab.base.arrays import Array, canonical_signs
 from reprolab.questions.propagation.rare.mixture import Gaussian, Mixture
 from reprolab.questions.propagation.rare.regions import Region
 from reprolab.sampling.directions import Directions
@@ -123,7 +123,8 @@ def _principal(arrows: Array, weights: Array, most: int) -> tuple[Array, Array]:
     scaled = arrows * np.sqrt(weights)[:, None, None]
     variances, mixes = np.linalg.eigh(scaled[:, 0] @ scaled[:, 1].T)
     kept = np.flatnonzero(variances > _ROUND_OFF)[::-1][:most]
-    return variances[kept], np.tensordot((mixes[:, kept] / np.sqrt(variances[kept])).T, scaled, 1)
+    axes = np.tensordot((mixes[:, kept] / np.sqrt(variances[kept])).T, scaled, 1)
+    return variances[kept], axes * canonical_signs(axes[:, 0])[:, None, None]
 
 
 def _by_distance(regions: list[Region]) -> Array:
