@@ -38,7 +38,7 @@ def cgroup_memory_limit(root: Path = Path("/")) -> float:
     A scheduler such as Slurm limits the job's group, below which each step has its own. In a
     container the mount may start at any of these groups. With no limit, the result is infinite.
     """
-    groups = {}
+    groups: dict[str, str] = {}
     for line in _lines(root / "proc/self/cgroup"):
         if len(fields := line.split(":", 2)) == 3:
             groups |= dict.fromkeys(fields[1].split(","), fields[2])

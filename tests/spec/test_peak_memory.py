@@ -19,7 +19,7 @@ BLOCK = {
     "problem": {"kind": "elasticity", "degree": 2, "dirichlet": {"left": 0}},
     "network": {"kind": "none"},
 }
-BLOCK["problem"]["pressure"] = {"top": "p"}
+BLOCK["problem"] |= {"young": 1, "pressure": {"top": "p"}}
 
 
 @pytest.mark.parametrize(
@@ -102,5 +102,9 @@ def test_check_counts_a_filter(tmp_path):
 def test_check_counts_finer_models_and_refinement(tmp_path):
     (alone,) = gigabytes(tmp_path, BLOCK, "evaluation.mesh_error_samples=0")
     (with_higher,) = gigabytes(tmp_path, BLOCK)
-    likely, most = gigabytes(tmp_path, BLOCK, "geometry.refine={error: 0.01}")
-    assert alone + 0.5 < with_higher < likely < most
+    assert alone + 0.5 < with_higher
+
+    coarse = "geometry.cells=[6, 3, 3]"
+    (unrefined,) = gigabytes(tmp_path, BLOCK, coarse)
+    likely, most = gigabytes(tmp_path, BLOCK, coarse, "geometry.refine={error: 0.01}")
+    assert unrefined < likely < most

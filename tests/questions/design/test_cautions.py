@@ -49,7 +49,9 @@ def test_a_design_gains_nothing_from_failed_samples(tmp_path):
     a, objective = float(rows["a"]["value"]), rows["objective"]
     assert 1000 * (a - 0.05) ** 2 < 1e-3 * 52.5  # the tolerance
     conditional = -50 * (1 + a) + 1000 * (a - 0.05) ** 2
-    assert float(objective["low"]) < conditional < float(objective["high"])
+    # Twice the half-width of a 95% interval, which one seed in twenty misses.
+    width = float(objective["high"]) - float(objective["low"])
+    assert abs(float(objective["value"]) - conditional) < width < 1
     assert "converged" in said and "conditional on a solution existing" in said
     assert {row["caution"] for row in rows.values()} == {"conditional"}
 
