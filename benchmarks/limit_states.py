@@ -117,7 +117,7 @@ class LimitState:
     def gradients(self, points: Array) -> Array:
         steps = _DIFFERENCE_STEP * np.eye(self.dimensions)
         moved = self((points[:, None] + steps).reshape(-1, self.dimensions))
-        return (moved.reshape(points.shape) - self(points)[:, None]) / _DIFFERENCE_STEP
+        return np.asarray((moved.reshape(points.shape) - self(points)[:, None]) / _DIFFERENCE_STEP)
 
     def __str__(self) -> str:
         listed = (
