@@ -72,7 +72,9 @@ def _by_averaging(model: Model, m: Array, u: Array, solved: Array) -> Array:
         return np.zeros_like(u)
     states = model.layout.states
     departures = (model.norm("nodal").by_state(row - baseline(model, row)) for row in solved)
-    sizes = np.array([states.spread(by_state * stored_states(model)) for by_state in departures])
+    sizes = np.array(
+        [states.spread(stored_states(model) * own) for own in map(np.array, departures)]
+    )
     weights = np.divide(1, sizes, out=np.zeros_like(sizes), where=sizes > 0)
     columns = np.column_stack([(weights * change).ravel() for change in changes])
     shares = lsq_linear(columns, (weights * (u - solved)).ravel(), (0, _MOST_BLUR), "bvls").x

@@ -56,7 +56,8 @@ def _tree(plan: Plan, layout: Layout, stored: dict[str, Array]) -> Any:
         is_array = kind == "input" and layout.inputs[name].shape
         draws[kind][name] = stored["draws.kept"][..., span if is_array else span.start]
     posterior, predictions = (_free_names(kind, draws[kind]) for kind in ("input", "quantity"))
-    dimensions, coordinates = {}, {}
+    dimensions: dict[Any, Any] = {}
+    coordinates: dict[Any, Any] = {}
     for name, values in watched_values(layout.inputs).items():
         if (part := layout.inputs[name]).shape:
             axis = f"{name}_{'value' if part in listed(layout.inputs) else 'probe'}"

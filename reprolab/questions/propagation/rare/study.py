@@ -74,7 +74,8 @@ def _sample(
         kind = Chunked(f"rare-{event.column}-{event.threshold!r}-{attempt}-{name}", work, level)
         event.solves = before + level.count
         store.complete(f"{event.title}, {event.solves:,} solves", kind.requests)
-        found = Weighted(*kind.listed(store, "margins", "weights"))
+        margins, weights = kind.listed(store, "margins", "weights")
+        found = Weighted(margins, weights)
         has_room = may_restart and event.budget - event.solves >= _AFRESH
         if has_room and found.largest_share > _STARTLING:
             heaviest = [store.read(one, "heaviest", "its_weight") for one in kind.requests]
