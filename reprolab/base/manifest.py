@@ -26,6 +26,8 @@ class Manifest:
     names: list[str] = field(default_factory=list)  # listed, but not read; a folder ends in /
     # What it finds by an absolute path, and so not in a copy: each with its hash, if it is read.
     absolute: dict[str, str | None] = field(default_factory=dict)
+    # Modification times in nanoseconds, only for code that looks at them: they enter its hash.
+    modified: dict[str, int] = field(default_factory=dict)
 
     @property
     def entries(self) -> dict[str, str | None]:

@@ -1,14 +1,17 @@
 """Copying a user's Python file together with everything that it reads."""
 
 import os
+import re
 import shutil
 from collections.abc import Callable
 from contextlib import chdir, suppress
+from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from reprolab.base.calls import own_turn
 from reprolab.base.files import file_hash, fingerprint, write_bytes
+from reprolab.base.hdf5_sources import sources
 from reprolab.base.machine import scratch_folder
 from reprolab.base.manifest import INPUTS, Manifest
 from reprolab.base.user_code import UserCode, collected_code
@@ -16,6 +19,8 @@ from reprolab.base.user_files import companions, content_hash
 from reprolab.errors import InputError, quietly
 
 type Trial = Callable[[Path], object]  # runs the file at this path as the study will
+
+_READS_FILE_TIMES = re.compile(rb"\b(st_|get)[cm]time")
 
 
 @own_turn()
@@ -34,11 +39,23 @@ def take_snapshot(script: Path, trial: Trial) -> Path:
         )
     files, names = original.reads.files, original.reads.names
     folders = original.modules.folders
+    code = (script, *(path for path in files if path.suffix == ".py"))
+    is_timed = any(_READS_FILE_TIMES.search(path.read_bytes()) for path in code)
+    for path in files:
+        _require_checkpointed(script, path)
 
     with TemporaryDirectory(dir=scratch_folder()) as scratch:
 
         def copied(files: set[Path], names: set[Path], absolute: dict[str, str | None]) -> Path:
+            # HDF5 opens the files that a file refers to by itself, so no trial sees them.
+            files = files | _hdf5_sources(files, absolute=False)
+            outside = _hdf5_sources(files, absolute=True)
+            for by_absolute_path in (Path(name) for name, digest in absolute.items() if digest):
+                outside |= {by_absolute_path.parent / name for name in sources(by_absolute_path)}
+            absolute = absolute | {str(path): file_hash(path) for path in sorted(outside)}
             manifest = _describe(script, working_folder, folders, files, names, absolute)
+            if is_timed:
+                manifest = _with_modification_times(manifest, script)
             return _write(script, manifest, Path(scratch))
 
         absolute: dict[str, str | None] = {}
@@ -84,6 +101,31 @@ def _try(script: Path, trial: Trial) -> UserCode:
     with collected_code() as collected, quietly():
         trial(script)
     return collected[0]
+
+
+def _require_checkpointed(script: Path, database: Path) -> None:
+    """SQLite keeps a writer's recent commits in a log beside the database, which no hash sees."""
+    if (log := database.with_name(f"{database.name}-wal")).is_file() and log.stat().st_size:
+        raise InputError(
+            f"{script.name}: reads {database.name}, whose latest changes are still in {log.name}. "
+            "Close the program that writes to it, or run PRAGMA wal_checkpoint(TRUNCATE)."
+        )
+
+
+def _hdf5_sources(files: set[Path], absolute: bool) -> set[Path]:
+    """Return the files that these refer to, by either absolute or relative names."""
+    named = ((path.parent, name) for path in files for name in sources(path))
+    return {
+        Path(os.path.normpath(folder / name))
+        for folder, name in named
+        if name.is_absolute() == absolute
+    }
+
+
+def _with_modification_times(manifest: Manifest, script: Path) -> Manifest:
+    top, names = manifest.top(script), [*manifest.files, *manifest.names]
+    files = [name for name in names if (top / name).is_file()]
+    return replace(manifest, modified={name: (top / name).stat().st_mtime_ns for name in files})
 
 
 def _outside(copy: UserCode, paths: set[Path]) -> set[Path]:

@@ -177,4 +177,6 @@ def _unpack(copy: Path, manifest: Manifest, tree: Path) -> Path:
     for target, source in (sources | {script: copy}).items():
         target.parent.mkdir(parents=True, exist_ok=True)
         shutil.copyfile(source, target)
+    for name, time in manifest.modified.items():
+        os.utime(tree / name, ns=(time, time))
     return script

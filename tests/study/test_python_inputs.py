@@ -5,6 +5,7 @@ import json
 import os
 import pickle
 import shutil
+import sqlite3
 import subprocess
 import sys
 from contextlib import chdir
@@ -299,3 +300,40 @@ def test_the_checkouts_pipeline_sees_a_change_or_refuses_the_file(tmp_path, monk
     assert plans[0] == plans[2] != plans[1]
     os.rename(tmp_path / "specs" / "load.csv", tmp_path / "load.csv")
     assert "uses load.csv, which DVC does not watch" in run_cli(tmp_path, "stage", "plan").err
+
+
+@pytest.mark.parametrize("link", ["virtual", "external"])
+def test_the_files_that_an_hdf5_file_refers_to_are_inputs_too(tmp_path, link):
+    spec = write_rod(tmp_path, "h5py.File(HERE / 'a.h5')['q'][0]", "import h5py")
+    write_load(tmp_path / "specs" / "b.h5", [3.0])
+    with h5py.File(tmp_path / "specs" / "a.h5", "w") as file:
+        if link == "virtual":
+            layout = h5py.VirtualLayout((1,), float)
+            layout[:] = h5py.VirtualSource("b.h5", "q", shape=(1,))
+            file.create_virtual_dataset("q", layout)
+        else:
+            file["q"] = h5py.ExternalLink("b.h5", "q")
+    assert tip(reprolab.load_problem(spec)) == 3
+    before = content_hash(snapshot(tmp_path))
+    write_load(tmp_path / "new.h5", [5.0])
+    (tmp_path / "new.h5").replace(tmp_path / "specs" / "b.h5")
+    assert content_hash(snapshot(tmp_path)) != before
+
+
+def test_code_that_takes_the_newest_file_gets_it(tmp_path):
+    spec = write_rod(tmp_path, "max(HERE.glob('*.txt'), key=os.path.getmtime).read_text()")
+    for newest in (3, 7):
+        for load in (3, 5, 7):
+            write_load(path := tmp_path / "specs" / f"{load}.txt", load)
+            os.utime(path, (0, 2e9 if load == newest else 1e9))
+        assert tip(reprolab.load_problem(spec)) == newest
+
+
+def test_a_database_with_commits_in_its_log_is_refused(tmp_path):
+    query = "sqlite3.connect(HERE / 'a.db').execute('select q from loads').fetchone()[0]"
+    spec = write_rod(tmp_path, query, "import sqlite3")
+    writer = sqlite3.connect(tmp_path / "specs" / "a.db")
+    writer.executescript("pragma journal_mode=wal; create table loads as select 2 as q")
+    with pytest.raises(reprolab.InputError, match=r"still in a\.db-wal"):
+        reprolab.load_problem(spec)
+    writer.close()
