@@ -229,8 +229,18 @@ def flat_pair(occ):
 @pytest.mark.parametrize(
     ("build", "width"), [(loose_pin, r"0\.01"), (hinged, r"0\.000\d+"), (flat_pair, r"0\.001")]
 )
+@pytest.mark.filterwarnings("ignore:.*touch only along an edge")  # as the hinged pair does too
 def test_curved_tapered_and_plane_gaps_are_warned_of(tmp_path, build, width):
     with pytest.warns(ReprolabWarning, match=f"nearly touch.* about {width} mm apart"):
+        meshed(write_part(tmp_path / "a.step", build))
+
+
+def test_bodies_that_share_only_an_edge_are_warned_of(tmp_path):
+    def build(occ):
+        cube(occ, 0, 10)
+        occ.addBox(10, 10, 0, 10, 10, 10)
+
+    with pytest.warns(ReprolabWarning, match=r"body1 and body2 touch only along an edge.*\(10, 10"):
         meshed(write_part(tmp_path / "a.step", build))
 
 

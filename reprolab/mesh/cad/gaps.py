@@ -1,4 +1,4 @@
-"""Detection of bodies that nearly touch, where a user is likely to expect contact."""
+"""Detection of bodies that nearly touch, or that touch with no area of contact."""
 
 from dataclasses import dataclass
 
@@ -10,7 +10,7 @@ from reprolab.base.text import place
 from reprolab.errors import warn
 from reprolab.mesh import sides
 from reprolab.mesh.mapping import CellMaps, search_tree
-from reprolab.mesh.mesh import Mesh
+from reprolab.mesh.mesh import Mesh, side_keys
 
 # The widest gaps that get a warning, as fractions of the smaller body's size. The first is about
 # the narrowest that shows in a picture. Between bodies that are connected elsewhere, such a gap is
@@ -52,6 +52,29 @@ def warn_of_gaps(mesh: Mesh, bodies: list[tuple[str, Array]], unit: str) -> None
         f"bodies nearly touch, but no heat, force or flow crosses the gap between them: {listed}. "
         "If they should be in contact, close the gap in CAD."
     )
+
+
+def warn_of_point_contacts(mesh: Mesh, bodies: list[tuple[str, Array]]) -> None:
+    """Warn of two bodies that share nodes, but that no chain of shared facets connects."""
+    from scipy.sparse import coo_array, csgraph
+
+    if len(bodies) < 2:
+        return
+    facets = np.unique(side_keys(mesh.cell_type, mesh.cells), return_inverse=True)[1]
+    cells = np.repeat(np.arange(len(mesh.cells)), len(facets) // len(mesh.cells))
+    incidence = coo_array((np.ones(len(cells)), (cells, facets))).tocsr()
+    piece_of = csgraph.connected_components(incidence @ incidence.T, directed=False)[1]
+    lowest, highest = np.full(mesh.nodes, len(mesh.cells)), np.zeros(mesh.nodes, int)
+    np.minimum.at(lowest, mesh.cells, piece_of[:, None])
+    np.maximum.at(highest, mesh.cells, piece_of[:, None])
+    if len(shared := np.flatnonzero(lowest < highest)):
+        names = [name for name, own in bodies if (mesh.cells[own] == shared[0]).any()]
+        warn(
+            f"{' and '.join(names)} touch only along an edge or at a point, as at "
+            f"{place(mesh.points[shared[0], : mesh.dimension])}. The heat or force that crosses "
+            "there depends on the cells' size, and is zero in the exact solution. Give the bodies "
+            "an area of contact, or move them apart."
+        )
 
 
 def _gaps(mesh: Mesh, bodies: list[Array]) -> dict[tuple[int, int], tuple[float, Array]]:

@@ -17,7 +17,7 @@ from reprolab.mesh.cad.doubts import (
     warn_of_lost_volume,
     warn_of_small_features,
 )
-from reprolab.mesh.cad.gaps import warn_of_gaps
+from reprolab.mesh.cad.gaps import warn_of_gaps, warn_of_point_contacts
 from reprolab.mesh.cad.grading import grade
 from reprolab.mesh.cad.kernel import boundary_of
 from reprolab.mesh.cad.part import Part, opened
@@ -67,6 +67,7 @@ def mesh_of(cad: Cad, untangles: bool) -> Mesh:
     mesh = _sound(mesh)
     warn_of_lost_volume(mesh, bodies, sizes)
     warn_of_gaps(mesh, bodies, cad.unit)
+    warn_of_point_contacts(mesh, bodies)
     return mesh
 
 
