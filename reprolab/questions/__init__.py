@@ -36,18 +36,21 @@ def findings_of(runs: Sequence[Run]) -> Findings:
         for question in reversed(questions())
         if (answers := answers_in(runs, question.result))
     ]
-    found = Findings.joined([*reports, _stored_warnings(runs)])
+    stated = " ".join(text for report in reports for text in report.warnings)
+    found = Findings.joined([*reports, _stored_warnings(runs, stated)])
     for row in (row for table in found.every(Table) for row in table.rows if "caution" in row):
         if not row["caution"] and row.get("number", 1) in found.cautioned:
             row["caution"] = "warning"
     return found
 
 
-def _stored_warnings(runs: Sequence[Run]) -> Findings:
-    """A warning that all runs share is given once."""
+def _stored_warnings(runs: Sequence[Run], stated: str) -> Findings:
+    """Give a warning that all runs share once, or not at all if a question has `stated` it."""
     found = Findings(cautioned=[run.number for run in runs if run.warnings])
     for text in dict.fromkeys(text for run in runs for text in run.warnings):
         affected = [run for run in runs if text in run.warnings]
-        is_shared = len(affected) == len(runs)
-        found.warnings += [text] if is_shared else [run.doubt(text) for run in affected]
+        if len(affected) < len(runs):
+            found.warnings += [run.doubt(text) for run in affected]
+        elif text.rstrip(".") not in stated:
+            found.warnings.append(text)
     return found

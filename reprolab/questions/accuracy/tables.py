@@ -132,7 +132,7 @@ def estimates(networks: Networks) -> Table:
     ]
     caption = (
         "Estimates and bounds over the true errors, and the percentage of samples for which that "
-        "ratio is within a factor 1.5. Errors at round-off are left out."
+        "ratio is within a factor 1.5. Errors are in percent, and those at round-off are left out."
     )
     return Table("tables/estimates", "Error estimates", caption, _test_set_first(rows))
 

@@ -123,6 +123,8 @@ def of_estimates(networks: Networks) -> Iterator[str]:
     if shares:
         some = f"{math.floor(10 * min(shares)) / 10:g}% or more of each network's samples"
         which = "every sample" if min(shares) == 100 else some
+        if any(run.result.shifted for run in networks):
+            which += ", both in and out of distribution"
         yield f"Error estimates are within a factor 1.5 of the truth for {which}."
 
 
@@ -170,6 +172,12 @@ def _by_state(errors: DiscretizationErrors) -> str:
 
 def _size(mesh: MeshErrors, with_norm: bool = False) -> str:
     errors, whose, details = mesh.offset_free, "mesh", []
+    if mesh.of_variation and errors.mean > 1 and not errors.states:  # a nearly uniform state
+        whose = "mesh" if errors.in_time is None else "discretization"
+        return (
+            f"{whose}'s own error is about {percent(mesh.mean)} of the state's norm, which is more "
+            "than the state varies about its mean"
+        )
     whole = f"about {_by_state(errors)}"
     if errors.in_space is not None and errors.in_time is not None:
         whose = "discretization"
@@ -214,11 +222,13 @@ def _of_mesh(mesh: MeshErrors, network: NetworkErrors | None) -> str:
             f"The {size}, so the corrected network's error dominates. To gain accuracy, "
             "correct with a tolerance or train a better network."
         )
-    even = ", even without correcting" if own > errors.nn_mean else ""
+    opening, even = "After correction, the", ""
+    if own > errors.nn_mean:
+        opening, even = "The", ", even without correcting"
     cure = "raise time.steps" if _is_the_step(mesh) else "refine the mesh or raise the degree"
     return (
-        f"The {size} and dominates{even}. To gain accuracy, {cure}; a better network would "
-        "gain little."
+        f"{opening} {size} and dominates{even}. To gain accuracy, {cure}; a better network "
+        "would gain little."
     )
 
 

@@ -130,7 +130,7 @@ def _answer(run: Run) -> str:
     return (
         f"The chains {state} {exact.ess:,.0f} or more effective samples of the finite element "
         f"posterior (R-hat {exact.r_hat:.3f}): {how}. It predicts the {sampling.observations:,} "
-        f"observations to {sampling.residual_rms:.2f} times their noise."
+        f"observation(s) to {sampling.residual_rms:.2f} times their noise."
     )
 
 

@@ -67,7 +67,7 @@ def scales_of(measured: Tally, pilot: Array) -> list[Scale]:
         if bulk <= _RESOLVED * noise and farthest <= _MAX_NOISE * noise:
             constant = median if abs(median) > _RESOLVED * noise else 0.0
         responds = bool(measured["response"][column] > _MAX_NOISE * noise)
-        if not responds or np.abs(offsets).max() <= _RESOLVED * noise:
+        if not measured["response"][column] or np.abs(offsets).max() <= _RESOLVED * noise:
             offsets = np.zeros(1)  # as for a quantity of the inputs alone, or of gradients
         scales.append(Scale(float(offsets.mean()), float(offsets.std()), noise, responds, constant))
     return scales

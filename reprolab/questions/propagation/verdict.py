@@ -136,7 +136,7 @@ def _probability(name: str, threshold: str, chance: Statistic, searched: Searche
     is_sampling = chance.total_width < 2 * chance.width
     cure = "A lower probability_error" if is_sampling else "Refinement"
     if searched.unsolved > 2 * (chance.value - chance.low):
-        cure = "Only knowing the outcome for those inputs"
+        cure = "Only a smaller bound on the inputs with no solution, as from a larger max_solves,"
     return (
         f"{subject} is {_between(*chance.total)} for the PDE itself (95%). On this mesh it is "
         f"{here}. {cure} would tighten that."

@@ -50,6 +50,19 @@ def test_an_offset_and_a_unit_only_shift_and_scale_the_results(tmp_path, side, n
             assert moved[name] == pytest.approx(values, rel=1e-3, abs=1e-6), name
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_the_goal_leaves_out_the_offset_whatever_samples_measure_it(tmp_path, seed):
+    spec = rod(
+        {"source": 1, "dirichlet": {"left": 300}},
+        {"end": {"kind": "point", "at": [1]}},
+        relative_error=0.01,
+        finer_solves=0,
+    )
+    spec["inputs"] = {"k": {"kind": "normal", "mean": 1, "std": 0.7, "transform": "exp(w)"}}
+    value, low, high = Repeats(spec, "none", tmp_path)(seed)["statistic.end/mean"]
+    assert (high - low) / 2 <= 0.01 * (value - 300)
+
+
 @pytest.mark.parametrize(("offset", "unit", "cells"), [(0, 1, 8), (300, 1, 200), (0, 1e12, 7)])
 def test_a_quantity_that_is_zero_by_symmetry_has_no_indices(tmp_path, offset, unit, cells):
     quantities = {"tilt": {"integrand": "u*(x - 0.5)"}}
