@@ -195,7 +195,7 @@ class Model(ABC):
     def quantities_at_reference(self, m: Array, u: Array) -> Array:
         """Return the quantities of `reference_states`. A flux or a force has no offset, so 0."""
         values = self.glance(m, self.reference_states(m, u))
-        asked = self.spec.evaluation.quantities.values()
+        asked = (self.spec.evaluation.quantities[name] for name in self.quantities)
         values[:, [isinstance(one, Flux | Force) for one in asked]] = 0
         return values
 

@@ -78,10 +78,14 @@ def small_probability(units):
 
 
 def posterior(units, folder):
+    """Of one input. With several, round-off turns the chains' axes, which acts as another seed."""
     rows = (f"{at * LENGTH * units.metre},{units.state(rise * RISE)}" for at, rise in MEASURED)
     write_spec(folder / "sensors.csv", "\n".join(["x,u", *rows]))
     asked = {"observations": "sensors.csv", "noise": 0.05 * RISE * units.kelvin, "chains": 4}
-    return rod(units) | {"inference": asked | {"effective_samples": 100, "max_solves": 3000}}
+    spec = rod(units)
+    spec["problem"]["diffusivity"] = spec["problem"]["diffusivity"].removesuffix("*k")
+    del spec["inputs"]["k"]
+    return spec | {"inference": asked | {"effective_samples": 100, "max_solves": 3000}}
 
 
 def optimum(units, limited="probe"):

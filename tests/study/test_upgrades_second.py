@@ -86,7 +86,10 @@ def test_it_opens_whole_and_says_which_results_were_wrong(old, monkeypatch):
     tables = [path for path in old.glob("results/*/**/*.csv") if "inferences" not in path.parts]
     before = {path: read_rows(path) for path in tables}
     outcome = run_cli(old, "tables")
-    assert outcome.status == 0 and {path: read_rows(path) for path in tables} == before
+    after = {path: read_rows(path) for path in tables}
+    for row in (row for path in tables for row in after[path]):
+        row.pop("caution", None)  # the only column that they gain
+    assert outcome.status == 0 and after == before
     said = {line.split(": ")[1]: line for line in outcome.err.splitlines() if "earlier" in line}
     assert said.keys() == {"channel", "rod"}
     assert "a pressure on a boundary lost mass" in said["channel"]

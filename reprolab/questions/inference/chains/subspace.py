@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from reprolab.base.arrays import Array, canonical_signs
+from reprolab.base.arrays import Array
 from reprolab.questions.inference.chains.target import Arrays, Prior
 
 _MOST = 256
@@ -54,7 +54,6 @@ def informed(jacobian: Iterable[Array], prior: Prior) -> Subspace:
     encoder = rows[:count] / np.sqrt(gains[:count, None])
     if not count:
         return Subspace(encoder, encoder, gains[:0])
-    encoder *= canonical_signs(encoder)[:, None]
     # Round-off in the strong directions reaches the weak ones, and chains need exact coordinates.
     for _ in range(2):
         root = np.linalg.cholesky(encoder @ prior.covariance(encoder).T)
