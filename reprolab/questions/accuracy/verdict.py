@@ -55,7 +55,10 @@ def add_errors(run: Answer[Accuracy], everyone: list[Answer[Accuracy]], found: F
     if run.audit:
         _add_audit(run, run.audit, found)
     for warning in run.notes.get("peaks", "").splitlines():
-        _caution(run, warning, found)
+        if warning.partition(" ")[0] in run.result.singular:  # it marks only that quantity's rows
+            found.warnings.append(run.doubt(warning))
+        else:
+            _caution(run, warning, found)
     if run.result.central:
         found.verdict.append(run.about(_of_central(run.result)))
     if refinement := run.result.refinement:
@@ -172,7 +175,7 @@ def _by_state(errors: DiscretizationErrors) -> str:
 
 def _size(mesh: MeshErrors, with_norm: bool = False) -> str:
     errors, whose, details = mesh.offset_free, "mesh", []
-    if mesh.of_variation and errors.mean > 1 and not errors.states:  # a nearly uniform state
+    if mesh.of_variation and errors.mean > 100 and not errors.states:  # a nearly uniform state
         whose = "mesh" if errors.in_time is None else "discretization"
         return (
             f"{whose}'s own error is about {percent(mesh.mean)} of the state's norm, which is more "

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from reprolab.base.text import duration
+from reprolab.questions.accuracy.result import Accuracy
 from reprolab.questions.inference import figures, sensor_verdict
 from reprolab.questions.inference.doubts import doubts
 from reprolab.questions.inference.result import Inferred, Marginal, Method, shown
@@ -99,6 +100,8 @@ def _rows(run: Run, label: str, marginals: dict[str, Marginal]) -> Iterator[Row]
 def _caution(run: Run, key: str) -> str | None:
     if not run.result.exact.converged:
         return "not converged"
+    if (accuracy := Accuracy.from_metrics(run.metrics)) and key in accuracy.singular:
+        return "singular"
     if sensor_verdict.warning(run):
         return "discretization"
     has_switch = key in run.notes.get(SWITCHING, "").split(", ")
