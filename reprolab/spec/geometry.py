@@ -34,7 +34,7 @@ class Adaptive(Section):
     """Refinement where it pays, until the mesh's own error is small enough."""
 
     error: Tolerance
-    """The relative error to reach, as a mean over samples: the state's in L2, or a quantity's."""
+    """The mean error to reach, over the state's variation in L2 or a quantity less its offset."""
     quantity: str | None = None
     """One of `evaluation.quantities`, to aim at in place of the state."""
     max_unknowns: Count = 100_000

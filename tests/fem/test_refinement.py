@@ -3,7 +3,7 @@ from contextlib import nullcontext
 
 import numpy as np
 import pytest
-from parts import ONE, l_shape, pose, quarter_pipe, values, write_part
+from parts import l_shape, pose, quarter_pipe, values, write_part
 
 from reprolab.errors import InputError, ReprolabWarning
 from reprolab.mesh import Mesh, sides
@@ -19,12 +19,13 @@ def l_problem(folder, refine, **more):
     write_part(folder / "l.step", l_shape)
     geometry = {"kind": "cad", "path": "l.step", "mesh_size": 0.5, "refine": refine}
     asked = {"error": {"integrand": f"(u - {CORNER})^2"}, "size": {"integrand": f"({CORNER})^2"}}
-    return pose(folder, geometry, LAPLACE, asked, **more)
+    return pose(folder, geometry, LAPLACE, asked | {"sum": {"integrand": CORNER}}, **more)
 
 
 def true_error(problem):
+    """Relative to the variation of the exact solution, on an area of 3."""
     found = values(problem)
-    return math.sqrt(found["error"] / found["size"])
+    return math.sqrt(found["error"] / (found["size"] - found["sum"] ** 2 / 3))
 
 
 def test_on_an_l_shape_adaptive_refinement_needs_a_fifth_of_the_unknowns(tmp_path):
@@ -34,7 +35,9 @@ def test_on_an_l_shape_adaptive_refinement_needs_a_fifth_of_the_unknowns(tmp_pat
     assert true_error(adaptive) <= aim
     assert len(adaptive.coordinates) <= len(uniform.coordinates) / 5
     reported = adaptive._model.mesh.history["errors"][-1]
-    assert reported == pytest.approx(adaptive.mesh_error(ONE), rel=1e-6)
+    model, m = adaptive._model, np.ones((1, 1))
+    estimated = model.mesh_errors_of_variation(model.mesh_error(m, model.solve(m)))
+    assert reported == pytest.approx(estimated.item(), rel=1e-6)
     assert 0.5 < reported / true_error(adaptive) < 2
 
 

@@ -229,10 +229,12 @@ def flat_pair(occ):
 @pytest.mark.parametrize(
     ("build", "width"), [(loose_pin, r"0\.01"), (hinged, r"0\.000\d+"), (flat_pair, r"0\.001")]
 )
-@pytest.mark.filterwarnings("ignore:.*touch only along an edge")  # as the hinged pair does too
 def test_curved_tapered_and_plane_gaps_are_warned_of(tmp_path, build, width):
-    with pytest.warns(ReprolabWarning, match=f"nearly touch.* about {width} mm apart"):
+    with pytest.warns(ReprolabWarning) as caught:
         meshed(write_part(tmp_path / "a.step", build))
+    gap, *others = (str(one.message) for one in caught)
+    assert re.search(f"nearly touch.* about {width} mm apart", gap)
+    assert ["only along an edge" in text for text in others] == [True] * (build is hinged)
 
 
 def test_bodies_that_share_only_an_edge_are_warned_of(tmp_path):
