@@ -59,7 +59,10 @@ def test_the_chance_is_found(tmp_path, spec, chance, regions):
 @pytest.mark.parametrize("network", ["good", "untrained"])
 def test_two_regions_of_a_field_take_under_3000_solves(tmp_path, network):
     known = two_ends()
-    answers = Repeats(known.spec | {"optimizer": {"steps": 50}}, network, tmp_path).answers(0)
+    asked = dict(known.spec["propagation"])
+    del asked["relative_error"]  # so that the means stop at their first solves
+    spec = known.spec | {"optimizer": {"steps": 50}, "propagation": asked}
+    answers = Repeats(spec, network, tmp_path).answers(0)
     (found,), chance = answers.events.values(), list(known.truths.values())[1]
     assert found.regions == 2 and found.reached and answers.solves + 256 < 3000
     assert found.weighted.interval.value == pytest.approx(chance, rel=0.15)

@@ -31,7 +31,8 @@ _UNKNOWN = 5.0  # the distance assumed, if the centre leads to no region
 _STARTS, _BATCHES = 12, 6
 _ALIKE = 0.95  # the cosine between gradients that need not both be followed
 # Batches of widened samples. 1,024 samples meet a region that takes 0.3% of them in 95% of studies.
-_BATCHES_PER_VARIABLE, _MAX_SCOUT_BATCHES = 4, 8
+# On a line, Sobol points are evenly spread, and a quarter as many do nearly as well.
+_SCOUT_BATCHES, _SCOUT_BATCHES_ON_A_LINE = 8, 2
 _MAX_SCOUTING = 0.25  # of the budget
 _NEGLIGIBLE = 16  # in squared distances: a region so much farther has 1/3000 of the chance
 
@@ -61,9 +62,8 @@ class Search:
             self._keep(followed(event, [start], [], self.most))
         self.follow(np.vstack([*self._guesses(), self._scouts(0)]))
         affordable = int(_MAX_SCOUTING * event.budget) // _SCOUTS
-        batches = min(
-            _BATCHES_PER_VARIABLE * event.draws.dimensions, _MAX_SCOUT_BATCHES, affordable
-        )
+        wanted = _SCOUT_BATCHES if event.draws.dimensions > 1 else _SCOUT_BATCHES_ON_A_LINE
+        batches = min(wanted, affordable)
         for batch in range(1, batches):
             if event.solves + _SCOUTS > self.most:
                 self.is_complete = False
