@@ -10,7 +10,6 @@ from collections.abc import Iterable, Sequence
 from dataclasses import astuple
 
 import numpy as np
-from scipy.special import bdtrc
 
 from reprolab.base.arrays import Array
 from reprolab.spec.model import Spec
@@ -53,4 +52,6 @@ def check_at_end(spec: Spec, failed: Sequence[FailedSample], attempts: int) -> N
 
 def _chance_of(failures: int, attempts: int, rate: float) -> float:
     """Return the binomial probability of at least so many failures."""
+    from scipy.special import bdtrc  # here, so that `reprolab check` starts without SciPy
+
     return float(bdtrc(failures - 1, attempts, rate)) if failures else 1.0
