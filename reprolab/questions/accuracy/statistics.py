@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.special import stdtrit
 
 from reprolab.base.arrays import Array
 
@@ -46,6 +45,8 @@ def break_even_interval(
     The interval is Student's for the mean saving. The count is infinite unless the timings
     settle it, and the lower end is infinite too if they show that nothing is saved.
     """
+    from scipy.special import stdtrit  # here, so that `reprolab check` starts without SciPy
+
     savings, mean_solve = np.subtract(solve, query), float(np.mean(solve))
     random = stdtrit(len(savings) - 1, 0.975) * savings.std(ddof=1) / np.sqrt(len(savings))
     margin = float(np.hypot(random, _SYSTEMATIC_TIMING_ERROR * mean_solve))
