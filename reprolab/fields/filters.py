@@ -48,11 +48,15 @@ def cone(layout: Layout, radius: float, field: str) -> csr_array:
 
 def estimated_pairs(centres: Array, radius: float) -> float:
     """Estimate the pairs of cells that a filter joins, from the neighbours of some of them."""
-    from scipy.spatial import KDTree
-
     some = np.random.default_rng(0).permutation(centres)[:_CELLS_COUNTED]
-    counts = KDTree(centres).query_ball_point(some, radius, return_length=True)
-    return float(counts.mean() * len(centres))
+    # No tree, so that `reprolab check` starts without SciPy. A slab along x holds all neighbours.
+    ordered = centres[np.argsort(centres[:, 0])]
+    slabs = np.searchsorted(ordered[:, 0], some[:, :1] + np.array([-radius, radius]), "right")
+    counts = [
+        (np.square(ordered[start:stop] - centre).sum(axis=1) <= radius**2).sum()
+        for centre, (start, stop) in zip(some, slabs, strict=True)
+    ]
+    return float(np.mean(counts) * len(centres))
 
 
 def _weights(tree: KDTree, radius: float, sizes: Array, count: int) -> csr_array:

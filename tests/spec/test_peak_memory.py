@@ -71,6 +71,7 @@ def test_a_filter_takes_little_more_memory_than_its_weights(monkeypatch):
     monkeypatch.setattr("reprolab.fields.filters._PAIRS_AT_ONCE", 20_000)
     layout = layout_of(geometry={"kind": "grid", "cells": [60, 60]})
     foreseen = BYTES_PER_PAIR * estimated_pairs(layout.centres, 0.2)
+    cone(layout, 0.05, "filter")  # so that its imports are not counted
     tracemalloc.start()
     matrix = cone(layout, 0.2, "filter")
     peak = tracemalloc.get_traced_memory()[1]
