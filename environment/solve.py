@@ -1,0 +1,66 @@
+"""Solve the conda-forge part of the environment, and write it to `conda.lock`.
+
+Run it as `./run python environment/solve.py`. A line of the lock holds a package's path within the
+channel and its SHA-256 hash, so that the lock works with any mirror.
+"""
+
+import asyncio
+from pathlib import Path
+
+from locks import CPU_TORCH_MARK
+from rattler import BuildString, GenericVirtualPackage, PackageName, RepoDataRecord, Version, solve
+
+SOLVER = [
+    "python 3.12.*",
+    "fenics-dolfinx 0.11.*",
+    "petsc * real*",
+    "petsc4py",
+    "mpich",  # Open MPI, the default, listens on every network interface
+    "libblas * *openblas",
+    "scipy",
+    "h5py",
+    "_x86_64-microarch-level 1.*",  # otherwise the packages would need this very processor
+]
+TOOLS = ["c-compiler", "cxx-compiler", "git"]
+GMSH_LIBRARIES = ["libgl", "libglu", "libgomp"]
+GMSH_LIBRARIES += [f"xorg-lib{name}" for name in ("xcursor", "xft", "xinerama", "xrender")]
+CPU_TORCH = ["pytorch >=2.13 cpu*"]
+# The oldest system to support: Red Hat Enterprise Linux 8, which many clusters run.
+SYSTEM = [
+    ("__unix", "0", "0"),
+    ("__linux", "4.18", "0"),
+    ("__glibc", "2.28", "0"),
+    ("__archspec", "1", "x86_64"),
+]
+
+
+def solved(specs: list[str], pinned: list[RepoDataRecord] | None = None) -> list[RepoDataRecord]:
+    """Return the packages that satisfy `specs`, in the versions of `pinned` where it has them."""
+    system = [
+        GenericVirtualPackage(PackageName(name), Version(version), BuildString(build))
+        for name, version, build in SYSTEM
+    ]
+    solving = solve(
+        ["conda-forge"],
+        specs,
+        platforms=["linux-64", "noarch"],
+        virtual_packages=system,
+        pinned_packages=pinned,
+    )
+    return asyncio.run(solving)
+
+
+def main() -> None:
+    specs = SOLVER + TOOLS + GMSH_LIBRARIES
+    everything = solved(specs + CPU_TORCH)
+    without_torch = {package.file_name for package in solved(specs, everything)}
+    lines = [
+        f"{package.subdir}/{package.file_name} {package.sha256.hex()}"
+        + ("" if package.file_name in without_torch else f" {CPU_TORCH_MARK}")
+        for package in sorted(everything, key=lambda package: package.file_name)
+    ]
+    Path(__file__).with_name("conda.lock").write_text("\n".join(lines) + "\n")
+
+
+if __name__ == "__main__":
+    main()
