@@ -35,6 +35,7 @@ def requirements(lock: Path) -> dict[str, str]:
 def beside_conda(entries: dict[str, str], installed: Collection[str]) -> dict[str, str]:
     """Leave out the `installed` distributions, and those that only their PyPI builds need."""
     skipped = {*map(normalized, installed), "dolfinx-solver-real", "mpich"}
+    skipped.add("py-rattler")  # only the set-up uses it
     if "torch" in skipped:
         skipped |= {name for name in entries if re.match(r"nvidia-|cuda-|triton$", name)}
     return {name: entry for name, entry in entries.items() if name not in skipped}

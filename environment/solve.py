@@ -1,7 +1,7 @@
 """Solve the conda-forge part of the environment, and write it to `conda.lock`.
 
-Run it as `./run python environment/solve.py`. A line of the lock holds a package's path within the
-channel and its SHA-256 hash, so that the lock works with any mirror.
+Run it as `./run uv run --no-project --with py-rattler environment/solve.py`. A line of the
+lock holds a package's path within the channel and its SHA-256 hash, so it works with any mirror.
 """
 
 import asyncio
@@ -21,7 +21,7 @@ SOLVER = [
     "h5py",
     "_x86_64-microarch-level 1.*",  # otherwise the packages would need this very processor
 ]
-TOOLS = ["c-compiler", "cxx-compiler", "git"]
+COMPILERS = ["c-compiler", "cxx-compiler"]
 GMSH_LIBRARIES = ["libgl", "libglu", "libgomp"]
 GMSH_LIBRARIES += [f"xorg-lib{name}" for name in ("xcursor", "xft", "xinerama", "xrender")]
 CPU_TORCH = ["pytorch >=2.13 cpu*"]
@@ -51,7 +51,7 @@ def solved(specs: list[str], pinned: list[RepoDataRecord] | None = None) -> list
 
 
 def main() -> None:
-    specs = SOLVER + TOOLS + GMSH_LIBRARIES
+    specs = SOLVER + COMPILERS + GMSH_LIBRARIES
     everything = solved(specs + CPU_TORCH)
     without_torch = {package.file_name for package in solved(specs, everything)}
     lines = [
