@@ -1,6 +1,8 @@
 """The command line. Each command is the `main` function of its module in `commands`."""
 
 import argparse
+import atexit
+import gc
 import os
 import sys
 import warnings
@@ -19,6 +21,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = vars(_parser().parse_args(arguments))
     os.environ.update(ONE_THREAD)
     collect_garbage_rarely()
+    atexit.register(gc.freeze)  # collecting the libraries' objects would delay the exit by 0.5 s
     try:
         if "workers" in options and mpi_ranks() > 1:
             raise InputError(
@@ -40,6 +43,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
                 file=sys.stderr,
             )
         return error.exit_code
+    except ModuleNotFoundError as error:
+        if os.environ.get("REPROLAB_TRACEBACK"):
+            raise
+        print(f"{error}. Run `reprolab install` to add what is missing.", file=sys.stderr)
+        return 1
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
@@ -121,6 +129,8 @@ def _parser() -> argparse.ArgumentParser:
     ui.add_argument("--port", type=_positive, default=5000)
     init = command("init", "make a new lab, with a spec, git and DVC set up")
     init.add_argument("directory", type=Path, metavar="DIR")
+    install = command("install", "install the dependencies beside an existing DOLFINx")
+    install.add_argument("extras", nargs="*", metavar="EXTRA", help="fno, for Fourier operators")
 
     fields = argparse.ArgumentParser(add_help=False)
     fields.add_argument(

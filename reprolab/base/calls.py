@@ -8,8 +8,6 @@ from contextlib import contextmanager
 from functools import lru_cache
 from typing import Any
 
-from threadpoolctl import ThreadpoolController
-
 # One for the process, not for each problem: PETSc, Gmsh, UFL and FFCx all have global state.
 _lock = threading.RLock()
 # A child that was forked in the middle of another thread's call would wait for ever.
@@ -36,4 +34,6 @@ def own_turn() -> Iterator[None]:
 @lru_cache(maxsize=1)
 def _blas(_imported_modules: int) -> list[Any]:
     """The search takes 10 ms, so it is repeated only after an import, which may have added one."""
+    from threadpoolctl import ThreadpoolController  # `reprolab install` runs without it
+
     return list(ThreadpoolController().select(user_api="blas").lib_controllers)

@@ -9,6 +9,7 @@ from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
 
+from reprolab.base.installation import WHEEL, conflict, is_from_conda
 from reprolab.errors import ReprolabError
 
 
@@ -19,6 +20,8 @@ def _bind_torch_first() -> None:
     """
     package = None if "torch" in sys.modules else find_spec("torch")
     if package is None or package.origin is None or sys.platform != "linux":
+        return
+    if is_from_conda("torch"):  # it shares one BLAS with PETSc
         return
     too_late_to_be_first = "petsc4py.PETSc" in sys.modules
     mode = os.RTLD_NOW | (os.RTLD_DEEPBIND if too_late_to_be_first else 0)
@@ -51,12 +54,15 @@ def _start_petsc() -> None:
         signal.signal(signal.SIGTERM, handler)
 
 
+if problem := conflict():
+    raise ReprolabError(problem)
 _bind_torch_first()
 try:
     _start_mpi()
     _start_petsc()
 except ImportError as error:
     raise ReprolabError(
-        f"DOLFINx cannot be imported ({error}). On Linux x86-64: pip install dolfinx-solver-real. "
-        "Elsewhere: conda install -c conda-forge fenics-dolfinx"
+        f"DOLFINx cannot be imported ({error}). In a conda environment, run:\n"
+        "  conda install -c conda-forge fenics-dolfinx=0.11 petsc4py mpich cxx-compiler\n"
+        f"In a virtual environment on Linux x86-64, run:\n  pip install '{WHEEL}==0.11.*'"
     ) from None

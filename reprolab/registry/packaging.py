@@ -7,7 +7,10 @@ from importlib import metadata
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+from ruamel.yaml import YAML
+
 from reprolab.base.files import write_bytes
+from reprolab.base.installation import WHEEL
 from reprolab.base.source import source_archive
 from reprolab.base.user_files import companions
 from reprolab.registry import loader
@@ -19,10 +22,15 @@ from reprolab.study.stored import StoredNetwork, find, stored_cases, write_index
 MODEL_FORMAT = "2"  # format 1 asked an index for `reprolab`, which there is another project
 DATA = "surrogate"
 _LOADER = "reprolab_model_loader"
+# DOLFINx is not among the libraries, since pip would install its wheel over an official build.
+_SOLVER_FROM_PYPI = f"{WHEEL}==0.11.*"
+_SOLVER_FROM_CONDA = ("fenics-dolfinx=0.11", "petsc=*=real*", "petsc4py", "mpich", "cxx-compiler")
+_SOLVER_ADVICE = f"""\
+# The model also needs DOLFINx 0.11: fenics-dolfinx from conda-forge, as in conda.yaml, or the
+# third-party wheel {WHEEL}, as in python_env.yaml. Never install both.
+"""
 _LIBRARIES = (
     "cffi",
-    "dolfinx-solver-real",
-    "fenics-basix",
     "filelock",
     "greenlet",
     "mlflow",
@@ -73,6 +81,18 @@ def save_model(target: Path, data: Path) -> None:
             signature=ModelSignature(params=ParamSchema(options)),
             pip_requirements=_requirements(stored_cases(data)[0].spec),
         )
+    _add_solver(target)
+
+
+def _add_solver(model: Path) -> None:
+    """Name DOLFINx in the two files from which MLflow makes a new environment for a model."""
+    yaml, requirements = YAML(), model / "requirements.txt"
+    conda, virtual = (yaml.load(model / name) for name in ("conda.yaml", "python_env.yaml"))
+    conda["dependencies"][1:1] = _SOLVER_FROM_CONDA  # after Python, and before pip's section
+    virtual["dependencies"].append(_SOLVER_FROM_PYPI)
+    yaml.dump(conda, model / "conda.yaml")
+    yaml.dump(virtual, model / "python_env.yaml")
+    requirements.write_text(_SOLVER_ADVICE + requirements.read_text())
 
 
 def _requirements(spec: Spec) -> list[str]:

@@ -1,5 +1,6 @@
 import json
 import os
+import re
 import shutil
 import signal
 import subprocess
@@ -25,6 +26,7 @@ from helpers import (
     wait_for,
     write_spec,
 )
+from ruamel.yaml import YAML
 
 import reprolab
 from reprolab.registry.packaging import _requirements
@@ -228,6 +230,15 @@ assert not sys.modules["reprolab"].__file__.startswith({str(CHECKOUT)!r})
     assert np.load(tmp_path / "u.npy") == pytest.approx(true, rel=1e-2)
     for path in lab.glob("mlruns/*/*/artifacts/model/requirements.txt"):
         assert "reprolab" not in path.read_text()
+
+
+def test_a_models_requirements_leave_the_build_of_dolfinx_to_the_environment(finished_lab):
+    model = next(finished_lab.glob("mlruns/*/*/artifacts/model"))
+    pinned = re.findall(r"^[\w.-]+", (model / "requirements.txt").read_text(), re.MULTILINE)
+    assert "torch" in pinned and not any(re.search("dolfinx|fenics|mpi", name) for name in pinned)
+    conda, virtual = (YAML().load(model / name) for name in ("conda.yaml", "python_env.yaml"))
+    assert "fenics-dolfinx=0.11" in conda["dependencies"] and "solver-real" not in str(conda)
+    assert virtual["dependencies"] == ["-r requirements.txt", "dolfinx-solver-real==0.11.*"]
 
 
 def test_a_fourier_model_asks_for_its_library():
