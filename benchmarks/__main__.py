@@ -14,6 +14,7 @@ PARTS = {
     **dict.fromkeys(("lanes", "kernels"), "lanes"),
     **dict.fromkeys(("workers", "samples", "nodes", "large"), "scaling"),
     **dict.fromkeys(("membrane", "posterior", "refinement"), "inversion"),
+    "small": "small_runs",
     "bracket": "tutorial",
     "coverage": "coverage",
     **dict.fromkeys(("topologies", "risk", "risk_times"), "design"),

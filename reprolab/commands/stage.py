@@ -20,6 +20,7 @@ from reprolab.pipeline.summary import summary
 from reprolab.pipeline.workers import Workers
 from reprolab.questions import asked_by, questions
 from reprolab.registry.lab import recorded_studies, synchronize
+from reprolab.registry.stamps import is_tracked
 from reprolab.registry.store import open_store
 from reprolab.spec.document import parse_yaml
 from reprolab.spec.study import Study
@@ -32,8 +33,11 @@ _WRITTEN = ("outs", "metrics", "plots")
 def main(phase: str, workers: int | None, scheduler: str | None) -> None:
     if phase == "summary":
         # DVC may have restored results from its cache without running the stage that logs them.
-        with open_store(Path.cwd()) as store:
-            synchronize(store, recorded_studies(store.lab))
+        lab = Path.cwd()
+        records = recorded_studies(lab)
+        if not all(is_tracked(lab / "results" / name) for name in records):
+            with open_store(lab) as store:
+                synchronize(store, records)
         print(summary([Path("results", str(name)) for name in _yaml("params.yaml")["studies"]]))
         return
     earlier = phases_until(phase)

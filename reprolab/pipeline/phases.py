@@ -5,10 +5,11 @@ from pathlib import Path
 
 from reprolab.base.files import exclusive, remove_partial_files
 from reprolab.base.text import suggest
-from reprolab.errors import InputError
+from reprolab.errors import InputError, recorded_warnings
 from reprolab.pipeline import data, report, train
 from reprolab.pipeline.planning import write_plans
-from reprolab.pipeline.room import footprints, lack_of_room, require_memory
+from reprolab.pipeline.room import footprints, has_quick_solves, lack_of_room, require_memory
+from reprolab.pipeline.unchanged import mark_as_finished, reuse_if_finished
 from reprolab.pipeline.workers import Workers
 from reprolab.questions import questions
 from reprolab.spec.study import Study
@@ -28,7 +29,6 @@ def phases_until(last: str) -> list[str]:
 
 def run_phases(study: Study, root: Path, phases: Sequence[str], workers: Workers) -> Job:
     root = root.resolve()  # workers may have other working folders
-    answering = {question.phase: question for question in questions()}
     with exclusive(root / ".lock", waiting_for=f"the study '{study.name}'"):
         remove_partial_files(root)
         is_new = not all(plan.mesh.path.exists() for plan in make_plans(study, root))
@@ -40,14 +40,30 @@ def run_phases(study: Study, root: Path, phases: Sequence[str], workers: Workers
         if "data" in phases and (shortage := lack_of_room(study, job.plans, root)):
             raise InputError(f"{study.path}: {shortage}")
         workers.expect_memory(footprints(study)[0].bytes)
-        if not learned(job.plans):
+        if _may_be_short(job):
             workers.expect_little()
         write_plans(study, job.plans, root)
-        for phase in phases:
-            if phase in _SHARED:
-                _SHARED[phase](job)
-            elif question := answering.get(phase):
-                if plans := question.asking(job.plans):
-                    question.run(job, plans)
-                job.retire_unneeded(question.folder)
+        if list(phases) != phases_until("report"):
+            _run(job, phases)
+        elif not reuse_if_finished(job):
+            with recorded_warnings() as raised:
+                _run(job, phases)
+            mark_as_finished(job, raised)
     return job
+
+
+def _run(job: Job, phases: Sequence[str]) -> None:
+    answering = {question.phase: question for question in questions()}
+    for phase in phases:
+        if phase in _SHARED:
+            _SHARED[phase](job)
+        elif question := answering.get(phase):
+            if plans := question.asking(job.plans):
+                question.run(job, plans)
+            job.retire_unneeded(question.folder)
+
+
+def _may_be_short(job: Job) -> bool:
+    """Tell whether workers might take longer to start than they would save."""
+    networks = {plan.network.path for plan in learned(job.plans)}
+    return not networks or (len(networks) == 1 and has_quick_solves(job.study))

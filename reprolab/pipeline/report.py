@@ -7,6 +7,7 @@ from reprolab.base.files import write_json, write_text
 from reprolab.pipeline.recording import make_record
 from reprolab.questions import asked_by, findings_of, questions
 from reprolab.registry.queries import current_runs
+from reprolab.registry.stamps import mark_as_tracked
 from reprolab.registry.store import open_store
 from reprolab.registry.tracking import track
 from reprolab.report.findings import Findings, Picture
@@ -33,6 +34,7 @@ def run(job: Job) -> None:
     with open_store(root.parents[1]) as store:
         track(store, root, record)
         found = findings_of(current_runs(store, job.study, job.plans, record))
+        mark_as_tracked(root, record)
     write_json(root / "metrics.json", found.headline)
     shown = largest(job.plans)
     described = [question.describe(shown.spec) for question in asked_by(shown.spec)]

@@ -17,6 +17,9 @@ from reprolab.spec.study import Study
 from reprolab.study.plan import RETIRED, Plan, pools_of
 from reprolab.study.pool import Pool
 
+# Unknowns times time steps. Up to this size, a chunk of 32 solves takes a few seconds at most.
+_MAX_QUICK_SIZE = 20_000
+
 
 def footprints(study: Study) -> list[Footprint]:
     """Return the different ones, the largest first, each with the most that a process may need."""
@@ -54,6 +57,15 @@ def _filter_pairs(spec: Spec) -> list[float]:
 
 def _first_footprint(spec: Spec) -> Footprint:
     return footprint(spec, outline(spec.geometry))
+
+
+def has_quick_solves(study: Study) -> bool:
+    return all(
+        _first_footprint(spec).sizes.unknowns * (spec.time.steps if spec.time else 1)
+        <= _MAX_QUICK_SIZE
+        and not spec.geometry.adaptive
+        for spec in (case.spec for case in study.cases)
+    )
 
 
 def require_memory(study: Study) -> None:

@@ -64,11 +64,12 @@ class Workers:
         progress = Progress(title, [cost for _, cost in ordered], passing)
         progress.show()
         waiting = list(enumerate(call for call, _ in ordered))
-        while waiting and (self._patience > 0 or (self.scheduler is None and self.count == 1)):
+        while waiting and self._should_work_here(len(waiting)):
             (task, call), start = waiting.pop(0), time.monotonic()
             _on_one_thread(call, partial(progress.advance, task))
             progress.advance(task)
-            self._patience -= time.monotonic() - start
+            if waiting:  # workers could not have shortened the last call
+                self._patience -= time.monotonic() - start
         if not waiting:
             return
 
@@ -83,6 +84,11 @@ class Workers:
         except (CommClosedError, CancelledError, asyncio.CancelledError):
             cause = "lost the Dask scheduler. Finished work is kept; run the same command again"
             raise ReprolabError(f"{title}: {cause}") from None
+
+    def _should_work_here(self, calls_left: int) -> bool:
+        if self.scheduler or self._client:
+            return False
+        return self.count == 1 or self._patience > 0 or (calls_left == 1 and not self._is_told)
 
     def _connect(self) -> Any:
         if self._client is None:

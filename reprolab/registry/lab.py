@@ -4,6 +4,7 @@ from pathlib import Path
 
 from reprolab.registry.queries import finished_runs, tracked_sources
 from reprolab.registry.run_files import repack
+from reprolab.registry.stamps import mark_as_tracked
 from reprolab.registry.store import Store
 from reprolab.registry.tracking import track
 from reprolab.study.record import RECORD, Record, read_record
@@ -23,3 +24,5 @@ def synchronize(store: Store, records: dict[str, Record]) -> None:
     for name in tracked_sources(store).keys() - records.keys():
         for tracked in finished_runs(store, name):
             repack(store.client, tracked, name)
+    for name, record in records.items():
+        mark_as_tracked(store.lab / "results" / name, record)

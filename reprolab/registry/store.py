@@ -4,15 +4,17 @@ import logging
 import os
 import platform
 import re
+import shutil
 import sqlite3
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
-from reprolab.base.files import PARTIAL, exclusive, fingerprint, replacing
+from reprolab.base.files import PARTIAL, exclusive, file_hash, fingerprint, replacing, write_bytes
+from reprolab.base.machine import cache_folder
 from reprolab.errors import ReprolabError
 
 DATABASE = "mlflow.db"
@@ -116,6 +118,19 @@ def _prepare_database(lab: Path) -> None:
 
 
 def _create(path: Path) -> None:
+    """Write an empty database. MLflow's migrations take two seconds, so their result is cached."""
+    from mlflow import __version__
     from mlflow.store.tracking.sqlalchemy_store import SqlAlchemyStore
 
-    SqlAlchemyStore(database_uri(path), (path.parent / ARTIFACTS).as_uri()).engine.dispose()
+    cache, prefix = cache_folder(), f"mlflow-{__version__}-"
+    cached = cache.glob(f"{prefix}*.db") if cache else ()
+    if intact := [copy for copy in cached if copy.stem == prefix + file_hash(copy)]:
+        shutil.copyfile(intact[0], path)
+    else:
+        SqlAlchemyStore(database_uri(path), f"/{ARTIFACTS}").engine.dispose()
+        if cache:
+            with suppress(ReprolabError):  # a full cache only costs time
+                write_bytes(cache / f"{prefix}{file_hash(path)}.db", path.read_bytes())
+    with closing(sqlite3.connect(path)) as connection, connection:
+        location = f"{(path.parent / ARTIFACTS).as_uri()}/0"  # of the experiment "Default"
+        connection.execute("UPDATE experiments SET artifact_location = ?", [location])

@@ -37,11 +37,7 @@ def adapted(spec: Spec, aim: Adaptive, mesh: Mesh, says: bool) -> Mesh:
     while True:
         unknowns.append(unknowns_of(layout))
         with quietly(), naming(f"geometry.refine: on a mesh of {unknowns[-1]:,} unknowns"):
-            finer = _next(spec, aim, layout, errors)
-        if says:
-            conclude(
-                f"refining: {unknowns[-1]:,} unknowns, an error of {percent(100 * errors[-1])}"
-            )
+            finer = _next(spec, aim, layout, errors, says)
         if isinstance(finer, Stop):
             break
         with collected_warnings() as doubts:
@@ -53,8 +49,10 @@ def adapted(spec: Spec, aim: Adaptive, mesh: Mesh, says: bool) -> Mesh:
     return replace(layout.mesh, history=asdict(History(unknowns, errors, finer)))
 
 
-def _next(spec: Spec, aim: Adaptive, layout: Layout, errors: list[float]) -> Mesh | Stop:
-    """`errors` gains this mesh's."""
+def _next(
+    spec: Spec, aim: Adaptive, layout: Layout, errors: list[float], says: bool
+) -> Mesh | Stop:
+    """Return the next mesh, or the reason to stop. This mesh's error is added to `errors`."""
     model = trial_model(spec, layout, [aim.quantity])
     m = model.prior.typical(0, "refinement", range(aim.samples))
     u, values = model.solve_and_measure(m)
@@ -63,11 +61,24 @@ def _next(spec: Spec, aim: Adaptive, layout: Layout, errors: list[float]) -> Mes
     sizes = values - offsets
     candidates, margin = could_hold_the_peak(model, m, u, found.better, offsets, aim.error / 2)
     errors.append(max(_error(model, found, sizes), margin))
+    if says:
+        conclude(
+            f"refining: {unknowns_of(layout):,} unknowns, {_progress(aim, values, errors[-1])}"
+        )
     if (stop := _reason_to_stop(aim, model, m, found, sizes, errors)) is not None:
         return stop
     shares = indicators(model, m, u, found.better)
     ranked = _marked(shares, candidates, ratio(aim.error, errors[-1]))
     return _within_size(spec, aim, layout.mesh, ranked)
+
+
+def _progress(aim: Adaptive, values: Array, error: float) -> str:
+    """Give the target quantity at once, since the study's own answer may be minutes away."""
+    estimate = f"an estimated error of {percent(100 * error)}"
+    if not aim.quantity:
+        return estimate
+    samples = f"{len(values)} samples" if len(values) > 1 else "1 sample"
+    return f"{aim.quantity} averages {values.mean():.4g} over {samples}, with {estimate}"
 
 
 def _error(model: Model, found: MeshErrors, sizes: Array) -> float:

@@ -1,0 +1,96 @@
+"""A run with nothing to compute ends at once, and never in place of a repair."""
+
+import shutil
+import sqlite3
+import subprocess
+import sys
+from contextlib import closing
+from types import SimpleNamespace
+
+import pytest
+from helpers import QUICK, SMALL, run_cli, write_spec
+
+from reprolab.pipeline.workers import Workers
+from reprolab.registry.store import open_store
+
+
+@pytest.fixture(scope="module")
+def finished(tmp_path_factory):
+    lab = tmp_path_factory.mktemp("rerun")
+    write_spec(lab / "s.yaml", SMALL | QUICK)
+    assert run_cli(lab, "run", "s.yaml").status == 0
+    return lab
+
+
+def test_a_rerun_prints_the_same_and_loads_no_heavy_library(finished):
+    script = (
+        "import sys; from reprolab.cli import main; assert main(['run', 's.yaml']) == 0\n"
+        "sys.exit(' '.join({'dolfinx', 'matplotlib', 'mlflow', 'torch'} & sys.modules.keys()) or 0)"
+    )
+    done = subprocess.run([sys.executable, "-c", script], cwd=finished, capture_output=True)
+    assert done.returncode == 0, done.stderr
+    verdict = (finished / "results/s/tables/verdict.txt").read_text().splitlines()[0]
+    assert verdict in " ".join(done.stdout.decode().split())
+
+
+def execute(lab, statement):
+    with closing(sqlite3.connect(lab / "mlflow.db")) as database, database:
+        return database.execute(statement).fetchall()
+
+
+def test_whatever_has_changed_since_the_last_run_is_repaired(finished, tmp_path):
+    lab = shutil.copytree(finished, tmp_path / "lab")
+
+    def rerun(*arguments):
+        outcome = run_cli(lab, "run", "s.yaml", *arguments)
+        assert outcome.status == 0
+        return outcome.err
+
+    assert "drawing" in rerun() and not rerun()  # the lab has moved
+    page = (report := lab / "results/s/report.html").read_bytes()
+    report.write_bytes(page[::-1])
+    assert rerun() and report.read_bytes() == page
+    execute(lab, "DELETE FROM registered_model_aliases")
+    assert rerun() and ("best",) in execute(lab, "SELECT alias FROM registered_model_aliases")
+    shutil.rmtree(model := next(lab.glob("mlruns/*/*/artifacts/model")))
+    assert rerun() and model.exists()
+    for stamp in lab.glob("mlruns/.stamps/*"):
+        stamp.write_bytes(b"\xff[")
+    assert rerun() and not rerun()
+    assert "training" in rerun("--set", "network.output_rank=3")
+
+
+def test_a_new_database_comes_from_the_cache_unless_that_is_damaged(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+    (tmp_path / "cache/reprolab").mkdir(parents=True)
+    from mlflow import __version__
+
+    (tmp_path / f"cache/reprolab/mlflow-{__version__}-0123456789abcdef.db").write_text("cut short")
+    for lab in (tmp_path / "first", tmp_path / "second"):
+        with open_store(lab) as store:
+            (default,) = store.client.search_experiments()
+            assert default.artifact_location == (lab / "mlruns" / "0").as_uri()
+            store.client.create_experiment(lab.name)
+        monkeypatch.setattr("mlflow.store.db.utils._upgrade_db", lambda _: pytest.fail("migrated"))
+
+
+def test_workers_start_only_once_they_could_have_saved_time(tmp_path, monkeypatch):
+    clock, started = [0.0], []
+    monkeypatch.setattr(
+        "reprolab.pipeline.workers.time", SimpleNamespace(monotonic=lambda: clock[0])
+    )
+    monkeypatch.setattr("reprolab.pipeline.workers.default_count", lambda: 2)
+    monkeypatch.setattr(Workers, "_connect", lambda _: None)
+    monkeypatch.setattr(
+        "reprolab.pipeline.workers._distribute", lambda _, calls, *__: started.append(len(calls))
+    )
+
+    def lasting(seconds):
+        return (lambda: clock.__setitem__(0, clock[0] + seconds)), 1.0
+
+    (workers := Workers()).expect_little()
+    workers.run("one long task", [lasting(1000)], tmp_path)
+    workers.run("short tasks", [lasting(0.1)] * 10, tmp_path)
+    assert not started
+    workers.run("longer tasks", [lasting(7)] * 10, tmp_path)
+    assert started == [8]
