@@ -4,7 +4,7 @@ import os
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from functools import lru_cache
 from typing import Any
 
@@ -31,9 +31,20 @@ def own_turn() -> Iterator[None]:
                 library.set_num_threads(count)
 
 
+def single_threaded() -> AbstractContextManager[Any]:
+    """Limit BLAS and OpenMP to one thread, so that sums have the same order in every process."""
+    limiter: AbstractContextManager[Any] = _thread_pools(len(sys.modules)).limit(limits=1)
+    return limiter
+
+
 @lru_cache(maxsize=1)
-def _blas(_imported_modules: int) -> list[Any]:
-    """The search takes 10 ms, so it is repeated only after an import, which may have added one."""
+def _blas(imported_modules: int) -> list[Any]:
+    return list(_thread_pools(imported_modules).select(user_api="blas").lib_controllers)
+
+
+@lru_cache(maxsize=1)
+def _thread_pools(_imported_modules: int) -> Any:
+    """Find the loaded libraries that have threads. This is slow, so only an import repeats it."""
     from threadpoolctl import ThreadpoolController  # `reprolab install` runs without it
 
-    return list(ThreadpoolController().select(user_api="blas").lib_controllers)
+    return ThreadpoolController()

@@ -14,8 +14,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
-from threadpoolctl import threadpool_limits
-
+from reprolab.base.calls import single_threaded
 from reprolab.base.machine import ONE_THREAD, collect_garbage_rarely, memory
 from reprolab.base.progress import Progress, task_progress
 from reprolab.base.source import source_fingerprint
@@ -170,7 +169,7 @@ def _on_worker(call: Call, shared: Path, code: str, topic: str, task: int) -> li
 def _on_one_thread(call: Call, listener: Callable[[float], None]) -> None:
     """Threads change the order of sums, and results must not depend on the machine's load."""
     os.environ.update(ONE_THREAD)  # for libraries that the call is the first to load
-    with _one_at_a_time, threadpool_limits(1):
+    with _one_at_a_time, single_threaded():
         if "torch" in sys.modules:
             sys.modules["torch"].set_num_threads(1)
         task_progress.set(listener)

@@ -29,6 +29,8 @@ from reprolab.fem.native.calls import Call, Word
 HERE = Path(__file__).parent
 _FLAGS = ("-std=c++17", "-O3", "-fPIC", "-fno-math-errno", "-Wno-psabi")
 _AS_WRITTEN = ("-ffp-contract=off", "-fno-strict-aliasing")  # see solvers.hpp
+# Our C++ needs no standard library, and the linker would spend most of its time reading it.
+_GLIBC_LIBRARIES = ("-nodefaultlibs", "-lmvec", "-lm", "-lc", "-lgcc")
 _NEEDED_TOGETHER = ("factor", "substitute", "products", "symbolic")
 _NATIVE = {8: ("avx512f", "_ZGVeN8v_"), 4: ("avx2", "_ZGVdN4v_")}
 
@@ -93,7 +95,7 @@ def target() -> Target:
         return Target(width)
     if platform.libc_ver()[0] != "glibc":
         return Target(width, ("-march=native",))
-    return Target(width, ("-march=native", f"-DLIBMVEC={_NATIVE[width][1]}"), ("-lmvec",))
+    return Target(width, ("-march=native", f"-DLIBMVEC={_NATIVE[width][1]}"), _GLIBC_LIBRARIES)
 
 
 def unless_uncompiled[T](make: Callable[[], T]) -> T | None:

@@ -3,8 +3,8 @@
 from functools import partial
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
+from reprolab.base.calls import single_threaded
 from reprolab.base.progress import conclude
 from reprolab.questions.propagation import files
 from reprolab.questions.propagation.answers import Answers
@@ -36,7 +36,7 @@ def run(job: Job, plans: list[Plan]) -> None:
 
 def _propagate(job: Job, plan: Plan) -> Product:
     store, fitted = Files(job, plan), files.calibration(plan)
-    with threadpool_limits(1):  # as on the workers, so that a search repeats to the last bit
+    with single_threaded():  # as on the workers, so that a search repeats to the last bit
         answers = Answers(store, plan.spec, fitted.arrays("costs", "edges", "centre"))
         arrays = answers.arrays()
     conclude(f"{job.study.name}: sampled, with {answers.solves:,} solves")

@@ -3,8 +3,7 @@
 import shutil
 from functools import partial
 
-from threadpoolctl import threadpool_limits
-
+from reprolab.base.calls import single_threaded
 from reprolab.base.progress import conclude
 from reprolab.questions.design.optimizers.status import Status
 from reprolab.questions.design.optimum import files
@@ -45,7 +44,7 @@ def _alone(plan: Plan) -> Product:
 
 
 def _shared(job: Job, plan: Plan) -> Product:
-    with threadpool_limits(1):  # as on the workers, so that a search repeats to the last bit
+    with single_threaded():  # as on the workers, so that a search repeats to the last bit
         arrays, facts = optimize(Journal(plan, job), plan.spec)
     conclude(f"{job.study.name}: designed, with {arrays['counts'][0]:,} solves")
     return arrays, facts
