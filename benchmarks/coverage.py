@@ -12,7 +12,7 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 
-from benchmarks.known_answers import FOR_THE_PDE, ON_THE_MESH, Known, held
+from benchmarks.known_answers import FOR_THE_PDE, ON_THE_MESH, Known, covered
 from benchmarks.repeats import NETWORKS, Repeats
 
 _REPEATS = 200
@@ -32,13 +32,12 @@ def _line(problem: Callable[[], Known], network: str) -> str:
         repeats = Repeats(known.spec, network, Path(folder))
         gc.freeze()  # or each repeat's collection would go through all of torch
         found = list(map(repeats, range(_REPEATS)))
-    holds, cells = [dict(held(known, stored)) for stored in found], []
+    holds, cells = [dict(covered(known, stored)) for stored in found], []
     for name in known.truths:
         shares = 100 * np.mean([one[name] for one in holds], axis=0)
         spread = f" ({shares.min():g} to {shares.max():g})" if shares.ndim else ""
-        finite = np.mean([np.isfinite(stored[name]).all() for stored in found])
-        cells.append(
-            f"{name} {shares.mean():.1f}{spread}" + f" [{finite:.0%} finite]" * bool(finite < 1)
-        )
+        width = np.median([stored[name][..., -1] - stored[name][..., -2] for stored in found])
+        width /= 1 if shares.ndim else abs(known.truths[name])
+        cells.append(f"{name} {shares.mean():.1f}{spread}, median width {width:.2g}")
     solves = np.array([stored["counts"][0] for stored in found])
     return f"  {problem.__name__}, {network}: {'; '.join(cells)}; {solves.mean():,.0f} solves"

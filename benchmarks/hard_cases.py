@@ -113,8 +113,8 @@ class _Stream:
         return np.hstack([leading, random.normal(size=leading.shape)])
 
 
-def _repeat(case: Case, network: str, seed: int, budget: int) -> list[float]:
-    """Whether each interval holds the truth, then whether the mean's is finite, and the solves."""
+def _repeat(case: Case, network: str, seed: int, budget: int) -> list[tuple[float, float]]:
+    """Return the two ends of each statistic's interval."""
     solves, predictions, pilot = (cache(_Stream(case, network, [seed, kind])) for kind in range(3))
     edges, (z, shares) = tallies.edges_from(pilot(2048)[1]), _rare(case)
     other = np.random.default_rng(seed).normal(size=len(z))
@@ -147,20 +147,43 @@ def _repeat(case: Case, network: str, seed: int, budget: int) -> list[float]:
     ends.append(
         (field["mean"][0] - field["mean_error"][0], field["mean"][0] + field["mean_error"][0])
     )
-    held = [low <= true <= high for (low, high), true in zip(ends, truth(case), strict=True)]
-    return [*held, np.isfinite(ends[0][1]), np.isfinite(ends[1][1]), len(found.true)]
+    return ends
 
 
-def measure(case: Case, network: str, repeats: int = 200, budget: int = 2000) -> Array:
-    """The shares that held, the shares of finite means and deviations, and the mean of solves."""
-    return np.mean([_repeat(case, network, seed, budget) for seed in range(repeats)], axis=0)
+@dataclass(frozen=True)
+class Survey:
+    """The intervals of many repeats. Each array has an entry for each of `STATISTICS`."""
+
+    covered: Array  # the fraction that is finite and contains the true value
+    infinite: Array  # the fraction that declines to give a bound
+    width: Array  # the median, relative to the true value
+
+
+def survey(case: Case, network: str, repeats: int = 100, budget: int = 2000) -> Survey:
+    found = np.array([_repeat(case, network, seed, budget) for seed in range(repeats)])
+    low, high, true = found[..., 0], found[..., 1], np.array(truth(case))
+    is_finite = np.isfinite(high - low)
+    with np.errstate(divide="ignore", invalid="ignore"):  # a quantile can be 0
+        width = np.median(high - low, axis=0) / np.abs(true)
+    is_covered = is_finite & (low <= true) & (true <= high)
+    return Survey(is_covered.mean(axis=0), 1 - is_finite.mean(axis=0), width)
 
 
 def hard() -> None:
-    print("Percent of 100 repeats, with the worse of the two networks that deceive most")
-    print(f"| Quantity | {' | '.join(STATISTICS)} | finite mean | finite std |")
+    print("Percent of 100 intervals that cover the truth, and that are infinite, in brackets.")
+    print("Each entry is for the worse of the two networks that deceive most.")
+    print(f"| Quantity | {' | '.join(STATISTICS)} | width of the mean's interval |")
     for name, case in HELD_OUT.items():
-        shares = np.min([measure(case, network, 100)[:-1] for network in _DECEPTIVE], axis=0)
-        cells = [f"{100 * share:g}" for share in np.round(shares, 3)]
-        cells[:5] = [cell if float(cell) >= 90 else f"**{cell}**" for cell in cells[:5]]
-        print(f"| {name} | {' | '.join(cells)} |", flush=True)
+        surveys = [survey(case, network) for network in _DECEPTIVE]
+        cells = [
+            _cell(*min((one.covered[column], one.infinite[column]) for one in surveys))
+            for column in range(len(STATISTICS))
+        ]
+        width = max(one.width[0] for one in surveys)
+        print(f"| {name} | {' | '.join(cells)} | {width:.0%} |", flush=True)
+
+
+def _cell(covered: float, infinite: float) -> str:
+    """Format two fractions, in bold if over a tenth of the intervals miss the truth."""
+    text = f"{100 * covered:.0f}" + (f" ({100 * infinite:.0f})" if infinite else "")
+    return f"**{text}**" if round(covered + infinite, 3) < 0.9 else text

@@ -172,8 +172,8 @@ ON_THE_MESH = ishigami, random_load, two_ends
 FOR_THE_PDE = membrane, rough_rod, hidden_joint, cooling
 
 
-def held(known: Known, stored: dict[str, Array]) -> Iterator[tuple[str, Array]]:
-    """Whether each interval holds its truth."""
+def covered(known: Known, stored: dict[str, Array]) -> Iterator[tuple[str, Array]]:
+    """Yield whether each interval is finite and contains its true value."""
     for name, truth in known.truths.items():
         low, high = stored[name][..., -2], stored[name][..., -1]
-        yield name, np.asarray((low <= truth) & (truth <= high))
+        yield name, np.asarray((low <= truth) & (truth <= high) & np.isfinite(high - low))

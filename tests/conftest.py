@@ -1,12 +1,14 @@
+import gc
 import os
 import shutil
 import sys
+from importlib import import_module
 
 import pytest
 from helpers import TINY, run_cli, write_spec
 from hypothesis import settings
 
-from reprolab.base.machine import ONE_THREAD
+from reprolab.base.machine import ONE_THREAD, collect_garbage_rarely
 
 os.environ.update(MLFLOW_DISABLE_TELEMETRY="true", DVC_NO_ANALYTICS="1", REPROLAB_WORKERS="1")
 os.environ.update(ONE_THREAD)
@@ -21,6 +23,14 @@ settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=100
 )
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    """Spare the garbage collector the libraries' objects, which it would scan again and again."""
+    for name in ("lightning", "matplotlib.figure", "mlflow.pyfunc"):
+        import_module(name)
+    gc.freeze()
+    collect_garbage_rarely()
 
 
 @pytest.fixture(scope="session")

@@ -60,8 +60,10 @@ def test_reaction_diffusion(tmp_path, cell_type, dimension, sizes, diffusivity, 
     assert order(tmp_path, sizes, m, [u], grid, problem=problem) == pytest.approx(2, abs=0.15)
 
 
-def test_vector_state_with_load_steps(tmp_path):
+def test_vector_state_with_load_steps(tmp_path, monkeypatch):
     """The shipped neo-Hookean form, against the stress that SymPy derives from the energy."""
+    # The load has 250 smooth terms, and searching each for narrow peaks would take 40 s.
+    monkeypatch.setattr("reprolab.fem.steady.warn_of_narrow_loads", lambda *_, **__: None)
     u = sympy.Matrix([sympy.sin(x + 2 * y) / 5, x * y**2 / 4])
     m = 1 + x * y / 2
     F = sympy.Matrix(2, 2, sympy.symbols("F:4"))

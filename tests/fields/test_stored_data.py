@@ -142,9 +142,9 @@ def test_any_shape_and_axes_give_rows_or_an_error(shape, axes):
         found = arrangement(tuple(shape), LAYOUT.inputs["m"], LAYOUT, axes)
     except reprolab.InputError:
         return
-    assert found is None or np.array_equal(
-        np.unique(found.batch(np.ones(shape)), axis=0), [[1] * 12]
-    )
+    if found is not None:  # values at cell centres are interpolated, so round-off remains
+        rows = found.batch(np.ones(shape))
+        assert rows.shape[1:] == (12,) and len(rows) and np.abs(rows - 1).max() < 1e-15
 
 
 class Trap:

@@ -207,7 +207,7 @@ def test_every_shipped_spec_runs_at_a_small_size(tmp_path, name):
                 update={key: value for key, value in values.items() if hasattr(section, key)}
             )
 
-        cells = {1: (32,), 2: (10, 10), 3: (6, 6, 6)}[spec.geometry.dimension]
+        cells = {1: (32,), 2: (10, 10), 3: (3, 3, 3)}[spec.geometry.dimension]
         least = spec.propagation.least_solves(spec.laws) if spec.propagation else []
         is_own, few = spec.design and spec.design.minimize, {"max_solves": 200, "fresh_solves": 64}
         ranks = {name: min(rank, 12) for name, rank in spec.network.ranks.items()}

@@ -50,6 +50,7 @@ def test_statistics_and_posterior_are_the_closed_forms(wall):
     table = pd.read_csv(root / "propagation.csv").set_index("statistic")
     assert list(table.index) == list(exact)
     assert (abs(table["value"] - pd.Series(exact)) < table["high"] - table["low"]).all()
+    assert (table["high"] - table["low"] < [0.04, 0.4, 0.15, 0.9] * pd.Series(exact)).all()
     assert table.at["mean", "high"] < 1.02 * table.at["mean", "value"]
     fields = np.load(root / "propagations" / "fields-01.npz")
     assert fields["u.std"] == pytest.approx(np.linspace(0, 4e-5, 5), rel=0.1)

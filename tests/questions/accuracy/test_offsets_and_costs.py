@@ -137,7 +137,7 @@ def test_break_even_needs_a_saving_that_the_timings_show():
     for _ in range(200):
         solve, equal, faster, slower = random.normal([1, 1, 0.5, 2], 0.1, (10, 4)).T
         count, low, high = break_even_interval(100, solve, faster)
-        covered.append(low <= 200 <= high and low < count < high)
+        covered.append(100 < low <= 200 <= high < 800 and low < count < high)
         assert break_even_interval(100, solve, equal)[0] == math.inf
         assert break_even_interval(100, solve, slower) == (math.inf,) * 3
     assert np.mean(covered) >= 0.95

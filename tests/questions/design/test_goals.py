@@ -116,8 +116,9 @@ def test_the_gradients_of_statistics_agree_with_differences():
 
 def test_intervals_cover_the_truth():
     random, truth = np.random.default_rng(0), [0, 1, norm.pdf(norm.ppf(0.9)) / 0.1]
-    found = (
+    found = [
         Judgement.of(GOAL, random.normal(size=(1008, 1)), np.array([False])) for _ in range(200)
-    )
+    ]
+    assert np.max([one.halves for one in found]) < 0.25  # four times a mean's, 1.96 / sqrt(1008)
     shares = np.mean([np.abs(one.outputs - truth) <= one.halves for one in found], axis=0)
     assert ((shares > 0.9) & (shares < 0.99)).all()

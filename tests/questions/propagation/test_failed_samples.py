@@ -5,6 +5,7 @@ The flux that enters at the tip is proportional to the diffusivity, so the tip's
 
 import numpy as np
 import pytest
+from coverage_checks import nearly_covers
 from helpers import read_rows, run_cli, write_spec
 from scipy import stats
 
@@ -30,12 +31,6 @@ def rod(rate, allowed, **propagation):
     }
 
 
-def holds(ends, exact):
-    """Within two half-widths, which one seed in ten thousand would miss."""
-    value, low, high = ends
-    return 2 * low - value < exact < 2 * high - value
-
-
 @pytest.mark.parametrize("variate", ["none", "network", "coarser"])
 def test_statistics_are_conditional_and_probabilities_bound_both_cases(
     tmp_path, monkeypatch, variate
@@ -50,11 +45,12 @@ def test_statistics_are_conditional_and_probabilities_bound_both_cases(
     stored = Repeats(spec, "good" if variate == "network" else "none", tmp_path)(0)
     exact = stats.truncnorm(stats.norm.ppf(0.2), np.inf, 5)
     for name, value in {"mean": exact.mean(), "std": exact.std(), "q0.1": exact.ppf(0.1)}.items():
-        assert holds(stored[f"statistic.tip/{name}"], value), name
+        max_width = {"mean": 0.01, "std": 0.2, "q0.1": 0.05}[name]
+        assert nearly_covers(*stored[f"statistic.tip/{name}"], value, max_width), name
     assert abs(stored["field.mean"][-1] - exact.mean()) < 2 * stored["field.mean_error"][-1] < 0.1
     assert stored["total.tip/mean"][0] < stored["statistic.tip/mean"][0] and stored["counts"][2]
     value, low, high = stored["statistic.tip/p>6"]
-    assert value == pytest.approx(stats.norm.sf(1), abs=2 * (value - low))
+    assert abs(value - stats.norm.sf(1)) < 2 * (value - low) < 0.06
     assert high == pytest.approx(stats.norm.sf(1) + 0.2, abs=0.04)
     assert ("coarser" in stored) == (variate == "coarser")
 

@@ -20,13 +20,14 @@ class Cubic:
 def test_side_lobes_are_covered():
     trials = [run_trial(Cubic(), seed) for seed in range(16)]
     assert sum(one.is_success for one in trials) >= 15
+    assert max(one.half_width for one in trials) < 0.12  # the goal is 10% of the estimate
     assert np.mean([one.value for one in trials]) == pytest.approx(1, abs=0.025)
 
 
 def test_random_limit_states_are_covered():
     trials = [run_trial(draw_limit_state(DEVELOPMENT, number), number) for number in range(20)]
     assert sum(one.is_success for one in trials) >= 18
-    assert all(abs(one.value - 1) < 2 * one.half_width for one in trials)
+    assert all(abs(one.value - 1) < 2 * one.half_width < 0.24 for one in trials)
 
 
 @pytest.mark.parametrize("number", range(4))

@@ -31,7 +31,7 @@ def test_the_layered_rods_are_tabled_ranked_and_dropped_with_the_question(tmp_pa
     assert list(table) == ["quantity", "input", "order", "value", "low", "high"]
     for order, rows in table.groupby("order"):
         assert list(rows["input"]) == ["f", "k[0]", "k[1]", "k[2]", "k[3]"]
-        assert (rows["high"] - rows["value"]).max() <= 0.01
+        assert np.abs(rows[["low", "high"]].sub(rows["value"], axis=0)).max(axis=None) <= 0.01
         assert (np.abs(rows["value"] - EXACT[order]) < rows["high"] - rows["low"]).all()
     assert (root / "figures" / "sensitivity.png").exists()
     costs = pd.read_csv(root / "tables" / "propagation_costs.csv").set_index("method")["solves"]

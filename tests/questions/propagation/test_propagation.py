@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from coverage_checks import covers, nearly_covers
 from helpers import CHECKOUT, results_of, run_cli, stamps, write_spec
 from scipy import stats
 
@@ -48,9 +49,8 @@ def rod(tmp_path_factory):
     return lab
 
 
-def near(row, exact):
-    """Within two half-widths, which one seed in ten thousand would miss."""
-    return 2 * row["low"] - row["value"] < exact < 2 * row["high"] - row["value"]
+def near(row, exact, max_width):
+    return nearly_covers(row["value"], row["low"], row["high"], exact, max_width)
 
 
 def test_the_table_and_the_fields_hold_the_known_answers(rod):
@@ -62,18 +62,18 @@ def test_the_table_and_the_fields_hold_the_known_answers(rod):
     exact = {"mean": TIP.mean(), "std": TIP.std(), "q0.05": TIP.ppf(0.05), "q0.9": TIP.ppf(0.9)}
     exact["p>1e-06"] = TIP.sf(1e-6)
     assert list(rows.loc["tip"].index) == list(exact)
-    assert all(near(rows.loc["tip", name], value) for name, value in exact.items())
-    assert near(
-        rows.loc["root", "mean"],
-        np.exp(0.5**2 / 8) * np.sqrt(1e-6 * np.array([1, 3, 5, 7]) / 8).mean(),
-    )
+    for (name, value), max_width in zip(exact.items(), (0.02, 0.3, 0.3, 0.3, 0.8), strict=True):
+        assert near(rows.loc["tip", name], value, max_width), rows.loc["tip", name]
+    on_the_mesh = np.exp(0.5**2 / 8) * np.sqrt(1e-6 * np.array([1, 3, 5, 7]) / 8).mean()
+    assert near(rows.loc["root", "mean"], on_the_mesh, 0.02)
     root_mean = rows.loc["root", "mean"]  # the mesh's is 0.9% above the PDE's own
-    assert root_mean["total_low"] < np.exp(0.5**2 / 8) * 2e-3 / 3 < root_mean["total_high"]
+    assert covers(*root_mean[["total_low", "total_high"]], np.exp(0.5**2 / 8) * 2e-3 / 3, 0.05)
     means = table[table["statistic"] == "mean"]
     assert (means["high"] / means["value"] - 1).max() <= 0.01
     assert table["solves"][0] < 0.1 * (1.96 * TIP.std() / TIP.mean() / 0.01) ** 2
     fields, x = np.load(root / "propagations" / "fields-01.npz"), np.linspace(0, 1, 5)
     assert (np.abs(fields["u.mean"] - TIP.mean() * x * (2 - x)) <= 2 * fields["u.mean_error"]).all()
+    assert fields["u.mean_error"].max() < 0.02 * TIP.mean()
     assert fields["u.std"] == pytest.approx(TIP.std() * x * (2 - x), rel=0.02)
     assert "What the statistics cost" in (root / "report.html").read_text()
 
@@ -86,7 +86,7 @@ def test_intervals_cover_the_answer_as_often_as_they_claim(rod, trained):
         for weight in predictor.operator.core.parameters():
             weight.data = torch.randn(weight.shape, generator=random)
     del predictor.model.quantities["root"]
-    model, operator, covered, solves = predictor.model, predictor.operator, [], []
+    model, operator, covered, widths = predictor.model, predictor.operator, [], []
     fitted, goal = calibrated(model, operator, 0, True), 0.01 if trained else 0.09
     evaluation = predictor.spec.evaluation
     evaluation = evaluation.model_copy(update={"quantities": {"tip": evaluation.quantities["tip"]}})
@@ -101,11 +101,12 @@ def test_intervals_cover_the_answer_as_often_as_they_claim(rod, trained):
         covered.append(
             [each.low <= true <= each.high for each, true in zip(found, exact, strict=True)]
         )
-        solves.append(len(tip.true))
+        widths.append([each.high - each.low for each in found] / np.array(exact))
         assert outcome.reached
     shares = np.mean(covered, axis=0)
-    print(f"coverage {shares}, with {np.mean(solves)} solves")
     assert 0.9 <= shares[0] <= 0.99 and shares.min() >= 0.9
+    assert np.isfinite(widths).all() and np.max(widths, axis=0)[0] < 2.2 * goal
+    assert (np.median(widths, axis=0)[1:] < ([0.2, 0.2, 0.8] if trained else [1.3, 0.4, 1.3])).all()
 
 
 def test_it_resumes_repeats_on_two_workers_and_verifies(rod, tmp_path):

@@ -96,7 +96,7 @@ def test_a_study_gives_the_pdes_own_chance_repeats_on_two_workers_and_verifies(t
     mean, _, row = read_rows(lab / "results" / "s" / "propagation.csv")
     assert float(row["high"]) < ndtr(-4.8) / 2 and int(row["solves"]) < 2000
     assert float(row["total_low"]) < ndtr(-4.8) < float(row["total_high"]) < 3 * ndtr(-4.8)
-    assert float(mean["high"]) < 1e6 < float(mean["total_high"])
+    assert float(mean["high"]) < 1e6 < float(mean["total_high"]) < 1.03e6
     assert run_cli(other, "run", "s.yaml", "--workers", 2).status == 0
     assert (
         results_of(other, "s") == results_of(lab, "s") and run_cli(lab, "verify", "s").status == 0
@@ -127,7 +127,7 @@ def test_a_failure_region_that_the_mesh_hides_is_in_the_total_interval(tmp_path)
     }
     del spec["propagation"]["finer_solves"]
     stored = Repeats(spec, "none", tmp_path)(0)
-    assert stored["statistic.q/p>135"][2] < 0.001 and stored["total.q/p>135"][1] > 0.0078
+    assert stored["statistic.q/p>135"][2] < 0.001 and 0.0078 < stored["total.q/p>135"][1] < 0.25
 
 
 def test_the_impossible_and_the_unsolvable_are_said(tmp_path):
@@ -145,8 +145,9 @@ def test_the_impossible_and_the_unsolvable_are_said(tmp_path):
         < ndtr(-4.9) - ndtr(-5)
         < ndtr(-4.9)
         < float(rows["p>50"]["high"])
+        < 2 * ndtr(-4.9)
     )
-    assert float(rows["p>1.5"]["value"]) == 0 < float(rows["p>1.5"]["high"])
+    assert float(rows["p>1.5"]["value"]) == 0 < float(rows["p>1.5"]["high"]) < 0.05
     assert rows["p>1.5"]["caution"] == "untrusted"
 
 

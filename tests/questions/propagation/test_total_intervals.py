@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from coverage_checks import covers
 from helpers import read_rows, run_cli, write_spec
 
 from benchmarks.known_answers import cooling, hidden_joint, membrane, rough_rod
@@ -26,7 +27,7 @@ def test_the_total_interval_holds_the_mean_that_the_meshs_misses(tmp_path, probl
 def test_the_next_degree_stands_in_for_a_mesh_that_is_too_large(tmp_path, monkeypatch):
     monkeypatch.setattr(finer, "fits_in_memory", lambda *_, **__: False)
     stored = Repeats((known := membrane()).spec, "none", tmp_path)(0)
-    assert stored["total.q/mean"][0] < known.truths["total.q/mean"] < stored["total.q/mean"][1]
+    assert covers(*stored["total.q/mean"], known.truths["total.q/mean"], max_width=0.5)
     assert "left_out" not in stored and "left_out" in Repeats(rough_rod().spec, "none", tmp_path)(0)
 
 
@@ -43,7 +44,9 @@ def test_a_boundary_layer_that_only_a_rare_branch_has_is_allowed_for(tmp_path, s
         "propagation": {"relative_error": 0.05},
     }
     stored = Repeats(spec, "none", tmp_path)(seed)
-    assert stored["total.q/mean"][0] < 0.995 * np.tanh(1) + 0.5 < stored["statistic.q/mean"][1]
+    exact = 0.995 * np.tanh(1) + 0.5
+    assert exact < stored["statistic.q/mean"][1]
+    assert covers(*stored["total.q/mean"], exact, max_width=40)  # the branch's flux is 80 times it
 
 
 def test_changes_that_do_not_fall_bound_nothing():

@@ -6,7 +6,7 @@ from helpers import tracked_run, write_spec
 from scipy.special import ndtr
 
 import reprolab
-from benchmarks.hard_cases import HELD_OUT, TUNING, measure
+from benchmarks.hard_cases import HELD_OUT, STATISTICS, TUNING, survey
 from reprolab.pipeline.phases import run_phases
 from reprolab.pipeline.workers import Workers
 from reprolab.questions import findings_of
@@ -30,17 +30,20 @@ ROD = {
 
 
 @pytest.mark.parametrize(
-    ("case", "network"),
+    ("case", "network", "max_width"),
     [
-        (TUNING["indicator, 16%"], "rarely wrong"),
-        (HELD_OUT["hinge, 2%"], "blind"),
-        (HELD_OUT["rare input, 0.1%"], "blind"),
-        (HELD_OUT["log-normal, 2"], "good"),
+        (TUNING["indicator, 16%"], "rarely wrong", 0.11),
+        (HELD_OUT["hinge, 2%"], "blind", 3),
+        (HELD_OUT["rare input, 0.1%"], "blind", 3),
+        (HELD_OUT["log-normal, 2"], "good", 0.55),
     ],
 )
-def test_intervals_cover_hard_quantities(case, network):
-    *held, finite_means, _, _ = measure(case, network, repeats=100, budget=600)
-    assert min(held) >= 0.9 and finite_means >= 0.8
+def test_intervals_cover_hard_quantities(case, network, max_width):
+    """`python -m benchmarks hard` has more cases and seeds. A blind network misses the goal."""
+    found = survey(case, network, repeats=20, budget=600)
+    is_std = np.array(STATISTICS) == "std"  # a heavy tail may leave it without an upper bound
+    assert found.covered[~is_std].min() >= 0.9 and (found.covered + found.infinite).min() >= 0.9
+    assert found.width[STATISTICS.index("mean")] < max_width
 
 
 @pytest.mark.parametrize("may_switch", [True, False])
@@ -101,7 +104,11 @@ def test_an_input_that_never_varied_in_training_is_allowed_for_whatever_ran_befo
     found = run("fresh", max_solves=200).arrays()
     (value, low, high), exact = found["statistic.tip/mean"], 0.75 / usual * (1 + 499 * ndtr(-3.3))
     assert value == pytest.approx(0.75 / usual, rel=0.01)  # no solve met the rare input
-    assert low < exact < high < 5 * exact and not found["counts"][2] and found["doubts.tip"][1]
+    assert (
+        -5 * exact < low < exact < high < 5 * exact
+        and not found["counts"][2]
+        and found["doubts.tip"][1]
+    )
     assert abs(found["field.mean"][-1] - exact) < found["field.mean_error"][-1] < 5 * exact
     run("used", max_solves=50, max_predictions=1000, relative_error=0.5)
     again = run("used", max_solves=200).arrays()
@@ -162,7 +169,7 @@ def test_common_events_that_rarely_coincide_are_allowed_for(tmp_path):
     found = statistics(plan).arrays()
     for name in ("both", "band", "steep"):
         value, low, high = found[f"statistic.{name}/mean"]
-        assert value < 0.7 and low < 1.5 < high and found[f"doubts.{name}"][1]
+        assert value < 0.7 and -20 < low < 1.5 < high < 20 and found[f"doubts.{name}"][1]
     assert np.ptp(found["statistic.smooth/mean"]) < 0.25 and not found["doubts.smooth"][1]
 
 
@@ -173,7 +180,7 @@ def test_a_repeated_value_neither_exceeds_itself_nor_gives_an_impossible_quantil
     edges = tallies.edges_from(cheap)
     found = Quantity(true, draws, *of_values(cheap, edges))
     above = found.exceedance(1e-9)
-    assert above.low < 0.5 < above.high and found.exceedance(3e-9).low == 0
+    assert 0.45 < above.low < 0.5 < above.high < 0.55 and found.exceedance(3e-9).low == 0
     assert [found.quantile(level).value for level in (1e-4, 0.9999)] == pytest.approx(
         [1e-9, 3e-9], rel=1e-6, abs=0
     )
