@@ -47,7 +47,7 @@ def solved(specs: list[str], pinned: list[RepoDataRecord] | None = None) -> list
         virtual_packages=system,
         pinned_packages=pinned,
     )
-    return asyncio.run(solving)
+    return list(asyncio.run(solving))
 
 
 def main() -> None:

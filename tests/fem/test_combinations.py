@@ -243,6 +243,7 @@ CASES = [(*case, False) for case in (EVERY if COMPLETE else SELECTED)]
 CASES += [("diffusion", "quadrilateral", 2, True), ("varying viscosity", "triangle", 2, True)]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*flux is its force with the other sign")
 @pytest.mark.parametrize(("name", "cell_type", "degree", "in_time"), CASES)
 def test_a_combination_is_right(tmp_path, name, cell_type, degree, in_time):

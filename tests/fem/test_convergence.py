@@ -40,6 +40,7 @@ def order(folder, sizes, m, u, geometry, **sections):
     return np.log(errors[0] / errors[1]) / np.log(sizes[1] / sizes[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("cell_type", "dimension", "sizes", "diffusivity", "reaction"),
     [

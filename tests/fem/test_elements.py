@@ -47,6 +47,7 @@ def divergence(tensor, axes):
     return [sum(tensor[i, j].diff(axis) for j, axis in enumerate(axes)) for i in range(len(axes))]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("degree", [2, 3])
 @pytest.mark.parametrize("cell_type", CELLS)
 def test_higher_degrees(tmp_path, cell_type, degree):
@@ -85,6 +86,7 @@ def test_curved_holes_keep_the_order(tmp_path, curved, order):
     assert found == pytest.approx(order, abs=0.3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("law", "cell_type", "degree", "sizes"),
     [
@@ -119,6 +121,7 @@ def test_elasticity(tmp_path, law, cell_type, degree, sizes):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("cell_type", "degree", "viscosity"),
     [("triangle", 2, "k"), ("quadrilateral", 2, "k*(1 + x*y)"), ("triangle", 3, "k")],
@@ -146,6 +149,7 @@ CHANNEL = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("L", "nu", "speed"), [(1, 1, 1), (1e-6, 1e-6, 1e-3), (1e5, 1e9, 1e-9)])
 def test_poiseuille_flow_and_its_forces_in_any_units(tmp_path, L, nu, speed):
     """The elements hold it exactly, corners between Dirichlet boundaries included."""

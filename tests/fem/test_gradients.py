@@ -48,6 +48,7 @@ def tensors(m):
     return {name: torch.tensor(values, requires_grad=True) for name, values in named.items()}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lanes", [True, False])
 @pytest.mark.parametrize("name", CASES)
 def test_the_solver_passes_gradcheck(tmp_path, name, lanes):

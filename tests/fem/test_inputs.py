@@ -241,6 +241,7 @@ def flow_lab(tmp_path_factory):
     return lab
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("flow")
 def test_every_kind_of_network_learns_each_state(flow_lab):
     root = flow_lab / "results" / "flow"
@@ -257,6 +258,7 @@ def test_every_kind_of_network_learns_each_state(flow_lab):
     assert estimates["corrected_estimate_within"][0] == 100
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("flow")
 def test_commands_files_and_the_stored_model(flow_lab, tmp_path, monkeypatch):
     import mlflow

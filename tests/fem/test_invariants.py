@@ -66,6 +66,7 @@ def forces(dimension):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("seed", "L", "k", "T"), [(0, 1, 1, 1), (1, 1e-6, 150, 300), (2, 1e4, 2, 1e3)]
 )
@@ -98,6 +99,7 @@ def channel(folder, seed, length):
     return Posed(folder, "triangle", seed, length, inputs, problem, quantities)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("seed", "L", "nu", "U"), [(0, 1, 1, 1), (1, 1e-4, 1e-6, 1e-2), (2, 1e5, 1e17, 1e-9)]
 )
@@ -137,6 +139,7 @@ def test_a_fluid_that_turns_rigidly_has_no_shear(tmp_path, seed, L, nu):
     assert np.abs(list(found.values())).max() < 1e-8 * nu * rate * L
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seed", "L", "E"), [(0, 1, 1), (1, 0.02, 2e11)])
 @pytest.mark.parametrize(
     ("law", "cell_type"), [("linear", "hexahedron"), ("neo_hookean", "tetrahedron")]

@@ -46,6 +46,7 @@ def stayed_in_lanes(model):
     return model.engine.method is Method.LANES and "_petsc" not in vars(model.engine)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "width"), [*((name, "") for name in PROBLEMS), ("unsymmetric", "2"), ("saddle", "8")]
 )
@@ -187,6 +188,7 @@ def test_factors_of_random_patterns_and_their_refinement(symmetric):
     assert solved[:, free] @ dense[1] == pytest.approx(rights[:, free])
 
 
+@pytest.mark.slow
 def test_the_code_compiles_for_avx512():
     wide = Target(8, ("-mavx512f", "-mfma", "-DLIBMVEC=_ZGVeN8v_"), ("-lmvec",))
     assert wide.call("substitute", "solve_roughly").address

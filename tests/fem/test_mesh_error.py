@@ -14,6 +14,7 @@ HEAT = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("cell_type", "degree"), [("quadrilateral", 1), ("triangle", 2), ("triangle", 3)]
 )
@@ -34,6 +35,7 @@ def test_it_is_within_one_and_a_half_of_the_truth(tmp_path, cell_type, degree):
     assert problem.mesh_error(np.array([m, m])).shape == (2,)
 
 
+@pytest.mark.slow
 def test_the_verdict_opens_with_cooks_locked_membrane(tmp_path):
     solid = write_cooks_membrane(tmp_path, 8)
     prior = {"length": 30, "std": 0.1, "transform": "exp(w)"}

@@ -16,6 +16,7 @@ def test_the_displacement_under_a_point_force_is_singular_at_any_offset(tmp_path
     assert probe(problem._model, np.ones(1))["moved"].growth > 0.02
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cells", [[4, 4], [2, 2, 2]])
 def test_local_refinement_keeps_periodic_sides_alike(tmp_path, cells):
     more = [0] * (len(cells) - 2)

@@ -26,6 +26,7 @@ def strip(half):
     return {"kind": "grid", "cells": [4, 4], "periodic": ["x"], "boundaries": contact}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "equation"),
     [

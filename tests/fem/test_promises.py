@@ -40,6 +40,7 @@ def named(folder, name):
     return make_problem(folder, geometry=geometry, problem=equation, prior=prior)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_the_native_corrector_judges_as_the_general_one_does(tmp_path, name):
     model, random = named(tmp_path, name)._model, np.random.default_rng(7)
@@ -61,6 +62,7 @@ def test_the_native_corrector_judges_as_the_general_one_does(tmp_path, name):
             assert ours.errors == pytest.approx(theirs.errors, rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_large", [False, True])
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_a_reliable_estimate_is_within_two_and_a_tolerance_is_met(

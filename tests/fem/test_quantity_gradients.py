@@ -49,6 +49,7 @@ HEATED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spec", [SOLID, HEATED], ids=["solid", "in time"])
 def test_gradients_agree_with_differences(tmp_path, spec):
     model = make_problem(tmp_path, **spec)._model

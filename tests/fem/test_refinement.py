@@ -28,6 +28,7 @@ def true_error(problem):
     return math.sqrt(found["error"] / (found["size"] - found["sum"] ** 2 / 3))
 
 
+@pytest.mark.slow
 def test_on_an_l_shape_adaptive_refinement_needs_a_fifth_of_the_unknowns(tmp_path):
     uniform = l_problem(tmp_path, 6)
     aim = true_error(uniform)
@@ -72,6 +73,7 @@ def test_sets_survive_and_curved_faces_are_followed(tmp_path, degree):
     assert gaps[1] < gaps[0] / 3**degree
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cells", [[5], [3, 2], [2, 2, 2]])
 def test_a_layer_on_a_grid_is_resolved_in_si_units(tmp_path, cells):
     """-k u'' + c u = 0, from 300 on the left, where the heat that enters is known."""
@@ -84,6 +86,7 @@ def test_a_layer_on_a_grid_is_resolved_in_si_units(tmp_path, cells):
     assert values(problem)["heat"] == pytest.approx(exact, rel=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cells", [[5], [5, 2]])
 def test_a_peak_between_the_nodes_counts_as_an_error(tmp_path, cells):
     """Degree 2 holds this parabola, whose top of 1.21 is at x = 0.55."""
@@ -103,6 +106,7 @@ def test_a_peak_between_the_nodes_counts_as_an_error(tmp_path, cells):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::reprolab.errors.ReprolabWarning")
 def test_a_thin_layer_is_no_singularity(tmp_path):
     geometry, asked = {"kind": "grid", "cells": [4]}, {"slope": {"kind": "max", "of": "-u_x"}}

@@ -53,6 +53,7 @@ def fell_back(model):
     return own or "_petsc" in vars(model.engine)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "method"),
     [

@@ -47,6 +47,7 @@ def test_no_load_gives_zero(tmp_path):
     assert np.abs(problem.correct(m, m, tolerance=1e-8).u).max() < 1e-15
 
 
+@pytest.mark.slow
 def test_a_solve_that_fails_names_its_sample_and_stores_nothing(tmp_path):
     write_spec(tmp_path / "bad.yaml", SMALL | {"problem": NO_SOLUTION})
     outcome = run_cli(tmp_path, "run", "bad.yaml")
@@ -90,6 +91,7 @@ def test_a_compile_that_was_killed_does_not_block(tmp_path, monkeypatch):
     assert marker.exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("first", ["import torch", "pass"])
 def test_either_import_order_works(tmp_path, first):
     spec = write_spec(tmp_path / "small.yaml", SMALL)

@@ -40,6 +40,7 @@ def at(point, of, **more):
     return {"kind": "point", "at": point, "of": of} | more
 
 
+@pytest.mark.slow
 def test_nafems_le1(tmp_path):
     refine = {"error": 2e-3, "quantity": "D", "samples": 1}
     geometry = part(tmp_path, elliptic_membrane, 0.4, SYMMETRY | {"outer": OUTER}, refine=refine)
@@ -50,6 +51,7 @@ def test_nafems_le1(tmp_path):
     assert values(problem)["D"] == pytest.approx(92.7e6, rel=0.01)
 
 
+@pytest.mark.slow
 def test_nafems_le10(tmp_path):
     sets = {"outer": OUTER, "line": f"{OUTER} and abs(z - 0.3) < 1e-6", "top": "z > 0.6 - 1e-6"}
     refine = {"error": 1e-2, "quantity": "D", "samples": 1}
@@ -65,6 +67,7 @@ def test_nafems_le10(tmp_path):
     assert values(problem)["D"] == pytest.approx(-5.38e6, rel=0.02)
 
 
+@pytest.mark.slow
 def test_a_thick_pipe_agrees_with_lame(tmp_path):
     sets = {"bore": "x^2 + y^2 < 0.01001^2", "ends": "z < 1e-9 or z > 0.01 - 1e-9"}
     geometry = part(tmp_path, quarter_pipe, 0.002, SYMMETRY | sets)
@@ -87,6 +90,7 @@ def test_a_thick_pipe_agrees_with_lame(tmp_path):
     assert {name: found[name] for name in exact} == pytest.approx(exact, rel=0.015)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("plane", "across"), [("stress", 0), ("strain", 0.3)])
 def test_a_pulled_sheet(tmp_path, plane, across):
     names = ["stress_xx", "stress_zz", "strain_xx", "strain_zz", "von_mises"]
@@ -100,6 +104,7 @@ def test_a_pulled_sheet(tmp_path, plane, across):
     assert np.array(list(found.values())) / 1e6 / sizes == pytest.approx(exact / sizes, abs=1e-8)
 
 
+@pytest.mark.slow
 def test_a_pressure_follows_a_rubber_surface(tmp_path):
     """So Cauchy's stress equals it, however far the body is squeezed."""
     rubber = STEEL | {"law": "neo_hookean", "young": 1e6, "degree": 1, "dirichlet": ROLLERS}
@@ -127,6 +132,7 @@ def test_a_point_force_obeys_reciprocity_and_balance(tmp_path):
     assert moved[0] == pytest.approx(moved[1]) and moved[0] < 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "bed",
     [{"traction": {"bottom": ["-1e9*u_0", "-1e9*u_1"]}}, {"springs": {"bottom": [3e9, "1e9*p"]}}],
@@ -155,6 +161,7 @@ def test_a_name_that_reads_as_a_component_is_warned_of(tmp_path):
         pose(tmp_path, SHEET, STEEL | {"dirichlet": ROLLERS}, {"sag": at([2, 1], "u_y")})
 
 
+@pytest.mark.slow
 def test_a_small_hole_outdoes_the_peak_that_leads_at_first(tmp_path):
     """The stress is x, and three times that at the hole (Kirsch)."""
 
@@ -226,6 +233,7 @@ def test_a_sharp_corner_is_singular(tmp_path):
     assert int(re.fullmatch(pattern, doubt)[1]) == pytest.approx(37, abs=5)
 
 
+@pytest.mark.slow
 def test_a_round_corner_is_finite_and_doubted_only_on_cells_too_coarse(tmp_path):
     resolved, doubts = corner_peak(tmp_path, 0.2, 0.04)
     assert doubts == []

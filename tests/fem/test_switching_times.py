@@ -99,6 +99,7 @@ def test_pulses_deliver_their_exact_energy(tmp_path, steps):
         assert coarser.measure(m) - 300 == pytest.approx(1.5 * exact, rel=1e-7)
 
 
+@pytest.mark.slow
 def test_switching_coefficients_and_dirichlet_values_conserve_heat_and_have_derivatives(tmp_path):
     equation = {
         "diffusivity": "where(t < 0.27, k, 0.1)*(1 + u^2)",

@@ -107,6 +107,7 @@ def exactly(folder, L=1.0, T=1.0, U=1.0, **sections):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("L", "T", "U", "lanes"), [(1, 1, 1, True), (1, 1, 1, False), (1e-6, 1e-9, 1e8, True)]
 )
@@ -203,6 +204,7 @@ def residual(u, v, m, domain):
 """
 
 
+@pytest.mark.slow
 def test_a_latent_heat_is_conserved_in_a_form_and_warned_of_in_a_capacity(tmp_path):
     import torch
 

@@ -118,6 +118,7 @@ def flat_solver(problem):
     return flat
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("spec", "lanes"), [(HEATED, True), (HEATED, False), (STIRRED, True)])
 def test_both_modes_agree_with_finite_differences(tmp_path, spec, lanes):
     problem = make_problem(tmp_path, **spec, solver={"lanes": lanes, "tolerance": 1e-13})
@@ -134,6 +135,7 @@ def test_both_modes_agree_with_finite_differences(tmp_path, spec, lanes):
         assert found[0] == pytest.approx(gradients[0].numpy(), rel=1e-8, abs=1e-10)
 
 
+@pytest.mark.slow
 def test_a_long_adjoint_steps_again_from_checkpoints(tmp_path, monkeypatch):
     problem = burgers(tmp_path, 6000, 2)
     m = torch.tensor(problem.sample(1))

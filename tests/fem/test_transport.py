@@ -9,6 +9,7 @@ from reprolab.errors import InputError, ReprolabWarning
 SQUARE = {"kind": "grid", "cells": [3, 3]}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("diffusivity", "matrix"),
     [(["2*p", 0.5], [[2, 0], [0, 0.5]]), ([["2*p", 0.7], [-0.2, 1]], [[2, 0.7], [-0.2, 1]])],

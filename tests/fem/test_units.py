@@ -75,6 +75,7 @@ def outcomes(folder, cell_type, random=None):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cell_type", CELLS)
 def test_solves_corrections_derivatives_probes_and_flags(tmp_path, cell_type):
     plain, random = outcomes(tmp_path, cell_type), np.random.default_rng(len(cell_type))
@@ -85,6 +86,7 @@ def test_solves_corrections_derivatives_probes_and_flags(tmp_path, cell_type):
             assert np.array(value, float) == pytest.approx(expected, rel=1e-6, abs=1e-9), name
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("linear", ["direct", "iterative"])
 @pytest.mark.parametrize("factor", [1e-13, 1e13])
 def test_a_factor_on_the_equation_changes_no_step(tmp_path, factor, linear):
@@ -122,6 +124,7 @@ def test_probes_plates_and_the_prior_at_any_size(tmp_path, size):
     assert np.linalg.norm(rim - 0.5, axis=1) == pytest.approx(0.25) and len(rim) == 16
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("flux", "kelvin"), [(100, 1), (1e4, 1), (1e4, 1e-12), (100, 1e12)])
 def test_radiation_finds_its_own_temperature(tmp_path, flux, kelvin):
     radiated = f"-5.67e-8*((u/{kelvin})^4 - 300^4)"

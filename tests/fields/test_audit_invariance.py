@@ -47,6 +47,7 @@ def with_twice_the_source(m):
     return np.array([*map(solved, m)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_held", [True, False])
 def test_distances_and_causes_are_the_same_in_any_unit(tmp_path, is_held):
     m, expected = CONDUCTIVITIES, {}
@@ -104,6 +105,7 @@ def test_the_stored_state_is_audited_without_the_other(tmp_path, state, factor):
     assert refused.status == 2 and f"needs every state, and {other} is missing" in refused.err
 
 
+@pytest.mark.slow
 def test_the_audits_trials_do_not_warn(tmp_path):
     t = np.linspace(0, 1, 3)[1:, None]
     u = np.array([np.sin(2 * np.pi * (X - 0.2 * t) + phase) for phase in range(3)])

@@ -185,6 +185,7 @@ def test_a_fault_is_named(tmp_path, pairs, change, cause):
     assert outcome.status == 2 and cause in outcome.err and not (tmp_path / "ran").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
@@ -391,6 +392,7 @@ def test_no_error_blames_a_default_rank(tmp_path):
     assert load_study(spec, [few]).cases[0].spec.network.input_rank == 6
 
 
+@pytest.mark.slow
 def test_a_wrong_coefficient_is_in_the_verdict(tmp_path, pairs):
     save(tmp_path, *map(images, pairs))
     wrong = "problem.source=2e11*(1 + 2e3*x)"
@@ -401,6 +403,7 @@ def test_a_wrong_coefficient_is_in_the_verdict(tmp_path, pairs):
     assert run_cli(tmp_path, "audit", "s.yaml", "--set", wrong, "--tolerance", 0.9).status == 0
 
 
+@pytest.mark.slow
 def test_a_study_on_stored_inputs_splits_them_follows_the_file_and_predicts(tmp_path, pairs):
     m, u = pairs
     spec = save(tmp_path, images(m), 0 * u, arrays={"m": "coeff"})

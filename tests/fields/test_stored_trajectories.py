@@ -55,6 +55,7 @@ def test_the_fnos_pairs_are_thinned_to_the_grid(tmp_path):
     assert status == 0 and "m takes one value in 4 along x" in text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("equation", "sections", "words"),
     [
@@ -72,6 +73,7 @@ def test_the_audit_names_the_factor_that_would_fit(tmp_path, equation, sections,
     assert status == 1 and words in text.replace("end: 0.49", "end: 0.5")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "layout",
     [

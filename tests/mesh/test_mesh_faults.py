@@ -23,6 +23,7 @@ def two_bodies(folder, shift, cells=(2, 2), unit=1.0):
     write_mesh(folder / "part.msh", "triangle", points, both, sides)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1e-9, 1e6])
 @pytest.mark.parametrize(
     ("shift", "cells", "doubt"),

@@ -94,6 +94,7 @@ def patch_error(folder, exact, **problem):
     return np.abs(loaded.solve(np.ones(len(loaded.coordinates))) - exact(loaded.coordinates)).max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("binary", [0, 1])
 @pytest.mark.parametrize("version", [2.2, 4.1])
 @pytest.mark.parametrize(("dimension", "recombine"), [(2, False), (2, True), (3, False), (3, True)])
@@ -108,6 +109,7 @@ def test_formats_cells_and_overlapping_groups(tmp_path, dimension, recombine, ve
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("dimension", "recombine", "incomplete"),
     [(2, False, 0), (2, True, 0), (2, True, 1), (3, False, 0), (3, True, 0), (3, True, 1)],

@@ -189,6 +189,7 @@ def test_cells_keep_their_shape(tmp_path, cell_type, degree):
         assert_straight(second)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("old", "new", "cause"),
     [

@@ -97,6 +97,7 @@ def built(tmp_path_factory):
     return lab
 
 
+@pytest.mark.slow
 def test_a_killed_repro_resumes_and_ends_with_the_headline(built):
     assert "'data@" in built.output and len(built.survivors) > 1
     assert built.survivors.items() <= stamps(built.results).items()
@@ -106,6 +107,7 @@ def test_a_killed_repro_resumes_and_ends_with_the_headline(built):
     assert not re.search(r"results/|mlflow\.db|mlruns", built("git", "ls-files"))
 
 
+@pytest.mark.slow
 def test_only_what_changed_runs_again(built, tmp_path):
     lab, data = built.copy(tmp_path), f"data@{NAME}"
 
@@ -141,6 +143,7 @@ def test_only_what_changed_runs_again(built, tmp_path):
     assert {facts["revision"] for facts in stamps(lab.results, "data/*/*.npz").values()} == {99}
 
 
+@pytest.mark.slow
 def test_push_clone_and_pull_need_no_computing(built, tmp_path):
     built("dvc", "remote", "add", "--local", "--default", "store", tmp_path / "store")
     built("dvc", "push")
@@ -166,6 +169,7 @@ def experimented(built, tmp_path_factory):
     return lab
 
 
+@pytest.mark.slow
 def test_experiments_metrics_and_plots(experimented):
     lab = experimented
     assert re.search(r"network.output_rank +6 +2", lab("dvc", "params", "diff"))
@@ -174,6 +178,7 @@ def test_experiments_metrics_and_plots(experimented):
     assert "corrected_mean" in (lab.folder / "dvc_plots" / "index.html").read_text()
 
 
+@pytest.mark.slow
 def test_mlflow_follows_files_that_dvc_restores(built, experimented, monkeypatch):
     import mlflow
 
@@ -206,6 +211,7 @@ def test_the_checkouts_pipeline_is_the_generated_one():
     assert (CHECKOUT / "dvc.yaml").read_text() == dvc_yaml(["specs", "reprolab"])
 
 
+@pytest.mark.slow
 def test_no_file_is_written_for_a_question_that_was_not_asked(built):
     names = " ".join(path.name for path in (built.folder / "results").rglob("*"))
     assert "accuracy.csv" in names and not re.search(
@@ -213,6 +219,7 @@ def test_no_file_is_written_for_a_question_that_was_not_asked(built):
     )
 
 
+@pytest.mark.slow
 def test_deleted_results_are_made_again(built, tmp_path):
     lab = built.copy(tmp_path)
     shutil.rmtree(lab.results)

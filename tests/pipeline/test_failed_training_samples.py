@@ -35,6 +35,7 @@ def draws(plan, stream, count):
     return model_for(plan).prior.sample(0, stream, range(count))[:, 0]
 
 
+@pytest.mark.slow
 def test_failures_are_listed_and_left_out_and_the_study_verifies(tmp_path):
     (plan,) = run(tmp_path, ["data"])
     train, test = draws(plan, "train", 40), draws(plan, "test", 12)

@@ -87,6 +87,7 @@ def all_gone(processes):
     return wait_for(lambda: not any(map(alive, processes)), seconds=30, pause=0.1)
 
 
+@pytest.mark.slow
 def test_a_kill_in_every_phase(fresh, finished_lab, start):
     root, kept = fresh / "results" / "tiny", {}
     accidents = [
@@ -191,6 +192,7 @@ def test_a_second_run_says_why_it_waits(fresh, start):
     assert process.wait() == 0
 
 
+@pytest.mark.slow
 def test_a_real_cluster_that_loses_a_worker(fresh, finished_lab, tmp_path, start):
     port = free_port()
     address, quiet = f"tcp://127.0.0.1:{port}", {"stderr": subprocess.DEVNULL}
@@ -223,6 +225,7 @@ def test_a_real_cluster_that_loses_a_worker(fresh, finished_lab, tmp_path, start
     assert run_cli(fresh, "run", "specs/tiny.yaml", "--until", "optimize").err == ""
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_an_interruption_inside_lightning_says_so(tmp_path, start, number):
     (tmp_path / "net.py").write_text(

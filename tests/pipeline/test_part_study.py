@@ -9,7 +9,7 @@ from parts import ALONE, ONE, l_shape, write_part
 
 import reprolab
 
-pytestmark = pytest.mark.xdist_group("part")
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("part")]
 
 HOOK = ALONE | {
     "geometry": {

@@ -38,6 +38,7 @@ def execute(lab, statement):
         return database.execute(statement).fetchall()
 
 
+@pytest.mark.slow
 def test_whatever_has_changed_since_the_last_run_is_repaired(finished, tmp_path):
     lab = shutil.copytree(finished, tmp_path / "lab")
 

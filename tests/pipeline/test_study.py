@@ -193,6 +193,7 @@ SHIPPED = {
 RUN_WHOLE = {"mbb", "inverter"}  # in tests/questions/design
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("networks")
 @pytest.mark.parametrize("name", sorted(SHIPPED.keys() - RUN_WHOLE))
 def test_every_shipped_spec_runs_at_a_small_size(tmp_path, name):

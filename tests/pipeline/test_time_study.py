@@ -7,7 +7,7 @@ from helpers import read_rows, run_cli, write_spec
 
 import reprolab
 
-pytestmark = pytest.mark.xdist_group("decay")
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("decay")]
 
 # u = a exp(-k t) sin(x), with k known.
 DECAY = {

@@ -16,7 +16,7 @@ from reprolab.pipeline.verification import smallest
 from reprolab.registry.store import open_store
 from reprolab.study.record import read_record
 
-pytestmark = pytest.mark.xdist_group("no network")
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("no network")]
 
 NONE = {"network": {"kind": "none"}}
 # u(x) = q x / k, so that u(0.2) is normal with a mean of 2e-4 and a deviation of 4e-5.

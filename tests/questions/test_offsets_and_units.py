@@ -148,6 +148,7 @@ def in_si(row, column, units):
     return (value - (0 if statistic == "std" else units.offset)) / units.kelvin
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("question", QUESTIONS)
 def test_the_mesh_the_intervals_and_the_warnings_are_the_same(question, tmp_path):
     mesh, warnings, cells = answered(question, SI, tmp_path / "si")

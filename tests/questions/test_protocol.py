@@ -14,7 +14,7 @@ from reprolab.registry.queries import finished_runs
 from reprolab.registry.store import open_store
 from reprolab.study.record import read_record, write_record
 
-pytestmark = pytest.mark.xdist_group("protocol")
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("protocol")]
 
 SPEC = {
     "geometry": {"kind": "grid", "cells": [4]},

@@ -163,6 +163,7 @@ def test_the_registered_model_loads_elsewhere_after_the_lab_has_moved(lab, tmp_p
     assert np.array_equal(model.predict(m), surrogate.problem.correct(m, surrogate(m)).u)
 
 
+@pytest.mark.slow
 def test_a_team_server_and_one_that_is_down(lab, tmp_path, monkeypatch):
     port, before = free_port(), tables(lab)
     monkeypatch.setenv("MLFLOW_TRACKING_URI", f"http://127.0.0.1:{port}")
@@ -198,6 +199,7 @@ def test_a_team_server_and_one_that_is_down(lab, tmp_path, monkeypatch):
             assert store.client.get_registered_model("tiny").aliases == ours
 
 
+@pytest.mark.slow
 def test_ui_serves_this_labs_runs_on_loopback(lab):
     port = free_port()
     with serving(["reprolab", "ui", "--port", str(port)], port, lab) as server:
@@ -214,6 +216,7 @@ def test_ui_serves_this_labs_runs_on_loopback(lab):
         assert "choose another with --port" in run_cli(lab, "ui", "--port", port).err
 
 
+@pytest.mark.slow
 def test_deleted_artifacts_come_back_and_the_model_needs_no_installed_reprolab(lab, tmp_path):
     shutil.rmtree(lab / "mlruns")
     assert run_cli(lab, "tables").status == 0
@@ -246,6 +249,7 @@ def test_a_fourier_model_asks_for_its_library():
     assert any(line.startswith("neuraloperator==") for line in _requirements(spec))
 
 
+@pytest.mark.slow
 def test_a_sweep_over_problems_and_a_quantity_that_mlflow_cannot_name(tmp_path):
     spec = SMALL | QUICK | {"sweep": {"problem.source": [1, 50]}}
     write_spec(tmp_path / "two.yaml", spec | {"evaluation": {"quantities": {"u·n": {}}}})
@@ -262,6 +266,7 @@ def test_a_sweep_over_problems_and_a_quantity_that_mlflow_cannot_name(tmp_path):
         reprolab.load_surrogate(tmp_path / "results" / "two")
 
 
+@pytest.mark.slow
 def test_a_served_model_answers_several_clients_as_it_does_one(finished_lab, tmp_path, monkeypatch):
     monkeypatch.setenv("PATH", f"{os.path.dirname(sys.executable)}:{os.environ['PATH']}")
     model, port = next(finished_lab.glob("mlruns/*/*/artifacts/model")), free_port()

@@ -24,6 +24,7 @@ def test_the_record(name):
         assert name == "square" or ours["design_corrected"] < 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["square", "topology"])
 def test_todays_code_computes_the_records_first_network(name, tmp_path, monkeypatch):
     """Its data, training and errors at full size. The designs would take too long."""

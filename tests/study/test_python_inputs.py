@@ -91,6 +91,7 @@ WAYS_TO_READ = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "load", "on_import"), WAYS_TO_READ.values(), ids=WAYS_TO_READ)
 def test_a_changed_file_gives_new_results_that_outlive_it(tmp_path, name, load, on_import):
     lab = tmp_path / "lab"

@@ -178,6 +178,7 @@ def only_adds(part, new, old):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_the_numbers_are_those_of_the_declared_revision(name, tmp_path):
     stored = json.loads(STORED.read_text())[name]

@@ -54,6 +54,7 @@ def old(released, tmp_path):
     return shutil.copytree(released, tmp_path / "lab")
 
 
+@pytest.mark.slow
 def test_the_same_calls_give_the_same_numbers(released):
     then, surrogate = (
         np.load(released / "then.npz"),
@@ -67,6 +68,7 @@ def test_the_same_calls_give_the_same_numbers(released):
     assert fixed.error == pytest.approx(then["error"], rel=1e-4)
 
 
+@pytest.mark.slow
 def test_loading_says_when_this_release_would_compute_otherwise(released, recwarn):
     reprolab.load_surrogate(released / "results" / "tiny")
     assert not [found for found in recwarn if found.category is reprolab.ReprolabWarning]
@@ -75,6 +77,7 @@ def test_loading_says_when_this_release_would_compute_otherwise(released, recwar
             load(released / "results" / "wrong")
 
 
+@pytest.mark.slow
 def test_tables_open_and_repair_the_stored_models(old, monkeypatch):
     import mlflow
 
@@ -96,12 +99,14 @@ def test_tables_open_and_repair_the_stored_models(old, monkeypatch):
         mlflow.pyfunc.load_model("models:/wrong@best")
 
 
+@pytest.mark.slow
 def test_verify_agrees_where_it_should_and_explains_where_it_does_not(old):
     assert run_cli(old, "verify", "tiny").status == 0
     outcome = run_cli(old, "verify", "wrong")
     assert outcome.status == 1 and "may compute otherwise (integrals" in outcome.out
 
 
+@pytest.mark.slow
 def test_running_again_keeps_what_holds_and_replaces_what_was_wrong(old):
     def timings(name, folder):
         found = stamps(old / "results" / name / folder)

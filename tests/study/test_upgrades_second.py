@@ -80,6 +80,7 @@ def old(released, tmp_path):
     return shutil.copytree(released, tmp_path / "lab")
 
 
+@pytest.mark.slow
 def test_it_opens_whole_and_says_which_results_were_wrong(old, monkeypatch):
     import mlflow
 
@@ -104,6 +105,7 @@ def test_it_opens_whole_and_says_which_results_were_wrong(old, monkeypatch):
         mlflow.pyfunc.load_model("models:/channel@best")
 
 
+@pytest.mark.slow
 def test_running_again_redoes_only_what_was_wrong(old):
     def made(name):
         by_folder = {}
@@ -128,6 +130,7 @@ def test_running_again_redoes_only_what_was_wrong(old):
     assert middle[0, 0] == pytest.approx(1.5, rel=0.15)  # Poiseuille's, by a linear fit in s
 
 
+@pytest.mark.slow
 def test_its_pipeline_keeps_working_and_computes_nothing_again(old):
     def repro():
         output = subprocess.check_output(["dvc", "repro"], cwd=old, text=True)

@@ -80,6 +80,7 @@ def mean_heat(lab):
     return float(read_rows(lab / "results" / "pulse" / "propagation.csv")[0]["value"])
 
 
+@pytest.mark.slow
 def test_it_opens_whole_and_says_which_results_were_wrong(old, monkeypatch):
     import mlflow
 
@@ -99,6 +100,7 @@ def test_it_opens_whole_and_says_which_results_were_wrong(old, monkeypatch):
         assert volume(old) == pytest.approx(8000)
 
 
+@pytest.mark.slow
 def test_running_again_redoes_only_what_was_wrong(old):
     def made():
         return {name: stamps(old / "results" / name, "[!r]*/**/*.npz") for name in STUDIES}
@@ -119,6 +121,7 @@ def test_running_again_redoes_only_what_was_wrong(old):
     assert volume(old) == pytest.approx(8000 - 4 / 3 * np.pi * 6**3, rel=0.02)
 
 
+@pytest.mark.slow
 def test_statistics_that_were_right_can_be_taken_further(old):
     tighter = "--set", "propagation.relative_error=1e-4", "--until", "propagate"
     assert run_cli(old, "run", "specs/means.yaml", *tighter).status == 0

@@ -63,6 +63,7 @@ def findings(plan, keep=lambda name: True, **changed):
     return QUESTION.report(answers_in([tracked_run(metrics, **run_params(run))], Accuracy))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ["trained", "convective", "in time"])
 def test_kelvin_and_millimetres_change_neither_the_network_nor_its_warnings(tmp_path, case):
     plain = evaluated(tmp_path / "plain", wall(case))

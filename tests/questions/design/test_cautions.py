@@ -77,6 +77,7 @@ def test_too_many_failures_end_with_the_inputs_and_the_way_on(tmp_path, allowed,
     assert message in str(raised.value)
 
 
+@pytest.mark.slow
 def test_a_singular_peak_leads_the_verdict_and_marks_the_design(tmp_path):
     spec = {
         "geometry": {"kind": "grid", "size": [100, 20], "cells": [10, 2]},

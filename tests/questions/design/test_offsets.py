@@ -47,6 +47,7 @@ def optimum(folder, spec):
     return read(job.plans[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "goal, is_random",
     [

@@ -107,6 +107,7 @@ def test_poisson_control_converges_to_its_closed_form(tmp_path):
     assert errors[1] == pytest.approx(np.array([1, 2]) * (np.pi / 24) ** 2 / 12, rel=0.05)
 
 
+@pytest.mark.slow
 def test_a_design_in_time(tmp_path):
     """A lump that starts at `start` and cools at `rate`. Both are found from two of its values."""
     spec = {
@@ -230,6 +231,7 @@ def test_an_event_that_the_first_samples_miss(tmp_path):
     assert norm.pdf(edge) - edge * norm.sf(edge) == pytest.approx(4e-3, rel=0.02)
 
 
+@pytest.mark.slow
 def test_a_range_of_designs_that_is_partly_unsolvable(tmp_path):
     """Bratu's problem has no solution above 3.51. Its centre is 2 ln cosh(t/4)."""
     spec = BAR | {
@@ -270,6 +272,7 @@ def test_the_optimum_is_the_finite_elements_however_poor_the_network(tmp_path, m
         assert a + best**2 / a == pytest.approx(2 * best, rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind, given", [("mlp", "m"), ("deeponet", "w"), ("fno", "m")])
 def test_a_networks_gradients_agree_with_differences(tmp_path, kind, given):
     spec = ROD | {
@@ -291,6 +294,7 @@ def test_a_networks_gradients_agree_with_differences(tmp_path, kind, given):
         assert at.slopes @ step == pytest.approx((above.values - below.values) / 2, rel=2e-3)
 
 
+@pytest.mark.slow
 def test_workers_change_no_digit_under_a_random_field(tmp_path):
     """The tip is linear in the field, and so is normal."""
     spec = ROD | {

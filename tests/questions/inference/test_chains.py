@@ -34,6 +34,7 @@ def warnings_of(chains):
     return " ".join(doubts(Inferred({}, {}, {}, sampling, exact, laplace=None)))
 
 
+@pytest.mark.slow
 def test_errors_are_honest_where_the_network_rules_out_a_tail():
     case = CASES["rod, wall"]
     runs = [ClosedForm(case, seed).run("delayed", budget=8000) for seed in range(5)]

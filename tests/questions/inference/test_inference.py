@@ -133,6 +133,7 @@ def test_gradients_need_no_network_and_a_poor_ones_own_posterior_is_wrong(tmp_pa
     assert found["number.plain/mean_error"] > 0.3 > 2 * found["number.corrected/mean_error"]
 
 
+@pytest.mark.slow
 def test_delayed_acceptance_of_an_untrained_networks_proposals_is_exact(tmp_path):
     infer(tmp_path, LINEAR | UNTRAINED, "--until", "infer", sampler="delayed", compare=False)
     assert stored(tmp_path)["number.acceptance"] < 0.95
@@ -153,6 +154,7 @@ def quadrature(tmp_path_factory):
     return mean, np.sqrt(np.average((inputs.T - mean) ** 2, axis=0, weights=shares))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("network", "sampler"), [({}, "auto"), (UNTRAINED, "delayed"), (UNTRAINED, "gradients")]
 )
@@ -179,6 +181,7 @@ def stiff_rod(lab, scale, std, true, chains=4):
     return stored(lab), np.average(k, weights=stats.norm.pdf(w, 0, std) * likelihood)
 
 
+@pytest.mark.slow
 def test_a_mean_that_rests_on_a_long_tail(tmp_path):
     found, mean = stiff_rod(tmp_path, 1e9, 2.5, 1.2e9, chains=8)
     assert abs(found["mean"][0] - mean) < 4 * found["mcse"][0] < 0.8 * mean
@@ -192,6 +195,7 @@ def test_a_tail_that_no_chain_visits_is_found(tmp_path):
     assert abs(found["mean"][0] - mean) < 4 * found["mcse"][0] < 0.2 * mean
 
 
+@pytest.mark.slow
 def test_it_resumes_repeats_on_two_workers_and_verifies(linear, tmp_path):
     lab = shutil.copytree(linear, tmp_path / "lab")
     folder = lab / "results" / "rod" / "inferences"
@@ -206,6 +210,7 @@ def test_it_resumes_repeats_on_two_workers_and_verifies(linear, tmp_path):
     assert outcome.status == 0 and "identical        network 1, inference" in outcome.out
 
 
+@pytest.mark.slow
 def test_separate_modes_are_said_first_and_so_is_a_model_that_cannot_fit(tmp_path):
     spec = LINEAR | {
         "geometry": {"kind": "grid", "cells": [4]},

@@ -32,6 +32,7 @@ def infer(folder, spec, rows, noise):
     return read(job.plans[0]), findings_of(runs_of(make_record(study, job.plans, job.root)))
 
 
+@pytest.mark.slow
 def test_refinement_in_kelvin_finds_the_true_source(tmp_path):
     spec = ROD | {"geometry": ROD["geometry"] | {"refine": {"error": 1e-4}}}
     result, found = infer(tmp_path, spec, ["x,u", "0.001,300.05"], 5e-4)
@@ -56,6 +57,7 @@ def test_many_small_errors_that_move_the_posterior_lead_it_too(tmp_path):
     assert found.warnings[0].startswith("the posterior may be biased")
 
 
+@pytest.mark.slow
 def test_the_time_steps_error_is_named(tmp_path):
     """A lump cools as 300 + a exp(-5 t), which eight steps follow only roughly."""
     spec = ROD | {

@@ -31,6 +31,7 @@ def rod(rate, allowed, **propagation):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variate", ["none", "network", "coarser"])
 def test_statistics_are_conditional_and_probabilities_bound_both_cases(
     tmp_path, monkeypatch, variate
@@ -79,6 +80,7 @@ def test_too_many_failures_end_the_study_with_the_way_on(tmp_path, rate, allowed
         Repeats(rod(rate, allowed, relative_error=0.5), "none", tmp_path)(0)
 
 
+@pytest.mark.slow
 def test_a_study_lists_the_failures_marks_its_rows_and_refuses_indices(tmp_path):
     asked = {"sensitivity": True, "exceedance": {"tip": 9}, "probability_error": 0.2}
     write_spec(tmp_path / "s.yaml", rod(0.04, 0.1, **asked))

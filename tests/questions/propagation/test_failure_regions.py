@@ -24,6 +24,7 @@ def test_side_lobes_are_covered():
     assert np.mean([one.value for one in trials]) == pytest.approx(1, abs=0.025)
 
 
+@pytest.mark.slow
 def test_random_limit_states_are_covered():
     trials = [run_trial(draw_limit_state(DEVELOPMENT, number), number) for number in range(20)]
     assert sum(one.is_success for one in trials) >= 18

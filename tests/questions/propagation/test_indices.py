@@ -17,6 +17,7 @@ EXACT = {
 }
 
 
+@pytest.mark.slow
 def test_the_layered_rods_are_tabled_ranked_and_dropped_with_the_question(tmp_path):
     spec = ROD | {
         "optimizer": {"steps": 300},

@@ -26,6 +26,7 @@ def stored_by(spec, folder, network="none"):
     return Repeats(spec, network, folder)(0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("side", "network"), [("dirichlet", "none"), ("dirichlet", "good"), ("flux", "none")]
 )
@@ -63,6 +64,7 @@ def test_the_goal_leaves_out_the_offset_whatever_samples_measure_it(tmp_path, se
     assert (high - low) / 2 <= 0.01 * (value - 300)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("offset", "unit", "cells"), [(0, 1, 8), (300, 1, 200), (0, 1e12, 7)])
 def test_a_quantity_that_is_zero_by_symmetry_has_no_indices(tmp_path, offset, unit, cells):
     quantities = {"tilt": {"integrand": "u*(x - 0.5)"}}

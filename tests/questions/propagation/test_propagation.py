@@ -78,6 +78,7 @@ def test_the_table_and_the_fields_hold_the_known_answers(rod):
     assert "What the statistics cost" in (root / "report.html").read_text()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("trained", [True, False])
 def test_intervals_cover_the_answer_as_often_as_they_claim(rod, trained):
     predictor = Predictor(chosen(rod / "results" / "rod", None))
@@ -109,6 +110,7 @@ def test_intervals_cover_the_answer_as_often_as_they_claim(rod, trained):
     assert (np.median(widths, axis=0)[1:] < ([0.2, 0.2, 0.8] if trained else [1.3, 0.4, 1.3])).all()
 
 
+@pytest.mark.slow
 def test_it_resumes_repeats_on_two_workers_and_verifies(rod, tmp_path):
     lab = shutil.copytree(rod, tmp_path / "lab")
     folder = lab / "results" / "rod" / "propagations"

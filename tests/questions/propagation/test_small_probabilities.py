@@ -36,6 +36,7 @@ def tip_of(flux, threshold, law=NORMAL, **problem):
 CORNER = tip_of("a + b + c + d + e", 4.85) | {"inputs": dict.fromkeys("abcde", UNIFORM)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("spec", "chance", "regions"),
     [
@@ -56,6 +57,7 @@ def test_the_chance_is_found(tmp_path, spec, chance, regions):
     assert abs(interval.value - chance) < 2 * interval.half
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("network", ["good", "untrained"])
 def test_two_regions_of_a_field_take_under_3000_solves(tmp_path, network):
     known = two_ends()
@@ -80,6 +82,7 @@ def test_gradients_that_span_few_directions_give_a_sound_mixture(tmp_path):
         assert event.draws.latent.covariance(duals) == pytest.approx(moves, abs=1e-9)
 
 
+@pytest.mark.slow
 def test_a_study_gives_the_pdes_own_chance_repeats_on_two_workers_and_verifies(tmp_path):
     """The mean of the parabola u = f x (1 - x) / 2 is f / 12, and 1.6% less on eight cells."""
     spec = {
@@ -103,6 +106,7 @@ def test_a_study_gives_the_pdes_own_chance_repeats_on_two_workers_and_verifies(t
     )
 
 
+@pytest.mark.slow
 def test_many_small_inputs_that_add_up_to_a_shift_are_followed(tmp_path):
     """The search sees each cell's square at 0, where together they add 0.7."""
     spec = tip_of(1, 1.75) | {
@@ -117,6 +121,7 @@ def test_many_small_inputs_that_add_up_to_a_shift_are_followed(tmp_path):
     assert found.reached and found.weighted.interval.value == pytest.approx(chance, rel=0.2)
 
 
+@pytest.mark.slow
 def test_a_failure_region_that_the_mesh_hides_is_in_the_total_interval(tmp_path):
     """The second hot spot lies between nodes. On 320 cells the chance is 0.0078."""
     spots = "(100 + 10*a)*exp(-((x - 0.25)/0.15)^2) + (120 + 12*b)*exp(-((x - 0.775)/0.04)^2)"
@@ -130,6 +135,7 @@ def test_a_failure_region_that_the_mesh_hides_is_in_the_total_interval(tmp_path)
     assert stored["statistic.q/p>135"][2] < 0.001 and 0.0078 < stored["total.q/p>135"][1] < 0.25
 
 
+@pytest.mark.slow
 def test_the_impossible_and_the_unsolvable_are_said(tmp_path):
     spec = tip_of(1, 50, diffusivity="1 + 0.2*a")
     spec["evaluation"]["quantities"]["bounded"] = {"integrand": "tanh(b)"}

@@ -14,6 +14,7 @@ from reprolab.questions.propagation.total.shifts import shifts
 NONE = {"network": {"kind": "none"}}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("problem", [membrane, rough_rod, hidden_joint, cooling])
 def test_the_total_interval_holds_the_mean_that_the_meshs_misses(tmp_path, problem):
     known = problem()
@@ -24,6 +25,7 @@ def test_the_total_interval_holds_the_mean_that_the_meshs_misses(tmp_path, probl
     assert total_low <= low and high <= total_high < total_low + 12 * abs(truth - value)
 
 
+@pytest.mark.slow
 def test_the_next_degree_stands_in_for_a_mesh_that_is_too_large(tmp_path, monkeypatch):
     monkeypatch.setattr(finer, "fits_in_memory", lambda *_, **__: False)
     stored = Repeats((known := membrane()).spec, "none", tmp_path)(0)
@@ -31,6 +33,7 @@ def test_the_next_degree_stands_in_for_a_mesh_that_is_too_large(tmp_path, monkey
     assert "left_out" not in stored and "left_out" in Repeats(rough_rod().spec, "none", tmp_path)(0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_a_boundary_layer_that_only_a_rare_branch_has_is_allowed_for(tmp_path, seed):
     spec = hidden_joint().spec | {
@@ -58,6 +61,7 @@ def test_changes_that_do_not_fall_bound_nothing():
     assert 0.2 < size(0.1, 0.05) < 0.25 and 0.1 / (1 - 2**-0.6) < size(0.1) < 0.31
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("changes", "words"),
     [

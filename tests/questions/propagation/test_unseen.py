@@ -88,6 +88,7 @@ def test_probes_find_branches_in_coefficients_and_the_spec_tells_what_may_switch
     assert [each.switches_on_state for each in hints] == [False, True, False, False]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("usual", [0.1, 2.1e11])
 def test_an_input_that_never_varied_in_training_is_allowed_for_whatever_ran_before(tmp_path, usual):
     inputs = {
@@ -143,6 +144,7 @@ def test_the_verdict_gives_the_meshs_error_and_doubts_also_from_earlier_records(
     assert "a by +0.04 (2.0%)" in said(**{high: 2.002, "quantity/a/mesh_error": 0.04} | MESH)
 
 
+@pytest.mark.slow
 def test_common_events_that_rarely_coincide_are_allowed_for(tmp_path):
     """Each has a chance of 2e-4 and adds 1 to the mean, and 128 solves meet none."""
     unit = {"kind": "uniform", "low": 0, "high": 1}
