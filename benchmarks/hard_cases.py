@@ -176,11 +176,17 @@ def hard() -> None:
     for name, case in HELD_OUT.items():
         surveys = [survey(case, network) for network in _DECEPTIVE]
         cells = [
-            _cell(*min((one.covered[column], one.infinite[column]) for one in surveys))
+            _cell(*min(((one.covered[column], one.infinite[column]) for one in surveys), key=_rank))
             for column in range(len(STATISTICS))
         ]
         width = max(one.width[0] for one in surveys)
         print(f"| {name} | {' | '.join(cells)} | {width:.0%} |", flush=True)
+
+
+def _rank(fractions: tuple[float, float]) -> tuple[float, float]:
+    """Order by the intervals that miss the truth first, since those mislead."""
+    covered, infinite = fractions
+    return round(covered + infinite, 3), covered
 
 
 def _cell(covered: float, infinite: float) -> str:
