@@ -128,7 +128,7 @@ class Setup:
 
     def create_virtual_environment(self) -> None:
         _require_system_packages()
-        print(f"Setting up {self.prefix} from PyPI alone, which takes a few minutes and 7 GB.")
+        print(f"Setting up {self.prefix} from PyPI alone, which takes a few minutes and 8 GB.")
         self._remove_environment()
         advice = "Python 3.12 is needed. Install it, for example with: pyenv install 3.12"
         self.uv("venv", "--python", "3.12", self.prefix, advice=advice)

@@ -29,7 +29,13 @@ def main(extras: list[str]) -> int:
         )
     kept = [f"{name}=={found.version}" for name in _KEPT if (found := installed(name))]
     command = [sys.executable, "-m", "pip", "install", *dependencies(extras), *kept]
-    return subprocess.run(command).returncode
+    if status := subprocess.run(command).returncode:
+        return status
+    print(
+        f"reprolab is ready. If pip reported that {WHEEL} is missing, do not install it: "
+        "this environment has its own DOLFINx."
+    )
+    return 0
 
 
 def dependencies(extras: Collection[str]) -> list[str]:
