@@ -2,7 +2,6 @@
 
 import argparse
 import atexit
-import gc
 import os
 import sys
 import warnings
@@ -11,7 +10,12 @@ from importlib import import_module
 from pathlib import Path
 
 from reprolab.base.interrupts import as_interrupts
-from reprolab.base.machine import ONE_THREAD, collect_garbage_rarely, mpi_ranks
+from reprolab.base.machine import (
+    ONE_THREAD,
+    collect_garbage_rarely,
+    mpi_ranks,
+    skip_final_collection,
+)
 from reprolab.base.version import __version__
 from reprolab.errors import DamagedFileError, InputError, ReprolabError, print_warnings_plainly
 from reprolab.spec.limits import AUDIT_TOLERANCE
@@ -21,7 +25,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = vars(_parser().parse_args(arguments))
     os.environ.update(ONE_THREAD)
     collect_garbage_rarely()
-    atexit.register(gc.freeze)  # collecting the libraries' objects would delay the exit by 0.5 s
+    atexit.register(skip_final_collection)
     try:
         if "workers" in options and mpi_ranks() > 1:
             raise InputError(

@@ -5,6 +5,7 @@ import gc
 import math
 import os
 import shutil
+import sys
 import tempfile
 from contextlib import suppress
 from functools import cache
@@ -99,6 +100,13 @@ def cache_home() -> Path:
 def collect_garbage_rarely() -> None:
     """For processes of our own. By default, a fifth of importing torch goes on collections."""
     gc.set_threshold(100_000, 50, 100)
+
+
+def skip_final_collection() -> None:
+    """Call this at exit, which collecting the libraries' objects would delay by half a second."""
+    # Triton, which torch's CUDA build loads, would report its uncollected objects as leaks.
+    if "triton" not in sys.modules:
+        gc.freeze()
 
 
 def mpi_ranks() -> int:
