@@ -6,16 +6,9 @@ import sys
 from pathlib import Path
 
 from reprolab.errors import InputError, warn
+from reprolab.registry.database import ARTIFACTS, DATABASE, database_uri
 from reprolab.registry.lab import recorded_studies, synchronize
-from reprolab.registry.store import (
-    ARTIFACTS,
-    DATABASE,
-    QUIET_AND_PRIVATE,
-    database_uri,
-    open_store,
-    server_uri,
-    without_passwords,
-)
+from reprolab.registry.store import QUIET_AND_PRIVATE, open_store, server_uri, without_passwords
 from reprolab.study.record import made
 from reprolab.study.revisions import outdated
 

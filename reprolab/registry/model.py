@@ -10,8 +10,9 @@ from mlflow.protos.databricks_pb2 import BAD_REQUEST
 
 from reprolab.base.calls import own_turn
 from reprolab.errors import DamagedFileError, InputError, ReprolabError, SolveError
+from reprolab.registry.database import ARTIFACTS, DATABASE
 from reprolab.registry.requests import as_inputs
-from reprolab.registry.store import ARTIFACTS, DATABASE, open_store
+from reprolab.registry.store import open_store
 from reprolab.registry.tracking import track
 from reprolab.study.record import RECORD, read_record
 from reprolab.study.stored import chosen

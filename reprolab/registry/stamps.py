@@ -10,7 +10,8 @@ from pathlib import Path
 from reprolab.base.files import file_hash, fingerprint, write_text
 from reprolab.base.version import __version__
 from reprolab.errors import ReprolabError
-from reprolab.registry.store import ARTIFACTS, DATABASE, server_uri
+from reprolab.registry.database import ARTIFACTS, DATABASE
+from reprolab.registry.store import server_uri
 from reprolab.study.record import RECORD, Record, read_record
 
 

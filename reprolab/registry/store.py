@@ -4,21 +4,17 @@ import logging
 import os
 import platform
 import re
-import shutil
 import sqlite3
 from collections.abc import Iterator
-from contextlib import closing, contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
-from urllib.parse import quote
 
-from reprolab.base.files import PARTIAL, exclusive, file_hash, fingerprint, replacing, write_bytes
-from reprolab.base.machine import cache_folder
+from reprolab.base.files import exclusive, fingerprint
 from reprolab.errors import ReprolabError
+from reprolab.registry.database import ARTIFACTS, DATABASE, client_of_lab, database_uri
 
-DATABASE = "mlflow.db"
-ARTIFACTS = "mlruns"
 QUIET_AND_PRIVATE = {"MLFLOW_DISABLE_TELEMETRY": "true", "MLFLOW_DISABLE_AGENT_HINT": "1"}
 # The default would retry a server that is down for minutes.
 _DEFAULTS = {
@@ -27,12 +23,6 @@ _DEFAULTS = {
     "MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR": "false",
     "MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT": "true",
 }
-_PATH_COLUMNS = (
-    ("experiments", "artifact_location"),
-    ("runs", "artifact_uri"),
-    ("model_versions", "source"),
-    ("model_versions", "storage_location"),
-)
 
 
 @dataclass(frozen=True)
@@ -48,10 +38,6 @@ class Store:
 
 def server_uri() -> str | None:
     return os.environ.get("MLFLOW_TRACKING_URI") or None
-
-
-def database_uri(path: Path) -> str:
-    return f"sqlite:///{quote(str(path), safe='/ ') if re.search('[%?]', str(path)) else path}"
 
 
 @contextmanager
@@ -70,9 +56,7 @@ def open_store(lab: Path, own: bool = False) -> Iterator[Store]:
     embedded = uri == database_uri(lab / DATABASE)
     with exclusive(lab / ARTIFACTS / ".lock", waiting_for="this lab's MLflow store"):
         try:
-            if embedded:
-                _prepare_database(lab)
-            yield Store(MlflowClient(uri, uri), lab, embedded)
+            yield Store(client_of_lab(lab) if embedded else MlflowClient(uri, uri), lab, embedded)
         except (MlflowException, SQLAlchemyError, sqlite3.Error, OSError) as error:
             cause = without_passwords(str(error).splitlines()[0][:300])
             where = (
@@ -91,46 +75,3 @@ def open_store(lab: Path, own: bool = False) -> Iterator[Store]:
 
 def without_passwords(text: str) -> str:
     return re.sub(r"://[^/@\s]*@", "://", text)
-
-
-def _prepare_database(lab: Path) -> None:
-    database = lab / DATABASE
-    if not database.exists():
-        for leftover in (*lab.glob(f"{PARTIAL}*.db*"), *lab.glob(f"{DATABASE}-*")):
-            leftover.unlink()
-        with replacing(database) as scratch:  # a half-migrated database could never be opened
-            _create(scratch)
-    # MLflow stores absolute paths (mlflow#3144), so they are rewritten if the lab has moved.
-    with closing(sqlite3.connect(database, timeout=60)) as connection, connection:
-        here = (lab / ARTIFACTS).as_uri()
-        moved = "WHERE key = 'reprolab.artifacts' AND value != :here"
-        homes = connection.execute(
-            f"SELECT DISTINCT value FROM experiment_tags {moved}", {"here": here}
-        )
-        for (before,) in homes.fetchall():
-            for table, column in _PATH_COLUMNS:
-                connection.execute(
-                    f"UPDATE {table} SET {column} = :here || substr({column}, length(:before) + 1) "
-                    f"WHERE substr({column}, 1, length(:before) + 1) = :before || '/'",
-                    {"here": here, "before": before},
-                )
-        connection.execute(f"UPDATE experiment_tags SET value = :here {moved}", {"here": here})
-
-
-def _create(path: Path) -> None:
-    """Write an empty database. MLflow's migrations take two seconds, so their result is cached."""
-    from mlflow import __version__
-    from mlflow.store.tracking.sqlalchemy_store import SqlAlchemyStore
-
-    cache, prefix = cache_folder(), f"mlflow-{__version__}-"
-    cached = cache.glob(f"{prefix}*.db") if cache else ()
-    if intact := [copy for copy in cached if copy.stem == prefix + file_hash(copy)]:
-        shutil.copyfile(intact[0], path)
-    else:
-        SqlAlchemyStore(database_uri(path), f"/{ARTIFACTS}").engine.dispose()
-        if cache:
-            with suppress(ReprolabError):  # a full cache only costs time
-                write_bytes(cache / f"{prefix}{file_hash(path)}.db", path.read_bytes())
-    with closing(sqlite3.connect(path)) as connection, connection:
-        location = f"{(path.parent / ARTIFACTS).as_uri()}/0"  # of the experiment "Default"
-        connection.execute("UPDATE experiments SET artifact_location = ?", [location])

@@ -9,9 +9,10 @@ from typing import Any
 from reprolab.base.files import fingerprint
 from reprolab.base.progress import Progress
 from reprolab.questions import questions
+from reprolab.registry.database import ARTIFACTS
 from reprolab.registry.queries import NAMES_TAG, all_runs
 from reprolab.registry.run_files import has_model, log_files, repack
-from reprolab.registry.store import ARTIFACTS, Store
+from reprolab.registry.store import Store
 from reprolab.registry.versions import register
 from reprolab.spec.model import flatten, physics
 from reprolab.study.published import example_of
