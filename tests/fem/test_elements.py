@@ -95,7 +95,9 @@ def test_curved_holes_keep_the_order(tmp_path, curved, order):
         ("neo_hookean", "quadrilateral", 2, (5, 10)),
     ],
 )
-def test_elasticity(tmp_path, law, cell_type, degree, sizes):
+def test_elasticity(tmp_path, monkeypatch, law, cell_type, degree, sizes):
+    if law == "neo_hookean":  # searching its load's many smooth terms for narrow peaks takes 25 s
+        monkeypatch.setattr("reprolab.fem.steady.warn_of_narrow_loads", lambda *_, **__: None)
     axes = AXES[: CELLS[cell_type]]
     u = sympy.Matrix([sympy.sin(x + 2 * y) / 5, x * y**3 / 4, z**2 * x / 5][: len(axes)])
     F = sympy.Matrix(len(axes), len(axes), sympy.symbols(f"F:{len(axes) ** 2}"))
