@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from reprolab.base.files import exclusive, remove_partial_files
+from reprolab.base.progress import conclude
 from reprolab.base.text import suggest
 from reprolab.errors import InputError, recorded_warnings
 from reprolab.pipeline import data, report, train
@@ -45,7 +46,9 @@ def run_phases(study: Study, root: Path, phases: Sequence[str], workers: Workers
         write_plans(study, job.plans, root)
         if list(phases) != phases_until("report"):
             _run(job, phases)
-        elif not reuse_if_finished(job):
+        elif reuse_if_finished(job):
+            conclude(f"{study.name}: nothing has changed since the last run")
+        else:
             with recorded_warnings() as raised:
                 _run(job, phases)
             mark_as_finished(job, raised)

@@ -30,7 +30,15 @@ def log_files(client: Any, info: Any, root: Path, run: RunRecord, revision: int)
             _files_of(client, info).log_artifacts(str(folder))
 
 
-def has_model(client: Any, info: Any) -> bool:
+def has_files(client: Any, info: Any, root: Path, run: RunRecord) -> bool:
+    """Tell whether the run still has its record, the study's figures and any model."""
+    files = _files_of(client, info)
+    logged = {entry.path for folder in (None, "study") for entry in files.list_artifacts(folder)}
+    expected = {"run.json", *(f"study/{path.name}" for path in root.glob("figures/*.png"))}
+    return expected <= logged and ("weights" not in run["files"] or _has_model(client, info))
+
+
+def _has_model(client: Any, info: Any) -> bool:
     folders = ("model", f"model/data/{DATA}/data", f"model/data/{DATA}/networks")
     return all(map(_files_of(client, info).list_artifacts, folders))
 
@@ -38,7 +46,7 @@ def has_model(client: Any, info: Any) -> bool:
 def repack(client: Any, tracked: Any, study: str) -> None:
     """Give a model that an earlier release stored this one's code, with its corrections."""
     info, carried = tracked.info, tracked.data.tags.get(_CODE_TAG, "")
-    if release(carried) < release(__version__) and has_model(client, info):
+    if release(carried) < release(__version__) and _has_model(client, info):
         with TemporaryDirectory(prefix="reprolab-") as scratch:
             data = _files_of(client, info).download_artifacts(f"model/data/{DATA}", scratch)
             _log_with_model(client, info, study, Path(scratch, "artifacts"), Path(data))

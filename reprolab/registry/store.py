@@ -64,13 +64,15 @@ def open_store(lab: Path, own: bool = False) -> Iterator[Store]:
                 if embedded
                 else f"MLflow at {without_passwords(uri)}"
             )
-            cure = "" if embedded else " Or unset MLFLOW_TRACKING_URI."
-            if embedded and re.search("malformed|not a database|no such table", str(error)):
-                cure = " It is damaged, so delete it: it is rebuilt from the records."
-            raise ReprolabError(
-                f"{where} failed: {cause}\nNo result is lost. Run the same command again once it "
-                f"works.{cure}"
-            ) from None
+            cure = "Run the same command again once it works."
+            if not embedded:
+                cure += " Or unset MLFLOW_TRACKING_URI."
+            elif re.search("malformed|not a database|no such table", str(error)):
+                cure = (
+                    f"{DATABASE} is damaged, so delete it and run the same command again, which "
+                    "rebuilds it from the studies' records."
+                )
+            raise ReprolabError(f"{where} failed: {cause}\nNo result is lost. {cure}") from None
 
 
 def without_passwords(text: str) -> str:

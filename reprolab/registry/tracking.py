@@ -11,7 +11,7 @@ from reprolab.base.progress import Progress
 from reprolab.questions import questions
 from reprolab.registry.database import ARTIFACTS
 from reprolab.registry.queries import NAMES_TAG, all_runs
-from reprolab.registry.run_files import has_model, log_files, repack
+from reprolab.registry.run_files import has_files, log_files, repack
 from reprolab.registry.store import Store
 from reprolab.registry.versions import register
 from reprolab.spec.model import flatten, physics
@@ -52,7 +52,7 @@ def track(store: Store, root: Path, record: Record) -> None:
         progress.advance(task)
     for run in record["runs"]:
         tracked = finished[run["id"]]
-        if run not in new and "weights" in run["files"] and not has_model(client, tracked.info):
+        if run not in new and not has_files(client, tracked.info, root, run):
             log_files(client, tracked.info, root, run, revision)
         for name, value in _position(run, revision).items():
             if tracked.data.tags.get(name) != value:

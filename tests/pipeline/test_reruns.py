@@ -29,6 +29,7 @@ def test_a_rerun_prints_the_same_and_loads_no_heavy_library(finished):
     )
     done = subprocess.run([sys.executable, "-c", script], cwd=finished, capture_output=True)
     assert done.returncode == 0, done.stderr
+    assert done.stderr == b"s: nothing has changed since the last run\n"
     verdict = (finished / "results/s/tables/verdict.txt").read_text().splitlines()[0]
     assert verdict in " ".join(done.stdout.decode().split())
 
@@ -45,7 +46,7 @@ def test_whatever_has_changed_since_the_last_run_is_repaired(finished, tmp_path)
     def rerun(*arguments):
         outcome = run_cli(lab, "run", "s.yaml", *arguments)
         assert outcome.status == 0
-        return outcome.err
+        return outcome.err.replace("s: nothing has changed since the last run\n", "")
 
     assert "drawing" in rerun() and not rerun()  # the lab has moved
     page = (report := lab / "results/s/report.html").read_bytes()

@@ -76,6 +76,18 @@ def test_a_branch_that_no_draw_took_is_warned_of(wall, tmp_path):
     assert "branch" not in (wall / "results" / "wall" / "tables" / "verdict.txt").read_text()
 
 
+@pytest.mark.parametrize("lost", ["mlruns", "mlruns/*/*/artifacts/study"])
+def test_a_runs_deleted_files_are_restored(wall, tmp_path, lost):
+    def files():
+        return sorted(lab.glob("mlruns/*/*/artifacts/**/*.*"))
+
+    lab = shutil.copytree(wall, tmp_path / "lab")
+    before = files()
+    shutil.rmtree(next(lab.glob(lost)))
+    assert files() != before and run_cli(lab, "tables").status == 0
+    assert files() == before
+
+
 def test_nothing_is_sampled_or_trained_and_the_solver_still_opens(wall):
     root = wall / "results" / "wall"
     assert not [*root.glob("data/*/"), *root.glob("networks/*.npz"), *root.glob("accuracy.*")]
