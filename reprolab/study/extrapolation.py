@@ -47,7 +47,7 @@ class ExtrapolationCheck:
         has_warned = False
         for part in self._layout.inputs:
             values = m[:, part.span]
-            if (self._ranges[part.name].excess(values) > 0).any():
+            if self._ranges[part.name].is_exceeded_by(values):
                 if self._follows_prior and isinstance(self._spec.laws[part.name], FieldInput):
                     self._measure_fields()
                 if message := _describe(part, values, self._ranges[part.name]):

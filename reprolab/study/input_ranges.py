@@ -35,6 +35,11 @@ class InputRange:
     trained: Interval
     tolerated: Interval
 
+    def is_exceeded_by(self, values: Array) -> bool:
+        low, high = self.tolerated
+        # Computing the excess would take as long as the prediction, so compare first.
+        return bool(((values < low) | (values > high)).any() and (self.excess(values) > 0).any())
+
     def excess(self, values: Array) -> Array:
         """Return how far each of (samples, values) lies outside; it is positive where it does."""
         low, high = self.tolerated
