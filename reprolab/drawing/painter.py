@@ -130,6 +130,8 @@ def _draw_curves(axes: Any, panel: Panel, pixels: Pixels) -> None:
         )
     axes.tick_params(labelsize=7)
     axes.locator_params(axis="x", nbins=3)
+    axes.set_xlabel("x", fontsize=7)
+    axes.xaxis.set_label_coords(1.06, 0)  # at the end of the axis, as there is no room below it
 
 
 def _draw_image(axes: Any, panel: Panel, pixels: Pixels) -> Any:

@@ -88,6 +88,15 @@ def test_a_runs_deleted_files_are_restored(wall, tmp_path, lost):
     assert files() == before
 
 
+def test_damaged_statistics_are_reported_once_and_computed_again(wall, tmp_path):
+    lab = shutil.copytree(wall, tmp_path / "lab")
+    (damaged,) = lab.glob("results/wall/*/statistics-*")
+    damaged.write_bytes(damaged.read_bytes()[:100])
+    assert run_cli(lab, "run", "specs/wall.yaml").err.count("making it again") == 1
+    with np.load(damaged) as stored:
+        assert stored["statistic.end/mean"][0] == pytest.approx(2e-4, rel=0.02)
+
+
 def test_nothing_is_sampled_or_trained_and_the_solver_still_opens(wall):
     root = wall / "results" / "wall"
     assert not [*root.glob("data/*/"), *root.glob("networks/*.npz"), *root.glob("accuracy.*")]

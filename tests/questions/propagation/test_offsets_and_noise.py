@@ -1,5 +1,7 @@
 """Statistics do not depend on a state's offset or unit, and numerical noise is not a variance."""
 
+import re
+
 import numpy as np
 import pytest
 from helpers import read_rows, run_cli, write_spec
@@ -62,6 +64,18 @@ def test_the_goal_leaves_out_the_offset_whatever_samples_measure_it(tmp_path, se
     spec["inputs"] = {"k": {"kind": "normal", "mean": 1, "std": 0.7, "transform": "exp(w)"}}
     value, low, high = Repeats(spec, "none", tmp_path)(seed)["statistic.end/mean"]
     assert (high - low) / 2 <= 0.01 * (value - 300)
+
+
+def test_the_verdict_says_that_its_percentage_leaves_out_the_offset(tmp_path):
+    quantities = {"end": {"kind": "point", "at": [1]}}
+    spec = rod({"dirichlet": {"left": 300}}, quantities, finer_solves=0)
+    write_spec(tmp_path / "s.yaml", spec | {"network": {"kind": "none"}})
+    said = " ".join(run_cli(tmp_path, "run", "s.yaml").out.split())
+    stated = re.search(r"known to ([\d.]+)% of their departure from the reference level", said)
+    mean = read_rows(tmp_path / "results/s/propagation.csv")[0]
+    half_width = (float(mean["high"]) - float(mean["low"])) / 2
+    expected = 100 * half_width / (float(mean["value"]) - 300)
+    assert float(stated[1]) == pytest.approx(expected, rel=0.06)
 
 
 @pytest.mark.slow
