@@ -43,7 +43,6 @@ class Job:
     plans: list[Plan]
     on_workers: Callable[[str, Sequence[tuple[Call, float]], Path, bool], None]
     needed: set[Path] = field(default_factory=set)
-    reported_as_damaged: set[Path] = field(default_factory=set)
 
     def complete(self, title: str, tasks: Iterable[Task], passing: bool = False) -> None:
         calls = [(partial(make, task, self.root), task.cost) for task in self.pending(tasks)]
@@ -81,8 +80,7 @@ class Job:
             if not self.retired(file.path).exists():
                 return False
             _move(self.retired(file.path), file.path)
-        if (damage := file.damage()) and file.path not in self.reported_as_damaged:
-            self.reported_as_damaged.add(file.path)
+        if damage := file.damage():
             print(f"{damage}; making it again.", file=sys.stderr)
         return damage is None
 

@@ -10,7 +10,7 @@ from reprolab.questions.propagation import files
 from reprolab.questions.propagation.answers import Answers
 from reprolab.questions.propagation.store import Files, calibration
 from reprolab.study.exports import export_fields
-from reprolab.study.job import Job, Product, task_of
+from reprolab.study.job import Job, Product, make, task_of
 from reprolab.study.models import layout_for
 from reprolab.study.plan import Plan
 
@@ -19,11 +19,13 @@ def run(job: Job, plans: list[Plan]) -> None:
     tasks = [
         task_of(plan, files.statistics(plan), partial(_propagate, job, plan)) for plan in plans
     ]
-    pending = [plan for plan, task in zip(plans, tasks, strict=True) if job.pending([task])]
-    job.complete("preparing to sample", map(calibration, pending))
+    pending = job.pending(tasks)
+    unsampled = [plan for plan, task in zip(plans, tasks, strict=True) if task in pending]
+    job.complete("preparing to sample", map(calibration, unsampled))
+    for task in pending:
+        make(task, job.root)  # in this process, which hands the samples to the workers
     for plan, task in zip(plans, tasks, strict=True):
         file = task.file
-        job.complete_here([task])
         job.needed |= set(files.samples(plan).glob("*.npz"))
         stored = file.arrays()
         fields = {
