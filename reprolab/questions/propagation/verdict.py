@@ -88,9 +88,10 @@ def _on_this_mesh(run: Run, means: dict[str, Statistic], which: str) -> str:
     error, widest = error_of(result, means), max(mean.half for mean in means.values())
     size = percent(error) if error < math.inf else f"±{widest:.2g}"
     worst = max(means, key=lambda name: error_of(result, [name]))
+    level = f"95%; {worst} is the worst" if len(means) > 1 else "95%"
     if worst in result.scales and error < math.inf:
         size += " of their departure from the reference level"
-    level = f"95%; {worst} is the worst" if len(means) > 1 else "95%"
+        level += f"; that is ±{means[worst].half:.2g}"  # exact even where that scale has a floor
     which += " conditional" if result.failures else ""
     known = f"On this mesh, the {which} means are known to {size} ({level}), from {spent(run)}."
     if run.result.discretization:

@@ -76,6 +76,7 @@ def test_the_verdict_says_that_its_percentage_leaves_out_the_offset(tmp_path):
     half_width = (float(mean["high"]) - float(mean["low"])) / 2
     expected = 100 * half_width / (float(mean["value"]) - 300)
     assert float(stated[1]) == pytest.approx(expected, rel=0.06)
+    assert f"that is ±{half_width:.2g})" in said
 
 
 @pytest.mark.slow
