@@ -59,6 +59,19 @@ class Chapter:
     blocks: list[Block]
 
 
+@dataclass(frozen=True)
+class Summary:
+    """What a question asked, its answer, and how far to trust that, in whole sentences.
+
+    Each sentence carries one finding, and can be understood without the rest of the report.
+    """
+
+    title: str  # such as "Statistics"
+    question: list[str]
+    answer: list[str]
+    trust: list[str]  # the errors, checks and limits that bear on the answer
+
+
 @dataclass
 class Findings:
     """What one question reports, or all of them together.
@@ -69,6 +82,8 @@ class Findings:
         Each starts in lower case, because it is printed after "Warning: ".
     cautioned_runs
         The numbers of the runs with a warning that bears on the answers to all questions.
+    summaries
+        One for each question, which the report opens with.
     verdict
         The main findings, in whole sentences.
     chapters
@@ -83,6 +98,7 @@ class Findings:
 
     warnings: list[str] = field(default_factory=list)
     cautioned_runs: list[int] = field(default_factory=list)
+    summaries: list[Summary] = field(default_factory=list)
     verdict: list[str] = field(default_factory=list)
     chapters: list[Chapter] = field(default_factory=list)
     network_pictures: list[Picture] = field(default_factory=list)
@@ -115,7 +131,13 @@ class Findings:
     def text(self) -> str:
         """The report as plain text: warnings, verdict, an empty line, and then all paragraphs."""
         warnings = [f"Warning: {warning}" for warning in self.warnings]
-        return "\n".join([*warnings, *self.verdict, "", *self.blocks_of_type(str)]) + "\n"
+        summaries = [
+            sentence
+            for summary in self.summaries
+            for sentence in (*summary.question, *summary.answer, *summary.trust)
+        ]
+        verdict = [*warnings, *summaries, *self.verdict]
+        return "\n".join([*verdict, "", *self.blocks_of_type(str)]) + "\n"
 
 
 def _flatten(blocks: list[Block]) -> Iterator[Block]:
