@@ -36,7 +36,7 @@ from reprolab.operators.kinds import CoreShape, build_core
 from reprolab.operators.loss import EncodedSamples, RelativeLoss
 from reprolab.operators.weights import weights_of
 from reprolab.spec.model import Spec
-from reprolab.spec.sections.network import AdamW, Lbfgs
+from reprolab.spec.sections.optimizer import AdamW, Lbfgs
 
 _OVERFLOW_ADVICE = (
     "a step of L-BFGS overflowed, as it may if the inputs span many orders of magnitude. Try "

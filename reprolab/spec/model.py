@@ -30,7 +30,8 @@ from reprolab.spec.sections.evaluation import Evaluation
 from reprolab.spec.sections.geometry import Geometry
 from reprolab.spec.sections.input_kinds import Inputs
 from reprolab.spec.sections.inputs import Input, Prior, constants_of, varying_inputs
-from reprolab.spec.sections.network import Data, Lbfgs, Network, Optimizer, PcaResNet
+from reprolab.spec.sections.network import Data, Network, PcaResNet
+from reprolab.spec.sections.optimizer import Lbfgs, Optimizer
 from reprolab.spec.sections.problem import ProblemSection, nested_strings
 from reprolab.spec.sections.solver import Solver
 from reprolab.spec.sections.time import Time

@@ -20,7 +20,8 @@ from reprolab.spec.mesh_outline import Outline
 from reprolab.spec.parsing.validation import SpecFault
 from reprolab.spec.sections.geometry import Geometry, Grid
 from reprolab.spec.sections.inputs import Input
-from reprolab.spec.sections.network import Data, Fno, Network, Optimizer, ReducedNetwork
+from reprolab.spec.sections.network import Data, Fno, Network, ReducedNetwork
+from reprolab.spec.sections.optimizer import Optimizer
 from reprolab.spec.sections.problem import ProblemSection
 
 

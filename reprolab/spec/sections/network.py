@@ -1,4 +1,4 @@
-"""The `data`, `network` and `optimizer` sections of a spec (a study's YAML file).
+"""The `data` and `network` sections of a spec (a study's YAML file).
 
 A network learns the map from a PDE's input m to its solution u, the *state*. A random input is a
 transform of a Gaussian variable w. Most kinds of network are *reduced*: they map the input's
@@ -17,8 +17,6 @@ from reprolab.spec.sections.base import (
     Count,
     Index,
     Name,
-    NonNegative,
-    Positive,
     Section,
     SectionWithFile,
     by_kind,
@@ -176,46 +174,4 @@ Network = Annotated[
     | Annotated[PythonNetwork, Tag("python")]
     | Annotated[NoNetwork, Tag("none")],
     by_kind("pca_resnet"),  # selects the class by the field `kind`, which has this default
-]
-
-
-class AnyOptimizer(Section):
-    """The fields that every kind of optimizer has."""
-
-    jacobian_weight: NonNegative = 0.0
-    """The weight in the loss of the Jacobian's error along random directions."""
-    directions: Annotated[Count, Field(le=1000)] = 1
-    """The number of those directions for each sample and step, if `jacobian_weight` is above 0."""
-    device: Annotated[str, Field(pattern=r"^(cpu|auto|gpu|cuda(:\d+)?|mps)$")] = "cpu"
-    """Where to train: cpu, gpu, cuda, cuda:N, mps, or auto for a GPU if there is one."""
-
-
-class Lbfgs(AnyOptimizer):
-    """Full-batch L-BFGS. The weights with the lowest validation error are kept."""
-
-    kind: Literal["lbfgs"] = "lbfgs"
-    steps: Count = 1000
-    """The maximum number of iterations."""
-    patience: Count = 200
-    """Training stops after this many iterations without a lower validation error."""
-    history: Annotated[Count, Field(le=1000)] = 20
-    """The number of past updates from which the Hessian is approximated."""
-
-
-class AdamW(AnyOptimizer):
-    """AdamW with a one-cycle schedule. The weights with the lowest validation error are kept."""
-
-    kind: Literal["adamw"] = "adamw"
-    steps: Count = 6000
-    """The number of weight updates."""
-    batch_size: Count = 32
-    """The number of samples in each update."""
-    learning_rate: Positive = 3e-3
-    """The peak learning rate of the schedule."""
-    weight_decay: NonNegative = 0.01
-    """The coefficient of the decoupled weight decay."""
-
-
-Optimizer = Annotated[
-    Annotated[Lbfgs, Tag("lbfgs")] | Annotated[AdamW, Tag("adamw")], by_kind("lbfgs")
 ]
