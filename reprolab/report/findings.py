@@ -6,7 +6,7 @@ chapter is a list of *blocks*: paragraphs, tables, pictures and folded groups of
 one case of the study with its files, and a *run* is a finished case.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Self
@@ -20,16 +20,47 @@ type Block = str | Table | Picture | Folded
 
 
 @dataclass(frozen=True)
-class Table:
-    """A table for the page and for files. Empty tables and empty columns are left out of both."""
+class Column:
+    """How a table's column is headed for readers. Headings are plain text, never markup."""
 
-    name: str  # its path in the results folder, without a suffix
+    heading: str  # in words, with the unit unless the group gives it
+    group: str = ""  # a heading above it, which spans neighbouring columns of the same group
+    published: bool = False  # whether its values are quoted from a paper, and not computed here
+
+
+@dataclass(frozen=True)
+class Table:
+    """A table for the page and for files. Empty tables and empty columns are left out of both.
+
+    Its CSV file has every column, under its key in the rows, with all digits. The page, Markdown,
+    LaTeX and the terminal *display* it, with headings in words and rounded numbers.
+
+    Attributes
+    ----------
+    name
+        Its path in the results folder, without a suffix.
+    first_columns
+        Columns that its CSV file always starts with. If there are any, it is written without rows.
+    digits
+        The significant digits that are displayed.
+    headings
+        Each displayed column's heading, by its key. `display.py` has those that tables share.
+    shown
+        The keys of the columns to display, in order. By default, all are displayed. The swept
+        settings, which tell the cases apart, follow "number" if that is among them.
+    never_folded
+        Whether the page shows it at once, however large it is.
+    """
+
+    name: str
     title: str
     caption: str
     rows: list[Row]
-    # Columns that its files always start with. A table that has any is written even without rows.
     first_columns: tuple[str, ...] = ()
-    digits: int = 4  # the significant digits that are displayed. CSV files hold all
+    digits: int = 4
+    headings: Mapping[str, str | Column] = field(default_factory=dict)
+    shown: tuple[str, ...] = ()
+    never_folded: bool = False
 
 
 @dataclass(frozen=True)
@@ -102,7 +133,7 @@ class Findings:
     verdict: list[str] = field(default_factory=list)
     chapters: list[Chapter] = field(default_factory=list)
     network_pictures: list[Picture] = field(default_factory=list)
-    headings: dict[str, str] = field(default_factory=dict)
+    headings: dict[str, Any] = field(default_factory=dict)
     headline: dict[str, Any] = field(default_factory=dict)
 
     @classmethod

@@ -6,13 +6,13 @@ it is displayed and never interpreted as a formula or as markup.
 
 import csv
 import io
-import math
 import re
 from collections.abc import Callable
 from typing import Any
 
 from tabulate import tabulate
 
+from reprolab.report.display import columns, display
 from reprolab.report.findings import Table
 
 _LATEX_ESCAPES = str.maketrans(
@@ -32,56 +32,6 @@ _LATEX_ESCAPES = str.maketrans(
 # An underscore between two letters or digits is not markup, so names such as nn_mean stay as is.
 _MARKDOWN_MARKUP = re.compile(r"[\\`*|<>\[\]&~$]|(?<![^\W_])_|_(?![^\W_])")
 _FORMULA_STARTS = ("=", "+", "-", "@")  # a spreadsheet evaluates a cell that starts like this
-_MAX_WITHOUT_EXPONENT = 1e9  # a choice: longer integers are hard to read
-
-
-def columns(table: Table) -> dict[str, list[Any]]:
-    """Return each column's values, with None for NaN and for a key that a row's dict lacks.
-
-    Empty columns are left out, except the `first_columns`, with which a table always starts.
-    """
-    by_name = {}
-    for name in _column_names(table):
-        values = [_none_if_nan(row.get(name)) for row in table.rows]
-        if name in table.first_columns or any(value is not None for value in values):
-            by_name[name] = values
-    return by_name
-
-
-def _column_names(table: Table) -> list[str]:
-    """Merge the rows' keys. A new key goes just before the one that follows it in its row."""
-    names = list(table.first_columns)
-    for row in table.rows:
-        position = len(names)
-        for name in reversed(row):
-            if name in names:
-                position = max(names.index(name), len(table.first_columns))
-            else:
-                names.insert(position, name)
-    return names
-
-
-def _none_if_nan(value: Any) -> Any:
-    return None if isinstance(value, float) and math.isnan(value) else value
-
-
-def is_text(values: list[Any]) -> bool:
-    """Return whether a column holds no numbers, in which case it is aligned to the left."""
-    return all(isinstance(value, str | None) for value in values)
-
-
-def format_cell(value: Any, digits: int) -> str:
-    """Format a value on one line. A float gets `digits` significant digits.
-
-    One that has more digits than that before its decimal point is rounded to an integer instead.
-    """
-    if value is None:
-        return ""
-    if not isinstance(value, float):
-        return " ".join(str(value).split())
-    if 10 ** (digits - 1) <= abs(value) < _MAX_WITHOUT_EXPONENT:
-        return f"{value:.0f}"
-    return f"{value:.{digits}g}"
 
 
 def to_csv(table: Table) -> str:
@@ -114,14 +64,10 @@ def _escape_markdown(text: str) -> str:
 
 
 def _tabulate(table: Table, escape: Callable[[str], str], table_format: str) -> str:
-    by_name = columns(table)
-    cells = [
-        [escape(format_cell(value, table.digits)) for value in values]
-        for values in by_name.values()
-    ]
-    rows = list(zip(*cells, strict=True))
-    headers = [escape(name) for name in by_name]
-    alignments = ["left" if is_text(values) else "right" for values in by_name.values()]
+    displayed = display(table)
+    rows = [[escape(cell) for cell in row] for row in displayed.rows]
+    headers = [escape(column.full_heading) for column in displayed.columns]
+    alignments = ["left" if column.is_text else "right" for column in displayed.columns]
     return str(
         tabulate(
             rows,

@@ -17,8 +17,8 @@ from typing import Any
 import jinja2
 
 from reprolab.base.files import write_text
-from reprolab.report import formats
 from reprolab.report.description import Topics, describe
+from reprolab.report.display import columns, display
 from reprolab.report.figures import trajectory
 from reprolab.report.figures.domain import domain
 from reprolab.report.figures.samples import training_samples
@@ -29,13 +29,6 @@ from reprolab.study.plan import Plan, TrainedCase, plan_with_most_samples, train
 from reprolab.study.records.record import StudyRecord
 
 _TEMPLATE = Path(__file__).with_name("page.html")
-# The headings of columns that the tables of several questions have.
-_COMMON_HEADINGS = {
-    "run": "MLflow run",
-    "low": "95% from",  # "low" and "high" are the ends of a 95% interval
-    "high": "95% to",
-    "seconds": "Time (s)",
-}
 
 
 def introduction_pictures(plans: list[Plan]) -> list[Picture]:
@@ -73,12 +66,6 @@ def write_page(
     plan = plan_with_most_samples(plans)
     runs = record["runs"]
     case_noun = "network" if trained_cases(plans) else "case"
-    headings = {"number": case_noun.capitalize()} | _COMMON_HEADINGS | findings.headings
-
-    def heading(column: str) -> str:
-        is_spec_field = "." in column  # such as "data.samples"
-        default = column if is_spec_field else column.replace("_", " ").capitalize()
-        return headings.get(column, default)
 
     def base64_png(picture: Picture) -> str:
         content = (plan.root / "figures" / f"{picture.name}.png").read_bytes()
@@ -100,8 +87,9 @@ def write_page(
         findings=findings,
         chapters=[*chapters, _provenance_chapter(record)],
         type_name=lambda block: type(block).__name__,
-        formats=formats,
-        heading=heading,
+        display=lambda table: display(
+            replace(table, headings=findings.headings | dict(table.headings))
+        ),
         base64_png=base64_png,
     )
     write_text(plan.root / "report.html", page)
@@ -119,7 +107,7 @@ def _trim_tables(blocks: list[Block], run_count: int) -> list[Block]:
         elif not isinstance(block, Table):
             trimmed.append(block)
         elif block.rows:
-            names = [name for name in formats.columns(block) if name not in hidden]
+            names = [name for name in columns(block) if name not in hidden]
             rows = [{name: row.get(name) for name in names} for row in block.rows]
             trimmed.append(replace(block, rows=rows, first_columns=()))
     return trimmed
