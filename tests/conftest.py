@@ -48,3 +48,19 @@ def finished_lab(tmp_path_factory):
 def lab(finished_lab, tmp_path):
     """A copy of the finished lab that a test may change."""
     return shutil.copytree(finished_lab, tmp_path / "lab")
+
+
+@pytest.fixture
+def browser_page():
+    """A page of a real Chromium, driven by Playwright. It is closed after the test."""
+    executable = shutil.which("chromium") or shutil.which("chromium-browser")
+    if not executable:
+        pytest.skip("chromium is not on the PATH")
+    from playwright.sync_api import sync_playwright
+
+    with sync_playwright() as playwright:
+        # The browser needs no network beyond loopback, so no other name is resolved.
+        local_only = "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE localhost, EXCLUDE 127.0.0.1"
+        browser = playwright.chromium.launch(executable_path=executable, args=[local_only])
+        yield browser.new_page(viewport={"width": 1400, "height": 900})
+        browser.close()
