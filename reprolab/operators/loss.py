@@ -89,15 +89,15 @@ class RelativeLoss(nn.Module):
             tensor = torch.as_tensor(array, dtype=torch.float32)
             self.register_buffer(name, tensor, persistent=False)
 
-    def forward(self, indices: Tensor | slice, normals: Tensor | None) -> Tensor:
-        """Return the loss over the samples with these indices.
+    def forward(self, indices: Tensor | slice, normals: Tensor | None) -> tuple[Tensor, Tensor]:
+        """Return the loss over the samples with these indices, and the core's outputs for them.
 
         `normals` holds standard normal numbers of shape (samples, directions, core inputs), from
         which the directions are made. With None, the loss has no Jacobian term.
         """
         if normals is None:
-            squared_errors = (self.core(self.x[indices]) - self.y[indices]).square()
-            return self._weighted_mean(squared_errors, indices)
+            predicted = self.core(self.x[indices])
+            return self._weighted_mean((predicted - self.y[indices]).square(), indices), predicted
         # Scale the directions like the change from one sample to another, so that the two terms of
         # the loss are comparable.
         directions = normals * self.x_std
@@ -105,9 +105,8 @@ class RelativeLoss(nn.Module):
         true_jvps = directions @ self.jacobians[indices].mT
         squared_jvp_errors = (predicted_jvps - true_jvps).square().mean(1)
         squared_errors = (predicted - self.y[indices]).square()
-        return self._weighted_mean(
-            squared_errors + self.jacobian_weight * squared_jvp_errors, indices
-        )
+        squared_errors = squared_errors + self.jacobian_weight * squared_jvp_errors
+        return self._weighted_mean(squared_errors, indices), predicted
 
     def validation_error(self) -> float:
         """Return the mean relative error of u on the validation samples, as a fraction."""

@@ -8,6 +8,7 @@ files of one case of a study. The network takes either the PDE's inputs "m", or 
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +16,10 @@ from reprolab.base.arrays import Array
 from reprolab.base.artifact import Artifact
 from reprolab.operators.encoder import INPUT_RMS_LENGTH, OUTPUT_RMS_LENGTH, AffineEncoder
 from reprolab.operators.loss import EncodedSamples
+from reprolab.operators.network_input import NetworkInput
+from reprolab.operators.training.batch import BatchSource
 from reprolab.pipeline.derivatives import input_basis_file, jacobian_chunks
+from reprolab.study.models import layout_for, model_for
 from reprolab.study.networks.bases import Standardization, sample_blocks, training_count
 from reprolab.study.plan import TrainedCase
 
@@ -59,6 +63,26 @@ def encode_samples(plan: TrainedCase) -> tuple[AffineEncoder, AffineEncoder, Enc
         jacobians=jacobians,
     )
     return inputs.encoder, outputs.encoder, samples
+
+
+def batch_source(
+    plan: TrainedCase, input_encoder: AffineEncoder, output_encoder: AffineEncoder
+) -> BatchSource:
+    """Return what further terms of the loss need. Nothing is read or built until one asks."""
+
+    def read_rows(variable: str) -> Array:
+        return np.concatenate(list(sample_blocks(plan, variable)()))
+
+    def build_problem() -> Any:
+        from reprolab.fem.problem import Problem  # loads DOLFINx
+
+        return Problem(model_for(plan))
+
+    layout = layout_for(plan)
+    network_input = NetworkInput.from_spec(plan.spec, layout)
+    return BatchSource(
+        layout, network_input, input_encoder, output_encoder, read_rows, build_problem
+    )
 
 
 def _in_basis(plan: TrainedCase, basis: Artifact, rank: int, rms_length: float) -> _EncodedVariable:

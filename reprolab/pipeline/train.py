@@ -126,8 +126,9 @@ def _train_network(plan: TrainedCase, git: dict[str, Any]) -> ArraysAndMetadata:
     """Train the case's network, and return the arrays and the metadata of its file."""
     # These load torch, which a study with nothing to train does without.
     from reprolab.operators.kinds import CoreShape
-    from reprolab.operators.training import train_core
-    from reprolab.pipeline.encoding import encode_samples
+    from reprolab.operators.training.fit import train_core
+    from reprolab.pipeline.encoding import batch_source, encode_samples
+    from reprolab.pipeline.loss_terms import built_in_terms
 
     cpu_start = time.process_time()
     wall_start = time.perf_counter()
@@ -136,13 +137,15 @@ def _train_network(plan: TrainedCase, git: dict[str, Any]) -> ArraysAndMetadata:
     layout = layout_for(plan)
     # The core is the trainable part, between the fixed encoders of the inputs and of the solution.
     shape = CoreShape(input_encoder.coordinate_count, output_encoder.coordinate_count, layout)
+    source = batch_source(plan, input_encoder, output_encoder)
+    terms = built_in_terms(plan, source)
     # Errors name the network, and the line of the user's file if one defines it.
     user_file = spec.files.get("network")
     with (
         prefix_errors(f"network {plan.number}"),
         locate_user_errors(user_file) if user_file else nullcontext(),
     ):
-        result = train_core(spec, shape, samples, task_progress.get())
+        result = train_core(spec, shape, samples, task_progress.get(), terms=terms, source=source)
 
     arrays = input_encoder.to_arrays("input") | output_encoder.to_arrays("output")
     arrays["curve"] = result.curve  # rows of (step, training error, validation error)

@@ -12,7 +12,7 @@ from torch import nn
 from reprolab.base import progress
 from reprolab.operators.kinds import CoreShape
 from reprolab.operators.loss import EncodedSamples
-from reprolab.operators.training import train_core
+from reprolab.operators.training.fit import train_core
 from reprolab.operators.weights import load_weights, weights_of
 from reprolab.spec.model import Spec
 

@@ -17,7 +17,7 @@ import math
 import signal
 import threading
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -34,6 +34,7 @@ from reprolab.errors import InputError, ReprolabError, warn
 from reprolab.operators.flat_parameters import FlatParameters
 from reprolab.operators.kinds import CoreShape, build_core
 from reprolab.operators.loss import EncodedSamples, RelativeLoss
+from reprolab.operators.training.batch import Batch, BatchSource, LossTerm
 from reprolab.operators.weights import weights_of
 from reprolab.spec.model import Spec
 from reprolab.spec.sections.optimizer import AdamW, Lbfgs
@@ -74,7 +75,13 @@ class TrainingResult:
 
 
 def train_core(
-    spec: Spec, shape: CoreShape, samples: EncodedSamples, report_progress: ProgressCallback
+    spec: Spec,
+    shape: CoreShape,
+    samples: EncodedSamples,
+    report_progress: ProgressCallback,
+    *,
+    terms: Sequence[LossTerm] = (),
+    source: BatchSource | None = None,
 ) -> TrainingResult:
     """Build the spec's core from its seed, and fit it to the samples.
 
@@ -86,7 +93,7 @@ def train_core(
     torch.manual_seed(spec.network.seed)
     core = build_core(spec, shape)
     loss = RelativeLoss(core, samples, spec.optimizer.jacobian_weight)
-    module = _TrainingModule(loss, spec.optimizer, report_progress)
+    module = _TrainingModule(loss, spec.optimizer, report_progress, terms, source)
     if hasattr(core, "fit_directly"):  # the linear core, which is fitted by least squares
         core.fit_directly(samples, spec.optimizer.jacobian_weight)  # type: ignore[operator]
         module.validate(step=0)
@@ -132,9 +139,16 @@ class _TrainingModule(lightning.LightningModule):
     """Tell Lightning how to optimize the loss, and record the learning curve and best weights."""
 
     def __init__(
-        self, loss: RelativeLoss, settings: Lbfgs | AdamW, report_progress: ProgressCallback
+        self,
+        loss: RelativeLoss,
+        settings: Lbfgs | AdamW,
+        report_progress: ProgressCallback,
+        terms: Sequence[LossTerm],
+        source: BatchSource | None,
     ) -> None:
         super().__init__()
+        self.terms = terms
+        self.source = source
         self.loss = loss
         self.settings = settings
         self.report_progress = report_progress
@@ -191,7 +205,20 @@ class _TrainingModule(lightning.LightningModule):
 
     def training_step(self, batch: _Batch) -> Tensor:
         indices = slice(self.loss.training_count) if batch.indices is None else batch.indices
-        loss: Tensor = self.loss(indices, batch.normals)
+        loss, predicted = self.loss.forward(indices, batch.normals)
+        if self.terms and self.source:
+            is_lbfgs = isinstance(self.settings, Lbfgs)
+            named = Batch(
+                self.source,
+                self.loss.core,
+                predicted,
+                indices=torch.arange(len(predicted)) if batch.indices is None else batch.indices,
+                encoded_weights=self.loss.loss_weights[indices],
+                step=self.global_step * (_LBFGS_ITERATIONS_PER_VALIDATION if is_lbfgs else 1),
+                draw=0 if is_lbfgs else self.global_step,
+            )
+            for term in self.terms:
+                loss = loss.add(term(named).to(loss))
         return _LBFGS_LOSS_SCALE * loss if isinstance(self.settings, Lbfgs) else loss
 
     def on_after_backward(self) -> None:
