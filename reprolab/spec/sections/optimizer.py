@@ -8,7 +8,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field, Tag
 
-from reprolab.spec.sections.base import Count, NonNegative, Positive, Section, by_kind
+from reprolab.spec.sections.base import Count, Index, NonNegative, Positive, Section, by_kind
 
 
 class AnyOptimizer(Section):
@@ -18,6 +18,14 @@ class AnyOptimizer(Section):
     """The weight in the loss of the Jacobian's error along random directions."""
     directions: Annotated[Count, Field(le=1000)] = 1
     """The number of those directions for each sample and step, if `jacobian_weight` is above 0."""
+    h1_weight: NonNegative = 0.0
+    """The weight in the loss of the squared relative error in the H1 norm."""
+    residual_weight: NonNegative = 0.0
+    """The weight in the loss of the preconditioned residual, on solved and unsolved samples."""
+    unsolved_samples: Annotated[Index, Field(le=100_000)] = 32
+    """The number of fresh inputs per step if `residual_weight` is above 0. L-BFGS keeps one set."""
+    corrected_weight: NonNegative = 0.0
+    """The weight in the loss of the relative error that is left after one Newton step."""
     device: Annotated[str, Field(pattern=r"^(cpu|auto|gpu|cuda(:\d+)?|mps)$")] = "cpu"
     """Where to train: cpu, gpu, cuda, cuda:N, mps, or auto for a GPU if there is one."""
 
