@@ -85,6 +85,8 @@ class ReducedNetwork(AnyNetwork):
     """Whether the input basis comes from the samples' SVD or their Jacobians (needs `input: w`)."""
     basis_samples: Count = 48
     """The number of training samples whose Jacobians give a `derivative` basis."""
+    enrichment: Annotated[Index, Field(le=100_000)] = 0
+    """The number of linearized solutions and unsolved inputs that the SVD bases also span."""
 
 
 class PcaResNet(ReducedNetwork):
