@@ -33,7 +33,10 @@ _SETTINGS: Any = {
     "axes.spines.right": False,
     "legend.frameon": False,
     "legend.fontsize": 8,
+    "pdf.fonttype": 42,  # TrueType, since publishers refuse matplotlib's default, Type 3
 }
+_PRINT_DPI = 300  # of the parts of a PDF that are pixels
+_MAX_VECTOR_POINTS = 20_000  # a choice: a mesh or a scatter plot with more makes a PDF slow to open
 
 
 @contextmanager
@@ -58,14 +61,38 @@ def _to_png(figure: Figure) -> bytes:
     return content.getvalue()
 
 
-def save(draw: Callable[[], Figure], path: Path) -> None:
-    """Call `draw` with the shared settings, and write its figure atomically."""
+def save(draw: Callable[[], Figure], *paths: Path) -> None:
+    """Call `draw` with the shared settings, and write its figure atomically as PNG or PDF.
+
+    The files hold no date and no version, so their bytes depend on the picture alone.
+    """
     with figure_style():
         figure = draw()
         label_logarithmic_axes(figure)
-        with atomic_write(path) as scratch:
-            # Without matplotlib's version, the bytes depend on the picture alone.
-            figure.savefig(scratch, metadata={"Software": None})
+        for path in paths:
+            with atomic_write(path) as scratch:
+                if path.suffix == ".pdf":
+                    _write_pdf(figure, scratch)
+                else:
+                    figure.savefig(scratch, metadata={"Software": None})
+            figure.set_layout_engine(
+                None
+            )  # the next file has the same layout, which is slow to find
+
+
+def _write_pdf(figure: Figure, path: Path) -> None:
+    """Write text, axes and curves as vectors, and fields and very large meshes as pixels."""
+    for axes in figure.axes:
+        for line in axes.lines:
+            line.set_rasterized(len(line.get_xydata()) > _MAX_VECTOR_POINTS)  # type: ignore[arg-type]
+        for collection in axes.collections:
+            vertices = sum(len(outline) for outline in collection.get_paths())
+            if max(vertices, np.size(collection.get_offsets()) // 2) > _MAX_VECTOR_POINTS:
+                collection.set_rasterized(True)
+        for image in axes.images:
+            image.set_interpolation("none")  # embeds the image's own pixels, without resampling
+    metadata = {"Creator": None, "Producer": None, "CreationDate": None}
+    figure.savefig(path, format="pdf", dpi=_PRINT_DPI, metadata=metadata)
 
 
 def blank_figure(width: float, height: float, layout: Any = "constrained") -> Figure:

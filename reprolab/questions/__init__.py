@@ -7,10 +7,13 @@ varies. Its `Plan` holds those settings, and its `Run` holds its results as MLfl
 """
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from reprolab.base.files import fingerprint
 from reprolab.questions.protocol import Question
+from reprolab.report.display import displayed_keys, setting_in_words
 from reprolab.report.findings import Findings, Table
 from reprolab.spec.model import Spec
 from reprolab.spec.question_sections import discover_questions
@@ -56,7 +59,21 @@ def findings_of(runs: Sequence[Run]) -> Findings:
             run_number = row.get("number", 1)  # a study with one run has no such column
             if "caution" in row and not row["caution"] and run_number in findings.cautioned_runs:
                 row["caution"] = "warning"
-    return findings
+    findings.chapters.sort(key=lambda chapter: not chapter.leading)
+    findings = findings.with_tables(
+        lambda table: replace(table, headings={**findings.headings, **table.headings})
+    )
+    return findings.with_tables(partial(_with_case_columns, runs))
+
+
+def _with_case_columns(runs: Sequence[Run], table: Table) -> Table:
+    """Head the columns that tell the cases apart, and hide the number of a study's only case."""
+    headings = {key: setting_in_words(key) for run in runs for key in run.labels}
+    headings["number"] = "Network" if all(run.training for run in runs) else "Case"
+    table = replace(table, headings={**headings, **table.headings})
+    if len(runs) > 1:
+        return table
+    return replace(table, shown=tuple(key for key in displayed_keys(table) if key != "number"))
 
 
 def _stored_warnings(runs: Sequence[Run], reported_warnings: str) -> Findings:

@@ -5,13 +5,14 @@ pass through here, because programs rely on their columns' keys.
 """
 
 import math
-from dataclasses import dataclass
-from itertools import groupby
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from itertools import groupby, takewhile
 from typing import Any
 
-from reprolab.report.findings import Column, Table
+from reprolab.report.findings import Column, Row, Table
 
-PUBLISHED_NOTE = "Values in italics are quoted from the paper, and were not computed here."
+_PUBLISHED_NOTE = "Values in italics are quoted from the paper, and were not computed here."
 
 # The headings of columns that the tables of several questions have. A table's own come first.
 COMMON_HEADINGS: dict[str, str | Column] = {
@@ -24,6 +25,8 @@ COMMON_HEADINGS: dict[str, str | Column] = {
 }
 _RUN_NAME_KEYS = {"run", "runs"}  # the long names of MLflow's runs, which only programs need
 _MAX_WITHOUT_EXPONENT = 1e9  # a choice: longer integers are hard to read
+_MAX_INTERVAL_DIGITS = 9  # ends that differ only beyond these digits count as equal
+_MAX_LABEL_FRACTION = 0.6  # of a panel's width, for the columns that each panel repeats
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,7 @@ class DisplayedColumn:
     group: str
     published: bool
     is_text: bool  # text is aligned to the left, and numbers to the right
+    is_label: bool  # whether it tells which row this is, as a name or a case's number does
     cells: list[str]
 
     @property
@@ -59,24 +63,72 @@ class DisplayedTable:
     def has_groups(self) -> bool:
         return any(column.group for column in self.columns)
 
-    @property
-    def has_published(self) -> bool:
-        return any(column.published for column in self.columns)
+    def sliced(self, start: int, end: int | None) -> "DisplayedTable":
+        """Return the table with only this range of its rows."""
+        return DisplayedTable([replace(each, cells=each.cells[start:end]) for each in self.columns])
+
+    def panels(
+        self, width_of: Callable[["DisplayedTable"], float], limit: float
+    ) -> list["DisplayedTable"]:
+        """Split a wide table into narrower ones, which each start with the rows' labels.
+
+        A group of columns stays together if a panel can hold it.
+        """
+
+        def fits(columns: list[DisplayedColumn], fraction: float = 1) -> bool:
+            return width_of(DisplayedTable(columns)) <= fraction * limit
+
+        if len(self.columns) < 2 or fits(self.columns):
+            return [self]
+        labels = list(takewhile(lambda column: column.is_label, self.columns[:-1]))
+        # Repeat only as many labels as tell the rows apart, and leave room for the other columns.
+        while len(labels) > 1 and (
+            len(set(DisplayedTable(labels[:-1]).rows)) == len(self.rows)
+            or not fits(labels, _MAX_LABEL_FRACTION)
+        ):
+            labels.pop()
+        panels: list[list[DisplayedColumn]] = [[]]
+        for group, members in DisplayedTable(self.columns[len(labels) :]).groups:
+            stays_together = group and fits(labels + members)
+            for piece in [members] if stays_together else [[member] for member in members]:
+                if panels[-1] and not fits(labels + panels[-1] + piece):
+                    panels.append([])
+                panels[-1] += piece
+        return [DisplayedTable(labels + panel) for panel in panels]
 
 
 def display(table: Table) -> DisplayedTable:
     """Select, head and round the columns of a table."""
     values_by_key = columns(table)
+    digits = [_digits_for_interval(row, table.digits) for row in table.rows]
     displayed = []
     for key in displayed_keys(table):
         values = values_by_key[key]
         column = heading_of(table, key) or Column(key.replace("_", " ").capitalize())
-        cells = [format_cell(value, table.digits) for value in values]
+        cells = list(map(format_cell, values, digits))
         is_text = all(isinstance(value, str | None) for value in values)
+        is_label = _is_swept(key) or all(isinstance(value, str | int | None) for value in values)
         displayed.append(
-            DisplayedColumn(key, column.heading, column.group, column.published, is_text, cells)
+            DisplayedColumn(key, **vars(column), is_text=is_text, is_label=is_label, cells=cells)
         )
     return DisplayedTable(displayed)
+
+
+def full_caption(table: Table) -> str:
+    """Return the caption, with a note on any values that are quoted from a paper."""
+    headings = (heading_of(table, key) for key in displayed_keys(table))
+    has_published = any(heading and heading.published for heading in headings)
+    return f"{table.caption} {_PUBLISHED_NOTE}".strip() if has_published else table.caption
+
+
+def _digits_for_interval(row: Row, digits: int) -> int:
+    """Return at least `digits`, and one more than tell the ends of the row's interval apart."""
+    low, high = row.get("low"), row.get("high")
+    if isinstance(low, float) and isinstance(high, float):
+        for count in range(max(digits, 2), _MAX_INTERVAL_DIGITS + 1):
+            if f"{low:.{count - 1}g}" != f"{high:.{count - 1}g}":
+                return count
+    return digits
 
 
 def displayed_keys(table: Table) -> list[str]:
@@ -88,7 +140,7 @@ def displayed_keys(table: Table) -> list[str]:
     ]
     if not table.shown:
         return [key for key in filled if key not in _RUN_NAME_KEYS]
-    keys = [key for key in table.shown if key in filled]
+    keys = [key for key in table.shown if key in filled and key not in _RUN_NAME_KEYS]
     if "number" in keys:
         after = keys.index("number") + 1
         keys[after:after] = [key for key in filled if _is_swept(key) and key not in keys]
@@ -99,8 +151,18 @@ def heading_of(table: Table, key: str) -> Column | None:
     """Return the heading that was given to a column, or None if it has been forgotten."""
     heading = table.headings.get(key) or COMMON_HEADINGS.get(key)
     if heading is None:
-        return Column(key) if _is_swept(key) else None  # a setting keeps the user's own spelling
+        return Column(setting_in_words(key)) if _is_swept(key) else None
     return Column(heading) if isinstance(heading, str) else heading
+
+
+def setting_in_words(key: str) -> str:
+    """Turn a field of the spec, such as "network.input_rank", into a heading."""
+    if key == "data.samples":
+        return "Training samples"
+    section, *fields = key.split(".")
+    if section == "inputs" and fields:  # the name of an input is the user's, and stays as it is
+        return " ".join(["Input", fields[0], *(field.replace("_", " ") for field in fields[1:])])
+    return " ".join([section.capitalize(), *fields]).replace("_", " ")
 
 
 def _is_swept(key: str) -> bool:

@@ -7,7 +7,7 @@ one case of the study with its files, and a *run* is a finished case.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -65,14 +65,14 @@ class Table:
 
 @dataclass(frozen=True)
 class Picture:
-    """A figure that is drawn later, in a worker process, and saved as `figures/<name>.png`."""
+    """A figure that a worker process draws later, and saves as `figures/<name>.png` and `.pdf`."""
 
     name: str
     caption: str
     draw: Callable[[list[Plan]], Figure]  # it gets all the study's plans, and must be picklable
 
-    def save(self, plans: list[Plan], path: Path) -> None:
-        style.save(lambda: self.draw(plans), path)
+    def save(self, plans: list[Plan], *paths: Path) -> None:
+        style.save(lambda: self.draw(plans), *paths)
 
 
 @dataclass(frozen=True)
@@ -88,6 +88,7 @@ class Chapter:
     name: str  # its anchor in the page
     title: str
     blocks: list[Block]
+    leading: bool = False  # whether it comes before the other chapters of all questions
 
 
 @dataclass(frozen=True)
@@ -101,6 +102,16 @@ class Summary:
     question: list[str]
     answer: list[str]
     trust: list[str]  # the errors, checks and limits that bear on the answer
+
+    @property
+    def parts(self) -> dict[str, list[str]]:
+        """The sentences by the heading that readers see, without any part that is empty."""
+        parts = {
+            "Question": self.question,
+            "Answer": self.answer,
+            "How far to trust it": self.trust,
+        }
+        return {heading: sentences for heading, sentences in parts.items() if sentences}
 
 
 @dataclass
@@ -158,17 +169,34 @@ class Findings:
         """The tables that are written to files."""
         return [table for table in self.blocks_of_type(Table) if table.rows or table.first_columns]
 
+    def with_tables(self, change: Callable[[Table], Table]) -> Self:
+        """Return a copy in which each table is replaced by `change(table)`."""
+
+        def changed(block: Block) -> Block:
+            if isinstance(block, Folded):
+                return replace(block, blocks=list(map(changed, block.blocks)))
+            return change(block) if isinstance(block, Table) else block
+
+        chapters = [replace(each, blocks=list(map(changed, each.blocks))) for each in self.chapters]
+        return replace(self, chapters=chapters)
+
     @property
     def text(self) -> str:
-        """The report as plain text: warnings, verdict, an empty line, and then all paragraphs."""
-        warnings = [f"Warning: {warning}" for warning in self.warnings]
-        summaries = [
-            sentence
-            for summary in self.summaries
-            for sentence in (*summary.question, *summary.answer, *summary.trust)
-        ]
-        verdict = [*warnings, *summaries, *self.verdict]
-        return "\n".join([*verdict, "", *self.blocks_of_type(str)]) + "\n"
+        """The text of `verdict.txt`: the verdict, an empty line, and the chapters' paragraphs.
+
+        Each finding is on a line of its own. The lines of a summary are indented below its title.
+        """
+        lines = [f"Warning: {_one_line(warning)}" for warning in self.warnings]
+        for summary in self.summaries:
+            lines.append(summary.title)
+            for heading, sentences in summary.parts.items():
+                lines += [f"  {heading}:", *(f"  - {_one_line(each)}" for each in sentences)]
+        lines += self.verdict
+        return "\n".join([*lines, "", *map(_one_line, self.blocks_of_type(str))]) + "\n"
+
+
+def _one_line(text: str) -> str:
+    return " ".join(text.split())
 
 
 def _flatten(blocks: list[Block]) -> Iterator[Block]:

@@ -49,7 +49,8 @@ def plot_by_network(
         axes.vlines(numbers, low, high, color=color)
         if any(name in row for row in paper_rows):
             errors = _positive_values(paper_rows, name)
-            axes.plot(numbers, errors, "s", color=color, fillstyle="none", label=f"paper, {label}")
+            published = f"{label}, published (Jha 2024)"
+            axes.plot(numbers, errors, "s", color=color, fillstyle="none", label=published)
     axes.set(xlabel="network", ylabel="error (%)", yscale="log", xlim=(0.4, numbers[-1] + 0.6))
     axes.set_xticks(numbers[:: 1 + len(runs) // _MAX_TICKS])
     if list(runs[0].labels) == ["variant"]:  # the sweep varies only named sets of changes

@@ -49,7 +49,9 @@ def curves(plans: list[Plan]) -> Figure:
     for axes, name in zip(np.atleast_1d(panels), names, strict=True):
         for histories in samples:
             axes.plot(model.step_times, histories[name], linewidth=1)
-        axes.set(xlabel="t", ylabel=escape_math(name))
+        # The quantity itself may be a maximum over time, say, which is not what the curve shows.
+        has_own_time = getattr(plan.spec.evaluation.quantities.get(name), "time", None) is not None
+        axes.set(xlabel="t", ylabel=escape_math(f"{name}, instantaneous" if has_own_time else name))
         axes.locator_params(nbins=5)
     return figure
 
