@@ -22,6 +22,7 @@ from reprolab.spec.parsing.validation import SpecFault
 from reprolab.spec.sections.base import Section
 from reprolab.study.job import Job
 from reprolab.study.plan import Plan
+from reprolab.study.records.meanings import Glossary
 from reprolab.study.records.results import Result
 from reprolab.study.records.runs import Answer
 
@@ -52,6 +53,8 @@ class Question[S: Section, R: Result](ABC):
     main_table: ClassVar[str] = ""
     other_tables: ClassVar[tuple[str, ...]] = ()
     prints_table: ClassVar[bool] = False  # whether `reprolab run` ends by printing the main table
+    # The meanings of its metrics, and which of them MLflow shows first.
+    glossary: ClassVar[Glossary] = Glossary("")
 
     @abstractmethod
     def run(self, job: Job, plans: list[Plan]) -> None:
