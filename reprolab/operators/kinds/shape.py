@@ -15,7 +15,7 @@ class CoreShape:
         The sizes of the PDE's input and of its solution as the core sees them. Each is a number of
         coefficients in a reduced basis, or of nodal values if no basis is used for it.
     layout
-        The mesh, and where on it each nodal value sits. DeepONet and the FNO need it.
+        The mesh, and where on it each nodal value sits. A core on nodal values needs it.
     """
 
     inputs: int
