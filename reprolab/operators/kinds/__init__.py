@@ -32,6 +32,9 @@ class ArchitectureModule(Protocol):
         - `value_and_jvp(x, directions)` returns the output and its directional derivatives, in
           place of torch's forward mode. The loss needs them if it has a term for Jacobians, whose
           weight is `jacobian_weight`.
+
+        A core on nodal values may set `is_mesh_independent = True`, if its weights also serve a
+        core that is built for another mesh. `Surrogate.on` then evaluates it on that mesh's points.
         """
 
 

@@ -19,6 +19,7 @@ from reprolab.spec.mesh_outline import Outline
 from reprolab.spec.model import Spec
 from reprolab.spec.resources.footprint import Footprint, estimate_footprint
 from reprolab.spec.sections.inputs import design_inputs, has_random_input
+from reprolab.spec.sections.network import Transolver
 
 # A finer model is built only within these limits, which are chosen to keep it to about 3 GB.
 _MAX_CELL_ENTRIES = 100_000_000  # of all its element matrices
@@ -93,10 +94,30 @@ def peak_bytes(spec: Spec, outline: Outline, growth: float = 1) -> float:
 
     base = main.bytes
     if spec.has_network:  # the study trains a neural network
-        base += _TORCH_BYTES
+        base += _TORCH_BYTES + transolver_bytes(spec, outline)
     elif is_deterministic_design and not estimates_error:
         base -= main.model_bytes  # With no samples to solve, the main solver is never set up.
     return base + resident + max(temporary)
+
+
+def transolver_bytes(spec: Spec, outline: Outline) -> float:
+    """Estimate the memory of training a Transolver, or return 0 for another kind of network."""
+    network = spec.network
+    if not isinstance(network, Transolver):
+        return 0
+    states = spec.problem.unknowns(outline.dimension).values()
+    degree = max(state.degree for state in states)
+    points = outline.nodes * math.prod((degree * n + 1) / (n + 1) for n in outline.box)
+    # The backward pass needs these float32 numbers at each point of each sample in a batch. A layer
+    # keeps six arrays of features, and the slices' weights with and without the volumes.
+    per_layer = 6 * network.width + 2 * network.heads * network.slices
+    outputs = max(spec.frames, 1) * sum(state.components for state in states)
+    per_point = network.layers * per_layer + 3 * network.width + 4 * outputs
+    batch_size = min(getattr(spec.optimizer, "batch_size", math.inf), spec.data.training_rows)
+    # Gradients and temporary arrays take about as much as one layer of one sample, twice.
+    activations = points * (batch_size * per_point + 2 * per_layer)
+    # With no basis, all samples are in memory at full size, about twice while they are encoded.
+    return 4 * (activations + 2 * spec.data.samples * outline.sample_size(spec))
 
 
 def _enriched_model_bytes(spec: Spec, outline: Outline) -> float:

@@ -8,9 +8,9 @@ the classes and fields become the reference page.
 """
 
 from pathlib import Path
-from typing import Annotated, Any, ClassVar, Literal
+from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import Field, Tag
+from pydantic import Field, Tag, model_validator
 
 from reprolab.spec.resources import limits
 from reprolab.spec.sections.base import (
@@ -141,12 +141,32 @@ class Fno(AnyNetwork):
     """The number of hidden channels."""
 
 
+class Transolver(AnyNetwork):
+    """A Transolver, on the points of any mesh. Its default optimizer is AdamW in batches of 2."""
+
+    kind: Literal["transolver"] = "transolver"
+    layers: Layers = 3
+    """The number of layers, each of attention and a perceptron."""
+    width: Width = 32
+    """The number of features at each point."""
+    heads: Width = 2
+    """The number of attention heads, which must divide `width`."""
+    slices: Width = 16
+    """The number of learned groups among which each head divides the points."""
+
+    @model_validator(mode="after")
+    def _check_heads(self) -> Self:
+        if self.width % self.heads:
+            raise ValueError(f"width {self.width} must be a multiple of the {self.heads} heads")
+        return self
+
+
 class PythonNetwork(ReducedNetwork, SectionWithFile):
     """Your own torch module. This kind runs the code in the file."""
 
     kind: Literal["python"] = "python"
     function: str = "build"
-    """Returns the module from its two sizes, as `function(inputs, outputs, **parameters)`."""
+    """Returns the module, as `function(inputs, outputs, **parameters)`. It may ask for `mesh`."""
     parameters: dict[str, Any] = {}
     """Keyword arguments for the function."""
     reduced: bool = True
@@ -173,7 +193,21 @@ Network = Annotated[
     | Annotated[Linear, Tag("linear")]
     | Annotated[DeepONet, Tag("deeponet")]
     | Annotated[Fno, Tag("fno")]
+    | Annotated[Transolver, Tag("transolver")]
     | Annotated[PythonNetwork, Tag("python")]
     | Annotated[NoNetwork, Tag("none")],
     by_kind("pca_resnet"),  # selects the class by the field `kind`, which has this default
 ]
+
+
+def with_default_optimizer(sections: dict[str, Any]) -> dict[str, Any]:
+    """Choose AdamW in small batches for a Transolver, unless the raw sections say otherwise.
+
+    Its cost grows with samples times points, so a step of full-batch L-BFGS would take seconds and
+    gigabytes. The batch size was tuned on validation samples, for the least error in a given time.
+    """
+    network, optimizer = sections.get("network"), sections.get("optimizer", {})
+    is_transolver = isinstance(network, dict) and network.get("kind") == "transolver"
+    if is_transolver and isinstance(optimizer, dict) and optimizer.get("kind", "adamw") == "adamw":
+        return sections | {"optimizer": {"kind": "adamw", "batch_size": 2} | optimizer}
+    return sections
