@@ -1,17 +1,16 @@
 """A study's trained network, loaded as a function from the inputs m of a PDE to its solution u.
 
-`Surrogate` is what users get, and it takes named arrays. `Predictor` is the form that reprolab uses
-inside. It takes rows, each of which holds all values of one sample. The spec is the study's YAML
-settings, and a state is one unknown field of the solution. Predicting does not load DOLFINx.
-`api_lock` takes the lock that lets threads share reprolab's objects.
+`Surrogate` is what users get. It checks and reshapes their named arrays, and leaves the computing
+to a `Predictor`. The spec is the study's YAML settings, and a state is one unknown field of the
+solution. `api_lock` takes the lock that lets threads share reprolab's objects.
 """
 
 from __future__ import annotations
 
+from copy import copy
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import torch
 
 from reprolab.base.api_lock import api_lock
@@ -20,81 +19,22 @@ from reprolab.base.text import format_percent
 from reprolab.errors import InputError
 from reprolab.fields.field_sets import FieldValues
 from reprolab.fields.grids import as_rows
-from reprolab.fields.layout import Layout
-from reprolab.mesh import Mesh
-from reprolab.operators.surrogate_module import SurrogateModule
-from reprolab.operators.trained_network import TrainedNetwork
-from reprolab.spec.snapshot import SpecSnapshot
-from reprolab.study.networks.extrapolation import ExtrapolationCheck
-from reprolab.study.networks.index import StoredNetwork, require_intact_user_files
+from reprolab.model.results import Correction
+from reprolab.study.networks.index import StoredNetwork
+from reprolab.study.networks.predictor import InterpolatingPredictor, Predictor, attributes_except
 from reprolab.study.plan import TrainedCase
 
 if TYPE_CHECKING:
-    from reprolab.fem import FemModel, Problem
+    from reprolab.fem import Problem
 
-
-class Predictor:
-    """A stored network with its mesh and settings. It keeps working if their files are moved.
-
-    A call does not check the training range, because a study leaves that range on purpose. Pass
-    users' inputs to `warn_if_extrapolating` first.
-    """
-
-    def __init__(self, stored: StoredNetwork | TrainedCase) -> None:
-        # `stored` belongs to a finished study or to the running one. Its `network` is the file of
-        # weights. The spec may name files of the user's, such as a Python module.
-        require_intact_user_files(stored.spec)
-        self.number = stored.number
-        self.spec = stored.spec
-        self.layout = Layout(stored.spec, Mesh.load(stored.mesh))  # where each field sits in a row
-        self.weights = stored.network.arrays()
-        self._spec_snapshot = SpecSnapshot(stored.spec)  # with the contents of the user's files
-        self.network = TrainedNetwork(stored.spec, self.layout, self.weights)
-        # Each input is m = transform(w) of a random variable w, as in m = exp(w).
-        self.transforms = self.network.input.transforms
-        # "input_extremes" holds the range of a user's data set, if that was the training data.
-        self.warn_if_extrapolating = ExtrapolationCheck(
-            stored.spec, self.layout, self.network, stored.network.metadata().get("input_extremes")
-        )
-
-    def __call__(self, m: Array) -> Array:
-        """Map (samples, input values) to (samples, state values)."""
-        with np.errstate(over="ignore"):
-            u = self.network.predict(m)
-        is_finite = np.isfinite(u.sum(axis=1))
-        if not is_finite.all():
-            raise InputError(
-                f"the network overflows on sample {np.argmin(is_finite)}: its m is far from any "
-                "that it was trained on"
-            )
-        return u
-
-    @cached_property
-    def model(self) -> FemModel:
-        """The finite element model that the network approximates."""
-        from reprolab.fem import build_model
-
-        return build_model(self._spec_snapshot.restore(), self.layout)
-
-    def build_torch_module(self) -> SurrogateModule:
-        spec = self._spec_snapshot.restore()
-        return SurrogateModule(spec, self.layout, self.weights, self.warn_if_extrapolating)
-
-    def __getstate__(self) -> dict[str, Any]:
-        # A copy builds the model only if it needs one, and so may never load DOLFINx. It rebuilds
-        # the network too, because the class of a user's module cannot be pickled.
-        return _attributes_except(self, "model", "network")
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        self.network = TrainedNetwork(self._spec_snapshot.restore(), self.layout, self.weights)
+__all__ = ["Predictor", "Surrogate"]
 
 
 class Surrogate:
     """A trained neural operator, which predicts the solution of a PDE from its inputs.
 
     Get one from `reprolab.load_surrogate`, and call it. Its prediction is fast but has no error
-    estimate. `problem.correct` improves it by a Newton step (Jha, Comput. Methods Appl. Mech.
+    estimate. `correct` improves it by a Newton step (Jha, Comput. Methods Appl. Mech.
     Engrg. 419, 2024), and estimates the remaining error. A surrogate can be pickled and shared
     between threads.
 
@@ -110,7 +50,7 @@ class Surrogate:
     >>> m = surrogate.problem.sample(1)[0]
     >>> exact = surrogate.problem.solve(m)
     >>> predicted = surrogate(m)
-    >>> corrected = surrogate.problem.correct(m, predicted).u
+    >>> corrected = surrogate.correct(m).u
     >>> bool(np.linalg.norm(corrected - exact) < 0.1 * np.linalg.norm(predicted - exact))
     True
     """
@@ -118,6 +58,8 @@ class Surrogate:
     def __init__(self, stored: StoredNetwork | TrainedCase) -> None:
         self.number = stored.number
         self._predictor = Predictor(stored)
+        # `on` replaces these two. `_predictor` always stays on the training mesh.
+        self._predict: Predictor | InterpolatingPredictor = self._predictor
         self._layout = self._predictor.layout
         self._validation_error = stored.network.metadata()["validation_error"]
 
@@ -170,9 +112,106 @@ class Surrogate:
         (5, 121)
         """
         rows, is_single = as_rows(m, self._layout.inputs, self._layout, coordinates, axes, "m")
-        self._predictor.warn_if_extrapolating(rows)
-        u = self._predictor(rows)
+        self._predict.warn_if_extrapolating(rows)
+        u = self._predict(rows)
         return self._layout.states.from_rows(u[0] if is_single else u)
+
+    @api_lock()
+    def correct(
+        self,
+        m: FieldValues,
+        *,
+        tolerance: float | None = None,
+        bound: bool = False,
+        norm: str | None = None,
+        coordinates: FieldValues | None = None,
+        axes: str | None = None,
+    ) -> Correction:
+        """Predict the solution, improve it by Newton's method, and estimate the errors.
+
+        Parameters
+        ----------
+        m : array_like or dict of array_like
+            The inputs of one sample or of a batch, as for a prediction.
+        tolerance : float, optional
+            The relative error to reach, as a fraction. Without it, one Newton step is taken.
+        bound, norm : optional
+            As for `Problem.correct`.
+        coordinates, axes : optional
+            The order of your fields' values, as for a prediction.
+
+        Returns
+        -------
+        Correction
+            The corrected state, the quantities of interest, and the estimated errors of both. Its
+            `guess_error` is that of the network's own prediction.
+
+        Examples
+        --------
+        >>> import reprolab
+        >>> surrogate = reprolab.load_surrogate("results/tiny")
+        >>> fixed = surrogate.correct(surrogate.problem.sample(3))
+        >>> fixed.u.shape, fixed.quantities["heat"].corrected.shape
+        ((3, 121), (3,))
+        >>> bool((fixed.error < fixed.guess_error).all())
+        True
+        """
+        rows, is_single = as_rows(m, self._layout.inputs, self._layout, coordinates, axes, "m")
+        m = self._layout.inputs.from_rows(rows[0] if is_single else rows)  # in the mesh's order
+        return self.problem.correct(m, self(m), tolerance=tolerance, bound=bound, norm=norm)
+
+    @api_lock()
+    def on(self, problem: Problem) -> Surrogate:
+        """Return a surrogate that predicts on a finer or different mesh of the same body.
+
+        A Transolver is evaluated at the new points. For the other kinds of network, the inputs are
+        interpolated to the training mesh, and the prediction back, with the finite elements' shape
+        functions. Either way, the network has learned the solutions on the training mesh, with
+        their discretization error. `correct` then leads to the solution on the new mesh.
+
+        Parameters
+        ----------
+        problem : Problem
+            From `reprolab.load_problem`. Its cells, their type and the degree of its elements may
+            differ from those in training, and so may the approximation of curved boundaries.
+
+        Returns
+        -------
+        Surrogate
+            It takes and returns values at the points of `problem`. This one is unchanged.
+
+        Raises
+        ------
+        InputError
+            If the problem has another body, other inputs, other states or other saved times.
+
+        Warns
+        -----
+        ReprolabWarning
+            If the problem has the same fields but other equations, such as another source term.
+
+        Examples
+        --------
+        >>> import json, pathlib, reprolab
+        >>> spec = {"extends": "tiny.yaml", "geometry": {"cells": [20, 20]}}
+        >>> _ = pathlib.Path("specs/finer.yaml").write_text(json.dumps(spec))
+        >>> problem = reprolab.load_problem("specs/finer.yaml")
+        >>> surrogate = reprolab.load_surrogate("results/tiny").on(problem)
+        >>> surrogate.correct(problem.sample(3)).u.shape
+        (3, 441)
+        """
+        from reprolab.fem import Problem
+
+        if not isinstance(problem, Problem):
+            raise InputError(
+                f"problem must be a Problem, not {type(problem).__name__}. Get one from "
+                "reprolab.load_problem"
+            )
+        moved = copy(self)
+        moved._predict = self._predictor.on(problem._model.spec, problem._layout)
+        moved._layout = problem._layout
+        vars(moved)["problem"] = problem  # fills the cached property
+        return moved
 
     @property
     def coordinates(self) -> Array:
@@ -205,7 +244,7 @@ class Surrogate:
     @cached_property
     @api_lock()
     def problem(self) -> Problem:
-        """The finite element `Problem` that the network was trained on.
+        """The finite element `Problem` that the network was trained on, or that `on` was given.
 
         It draws inputs, solves, and corrects predictions. The first use loads DOLFINx.
 
@@ -241,20 +280,25 @@ class Surrogate:
         >>> torch.func.jacrev(module)(m).shape
         torch.Size([121, 121])
         """
-        return self._predictor.build_torch_module()
+        return self._predict.build_torch_module()
 
     def __repr__(self) -> str:
         spec = self._predictor.spec
         error = format_percent(100 * self._validation_error)
-        return (
+        text = (
             f"Surrogate: network {self.number}, {spec.network.kind}, from {spec.data.samples:,} "
             f"samples; off by {error} in validation, uncorrected\n{self._layout.summary()}"
         )
+        if self._predict is self._predictor:
+            return text
+        is_interpolated = isinstance(self._predict, InterpolatingPredictor)
+        method = "interpolated to" if is_interpolated else "evaluated on"
+        nodes = self._predictor.layout.mesh.vertex_count
+        return f"{text}\n  trained and validated on a mesh of {nodes:,} nodes; {method} this one"
 
     def __getstate__(self) -> dict[str, Any]:
-        return _attributes_except(self, "problem")
-
-
-def _attributes_except(instance: object, *names: str) -> dict[str, Any]:
-    attributes = vars(instance).copy()  # another thread may be adding a cached property
-    return {name: value for name, value in attributes.items() if name not in names}
+        # The training problem can be built again, and a copy without it need not load DOLFINx.
+        is_on_training_mesh = self._predict is self._predictor
+        return (
+            attributes_except(self, "problem") if is_on_training_mesh else attributes_except(self)
+        )
