@@ -7,7 +7,6 @@ written last. Its "runs" are the study's cases, one for each combination of the 
 
 from __future__ import annotations
 
-import textwrap
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
@@ -18,6 +17,7 @@ from reprolab.api.paths import as_path
 from reprolab.base.files import file_hash
 from reprolab.base.text import read_text, suggest
 from reprolab.errors import DamagedFileError, InputError, ReprolabError, warn
+from reprolab.report.verdict import VERDICT_FILE, split_verdict, wrap, wrap_verdict
 from reprolab.study.networks.index import INDEX_FILE
 from reprolab.study.records.record import (
     RECORD_FILE,
@@ -33,9 +33,6 @@ if TYPE_CHECKING:
     from reprolab.fem import Problem
     from reprolab.study.networks.surrogate import Surrogate
 
-_VERDICT_FILE = "tables/verdict.txt"
-_REPR_WIDTH = 100  # characters, as in the output of the commands
-
 
 class Study:
     """The results of a finished study. `run` and `load_study` return one.
@@ -46,7 +43,8 @@ class Study:
     Attributes
     ----------
     verdict : str
-        The main findings in words, one to a line, with any warnings first.
+        The main findings in words, one to a line. Any warnings come first. Then each question
+        follows, with its answer and how far to trust it.
     tables : dict of str to pandas.DataFrame
         Each CSV file of the results, by its name without the suffix.
 
@@ -69,8 +67,7 @@ class Study:
             for name in _csv_files(folder, record)
             if (text := _read_output(folder, name, record)).strip()
         }
-        # The verdict file has details after its first empty line, which are left out.
-        self.verdict = _read_output(folder, _VERDICT_FILE, record).partition("\n\n")[0].strip()
+        self.verdict, _ = split_verdict(_read_output(folder, VERDICT_FILE, record))
         # The index file names each case's settings, mesh and neural network weights. Early releases
         # did not record its hash.
         self._index_hash = record["outputs"].get(INDEX_FILE.as_posix()) or _index_hash(folder)
@@ -144,12 +141,9 @@ class Study:
         return load_surrogate(self._folder, number)
 
     def __repr__(self) -> str:
-        def wrap(text: str) -> str:
-            return textwrap.fill(text, _REPR_WIDTH, subsequent_indent="  ")
-
         lines = [f"Study '{self._name}', with {self._case_count} case(s)"]
-        lines += [wrap(f"- {finding}") for finding in self.verdict.splitlines()]
-        lines.append(wrap(f"Tables: {', '.join(self._csv_texts) or 'none'}"))
+        lines += [wrap_verdict(self.verdict), ""]
+        lines.append(wrap(f"Tables: {', '.join(self._csv_texts) or 'none'}", indent="  "))
         lines.append(f"Report: {self._folder / 'report.html'}")
         return "\n".join(lines)
 

@@ -1,7 +1,8 @@
-"""`reprolab tables`: rebuild and print studies' tables from their runs in MLflow.
+"""`reprolab tables`: rebuild studies' tables and reports from their runs in MLflow.
 
-Nothing is computed. The lab is the working folder, with its specs (the YAML files that describe
-studies) and results. A finished study has a record, `record.json`, with an entry for each of its
+Nothing is computed, and the report keeps the figures that were drawn before. The lab is the working
+folder, with its specs (the YAML files that describe studies) and results.
+A finished study has a record, `record.json`, with an entry for each of its
 cases, called a run. A study's source is its spec file with the values of `--set`, the command-line
 overrides of its fields. The `store` is MLflow's database of runs.
 """
@@ -12,14 +13,15 @@ from pathlib import Path
 from reprolab.base.text import suggest
 from reprolab.errors import InputError, ReprolabError, warn
 from reprolab.pipeline.phases import study_lock
-from reprolab.pipeline.report import write_tables
-from reprolab.pipeline.summary import summary
+from reprolab.pipeline.report import write_report, write_tables
+from reprolab.pipeline.summary import summary_of
 from reprolab.questions import findings_of
 from reprolab.registry.lab import recorded_studies, synchronize
 from reprolab.registry.queries import current_runs, last_logged_runs, tracked_sources
 from reprolab.registry.store import TrackingStore, open_store
+from reprolab.report.findings import Findings
 from reprolab.study.loading import load_spec
-from reprolab.study.plan import make_plans
+from reprolab.study.plan import Plan, make_plans
 from reprolab.study.python_inputs import with_stored_snapshots
 from reprolab.study.records.record import (
     RECORD_FILE,
@@ -52,19 +54,17 @@ def main(studies: list[str]) -> int:
             "No study has been run in this folder. Run `dvc repro` or `reprolab run SPEC`"
         )
 
-    rebuilt = []
+    rebuilt = {}
     for name in names:
         if name not in sources:
             raise InputError(f"unknown study '{name}'; {suggest(name, sources)}")
         try:
-            _rebuild_tables(lab, name, sources[name], records.get(name))
+            rebuilt[Path("results", name)] = _rebuild(lab, name, sources[name], records.get(name))
         except ReprolabError as error:
             print(error, file=sys.stderr)
-        else:
-            rebuilt.append(Path("results", name))
     if rebuilt:
-        print(summary(rebuilt, details=True))
-    return int(len(rebuilt) < len(names))
+        print(summary_of(rebuilt, details=True))
+    return int(len(rebuilt) < len(set(names)))
 
 
 def _spec_files() -> dict[str, StudySource]:
@@ -72,22 +72,45 @@ def _spec_files() -> dict[str, StudySource]:
     return {path.stem: {"spec": str(path), "settings": []} for path in paths}
 
 
-def _rebuild_tables(lab: Path, name: str, source: StudySource, record: StudyRecord | None) -> None:
+def _rebuild(lab: Path, name: str, source: StudySource, record: StudyRecord | None) -> Findings:
+    """Write a study's tables and report again, and return their contents."""
     root = lab / "results" / name
     with study_lock(root, name), open_store(lab) as store:
-        runs = _find_runs(store, root, source, record)
-        written = write_tables(root, findings_of(runs))  # findings are the report's contents
-        # This release may format the same runs differently. Record the new files' hashes, or
-        # `reprolab verify` would report them as damaged.
+        runs, spec_warnings = _find_runs(store, root, source, record)
+        findings = findings_of(runs)
+        findings.warnings += spec_warnings
+        had = {name for name in record["outputs"] if (root / name).exists()} if record else set()
+        written = write_tables(root, findings)
         if record and [run.name for run in runs] == [run["name"] for run in record["runs"]]:
+            written += _rewrite_report(root, record, findings)
+            # This release may format the same runs differently, and in other files. Record their
+            # hashes, or `reprolab verify` would report them as damaged or missing.
+            for removed in (name for name in had if not (root / name).exists()):
+                del record["outputs"][removed]
             record["outputs"] |= output_hashes(root, written)
             write_record(root / RECORD_FILE, record)
+    return findings
+
+
+def _rewrite_report(root: Path, record: StudyRecord, findings: Findings) -> list[Path]:
+    """Write the page for the recorded runs, unless the mesh that it describes cannot be read."""
+    try:
+        specs = (spec for _, spec in revision_and_spec_of_runs(record, root))
+        plans = [
+            Plan(run["number"], run["labels"], spec, run["spec"], root)
+            for run, spec in zip(record["runs"], specs, strict=True)
+        ]
+        return [write_report(plans, record, findings)]
+    except ReprolabError as error:
+        warn(f"{root.name}: its report was not updated ({error}). Run the study again for that.")
+        return []
 
 
 def _find_runs(
     store: TrackingStore, root: Path, source: StudySource, record: StudyRecord | None
-) -> list[Run]:
-    """Return the runs of the spec file as it is now, or the last ones if it cannot be read."""
+) -> tuple[list[Run], tuple[str, ...]]:
+    """Return the spec file's runs and its warnings, or the last runs if it cannot be read."""
+    spec_warnings: tuple[str, ...] = ()
     # Each run's spec, with the revision of reprolab's numerical methods that computed it.
     revisions_and_specs = revision_and_spec_of_runs(record, root) if record else []
     try:
@@ -105,4 +128,4 @@ def _find_runs(
         revisions_and_specs = [(run.revision, case.spec) for run, case in pairs]
     if note := outdated_warning(revisions_and_specs):
         warn(f"{root.name}: {note}")
-    return runs
+    return runs, spec_warnings

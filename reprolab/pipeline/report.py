@@ -18,12 +18,19 @@ from reprolab.registry.stamps import mark_as_tracked
 from reprolab.registry.store import open_store
 from reprolab.registry.tracking import track
 from reprolab.report.findings import Findings, Picture
-from reprolab.report.formats import FORMATS
+from reprolab.report.formats import FORMATS, table_files
 from reprolab.report.page import introduction_pictures, write_page
+from reprolab.report.verdict import VERDICT_FILE, verdict_text
 from reprolab.study.job import Job
 from reprolab.study.networks.index import INDEX_FILE
-from reprolab.study.plan import plan_with_most_samples
-from reprolab.study.records.record import RECORD_FILE, output_hashes, runs_of, write_record
+from reprolab.study.plan import Plan, plan_with_most_samples
+from reprolab.study.records.record import (
+    RECORD_FILE,
+    StudyRecord,
+    output_hashes,
+    runs_of,
+    write_record,
+)
 
 
 def run(job: Job) -> None:
@@ -43,12 +50,9 @@ def run(job: Job) -> None:
         mark_as_tracked(root, record)  # writes a small file that says the store has this record
 
     write_json(root / "metrics.json", findings.headline)  # a few numbers for `dvc metrics`
-    # The page describes the problem in words, from the settings (the spec) of one case.
-    shown_spec = plan_with_most_samples(job.plans).spec
-    descriptions = [question.describe(shown_spec) for question in asked_by(shown_spec)]
-    write_page(job.plans, record, findings, descriptions)
+    page = write_report(job.plans, record, findings)
     # The index is the file that names each case's settings, mesh and weights.
-    outputs = [root / INDEX_FILE, root / "metrics.json", root / "report.html", *figures]
+    outputs = [root / INDEX_FILE, root / "metrics.json", page, *figures]
     outputs += write_tables(root, findings)
     for question in questions():  # Each may write further files for users, such as solutions.
         outputs += question.publish(root, question.cases_asking(job.plans))
@@ -56,20 +60,26 @@ def run(job: Job) -> None:
     write_record(root / RECORD_FILE, record)
 
 
+def write_report(plans: list[Plan], record: StudyRecord, findings: Findings) -> Path:
+    """Write the page, which describes the problem from the settings (the spec) of one case."""
+    spec = plan_with_most_samples(plans).spec
+    descriptions = [question.describe(spec) for question in asked_by(spec)]
+    return write_page(plans, record, findings, descriptions)
+
+
 def write_tables(root: Path, findings: Findings) -> list[Path]:
     """Write the verdict and each table in each format, and remove tables of earlier settings."""
-    texts = {root / "tables" / "verdict.txt": findings.text}
+    texts = {root / VERDICT_FILE: verdict_text(findings)}
     for table in findings.tables:
-        for suffix, render in FORMATS.items():
-            texts[root / f"{table.name}.{suffix}"] = render(table)
+        texts |= {root / name: text for name, text in table_files(table, root.name).items()}
     for path, text in texts.items():
         write_text(path, text)
-    for stale in _table_files(root) - texts.keys():
+    for stale in _removable_table_files(root) - texts.keys():
         stale.unlink()
     return list(texts)
 
 
-def _table_files(root: Path) -> set[Path]:
+def _removable_table_files(root: Path) -> set[Path]:
     """Return the existing table files that may be deleted.
 
     A table without rows outside `tables/` is kept, as an older dvc.yaml may list it as an output.
@@ -87,16 +97,20 @@ def _table_files(root: Path) -> set[Path]:
 
 def _draw_figures(job: Job, findings: Findings) -> list[Path]:
     """Draw each figure on a worker, remove those of earlier settings, and return the paths."""
-    pictures = [
-        *introduction_pictures(job.plans),
-        *findings.blocks_of_type(Picture),
-        *findings.network_pictures,  # one for each neural network, shown only in MLflow
-    ]
-    picture_at = {job.root / "figures" / f"{picture.name}.png": picture for picture in pictures}
-    for stale in set(job.root.glob("figures/**/*.png")) - picture_at.keys():
+    on_the_page = [*introduction_pictures(job.plans), *findings.blocks_of_type(Picture)]
+    # Each neural network also has a picture that is shown only in MLflow, which needs no PDF.
+    outputs = [(picture, ["png", "pdf"]) for picture in on_the_page]
+    outputs += [(picture, ["png"]) for picture in findings.network_pictures]
+    folder = job.root / "figures"
+    picture_at = {
+        tuple(folder / f"{picture.name}.{suffix}" for suffix in suffixes): picture
+        for picture, suffixes in outputs
+    }
+    written = [path for paths in picture_at for path in paths]
+    for stale in {*folder.glob("**/*.png"), *folder.glob("*.pdf")} - set(written):
         stale.unlink()
         if not any(stale.parent.iterdir()):
             stale.parent.rmdir()
-    calls = [(partial(picture.save, job.plans, path), 1.0) for path, picture in picture_at.items()]
+    calls = [(partial(each.save, job.plans, *paths), 1.0) for paths, each in picture_at.items()]
     job.run("drawing figures", calls)  # each call is paired with its relative cost
-    return list(picture_at)
+    return written

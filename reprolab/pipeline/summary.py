@@ -1,98 +1,71 @@
 """Format the text that a command prints when its studies have finished.
 
-For each study this is its verdict (the main findings in words), the main table of each question if
-it is short, and where the report is. A question is a kind of analysis, such as uncertainty
-propagation or inference. All of the text is read from the results folder.
+For each study this is its verdict (the warnings, and each question with its answer and how far to
+trust it), the main table of each question if it is short, and where to read more. A question is a
+kind of analysis, such as uncertainty propagation or inference.
 """
 
-import csv
-import textwrap
+from collections.abc import Mapping
 from pathlib import Path
 
-from tabulate import tabulate
+from reprolab.questions import findings_of, questions
+from reprolab.report.findings import Findings, Table
+from reprolab.report.formats import to_plain_text
+from reprolab.report.page import PAGE_FILE
+from reprolab.report.verdict import LINE_WIDTH, VERDICT_FILE, split_verdict, wrap, wrap_verdict
+from reprolab.study.records.record import RECORD_FILE, read_record, runs_of
 
-from reprolab.questions import questions
-
-type _Row = dict[str, str]
-
-_LINE_WIDTH = 100
-_MAX_ROWS_WITHOUT_DETAILS = 12  # so that the verdict stays on the screen
-_MIN_DIGITS, _MAX_DIGITS = 6, 9  # significant digits in a question's table
-_HEADLINE_DIGITS = 3
-# These keep `headline.csv`, the table of the neural networks' mean errors, narrow. r_m and r_u are
-# the sizes of a network's input and output bases, and N counts its training samples. "plain" is its
-# prediction, "corrected" is that after one Newton step, and "control" is the same step from the
-# mean training solution. "design" is the error of a design that was optimized with the network.
-_SHORT_HEADINGS = {
-    "number": "#",
-    "input_rank": "r_m",
-    "output_rank": "r_u",
-    "samples": "N",
-    "nn_mean": "plain",
-    "corrected_mean": "corrected",
-    "mean_corrected_mean": "control",
-    "design_nn": "design",
-    "design_corrected": "design corr.",
-}
+_MAX_ROWS_WITHOUT_DETAILS = 12  # so that the verdict stays near the end of the output
+_NETWORK_ERRORS_TABLE = "tables/headline"
 
 
 def summary(results_folders: list[Path], details: bool = False) -> str:
-    """Return the text for these studies. With `details`, it has every finding and main table."""
-    lines = []
-    for root in results_folders:
-        lines += [f"\n{root.name}", *_verdict_lines(root, details)]
-        for question in reversed(questions()):
-            rows = _read_rows(root / f"{question.main_table}.csv") if question.prints_table else []
-            if rows and (details or len(rows) <= _MAX_ROWS_WITHOUT_DETAILS):
-                digits = max(_digits_for_interval(row) for row in rows)
-                lines.append(_format_table(rows, list(rows[0]), digits))
-        if details and (rows := _read_rows(root / "tables" / "headline.csv")):
-            lines.append("Mean errors in percent; the control corrects the training mean:")
-            headings = [_short_heading(column) for column in rows[0]]
-            lines.append(_format_table(rows, headings, _HEADLINE_DIGITS))
-        lines.append(f"Report: {root / 'report.html'}")
-    hint = "" if details else "`reprolab tables` prints more. "
-    return "\n".join([*lines, f"\n{hint}`reprolab ui` compares the runs."])
+    """Return the text for finished studies. With `details`, it has every finding and main table."""
+    records = {root: read_record(root / RECORD_FILE) for root in results_folders}
+    return summary_of({root: findings_of(runs_of(each)) for root, each in records.items()}, details)
 
 
-def _verdict_lines(root: Path, details: bool) -> list[str]:
-    text = (root / "tables" / "verdict.txt").read_text(encoding="utf-8")
-    if not details:
-        text = text.partition("\n\n")[0]  # the details follow an empty line
-    return [
-        textwrap.fill(finding, _LINE_WIDTH, initial_indent="- ", subsequent_indent="  ")
-        for finding in text.splitlines()
-        if finding
-    ]
+def summary_of(findings_by_folder: Mapping[Path, Findings], details: bool) -> str:
+    """Return the text for these findings, whose verdicts are already in their results folders."""
+    paragraphs = []
+    has_more = False
+    for root, findings in findings_by_folder.items():
+        verdict, remarks = split_verdict((root / VERDICT_FILE).read_text(encoding="utf-8"))
+        short_tables, further_tables = _tables_to_print(findings)
+        paragraphs += [f"{root.name}\n{'=' * len(root.name)}", wrap_verdict(verdict)]
+        paragraphs += [_format_table(table, with_caption=details) for table in short_tables]
+        further = [f"Details\n{wrap_verdict(remarks)}"] if remarks else []
+        further += [_format_table(table, with_caption=True) for table in further_tables]
+        if details:
+            paragraphs += further or ["There are no further details to print."]
+        has_more |= bool(further) and not details
+        paragraphs.append(_where_to_read_more(root))
+    hint = "`reprolab tables` prints more. " if has_more else ""
+    paragraphs.append(f"{hint}`reprolab ui` compares the runs.")
+    return "\n" + "\n\n".join(filter(None, paragraphs))
 
 
-def _short_heading(column: str) -> str:
-    """Shorten a column's name. A published value is printed right after the one it compares to."""
-    return "(paper)" if column.startswith("paper_") else _SHORT_HEADINGS.get(column, column)
+def _tables_to_print(findings: Findings) -> tuple[list[Table], list[Table]]:
+    """Return the tables that are always printed, and those that are printed only as details."""
+    always = {question.main_table for question in questions() if question.prints_table}
+    as_details = {_NETWORK_ERRORS_TABLE, *always}
+    for question in questions():
+        as_details.update(question.other_tables)
+    short, further = [], []
+    for table in findings.tables:
+        if table.name in always and 0 < len(table.rows) <= _MAX_ROWS_WITHOUT_DETAILS:
+            short.append(table)
+        elif table.rows and (table.name in as_details or table.never_folded):
+            further.append(table)
+    return short, further
 
 
-def _read_rows(path: Path) -> list[_Row]:
-    """Read a table if it exists, without the long names of MLflow's runs."""
-    lines = path.read_text(encoding="utf-8").splitlines(keepends=True) if path.exists() else []
-    return [{key: row[key] for key in row if key != "run"} for row in csv.DictReader(lines)]
+def _format_table(table: Table, with_caption: bool) -> str:
+    heading = f"{table.title} ({table.name}.csv)"
+    if with_caption:
+        heading += f". {table.caption}"
+    return f"{wrap(heading)}\n{to_plain_text(table, LINE_WIDTH)}"
 
 
-def _digits_for_interval(row: _Row) -> int:
-    """Return enough significant digits to tell the ends of the row's interval apart, plus one."""
-    low = float(row.get("low") or 0)
-    high = float(row.get("high") or 0)
-    for digits in range(_MIN_DIGITS, _MAX_DIGITS + 1):
-        if f"{low:.{digits - 1}g}" != f"{high:.{digits - 1}g}":
-            return digits
-    return _MIN_DIGITS  # it has no interval, or one of no width
-
-
-def _format_table(rows: list[_Row], headings: list[str], digits: int) -> str:
-    def format_cell(cell: str) -> str:
-        try:
-            return cell if cell.isdecimal() else f"{float(cell):.{digits}g}"
-        except ValueError:
-            return cell.removeprefix("'")  # the quote keeps spreadsheets from seeing a formula
-
-    cells = [[format_cell(cell) for cell in row.values()] for row in rows]
-    return str(tabulate(cells, headings, "plain", stralign="right", disable_numparse=True))
+def _where_to_read_more(root: Path) -> str:
+    return f"Report: {root / PAGE_FILE}" if (root / PAGE_FILE).exists() else ""

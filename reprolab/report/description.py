@@ -17,6 +17,7 @@ from reprolab.fields.layout import Layout
 from reprolab.inputs.distributions.wording import numbers_text
 from reprolab.inputs.marginals import distribution_of
 from reprolab.problems.notation import format_expression, format_values
+from reprolab.report.quantities import describe_quantities
 from reprolab.spec.expressions.parser import parse
 from reprolab.spec.model import Spec
 from reprolab.spec.sections.geometry import EVERYWHERE, Cad, Grid, Plate
@@ -26,13 +27,15 @@ from reprolab.spec.sections.time import Time
 
 type Topics = dict[str, list[str]]  # lines of text, by heading
 
+_BASES = "between reduced bases of the inputs and the solution"
 _NETWORK_NAMES = {
-    "pca_resnet": "A residual network between two reduced bases",
-    "mlp": "A perceptron between two reduced bases",
-    "linear": "A linear map between two reduced bases",
-    "deeponet": "A DeepONet",
-    "fno": "A Fourier neural operator",
-    "python": "A network of the author's own",
+    "pca_resnet": f"a residual network {_BASES}",
+    "mlp": f"a multilayer perceptron {_BASES}",
+    "linear": f"a linear map {_BASES}",
+    "deeponet": "a DeepONet",
+    "fno": "a Fourier neural operator",
+    "transolver": "a Transolver, which applies attention to groups of the mesh's points",
+    "python": "a network of the author's own",
 }
 _GRID_SHAPES = {1: "An interval of length", 2: "A rectangle of", 3: "A box of"}
 _IRREGULAR_PLURALS = {"tetrahedron": "tetrahedra", "hexahedron": "hexahedra"}
@@ -43,12 +46,13 @@ def describe(spec: Spec, layout: Layout, extra_topics: list[Topics]) -> Topics:
     dimension = layout.mesh.dimension
     topics = {
         "Equation": spec.problem.describe_equation(dimension, in_time=spec.time is not None),
-        "Boundary": list(_boundary_lines(spec, layout)),
+        "Boundary conditions": list(_boundary_lines(spec, layout)),
     }
     if spec.time:
         topics["Time"] = _time_lines(spec.time, layout)
     topics["Domain"] = [_domain_line(spec, layout)]
     topics["Inputs"] = _input_lines(spec, layout)
+    topics["Quantities"] = describe_quantities(spec, layout)
     for extra in extra_topics:
         topics |= extra
     return topics | _network_topics(spec)
@@ -70,9 +74,10 @@ def describe_conditions(spec: Spec, layout: Layout) -> dict[str, list[str]]:
 
 
 def _boundary_lines(spec: Spec, layout: Layout) -> Iterator[str]:
-    for key, texts in describe_conditions(spec, layout).items():
+    conditions = describe_conditions(spec, layout)
+    for key, texts in conditions.items():
         for text in texts:
-            yield f"{text} {_describe_location(key)}"
+            yield f"{text} {_describe_location(key, len(conditions) == 1)}"
     problem, geometry = spec.problem, spec.geometry
     if geometry.periodic:
         yield f"periodic in {' and '.join(geometry.periodic)}"
@@ -82,18 +87,25 @@ def _boundary_lines(spec: Spec, layout: Layout) -> Iterator[str]:
         yield f"{problem.natural_condition} on any other boundary"
 
 
-def _describe_location(key: str) -> str:
+def _describe_location(key: str, is_only_key: bool) -> str:
     if point := parse_point(key):
         return f"at {format_point(point)}"
-    return "on the boundary, unless said otherwise" if key == EVERYWHERE else f"on {key}"
+    if key != EVERYWHERE:
+        return f"on {key}"
+    return "on the whole boundary" if is_only_key else "on the boundary, unless said otherwise"
 
 
 def _time_lines(time: Time, layout: Layout) -> list[str]:
     initial = values_by_state(time.initial, layout.states.names[0])
     return [
-        f"From t = 0 to {time.end:g} in {time.steps:,} steps of BDF2, {len(time.times):,} saved",
-        *(f"{state} = {format_values(values)} at the start" for state, values in initial.items()),
+        f"Time runs from t = 0 to {time.end:g}, in {time.steps:,} steps of the implicit "
+        f"second-order method BDF2. The solution is saved at {_count(len(time.times), 'time')}.",
+        *(f"{state} = {format_values(values)} at the start." for state, values in initial.items()),
     ]
+
+
+def _count(number: int, noun: str) -> str:
+    return {0: f"no {noun}s", 1: f"one {noun}"}.get(number, f"{number:,} {noun}s")
 
 
 def _domain_line(spec: Spec, layout: Layout) -> str:
@@ -103,7 +115,7 @@ def _domain_line(spec: Spec, layout: Layout) -> str:
     if isinstance(geometry, Grid):
         shape = f"{_GRID_SHAPES[mesh.dimension]} {size}"
     elif isinstance(geometry, Plate):
-        shape = f"A plate of {size} with {len(geometry.holes) or 'no'} hole(s)"
+        shape = f"A plate of {size} with {_count(len(geometry.holes), 'hole')}"
     elif isinstance(geometry, Cad):
         shape = f"The part {geometry.path.name}, which spans {size} {geometry.unit}"
     else:
@@ -113,7 +125,10 @@ def _domain_line(spec: Spec, layout: Layout) -> str:
     cells = _IRREGULAR_PLURALS.get(mesh.cell_type, f"{mesh.cell_type}s")
     degrees = " and ".join(dict.fromkeys(str(state.degree) for state in layout.states))
     unknowns = layout.states.entries_by_time.shape[1]  # at one time
-    return f"{shape}, in {len(mesh.cells):,} {cells} of degree {degrees}: {unknowns:,} unknowns."
+    return (
+        f"{shape}. The mesh has {len(mesh.cells):,} {cells}, and finite elements of degree "
+        f"{degrees} give {unknowns:,} unknowns."
+    )
 
 
 def _input_lines(spec: Spec, layout: Layout) -> list[str]:
@@ -153,9 +168,9 @@ def _describe_input(spec: Spec, field: Field) -> str:
     if isinstance(settings, DesignInput):
         details = "" if settings.is_scalar else f" in each of {zones}"
         if settings.filter:
-            details += f", and filtered by a cone of radius {settings.filter:g}"
+            details += f", and is smoothed by a cone filter of radius {settings.filter:g}"
         bounds = f"from {numbers_text(settings.low)} to {numbers_text(settings.high)}"
-        return f"{subject} is designed, {bounds}{details}."
+        return f"{subject} is a design variable, {bounds}{details}."
     details = "" if settings.is_scalar else f", independently in each of {zones}"
     return f"{subject} is {distribution_of(settings).describe()}{details}."
 
@@ -164,14 +179,18 @@ def _network_topics(spec: Spec) -> Topics:
     if not spec.distributions:  # one solve
         return {}
     if not spec.has_network:
-        return {"Network": ["None: all results come from finite element solves."]}
+        return {"Network": ["None is used. All results come from finite element solves."]}
     network = _NETWORK_NAMES[spec.network.kind]
     equation = "equation of each time step" if spec.time else "equation"
     return {
-        "Network": [f"{network} learns the solution from {_describe_data(spec)}."],
+        "Network": [
+            "A neural network predicts the solution from the inputs, without solving the equation.",
+            f"It is {network}.",
+            f"It learns from {_describe_data(spec)}.",
+        ],
         "Corrector": [
-            "A corrected prediction is the network's plain one after one Newton step on the "
-            f"{equation}."
+            "The network's own prediction is called plain. The corrector improves it by one Newton "
+            f"step on the finite element {equation}, and the result is called corrected."
         ],
     }
 
@@ -179,11 +198,11 @@ def _network_topics(spec: Spec) -> Topics:
 def _describe_data(spec: Spec) -> str:
     data = spec.data
     if not data.path:
-        source = "solved samples"
+        source = "finite element solutions for random inputs"
     elif spec.has_stored_solutions:
-        source = f"pairs in {data.path.name}"
+        source = f"pairs of inputs and solutions in {data.path.name}"
     else:
         source = f"inputs in {data.path.name}, solved here"
     if spec.optimizer.jacobian_weight:
-        source += " and their derivatives"
+        source += ", with their derivatives"
     return f"{data.samples:,} {source}, and is tested on {data.test_rows:,} others"

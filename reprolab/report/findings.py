@@ -180,24 +180,6 @@ class Findings:
         chapters = [replace(each, blocks=list(map(changed, each.blocks))) for each in self.chapters]
         return replace(self, chapters=chapters)
 
-    @property
-    def text(self) -> str:
-        """The text of `verdict.txt`: the verdict, an empty line, and the chapters' paragraphs.
-
-        Each finding is on a line of its own. The lines of a summary are indented below its title.
-        """
-        lines = [f"Warning: {_one_line(warning)}" for warning in self.warnings]
-        for summary in self.summaries:
-            lines.append(summary.title)
-            for heading, sentences in summary.parts.items():
-                lines += [f"  {heading}:", *(f"  - {_one_line(each)}" for each in sentences)]
-        lines += self.verdict
-        return "\n".join([*lines, "", *map(_one_line, self.blocks_of_type(str))]) + "\n"
-
-
-def _one_line(text: str) -> str:
-    return " ".join(text.split())
-
 
 def _flatten(blocks: list[Block]) -> Iterator[Block]:
     for block in blocks:

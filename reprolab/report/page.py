@@ -1,41 +1,41 @@
 """Writes `report.html`, a single page that needs no other file and no internet connection.
 
-The page states the problem, gives the verdict (the main findings in words), and then shows the
-chapters of the study's *questions*, which are analyses such as accuracy or inference. Its template
-is `page.html`. A `Plan` is one case of the study, and is a `TrainedCase` if it trains a neural
-network. The `StudyRecord` lists the settings (the *spec*) and the hashes of every finished case, or
-*run*. `Findings` holds the verdict, the warnings and the chapters.
-A chapter consists of *blocks*, such as tables and pictures. `Folded` hides blocks until clicked.
+The page opens with the warnings and each question's summary. It then states the problem, and shows
+the questions' chapters. A *question* is an analysis such as accuracy or inference, and a `Plan` is
+one case of the study. The `StudyRecord` lists the settings (the *spec*) and the hashes of every
+finished case, or *run*. The page's template is `page.html`.
 """
 
 import base64
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import jinja2
 
 from reprolab.base.files import write_text
 from reprolab.report.description import Topics, describe
-from reprolab.report.display import columns, display
+from reprolab.report.display import display, displayed_keys, full_caption, setting_in_words
 from reprolab.report.figures import trajectory
 from reprolab.report.figures.domain import domain
 from reprolab.report.figures.samples import training_samples
-from reprolab.report.findings import Block, Chapter, Findings, Folded, Picture, Table
-from reprolab.spec.model import distinct_values
+from reprolab.report.findings import Block, Findings, Folded, Picture, Table
+from reprolab.report.provenance import provenance_chapter
 from reprolab.study.models import layout_for
-from reprolab.study.plan import Plan, TrainedCase, plan_with_most_samples, trained_cases
+from reprolab.study.plan import Plan, plan_with_most_samples
 from reprolab.study.records.record import StudyRecord
 
+PAGE_FILE = "report.html"
 _TEMPLATE = Path(__file__).with_name("page.html")
+# A larger table is folded, so that it does not crowd the page.
+_MAX_UNFOLDED_COLUMNS, _MAX_UNFOLDED_ROWS = 10, 16
 
 
 def introduction_pictures(plans: list[Plan]) -> list[Picture]:
     """Return the pictures that go with the statement of the problem."""
     plan = plan_with_most_samples(plans)
     is_1d = layout_for(plan).mesh.dimension == 1
-    has_network = isinstance(plan, TrainedCase)
+    has_network = plan.spec.has_network
     pictures = []
     # A picture has a file name, a caption, and the function that draws it.
     if not is_1d:
@@ -50,89 +50,81 @@ def introduction_pictures(plans: list[Plan]) -> list[Picture]:
         if len(plan.spec.time.times) > 1 and not sample_shows_times:
             caption = "One sample's solution, at some of the saved times."
             pictures.append(Picture("snapshots", caption, trajectory.snapshots))
-        caption = "Three samples' quantities and states, at every step."
+        caption = (
+            "The instantaneous values of the quantities, and the root mean square of the solution, "
+            "at every time step for three samples. A quantity that is defined as a maximum, mean "
+            "or integral over time is shown before that reduction."
+        )
         pictures.append(Picture("curves", caption, trajectory.curves))
     return pictures
 
 
 def write_page(
     plans: list[Plan], record: StudyRecord, findings: Findings, question_topics: list[Topics]
-) -> None:
-    """Write the page into the results folder, where its figures must be already.
+) -> Path:
+    """Write the page into the results folder, with those of its figures that are there.
 
     `question_topics` are what the questions add to the statement of the problem. That statement
     is of the case with the most training samples.
     """
     plan = plan_with_most_samples(plans)
-    runs = record["runs"]
-    case_noun = "network" if trained_cases(plans) else "case"
 
-    def base64_png(picture: Picture) -> str:
-        content = (plan.root / "figures" / f"{picture.name}.png").read_bytes()
-        return base64.b64encode(content).decode()
+    def png_file(picture: Picture) -> Path:
+        return plan.root / "figures" / f"{picture.name}.png"
+
+    def with_content(blocks: list[Block]) -> list[Block]:
+        """Leave out empty tables, figures that an earlier release did not draw, and empty folds."""
+        kept: list[Block] = []
+        for block in blocks:
+            match block:
+                case Folded() if contents := with_content(block.blocks):
+                    kept.append(replace(block, blocks=contents))
+                case Table(rows=[_, *_]) | str():
+                    kept.append(block)
+                case Picture() if png_file(block).is_file():
+                    kept.append(block)
+        return kept
 
     chapters = [
         replace(chapter, blocks=blocks)
         for chapter in findings.chapters
-        if (blocks := _trim_tables(chapter.blocks, len(runs)))
+        if (blocks := with_content(chapter.blocks))
     ]
+    problem = describe(plan.spec, layout_for(plan), question_topics)
+    if plan.labels:
+        problem["Sweep"] = [
+            f"The study has {len(plans)} cases, which differ in the settings of the table below. "
+            f"This description is of number {plan.number}."
+        ]
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
     page = environment.from_string(_TEMPLATE.read_text(encoding="utf-8")).render(
         record=record,
-        plan=plan,
-        case_noun=case_noun,
-        problem=describe(plan.spec, layout_for(plan), question_topics),
-        introduction=introduction_pictures(plans),
-        norms=sorted({run["spec"]["evaluation"].get("norm", "nodal l2") for run in runs}),
         findings=findings,
-        chapters=[*chapters, _provenance_chapter(record)],
+        problem=problem,
+        introduction=with_content([*introduction_pictures(plans)]),
+        cases=[_cases_table(plans)] if plan.labels else [],
+        chapters=[*chapters, provenance_chapter(record)],
         type_name=lambda block: type(block).__name__,
-        display=lambda table: display(
-            replace(table, headings=findings.headings | dict(table.headings))
-        ),
-        base64_png=base64_png,
+        display=display,
+        full_caption=full_caption,
+        is_too_large=_is_too_large,
+        base64_png=lambda picture: base64.b64encode(png_file(picture).read_bytes()).decode(),
     )
-    write_text(plan.root / "report.html", page)
+    write_text(plan.root / PAGE_FILE, page)
+    return plan.root / PAGE_FILE
 
 
-def _trim_tables(blocks: list[Block], run_count: int) -> list[Block]:
-    """Leave out empty tables, and the columns that only identify runs to programs."""
-    hidden = {"run", "runs"}  # the long names of MLflow's runs, which the table of hashes lists
-    if run_count == 1:
-        hidden.add("number")
-    trimmed: list[Block] = []
-    for block in blocks:
-        if isinstance(block, Folded):
-            trimmed.append(replace(block, blocks=_trim_tables(block.blocks, run_count)))
-        elif not isinstance(block, Table):
-            trimmed.append(block)
-        elif block.rows:
-            names = [name for name in columns(block) if name not in hidden]
-            rows = [{name: row.get(name) for name in names} for row in block.rows]
-            trimmed.append(replace(block, rows=rows, first_columns=()))
-    return trimmed
-
-
-def _provenance_chapter(record: StudyRecord) -> Chapter:
-    """Return the chapter with the study's full settings, its environment and its hashes."""
-    runs = record["runs"]
-    hashes = [
-        {"run": run["name"], "spec": run["spec_fingerprint"]}
-        | {name: run["hashes"].get(name) for name in ("mesh", "data_train", "data_test", "weights")}
-        for run in runs
-    ]
-    settings = _field_rows([run["spec"] for run in runs])
-    environment = _field_rows([run["provenance"] for run in runs])
-    tables = (  # They have no names, because they are not written to files.
-        Table("", "Settings", "The resolved spec.", settings),
-        Table("", "Environment", "Where the study was made.", environment),
-        Table("", "Hashes", "Of the resolved spec and of each stored result.", hashes),
+def _is_too_large(table: Table) -> bool:
+    return not table.never_folded and (
+        len(displayed_keys(table)) > _MAX_UNFOLDED_COLUMNS or len(table.rows) > _MAX_UNFOLDED_ROWS
     )
-    blocks: list[Block] = [Folded(f"Table: {table.title}", [table]) for table in tables]
-    return Chapter("provenance", "How was this made?", blocks)
 
 
-def _field_rows(nested_dicts: list[dict[str, Any]]) -> list[dict[str, Any]]:
-    """Return a row for each dotted name in these dicts, with the values that it takes in them."""
-    values = distinct_values(nested_dicts)
-    return [{"field": name, "value": value} for name, value in values.items()]
+def _cases_table(plans: list[Plan]) -> Table:
+    """List the swept settings of each case, to which the other tables refer by number."""
+    headings = {key: setting_in_words(key) for plan in plans for key in plan.labels}
+    if all(plan.spec.has_network for plan in plans):
+        headings["number"] = "Network"
+    rows = [{"number": plan.number, **plan.labels} for plan in plans]
+    caption = "The findings and the other tables refer to the cases by these numbers."
+    return Table("", "The cases of the sweep", caption, rows, digits=12, headings=headings)

@@ -80,13 +80,13 @@ def test_error_estimates_bounds_and_tolerances_hold_in_and_out_of_distribution(f
         assert float(row["tolerance_error_max"]) < 2e-6  # percent; the tolerance is 1e-8
 
 
-def test_the_report_is_self_contained_and_starts_with_the_problem(finished_lab):
+def test_the_report_is_self_contained_and_starts_with_the_findings(finished_lab):
     page = (finished_lab / "results" / "tiny" / "report.html").read_text()
     sections = re.findall(r'<h2 id="(\w+)', page)
-    assert sections[:5] == ["problem", "verdict", "design", "accuracy", "sources"]
-    assert sections[5:] == ["estimates", "costs", "provenance"]
+    assert sections[:5] == ["problem", "design", "accuracy", "sources", "estimates"]
+    assert sections[5:] == ["costs", "provenance"]
     assert "-∇·(m ∇u) + u^3 = 0" in page and "inflow 0.1 on top" in page
-    assert page.index("<img") < page.index('id="verdict"') < page.index("<table")
+    assert page.index('id="verdict"') < page.index('id="problem"') < page.index("<img")
     assert "Corrected (%)" in page and not re.search(r"<th[^>]*>[^<]*(_|nn )", page)
     links = re.findall(r'(?:src|href)="(.{1,5})', page)
     assert links.count("data:") == 16 and all(link.startswith(("data:", "#")) for link in links)

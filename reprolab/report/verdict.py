@@ -1,0 +1,55 @@
+"""Writes and wraps the verdict: a study's warnings, and the summary of each of its questions.
+
+Its file has one finding to a line. After an empty line come the *details*, which are the paragraphs
+of the report's chapters.
+"""
+
+import textwrap
+
+from reprolab.report.findings import Findings
+
+VERDICT_FILE = "tables/verdict.txt"
+LINE_WIDTH = 100  # characters, in a terminal
+
+
+def verdict_text(findings: Findings) -> str:
+    """Return the text of the verdict's file. A summary's lines are indented below its title."""
+    lines = [f"Warning: {_one_line(warning)}" for warning in findings.warnings]
+    for summary in findings.summaries:
+        lines.append(summary.title)
+        for heading, sentences in summary.parts.items():
+            lines += [f"  {heading}:", *(f"  - {_one_line(sentence)}" for sentence in sentences)]
+    lines += findings.verdict
+    details = map(_one_line, findings.blocks_of_type(str))
+    return "\n".join(lines) + "\n\n" + "".join(f"{paragraph}\n" for paragraph in details)
+
+
+def split_verdict(text: str) -> tuple[str, str]:
+    """Split the text of the verdict's file into the verdict and the details."""
+    verdict, _, details = text.partition("\n\n")
+    return verdict.strip(), details.strip()
+
+
+def wrap_verdict(text: str) -> str:
+    """Wrap a verdict for a terminal, with a bullet for each finding and a gap before each title."""
+    lines = text.splitlines()
+    wrapped = []
+    for line, following in zip(lines, [*lines[1:], ""], strict=False):
+        if line.startswith(" "):
+            wrapped.append(wrap(line, indent="    "))
+        elif following.startswith(" "):  # the title of a summary
+            wrapped += ["", line]
+        else:
+            wrapped.append(wrap(f"- {line}", indent="  "))
+    return "\n".join(wrapped).lstrip("\n")
+
+
+def wrap(text: str, indent: str = "") -> str:
+    """Wrap a paragraph, but never within a word, so that names of files can be copied."""
+    return textwrap.fill(
+        text, LINE_WIDTH, subsequent_indent=indent, break_long_words=False, break_on_hyphens=False
+    )
+
+
+def _one_line(text: str) -> str:
+    return " ".join(text.split())
