@@ -2,7 +2,8 @@
 
 A finished study has a record, `results/<name>/record.json`, with its settings and metrics. MLflow
 is first brought up to date with those. Its server then replaces this process, and listens on
-loopback only. If MLFLOW_TRACKING_URI names an HTTP server, that address is printed instead.
+loopback only. If MLFLOW_TRACKING_URI names an HTTP server, none is started. Either way, a link to
+each study's runs is printed.
 """
 
 import os
@@ -14,18 +15,17 @@ from typing import NoReturn
 from reprolab.errors import InputError, warn
 from reprolab.registry.database import ARTIFACTS, DATABASE, database_uri
 from reprolab.registry.lab import recorded_studies, synchronize
-from reprolab.registry.store import QUIET_AND_PRIVATE, open_store, server_uri, without_passwords
+from reprolab.registry.links import HOST, WORKFLOW, server_address, study_link
+from reprolab.registry.store import QUIET_AND_PRIVATE, open_store, server_uri
 from reprolab.study.records.record import revision_and_spec_of_runs
 from reprolab.study.revisions import outdated_warning
-
-_HOST = "127.0.0.1"
 
 
 def main(port: int) -> None:
     lab = Path.cwd()
     store_uri = server_uri() or database_uri(lab / DATABASE)
-    has_own_interface = store_uri.startswith(("http:", "https:"))
-    if not has_own_interface:
+    server = server_address()
+    if not server:
         _require_free(port)
     records = recorded_studies(lab)
     with open_store(lab) as store:
@@ -34,18 +34,20 @@ def main(port: int) -> None:
         # Warn if an earlier release made the results, and this one might compute them differently.
         if note := outdated_warning(revision_and_spec_of_runs(record, lab / "results" / name)):
             warn(f"{name}: {note}")
-    if has_own_interface:
-        address = without_passwords(store_uri)
-        print(f"This lab's runs are on the server in MLFLOW_TRACKING_URI: {address}")
+    if server:
+        print(f"This lab's runs are on the server in MLFLOW_TRACKING_URI: {server}")
     else:
+        print(f"MLflow is starting at http://{HOST}:{port}/#/experiments?{WORKFLOW}")
+    for name in records:
+        print(f"  {name}: {study_link(lab / 'results' / name, port)}")
+    if not server:
+        print("Ctrl-C stops it.", flush=True)
         _become_mlflow_server(store_uri, lab, port)
 
 
 def _become_mlflow_server(store_uri: str, lab: Path, port: int) -> NoReturn:
-    page = f"http://{_HOST}:{port}/#/experiments?workflowType=machine_learning"
-    print(f"MLflow is starting at {page}\nCtrl-C stops it.", flush=True)
     command = [sys.executable, "-m", "mlflow", "server", "--workers", "1"]
-    command += ["--host", _HOST, "--port", str(port)]
+    command += ["--host", HOST, "--port", str(port)]
     command += ["--backend-store-uri", store_uri]
     command += ["--uvicorn-opts", "--log-level warning"]
     command += ["--no-serve-artifacts", "--default-artifact-root", (lab / ARTIFACTS).as_uri()]
@@ -56,7 +58,7 @@ def _become_mlflow_server(store_uri: str, lab: Path, port: int) -> NoReturn:
 
 def _require_free(port: int) -> None:
     try:
-        socket.create_server((_HOST, port)).close()
+        socket.create_server((HOST, port)).close()
     except (OSError, OverflowError) as error:
         cause = getattr(error, "strerror", error)
         raise InputError(

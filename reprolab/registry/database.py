@@ -54,6 +54,17 @@ def lab_client(lab: Path) -> Iterator[Any]:
         client._get_registry_client().store.engine.dispose()
 
 
+def move_runs_in_time(lab: Path, start_ms_of_run: dict[str, int]) -> None:
+    """Change the starts of runs, which MLflow's client cannot do, and keep their durations."""
+    connection = sqlite3.connect(lab / DATABASE, timeout=_SECONDS_TO_WAIT_FOR_WRITERS)
+    with closing(connection), connection:
+        connection.executemany(
+            "UPDATE runs SET end_time = end_time + :start - start_time, start_time = :start "
+            "WHERE run_uuid = :id",
+            [{"id": run_id, "start": start} for run_id, start in start_ms_of_run.items()],
+        )
+
+
 def _connect(lab: Path) -> Any:
     from alembic.util import CommandError
     from mlflow import MlflowClient

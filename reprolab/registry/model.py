@@ -16,6 +16,7 @@ from mlflow.protos.databricks_pb2 import BAD_REQUEST
 from reprolab.base.api_lock import api_lock
 from reprolab.errors import DamagedFileError, InputError, ReprolabError, SolveError
 from reprolab.registry.database import ARTIFACTS, DATABASE
+from reprolab.registry.presentation import present
 from reprolab.registry.requests import as_inputs
 from reprolab.registry.store import open_store
 from reprolab.registry.tracking import track
@@ -101,6 +102,7 @@ def _refuse_stale_alias(model_data: Path) -> None:
     with open_store(lab, ignore_server=True) as store:
         if store.client.get_run(artifacts.parent.name).data.tags.get("current") == "true":
             track(store, root, record)  # brings MLflow's runs and aliases up to date
+            present(store, root, record)
             raise ReprolabError(
                 f"{root} has changed since MLflow last saw it, so its aliases named older models. "
                 "They are now up to date: load the model again."

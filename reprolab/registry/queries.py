@@ -74,7 +74,7 @@ def current_runs(
     if missing := [plan for plan in plans if run_key(plan) not in run_of_key]:
         raise ReprolabError(_describe_missing(study, missing))
     mlflow_runs = [run_of_key[run_key(plan)] for plan in plans]
-    return _from_mlflow(mlflow_runs, [plan.labels for plan in plans])
+    return from_mlflow(mlflow_runs, [plan.labels for plan in plans])
 
 
 def _describe_missing(study: StudySpec, missing: list[Plan]) -> str:
@@ -100,7 +100,7 @@ def last_logged_runs(store: TrackingStore, name: str, record: StudyRecord | None
             f"{name}: its spec is gone, and the tracked runs do not make up one study"
         )
     runs = [run_of_number[number] for number in sorted(run_of_number)]
-    return _from_mlflow(runs, [json.loads(run.data.tags["reprolab.labels"]) for run in runs])
+    return from_mlflow(runs, [json.loads(run.data.tags["reprolab.labels"]) for run in runs])
 
 
 def tracked_sources(store: TrackingStore) -> dict[str, StudySource]:
@@ -113,7 +113,7 @@ def tracked_sources(store: TrackingStore) -> dict[str, StudySource]:
     }
 
 
-def _from_mlflow(mlflow_runs: list[Any], labels: list[dict[str, Any]]) -> list[Run]:
+def from_mlflow(mlflow_runs: list[Any], labels: list[dict[str, Any]]) -> list[Run]:
     """Convert MLflow's runs, given in the order of the cases with each one's swept values."""
     runs = []
     for number, mlflow_run in enumerate(mlflow_runs, 1):

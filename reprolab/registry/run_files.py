@@ -6,6 +6,7 @@ is among the entry's "files". Throughout, `root` is the study's results folder, 
 MlflowClient and `info` MLflow's RunInfo.
 """
 
+import hashlib
 import re
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -47,6 +48,18 @@ def has_files(client: Any, info: Any, root: Path, run: RunRecord) -> bool:
     if not {"run.json", *_study_figures(root)} <= logged:
         return False
     return "weights" not in run["files"] or _has_model(client, info)
+
+
+def log_if_changed(client: Any, mlflow_run: Any, name: str, content: bytes) -> None:
+    """Log a file, unless the run has it already. A tag holds the hash of the one that it has."""
+    tag, digest = f"hash.{name}", hashlib.sha256(content).hexdigest()[:16]
+    repository = _repository(client, mlflow_run.info)
+    is_there = name in {file.path for file in repository.list_artifacts()}
+    if not is_there or mlflow_run.data.tags.get(tag) != digest:
+        with TemporaryDirectory(prefix="reprolab-") as scratch:
+            write_bytes(Path(scratch, name), content)
+            repository.log_artifacts(scratch)
+        client.set_tag(mlflow_run.info.run_id, tag, digest)
 
 
 def upgrade_model_code(client: Any, mlflow_run: Any, study_name: str) -> None:

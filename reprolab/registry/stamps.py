@@ -23,7 +23,8 @@ from reprolab.study.records.record import RECORD_FILE, StudyRecord, read_record
 def stamp_path(root: Path, kind: str) -> Path:
     """Return the path of a stamp for the results in `root`. Neither git nor DVC tracks it.
 
-    `kind` is "tracked" (logged to MLflow), or "finished" for the stamp of a completed study.
+    `kind` is "tracked" (logged to MLflow), "finished" for the stamp of a completed study, or
+    "route" for the file that has the address of its runs in MLflow's web interface.
     """
     return root.parents[1] / ARTIFACTS / ".stamps" / f"{fingerprint(root.name)}.{kind}"
 
@@ -56,4 +57,6 @@ def _hash_of_record_and_store(root: Path, record: StudyRecord) -> str:
     )
     # The outputs are the hashes of the tables, which are written after the runs are logged.
     logged = {name: value for name, value in record.items() if name != "outputs"}
-    return fingerprint(__version__, str(lab), logged, database_hashes, artifact_names)
+    route = stamp_path(root, "route")  # a run with a server leaves that server's
+    presented = [file_hash(path) for path in (route, root / "report.html") if path.exists()]
+    return fingerprint(__version__, str(lab), logged, presented, database_hashes, artifact_names)

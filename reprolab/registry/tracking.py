@@ -19,7 +19,9 @@ from typing import Any
 from reprolab.base.files import fingerprint
 from reprolab.base.progress import Progress
 from reprolab.questions import questions
-from reprolab.registry.database import ARTIFACTS, ARTIFACTS_TAG
+from reprolab.registry.database import ARTIFACTS, ARTIFACTS_TAG, move_runs_in_time
+from reprolab.registry.metric_names import glossaries, metric_key, valid_key
+from reprolab.registry.presentation import present_superseded
 from reprolab.registry.queries import NAMES_TAG, all_runs
 from reprolab.registry.run_files import has_files, log_files, upgrade_model_code
 from reprolab.registry.store import TrackingStore
@@ -34,7 +36,6 @@ from reprolab.study.revisions import FIRST_REVISION
 _MAX_PARAMS_PER_BATCH = 100
 _MAX_PARAM_CHARACTERS = 6000
 _MAX_TAG_CHARACTERS = 5000
-_MAX_KEY_CHARACTERS = 200  # the limit is 250, which leaves some for a hash and a prefix
 
 
 def track(store: TrackingStore, root: Path, record: StudyRecord) -> None:
@@ -50,8 +51,10 @@ def track(store: TrackingStore, root: Path, record: StudyRecord) -> None:
 
     new_runs = [run for run in record["runs"] if run["id"] not in mlflow_runs]
     progress = Progress(f"{record['study']}: logging runs to MLflow", [1.0] * len(new_runs))
+    # The runs start together, early enough for the longest to have ended.
+    start_ms = int(time.time() * 1000) - max(map(_training_ms, new_runs), default=0)
     for index, run in enumerate(new_runs):
-        mlflow_runs[run["id"]] = _log_run(store, experiment_id, root, run, revision)
+        mlflow_runs[run["id"]] = _log_run(store, experiment_id, root, run, revision, start_ms)
         progress.advance(index)
     for run in record["runs"]:
         mlflow_run = mlflow_runs[run["id"]]
@@ -60,7 +63,24 @@ def track(store: TrackingStore, root: Path, record: StudyRecord) -> None:
         for name, value in _changeable_tags(run, revision).items():
             if mlflow_run.data.tags.get(name) != value:
                 client.set_tag(mlflow_run.info.run_id, name, value)
+    _keep_order_of_cases(store, [mlflow_runs[run["id"]].info for run in record["runs"]])
     register_models(store, record, mlflow_runs)  # each trained network becomes a model version
+
+
+def _keep_order_of_cases(store: TrackingStore, infos: list[Any]) -> None:
+    """Give runs of different days one start, so that MLflow lists them in this order.
+
+    It lists the newest first, so case N starts N milliseconds early. Only in the lab's own database
+    can a start be changed.
+    """
+    starts = [info.start_time for info in infos]
+    if store.is_embedded and starts != sorted(set(starts), reverse=True):
+        latest = max(starts)
+        move_runs_in_time(store.lab, {info.run_id: latest - n for n, info in enumerate(infos)})
+
+
+def _training_ms(run: RunRecord) -> int:
+    return round(1000 * run_metrics(run).get("cost_training_s", 0))
 
 
 def _prepare_experiment(store: TrackingStore, record: StudyRecord) -> str:
@@ -107,6 +127,8 @@ def _reconcile_existing_runs(
                 client.set_terminated(info.run_id, "KILLED")
             if tags.get("current") != "false":
                 client.set_tag(info.run_id, "current", "false")
+            if is_finished:
+                present_superseded(store, mlflow_run)
     return matching
 
 
@@ -125,13 +147,17 @@ def _changeable_tags(run: RunRecord, revision: int) -> dict[str, str]:
 
 
 def _log_run(
-    store: TrackingStore, experiment_id: str, root: Path, run: RunRecord, revision: int
+    store: TrackingStore,
+    experiment_id: str,
+    root: Path,
+    run: RunRecord,
+    revision: int,
+    start_ms: int,
 ) -> Any:
     """Create and return an MLflow run. It is marked as finished only once all of it is logged."""
     client = store.client
     now_ms = int(time.time() * 1000)
-    # MLflow's list of runs shows the time from start to end, which should be the training's.
-    start_ms = now_ms - round(1000 * run_metrics(run).get("cost_training_s", 0))
+    start_ms -= run["number"]  # see `_keep_order_of_cases`
     # The "key" is a hash of the settings that determine the results.
     identity = {"reprolab.id": run["id"], "reprolab.key": run["key"], "reprolab.lab": store.lab_id}
     info = client.create_run(experiment_id, start_ms, identity, run["name"]).info
@@ -147,7 +173,8 @@ def _log_run(
     except Exception:
         client.set_terminated(info.run_id, "FAILED")
         raise
-    client.set_terminated(info.run_id, end_time=now_ms)
+    # MLflow's list of runs shows the time from start to end, which should be the training's.
+    client.set_terminated(info.run_id, end_time=info.start_time + _training_ms(run))
     return client.get_run(info.run_id)
 
 
@@ -167,7 +194,7 @@ def _log_tags(client: Any, run_id: str, run: RunRecord) -> None:
         tags["mlflow.source.git.commit"] = commit
     # A tag keeps the original of each part of a metric's name that MLflow would refuse.
     name_parts = sorted({part for name in run["metrics"] for part in name.split("/")})
-    if original_of := {_valid_key(part): part for part in name_parts if _valid_key(part) != part}:
+    if original_of := {valid_key(part): part for part in name_parts if valid_key(part) != part}:
         tags[NAMES_TAG] = json.dumps(original_of, ensure_ascii=False)
     client.log_batch(run_id, tags=[RunTag(name, value) for name, value in tags.items()])
 
@@ -175,7 +202,7 @@ def _log_tags(client: Any, run_id: str, run: RunRecord) -> None:
 def _log_params(client: Any, run_id: str, run: RunRecord) -> None:
     from mlflow.entities import Param
 
-    texts = {_valid_key(name): text for name, text in run_params(run).items()}
+    texts = {valid_key(name): text for name, text in run_params(run).items()}
     params = [Param(key, text[:_MAX_PARAM_CHARACTERS]) for key, text in texts.items()]
     for batch in batched(params, _MAX_PARAMS_PER_BATCH):
         client.log_batch(run_id, params=batch)
@@ -184,9 +211,11 @@ def _log_params(client: Any, run_id: str, run: RunRecord) -> None:
 def _log_metrics(client: Any, run_id: str, root: Path, run: RunRecord, time_ms: int) -> None:
     from mlflow.entities import Metric
 
+    metrics = run_metrics(run)
+    # A run's page lists its metrics in the order in which they were logged.
+    headlines = [name for glossary in glossaries() for name, _ in glossary.headlines_of(metrics)]
     points = [
-        ("/".join(map(_valid_key, name.split("/"))), value, 0)
-        for name, value in run_metrics(run).items()
+        (metric_key(name), metrics[name], 0) for name in dict.fromkeys([*headlines, *metrics])
     ]
     points += _history_points(root, run)
     client.log_batch(run_id, metrics=[Metric(key, y, time_ms, step) for key, y, step in points])
@@ -220,10 +249,3 @@ def _log_datasets(client: Any, run_id: str, root: Path, run: RunRecord) -> None:
         )
         context = InputTag("mlflow.data.context", "training" if stream == "train" else "testing")
         client.log_inputs(run_id, [DatasetInput(dataset, [context])])
-
-
-def _valid_key(name: str) -> str:
-    """Return `name` if MLflow accepts it as a key, or else a substitute that ends in its hash."""
-    letters = [letter if letter.isalnum() or letter in "_-. " else "_" for letter in name]
-    key = "".join(letters)[:_MAX_KEY_CHARACTERS]
-    return name if key == name else f"{key}_{fingerprint(name)[:6]}"
