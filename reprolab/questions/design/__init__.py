@@ -18,6 +18,7 @@ from typing import Annotated, Any
 
 from reprolab.base.arrays import Array
 from reprolab.base.artifact import Artifact
+from reprolab.questions.design.metric_meanings import GLOSSARY
 from reprolab.questions.design.optimum import chapter, checks, exporting, files, result
 from reprolab.questions.design.optimum.tracked import formulation_notes
 from reprolab.questions.design.paper import chapter as paper_chapter
@@ -57,6 +58,7 @@ class DesignQuestion(Question[Design, DesignResult]):
     order = 2  # It runs before uncertainty propagation, which may fix the design at the optimum.
     section = Design
     result = DesignResult
+    glossary = GLOSSARY
     checks = (  # validators of the spec; a "jump" is a discontinuity that moves with the design
         paper_checks.check_problem_fits_update,
         checks.check_names,

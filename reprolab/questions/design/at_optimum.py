@@ -3,8 +3,8 @@
 A question is one analysis of a study, and propagation estimates statistics under random inputs.
 Design inputs are the PDE's inputs that an optimization chooses. A plan is one case of a study, with
 its settings (`spec`) and the paths of its files. A job is one execution of the study, and a `Run`
-holds the metrics of a finished case. `Findings` are a question's part of the report, and their
-verdict is its opening summary. `spec.distributions` holds both the random and the design inputs.
+holds the metrics of a finished case. `Findings` are a question's part of the report.
+`spec.distributions` holds both the random and the design inputs.
 
 Every function here accepts any plan. For a plan without design inputs it changes nothing, so the
 other question needs no branch, and its files keep the names that they have in a study without a
@@ -75,7 +75,7 @@ def warn_if_no_optimum(plan: Plan) -> None:
 
 
 def with_design_stated(findings: Findings, runs: Sequence[Run]) -> Findings:
-    """Say in the verdict and in the chapters' titles at which design the statistics hold."""
+    """Say in the summary and in the chapters' titles at which design the statistics hold."""
     # `answers_in` selects the runs whose metrics hold a design result.
     optima = [run.result for run in answers_in(runs, Optimum, METRIC_PREFIX)]
     if not optima:
@@ -96,4 +96,10 @@ def with_design_stated(findings: Findings, runs: Sequence[Run]) -> Findings:
         replace(chapter, title=f"{chapter.title.removesuffix('?')} at {design}?")
         for chapter in findings.chapters
     ]
-    return replace(findings, verdict=[sentence, *findings.verdict], chapters=chapters)
+    summaries = [
+        replace(
+            summary, title=f"{summary.title} at {design}", question=[*summary.question, sentence]
+        )
+        for summary in findings.summaries
+    ]
+    return replace(findings, summaries=summaries, chapters=chapters)

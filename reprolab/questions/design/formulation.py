@@ -151,6 +151,33 @@ class Formulation:
         return parse(ast.unparse(_TermSubstitution(self).visit(copy)))
 
 
+def statistics_in_words(expressions: Sequence[str]) -> dict[str, str]:
+    """Return the meaning of each `std` and `cvar` in these valid expressions, by its text.
+
+    >>> statistics_in_words(["mass + 2*std(tip^2)"])
+    {'std(tip^2)': 'the standard deviation of tip^2'}
+    """
+
+    def text_of(node: ast.expr) -> str:
+        return ast.unparse(node).replace(" ** ", "^")
+
+    meanings = {}
+    for expression in expressions:
+        for node in ast.walk(parse_python_syntax(" ".join(expression.split()))):
+            if not isinstance(node, ast.Call):
+                continue
+            kind = _function_name(node)
+            if kind == "cvar":
+                tail = 1 - float(evaluate(parse(ast.unparse(node.args[1])), {}))
+                meanings[text_of(node)] = (
+                    f"the mean of the largest {100 * tail:.6g}% of the values of "
+                    f"{text_of(node.args[0])} (its conditional value at risk)"
+                )
+            elif kind == "std":
+                meanings[text_of(node)] = f"the standard deviation of {text_of(node.args[0])}"
+    return meanings
+
+
 def term_name(index: int) -> str:
     """Return the name that stands for a term in the outputs."""
     return f"_{index}"

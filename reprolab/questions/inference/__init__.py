@@ -11,7 +11,7 @@ the paths of its files. A case may have a neural network that approximates the P
 | `chains/` | The MCMC samplers, which know nothing of the model |
 | `sampling`, `files`, `summary`, `traced`, `sensor_errors` | Running a study, and what it stores |
 | `result`, `posterior_warnings`, `sensor_verdict` | The metrics, and the warnings drawn from them |
-| `chapter`, `figures`, `exporting` | The report, and the files for users |
+| `verdict`, `chapter`, `figures`, `exporting` | The report, and the files for users |
 """
 
 from collections.abc import Mapping
@@ -24,6 +24,7 @@ from reprolab.errors import prefix_errors, warn
 from reprolab.fields.layout import Layout
 from reprolab.mesh import build_mesh
 from reprolab.questions.inference import chapter, files, sensor_verdict
+from reprolab.questions.inference.metric_meanings import GLOSSARY
 from reprolab.questions.inference.observation_sources import observations_for
 from reprolab.questions.inference.result import InferenceResult, read_result
 from reprolab.questions.inference.section import Inference, check_sampler
@@ -45,6 +46,7 @@ class InferenceQuestion(Question[Inference, InferenceResult]):
     folder = files.FOLDER
     section = Inference
     result = InferenceResult
+    glossary = GLOSSARY
     order = 4  # questions run in rising order
     checks = (check_sampler,)
     main_table = "posterior"  # written as posterior.csv

@@ -1,10 +1,9 @@
-"""The report's chapter on the posterior, with its warnings and its sentences of the verdict.
+"""The report's chapter on the posterior, with its warnings. `verdict.py` writes its summary.
 
-The verdict is the summary that a study prints when it ends. Everything here is made from MLflow
-runs, one for each case (combination of settings) of the study. The finite element posterior is the
-answer. It is compared with the posteriors of the neural network, alone ("plain") and followed by
-one Newton step ("corrected"), and with the Laplace approximation, a Gaussian at the mode. Results
-call the finite element posterior "exact".
+Everything here is made from MLflow runs, one for each case (combination of settings) of the study.
+The finite element posterior is the answer. It is compared with the posteriors of the neural
+network, alone ("plain") and followed by one Newton step ("corrected"), and with the Laplace
+approximation, a Gaussian at the mode. Results call the finite element posterior "exact".
 
 An `Answer` is a run with its typed `result`. Its methods `label_sentence` and `label_warning` add
 which run is meant, if there are several. The *best* run is that of the least validation error.
@@ -12,18 +11,19 @@ which run is meant, if there are several. The *best* run is that of the least va
 
 from collections.abc import Iterator
 
-from reprolab.base.text import format_duration
 from reprolab.questions.accuracy.result import AccuracyResult
-from reprolab.questions.inference import figures, sensor_verdict
+from reprolab.questions.inference import figures, sensor_verdict, verdict
 from reprolab.questions.inference.posterior_warnings import posterior_warnings
 from reprolab.questions.inference.result import (
     InferenceResult,
     Marginal,
     MethodResult,
     display_name,
+    in_order,
 )
-from reprolab.report.findings import Block, Chapter, Findings, Picture, Row, Table
-from reprolab.study.records.runs import Answer, best_run, best_runs_by_problem
+from reprolab.questions.wording import caution_legend, described_runs, duration, listed, summary_of
+from reprolab.report.findings import Block, Chapter, Column, Findings, Picture, Row, Table
+from reprolab.study.records.runs import Answer, best_run
 
 type InferenceRun = Answer[InferenceResult]
 
@@ -38,43 +38,70 @@ _METHOD_TITLES = {
     "plain": "plain network",
     "laplace": "Laplace approximation",
 }
-_COLUMN_HEADINGS = {
-    "std": "Standard deviation",
+_MARGINAL_HEADINGS: dict[str, str | Column] = {
+    "input": "Input",
+    "quantity": "Quantity",
+    "mean": Column("mean", "Posterior"),
+    "std": Column("standard deviation", "Posterior"),
     "mcse": "Standard error of the mean",
     "ess": "Effective samples",
     "r_hat": "R-hat",
-    "mean_error": "Error of the mean (σ)",  # noqa: RUF001
-    "std_error": "Error of the standard deviation (σ)",  # noqa: RUF001
-    "sampling_error": "Sampling error (σ)",  # noqa: RUF001
 }
 _MARGINALS_CAPTION = (
-    "The standard error is the Monte Carlo error of the mean. An R-hat of 1.01 or less shows that "
-    "the chains agree."
+    "The posterior of each {0} with the finite element model on this mesh, in the {0}'s unit. The "
+    "standard deviation is the uncertainty that the observations leave. The standard error is the "
+    "Monte Carlo error of the mean, which falls as the chains get longer. Effective samples are "
+    "the independent draws that the chains are worth. An R-hat of 1.01 or less shows that the "
+    "chains agree."
 )
+_CAUTION_MEANINGS = {
+    "not converged": "the chains stopped before they had converged or had enough samples",
+    "singular": "the quantity grows without bound on finer meshes",
+    "discretization": "the discretization error may bias the posterior",
+    "warning": "a warning of the report applies",
+}
+_COMPARISON_HEADINGS: dict[str, str | Column] = {
+    "method": "Method",
+    "mean_error": Column("of the mean", "Error (standard deviations)"),
+    "std_error": Column("of the spread", "Error (standard deviations)"),
+    "sampling_error": Column("from sampling", "Error (standard deviations)"),
+    "solves": "PDE solves",
+    "seconds": "Time (s)",
+    "ess": "Effective samples",
+    "converged": "Converged",
+}
 _COMPARISON_CAPTION = (
-    "Errors are root mean square distances from the finite element posterior, in its standard "
-    "deviations, for the worst input before its transform. An error near the sampling error is "
-    "Monte Carlo noise. Times are on one core, without training. A corrected prediction counts as "
-    "a solve."
+    "How far approximations of the posterior are from the one that was sampled with finite "
+    "elements. The errors of the mean and of the spread (standard deviation) are root mean squares "
+    "over an input's values before its transform, for the worst input, in standard deviations of "
+    "the finite element posterior. An error near that from sampling is Monte Carlo noise. Times "
+    "are on one core. The Laplace approximation is a Gaussian at the most probable inputs."
+)
+_NETWORK_CAPTION = (
+    " The plain network replaces each solve by a prediction. The corrected one adds a Newton step "
+    "on the PDE, which counts as a solve. Solves and times leave out the training."
 )
 
 
 def report(runs: list[InferenceRun]) -> Findings:
     """Return the findings. Tables list all runs; sentences describe each problem's best network."""
-    findings = Findings(headings=_COLUMN_HEADINGS)
+    findings = Findings()
     findings.warnings += [run.label_warning(text) for run, text in _warnings(runs)]
-    for run in best_runs_by_problem(runs):
-        findings.verdict.append(run.label_sentence(_sampling_verdict(run)))
-        # `sensor_verdict` compares the discretization error at the sensors with the noise.
-        if remark := sensor_verdict.remark(run):
-            findings.verdict.append(run.label_sentence(remark))
+    described = described_runs(runs, "inference")
+    findings.summaries.append(
+        summary_of("Posterior", described, verdict.question, verdict.answer, verdict.trust)
+    )
     best_result = best_run(runs).result
     marginals = list((best_result.quantities | best_result.inputs).items())[:_MAX_HEADLINE_MEANS]
     # The headline numbers go to `metrics.json`.
     findings.headline["posterior_mean"] = {
         display_name(key): marginal.mean for key, marginal in marginals
     }
-    findings.chapters.append(Chapter("posterior", "What do the measurements say?", _blocks(runs)))
+    findings.chapters.append(
+        Chapter(
+            "posterior", "What do the observations say about the inputs?", _blocks(runs, described)
+        )
+    )
     return findings
 
 
@@ -91,58 +118,82 @@ def _warnings(runs: list[InferenceRun]) -> Iterator[tuple[InferenceRun, str]]:
             yield run, _unvisited_branch_warning(run)
 
 
-def _blocks(runs: list[InferenceRun]) -> list[Block]:
+def _blocks(runs: list[InferenceRun], described: list[InferenceRun]) -> list[Block]:
     """Return the chapter's figures, tables and paragraphs, in order."""
     inputs = [row for run in runs for row in _marginal_rows(run, "input", run.result.inputs)]
     quantities = [
         row for run in runs for row in _marginal_rows(run, "quantity", run.result.quantities)
     ]
     methods = [row for run in runs for row in _comparison_rows(run)]
-    return [
-        Picture(
-            "posterior_fields",
-            "The posterior's fields. White dots mark the observations.",
-            figures.draw_fields,
+    drawn = best_run(runs)  # the figures show this case
+    fields = (
+        "The posterior's mean and standard deviation of each field. White dots mark the sensors."
+    )
+    marginals = (
+        "The posterior distribution of single values. A field is shown at a few of its points, "
+        "whose numbers are in brackets."
+    )
+    if drawn.result.plain or drawn.result.corrected:
+        marginals += (
+            " Outlines use the network in place of finite elements, alone (plain) or with one "
+            "Newton step on the PDE (corrected)."
+        )
+    if sensor_verdict.is_synthetic(drawn):
+        marginals += " The truth is the sample of the prior from which the data were simulated."
+    fit = (
+        "The posterior's predictions against the observations, and their differences in units of "
+        "the noise. Bars and the grey band are two standard deviations."
+    )
+    traces = (
+        "Each Markov chain's misfit (negative log-likelihood), and the values that it explores "
+        "most slowly. Converged chains cannot be told apart."
+    )
+    blocks: list[Block] = [
+        _marginal_table("posterior", "Posterior of the inputs", "input", inputs),
+        _marginal_table(
+            "tables/posterior_quantities", "Posterior of the quantities", "quantity", quantities
         ),
-        Picture(
-            "posterior_marginals",
-            "Marginal distributions. A field is shown at a few of its values.",
-            figures.draw_marginals,
-        ),
-        Table("posterior", "Posterior", _MARGINALS_CAPTION, inputs, ("input", *_STATISTICS)),
+        Picture("posterior_fields", drawn.label_sentence(fields), figures.draw_fields),
+        Picture("posterior_marginals", drawn.label_sentence(marginals), figures.draw_marginals),
+        Picture("posterior_fit", drawn.label_sentence(fit), figures.draw_fit),
+        Picture("posterior_traces", drawn.label_sentence(traces), figures.draw_traces),
         Table(
-            "tables/posterior_quantities",
-            "Quantities under the posterior",
-            _MARGINALS_CAPTION,
-            quantities,
-        ),
-        Picture(
-            "posterior_fit",
-            "Predicted against observed values. Bars and the band are two standard deviations.",
-            figures.draw_fit,
-        ),
-        Picture(
-            "posterior_traces",
-            "Each chain's misfit (negative log-likelihood), and the values that mix most slowly. "
-            "Converged chains cannot be told apart.",
-            figures.draw_traces,
-        ),
-        Table("tables/posteriors", "Posteriors compared", _COMPARISON_CAPTION, methods),
-        *(
-            run.label_sentence(_comparison_paragraph(run.result))
-            for run in best_runs_by_problem(runs)
+            "tables/posteriors",
+            "Approximations of the posterior",
+            _COMPARISON_CAPTION + (_NETWORK_CAPTION if any(run.training for run in runs) else ""),
+            methods,
+            digits=3,
+            headings=_COMPARISON_HEADINGS,
+            shown=("number", *_COMPARISON_HEADINGS),
         ),
     ]
+    for run in described:
+        blocks += map(run.label_sentence, [_comparison_paragraph(run.result), _cost_paragraph(run)])
+    return blocks
+
+
+def _marginal_table(name: str, title: str, subject: str, rows: list[Row]) -> Table:
+    return Table(
+        name,
+        title,
+        _MARGINALS_CAPTION.format(subject) + caution_legend(rows, _CAUTION_MEANINGS),
+        rows,
+        # posterior.csv is written even if no input has few enough values to be listed.
+        first_columns=("input", *_STATISTICS) if subject == "input" else (),
+        digits=_digits_to_resolve(rows),
+        headings=_MARGINAL_HEADINGS,
+        shown=("number", subject, *_STATISTICS, "caution"),
+    )
+
+
+def _digits_to_resolve(rows: list[Row]) -> int:
+    """Return the digits that show each mean to a tenth of its spread, as for 300.512 ± 0.02."""
+    return max([4, *(verdict.digits_of_mean(row["mean"], row["std"]) for row in rows)])
 
 
 def _marginal_rows(run: InferenceRun, label: str, marginals: dict[str, Marginal]) -> Iterator[Row]:
     """Yield a table's rows, with each marginal's name in the column `label`."""
-
-    def name_and_index(key: str) -> tuple[str, int]:
-        name, _, index = key.partition("/")  # "a/12" is value 12 of the input a
-        return name, int(index or 0)
-
-    for key in sorted(marginals, key=name_and_index):
+    for key in in_order(marginals):
         statistics = {name: getattr(marginals[key], name) for name in _STATISTICS}
         yield {
             label: display_name(key),
@@ -179,28 +230,15 @@ def _comparison_rows(run: InferenceRun) -> Iterator[Row]:
         yield row | {"seconds": run.result.seconds[name], "converged": converged}
 
 
-def _sampling_verdict(run: InferenceRun) -> str:
-    """Say whether the chains converged, what they cost, and how well the model fits the data."""
+def _cost_paragraph(run: InferenceRun) -> str:
     exact, sampling = run.result.exact, run.result.sampling
-    seconds = run.result.seconds["exact"]
-    status = "have converged, with" if exact.converged else "stopped early, with"
-    if sampling.delayed:  # the sampler was delayed acceptance of the network's proposals
-        cost = (
-            f"The finite element model accepted {sampling.acceptance:.0%} of the network's "
-            "proposals. Including training, sampling took "
-            f"{exact.solves + run.training_sample_count:,} solves and "
-            f"{format_duration(seconds + run.preparation_seconds)} on one core."
-        )
-    else:
-        cost = (
-            f"Sampling with exact gradients took {exact.solves:,} solves and "
-            f"{format_duration(seconds)} on one core."
-        )
+    cost = f"{exact.solves:,} solves and {duration(run.result.seconds['exact'])} on one core"
+    if not sampling.delayed:  # the sampler was not delayed acceptance of the network's proposals
+        return f"Hamiltonian Monte Carlo with the finite element model's gradients took {cost}."
     return (
-        f"The chains {status} at least {exact.ess:,.0f} effective samples of the finite element "
-        f"posterior (R-hat {exact.r_hat:.3f}). {cost} The predictions differ from the "
-        f"{sampling.observations:,} observation(s) by {sampling.residual_rms:.2f} times the noise "
-        "(root mean square)."
+        f"Sampling took {cost}. Training the network took another {run.training_sample_count:,} "
+        f"solves and {duration(run.preparation_seconds)}. The finite element model accepted "
+        f"{sampling.acceptance:.0%} of the network's proposals."
     )
 
 
@@ -215,9 +253,10 @@ def _unvisited_branch_warning(run: InferenceRun) -> str:
     # 95% confidence.
     probability = min(1, 3 / max(run.result.exact.ess, 1))
     message = (
-        f"a where, min, max or sign affects {', '.join(names)}. The chains may never have taken a "
-        f"branch whose probability is below {probability:.2g}, and the means and their standard "
-        "errors do not include such a branch."
+        f"the formula of {listed(names)} has branches (where, min, max or sign). The chains may "
+        f"never have taken a branch whose probability is below {probability:.2g}, and the means "
+        "and their standard errors do not include such a branch. To see rarer branches, raise "
+        "inference.effective_samples."
     )
     if constant := [name for name in names if run.result.quantities[name].std == 0]:
         message += f" No draw has changed {', '.join(constant)}."
@@ -233,5 +272,5 @@ def _comparison_paragraph(result: InferenceResult) -> str:
     sampling_error = (result.corrected or result.exact).sampling_error
     return (
         "In standard deviations of the finite element posterior, the error of the mean is "
-        f"{', '.join(errors)}. Monte Carlo noise alone accounts for about {sampling_error:.1g}."
+        f"{listed(errors)}. Monte Carlo noise alone accounts for about {sampling_error:.1g}."
     )

@@ -135,7 +135,11 @@ def draw_traces(plans: list[Plan]) -> Figure:
         length = draws.shape[1]
         thinned = np.arange(0, length, 1 + length // _MAX_TRACE_DRAWS)
         axes.plot(thinned, draws[:_MAX_TRACE_CHAINS, thinned].T, linewidth=0.4, alpha=0.7)
-        axes.set(xlabel="draw", title=name, yscale="log" if _needs_log_scale(draws) else "linear")
+        axes.set(
+            xlabel="step of the chain",
+            title=name,
+            yscale="log" if _needs_log_scale(draws) else "linear",
+        )
     return figure
 
 
@@ -162,7 +166,7 @@ def draw_fit(plans: list[Plan]) -> Figure:
         axes.locator_params(nbins=5)
     residual_axes.axhspan(-2, 2, color=REFERENCE_COLOR, alpha=0.15, linewidth=0)
     residual_axes.plot((predicted - observed) / noise, "o", markersize=3, color=CORRECTED_COLOR)
-    residual_axes.set(xlabel="observation", ylabel="(predicted - observed) / noise")
+    residual_axes.set(xlabel="number of the observation", ylabel="(predicted - observed) / noise")
     return figure
 
 

@@ -9,7 +9,12 @@ are settings in the user's YAML file. The *network* is a neural surrogate of the
 
 from collections.abc import Iterator
 
-from reprolab.questions.inference.result import InferenceResult, SamplingStatistics, display_name
+from reprolab.questions.inference.result import (
+    ExactResult,
+    InferenceResult,
+    SamplingStatistics,
+    display_name,
+)
 
 # The largest R-hat that shows convergence, and the effective sample size that R-hat needs to be
 # reliable. Both are from Vehtari, Gelman, Simpson, Carpenter and Bürkner, Bayesian Analysis, 2021.
@@ -41,14 +46,30 @@ def posterior_warnings(result: InferenceResult) -> list[str]:
     ]
 
 
+def is_usable(exact: ExactResult) -> bool:
+    """Return whether the chains agree, even if they have fewer samples than the user asked for."""
+    return exact.converged or (exact.r_hat <= MAX_R_HAT and exact.ess >= _MIN_ESS_FOR_R_HAT)
+
+
+def fits_the_data(sampling: SamplingStatistics) -> bool:
+    """Return whether noise can explain the distance between predictions and observations."""
+    return not sampling.fit_probability < _MIN_FIT_PROBABILITY
+
+
+def network_may_mislead(sampling: SamplingStatistics) -> bool:
+    """Return whether a warning says that the network's proposals may have spoiled the samples."""
+    return any(_network_warnings(sampling))
+
+
 def _convergence_warnings(result: InferenceResult) -> Iterator[str]:
     exact, modes = result.exact, result.sampling.modes
     if exact.converged:  # which also requires the effective sample size that the user asked for
         return
     diagnostics = (
-        f"R-hat is {exact.r_hat:.3f}, and the smallest effective sample size is {exact.ess:,.0f}"
+        f"R-hat is {exact.r_hat:.3f} (chains that agree have at most {MAX_R_HAT}), and the "
+        f"smallest effective sample size is {exact.ess:,.0f}"
     )
-    if exact.r_hat <= MAX_R_HAT and exact.ess >= _MIN_ESS_FOR_R_HAT:
+    if is_usable(exact):
         yield (
             "inference.max_solves was spent before inference.effective_samples was reached: "
             f"{diagnostics}. The posterior is usable; raise inference.max_solves for more samples."
@@ -64,7 +85,7 @@ def _convergence_warnings(result: InferenceResult) -> Iterator[str]:
 
 
 def _fit_warnings(sampling: SamplingStatistics) -> Iterator[str]:
-    if sampling.fit_probability < _MIN_FIT_PROBABILITY:
+    if not fits_the_data(sampling):
         yield (
             "the model cannot fit the data: its predictions differ from the observations by "
             f"{sampling.residual_rms:.3g} times the noise (root mean square), so the posterior "
@@ -87,9 +108,9 @@ def _tail_warnings(result: InferenceResult) -> Iterator[str]:
     if count:
         examples = f", above all {', '.join(names[:3])}" if names else ""
         yield (
-            f"{count:.0f} value(s) have long tails{examples}. Their means and standard deviations "
-            "depend on rare draws, and may be off by many standard errors. Use their medians, "
-            "which are not affected."
+            f"the posterior has long tails in {count:.0f} of its values{examples}. Their means and "
+            "standard deviations depend on rare draws, and may be off by many standard errors. Use "
+            "their medians, which are not affected."
         )
 
 
@@ -116,9 +137,10 @@ def _network_warnings(sampling: SamplingStatistics) -> Iterator[str]:
         )
     elif sampling.trajectory_jump is not None and sampling.trajectory_jump < _MIN_TRAJECTORY_JUMP:
         yield (
-            "the exact trajectories barely move, so they cannot check the network's proposals. If "
-            "the network wrongly rules out a part of the posterior, that part was missed, and the "
-            "standard errors are too small."
+            "the sampler's steps with finite element gradients barely move, so they cannot check "
+            "the network's proposals. If the network wrongly rules out a part of the posterior, "
+            "that part was missed, and the standard errors are too small. Compare with the "
+            "posterior of another network."
         )
 
 
@@ -128,7 +150,8 @@ def _failure_warnings(sampling: SamplingStatistics) -> Iterator[str]:
         fraction = sampling.diverged / (sampling.trajectories or sampling.draws)
         yield (
             f"{fraction:.0%} of the sampler's trajectories diverged, so the posterior's tails may "
-            "be undersampled."
+            "be undersampled. Check that its spread stays the same with a larger "
+            "inference.effective_samples."
         )
     failed_fraction = sampling.failures / sampling.sampling_solves
     if failed_fraction > _MAX_FAILED_FRACTION:

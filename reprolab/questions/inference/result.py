@@ -13,6 +13,7 @@ the chains, and approaches 1 as they converge.
 """
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, field, fields
 from typing import Annotated
 
@@ -148,6 +149,16 @@ def display_name(key: str) -> str:
     """Turn the key "a/12" into "a[12]"."""
     name, _, index = key.partition("/")
     return f"{name}[{index}]" if index else name
+
+
+def in_order(keys: Iterable[str]) -> list[str]:
+    """Sort keys such as "a/12" by the name, and then by the number."""
+
+    def name_and_index(key: str) -> tuple[str, int]:
+        name, _, index = key.partition("/")
+        return name, int(index or 0)
+
+    return sorted(keys, key=name_and_index)
 
 
 def read_result(plan: Plan) -> InferenceResult:

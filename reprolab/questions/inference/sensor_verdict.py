@@ -1,4 +1,4 @@
-"""What a study's verdict (its printed summary) says of the discretization error at the sensors.
+"""What a study's summary and warnings say of the discretization error at the sensors.
 
 A posterior is biased if the finite element solution's error at the observed points is not small
 compared with the noise. `SensorErrors` holds the `error` and the `noise` at the worst sensor, and
@@ -28,7 +28,7 @@ def warning(run: Answer[InferenceResult]) -> str | None:
 
     Synthetic observations come from the same discretization, so they never get it.
     """
-    if _is_synthetic(run):
+    if is_synthetic(run):
         return None
     if cause := run.notes.get(SKIPPED_NOTE):
         return (
@@ -40,28 +40,41 @@ def warning(run: Answer[InferenceResult]) -> str | None:
         return None
     advice = "Refine the mesh, or raise problem.degree."
     if errors.time_error is not None and errors.time_error > (errors.mesh_error or 0):
-        advice = f"The time step causes an error of {errors.time_error:.2g}, so raise time.steps."
+        # The two parts may cancel, so either one can exceed the error that is quoted.
+        advice = "The time step causes more error than the mesh does, so raise time.steps."
     return (
-        f"the posterior may be biased: {_comparison_with_noise(run, errors)}. The reported "
-        f"standard deviations do not include this bias. {advice}"
+        f"the posterior may be biased, by up to {errors.shift:.2g} of its standard deviations: "
+        f"{_comparison_with_noise(run, errors)}. The reported standard deviations do not include "
+        f"this bias. {advice}"
     )
 
 
-def remark(run: Answer[InferenceResult]) -> str | None:
-    """Return the verdict's sentence for an error that is known and needs no warning."""
+def remark(run: Answer[InferenceResult]) -> str:
+    """Return what the summary says of the discretization error."""
     errors = run.result.discretization
-    if errors is None or warning(run):
-        return None
+    if errors is None:
+        return "The posterior holds for this mesh, whose discretization error was not estimated."
+    if warning(run):
+        return "The posterior holds only for this discretization, whose error may bias it."
+    if max(errors.error / errors.noise, errors.shift) < _MIN_QUOTED:
+        return (
+            "The discretization is fine enough for these observations: its error at the sensors "
+            f"is under {_MIN_QUOTED:.0%} of the noise."
+        )
     comparison = _comparison_with_noise(run, errors)
+    shift = f"the posterior by up to {errors.shift:.2g} of its standard deviations"
     if _is_small(errors):
-        return f"The discretization is fine enough for these observations: {comparison}."
+        return (
+            f"The discretization is fine enough for these observations: {comparison}. That moves "
+            f"{shift}."
+        )
     return (
         "Synthetic observations share the model's discretization, but real ones would need a "
-        f"finer one: {comparison}."
+        f"finer one: {comparison}. That would move {shift}."
     )
 
 
-def _is_synthetic(run: Answer[InferenceResult]) -> bool:
+def is_synthetic(run: Answer[InferenceResult]) -> bool:
     """Return whether the observations were simulated, and not read from the user's file."""
     return "inference.observations" not in run.params
 
@@ -71,10 +84,7 @@ def _is_small(errors: SensorErrors) -> bool:
 
 
 def _comparison_with_noise(run: Answer[InferenceResult], errors: SensorErrors) -> str:
-    if max(errors.error / errors.noise, errors.shift) < _MIN_QUOTED:
-        return f"the discretization error at the sensors is under {_MIN_QUOTED:.0%} of the noise"
     return (
-        f"the discretization error at the sensors reaches {errors.error:.2g} where the noise is "
-        f"{errors.noise:.2g}, both in the unit of {run.notes[COLUMN_NOTE]}, and it moves the "
-        f"posterior by up to {errors.shift:.2g} standard deviations"
+        f"the discretization error of {run.notes[COLUMN_NOTE]} at the sensors reaches "
+        f"{errors.error:.2g} where the noise is {errors.noise:.2g}"
     )

@@ -16,6 +16,7 @@ from pathlib import Path
 from reprolab.base.artifact import Artifact
 from reprolab.questions.design import at_optimum
 from reprolab.questions.propagation import chapter, files
+from reprolab.questions.propagation.metric_meanings import GLOSSARY
 from reprolab.questions.propagation.result import PropagationResult, read_result
 from reprolab.questions.propagation.section import Propagation, check_budget, check_settings
 from reprolab.questions.protocol import Question
@@ -34,6 +35,7 @@ class PropagationQuestion(Question[Propagation, PropagationResult]):
     order = 3
     section = Propagation
     result = PropagationResult
+    glossary = GLOSSARY
     checks = (check_settings, check_budget)
     runs_at_optimum = True  # if the study optimizes a design, the statistics are of that design
     main_table = "propagation"

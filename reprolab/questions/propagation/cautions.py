@@ -1,6 +1,6 @@
 """Warnings about a propagation's statistics, each with the table rows that it concerns.
 
-A warning's text goes into the *verdict*, the summary that a study prints at its end. Its mark goes
+A warning's text opens the report, and is printed when the study ends. Its short *mark* goes
 into the `caution` column of the CSV files, so that a number cannot be copied without its warning. A
 *run* is one case of the study, as MLflow tracks it. A *total* interval is one that includes the
 discretization error.
@@ -27,18 +27,29 @@ type RowKey = tuple[str, str]  # a quantity and a statistic, such as ("drag", "q
 class Mark(StrEnum):
     """The values of the `caution` column. A row gets the first that applies to it."""
 
-    SINGULAR = auto()  # the quantity grows without bound on finer meshes
-    UNTRUSTED = auto()  # the interval may be wrong, or is infinite
-    CONDITIONAL = auto()  # the statistic is conditional on a solution existing
-    UNSOLVED = auto()  # the probability's interval allows for inputs with no solution
-    ROUGH = auto()  # a few rare samples make most of the variance
-    BUDGET = auto()  # the budget ran out before the goal was met
-    DISCRETIZATION = auto()  # the total interval is missing, infinite or incomplete
+    SINGULAR = auto()
+    UNTRUSTED = auto()
+    CONDITIONAL = auto()
+    UNSOLVED = auto()
+    ROUGH = auto()
+    BUDGET = auto()
+    DISCRETIZATION = auto()
+
+
+MEANINGS: dict[str, str] = {  # for the tables' captions
+    Mark.SINGULAR: "the quantity grows without bound on finer meshes",
+    Mark.UNTRUSTED: "the interval may be wrong, or is infinite",
+    Mark.CONDITIONAL: "the statistic leaves out the samples that have no solution",
+    Mark.UNSOLVED: "the interval's upper end counts inputs with no solution as exceedances",
+    Mark.ROUGH: "a few rare samples make most of the variance",
+    Mark.BUDGET: "the budget of solves ran out before the requested accuracy was reached",
+    Mark.DISCRETIZATION: "the interval for the exact PDE is missing, infinite or incomplete",
+}
 
 
 @dataclass(frozen=True)
 class Caution:
-    """One warning. Its `text` is empty if another line of the verdict already says it."""
+    """One warning. Its `text` is empty if another warning already says it."""
 
     text: str
     mark: Mark
@@ -61,8 +72,9 @@ def cautions_of(run: PropagationRun) -> Iterator[Caution]:
     yield from _about_failed_samples(result)
     if not result.reached:
         text = (
-            "the budget ran out before the means reached the requested error. Raise "
-            "propagation.max_solves, or propagation.relative_error."
+            "the budget ran out before the means reached the requested accuracy, so their "
+            "intervals are wider than asked. Raise propagation.max_solves, or accept a larger "
+            "propagation.relative_error."
         )
         # Mark the means that missed their goal, or all of them if the result names none.
         rows = [(name, "mean") for name in result.short_of_goal or result.quantities]
@@ -117,16 +129,21 @@ def _about_mean(name: str, mean: Statistic, result: PropagationResult) -> Iterat
         # The bound is the rule of three: an event not seen in n samples has a probability < 3 / n.
         text = (
             f"{name} was {mean.value:.6g} in all {solves:,} solves, but it need not be constant. "
-            f"The probability of another value is below {3 / solves:.2g} (95%)."
+            f"The probability of another value is below {3 / solves:.2g} (95%). To look for rarer "
+            "values, give propagation.exceedance and propagation.probability_error."
         )
         yield Caution(text, Mark.UNTRUSTED, _all_rows(result, [name]))
     elif not mean.half_width < math.inf:
-        text = f"the solves cannot bound the mean of {name}, which may not even exist."
+        text = (
+            f"the solves cannot bound the mean of {name}, which may not even exist. Use its "
+            "quantiles instead, or give the inputs lighter tails."
+        )
         yield Caution(text, Mark.UNTRUSTED, [(name, "mean"), (name, "std"), (name, INDICES)])
     elif name in result.rests_on_few_samples:
         text = (
             f"a few rare samples make most of the variance of {name}. Its intervals are widened "
-            "for that, but are only approximate."
+            "for that, but are only approximate. Check them with a lower "
+            "propagation.relative_error, which draws more samples."
         )
         yield Caution(text, Mark.ROUGH, _all_rows(result, [name]))
 
@@ -138,7 +155,8 @@ def _about_total_intervals(run: PropagationRun) -> Iterator[Caution]:
         if diverges and name not in singular_quantities(run):
             text = (
                 f"{name} does not converge on finer meshes or with shorter time steps, so its mean "
-                "has no total interval. Look for a singularity, or refine until it converges."
+                "has no interval for the exact PDE. Look for a singularity, or refine until it "
+                "converges."
             )
             yield Caution(text, Mark.DISCRETIZATION, [(name, "mean")])
     rows = [(name, "mean") for name in means]
@@ -157,26 +175,30 @@ def _about_rare_event(
     # `regions` counts the separate regions of inputs in which the event was found to occur.
     if not (summary.regions or probability.value):
         text = (
-            f"no input with {event} was found, out to 9 standard deviations along the gradients. "
-            "The event may be impossible on this mesh, but a search cannot prove that."
+            f"no input with {event} was found, although the search went out to 9 standard "
+            "deviations of the inputs. The event may be impossible on this mesh, but a search "
+            "cannot prove that. Check the threshold and its unit."
         )
         yield text, Mark.UNTRUSTED
     elif not summary.is_trusted:
         text = (
-            f"the importance weights for {event} cannot be trusted: a few samples make most of the "
-            f"estimate, {probability.value:.2g}, which may be far too low."
+            f"the estimate {probability.value:.2g} for the probability of {event} cannot be "
+            "trusted, and may be far too low: a few samples have most of the importance weights. "
+            "Use only the upper end of its interval, or raise propagation.max_solves."
         )
         yield text, Mark.UNTRUSTED
     elif not summary.reached:
         text = (
-            f"the budget ran out before the probability of {event} reached the requested error. "
-            "Raise propagation.max_solves, or propagation.probability_error."
+            f"the budget ran out before the probability of {event} reached the requested "
+            "accuracy, so its interval is wider than asked. Raise propagation.max_solves, or "
+            "accept a larger propagation.probability_error."
         )
         yield text, Mark.BUDGET
     if not summary.is_complete:
         text = (
-            f"the search for {event} had to stop while it was still finding failure regions, so "
-            "the probability may lie above its interval."
+            f"the search for {event} had to stop while it was still finding new regions of such "
+            "inputs, so the probability may lie above its interval. Try a larger "
+            "propagation.max_solves."
         )
         yield text, Mark.UNTRUSTED
     # `unsolved` bounds the probability of the inputs for which the PDE could not be solved.
@@ -203,8 +225,9 @@ def _about_indices(result: PropagationResult) -> Iterator[Caution]:
         return
     if not sensitivity.reached:
         text = (
-            "the budget ran out before the Sobol indices reached the requested error. Raise "
-            "propagation.max_solves, or give a larger half-width as propagation.sensitivity."
+            "the budget ran out before the Sobol indices reached the requested accuracy, so their "
+            "intervals are wider than asked. Raise propagation.max_solves, or give a larger "
+            "half-width as propagation.sensitivity."
         )
         yield Caution(text, Mark.BUDGET, [(name, INDICES) for name in result.quantities])
     entries = list(sensitivity.entries())  # each is a quantity, an input and its Sobol indices

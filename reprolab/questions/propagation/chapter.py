@@ -1,11 +1,10 @@
-"""A propagation's part of the study's report: its verdict, warnings, tables and figures.
+"""A propagation's part of the study's report: its summary, warnings, tables and figures.
 
-A propagation computes the statistics of a PDE's quantities under random inputs. The *verdict* is
-the short summary that a study prints at its end. A *run* is one case (combination of settings) of
-the study, as MLflow tracks it, and a *plan* is the same case with the paths of its files. Tables
-list every run, but the verdict speaks only of the `best_runs_by_problem`. For each PDE problem,
-these are the run with the best neural network (a control variate for the sampling), and the run
-with no network. Each table is also written as a CSV file of the same name.
+A propagation computes the statistics of a PDE's quantities under random inputs. A *run* is one case
+(combination of settings) of the study, as MLflow tracks it, and a *plan* is the same case with the
+paths of its files. Tables list every run, but the summary speaks only of the `described_runs`.
+For each PDE problem, these are the run with the best neural network (a control variate for the
+sampling), and the run with no network. Each table is also written as a CSV file of the same name.
 """
 
 import math
@@ -13,47 +12,66 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from reprolab.base.files import write_text
-from reprolab.questions.propagation import costs, failures, figures, files, verdict
-from reprolab.questions.propagation.cautions import INDICES, caution_column, cautions_of
+from reprolab.questions.propagation import costs, failures, figures, files, trust, verdict
+from reprolab.questions.propagation.cautions import INDICES, MEANINGS, caution_column, cautions_of
 from reprolab.questions.propagation.costs import PropagationRun
-from reprolab.report.findings import Block, Chapter, Findings, Picture, Row, Table
+from reprolab.questions.wording import caution_legend, described_runs, summary_of
+from reprolab.report.findings import Block, Chapter, Column, Findings, Picture, Row, Table
 from reprolab.report.formats import FORMATS
 from reprolab.study.plan import Plan
-from reprolab.study.records.runs import best_run, best_runs_by_problem
+from reprolab.study.records.runs import best_run
 
 _STATISTICS_CAPTION = (
-    "Low and high are a 95% interval for the value on this mesh. The total interval also includes "
-    "the discretization error of the mesh and the time step. An end that the samples cannot bound "
-    "is infinite. q marks a quantile, and p> the probability of exceeding a threshold. The solves "
-    "are those of the budget, without training samples, probes of rare inputs and other meshes."
+    "Statistics of each quantity under the random inputs, in the quantity's unit. std is the "
+    "standard deviation, q0.05 would be the 5% quantile, and p>3 the probability of exceeding 3. "
+    "The estimate and its interval on this mesh come from sampling."
 )
+_TOTAL_CAPTION = (
+    " The interval for the exact PDE also includes the discretization error, and so need not "
+    "contain the estimate on this mesh."
+)
+_UNBOUNDED_CAPTION = " An end that the samples cannot bound is infinite (inf)."
+_STATISTICS_HEADINGS: dict[str, str | Column] = {
+    "quantity": "Quantity",
+    "statistic": "Statistic",
+    "value": "Estimate on this mesh",
+    "low": Column("from", "95% interval, this mesh"),
+    "high": Column("to", "95% interval, this mesh"),
+    "total_low": Column("from", "95% interval, exact PDE"),
+    "total_high": Column("to", "95% interval, exact PDE"),
+}
 _INDICES_CAPTION = (
-    "The fraction of a quantity's variance that an input explains by itself (first), and with all "
-    "of its interactions (total), with 95% intervals. They are for this mesh. Correlated inputs "
-    "count as one."
+    "The fraction of each quantity's variance on this mesh that an input explains. The first-order "
+    "index counts the input by itself. The total index includes its interactions with other "
+    "inputs, so total indices may add up to more than 1. Correlated inputs count as one, and k[0] "
+    "would be the value of k in its first block or region."
 )
+_INDICES_HEADINGS = {
+    "quantity": "Quantity",
+    "input": "Input",
+    "order": "Order",
+    "value": "Sobol index (fraction of the variance)",
+}
 
 
 def report(runs: list[PropagationRun]) -> Findings:
     """Return all that the report says about the statistics of these runs."""
-    findings = Findings(headings={"error": "Error (%)"})
+    findings = Findings()
     for run in runs:
         findings.warnings += [
             run.label_warning(item.text) for item in cautions_of(run) if item.text
         ]
-    for run in best_runs_by_problem(runs):
-        # `network_payoff` says whether the network saved time. A label names a sentence's run.
-        sentences = [*verdict.sentences(run), *costs.network_payoff(run, runs)]
-        findings.verdict += map(run.label_sentence, sentences)
+    described = described_runs(runs, "propagation", "design")
+    findings.summaries.append(
+        summary_of("Statistics", described, verdict.question, verdict.answer, trust.sentences)
+    )
     # The headline numbers go to `metrics.json`.
     findings.headline["mean"] = {
         name: mean.value for name, mean in best_run(runs).result.means.items()
     }
-    findings.chapters.append(_statistics_chapter(runs))
+    findings.chapters.append(_statistics_chapter(runs, described))
     if rows := [row for run in runs for row in _index_rows(run)]:
-        chart = Picture("sensitivity", "The inputs, ranked by total index.", figures.draw_indices)
-        table = Table("sensitivity", "Sobol indices", _INDICES_CAPTION, rows, digits=3)
-        findings.chapters.append(Chapter("sensitivity", "Which input matters?", [chart, table]))
+        findings.chapters.append(_sensitivity_chapter(rows))
     return findings
 
 
@@ -76,24 +94,67 @@ def write_failed_samples(root: Path, plans: list[Plan]) -> list[Path]:
     return [path]
 
 
-def _statistics_chapter(runs: list[PropagationRun]) -> Chapter:
-    rows = [row for run in runs for row in _statistic_rows(run)]
+def _statistics_chapter(runs: list[PropagationRun], described: list[PropagationRun]) -> Chapter:
+    drawn = best_run(runs)  # the figures show this case
+    histograms = "The distribution of each quantity on this mesh, from the PDE solves."
+    if drawn.training:
+        histograms += " The outline is what the network predicts with no solve to correct it."
+    fields = (
+        "The mean and the standard deviation of the solution on this mesh, and the sampling error "
+        "of that mean (the half-width of its 95% interval). A vector is shown by its length."
+    )
     blocks: list[Block] = [
-        Picture("propagation_histograms", "Each quantity's distribution.", figures.draw_histograms),
-        Table("propagation", "Statistics", _STATISTICS_CAPTION, rows, digits=6),
+        _statistics_table([row for run in runs for row in _statistic_rows(run)]),
+        *(run.label_sentence(text) for run in described for text in trust.details(run)),
         Picture(
-            "propagation_fields",
-            "The solution's mean and standard deviation. A vector is shown by its length.",
-            figures.draw_fields,
+            "propagation_histograms", drawn.label_sentence(histograms), figures.draw_histograms
         ),
+        Picture("propagation_fields", drawn.label_sentence(fields), figures.draw_fields),
         costs.table(runs),
-        *(
-            run.label_sentence(sentence)
-            for run in best_runs_by_problem(runs)
-            for sentence in costs.network_bias(run)  # how far the network alone misses the means
-        ),
     ]
+    for run in described:
+        cost = [
+            costs.describe_cost(run),
+            *costs.network_payoff(run, runs),
+            *costs.network_bias(run),
+        ]
+        blocks += map(run.label_sentence, cost)
     return Chapter("statistics", "What are the statistics?", blocks)
+
+
+def _statistics_table(rows: list[Row]) -> Table:
+    caption = _STATISTICS_CAPTION
+    if any(row["total_low"] is not None for row in rows):
+        caption += _TOTAL_CAPTION
+    if any(cell in (-math.inf, math.inf) for row in rows for cell in row.values()):
+        caption += _UNBOUNDED_CAPTION
+    return Table(
+        "propagation",
+        "Statistics",
+        caption + caution_legend(rows, MEANINGS),
+        rows,
+        digits=6,
+        headings=_STATISTICS_HEADINGS,
+        shown=("number", *_STATISTICS_HEADINGS, "caution"),
+    )
+
+
+def _sensitivity_chapter(rows: list[Row]) -> Chapter:
+    caption = (
+        "The inputs, ranked by their total Sobol index on this mesh, which includes interactions "
+        "with other inputs. The first-order index does not. Black lines are 95% intervals."
+    )
+    table = Table(
+        "sensitivity",
+        "Sobol indices",
+        _INDICES_CAPTION + caution_legend(rows, MEANINGS),
+        rows,
+        digits=3,
+        headings=_INDICES_HEADINGS,
+        shown=("number", *_INDICES_HEADINGS, "low", "high", "caution"),
+    )
+    blocks: list[Block] = [Picture("sensitivity", caption, figures.draw_indices), table]
+    return Chapter("sensitivity", "Which inputs cause the variance?", blocks)
 
 
 def _statistic_rows(run: PropagationRun) -> Iterator[Row]:

@@ -13,21 +13,30 @@ import math
 from collections.abc import Iterable, Iterator, Sequence
 
 from reprolab.base.arrays import safe_ratio
-from reprolab.base.text import format_duration, format_percent
+from reprolab.base.text import format_percent
 from reprolab.questions.propagation.result import PropagationResult
-from reprolab.report.findings import Row, Table
+from reprolab.questions.wording import counted, duration
+from reprolab.report.findings import Column, Row, Table
 from reprolab.study.records.runs import Answer
 
 type PropagationRun = Answer[PropagationResult]
 
 _CAPTION = (
-    "Solves on this mesh and seconds on one core, including the training. Without a network, the "
-    "method is otherwise the same: scrambled Sobol points, and a coarser mesh where that pays. Its "
-    "cost is extrapolated from our samples, to about a factor of two, unless a case of the study "
-    "measures it. The cost of plain Monte Carlo is for the means alone. The error is that of the "
-    "worst mean on this mesh, in percent of the mean less its offset. It is the half-width of the "
-    "interval, or for the network alone the distance from our estimate."
+    "The PDE solves on this mesh and the time on one core that each method needs, including any "
+    "training. The error is the largest of any mean on this mesh, relative to the mean less its "
+    "value for a uniform solution: the half-width of its 95% interval."
 )
+_CAPTION_WITH_NETWORK = (
+    " For the network alone, it is instead the distance from the estimate with solves. With no "
+    "network, the method is otherwise the same: quasi-Monte Carlo, with a coarser mesh where that "
+    "pays. An extrapolated cost is good to about a factor of two. The cost of plain Monte Carlo is "
+    "a forecast for the means alone."
+)
+_HEADINGS: dict[str, str | Column] = {
+    "method": "Method",
+    "solves": "All PDE solves",
+    "error": "Error of the means (%)",
+}
 # The speed-ups above which the network is said to have paid. They allow for the noise of a timing,
 # and for the error of a forecast, which was 0.7 to 1.1 times the measured time in our benchmarks.
 _MIN_MEASURED_SPEEDUP = 1.2
@@ -46,36 +55,48 @@ def worst_error_percent(result: PropagationResult, names: Iterable[str]) -> floa
 
 
 def describe_cost(run: PropagationRun) -> str:
-    """Return a phrase such as "310 solves (and 32 finer ones) in 11 s, training included"."""
+    """Return a paragraph that accounts for every solve, and gives the time."""
+    result = run.result
     solves, seconds = _solves_and_seconds(run)
-    by_mesh = {"coarser": run.result.coarser_solves, "finer": run.result.finer_solves}
-    others = " and ".join(f"{count:,.0f} {mesh}" for mesh, count in by_mesh.items() if count)
-    counts = f"{solves:,} solves (and {others} ones)" if others else f"{solves:,} solves"
-    training = "training included" if run.training else "with no network"
-    return f"{counts} in {format_duration(seconds)}, {training}"
+    by_purpose = {
+        "for the statistics": result.solves,
+        "to train the network": run.training_sample_count,
+        "at rare inputs, to check the tails": result.probes,
+        "that failed": result.failures.samples if result.failures else 0,
+    }
+    parts = [f"{count:,} {purpose}" for purpose, count in by_purpose.items() if count]
+    text = f"The work took {duration(seconds)} on one core, and {counted(solves, 'solve')} "
+    text += f"on this mesh: {'; '.join(parts)}." if len(parts) > 1 else "on this mesh."
+    if coarser := result.coarser_solves:
+        text += f" Another {coarser:,.0f} solves on a coarser mesh gave a control variate."
+    if result.finer_solves:
+        text += f" Another {result.finer_solves:,} refined solves gave the discretization error."
+    return text
 
 
 def network_payoff(run: PropagationRun, runs: Sequence[PropagationRun]) -> Iterator[str]:
     """Yield a sentence on whether the run's network saved time, if it has one."""
     if baseline := _baseline_run(run, runs):
-        solves, seconds = _solves_and_seconds(baseline)
-        min_speedup = _MIN_MEASURED_SPEEDUP
-        cost = f"case {baseline.number} took {format_duration(seconds)}, with {solves:,} solves"
+        seconds = _solves_and_seconds(baseline)[1]
+        min_speedup, source = _MIN_MEASURED_SPEEDUP, f"as measured in case {baseline.number}"
     elif forecast := run.result.without_network:
         seconds = forecast.seconds
-        min_speedup = _MIN_FORECAST_SPEEDUP
-        duration = format_duration(seconds)
-        cost = f"the study would take about {duration}, with {forecast.solves:,.0f} solves"
+        min_speedup, source = _MIN_FORECAST_SPEEDUP, "by extrapolation"
     else:
         return
     speedup = seconds / _solves_and_seconds(run)[1]
-    comparison = f"without it, {cost} on this mesh"
     if speedup < 1:
-        yield f"The network did not pay: {comparison}. Use `network: {{kind: none}}`."
-    elif speedup < min_speedup:
-        yield f"The network gained little or nothing: {comparison}."
+        yield (
+            "The network did not repay its training: without it, these statistics take "
+            f"{format_percent(100 * speedup)} of the time, {source}. Use `network: {{kind: none}}`."
+        )
+        return
+    factor = f"{speedup:,.0f}" if speedup >= 10 else f"{speedup:.1f}"
+    comparison = f"without it, these statistics take {factor} times as long, {source}"
+    if speedup < min_speedup:
+        yield f"The network gave no clear gain: {comparison}, which is a rough figure."
     else:
-        yield f"The network paid, by a factor of about {speedup:.2g}: {comparison}."
+        yield f"The network repaid its training: {comparison}."
 
 
 def network_bias(run: PropagationRun) -> Iterator[str]:
@@ -88,7 +109,15 @@ def network_bias(run: PropagationRun) -> Iterator[str]:
 def table(runs: list[PropagationRun]) -> Table:
     """Return the table of each run's cost, beside that of other methods."""
     rows = [row for run in runs for row in _rows(run, runs)]
-    return Table("tables/propagation_costs", "What the statistics cost", _CAPTION, rows)
+    caption = _CAPTION + (_CAPTION_WITH_NETWORK if any(run.training for run in runs) else "")
+    return Table(
+        "tables/propagation_costs",
+        "What the statistics cost",
+        caption,
+        rows,
+        digits=3,
+        headings=_HEADINGS,
+    )
 
 
 def _rows(run: PropagationRun, runs: Sequence[PropagationRun]) -> Iterator[Row]:

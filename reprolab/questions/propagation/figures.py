@@ -31,13 +31,15 @@ def draw_histograms(plans: list[Plan]) -> Figure:
         edges, *cdfs = stored[f"histogram.{name}"]
         corrected, network = np.maximum(np.diff(cdfs), 0)  # noise can make an estimated CDF fall
         axes.stairs(
-            corrected, edges, fill=True, color=CORRECTED_COLOR, alpha=0.45, label="with solves"
+            corrected, edges, fill=True, color=CORRECTED_COLOR, alpha=0.45, label="with PDE solves"
         )
         if plan.spec.has_network:
             axes.stairs(network, edges, color=NETWORK_COLOR, label="network alone")
         # A stored statistic holds its value, and then the ends of its interval.
         axes.axvline(stored[f"statistic.{name}/mean"][0], color="black", linewidth=1, label="mean")
-        axes.set(xlabel=escape_math(name), ylabel="probability" if name == names[0] else "")
+        axes.set(
+            xlabel=escape_math(name), ylabel="probability of each bin" if name == names[0] else ""
+        )
         axes.locator_params(axis="x", nbins=4)
     figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=3)
     return figure
@@ -70,7 +72,7 @@ def draw_indices(plans: list[Plan]) -> Figure:
         axes.invert_yaxis()
     figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=2)
     if len(plans) > 1:
-        figure.suptitle(f"Number {plan.number} of the sweep")
+        figure.suptitle(f"Case {plan.number}")
     return figure
 
 
@@ -82,7 +84,7 @@ def draw_fields(plans: list[Plan]) -> Figure:
         [
             Panel(f"mean of {state.name}", layout, state, stored["field.mean"], "inferno"),
             Panel("standard deviation", layout, state, stored["field.std"], "viridis"),
-            Panel("error of the mean (95%)", layout, state, stored["field.mean_error"], "Reds"),
+            Panel("sampling error of the mean", layout, state, stored["field.mean_error"], "Reds"),
         ]
         for state in layout.states
     ]

@@ -93,7 +93,7 @@ def test_a_singular_stress_is_the_first_warning_and_marks_every_row(tmp_path):
     verdict, rows = run_command(tmp_path, cantilever)
     assert "singularity" in verdict.split("Warning:")[1]
     assert "refine the mesh" not in verdict.lower()
-    assert "Higher-order elements would" not in verdict
+    assert "higher-order elements would" not in verdict
     assert {row["caution"] for row in rows.values()} == {"singular"}
 
 
@@ -108,7 +108,8 @@ def test_a_constraint_that_holds_only_on_a_coarse_mesh_is_marked(tmp_path):
         "design": {"minimize": "-a", "subject_to": "heat <= 1"},
     }
     verdict, rows = run_command(tmp_path, spec)
-    assert "-a is -16. Higher-order elements would change that value by about +5.3" in verdict
+    assert "-a is -16." in verdict
+    assert "higher-order elements would change the optimal value by about +5.3" in verdict
     assert "heat <= 1 holds on this mesh only: higher-order elements give about 1.333" in verdict
     assert rows["heat <= 1"]["caution"] == "mesh"
 

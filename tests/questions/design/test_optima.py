@@ -156,7 +156,7 @@ def test_the_command_writes_a_verdict_tables_and_files_for_each_ending(tmp_path)
     assert {row["caution"] for row in rows.values()} == {"infeasible"}
 
     verdict, rows = run_command(tmp_path, BAR)
-    assert "converged" in verdict and "Active constraints: peak <= 2e8." in verdict
+    assert "converged" in verdict and "The constraint peak <= 2e8 is active" in verdict
     assert list(rows) == ["objective", "peak <= 2e8", "mass <= 100", "A[0]", "A[1]", "A[2]", "A[3]"]
     values = [float(row["value"]) for row in rows.values()]
     assert values == pytest.approx([mass, 2e8, mass, *areas], rel=2e-4)

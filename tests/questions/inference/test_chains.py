@@ -91,7 +91,7 @@ def test_exact_trajectories_that_cannot_move_are_reported():
             return residuals, states, gradients * (np.nan if "errors" in self.cache.names else 1)
 
     chains = FailingGradients(LINEAR, seed=0).sample("delayed", budget=1000, chains=4)
-    assert "exact trajectories barely move" in warnings_of(chains)
+    assert "finite element gradients barely move" in warnings_of(chains)
     assert np.abs(z_scores(LINEAR, chains)).max() < 4
 
 

@@ -5,6 +5,8 @@ distributed load f, and a stiffness k that has an independent value in each of f
 stores a quantity's indices as rows of a value and its 95% interval, first-order and then total.
 """
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -30,7 +32,7 @@ def test_a_study_tabulates_and_ranks_the_indices_and_removes_them_when_no_longer
     }
     write_spec(tmp_path / "rod.yaml", spec)
     output = " ".join(run_cli(tmp_path, "run", "rod.yaml").out.split())
-    assert "to tip on this mesh, by total Sobol index: f 0.7" in output
+    assert re.search(r"indices of tip are 0\.7\d for f;", output)
     assert "one has no Sobol indices" in output
 
     results = tmp_path / "results" / "rod"
@@ -74,7 +76,7 @@ def test_correlated_inputs_share_one_row_of_the_table_with_a_network(tmp_path):
     }
     write_spec(tmp_path / "s.yaml", spec)
     output = " ".join(run_cli(tmp_path, "run", "s.yaml").out.split())
-    assert "by total Sobol index: a and b 0.75" in output
+    assert "are 0.75 for a and b;" in output
     table = pd.read_csv(tmp_path / "results" / "s" / "sensitivity.csv")
     assert list(table["input"]) == ["a and b", "a and b", "c", "c"]
     assert list(table["value"]) == pytest.approx([0.75, 0.75, 0.25, 0.25], abs=0.01)

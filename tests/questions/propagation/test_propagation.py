@@ -47,7 +47,7 @@ def finished_lab(tmp_path_factory):
     write_spec(lab / "specs" / "rod.yaml", ROD)
     outcome = run_cli(lab, "run", "specs/rod.yaml")
     assert outcome.status == 0, outcome.err
-    assert "means are known to" in outcome.out
+    assert "The mean of tip is between" in " ".join(outcome.out.split())
     return lab
 
 

@@ -124,7 +124,7 @@ def test_a_study_covers_the_exact_pdes_probability_and_repeats_on_two_workers(tm
     lab = tmp_path / "one"
     write_spec(lab / "s.yaml", spec)
     parallel_lab = shutil.copytree(lab, tmp_path / "two")
-    assert "Refinement would tighten that" in printed_by_study(lab)
+    assert "so refinement would reduce it" in printed_by_study(lab)
 
     mean, _, probability = read_rows(lab / "results" / "s" / "propagation.csv")
     exact = ndtr(-4.8)

@@ -169,8 +169,8 @@ def test_the_summary_of_an_older_record_gives_warnings_and_the_discretization_er
     assert "338" in with_probes  # solves, with the training's and the probes
 
     high = "propagation/a/mean/high"
-    assert "No mean has a finite interval" in summary({high: np.nan})
-    assert "0.10% (95%)" in summary({high: 2.0021})
+    assert "The mean of a is not known" in summary({high: np.nan})
+    assert "±0.0021 (95%), which is 0.10% of that mean" in summary({high: 2.0021})
     assert "not estimated" in summary({high: 2.0021})
     names = "mesh_error_mean", "mesh_error_max", "mesh_error_samples", "quantity/a/true"
     with_estimate = dict.fromkeys(names, 1) | {"quantity/a/mesh_error": 0.04, high: 2.002}

@@ -86,7 +86,7 @@ def test_the_error_bound_extrapolates_falling_changes_and_is_infinite_for_others
 @pytest.mark.parametrize(
     ("changes", "message", "has_total_interval"),
     [
-        ({"geometry": {"kind": "grid", "cells": [64]}}, "Shorter time steps would tighten", True),
+        ({"geometry": {"kind": "grid", "cells": [64]}}, "shorter time steps would reduce", True),
         ({"propagation": {"finer_solves": 0}}, "The discretization error is larger", False),
         (
             {"problem": cooling().spec["problem"] | {"source": "sin(24*pi*t)^2"}},

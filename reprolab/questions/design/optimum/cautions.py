@@ -1,6 +1,6 @@
 """Writes the warnings about a design, each with the rows of `design.csv` that it marks.
 
-A warning appears in the verdict, the summary that a study prints. Its short label appears in the
+A warning opens the report, and is printed when the study ends. Its short label appears in the
 table's column `caution`, so that nobody takes a number from the table without seeing it. *Fresh*
 samples of the random inputs validated the design, and were not used to search for it. A `DesignRun`
 is one finished optimization, and `result.best` its final design. A `half_width` is that of a 95%
@@ -23,6 +23,16 @@ from reprolab.questions.design.optimum.tracked import (
 from reprolab.questions.design.optimum.verdict import format_estimate
 
 OBJECTIVE_ROW = "objective"
+MEANINGS = {  # of the labels, for the tables' captions
+    "singular": "a quantity grows without bound on finer meshes",
+    "infeasible": "no design was found that meets the constraints",
+    "unconverged": "the search stopped before it found an optimum",
+    "violated": "the design violates a constraint",
+    "conditional": "the statistics leave out the samples that have no solution",
+    "sparse": "a statistic rests on so few samples that its interval may be too narrow",
+    "mesh": "a constraint would be violated with a finer discretization",
+    "idle": "the input has no effect near this design",
+}
 
 _REMEDIES = {
     SearchStatus.OUT_OF_ITERATIONS: "Raise design.max_iterations, and the search will resume",
@@ -104,27 +114,26 @@ def cautions(run: DesignRun) -> Iterator[DesignCaution]:
 def _no_optimum_warning(run: DesignRun) -> str:
     result = run.result
     violations = "; ".join(
-        f"{constraint.text} is at "
+        f"{constraint.text} is violated, with the value "
         f"{format_estimate(constraint.final.value, constraint.final.half_width)}"
         for constraint in reported_constraints(run)
         if constraint.final.is_violated
     )
+    details = f" The constraint {violations}." if violations else ""
     files = "design.csv and design.npz hold the best design that was tried, which is no optimum."
     if result.best.status == SearchStatus.INFEASIBLE:
-        details = f", and {violations}" if violations else ""
         return (
-            f"the design problem seems INFEASIBLE: no step reduces the violation{details}. Loosen "
-            f"a constraint or a bound, or try another start. {files}"
+            f"the design problem seems INFEASIBLE: no step brings it closer to its constraints."
+            f"{details} Loosen a constraint or a bound, or try another start. {files}"
         )
     objective = format_estimate(result.best.objective.value, result.best.objective.half_width)
-    details = f", with a violation: {violations}" if violations else ""
     if result.failures and result.failures.is_limited:  # `solver.failures` stopped the search
         remedy = _REMEDY_AT_FAILURE_LIMIT
     else:
         remedy = _REMEDIES[SearchStatus(result.best.status)]
     return (
         f"the design has NOT CONVERGED after {result.solves:,} solves. The objective is "
-        f"{objective}{details}. {remedy}. {files}"
+        f"{objective}.{details} {remedy}. {files}"
     )
 
 

@@ -1,7 +1,7 @@
 """Assembles the part of a study's report that covers an optimal design.
 
-It consists of lines for the verdict (the summary that a run prints), two figures, and the tables
-`design.csv`, `designs_compared.csv` and `design_failures.csv`, which docs/design.md describes.
+It consists of a summary (see `verdict.py`), two figures, and the tables `design.csv`,
+`designs_compared.csv` and `design_failures.csv`.
 A *run* holds the results of one case (one combination of settings). If there are several runs,
 `label_warning`, `label_sentence` and `identifying_columns` add which one is meant. A *baseline* is
 a design to compare ours with: the optimum at nominal (median) inputs, or that of a neural network's
@@ -13,37 +13,73 @@ from functools import partial
 
 from reprolab.questions.design.optimum import figures, verdict
 from reprolab.questions.design.optimum.cautions import (
+    MEANINGS,
     OBJECTIVE_ROW,
     DesignCaution,
     cautions,
     status_label,
 )
 from reprolab.questions.design.optimum.result import BaselineDesign
-from reprolab.questions.design.optimum.tracked import DesignRun, reported_constraints
-from reprolab.report.findings import Block, Chapter, Findings, Picture, Row, Table
+from reprolab.questions.design.optimum.tracked import (
+    DesignRun,
+    objective_text,
+    reported_constraints,
+)
+from reprolab.questions.wording import caution_legend, listed, summary_of
+from reprolab.report.findings import Block, Chapter, Column, Findings, Picture, Row, Table
 from reprolab.study.samples.failure_notes import failures_in_notes
 
 _DESIGN_CAPTION = (
-    "The values come from PDE solves on this mesh. With random inputs, low and high are a 95% "
-    "interval from samples that the search has not seen. A multiplier is what the objective gains "
-    "for each unit by which its limit is loosened. A caution names the warnings that bear on a row."
+    "The objective ({}), any constraints and the design variables at the final design, each in its "
+    "own unit, from PDE solves on this mesh."
 )
-_COMPARISON_CAPTION = "Each design's objective and constraints, by PDE solves on the same samples."
-_FAILURES_CAPTION = "These samples have no solution and were left out, as solver.failures allows."
-_MAX_CASES_IN_VERDICT = 8  # of a larger sweep it describes only the best, to stay readable
+_INTERVAL_CAPTION = " The intervals come from random samples that the search has not seen."
+_CONSTRAINT_CAPTION = (
+    " An active constraint is at its limit. Its Lagrange multiplier is how much the objective "
+    "would fall for each unit by which that limit is loosened."
+)
+_DESIGN_HEADINGS: dict[str, str | Column] = {
+    "name": "Objective, constraint or variable",
+    "value": "Value",
+    "limit": Column("limit", "Constraint"),
+    "state": Column("state", "Constraint"),
+    "multiplier": Column("multiplier", "Constraint"),
+}
+_COMPARISON_CAPTION = (
+    "The final design (ours) beside those of simpler methods, all evaluated by PDE solves on "
+    "this mesh, with the same samples of any random inputs."
+)
+_BASELINE_CAPTIONS = {
+    "optimum at nominal inputs": (
+        " The optimum at nominal inputs was found with each random input fixed at its median."
+    ),
+    "plain network's optimum": (
+        " The plain network's optimum was found from the network's predictions, with no PDE solve."
+    ),
+}
+_FAILURES_CAPTION = (
+    "The samples of the random inputs for which the PDE could not be solved. They were left out of "
+    "the design's statistics, as solver.failures allows."
+)
+_FAILURES_HEADINGS = {"sample": "Sample", "inputs": "Its inputs", "cause": "Why the solve failed"}
+_MAX_CASES_IN_SUMMARY = 8  # of a larger sweep it describes only the best, to stay readable
 # These cautions apply to the baselines too: a quantity that grows without bound on finer meshes,
 # and a statistic whose variance comes from very few samples.
 _LABELS_FOR_ALL_DESIGNS = ("singular", "sparse")
 
 
 def report(runs: list[DesignRun]) -> Findings:
-    """Return the warnings, the verdict's sentences and the chapter. Figures show the best case."""
+    """Return the warnings, the summary and the chapter. Figures show the best case."""
     best = min(runs, key=lambda run: run.result.rank)  # converged ones first, then by objective
     findings = Findings()
     for run in runs:
         findings.warnings += [run.label_warning(caution.warning) for caution in cautions(run)]
-    for run in runs if len(runs) <= _MAX_CASES_IN_VERDICT else [best]:
-        findings.verdict += map(run.label_sentence, verdict.sentences(run))
+    described = runs if len(runs) <= _MAX_CASES_IN_SUMMARY else [best]
+    findings.summaries.append(
+        summary_of(
+            "Design optimization", described, verdict.question, verdict.answer, verdict.trust
+        )
+    )
     if best.result.is_converged:
         # `result.best` is a run's final design. The headline's numbers go to `metrics.json`.
         findings.headline["objective"] = best.result.best.objective.value
@@ -51,39 +87,76 @@ def report(runs: list[DesignRun]) -> Findings:
     else:
         subject = "The best design that was tried, which is no optimum"
 
-    design_rows = [row for run in runs for row in _design_rows(run)]
-    comparison_rows = [row for run in runs for row in _comparison_rows(run)]
-    failure_rows = [row for run in runs for row in _failure_rows(run)]
+    design = f"{subject}, and the solution of the PDE for it."
+    history = (
+        "The objective at every design that the search tried, and the largest violation of any "
+        "constraint, in percent of that constraint's typical size."
+        if best.result.best.constraints
+        else "The objective at every design that the search tried."
+    )
+    if best.result.fresh_samples:
+        design += " The random inputs are at their medians, which are called nominal."
+        history += " Each value is an estimate from the samples that the search had at the time."
     blocks: list[Block] = [
-        Picture(
-            "design",
-            best.label_sentence(f"{subject}, with its state at nominal inputs."),
-            partial(figures.draw_designs, best.number),
-        ),
-        Table("design", "Design", _DESIGN_CAPTION, design_rows, digits=6),
-        Table(
-            "tables/designs_compared",
-            "Designs compared",
-            _COMPARISON_CAPTION,
-            comparison_rows,
-            digits=5,
-        ),
+        Picture("design", best.label_sentence(design), partial(figures.draw_designs, best.number)),
+        _design_table(runs),
+        _comparison_table(runs),
+        *(run.label_sentence(text) for run in described for text in verdict.details(run)),
         Table(
             "tables/design_failures",
-            "Failed samples of the design",
+            "Samples with no solution",
             _FAILURES_CAPTION,
-            failure_rows,
+            [row for run in runs for row in _failure_rows(run)],
+            headings=_FAILURES_HEADINGS,
+            shown=("number", *_FAILURES_HEADINGS),
         ),
         Picture(
             "design_history",
-            best.label_sentence(
-                "Every design that the search tried, as it was estimated at the time."
-            ),
+            best.label_sentence(history),
             partial(figures.draw_history, best.number),
         ),
     ]
     findings.chapters.append(Chapter("optimum", "What is the best design?", blocks))
     return findings
+
+
+def _design_table(runs: list[DesignRun]) -> Table:
+    rows = [row for run in runs for row in _design_rows(run)]
+    caption = _DESIGN_CAPTION.format(listed(dict.fromkeys(map(objective_text, runs))))
+    if any(run.result.fresh_samples for run in runs):
+        caption += _INTERVAL_CAPTION
+    if any(run.result.best.constraints for run in runs):
+        caption += _CONSTRAINT_CAPTION
+    return Table(
+        "design",
+        "Design",
+        caption + caution_legend(rows, MEANINGS),
+        rows,
+        digits=6,
+        headings=_DESIGN_HEADINGS,
+        shown=("number", "name", "value", "low", "high", "limit", "state", "multiplier", "caution"),
+    )
+
+
+def _comparison_table(runs: list[DesignRun]) -> Table:
+    rows = [row for run in runs for row in _comparison_rows(run)]
+    labels = {row["design"] for row in rows}
+    caption = _COMPARISON_CAPTION
+    caption += "".join(text for label, text in _BASELINE_CAPTIONS.items() if label in labels)
+    constraints = {
+        constraint.text: Column(constraint.text, "Value in the constraint")
+        for run in runs
+        for constraint in reported_constraints(run)
+    }
+    return Table(
+        "tables/designs_compared",
+        "Designs compared",
+        caption + caution_legend(rows, MEANINGS),
+        rows,
+        digits=5,
+        headings={"design": "Design", "objective": "Objective", **constraints},
+        shown=("number", "design", "objective", "low", "high", *constraints, "caution"),
+    )
 
 
 def _design_rows(run: DesignRun) -> Iterator[Row]:
@@ -121,9 +194,8 @@ def _design_rows(run: DesignRun) -> Iterator[Row]:
             **last_columns(constraint.text),
         }
     for key, variable in result.variables.items():
-        name, _, index = key.partition("/")  # a key is "name", or "name/0003" for one of several
-        label = f"{name}[{int(index)}]" if index else name
-        yield {"name": label, "value": variable.value, **last_columns(name)}
+        name = key.partition("/")[0]  # a key is "name", or "name/0003" for one of several
+        yield {"name": verdict.variable_label(key), "value": variable.value, **last_columns(name)}
 
 
 def _comparison_rows(run: DesignRun) -> Iterator[Row]:

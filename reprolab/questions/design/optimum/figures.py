@@ -73,13 +73,13 @@ def draw_history(case_number: int, plans: list[Plan]) -> Figure:
     if has_constraints:
         percent = 100 * violation
         row[1].plot(solves, percent, ".-", color=REFERENCE_COLOR, linewidth=0.8, markersize=3)
-        row[1].set(title="greatest violation (%)")
+        row[1].set(title="largest constraint violation (%)")
         row[1].set_yscale("symlog", linthresh=_LINEAR_VIOLATION_PERCENT)
         row[1].set_ylim(0, max(_LINEAR_VIOLATION_PERCENT, 1.5 * np.nanmax(percent)))
     # If later designs took many more solves each, a linear axis would hide the early ones.
     has_sample_grown = solves[-1] > 2 * solves[0] * len(solves)
     for axes in row:
-        axes.set(xlabel="solves", xscale="log" if has_sample_grown else "linear")
+        axes.set(xlabel="PDE solves so far", xscale="log" if has_sample_grown else "linear")
     return figure
 
 

@@ -85,6 +85,11 @@ def singular_quantities(run: DesignRun) -> list[str]:
     return [name for name in _formulation(run).names if name in singular]
 
 
+def formulation_names(run: DesignRun) -> list[str]:
+    """Return the quantities and the inputs that the objective or a constraint uses."""
+    return _formulation(run).names
+
+
 def _formulation(run: DesignRun) -> Formulation:
     objective, *constraints = json.loads(run.notes[_FORMULATION_NOTE])
     return Formulation(objective, constraints)
