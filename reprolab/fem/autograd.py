@@ -91,8 +91,8 @@ class _Solve(RowFunction):
         cotangent: Tensor,
     ) -> Tensor:
         z = _concatenate(arguments[0], u)
-        adjoint = _linear_solve(function, z, cotangent, transposed=True)
-        return -_contract(function, z, [adjoint, function.input_size])
+        adjoint = linear_solve(function, z, cotangent, transposed=True)
+        return -contract(function, z, [adjoint, function.input_size])
 
     @staticmethod
     def jacobian_vector_product(
@@ -103,8 +103,8 @@ class _Solve(RowFunction):
         tangent: Tensor,
     ) -> Tensor:
         z = _concatenate(arguments[0], u)
-        residual_change = _contract(function, z, [function.state_size, tangent])
-        return -_linear_solve(function, z, residual_change, transposed=False)
+        residual_change = contract(function, z, [function.state_size, tangent])
+        return -linear_solve(function, z, residual_change, transposed=False)
 
 
 @dataclass(frozen=True)
@@ -131,12 +131,12 @@ class _LinearSolve(RowFunction):
         inverse: _Inverse, arguments: Sequence[Tensor], x: Tensor, index: int, cotangent: Tensor
     ) -> Tensor:
         function, z = inverse.function, arguments[0]
-        by_rhs = _linear_solve(function, z, cotangent, not inverse.transposed)
+        by_rhs = linear_solve(function, z, cotangent, not inverse.transposed)
         if index == 1:
             return by_rhs
         weights, state_direction = (x, by_rhs) if inverse.transposed else (by_rhs, x)
         direction = pad(state_direction, (function.input_size, 0))
-        return -_contract(function, z, [weights, direction, z.shape[-1]])
+        return -contract(function, z, [weights, direction, z.shape[-1]])
 
     @staticmethod
     def jacobian_vector_product(
@@ -146,12 +146,12 @@ class _LinearSolve(RowFunction):
         if index == 1:
             rhs = tangent
         elif inverse.transposed:
-            by_z = _contract(function, z, [x, tangent, z.shape[-1]])
+            by_z = contract(function, z, [x, tangent, z.shape[-1]])
             rhs = -by_z[..., function.input_size :]
         else:
             direction = pad(x, (function.input_size, 0))
-            rhs = -_contract(function, z, [function.state_size, tangent, direction])
-        return _linear_solve(function, z, rhs, inverse.transposed)
+            rhs = -contract(function, z, [function.state_size, tangent, direction])
+        return linear_solve(function, z, rhs, inverse.transposed)
 
 
 @dataclass(frozen=True)
@@ -214,10 +214,10 @@ def _vary_contraction(
     else:
         slots[index - 1] = in_varied_slot
     slots.insert(open_slot.position, in_open_slot)
-    return _contract(open_slot.function, arguments[0], slots)
+    return contract(open_slot.function, arguments[0], slots)
 
 
-def _contract(function: ImplicitFunction, z: Tensor, slots: _Slots) -> Tensor:
+def contract(function: ImplicitFunction, z: Tensor, slots: _Slots) -> Tensor:
     """Evaluate `_Contraction` at z. The one int among `slots` is the open slot, and its size."""
     position, size = next((i, slot) for i, slot in enumerate(slots) if isinstance(slot, int))
     filled_slots = slots[:position] + slots[position + 1 :]
@@ -225,7 +225,7 @@ def _contract(function: ImplicitFunction, z: Tensor, slots: _Slots) -> Tensor:
     return result
 
 
-def _linear_solve(function: ImplicitFunction, z: Tensor, rhs: Tensor, transposed: bool) -> Tensor:
+def linear_solve(function: ImplicitFunction, z: Tensor, rhs: Tensor, transposed: bool) -> Tensor:
     x: Tensor = _LinearSolve.apply(_Inverse(function, transposed), z, rhs)
     return x
 

@@ -18,6 +18,7 @@ from reprolab.base.api_lock import api_lock
 from reprolab.base.arrays import Array
 from reprolab.fem.engine.equations import Equations
 from reprolab.fem.engine.lane_backend import LaneEquations
+from reprolab.fem.solvers import corrector
 from reprolab.fem.solvers.sensitivity import Adjoint, tangents
 from reprolab.fem.steady import SteadyModel
 
@@ -42,12 +43,8 @@ class ImplicitFunction:
         model = self._model
         rows = m.reshape(-1, self.input_size).copy()
         starts = [None] * len(rows) if guesses is None else [*guesses.reshape(-1, self.state_size)]
-        # None unless samples are factorized side by side, one in each lane of a SIMD vector.
-        lanes = model.engine.lane_batch(len(rows))
+        num_kept = self._num_kept_factors(len(rows))
         default_start = model.warm_start_state
-        num_kept = 0.0  # the number of samples whose factors may be kept
-        if lanes and self._keeps_factors:
-            num_kept = _MAX_KEPT_FACTOR_BYTES // lanes.factors.bytes_per_lane
         # A linear problem's factors also serve its adjoint, but the usual solver (in C++) discards
         # them. To keep them, the safeguarded Python solver is used.
         reuses_factors = num_kept and model.system.is_linear
@@ -110,6 +107,74 @@ class ImplicitFunction:
         vjp = self._model.partials.vjp
         rows = zip(*groups.shared, groups.vectors, strict=True)
         return groups.ungroup([vjp(point, fixed, vectors, size) for point, *fixed, vectors in rows])
+
+    def _num_kept_factors(self, samples: int) -> int:
+        """Return for how many samples of a batch the factors may be kept."""
+        # None unless samples are factorized side by side, one in each lane of a SIMD vector.
+        lanes = self._model.engine.lane_batch(samples)
+        if not (lanes and self._keeps_factors):
+            return 0
+        return int(_MAX_KEPT_FACTOR_BYTES // lanes.factors.bytes_per_lane)
+
+
+class EquationsAtGuess(ImplicitFunction):
+    """The same operations at states that need not be solutions, and the Newton step from those.
+
+    Where every sample has a single vector, as in training, the products are assembled in lanes.
+    """
+
+    @api_lock()
+    def newton_step(self, z: Array) -> Array:
+        """Return the state after one Newton step from the state in z."""
+        engine = self._model.engine
+        points = z.reshape(-1, z.shape[-1])
+        num_kept = self._num_kept_factors(len(points))
+
+        def step(equations: Equations, row: int) -> Array:
+            guess = points[row, self.input_size :]
+            engine.system.check(equations.m, guess)  # raises if a coefficient is out of its range
+            u = corrector.newton_step(equations, guess)
+            if row < num_kept and isinstance(equations, LaneEquations):
+                adjoint = Adjoint(equations, guess, is_linearized=True)
+                self._adjoints[points[row].tobytes()] = adjoint
+            return u
+
+        states = engine.run_each(step, points[:, : self.input_size])
+        return np.reshape(states, (*z.shape[:-1], self.state_size))
+
+    def restrict(self, vectors: Array, transposed: bool) -> Array:
+        """Reduce residuals to the unconstrained equations, or apply the transpose of that."""
+        constraints = self._model.system.constraints
+        apply = constraints.restrict_transposed if transposed else constraints.restrict
+        return apply(vectors.reshape(-1, self.state_size).copy()).reshape(vectors.shape)
+
+    @api_lock()
+    def residual_jvp(self, z: Array, directions: Sequence[Array]) -> Array:
+        """Return D(H)[directions] at z. Without directions, that is H(z)."""
+        if not _has_one_vector_each(z, directions):
+            return super().residual_jvp(z, directions)
+        points, *rows = (_broadcast_to_rows(array, z.shape[:-1]) for array in (z, *directions))
+        return self._model.products.evaluate(points, rows).reshape(*z.shape[:-1], -1)
+
+    @api_lock()
+    def residual_vjp(
+        self, z: Array, weights: Array, directions: Sequence[Array], size: int
+    ) -> Array:
+        if not _has_one_vector_each(z, [weights, *directions]):
+            return super().residual_vjp(z, weights, directions, size)
+        products = self._model.products
+        points, weights, *rows = (
+            _broadcast_to_rows(array, z.shape[:-1]) for array in (z, weights, *directions)
+        )
+        parts = [products.input_gradients(points, weights, rows)]
+        if size > self.input_size:
+            parts.append(products.state_gradients(points, weights, rows))
+        return np.hstack(parts).reshape(*z.shape[:-1], size)
+
+
+def _has_one_vector_each(z: Array, vectors: Sequence[Array]) -> bool:
+    """Return whether broadcasting pairs no row of z with several rows of the other arrays."""
+    return np.broadcast_shapes(*(array.shape[:-1] for array in (z, *vectors))) == z.shape[:-1]
 
 
 class _GroupedVectors:

@@ -23,6 +23,7 @@ from reprolab.errors import InputError, prefix_errors, warn
 from reprolab.fem.model import FemModel
 from reprolab.fem.refinement.peaks import check_peaks
 from reprolab.fem.results import stack_samples
+from reprolab.fem.steady import SteadyModel
 from reprolab.fields.field_sets import FieldValues
 from reprolab.fields.grids import as_rows
 from reprolab.fields.layout import interpolate
@@ -458,15 +459,31 @@ class Problem:
         return errors if parts else errors["total"]
 
     @api_lock()
-    def as_torch(self) -> Callable[..., FieldValues]:
-        """Return the solver as a differentiable function of torch tensors.
+    def as_torch(self, function: str = "solve") -> Callable[..., FieldValues]:
+        """Return the solver, the residual or the corrector as a differentiable torch function.
+
+        Parameters
+        ----------
+        function : {"solve", "residual", "corrector"}
+            Which function to return. The last two exist for steady problems only.
 
         Returns
         -------
         callable
-            `solve(m)` or `solve(m, guess)`, with the shapes of `Problem.solve` and fields in the
-            order of `points`. It is differentiable in `m` to any order, or to the first if the
-            problem is transient. A guess only shortens the solve, and gets no gradient.
+            It takes one sample or a batch, with fields in the order of `points`, and its result
+            is shaped like that of `Problem.solve`. It computes in float64 on the CPU.
+
+            `solve(m)` or `solve(m, guess)`
+                The solution. It is differentiable in `m` to any order, or to the first if the
+                problem is transient. A guess only shortens the solve, and gets no gradient.
+            `residual(m, u)`
+                The weak form tested with each basis function. It is zero in the constrained rows,
+                so it does not show whether `u` has the right Dirichlet values.
+            `corrector(m, guess)`
+                The state after one Newton step, as in `Problem.correct`.
+
+            The last two are differentiable in both arguments, to any order. If the problem has no
+            inputs, pass None for their `m`.
 
         Examples
         --------
@@ -477,7 +494,23 @@ class Problem:
         >>> solve(m).square().sum().backward()
         >>> m.grad.shape
         torch.Size([2, 121])
+        >>> residual = problem.as_torch("residual")
+        >>> bool(residual(m, solve(m)).abs().max() < 1e-10)
+        True
         """
+        if function in ("residual", "corrector"):
+            if not isinstance(self._model, SteadyModel):
+                raise InputError(
+                    f"as_torch({function!r}) needs a steady problem, and this spec has a time "
+                    "section. Use as_torch() for the solution, or correct() without gradients"
+                )
+            from reprolab.fem import torch_residual  # torch is slow to import
+
+            if function == "residual":
+                return torch_residual.TorchResidual(self._model)
+            return torch_residual.TorchCorrector(self._model)
+        if function != "solve":
+            raise InputError(f"function is 'solve', 'residual' or 'corrector', not {function!r}")
         if not len(self._layout.inputs):
             raise InputError(
                 "this problem has no inputs to differentiate by. Give one of the spec's inputs a "

@@ -30,7 +30,8 @@ from reprolab.fem.results import build_correction
 from reprolab.fem.solvers import corrector
 from reprolab.fem.solvers.batch_solver import BatchSolver
 from reprolab.fem.solvers.corrector import CorrectorResult
-from reprolab.fem.solvers.sensitivity import Adjoint, PartialDerivatives
+from reprolab.fem.solvers.residual_products import ResidualProducts
+from reprolab.fem.solvers.sensitivity import Adjoint, PartialDerivatives, tangents
 from reprolab.fields.layout import Layout
 from reprolab.model.interface import Labels
 from reprolab.model.results import BatchResult, Correction, DiscretizationErrors, PartialSolutions
@@ -46,6 +47,8 @@ class SteadyModel(FemModel):
         Runs Newton's method to convergence.
     partials
         The partial derivatives of the residual, for adjoints and tangents.
+    products
+        The residual and its derivatives for a whole batch, with one vector for each sample.
     """
 
     def __init__(self, spec: Spec, layout: Layout, check_loads: bool = True) -> None:
@@ -57,6 +60,7 @@ class SteadyModel(FemModel):
         )
         self.engine = self.full_order_solver.engine
         self.partials = PartialDerivatives(self.system)
+        self.products = ResidualProducts(self.system, self.partials)
         self.quantities = self._build_functionals(
             self.central_inputs, lambda: self.full_order_solver.central_solution
         )
@@ -109,6 +113,17 @@ class SteadyModel(FemModel):
     def jacobians(self, m: Array, u: Array, outputs: Array, labels: Labels = None) -> list[Array]:
         def differentiate(equations: Equations, row: int) -> Array:
             return Adjoint(equations, u[row]).jacobian(outputs, self.partials)
+
+        return self.engine.run_each(differentiate, m, labels)
+
+    def tangents(
+        self, m: Array, u: Array, directions: Sequence[Array], labels: Labels = None
+    ) -> list[Array]:
+        """Return du/dm times each row of a sample's `directions`, for each sample's solution u."""
+
+        def differentiate(equations: Equations, row: int) -> Array:
+            z = self.system.variables.row(m[row], u[row])
+            return tangents(equations, u[row], -self.partials.jvp(z, [], directions[row]))
 
         return self.engine.run_each(differentiate, m, labels)
 

@@ -119,10 +119,7 @@ class Constraints:
 
     def restrict(self, forces: Array) -> Array:
         """Reduce a residual or right-hand side, in place, to the part that x must balance."""
-        self.periodic.add_to_sources(forces)  # moves each repeated entry onto the one it copies
-        if self.mean_pressure is not None:
-            span, weights = self.mean_pressure
-            forces[..., span] -= forces[..., span].sum(axis=-1, keepdims=True) * weights
+        self.prolong_transposed(forces)
         forces.T[self._eliminated_entries] = 0
         return forces
 
@@ -136,6 +133,19 @@ class Constraints:
             pressure = change[..., span] + (0 if u is None else u[..., span])
             change[..., span] -= (pressure * weights).sum(axis=-1, keepdims=True)
         return self.periodic.copy_to_repeated(change, u)
+
+    def restrict_transposed(self, weights: Array) -> Array:
+        """Apply the transpose of `restrict`, in place."""
+        weights.T[self._eliminated_entries] = 0
+        return self.prolong(weights)
+
+    def prolong_transposed(self, forces: Array) -> Array:
+        """Apply the transpose of `prolong`, in place."""
+        self.periodic.add_to_sources(forces)  # moves each repeated entry onto the one it copies
+        if self.mean_pressure is not None:
+            span, weights = self.mean_pressure
+            forces[..., span] -= forces[..., span].sum(axis=-1, keepdims=True) * weights
+        return forces
 
     def _constrain_closed_bodies(self, open_sides: Array) -> None:
         """For each closed body, check for zero net flow, and fix the constant in its pressure.

@@ -164,7 +164,7 @@ class PrescribedValues:
                 tree = reduce(differentiate, (*names, last), parse(assignment.text))
                 derivatives = evaluate_at(tree, assignment.positions, **inputs)
                 for name, change in zip(names, changes, strict=True):
-                    derivatives *= change[name]
+                    derivatives = derivatives * change[name]
                 yield indices, self._inputs[last].row_slice, derivatives, interpolations[last]
 
     def _interpolate(self, interpolations: Mapping[str, csr_array], m: Array) -> dict[str, Array]:

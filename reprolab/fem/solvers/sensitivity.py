@@ -48,7 +48,7 @@ class PartialDerivatives:
         self._constraints = system.constraints
         self._input_size = system.layout.inputs.size
         # These three take the number of directions.
-        self._directional_form = cache(self._create_directional_form)
+        self.directional_form = cache(self._create_directional_form)
         self.input_assemblers = cache(self._create_input_assemblers)
         self._state_assemblers = cache(self._create_state_assemblers)
 
@@ -107,7 +107,7 @@ class PartialDerivatives:
 
     def _create_assemblers(self, order: int, functions: list[Any]) -> list[MatrixAssembler]:
         """Return an assembler for each of these UFL functions whose derivative is not zero."""
-        form, variables = self._directional_form(order)
+        form, variables = self.directional_form(order)
         assemblers = []
         for function in functions:
             partial = derivative(form, function)
@@ -120,7 +120,7 @@ class PartialDerivatives:
         """Return R differentiated in `order` directions, and variables that include those."""
         if order == 0:
             return self._system.form, self._system.variables
-        form, previous_variables = self._directional_form(order - 1)
+        form, previous_variables = self.directional_form(order - 1)
         # `direction` maps the UFL function of u, and of each input, to a new one for its change.
         variables, direction = previous_variables.with_direction()
         terms = [derivative(form, function, change) for function, change in direction.items()]
@@ -135,9 +135,10 @@ class Adjoint:
     Dirichlet values. That takes one solve for each row, however many inputs there are.
     """
 
-    def __init__(self, equations: Equations, u: Array) -> None:
-        with _reporting_no_derivative():
-            equations.linearize(u)
+    def __init__(self, equations: Equations, u: Array, is_linearized: bool = False) -> None:
+        if not is_linearized:  # the caller may have factored the Jacobian at u already
+            with _reporting_no_derivative():
+                equations.linearize(u)
         self._equations = equations
         self._constraints = equations.constraints
         self._u = u
