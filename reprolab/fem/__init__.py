@@ -16,6 +16,9 @@ from reprolab.fem.distances import (
     distances_from_solutions,
     stored_state_mask,
 )
+from reprolab.fem.losses.corrected import CorrectedError
+from reprolab.fem.losses.h1 import H1Error
+from reprolab.fem.losses.residual import PreconditionedResidual
 from reprolab.fem.model import FemModel
 from reprolab.fem.problem import Problem
 from reprolab.fem.refinement.hierarchy import RefinableModel, build_refinable_model
@@ -25,7 +28,10 @@ from reprolab.fem.steady import SteadyModel
 from reprolab.fem.transient.model import TransientModel
 
 __all__ = [
+    "CorrectedError",
     "FemModel",
+    "H1Error",
+    "PreconditionedResidual",
     "Problem",
     "RefinableModel",
     "SteadyModel",

@@ -20,11 +20,13 @@ import numpy as np
 #   rare                 importance sampling of rare events
 #   design, fresh        samples on which a design is optimized, and on which it is validated
 #   coarser              extra solves on a coarser mesh, which serves as a control variate
+#   enrichment, unsolved inputs that are never solved: for a network's bases, and for its loss
 STREAMS = (
     *("train", "test", "shifted", "user", "propagation", "control", "fit", "edges"),
     *("truth", "noise", "chains", "refinement"),
     *("sensitivity", "sensitivity control", "coarser", "finer", "rare"),
     *("design", "fresh"),
+    *("enrichment", "unsolved"),
 )
 
 

@@ -6,7 +6,10 @@ power iteration of Halko, Martinsson and Tropp (SIAM Review 53, 2011). Its rando
 seeded, so the result is reproducible.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 
@@ -32,6 +35,17 @@ def stored_rank(rank: int) -> int:
     not depend on which other networks a study has, so neither does the basis.
     """
     return max(_MIN_STORED_RANK, 1 << (rank - 1).bit_length())
+
+
+@contextmanager
+def spooled(blocks: Iterable[Array]) -> Iterator[RowBlocks]:
+    """Keep blocks in temporary files, so that several passes neither recompute nor hold them."""
+    with TemporaryDirectory(prefix="reprolab-") as folder:
+        paths: list[Path] = []
+        for block in blocks:
+            paths.append(Path(folder, f"{len(paths)}.npy"))
+            np.save(paths[-1], block)
+        yield lambda: (np.load(path).astype(float) for path in paths)
 
 
 def truncated_svd(blocks: RowBlocks, rank: int) -> tuple[Array, Array]:

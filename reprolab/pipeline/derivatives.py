@@ -21,15 +21,13 @@ w, and V' is the transpose of V.
 
 from collections.abc import Iterator, Sequence
 from itertools import batched
-from pathlib import Path
-from tempfile import TemporaryDirectory
 
 import numpy as np
 
 from reprolab.base.arrays import Array
 from reprolab.base.artifact import Artifact
 from reprolab.operators.network_input import NetworkInput
-from reprolab.operators.svd import truncated_svd
+from reprolab.operators.svd import spooled, truncated_svd
 from reprolab.study.job import ArraysAndMetadata
 from reprolab.study.models import model_for
 from reprolab.study.networks.bases import (
@@ -87,15 +85,10 @@ def compute_derivative_basis(plan: TrainedCase, output_basis: Artifact) -> Array
     # The distribution of w. `whiten` multiplies rows by S, `unwhiten` undoes that, and `covariance`
     # multiplies them by the covariance of w.
     prior = model_for(plan).prior
-    # The stack can be far larger than memory, so it goes through temporary files.
-    with TemporaryDirectory(prefix="reprolab-") as folder:
-        paths: list[Path] = []
-        for jacobian in _output_jacobians(plan, output_basis, indices):
-            paths.append(Path(folder, f"{len(paths)}.npy"))
-            np.save(paths[-1], prior.whiten(jacobian).astype(np.float32))
-        singular_values, whitened_vectors = truncated_svd(
-            lambda: (np.load(path).astype(float) for path in paths), settings["input_rank"]
-        )
+    jacobians = _output_jacobians(plan, output_basis, indices)
+    # The stack can be far larger than memory.
+    with spooled(prior.whiten(jacobian).astype(np.float32) for jacobian in jacobians) as stack:
+        singular_values, whitened_vectors = truncated_svd(stack, settings["input_rank"])
     vectors = prior.unwhiten(whitened_vectors)
     directions = prior.covariance(vectors)
 

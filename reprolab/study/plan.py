@@ -168,6 +168,7 @@ class TrainedCase(Plan):
             return None
         network = self.portable_spec["network"]
         settings = [network.get(name) for name in ("input", "basis", "basis_samples")]
+        settings += self._enrichment_key
         key = fingerprint((self.training_key, self.spec.network.ranks, settings))
         return self.root / "networks" / f"derivatives-{key}"
 
@@ -183,8 +184,17 @@ class TrainedCase(Plan):
             return None
         # The rank is rounded up to a power of two, so that similar networks share one SVD.
         rank = stored_rank(self.spec.network.ranks[rank_setting])
-        file = self.file("networks", f"basis-{variable}", self.training_key, rank)
-        return Basis(variable, rank, file)
+        key = self.training_key, rank, *self._enrichment_key
+        return Basis(variable, rank, self.file("networks", f"basis-{variable}", *key))
+
+    @property
+    def enrichment(self) -> int:
+        """The number of rows that are added to the training samples before each SVD."""
+        return int(self.portable_spec["network"].get("enrichment", 0))
+
+    @property
+    def _enrichment_key(self) -> list[int]:
+        return [self.enrichment] if self.enrichment else []
 
 
 class _SampleRequest(NamedTuple):

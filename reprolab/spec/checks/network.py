@@ -32,12 +32,13 @@ def with_default_ranks(arguments: dict[str, Any]) -> Network:
     """
     network: Network = arguments["network"]
     samples = arguments["data"].training_rows
-    max_ranks = {"input_rank": samples, "output_rank": samples}
+    rows = samples + _enrichment(network)
+    max_ranks = {"input_rank": rows, "output_rank": rows}
     if outline := arguments.get("outline"):
         distributions = arguments.get("distributions")
         input_size = outline.nodes if distributions is None else outline.input_size(distributions)
-        max_ranks["input_rank"] = min(samples, input_size)
-        max_ranks["output_rank"] = min(samples, outline.nodes)
+        max_ranks["input_rank"] = min(rows, input_size)
+        max_ranks["output_rank"] = min(rows, outline.nodes)
     ranks = {
         name: min(rank, max_ranks[name])
         for name, rank in network.ranks.items()
@@ -47,6 +48,11 @@ def with_default_ranks(arguments: dict[str, Any]) -> Network:
     if "input_rank" in ranks and jacobian_rows:
         ranks["input_rank"] = min(ranks["input_rank"], jacobian_rows)
     return network.model_copy(update=ranks)
+
+
+def _enrichment(network: Network) -> int:
+    """Return how many rows are added to the training samples before each SVD."""
+    return network.enrichment if isinstance(network, ReducedNetwork) else 0
 
 
 def _stacked_jacobian_rows(network: Network, samples: int) -> int | None:
@@ -64,8 +70,35 @@ def _check_ranks_against_data(network: Network, data: Data) -> Iterator[SpecFaul
         if name == "input_rank" and jacobian_rows:
             if rank > jacobian_rows:
                 yield location, f"{rank} is above the {jacobian_rows} stacked Jacobian rows"
-        elif rank > rows:
-            yield location, f"{rank} is above the {rows} training rows of {data.samples} samples"
+        elif rank > rows + _enrichment(network):
+            cause = f"{rank} is above the {rows} training rows of {data.samples} samples"
+            if _enrichment(network):
+                cause += f" and the {_enrichment(network)} rows of network.enrichment"
+            yield location, cause
+
+
+def _check_enrichment(network: Network, data: Data, frames: int) -> Iterator[SpecFault]:
+    if not _enrichment(network):
+        return
+    location = ("network", "enrichment")
+    if not network.ranks:
+        yield location, "a network on nodal values has no basis"
+    elif data.path:
+        yield location, "needs samples that are drawn from the spec's inputs, not from data.path"
+    elif frames:
+        cause = "a linearized trajectory costs as much as a solved one"
+        yield location, f"needs a steady problem, since {cause}. Raise data.samples instead"
+
+
+def _check_loss_weights(network: Network, optimizer: Optimizer, frames: int) -> Iterator[SpecFault]:
+    for name in ("h1_weight", "residual_weight", "corrected_weight"):
+        if not getattr(optimizer, name) or network.kind == "none":
+            continue
+        location = ("optimizer", name)
+        if network.kind == "linear":
+            yield location, "a linear network is fitted by least squares. Use another kind"
+        elif frames and name != "h1_weight":
+            yield location, "needs a steady problem, and this spec has a time section"
 
 
 def _check_ranks_against_mesh(
@@ -136,6 +169,8 @@ def _check_fourier_neural_operator(
 CHECKS: tuple[Callable[..., Iterator[SpecFault]], ...] = (
     _check_ranks_against_data,
     _check_ranks_against_mesh,
+    _check_enrichment,
+    _check_loss_weights,
     _check_network_input,
     _check_jacobians_have_bases,
     _check_fourier_neural_operator,

@@ -11,12 +11,12 @@ A row holds all values of one sample, with the named inputs or states (the "fiel
 another. A state's "size" is its norm after subtracting its reference level, which is its lowest
 Dirichlet or initial value. A `plan` holds the settings (`spec`) and the files of one case of a
 study, and `plan.training` its stored training and validation samples. The mean and the SVD see only
-the training rows. Nothing here imports torch.
+the training rows, and those that `network.enrichment` adds. Nothing here imports torch.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import batched
+from itertools import batched, chain
 from typing import Self
 
 import numpy as np
@@ -24,9 +24,10 @@ import numpy as np
 from reprolab.base.arrays import Array
 from reprolab.fields.field_sets import FieldSet
 from reprolab.fields.transforms import Transforms
-from reprolab.operators.svd import RowBlocks, replace_null_vectors, truncated_svd
+from reprolab.operators.svd import RowBlocks, replace_null_vectors, spooled, truncated_svd
 from reprolab.study.job import ArraysAndMetadata
 from reprolab.study.models import layout_for
+from reprolab.study.networks.enrichment import enrichment_rows
 from reprolab.study.networks.state_sizes import squared_state_sizes
 from reprolab.study.plan import Basis, TrainedCase
 from reprolab.study.samples.sample_sets import CHUNK_ROWS
@@ -138,18 +139,19 @@ class Standardization:
 
     def apply(self, rows: Array) -> Array:
         """Subtract the mean and divide by the units."""
-        return self._in_units(rows - self.mean)
+        return self.in_units(rows - self.mean)
 
     def sample_sizes(self, blocks: RowBlocks) -> Array:
         """Return the size of each sample in these units. For inputs it is the plain norm."""
         if self.solution_sizes is not None:
             return self.solution_sizes
-        return np.concatenate([np.linalg.norm(self._in_units(rows), axis=1) for rows in blocks()])
+        return np.concatenate([np.linalg.norm(self.in_units(rows), axis=1) for rows in blocks()])
 
     def to_arrays(self) -> dict[str, Array]:
         return {"mean": self.mean} | ({} if self.units is None else {"units": self.units})
 
-    def _in_units(self, rows: Array) -> Array:
+    def in_units(self, rows: Array) -> Array:
+        """Divide by the units."""
         return rows if self.units is None else rows / self.units
 
 
@@ -157,7 +159,11 @@ def compute_basis(plan: TrainedCase, basis: Basis) -> ArraysAndMetadata:
     """Return a basis of `basis.rank` vectors (see `project_samples`), and empty file metadata."""
     blocks = sample_blocks(plan, basis.variable)
     standardization = Standardization.fit(plan, basis.variable, blocks)
-    singular_values, vectors = _svd_of_training_rows(plan, blocks, standardization, basis.rank)
+    added_rows = enrichment_rows(plan, basis.variable, standardization.mean)
+    with spooled(map(standardization.in_units, added_rows)) as added:
+        singular_values, vectors = _svd_of_training_rows(
+            plan, blocks, standardization, basis.rank, added
+        )
     if basis.variable == "u":
         # Singular vectors beyond the numerical rank are round-off, and get seeded replacements.
         # Those must be periodic too, so find for each value of u the value that it is a periodic
@@ -237,7 +243,14 @@ def _mean_with_exact_constants(blocks: RowBlocks, count: int, fields: FieldSet) 
 
 
 def _svd_of_training_rows(
-    plan: TrainedCase, blocks: RowBlocks, standardization: Standardization, rank: int
+    plan: TrainedCase,
+    blocks: RowBlocks,
+    standardization: Standardization,
+    rank: int,
+    added: RowBlocks = tuple,
 ) -> tuple[Array, Array]:
+    """`added` yields further rows, which are already standardized."""
     count = training_count(plan)
-    return truncated_svd(lambda: map(standardization.apply, _first_rows(blocks, count)), rank)
+    return truncated_svd(
+        lambda: chain(map(standardization.apply, _first_rows(blocks, count)), added()), rank
+    )
