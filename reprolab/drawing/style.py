@@ -69,15 +69,16 @@ def save(draw: Callable[[], Figure], *paths: Path) -> None:
     with figure_style():
         figure = draw()
         label_logarithmic_axes(figure)
+        # Find the layout once. Otherwise `savefig` would draw the figure twice for each file.
+        if engine := figure.get_layout_engine():
+            engine.execute(figure)
+            figure.set_layout_engine(None)
         for path in paths:
             with atomic_write(path) as scratch:
                 if path.suffix == ".pdf":
                     _write_pdf(figure, scratch)
                 else:
                     figure.savefig(scratch, metadata={"Software": None})
-            figure.set_layout_engine(
-                None
-            )  # the next file has the same layout, which is slow to find
 
 
 def _write_pdf(figure: Figure, path: Path) -> None:
