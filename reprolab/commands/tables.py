@@ -16,7 +16,7 @@ from reprolab.pipeline.phases import study_lock
 from reprolab.pipeline.report import write_report, write_tables
 from reprolab.pipeline.summary import summary_of
 from reprolab.questions import findings_of
-from reprolab.registry.lab import recorded_studies, synchronize
+from reprolab.registry.lab import finish_tracking, recorded_studies, synchronize
 from reprolab.registry.queries import current_runs, last_logged_runs, tracked_sources
 from reprolab.registry.store import TrackingStore, open_store
 from reprolab.report.findings import Findings
@@ -75,8 +75,9 @@ def _spec_files() -> dict[str, StudySource]:
 def _rebuild(lab: Path, name: str, source: StudySource, record: StudyRecord | None) -> Findings:
     """Write a study's tables and report again, and return their contents."""
     root = lab / "results" / name
-    with study_lock(root, name), open_store(lab) as store:
-        runs, spec_warnings = _find_runs(store, root, source, record)
+    with study_lock(root, name):
+        with open_store(lab) as store:
+            runs, spec_warnings = _find_runs(store, root, source, record)
         findings = findings_of(runs)
         findings.warnings += spec_warnings
         had = {name for name in record["outputs"] if (root / name).exists()} if record else set()
@@ -89,6 +90,7 @@ def _rebuild(lab: Path, name: str, source: StudySource, record: StudyRecord | No
                 del record["outputs"][removed]
             record["outputs"] |= output_hashes(root, written)
             write_record(root / RECORD_FILE, record)
+            finish_tracking(root, record)  # gives MLflow the new report
     return findings
 
 

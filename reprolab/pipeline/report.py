@@ -13,8 +13,8 @@ from pathlib import Path
 from reprolab.base.files import write_json, write_text
 from reprolab.pipeline.recording import make_record
 from reprolab.questions import asked_by, findings_of, questions
+from reprolab.registry.lab import finish_tracking
 from reprolab.registry.queries import current_runs
-from reprolab.registry.stamps import mark_as_tracked
 from reprolab.registry.store import open_store
 from reprolab.registry.tracking import track
 from reprolab.report.findings import Findings, Picture
@@ -47,7 +47,6 @@ def run(job: Job) -> None:
     with open_store(root.parents[1]) as store:
         track(store, root, record)
         findings = findings_of(current_runs(store, job.study, job.plans, record))
-        mark_as_tracked(root, record)  # writes a small file that says the store has this record
 
     write_json(root / "metrics.json", findings.headline)  # a few numbers for `dvc metrics`
     page = write_report(job.plans, record, findings)
@@ -58,6 +57,7 @@ def run(job: Job) -> None:
         outputs += question.publish(root, question.cases_asking(job.plans))
     record["outputs"] = output_hashes(root, outputs)
     write_record(root / RECORD_FILE, record)
+    finish_tracking(root, record)  # gives MLflow the report, and describes the runs
 
 
 def write_report(plans: list[Plan], record: StudyRecord, findings: Findings) -> Path:

@@ -9,6 +9,7 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from reprolab.questions import findings_of, questions
+from reprolab.registry.links import link_lines
 from reprolab.report.findings import Findings, Table
 from reprolab.report.formats import to_plain_text
 from reprolab.report.page import PAGE_FILE
@@ -40,8 +41,8 @@ def summary_of(findings_by_folder: Mapping[Path, Findings], details: bool) -> st
             paragraphs += further or ["There are no further details to print."]
         has_more |= bool(further) and not details
         paragraphs.append(_where_to_read_more(root))
-    hint = "`reprolab tables` prints more. " if has_more else ""
-    paragraphs.append(f"{hint}`reprolab ui` compares the runs.")
+    if has_more:
+        paragraphs.append("`reprolab tables` prints more details.")
     return "\n" + "\n\n".join(filter(None, paragraphs))
 
 
@@ -68,4 +69,5 @@ def _format_table(table: Table, with_caption: bool) -> str:
 
 
 def _where_to_read_more(root: Path) -> str:
-    return f"Report: {root / PAGE_FILE}" if (root / PAGE_FILE).exists() else ""
+    report = [f"Report: {root / PAGE_FILE}"] if (root / PAGE_FILE).exists() else []
+    return "\n".join([*report, *link_lines(root)])

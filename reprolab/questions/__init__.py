@@ -47,9 +47,11 @@ def findings_of(runs: Sequence[Run]) -> Findings:
     `Findings` holds a report's warnings, text, tables and pictures. If a run has a stored warning,
     its empty cells in any table's `caution` column are set to "warning".
     """
+    # Accuracy runs first. It is reported last, as it only supports the answers to the others.
+    accuracy, *others = questions()
     reports = [
         question.report(answers)
-        for question in reversed(questions())  # the question that runs last is reported first
+        for question in (*others, accuracy)
         if (answers := answers_in(runs, question.result))  # the runs that have such a result
     ]
     reported_warnings = " ".join(text for report in reports for text in report.warnings)
