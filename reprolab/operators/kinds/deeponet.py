@@ -53,7 +53,7 @@ class DeepONetCore(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         trunk_by_state = self._trunk_values().split(self._node_counts)
-        branch_values = self.branch(x).reshape(len(x), sum(self._channel_counts), -1)
+        branch_values = self.branch(x).reshape(x.shape[0], sum(self._channel_counts), -1)
         branch_by_state = branch_values.split(self._channel_counts, 1)
         states = []
         for branch, trunk, time_count in zip(

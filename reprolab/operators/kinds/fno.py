@@ -69,7 +69,7 @@ class FnoCore(nn.Module):
         self.register_buffer("image_to_row", image_to_row, persistent=False)
 
     def forward(self, x: Tensor) -> Tensor:
-        input_images = (self.row_to_image @ x.T).T.reshape(len(x), -1, *self._image_shape)
+        input_images = (self.row_to_image @ x.T).T.reshape(x.shape[0], -1, *self._image_shape)
         output_images: Tensor = self._apply_fno(input_images)
         return output_images.movedim(1, -1).flatten(1)[:, self.image_to_row]
 
