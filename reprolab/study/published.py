@@ -51,6 +51,16 @@ _EXAMPLE_SPECS = {
         "design": {"volume_tolerance": 0.005},
     },
 }
+# Any of these fields of the optimizer makes the training differ from the paper's.
+_OTHER_TRAINING_FIELDS = (
+    "jacobian_weight",
+    "h1_weight",
+    "residual_weight",
+    "corrected_weight",
+    "loss",
+    "callbacks",
+    "start_from",
+)
 _TABLES_OF_EXAMPLE = {"square": ["table1"], "topology": ["table2", "table3"]}
 _TABLE_FOLDER = Path(__file__).with_name("jha2024")
 
@@ -61,8 +71,10 @@ def example_of(portable: dict[str, Any]) -> str | None:
     The sizes of the network's input and output bases (its ranks), the seeds and the number of
     samples may differ from the paper's.
     """
-    if portable["optimizer"]["jacobian_weight"] or data_set_settings(portable):
-        return None  # the paper uses neither Jacobians in the loss nor a user's data set
+    if any(map(portable["optimizer"].get, _OTHER_TRAINING_FIELDS)) or data_set_settings(portable):
+        return None
+    if portable["evaluation"].get("norm", "nodal") != "nodal":
+        return None  # errors in another norm cannot be compared with the published ones
     sections = ["geometry", "problem", "prior", "network"]
     if portable["design"]:
         sections.append("design")

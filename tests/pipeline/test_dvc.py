@@ -115,7 +115,7 @@ def test_a_killed_repro_resumes_and_ends_by_printing_the_verdict(committed_lab):
     assert "'data@" in committed_lab.output and len(committed_lab.files_before_resuming) > 1
     assert committed_lab.files_before_resuming.items() <= stamps(committed_lab.results).items()
     assert (
-        "after one" in committed_lab.output.split("'summary'")[1]
+        "plain prediction's error" in committed_lab.output.split("'summary'")[1]
         and "report.html" in committed_lab.output
     )
     page = (committed_lab.results / "report.html").read_text()

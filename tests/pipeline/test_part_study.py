@@ -55,7 +55,8 @@ def test_the_verdict_and_the_table_flag_the_singular_stress(hook_lab):
     root = hook_lab / "results" / "hook"
     verdict = (root / "tables" / "verdict.txt").read_text()
     assert verdict.startswith("Warning: peak is a singularity, not a number to trust: at (0, 0)")
-    assert "Refinement reached an error of" in verdict and "(singular)" in verdict
+    assert "Adaptive refinement stopped at" in verdict and "met the target" in verdict
+    assert "(singular: it grows" in verdict
     cautions = {row["quantity"]: row["caution"] for row in read_rows(root / "propagation.csv")}
     assert cautions == {"sag": "", "peak": "singular"}
 

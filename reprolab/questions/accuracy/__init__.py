@@ -13,7 +13,7 @@ The work has three stages:
 
 1. `network_errors`, `one_solve`, `discretization`, `peaks` and `stresses` compute the `files`.
 2. `reading` summarizes those files as a `result`, whose numbers are the case's MLflow metrics.
-3. `chapters` builds the `verdict` (the findings in words), the `tables` and the figures.
+3. `chapters` joins the `verdict` (the findings in words), the `tables` and the figures.
 """
 
 from collections.abc import Mapping

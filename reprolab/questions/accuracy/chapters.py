@@ -19,12 +19,13 @@ from reprolab.questions.accuracy import (
     error_figures,
     failures,
     field_figures,
+    network_verdict,
     one_solve,
+    paper_tables,
     stresses,
     tables,
     verdict,
 )
-from reprolab.questions.accuracy.headings import HEADINGS
 from reprolab.questions.accuracy.result import ESTIMATE_FACTOR, AccuracyResult, NetworkErrors
 from reprolab.questions.accuracy.tables import HEADLINE_METRICS, NetworkRuns
 from reprolab.report.figures.samples import training_samples
@@ -33,13 +34,13 @@ from reprolab.study.records.runs import Answer, answers_in, best_run, best_runs_
 
 
 def report(answers: list[Answer[AccuracyResult]]) -> Findings:
-    findings = Findings(headings=HEADINGS)
     networks = answers_in(answers, NetworkErrors)  # the runs that have a network, with its errors
+    claim_table = claims.table(networks)  # the paper's claims, and whether the runs support them
+    findings = verdict.opening(answers, claim_table.rows)
     # A run has a `solution` if none of its inputs vary, so that it consists of a single solve.
     single_solves = [run for run in answers if run.result.solution]
     sampled_runs = [run for run in answers if not run.result.solution]
-    _add_verdict_on_single_solves(single_solves, findings)
-    _add_verdict_on_sampled_runs(sampled_runs, findings)
+    findings.chapters += paper_tables.chapters(networks, claim_table)
 
     quantity_table: list[Block] = [tables.quantities(answers)]
     if single_solves:
@@ -63,27 +64,6 @@ def report(answers: list[Answer[AccuracyResult]]) -> Findings:
     return findings
 
 
-def _add_verdict_on_single_solves(runs: list[Answer[AccuracyResult]], findings: Findings) -> None:
-    for run in runs:
-        findings.verdict += one_solve.describe(run)
-        verdict.add_run_findings(run, runs, findings)
-
-
-def _add_verdict_on_sampled_runs(runs: list[Answer[AccuracyResult]], findings: Findings) -> None:
-    """Describe each problem's best network, or its discretization error if it has no network."""
-    problem_count = len({run.problem_hash for run in runs})
-    if problem_count > 1:
-        findings.verdict.append(
-            f"The sweep covers {problem_count} problems, whose errors cannot be ranked together."
-        )
-    problems_with_network = {run.problem_hash for run in runs if run.result.network}
-    for run in best_runs_by_problem(runs):
-        # A run without a network has no `training`. It is skipped if its problem has networks,
-        # because they report the same discretization error.
-        if run.training or run.problem_hash not in problems_with_network:
-            verdict.add_run_findings(run, runs, findings)
-
-
 def _add_headline(first: AccuracyResult, networks: NetworkRuns, findings: Findings) -> None:
     """Add the few numbers for `metrics.json`. Without networks, they are those of the first run."""
     for name in HEADLINE_METRICS:
@@ -99,15 +79,11 @@ def _add_headline(first: AccuracyResult, networks: NetworkRuns, findings: Findin
 def _add_network_chapters(
     answers: list[Answer[AccuracyResult]], networks: NetworkRuns, findings: Findings
 ) -> None:
-    claim_table = claims.table(networks)  # the paper's claims, and whether the runs support them
-    verdict.add_study_findings(networks, claim_table.rows, findings)
-    comparison: list[Block] = [claim_table, tables.against_paper(networks)]
     findings.chapters += [
         Chapter("accuracy", "How accurate is the network?", _accuracy_blocks(answers, networks)),
         Chapter("sources", "Which error dominates?", _error_source_blocks(answers)),
-        Chapter("paper", "How does it compare with the paper?", comparison),
-        Chapter("estimates", "Do the error estimates hold?", _estimate_blocks(networks)),
-        Chapter("costs", "What does it cost?", _cost_blocks(networks)),
+        Chapter("estimates", "Can a prediction's error be estimated?", _estimate_blocks(networks)),
+        Chapter("costs", "What does the network cost?", _cost_blocks(networks)),
     ]
     for run in networks:  # these pictures go to MLflow, and are not on the page
         draw = partial(field_figures.one_network, run.number)
@@ -116,48 +92,60 @@ def _add_network_chapters(
 
 def _accuracy_blocks(answers: list[Answer[AccuracyResult]], networks: NetworkRuns) -> list[Block]:
     error_tables: list[Block] = [*tables.accuracy(networks), tables.quantities(answers)]
+    caption = (
+        "Each network's mean error on the test samples, before and after the Newton step. Bars are "
+        "95% intervals. The crosses show what the same step achieves with no network."
+    )
     return [
-        _predictions_picture("most"),
-        Picture(
-            "accuracy",
-            "Mean test error of each network, plain and corrected, beside the controls. Bars are "
-            "95% intervals.",
-            partial(error_figures.accuracy, networks),
-        ),
+        _predictions_picture("most", networks),
+        Picture("accuracy", caption, partial(error_figures.accuracy, networks)),
         tables.headline(networks),
         tables.states(answers),
         tables.seeds(networks),
         *(
-            sentence
+            run.label_sentence(" ".join(network_verdict.describe_controls(run)))
             for run in best_runs_by_problem(networks)
-            for sentence in verdict.describe_further_tests(run)
         ),
-        Folded("Tables: every error, and the quantities", error_tables),
-        Folded("Figures: samples, bases and training", _training_pictures(networks)),
+        Folded("Tables: error statistics, and the quantities of interest", error_tables),
+        Folded("Figures: the training samples and the training", _training_pictures(networks)),
     ]
 
 
-def _predictions_picture(which: str) -> Picture:
+def _predictions_picture(which: str, networks: NetworkRuns) -> Picture:
     """Show predictions of the networks that have the "most" or the "fewest" training samples."""
-    caption = f"The first test sample, for the networks with the {which} samples."
+    caption = (
+        "The first test sample: its solution, the plain and the corrected prediction, and their "
+        "absolute errors. The percentages are this sample's errors, relative to the Euclidean norm "
+        "of its nodal values."
+    )
+    if len(networks) > 1:
+        caption += f" The networks shown are those with the {which} training samples."
     return Picture(f"fields_{which}_samples", caption, partial(field_figures.predictions, which))
 
 
 def _training_pictures(networks: NetworkRuns) -> list[Block]:
     pictures: list[Block] = [
         Picture(
-            "samples", "Three training samples and their solutions.", partial(training_samples, 3)
+            "samples",
+            "Three training samples: their inputs and their solutions.",
+            partial(training_samples, 3),
         ),
         Picture(
             "singular_values",
-            "Normalized singular values of the centred training samples, with the first index "
-            "below 0.1 and 0.01.",
+            "The singular values of the training inputs and solutions, less their means. The "
+            "faster they decay, the smaller the basis that a network needs. The numbers mark the "
+            "first index below 0.1 and below 0.01.",
             field_figures.singular_values,
         ),
-        Picture("losses", "Mean validation error during training.", error_figures.losses),
+        Picture(
+            "losses",
+            "The plain prediction's mean error during training, on validation samples that the "
+            "network is not fitted to.",
+            error_figures.losses,
+        ),
     ]
     if len({run.training_sample_count for run in networks}) > 1:
-        pictures.append(_predictions_picture("fewest"))
+        pictures.append(_predictions_picture("fewest", networks))
     return pictures
 
 
@@ -165,29 +153,33 @@ def _error_source_blocks(answers: list[Answer[AccuracyResult]]) -> list[Block]:
     table = tables.error_sources(answers)
     if not table.rows:
         return []
-    caption = "Mean errors of the best network, beside those that no network can remove."
-    return [
-        Picture("sources", caption, partial(error_figures.error_sources, best_run(answers))),
-        table,
-    ]
+    run = best_run(answers)
+    network = f"network {run.number}" if run.run_count > 1 else "the network"
+    caption = (
+        f"The mean errors of {network}, in percent of the solution's norm, beside the errors that "
+        "no network can remove."
+    )
+    return [Picture("sources", caption, partial(error_figures.error_sources, run)), table]
 
 
 def _estimate_blocks(networks: NetworkRuns) -> list[Block]:
-    table = Folded("Table: error estimates", [tables.estimates(networks)])
+    table = Folded("Table: estimated against true errors", [tables.estimates(networks)])
     # A run has an `audit` if its solutions come from a user's data set. The estimates refer to
     # reprolab's own solutions, so they cannot be checked against those.
     if any(run.audit for run in networks):
         return [table]
-    blocks: list[Block] = [*verdict.describe_error_estimates(networks)]
+    blocks: list[Block] = [*network_verdict.describe_error_estimates(networks)]
     caption = (
-        "Estimated error divided by true error, for every prediction. The dashed lines mark a "
-        f"factor of {ESTIMATE_FACTOR}."
+        "Each point is one prediction: the Newton step's estimate of its error, divided by its "
+        f"true error. The dashed lines mark a factor of {ESTIMATE_FACTOR}. Errors at round-off are "
+        "left out."
     )
     blocks.append(Picture("estimates", caption, error_figures.estimates))
-    if not any(map(verdict.is_transient, networks)):
+    if not any(map(network_verdict.is_transient, networks)):
         caption = (
-            "The error after the Newton step against the error before it. Theorem 1 of the paper "
-            "predicts a slope of 2."
+            "The error after the Newton step against the error before it. Newton's method "
+            "converges quadratically, so a nonlinear PDE should give a slope of 2. On the right, "
+            "one prediction of each network is moved ever closer to its solution."
         )
         blocks.append(Picture("convergence", caption, error_figures.convergence))
     return [*blocks, table]
@@ -195,8 +187,14 @@ def _estimate_blocks(networks: NetworkRuns) -> list[Block]:
 
 def _cost_blocks(networks: NetworkRuns) -> list[Block]:
     caption = (
-        "Accuracy against the cost of a query, and against the offline cost (solves, bases, "
-        "Jacobians and training)."
+        "Each network's mean error, in percent of the solution's norm, against the time of one "
+        "prediction (left) and against the time spent on its data and training (right)."
     )
     picture = Picture("costs", caption, partial(error_figures.costs, networks))
-    return [picture, tables.costs(networks)]
+    blocks: list[Block] = [picture, tables.costs(networks)]
+    if len(best := best_runs_by_problem(networks)) > 1:  # Otherwise the summary has these.
+        blocks += [
+            run.label_sentence(" ".join(network_verdict.describe_costs(run, run.result)))
+            for run in best
+        ]
+    return blocks

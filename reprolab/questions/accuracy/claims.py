@@ -28,6 +28,14 @@ type Rows = Sequence[Row]
 
 _RANKS = ("input_rank", "output_rank")  # the sizes of the network's bases for m and for u
 _SAMPLES = ("samples",)
+_HEADINGS = {
+    "claim": "Claim",
+    "verdict": "Verdict",
+    "measure": "Measure",
+    "needs": "Holds if",
+    "ours": "In this study",
+    "paper": "From the published tables",
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -187,10 +195,11 @@ def table(networks: NetworkRuns) -> Table:
         if len({row["number"] for row in paper_rows}) == NETWORKS_PER_EXAMPLE:
             rows += judge(example, our_rows, paper_rows)
     caption = (
-        f"Each measure is taken on our runs and on the paper's tables ({CITATION}). "
-        "The thresholds are our reading of its words."
+        f"Each claim of the paper ({CITATION}) is turned into a measure and a threshold, which are "
+        "our reading of its words. The verdict is on this study's networks. For comparison, the "
+        "measure is also computed from the published tables, where they allow it."
     )
-    return Table("tables/claims", "The paper's claims", caption, rows)
+    return Table("tables/claims", "The paper's claims", caption, rows, digits=3, headings=_HEADINGS)
 
 
 def judge(example: str, our_rows: Rows, paper_rows: Rows) -> list[Row]:

@@ -41,14 +41,15 @@ def accuracy(runs: NetworkRuns, _plans: list[Plan]) -> Figure:
     """Plot each network's mean errors, beside those of the controls."""
     figure, axes = row_of_axes(1, width=9.5, height=4)
     series = {  # each mean error's label, colour and marker
-        "nn_mean": ("plain", NETWORK_COLOR, "o"),
-        "corrected_mean": ("corrected", CORRECTED_COLOR, "o"),
+        "nn_mean": ("plain prediction", NETWORK_COLOR, "o"),
+        "corrected_mean": ("corrected prediction", CORRECTED_COLOR, "o"),
         # The floor is the error of the true solution's projection on the network's output basis.
-        "floor_mean": ("projection floor", NETWORK_COLOR, "_"),
-        "zero_corrected_mean": ("zero, corrected", REFERENCE_COLOR, "x"),
-        "mean_corrected_mean": ("training mean, corrected", REFERENCE_COLOR, "+"),
+        "floor_mean": ("best possible in the output basis", NETWORK_COLOR, "_"),
+        "zero_corrected_mean": ("no network: Newton step from zero", REFERENCE_COLOR, "x"),
+        "mean_corrected_mean": ("no network: step from the mean solution", REFERENCE_COLOR, "+"),
     }
     plot_by_network(axes, runs, series)
+    axes.set(ylabel="mean error (% of the norm)")
     figure.legend(loc="outside right center")
     return figure
 
@@ -58,8 +59,8 @@ def error_sources(run: Answer[AccuracyResult], _plans: list[Plan]) -> Figure:
     discretization, network = run.result.discretization, run.result.network
     errors = []  # each with its label and its colour
     if network:
-        errors.append(("plain network", network.test.nn_mean, NETWORK_COLOR))
-        errors.append(("corrected network", network.test.corrected_mean, CORRECTED_COLOR))
+        errors.append(("plain prediction", network.test.nn_mean, NETWORK_COLOR))
+        errors.append(("corrected prediction", network.test.corrected_mean, CORRECTED_COLOR))
     if discretization:
         if discretization.in_space is None or discretization.in_time is None:
             errors.append(("discretization", discretization.mean, REFERENCE_COLOR))
@@ -67,7 +68,7 @@ def error_sources(run: Answer[AccuracyResult], _plans: list[Plan]) -> Figure:
             errors.append(("discretization in space", discretization.in_space, REFERENCE_COLOR))
             errors.append(("discretization in time", discretization.in_time, REFERENCE_COLOR))
     if run.audit:  # the distance of the user's stored solutions from ours
-        errors.append(("data", run.audit.median, "black"))
+        errors.append(("stored solutions (median)", run.audit.median, "black"))
     errors = [(label, error, color) for label, error, color in errors if 0 < error < np.inf]
 
     figure, axes = row_of_axes(1, width=6, height=0.9 + 0.3 * len(errors))
@@ -75,7 +76,7 @@ def error_sources(run: Answer[AccuracyResult], _plans: list[Plan]) -> Figure:
         axes.plot(error, row, "o", color=color)
         axes.annotate(f"{error:.2g}%", (error, row), (7, -3), textcoords="offset points")
     axes.set_yticks(range(len(errors)), [label for label, _, _ in errors])
-    axes.set(xscale="log", xlabel="error (%)", ylim=(len(errors) - 0.5, -0.5), xmargin=0.2)
+    axes.set(xscale="log", xlabel="relative error (%)", ylim=(len(errors) - 0.5, -0.5), xmargin=0.2)
     axes.grid(axis="y", linewidth=0.3)
     return figure
 
@@ -89,7 +90,7 @@ def losses(plans: list[Plan]) -> Figure:
         line_style = "--" if (plan.number - 1) // _NUM_COLORS % 2 else "-"
         style = line_style if len(steps) > 1 else "o"
         axes.semilogy(steps, 100 * validation_error, style, label=str(plan.number))
-    axes.set(xlabel="step", ylabel="validation error (%)")
+    axes.set(xlabel="optimizer step", ylabel="mean validation error (%)")
     if len(plans) <= 2 * _NUM_COLORS:  # beyond that, lines look alike
         columns = 1 if len(plans) <= _NUM_COLORS else 2
         figure.legend(loc="outside right center", ncols=columns, title="network")
@@ -102,7 +103,8 @@ def convergence(plans: list[Plan]) -> Figure:
     _plot_all_corrections(left, trained_cases(plans))
     _plot_scaled_errors(right, trained_cases(plans))
     for axes in (left, right):
-        axes.set(xscale="log", yscale="log", xlabel="guess error (%)", ylabel="corrected error (%)")
+        axes.set(xscale="log", xlabel="error before the Newton step (%)")
+        axes.set(yscale="log", ylabel="error after the Newton step (%)")
     return figure
 
 
@@ -112,21 +114,25 @@ def _plot_all_corrections(axes: Any, plans: list[TrainedCase]) -> None:
         100 * _concatenate(controls, "test.guess"),
         100 * _concatenate(controls, "test.corrected"),
         color=REFERENCE_COLOR,
-        label="training mean",
+        label="from the mean training solution",
         **_SCATTER_STYLE,
     )
     evaluations = [files.evaluation(plan) for plan in plans]
     before = _concatenate(evaluations, "test.nn")
     after = _concatenate(evaluations, "test.corrected")
     axes.scatter(
-        100 * before, 100 * after, color=CORRECTED_COLOR, label="networks", **_SCATTER_STYLE
+        100 * before,
+        100 * after,
+        color=CORRECTED_COLOR,
+        label="from a prediction",
+        **_SCATTER_STYLE,
     )
     order = convergence_order(before, after)
     if order is not None:
         usable = np.isfinite(after) & (after > MIN_MEASURABLE_ERROR)
         constant = np.exp(np.log(after[usable] / before[usable] ** order).mean())
         ends = np.array([before.min(), before.max()])
-        label = f"fit to the networks: slope {order:.2f}"
+        label = f"fit to the predictions: slope {order:.2f}"
         axes.plot(100 * ends, 100 * constant * ends**order, color="black", label=label)
     axes.legend(markerscale=3)
     axes.set_title("every test sample")
@@ -151,7 +157,7 @@ def estimates(plans: list[Plan]) -> Figure:
     figure, (left, right) = row_of_axes(2)
     evaluations = [files.evaluation(plan) for plan in trained_cases(plans)]
     sample_sets = (
-        ("test", "test", CORRECTED_COLOR),
+        ("test", "test samples", CORRECTED_COLOR),
         ("shifted", "out of distribution", NETWORK_COLOR),
     )
     for axes, stage, title in ((left, "nn", "plain"), (right, "corrected", "corrected")):
@@ -164,7 +170,8 @@ def estimates(plans: list[Plan]) -> Figure:
                 axes.scatter(100 * true[usable], ratios, color=color, label=label, **_SCATTER_STYLE)
         for level in (ESTIMATE_FACTOR, 1 / ESTIMATE_FACTOR):  # between them, an estimate is good
             axes.axhline(level, color=REFERENCE_COLOR, linestyle="--")
-        axes.set(xscale="log", xlabel="true error (%)", ylabel="estimate / truth", title=title)
+        axes.set(xscale="log", xlabel="true error (%)", ylabel="estimated error / true error")
+        axes.set_title(f"{title} predictions")
     left.legend(markerscale=3)
     return figure
 
@@ -191,9 +198,9 @@ def costs(runs: NetworkRuns, _plans: list[Plan]) -> Figure:
                     run.number, point, offset, textcoords="offset points", fontsize=7
                 )
     solve_ms = np.median([run.result.costs.solve_ms for run in runs])
-    query_axes.axvline(solve_ms, color=REFERENCE_COLOR, linestyle="--", label="our fastest solve")
-    query_axes.set(xlabel="CPU time per query in a batch (ms)", ylabel="mean error (%)")
-    offline_axes.set(xlabel="offline cost (s on one core)", ylabel="mean error (%)")
+    query_axes.axvline(solve_ms, color=REFERENCE_COLOR, linestyle="--", label="full solve")
+    query_axes.set(xlabel="CPU time per sample of a batch (ms)", ylabel="mean error (%)")
+    offline_axes.set(xlabel="CPU time for data and training (s)", ylabel="mean error (%)")
     query_axes.legend()
     return figure
 

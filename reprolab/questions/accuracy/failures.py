@@ -46,22 +46,28 @@ def table(runs: Sequence[Run]) -> Table:
         for run in runs
         for sample in failures_in_notes(run.notes)
     ]
-    caption = "These samples were left out, as solver.failures allows."
-    return Table("tables/failures", "Samples with no solution", caption, rows)
+    caption = (
+        "The solver found no solution for these samples. They were left out of the results, as the "
+        "setting solver.failures allows."
+    )
+    headings = {"sample": "Sample", "inputs": "Its inputs", "cause": "The solver's message"}
+    return Table("tables/failures", "Samples with no solution", caption, rows, headings=headings)
 
 
-def describe_failures(failures: dict[str, FailureCount]) -> str:
-    """Say how many samples of each set failed, and what that means for the errors."""
+def describe_failures(failures: dict[str, FailureCount]) -> list[str]:
+    """Say how many samples of each set failed, if any did, and what that means for the errors."""
+    if not failures:
+        return []
     *others, last = [
         f"{failures[name].count:,} of {failures[name].samples:,} {description}"
         for name, description in _SET_DESCRIPTIONS.items()
         if name in failures
     ]
     listed = f"{', '.join(others)} and {last}" if others else last
-    return (
+    return [
         f"No solution was found for {listed} (tables/failures.csv). They are left out, so the "
         "errors are conditional on the inputs having a solution."
-    )
+    ]
 
 
 def _failures_by_set(plan: Plan) -> dict[str, tuple[list[FailedSample], int]]:

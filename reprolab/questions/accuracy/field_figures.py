@@ -23,6 +23,7 @@ _MAX_DOTS = 9  # a curve with more singular values is drawn without markers
 # The first singular value below each level is labelled, at this offset in points. The offsets
 # differ because the two may be neighbours.
 _LABEL_OFFSET_BY_LEVEL = {0.1: (6, 3), 0.01: (-16, -11)}
+_SPECTRUM_LABELS = {"m": "inputs", "u": "solutions"}
 
 
 def singular_values(plans: list[Plan]) -> Figure:
@@ -35,8 +36,11 @@ def singular_values(plans: list[Plan]) -> Figure:
         spectra.items(), (NETWORK_COLOR, CORRECTED_COLOR), strict=True
     ):
         normalized = values[values > _MIN_RELATIVE_SINGULAR_VALUE * values[0]] / values[0]
+        label = _SPECTRUM_LABELS[name]
         style = "o-" if len(normalized) <= _MAX_DOTS else "-"
-        axes.semilogy(np.arange(1, len(normalized) + 1), normalized, style, color=color, label=name)
+        axes.semilogy(
+            np.arange(1, len(normalized) + 1), normalized, style, color=color, label=label
+        )
         for level, offset in _LABEL_OFFSET_BY_LEVEL.items():
             index = np.argmax(normalized < level)  # 0 if there is none
             if index > 0:
@@ -45,8 +49,8 @@ def singular_values(plans: list[Plan]) -> Figure:
                 axes.annotate(
                     str(index + 1), point, offset, textcoords="offset points", color=color
                 )
-    title = f"N = {plan.spec.data.samples}"
-    axes.set(xlabel="index", ylabel="singular value over the first", title=title)
+    title = f"{plan.spec.data.samples:,} samples"
+    axes.set(xlabel="index", ylabel="singular value / largest singular value", title=title)
     axes.legend()
     return figure
 
@@ -66,7 +70,7 @@ def one_network(number: int, plans: list[Plan]) -> Figure:
     plan = next(plan for plan in trained_cases(plans) if plan.number == number)
     rows = _prediction_rows(plan)
     return draw_panels(
-        rows + minimizer_panel_rows(plan), ["test sample 0"] * len(rows) + ["minimizer"]
+        rows + minimizer_panel_rows(plan), ["first test sample"] * len(rows) + ["minimizer"]
     )
 
 
@@ -75,14 +79,14 @@ def _prediction_rows(plan: TrainedCase) -> list[list[Panel]]:
     # These are the flat solution vectors of the first test sample. "nn" is the network's output.
     stored = files.evaluation(plan).arrays("example.true", "example.nn", "example.corrected")
     true = stored["example.true"]
-    approximations = {"network": stored["example.nn"], "corrected": stored["example.corrected"]}
+    approximations = {"plain": stored["example.nn"], "corrected": stored["example.corrected"]}
     layout = layout_for(plan)
     rows = []
     for state in layout.states:
         last_frame = state.snapshots[-1]  # the last saved time, or the only one
         # The colour scale comes from the true solution, and is shared with both predictions.
         limits = robust_color_limits(magnitudes(last_frame.extract(true)))
-        fields = {f"true {state.name}": true, **approximations}
+        fields = {f"solved {state.name}": true, **approximations}
         row = [Panel(title, layout, state, u, "inferno", limits) for title, u in fields.items()]
         for name, u in approximations.items():
             error = relative_error(u[state.row_slice], true[state.row_slice])

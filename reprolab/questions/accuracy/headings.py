@@ -1,101 +1,156 @@
-"""The headings, with units, that the report's page gives to the columns of the accuracy tables.
+"""The columns that readers see of each accuracy table, in order, with their headings.
 
-CSV files keep the columns' own names, which are made for programs. In a heading, "plain" is a
-network's prediction, and "corrected" is the same after one Newton step. A state's *variation* is
-its norm once its spatial mean is subtracted, where a state is an unknown field of the PDE. "The
-paper" is Jha, CMAME 419, 2024.
+CSV files have further columns, and keep the keys, which are made for programs. In a key, `nn` is a
+network's plain prediction, `corrected` is the same after one Newton step, and `mesh_error` is the
+discretization error.
 """
 
-from reprolab.questions.accuracy.result import ESTIMATE_FACTOR
+from collections.abc import Mapping
 
-# Most columns of errors are named "<error>_<statistic>".
-_ERRORS = {
-    "nn": "Plain",
-    "corrected": "Corrected",
-    "floor": "Best in the basis",  # the true solution, projected on the network's output basis
-    "zero_corrected": "Zero, corrected",  # one Newton step from u = 0, with no network
-    "mean_guess": "Training mean",  # the mean of the training solutions, taken as the prediction
-    "mean_corrected": "Training mean, corrected",
+from reprolab.report.findings import Column, Row, Table
+
+type Headings = Mapping[str, str | Column]
+
+PREDICTION_NOTE = (
+    "A plain prediction is the network's output, and a corrected one follows one Newton step on "
+    "the PDE."
+)
+SCALE_NOTE = (
+    "Errors are given relative to the solution's norm, and to its variation, which is its norm "
+    "once its spatial average is subtracted."
+)
+SIZES = {"input_rank": "Input rank", "output_rank": "Output rank", "samples": "Training samples"}
+ERROR_DIGITS = 3  # more would suggest a precision that a mean over some samples does not have
+
+
+def table_for_readers(
+    name: str,
+    title: str,
+    caption: str,
+    rows: list[Row],
+    columns: Headings,
+    digits: int = ERROR_DIGITS,
+) -> Table:
+    """Return a table that shows these columns, after those that tell its rows' cases apart."""
+    varying = [key for key in SIZES if len({row.get(key) for row in rows}) > 1]
+    # A table has no numbers if each row stands for several cases. It then names their settings.
+    settings = [key for row in rows[:1] for key in row if "." in key or key == "variant"]
+    first = ["number"] if rows and "number" in rows[0] else settings
+    shown = (*first, *varying, *columns)
+    has_networks = all(row.get("samples") or row.get("nn_mean") for row in rows)
+    headings = {"number": "Network" if has_networks else "Case", **SIZES, **columns}
+    return Table(name, title, caption, rows, digits=digits, headings=headings, shown=shown)
+
+
+def grouped(group: str, **headings: str) -> dict[str, Column]:
+    """Put columns, which are given as key=heading, under a common heading."""
+    return {key: Column(heading, group) for key, heading in headings.items()}
+
+
+def _on_both_scales(group: str, **headings: str) -> dict[str, Column]:
+    of_variation = {f"{key}_of_variation": heading for key, heading in headings.items()}
+    return grouped(f"{group} (% of the norm)", **headings) | grouped(
+        f"{group} (% of the variation)", **of_variation
+    )
+
+
+def _error_statistics(stage: str, group: str) -> dict[str, Column]:
+    headings = {"mean": "mean", "mean_low": "95% from", "mean_high": "95% to", "max": "largest"}
+    return {f"{stage}_{key}": Column(heading, group) for key, heading in headings.items()}
+
+
+def _estimate_ratios(stage: str, group: str) -> dict[str, Column]:
+    headings = {
+        "within": "close (% of samples)",
+        "ratio_min": "least ratio",
+        "ratio_max": "greatest ratio",
+    }
+    return {f"{stage}_estimate_{key}": Column(heading, group) for key, heading in headings.items()}
+
+
+def _across_seeds(**groups: str) -> dict[str, Column]:
+    return {
+        key + suffix: Column(heading, group)
+        for key, group in groups.items()
+        for suffix, heading in (("", "mean"), ("_std", "standard deviation"))
+    }
+
+
+MEAN_ERRORS: Headings = _on_both_scales(
+    "Mean error", nn_mean="plain", corrected_mean="corrected", mean_corrected_mean="no network"
+)
+ERROR_STATISTICS: Headings = {
+    "test_samples": "Test samples",
+    **_error_statistics("nn", "Plain error (%)"),
+    **_error_statistics("corrected", "Corrected error (%)"),
+    "floor_mean": "Mean error of the best fit (%)",
+}
+ERROR_SOURCES: Headings = {
+    **_on_both_scales(
+        "Error",
+        nn_mean="plain",
+        corrected_mean="corrected",
+        mesh_error_mean="discretization",
+        space_error_mean="mesh alone",
+        time_error_mean="time step alone",
+    ),
+    **grouped("Stored solutions' error (%)", audit_median="median", audit_max="largest"),
+}
+FIELD_ERRORS: Headings = {
+    "state": "Field",
+    **_on_both_scales(
+        "Error", nn_mean="plain", corrected_mean="corrected", mesh_error_mean="discretization"
+    ),
+}
+QUANTITIES: Headings = {
+    "quantity": "Quantity",
+    "value": "Value",
+    **grouped("Mean value", true="solved", predicted="plain", corrected="corrected"),
+    **grouped("Plain error", predicted_error="true", predicted_error_estimate="estimated"),
+    **grouped("Corrected error", corrected_error="true", corrected_error_estimate="estimated"),
     "mesh_error": "Discretization error",
-    "space_error": "Due to the mesh",
-    "time_error": "Due to the time step",
-    "audit": "Data error",  # the distance of a user's stored solutions from reprolab's own
+    "time_error": "Error from the time step alone",
+    "caution": "Caution",
 }
-_STATISTICS = {
-    "mean": "",
-    "min": ", smallest",
-    "max": ", largest",
-    "median": ", median",
-    "mean_low": ", 95% from",  # the ends of the mean's confidence interval
-    "mean_high": ", 95% to",
+ESTIMATES: Headings = {
+    "set": "Samples",
+    **_estimate_ratios("nn", "Estimate of the plain error"),
+    **_estimate_ratios("corrected", "Estimate of the corrected error"),
+    **grouped(
+        "Number of samples",
+        unreliable_count="estimate flagged as unreliable",
+        worse_count="not improved by the step",
+    ),
+    **grouped(
+        "Guaranteed bound",
+        bound_violations="violations",
+        bound_ratio_min="least ratio",
+        bound_ratio_max="greatest ratio",
+    ),
+    **grouped(
+        "Correcting to the tolerance",
+        tolerance_error_max="largest error (%)",
+        tolerance_steps_mean="mean steps",
+    ),
 }
-# These compare each sample's estimated error with its true error.
-_ESTIMATE_STATISTICS = {
-    "estimate_within": f"estimates within a factor of {ESTIMATE_FACTOR} (%)",
-    "estimate_ratio_min": "estimate over truth, smallest",
-    "estimate_ratio_max": "estimate over truth, largest",
+COSTS: Headings = {
+    **grouped(
+        "CPU time per sample of a batch (ms)",
+        solve_ms="full solve",
+        batched_prediction_ms="plain",
+        corrected_ms="corrected",
+    ),
+    **grouped("Preparation (CPU s)", training_s="training", offline_s="total"),
+    **grouped(
+        "Break-even (predictions)", break_even_prediction="plain", break_even_corrected="corrected"
+    ),
 }
-_BASE_HEADINGS = {
-    "samples": "Training samples",
-    # These four compare a topology optimization that uses the network with one that uses solves,
-    # by the error of the optimal design and by that of the solution there.
-    "design_nn": "Design error, plain (%)",
-    "design_corrected": "Design error, corrected (%)",
-    "state_nn": "State error, plain (%)",
-    "state_corrected": "State error, corrected (%)",
-    "mesh_error": "Discretization error",
-    "time_error": "Due to the time step",
-    "predicted": "Plain",  # the value of a quantity of interest at the prediction
-    "predicted_error": "Plain error",
-    "predicted_error_estimate": "Plain error, estimated",
-    "corrected_error_estimate": "Corrected error, estimated",
-    "unreliable_count": "Flagged as not reliable",
-    "worse_count": "Made worse",
-    "bound_ratio_min": "Bound over truth, smallest",
-    "bound_ratio_max": "Bound over truth, largest",
-    "tolerance_error_max": "Largest error at the tolerance (%)",
-    "tolerance_steps_mean": "Steps to the tolerance",
-    "solve_ms": "Solve (ms)",
-    "prediction_ms": "Plain, alone (ms)",
-    "batched_prediction_ms": "Plain, in a batch (ms)",
-    "corrected_ms": "Corrected (ms)",
-    "offline_s": "All preparation (s)",
-    # The number of queries after which the time saved on solves equals that of the preparation.
-    "break_even_prediction": "Queries to repay, plain",
-    "break_even_corrected": "Queries to repay, corrected",
-    "break_even_prediction_low": "Queries to repay, plain, 95% from",
-    "break_even_prediction_high": "Queries to repay, plain, 95% to",
-    "break_even_corrected_low": "Queries to repay, corrected, 95% from",
-    "break_even_corrected_high": "Queries to repay, corrected, 95% to",
-    "ours": "Our runs",
-    "paper": "The paper's tables",
-    # The phases of the preparation: solving the training samples, their SVDs, the derivatives of
-    # the solutions by the inputs, and training the network.
-    **{
-        f"{phase}_s": f"{phase.capitalize()} (s)"
-        for phase in ("data", "bases", "jacobians", "training")
-    },
-    **{
-        f"{error}_{statistic}": f"{heading}{qualifier} (%)"
-        for error, heading in _ERRORS.items()
-        for statistic, qualifier in _STATISTICS.items()
-    },
-    **{
-        f"{error}_{statistic}": f"{_ERRORS[error]}: {heading}"
-        for error in ("nn", "corrected")
-        for statistic, heading in _ESTIMATE_STATISTICS.items()
-    },
-}
-# Patterns for the columns that derive from one of the above, and for their headings.
-_DERIVED = {
-    "paper_{}": "{}, the paper's (%)",
-    "ours_{}": "{}, ours (%)",
-    "ratio_{}": "{}, ours over the paper's",
-    "{}_of_variation": "{} (% of the variation)",
-    "{}_std": "{}, standard deviation (%)",
-}
-HEADINGS = _BASE_HEADINGS | {
-    column_pattern.format(column): heading_pattern.format(heading.removesuffix(" (%)"))
-    for column, heading in _BASE_HEADINGS.items()
-    for column_pattern, heading_pattern in _DERIVED.items()
+SEEDS: Headings = {
+    "seeds": "Seeds",
+    **_across_seeds(
+        nn_mean="Plain error (%)",
+        corrected_mean="Corrected error (%)",
+        design_nn="Minimizer's error, plain (%)",
+        design_corrected="Minimizer's error, corrected (%)",
+    ),
 }

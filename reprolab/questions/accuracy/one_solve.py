@@ -21,7 +21,8 @@ from reprolab.drawing.states import states_figure
 from reprolab.drawing.style import Figure
 from reprolab.errors import warn
 from reprolab.mesh.outline import outline_of_geometry
-from reprolab.questions.accuracy import files, verdict
+from reprolab.questions.accuracy import files
+from reprolab.questions.accuracy.network_verdict import is_transient
 from reprolab.questions.accuracy.result import AccuracyResult, SingleSolution, SolvedQuantity
 from reprolab.report.figures import trajectory
 from reprolab.report.findings import Block, Picture
@@ -40,6 +41,9 @@ _EXPORT_NAME = re.compile(r"solution(-\d+)?\.(npz|vtu|xdmf|[0-9a-f]{16}\.h5)")
 _MIN_DIGITS = 5
 _DIGITS_WITHOUT_ESTIMATE = 7
 _MAX_DIGITS = 10
+
+SINGULAR_NOTE = "singular: it grows without bound on finer meshes"
+_REDUCTION_NAMES = {"max": "maximum", "min": "minimum", "mean": "average"}
 
 
 def run(job: Job, plans: list[Plan]) -> None:
@@ -125,28 +129,32 @@ def describe(run: Answer[AccuracyResult]) -> list[str]:
         return []
     settings = ", ".join(f"{key}={value}" for key, value in run.labels.items())
     stem = _export_stem(run.number, run.run_count)
-    solved = f"Solved for {settings}," if settings else "Solved"
-    suffix = ".xdmf" if verdict.is_transient(run) else ".vtu"
+    suffix = ".xdmf" if is_transient(run) else ".vtu"
     lines = [
-        f"{solved} with {solution.unknowns:,} unknowns. The solution is in {stem}.npz for NumPy "
-        f"and {stem}{suffix} for ParaView."
+        f"The solution{f' for {settings}' if settings else ''}, with {solution.unknowns:,} "
+        f"unknowns, is in {stem}.npz for NumPy and {stem}{suffix} for ParaView."
     ]
     for name, quantity in solution.quantities.items():
-        lines.append(f"{name} = {_describe_value(quantity, name in run.result.singular)}.")
-    # The note "skipped" says why an estimate was impossible, and is reported elsewhere.
-    if not (run.result.discretization or run.notes.get("skipped")):
-        lines.append(
-            "The discretization error was not estimated. For an estimate, set "
-            "evaluation.mesh_error_samples to 1."
-        )
-    return [run.label_sentence(line) for line in lines]
+        value = _describe_value(quantity, name in run.result.singular)
+        lines.append(f"{name} = {value}{_describe_time(run, name)}.")
+    return lines
+
+
+def _describe_time(run: Run, quantity: str) -> str:
+    """Return a clause that says at which time a quantity is taken, or "" in a steady problem."""
+    if not is_transient(run):
+        return ""
+    time = run.params.get(f"evaluation.quantities.{quantity}.time", run.params["time.end"])
+    if time.isalpha():
+        return f", as its {_REDUCTION_NAMES.get(time, time)} over time"
+    return f", at t = {float(time):g}"
 
 
 def _describe_value(quantity: SolvedQuantity, is_singular: bool) -> str:
     """Format the value with its discretization error (`mesh_error`), in digits that show it."""
     value, error = quantity.value, quantity.error_size  # |mesh_error|, or 0 if that is unknown
     if is_singular:
-        return f"{value:.{_MIN_DIGITS}g} (singular: it grows without bound on finer meshes)"
+        return f"{value:.{_MIN_DIGITS}g} ({SINGULAR_NOTE})"
     if quantity.mesh_error is None or not math.isfinite(value + error):
         return f"{value:.{_DIGITS_WITHOUT_ESTIMATE}g} (discretization error unknown)"
     if error <= 10.0**-_MAX_DIGITS * abs(value):
@@ -160,10 +168,14 @@ def pictures(runs: Sequence[Run]) -> list[Block]:
     """Return the pictures of the first of these single solves."""
     first = runs[0]
     subject = f"The solution of case {first.number}" if first.run_count > 1 else "The solution"
-    caption = f"{subject}. A vector is shown by its magnitude."
+    caption = f"{subject}. A vector field is shown by its magnitude."
     blocks: list[Block] = [Picture("solution", caption, partial(_draw_solution, first.number))]
-    if verdict.is_transient(first):
-        caption = "Its quantities and the root mean square of its states, at every time step."
+    if is_transient(first):
+        caption = (
+            "The instantaneous values of the quantities, and the root mean square of the solution, "
+            "at every time step. A quantity that is defined as an extreme, an average or an "
+            "integral over time is shown before that reduction."
+        )
         blocks.append(Picture("solution_curves", caption, partial(_draw_curves, first.number)))
     return blocks
 

@@ -63,8 +63,9 @@ def chapters(runs: Sequence[Run]) -> Iterator[Chapter]:
     if problems:
         which = " of one case" if len(problems) > 1 else ""
         caption = (
-            f"One solve{which}, with every input at its median, or else with the first stored "
-            f"sample. {_PARAVIEW_FILE} has all its strains and stresses, for ParaView."
+            f"The finite element solution{which} and its stress, with every input at its median. "
+            "If the inputs come from a data set and have no distribution, its first sample is "
+            f"shown. {_PARAVIEW_FILE} has all the strains and stresses, for ParaView."
         )
         yield Chapter("stresses", "Where is the stress?", [Picture("stresses", caption, _figure)])
 

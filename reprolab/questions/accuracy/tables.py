@@ -16,8 +16,11 @@ error of the network's prediction, `corrected` is the error after one Newton ste
 import math
 from collections import defaultdict
 from collections.abc import Callable
+from dataclasses import replace
 from statistics import fmean, stdev
 
+from reprolab.questions.accuracy import headings
+from reprolab.questions.accuracy.headings import PREDICTION_NOTE, SCALE_NOTE, table_for_readers
 from reprolab.questions.accuracy.result import (
     ESTIMATE_FACTOR,
     AccuracyResult,
@@ -30,7 +33,7 @@ from reprolab.questions.accuracy.result import (
     StateDiscretizationErrors,
 )
 from reprolab.report.findings import Row, Table
-from reprolab.study.published import CITATION, SPEC_FIELD_BY_COLUMN, published_row
+from reprolab.study.published import SPEC_FIELD_BY_COLUMN, published_row
 from reprolab.study.records.runs import Answer, Run
 
 type NetworkRuns = list[Answer[NetworkErrors]]
@@ -38,7 +41,6 @@ type NetworkRuns = list[Answer[NetworkErrors]]
 # The paper's main measures. `design_` is the error of the optimal design that a network gives, and
 # `state_` that of the solution at this design. `questions/design/paper/` computes both.
 HEADLINE_METRICS = ("nn_mean", "corrected_mean", "design_nn", "design_corrected")
-_PUBLISHED_METRICS = (*HEADLINE_METRICS, "state_nn", "state_corrected")
 
 _MEAN_COLUMNS = ("nn_mean", "corrected_mean")
 _SUMMARY_COLUMNS = ("nn_mean", "nn_max", "corrected_mean", "corrected_max")
@@ -48,13 +50,12 @@ _INTERVAL_COLUMNS = ("nn_mean_low", "nn_mean_high", "corrected_mean_low", "corre
 # after a Newton step from that mean.
 _CONTROL_COLUMNS = ("zero_corrected_mean", "mean_guess_mean", "mean_corrected_mean")
 
-_VARIATION_NOTE = (
-    "Errors are relative to the norm of the state, or, where a column says so, to its variation: "
-    "the norm once its spatial average is subtracted."
+_SIGNED_ERROR_NOTE = (
+    "The discretization error is the estimated exact value minus the value on this mesh."
 )
-_SIGNED_ERROR_NOTE = "The discretization error is the estimated exact value minus the computed one."
 # The digits that are shown of a single solve's quantities. A temperature in kelvin needs about six.
 _SOLUTION_DIGITS = 7
+_MEAN_DIGITS = 5  # the same for means over samples
 
 
 def headline(networks: NetworkRuns) -> Table:
@@ -68,8 +69,13 @@ def headline(networks: NetworkRuns) -> Table:
             values[f"paper_{name}"] = paper.get(name)
         values["mean_corrected_mean"] = run.result.test.controls.mean_corrected_mean
         values |= _variation_columns(run.result.test.of_variation, *_MEAN_COLUMNS)
-        rows.append(_network_row(run, values))
-    return Table("tables/headline", "Mean errors", f"In percent. {_VARIATION_NOTE}", rows)
+        rows.append(network_row(run, values))
+    caption = (
+        f'Each network\'s error, averaged over its test samples. {PREDICTION_NOTE} "No network" '
+        f"takes the same step from the mean of the training solutions. {SCALE_NOTE}"
+    )
+    title = "Mean errors of the predictions"
+    return table_for_readers("tables/headline", title, caption, rows, headings.MEAN_ERRORS)
 
 
 def accuracy(networks: NetworkRuns) -> list[Table]:
@@ -80,7 +86,7 @@ def accuracy(networks: NetworkRuns) -> list[Table]:
         values = _columns(errors, *_ERROR_COLUMNS, "test_samples", *_INTERVAL_COLUMNS, "floor_mean")
         values |= _columns(errors.controls, *_CONTROL_COLUMNS)
         values |= _variation_columns(errors.of_variation, *_SUMMARY_COLUMNS)
-        return _network_row(run, values)
+        return network_row(run, values)
 
     test_rows = [row(run, run.result.test) for run in networks]
     shifted_rows = [
@@ -88,33 +94,44 @@ def accuracy(networks: NetworkRuns) -> list[Table]:
         for run in networks
         if run.result.out_of_distribution
     ]
-    caption = (
-        "Relative errors in percent, with 95% bootstrap intervals of their means. The controls use "
-        "no network: the best field in the output basis, zero corrected, and the training mean. "
-        + _VARIATION_NOTE
+    explanation = (
+        f"in percent of the solution's norm. {PREDICTION_NOTE} The intervals are 95% bootstrap "
+        "intervals of the mean. The best fit is the solution's projection on the network's output "
+        "basis, which limits the plain prediction's accuracy."
     )
-    return [
-        Table(
-            "accuracy",
-            "Accuracy",
-            caption,
-            test_rows,
-            ("number", *SPEC_FIELD_BY_COLUMN, *_ERROR_COLUMNS),  # the file's first columns
-        ),
-        Table("tables/out_of_distribution", "Accuracy out of distribution", caption, shifted_rows),
-    ]
+    test_table = table_for_readers(
+        "accuracy",
+        "Error statistics on the test samples",
+        f"The errors on the test samples, {explanation}",
+        test_rows,
+        headings.ERROR_STATISTICS,
+    )
+    shifted_table = table_for_readers(
+        "tables/out_of_distribution",
+        "Error statistics outside the training distribution",
+        f"The errors for inputs from evaluation.out_of_distribution, {explanation}",
+        shifted_rows,
+        headings.ERROR_STATISTICS,
+    )
+    first_columns = ("number", *SPEC_FIELD_BY_COLUMN, *_ERROR_COLUMNS)
+    return [replace(test_table, first_columns=first_columns), shifted_table]
 
 
 def error_sources(answers: list[Answer[AccuracyResult]]) -> Table:
     """Put each kind of error side by side, for runs with discretization or data errors."""
     rows = [_error_source_row(run) for run in answers if run.result.discretization or run.audit]
     caption = (
-        "Relative errors in percent. The discretization error is the estimated L2 distance of the "
-        "finite element solution from the exact one. "
+        "The discretization error is the estimated distance, in the L2 norm, of the finite element "
+        f"solution from the exact one. {_prediction_note(answers)}"
     )
+    if not all(run.result.solution for run in answers):
+        caption += "Errors are averaged over the samples, unless a column says otherwise. "
+    if any("time_error_mean" in row for row in rows):
+        caption += "The errors from the mesh and from the time step may partly cancel. "
     if any(run.audit for run in answers):
-        caption += "The data error is the distance of the stored solutions from our own. "
-    return Table("tables/sources", "Sources of error", caption + _VARIATION_NOTE, rows)
+        caption += "The stored solutions' error is their distance from finite element solutions. "
+    title, caption = "Sources of error", caption + SCALE_NOTE
+    return table_for_readers("tables/sources", title, caption, rows, headings.ERROR_SOURCES)
 
 
 def _error_source_row(run: Answer[AccuracyResult]) -> Row:
@@ -155,8 +172,13 @@ def states(answers: list[Answer[AccuracyResult]]) -> Table:
     rows = []
     for run in answers:
         rows += _rows_by_name(run, "state", network_columns, discretization_columns)
-    caption = f"Relative errors in percent. Other tables give the worst state's. {_VARIATION_NOTE}"
-    return Table("tables/states", "Errors by state", caption, _test_set_first(rows))
+    caption = (
+        "The errors in each field of the solution. The other tables give those of the least "
+        f"accurate field. {_prediction_note(answers)}{SCALE_NOTE}"
+    )
+    columns = _with_set_column(answers, headings.FIELD_ERRORS)
+    rows = _test_set_first(rows)
+    return table_for_readers("tables/states", "Errors of each field", caption, rows, columns)
 
 
 def quantities(answers: list[Answer[AccuracyResult]]) -> Table:
@@ -180,9 +202,26 @@ def quantities(answers: list[Answer[AccuracyResult]]) -> Table:
     name, title = "tables/quantities", "Quantities of interest"
     if all(run.result.solution for run in answers):
         caption = f"Each quantity is in its own unit. {_SIGNED_ERROR_NOTE}"
-        return Table(name, title, caption, rows, digits=_SOLUTION_DIGITS)
-    caption = f"Means over the samples, in each quantity's own unit. {_SIGNED_ERROR_NOTE}"
-    return Table(name, title, caption, _test_set_first(rows))
+        return table_for_readers(name, title, caption, rows, headings.QUANTITIES, _SOLUTION_DIGITS)
+    caption = "Each quantity is in its own unit, and averaged over the samples. "
+    if note := _prediction_note(answers):
+        caption += f"{note}Their errors are mean absolute differences from the solved values. "
+    columns = _with_set_column(answers, headings.QUANTITIES)
+    caption += _SIGNED_ERROR_NOTE
+    return table_for_readers(name, title, caption, _test_set_first(rows), columns, _MEAN_DIGITS)
+
+
+def _prediction_note(answers: list[Answer[AccuracyResult]]) -> str:
+    return f"{PREDICTION_NOTE} " if any(run.result.network for run in answers) else ""
+
+
+def _with_set_column(
+    answers: list[Answer[AccuracyResult]], columns: headings.Headings
+) -> headings.Headings:
+    """Add the column that names each row's samples, if some are out of distribution."""
+    if any(run.result.network and run.result.network.out_of_distribution for run in answers):
+        return {"set": "Samples", **columns}
+    return columns
 
 
 def _single_solution_rows(run: Answer[AccuracyResult], solution: SingleSolution) -> list[Row]:
@@ -210,11 +249,12 @@ def estimates(networks: NetworkRuns) -> Table:
         for name, errors in run.result.sets.items()
     ]
     caption = (
-        "Estimates and bounds divided by the true errors, and the percentage of samples for which "
-        f"that ratio is within a factor of {ESTIMATE_FACTOR}. Errors are in percent, and those at "
-        "round-off are left out."
+        "The Newton step estimates each prediction's error without knowing the solution. Here each "
+        "estimate is divided by the true error, and counts as close if that ratio is within a "
+        f"factor of {ESTIMATE_FACTOR} of 1. Errors at round-off are left out. {PREDICTION_NOTE}"
     )
-    return Table("tables/estimates", "Error estimates", caption, _test_set_first(rows))
+    title, rows = "Estimated against true errors", _test_set_first(rows)
+    return table_for_readers("tables/estimates", title, caption, rows, headings.ESTIMATES)
 
 
 def costs(networks: NetworkRuns) -> Table:
@@ -229,13 +269,15 @@ def costs(networks: NetworkRuns) -> Table:
             name: value for name, value in query_costs.as_row().items() if name.endswith("_ms")
         }
         offline = run.training.costs.as_row() if run.training else {}
-        rows.append(_network_row(run, times | offline | _break_even_columns(query_costs)))
+        rows.append(network_row(run, times | offline | _break_even_columns(query_costs)))
     caption = (
-        "CPU times for each sample of a batch that fills the vector lanes. Queries break even once "
-        "they have repaid the preparation. That count is unclear where the timings leave its 95% "
-        "interval wider than a factor of three. A step that does not halve the error never repays."
+        f"{PREDICTION_NOTE} The preparation includes solving the training samples. The break-even "
+        "is the number of predictions that must replace solves to save that much time. It is "
+        '"unclear" if the ends of its 95% interval differ by more than a factor of three, and '
+        '"never" if no time is saved or the Newton step does not halve the error.'
     )
-    return Table("tables/costs", "Costs", caption, rows)
+    title = "Time of predictions, solves and training"
+    return table_for_readers("tables/costs", title, caption, rows, headings.COSTS)
 
 
 def seeds(networks: NetworkRuns) -> Table:
@@ -253,32 +295,16 @@ def seeds(networks: NetworkRuns) -> Table:
             if len(values) > 1 and all(map(math.isfinite, values)):
                 row |= {name: fmean(values), f"{name}_std": stdev(values)}
         rows.append(row | {"runs": "; ".join(run.name for run in runs)})
-    caption = "Mean and standard deviation of each error in percent, across the sweep's seeds."
-    return Table("tables/seeds", "Across seeds", caption, rows)
+    caption = (
+        "The mean and the standard deviation of each relative error, over the networks that differ "
+        f"only in a random seed. {PREDICTION_NOTE}"
+    )
+    title = "Errors across random seeds"
+    return table_for_readers("tables/seeds", title, caption, rows, headings.SEEDS)
 
 
 def _labels_except_seeds(run: Run) -> Row:
     return {key: value for key, value in run.labels.items() if not key.endswith(".seed")}
-
-
-def against_paper(networks: NetworkRuns) -> Table:
-    """Tabulate our errors beside the paper's, for the networks that repeat one of its own."""
-    rows = []
-    for run in networks:
-        paper = published_row(run.paper_example, run.params)
-        values: Row = {}
-        for name in _PUBLISHED_METRICS:
-            if name in run.metrics and name in paper:
-                values[f"ours_{name}"] = run.metrics[name]
-                values[f"paper_{name}"] = paper[name]
-                values[f"ratio_{name}"] = run.metrics[name] / paper[name]
-        if values:
-            rows.append(_network_row(run, values))
-    caption = (
-        f"Errors in percent; ratio is ours over the paper's. Its means ({CITATION}) are over "
-        "20 samples, ours over each network's test set."
-    )
-    return Table("tables/published", "Ours against the paper", caption, rows)
 
 
 def size_columns(run: Run) -> dict[str, int | None]:
@@ -292,7 +318,7 @@ def size_columns(run: Run) -> dict[str, int | None]:
     }
 
 
-def _network_row(run: Run, values: Row) -> Row:
+def network_row(run: Run, values: Row) -> Row:
     """Put the columns that identify a network before these values."""
     labels = {
         key: value for key, value in run.labels.items() if key not in SPEC_FIELD_BY_COLUMN.values()

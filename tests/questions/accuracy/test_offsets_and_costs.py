@@ -88,8 +88,9 @@ def test_kelvin_and_millimetres_change_neither_the_network_nor_its_warnings(tmp_
     # Relative to the norm, the offset does hide the error.
     assert converted_metrics["nn_mean"] < 0.01 * original_metrics["nn_mean"]
 
-    def openings(report):  # The last line is left out, because it depends on timings.
-        return [line[:20] for line in report.verdict[:-1]]
+    def openings(report):  # The answer's last line is left out, because it depends on timings.
+        (summary,) = report.summaries
+        return [line[:20] for line in (*summary.answer[:-1], *summary.trust)]
 
     original_report = findings(original)
     converted_report = findings(converted)
@@ -140,9 +141,11 @@ def test_the_verdict_gives_a_break_even_only_for_a_step_that_gains(overshooting)
         overrides = {"nn_mean_of_variation": 0.61, "corrected_mean_of_variation": corrected_error}
         names = (f"cost_break_even_corrected{end}" for end in ("", "_low", "_high"))
         overrides |= zip(names, (count, low, high), strict=True)
-        return findings(overshooting, **overrides).verdict[-1]
+        return findings(overshooting, **overrides).summaries[0].answer[-1]
 
-    assert "about 7,400 queries (95% interval: 6,000 to 9,100)" in verdict(0.01, 7412, 6011, 9111)
+    assert "about 7,400 predictions (95% interval: 6,000 to 9,100)" in verdict(
+        0.01, 7412, 6011, 9111
+    )
     assert "repays nothing" in verdict(0.60, 7412, 6011, 9111)
     assert "too small" in verdict(0.01, math.inf, 6011, math.inf)
     assert "never repays" in verdict(0.01, math.inf, math.inf, math.inf)
@@ -153,7 +156,7 @@ def test_the_tables_of_an_earlier_release_are_built_without_the_new_metrics(over
     report = findings(overshooting, keep=lambda name: not newer_metric.search(name))
     assert {"accuracy", "tables/sources", "tables/costs"} <= {table.name for table in report.tables}
     assert "variation" not in report.text
-    assert "queries" not in report.text
+    assert not re.search("repays .* after", report.text)
 
 
 def test_break_even_needs_a_saving_that_the_timings_show():

@@ -1,8 +1,8 @@
 """Writes the part of a study's report that covers the topology optimization of Jha (CMAME, 2024).
 
-It consists of sentences for the verdict (the summary that a run prints), figures, and the table
-`minimizers.csv`. An `Answer` is one case of the study, called a run, with its result. That has a
-minimizer (the final design) for each method of getting the state, the PDE's solution:
+It consists of the opening summary from `verdict.py`, figures, and the table `minimizers.csv`. An
+`Answer` is one case of the study, called a run, with its result. That has a minimizer (the final
+design) for each method of getting the state, the PDE's solution:
 
 - `true`: a full solve. The errors of the other minimizers are measured against this one.
 - `nn`: the plain network, which is a neural network's prediction with no correction.
@@ -14,93 +14,74 @@ The `uniform` design, for comparison, has the same mean as the minimizer but is 
 
 from functools import partial
 
-from reprolab.base.text import format_percent
-from reprolab.questions.design.paper import figures
+from reprolab.questions.design.paper import figures, verdict
 from reprolab.questions.design.paper.result import ApproximateMinimizer, Minimizers
-from reprolab.report.findings import Block, Chapter, Findings, Folded, Picture, Row, Table
+from reprolab.report.findings import Block, Chapter, Column, Findings, Folded, Picture, Row, Table
 from reprolab.study.records.runs import Answer
 
 _METHOD_LABELS = {
-    "true": "true solves",
+    "true": "full solves",
     "nn": "plain",
     "corrected": "corrected",
     "previous": "no network",
-    "uniform": "uniform",
+    "uniform": "uniform m",
 }
-_HEADING_TEMPLATES = {
-    "design": "Design error, {} (%)",
-    "state": "State error, {} (%)",
-    "compliance": "Compliance, {}",
-    "stop": "Stopped by, {}",
-}
+_GROUPS = {"design": "Minimizer's error (%)", "compliance": "Compliance"}
 _HEADINGS = {
-    f"{column}_{method}": template.format(label)
-    for column, template in _HEADING_TEMPLATES.items()
+    f"{prefix}_{method}": Column(label, group)
+    for prefix, group in _GROUPS.items()
     for method, label in _METHOD_LABELS.items()
 }
 # The CSV file always starts with these columns. "number" is the run's number.
 _FIRST_COLUMNS = ("number", "design_nn", "design_corrected", "state_nn", "state_corrected")
-_TABLE_CAPTION = (
-    "The errors of each design and of its state are in percent. Each compliance comes from a full "
-    "PDE solve at the final design. The baseline without a network takes one Newton step from the "
-    "previous iteration's state."
+_COMPLIANCE_NOTE = (
+    "Each compliance comes from a full PDE solve at the final design, and lower is better. The "
+    "uniform m has the required mean everywhere."
+)
+_METHOD_NOTE = (
+    'In place of full solves, the optimization uses the network\'s output ("plain"), that output '
+    'after one Newton step ("corrected"), or one Newton step from the previous iteration\'s '
+    'solution ("no network").'
 )
 
 
 def report(answers: list[Answer[Minimizers]]) -> Findings:
-    """Return the verdict's sentences and the chapter for these runs."""
-    findings = Findings(headings=_HEADINGS)
+    """Return the summary, the warnings and the chapter for these runs."""
+    findings = verdict.opening(answers)
     findings.headline["compliance"] = answers[0].result.true.compliance  # for `dvc metrics`
-    for run in answers:
-        if run.training is None:  # it has no network
-            _state_convergence(findings, run)
 
-    caption = "The minimizer found with full PDE solves, and its state."
+    caption = "The diffusivity m that the optimization finds with full solves, and the solution u."
     blocks: list[Block] = [Picture("minimizer", caption, figures.draw_true_minimizer)]
     folded: list[Block] = []  # figures that the page hides until the reader clicks
+    table_caption = _COMPLIANCE_NOTE
     if with_network := [run for run in answers if run.result.nn]:
-        findings.verdict.append(_errors_sentence(with_network))
-        caption = "Errors of the minimizers and of their states."
+        errors = f"{_METHOD_NOTE} Errors are relative to the result with full solves."
+        table_caption = f"{errors} {_COMPLIANCE_NOTE}"
+        caption = f"The errors of the minimizer m and of the solution u there. {errors}"
         draw_errors = partial(figures.draw_errors, with_network)
         blocks.append(Picture("minimizer_errors", caption, draw_errors))
-        caption = "Minimizers from plain and corrected networks, with their errors."
+        caption = (
+            "The minimizers m found with plain and with corrected predictions. Each title has the "
+            "network's number, and the error relative to the minimizer from full solves."
+        )
         folded.append(Picture("minimizers", caption, figures.draw_network_minimizers))
-    caption = "The optimization with full PDE solves."
+    caption = (
+        "The course of the optimization with full solves. The Lagrange multiplier enforces the "
+        "mean of m. The optimization has converged once the change of m is below design.tolerance."
+    )
     folded.append(Picture("minimizer_history", caption, figures.draw_history))
     blocks.append(Folded("Figures: the designs, and the optimization's history", folded))
-    rows = [run.table_row(_table_row(run.result)) for run in answers]
-    blocks.append(Table("minimizers", "Minimizers", _TABLE_CAPTION, rows, _FIRST_COLUMNS))
-    findings.chapters.append(Chapter("design", "What is the best design?", blocks))
+    table = Table(
+        "minimizers",
+        "The minimizers and their compliances",
+        table_caption,
+        [run.table_row(_table_row(run.result)) for run in answers],
+        _FIRST_COLUMNS,
+        headings=_HEADINGS,
+        shown=("number", *_HEADINGS),
+    )
+    findings.chapters.append(Chapter("design", "What is the best design?", [*blocks, table]))
     return findings
-
-
-def _state_convergence(findings: Findings, run: Answer[Minimizers]) -> None:
-    """Add a sentence if the optimization with full solves converged, and else a warning."""
-    minimizer = run.result.true
-    ending = (
-        f"{minimizer.iterations} iterations, at a compliance of {minimizer.compliance:.4g}; a "
-        f"uniform design has {run.result.compliance_uniform:.4g}."
-    )
-    # The `label_` methods put the run's number in front, if the study has several runs.
-    if minimizer.converged:
-        findings.verdict.append(run.label_sentence(f"The optimization converged after {ending}"))
-    else:
-        findings.warnings.append(
-            run.label_warning(f"the optimization did NOT converge within {ending}")
-        )
-
-
-def _errors_sentence(runs: list[Answer[Minimizers]]) -> str:
-    def error_range(method: str) -> str:
-        errors = [run.metrics[f"design_{method}"] for run in runs]  # relative, in percent
-        least, greatest = format_percent(min(errors)), format_percent(max(errors))
-        return least if least == greatest else f"{least} to {greatest}"
-
-    return (
-        f"Minimizers are off by {error_range('nn')} with the plain network, by "
-        f"{error_range('corrected')} with the corrected one, and by {error_range('previous')} with "
-        "no network and one Newton step from the previous state."
-    )
 
 
 def _table_row(result: Minimizers) -> Row:

@@ -24,8 +24,8 @@ from reprolab.study.models import layout_for
 from reprolab.study.plan import Plan, TrainedCase, trained_cases
 from reprolab.study.records.runs import Run
 
-# The multiplier is the Lagrange multiplier of the constraint on the mean of m.
-_HISTORY_COLUMNS = ("compliance", "mean of m", "multiplier", "L2 change of m")
+# The Lagrange multiplier is that of the constraint on the mean of m.
+_HISTORY_COLUMNS = ("compliance", "mean of m", "Lagrange multiplier", "change of m (L2 norm)")
 _METHOD_LABELS = {"nn": "plain", "corrected": "corrected"}
 
 
@@ -34,7 +34,7 @@ def draw_true_minimizer(plans: list[Plan]) -> Figure:
     plan = _first_with_minimizers(plans)
     layout = layout_for(plan)
     u = minimizer_files(plan)["true"].arrays()["u"]
-    state = Panel("its state u", layout, layout.states["u"], u, "inferno")
+    state = Panel("solution u", layout, layout.states["u"], u, "inferno")
     return draw_panels([[_minimizer_panel(plan, "true"), state]])
 
 
@@ -78,20 +78,20 @@ def minimizer_panel_rows(plan: TrainedCase) -> list[list[Panel]]:
 def draw_errors(runs: Sequence[Run], _plans: list[Plan]) -> Figure:
     """Plot each network's errors in the minimizer and in its state, from the runs' metrics."""
     figure, row = row_of_axes(2, width=5.2)
-    titles = {"design": "minimizer", "state": "state at the minimizer"}
+    titles = {"design": "minimizer", "state": "solution at the minimizer"}
     for axes, (metric, title) in zip(row, titles.items(), strict=True):
         # A metric such as "design_nn" is that method's relative error against `true`, in percent.
         series = {  # the label, the colour and the marker of each metric
             f"{metric}_nn": ("plain", NETWORK_COLOR, "o"),
             f"{metric}_corrected": ("corrected", CORRECTED_COLOR, "o"),
             f"{metric}_previous": (
-                "no network: a step from the previous state",
+                "no network",
                 REFERENCE_COLOR,
                 "_",
             ),
         }
         plot_by_network(axes, runs, series)
-        axes.set(title=title)
+        axes.set(title=title, ylabel="relative error (%)")
     figure.legend(*row[0].get_legend_handles_labels(), loc="outside lower center", ncols=5)
     return figure
 
@@ -104,10 +104,10 @@ def _minimizer_panel(plan: Plan, method: str, title_prefix: str = "") -> Panel:
     files = minimizer_files(plan)
     m = files[method].arrays("m")["m"]
     if method == "true":
-        title = "true minimizer"
+        title = "minimizer m from full solves"
     else:
         error = 100 * relative_error(m, files["true"].arrays("m")["m"])
-        title = f"{title_prefix}{_METHOD_LABELS[method]}: {error:.2g}% off"
+        title = f"{title_prefix}{_METHOD_LABELS[method]}: {error:.2g}% error"
     layout = layout_for(plan)
     # The last two arguments are the colour map and its limits, which are the bounds on m.
     return Panel(

@@ -1,0 +1,209 @@
+"""Puts a case's discretization error into words: its size, what limits the estimate, and warnings.
+
+The error is estimated with elements of the next higher degree. A *run* is one finished case, and an
+`Answer` is a run with its typed `result`. Its `params` are its settings, and its `notes` are its
+results that are text. A *state* is one field of the solution. `offset_free` holds the errors
+relative to the variation (see `error_scale.py`). A quantity's `true` value is that on this mesh,
+and `mesh_error` is its discretization error. A *singular* quantity grows without bound as the mesh
+is refined.
+"""
+
+from collections.abc import Iterator
+
+from reprolab.base.text import format_percent
+from reprolab.questions.accuracy.error_scale import (
+    MAX_DISCRETIZATION_PERCENT,
+    ErrorScale,
+    exceeds_variation,
+    scale_of,
+)
+from reprolab.questions.accuracy.result import (
+    AccuracyResult,
+    AdaptiveRefinement,
+    DiscretizationResult,
+)
+from reprolab.spec.problem_kinds import problem_kinds
+from reprolab.study.records.runs import Answer, Run
+
+# A smaller error, relative to the variation, counts as none. This is ten times the solver's default
+# tolerance.
+NEGLIGIBLE_PERCENT = 1e-7
+# The same relative to the norm, with which round-off grows however small the variation is.
+ROUND_OFF_PERCENT = 1e-9
+# A quantity's discretization error is mentioned if it exceeds both this percentage of its value and
+# this multiple of the state's error. The value is taken less its `offset`, the part that is due to
+# a reference level such as a wall's 300 K. Both limits are choices that keep the verdict short.
+_MIN_QUANTITY_PERCENT = 0.5
+_MIN_QUANTITY_TO_STATE_RATIO = 3
+
+
+def cautions(run: Answer[AccuracyResult]) -> Iterator[str]:
+    """Yield the warnings about the mesh that bear on all of a run's results."""
+    result, errors = run.result, run.result.discretization
+    if result.refinement and not result.refinement.reached:
+        yield f"refinement {run.notes['refinement']}"
+    if errors and _is_too_large(errors):
+        size = _describe_size(errors, scale_of(result))
+        network = " No network or correction removes it." if result.network else ""
+        yield f"the discretization error is {size}.{network} {_remedy(run, errors)}."
+    # A "cut" is a coefficient that jumps inside cells. It is "grave" if results may be far off.
+    if note := run.notes.get("grave_cut"):
+        yield note
+
+
+def describe_error(run: Answer[AccuracyResult]) -> Iterator[str]:
+    """Yield the size of the discretization error, or why it is unknown, and what to refine."""
+    result, errors = run.result, run.result.discretization
+    if result.refinement and result.refinement.reached:  # the error met the user's target
+        yield _describe_refinement(run, result.refinement)
+    if errors is None:
+        beside_network = ", and may be far larger than the network's" if result.network else ""
+        if reason := run.notes.get("skipped"):
+            yield f"The discretization error is unknown{beside_network}: {reason}."
+        else:
+            yield (
+                f"The discretization error was not estimated{beside_network}. For an estimate, "
+                "set evaluation.mesh_error_samples to 1 or more."
+            )
+        return
+    if _is_negligible(errors):
+        yield "No discretization error was detected: higher-order elements give the same result."
+        return
+    scale = scale_of(result)
+    yield f"The finite element solution's discretization error is {_describe_size(errors, scale)}."
+    yield from _describe_space_and_time(errors, scale)
+    # A network that learned from stored solutions was not tested against this mesh's.
+    if result.network and not run.audit and not _is_too_large(errors):
+        network = result.network.test.offset_free
+        yield _compare_with_network(errors, network.nn_mean, network.corrected_mean)
+
+
+def describe_limits(run: Answer[AccuracyResult]) -> Iterator[str]:
+    """Yield how the error was estimated, and what that estimate leaves out."""
+    result, errors = run.result, run.result.discretization
+    if errors:
+        steps = "" if errors.in_time is None else " and smaller time steps"
+        yield (
+            "The discretization error is an estimate in the L2 norm and not a bound: it comes "
+            f"from higher-order elements{steps}{_describe_samples(run, errors)}."
+        )
+    if errors and _is_negligible(errors) and not result.solution:
+        yield "The estimate leaves out any error in how the mesh represents the inputs."
+    if note := run.notes.get("cut"):
+        yield note
+    if not errors or result.solution:  # A single solve lists each quantity with its error.
+        return
+    has_polygons = run.params.get("geometry.holes", "[]") != "[]" and not (
+        {"geometry.curved", "geometry.refine"} & run.params.keys()  # Defaults are not recorded.
+    )
+    if has_polygons:
+        yield "The estimate leaves out the error of meshing the round holes as polygons."
+    yield from _describe_inaccurate_quantities(errors, result.singular)
+
+
+def _describe_samples(run: Answer[AccuracyResult], errors: DiscretizationResult) -> str:
+    """Return a clause that says for which inputs the error was estimated."""
+    if run.result.solution:
+        return ""
+    samples = f"for {errors.samples:,} sample{'s' if errors.samples > 1 else ''} of the inputs"
+    if run.result.network or "design" not in run.input_kinds:
+        return f", {samples}"
+    at_start = ", at the initial design"
+    return at_start if run.input_kinds == {"design"} else f"{at_start} and {samples}"
+
+
+def _is_too_large(errors: DiscretizationResult) -> bool:
+    return errors.offset_free.mean > MAX_DISCRETIZATION_PERCENT
+
+
+def _is_negligible(errors: DiscretizationResult) -> bool:
+    return errors.offset_free.mean < NEGLIGIBLE_PERCENT or errors.mean < ROUND_OFF_PERCENT
+
+
+def _describe_size(errors: DiscretizationResult, scale: ErrorScale) -> str:
+    """Return a phrase such as "about 2% of the solution's norm", or a size for each state."""
+    shown = errors.offset_free if scale.is_variation else errors
+    size = scale.describe(shown.mean)
+    if shown.states:  # which is empty if there is only one
+        worst_first = sorted(shown.states.items(), key=lambda item: -item[1])
+        listed = " and ".join(f"{format_percent(error)} in {name}" for name, error in worst_first)
+        size = f"{listed}, relative to each field's {scale.noun}"
+    if scale.is_variation or not errors.of_variation or not _is_too_large(errors):
+        return f"about {size}"
+    # The reader must learn why an error that looks small gets a warning.
+    if exceeds_variation(errors.mean, errors.of_variation.mean):
+        subject = "a field" if shown.states else "the solution"
+        return f"about {size}, which is more than {subject} varies in space"
+    return f"about {size}, which is {format_percent(errors.of_variation.mean)} of its variation"
+
+
+def _describe_space_and_time(errors: DiscretizationResult, scale: ErrorScale) -> Iterator[str]:
+    shown = errors.offset_free if scale.is_variation else errors
+    if shown.in_space is None or shown.in_time is None:
+        return
+    cancel = max(shown.in_space, shown.in_time) > shown.mean
+    yield (
+        f"Taken separately, the error from the mesh is {format_percent(shown.in_space)} and that "
+        f"from the time step {format_percent(shown.in_time)}; "
+        + ("the two partly cancel." if cancel else "the two do not simply add up.")
+    )
+
+
+def _time_step_dominates(errors: DiscretizationResult) -> bool:
+    return (errors.offset_free.in_time or 0) > (errors.offset_free.in_space or 0)
+
+
+def _remedy(run: Run, errors: DiscretizationResult) -> str:
+    if _time_step_dominates(errors):
+        return "Raise time.steps"
+    section = problem_kinds()[run.params["problem.kind"]].section
+    has_default_degree = "problem.degree" not in run.params  # Defaults are not recorded.
+    return section.refinement_advice(has_default_degree, errors.offset_free.states)
+
+
+def _compare_with_network(errors: DiscretizationResult, plain: float, corrected: float) -> str:
+    """Say which error dominates, given the network's errors relative to the variation."""
+    discretization = errors.offset_free.mean
+    if not discretization >= corrected:  # which includes a step that failed
+        return (
+            "The corrected prediction's error exceeds the discretization error. To gain accuracy, "
+            "correct with a tolerance, which repeats the Newton step, or train a better network."
+        )
+    smaller = "even the plain" if discretization > plain else "the corrected"
+    remedy = "refine the mesh or raise the degree"
+    if _time_step_dominates(errors):
+        remedy = "raise time.steps"
+    return (
+        f"The discretization error exceeds {smaller} prediction's error. To gain accuracy, "
+        f"{remedy}; a better network would gain little."
+    )
+
+
+def _describe_inaccurate_quantities(
+    errors: DiscretizationResult, singular: dict[str, float]
+) -> Iterator[str]:
+    """Name the quantities, such as stresses, that are far less accurate than the state."""
+    state_percent = errors.offset_free.mean
+    fraction = max(_MIN_QUANTITY_PERCENT, _MIN_QUANTITY_TO_STATE_RATIO * state_percent) / 100
+    changes = [
+        f"{name} by {quantity.mesh_error:+.2g} from {quantity.true:.5g}"
+        for name, quantity in errors.quantities.items()
+        if name not in singular
+        and abs(quantity.mesh_error) > fraction * abs(quantity.true - (quantity.offset or 0)) > 0
+    ]
+    if changes:
+        yield (
+            "Some quantities are less accurate than the solution as a whole: on average over the "
+            f"samples, removing the discretization error would change {', '.join(changes)}."
+        )
+
+
+def _describe_refinement(run: Run, refinement: AdaptiveRefinement) -> str:
+    # The refinement has an estimate of its own. Its target is given instead, so that the opening
+    # does not hold two different values of the discretization error.
+    subject = run.params.get("geometry.refine.quantity", "the solution")
+    target = format_percent(100 * float(run.params["geometry.refine.error"]))
+    return (
+        f"Adaptive refinement stopped at {refinement.unknowns:,} unknowns, where its own estimate "
+        f"of the relative error in {subject} met the target of {target}."
+    )

@@ -1,0 +1,239 @@
+"""Puts a network's errors and costs into words.
+
+A network's *plain* prediction, `nn` in field names, is its output. The *corrected* one follows one
+Newton step on the PDE. The *controls* take that step without a network: from zero, or from the mean
+training solution. A *run* is one finished case, and an `Answer` is a run with its typed `result`.
+It has an `audit` if the user supplied the solutions: their distance from ours. Errors are in
+percent, and `offset_free` holds those relative to the variation (see `error_scale.py`).
+"""
+
+import math
+from collections.abc import Iterator
+
+from reprolab.base.text import format_percent
+from reprolab.questions.accuracy.discretization_verdict import ROUND_OFF_PERCENT
+from reprolab.questions.accuracy.error_scale import ErrorScale, exceeds_variation
+from reprolab.questions.accuracy.result import ESTIMATE_FACTOR, NetworkErrors, SampleSetErrors
+from reprolab.report.findings import Row
+from reprolab.spec.resources.limits import AUDIT_TOLERANCE
+from reprolab.study.published import CITATION
+from reprolab.study.records.runs import Answer, Run
+from reprolab.study.records.training_summary import AuditSummary
+
+_NORM_NAMES = {"nodal": "Euclidean norm of the nodal values", "L2": "L2 norm", "H1": "H1 norm"}
+_NORM = ErrorScale(is_variation=False)
+
+
+def is_transient(run: Run) -> bool:
+    return "time.end" in run.params
+
+
+def state_question(run: Run, with_cost: bool) -> list[str]:
+    cost = ", and is it worth its cost" if with_cost else ""
+    equation = "the equations of each time step" if is_transient(run) else "the discretized PDE"
+    return [
+        "How accurately does a neural network predict the PDE's solution for inputs that it was "
+        f"not trained on{cost}?",
+        'A "plain" prediction is the network\'s output, and a "corrected" one is that output '
+        f"after one Newton step on {equation}.",
+    ]
+
+
+def describe_errors(errors: SampleSetErrors, scale: ErrorScale) -> Iterator[str]:
+    """Yield the mean errors of the plain and the corrected prediction."""
+    shown = errors.offset_free if scale.is_variation else errors
+    worst = ", taking each sample's least accurate field" if errors.states else ""
+    yield (
+        f"The plain prediction's error is {scale.describe(shown.nn_mean)}, on average over "
+        f"{errors.test_samples:,} test samples{worst}."
+    )
+    if not math.isfinite(shown.corrected_mean):
+        yield "The corrected prediction has no mean error, as the Newton step failed on a sample."
+    elif errors.corrected_mean < ROUND_OFF_PERCENT:
+        yield "The corrected prediction equals the finite element solution, up to round-off."
+    else:
+        yield f"The corrected prediction's error is {scale.describe(shown.corrected_mean)}."
+    if errors.of_variation and not scale.is_variation:
+        yield from _compare_with_variation(errors)
+
+
+def _compare_with_variation(errors: SampleSetErrors) -> Iterator[str]:
+    """Say so if an error that looks small beside the norm is larger than the variation."""
+    relative = errors.offset_free
+    if exceeds_variation(errors.nn_mean, relative.nn_mean):
+        subject = "the plain error is"
+        if relative.corrected_mean > 100:
+            subject = "the plain and the corrected error are both"
+        yield f"The solution varies so little in space that {subject} larger than that variation."
+
+
+def describe_control(errors: SampleSetErrors, scale: ErrorScale) -> str:
+    """Give the error of the Newton step from the mean training solution, which needs no network."""
+    start = "With no network, one Newton step from the mean of the training solutions"
+    error = errors.controls.mean_corrected_mean
+    both = (error, errors.corrected_mean)
+    if scale.is_variation and all(ROUND_OFF_PERCENT <= value < math.inf for value in both):
+        # The controls are stored relative to the norm alone. A ratio avoids a second scale.
+        ratio = _two_digits(error / errors.corrected_mean)
+        fields = ", if each field's error is taken relative to its norm" if errors.states else ""
+        return f"{start} leaves about {ratio} times the corrected prediction's error{fields}."
+    return f"{start} {_describe_step(error)}."
+
+
+def _describe_step(percent_of_norm: float) -> str:
+    if percent_of_norm < ROUND_OFF_PERCENT:
+        return "gives the finite element solution up to round-off"
+    if not math.isfinite(percent_of_norm):
+        return "fails on some samples"
+    return f"leaves an error of {_NORM.describe(percent_of_norm)}"
+
+
+def describe_controls(run: Answer[NetworkErrors]) -> Iterator[str]:
+    """Yield the errors of both controls, relative to the norm as in the tables."""
+    yield describe_control(run.result.test, _NORM)
+    start = "in each time step, from the initial state," if is_transient(run) else "from zero"
+    outcome = _describe_step(run.result.test.controls.zero_corrected_mean)
+    yield f"With no network, one Newton step {start} {outcome}."
+
+
+def describe_reference(run: Run) -> str:
+    """Say against what the network's errors are measured, and in which norm."""
+    reference = "finite element solutions on the same mesh"
+    if run.audit:
+        reference = "the solutions stored in the data set"
+    norm = _NORM_NAMES[run.params.get("evaluation.norm", "nodal")]
+    return f"The network's errors are measured against {reference}, in the {norm}."
+
+
+def describe_out_of_distribution(network: NetworkErrors, scale: ErrorScale) -> Iterator[str]:
+    if (errors := network.out_of_distribution) is None:
+        return
+    shown = errors.offset_free if scale.is_variation else errors
+    corrected = f"the corrected error is {format_percent(shown.corrected_mean)}"
+    if errors.corrected_mean < ROUND_OFF_PERCENT:
+        corrected = "the corrected error is at round-off"
+    elif not math.isfinite(errors.corrected_mean):
+        corrected = "the Newton step fails on some"
+    yield (
+        f"On {errors.test_samples:,} inputs from outside the training distribution, the plain "
+        f"error is {scale.describe(shown.nn_mean)} and {corrected}."
+    )
+
+
+def passes_audit(audit: AuditSummary) -> bool:
+    return audit.max <= 100 * AUDIT_TOLERANCE
+
+
+def describe_audit(audit: AuditSummary) -> str:
+    if not passes_audit(audit):
+        return (
+            "The stored solutions disagree with the spec's problem, and that disagreement is part "
+            "of the corrected prediction's error."
+        )
+    return f"The stored solutions solve the spec's problem: {_audit_distances(audit)}."
+
+
+def audit_warning(run: Run, audit: AuditSummary) -> str:
+    solve = "solve" if audit.median > 100 * AUDIT_TOLERANCE else "all solve"
+    sentences = (
+        f"the stored solutions do NOT {solve} the spec's problem: {_audit_distances(audit)}.",
+        "The Newton step therefore moves predictions away from the stored solutions.",
+        run.notes.get("cause", ""),
+        "Make the spec and the data agree before you use corrected predictions.",
+    )
+    return " ".join(filter(None, sentences))
+
+
+def _audit_distances(audit: AuditSummary) -> str:
+    return (
+        f"over {audit.samples:,} samples, their relative distance from its finite element "
+        f"solutions has a median of {format_percent(audit.median)} and a maximum of "
+        f"{format_percent(audit.max)}"
+    )
+
+
+def describe_costs(run: Run, network: NetworkErrors) -> Iterator[str]:
+    """Compare the times, and say after how many predictions the network has paid for itself."""
+    costs = network.costs
+    yield (
+        f"A corrected prediction takes {_two_digits(costs.corrected_ms)} ms and a full solve "
+        f"{_two_digits(costs.solve_ms)} ms, in CPU time per sample of a batch."
+    )
+    preparation = f"the {_two_digits(run.preparation_seconds)} s spent on data and training"
+    low, high = costs.break_even_corrected_low, costs.break_even_corrected_high
+    if not network.test.step_reduces_error:
+        advice = ": use the plain prediction, or correct with a tolerance, which repeats the step"
+        if run.audit and not passes_audit(run.audit):
+            advice = ""  # More steps would only come closer to another problem's solution.
+        yield f"The Newton step does not even halve the error, so it repays nothing{advice}."
+    elif low is None or high is None:  # An earlier release did not measure the timings' spread.
+        return
+    elif math.isinf(low):
+        yield f"Used in place of solves, the corrected network never repays {preparation}."
+    elif math.isinf(costs.break_even_corrected):
+        yield (
+            "That difference is too small, beside the scatter of the timings, to say whether or "
+            f"when the corrected network repays {preparation}."
+        )
+    else:
+        yield (
+            f"Used in place of solves, the corrected network repays {preparation} after about "
+            f"{_two_digits(costs.break_even_corrected)} predictions (95% interval: "
+            f"{_two_digits(low)} to {_two_digits(high)})."
+        )
+
+
+def step_warnings(networks: list[Answer[NetworkErrors]]) -> Iterator[str]:
+    """Yield a warning if the Newton step did not improve every prediction of every network."""
+    test_sets = [errors for run in networks for errors in run.result.sets.values()]
+    if worse := sum(errors.estimates.worse_count for errors in test_sets):
+        total = sum(errors.test_samples for errors in test_sets)
+        whose = f"the {len(networks)} networks'" if len(networks) > 1 else "the network's"
+        yield (
+            f"one Newton step failed or did not reduce the error for {worse:,} of {whose} "
+            f"{total:,} test predictions. Correct with a tolerance, which repeats the step: pass "
+            "tolerance= to correct(), or --tolerance to reprolab predict."
+        )
+
+
+def describe_claims(claims: list[Row]) -> Iterator[str]:
+    """Say how many of the paper's claims hold, given the rows of their table."""
+    if tested := [row for row in claims if row["verdict"] != "not tested"]:
+        failed = [row["claim"] for row in tested if row["verdict"] != "holds"]
+        yield (
+            f"This study repeats an example of a paper ({CITATION}), and confirms "
+            f"{len(tested) - len(failed)} of the {len(tested)} claims that it could test."
+        )
+        yield from (f'This claim of the paper does not hold here: "{claim}".' for claim in failed)
+
+
+def describe_error_estimates(networks: list[Answer[NetworkErrors]]) -> Iterator[str]:
+    """Yield a sentence on how often the corrector's error estimates are right, if that is known."""
+    percentages = [
+        percentage
+        for run in networks
+        for errors in run.result.sets.values()
+        for percentage in (
+            errors.estimates.nn_estimate_within,
+            errors.estimates.corrected_estimate_within,
+        )
+        if percentage is not None
+    ]
+    if not percentages:
+        return
+    if min(percentages) == 100:
+        samples = "every test sample"
+    else:
+        least = math.floor(10 * min(percentages)) / 10
+        samples = f"{least:g}% or more of each network's test samples"
+    if any(run.result.out_of_distribution for run in networks):
+        samples += ", both inside and outside the training distribution"
+    yield (
+        "The Newton step also estimates each prediction's error, without knowing the solution. "
+        f"These estimates are within a factor of {ESTIMATE_FACTOR} of the true error for {samples}."
+    )
+
+
+def _two_digits(value: float) -> str:
+    """Round to two significant digits, which is as many as a timing supports."""
+    return f"{float(f'{value:.2g}'):,.10g}"
