@@ -26,8 +26,9 @@ _MAX_CASES = 4  # that a summary tells apart because they ask different question
 type Settings = Mapping[str, str]  # of one input or quantity, by the name of the field
 type Sentences[R] = Callable[[R], Iterable[str]]
 
+_QUANTITIES = "evaluation.quantities."  # the prefix of their settings
 _TIME_REDUCTIONS = {
-    "max": "the peak over time of",
+    "max": "the maximum over time of",
     "mean": "the time average of",
     "integral": "the time integral of",
 }
@@ -61,7 +62,7 @@ def described_runs[R: Run](runs: Sequence[R], *sections: str) -> list[R]:
     Runs that differ in these sections of the spec, or in their quantities, ask different questions.
     Each of those is summarized, unless there are too many.
     """
-    prefixes = tuple(f"{section}." for section in (*sections, "evaluation.quantities"))
+    prefixes = (_QUANTITIES, *(f"{section}." for section in sections))
     groups: dict[frozenset[tuple[str, str]], list[R]] = {}
     for run in runs:
         settings = frozenset(item for item in run.params.items() if item[0].startswith(prefixes))
@@ -159,14 +160,16 @@ def input_extent(settings: Settings) -> str:
     return "one value in each cell" if "at" in settings else ""
 
 
+def quantity_definition(run: Run, name: str) -> str:
+    """Define a quantity of interest in a clause, such as "tip is the value of u at x = 1"."""
+    settings = select_by_prefix(run.params, f"{_QUANTITIES}{name}.")
+    return f"{name} is {_quantity_in_words(run, settings)}"
+
+
 def quantity_definitions(run: Run, names: Iterable[str]) -> list[str]:
     """Return a sentence that defines the quantities of interest among these names, if any."""
-    quantities = _settings_by_name(run, "evaluation.quantities.")
-    definitions = [
-        f"{name} is {_quantity_in_words(run, quantities[name])}"
-        for name in names
-        if name in quantities
-    ]
+    quantities = _settings_by_name(run, _QUANTITIES)
+    definitions = [quantity_definition(run, name) for name in names if name in quantities]
     return [f"Here {'; '.join(definitions[:MAX_LISTED])}."] if definitions else []
 
 

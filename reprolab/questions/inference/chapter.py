@@ -127,11 +127,12 @@ def _blocks(runs: list[InferenceRun], described: list[InferenceRun]) -> list[Blo
     methods = [row for run in runs for row in _comparison_rows(run)]
     drawn = best_run(runs)  # the figures show this case
     fields = (
-        "The posterior's mean and standard deviation of each field. White dots mark the sensors."
+        "The posterior mean and standard deviation of the solution, and of each input that varies "
+        "in space. The most probable input is the posterior's mode. White dots mark the sensors."
     )
     marginals = (
-        "The posterior distribution of single values. A field is shown at a few of its points, "
-        "whose numbers are in brackets."
+        "The posterior distributions of single values. Brackets number an input's blocks, regions "
+        "or points, of which a few are shown."
     )
     if drawn.result.plain or drawn.result.corrected:
         marginals += (

@@ -15,16 +15,15 @@ from reprolab.base.files import write_text
 from reprolab.questions.propagation import costs, failures, figures, files, trust, verdict
 from reprolab.questions.propagation.cautions import INDICES, MEANINGS, caution_column, cautions_of
 from reprolab.questions.propagation.costs import PropagationRun
-from reprolab.questions.wording import caution_legend, described_runs, summary_of
+from reprolab.questions.wording import caution_legend, described_runs, listed, summary_of
 from reprolab.report.findings import Block, Chapter, Column, Findings, Picture, Row, Table
 from reprolab.report.formats import FORMATS
 from reprolab.study.plan import Plan
 from reprolab.study.records.runs import best_run
 
 _STATISTICS_CAPTION = (
-    "Statistics of each quantity under the random inputs, in the quantity's unit. std is the "
-    "standard deviation, q0.05 would be the 5% quantile, and p>3 the probability of exceeding 3. "
-    "The estimate and its interval on this mesh come from sampling."
+    "Statistics of each quantity under the random inputs, in the quantity's unit. The estimate and "
+    "its interval on this mesh come from sampling. In the column Statistic, {}."
 )
 _TOTAL_CAPTION = (
     " The interval for the exact PDE also includes the discretization error, and so need not "
@@ -43,8 +42,8 @@ _STATISTICS_HEADINGS: dict[str, str | Column] = {
 _INDICES_CAPTION = (
     "The fraction of each quantity's variance on this mesh that an input explains. The first-order "
     "index counts the input by itself. The total index includes its interactions with other "
-    "inputs, so total indices may add up to more than 1. Correlated inputs count as one, and k[0] "
-    "would be the value of k in its first block or region."
+    "inputs, so total indices may add up to more than 1. Correlated inputs count as one. Brackets "
+    "number an input's blocks or regions from 0."
 )
 _INDICES_HEADINGS = {
     "quantity": "Quantity",
@@ -123,7 +122,13 @@ def _statistics_chapter(runs: list[PropagationRun], described: list[PropagationR
 
 
 def _statistics_table(rows: list[Row]) -> Table:
-    caption = _STATISTICS_CAPTION
+    meanings = ["std is the standard deviation"]
+    names = [row["statistic"] for row in rows]
+    if quantile := next((name for name in names if name.startswith("q")), None):
+        meanings.append(f"{quantile} is the {100 * float(quantile[1:]):.10g}% quantile")
+    if probability := next((name for name in names if name.startswith("p>")), None):
+        meanings.append(f"{probability} is the probability of exceeding {probability[2:]}")
+    caption = _STATISTICS_CAPTION.format(listed(meanings))
     if any(row["total_low"] is not None for row in rows):
         caption += _TOTAL_CAPTION
     if any(cell in (-math.inf, math.inf) for row in rows for cell in row.values()):

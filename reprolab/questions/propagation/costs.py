@@ -88,7 +88,7 @@ def network_payoff(run: PropagationRun, runs: Sequence[PropagationRun]) -> Itera
     if speedup < 1:
         yield (
             "The network did not repay its training: without it, these statistics take "
-            f"{format_percent(100 * speedup)} of the time, {source}. Use `network: {{kind: none}}`."
+            f"{format_percent(100 * speedup)} of the time, {source}. Set network.kind to none."
         )
         return
     factor = f"{speedup:,.0f}" if speedup >= 10 else f"{speedup:.1f}"

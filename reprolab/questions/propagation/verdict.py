@@ -135,7 +135,9 @@ def answer(run: PropagationRun) -> Iterator[str]:
         )
     omitted = ["means"] if len(means) > MAX_LISTED else []
     for kind, sentences in _further_statistics(run).items():
-        if len(sentences) > _MAX_FURTHER_STATISTICS:
+        # A sweep repeats the answer for several cases, so it gives only means and probabilities.
+        limit = _MAX_FURTHER_STATISTICS if run.run_count == 1 or kind == "probabilities" else 0
+        if len(sentences) > limit:
             omitted.append(kind)
         else:
             yield from sentences

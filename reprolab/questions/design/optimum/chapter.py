@@ -94,8 +94,10 @@ def report(runs: list[DesignRun]) -> Findings:
         if best.result.best.constraints
         else "The objective at every design that the search tried."
     )
+    if verdict.labelled_baselines(best.result):
+        design += ' Any designs beside it are those of the table "Designs compared".'
     if best.result.fresh_samples:
-        design += " The random inputs are at their medians, which are called nominal."
+        design += " The solution is for nominal inputs, with each random one at its median."
         history += " Each value is an estimate from the samples that the search had at the time."
     blocks: list[Block] = [
         Picture("design", best.label_sentence(design), partial(figures.draw_designs, best.number)),

@@ -231,7 +231,7 @@ def _network_sentence(run: DesignRun) -> str:
     if not result.fresh_samples:
         return (
             "The design does not depend on the network, which saves nothing without random "
-            "inputs: `network: {kind: none}` gives the same design."
+            "inputs: setting network.kind to none gives the same design."
         )
     if result.is_network_led:
         return (
