@@ -6,6 +6,7 @@ from helpers import tracked_run, write_spec
 from reprolab.questions import findings_of
 from reprolab.questions.design.formulation import statistics_in_words
 from reprolab.questions.wording import described_runs, quantity_definitions, summary_of
+from reprolab.report.verdict import verdict_text
 from reprolab.study.loading import load_spec
 from reprolab.study.records.record import run_params
 
@@ -101,4 +102,4 @@ def test_a_mean_near_zero_gets_no_percentage_and_the_solves_match_the_table(tmp_
     assert "±0.06 (95%), which is more than that mean" in trust
     assert "rest on 128 finite element solves" in trust
     assert findings.tables[0].rows[0]["solves"] == 128
-    assert "390 solves on this mesh: 128 for the statistics; 256 to train" in findings.text
+    assert "390 solves on this mesh: 128 for the statistics; 256 to train" in verdict_text(findings)

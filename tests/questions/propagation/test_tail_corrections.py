@@ -25,6 +25,7 @@ from reprolab.questions.propagation.means.rounds import sample_until_goal
 from reprolab.questions.propagation.problem import PropagationProblem
 from reprolab.questions.propagation.tail_corrections import TailProbes
 from reprolab.questions.propagation.tallies import choose_edges, clip_outliers
+from reprolab.report.verdict import verdict_text
 from reprolab.study.loading import load_spec
 from reprolab.study.opening import open_model
 
@@ -161,7 +162,8 @@ def test_the_summary_of_an_older_record_gives_warnings_and_the_discretization_er
     }
 
     def summary(changes):
-        return findings_of([tracked_run(old_metrics | changes, **{"data.samples": "32"})]).text
+        run = tracked_run(old_metrics | changes, **{"data.samples": "32"})
+        return verdict_text(findings_of([run]))
 
     assert "Warning: a was 2 in all 300 solves" in summary({})
     with_probes = summary({"propagation_probes": 6})
