@@ -16,6 +16,7 @@ from functools import partial
 
 from reprolab.questions.accuracy import (
     claims,
+    corrector_tables,
     error_figures,
     failures,
     field_figures,
@@ -102,10 +103,7 @@ def _accuracy_blocks(answers: list[Answer[AccuracyResult]], networks: NetworkRun
         tables.headline(networks),
         tables.states(answers),
         tables.seeds(networks),
-        *(
-            run.label_sentence(" ".join(network_verdict.describe_controls(run)))
-            for run in best_runs_by_problem(networks)
-        ),
+        *map(network_verdict.describe_controls, best_runs_by_problem(networks)),
         Folded("Tables: error statistics, and the quantities of interest", error_tables),
         Folded("Figures: the training samples and the training", _training_pictures(networks)),
     ]
@@ -163,7 +161,7 @@ def _error_source_blocks(answers: list[Answer[AccuracyResult]]) -> list[Block]:
 
 
 def _estimate_blocks(networks: NetworkRuns) -> list[Block]:
-    table = Folded("Table: estimated against true errors", [tables.estimates(networks)])
+    table = Folded("Table: estimated against true errors", [corrector_tables.estimates(networks)])
     # A run has an `audit` if its solutions come from a user's data set. The estimates refer to
     # reprolab's own solutions, so they cannot be checked against those.
     if any(run.audit for run in networks):
@@ -191,7 +189,7 @@ def _cost_blocks(networks: NetworkRuns) -> list[Block]:
         "prediction (left) and against the time spent on its data and training (right)."
     )
     picture = Picture("costs", caption, partial(error_figures.costs, networks))
-    blocks: list[Block] = [picture, tables.costs(networks)]
+    blocks: list[Block] = [picture, corrector_tables.costs(networks)]
     if len(best := best_runs_by_problem(networks)) > 1:  # Otherwise the summary has these.
         blocks += [
             run.label_sentence(" ".join(network_verdict.describe_costs(run, run.result)))

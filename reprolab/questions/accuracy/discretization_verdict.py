@@ -22,6 +22,7 @@ from reprolab.questions.accuracy.result import (
     AdaptiveRefinement,
     DiscretizationResult,
 )
+from reprolab.questions.wording import counted
 from reprolab.spec.problem_kinds import problem_kinds
 from reprolab.study.records.runs import Answer, Run
 
@@ -70,7 +71,7 @@ def describe_error(run: Answer[AccuracyResult]) -> Iterator[str]:
         yield "No discretization error was detected: higher-order elements give the same result."
         return
     scale = scale_of(result)
-    yield f"The finite element solution's discretization error is {_describe_size(errors, scale)}."
+    yield f"The discretization error of the solution field is {_describe_size(errors, scale)}."
     yield from _describe_space_and_time(errors, scale)
     # A network that learned from stored solutions was not tested against this mesh's.
     if result.network and not run.audit and not _is_too_large(errors):
@@ -105,7 +106,7 @@ def _describe_samples(run: Answer[AccuracyResult], errors: DiscretizationResult)
     """Return a clause that says for which inputs the error was estimated."""
     if run.result.solution:
         return ""
-    samples = f"for {errors.samples:,} sample{'s' if errors.samples > 1 else ''} of the inputs"
+    samples = f"for {counted(errors.samples, 'sample')} of the inputs"
     if run.result.network or "design" not in run.input_kinds:
         return f", {samples}"
     at_start = ", at the initial design"
@@ -174,8 +175,8 @@ def _compare_with_network(errors: DiscretizationResult, plain: float, corrected:
     if _time_step_dominates(errors):
         remedy = "raise time.steps"
     return (
-        f"The discretization error exceeds {smaller} prediction's error. To gain accuracy, "
-        f"{remedy}; a better network would gain little."
+        f"On the test samples, the discretization error exceeds {smaller} prediction's error. To "
+        f"gain accuracy, {remedy}; a better network would gain little."
     )
 
 

@@ -37,8 +37,7 @@ def table_for_readers(
     settings = [key for row in rows[:1] for key in row if "." in key or key == "variant"]
     first = ["number"] if rows and "number" in rows[0] else settings
     shown = (*first, *varying, *columns)
-    has_networks = all(row.get("samples") or row.get("nn_mean") for row in rows)
-    headings = {"number": "Network" if has_networks else "Case", **SIZES, **columns}
+    headings = {**SIZES, **columns}
     return Table(name, title, caption, rows, digits=digits, headings=headings, shown=shown)
 
 

@@ -88,12 +88,15 @@ def _describe_step(percent_of_norm: float) -> str:
     return f"leaves an error of {_NORM.describe(percent_of_norm)}"
 
 
-def describe_controls(run: Answer[NetworkErrors]) -> Iterator[str]:
-    """Yield the errors of both controls, relative to the norm as in the tables."""
-    yield describe_control(run.result.test, _NORM)
+def describe_controls(run: Answer[NetworkErrors]) -> str:
+    """Give the errors of both controls, relative to the norm as in the tables."""
+    errors = run.result.test
     start = "in each time step, from the initial state," if is_transient(run) else "from zero"
-    outcome = _describe_step(run.result.test.controls.zero_corrected_mean)
-    yield f"With no network, one Newton step {start} {outcome}."
+    from_zero = _describe_step(errors.controls.zero_corrected_mean)
+    text = f"{describe_control(errors, _NORM)} One Newton step {start} {from_zero}."
+    if run.run_count > 1:
+        text += f" Both are measured on the test samples of network {run.number}."
+    return text
 
 
 def describe_reference(run: Run) -> str:

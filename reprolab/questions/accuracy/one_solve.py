@@ -43,7 +43,6 @@ _DIGITS_WITHOUT_ESTIMATE = 7
 _MAX_DIGITS = 10
 
 SINGULAR_NOTE = "singular: it grows without bound on finer meshes"
-_REDUCTION_NAMES = {"max": "maximum", "min": "minimum", "mean": "average"}
 
 
 def run(job: Job, plans: list[Plan]) -> None:
@@ -136,18 +135,8 @@ def describe(run: Answer[AccuracyResult]) -> list[str]:
     ]
     for name, quantity in solution.quantities.items():
         value = _describe_value(quantity, name in run.result.singular)
-        lines.append(f"{name} = {value}{_describe_time(run, name)}.")
+        lines.append(f"{name} = {value}.")
     return lines
-
-
-def _describe_time(run: Run, quantity: str) -> str:
-    """Return a clause that says at which time a quantity is taken, or "" in a steady problem."""
-    if not is_transient(run):
-        return ""
-    time = run.params.get(f"evaluation.quantities.{quantity}.time", run.params["time.end"])
-    if time.isalpha():
-        return f", as its {_REDUCTION_NAMES.get(time, time)} over time"
-    return f", at t = {float(time):g}"
 
 
 def _describe_value(quantity: SolvedQuantity, is_singular: bool) -> str:

@@ -1,4 +1,4 @@
-"""Builds the report's tables of errors, error estimates and costs.
+"""Builds the report's tables of errors.
 
 A study's *sweep* lists several values for some settings, and a *run* is one finished combination
 of them. Its `labels` are the swept settings, its `params` are all its settings, and its `metrics`
@@ -22,16 +22,15 @@ from statistics import fmean, stdev
 from reprolab.questions.accuracy import headings
 from reprolab.questions.accuracy.headings import PREDICTION_NOTE, SCALE_NOTE, table_for_readers
 from reprolab.questions.accuracy.result import (
-    ESTIMATE_FACTOR,
     AccuracyResult,
     DiscretizationResult,
     ErrorSummary,
     NetworkErrors,
-    QueryCosts,
     SampleSetErrors,
     SingleSolution,
     StateDiscretizationErrors,
 )
+from reprolab.questions.wording import caution_legend, quantity_definitions
 from reprolab.report.findings import Row, Table
 from reprolab.study.published import SPEC_FIELD_BY_COLUMN, published_row
 from reprolab.study.records.runs import Answer, Run
@@ -202,12 +201,14 @@ def quantities(answers: list[Answer[AccuracyResult]]) -> Table:
     name, title = "tables/quantities", "Quantities of interest"
     if all(run.result.solution for run in answers):
         caption = f"Each quantity is in its own unit. {_SIGNED_ERROR_NOTE}"
+        caption += caution_legend(rows, {"singular": "it grows without bound on finer meshes"})
         return table_for_readers(name, title, caption, rows, headings.QUANTITIES, _SOLUTION_DIGITS)
     caption = "Each quantity is in its own unit, and averaged over the samples. "
     if note := _prediction_note(answers):
         caption += f"{note}Their errors are mean absolute differences from the solved values. "
     columns = _with_set_column(answers, headings.QUANTITIES)
-    caption += _SIGNED_ERROR_NOTE
+    names = dict.fromkeys(row["quantity"] for row in rows)
+    caption += " ".join([_SIGNED_ERROR_NOTE, *quantity_definitions(answers[0], names)])
     return table_for_readers(name, title, caption, _test_set_first(rows), columns, _MEAN_DIGITS)
 
 
@@ -239,45 +240,6 @@ def _single_solution_rows(run: Answer[AccuracyResult], solution: SingleSolution)
         row["caution"] = "singular" if is_singular else None
         rows.append(run.table_row(row))
     return rows
-
-
-def estimates(networks: NetworkRuns) -> Table:
-    """Compare the error estimates and bounds from the Newton step with the true errors."""
-    rows = [
-        run.table_row({"set": name} | errors.estimates.as_row())
-        for run in networks
-        for name, errors in run.result.sets.items()
-    ]
-    caption = (
-        "The Newton step estimates each prediction's error without knowing the solution. Here each "
-        "estimate is divided by the true error, and counts as close if that ratio is within a "
-        f"factor of {ESTIMATE_FACTOR} of 1. Errors at round-off are left out. {PREDICTION_NOTE}"
-    )
-    title, rows = "Estimated against true errors", _test_set_first(rows)
-    return table_for_readers("tables/estimates", title, caption, rows, headings.ESTIMATES)
-
-
-def costs(networks: NetworkRuns) -> Table:
-    """Tabulate the time of a query, the offline time, and how many queries repay that time.
-
-    A query is one prediction, correction or solve. The offline time is for data and training.
-    """
-    rows = []
-    for run in networks:
-        query_costs = run.result.costs
-        times = {
-            name: value for name, value in query_costs.as_row().items() if name.endswith("_ms")
-        }
-        offline = run.training.costs.as_row() if run.training else {}
-        rows.append(network_row(run, times | offline | _break_even_columns(query_costs)))
-    caption = (
-        f"{PREDICTION_NOTE} The preparation includes solving the training samples. The break-even "
-        "is the number of predictions that must replace solves to save that much time. It is "
-        '"unclear" if the ends of its 95% interval differ by more than a factor of three, and '
-        '"never" if no time is saved or the Newton step does not halve the error.'
-    )
-    title = "Time of predictions, solves and training"
-    return table_for_readers("tables/costs", title, caption, rows, headings.COSTS)
 
 
 def seeds(networks: NetworkRuns) -> Table:
@@ -343,25 +305,6 @@ def _discretization_columns(errors: StateDiscretizationErrors, with_max: bool) -
             "time_error_mean": errors.in_time,
         }
     )
-
-
-def _break_even_columns(costs: QueryCosts) -> Row:
-    """Return the numbers of queries that repay the offline time, as integers.
-
-    An infinite count is written "never", or "unclear" if the lower end of its interval is finite.
-    """
-    values = _without_none(costs.as_row())
-    row: Row = {}
-    for name, count in values.items():
-        if not name.startswith("break_even"):
-            continue
-        if math.isfinite(count):
-            row[name] = int(count)
-        elif math.isfinite(values.get(f"{name}_low", math.inf)):
-            row[name] = "unclear"
-        else:
-            row[name] = "never"
-    return row
 
 
 def _without_none(row: Row) -> Row:

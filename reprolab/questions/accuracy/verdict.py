@@ -16,6 +16,7 @@ from collections.abc import Callable, Iterable, Iterator
 from reprolab.questions.accuracy import discretization_verdict, failures, network_verdict, one_solve
 from reprolab.questions.accuracy.error_scale import VARIATION_DEFINITION, scale_of
 from reprolab.questions.accuracy.result import AccuracyResult, NetworkErrors
+from reprolab.questions.wording import quantity_definitions
 from reprolab.report.findings import Findings, Row, Summary
 from reprolab.study.records.runs import Answer, Run, answers_in, best_runs_by_problem
 
@@ -78,7 +79,8 @@ class _SummaryWriter:
             question += ", and what are its quantities of interest"
         answer = [run.label_sentence(text) for run in runs for text in one_solve.describe(run)]
         trust = self._merged(runs, _describe_discretization)
-        return Summary("Solution", [f"{question}?"], answer, trust + _definitions(runs))
+        questions = [f"{question}?", *self._merged(runs, _define_quantities)]
+        return Summary("Solution", questions, answer, trust + _definitions(runs))
 
     def median_values(self, runs: Runs) -> Summary:
         question = "What are the quantities of interest if every random input is at its median?"
@@ -87,7 +89,8 @@ class _SummaryWriter:
             "quantities scatter."
         )
         answer = self._labelled(runs, _describe_median_values)
-        return Summary("Values at the median inputs", [question], answer, [trust])
+        questions = [question, *self._merged(runs, _define_quantities)]
+        return Summary("Values at the median inputs", questions, answer, [trust])
 
     def network(self, runs: Runs, claims: list[Row]) -> Summary:
         answer: list[str] = []
@@ -163,6 +166,11 @@ def _definitions(runs: Runs) -> list[str]:
     return [VARIATION_DEFINITION] if uses_variation else []
 
 
+def _define_quantities(run: Answer[AccuracyResult]) -> list[str]:
+    solution = run.result.solution
+    return quantity_definitions(run, solution.quantities if solution else run.result.at_median)
+
+
 def _describe_discretization(run: Answer[AccuracyResult]) -> Iterator[str]:
     yield from discretization_verdict.describe_error(run)
     yield from discretization_verdict.describe_limits(run)
@@ -184,9 +192,9 @@ def _describe_network_limits(run: Answer[AccuracyResult]) -> Iterator[str]:
     if run.audit:
         yield network_verdict.describe_audit(run.audit)
     yield from failures.describe_failures(run.result.failures)
+    yield from _describe_discretization(run)
     if network := run.result.network:
         yield from network_verdict.describe_out_of_distribution(network, scale_of(run.result))
-    yield from _describe_discretization(run)
 
 
 def _describe_median_values(run: Answer[AccuracyResult]) -> Iterator[str]:

@@ -129,7 +129,7 @@ def test_it_needs_neither_an_error_estimate_nor_quantities(tmp_path):
 
     printed, root = run_study(tmp_path, WALL | {"evaluation": {}})
     assert "with 27 unknowns" in printed
-    assert "discretization error is about" in printed
+    assert "discretization error of the solution field is about" in printed
     assert not (root / "tables" / "quantities.csv").exists()
     assert (root / "solution.vtu").exists()
 
@@ -173,7 +173,7 @@ def test_a_transient_solution_is_a_time_series(tmp_path):
     assert float(row["mesh_error"]) == pytest.approx(exact - float(row["value"]), rel=0.1)
     assert np.load(root / "solution.npz")["u"][-1].max() == pytest.approx(float(row["value"]))
     assert "solution.xdmf" in printed
-    assert re.search(r"middle = \S+ \(.*?\), at t = 40\.", printed)
+    assert "middle is the value of u at x = 0.1 at t = 40." in printed
     assert "instantaneous" in page_text(root)
     assert (root / "solution.xdmf").exists()
     assert not STATISTICAL_WORDS.search(printed + page_text(root))

@@ -39,14 +39,14 @@ def test_errors_are_relative_to_the_norm_alone_if_that_hides_nothing(opening):
     text = opening()
     assert "plain prediction's error is 4.0% of the solution's norm" in text
     assert "corrected prediction's error is 0.020% of the solution's norm" in text
-    assert "discretization error is about 0.30% of the solution's norm" in text
+    assert "solution field is about 0.30% of the solution's norm" in text
     assert "variation" not in text
 
 
 def test_an_offset_that_hides_the_errors_switches_them_all_to_the_variation(opening):
     text = opening(nn=(0.004, 8), corrected=(2e-5, 0.04), mesh_error=(3e-4, 0.6))
     assert "plain prediction's error is 8.0% of the solution's variation" in text
-    assert "discretization error is about 0.60% of the solution's variation" in text
+    assert "solution field is about 0.60% of the solution's variation" in text
     assert "spatial average" in text
     assert "solution's norm" not in text
 
@@ -54,7 +54,7 @@ def test_an_offset_that_hides_the_errors_switches_them_all_to_the_variation(open
 def test_the_figures_agree_with_the_advice_if_the_scales_rank_the_errors_differently(opening):
     text = opening(corrected=(0.31, 0.55))
     assert "corrected prediction's error is 0.55%" in text
-    assert "discretization error is about 0.60%" in text
+    assert "solution field is about 0.60%" in text
     assert "discretization error exceeds the corrected" in text
 
 

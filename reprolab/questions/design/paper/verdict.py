@@ -94,11 +94,11 @@ def _describe_minimizers(runs: Runs) -> Iterator[str]:
         return _range(format_percent(min(percentages)), format_percent(max(percentages)))
 
     across = f", across the {len(networks)} networks" if len(networks) > 1 else ""
-    yield f"With a network's plain predictions, the minimizer's error is {errors('nn')}{across}."
+    yield f"With the uncorrected predictions, the minimizer's error is {errors('nn')}{across}."
     compliances = [run.metrics["compliance_nn"] for run in networks]
     if min(compliances) > result.compliance_uniform:
         values = _range(f"{min(compliances):.4g}", f"{max(compliances):.4g}")
-        yield f"Plain predictions give a design worse than the uniform m: a compliance of {values}."
+        yield f"Such a design is worse than the uniform m: its compliance is {values}."
     yield (
         "With each prediction corrected by one Newton step on the PDE, the minimizer's error is "
         f"{errors('corrected')}."
@@ -123,8 +123,8 @@ def _describe_convergence(runs: Runs) -> Iterator[str]:
         )
         if first.paper_example == "topology":
             yield (
-                "That is expected with the paper's tolerance of 0.5% on the mean of m, with which "
-                "the iteration ends in a cycle."
+                "That is expected: this study follows Jha (CMAME, 2024) in letting the mean of m "
+                "be 0.5% off, and the iteration then ends in a cycle."
             )
         return
     yield f"The optimization with full solves converged in {minimizer.iterations} iterations."
