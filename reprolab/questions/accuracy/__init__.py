@@ -34,6 +34,7 @@ from reprolab.questions.accuracy import (
     reading,
     stresses,
 )
+from reprolab.questions.accuracy.metric_meanings import GLOSSARY
 from reprolab.questions.accuracy.result import DISCRETIZATION_PART, SOLUTION_PART, AccuracyResult
 from reprolab.questions.protocol import Question
 from reprolab.report.findings import Findings
@@ -57,6 +58,7 @@ class AccuracyQuestion(Question[Evaluation, AccuracyResult]):
     folder = files.FOLDER
     section = Evaluation
     result = AccuracyResult
+    glossary = GLOSSARY
     order = 1
     needs_prior = False  # inputs without a probability distribution are accepted
     main_table = "accuracy"  # written as accuracy.csv

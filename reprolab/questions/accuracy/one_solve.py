@@ -128,6 +128,8 @@ def describe(run: Answer[AccuracyResult]) -> list[str]:
         return []
     settings = ", ".join(f"{key}={value}" for key, value in run.labels.items())
     stem = _export_stem(run.number, run.run_count)
+    if run.labels and run.run_count == 1:  # It may be described apart from the rest of its sweep.
+        stem = "solution*"
     suffix = ".xdmf" if is_transient(run) else ".vtu"
     lines = [
         f"The solution{f' for {settings}' if settings else ''}, with {solution.unknowns:,} "
