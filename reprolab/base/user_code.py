@@ -37,8 +37,11 @@ _trial_scripts: ContextVar[list["UserCode"] | None] = ContextVar("collected", de
 
 
 @contextmanager
-def locate_user_errors(path: Path) -> Iterator[None]:
-    """Turn whatever the script at `path` raises into an `InputError` that names the user's line."""
+def locate_user_errors(path: Path, default: str | None = None) -> Iterator[None]:
+    """Turn whatever the script at `path` raises into an `InputError` that names the user's line.
+
+    An error that passed through none of the user's lines names `default`, or else the file.
+    """
     try:
         yield
     except (KeyboardInterrupt, MemoryError):
@@ -52,7 +55,7 @@ def locate_user_errors(path: Path) -> Iterator[None]:
         ]
         error_type = "" if isinstance(error, ReprolabError) else f"{type(error).__name__}: "
         text = " ".join([str(error)[:600], *getattr(error, "__notes__", ())])
-        location = user_lines[-1] if user_lines else path.name
+        location = user_lines[-1] if user_lines else default or path.name
         raise InputError(f"{location}: {error_type}{text}") from error
 
 
@@ -76,15 +79,23 @@ def collect_scripts() -> Iterator[list["UserCode"]]:
 
 
 class UserCode:
-    """A user's script, or a stored copy of one, with its own modules and a record of its reads."""
+    """A user's script, or a stored copy of one, with its own modules and a record of its reads.
 
-    def __init__(self, path: Path) -> None:
+    Files in `readable_folder` do not count as its inputs. `read_advice` tells the user what to do
+    if it reads any other file that its trial did not.
+    """
+
+    def __init__(
+        self, path: Path, readable_folder: Path | None = None, read_advice: str = _READ_EARLY_ADVICE
+    ) -> None:
+        self._readable_folder = readable_folder
+        self._read_advice = read_advice
         self._source = read_text(path)
         self.manifest = read_manifest(path)
         self._is_stored = is_intact_copy(path)  # a stored copy's folder is named by its hash
         self.script = path.parent.resolve() / path.name
         self.sandbox: Path | None = None  # only a copy with a manifest has one
-        self._working_folder: Path | None = None
+        self.working_folder: Path | None = None
         module_folders = []
         if self.manifest:
             if not self._is_stored:
@@ -93,7 +104,7 @@ class UserCode:
             self.sandbox = Path(mkdtemp(dir=scratch_folder())).resolve()
             weakref.finalize(self, shutil.rmtree, self.sandbox, ignore_errors=True)
             self.script = _unpack(path, self.manifest, self.sandbox)
-            self._working_folder = self.sandbox / self.manifest.working_folder
+            self.working_folder = self.sandbox / self.manifest.working_folder
             module_folders = [self.sandbox / name for name in self.manifest.module_folders]
         self.modules = UserModules([self.script.parent, *module_folders])
         self.reads = ReadRecorder(self.script)
@@ -126,7 +137,7 @@ class UserCode:
         with api_lock():  # one thread at a time, since the working folder is the whole process's
             try:
                 with (
-                    chdir(self._working_folder) if self._working_folder else nullcontext(),
+                    chdir(self.working_folder) if self.working_folder else nullcontext(),
                     self.modules.visible(),
                     self.reads.recording(observe_arguments),
                 ):
@@ -134,7 +145,7 @@ class UserCode:
             except FileNotFoundError as error:
                 if self.sandbox:
                     error.add_note(
-                        f"(It runs on copies of what it first read. {_READ_EARLY_ADVICE})"
+                        f"(It runs on copies of what it first read. {self._read_advice})"
                     )
                 raise
             if not self._is_trial:
@@ -166,6 +177,8 @@ class UserCode:
         """Refuse to read a file whose content the manifest does not record."""
         if not (self.sandbox and self.manifest and path.is_file()):
             return
+        if self._readable_folder and path.is_relative_to(self._readable_folder):
+            return
         if path.is_relative_to(self.sandbox):
             name = path.relative_to(self.sandbox).as_posix()
             # `names` were only seen in a folder's listing, and are empty files in the sandbox.
@@ -175,7 +188,7 @@ class UserCode:
             is_tracked = self.manifest.absolute.get(name) is not None  # the file's hash, if read
         if not is_tracked:
             raise InputError(
-                f"reads {name}, which is not among the study's inputs. {_READ_EARLY_ADVICE}"
+                f"reads {name}, which is not among the study's inputs. {self._read_advice}"
             )
 
 

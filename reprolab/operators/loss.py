@@ -61,9 +61,14 @@ class EncodedSamples:
             return np.ones(len(sizes))
         return np.asarray(1 / np.maximum(sizes, _MIN_RELATIVE_SIZE * sizes.mean() + _MIN_SIZE) ** 2)
 
+    def mean_projection_error(self) -> float:
+        """Return the validation error that the output basis causes, even with a perfect core."""
+        relative_errors = self.projection_errors * np.sqrt(self.loss_weights)
+        return float(relative_errors[self.training_count :].mean())
+
 
 class RelativeLoss(nn.Module):
-    """Compute the loss of a core. The samples are buffers, so they move to the GPU with it."""
+    """Compute the loss of a core. The samples are buffers, so Lightning moves them to a GPU."""
 
     x: Tensor
     y: Tensor
@@ -72,9 +77,8 @@ class RelativeLoss(nn.Module):
     x_std: Tensor
     jacobians: Tensor
 
-    def __init__(self, core: nn.Module, samples: EncodedSamples, jacobian_weight: float) -> None:
+    def __init__(self, samples: EncodedSamples, jacobian_weight: float) -> None:
         super().__init__()
-        self.core = core
         self.training_count = samples.training_count
         self.jacobian_weight = jacobian_weight
         buffers = {
@@ -89,53 +93,57 @@ class RelativeLoss(nn.Module):
             tensor = torch.as_tensor(array, dtype=torch.float32)
             self.register_buffer(name, tensor, persistent=False)
 
-    def forward(self, indices: Tensor | slice, normals: Tensor | None) -> tuple[Tensor, Tensor]:
+    def forward(
+        self, core: nn.Module, indices: Tensor | slice, normals: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
         """Return the loss over the samples with these indices, and the core's outputs for them.
 
         `normals` holds standard normal numbers of shape (samples, directions, core inputs), from
         which the directions are made. With None, the loss has no Jacobian term.
         """
         if normals is None:
-            predicted = self.core(self.x[indices])
+            predicted = core(self.x[indices])
             return self._weighted_mean((predicted - self.y[indices]).square(), indices), predicted
         # Scale the directions like the change from one sample to another, so that the two terms of
         # the loss are comparable.
         directions = normals * self.x_std
-        predicted, predicted_jvps = self._value_and_jvp(self.x[indices], directions)
+        predicted, predicted_jvps = self._value_and_jvp(core, self.x[indices], directions)
         true_jvps = directions @ self.jacobians[indices].mT
         squared_jvp_errors = (predicted_jvps - true_jvps).square().mean(1)
         squared_errors = (predicted - self.y[indices]).square()
         squared_errors = squared_errors + self.jacobian_weight * squared_jvp_errors
         return self._weighted_mean(squared_errors, indices), predicted
 
-    def validation_error(self) -> float:
+    def validation_error(self, core: nn.Module) -> float:
         """Return the mean relative error of u on the validation samples, as a fraction."""
-        return self._mean_relative_error(slice(self.training_count, None))
+        return self._mean_relative_error(core, slice(self.training_count, None))
 
-    def training_error(self) -> float:
+    def training_error(self, core: nn.Module) -> float:
         """Return the same error on training samples: only as many as the validation set has."""
         validation_count = len(self.x) - self.training_count
-        return self._mean_relative_error(slice(min(self.training_count, validation_count)))
+        return self._mean_relative_error(core, slice(min(self.training_count, validation_count)))
 
-    def _value_and_jvp(self, x: Tensor, directions: Tensor) -> Any:
+    def predict(self, core: nn.Module, indices: Tensor | slice) -> Tensor:
+        """Return the core's outputs for these samples, in passes that bound the memory."""
+        batch_size = 1 + _MAX_VALUES_PER_PASS // self.x.shape[1]
+        return torch.cat([core(batch) for batch in self.x[indices].split(batch_size)])
+
+    def _value_and_jvp(self, core: nn.Module, x: Tensor, directions: Tensor) -> Any:
         """Return core(x), and its Jacobian-vector products as (samples, directions, outputs)."""
         # A core may have a method for this that is faster than forward-mode differentiation.
-        if callable(value_and_jvp := getattr(self.core, "value_and_jvp", None)):
+        if callable(value_and_jvp := getattr(core, "value_and_jvp", None)):
             return value_and_jvp(x, directions)
         direction_count = directions.shape[1]
         repeated_x = x.repeat_interleave(direction_count, dim=0)
-        values, jvps = torch.func.jvp(self.core, (repeated_x,), (directions.flatten(0, 1),))[:2]
+        values, jvps = torch.func.jvp(core, (repeated_x,), (directions.flatten(0, 1),))[:2]
         return values[::direction_count], jvps.reshape(len(x), direction_count, -1)
 
     def _weighted_mean(self, squared_errors: Tensor, indices: Tensor | slice) -> Tensor:
         return (self.loss_weights[indices] * squared_errors.sum(1)).mean()
 
     @torch.no_grad()
-    def _mean_relative_error(self, indices: slice) -> float:
-        batch_size = 1 + _MAX_VALUES_PER_PASS // self.x.shape[1]
-        self.core.eval()
-        predicted = torch.cat([self.core(batch) for batch in self.x[indices].split(batch_size)])
-        self.core.train()
+    def _mean_relative_error(self, core: nn.Module, indices: slice) -> float:
+        predicted = self.predict(core, indices)
         # The output basis is orthonormal, so the errors within it and outside it add in squares.
         squared_errors = (predicted - self.y[indices]).square().sum(1)
         squared_errors = squared_errors + self.squared_projection_errors[indices]

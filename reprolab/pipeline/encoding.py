@@ -4,7 +4,8 @@ The core is the trainable part of the network. It maps x, the encoded inputs of 
 encoded solution u. On a side that has a basis, the coordinates are read from the basis file. On a
 side without one they are the centred nodal values. A `plan` holds the settings (`spec`) and the
 files of one case of a study. The network takes either the PDE's inputs "m", or the random variables
-"w" of which they are a transform.
+"w" of which they are a transform. With `optimizer.start_from`, the encoders are the earlier
+network's, and nothing is fitted.
 """
 
 from dataclasses import dataclass
@@ -19,6 +20,11 @@ from reprolab.operators.loss import EncodedSamples
 from reprolab.operators.network_input import NetworkInput
 from reprolab.operators.training.batch import BatchSource
 from reprolab.pipeline.derivatives import input_basis_file, jacobian_chunks
+from reprolab.pipeline.inherited import (
+    inherited_scale,
+    inherited_standardization,
+    starting_point_of,
+)
 from reprolab.study.models import layout_for, model_for
 from reprolab.study.networks.bases import Standardization, sample_blocks, training_count
 from reprolab.study.plan import TrainedCase
@@ -38,12 +44,11 @@ def encode_samples(plan: TrainedCase) -> tuple[AffineEncoder, AffineEncoder, Enc
     """Return the encoder of the inputs, that of the solutions, and the encoded samples."""
     network = plan.spec.network
     if input_basis := input_basis_file(plan):
-        inputs = _in_basis(plan, input_basis, network.ranks["input_rank"], INPUT_RMS_LENGTH)
+        inputs = _in_basis(plan, network.input, input_basis)
     else:
         inputs = _at_nodes(plan, network.input)
     if plan.output_basis:
-        rank = network.ranks["output_rank"]
-        outputs = _in_basis(plan, plan.output_basis.file, rank, OUTPUT_RMS_LENGTH)
+        outputs = _in_basis(plan, "u", plan.output_basis.file)
     else:
         outputs = _at_nodes(plan, "u")
 
@@ -85,16 +90,21 @@ def batch_source(
     )
 
 
-def _in_basis(plan: TrainedCase, basis: Artifact, rank: int, rms_length: float) -> _EncodedVariable:
-    """Use the first `rank` basis vectors, and scale the coordinates to this root mean square norm.
+def _in_basis(plan: TrainedCase, variable: str, basis: Artifact) -> _EncodedVariable:
+    """Use the leading basis vectors, and scale the coordinates to a fixed root mean square norm.
 
     For each sample, the file has its `coordinates`, its distance from the `mean` (`deviations`),
     and the norm to which its error is relative (`sizes`). Any `units` are divisors that make
     several inputs, or several solution fields, alike in size.
     """
+    rank = plan.spec.network.ranks["output_rank" if variable == "u" else "input_rank"]
     arrays = basis.arrays()
     coordinates = arrays["coordinates"][:, :rank]
-    scale = _training_rms(plan, coordinates) * coordinates.shape[1] ** 0.5 / rms_length
+    if start := starting_point_of(plan):
+        scale = inherited_scale(start, variable)
+    else:
+        rms_length = OUTPUT_RMS_LENGTH if variable == "u" else INPUT_RMS_LENGTH
+        scale = _training_rms(plan, coordinates) * coordinates.shape[1] ** 0.5 / rms_length
     encoder = AffineEncoder(arrays["mean"], arrays["vectors"][:rank], scale, arrays.get("units"))
     # By Pythagoras. This holds for an orthonormal basis, as that of the solutions always is.
     squared_errors = arrays["deviations"] ** 2 - np.square(coordinates, dtype=float).sum(axis=1)
@@ -105,11 +115,14 @@ def _in_basis(plan: TrainedCase, basis: Artifact, rank: int, rms_length: float) 
 def _at_nodes(plan: TrainedCase, variable: str) -> _EncodedVariable:
     """Use the nodal values of "m", "w" or "u", scaled to a root mean square of 1."""
     blocks = sample_blocks(plan, variable)  # each call of it yields all samples, in groups of rows
-    # This subtracts the mean, and makes several fields alike in size. `per_value` matches the sizes
-    # of their single values, and not their norms.
-    standardization = Standardization.fit(plan, variable, blocks, per_value=variable != "u")
+    # A standardization subtracts the mean, and makes several fields alike in size. `per_value`
+    # matches the sizes of their single values, and not their norms.
+    if start := starting_point_of(plan):
+        standardization = inherited_standardization(start, plan, variable)
+    else:
+        standardization = Standardization.fit(plan, variable, blocks, per_value=variable != "u")
     values = np.concatenate([standardization.apply(rows).astype(np.float32) for rows in blocks()])
-    scale = _training_rms(plan, values)
+    scale = inherited_scale(start, variable) if start else _training_rms(plan, values)
     encoder = AffineEncoder(standardization.mean, None, scale, standardization.units)
     sizes = standardization.sample_sizes(blocks)
     return _EncodedVariable(encoder, values, sizes, np.zeros(len(values)))

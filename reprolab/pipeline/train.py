@@ -8,33 +8,49 @@ of reprolab. Cases with the same settings share a file, so it is computed once.
 A neural network learns the map from the PDE's inputs m to its solution. It works on coefficients in
 an input *basis* and an output basis. Both come from an SVD of the samples, unless the input basis
 is a *derivative basis*, which comes from the Jacobians of the solutions by the inputs.
-`plan.input_basis` is then None, and `input_basis_file(plan)` gives the file of either kind.
+`plan.input_basis` is then None, and `input_basis_file(plan)` gives the file of either kind. A
+network with a *starting point* (`optimizer.start_from`) inherits both bases from an earlier one.
 """
 
+import shutil
 import time
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import nullcontext
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
-import numpy as np
-
+from reprolab.base.arrays import select_by_prefix
 from reprolab.base.artifact import Artifact
+from reprolab.base.files import fingerprint
 from reprolab.base.progress import task_progress
 from reprolab.base.provenance import describe_environment, git_state
+from reprolab.base.source import source_fingerprint
 from reprolab.base.user_code import locate_user_errors
-from reprolab.errors import prefix_errors
+from reprolab.errors import InputError, prefix_errors
 from reprolab.pipeline.derivatives import (
     compute_derivative_basis,
     compute_jacobians,
     input_basis_file,
     jacobian_chunks,
 )
+from reprolab.pipeline.inherited import (
+    inherited_bases,
+    require_usable,
+    starting_point_of,
+    warn_if_start_limits_accuracy,
+    warn_of_seen_validation_samples,
+)
 from reprolab.study.job import ArraysAndMetadata, Job, Task
 from reprolab.study.models import layout_for
 from reprolab.study.networks.bases import compute_basis, sample_blocks
 from reprolab.study.networks.index import INDEX_FILE, write_index
 from reprolab.study.networks.input_ranges import extremes_of_data
+from reprolab.study.networks.training_files import (
+    CALLBACKS_FOLDER,
+    CHECKPOINTS_FOLDER,
+    callback_folder,
+    checkpoint_path,
+)
 from reprolab.study.plan import TrainedCase, trained_cases
 from reprolab.study.revisions import oldest_valid_revision
 
@@ -47,6 +63,10 @@ def run(job: Job) -> None:
     """Bring the folder `networks` of a study's results up to date."""
     git = git_state(job.study.path.parent)
     plans = trained_cases(job.plans)
+    for plan in plans:
+        if start := starting_point_of(plan):
+            require_usable(start, plan)
+    _retire_callback_folders(job, plans)
     for title, tasks_of in (
         ("computing bases", _basis_tasks),
         ("computing derivative bases", _derivative_basis_tasks),
@@ -54,22 +74,40 @@ def run(job: Job) -> None:
     ):
         job.complete(title, (task for plan in plans for task in tasks_of(plan)))
     job.complete("training networks", (_training_task(plan, git) for plan in plans))
+    shutil.rmtree(job.root / CHECKPOINTS_FOLDER, ignore_errors=True)  # every network is stored
     write_index(job.root, job.plans)  # lists each case's files, so that they can be found later
     job.needed_files.add(job.root / INDEX_FILE)
     job.retire_unneeded("networks")  # moves files that no case uses to `retired/`
 
 
+def _retire_callback_folders(job: Job, plans: list[TrainedCase]) -> None:
+    """Move what users' callbacks wrote to `retired/` and back, along with its network."""
+    needed = {callback_folder(plan) for plan in plans}
+    moves = [(job.retired_path(folder), folder) for folder in needed if not folder.exists()]
+    unneeded = set((job.root / CALLBACKS_FOLDER).glob("network-*/")) - needed
+    for source, target in moves + [(folder, job.retired_path(folder)) for folder in unneeded]:
+        if source.is_dir():
+            shutil.rmtree(target, ignore_errors=True)
+            target.parent.mkdir(parents=True, exist_ok=True)
+            source.replace(target)
+
+
 def _basis_tasks(plan: TrainedCase) -> Iterator[Task]:
-    for basis in plan.svd_bases:
-        compute = partial(_with_cpu_time, compute_basis, plan, basis)
-        revision = oldest_valid_revision(plan.spec, "bases")
+    recipes: Iterable[tuple[Artifact, Callable[[], ArraysAndMetadata]]]
+    if start := starting_point_of(plan):
+        recipes = inherited_bases(start, plan)
+    else:
+        recipes = [(basis.file, partial(compute_basis, plan, basis)) for basis in plan.svd_bases]
+    revision = oldest_valid_revision(plan.spec, "bases")
+    for file, compute in recipes:
+        timed = partial(_with_cpu_time, compute)
         # A task's last argument is its relative run time, for which the sample count stands.
-        yield Task(basis.file, compute, _source_hashes(plan), revision, plan.spec.data.samples)
+        yield Task(file, timed, _source_hashes(plan), revision, plan.spec.data.samples)
 
 
 def _derivative_basis_tasks(plan: TrainedCase) -> Iterator[Task]:
     file = input_basis_file(plan)
-    if file and plan.output_basis and plan.input_basis is None:
+    if file and plan.output_basis and plan.input_basis is None and not starting_point_of(plan):
         output_basis = plan.output_basis.file
         compute = partial(_with_cpu_time, compute_derivative_basis, plan, output_basis)
         sources = _source_hashes(plan, output_basis)
@@ -100,7 +138,7 @@ def _training_task(plan: TrainedCase, git: dict[str, Any]) -> Task:
     optimizer = plan.spec.optimizer
     samples_per_step = getattr(optimizer, "batch_size", plan.spec.data.samples)
     cost = optimizer.steps * (_STEP_OVERHEAD_IN_SAMPLES + samples_per_step)
-    compute = partial(_train_network, plan, git)
+    compute = partial(_train_network, plan, git, sources)
     return Task(plan.network, compute, sources, oldest_valid_revision(plan.spec, "networks"), cost)
 
 
@@ -122,30 +160,42 @@ def _with_cpu_time(compute: Callable[..., ArraysAndMetadata], *arguments: Any) -
     return arrays, metadata | {"seconds": time.process_time() - start}
 
 
-def _train_network(plan: TrainedCase, git: dict[str, Any]) -> ArraysAndMetadata:
+def _train_network(plan: TrainedCase, git: dict[str, Any], sources: list[str]) -> ArraysAndMetadata:
     """Train the case's network, and return the arrays and the metadata of its file."""
     # These load torch, which a study with nothing to train does without.
     from reprolab.operators.kinds import CoreShape
-    from reprolab.operators.training.fit import train_core
+    from reprolab.operators.training.checkpoints import CheckpointFile
+    from reprolab.operators.training.fit import Stopwatch, TrainingFiles, train_core
     from reprolab.pipeline.encoding import batch_source, encode_samples
     from reprolab.pipeline.loss_terms import built_in_terms
 
-    cpu_start = time.process_time()
-    wall_start = time.perf_counter()
+    stopwatch = Stopwatch()
     spec = plan.spec
     input_encoder, output_encoder, samples = encode_samples(plan)
     layout = layout_for(plan)
     # The core is the trainable part, between the fixed encoders of the inputs and of the solution.
     shape = CoreShape(input_encoder.coordinate_count, output_encoder.coordinate_count, layout)
     source = batch_source(plan, input_encoder, output_encoder)
-    terms = built_in_terms(plan, source)
-    # Errors name the network, and the line of the user's file if one defines it.
-    user_file = spec.files.get("network")
-    with (
-        prefix_errors(f"network {plan.number}"),
-        locate_user_errors(user_file) if user_file else nullcontext(),
-    ):
-        result = train_core(spec, shape, samples, task_progress.get(), terms=terms, source=source)
+    # The checkpoint's name covers the settings, and its key the samples and reprolab's own code.
+    checkpoint = CheckpointFile(checkpoint_path(plan), fingerprint(sources, source_fingerprint()))
+    start = starting_point_of(plan)
+    with _naming_the_network(plan):
+        result = train_core(
+            spec,
+            shape,
+            samples,
+            task_progress.get(),
+            terms=built_in_terms(plan, source),
+            source=source,
+            initial_weights=select_by_prefix(start.arrays(), "core.") if start else None,
+            files=TrainingFiles(plan.root, checkpoint, callback_folder(plan)),
+            stopwatch=stopwatch,
+        )
+    if start:
+        warn_of_seen_validation_samples(start, plan)
+        warn_if_start_limits_accuracy(
+            start, result.validation_error, samples.mean_projection_error(), result.best_step
+        )
 
     arrays = input_encoder.to_arrays("input") | output_encoder.to_arrays("output")
     arrays["curve"] = result.curve  # rows of (step, training error, validation error)
@@ -157,19 +207,32 @@ def _train_network(plan: TrainedCase, git: dict[str, Any]) -> ArraysAndMetadata:
     derivative_files = [None if plan.input_basis else input_basis_file(plan)]
     derivative_files += [file for _, file in jacobian_chunks(plan)]
     provenance = git | describe_environment() | {"device": result.device}
-    if result.device == "cpu":
-        seconds = time.process_time() - cpu_start
-    else:  # CPU time would miss the work of a GPU
-        seconds = time.perf_counter() - wall_start
     return arrays, metadata | {
         "spec": plan.portable_spec,  # the settings as JSON values, with files named by content
-        "validation_error": float(np.nanmin(result.curve[:, 2])),
+        "validation_error": result.validation_error,
         "parameters": sum(weight.size for weight in result.weights.values()),
         "provenance": provenance,
-        "seconds": seconds,
+        "seconds": result.seconds,
         "basis_seconds": _total_seconds(basis.file for basis in plan.svd_bases),
         "jacobian_seconds": _total_seconds(derivative_files),
     }
+
+
+@contextmanager
+def _naming_the_network(plan: TrainedCase) -> Iterator[None]:
+    """Let errors name the network, and the line of the user's file if one defines it."""
+    from reprolab.operators.training.terms import TrainingCodeError
+
+    with prefix_errors(f"network {plan.number}"):
+        try:
+            yield
+        except TrainingCodeError as error:  # it names another of the user's files
+            raise InputError(str(error)) from error
+        except BaseException:
+            if user_file := plan.spec.files.get("network"):
+                with locate_user_errors(user_file):
+                    raise
+            raise
 
 
 def _total_seconds(files: Iterable[Artifact | None]) -> float:

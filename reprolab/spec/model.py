@@ -31,7 +31,7 @@ from reprolab.spec.sections.geometry import Geometry
 from reprolab.spec.sections.input_kinds import Inputs
 from reprolab.spec.sections.inputs import Input, Prior, constants_of, varying_inputs
 from reprolab.spec.sections.network import Data, Network, PcaResNet
-from reprolab.spec.sections.optimizer import Lbfgs, Optimizer
+from reprolab.spec.sections.optimizer import AnyOptimizer, Lbfgs, Optimizer
 from reprolab.spec.sections.problem import ProblemSection, nested_strings
 from reprolab.spec.sections.solver import Solver
 from reprolab.spec.sections.time import Time
@@ -130,14 +130,19 @@ class Spec(Section):
 
     @property
     def python_files(self) -> dict[str, Path]:
-        """The user's code, by the section that names it."""
-        return {
-            name: section.path for name, section in self if getattr(section, "kind", "") == "python"
-        }
+        """The user's code, with the keys that it has in `files`."""
+        files = {}
+        for name, section in self:
+            if getattr(section, "kind", "") == "python":
+                files[name] = section.path
+            elif isinstance(section, AnyOptimizer):
+                files |= {f"{name}.{field}": path for field, path in section.python_files.items()}
+        return files
 
-    def with_python_file(self, section: str, path: Path) -> "Spec":
-        """Return a copy in which this section's code is read from `path`."""
-        moved = getattr(self, section).model_copy(update={"path": path})
+    def with_python_file(self, key: str, path: Path) -> "Spec":
+        """Return a copy in which the code with this key in `python_files` is read from `path`."""
+        section, _, field = key.partition(".")
+        moved = getattr(self, section).model_copy(update={field or "path": path})
         return self.model_copy(update={section: moved})
 
     @property

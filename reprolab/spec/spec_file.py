@@ -5,6 +5,7 @@ spec without a sweep has one case. The mistakes of all cases (*faults*) are repo
 with its file, line and field.
 """
 
+import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -133,7 +134,10 @@ def _validate_case(
     for name, section in values.items():
         for key in file_fields(name):
             if isinstance(section, dict) and isinstance(section.get(key), str):
-                section[key] = entry.nearest([name, key]).folder / section[key]
+                path = entry.nearest([name, key]).folder / section[key]
+                # Results are also found from the lab, which is the working folder.
+                is_from_lab = key == "start_from" and not os.path.exists(path)
+                section[key] = Path(section[key]) if is_from_lab else path
     sections, case_faults = validate_sections(values)
     case_faults += cross_check(sections, outline_of, survey)
     for location, cause in case_faults:

@@ -16,6 +16,7 @@ from reprolab.spec.model import Spec
 from reprolab.spec.question_sections import discover_questions
 from reprolab.spec.sections.geometry import Grid
 from reprolab.spec.spec_file import StudySpec, read_study_spec
+from reprolab.study.networks.starting_point import with_earlier_networks
 from reprolab.study.samples.user_data import complete_data_section
 
 
@@ -30,6 +31,7 @@ def load_spec(path: Path, settings: Sequence[str] = (), trains: bool = True) -> 
     study = read_study_spec(
         path, settings, outline_of_geometry, partial(complete_data_section, trains=trains)
     )
+    study = with_earlier_networks(study, trains)  # those that `optimizer.start_from` names
     for case in study.cases:
         if motion := _unrestrained_motion(case.spec):
             raise InputError(

@@ -169,7 +169,7 @@ class TrainedCase(Plan):
         network = self.portable_spec["network"]
         settings = [network.get(name) for name in ("input", "basis", "basis_samples")]
         settings += self._enrichment_key
-        key = fingerprint((self.training_key, self.spec.network.ranks, settings))
+        key = fingerprint((self._bases_key, self.spec.network.ranks, settings))
         return self.root / "networks" / f"derivatives-{key}"
 
     @property
@@ -184,13 +184,19 @@ class TrainedCase(Plan):
             return None
         # The rank is rounded up to a power of two, so that similar networks share one SVD.
         rank = stored_rank(self.spec.network.ranks[rank_setting])
-        key = self.training_key, rank, *self._enrichment_key
+        key = self._bases_key, rank, *self._enrichment_key
         return Basis(variable, rank, self.file("networks", f"basis-{variable}", *key))
 
     @property
     def enrichment(self) -> int:
         """The number of rows that are added to the training samples before each SVD."""
         return int(self.portable_spec["network"].get("enrichment", 0))
+
+    @property
+    def _bases_key(self) -> Any:
+        """What the bases come from. A network that starts from an earlier one inherits them."""
+        start = self.portable_spec["optimizer"].get("start_from")
+        return (self.training_key, start) if start else self.training_key
 
     @property
     def _enrichment_key(self) -> list[int]:

@@ -1,9 +1,10 @@
 """Make the files that a user's Python code reads into tracked inputs of the study.
 
 In a spec (a study's YAML settings), the `problem` section may name a script that defines a weak
-form, and the `network` section one that builds a torch module. A script may read data files and
-import the user's other modules, and only running it shows which. A snapshot is a copy of the script
-and of all that it read, with a manifest that lists those files.
+form, the `network` section one that builds a torch module, and the `optimizer` section a loss and
+callbacks. A script may read data files and import the user's other modules, and only running it
+shows which. A snapshot is a copy of the script and of all that it read, with a manifest that lists
+those files.
 
 A study has a case, with its own spec, for each combination of the settings that it varies. The
 functions here point the spec of each case at such a snapshot in place of the script.
@@ -28,6 +29,7 @@ from reprolab.spec.model import Spec
 from reprolab.spec.sections.network import PythonNetwork
 from reprolab.spec.spec_file import StudySpec
 from reprolab.study.meshes import mesh_for
+from reprolab.study.networks.starting_point import with_starting_points
 
 # The settings that a script can learn from its arguments, as a pydantic `include` filter. Cases
 # that agree in these and in the script's own section make it read the same files.
@@ -41,8 +43,10 @@ def with_snapshots(study: StudySpec) -> StudySpec:
     """Run the user's scripts, and return the study with their snapshots in their place.
 
     A script runs once for each case that calls it differently. The study's `python_reads` gains the
-    paths of the scripts and of the original files that they read.
+    paths of the scripts and of the original files that they read. An earlier network to start
+    from is replaced by a copy too.
     """
+    study = with_starting_points(study)
     snapshots: dict[str, Path] = {}
     paths_read = set(study.python_reads)
     cases = []
@@ -51,7 +55,7 @@ def with_snapshots(study: StudySpec) -> StudySpec:
         for section, script in case.spec.python_files.items():
             if read_manifest(script):  # it is a snapshot already
                 continue
-            key = spec.model_dump_json(include=_SETTINGS_SEEN_BY_SCRIPTS | {section: True})
+            key = _trial_key(spec, section)
             if key not in snapshots:
                 snapshots[key] = _SNAPSHOT_FUNCTIONS[section](spec)
             spec = spec.with_python_file(section, snapshots[key])
@@ -67,6 +71,7 @@ def with_snapshots(study: StudySpec) -> StudySpec:
 
 def with_stored_snapshots(study: StudySpec, stored_specs: Sequence[Spec]) -> StudySpec:
     """Without running any script, use the snapshots of an earlier run that are still current."""
+    study = with_starting_points(study)
     is_current = cache(_is_snapshot_current)
 
     def with_stored_snapshot(spec: Spec, section: str, candidates: Sequence[Spec]) -> Spec:
@@ -74,7 +79,8 @@ def with_stored_snapshots(study: StudySpec, stored_specs: Sequence[Spec]) -> Stu
             snapshot = stored_spec.python_files.get(section)
             if snapshot and is_current(snapshot, spec.python_files[section]):
                 updated = spec.with_python_file(section, snapshot)
-                if getattr(updated, section) == getattr(stored_spec, section):
+                # The optimizer's files are not sections, and what they read depends on no setting.
+                if getattr(updated, section, None) == getattr(stored_spec, section, None):
                     return updated
         return spec
 
@@ -87,6 +93,13 @@ def with_stored_snapshots(study: StudySpec, stored_specs: Sequence[Spec]) -> Stu
             spec = with_stored_snapshot(spec, section, candidates)
         cases.append(replace(case, spec=spec))
     return replace(study, cases=tuple(cases))
+
+
+def _trial_key(spec: Spec, section: str) -> str:
+    """Return a key that cases share if this script reads the same files in them."""
+    if section.startswith("optimizer."):  # these are loaded without arguments
+        return f"{section} {spec.python_files[section]}"
+    return spec.model_dump_json(include=_SETTINGS_SEEN_BY_SCRIPTS | {section: True})
 
 
 def take_form_snapshot(spec: Spec) -> Path:
@@ -120,9 +133,23 @@ def _network_snapshot(spec: Spec) -> Path:
     )
 
 
+def _loss_snapshot(spec: Spec) -> Path:
+    from reprolab.operators.training.user_loss import UserLoss
+
+    return take_snapshot(spec.python_files["optimizer.loss"], UserLoss)
+
+
+def _callbacks_snapshot(spec: Spec) -> Path:
+    from reprolab.operators.training.user_callbacks import UserCallbacks
+
+    return take_snapshot(spec.python_files["optimizer.callbacks"], UserCallbacks)
+
+
 _SNAPSHOT_FUNCTIONS: dict[str, Callable[[Spec], Path]] = {
     "problem": take_form_snapshot,
     "network": _network_snapshot,
+    "optimizer.loss": _loss_snapshot,
+    "optimizer.callbacks": _callbacks_snapshot,
 }
 
 

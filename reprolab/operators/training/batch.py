@@ -62,7 +62,7 @@ class Batch:
     Attributes
     ----------
     indices : (samples,)
-        The samples' positions among the solved training samples.
+        The samples' positions among the solved samples, of which those for training come first.
     step : int
         The number of optimizer steps before this batch.
     draw : int
@@ -151,6 +151,10 @@ class LossTerm(Protocol):
     @property
     def name(self) -> str:
         """The term's value is logged as `term_<name>`."""
+
+    @property
+    def selects_weights(self) -> bool:
+        """Whether its value on the validation samples counts when the best weights are chosen."""
 
     def __call__(self, batch: Batch) -> Tensor:
         """Return the term as a scalar, times its weight. The main term is a squared fraction."""

@@ -1,68 +1,69 @@
-"""Train a neural operator's core with Lightning, and keep the weights that validate best.
-
-The core is the network between the fixed encoder and decoder, so it trains on encoded samples. The
-spec (a study's YAML settings) chooses one of two optimizers:
-
-- Full-batch L-BFGS (Liu and Nocedal, Math. Program. 45, 1989), which stops early when the
-  validation error no longer falls.
-- AdamW (Loshchilov and Hutter, ICLR 2019) on minibatches, with the one-cycle learning rate schedule
-  of Smith and Topin (arXiv:1708.07120).
-
-The whole training is one Lightning epoch. A Lightning batch is one AdamW step, or several L-BFGS
-iterations.
-"""
+"""Build a core, set up Lightning's Trainer for it, and run the training."""
 
 import logging
-import math
+import random
+import shutil
 import signal
 import threading
+import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass, field
+from pathlib import Path
 
 import lightning
 import numpy as np
 import torch
+from lightning.pytorch.callbacks import Checkpoint, ProgressBar
+from lightning.pytorch.loggers import Logger
 from lightning.pytorch.plugins.environments import LightningEnvironment  # type: ignore[attr-defined]
 from lightning.pytorch.utilities.exceptions import SIGTERMException
-from torch import Tensor, nn
+from lightning.pytorch.utilities.seed import isolate_rng
+from torch import nn
 
 from reprolab.base.arrays import Array
-from reprolab.errors import InputError, ReprolabError, warn
-from reprolab.operators.flat_parameters import FlatParameters
+from reprolab.errors import InputError, ReprolabError, deferred_warnings, reissue_warnings, warn
 from reprolab.operators.kinds import CoreShape, build_core
 from reprolab.operators.loss import EncodedSamples, RelativeLoss
-from reprolab.operators.training.batch import Batch, BatchSource, LossTerm
-from reprolab.operators.weights import weights_of
+from reprolab.operators.training.batch import BatchSource, LossTerm
+from reprolab.operators.training.checkpoints import CheckpointFile, Resumption
+from reprolab.operators.training.module import ProgressCallback, TrainingModule
+from reprolab.operators.training.sampler import Sampler
+from reprolab.operators.training.step_logger import StepLogger
+from reprolab.operators.training.terms import FurtherTerms, TrainingCodeError
+from reprolab.operators.training.user_callbacks import UserCallbacks
+from reprolab.operators.training.user_loss import UserLoss
+from reprolab.operators.weights import load_weights
 from reprolab.spec.model import Spec
-from reprolab.spec.sections.optimizer import AdamW, Lbfgs
+from reprolab.spec.sections.optimizer import Lbfgs
 
 _OVERFLOW_ADVICE = (
     "a step of L-BFGS overflowed, as it may if the inputs span many orders of magnitude. Try "
     "network.input: w, or optimizer.kind: adamw."
 )
-# These two choices trade the cost of validating against how closely the best weights are caught.
-_LBFGS_ITERATIONS_PER_VALIDATION = 20
-_ADAMW_VALIDATION_COUNT = 60
-# A choice that leaves line searches ample room, so that only the iterations limit a batch.
-_LBFGS_MAX_EVALUATIONS_PER_ITERATION = 10
-# torch's L-BFGS skips a curvature update below a fixed size (1e-10), which a small loss would
-# reach. This factor gives a relative error of 1% the loss 1.
-_LBFGS_LOSS_SCALE = 1e4
-# AdamW's gradients are clipped to this norm, which is a choice. Without clipping, one hard batch at
-# the peak learning rate can raise the loss so much that earlier progress is lost.
-_MAX_GRADIENT_NORM = 0.01
-
-type ProgressCallback = Callable[[float], None]  # it is given the fraction of the work that is done
 
 
-class _Batch(NamedTuple):
-    indices: Tensor | None  # of the samples; None stands for all training samples
-    # Standard normals of shape (samples, directions, core inputs). They give the random directions
-    # along which the loss compares the core's Jacobian with the true one, if it has such a term.
-    normals: Tensor | None
+@dataclass(frozen=True)
+class TrainingFiles:
+    """The places that a training uses among the study's results."""
+
+    results: Path  # the study's whole folder
+    checkpoint: CheckpointFile
+    callback_folder: Path  # for whatever the user's callbacks write
+
+
+@dataclass(frozen=True)
+class Stopwatch:
+    """Measure a training's cost from the moment of this object's creation."""
+
+    cpu_start: float = field(default_factory=time.process_time)
+    wall_start: float = field(default_factory=time.perf_counter)
+
+    def seconds(self, device: str) -> float:
+        if device == "cpu":
+            return time.process_time() - self.cpu_start
+        return time.perf_counter() - self.wall_start  # CPU time would miss the work of a GPU
 
 
 @dataclass(frozen=True)
@@ -71,7 +72,10 @@ class TrainingResult:
 
     weights: dict[str, Array]
     curve: Array  # rows of (step, training error, validation error), with errors as fractions
+    best_step: int  # that of the weights
+    validation_error: float  # at that step
     device: str  # "cpu", "cuda" or "mps"
+    seconds: float  # with those before any checkpoint that it resumed from
 
 
 def train_core(
@@ -82,201 +86,190 @@ def train_core(
     *,
     terms: Sequence[LossTerm] = (),
     source: BatchSource | None = None,
+    initial_weights: dict[str, Array] | None = None,
+    logger: Logger | None = None,
+    files: TrainingFiles | None = None,
+    stopwatch: Stopwatch | None = None,
 ) -> TrainingResult:
     """Build the spec's core from its seed, and fit it to the samples.
 
-    `shape` has the sizes of the core's input x and output. `samples` holds both the training and
-    the validation samples. The optimizer's `jacobian_weight` multiplies the loss's term for the
-    error of the core's Jacobian.
+    Parameters
+    ----------
+    shape
+        The sizes of the core's input x and output.
+    samples
+        Both the training and the validation samples.
+    terms, source
+        Further terms of the loss besides the user's own, and what their batches are made from.
+    initial_weights
+        These replace the random ones, and are kept if no later weights validate better.
+    logger
+        Gets the metrics of each validation, at the step of its row in the curve.
+    files
+        Without them there are no checkpoints. The user's loss and callbacks need them.
+    stopwatch
+        One that is already running, if preparing the samples counts towards the cost.
     """
-    accelerator, devices = _select_device(spec.optimizer.device)
-    torch.manual_seed(spec.network.seed)
-    core = build_core(spec, shape)
-    loss = RelativeLoss(core, samples, spec.optimizer.jacobian_weight)
-    module = _TrainingModule(loss, spec.optimizer, report_progress, terms, source)
-    if hasattr(core, "fit_directly"):  # the linear core, which is fitted by least squares
-        core.fit_directly(samples, spec.optimizer.jacobian_weight)  # type: ignore[operator]
-        module.validate(step=0)
-    else:
-        logging.getLogger("lightning.pytorch").setLevel(logging.ERROR)
-        logging.getLogger("lightning.fabric").setLevel(logging.ERROR)
-        with warnings.catch_warnings(action="ignore"), _raising_on_interrupt():
-            trainer = lightning.Trainer(
-                accelerator=accelerator,
-                devices=devices,
-                max_epochs=1,
-                barebones=True,
-                plugins=[LightningEnvironment()],  # or it would probe for MPI and SLURM jobs
+    settings = spec.optimizer
+    watch = stopwatch or Stopwatch()
+    device, _ = _select_device(settings.device)
+    with _seeded(spec.network.seed):
+        core = build_core(spec, shape)
+        if initial_weights is not None:
+            _load_initial_weights(core, initial_weights)
+        user_loss = UserLoss(settings.loss, files.results) if settings.loss and files else None
+        terms = [*terms, user_loss] if user_loss else terms
+        further = FurtherTerms(terms, source) if terms and source else None
+        loss = RelativeLoss(samples, settings.jacobian_weight)
+        module = TrainingModule(core, loss, settings, further, report_progress)
+        step_logger = StepLogger(module, logger, files.callback_folder if files else None)
+        earlier_seconds = 0.0
+        if hasattr(core, "fit_directly"):  # the linear core, which is fitted by least squares
+            core.fit_directly(samples, settings.jacobian_weight)  # type: ignore[operator]
+            step_logger.log_metrics(module.validate())
+        else:
+            if initial_weights is not None:
+                step_logger.log_metrics(module.validate())
+                core.train()
+            sampler = Sampler(settings, samples, spec.network.seed)
+            earlier_seconds = _optimize(
+                module, sampler, step_logger, files, lambda: watch.seconds(device)
             )
-            has_overflowed = _fit(trainer, module, _batches(spec, samples))
-        if has_overflowed and not module.best_weights:
-            raise ReprolabError(f"training diverged: {_OVERFLOW_ADVICE}")
-        if has_overflowed:
-            warn(
-                f"training stopped early, and keeps the weights of step {module.best_step}: "
-                f"{_OVERFLOW_ADVICE}"
-            )
-    if not module.best_weights:
+    history = module.history
+    if not history.best_weights:
         raise ReprolabError(
             "training diverged: the validation error was never finite; lower the learning rate"
         )
-    return TrainingResult(module.best_weights, np.array(module.curve), accelerator)
+    if user_loss:
+        user_loss.warn_if_without_effect()
+    seconds = earlier_seconds + watch.seconds(device)
+    return TrainingResult(
+        history.best_weights,
+        np.array(history.curve),
+        history.best_step,
+        history.best_error,
+        device,
+        seconds,
+    )
 
 
-def _fit(trainer: lightning.Trainer, module: "_TrainingModule", batches: Any) -> bool:
-    """Run the optimizer, and return whether it ended because a step length overflowed."""
+def _load_initial_weights(core: nn.Module, weights: dict[str, Array]) -> None:
     try:
-        trainer.fit(module, batches)
-    except RuntimeError as error:
-        # The line search of torch's L-BFGS raises this, and has no error type of its own.
-        if isinstance(module.settings, Lbfgs) and "without overflow" in str(error):
-            return True
-        raise
-    return False
+        load_weights(core, weights)
+    except RuntimeError as error:  # torch lists the names and the shapes that differ
+        mismatch = " ".join(str(error).split()[:60])
+        raise TrainingCodeError(
+            f"optimizer.start_from: the earlier weights do not fit this network. {mismatch}"
+        ) from None
 
 
-class _TrainingModule(lightning.LightningModule):
-    """Tell Lightning how to optimize the loss, and record the learning curve and best weights."""
-
-    def __init__(
-        self,
-        loss: RelativeLoss,
-        settings: Lbfgs | AdamW,
-        report_progress: ProgressCallback,
-        terms: Sequence[LossTerm],
-        source: BatchSource | None,
-    ) -> None:
-        super().__init__()
-        self.terms = terms
-        self.source = source
-        self.loss = loss
-        self.settings = settings
-        self.report_progress = report_progress
-        self.curve: list[tuple[int, float, float]] = []
-        self.best_weights: dict[str, Array] = {}
-        self.best_error = math.inf
-        self.best_step = 0
-        self._flat_parameters: FlatParameters | None = None
-
-    def configure_optimizers(self) -> Any:
-        if isinstance(self.settings, Lbfgs):
-            return self._configure_lbfgs(self.settings)
-        return self._configure_adamw(self.settings)
-
-    def _configure_lbfgs(self, settings: Lbfgs) -> torch.optim.LBFGS:
-        parameters = list(self.parameters())
-        if all(parameter.dtype == torch.float32 for parameter in parameters):
-            # The parameters become views of one vector, which L-BFGS updates as a whole.
-            self._flat_parameters = FlatParameters(parameters)
-            parameters = [self._flat_parameters.vector]
-        # The tolerances are all but switched off, because validation decides when to stop.
-        return torch.optim.LBFGS(
-            parameters,
-            max_iter=_LBFGS_ITERATIONS_PER_VALIDATION,
-            max_eval=_LBFGS_MAX_EVALUATIONS_PER_ITERATION * _LBFGS_ITERATIONS_PER_VALIDATION,
-            history_size=settings.history,
-            line_search_fn="strong_wolfe",
-            tolerance_grad=0,
-            tolerance_change=1e-12,
-        )
-
-    def _configure_adamw(self, settings: AdamW) -> dict[str, Any]:
-        has_complex_weights = any(parameter.is_complex() for parameter in self.parameters())
-        optimizer = torch.optim.AdamW(
-            self.parameters(),
-            betas=(0.9, 0.99),
-            eps=1e-12,  # below torch's default, since the gradients of a small loss are small too
-            weight_decay=settings.weight_decay,
-            fused=None if has_complex_weights else True,  # the fused kernel takes real numbers only
-        )
-        schedule = torch.optim.lr_scheduler.OneCycleLR(
-            optimizer, settings.learning_rate, settings.steps
-        )
-        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
-
-    def on_train_start(self) -> None:
-        self.report_progress(0)  # so that the estimate of the time left ignores the start-up
-
-    def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
-        if isinstance(self.settings, Lbfgs):  # the last batch may have fewer iterations
-            remaining = self.settings.steps - batch_idx * _LBFGS_ITERATIONS_PER_VALIDATION
-            iterations = min(_LBFGS_ITERATIONS_PER_VALIDATION, remaining)
-            self.trainer.optimizers[0].param_groups[0]["max_iter"] = iterations
-
-    def training_step(self, batch: _Batch) -> Tensor:
-        indices = slice(self.loss.training_count) if batch.indices is None else batch.indices
-        loss, predicted = self.loss.forward(indices, batch.normals)
-        if self.terms and self.source:
-            is_lbfgs = isinstance(self.settings, Lbfgs)
-            named = Batch(
-                self.source,
-                self.loss.core,
-                predicted,
-                indices=torch.arange(len(predicted)) if batch.indices is None else batch.indices,
-                encoded_weights=self.loss.loss_weights[indices],
-                step=self.global_step * (_LBFGS_ITERATIONS_PER_VALIDATION if is_lbfgs else 1),
-                draw=0 if is_lbfgs else self.global_step,
+def _optimize(
+    module: TrainingModule,
+    sampler: Sampler,
+    logger: StepLogger,
+    files: TrainingFiles | None,
+    clock: Callable[[], float],
+) -> float:
+    """Run the Trainer, and return the seconds that were spent before its checkpoint, if any."""
+    callbacks: list[lightning.Callback] = []
+    user = resumption = checkpoint = None
+    running = nullcontext()
+    if files:
+        device, _ = _select_device(module.settings.device)
+        resumption = Resumption(files.checkpoint, module, sampler, device, clock)
+        checkpoint = resumption.find()
+        if module.settings.callbacks:
+            if not checkpoint:  # Remove what an earlier attempt at this training wrote.
+                shutil.rmtree(files.callback_folder, ignore_errors=True)
+            user = UserCallbacks(module.settings.callbacks, files.results)
+            callbacks += user.for_trainer(files.callback_folder)
+            running = user.running(files.callback_folder)  # type: ignore[assignment]
+        callbacks.append(resumption)
+    weight_names = module.core.state_dict().keys()
+    with _only_our_warnings(), running, _raising_on_interrupt():
+        trainer = _build_trainer(module, sampler, callbacks, logger)
+        try:
+            # Validation has one batch, since the module holds the samples.
+            trainer.fit(module, sampler, [0], ckpt_path=checkpoint, weights_only=True)
+        except RuntimeError as error:
+            # The line search of torch's L-BFGS raises this, and has no error type of its own.
+            if not (isinstance(module.settings, Lbfgs) and "without overflow" in str(error)):
+                raise
+            _report_overflow(module)
+    if user:
+        _validate_final_weights(module, logger)
+        # A sparse tensor is stored as two arrays, whose names add ".." and a suffix to its own.
+        stored_names = {name.partition("..")[0] for name in module.history.best_weights}
+        if added := stored_names - weight_names:
+            raise TrainingCodeError(
+                f"{user.location}: a callback added {min(added)} to the network, so its weights "
+                "could not be loaded again. Callbacks may change only the values of weights"
             )
-            for term in self.terms:
-                loss = loss.add(term(named).to(loss))
-        return _LBFGS_LOSS_SCALE * loss if isinstance(self.settings, Lbfgs) else loss
-
-    def on_after_backward(self) -> None:
-        if self._flat_parameters is not None:
-            self._flat_parameters.collect_gradients()
-
-    def on_before_optimizer_step(self, optimizer: Any) -> None:
-        if isinstance(self.settings, AdamW):
-            nn.utils.clip_grad_norm_(optimizer.param_groups[0]["params"], _MAX_GRADIENT_NORM)
-
-    def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
-        settings = self.settings
-        batches_done = batch_idx + 1
-        if isinstance(settings, Lbfgs):
-            step = min(batches_done * _LBFGS_ITERATIONS_PER_VALIDATION, settings.steps)
-            self.validate(step)
-            self.trainer.should_stop = step - self.best_step >= settings.patience
-        else:
-            interval = max(1, settings.steps // _ADAMW_VALIDATION_COUNT)
-            if batches_done % interval == 0 or batches_done == settings.steps:
-                self.validate(batches_done)
-
-    def validate(self, step: int) -> None:
-        """Add a point to the learning curve, and keep the weights if they are the best so far."""
-        self.report_progress(step / (self.settings.steps + 1))
-        validation_error = self.loss.validation_error()
-        self.curve.append((step, self.loss.training_error(), validation_error))
-        if validation_error < self.best_error:
-            self.best_error = validation_error
-            self.best_step = step
-            self.best_weights = weights_of(self.loss.core)
+    return resumption.earlier_seconds if resumption else 0.0
 
 
-def _batches(spec: Spec, samples: EncodedSamples) -> Iterator[_Batch]:
-    """Yield the batches of the whole training."""
-    settings = spec.optimizer
-    training_count = samples.training_count
-    generator = torch.Generator().manual_seed(spec.network.seed)
+def _build_trainer(
+    module: TrainingModule, sampler: Sampler, callbacks: list[lightning.Callback], logger: Logger
+) -> lightning.Trainer:
+    accelerator, devices = _select_device(module.settings.device)
+    logging.getLogger("lightning.pytorch").setLevel(logging.ERROR)
+    logging.getLogger("lightning.fabric").setLevel(logging.ERROR)
+    # Callbacks speak only if the user asks them to, as with `verbose=True`.
+    logging.getLogger("lightning.pytorch.callbacks").setLevel(logging.INFO)
+    return lightning.Trainer(
+        accelerator=accelerator,
+        devices=devices,
+        max_epochs=sampler.epoch_count,
+        callbacks=callbacks,
+        logger=logger,
+        log_every_n_steps=sampler.batches_per_epoch,
+        default_root_dir=logger.save_dir,
+        num_sanity_val_steps=0,
+        # Lightning would add a callback of its own for each of these three that has none.
+        enable_checkpointing=any(isinstance(each, Checkpoint) for each in callbacks),
+        enable_progress_bar=any(isinstance(each, ProgressBar) for each in callbacks),
+        enable_model_summary=False,
+        plugins=[LightningEnvironment()],  # or it would probe for MPI and SLURM jobs
+    )
 
-    def draw_normals(count: int) -> Tensor | None:
-        if not settings.jacobian_weight:
-            return None
-        return torch.randn(count, settings.directions, samples.x.shape[1], generator=generator)
 
-    if isinstance(settings, Lbfgs):
-        # A line search needs the same objective every time, so the directions are drawn once.
-        full_batch = _Batch(None, draw_normals(training_count))
-        yield from [full_batch] * math.ceil(settings.steps / _LBFGS_ITERATIONS_PER_VALIDATION)
-        return
+def _report_overflow(module: TrainingModule) -> None:
+    if not module.history.best_weights:
+        raise ReprolabError(f"training diverged: {_OVERFLOW_ADVICE}") from None
+    warn(
+        f"training stopped early, and keeps the weights of step {module.history.best_step}: "
+        f"{_OVERFLOW_ADVICE}"
+    )
 
-    # Minibatches are cut from a sequence of shuffles of the samples, so that each has full size.
-    batch_size = min(settings.batch_size, training_count)
-    queue = torch.zeros(0, dtype=torch.long)
-    for _ in range(settings.steps):
-        if len(queue) < batch_size:
-            queue = torch.cat([queue, torch.randperm(training_count, generator=generator)])
-        yield _Batch(queue[:batch_size], draw_normals(batch_size))
-        queue = queue[batch_size:]
+
+def _validate_final_weights(module: TrainingModule, logger: StepLogger) -> None:
+    """Consider the weights that a callback set after the last validation, such as an average."""
+    history = module.history
+    best_score = history.best_score
+    metrics = module.validate()
+    if history.best_score == best_score:
+        history.curve.pop()
+    else:  # They replace the last validation, so that each step has one row.
+        history.curve[:-1] = [row for row in history.curve[:-1] if row[0] != module.step]
+        logger.log_metrics(metrics)
+
+
+@contextmanager
+def _seeded(seed: int) -> Iterator[None]:
+    """Seed the global generators within the block. Users' code may draw from any of them."""
+    with isolate_rng(include_cuda=False):
+        torch.manual_seed(seed)
+        np.random.seed(seed % 2**32)
+        random.seed(seed)
+        yield
+
+
+@contextmanager
+def _only_our_warnings() -> Iterator[None]:
+    """Drop Lightning's advice on how to set up a Trainer, which users cannot act on."""
+    with warnings.catch_warnings(action="ignore"), deferred_warnings() as ours:
+        yield
+    reissue_warnings(ours)
 
 
 def _select_device(device: str) -> tuple[str, int | list[int]]:

@@ -17,7 +17,16 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from reprolab.errors import FieldError, InputError
-from reprolab.spec.checks import evaluation, geometry, inputs, network, problem, stored, time
+from reprolab.spec.checks import (
+    evaluation,
+    geometry,
+    inputs,
+    network,
+    problem,
+    stored,
+    time,
+    training,
+)
 from reprolab.spec.checks.ambiguous_boundaries import warn_of_ambiguous_boundaries
 from reprolab.spec.checks.files import check_files_exist, check_python_function
 from reprolab.spec.mesh_outline import Outline
@@ -67,7 +76,8 @@ def cross_check(
         # If the inputs come only from a data file, refuse what needs their distributions.
         yield from stored.check_without_distributions(sections)
     yield from inputs.check_questions_with_design_inputs(arguments)
-    if "network" in arguments and "data" in arguments:
+    inherits_ranks = "optimizer" in arguments and arguments["optimizer"].start_from
+    if "network" in arguments and "data" in arguments and not inherits_ranks:
         sections["network"] = arguments["network"] = network.with_default_ranks(arguments)
     if {"problem", "evaluation", "outline"} <= arguments.keys():
         warn_of_ambiguous_boundaries(
@@ -84,7 +94,8 @@ def _all_checks(arguments: dict[str, Any]) -> list[Check]:
     checks = [*geometry.CHECKS, *inputs.CHECKS, *problem.CHECKS]
     if "problem" in arguments:
         checks += problem_kinds()[arguments["problem"].kind].checks
-    checks += [*time.CHECKS, *network.CHECKS, *evaluation.CHECKS, *stored.CHECKS]
+    checks += [*time.CHECKS, *network.CHECKS, *training.CHECKS]
+    checks += [*evaluation.CHECKS, *stored.CHECKS]
     return checks + [check for question in discover_questions() for check in question.checks]
 
 
@@ -98,7 +109,9 @@ def _parameters_of(check: Check) -> list[str]:
 
 def _drop_sections_with_missing_files(sections: dict[str, Any]) -> Iterator[SpecFault]:
     for name, section in list(sections.items()):
-        if faults := list(check_files_exist(name, getattr(section, "files", {}))):
+        # `optimizer.start_from` is checked when the earlier study is opened.
+        files = section.python_files if name == "optimizer" else getattr(section, "files", {})
+        if faults := list(check_files_exist(name, files)):
             yield from faults
             del sections[name]
         elif hasattr(section, "function"):

@@ -28,15 +28,20 @@ def check_files_exist(section: str, files: dict[str, Path]) -> Iterator[SpecFaul
             yield (section, field), f"{path}: cannot be read: {error.strerror}"
 
 
-def check_python_function(section: str, path: Path, function: str) -> Iterator[SpecFault]:
-    """Check that a Python file has valid syntax, and appears to define `function`."""
+def check_python_function(
+    section: str, path: Path, function: str, field: str | None = None
+) -> Iterator[SpecFault]:
+    """Check that a Python file has valid syntax, and appears to define `function`.
+
+    `field` names the file, if the section has no fields `path` and `function`.
+    """
     try:
         module = ast.parse(read_text(path))
     except InputError as error:
-        yield (section, "path"), str(error)
+        yield (section, field or "path"), str(error)
         return
     except SyntaxError as error:
-        yield (section, "path"), f"{path}:{error.lineno}: {error.msg}"
+        yield (section, field or "path"), f"{path}:{error.lineno}: {error.msg}"
         return
     defined = [
         node.name for node in module.body if isinstance(node, ast.FunctionDef | ast.ClassDef)
@@ -44,4 +49,5 @@ def check_python_function(section: str, path: Path, function: str) -> Iterator[S
     # Any other use of the name may be an assignment, such as `residual = partial(...)`.
     is_used = any(isinstance(node, ast.Name) and node.id == function for node in ast.walk(module))
     if function not in defined and not is_used:
-        yield (section, "function"), f"{path} defines no '{function}'; {suggest(function, defined)}"
+        cause = f"{path} defines no '{function}'; {suggest(function, defined)}"
+        yield (section, field or "function"), cause

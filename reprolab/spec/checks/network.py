@@ -62,7 +62,11 @@ def _stacked_jacobian_rows(network: Network, samples: int) -> int | None:
     return None
 
 
-def _check_ranks_against_data(network: Network, data: Data) -> Iterator[SpecFault]:
+def _check_ranks_against_data(
+    network: Network, data: Data, optimizer: Optimizer
+) -> Iterator[SpecFault]:
+    if optimizer.start_from:  # the bases are inherited, so any number of samples will do
+        return
     rows = data.training_rows  # the samples that are not set aside for validation
     jacobian_rows = _stacked_jacobian_rows(network, rows)
     for name, rank in network.ranks.items():

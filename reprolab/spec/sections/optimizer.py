@@ -4,6 +4,7 @@
 fields become the reference page.
 """
 
+from pathlib import Path
 from typing import Annotated, Literal
 
 from pydantic import Field, Tag
@@ -28,6 +29,17 @@ class AnyOptimizer(Section):
     """The weight in the loss of the relative error that is left after one Newton step."""
     device: Annotated[str, Field(pattern=r"^(cpu|auto|gpu|cuda(:\d+)?|mps)$")] = "cpu"
     """Where to train: cpu, gpu, cuda, cuda:N, mps, or auto for a GPU if there is one."""
+    loss: Path | None = None
+    """A Python file whose `loss(batch)` returns a scalar tensor, which is added to the loss."""
+    callbacks: Path | None = None
+    """A Python file whose `callbacks()` returns a list of Lightning callbacks."""
+    start_from: Path | None = None
+    """An earlier study's results, or one network's file, with the first weights and the bases."""
+
+    @property
+    def python_files(self) -> dict[str, Path]:
+        """The user's code by field. Each file defines a function with the name of its field."""
+        return {name: path for name, path in self.files.items() if name != "start_from"}
 
 
 class Lbfgs(AnyOptimizer):
