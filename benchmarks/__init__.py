@@ -1,5 +1,5 @@
 """Benchmarks of reprolab's speed, memory and statistical accuracy.
 
 Run them with `./run python -m benchmarks [PART...]`. Most speeds are ratios of two times from the
-same run, so they depend little on the machine. `docs/performance.md` has the measured figures.
+same run, so they depend little on the machine. `docs/benchmarks/` has the measured figures.
 """

@@ -20,6 +20,7 @@ PARTS = {
     **dict.fromkeys(("membrane", "posterior", "refinement"), "inversion"),
     "small": "small_runs",
     "bracket": "tutorial",
+    "gallery": "gallery",
     "coverage": "coverage",
     **dict.fromkeys(("topologies", "risk", "risk_times"), "design"),
     "hard": "hard_cases",

@@ -1,4 +1,4 @@
-"""Run the study of `docs/tutorial.md`, a bracket, and measure its time and memory.
+"""Run the study of `docs/tutorials/bracket.md`, and measure its time and memory.
 
 The Gmsh geometry and the spec (the study's YAML file) are taken from the tutorial's first C and
 YAML code blocks, so this runs exactly what a reader would type.
@@ -15,7 +15,7 @@ from benchmarks.measuring import CHECKOUT, report, run_monitored
 
 def bracket() -> None:
     """Print the study's summary of its findings, and its time beside the target."""
-    text = (CHECKOUT / "docs" / "tutorial.md").read_text(encoding="utf-8")
+    text = (CHECKOUT / "docs" / "tutorials" / "bracket.md").read_text(encoding="utf-8")
     geometry = _first_code_block(text, "c")
     spec = _first_code_block(text, "yaml")
     with TemporaryDirectory() as folder:
@@ -36,5 +36,5 @@ def bracket() -> None:
 
 
 def _first_code_block(markdown: str, language: str) -> str:
-    blocks: list[str] = re.findall(f"```{language}\n(.*?)```", markdown, re.DOTALL)
+    blocks: list[str] = re.findall(f"```{language}[^\n]*\n(.*?)```", markdown, re.DOTALL)
     return blocks[0]

@@ -8,5 +8,5 @@ Adding one needs no change to any other file. The folders are laid out alike:
 - `weak_form.py` has the equation in UFL, the form language of FEniCS. Only this file needs
   DOLFINx, so it is not imported until a problem is first built.
 
-docs/problems.md shows a whole kind in one file.
+docs/development/extending.md shows a whole kind in one file.
 """

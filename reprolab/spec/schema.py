@@ -49,9 +49,8 @@ def reference_page() -> str:
     lines = [
         "# Spec reference",
         "",
-        "Generated from the models by `reprolab schema --markdown`. [Writing specs](specs.md) "
-        "explains",
-        "expressions, sweeps and `extends`.",
+        "This page lists every field of a spec. `reprolab schema --markdown` generates it. See",
+        "also [Expressions and limits](expressions.md) and [Vary a spec](../guides/sweeps.md).",
         "",
         *_field_table(full_spec_model()),
         *(

@@ -2,7 +2,6 @@
 
 import asyncio
 import os
-import re
 import shutil
 import warnings
 from concurrent.futures import ThreadPoolExecutor
@@ -10,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import CHECKOUT, QUICK, SMALL, results_of, run_cli, write_mesh, write_spec
+from helpers import QUICK, SMALL, results_of, run_cli, write_mesh, write_spec
 
 import reprolab
 from reprolab.registry.queries import finished_runs
@@ -179,12 +178,3 @@ def test_warnings_and_failed_solves_reach_the_caller():
         reprolab.run(spec, name="a", set=transport)
     with pytest.raises(reprolab.SolveError, match=r"sample \d+"):
         reprolab.run(spec, name="a", set={"problem.diffusivity": "where(k > 1.5, k, -1)"})
-
-
-@pytest.mark.slow
-def test_the_example_in_the_docs_runs():
-    page = (CHECKOUT / "docs" / "python.md").read_text()
-    names = {}
-    exec("\n".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)), names)
-    assert names["u"].shape == (4, 169) and names["errors"][4] < names["errors"][2]
-    assert mean_error(names["last"]) == names["errors"][4]

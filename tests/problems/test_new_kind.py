@@ -1,6 +1,6 @@
 """Adding a kind of PDE takes one file, and no edit of any other.
 
-The Helmholtz example of docs/problems.md is saved into a copy of the package, which then runs in
+The Helmholtz example of the manual is saved into a copy of the package, which then runs in
 processes of its own. The spec (a study's settings) poses u'' + k^2 u = 0 with u(0) = 0 and
 u(1) = 1, whose solution is sin(k x) / sin(k).
 """
@@ -48,8 +48,8 @@ def workspace(tmp_path_factory):
     """A folder with the extended package in `site`, and the spec in `lab/specs`."""
     folder = tmp_path_factory.mktemp("new_kind")
     package = shutil.copytree(CHECKOUT / "reprolab", folder / "site" / "reprolab")
-    manual = (CHECKOUT / "docs" / "problems.md").read_text()
-    example = re.search("## Adding a kind.*?```python\n(.*?)```", manual, re.DOTALL)[1]
+    manual = (CHECKOUT / "docs" / "development" / "extending.md").read_text()
+    example = re.search("## A kind of problem.*?```python\n(.*?)```", manual, re.DOTALL)[1]
     (package / "problems" / "helmholtz.py").write_text(example)
     write_spec(folder / "lab" / "specs" / "wave.yaml", SPEC)
     return folder

@@ -1,6 +1,6 @@
 """A new question (a kind of analysis) can be added as one file, with no other change.
 
-The example in docs/development.md, which finds the peak of a solution, is saved into a copy of the
+The manual's example, which finds the peak of a solution, is saved into a copy of the
 package. A study of a rod then asks for it, in a lab (a project folder) that DVC runs.
 """
 
@@ -52,8 +52,8 @@ class Lab:
 def lab(tmp_path_factory):
     folder = tmp_path_factory.mktemp("protocol")
     package = shutil.copytree(CHECKOUT / "reprolab", folder / "site" / "reprolab")
-    manual = (CHECKOUT / "docs" / "development.md").read_text()
-    example = re.search("```python\n(.*?)```", manual, re.S)[1]
+    manual = (CHECKOUT / "docs" / "development" / "extending.md").read_text()
+    example = re.search("## A question.*?```python\n(.*?)```", manual, re.S)[1]
     (package / "questions" / "peak.py").write_text(example)
 
     lab = Lab(folder / "lab", package.parent)

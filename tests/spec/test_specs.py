@@ -234,7 +234,7 @@ def test_check_exits_with_2_on_a_fault_and_imports_no_heavy_library(tmp_path):
 
 def test_the_committed_schema_and_reference_are_current():
     assert (CHECKOUT / "docs" / "spec.schema.json").read_text() == json_schema()
-    assert (CHECKOUT / "docs" / "spec-reference.md").read_text() == reference_page()
+    assert (CHECKOUT / "docs" / "reference" / "spec.md").read_text() == reference_page()
     assert "| None |" not in reference_page()  # every field has a description
 
 

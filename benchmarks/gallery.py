@@ -1,0 +1,26 @@
+"""Measure how long each shipped spec takes, for the manual's gallery."""
+
+import resource
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from benchmarks.measuring import CHECKOUT
+
+
+def gallery() -> None:
+    """Print the CPU time of a first run of each spec, with one worker."""
+    for spec in sorted(CHECKOUT.glob("specs/*.yaml")):
+        print(f"{spec.stem:20} {_cpu_seconds(spec.name):6.0f} s", flush=True)
+
+
+def _cpu_seconds(file_name: str) -> float:
+    with TemporaryDirectory() as lab:
+        shutil.copytree(CHECKOUT / "specs", Path(lab, "specs"))
+        command = [sys.executable, "-m", "reprolab", "run", f"specs/{file_name}", "--workers", "1"]
+        before = resource.getrusage(resource.RUSAGE_CHILDREN)
+        subprocess.run(command, cwd=lab, capture_output=True, check=True)
+        after = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
