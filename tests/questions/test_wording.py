@@ -95,7 +95,7 @@ def test_a_mean_near_zero_gets_no_percentage_and_the_solves_match_the_table(tmp_
     metrics |= {"cost_propagation_s": 1, "cost_plain_monte_carlo_s": 1}
     findings = findings_of([tracked_run(metrics, **params_of(ROD, {"kind": "max"}, tmp_path))])
 
-    (summary,) = findings.summaries
+    (summary,) = (item for item in findings.summaries if item.title == "Statistics")
     assert "if the input k (one value in each of 2 blocks) is random?" in summary.question[0]
     assert summary.answer[0] == "The mean of q is 0.01 on this mesh (95% interval: -0.05 to 0.07)."
     trust = " ".join(summary.trust)
