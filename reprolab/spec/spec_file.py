@@ -20,6 +20,7 @@ from reprolab.spec.parsing.overrides import apply_setting, complete_out_of_distr
 from reprolab.spec.parsing.sweep import expand_sweep
 from reprolab.spec.parsing.validation import file_fields, validate_sections
 from reprolab.spec.sections.geometry import Geometry
+from reprolab.spec.sections.network import with_default_optimizer
 
 # Summarizes a geometry's mesh for the checks. The caller supplies it, since reading meshes belongs
 # to a higher layer.
@@ -138,7 +139,7 @@ def _validate_case(
                 # Results are also found from the lab, which is the working folder.
                 is_from_lab = key == "start_from" and not os.path.exists(path)
                 section[key] = Path(section[key]) if is_from_lab else path
-    sections, case_faults = validate_sections(values)
+    sections, case_faults = validate_sections(with_default_optimizer(values))
     case_faults += cross_check(sections, outline_of, survey)
     for location, cause in case_faults:
         faults.append(f"{entry.nearest(location).place}: {'.'.join(map(str, location))}: {cause}")

@@ -13,6 +13,7 @@ gives new results.
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
@@ -117,20 +118,34 @@ def take_form_snapshot(spec: Spec) -> Path:
     )
 
 
+class _MeshNeeded(Exception):
+    """The user's function asks for the mesh, which has not been built."""
+
+
 def _network_snapshot(spec: Spec) -> Path:
     """Build the user's torch module, call it on dummy inputs, and return its snapshot's path."""
     from reprolab.operators.kinds.python import run_trial
 
     settings = spec.section(PythonNetwork)
-    if settings.reduced:  # the module maps basis coefficients, and not nodal values
+
+    def snapshot_with(layout: Layout | None) -> Path:
         sizes = settings.input_rank, settings.output_rank
-    else:
-        with ignore_warnings():
-            layout = Layout(spec, mesh_for(spec))
-        sizes = layout.inputs.size, layout.states.size
-    return take_snapshot(
-        settings.path, lambda path: run_trial(settings.model_copy(update={"path": path}), *sizes)
-    )
+        if layout and not settings.reduced:  # the module maps nodal values, and not coefficients
+            sizes = layout.inputs.size, layout.states.size
+
+        def trial(path: Path) -> None:
+            if not run_trial(settings.model_copy(update={"path": path}), *sizes, layout):
+                raise _MeshNeeded
+
+        return take_snapshot(settings.path, trial)
+
+    # A mesh may take long to build. That must happen outside a trial, which records all reading.
+    if settings.reduced:
+        with suppress(_MeshNeeded):
+            return snapshot_with(None)
+    with ignore_warnings():
+        layout = Layout(spec, mesh_for(spec))
+    return snapshot_with(layout)
 
 
 def _loss_snapshot(spec: Spec) -> Path:

@@ -41,9 +41,7 @@ class _BuildArguments:
     shape: CoreShape
 
 
-def run_trial(
-    settings: PythonNetwork, inputs: int, outputs: int, layout: Layout | None = None
-) -> bool:
+def run_trial(settings: PythonNetwork, inputs: int, outputs: int, layout: Layout | None) -> bool:
     """Build the module and call it in eval and train mode, to record which files it reads.
 
     Return False, with no module built, if it needs the mesh and there is no `layout`.

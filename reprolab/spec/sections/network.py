@@ -204,7 +204,7 @@ def with_default_optimizer(sections: dict[str, Any]) -> dict[str, Any]:
     """Choose AdamW in small batches for a Transolver, unless the raw sections say otherwise.
 
     Its cost grows with samples times points, so a step of full-batch L-BFGS would take seconds and
-    gigabytes. The batch size was tuned on validation samples, for the least error in a given time.
+    gigabytes. The batch size is a choice that gives many steps in a given time.
     """
     network, optimizer = sections.get("network"), sections.get("optimizer", {})
     is_transolver = isinstance(network, dict) and network.get("kind") == "transolver"
