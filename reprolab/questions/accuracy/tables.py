@@ -30,7 +30,7 @@ from reprolab.questions.accuracy.result import (
     SingleSolution,
     StateDiscretizationErrors,
 )
-from reprolab.questions.wording import caution_legend, quantity_definitions
+from reprolab.questions.wording import quantity_definitions
 from reprolab.report.findings import Row, Table
 from reprolab.study.published import SPEC_FIELD_BY_COLUMN, published_row
 from reprolab.study.records.runs import Answer, Run
@@ -201,7 +201,8 @@ def quantities(answers: list[Answer[AccuracyResult]]) -> Table:
     name, title = "tables/quantities", "Quantities of interest"
     if all(run.result.solution for run in answers):
         caption = f"Each quantity is in its own unit. {_SIGNED_ERROR_NOTE}"
-        caption += caution_legend(rows, {"singular": "it grows without bound on finer meshes"})
+        if any(run.result.singular for run in answers):
+            caption += " A singular quantity grows without bound on finer meshes."
         return table_for_readers(name, title, caption, rows, headings.QUANTITIES, _SOLUTION_DIGITS)
     caption = "Each quantity is in its own unit, and averaged over the samples. "
     if note := _prediction_note(answers):

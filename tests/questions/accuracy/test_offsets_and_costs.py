@@ -19,6 +19,7 @@ from reprolab.pipeline.workers import Workers
 from reprolab.questions.accuracy import QUESTION, files
 from reprolab.questions.accuracy.result import AccuracyResult
 from reprolab.questions.accuracy.statistics import break_even_interval
+from reprolab.report.verdict import verdict_text
 from reprolab.study.loading import load_spec
 from reprolab.study.models import model_for, predictor_for
 from reprolab.study.records.record import run_metrics, run_params
@@ -155,8 +156,8 @@ def test_the_tables_of_an_earlier_release_are_built_without_the_new_metrics(over
     newer_metric = re.compile("variation|break_even_.*_(low|high)")
     report = findings(overshooting, keep=lambda name: not newer_metric.search(name))
     assert {"accuracy", "tables/sources", "tables/costs"} <= {table.name for table in report.tables}
-    assert "variation" not in report.text
-    assert not re.search("repays .* after", report.text)
+    assert "variation" not in verdict_text(report)
+    assert not re.search("repays .* after", verdict_text(report))
 
 
 def test_break_even_needs_a_saving_that_the_timings_show():
