@@ -36,13 +36,11 @@ class Transforms:
             m, lambda transform, field, values: invert(transform, values, field.points, field.name)
         )
 
-    def derivative(self, w: Array, order: int = 1) -> Array:
-        """Return dm/dw, or a higher derivative, entry by entry."""
+    def derivative(self, w: Array) -> Array:
+        """Return dm/dw, entry by entry."""
         return self._map_inputs(
             w,
-            lambda transform, field, values: transform_derivative(
-                transform, values, field.points, order
-            ),
+            lambda transform, field, values: transform_derivative(transform, values, field.points),
         )
 
     def _map_inputs(self, rows: Array, function: Callable[[str, Field, Array], Array]) -> Array:

@@ -8,18 +8,18 @@ A state is one unknown field of the PDE, and the spec holds the study's settings
 inputs or all states of one sample, in the order that the `Layout` gives.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from reprolab.base.api_lock import api_lock
 from reprolab.base.arrays import Array
-from reprolab.base.differentiable import RowFunction, is_tracing, to_numpy
+from reprolab.base.differentiable import is_tracing, to_numpy
 from reprolab.fields.field_sets import FieldValues
 from reprolab.fields.layout import Layout
 from reprolab.fields.tensors import tensors_to_rows
-from reprolab.fields.transforms import Transforms
+from reprolab.operators.inverse_transform import InverseTransforms
 from reprolab.operators.network_input import NetworkInput
 from reprolab.operators.neural_operator import NeuralOperator
 from reprolab.spec.model import Spec
@@ -56,6 +56,7 @@ class SurrogateModule(NeuralOperator):
         self.use_float64()
         self._layout = layout
         self._input = NetworkInput.from_spec(spec, layout)
+        self._to_w = InverseTransforms(self._input.transforms) if self._input.takes_w else None
         self._warn_if_extrapolating = warn_if_extrapolating
         self._has_warned = False
 
@@ -98,8 +99,10 @@ class SurrogateModule(NeuralOperator):
             with api_lock():  # only one thread at a time may run reprolab's own code
                 self._has_warned = self._warn_if_extrapolating(to_numpy(m_rows))
         rows = m_rows.to(self.input_encoder.mean)  # to the module's floating-point type and device
-        if self._input.takes_w:
-            rows = _InverseTransform.apply(self._input.transforms, rows)
+        if self._to_w is not None:
+            rows = self._to_w(rows)
+            if _has_readable_values(rows) and not rows.isfinite().all():
+                self._input.from_m(to_numpy(m_rows))  # raises an error that names the value
         u = super().forward(rows).to(m_rows)
         return states.from_rows(u[0] if is_single else u)
 
@@ -113,50 +116,3 @@ def _has_readable_values(tensor: Tensor) -> bool:
         or torch._C._functorch.is_legacy_batchedtensor(tensor)
         or is_tracing()
     )
-
-
-class _InverseTransform(RowFunction):
-    """Compute w from m with NumPy, as a torch function with derivatives of every order.
-
-    The transforms act entry by entry, so the Jacobian is diagonal, and its products with a vector
-    from the left and from the right are the same. A `RowFunction` is a `torch.autograd.Function`
-    whose first argument is not differentiated. Its two products use the Jacobian with respect to
-    `inputs[index]`, and also receive the result of `forward`.
-    """
-
-    @staticmethod
-    def forward(transforms: Transforms, m: Tensor) -> Tensor:
-        w = transforms.invert(to_numpy(m).reshape(-1, m.shape[-1]))
-        return torch.tensor(w).reshape(m.shape).to(m)
-
-    @staticmethod
-    def vector_jacobian_product(
-        transforms: Transforms, inputs: Sequence[Tensor], w: Tensor, index: int, cotangent: Tensor
-    ) -> Tensor:
-        dm_dw: Tensor = _TransformDerivative.apply((transforms, 1), w)
-        return cotangent / dm_dw
-
-    jacobian_vector_product = vector_jacobian_product  # type: ignore[assignment]
-
-
-class _TransformDerivative(RowFunction):
-    """Compute the derivative of m by w of a given order. Its own derivative is the next order."""
-
-    @staticmethod
-    def forward(settings: tuple[Transforms, int], w: Tensor) -> Tensor:
-        transforms, order = settings
-        return torch.from_numpy(transforms.derivative(to_numpy(w), order)).to(w)
-
-    @staticmethod
-    def vector_jacobian_product(
-        settings: tuple[Transforms, int],
-        inputs: Sequence[Tensor],
-        result: Tensor,
-        index: int,
-        cotangent: Tensor,
-    ) -> Tensor:
-        transforms, order = settings
-        next_derivative: Tensor = _TransformDerivative.apply((transforms, order + 1), *inputs)
-        return cotangent * next_derivative
-
-    jacobian_vector_product = vector_jacobian_product  # type: ignore[assignment]

@@ -9,6 +9,8 @@ A formula's *tree* is a number, a variable's name, or a tuple of an operation an
 Arrays of m and w have shape (samples, nodes), and `points` has shape (nodes, 3).
 """
 
+import operator
+from collections.abc import Iterator
 from functools import cache
 from typing import Any
 
@@ -19,6 +21,7 @@ from reprolab.errors import InputError
 from reprolab.spec.expressions.derivatives import differentiate
 from reprolab.spec.expressions.parser import (
     ExpressionTree,
+    Operations,
     evaluate,
     evaluate_at,
     occurrences,
@@ -32,7 +35,8 @@ def _inverse_erf(value: Array) -> Any:
     return erfinv(value)
 
 
-_INVERSES: dict[str, Any] = {
+# The inverse of each function of one argument, by the name of that function.
+INVERSE_FUNCTIONS: Operations = {
     "erf": _inverse_erf,
     "neg": np.negative,
     "exp": np.log,
@@ -41,6 +45,16 @@ _INVERSES: dict[str, Any] = {
     "tanh": np.arctanh,
     "atan": np.tan,
     "sqrt": np.square,
+}
+# The steps that undo arithmetic, as functions of a value and a constant.
+INVERSE_ARITHMETIC: Operations = {
+    "add": operator.add,
+    "subtract": operator.sub,
+    "subtract from": lambda value, constant: constant - value,
+    "multiply": operator.mul,
+    "divide": operator.truediv,
+    "divide into": lambda value, constant: constant / value,
+    "signed power": lambda value, exponent: np.sign(value) * np.abs(value) ** exponent,
 }
 
 
@@ -72,58 +86,69 @@ def invert(transform: str, m: Array, points: Array, name: str = "m") -> Array:
     return w
 
 
-def transform_derivative(transform: str, w: Array, points: Array, order: int = 1) -> Array:
-    """Return the derivative of the given order of m with respect to w, in the shape of `w`."""
-    return np.asarray(evaluate_at(_derivative(transform, order), points, w=w) + np.zeros(w.shape))
+def transform_derivative(transform: str, w: Array, points: Array) -> Array:
+    """Return the derivative of m with respect to w, in the shape of `w`."""
+    return np.asarray(evaluate_at(_derivative(transform), points, w=w) + np.zeros(w.shape))
 
 
 @cache
-def _derivative(transform: str, order: int) -> ExpressionTree:
-    if order == 0:
-        return parse(transform)
-    return differentiate(_derivative(transform, order - 1), "w")
+def _derivative(transform: str) -> ExpressionTree:
+    return differentiate(parse(transform), "w")
 
 
-def _solve_for_w(transform: str, value: Array, points: Array) -> Array:
-    """Solve transform(w) = value, by inverting the operations from the outermost inward.
+def inverse_steps(transform: str, points: Array) -> Iterator[tuple[str, Any]]:
+    """Yield the steps that lead from m back to w, which undo the outermost operation first.
 
-    An operation that has no inverse raises a `KeyError`.
+    A step is a key of `INVERSE_FUNCTIONS` with None, or a key of `INVERSE_ARITHMETIC` with its
+    constant, a number or an array of shape (nodes,). An operation that has no inverse raises a
+    `KeyError`.
     """
     position = dict(zip("xyz", points.T, strict=True))
     tree: ExpressionTree = parse(transform)
+    while isinstance(tree, tuple):
+        operation, *operands = tree
+        if len(operands) != 2:
+            if operation not in INVERSE_FUNCTIONS:
+                raise KeyError(operation)
+            yield operation, None
+            tree = operands[0]
+            continue
+        w_is_left = "w" in occurrences(operands[0])
+        tree, other = operands if w_is_left else reversed(operands)
+        never_negative = isinstance(tree, tuple) and tree[0] in ("exp", "sqrt")
+        with np.errstate(all="ignore"):
+            steps = _binary_steps(operation, evaluate(other, position), w_is_left, never_negative)
+        yield from steps
+
+
+def _solve_for_w(transform: str, value: Array, points: Array) -> Array:
     with np.errstate(all="ignore"):
-        while isinstance(tree, tuple):
-            operation, *operands = tree
-            if len(operands) != 2:
-                value = _INVERSES[operation](value)
-                tree = operands[0]
-                continue
-            w_is_left = "w" in occurrences(operands[0])
-            tree, other = operands if w_is_left else reversed(operands)
-            never_negative = isinstance(tree, tuple) and tree[0] in ("exp", "sqrt")
-            other_value = evaluate(other, position)
-            value = _invert_binary(operation, value, other_value, w_is_left, never_negative)
+        for step, constant in inverse_steps(transform, points):
+            if constant is None:
+                value = INVERSE_FUNCTIONS[step](value)
+            else:
+                value = INVERSE_ARITHMETIC[step](value, constant)
     return value
 
 
-def _invert_binary(
-    operation: str, value: Array, other_value: Any, w_is_left: bool, never_negative: bool
-) -> Any:
-    """Return the operand that contains w, given the operation's result and its other operand.
+def _binary_steps(
+    operation: str, other: Any, w_is_left: bool, never_negative: bool
+) -> list[tuple[str, Any]]:
+    """Return the steps from an operation's result to the operand that contains w.
 
     A power can be inverted only if its exponent is odd, or its base is `never_negative`.
     """
     match operation:
         case "+":
-            return value - other_value
+            return [("subtract", other)]
         case "-":
-            return value + other_value if w_is_left else other_value - value
+            return [("add" if w_is_left else "subtract from", other)]
         case "*":
-            return value / other_value
+            return [("divide", other)]
         case "/":
-            return value * other_value if w_is_left else other_value / value
+            return [("multiply" if w_is_left else "divide into", other)]
         case "**" if not w_is_left:
-            return np.log(value) / np.log(other_value)
-        case "**" if np.all(other_value != 0) and (never_negative or np.all(other_value % 2 == 1)):
-            return np.sign(value) * np.abs(value) ** (1 / other_value)
+            return [("exp", None), ("divide", np.log(other))]
+        case "**" if np.all(other != 0) and (never_negative or np.all(other % 2 == 1)):
+            return [("signed power", 1 / other)]
     raise KeyError(operation)

@@ -25,6 +25,7 @@ from reprolab.spec.sections.inputs import FieldInput
 from reprolab.spec.snapshot import SpecSnapshot
 from reprolab.study.networks.input_ranges import (
     InputRange,
+    Interval,
     range_of_data,
     range_of_distribution,
     range_of_moments,
@@ -79,6 +80,10 @@ class ExtrapolationCheck:
                 warn(message)
                 has_warned = True
         return has_warned
+
+    def trained_range(self, field: Field) -> Interval:
+        """Return about the least and the greatest value that the input took in training."""
+        return self._initial_range(field).trained
 
     def _initial_range(self, field: Field) -> InputRange:
         if self._recorded_extremes:
