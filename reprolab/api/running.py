@@ -15,12 +15,12 @@ from numbers import Integral
 from os import PathLike
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
+from typing import Any, Literal
 
 from reprolab.api.background import call_in_background
 from reprolab.api.paths import as_path
 from reprolab.api.spec_values import map_file_names, to_plain, to_setting, to_yaml
-from reprolab.api.study import Study
+from reprolab.api.study import Study, TrainedStudy
 from reprolab.base.files import write_text
 from reprolab.errors import InputError, ignore_warnings
 from reprolab.pipeline.phases import phases_until, run_phases_with_lock_held, study_lock
@@ -41,6 +41,7 @@ def run(
     name: str | None = None,
     lab: str | PathLike[str] | None = None,
     workers: int | None = None,
+    until: Literal["train", "report"] = "report",
 ) -> Study:
     """Run a study, as the command ``reprolab run`` does, and return its results.
 
@@ -66,6 +67,10 @@ def run(
     workers : int, optional
         The number of processes that compute, which changes no result. The default is
         ``$REPROLAB_WORKERS``, or else up to one for each core and at most 8.
+    until : {"report", "train"}, optional
+        With "train", the study stops before any network is tested. The result then has
+        `validation_errors` and surrogates, but no tables. That suits a search for settings, whose
+        calls should all have one `name`, so that they share the solved samples.
 
     Returns
     -------
@@ -91,11 +96,14 @@ def run(
     >>> study.tables["accuracy"]["samples"].tolist()
     [20]
     """
+    if until not in ("train", "report"):
+        raise InputError(f'until: expected "train" or "report", not {until!r:.60}')
     lab_folder = as_path("." if lab is None else lab, "lab").resolve()
     request = _Request(
         *_check_spec(spec, name, lab_folder),
         settings=_check_settings(set, lab_folder),
         worker_count=_check_worker_count(workers),
+        last_phase=until,
     )
     try:
         lab_folder.mkdir(parents=True, exist_ok=True)
@@ -112,6 +120,7 @@ class _Request:
     name: str
     settings: list[str]  # overrides such as "data.samples=64", as for the command's --set
     worker_count: int | None
+    last_phase: str
 
 
 def _check_spec(spec: object, name: object, lab: Path) -> tuple[Path | dict[str, Any], str]:
@@ -194,8 +203,8 @@ def _run_request(request: _Request) -> Study:
         if isinstance(request.spec, dict):
             _store_spec(request.spec, spec_file)
         spec = load_spec(spec_file, request.settings)
-        run_phases_with_lock_held(spec, results, phases_until("report"), workers)  # all phases
-        return Study(results)
+        run_phases_with_lock_held(spec, results, phases_until(request.last_phase), workers)
+        return Study(results) if request.last_phase == "report" else TrainedStudy(results)
 
 
 def _validate_file(spec_file: Path, settings: list[str]) -> list[Path]:

@@ -15,10 +15,10 @@ from typing import TYPE_CHECKING
 from reprolab.api.models import load_problem, load_surrogate
 from reprolab.api.paths import as_path
 from reprolab.base.files import file_hash
-from reprolab.base.text import read_text, suggest
+from reprolab.base.text import format_percent, read_text, suggest
 from reprolab.errors import DamagedFileError, InputError, ReprolabError, warn
 from reprolab.report.verdict import VERDICT_FILE, split_verdict, wrap, wrap_verdict
-from reprolab.study.networks.index import INDEX_FILE
+from reprolab.study.networks.index import INDEX_FILE, StoredNetwork, read_index
 from reprolab.study.records.record import (
     RECORD_FILE,
     StudyRecord,
@@ -47,11 +47,16 @@ class Study:
         follows, with its answer and how far to trust it.
     tables : dict of str to pandas.DataFrame
         Each CSV file of the results, by its name without the suffix.
+    validation_errors : dict of int to float
+        Each network's mean relative error on the validation samples, in percent and before
+        correction, by the number of its case. Choose settings by these, and not by test errors.
 
     Examples
     --------
     >>> import reprolab
     >>> study = reprolab.load_study("results/tiny")
+    >>> list(study.validation_errors)
+    [1, 2]
     >>> "Newton step" in study.verdict
     True
     """
@@ -61,6 +66,11 @@ class Study:
         self._folder = folder.absolute()
         self._name = record["study"]
         self._case_count = len(record["runs"])
+        self.validation_errors = {
+            run["number"]: float(run["metrics"]["validation_mean"])
+            for run in record["runs"]
+            if "validation_mean" in run["metrics"]
+        }
         self._text_columns = _text_labels(record)
         self._csv_texts = {
             Path(name).stem: text
@@ -155,6 +165,32 @@ class Study:
                 "Run it again with the earlier settings, which reuses their stored results. To "
                 "keep several studies open, give each its own name=."
             )
+
+
+class TrainedStudy(Study):
+    """A study that was stopped after training, so that it has networks but no tables."""
+
+    def __init__(self, folder: Path) -> None:
+        # There is no record, or only that of an earlier run with other settings.
+        cases = read_index(folder)
+        self._folder = folder.absolute()
+        self._name = folder.name
+        self._text_columns = set()
+        self._csv_texts = {}
+        self._index_hash = _index_hash(folder)
+        self.validation_errors = {
+            case.number: 100 * case.network.metadata()["validation_error"]
+            for case in cases
+            if isinstance(case, StoredNetwork)
+        }
+        findings = [
+            f"Network {number} has a validation error of {format_percent(error)}."
+            for number, error in self.validation_errors.items()
+        ]
+        self.verdict = "\n".join(["The study stopped after training, untested.", *findings])
+
+    def __repr__(self) -> str:
+        return f"Study '{self._name}'\n{self.verdict}"
 
 
 def load_study(results: str | PathLike[str]) -> Study:
