@@ -8,6 +8,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING
 
+from reprolab.base.cxx_runtime import load_cxx_runtime
 from reprolab.base.version import __version__ as __version__
 from reprolab.errors import DamagedFileError, InputError, ReprolabError, ReprolabWarning, SolveError
 
@@ -26,6 +27,8 @@ __all__ = [
     "load_surrogate",
     "run",
 ]
+
+load_cxx_runtime()
 
 # These are imported on first use. DOLFINx and torch take seconds to load, and `reprolab install`
 # must start before any dependency is installed.

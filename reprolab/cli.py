@@ -130,6 +130,16 @@ def _add_study_commands(commands: _Commands) -> None:
         "studies", nargs="*", metavar="STUDY", help="a name (default: each study that has been run)"
     )
 
+    compare = _add_command(
+        commands, "compare", "set studies side by side: their settings, errors and costs"
+    )
+    compare.add_argument(
+        "studies",
+        nargs="+",
+        metavar="STUDY",
+        help="a name, a results folder or a record.json. The others are compared with the first",
+    )
+
     ui = _add_command(commands, "ui", "browse this lab's runs in MLflow, served on 127.0.0.1")
     ui.add_argument(
         "--port", type=_positive_integer, default=5000, help="the port (default: %(default)s)"
@@ -159,6 +169,22 @@ def _add_prediction_commands(commands: _Commands) -> None:
     correct.add_argument("m", type=Path, metavar="M", help=inputs_help)
     correct.add_argument("guess", type=Path, metavar="GUESS", help="a file of the predictions")
     _add_correction_options(correct, "the case, if the sweep changes the problem")
+
+    export = _add_command(
+        commands, "export", "write a trained network or its samples for use without reprolab"
+    )
+    export.add_argument("results", metavar="RESULTS", help="a study's results folder, or its name")
+    export.add_argument(
+        "--model", type=Path, metavar="FILE", help="write the network, to a .onnx or .pt2 file"
+    )
+    export.add_argument(
+        "--data", type=Path, metavar="FILE", help="write the samples, to a .h5 file"
+    )
+    export.add_argument(
+        "--number",
+        type=_positive_integer,
+        help="the network's case in the sweep (default: best in validation)",
+    )
 
 
 def _add_checking_commands(commands: _Commands) -> None:
@@ -204,7 +230,12 @@ def _add_setup_commands(commands: _Commands) -> None:
     install = _add_command(
         commands, "install", "install the dependencies beside an existing DOLFINx"
     )
-    install.add_argument("extras", nargs="*", metavar="EXTRA", help="fno, for Fourier operators")
+    install.add_argument(
+        "extras",
+        nargs="*",
+        metavar="EXTRA",
+        help="fno, for Fourier operators, or onnx, for export to ONNX",
+    )
 
     schema = _add_command(commands, "schema", "print the JSON Schema of specs, for an editor")
     schema.add_argument("--markdown", action="store_true", help="print the reference page instead")
