@@ -126,6 +126,7 @@ def _find_runs(
         # hash is part of what identifies a run, and reusing it avoids running the script.
         study = with_stored_snapshots(study, [spec for _, spec in revisions_and_specs])
         runs = current_runs(store, study, make_plans(study, root), record)
+        spec_warnings = study.warnings
         pairs = zip(runs, study.cases, strict=True)
         revisions_and_specs = [(run.revision, case.spec) for run, case in pairs]
     if note := outdated_warning(revisions_and_specs):

@@ -13,6 +13,7 @@ from pathlib import Path
 from reprolab.base.files import write_json, write_text
 from reprolab.pipeline.recording import make_record
 from reprolab.questions import asked_by, findings_of, questions
+from reprolab.questions.wording import quantity_definition
 from reprolab.registry.lab import finish_tracking
 from reprolab.registry.queries import current_runs
 from reprolab.registry.store import open_store
@@ -48,6 +49,7 @@ def run(job: Job) -> None:
         track(store, root, record)
         findings = findings_of(current_runs(store, job.study, job.plans, record))
 
+    findings.warnings += job.study.warnings
     write_json(root / "metrics.json", findings.headline)  # a few numbers for `dvc metrics`
     page = write_report(job.plans, record, findings)
     # The index is the file that names each case's settings, mesh and weights.
@@ -62,9 +64,12 @@ def run(job: Job) -> None:
 
 def write_report(plans: list[Plan], record: StudyRecord, findings: Findings) -> Path:
     """Write the page, which describes the problem from the settings (the spec) of one case."""
-    spec = plan_with_most_samples(plans).spec
-    descriptions = [question.describe(spec) for question in asked_by(spec)]
-    return write_page(plans, record, findings, descriptions)
+    plan = plan_with_most_samples(plans)
+    shown_run = runs_of(record)[plan.number - 1]
+    definitions = [quantity_definition(shown_run, name) for name in plan.spec.evaluation.quantities]
+    topics = [{"Quantities": [f"{definition}." for definition in definitions]}]
+    topics += [question.describe(plan.spec) for question in asked_by(plan.spec)]
+    return write_page(plans, record, findings, topics)
 
 
 def write_tables(root: Path, findings: Findings) -> list[Path]:

@@ -46,7 +46,8 @@ def _hash_inputs(job: Job) -> str:
     # `run_key` is a hash of the names of the case's result files. `study.settings` are the `--set`
     # overrides from the command line, and `fingerprint` hashes its arguments.
     cases = [[plan.number, plan.labels, plan.portable_spec, run_key(plan)] for plan in job.plans]
-    return fingerprint(source_fingerprint(), str(job.study.path), job.study.settings, cases)
+    study = job.study
+    return fingerprint(source_fingerprint(), str(study.path), study.settings, study.warnings, cases)
 
 
 def _hash_results(job: Job) -> str:

@@ -62,9 +62,6 @@ def findings_of(runs: Sequence[Run]) -> Findings:
             if "caution" in row and not row["caution"] and run_number in findings.cautioned_runs:
                 row["caution"] = "warning"
     findings.chapters.sort(key=lambda chapter: not chapter.leading)
-    findings = findings.with_tables(
-        lambda table: replace(table, headings={**findings.headings, **table.headings})
-    )
     return findings.with_tables(partial(_with_case_columns, runs))
 
 

@@ -17,7 +17,6 @@ from reprolab.fields.layout import Layout
 from reprolab.inputs.distributions.wording import numbers_text
 from reprolab.inputs.marginals import distribution_of
 from reprolab.problems.notation import format_expression, format_values
-from reprolab.report.quantities import describe_quantities
 from reprolab.spec.expressions.parser import parse
 from reprolab.spec.model import Spec
 from reprolab.spec.sections.geometry import EVERYWHERE, Cad, Grid, Plate
@@ -42,7 +41,7 @@ _IRREGULAR_PLURALS = {"tetrahedron": "tetrahedra", "hexahedron": "hexahedra"}
 
 
 def describe(spec: Spec, layout: Layout, extra_topics: list[Topics]) -> Topics:
-    """Return the whole description. Design, inference and the like add the `extra_topics`."""
+    """Return the whole description. The quantities and the questions add `extra_topics`."""
     dimension = layout.mesh.dimension
     topics = {
         "Equation": spec.problem.describe_equation(dimension, in_time=spec.time is not None),
@@ -52,7 +51,6 @@ def describe(spec: Spec, layout: Layout, extra_topics: list[Topics]) -> Topics:
         topics["Time"] = _time_lines(spec.time, layout)
     topics["Domain"] = [_domain_line(spec, layout)]
     topics["Inputs"] = _input_lines(spec, layout)
-    topics["Quantities"] = describe_quantities(spec, layout)
     for extra in extra_topics:
         topics |= extra
     return topics | _network_topics(spec)
@@ -91,7 +89,7 @@ def _describe_location(key: str, is_only_key: bool) -> str:
     if point := parse_point(key):
         return f"at {format_point(point)}"
     if key != EVERYWHERE:
-        return f"on {key}"
+        return f"on the boundary named {key}"
     return "on the whole boundary" if is_only_key else "on the boundary, unless said otherwise"
 
 

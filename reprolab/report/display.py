@@ -87,14 +87,22 @@ class DisplayedTable:
             or not fits(labels, _MAX_LABEL_FRACTION)
         ):
             labels.pop()
-        panels: list[list[DisplayedColumn]] = [[]]
+        pieces = []
         for group, members in DisplayedTable(self.columns[len(labels) :]).groups:
             stays_together = group and fits(labels + members)
-            for piece in [members] if stays_together else [[member] for member in members]:
-                if panels[-1] and not fits(labels + panels[-1] + piece):
-                    panels.append([])
-                panels[-1] += piece
-        return [DisplayedTable(labels + panel) for panel in panels]
+            pieces += [members] if stays_together else [[member] for member in members]
+
+        def packed(fraction: float) -> list[list[DisplayedColumn]]:
+            panels = [labels + pieces[0]]
+            for piece in pieces[1:]:
+                if fits(panels[-1] + piece, fraction):
+                    panels[-1] = panels[-1] + piece
+                else:
+                    panels.append(labels + piece)
+            return panels
+
+        # Of the packings with the fewest panels, the narrowest shares the columns most evenly.
+        return list(map(DisplayedTable, min(map(packed, (0.6, 0.7, 0.8, 0.9, 1)), key=len)))
 
 
 def display(table: Table) -> DisplayedTable:

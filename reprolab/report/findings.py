@@ -1,9 +1,9 @@
 """The contents of a study's report, before they are given a format.
 
 Each *question*, which is an analysis such as accuracy or inference, returns `Findings`: warnings,
-sentences for the *verdict* (the summary that is printed, and that opens the page), and chapters. A
-chapter is a list of *blocks*: paragraphs, tables, pictures and folded groups of those. A `Plan` is
-one case of the study with its files, and a *run* is a finished case.
+a summary, and chapters. The warnings and summaries are the *verdict*, which is printed and opens
+the page. A chapter is a list of *blocks*: paragraphs, tables, pictures and folded groups of those.
+A `Plan` is one case of the study with its files, and a *run* is a finished case.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -126,14 +126,10 @@ class Findings:
         The numbers of the runs with a warning that bears on the answers to all questions.
     summaries
         One for each question, which the report opens with.
-    verdict
-        The main findings, in whole sentences.
     chapters
         The body of the page. Each table in them is also written to files.
     network_pictures
         A picture for each network, which is logged to MLflow and is not on the page.
-    headings
-        The heading that the page gives to a table's column, by the column's name.
     headline
         A few numbers for `metrics.json`, which `dvc metrics` shows.
     """
@@ -144,7 +140,6 @@ class Findings:
     verdict: list[str] = field(default_factory=list)
     chapters: list[Chapter] = field(default_factory=list)
     network_pictures: list[Picture] = field(default_factory=list)
-    headings: dict[str, Any] = field(default_factory=dict)
     headline: dict[str, Any] = field(default_factory=dict)
 
     @classmethod

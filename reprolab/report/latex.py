@@ -8,22 +8,32 @@ of the others. Sizes are estimated here, in em, from the widths of Computer Mode
 
 import math
 import re
-import textwrap
 from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import PurePosixPath
 
 from reprolab.report.display import DisplayedColumn, DisplayedTable, display, full_caption
 from reprolab.report.findings import Table
 from reprolab.report.latex_text import escape, number
 
-# How many em of each font size fit in 345 pt, the text width of the 10 pt `article` class. The
-# 11 pt and 12 pt classes have wider pages, but fewer em, and so decide these values.
-_EM_PER_LINE = {r"\small": 35.5, r"\footnotesize": 38.5, r"\scriptsize": 43.0}
+
+@dataclass(frozen=True)
+class _FontSize:
+    command: str
+    em_per_line: float
+    lines_per_float: int  # which leaves room on the page for a caption of ten lines
+
+
+# What fits on a page of the class `article`, whether its text is set in 10, 11 or 12 pt.
+_FONT_SIZES = (
+    _FontSize(r"\small", 35.5, 28),
+    _FontSize(r"\footnotesize", 38.5, 31),
+    _FontSize(r"\scriptsize", 42.0, 39),
+)
 _COLUMN_GAP_EM = 0.9
 _MAX_TEXT_EM = 18.0  # longer text is wrapped
-_MAX_WORD_CHARACTERS = 16  # a longer word in a heading is broken
-_MIN_HEADING_CHARACTERS = 9  # a heading is not wrapped into narrower lines
-_MAX_LINES_PER_FLOAT = 34  # leaves room on a page for a caption of ten lines
+_MIN_HEADING_EM = 4.0  # a heading is not wrapped into narrower lines
 _MAX_PENDING_FLOATS = 12  # LaTeX fails if more than 18 wait for a page, in its older releases
 
 # A float is shrunk if it is still too wide, as in a page of two columns, and graphicx is loaded.
@@ -41,6 +51,8 @@ _FLOAT = r"""\begin{table}[htbp]
 def to_tabular(table: Table) -> str:
     """Return the table as one box, with its title and caption in a comment."""
     size, panels = _fit(display(table))
+    if sum(map(_line_count, panels)) > size.lines_per_float:  # a box cannot continue on a new page
+        size = _FONT_SIZES[-1]
     comment = escape(f"{table.title}. {full_caption(table)}")
     return f"% {comment}\n{_stack(size, panels)}%\n"
 
@@ -53,7 +65,7 @@ def to_float(table: Table, study: str) -> str:
     title = escape(re.sub(r"^Table \d+[.:] ", "", table.title).rstrip("."))
     text = f"{title}. {escape(full_caption(table))}".strip()
     floats = []
-    for index, page in enumerate(_pages(panels)):
+    for index, page in enumerate(_pages(panels, size.lines_per_float)):
         if index == 0:
             caption = rf"\caption[{{{title}}}]{{{text}}}\label{{tab:{label}}}"
         else:
@@ -64,27 +76,30 @@ def to_float(table: Table, study: str) -> str:
     return "".join(floats)
 
 
-def _fit(table: DisplayedTable) -> tuple[str, list[DisplayedTable]]:
-    """Return the largest font size that gives the fewest panels, and those panels."""
-    options = [(size, table.panels(_width, limit)) for size, limit in _EM_PER_LINE.items()]
-    return min(options, key=lambda option: len(option[1]))
+def _fit(table: DisplayedTable) -> tuple[_FontSize, list[DisplayedTable]]:
+    """Return the largest font size that gives the fewest panels that fit, and those panels."""
+    options = [(size, table.panels(_width, size.em_per_line)) for size in _FONT_SIZES]
+    fitting = [
+        (size, panels) for size, panels in options if max(map(_width, panels)) <= size.em_per_line
+    ]
+    return min(fitting or options[-1:], key=lambda option: len(option[1]))
 
 
-def _pages(panels: list[DisplayedTable]) -> Iterator[list[DisplayedTable]]:
+def _pages(panels: list[DisplayedTable], max_lines: int) -> Iterator[list[DisplayedTable]]:
     """Share the panels' rows among pages. A panel is cut only if it exceeds a page by itself."""
     page: list[DisplayedTable] = []
-    for part in (part for panel in panels for part in _cut(panel)):
-        if page and sum(map(_line_count, [*page, part])) > _MAX_LINES_PER_FLOAT:
+    for part in (part for panel in panels for part in _cut(panel, max_lines)):
+        if page and sum(map(_line_count, [*page, part])) > max_lines:
             yield page
             page = []
         page.append(part)
     yield page
 
 
-def _cut(panel: DisplayedTable) -> Iterator[DisplayedTable]:
+def _cut(panel: DisplayedTable, max_lines: int) -> Iterator[DisplayedTable]:
     start = 0
     for end in range(2, len(panel.rows) + 1):
-        if end - start > 1 and _line_count(panel.sliced(start, end)) > _MAX_LINES_PER_FLOAT:
+        if end - start > 1 and _line_count(panel.sliced(start, end)) > max_lines:
             yield panel.sliced(start, end - 1)
             start = end - 1
     yield panel.sliced(start, None)
@@ -100,6 +115,7 @@ def _line_count(panel: DisplayedTable) -> int:
     return 2 + groups + headings + body
 
 
+@lru_cache(maxsize=4096)
 def _em(text: str) -> float:
     """Estimate the width of a text, and rather too large than too small."""
 
@@ -116,22 +132,36 @@ def _em(text: str) -> float:
     return sum(map(width, text)) + 0.9 * exponents + 0.3 * text.startswith("-")
 
 
+def _wrap(text: str, em: float) -> list[str]:
+    """Break a heading into lines of this width, or that of its longest word if that is not huge."""
+    words = []
+    for word in text.split():
+        step = len(word) if _em(word) <= _MAX_TEXT_EM else int(_MAX_TEXT_EM / max(map(_em, word)))
+        words += [word[start : start + step] for start in range(0, len(word), step)]
+    em = max([em, *map(_em, words)])
+    lines = words[:1]
+    for word in words[1:]:
+        if _em(f"{lines[-1]} {word}") <= em:
+            lines[-1] += f" {word}"
+        else:
+            lines.append(word)
+    return lines
+
+
 def _heading_lines(column: DisplayedColumn) -> list[str]:
-    longest_word = max(map(len, column.heading.split()), default=0)
-    widest_cell = min(max(map(len, column.cells), default=0), 2 * int(_MAX_TEXT_EM))
-    width = max(min(longest_word, _MAX_WORD_CHARACTERS), widest_cell, _MIN_HEADING_CHARACTERS)
-    return textwrap.wrap(column.heading, width)
+    return _wrap(column.heading, max(_cells_width(column), _MIN_HEADING_EM))
 
 
 def _group_lines(group: str, columns: list[DisplayedColumn]) -> list[str]:
-    characters = int(2 * sum(map(_column_width, columns)))
-    longest_word = max(map(len, group.split()), default=0)
-    return textwrap.wrap(group, max(characters, min(longest_word, _MAX_WORD_CHARACTERS), 1))
+    return _wrap(group, sum(map(_column_width, columns)) - _COLUMN_GAP_EM)
+
+
+def _cells_width(column: DisplayedColumn) -> float:
+    return min(max(map(_em, column.cells), default=0), _MAX_TEXT_EM)
 
 
 def _column_width(column: DisplayedColumn) -> float:
-    cells = (min(_em(cell), _MAX_TEXT_EM) for cell in column.cells)
-    return max([0, *cells, *map(_em, _heading_lines(column))]) + _COLUMN_GAP_EM
+    return max([_cells_width(column), *map(_em, _heading_lines(column))]) + _COLUMN_GAP_EM
 
 
 def _width(panel: DisplayedTable) -> float:
@@ -144,12 +174,12 @@ def _width(panel: DisplayedTable) -> float:
     )
 
 
-def _stack(size: str, panels: list[DisplayedTable]) -> str:
+def _stack(size: _FontSize, panels: list[DisplayedTable]) -> str:
     """Return one box with these panels below each other."""
     body = "\\\\\n\\noalign{\\medskip}\n".join(map(_tabular, panels))
     if len(panels) > 1:
         body = f"\\begin{{tabular}}{{@{{}}l@{{}}}}\n{body}\n\\end{{tabular}}"
-    return f"{{{size}\\setlength{{\\tabcolsep}}{{{_COLUMN_GAP_EM / 2}em}}%\n{body}}}"
+    return f"{{{size.command}\\setlength{{\\tabcolsep}}{{{_COLUMN_GAP_EM / 2}em}}%\n{body}}}"
 
 
 def _tabular(panel: DisplayedTable) -> str:

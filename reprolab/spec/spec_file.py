@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from reprolab.errors import InputError
+from reprolab.errors import InputError, SetupWarning, warn
 from reprolab.spec.checks import Survey, cross_check
 from reprolab.spec.mesh_outline import Outline
 from reprolab.spec.model import Spec, full_spec_model
@@ -65,6 +65,8 @@ class StudySpec:
     # The original files that the user's Python scripts read. This is filled in once they have been
     # copied into the study's results.
     python_reads: frozenset[Path] = frozenset()
+    # Warnings about the spec's text, which no stored result can hold. The verdict repeats them.
+    warnings: tuple[str, ...] = ()
 
     @property
     def user_files(self) -> set[Path]:
@@ -89,6 +91,7 @@ def read_study_spec(
     `survey` opens a stored data set, if the spec names one, and reports what it holds.
     """
     faults: list[str] = []
+    warnings: list[str] = []
     spec_files: list[Path] = []
     root = read_spec(path, faults, spec_files)  # returns the YAML tree, and appends to both lists
     for setting in settings:
@@ -96,7 +99,7 @@ def read_study_spec(
     cases: list[Case] = []
     seen_specs: set[str] = set()
     for number, (labels, entry) in enumerate(expand_sweep(root, faults), 1):
-        spec = _validate_case(entry, faults, outline_of, survey)
+        spec = _validate_case(entry, faults, warnings, outline_of, survey)
         if spec is None:
             continue
         cases.append(Case(number, labels, spec))
@@ -105,11 +108,21 @@ def read_study_spec(
             place = root.nearest(["sweep"]).place
             faults.append(f"{place}: sweep: gives the same case twice; is a value repeated?")
         seen_specs.add(serialized)
+    distinct_warnings = tuple(dict.fromkeys(warnings))
+    for message in distinct_warnings:
+        warn(message, SetupWarning)
     if faults:
         raise InputError(_join_faults(faults))
     if path.stem in (".", ".."):
         raise InputError(f"{path}: the file's stem names the study, and '{path.stem}' is no name")
-    return StudySpec(path.stem, path, tuple(settings), tuple(cases), tuple(spec_files))
+    return StudySpec(
+        path.stem,
+        path,
+        tuple(settings),
+        tuple(cases),
+        tuple(spec_files),
+        warnings=distinct_warnings,
+    )
 
 
 def _join_faults(faults: list[str]) -> str:
@@ -121,7 +134,7 @@ def _join_faults(faults: list[str]) -> str:
 
 
 def _validate_case(
-    entry: Entry, faults: list[str], outline_of: Outliner, survey: Survey
+    entry: Entry, faults: list[str], warnings: list[str], outline_of: Outliner, survey: Survey
 ) -> Spec | None:
     """Return the spec of one case, or add its mistakes to `faults` and return None.
 
@@ -139,7 +152,8 @@ def _validate_case(
                 # Results are also found from the lab, which is the working folder.
                 is_from_lab = key == "start_from" and not os.path.exists(path)
                 section[key] = Path(section[key]) if is_from_lab else path
-    sections, case_faults = validate_sections(with_default_optimizer(values))
+    sections, case_faults, case_warnings = validate_sections(with_default_optimizer(values))
+    warnings += case_warnings
     case_faults += cross_check(sections, outline_of, survey)
     for location, cause in case_faults:
         faults.append(f"{entry.nearest(location).place}: {'.'.join(map(str, location))}: {cause}")

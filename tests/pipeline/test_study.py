@@ -85,9 +85,9 @@ def test_the_report_is_self_contained_and_starts_with_the_findings(finished_lab)
     sections = re.findall(r'<h2 id="(\w+)', page)
     assert sections[:5] == ["problem", "design", "accuracy", "sources", "estimates"]
     assert sections[5:] == ["costs", "provenance"]
-    assert "-∇·(m ∇u) + u^3 = 0" in page and "inflow 0.1 on top" in page
+    assert "-∇·(m ∇u) + u^3 = 0" in page and "inflow 0.1 on the boundary named top" in page
     assert page.index('id="verdict"') < page.index('id="problem"') < page.index("<img")
-    assert "Corrected (%)" in page and not re.search(r"<th[^>]*>[^<]*(_|nn )", page)
+    assert "Corrected error (%)" in page and not re.search(r"<th[^>]*>[^<]*(_|nn )", page)
     links = re.findall(r'(?:src|href)="(.{1,5})', page)
     assert links.count("data:") == 16 and all(link.startswith(("data:", "#")) for link in links)
 

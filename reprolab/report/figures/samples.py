@@ -40,7 +40,7 @@ def training_samples(count: int, plans: list[Plan]) -> Figure:
         row += [Panel(state.name, layout, state, u[sample], "inferno") for state in layout.states]
         rows.append(row)
         lines = [f"{scalar.name} = {m[sample, scalar.start]:.3g}" for scalar in scalars]
-        titles.append("\n".join(lines) or f"sample {sample}")
+        titles.append("\n".join(lines) or (f"sample {sample}" if count > 1 else ""))
     return draw_panels(rows, titles)
 
 

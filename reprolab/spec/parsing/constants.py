@@ -10,7 +10,6 @@ from contextlib import suppress
 from typing import Any
 
 from reprolab.base.text import suggest
-from reprolab.errors import SetupWarning, warn
 from reprolab.spec.expressions.constants import Constants
 from reprolab.spec.expressions.parser import RESERVED_NAMES
 from reprolab.spec.sections.base import read_number
@@ -63,8 +62,10 @@ def with_constants_in_points(values: dict[str, Any], constants: Constants) -> di
     return values | {"problem": problem | {"dirichlet": dirichlet}}
 
 
-def warn_of_unused_constants(constants: Constants) -> None:
-    """Warn of each constant that no expression uses, since its name may be a typing error."""
+def unused_constant_warnings(constants: Constants) -> list[str]:
+    """Return a warning for each constant that no expression uses, since it may be mistyped."""
+    warnings = []
     for name in sorted(constants.values.keys() - constants.used):
         hint = f"; {suggest(name, sorted(constants.used))}" if constants.used else ""
-        warn(f"inputs.{name}: nothing uses this constant, so it has no effect{hint}", SetupWarning)
+        warnings.append(f"inputs.{name}: nothing uses this constant, so it has no effect{hint}")
+    return warnings

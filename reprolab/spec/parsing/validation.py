@@ -17,7 +17,7 @@ from reprolab.base.text import suggest
 from reprolab.spec.model import full_spec_model
 from reprolab.spec.parsing.constants import (
     read_constants,
-    warn_of_unused_constants,
+    unused_constant_warnings,
     with_constants_in_points,
     with_single_solve_defaults,
 )
@@ -39,8 +39,8 @@ _MESSAGE_BY_ERROR_TYPE = {
 }
 
 
-def validate_sections(values: dict[str, Any]) -> tuple[dict[str, Any], list[SpecFault]]:
-    """Return the usable sections and all faults. One invalid section does not hide another."""
+def validate_sections(values: dict[str, Any]) -> tuple[dict[str, Any], list[SpecFault], list[str]]:
+    """Return the usable sections, all faults, and warnings. One fault does not hide another."""
     sections: dict[str, Any] = {}
     fields = full_spec_model().model_fields
     # `sweep` and `extends` are valid keys too, but were resolved before this point.
@@ -83,9 +83,9 @@ def validate_sections(values: dict[str, Any]) -> tuple[dict[str, Any], list[Spec
                         values[name], extra="ignore", context={"constants": constants}
                     )
     # A weak form is opaque if it is a user's Python code, which may use a constant unseen by us.
-    if not faults and not sections["problem"].has_opaque_form:
-        warn_of_unused_constants(constants)
-    return sections, faults
+    if faults or sections["problem"].has_opaque_form:
+        return sections, faults, []
+    return sections, faults, unused_constant_warnings(constants)
 
 
 def _missing_coefficients(problem: Any) -> Iterator[SpecFault]:
