@@ -187,7 +187,7 @@ def _network_topics(spec: Spec) -> Topics:
             f"It learns from {_describe_data(spec)}.",
         ],
         "Corrector": [
-            "The network's own prediction is called plain. The corrector improves it by one Newton "
+            "The network's prediction is called plain. The corrector follows it with one Newton "
             f"step on the finite element {equation}, and the result is called corrected."
         ],
     }

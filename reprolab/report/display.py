@@ -102,7 +102,9 @@ class DisplayedTable:
             return panels
 
         # Of the packings with the fewest panels, the narrowest shares the columns most evenly.
-        return list(map(DisplayedTable, min(map(packed, (0.6, 0.7, 0.8, 0.9, 1)), key=len)))
+        packings = [packed(fraction) for fraction in (0.6, 0.7, 0.8, 0.9, 1)]
+        best = min(packings, key=len)
+        return [DisplayedTable(columns) for columns in best]
 
 
 def display(table: Table) -> DisplayedTable:

@@ -76,5 +76,6 @@ def _draw_2d(layout: Layout, labels: dict[str, str]) -> Figure:
             axes.plot(*(parse_point(key) or ()), "o", color=color, label=label)
     is_to_scale = 1 / _MAX_ASPECT_RATIO < height / width < _MAX_ASPECT_RATIO
     axes.set(aspect="equal" if is_to_scale else "auto", xlabel="x", ylabel="y")
+    axes.locator_params(nbins=5)
     figure.legend(loc="outside lower center")
     return figure
