@@ -23,7 +23,7 @@ from reprolab.fem.solvers.sensitivity import Adjoint, tangents
 from reprolab.fem.steady import SteadyModel
 
 # Factorizations of dH/du up to this total size are kept for the backward pass, and the rest are
-# computed again. It is a choice between memory and time, which docs/fields.md states.
+# computed again. It is a choice between memory and time, which docs/reference/api.md states.
 _MAX_KEPT_FACTOR_BYTES = 500e6
 
 

@@ -138,6 +138,8 @@ class _ResidualTerm:
         self._count = spec.optimizer.unsolved_samples if spec.has_prior else 0
         m, u = samples.reference
         self._error = PreconditionedResidual(model, samples.units, m, u, samples.sizes[: len(m)])
+        # The line search of L-BFGS needs the exact gradient of the value.
+        self._simplified = spec.optimizer.kind == "adamw" and self._error.is_aligned
         self._solved_sizes = self._error.estimate_sizes(samples.m)
         self._latest: _UnsolvedSamples | None = None
 
@@ -148,7 +150,7 @@ class _ResidualTerm:
             m = np.concatenate([m, unsolved.m])
             predicted = torch.cat([predicted, batch.predict_rows(unsolved.x)])
             sizes = np.concatenate([sizes, unsolved.sizes])
-        values, gradients = self._error(m, _values_of(predicted), sizes)
+        values, gradients = self._error(m, _values_of(predicted), sizes, self._simplified)
         return _weighted_mean(self._weight, predicted, *_with_outliers_damped(values, gradients))
 
     def _unsolved_samples(self, batch: Batch) -> _UnsolvedSamples | None:

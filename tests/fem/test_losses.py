@@ -139,3 +139,19 @@ def test_a_prediction_that_inverts_cells_does_not_disturb_the_others(tmp_path):
         )
         assert np.isnan(values[1]) and values[::2] == pytest.approx(expected[::2])
         assert gradients[::2] == pytest.approx(expected_gradients[::2])
+
+
+@pytest.mark.parametrize(("highest", "is_aligned"), [(8, True), (14, False)])
+def test_the_simplified_gradient_is_trusted_only_below_a_resonance(tmp_path, highest, is_aligned):
+    """The lowest eigenvalue of -u'' is pi^2."""
+    problem = make_problem(
+        tmp_path,
+        geometry={"kind": "grid", "cells": [16]},
+        prior=None,
+        inputs={"k": {"kind": "uniform", "low": 1, "high": highest}},
+        problem={"diffusivity": 1, "reaction": "-k*u", "source": 1, "dirichlet": {"everywhere": 0}},
+    )
+    model, m, u = solved(problem, 16)
+    residual = PreconditionedResidual(model, np.ones(17), m, u, sizes_of(model, m, u))
+    _, gradients = residual(m, 1.01 * u, residual.estimate_sizes(m), simplified=True)
+    assert residual.is_aligned == is_aligned == ((gradients * u).sum(axis=1) > 0).all()

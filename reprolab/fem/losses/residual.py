@@ -15,6 +15,12 @@ de Bezenac (ICLR 2024) analyse why physics-informed training needs such precondi
 An unsolved sample's size is estimated in the same way, as the error of the uniform state at its
 reference level. The quotient is a relative residual, in which a common factor of all coefficients
 cancels.
+
+The exact gradient applies A^-1 dH/du and then its transpose. With rough coefficients, that spreads
+each smooth error over all fine scales, which is noise to a stochastic optimizer. The *simplified*
+gradient takes A^-1 dH/du for the identity, as the simplified Newton method does. The prediction is
+then fitted to its own corrected value, held fixed. This needs no adjoint, and has the same zeros,
+but it lowers the error only if the estimate points the same way as the error.
 """
 
 from collections.abc import Callable
@@ -33,6 +39,11 @@ from reprolab.fem.steady import SteadyModel
 # weight of samples whose loads nearly vanish, which endless fresh draws would be sure to include.
 _MIN_RELATIVE_SIZE = 0.1
 
+# The test of the estimate's direction moves each sample's state by this fraction of the way to each
+# of so many others. Both are choices: the move is a typical error of a network.
+_PROBE_FRACTION = 0.01
+_PROBES_PER_SAMPLE = 4
+
 type _Solve = Callable[[Array, bool], Array]  # takes right-hand sides, and whether to transpose
 
 
@@ -45,6 +56,12 @@ class PreconditionedResidual:
         The problem, and the divisors that make its states alike in size.
     m, u, sizes
         Some solved samples and their sizes, which give the preconditioner and calibrate the sizes.
+
+    Attributes
+    ----------
+    is_aligned
+        Whether the estimate made an acute angle with the error in every test on those samples. It
+        may not if the Jacobian's eigenvalues change sign between samples, as near a resonance.
     """
 
     def __init__(self, model: SteadyModel, units: Array, m: Array, u: Array, sizes: Array) -> None:
@@ -62,6 +79,11 @@ class PreconditionedResidual:
         ratios = sizes[is_usable] / estimates[is_usable]
         self._calibration = np.median(ratios) if is_usable.any() else np.nan
         self._median_size = np.median(sizes)
+        shifts = range(1, min(_PROBES_PER_SAMPLE + 1, len(m)))
+        self.is_aligned = all(
+            self._points_along(m, u, _PROBE_FRACTION * (np.roll(u, shift, axis=0) - u))
+            for shift in shifts
+        )
 
     def estimate_sizes(self, m: Array) -> Array:
         """Return the size of each sample's solution, times the factor by which errors are off."""
@@ -70,14 +92,28 @@ class PreconditionedResidual:
         return np.asarray(np.where(np.isfinite(sizes), np.maximum(sizes, least), self._median_size))
 
     @np.errstate(all="ignore")
-    def __call__(self, m: Array, predicted: Array, sizes: Array) -> tuple[Array, Array]:
-        """`sizes` come from `estimate_sizes`. A residual that is not finite gives NaN."""
+    def __call__(
+        self, m: Array, predicted: Array, sizes: Array, simplified: bool = False
+    ) -> tuple[Array, Array]:
+        """Return the values, which are NaN where the residual is not finite, and their gradients.
+
+        `sizes` come from `estimate_sizes`. `simplified` chooses the simplified gradient.
+        """
         z = self._model.system.variables.row(m, predicted)
         relative = self._estimate_errors(z) / self._units
         values = np.einsum("ij,ij->i", relative, relative) / sizes**2
         relative[~np.isfinite(values)] = 0
         relative *= 2 / sizes[:, None] ** 2
-        return values, self._transpose_of_estimate(z, relative / self._units)
+        by_estimate = relative / self._units
+        return values, by_estimate if simplified else self._transpose_of_estimate(z, by_estimate)
+
+    @np.errstate(all="ignore")
+    def _points_along(self, m: Array, u: Array, errors: Array) -> bool:
+        """Return whether no estimate points against its error, if these are added to solutions."""
+        row = self._model.system.variables.row
+        # A user's stored solutions may have residuals of their own.
+        estimates = self._estimate_errors(row(m, u + errors)) - self._estimate_errors(row(m, u))
+        return not ((estimates * errors / self._units**2).sum(axis=1) < 0).any()
 
     def _estimate_errors(self, z: Array) -> Array:
         constraints = self._constraints

@@ -22,7 +22,6 @@ from typing import TYPE_CHECKING, cast
 import numpy as np
 
 from reprolab.base.arrays import Array
-from reprolab.inputs.prior import central_raw_values
 from reprolab.study.models import model_for
 from reprolab.study.plan import TrainedCase
 from reprolab.study.samples.sample_sets import CHUNK_ROWS
@@ -50,6 +49,8 @@ def enrichment_rows(plan: TrainedCase, variable: str, mean: Array) -> Iterator[A
 
 def _linearized_changes(plan: TrainedCase) -> Iterator[Array]:
     """Share the draws evenly among the solved training samples, and linearize at each."""
+    from reprolab.inputs.prior import central_raw_values  # checking a spec must not load SciPy
+
     model = cast("SteadyModel", model_for(plan))  # the spec's checks refuse any other
     prior, seed = model.prior, plan.spec.data.seed
     centre = central_raw_values(prior.transforms)
