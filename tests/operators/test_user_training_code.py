@@ -237,6 +237,7 @@ def callbacks(): return [Mine()]
             "def callbacks(): return [EarlyStopping('val_loss')]",
             "callbacks.py:2: EarlyStopping: RuntimeError: Early stopping conditioned on",
         ),
+        ("def callbacks(): return [GradientAccumulationScheduler({1: 2})]", "batch_size instead"),
         ("def callbacks(): pass", "callbacks.py:2: callbacks() must return a list of lightning"),
         ("def callbacks(): return [Timer]", "the list holds the class Timer itself"),
         ("def callbacks(): return [Timer(), Timer()]", "callbacks.py:2: callbacks() returns Timer"),

@@ -212,10 +212,7 @@ def _build_trainer(
     module: TrainingModule, sampler: Sampler, callbacks: list[lightning.Callback], logger: Logger
 ) -> lightning.Trainer:
     accelerator, devices = _select_device(module.settings.device)
-    logging.getLogger("lightning.pytorch").setLevel(logging.ERROR)
-    logging.getLogger("lightning.fabric").setLevel(logging.ERROR)
-    # Callbacks speak only if the user asks them to, as with `verbose=True`.
-    logging.getLogger("lightning.pytorch.callbacks").setLevel(logging.INFO)
+    _silence_all_but_callbacks()
     return lightning.Trainer(
         accelerator=accelerator,
         devices=devices,
@@ -231,6 +228,20 @@ def _build_trainer(
         enable_model_summary=False,
         plugins=[LightningEnvironment()],  # or it would probe for MPI and SLURM jobs
     )
+
+
+def _silence_all_but_callbacks() -> None:
+    """Hide Lightning's log, except what a callback says when asked to, as by `verbose=True`."""
+    logging.getLogger("lightning.pytorch").setLevel(logging.ERROR)
+    logging.getLogger("lightning.fabric").setLevel(logging.ERROR)
+    logging.getLogger("lightning.pytorch.callbacks").setLevel(logging.INFO)
+    shared = logging.getLogger("lightning.pytorch.utilities.rank_zero")
+    shared.setLevel(logging.INFO)
+    shared.addFilter(_is_error_or_from_callback)
+
+
+def _is_error_or_from_callback(record: logging.LogRecord) -> bool:
+    return record.levelno >= logging.ERROR or Path(record.pathname).parent.name == "callbacks"
 
 
 def _report_overflow(module: TrainingModule) -> None:

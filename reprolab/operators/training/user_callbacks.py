@@ -8,13 +8,13 @@ ends up in that folder, so the cases of a sweep never overwrite each other's fil
 import shutil
 import traceback
 from collections.abc import Iterator
-from contextlib import chdir, contextmanager
+from contextlib import chdir, contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from lightning import Callback
-from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.callbacks import GradientAccumulationScheduler, ModelCheckpoint
 
 from reprolab.base.api_lock import api_lock
 from reprolab.base.user_code import UserCode
@@ -65,6 +65,8 @@ class UserCallbacks:
                 raise
         finally:
             self._rescue_written_files(folder)
+            with suppress(OSError):
+                folder.rmdir()  # only if it is empty
 
     def _redirect(self, callback: ModelCheckpoint, folder: Path) -> None:
         """Correct a relative `dirpath`, which the constructor has resolved within the sandbox."""
@@ -111,6 +113,11 @@ def _require_callbacks(returned: Any) -> list[Callback]:
             raise InputError(
                 "callbacks() must return a list of lightning.Callback objects, but "
                 f"{'the list holds' if is_list else 'returns'} {found}"
+            )
+        if isinstance(callback, GradientAccumulationScheduler):
+            raise InputError(
+                "accumulating gradients would end the training before optimizer.steps and its "
+                "schedule do. Raise optimizer.batch_size instead"
             )
     keys = [each.state_key for each in callbacks if type(each).state_dict != Callback.state_dict]
     if repeated := [key for key in keys if keys.count(key) > 1]:
