@@ -47,7 +47,7 @@ def callbacks():
     stopping = EarlyStopping("loss_validation", min_delta=1e3, patience=5)
     return [Noise(), stopping, ModelCheckpoint(monitor="loss_validation", save_top_k=2)]
 """
-ADAMW = {"kind": "adamw", "steps": 185, "batch_size": 8}  # the last epoch has 2 of 3 steps
+ADAMW = {"kind": "adamw", "steps": 185, "batch_size": 8}  # an epoch has 3 steps
 LBFGS = {"kind": "lbfgs", "steps": 130}
 
 
@@ -98,7 +98,7 @@ def assert_same(result, expected):
     [
         (ADAMW, CALLBACKS, [9, 15], 18),
         (LBFGS, CALLBACKS, [60, 120], 120),
-        (ADAMW | {"jacobian_weight": 1}, None, [185], 185),
+        (ADAMW | {"jacobian_weight": 1, "steps": 13}, None, [5, 13], 13),
         (LBFGS | {"jacobian_weight": 1}, None, [40, 130], 130),
     ],
     ids=["adamw", "lbfgs", "adamw-jacobians", "lbfgs-jacobians"],
@@ -124,6 +124,11 @@ def test_a_resumed_training_equals_an_uninterrupted_one(
         for name in ("whole", "parts")
     ]
     assert saved[0] == saved[1]
+
+
+def test_a_last_epoch_that_is_cut_short_is_validated(tmp_path, monkeypatch):
+    monkeypatch.undo()  # saving 60 checkpoints would only take time
+    assert train(tmp_path, ADAMW | {"steps": 121}).curve[-3:, 0].tolist() == [118, 120, 121]
 
 
 def test_the_cost_includes_the_time_before_each_checkpoint(tmp_path):
@@ -211,3 +216,4 @@ def test_a_study_resumes_after_kill_9(tmp_path):
     (resumed,), (whole,) = (read_index(tmp_path / "results" / name) for name in "ab")
     assert resumed.network.content_hash() == whole.network.content_hash()
     assert not (tmp_path / "results/a/.checkpoints").exists()
+    assert len(list(tmp_path.glob("results/a/training/*/checkpoints/*"))) == 2

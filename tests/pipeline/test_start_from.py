@@ -103,6 +103,29 @@ def test_a_network_on_nodal_values_of_several_fields_keeps_its_units(tmp_path):
     assert b.arrays()["curve"][0, 2] == pytest.approx(a.metadata()["validation_error"], rel=1e-5)
 
 
+@pytest.mark.slow
+def test_a_problem_with_several_states_keeps_their_units(tmp_path):
+    """Velocity and pressure differ in size. On the same samples, step 0 has the earlier error."""
+    flow = {
+        "geometry": {"kind": "grid", "cells": [3, 3]},
+        "problem": {
+            "kind": "navier_stokes",
+            "viscosity": "nu",
+            "dirichlet": {"left": ["y*(1 - y)", 0], "top": [0, 0], "bottom": [0, 0]},
+        },
+        "inputs": {"nu": {"kind": "uniform", "low": 10, "high": 30}},
+        "data": {"samples": 10},
+        "network": MLP | {"output_rank": 2},
+        "optimizer": {"steps": 2},
+    }
+    for name, spec in (("a", flow), ("b", starting_from("results/a", flow))):
+        outcome = run(tmp_path, name, spec)
+        assert outcome.status == 0, outcome.err
+    (a,), (b,) = networks(tmp_path, "a"), networks(tmp_path, "b")
+    assert np.ptp(a.arrays()["output.units"]) > 1
+    assert b.arrays()["curve"][0, 2] == pytest.approx(a.metadata()["validation_error"], rel=1e-4)
+
+
 def test_jacobians_in_an_inherited_derivative_basis_equal_the_earlier_ones(tmp_path):
     network = MLP | {"input": "w", "basis": "derivative", "input_rank": 5, "output_rank": 4}
     optimizer = {"steps": 1, "jacobian_weight": 1}

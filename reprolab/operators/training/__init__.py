@@ -11,7 +11,8 @@ spec (a study's YAML settings) chooses one of two optimizers:
 A *step* is one update by AdamW, or one iteration of L-BFGS. A Lightning *batch* is one step of
 AdamW, or several of L-BFGS. A Lightning *epoch* is all the batches between two validations.
 
-- `fit` sets up the Trainer and runs it. Start reading there.
+- `fit` runs a training. Start reading there.
+- `trainer` sets up Lightning's Trainer, and `step_logger` is its logger.
 - `module` is the LightningModule, and `sampler` draws its batches.
 - `batch` holds what a further term of the loss sees, and `terms` adds such terms up.
 - `checkpoints` lets a killed training resume.

@@ -20,7 +20,7 @@ from typing import Any
 import lightning
 import numpy as np
 import torch
-from lightning.pytorch.callbacks import Checkpoint
+from lightning.pytorch.callbacks import Checkpoint, ModelCheckpoint
 
 from reprolab.base.files import atomic_write, fingerprint
 from reprolab.errors import SetupWarning, warn
@@ -64,6 +64,7 @@ class Resumption(Checkpoint):
         self._sampler = sampler
         self._clock = clock
         self._next_save_time = 0.0
+        self._users_checkpoints: set[str] = set()
         self._random_states: dict[str, Any] | None = None
 
     def find(self) -> Path | None:
@@ -90,10 +91,19 @@ class Resumption(Checkpoint):
         return None
 
     def on_train_epoch_end(self, trainer: lightning.Trainer, pl_module: Any) -> None:
-        # Lightning does not save a decision to stop, so that epoch is repeated after a kill.
-        start = time.monotonic()
-        if trainer.should_stop or start < self._next_save_time:
+        if trainer.should_stop:  # Lightning does not save this decision, so the epoch is repeated
             return
+        # A user's `ModelCheckpoint` would duplicate a file that its restored state does not list.
+        users_checkpoints = {
+            path
+            for callback in trainer.checkpoint_callbacks
+            if isinstance(callback, ModelCheckpoint)
+            for path in (callback.best_model_path, *callback.best_k_models)
+        }
+        start = time.monotonic()
+        if start < self._next_save_time and users_checkpoints == self._users_checkpoints:
+            return
+        self._users_checkpoints = users_checkpoints
         try:
             with atomic_write(self.path) as temporary:
                 trainer.save_checkpoint(temporary, weights_only=False)

@@ -1,29 +1,22 @@
-"""Build a core, set up Lightning's Trainer for it, and run the training."""
+"""Build a core, and train it from its seed, from earlier weights or from a checkpoint."""
 
-import logging
 import random
 import shutil
-import signal
-import threading
 import time
-import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import lightning
 import numpy as np
 import torch
-from lightning.pytorch.callbacks import Checkpoint, ProgressBar
 from lightning.pytorch.loggers import Logger
-from lightning.pytorch.plugins.environments import LightningEnvironment  # type: ignore[attr-defined]
-from lightning.pytorch.utilities.exceptions import SIGTERMException
 from lightning.pytorch.utilities.seed import isolate_rng
 from torch import nn
 
 from reprolab.base.arrays import Array
-from reprolab.errors import InputError, ReprolabError, deferred_warnings, reissue_warnings, warn
+from reprolab.errors import ReprolabError, warn
 from reprolab.operators.kinds import CoreShape, build_core
 from reprolab.operators.loss import EncodedSamples, RelativeLoss
 from reprolab.operators.training.batch import BatchSource, LossTerm
@@ -32,6 +25,12 @@ from reprolab.operators.training.module import ProgressCallback, TrainingModule
 from reprolab.operators.training.sampler import Sampler
 from reprolab.operators.training.step_logger import StepLogger
 from reprolab.operators.training.terms import FurtherTerms, TrainingCodeError
+from reprolab.operators.training.trainer import (
+    build_trainer,
+    only_our_warnings,
+    raising_on_interrupt,
+    select_device,
+)
 from reprolab.operators.training.user_callbacks import UserCallbacks
 from reprolab.operators.training.user_loss import UserLoss
 from reprolab.operators.weights import load_weights
@@ -112,7 +111,7 @@ def train_core(
     """
     settings = spec.optimizer
     watch = stopwatch or Stopwatch()
-    device, _ = _select_device(settings.device)
+    device, _ = select_device(settings.device)
     with _seeded(spec.network.seed):
         core = build_core(spec, shape)
         if initial_weights is not None:
@@ -173,9 +172,9 @@ def _optimize(
     """Run the Trainer, and return the seconds that were spent before its checkpoint, if any."""
     callbacks: list[lightning.Callback] = []
     user = resumption = checkpoint = None
-    running = nullcontext()
+    running: AbstractContextManager[None] = nullcontext()
     if files:
-        device, _ = _select_device(module.settings.device)
+        device, _ = select_device(module.settings.device)
         resumption = Resumption(files.checkpoint, module, sampler, device, clock)
         checkpoint = resumption.find()
         if module.settings.callbacks:
@@ -183,11 +182,11 @@ def _optimize(
                 shutil.rmtree(files.callback_folder, ignore_errors=True)
             user = UserCallbacks(module.settings.callbacks, files.results)
             callbacks += user.for_trainer(files.callback_folder)
-            running = user.running(files.callback_folder)  # type: ignore[assignment]
+            running = user.running(files.callback_folder)
         callbacks.append(resumption)
     weight_names = module.core.state_dict().keys()
-    with _only_our_warnings(), running, _raising_on_interrupt():
-        trainer = _build_trainer(module, sampler, callbacks, logger)
+    with only_our_warnings(), running, raising_on_interrupt():
+        trainer = build_trainer(module, sampler, callbacks, logger)
         try:
             # Validation has one batch, since the module holds the samples.
             trainer.fit(module, sampler, [0], ckpt_path=checkpoint, weights_only=True)
@@ -206,42 +205,6 @@ def _optimize(
                 "could not be loaded again. Callbacks may change only the values of weights"
             )
     return resumption.earlier_seconds if resumption else 0.0
-
-
-def _build_trainer(
-    module: TrainingModule, sampler: Sampler, callbacks: list[lightning.Callback], logger: Logger
-) -> lightning.Trainer:
-    accelerator, devices = _select_device(module.settings.device)
-    _silence_all_but_callbacks()
-    return lightning.Trainer(
-        accelerator=accelerator,
-        devices=devices,
-        max_epochs=sampler.epoch_count,
-        callbacks=callbacks,
-        logger=logger,
-        log_every_n_steps=sampler.batches_per_epoch,
-        default_root_dir=logger.save_dir,
-        num_sanity_val_steps=0,
-        # Lightning would add a callback of its own for each of these three that has none.
-        enable_checkpointing=any(isinstance(each, Checkpoint) for each in callbacks),
-        enable_progress_bar=any(isinstance(each, ProgressBar) for each in callbacks),
-        enable_model_summary=False,
-        plugins=[LightningEnvironment()],  # or it would probe for MPI and SLURM jobs
-    )
-
-
-def _silence_all_but_callbacks() -> None:
-    """Hide Lightning's log, except what a callback says when asked to, as by `verbose=True`."""
-    logging.getLogger("lightning.pytorch").setLevel(logging.ERROR)
-    logging.getLogger("lightning.fabric").setLevel(logging.ERROR)
-    logging.getLogger("lightning.pytorch.callbacks").setLevel(logging.INFO)
-    shared = logging.getLogger("lightning.pytorch.utilities.rank_zero")
-    shared.setLevel(logging.INFO)
-    shared.addFilter(_is_error_or_from_callback)
-
-
-def _is_error_or_from_callback(record: logging.LogRecord) -> bool:
-    return record.levelno >= logging.ERROR or Path(record.pathname).parent.name == "callbacks"
 
 
 def _report_overflow(module: TrainingModule) -> None:
@@ -273,46 +236,3 @@ def _seeded(seed: int) -> Iterator[None]:
         np.random.seed(seed % 2**32)
         random.seed(seed)
         yield
-
-
-@contextmanager
-def _only_our_warnings() -> Iterator[None]:
-    """Drop Lightning's advice on how to set up a Trainer, which users cannot act on."""
-    with warnings.catch_warnings(action="ignore"), deferred_warnings() as ours:
-        yield
-    reissue_warnings(ours)
-
-
-def _select_device(device: str) -> tuple[str, int | list[int]]:
-    """Translate the spec's `optimizer.device` into Lightning's `accelerator` and `devices`."""
-    name, _, index = device.partition(":")
-    if name == "cpu":
-        return "cpu", 1
-    if name != "mps" and torch.cuda.device_count() > int(index or 0):
-        return "cuda", [int(index or 0)]
-    if name != "cuda" and torch.backends.mps.is_available():
-        return "mps", 1
-    if name == "auto":
-        return "cpu", 1
-    raise InputError(
-        f"optimizer.device: {device} is asked for, but torch finds no such GPU; use cpu or auto"
-    )
-
-
-@contextmanager
-def _raising_on_interrupt() -> Iterator[None]:
-    """Turn Ctrl-C and SIGTERM during training into KeyboardInterrupt, and restore their handlers.
-
-    Lightning answers both signals with a silent exit, and leaves Ctrl-C ignored afterwards.
-    """
-    handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
-    try:
-        yield
-    except SystemExit as error:
-        if isinstance(error, SIGTERMException) or isinstance(error.__context__, KeyboardInterrupt):
-            raise KeyboardInterrupt from None
-        raise
-    finally:
-        if threading.current_thread() is threading.main_thread():  # no other may set handlers
-            for number, handler in handlers.items():
-                signal.signal(number, handler or signal.SIG_DFL)
