@@ -17,6 +17,7 @@ from reprolab.registry.database import ARTIFACTS, DATABASE, database_uri
 from reprolab.registry.lab import recorded_studies, synchronize
 from reprolab.registry.links import HOST, WORKFLOW, server_address, study_link
 from reprolab.registry.store import QUIET_AND_PRIVATE, open_store, server_uri
+from reprolab.registry.web_app import APP_NAME, register_plugin
 from reprolab.study.records.record import revision_and_spec_of_runs
 from reprolab.study.revisions import outdated_warning
 
@@ -51,8 +52,13 @@ def _become_mlflow_server(store_uri: str, lab: Path, port: int) -> NoReturn:
     command += ["--backend-store-uri", store_uri]
     command += ["--uvicorn-opts", "--log-level warning"]
     command += ["--no-serve-artifacts", "--default-artifact-root", (lab / ARTIFACTS).as_uri()]
+    command += ["--app-name", APP_NAME]
+    plugins = lab / ARTIFACTS / ".plugins"
+    register_plugin(plugins)
     # These variables switch off MLflow's telemetry, its hints and its background jobs.
     environment = os.environ | QUIET_AND_PRIVATE | {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}
+    python_path = [str(plugins), os.environ.get("PYTHONPATH")]
+    environment["PYTHONPATH"] = os.pathsep.join(filter(None, python_path))
     os.execve(sys.executable, command, environment)
 
 

@@ -6,7 +6,7 @@ and an `Answer` is a case's MLflow run with its result.
 
 The questions are error estimation ("accuracy"), design optimization, uncertainty propagation and
 Bayesian inference. The pipeline, `reprolab verify`, MLflow tracking and the report know them only
-through `Question`, so adding one edits no other file. docs/development.md has a complete example.
+through `Question`, so adding one edits no other file. docs/development/extending.md has an example.
 """
 
 from abc import ABC, abstractmethod
@@ -41,7 +41,8 @@ class Question[S: Section, R: Result](ABC):
     section: type[S]
     result: type[R]
 
-    order: ClassVar[int] = 100  # questions run in rising order, and are reported in falling order
+    # Questions run in rising order. They are reported in it too, except that accuracy comes last.
+    order: ClassVar[int] = 100
     # Validators of the spec. Each gets the sections that its parameters are named after.
     checks: ClassVar[tuple[Callable[..., Iterator[SpecFault]], ...]] = ()
     # Whether every input needs a probability distribution, which rules out design variables.
@@ -66,9 +67,10 @@ class Question[S: Section, R: Result](ABC):
 
     @abstractmethod
     def report(self, answers: list[Answer[R]]) -> Findings:
-        """Return the warnings, verdict sentences and report chapters for the results of all cases.
+        """Return the warnings, summaries and report chapters for the results of all cases.
 
-        The verdict is the study's summary in words. The results are rebuilt from MLflow's metrics.
+        The results are rebuilt from MLflow's metrics. To describe one run of a sweep in MLflow,
+        this is also called with that run alone.
         """
 
     def is_asked(self, spec: Spec) -> bool:

@@ -1,6 +1,6 @@
 """Write, in Markdown, the descriptions that MLflow shows for a study and for each of its runs.
 
-A description is a list of blocks, such as a paragraph or the row of a table, the more important
+A description is a list of blocks, such as a paragraph or an item of a list, the more important
 ones first. MLflow limits its length, so `user_notes.py` may leave out the last blocks. The findings
 are the warnings and sentences with which the study's report opens.
 """
@@ -23,6 +23,7 @@ _MARKUP = re.compile(
     re.IGNORECASE,
 )
 _LIST_NUMBER = re.compile(r"^(\d+)\.(?= )")
+_GAP = "&emsp;"  # MLflow pads no cells, and trims plain spaces
 _MAX_TABLE_ROWS = 24  # a choice that leaves room for the meanings; MLflow's own table has all runs
 # A choice. The report lists all warnings, and so many would leave no room for the answer.
 _MAX_WARNINGS = 6
@@ -36,7 +37,7 @@ def describe_experiment(runs: list[Run], links: dict[str, str], warnings: list[s
         f"{len(runs)} run{'s' * (len(runs) > 1)}{', with errors in percent' * has_errors}. "
         + _links(links),
         *_findings(findings_of(runs), warnings),
-        *(_table_of_runs(runs) if len(runs) > 1 else _table_of_one_run(runs[0])),
+        *(_table_of_runs(runs) if len(runs) > 1 else _headlines(runs[0])),
         *_meanings(runs),
     ]
 
@@ -48,7 +49,7 @@ def describe_run(run: Run, links: dict[str, str], warnings: list[str]) -> list[s
         settings = ", ".join(f"{name}={value}" for name, value in run.labels.items())
         blocks.append(f"\nCase {run.number} of {run.run_count}: {escape(settings)}.\n")
     findings = findings_of([replace(run, run_count=1)])
-    return [*blocks, *_findings(findings, warnings), *_table_of_one_run(run), *_meanings([run])]
+    return [*blocks, *_findings(findings, warnings), *_headlines(run), *_meanings([run])]
 
 
 def describe_superseded_run(run: Run) -> list[str]:
@@ -56,7 +57,7 @@ def describe_superseded_run(run: Run) -> list[str]:
     asked = [glossary.title for glossary in glossaries() if any(glossary.headlines_of(run.metrics))]
     return [
         f"{SUPERSEDED} It asked: {' '.join(asked)}\n",
-        *_table_of_one_run(run),
+        *_headlines(run),
         *_meanings([run]),
     ]
 
@@ -92,20 +93,22 @@ def _findings(findings: Findings, further_warnings: list[str]) -> Iterator[str]:
             "How far to trust it": summary.trust,
         }
         # One block, so that an answer is never shown without its limits.
-        yield f"\n#### {escape(summary.title)}\n" + "".join(
-            f"\n**{heading}.** {escape(' '.join(sentences))}\n"
+        yield f"\n**{escape(summary.title)}**\n\n" + "".join(
+            f"- **{heading}.** {escape(' '.join(sentences))}\n"
             for heading, sentences in parts.items()
             if sentences
         )
-    if findings.verdict:
-        yield f"\n{escape(' '.join(findings.verdict))}\n"
 
 
-def _table_of_one_run(run: Run) -> Iterator[str]:
-    header = "\n| Headline | Value | Unit | Metric |\n| --- | ---: | --- | --- |\n"
+def _headlines(run: Run) -> Iterator[str]:
+    header = "\n**Headline metrics**\n\n"
     for name, label, unit in headline_columns([run]):
         value = _format(run.metrics[name], unit)
-        yield f"{header}| {escape(label)} | {value} | {unit} | `{metric_key(name)}` |\n"
+        if unit == PERCENT:
+            value += unit
+        elif unit.endswith("'s"):
+            value += f", in {unit} unit"
+        yield f"{header}- {escape(label)}: {value} (`{metric_key(name)}`)\n"
         header = ""
 
 
@@ -113,17 +116,17 @@ def _table_of_runs(runs: list[Run]) -> Iterator[str]:
     if not (columns := headline_columns(runs)):
         return
     headings = [
-        f"{escape(label)}{_unit_in_heading(unit)}<br>`{metric_key(name)}`"
+        f"{_GAP}{escape(label)}{_unit_in_heading(unit)}<br>{_GAP}`{metric_key(name)}`"
         for name, label, unit in columns
     ]
-    table = f"\n| Run | {' | '.join(headings)} |\n| --- |{' ---: |' * len(columns)}\n"
+    table = f"\n| Run | {' | '.join(headings)} |\n| --- |{' --- |' * len(columns)}\n"
     for run in runs[:_MAX_TABLE_ROWS]:
         cells = [
             _format(run.metrics[name], unit) if name in run.metrics else ""
             for name, _, unit in columns
         ]
         title = run.name.rpartition(" #")[0] or run.name  # without the hash of its results
-        table += f"| {escape(title)} | {' | '.join(cells)} |\n"
+        table += f"| {escape(title)} |{''.join(f'{_GAP}{cell} |' for cell in cells)}\n"
     yield table
     if len(runs) > _MAX_TABLE_ROWS:
         yield f"\nThese are the first {_MAX_TABLE_ROWS} of {len(runs)} runs.\n"
@@ -140,7 +143,7 @@ def _format(value: float, unit: str) -> str:
 
 
 def _meanings(runs: list[Run]) -> Iterator[str]:
-    """Yield the rows of a table of meanings, with those of the headline metrics first."""
+    """Yield the items of a list of meanings, with those of the headline metrics first."""
     names = list({name for run in runs for name in run.metrics})
     used = {meaning_of(name) for name in names}
     of_headlines = {meaning_of(column.name) for column in headline_columns(runs)}
@@ -150,8 +153,8 @@ def _meanings(runs: list[Run]) -> Iterator[str]:
         for position, glossary in enumerate(glossaries())
         for rank, meaning in enumerate(each for each in glossary.meanings if each in used)
     ]
-    header = "\n#### What the metrics mean\n\n| Metric | Unit | Meaning |\n| --- | --- | --- |\n"
+    header = "\n**What the metrics mean**, with their units in parentheses\n\n"
     for *_, meaning in sorted(ranked, key=lambda entry: entry[:3]):
         patterns = ", ".join(f"`{pattern}`" for pattern in meaning.patterns_of(names))
-        yield f"{header}| {patterns} | {meaning.unit} | {escape(meaning.text)} |\n"
+        yield f"{header}- {patterns} ({meaning.unit}): {escape(meaning.text)}\n"
         header = ""

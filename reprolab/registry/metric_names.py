@@ -19,8 +19,9 @@ These are the numbers of a run in MLflow and in `record.json`. A run has those t
 A word in angle brackets stands for a name or a number from your spec. A unit such as "the
 quantity's" is the one that your spec implies, since reprolab converts none.
 
-The **headline** metrics open a run's description, and are the columns of the study's link. Of those
-that match one pattern, the first four in alphabetical order are shown.
+The headline metrics are in a run's description, and are the columns of the study's link. Of those
+that match one pattern, the first four in alphabetical order are shown. Errors relative to the
+variation are shown only if they are much the larger, as with temperatures in kelvin.
 
 MLflow stores infinity as 1.8e308. It also refuses some characters in a name, so they become `_`,
 and a hash is appended. The run's tag `reprolab.names` has the original.
@@ -72,14 +73,13 @@ def reference_page() -> str:
     """Return docs/reference/metrics.md."""
     lines = [_REFERENCE_INTRODUCTION]
     for glossary in glossaries():
-        headlines = {headline.pattern for headline in glossary.headlines}
-        lines += [f"## {glossary.title}\n", "| Metric | Unit | Meaning |", "| --- | --- | --- |"]
+        lines.append(f"## {glossary.title}\n")
+        if headlines := [f"`{headline.pattern}`" for headline in glossary.headlines]:
+            lines.append(f"Headline metrics: {', '.join(headlines)}.\n")
+        lines += ["| Metric | Unit | Meaning |", "| --- | --- | --- |"]
         for meaning in glossary.meanings:
-            names = [
-                f"**`{name}`**" if name in headlines else f"`{name}`"
-                for name in meaning.names.split()
-            ]
-            lines.append(f"| {', '.join(names)} | {meaning.unit} | {meaning.text} |")
+            names = ", ".join(f"`{name}`" for name in meaning.names.split())
+            lines.append(f"| {names} | {meaning.unit} | {meaning.text} |")
         lines.append("")
     return "\n".join(lines)
 

@@ -20,14 +20,14 @@ def mlflow_runs(lab):
 
 
 @contextmanager
-def running_server(command, port, folder):
+def running_server(command, port, folder, stdout=subprocess.DEVNULL):
     """Run `python -m command` in `folder`, and yield its process once it listens on `port`."""
     server = subprocess.Popen(
         [sys.executable, "-m", *command],
         cwd=folder,
         env=os.environ | {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"},
         start_new_session=True,
-        stdout=subprocess.DEVNULL,
+        stdout=stdout,
         stderr=subprocess.DEVNULL,
     )
     try:

@@ -12,6 +12,7 @@ import subprocess
 import numpy as np
 import pytest
 from helpers import QUICK, SMALL, lab_of_release, read_rows, results_of, run_cli, stamps, write_spec
+from tracking_checks import assert_is_presented
 
 import reprolab
 
@@ -88,6 +89,7 @@ def test_tables_and_models_open_and_warnings_name_the_wrong_results(old_lab, mon
     rows_before = {path: read_rows(path) for path in tables}
     command = run_cli(old_lab, "tables")
     assert command.status == 0
+    assert_is_presented(old_lab)
     for path in tables:
         rows = read_rows(path)
         for row in rows:

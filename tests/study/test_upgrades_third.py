@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from helpers import lab_of_release, read_rows, run_cli, stamps
 from parts import block, write_part
+from tracking_checks import assert_is_presented
 
 import reprolab
 from reprolab.base.artifact import Artifact
@@ -101,6 +102,7 @@ def test_tables_and_models_open_and_warnings_name_the_suspect_results(old_lab, m
     rows_before = {path: read_rows(path) for path in old_lab.glob("results/*/**/*.csv")}
     command = run_cli(old_lab, "tables")
     assert command.status == 0
+    assert_is_presented(old_lab)
     assert {path: read_rows(path) for path in rows_before} == rows_before
     # A line reads "Warning: <study>: made by an earlier release ...".
     lines = [line for line in command.err.splitlines() if "earlier" in line]
