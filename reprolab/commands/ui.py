@@ -39,8 +39,9 @@ def main(port: int) -> None:
         print(f"This lab's runs are on the server in MLFLOW_TRACKING_URI: {server}")
     else:
         print(f"MLflow is starting at http://{HOST}:{port}/#/experiments?{WORKFLOW}")
-    for name in records:
-        print(f"  {name}: {study_link(lab / 'results' / name, port)}")
+    for root in sorted(lab.glob("results/*/")):
+        if link := study_link(root, port):
+            print(f"  {root.name}: {link}")
     if not server:
         print("Ctrl-C stops it.", flush=True)
         _become_mlflow_server(store_uri, lab, port)

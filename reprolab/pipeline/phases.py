@@ -10,7 +10,7 @@ A plan is a case with the names of its files, and a `Job` holds all plans of one
 """
 
 from collections.abc import Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 
 from reprolab.base.files import file_lock, remove_partial_files
@@ -28,12 +28,22 @@ from reprolab.pipeline.resources import (
 from reprolab.pipeline.unchanged import mark_as_finished, reuse_if_finished
 from reprolab.pipeline.workers import Workers
 from reprolab.questions import questions
+from reprolab.registry.relay_process import live_tracking
 from reprolab.spec.spec_file import StudySpec
 from reprolab.study.job import Job
 from reprolab.study.plan import make_plans, trained_cases
 from reprolab.study.python_inputs import with_snapshots
 
-_COMMON_PHASES = {"data": data.run, "train": train.run, "report": report.run}
+
+def _train(job: Job) -> None:
+    """Train the networks, and show that in MLflow unless these are not a lab's own results."""
+    networks = {plan.network.path.stem for plan in trained_cases(job.plans)}
+    is_in_a_lab = job.root.parts[-2:] == ("results", job.study.name)  # `verify` works elsewhere
+    with live_tracking(job.root, networks) if is_in_a_lab else nullcontext():
+        train.run(job)
+
+
+_COMMON_PHASES = {"data": data.run, "train": _train, "report": report.run}
 
 
 def phases_until(last: str) -> list[str]:

@@ -38,7 +38,7 @@ def describe_experiment(runs: list[Run], links: dict[str, str], warnings: list[s
         + _links(links),
         *_findings(findings_of(runs), warnings),
         *(_table_of_runs(runs) if len(runs) > 1 else _headlines(runs[0])),
-        *_meanings(runs),
+        *_meanings_in(runs),
     ]
 
 
@@ -49,7 +49,7 @@ def describe_run(run: Run, links: dict[str, str], warnings: list[str]) -> list[s
         settings = ", ".join(f"{name}={value}" for name, value in run.labels.items())
         blocks.append(f"\nCase {run.number} of {run.run_count}: {escape(settings)}.\n")
     findings = findings_of([replace(run, run_count=1)])
-    return [*blocks, *_findings(findings, warnings), *_headlines(run), *_meanings([run])]
+    return [*blocks, *_findings(findings, warnings), *_headlines(run), *_meanings_in([run])]
 
 
 def describe_superseded_run(run: Run) -> list[str]:
@@ -58,13 +58,20 @@ def describe_superseded_run(run: Run) -> list[str]:
     return [
         f"{SUPERSEDED} It asked: {' '.join(asked)}\n",
         *_headlines(run),
-        *_meanings([run]),
+        *_meanings_in([run]),
     ]
+
+
+def describe_training(keys: set[str], failure: str) -> list[str]:
+    """Describe a run that has only the curves of its training, given by their keys."""
+    blocks = [f"**The training failed:** {escape(failure)}\n\n"] if failure else []
+    blocks.append("This run has a network's training, and gets results when its study ends.\n")
+    return [*blocks, *_meanings(keys, set())]
 
 
 def list_metrics(runs: list[Run]) -> str:
     """Return a page with the meaning of every metric of these runs, at any length."""
-    return "".join(_meanings(runs)).lstrip()
+    return "".join(_meanings_in(runs)).lstrip()
 
 
 def escape(text: str) -> str:
@@ -142,11 +149,15 @@ def _format(value: float, unit: str) -> str:
     return f"{value:.3g}" if unit == PERCENT and value < 100 else f"{value:.6g}"
 
 
-def _meanings(runs: list[Run]) -> Iterator[str]:
+def _meanings_in(runs: list[Run]) -> Iterator[str]:
+    names = {name for run in runs for name in run.metrics}
+    return _meanings(names, {column.name for column in headline_columns(runs)})
+
+
+def _meanings(names: set[str], headlines: set[str]) -> Iterator[str]:
     """Yield the items of a list of meanings, with those of the headline metrics first."""
-    names = list({name for run in runs for name in run.metrics})
     used = {meaning_of(name) for name in names}
-    of_headlines = {meaning_of(column.name) for column in headline_columns(runs)}
+    of_headlines = {meaning_of(name) for name in headlines}
     # The glossaries take turns, so that a cut costs each one its least important meanings.
     ranked = [
         (meaning not in of_headlines, rank, position, meaning)
@@ -155,6 +166,6 @@ def _meanings(runs: list[Run]) -> Iterator[str]:
     ]
     header = "\n**What the metrics mean**, with their units in parentheses\n\n"
     for *_, meaning in sorted(ranked, key=lambda entry: entry[:3]):
-        patterns = ", ".join(f"`{pattern}`" for pattern in meaning.patterns_of(names))
+        patterns = ", ".join(f"`{pattern}`" for pattern in meaning.patterns_of(list(names)))
         yield f"{header}- {patterns} ({meaning.unit}): {escape(meaning.text)}\n"
         header = ""

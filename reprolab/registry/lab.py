@@ -6,6 +6,7 @@ A lab is a user's project folder. Each finished study has a record there, the fi
 
 from pathlib import Path
 
+from reprolab.registry.live_runs import close_abandoned_runs, retire_live_runs
 from reprolab.registry.presentation import present, present_deleted_study
 from reprolab.registry.queries import finished_runs, tracked_sources
 from reprolab.registry.run_files import upgrade_model_code
@@ -27,6 +28,8 @@ def finish_tracking(root: Path, record: StudyRecord) -> None:
     """Give a tracked study its descriptions and its report, once that is written in `root`."""
     with open_store(root.parents[1]) as store:
         present(store, root, record)
+        retire_live_runs(store, record["study"])
+        close_abandoned_runs(store)
         mark_as_tracked(root, record)
 
 
@@ -36,6 +39,7 @@ def synchronize(store: TrackingStore, records: dict[str, StudyRecord]) -> None:
     An MLflow model is a trained network with a copy of reprolab's code. That copy is replaced if it
     is older than the running version.
     """
+    close_abandoned_runs(store)
     for name, record in records.items():
         track(store, store.lab / "results" / name, record)
         present(store, store.lab / "results" / name, record)

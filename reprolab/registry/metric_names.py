@@ -12,6 +12,8 @@ from reprolab.study.records.meanings import TRAINING_GLOSSARY, Glossary, Meaning
 from reprolab.study.records.runs import Run
 
 _MAX_KEY_CHARACTERS = 200  # MLflow's limit is 250, which leaves some for a hash and a prefix
+_OWN_TRAINING_METRICS = {"loss_training", "loss_validation"}
+_OWN_TRAINING_METRICS |= {f"term_{name}" for name in ("h1", "residual", "corrected", "user")}
 _REFERENCE_INTRODUCTION = """\
 # Metrics
 
@@ -46,6 +48,19 @@ def valid_key(name: str) -> str:
 def metric_key(name: str) -> str:
     """Return the key under which MLflow stores a metric, whose name may have slashes."""
     return "/".join(map(valid_key, name.split("/")))
+
+
+def training_key(name: str) -> str:
+    """Return the key of a metric that is logged during training.
+
+    That of a user's callback gets a prefix, so that it can never be mistaken for a result.
+    """
+    if name in _OWN_TRAINING_METRICS:
+        return name
+    key = metric_key(name)
+    if len(key) > _MAX_KEY_CHARACTERS or not all(part.strip(".") for part in key.split("/")):
+        key = valid_key(f"{name}/")  # MLflow refuses what it would not take as a path
+    return f"callback/{key}"
 
 
 def glossaries() -> list[Glossary]:

@@ -11,6 +11,7 @@ from typing import Any
 
 from reprolab.base.files import write_text
 from reprolab.registry import descriptions, links
+from reprolab.registry.journal import LOSSES, Journal
 from reprolab.registry.metric_names import headline_columns, metric_key, valid_key
 from reprolab.registry.queries import finished_runs, from_mlflow
 from reprolab.registry.run_files import log_if_changed
@@ -51,9 +52,9 @@ def present(store: TrackingStore, root: Path, record: StudyRecord) -> None:
     routes["Compare the runs"] = links.runs_route(experiment.experiment_id)
 
     for run, mlflow_run in zip(runs, mlflow_runs, strict=True):
-        set_run_description(store, mlflow_run, descriptions.describe_run(run, routes, warnings))
+        _set_run_description(store, mlflow_run, descriptions.describe_run(run, routes, warnings))
     blocks = descriptions.describe_experiment(runs, routes, warnings)
-    set_experiment_description(store, experiment, blocks)
+    _set_experiment_description(store, experiment, blocks)
     _save_view(store, experiment, runs)
     write_text(stamp_path(root, "route"), links.runs_route(experiment.experiment_id))
 
@@ -63,7 +64,7 @@ def present_superseded(store: TrackingStore, mlflow_run: Any) -> None:
     tags = mlflow_run.data.tags
     if descriptions.SUPERSEDED not in tags.get(DESCRIPTION_TAG, ""):
         (run,) = from_mlflow([mlflow_run], [json.loads(tags.get("reprolab.labels", "{}"))])
-        set_run_description(store, mlflow_run, descriptions.describe_superseded_run(run))
+        _set_run_description(store, mlflow_run, descriptions.describe_superseded_run(run))
 
 
 def present_deleted_study(store: TrackingStore, name: str, mlflow_runs: list[Any]) -> None:
@@ -74,10 +75,26 @@ def present_deleted_study(store: TrackingStore, name: str, mlflow_runs: list[Any
     experiment = store.client.get_experiment_by_name(name)
     if DESCRIPTION_TAG not in experiment.tags:
         text = "This study's results folder is gone. Each run describes its own metrics.\n"
-        set_experiment_description(store, experiment, [text])
+        _set_experiment_description(store, experiment, [text])
 
 
-def set_run_description(store: TrackingStore, mlflow_run: Any, blocks: list[str]) -> None:
+def present_training(store: TrackingStore, mlflow_run: Any, journal: Journal) -> None:
+    """Describe the run of a training, from the journal of its progress."""
+    keys = {*LOSSES, *(key for key, _ in journal.points)}
+    _set_run_description(store, mlflow_run, descriptions.describe_training(keys, journal.cause))
+
+
+def present_first_training(store: TrackingStore, root: Path, experiment: Any) -> None:
+    """Give a study that has never finished a description, a view of its losses and a link."""
+    if links.VIEW_TAG not in experiment.tags and "reprolab.source" not in experiment.tags:
+        text = "This study has not finished. Its runs show the training, with errors in percent.\n"
+        _set_experiment_description(store, experiment, [text])
+        view = links.saved_view({key: [] for key in LOSSES}, [], 1, experiment.creation_time or 0)
+        store.client.set_experiment_tag(experiment.experiment_id, links.VIEW_TAG, view)
+        write_text(stamp_path(root, "route"), links.runs_route(experiment.experiment_id))
+
+
+def _set_run_description(store: TrackingStore, mlflow_run: Any, blocks: list[str]) -> None:
     from mlflow.utils.validation import MAX_TAG_VAL_LENGTH
 
     old = mlflow_run.data.tags.get(DESCRIPTION_TAG, "")
@@ -86,7 +103,7 @@ def set_run_description(store: TrackingStore, mlflow_run: Any, blocks: list[str]
         store.client.set_tag(mlflow_run.info.run_id, DESCRIPTION_TAG, new)
 
 
-def set_experiment_description(store: TrackingStore, experiment: Any, blocks: list[str]) -> None:
+def _set_experiment_description(store: TrackingStore, experiment: Any, blocks: list[str]) -> None:
     from mlflow.utils.validation import MAX_EXPERIMENT_TAG_VAL_LENGTH
 
     old = experiment.tags.get(DESCRIPTION_TAG, "")

@@ -32,15 +32,15 @@ NAMES_TAG = "reprolab.names"
 _MAX_FINITE_METRIC = 1e308  # SQL stores keep an infinity as the largest float, 1.8e308
 
 
-def all_runs(store: TrackingStore, experiment_id: str) -> Iterator[Any]:
-    """Yield the experiment's MLflow runs, newest first.
+def all_runs(store: TrackingStore, experiment_id: str, condition: str = "") -> Iterator[Any]:
+    """Yield the experiment's MLflow runs that meet the condition, newest first.
 
-    Callers filter them in Python, so that no text of a user's has to be quoted in a query.
+    Callers filter by a user's text in Python, so that it never has to be quoted in a query.
     """
     token = None
     while True:
         page = store.client.search_runs(
-            [experiment_id], order_by=["attributes.end_time DESC"], page_token=token
+            [experiment_id], condition, order_by=["attributes.end_time DESC"], page_token=token
         )
         yield from page
         if not (token := page.token):

@@ -15,6 +15,7 @@ from typing import Any
 from reprolab.base.files import write_bytes, write_json
 from reprolab.base.version import __version__
 from reprolab.registry.packaging import DATA_FOLDER, MODEL_FORMAT, copy_model_data, save_model
+from reprolab.study.networks.training_files import CALLBACKS_FOLDER
 from reprolab.study.records.record import RunRecord
 
 _FORMAT_TAG = "reprolab.model_format"  # the version of the stored model's file layout
@@ -34,11 +35,20 @@ def log_files(client: Any, info: Any, root: Path, run: RunRecord, revision: int)
             if path.exists():
                 write_bytes(artifacts / name, path.read_bytes())
         if "weights" in run["files"]:
+            of_callbacks = root / CALLBACKS_FOLDER / Path(run["files"]["weights"]).stem
+            for path in filter(Path.is_file, of_callbacks.rglob("*")):
+                log_callback_file(client, info, of_callbacks, path)
             model_data = Path(scratch, DATA_FOLDER)
             copy_model_data(model_data, root, run, revision)
             _log_with_model(client, info, root.name, artifacts, model_data)
         else:
             _repository(client, info).log_artifacts(str(artifacts))
+
+
+def log_callback_file(client: Any, info: Any, folder: Path, path: Path) -> None:
+    """Log a file from the `folder` in which a user's callbacks write during training."""
+    destination = Path(CALLBACKS_FOLDER, path.parent.relative_to(folder)).as_posix()
+    _repository(client, info).log_artifact(str(path), destination)
 
 
 def has_files(client: Any, info: Any, root: Path, run: RunRecord) -> bool:

@@ -18,7 +18,7 @@ from typing import Any
 
 from reprolab.base.files import file_lock, fingerprint
 from reprolab.errors import ReprolabError
-from reprolab.registry.database import ARTIFACTS, DATABASE, database_uri, lab_client
+from reprolab.registry.database import ARTIFACTS, ARTIFACTS_TAG, DATABASE, database_uri, lab_client
 
 # These environment variables keep MLflow from sending telemetry and printing hints.
 QUIET_AND_PRIVATE = {"MLFLOW_DISABLE_TELEMETRY": "true", "MLFLOW_DISABLE_AGENT_HINT": "1"}
@@ -74,6 +74,22 @@ def open_store(lab: Path, ignore_server: bool = False) -> Iterator[TrackingStore
                 yield TrackingStore(client, lab, is_embedded)
         except (MlflowException, SQLAlchemyError, sqlite3.Error, OSError) as error:
             raise ReprolabError(_describe_failure(error, lab, uri, is_embedded)) from None
+
+
+def open_experiment(store: TrackingStore, name: str) -> Any:
+    """Return a study's experiment, after creating or restoring it if need be."""
+    client = store.client
+    if (experiment := client.get_experiment_by_name(name)) is None:
+        location = None  # a server chooses its own
+        tags = {"mlflow.experimentKind": "custom_model_development"}
+        if store.is_embedded:
+            tags[ARTIFACTS_TAG] = (store.lab / ARTIFACTS).as_uri()
+            location = f"{tags[ARTIFACTS_TAG]}/{fingerprint(name)}"
+        client.create_experiment(name, location, tags)
+        experiment = client.get_experiment_by_name(name)
+    if experiment.lifecycle_stage == "deleted":
+        client.restore_experiment(experiment.experiment_id)
+    return experiment
 
 
 def without_passwords(text: str) -> str:

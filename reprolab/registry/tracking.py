@@ -11,20 +11,23 @@ A lab is a user's project folder, and several labs may share an MLflow server. A
 """
 
 import json
+import math
 import time
+from contextlib import suppress
 from itertools import batched
 from pathlib import Path
 from typing import Any
 
-from reprolab.base.files import fingerprint
 from reprolab.base.progress import Progress
 from reprolab.questions import questions
-from reprolab.registry.database import ARTIFACTS, ARTIFACTS_TAG, move_runs_in_time
+from reprolab.registry.database import move_runs_in_time
+from reprolab.registry.journal import further_curves_path
+from reprolab.registry.live_runs import end_live_phase, live_runs, logged_points
 from reprolab.registry.metric_names import glossaries, metric_key, valid_key
 from reprolab.registry.presentation import present_superseded
 from reprolab.registry.queries import NAMES_TAG, all_runs
 from reprolab.registry.run_files import has_files, log_files, upgrade_model_code
-from reprolab.registry.store import TrackingStore
+from reprolab.registry.store import TrackingStore, open_experiment
 from reprolab.registry.versions import register_models
 from reprolab.spec.model import flatten, problem_hash
 from reprolab.study.networks.index import locate_result_file
@@ -51,10 +54,14 @@ def track(store: TrackingStore, root: Path, record: StudyRecord) -> None:
 
     new_runs = [run for run in record["runs"] if run["id"] not in mlflow_runs]
     progress = Progress(f"{record['study']}: logging runs to MLflow", [1.0] * len(new_runs))
-    # The runs start together, early enough for the longest to have ended.
-    start_ms = int(time.time() * 1000) - max(map(_training_ms, new_runs), default=0)
+    live_run_of = _match_live_runs(store, experiment_id, root, new_runs)
+    # The runs start together: with the trainings, or early enough for the longest to have ended.
+    starts = [live.info.start_time + number for number, live in live_run_of.items()]
+    longest_ms = max(map(_training_ms, new_runs), default=0)
+    start_ms = max(starts, default=int(time.time() * 1000) - longest_ms)
     for index, run in enumerate(new_runs):
-        mlflow_runs[run["id"]] = _log_run(store, experiment_id, root, run, revision, start_ms)
+        mlflow_run = _open_run(store, experiment_id, run, live_run_of.get(run["number"]), start_ms)
+        mlflow_runs[run["id"]] = _log_run(store, mlflow_run, root, run, revision)
         progress.advance(index)
     for run in record["runs"]:
         mlflow_run = mlflow_runs[run["id"]]
@@ -65,6 +72,34 @@ def track(store: TrackingStore, root: Path, record: StudyRecord) -> None:
                 client.set_tag(mlflow_run.info.run_id, name, value)
     _keep_order_of_cases(store, [mlflow_runs[run["id"]].info for run in record["runs"]])
     register_models(store, record, mlflow_runs)  # each trained network becomes a model version
+
+
+def _match_live_runs(
+    store: TrackingStore, experiment_id: str, root: Path, runs: list[RunRecord]
+) -> dict[int, Any]:
+    """Return, by the case's number, the MLflow run that was started when its network trained."""
+    matches = {}
+    for network, live in live_runs(store, experiment_id).items():
+        cases = [run for run in runs if Path(run["files"].get("weights", "")).stem == network]
+        # Of cases that share the network, one gets this run, and the others get new ones.
+        cases.sort(key=lambda run: str(run["number"]) != live.data.tags.get("number"))
+        if cases and _is_training_of(store, live, root, cases[0]):
+            matches[cases[0]["number"]] = live
+    return matches
+
+
+def _is_training_of(store: TrackingStore, live: Any, root: Path, run: RunRecord) -> bool:
+    """Tell whether a live run's curve is the stored network's, and not that of another attempt.
+
+    Only the first values must agree, since a GPU does not repeat the steps after a checkpoint.
+    """
+    history = store.client.get_metric_history(live.info.run_id, "loss_validation")
+    logged = {point.step: point.value for point in history}
+    stored = {step: y for key, y, step in _history_points(root, run) if key == "loss_validation"}
+    if not logged.keys() <= stored.keys():
+        return False
+    first = min(logged, default=None)
+    return first is None or math.isclose(logged[first], stored[first], rel_tol=1e-6)
 
 
 def _keep_order_of_cases(store: TrackingStore, infos: list[Any]) -> None:
@@ -85,21 +120,10 @@ def _training_ms(run: RunRecord) -> int:
 
 def _prepare_experiment(store: TrackingStore, record: StudyRecord) -> str:
     """Return the ID of the study's experiment, after creating or restoring that if need be."""
-    client = store.client
-    name = record["study"]
-    if (experiment := client.get_experiment_by_name(name)) is None:
-        location = None  # a server chooses its own
-        tags = {"mlflow.experimentKind": "custom_model_development"}
-        if store.is_embedded:
-            tags[ARTIFACTS_TAG] = (store.lab / ARTIFACTS).as_uri()
-            location = f"{tags[ARTIFACTS_TAG]}/{fingerprint(name)}"
-        client.create_experiment(name, location, tags)
-        experiment = client.get_experiment_by_name(name)
-    if experiment.lifecycle_stage == "deleted":
-        client.restore_experiment(experiment.experiment_id)
+    experiment = open_experiment(store, record["study"])
     source = json.dumps(record["source"])  # the study's YAML file, and the values of `--set`
     if experiment.tags.get("reprolab.source") != source:
-        client.set_experiment_tag(experiment.experiment_id, "reprolab.source", source)
+        store.client.set_experiment_tag(experiment.experiment_id, "reprolab.source", source)
     return str(experiment.experiment_id)
 
 
@@ -146,25 +170,28 @@ def _changeable_tags(run: RunRecord, revision: int) -> dict[str, str]:
     }
 
 
-def _log_run(
-    store: TrackingStore,
-    experiment_id: str,
-    root: Path,
-    run: RunRecord,
-    revision: int,
-    start_ms: int,
+def _open_run(
+    store: TrackingStore, experiment_id: str, run: RunRecord, live_run: Any, start_ms: int
 ) -> Any:
-    """Create and return an MLflow run. It is marked as finished only once all of it is logged."""
-    client = store.client
-    now_ms = int(time.time() * 1000)
-    start_ms -= run["number"]  # see `_keep_order_of_cases`
+    """Return an unfinished MLflow run for the case: its live one if it has any, or a new one."""
     # The "key" is a hash of the settings that determine the results.
     identity = {"reprolab.id": run["id"], "reprolab.key": run["key"], "reprolab.lab": store.lab_id}
-    info = client.create_run(experiment_id, start_ms, identity, run["name"]).info
+    if live_run is None:
+        start_ms -= run["number"]  # see `_keep_order_of_cases`
+        return store.client.create_run(experiment_id, start_ms, identity, run["name"])
+    end_live_phase(store, live_run, identity)
+    return live_run
+
+
+def _log_run(
+    store: TrackingStore, mlflow_run: Any, root: Path, run: RunRecord, revision: int
+) -> Any:
+    """Fill an MLflow run, and return it. It is marked as finished only once all of it is logged."""
+    client, info = store.client, mlflow_run.info
     try:
         _log_tags(client, info.run_id, run)
         _log_params(client, info.run_id, run)
-        _log_metrics(client, info.run_id, root, run, now_ms)
+        _log_metrics(store, mlflow_run, root, run)
         _log_datasets(client, info.run_id, root, run)
         log_files(client, info, root, run, revision)
     except KeyboardInterrupt:
@@ -208,7 +235,7 @@ def _log_params(client: Any, run_id: str, run: RunRecord) -> None:
         client.log_batch(run_id, params=batch)
 
 
-def _log_metrics(client: Any, run_id: str, root: Path, run: RunRecord, time_ms: int) -> None:
+def _log_metrics(store: TrackingStore, mlflow_run: Any, root: Path, run: RunRecord) -> None:
     from mlflow.entities import Metric
 
     metrics = run_metrics(run)
@@ -217,8 +244,11 @@ def _log_metrics(client: Any, run_id: str, root: Path, run: RunRecord, time_ms: 
     points = [
         (metric_key(name), metrics[name], 0) for name in dict.fromkeys([*headlines, *metrics])
     ]
-    points += _history_points(root, run)
-    client.log_batch(run_id, metrics=[Metric(key, y, time_ms, step) for key, y, step in points])
+    logged = logged_points(store, mlflow_run)  # during the training
+    points += [point for point in _history_points(root, run) if (point[0], point[2]) not in logged]
+    now_ms = int(time.time() * 1000)
+    batch = [Metric(key, value, now_ms, step) for key, value, step in points]
+    store.client.log_batch(mlflow_run.info.run_id, metrics=batch)
 
 
 def _history_points(root: Path, run: RunRecord) -> list[tuple[str, float, int]]:
@@ -229,6 +259,10 @@ def _history_points(root: Path, run: RunRecord) -> list[tuple[str, float, int]]:
         for step, training, validation in files["weights"].arrays("curve")["curve"]:
             points.append(("loss_training", 100 * float(training), int(step)))
             points.append(("loss_validation", 100 * float(validation), int(step)))
+        # The curves of users' callbacks are not results, so a run can do without them.
+        with suppress(OSError, ValueError):
+            further = json.loads(further_curves_path(root, files["weights"].path.stem).read_bytes())
+            points += [(key, value, step) for key, value, step in further]
     for question in questions():  # the kinds of analysis, such as design or inference
         for name, curve in question.curves(files).items():
             points += [(name, float(value), step) for step, value in enumerate(curve)]
