@@ -55,7 +55,8 @@ def _run(words):
         os.chdir(words[1])
         return ""
     if words[0] == "reprolab":  # in this process, which has already imported the libraries
-        status, out, err = run_cli(Path.cwd(), *words[1:])
+        outcome = run_cli(Path.cwd(), *words[1:])
+        status, out, err = outcome.status, outcome.out, outcome.err
     else:
         process = subprocess.run(words, capture_output=True, text=True)
         status, out, err = process.returncode, process.stdout, process.stderr
