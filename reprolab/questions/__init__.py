@@ -13,14 +13,17 @@ from typing import Any
 
 from reprolab.base.files import fingerprint
 from reprolab.questions.protocol import Question
+from reprolab.questions.wording import caution_legend
 from reprolab.report.display import displayed_keys, setting_in_words
-from reprolab.report.findings import Findings, Table
+from reprolab.report.findings import Findings, Row, Table
 from reprolab.spec.model import Spec
 from reprolab.spec.question_sections import discover_questions
 from reprolab.study.plan import SALT, Plan
 from reprolab.study.records.runs import Run, answers_in
 
 type AnyQuestion = Question[Any, Any]
+
+_MAX_UNFOLDED_MAIN_ROWS = 40  # a choice of about one screen
 
 
 def questions() -> list[AnyQuestion]:
@@ -56,13 +59,33 @@ def findings_of(runs: Sequence[Run]) -> Findings:
     ]
     reported_warnings = " ".join(text for report in reports for text in report.warnings)
     findings = Findings.joined([*reports, _stored_warnings(runs, reported_warnings)])
-    for table in findings.blocks_of_type(Table):
-        for row in table.rows:
-            run_number = row.get("number", 1)  # a study with one run has no such column
-            if "caution" in row and not row["caution"] and run_number in findings.cautioned_runs:
-                row["caution"] = "warning"
     findings.chapters.sort(key=lambda chapter: not chapter.leading)
-    return findings.with_tables(partial(_with_case_columns, runs))
+    return (
+        findings.with_tables(partial(_with_cautions, findings.cautioned_runs))
+        .with_tables(partial(_with_case_columns, runs))
+        .with_tables(_unfolded_if_main)
+    )
+
+
+def _with_cautions(cautioned_runs: list[int], table: Table) -> Table:
+    """Mark the rows of runs that have a warning, and explain the mark in the caption."""
+
+    def needs_mark(row: Row) -> bool:
+        run_number = row.get("number", 1)  # a study with one run has no such column
+        return "caution" in row and not row["caution"] and run_number in cautioned_runs
+
+    rows = [row | {"caution": "warning"} if needs_mark(row) else row for row in table.rows]
+    if '"warning"' in table.caption:
+        return replace(table, rows=rows)
+    legend = caution_legend(rows, {"warning": "a warning of the report applies"})
+    return replace(table, rows=rows, caption=table.caption + legend)
+
+
+def _unfolded_if_main(table: Table) -> Table:
+    """Keep the tables that hold a question's answer in view, unless they are very long."""
+    main_tables = {question.main_table for question in questions() if question.prints_table}
+    is_main = table.name in main_tables and len(table.rows) <= _MAX_UNFOLDED_MAIN_ROWS
+    return replace(table, never_folded=True) if is_main else table
 
 
 def _with_case_columns(runs: Sequence[Run], table: Table) -> Table:

@@ -72,8 +72,8 @@ _LAYOUTS = (
         subject="Errors of the minimizers in the topology optimization",
         caption=(
             "The minimizer is the diffusivity field of least compliance. It is found with each "
-            "network of table 2 in place of PDE solves, and compared with the minimizer from full "
-            "solves, relative to the Euclidean norm of its nodal values. The predicted solution at "
+            "network in place of PDE solves, and compared with the minimizer from full solves, "
+            "relative to the Euclidean norm of its nodal values. The predicted solution at "
             f"the minimizer is compared in the same way. {PREDICTION_NOTE}"
         ),
         groups={

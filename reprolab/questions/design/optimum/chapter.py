@@ -39,7 +39,7 @@ _CONSTRAINT_CAPTION = (
     "would fall for each unit by which that limit is loosened."
 )
 _DESIGN_HEADINGS: dict[str, str | Column] = {
-    "name": "Objective, constraint or variable",
+    "name": "Name",
     "value": "Value",
     "limit": Column("limit", "Constraint"),
     "state": Column("state", "Constraint"),
