@@ -13,7 +13,7 @@ from hypothesis import settings
 from reprolab.base.machine import ONE_THREAD_ENVIRONMENT, collect_garbage_rarely
 
 os.environ.update(MLFLOW_DISABLE_TELEMETRY="true", DVC_NO_ANALYTICS="1", REPROLAB_WORKERS="1")
-os.environ.update(ONE_THREAD_ENVIRONMENT)
+os.environ.update(ONE_THREAD_ENVIRONMENT, ORT_DISABLE_TELEMETRY="1")
 os.environ["PATH"] = os.path.dirname(sys.executable) + os.pathsep + os.environ["PATH"]
 os.environ.update(GIT_AUTHOR_NAME="test", GIT_AUTHOR_EMAIL="test@example.invalid")
 os.environ.update(GIT_COMMITTER_NAME="test", GIT_COMMITTER_EMAIL="test@example.invalid")
