@@ -159,6 +159,12 @@ def test_one_seed_does_not_pass_for_a_comparison_of_settings(lab):
     )
 
 
+def test_round_off_is_not_called_a_difference(lab):
+    add_study(lab, "a", [5, 5])
+    add_study(lab, "b", [5 + 1e-12, 5 + 1e-12], network={"blocks": 2})
+    assert "Uncorrected: 5% against 5%. They are equal to round-off" in compare(lab, "a", "b")[0]
+
+
 def test_an_infinite_error_is_shown_and_not_tested(lab):
     add_study(lab, "a", [5, 6])
     add_study(lab, "b", [1, np.inf], network={"blocks": 2})

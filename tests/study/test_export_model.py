@@ -49,7 +49,7 @@ FNO = {"kind": "fno", "width": 4, "layers": 1, "modes": 4}
 NETWORKS = {
     "linear": {"kind": "linear", "input": "w"},
     "pca_resnet": {"blocks": 1},
-    "mlp": {"kind": "mlp", "width": 8},
+    "mlp": {"kind": "mlp", "width": 8, "input": "w", "basis": "derivative", "basis_samples": 4},
     "deeponet": {"kind": "deeponet", "width": 8},
     "fno": FNO | {"input": "w"},
     "transolver": {"kind": "transolver", "width": 8, "layers": 1, "heads": 2},

@@ -68,6 +68,18 @@ def test_the_same_calls_give_the_same_numbers(released_lab):
     assert corrected.error == pytest.approx(expected["error"], rel=1e-4)
 
 
+def test_its_studies_can_be_exported_and_compared(released_lab, tmp_path):
+    import torch
+
+    files = ["--model", tmp_path / "a.pt2", "--data", tmp_path / "a.h5"]
+    assert "36 in train/" in run_cli(released_lab, "export", "tiny", *files).out
+    expected = np.load(released_lab / "expected.npz")
+    predicted = torch.export.load(tmp_path / "a.pt2").module()(torch.tensor(expected["m"]))
+    assert predicted.numpy() == pytest.approx(expected["predicted"], rel=1e-6)
+    outcome = run_cli(released_lab, "compare", "tiny", "wrong")
+    assert outcome.status == 0 and "wrong: made by an earlier release" in outcome.err
+
+
 def test_loading_warns_only_for_an_affected_study(released_lab, recwarn):
     reprolab.load_surrogate(released_lab / "results" / "tiny")
     assert not [warning for warning in recwarn if warning.category is reprolab.ReprolabWarning]

@@ -27,6 +27,7 @@ _NAME_WIDTH = 32  # longer names and values are wrapped
 _MAX_COLUMNS = 4  # of groups in the table of settings. More groups get a line each
 _STAGES = {"nn": "Uncorrected", "corrected": "Corrected"}
 _SOLVER_NOISE_FACTOR = 10  # the reference solutions are exact to this multiple of the tolerance
+_RELATIVE_ROUND_OFF = 1e-6  # networks compute in float32
 _STORED_FILE = re.compile(r"[0-9a-f]{16}/.+")  # a user's file, after the hash of its content
 _QUANTITY_METRIC = re.compile(r"quantity/(.+)/(?:true|value)")
 
@@ -100,14 +101,10 @@ def _costs(groups: Sequence[Group]) -> str:
     headers += ["Corrected\n(ms)", "One solve\n(ms)"]
     rows = []
     for group in groups:
-        # The first release timed only single predictions.
-        predictions = group.values("cost_batched_prediction_ms") or group.values(
-            "cost_prediction_ms"
-        )
         times = [
             group.values("cost_data_s"),
             [training_seconds(group)],
-            predictions,
+            group.values("cost_batched_prediction_ms"),
             group.values("cost_corrected_ms"),
             group.values("cost_solve_ms"),
         ]
@@ -179,6 +176,8 @@ def _judge(group: Group, reference: Group, stage: str, interval_count: int) -> s
     tolerance = max(float(each.settings["solver.tolerance"]) for each in both)
     if max(errors) <= 100 * _SOLVER_NOISE_FACTOR * tolerance:
         return f"{values}. Both are as accurate as the solver."
+    if math.isclose(*errors, rel_tol=_RELATIVE_ROUND_OFF):
+        return f"{values}. They are equal to round-off."
     difference = compare_errors(group, reference, stage, interval_count)
     if math.isinf(difference.half_width):
         return f"{values}. One test sample cannot show the noise."

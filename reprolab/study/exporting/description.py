@@ -16,7 +16,7 @@ from reprolab.fields.layout import Layout
 type Description = dict[str, Any]
 
 _FORMAT = 1  # the version of the layout of exported files
-_LOCATIONS = {"points": "nodes", "cells": "cells", "zones": "regions", "scalar": "none"}
+_LOCATIONS = {"points": "nodes", "cells": "cells", "zones": "regions or blocks", "scalar": "none"}
 _CONVENTIONS = (
     "Values have the units of the spec. `points` are the mesh's vertices, and `cells` lists each "
     "cell's vertices, counted from 0. Quadrilaterals and hexahedra list theirs with x varying "

@@ -23,7 +23,6 @@ from reprolab.base.arrays import Array
 from reprolab.base.files import atomic_write
 from reprolab.errors import ReprolabError
 from reprolab.fields.layout import Layout
-from reprolab.operators.encoder import INPUT_RMS_LENGTH
 from reprolab.operators.standalone import StandaloneOperator
 from reprolab.study.exporting.description import describe_layout
 from reprolab.study.exporting.formats import ArrayFunction, ModelFormat, torch_argument
@@ -32,8 +31,8 @@ from reprolab.study.networks.surrogate import Predictor
 
 _TRACED_BATCH_SIZE = 2  # torch would take a size of 1 for a constant
 _CHECKED_BATCH_SIZES = (1, 7)  # a single sample is a special case in many layers
-# The file may differ from the network by this fraction of a state's variation between samples. It
-# is a choice: a hundred times float32's usual round-off, and below any network's own error.
+# The file may differ from the network by this fraction of a state's variation, which is its largest
+# distance from the mean training solution. It is a choice, a hundred times the usual round-off.
 _TOLERANCE = 1e-4
 _RELATIVE_ROUND_OFF = 1e-13  # of a state's size, for one that hardly varies
 _MAX_CAUSE_LENGTH = 300  # characters; torch's messages may go on for pages
@@ -52,7 +51,7 @@ def export_model(
     """Write the network to `path`, or raise an error that says why it cannot be exported.
 
     Return the layout of its fields, and the largest difference between the file's predictions and
-    the network's, as a fraction of the states' variation between samples.
+    the network's, as a fraction of the states' variation.
     """
     predictor = Predictor(stored)
     layout = predictor.layout
@@ -67,7 +66,7 @@ def export_model(
         with _explaining_failure(f"{subject} as {path.suffix}", stored, advice):
             file_format.write(program, layout, description, temporary)
             predicted = _predict_in_batches(file_format.load(temporary, layout), layout, m)
-        difference = _largest_difference(predicted, expected, layout)
+        difference = _largest_difference(predicted, expected, predictor)
         if not difference <= _TOLERANCE:
             raise ReprolabError(
                 f"{subject}: the file's predictions differ from the network's by {difference:.2g} "
@@ -78,20 +77,20 @@ def export_model(
 
 
 def _trial_inputs(predictor: Predictor, count: int) -> Array:
-    """Return rows of m like the training samples, which a results folder need not hold."""
+    """Return rows of m across the training range. A results folder need not hold the samples."""
     network = predictor.network
-    encoder = network.module.input_encoder
-    size = encoder.coordinate_count
-    spread = 1.0 if encoder.basis is None else INPUT_RMS_LENGTH / np.sqrt(size)
-    coordinates = np.random.default_rng(0).normal(0, spread, (count, size))
-    rows = encoder.decode(torch.from_numpy(coordinates)).numpy()
-    m = predictor.transforms.apply(rows) if network.input.takes_w else rows
+    centre = network.input_mean
+    if network.input.takes_w:
+        centre = predictor.transforms.apply(centre)
+    random = np.random.default_rng(0)
+    blocks = []
     for field in predictor.layout.inputs:
         low, high = predictor.warn_if_extrapolating.trained_range(field)
-        values = m[:, field.row_slice]
-        is_inside = (low < values) & (values < high)
-        m[:, field.row_slice] = np.where(is_inside, values, (low + high) / 2)
-    return m
+        middle = centre[field.row_slice].clip(low, high)
+        # A basis filters out most of the noise in a field, so each sample also has its own level.
+        fractions = random.random((count, 1)) - random.random((count, field.size))
+        blocks.append(middle + fractions * np.where(fractions > 0, high - middle, middle - low))
+    return np.hstack(blocks)
 
 
 def _describe(predictor: Predictor, stored: StoredNetwork, study_name: str) -> str:
@@ -137,13 +136,14 @@ def _predict_in_batches(predict: ArrayFunction, layout: Layout, m: Array) -> Arr
     return np.block(blocks)
 
 
-def _largest_difference(predicted: Array, expected: Array, layout: Layout) -> float:
-    """Return the largest difference in any state, relative to how that varies between samples."""
+def _largest_difference(predicted: Array, expected: Array, predictor: Predictor) -> float:
+    """Return the largest difference in any state, relative to that state's variation."""
+    deviations = np.abs(expected - predictor.network.output_mean)
     differences = []
-    for state in layout.states:
+    for state in predictor.layout.states:
         values = expected[:, state.row_slice]
         round_off = _RELATIVE_ROUND_OFF * np.abs(values).max()
-        scale = max(np.ptp(values, axis=0).max(), round_off / _TOLERANCE) or 1.0
+        scale = max(deviations[:, state.row_slice].max(), round_off / _TOLERANCE) or 1.0
         differences.append(np.abs(predicted[:, state.row_slice] - values).max() / scale)
     return float(np.max(differences))
 
