@@ -137,7 +137,6 @@ class Findings:
     warnings: list[str] = field(default_factory=list)
     cautioned_runs: list[int] = field(default_factory=list)
     summaries: list[Summary] = field(default_factory=list)
-    verdict: list[str] = field(default_factory=list)
     chapters: list[Chapter] = field(default_factory=list)
     network_pictures: list[Picture] = field(default_factory=list)
     headline: dict[str, Any] = field(default_factory=dict)

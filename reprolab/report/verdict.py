@@ -19,7 +19,6 @@ def verdict_text(findings: Findings) -> str:
         lines.append(summary.title)
         for heading, sentences in summary.parts.items():
             lines += [f"  {heading}:", *(f"  - {_one_line(sentence)}" for sentence in sentences)]
-    lines += findings.verdict
     details = map(_one_line, findings.blocks_of_type(str))
     return "\n".join(lines) + "\n\n" + "".join(f"{paragraph}\n" for paragraph in details)
 
