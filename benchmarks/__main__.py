@@ -21,6 +21,7 @@ PARTS = {
     "small": "small_runs",
     "bracket": "tutorial",
     "gallery": "gallery",
+    "kinds": "network_kinds",
     "coverage": "coverage",
     **dict.fromkeys(("topologies", "risk", "risk_times"), "design"),
     "hard": "hard_cases",
