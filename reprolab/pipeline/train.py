@@ -17,6 +17,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import partial
+from importlib import import_module
 from typing import Any
 
 from reprolab.base.arrays import select_by_prefix
@@ -168,9 +169,11 @@ def _train_network(plan: TrainedCase, git: dict[str, Any], sources: list[str]) -
     from reprolab.operators.training.fit import Stopwatch, TrainingFiles, train_core
     from reprolab.pipeline.encoding import batch_source, encode_samples
     from reprolab.pipeline.loss_terms import built_in_terms
+    from reprolab.registry.training_logger import training_logger
 
-    stopwatch = Stopwatch()
     spec = plan.spec
+    import_module(f"reprolab.operators.kinds.{spec.network.kind}")  # not to be timed
+    stopwatch = Stopwatch()
     input_encoder, output_encoder, samples = encode_samples(plan)
     layout = layout_for(plan)
     # The core is the trainable part, between the fixed encoders of the inputs and of the solution.
@@ -179,7 +182,7 @@ def _train_network(plan: TrainedCase, git: dict[str, Any], sources: list[str]) -
     # The checkpoint's name covers the settings, and its key the samples and reprolab's own code.
     checkpoint = CheckpointFile(checkpoint_path(plan), fingerprint(sources, source_fingerprint()))
     start = starting_point_of(plan)
-    with _naming_the_network(plan):
+    with training_logger(plan) as logger, _naming_the_network(plan):
         result = train_core(
             spec,
             shape,
@@ -190,6 +193,7 @@ def _train_network(plan: TrainedCase, git: dict[str, Any], sources: list[str]) -
             initial_weights=select_by_prefix(start.arrays(), "core.") if start else None,
             files=TrainingFiles(plan.root, checkpoint, callback_folder(plan)),
             stopwatch=stopwatch,
+            logger=logger,
         )
     if start:
         warn_of_seen_validation_samples(start, plan)

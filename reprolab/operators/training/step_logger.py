@@ -34,6 +34,15 @@ class StepLogger(Logger):
     def save_dir(self) -> str | None:
         return str(self._folder) if self._folder else None
 
+    # Callbacks that are written for Lightning's `MLFlowLogger` use these two.
+    @property
+    def experiment(self) -> Any:
+        return getattr(self._target, "experiment", None)
+
+    @property
+    def run_id(self) -> str | None:
+        return getattr(self._target, "run_id", None)
+
     def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
         if self._target:
             values = {name: float(value) for name, value in metrics.items() if name != "epoch"}
