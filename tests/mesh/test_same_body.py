@@ -4,10 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from parts import write_part
 
 from reprolab.mesh import build_mesh
 from reprolab.mesh.same_body import find_gap
-from reprolab.spec.sections.geometry import Grid, Plate
+from reprolab.spec.sections.geometry import Cad, Grid, Plate
 
 
 def plate(mesh_size, *holes, curved=False):
@@ -74,3 +75,20 @@ def test_a_box_may_be_rounded_but_not_moved_or_scaled(cells, unit, origin):
     assert gap_between(original, box(lambda x: 1.001 * x / 3))
     gap = gap_between(original, box(lambda x: x / 3 + [1e-3, 0, 0]))
     assert gap.distance == pytest.approx(1e-3 * unit, rel=1e-3)
+
+
+@pytest.mark.slow
+def test_meshes_of_one_cad_part_are_the_same_body_and_another_fillet_is_not(tmp_path):
+    def drilled(occ, fillet):
+        occ.addBox(0, 0, 0, 40, 20, 10)
+        occ.fillet([1], [1, 2], [fillet])
+        tools = [(3, occ.addCylinder(25, 10, -1, 0, 0, 12, 4)), (3, occ.addSphere(40, 20, 10, 6))]
+        occ.cut([(3, 1)], tools)
+
+    def mesh(fillet, size):
+        path = write_part(tmp_path / f"{fillet}.step", lambda occ: drilled(occ, fillet))
+        return build_mesh(Cad(path=path, mesh_size=size))
+
+    coarse = mesh(3, size=10)
+    assert not gap_between(coarse, mesh(3, size=1.7))
+    assert gap_between(coarse, mesh(3.5, size=10))

@@ -219,3 +219,23 @@ def test_a_module_that_stores_its_mesh_is_told_not_to(tmp_path, fine):
     surrogate = reprolab.load_surrogate(train(tmp_path, spec))
     with pytest.raises(reprolab.InputError, match=r"persistent=False.* mismatch for points"):
         surrogate.on(fine)
+
+
+def test_a_solid_in_3d_moves_from_hexahedra_to_tetrahedra(tmp_path):
+    def block(cells, cell_type):
+        loads = {"dirichlet": {"left": [0, None, None], "bottom": [None, 0, None]}}
+        loads["dirichlet"]["front"] = [None, None, 0]
+        loads["traction"] = {"right": ["1e6*q", 0, 0]}
+        return {
+            "geometry": {"kind": "grid", "cells": cells, "cell_type": cell_type},
+            "prior": None,
+            "inputs": {"q": UNIFORM},
+            "problem": {"kind": "elasticity", "young": 2e11, "poisson": 0.3, "degree": 1, **loads},
+        }
+
+    settings = VARIANTS["transolver"] | {"data": {"samples": 30}}
+    surrogate = reprolab.load_surrogate(train(tmp_path, block([3] * 3, "hexahedron") | settings))
+    problem = make_problem(tmp_path, **block([4, 5, 4], "tetrahedron"))
+    uniaxial = 2.6e6 / 2e11 * problem.coordinates * [1, -0.3, -0.3]
+    predicted = surrogate.on(problem)({"q": 2.6})
+    assert relative(predicted.ravel(), uniaxial.ravel()) < 0.03  # the mean is off by about 0.23

@@ -114,7 +114,9 @@ def transolver_bytes(spec: Spec, outline: Outline) -> float:
     outputs = max(spec.frames, 1) * sum(state.components for state in states)
     per_point = network.layers * per_layer + 3 * network.width + 4 * outputs
     batch_size = min(getattr(spec.optimizer, "batch_size", math.inf), spec.data.training_rows)
-    # Gradients and temporary arrays take about as much as one layer of one sample, twice.
+    if spec.optimizer.residual_weight:  # that term of the loss also predicts for further inputs
+        batch_size += spec.optimizer.unsolved_samples
+    # Gradients and temporary arrays take about as much as two layers of one sample.
     activations = points * (batch_size * per_point + 2 * per_layer)
     # With no basis, all samples are in memory at full size, about twice while they are encoded.
     return 4 * (activations + 2 * spec.data.samples * outline.sample_size(spec))
