@@ -234,3 +234,22 @@ def test_the_usage_data_of_onnx_runtime_is_turned_off(monkeypatch):
     monkeypatch.delenv("ORT_DISABLE_TELEMETRY", raising=False)
     format_for(Path("a.onnx"))
     assert os.environ["ORT_DISABLE_TELEMETRY"] == "1"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("pixels", "modes"), [((8,), (8,)), ((9,), (4,)), ((5, 6), (5, 6)), ((6, 7, 4), (3, 4, 2))]
+)
+def test_fourier_layers_in_real_arithmetic_are_those_of_neuraloperator(pixels, modes):
+    import torch
+    from neuralop.layers.spectral_convolution import SpectralConv
+
+    from reprolab.operators.exportable_layers import make_exportable
+
+    torch.manual_seed(0)
+    module = torch.nn.Sequential(SpectralConv(2, 3, modes)).requires_grad_(False)
+    images = torch.randn(4, 2, *pixels)
+    expected = module(images).numpy()
+    make_exportable(module)
+    assert not any(tensor.is_complex() for tensor in module.state_dict().values())
+    assert module(images).numpy() == pytest.approx(expected, abs=1e-5)
