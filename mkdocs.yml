@@ -42,18 +42,25 @@ nav:
       - tutorials/first-study.md
       - tutorials/bracket.md
       - tutorials/measurements.md
+      - tutorials/own-network.md
   - How-to guides:
       - guides/problems.md
       - guides/own-equation.md
       - guides/meshes.md
       - guides/time.md
       - guides/networks.md
+      - guides/training.md
+      - guides/losses.md
+      - guides/other-meshes.md
       - guides/data.md
       - guides/predict.md
       - guides/serving.md
+      - guides/export.md
       - guides/statistics.md
       - guides/design.md
       - guides/sweeps.md
+      - guides/compare.md
+      - guides/mlflow.md
       - guides/python.md
       - guides/sharing.md
       - guides/cluster.md
@@ -77,6 +84,8 @@ nav:
       - reference/inputs.md
       - reference/problems.md
       - reference/meshes.md
+      - reference/report.md
+      - reference/metrics.md
       - reference/statistics.md
       - reference/inference.md
       - reference/design.md
