@@ -136,6 +136,11 @@ class _ResidualTerm:
         self._weight = spec.optimizer.residual_weight
         self._seed = spec.data.seed
         self._count = spec.optimizer.unsolved_samples if spec.has_prior else 0
+        if self._count < spec.optimizer.unsolved_samples:
+            warn(
+                "optimizer.residual_weight acts on the stored samples alone, because unsolved ones "
+                "need a prior. Add prior or inputs, or set optimizer.unsolved_samples: 0."
+            )
         m, u = samples.reference
         self._error = PreconditionedResidual(model, samples.units, m, u, samples.sizes[: len(m)])
         # The line search of L-BFGS needs the exact gradient of the value.

@@ -17,7 +17,7 @@ from reprolab.study.networks.training_files import CALLBACKS_FOLDER
 
 JOURNALS_FOLDER = ".journals"
 LOSSES = ("loss_training", "loss_validation")  # their curves are in the network's file too
-_FURTHER_CURVES_FILE = "curves.json"
+_FURTHER_CURVES_FILE = ".reprolab-curves.json"  # beside the files of users' callbacks
 
 type Event = dict[str, Any]
 type Point = tuple[str, int]  # a metric's key in MLflow, and a step of the optimizer

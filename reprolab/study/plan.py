@@ -118,7 +118,9 @@ class TrainedCase(Plan):
     @property
     def network(self) -> Artifact:
         """The file of the trained weights."""
-        settings = self.portable_spec["network"], self.portable_spec["optimizer"]
+        settings = [self.portable_spec["network"], self.portable_spec["optimizer"]]
+        if self.spec.optimizer.loss:  # A user's loss may ask `batch.problem` for either.
+            settings += [self.quantities_key, self.norm_key]
         return self.file("networks", "network", self.training_key, *settings)
 
     @property

@@ -191,3 +191,17 @@ TIME = {"time": {"end": 1, "steps": 2}, "network": {"kind": "mlp"}}
 def test_what_cannot_be_computed_is_refused_by_name(tmp_path, sections, message):
     with pytest.raises(InputError, match=message):
         load_spec(write_spec(tmp_path / "study.yaml", SMALL | sections))
+
+
+def test_stored_samples_without_a_prior_warn_that_none_are_unsolved(tmp_path):
+    m = np.random.default_rng(0).uniform(1, 2, (16, 5))
+    np.save(tmp_path / "m.npy", m)
+    spec = {
+        "geometry": {"kind": "grid", "cells": [4]},
+        "problem": {"diffusivity": "m", "source": 1, "dirichlet": {"left": 0}},
+        "data": {"path": "m.npy"},
+        "network": {"kind": "mlp", "width": 4},
+        "optimizer": {"steps": 2, "residual_weight": 1},
+    }
+    with pytest.warns(ReprolabWarning, match="acts on the stored samples alone"):
+        train(tmp_path, spec)

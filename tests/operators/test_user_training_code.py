@@ -278,3 +278,29 @@ def test_a_study_with_both_files_verifies_and_notices_an_edit(lab):
     (lab / "specs/loss.py").write_text("def loss(batch): return 0")
     outcome = run_cli(lab, "verify", "results/s", "--workers=1")
     assert "loss.py has changed" in outcome.out + outcome.err
+
+
+def test_changing_a_quantity_that_the_loss_reads_retrains(lab):
+    loss = """
+        def loss(batch):
+            weight = batch.problem.quantities(batch.m.numpy(), batch.u.numpy())["q"].mean()
+            return float(weight) * batch.predicted.mean()
+    """
+    hashes = set()
+    for integrand in ("u", "5*u"):
+        evaluation = {"quantities": {"q": {"integrand": integrand}}}
+        assert train(lab, ADAMW, sections={"evaluation": evaluation}, loss=loss).status == 0
+        hashes.add(network_of(lab).content_hash())
+    assert len(hashes) == 2
+
+
+def test_a_callback_may_name_its_file_curves(lab):
+    callbacks = """
+        class Mine(Callback):
+            def on_train_end(self, trainer, module):
+                with open("curves.json", "w") as file:
+                    file.write("[0.5, 0.4]")
+        def callbacks(): return [Mine(), LearningRateMonitor()]
+    """
+    assert train(lab, ADAMW, callbacks=callbacks).status == 0
+    assert (callback_folder(lab) / "curves.json").read_text() == "[0.5, 0.4]"

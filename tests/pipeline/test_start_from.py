@@ -8,6 +8,7 @@ from helpers import SMALL, relative, run_cli, write_spec
 
 import reprolab
 from reprolab.base.artifact import Artifact
+from reprolab.study.comparing.groups import group_by_settings, read_runs
 from reprolab.study.loading import load_spec
 from reprolab.study.networks.index import read_index
 from reprolab.study.plan import make_plans
@@ -230,3 +231,34 @@ def test_a_study_is_verified_without_the_earlier_one(lab):
     outcome = run_cli(lab, "verify", "results/second", "--workers=1")
     assert "recomputed with their data: identical" in outcome.out
     assert "no such results folder: results/first" in outcome.out  # the spec cannot be run again
+
+
+@pytest.mark.slow
+def test_a_users_module_starts_from_the_one_with_its_parameters(tmp_path, monkeypatch):
+    module = "from torch import nn\ndef build(i, o, act): "
+    module += "return nn.Sequential(nn.Linear(i, o), getattr(nn, act)())"
+    write_spec(tmp_path / "specs/net.py", module)
+    network = {"kind": "python", "path": "net.py", "input_rank": 4, "output_rank": 4}
+    sweep = {"network.parameters.act": ["ReLU", "Identity"]}
+    assert run(tmp_path, "first", FIRST | {"network": network, "sweep": sweep}).status == 0
+    for act in ("ReLU", "Identity", "Tanh"):
+        outcome = run(tmp_path, act, SECOND | {"network": network | {"parameters": {"act": act}}})
+        assert ("differs in network.parameters" in outcome.err) == (act == "Tanh")
+    for act in ("ReLU", "Identity"):
+        start = Artifact(plan_of(tmp_path, act, monkeypatch).spec.optimizer.start_from)
+        assert start.metadata()["spec"]["network"]["parameters"] == {"act": act}
+
+
+def test_a_setting_of_the_inherited_bases_gets_a_warning(lab):
+    outcome = run(lab, "second", SECOND | {"network": MLP | {"enrichment": 20}})
+    assert "network.enrichment has no effect" in outcome.err
+
+
+@pytest.mark.slow
+def test_compare_groups_seeds_that_start_from_their_own_networks(lab):
+    seeds = {"sweep": {"network.seed": [0, 1]}}
+    assert run(lab, "second", SECOND | seeds, until="report").status == 0
+    (group,) = group_by_settings(read_runs([lab / "results/second/record.json"]))
+    assert len({run.spec["optimizer"]["start_from"] for run in group.runs}) == 2
+    outcome = run_cli(lab, "compare", "second")
+    assert "start from earlier ones" in " ".join((outcome.out + outcome.err).split())

@@ -55,6 +55,11 @@ def cautions(groups: Sequence[Group]) -> Iterator[str]:
             )
     if pairs and len({_hardware(group) for pair in pairs for group in pair}) > 1:
         yield "the networks were trained on different processors, so their times do not compare."
+    if continued := [group for group in networks if "optimizer.start_from" in group.settings]:
+        yield (
+            f"the networks of {_names(continued)} start from earlier ones, whose samples and "
+            "training time are not counted here."
+        )
     for group in groups:
         notes = (note for run in group.runs for note in run.record.get("notes", {}).items())
         for text in dict.fromkeys(

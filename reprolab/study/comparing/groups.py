@@ -13,10 +13,12 @@ from pathlib import Path
 from typing import Any
 
 from reprolab.base.arrays import Array
+from reprolab.base.artifact import Artifact
 from reprolab.base.files import fingerprint
 from reprolab.errors import DamagedFileError, warn
 from reprolab.spec.model import as_text, flatten, problem_hash, settings_hash, validate_stored_spec
 from reprolab.study.networks.index import locate_result_file
+from reprolab.study.plan import USER_FILES_FOLDER
 from reprolab.study.records.record import (
     RunRecord,
     read_record,
@@ -154,10 +156,7 @@ def group_by_settings(runs: Sequence[ComparedRun]) -> list[Group]:
     """
     members: dict[str, dict[tuple[int, int], ComparedRun]] = {}
     for run in runs:
-        without_seeds = run.spec | {
-            section: run.spec[section] | {"seed": 0} for section in ("network", "data")
-        }
-        key = fingerprint(settings_hash(without_seeds), run.revision)
+        key = fingerprint(_hash_without_seeds(run), run.revision)
         first = members.setdefault(key, {}).setdefault(run.seeds, run)
         if first.study != run.study:
             warn(
@@ -170,6 +169,20 @@ def group_by_settings(runs: Sequence[ComparedRun]) -> list[Group]:
         Group(f"{name}, case {group[0].record['number']}" if names.count(name) > 1 else name, group)
         for name, group in zip(names, groups, strict=True)
     ]
+
+
+def _hash_without_seeds(run: ComparedRun) -> str:
+    """Hash the run's settings. Each seed may start from its own earlier network."""
+    spec = _without_seeds(run.spec)
+    if start := spec["optimizer"].get("start_from"):
+        with suppress(DamagedFileError):  # a record alone does not say what the file held
+            earlier = Artifact(run.root / USER_FILES_FOLDER / start).metadata()["spec"]
+            spec["optimizer"] = spec["optimizer"] | {"start_from": _without_seeds(earlier)}
+    return settings_hash(spec)
+
+
+def _without_seeds(spec: dict[str, Any]) -> dict[str, Any]:
+    return spec | {section: spec[section] | {"seed": 0} for section in ("network", "data")}
 
 
 def _name_of(runs: list[ComparedRun]) -> str:

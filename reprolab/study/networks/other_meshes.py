@@ -5,6 +5,7 @@ states (the unknown fields) and its saved times must be the same. A spec holds a
 and its `Layout` says where the fields have their values on the mesh.
 """
 
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -20,7 +21,7 @@ from reprolab.spec.model import Spec, flatten
 from reprolab.spec.sections.time import RELATIVE_TIME_TOLERANCE
 
 # These settings change how the equations are discretized or solved, and not the equations.
-_NUMERICAL_SETTINGS = ("degree", "load_steps")
+_NUMERICAL_SETTINGS = re.compile(r"problem\.(degree|load_steps|states\.[^.]+\.degree)")
 
 
 def require_same_problem(trained_spec: Spec, trained: Layout, spec: Spec, layout: Layout) -> None:
@@ -125,5 +126,5 @@ def _equation_settings(spec: Spec) -> dict[str, Any]:
     return {
         name: value
         for name, value in flatten(settings).items()
-        if name.rpartition(".")[2] not in _NUMERICAL_SETTINGS
+        if not _NUMERICAL_SETTINGS.fullmatch(name)
     }

@@ -13,6 +13,7 @@ nothing. It lists the samples that the weights have seen, by the hashes of their
 """
 
 import os
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -22,7 +23,7 @@ import numpy as np
 from reprolab.base.artifact import Artifact, array_hash
 from reprolab.base.files import fingerprint
 from reprolab.base.machine import scratch_folder
-from reprolab.errors import DamagedFileError, InputError
+from reprolab.errors import DamagedFileError, InputError, warn
 from reprolab.fields.layout import Layout
 from reprolab.mesh import Mesh
 from reprolab.spec.model import Spec, as_text, flatten, problem_hash, validate_stored_spec
@@ -37,7 +38,9 @@ SEEN_IN_VALIDATION = "seen.validation"
 _INPUT_HASH_LENGTH = 16  # a sample's hash is that of its inputs, followed by that of its solution
 # These settings may differ from the earlier network's. They only seed it or make its bases, or
 # belong to a user's module, whose weights are compared when they are loaded.
-_FREE_NETWORK_FIELDS = {"seed", "basis_samples", "enrichment", "path", "function", "parameters"}
+_BASIS_FIELDS = ("basis_samples", "enrichment")
+_MODULE_FIELDS = ("path", "function", "parameters")
+_FREE_NETWORK_FIELDS = {"seed", *_BASIS_FIELDS, *_MODULE_FIELDS}
 _FREE_GEOMETRY_FIELDS = {"boundaries", "regions"}  # they only name parts of the mesh
 # The sections that determine a network. The others may change without changing a starting point.
 _TRAINING_SECTIONS = Spec.model_fields.keys() - {"evaluation"}
@@ -60,6 +63,7 @@ def with_earlier_networks(study: StudySpec, trains: bool) -> StudySpec:
                 earlier = _choose(case, _candidates(spec.optimizer.start_from, study.name))
             except (InputError, DamagedFileError) as error:
                 raise InputError(f"{study.path}: optimizer.start_from: {error}") from None
+            _warn_of_other_settings(earlier, spec)
             spec = _with_start(_with_ranks_of(earlier, spec), earlier.file.path)
         elif spec.optimizer.start_from:
             spec = _with_start(spec, None)
@@ -174,7 +178,7 @@ def _candidates(path: Path, study_name: str) -> list[_Candidate]:
 
 
 def _choose(case: Case, candidates: list[_Candidate]) -> _Candidate:
-    """Choose among the networks that fit: by problem, by the swept settings, then by validation."""
+    """Choose among the networks that fit: by settings, problem, swept values and validation."""
     settings = _with_start(case.spec, None).portable()
     differences = [_differences(candidate, case.spec, settings) for candidate in candidates]
     fitting = [each for each, found in zip(candidates, differences, strict=True) if not found]
@@ -184,6 +188,8 @@ def _choose(case: Case, candidates: list[_Candidate]) -> _Candidate:
             "the earlier weights and bases need the same mesh and the same network, but "
             + "; ".join(fewest)
         )
+    for names in (_MODULE_FIELDS, _BASIS_FIELDS):
+        fitting = [each for each in fitting if not _changed(each, settings, names)] or fitting
     problem = problem_hash(settings)
     fitting = [each for each in fitting if problem_hash(each.settings) == problem] or fitting
     values = flatten(settings)
@@ -197,6 +203,24 @@ def _choose(case: Case, candidates: list[_Candidate]) -> _Candidate:
             "beside it lists them"
         )
     return min(fitting, key=lambda candidate: candidate.validation_error)
+
+
+def _changed(earlier: _Candidate, settings: dict[str, Any], names: Iterable[str]) -> list[str]:
+    """Return those of these fields of `network` whose value is not the earlier network's."""
+    there, here = earlier.settings["network"], settings["network"]
+    return [f"network.{name}" for name in names if there.get(name) != here.get(name)]
+
+
+def _warn_of_other_settings(earlier: _Candidate, spec: Spec) -> None:
+    settings = _with_start(spec, None).portable()
+    if changed := _changed(earlier, settings, ("function", "parameters")):
+        warn(
+            f"optimizer.start_from: the earlier network differs in {' and '.join(changed)}, so its "
+            "weights may mean something else in this module."
+        )
+    given = [name for name in _BASIS_FIELDS if name in spec.network.model_fields_set]
+    for name in _changed(earlier, settings, given):
+        warn(f"{name} has no effect, because optimizer.start_from inherits the earlier bases.")
 
 
 def _differences(earlier: _Candidate, spec: Spec, settings: dict[str, Any]) -> list[str]:
