@@ -10,7 +10,7 @@ from reprolab.errors import InputError, prefix_errors
 from reprolab.fields.reading import read_field
 from reprolab.fields.writing import check_output, write_fields
 from reprolab.study.networks.index import select_network
-from reprolab.study.networks.surrogate import Predictor
+from reprolab.study.networks.predictor import Predictor
 
 
 def main(

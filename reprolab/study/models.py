@@ -18,7 +18,7 @@ from reprolab.study.plan import Plan, TrainedCase
 
 if TYPE_CHECKING:
     from reprolab.fem import RefinableModel
-    from reprolab.study.networks.surrogate import Predictor
+    from reprolab.study.networks.predictor import Predictor
 
 # Two entries let tasks alternate between two problems. It is a choice: each further model would
 # keep its matrix factorizations in memory.
@@ -79,7 +79,7 @@ def few_sample_model_for(plan: Plan) -> RefinableModel:
 
 def predictor_for(plan: TrainedCase) -> Predictor:
     """Load the plan's trained network, as a callable from a batch of inputs to solutions."""
-    from reprolab.study.networks.surrogate import Predictor
+    from reprolab.study.networks.predictor import Predictor
 
     return Predictor(plan)
 

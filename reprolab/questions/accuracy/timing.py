@@ -17,7 +17,7 @@ from reprolab.errors import ignore_warnings
 from reprolab.model.finite_element import FiniteElementModel
 
 if TYPE_CHECKING:
-    from reprolab.study.networks.surrogate import Predictor
+    from reprolab.study.networks.predictor import Predictor
 
 # The rounds give each timing a confidence interval. With five, the 97.5% quantile of Student's t is
 # below 1.5 times that of a normal distribution.

@@ -27,7 +27,7 @@ from reprolab.operators.standalone import StandaloneOperator
 from reprolab.study.exporting.description import describe_layout
 from reprolab.study.exporting.formats import ArrayFunction, ModelFormat, torch_argument
 from reprolab.study.networks.index import StoredNetwork
-from reprolab.study.networks.surrogate import Predictor
+from reprolab.study.networks.predictor import Predictor
 
 _TRACED_BATCH_SIZE = 2  # torch would take a size of 1 for a constant
 _CHECKED_BATCH_SIZES = (1, 7)  # a single sample is a special case in many layers

@@ -27,8 +27,6 @@ from reprolab.study.plan import TrainedCase
 if TYPE_CHECKING:
     from reprolab.fem import Problem
 
-__all__ = ["Predictor", "Surrogate"]
-
 
 class Surrogate:
     """A trained neural operator, which predicts the solution of a PDE from its inputs.
