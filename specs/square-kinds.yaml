@@ -31,3 +31,4 @@ sweep:
     transolver:
       network: {kind: transolver, layers: 2, width: 16, heads: 1, slices: 16}
       optimizer: {kind: adamw, steps: 8600, batch_size: 2, learning_rate: 0.01}
+  network.seed: [0, 1, 2]
