@@ -13,7 +13,7 @@ from reprolab.base.files import fingerprint
 _MARKER = "\n<!-- reprolab wrote the {} characters above ({}). Your own notes are kept. -->"
 _MARKER_PATTERN = re.compile(r"\n<!-- reprolab wrote the (\d+) characters above \((\w+)\)[^>]*-->")
 _SEPARATOR = "\n\n---\n\n"
-_CUT_NOTICE = "\nMLflow limits the length of a description, so this one is cut short.\n"
+_CUT_NOTICE = "\nMLflow limits a description's length. The report and metrics.md have the rest.\n"
 _ROOM_FOR_NOTES = 500  # characters; MLflow would refuse any edit of a description that is full
 _ROOM_FOR_MARKER = 100
 

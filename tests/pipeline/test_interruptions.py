@@ -78,8 +78,10 @@ def wait_for_file(process, root, pattern):
 
 
 def has_an_open_run(lab):
+    """Tell whether results are being logged. The run of a training does not yet have their ID."""
+    query = "SELECT 1 FROM runs NATURAL JOIN tags WHERE status = 'RUNNING' AND key = 'reprolab.id'"
     with closing(sqlite3.connect(lab / "mlflow.db")) as database:
-        return database.execute("SELECT 1 FROM runs WHERE status = 'RUNNING'").fetchall()
+        return database.execute(query).fetchall()
 
 
 def wait_until_ended(processes):
