@@ -19,6 +19,7 @@ PARTS = {
     **dict.fromkeys(("workers", "samples", "nodes", "large"), "scaling"),
     **dict.fromkeys(("membrane", "posterior", "refinement"), "inversion"),
     "small": "small_runs",
+    "tracking": "tracking",
     "bracket": "tutorial",
     "gallery": "gallery",
     "kinds": "network_kinds",

@@ -15,7 +15,8 @@ def assert_is_presented(lab):
             runs = store.client.search_runs([experiment.experiment_id])  # in the default order
             assert runs and experiment.tags[DESCRIPTION_TAG]
             for run in runs:
-                assert "What the metrics mean" in run.data.tags[DESCRIPTION_TAG]
+                has_meanings = "What the metrics mean" in run.data.tags[DESCRIPTION_TAG]
+                assert has_meanings == bool(run.data.metrics)
                 assert [name for name in run.data.metrics if not meaning_of(name)] == []
             if (lab / "results" / experiment.name / "record.json").exists():
                 assert VIEW_TAG in experiment.tags

@@ -1,8 +1,8 @@
 """A network's run is in MLflow while it trains, and becomes the run of its case.
 
 A lab is a user's project folder. The studies here train with a callback of the user's, which logs
-a curve and a file. At step 120 it obeys files in the lab: it fails if there is one named `fail`, and
-waits while there is one named `wait`.
+a curve and a file. At step 120 it obeys files in the lab: it fails if there is one named `fail`,
+and waits while there is one named `wait`.
 """
 
 import json
@@ -72,7 +72,7 @@ def curve(lab, run, key):
 
 
 def assert_has_whole_curves(lab, run):
-    """Check that the run has each point of its network's stored curve, and of the callback, once."""
+    """Check that the run has each point of the stored curves and of the callback's, once."""
     (file,) = lab.glob("results/tiny/networks/network-*.npz")
     stored = Artifact(file).arrays("curve")["curve"]
     for column, key in enumerate(journal.LOSSES, 1):

@@ -147,7 +147,8 @@ def test_each_problem_of_a_sweep_has_its_own_best_and_any_quantity_name_survives
     write_spec(tmp_path / "two.yaml", spec | {"evaluation": {"quantities": {quantity: {}}}})
     outcome = run_cli(tmp_path, "run", "two.yaml")
     assert outcome.status == 0
-    assert all(f"For problem.source={value}, the best" in outcome.out for value in (1, 50))
+    printed = " ".join(outcome.out.split())
+    assert "network 1 (problem.source=1)" in printed and "network 2 (problem.source=50)" in printed
     rows = read_rows(tmp_path / "results" / "two" / "tables" / "quantities.csv")
     assert [row["quantity"] for row in rows] == [quantity] * 2
 

@@ -10,6 +10,7 @@ import shutil
 import numpy as np
 import pytest
 from helpers import QUICK, SMALL, TINY, lab_of_release, read_rows, run_cli, stamps, write_spec
+from tracking_checks import assert_is_presented
 
 import reprolab
 
@@ -101,6 +102,7 @@ def test_the_tables_command_keeps_the_tables_and_repairs_stored_models(old_lab, 
 
     command = run_cli(old_lab, "tables")
     assert command.status == 0
+    assert_is_presented(old_lab)
     assert "wrong: made by an earlier release" in command.err
     assert read_rows(table) == rows_before
     for model in models:
