@@ -155,3 +155,13 @@ def test_the_simplified_gradient_is_trusted_only_below_a_resonance(tmp_path, hig
     residual = PreconditionedResidual(model, np.ones(17), m, u, sizes_of(model, m, u))
     _, gradients = residual(m, 1.01 * u, residual.estimate_sizes(m), simplified=True)
     assert residual.is_aligned == is_aligned == ((gradients * u).sum(axis=1) > 0).all()
+
+
+def test_the_h1_error_of_a_trajectory_sums_over_the_saved_times(tmp_path):
+    model, m, u = solved(make_problem(tmp_path, time={"end": 1, "steps": 3}), 2)
+    errors = 1e-3 * np.random.default_rng(0).standard_normal(u.shape)
+    h1 = H1Error(model, np.ones(u.shape[1]))
+    values, gradients = h1(u + errors, u, h1.squared_sizes(m, u, sizes_of(model, m, u)))
+    expected = list(map(model.norm("H1").max_error, u + errors, u))
+    assert np.sqrt(values) == pytest.approx(expected)
+    assert (gradients * errors).sum(axis=1) == pytest.approx(2 * values)  # as for any quadratic

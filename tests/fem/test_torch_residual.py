@@ -225,6 +225,8 @@ def test_a_problem_without_inputs_is_differentiable_in_the_state(tmp_path):
     corrected = problem.as_torch("corrector")(guess=u)  # it is exact, as the problem is linear
     assert corrected.tolist() == pytest.approx([0, 0.5, 0])
     assert not torch.autograd.grad(corrected.sum(), u)[0].any()
+    assert not torch.func.jacfwd(lambda u: problem.as_torch("corrector")(None, u))(u).any()
+    assert not torch.func.hessian(lambda u: problem.as_torch("residual")(None, u)[1])(u).any()
     with pytest.raises(InputError, match="no inputs, so pass None for m"):
         problem.as_torch("residual")(u, u)
 

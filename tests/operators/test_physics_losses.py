@@ -11,7 +11,9 @@ import torch
 from helpers import SMALL, relative, write_spec
 
 from reprolab import InputError, Problem, ReprolabWarning
+from reprolab.fem import PreconditionedResidual
 from reprolab.inputs.prior import Prior
+from reprolab.operators.training import checkpoints
 from reprolab.pipeline.loss_terms import built_in_terms
 from reprolab.pipeline.phases import run_phases
 from reprolab.pipeline.workers import Workers
@@ -61,25 +63,35 @@ def test_unsolved_samples_make_up_for_solves(tmp_path, optimizer):
     assert mean_error(with_residual) < 0.4 * plain_error
 
 
-def test_each_step_draws_its_own_unsolved_samples_and_training_repeats(tmp_path, monkeypatch):
-    draws = []
+def test_each_step_has_its_own_unsolved_samples_and_resuming_changes_nothing(tmp_path, monkeypatch):
+    draws, interruptions = [], []
     draw = Prior.draw
 
     def recording_draw(prior, seed, stream, indices):
         draws.append((stream, list(indices)))
+        if draws[-1] in interruptions:
+            interruptions.clear()
+            raise KeyboardInterrupt
         return draw(prior, seed, stream, indices)
 
+    def drawn_from(wanted):
+        return [indices for stream, indices in draws if stream == wanted]
+
     monkeypatch.setattr(Prior, "draw", recording_draw)
+    monkeypatch.setattr(checkpoints, "MIN_SECONDS_BETWEEN_SAVES", 0)
+    monkeypatch.setattr(checkpoints, "MIN_TRAINING_PER_SAVING_TIME", 0)
     weights = {"h1_weight": 1, "residual_weight": 1, "corrected_weight": 1}
-    spec = ROD | {"optimizer": ADAMW | weights | {"steps": 3, "unsolved_samples": 2}}
-    first = train(tmp_path / "first", spec).network.content_hash()
-    assert [indices for stream, indices in draws if stream == "unsolved"] == [
-        [0, 1],
-        [2, 3],
-        [4, 5],
-    ]
-    assert [indices for stream, indices in draws if stream == "test"] == [[0]]
-    assert train(tmp_path / "second", spec).network.content_hash() == first
+    spec = ROD | {"optimizer": ADAMW | weights | {"steps": 4, "unsolved_samples": 2}}
+    whole = train(tmp_path / "whole", spec).network.content_hash()
+    assert drawn_from("unsolved") == [[0, 1], [2, 3], [4, 5], [6, 7]]
+    assert drawn_from("test") == [[0]]
+
+    interruptions.append(("unsolved", [4, 5]))
+    with pytest.raises(KeyboardInterrupt):
+        train(tmp_path / "parts", spec)
+    draws.clear()
+    assert train(tmp_path / "parts", spec).network.content_hash() == whole
+    assert drawn_from("unsolved") == [[4, 5], [6, 7]]
 
 
 def test_the_h1_and_corrected_terms_equal_their_formulas_in_torch(tmp_path):
@@ -109,7 +121,15 @@ def test_the_h1_and_corrected_terms_equal_their_formulas_in_torch(tmp_path):
         assert relative(gradient.numpy(), expected.numpy()).max() < 1e-8
 
 
-def test_ill_posed_draws_are_left_out(tmp_path):
+def test_ill_posed_draws_are_left_out(tmp_path, monkeypatch):
+    used = []
+    evaluate = PreconditionedResidual.__call__
+
+    def recording_evaluate(residual, m, *arguments):
+        used.extend(m.ravel())
+        return evaluate(residual, m, *arguments)
+
+    monkeypatch.setattr(PreconditionedResidual, "__call__", recording_evaluate)
     spec = ROD | {
         "inputs": {"k": {"kind": "normal", "mean": 1, "std": 0.6}},
         "solver": {"initial": 300, "failures": 0.3},
@@ -117,8 +137,50 @@ def test_ill_posed_draws_are_left_out(tmp_path):
         "optimizer": ADAMW | {"steps": 10, "residual_weight": 1},
     }
     plan = train(tmp_path, spec)
-    assert model_for(plan).prior.sample(0, "unsolved", range(320)).min() < 0
-    assert np.isfinite(plan.network.arrays()["curve"]).all()
+    drawn = model_for(plan).prior.sample(0, "unsolved", range(320)).ravel()
+    assert drawn.min() < 0 < min(used) and set(drawn[drawn > 0]) < set(used)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "sections",
+    [
+        {  # two states, a closed flow, and a network without an output basis
+            "geometry": {"kind": "grid", "cells": [3, 2], "cell_type": "triangle"},
+            "inputs": {"U": {"kind": "uniform", "low": 1, "high": 2}},
+            "problem": {
+                "kind": "navier_stokes",
+                "viscosity": 0.05,
+                "dirichlet": {"everywhere": 0, "top": ["4*x*(1 - x)*U", 0]},
+            },
+            "solver": {},
+            "network": {"kind": "deeponet", "width": 8, "terms": 4},
+        },
+        {"solver": {"initial": 300, "linear": "iterative", "lanes": False}},
+    ],
+    ids=["flow", "multigrid"],
+)
+def test_all_terms_train_together(tmp_path, sections):
+    weights = {"h1_weight": 1, "residual_weight": 1, "corrected_weight": 1, "unsolved_samples": 4}
+    spec = ROD | sections | {"optimizer": ADAMW | weights | {"steps": 40, "batch_size": 4}}
+    curve = train(tmp_path, spec).network.arrays()["curve"]
+    assert curve[-1, 1] < 0.7 * curve[0, 1]
+
+
+def test_a_data_set_without_distributions_trains_on_its_own_residuals(tmp_path):
+    np.savez(tmp_path / "data.npz", m=np.random.default_rng(0).uniform(1, 2, (14, 13)))
+    spec = {
+        "geometry": ROD["geometry"],
+        "problem": ROD["problem"] | {"diffusivity": "15*m"},
+        "data": {"path": "data.npz", "arrays": {"m": "m"}, "test_samples": 2},
+        "network": {"kind": "mlp", "width": 8},
+    }
+    plain, with_residual = (
+        train(tmp_path, spec | {"optimizer": {"steps": 20, "residual_weight": weight}})
+        .network.arrays()["curve"][-1, 1]
+        for weight in (0, 1)
+    )
+    assert with_residual != plain and with_residual < 0.02
 
 
 def test_the_corrected_loss_of_a_linear_problem_is_said_to_be_idle(tmp_path):
