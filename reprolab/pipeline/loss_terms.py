@@ -142,6 +142,7 @@ class _ResidualTerm:
                 "need a prior. Add prior or inputs, or set optimizer.unsolved_samples: 0."
             )
         m, u = samples.reference
+        self._mean_state = u.mean(axis=0)
         self._error = PreconditionedResidual(model, samples.units, m, u, samples.sizes[: len(m)])
         # The line search of L-BFGS needs the exact gradient of the value.
         self._simplified = spec.optimizer.kind == "adamw" and self._error.is_aligned
@@ -181,6 +182,7 @@ class _ResidualTerm:
             return False
         try:
             self._model.system.check(m)
+            self._model.system.check(m, self._mean_state)  # for coefficients that depend on u
             self._model.system.constraints.values(m)
         except InputError:
             return False

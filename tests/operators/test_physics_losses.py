@@ -155,6 +155,7 @@ def test_ill_posed_draws_are_left_out(tmp_path, monkeypatch):
             },
             "solver": {},
             "network": {"kind": "deeponet", "width": 8, "terms": 4},
+            "optimizer": {"steps": 120},
         },
         {"solver": {"initial": 300, "linear": "iterative", "lanes": False}},
     ],
@@ -162,7 +163,8 @@ def test_ill_posed_draws_are_left_out(tmp_path, monkeypatch):
 )
 def test_all_terms_train_together(tmp_path, sections):
     weights = {"h1_weight": 1, "residual_weight": 1, "corrected_weight": 1, "unsolved_samples": 4}
-    spec = ROD | sections | {"optimizer": ADAMW | weights | {"steps": 40, "batch_size": 4}}
+    optimizer = ADAMW | weights | {"steps": 40, "batch_size": 4} | sections.get("optimizer", {})
+    spec = ROD | sections | {"optimizer": optimizer}
     curve = train(tmp_path, spec).network.arrays()["curve"]
     assert curve[-1, 1] < 0.7 * curve[0, 1]
 
@@ -176,8 +178,9 @@ def test_a_data_set_without_distributions_trains_on_its_own_residuals(tmp_path):
         "network": {"kind": "mlp", "width": 8},
     }
     plain, with_residual = (
-        train(tmp_path, spec | {"optimizer": {"steps": 20, "residual_weight": weight}})
-        .network.arrays()["curve"][-1, 1]
+        train(
+            tmp_path, spec | {"optimizer": {"steps": 20, "residual_weight": weight}}
+        ).network.arrays()["curve"][-1, 1]
         for weight in (0, 1)
     )
     assert with_residual != plain and with_residual < 0.02
