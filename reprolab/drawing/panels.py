@@ -21,6 +21,9 @@ from reprolab.fields.layout import Layout
 PANEL_INCHES = 1.7  # the default width and height of a panel, in inches
 _COLUMN_GAP_INCHES = 0.95  # holds a colour bar, or the titles of the rows
 _ROW_GAP_INCHES = 0.7  # holds a title of two lines
+_MIN_HEIGHT_INCHES = 0.6  # a colour bar needs room for its labels
+_PAGE_INCHES = 9.5  # flat panels grow until their row is this wide
+_MAX_GROWTH = 1.75
 _MAX_CURVES = 6  # saved times that are drawn of a time-dependent field in 1D
 _MAX_MARKED_POINTS = 1000  # more would hide the field
 # A field whose range is a smaller fraction of its value is drawn as constant, since its round-off
@@ -42,7 +45,7 @@ class Panel:
     colors: str = "viridis"  # the name of a matplotlib colour map
     limits: tuple[float, float] | None = None  # of the colour scale
     logarithmic: bool = False
-    marked_points: Array | None = None  # points to mark on a 2D mesh, such as sensors
+    marked_points: Array | None = None  # sensors to mark on a 1D or 2D mesh
     deformation: Deformation | None = None  # a displacement by which to deform the mesh
     behind: bool = False  # whether a 3D body is seen from the opposite corner
     cell_mask: Array | None = None  # in 3D, a mask of the only cells to draw
@@ -70,23 +73,27 @@ def spaced_snapshots(field: Field, max_count: int) -> dict[float, Field]:
 def draw_panels(
     rows: list[list[Panel]], row_titles: list[str] | None = None, size: float = PANEL_INCHES
 ) -> Figure:
-    """Draw rows of square panels, whose sides are `size` inches long."""
+    """Draw rows of square panels with sides of `size` inches, or flat ones for a wide domain."""
+    pixel_rows = [[_pixels_of_panel(panel, size) for panel in row] for row in rows]
+    panel_width, panel_height = _panel_inches(pixel_rows, size)
     # The axes are placed directly, because a layout engine would take longer than the drawing.
-    column_pitch = size + _COLUMN_GAP_INCHES
-    row_pitch = size + _ROW_GAP_INCHES
+    column_pitch = panel_width + _COLUMN_GAP_INCHES
+    row_pitch = panel_height + _ROW_GAP_INCHES
     width = _COLUMN_GAP_INCHES + column_pitch * max(map(len, rows))
     height = row_pitch * len(rows) + 0.1
     figure = blank_figure(width, height, layout=None)
 
     def add_axes(left: float, bottom: float, axes_width: float) -> Any:
-        return figure.add_axes((left / width, bottom / height, axes_width / width, size / height))
+        return figure.add_axes(
+            (left / width, bottom / height, axes_width / width, panel_height / height)
+        )
 
     for row_index, row in enumerate(rows):
         bottom = height - row_pitch * (row_index + 1) + 0.25
         if row_titles:
             figure.text(
                 0.28 / width,
-                (bottom + size / 2) / height,
+                (bottom + panel_height / 2) / height,
                 row_titles[row_index],
                 rotation=90,
                 fontsize=8,
@@ -95,23 +102,41 @@ def draw_panels(
             )
         for column_index, panel in enumerate(row):
             left = _COLUMN_GAP_INCHES + column_pitch * column_index
-            axes = add_axes(left, bottom, size)
-            if panel.cell_mask is None:
-                pixels = pixels_of_mesh(panel.layout, size, panel.deformation, panel.behind)
-            else:
-                pixels = pixels_of_cells(panel.layout, size, panel.cell_mask)
+            axes = add_axes(left, bottom, panel_width)
+            pixels = pixel_rows[row_index][column_index]
             axes.set_title(panel.title + _subtitle(panel, pixels))
             if panel.layout.mesh.dimension == 1:
                 _draw_curves(axes, panel, pixels)
             else:
-                # Axes of its own keep the bar at full height beside a thin strip.
-                bar_axes = add_axes(left + 1.04 * size, bottom, 0.05 * size)
+                # Axes of its own keep the bar legible beside a thin strip.
+                bar_axes = add_axes(left + panel_width + 0.07, bottom, 0.09)
                 _draw_color_bar(bar_axes, _draw_image(axes, panel, pixels), panel.logarithmic)
     return figure
 
 
+def _pixels_of_panel(panel: Panel, size: float) -> Pixels:
+    if panel.cell_mask is None:
+        return pixels_of_mesh(panel.layout, size, panel.deformation, panel.behind)
+    return pixels_of_cells(panel.layout, size, panel.cell_mask)
+
+
+def _panel_inches(pixel_rows: list[list[Pixels]], size: float) -> tuple[float, float]:
+    """Return the width and height that fit the images, with the square's area if there is room."""
+    shapes = [pixels.covered.shape for row in pixel_rows for pixels in row]
+    aspect = min(1, max(shape[0] / shape[-1] for shape in shapes))  # which is 1 for curves
+    room = (_PAGE_INCHES - _COLUMN_GAP_INCHES) / max(map(len, pixel_rows)) - _COLUMN_GAP_INCHES
+    width = max(size, min(room, size * min(aspect**-0.5, _MAX_GROWTH)))
+    return width, max(aspect * width, _MIN_HEIGHT_INCHES)
+
+
+def _has_marks(panel: Panel) -> bool:
+    points = panel.marked_points
+    is_flat = panel.layout.mesh.dimension < 3
+    return is_flat and points is not None and len(points) <= _MAX_MARKED_POINTS
+
+
 def _subtitle(panel: Panel, pixels: Pixels) -> str:
-    """Return the title's second line: the deformation's scale, or the slice's z and the time."""
+    """Return the title's second line: which says how the field is shown, and where and when."""
     if panel.deformation:
         factor = panel.deformation.factor
         return "\ndeformed to scale" if factor == 1 else f"\ndeformation magnified {factor:g} times"
@@ -123,7 +148,12 @@ def _subtitle(panel: Panel, pixels: Pixels) -> str:
     times = panel.field.times
     if times and (dimension > 1 or len(times) == 1):  # several curves have a legend instead
         details.append(f"t = {times[-1]:.6g}")
-    return f"\nat {', '.join(details)}" if details else ""
+    phrases = [f"at {', '.join(details)}"] if details else []
+    if panel.field.components > 1 and "|" not in panel.title:  # as in |u|
+        phrases.insert(0, "magnitude")
+    if _has_marks(panel):
+        phrases.append("(dots: sensors)")
+    return f"\n{' '.join(phrases)}" if phrases else ""
 
 
 def _tick_format(low: float, high: float) -> str:
@@ -158,6 +188,9 @@ def _draw_curves(axes: Any, panel: Panel, pixels: Pixels) -> None:
             handlelength=0.8,
             borderaxespad=0.1,
         )
+    if panel.marked_points is not None and _has_marks(panel):
+        sensors = panel.marked_points[:, 0]
+        axes.plot(sensors, np.interp(sensors, x, axes.lines[-1].get_ydata()), "k.", markersize=4)
     axes.tick_params(labelsize=7)
     axes.locator_params(axis="x", nbins=3)
     axes.set_xlabel("x", fontsize=7)
@@ -189,9 +222,8 @@ def _draw_image(axes: Any, panel: Panel, pixels: Pixels) -> Any:
         image = axes.imshow(values, **style)
         pixels.view.draw_shading(axes)
         return image
-    is_2d = panel.layout.mesh.dimension == 2
-    if is_2d and panel.marked_points is not None and len(panel.marked_points) <= _MAX_MARKED_POINTS:
-        axes.plot(*panel.marked_points.T, ".", color="white", markersize=2)
+    if panel.marked_points is not None and _has_marks(panel):
+        axes.plot(*panel.marked_points.T, "w.", markersize=4, mec="black", mew=0.3)
     x, y = panel.layout.coordinates[:, :2].T
     row_count, column_count = values.shape
     return axes.imshow(

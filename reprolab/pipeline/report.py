@@ -20,11 +20,11 @@ from reprolab.registry.store import open_store
 from reprolab.registry.tracking import track
 from reprolab.report.findings import Findings, Picture
 from reprolab.report.formats import FORMATS, table_files
-from reprolab.report.page import introduction_pictures, write_page
+from reprolab.report.page import described_plan, introduction_pictures, write_page
 from reprolab.report.verdict import VERDICT_FILE, verdict_text
 from reprolab.study.job import Job
 from reprolab.study.networks.index import INDEX_FILE
-from reprolab.study.plan import Plan, plan_with_most_samples
+from reprolab.study.plan import Plan
 from reprolab.study.records.record import (
     RECORD_FILE,
     StudyRecord,
@@ -64,7 +64,7 @@ def run(job: Job) -> None:
 
 def write_report(plans: list[Plan], record: StudyRecord, findings: Findings) -> Path:
     """Write the page, which describes the problem from the settings (the spec) of one case."""
-    plan = plan_with_most_samples(plans)
+    plan = described_plan(plans, record)
     shown_run = runs_of(record)[plan.number - 1]
     definitions = [quantity_definition(shown_run, name) for name in plan.spec.evaluation.quantities]
     topics = [{"Quantities": [f"{definition}." for definition in definitions]}]

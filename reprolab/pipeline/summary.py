@@ -13,7 +13,14 @@ from reprolab.registry.links import link_lines
 from reprolab.report.findings import Findings, Table
 from reprolab.report.formats import to_plain_text
 from reprolab.report.page import PAGE_FILE
-from reprolab.report.verdict import LINE_WIDTH, VERDICT_FILE, split_verdict, wrap, wrap_verdict
+from reprolab.report.verdict import (
+    LINE_WIDTH,
+    VERDICT_FILE,
+    abridged,
+    split_verdict,
+    wrap,
+    wrap_verdict,
+)
 from reprolab.study.records.record import RECORD_FILE, read_record, runs_of
 
 _MAX_ROWS_WITHOUT_DETAILS = 12  # so that the verdict stays near the end of the output
@@ -33,13 +40,14 @@ def summary_of(findings_by_folder: Mapping[Path, Findings], details: bool) -> st
     for root, findings in findings_by_folder.items():
         verdict, remarks = split_verdict((root / VERDICT_FILE).read_text(encoding="utf-8"))
         short_tables, further_tables = _tables_to_print(findings)
-        paragraphs += [f"{root.name}\n{'=' * len(root.name)}", wrap_verdict(verdict)]
+        printed = verdict if details else abridged(verdict, findings.summaries)
+        paragraphs += [f"{root.name}\n{'=' * len(root.name)}", wrap_verdict(printed)]
         paragraphs += [_format_table(table, with_caption=details) for table in short_tables]
         further = [f"Details\n{wrap_verdict(remarks)}"] if remarks else []
         further += [_format_table(table, with_caption=True) for table in further_tables]
         if details:
             paragraphs += further or ["There are no further details to print."]
-        has_more |= bool(further) and not details
+        has_more |= printed != verdict or (bool(further) and not details)
         paragraphs.append(_where_to_read_more(root))
     if has_more:
         paragraphs.append("`reprolab tables` prints more details.")

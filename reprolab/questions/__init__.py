@@ -13,7 +13,6 @@ from typing import Any
 
 from reprolab.base.files import fingerprint
 from reprolab.questions.protocol import Question
-from reprolab.questions.wording import caution_legend
 from reprolab.report.display import displayed_keys, setting_in_words
 from reprolab.report.findings import Findings, Row, Table
 from reprolab.spec.model import Spec
@@ -68,17 +67,14 @@ def findings_of(runs: Sequence[Run]) -> Findings:
 
 
 def _with_cautions(cautioned_runs: list[int], table: Table) -> Table:
-    """Mark the rows of runs that have a warning, and explain the mark in the caption."""
+    """Mark the rows of runs that have a warning."""
 
     def needs_mark(row: Row) -> bool:
         run_number = row.get("number", 1)  # a study with one run has no such column
         return "caution" in row and not row["caution"] and run_number in cautioned_runs
 
     rows = [row | {"caution": "warning"} if needs_mark(row) else row for row in table.rows]
-    if '"warning"' in table.caption:
-        return replace(table, rows=rows)
-    legend = caution_legend(rows, {"warning": "a warning of the report applies"})
-    return replace(table, rows=rows, caption=table.caption + legend)
+    return replace(table, rows=rows)
 
 
 def _unfolded_if_main(table: Table) -> Table:

@@ -16,6 +16,7 @@ from reprolab.problems.notation import format_expression
 from reprolab.report.findings import Row, Summary
 from reprolab.spec.model import as_text
 from reprolab.spec.problem_kinds import problem_kinds
+from reprolab.spec.sections.problem import ProblemSection
 from reprolab.study.records.runs import Run, best_runs_by_problem
 
 # These are choices that keep a summary short. The tables have everything.
@@ -31,6 +32,12 @@ _TIME_REDUCTIONS = {
     "max": "the maximum over time of",
     "mean": "the time average of",
     "integral": "the time integral of",
+}
+_SOLID_SYMBOLS = {
+    "u_0": "the displacement along x",
+    "u_1": "the displacement along y",
+    "u_2": "the displacement along z",
+    "von_mises": "the von Mises stress",
 }
 
 
@@ -161,9 +168,9 @@ def input_extent(settings: Settings) -> str:
 
 
 def quantity_definition(run: Run, name: str) -> str:
-    """Define a quantity of interest in a clause, such as "tip is the value of u at x = 1"."""
+    """Define a quantity of interest in a clause, such as '"tip" is the value of u at x = 1'."""
     settings = select_by_prefix(run.params, f"{_QUANTITIES}{name}.")
-    return f"{name} is {_quantity_in_words(run, settings)}"
+    return f'"{name}" is {_quantity_in_words(run, settings)}'
 
 
 def quantity_definitions(run: Run, names: Iterable[str]) -> list[str]:
@@ -185,10 +192,11 @@ def _settings_by_name(run: Run, prefix: str) -> dict[str, Settings]:
 def _quantity_in_words(run: Run, settings: Settings) -> str:
     kind = settings.get("kind", "integral")
     if kind == "compliance":
-        return "the work of the loads"
+        return "the work done by the loads (the compliance)"
     formula = format_expression(settings.get("integrand") or settings.get("of") or "u")
     meaning_of_u = _meaning_of_u(run, settings)
-    operand = meaning_of_u if formula == "u" else formula
+    symbols = _SOLID_SYMBOLS if _problem_section(run).is_solid else {}
+    operand = meaning_of_u if formula == "u" else symbols.get(formula, formula)
     place = "the domain"
     for field in "region", "boundary":
         if field in settings:
@@ -214,15 +222,21 @@ def _quantity_in_words(run: Run, settings: Settings) -> str:
         words += f" at t = {float(time):g}"
     if formula != "u" and meaning_of_u != "u" and re.search(r"\bu(_[xyz])?\b", formula):
         words += f", with u for {meaning_of_u}"
+    for symbol in re.findall(r"\bu_\d\b", operand)[:1]:
+        words += f", with {symbol} for {symbols[symbol]}" if symbol in symbols else ""
     return words
+
+
+def _problem_section(run: Run) -> type[ProblemSection]:
+    return problem_kinds()[run.params["problem.kind"]].section
 
 
 def _meaning_of_u(run: Run, settings: Settings) -> str:
     """Return what u stands for in a quantity's formula: one component of one state."""
-    section = problem_kinds()[run.params["problem.kind"]].section
+    section = _problem_section(run)
     state = settings.get("state", "velocity" if section.is_incompressible_flow else "u")
     component = settings.get("component", "0")
     if section.is_solid and state == "u":
-        return f"component {component} of the displacement"
+        return _SOLID_SYMBOLS[f"u_{component}"]
     is_vector = component != "0" or (section.is_incompressible_flow and state == "velocity")
     return f"component {component} of {state}" if is_vector else state

@@ -9,13 +9,16 @@ boxes of a coarse lattice. The *network* is a neural network that learns the sol
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
+
+import numpy as np
 
 from reprolab.base.text import format_point
 from reprolab.fields.field_sets import Field
 from reprolab.fields.layout import Layout
 from reprolab.inputs.distributions.wording import numbers_text
 from reprolab.inputs.marginals import distribution_of
+from reprolab.mesh.cells.facets import exterior_facet_indices, facet_indices_by_name
 from reprolab.problems.notation import format_expression, format_values
 from reprolab.spec.expressions.parser import parse
 from reprolab.spec.model import Spec
@@ -79,10 +82,19 @@ def _boundary_lines(spec: Spec, layout: Layout) -> Iterator[str]:
     problem, geometry = spec.problem, spec.geometry
     if geometry.periodic:
         yield f"periodic in {' and '.join(geometry.periodic)}"
-    is_torus = isinstance(geometry, Grid) and len(geometry.periodic) == layout.mesh.dimension
-    # `natural_condition` is words such as "no flux". `EVERYWHERE` names the whole boundary.
-    if problem.natural_condition and EVERYWHERE not in problem.dirichlet and not is_torus:
+    # `natural_condition` is words such as "no flux".
+    if problem.natural_condition and _has_other_boundary(layout, conditions):
         yield f"{problem.natural_condition} on any other boundary"
+
+
+def _has_other_boundary(layout: Layout, keys: Collection[str]) -> bool:
+    """Return whether any of the boundary is neither periodic nor named by one of these keys."""
+    if EVERYWHERE in keys:  # the name of the whole boundary
+        return False
+    mesh = layout.mesh
+    named = {key: mesh.boundaries[key] for key in keys if key in mesh.boundaries}
+    covered = [layout.periodicity.facet_indices, *facet_indices_by_name(mesh, named).values()]
+    return not np.isin(exterior_facet_indices(mesh), np.concatenate(covered)).all()
 
 
 def _describe_location(key: str, is_only_key: bool) -> str:
@@ -179,16 +191,11 @@ def _network_topics(spec: Spec) -> Topics:
     if not spec.has_network:
         return {"Network": ["None is used. All results come from finite element solves."]}
     network = _NETWORK_NAMES[spec.network.kind]
-    equation = "equation of each time step" if spec.time else "equation"
     return {
         "Network": [
             "A neural network predicts the solution from the inputs, without solving the equation.",
             f"It is {network}.",
             f"It learns from {_describe_data(spec)}.",
-        ],
-        "Corrector": [
-            "The network's prediction is called plain. The corrector follows it with one Newton "
-            f"step on the finite element {equation}, and the result is called corrected."
         ],
     }
 
@@ -202,5 +209,5 @@ def _describe_data(spec: Spec) -> str:
     else:
         source = f"inputs in {data.path.name}, solved here"
     if spec.optimizer.jacobian_weight:
-        source += ", with their derivatives"
+        source += ", with their derivatives with respect to those inputs"
     return f"{data.samples:,} {source}, and is tested on {data.test_rows:,} others"

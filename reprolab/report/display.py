@@ -13,6 +13,7 @@ from typing import Any
 from reprolab.report.findings import Column, Row, Table
 
 _PUBLISHED_NOTE = "Values in italics are quoted from the paper, and were not computed here."
+_CAUTION_TEXTS = {"warning": "see the warnings"}  # by the label in the CSV file
 
 # The headings of columns that the tables of several questions have. A table's own come first.
 COMMON_HEADINGS: dict[str, str | Column] = {
@@ -21,10 +22,11 @@ COMMON_HEADINGS: dict[str, str | Column] = {
     "low": Column("from", "95% interval"),
     "high": Column("to", "95% interval"),
     "seconds": "Time (s)",
-    "caution": "Caution",
+    "caution": Column("Caution", format=lambda text, _: _CAUTION_TEXTS.get(text, text)),
 }
 _RUN_NAME_KEYS = {"run", "runs"}  # the long names of MLflow's runs, which only programs need
 _MAX_WITHOUT_EXPONENT = 1e9  # a choice: longer integers are hard to read
+_MIN_INTERVAL_DIGITS = 3
 _MAX_INTERVAL_DIGITS = 9  # ends that differ only beyond these digits count as equal
 _MAX_LABEL_FRACTION = 0.6  # of a panel's width, for the columns that each panel repeats
 
@@ -115,11 +117,18 @@ def display(table: Table) -> DisplayedTable:
     for key in displayed_keys(table):
         values = values_by_key[key]
         column = heading_of(table, key) or Column(key.replace("_", " ").capitalize())
-        cells = list(map(format_cell, values, digits))
+        cells = [
+            column.format(value, row)
+            if column.format and value is not None
+            else format_cell(value, count)
+            for value, row, count in zip(values, table.rows, digits, strict=True)
+        ]
         is_text = all(isinstance(value, str | None) for value in values)
         is_label = _is_swept(key) or all(isinstance(value, str | int | None) for value in values)
         displayed.append(
-            DisplayedColumn(key, **vars(column), is_text=is_text, is_label=is_label, cells=cells)
+            DisplayedColumn(
+                key, column.heading, column.group, column.published, is_text, is_label, cells
+            )
         )
     return DisplayedTable(displayed)
 
@@ -132,13 +141,25 @@ def full_caption(table: Table) -> str:
 
 
 def _digits_for_interval(row: Row, digits: int) -> int:
-    """Return at least `digits`, and one more than tell the ends of the row's interval apart."""
+    """Return the digits that show two of the width of the row's interval, or else `digits`."""
     low, high = row.get("low"), row.get("high")
-    if isinstance(low, float) and isinstance(high, float):
-        for count in range(max(digits, 2), _MAX_INTERVAL_DIGITS + 1):
-            if f"{low:.{count - 1}g}" != f"{high:.{count - 1}g}":
-                return count
+    if isinstance(low, float) and isinstance(high, float) and 0 < high - low < math.inf:
+        size = max(abs(low), abs(high))
+        count = math.floor(math.log10(size)) - math.floor(math.log10(high - low)) + 2
+        if count <= _MAX_INTERVAL_DIGITS:
+            return max(count, _MIN_INTERVAL_DIGITS)
     return digits
+
+
+def significant(digits: int) -> Callable[[Any, Row], str]:
+    """Return a `Column.format` for rough numbers, which writes 84023 as 84000 with two digits."""
+
+    def text(value: Any, _row: Row) -> str:
+        return format_cell(
+            value if isinstance(value, str) else float(f"{value:.{digits}g}"), digits
+        )
+
+    return text
 
 
 def displayed_keys(table: Table) -> list[str]:

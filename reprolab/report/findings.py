@@ -26,6 +26,8 @@ class Column:
     heading: str  # in words, with the unit unless the group gives it
     group: str = ""  # a heading above it, which spans neighbouring columns of the same group
     published: bool = False  # whether its values are quoted from a paper, and not computed here
+    # Returns the text of a cell from its value and its row, in place of the usual rounding.
+    format: Callable[[Any, Row], str] | None = None
 
 
 @dataclass(frozen=True)
@@ -42,7 +44,7 @@ class Table:
     first_columns
         Columns that its CSV file always starts with. If there are any, it is written without rows.
     digits
-        The significant digits that are displayed.
+        The significant digits that are displayed. A row with an interval gets as many as it needs.
     headings
         Each displayed column's heading, by its key. `display.py` has those that tables share.
     shown
@@ -102,6 +104,8 @@ class Summary:
     question: list[str]
     answer: list[str]
     trust: list[str]  # the errors, checks and limits that bear on the answer
+    # The sentences that a terminal prints in its place, if it only supports other summaries.
+    brief: list[str] = field(default_factory=list)
 
     @property
     def parts(self) -> dict[str, list[str]]:
@@ -126,6 +130,9 @@ class Findings:
         The numbers of the runs with a warning that bears on the answers to all questions.
     summaries
         One for each question, which the report opens with.
+    definitions
+        Sentences that captions repeat, so that a table stands alone in its own file. The page
+        leaves them out, because its summaries already say the same.
     chapters
         The body of the page. Each table in them is also written to files.
     network_pictures
@@ -137,6 +144,7 @@ class Findings:
     warnings: list[str] = field(default_factory=list)
     cautioned_runs: list[int] = field(default_factory=list)
     summaries: list[Summary] = field(default_factory=list)
+    definitions: list[str] = field(default_factory=list)
     chapters: list[Chapter] = field(default_factory=list)
     network_pictures: list[Picture] = field(default_factory=list)
     headline: dict[str, Any] = field(default_factory=dict)

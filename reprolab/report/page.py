@@ -23,7 +23,8 @@ from reprolab.report.findings import Block, Findings, Folded, Picture, Table
 from reprolab.report.provenance import provenance_chapter
 from reprolab.study.models import layout_for
 from reprolab.study.plan import Plan, plan_with_most_samples
-from reprolab.study.records.record import StudyRecord
+from reprolab.study.records.record import StudyRecord, runs_of
+from reprolab.study.records.runs import best_run
 
 PAGE_FILE = "report.html"
 _TEMPLATE = Path(__file__).with_name("page.html")
@@ -42,7 +43,7 @@ def introduction_pictures(plans: list[Plan]) -> list[Picture]:
         caption = "The mesh, and what is prescribed on its boundaries."
         pictures.append(Picture("domain", caption, domain))
     if has_network:
-        caption = "One sample: its inputs and its solution. A vector is shown by its magnitude."
+        caption = "One sample: its inputs and its solution."
         pictures.append(Picture("sample", caption, partial(training_samples, 1)))
     # If no input varies, there are no samples, and the one solution has a chapter of its own.
     if plan.spec.time and plan.spec.distributions:
@@ -59,15 +60,29 @@ def introduction_pictures(plans: list[Plan]) -> list[Picture]:
     return pictures
 
 
+def described_plan(plans: list[Plan], record: StudyRecord) -> Plan:
+    """Return the case that the page states: the best one for the problem that its figures show."""
+    runs = runs_of(record)
+    shown = runs[plan_with_most_samples(plans).number - 1]
+    best = best_run(run for run in runs if run.problem_hash == shown.problem_hash)
+    return plans[best.number - 1]
+
+
 def write_page(
     plans: list[Plan], record: StudyRecord, findings: Findings, question_topics: list[Topics]
 ) -> Path:
     """Write the page into the results folder, with those of its figures that are there.
 
     `question_topics` are what the questions add to the statement of the problem. That statement
-    is of the case with the most training samples.
+    is of the `described_plan`.
     """
-    plan = plan_with_most_samples(plans)
+    plan = described_plan(plans, record)
+
+    def caption(table: Table) -> str:
+        text = full_caption(table)
+        for definition in findings.definitions:
+            text = text.replace(definition, "")
+        return " ".join(text.split())
 
     def png_file(picture: Picture) -> Path:
         return plan.root / "figures" / f"{picture.name}.png"
@@ -94,7 +109,7 @@ def write_page(
     if plan.labels:
         problem["Sweep"] = [
             f"The study has {len(plans)} cases, which differ in the settings of the table below. "
-            f"This description is of number {plan.number}."
+            f"The values above are those of number {plan.number}."
         ]
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
     page = environment.from_string(_TEMPLATE.read_text(encoding="utf-8")).render(
@@ -106,7 +121,7 @@ def write_page(
         chapters=[*chapters, provenance_chapter(record)],
         type_name=lambda block: type(block).__name__,
         display=display,
-        full_caption=full_caption,
+        caption=caption,
         is_too_large=_is_too_large,
         base64_png=lambda picture: base64.b64encode(png_file(picture).read_bytes()).decode(),
     )

@@ -57,7 +57,7 @@ def test_the_verdict_opens_with_a_warning_of_volumetric_locking(tmp_path):
 
 def test_the_verdict_says_what_dominates_or_that_it_is_unknown(finished_lab, tmp_path, monkeypatch):
     verdict = "results/tiny/tables/verdict.txt"
-    dominates = "exceeds the corrected prediction's error. To gain accuracy, refine"
+    dominates = "exceeds the corrected prediction's error. For a more accurate field, refine"
     assert dominates in (finished_lab / verdict).read_text()
     # The quadratic elements have 200 cell matrices of 6 by 6, which then do not fit in memory.
     monkeypatch.setattr("reprolab.spec.resources.peak_memory._MAX_CELL_ENTRIES", 7000)

@@ -43,19 +43,18 @@ def params_of(spec, quantity, folder):
         (
             BEAM,
             {"kind": "point", "at": [1, 0.5]},
-            "the value of component 0 of the displacement at (1, 0.5)",
+            "the value of the displacement along x at (1, 0.5)",
         ),
         (
             BEAM,
             {"integrand": "abs(u)", "component": 1, "boundary": "right"},
-            'the integral of abs(u) over the boundary "right", with u for component 1 of the '
-            "displacement",
+            'the integral of abs(u) over the boundary "right", with u for the displacement along y',
         ),
     ],
 )
 def test_a_quantity_is_defined_with_its_component_place_and_time(tmp_path, spec, quantity, words):
     run = tracked_run({}, **params_of(spec, quantity, tmp_path))
-    assert quantity_definitions(run, ["q"]) == [f"Here q is {words}."]
+    assert quantity_definitions(run, ["q"]) == [f'Here "q" is {words}.']
 
 
 def test_a_cvar_is_said_in_words():
@@ -82,18 +81,34 @@ def test_a_sweep_is_summarized_once_for_each_question_that_it_asks():
     assert summary.answer == ["Network 2: Noise 0.1.", "Network 3: Noise 0.5.", "Shared."]
 
 
-def test_a_mean_near_zero_gets_no_percentage_and_the_solves_match_the_table(tmp_path):
-    ends = {"value": 0.01, "low": -0.05, "high": 0.07}
+def statistics_run(folder, mean, half_width, std, **changes):
+    """Return a run with a network, in which the quantity q has this mean and standard deviation."""
+    ends = {"value": 0, "low": -half_width, "high": half_width}
     metrics = {
-        f"propagation/q/{statistic}/{end}": value + offset
-        for statistic, offset in (("mean", 0), ("std", 1))
-        for end, value in ends.items()
+        f"propagation/q/{statistic}/{end}": round(value + distance, 12)
+        for statistic, value in (("mean", mean), ("std", std))
+        for end, distance in ends.items()
     }
     names = "reached", "predictions", "plain_solves"
     metrics |= {f"propagation_{name}": 1 for name in names}
     metrics |= {"propagation_solves": 128, "propagation_probes": 6}
     metrics |= {"cost_propagation_s": 1, "cost_plain_monte_carlo_s": 1}
-    findings = findings_of([tracked_run(metrics, **params_of(ROD, {"kind": "max"}, tmp_path))])
+    return tracked_run(metrics | changes, **params_of(ROD, {"kind": "max"}, folder))
+
+
+def test_each_cost_stands_beside_the_error_that_it_buys(tmp_path):
+    """With std / mean = 1/2, Monte Carlo needs (1.96 / 2 / 0.01)^2 = 9,604 solves to reach 1%."""
+    forecasts = {"propagation_no_network_solves": 2000, "cost_no_network_s": 1}
+    run = statistics_run(tmp_path, 2, 0.001, 1, propagation_plain_solves=9604, **forecasts)
+    (costs,) = (each for each in findings_of([run]).tables if each.name.endswith("_costs"))
+    errors = {row["method"]: row["error"] for row in costs.rows}
+    assert errors["network and solves"] == pytest.approx(0.05)
+    assert errors["plain Monte Carlo"] == pytest.approx(1)
+    assert errors["no network, extrapolated"] is None
+
+
+def test_a_mean_near_zero_gets_no_percentage_and_the_solves_match_the_table(tmp_path):
+    findings = findings_of([statistics_run(tmp_path, 0.01, 0.06, 1.01)])
 
     (summary,) = (item for item in findings.summaries if item.title == "Statistics")
     assert "if the input k (one value in each of 2 blocks) is random?" in summary.question[0]

@@ -10,11 +10,15 @@ import pytest
 from helpers import CHECKOUT, read_rows, run_cli, write_spec
 
 from reprolab.base.files import file_hash
+from reprolab.fields.layout import Layout
+from reprolab.mesh import build_mesh
 from reprolab.pipeline.summary import summary
 from reprolab.questions import findings_of
+from reprolab.report.description import describe
 from reprolab.report.display import displayed_keys, heading_of
 from reprolab.report.findings import Column, Table
 from reprolab.report.formats import table_files
+from reprolab.study.loading import load_spec
 from reprolab.study.records.record import read_record, runs_of, write_record
 
 pytestmark = pytest.mark.xdist_group("report")
@@ -133,6 +137,42 @@ def test_every_kind_of_study_gives_its_question_answer_and_trust_in_that_order(a
         assert all(sentence in opening for sentence in re.findall("  - (.*)", verdict))
 
 
+@pytest.mark.slow
+def test_each_number_and_caption_says_what_it_applies_to(all_results):
+    roots = {root.name: root for root in all_results}
+    design, linear = (
+        html.unescape((roots[name] / "report.html").read_text()) for name in ("design", "uncertain")
+    )
+    assert "Mean of 4 samples at the initial design" in design
+    assert "The PDE is linear" in linear and "slope of 2" not in linear
+    assert "noise whose standard deviation is 0.3." in linear
+    assert "A plain prediction is" not in linear  # the summary has defined it
+    assert "A plain prediction is" in (roots["uncertain"] / "accuracy.md").read_text()
+
+
+@pytest.mark.slow
+def test_a_terminal_abridges_the_accuracy_only_beside_another_question(all_results):
+    roots = {root.name: root for root in all_results}
+    brief, detailed = (summary([roots["uncertain"]], flag) for flag in (False, True))
+    assert "Accuracy of the network, in brief" in brief and "in brief" not in detailed
+    assert "plain prediction's error is" in brief and "discretization error of the sol" in brief
+    assert "in brief" not in summary([roots["failing"]])
+
+
+@pytest.mark.parametrize(("flux", "remains"), [({}, True), ({"right": 1}, False)])
+def test_the_natural_condition_is_stated_only_if_a_boundary_has_it(tmp_path, flux, remains):
+    spec = SOLVE | {"inputs": {"k": 2}, "problem": SOLVE["problem"] | {"flux": flux}}
+    (case,) = load_spec(write_spec(tmp_path / "rod.yaml", spec)).cases
+    topics = describe(case.spec, Layout(case.spec, build_mesh(case.spec.geometry)), [])
+    assert ("no flux on any other boundary" in topics["Boundary conditions"]) == remains
+
+
+def test_the_papers_report_says_how_far_our_errors_are_from_the_published_ones():
+    findings = findings_of(runs_of(read_record(CHECKOUT / "records" / "topology.json")))
+    assert "corrected errors are far below the paper's" in " ".join(findings.summaries[-1].brief)
+    assert findings.chapters[0].title.endswith("tables 2 and 3?")
+
+
 def test_an_unused_constant_is_the_first_thing_in_the_verdict_and_the_report(solve_lab):
     root, warning = solve_lab / "results" / "solve", "Warning: inputs.K: nothing uses this constant"
     assert warning in run(solve_lab, "solve")
@@ -144,7 +184,9 @@ def test_an_unused_constant_is_the_first_thing_in_the_verdict_and_the_report(sol
 
 def test_a_single_solve_defines_its_quantity_and_lists_no_setting_of_a_network(solve_lab):
     problem = (solve_lab / "results/solve/report.html").read_text().partition('id="problem"')[2]
-    assert "tip is the value of u at " in problem and "problem.diffusivity" in problem
+    assert (
+        '"tip" is the value of u at ' in html.unescape(problem) and "problem.diffusivity" in problem
+    )
     assert not re.search(r">(optimizer\.|data\.|evaluation\.norm)", problem)
 
 

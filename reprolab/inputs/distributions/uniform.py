@@ -35,7 +35,7 @@ class Uniform(Bounded, Distribution):
         return np.asarray(gradients * np.exp(-np.square(z) / 2) * self._width / np.sqrt(2 * np.pi))
 
     def describe(self) -> str:
-        return f"uniform from {numbers_text(self.low)} to {numbers_text(self.high)}"
+        return f"uniformly distributed from {numbers_text(self.low)} to {numbers_text(self.high)}"
 
     def draw(self, random: np.random.Generator, shape: tuple[int, int]) -> Array:
         return random.uniform(self.low, self.high, shape)

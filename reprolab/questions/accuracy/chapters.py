@@ -23,12 +23,16 @@ from reprolab.questions.accuracy import (
     network_verdict,
     one_solve,
     paper_tables,
+    quantity_table,
     stresses,
     tables,
     verdict,
 )
+from reprolab.questions.accuracy.error_scale import is_negligible
+from reprolab.questions.accuracy.headings import PREDICTION_NOTE
 from reprolab.questions.accuracy.result import ESTIMATE_FACTOR, AccuracyResult, NetworkErrors
-from reprolab.questions.accuracy.tables import HEADLINE_METRICS, NetworkRuns
+from reprolab.questions.accuracy.rows import NetworkRuns
+from reprolab.questions.accuracy.tables import HEADLINE_METRICS
 from reprolab.report.figures.samples import training_samples
 from reprolab.report.findings import Block, Chapter, Findings, Folded, Picture
 from reprolab.study.records.runs import Answer, answers_in, best_run, best_runs_by_problem
@@ -37,17 +41,22 @@ from reprolab.study.records.runs import Answer, answers_in, best_run, best_runs_
 def report(answers: list[Answer[AccuracyResult]]) -> Findings:
     networks = answers_in(answers, NetworkErrors)  # the runs that have a network, with its errors
     claim_table = claims.table(networks)  # the paper's claims, and whether the runs support them
-    findings = verdict.opening(answers, claim_table.rows)
+    about_paper = [
+        *network_verdict.describe_claims(claim_table.rows),
+        *paper_tables.describe_differences(networks),
+    ]
+    findings = verdict.opening(answers, about_paper)
+    findings.definitions.append(PREDICTION_NOTE)
     # A run has a `solution` if none of its inputs vary, so that it consists of a single solve.
     single_solves = [run for run in answers if run.result.solution]
     sampled_runs = [run for run in answers if not run.result.solution]
     findings.chapters += paper_tables.chapters(networks, claim_table)
 
-    quantity_table: list[Block] = [tables.quantities(answers)]
+    quantities: list[Block] = [quantity_table.quantities(answers)]
     if single_solves:
         blocks = one_solve.pictures(single_solves)
         if not sampled_runs:  # The table then holds the main results, and not just errors.
-            blocks.append(quantity_table.pop())
+            blocks.append(quantities.pop())
         findings.chapters.append(Chapter("solution", "What is the solution?", blocks))
     findings.chapters += stresses.chapters(sampled_runs)
     failure_table = failures.table(answers)
@@ -58,7 +67,13 @@ def report(answers: list[Answer[AccuracyResult]]) -> Findings:
     if networks:
         _add_network_chapters(answers, networks, findings)
     else:
-        blocks = [tables.error_sources(answers), tables.states(answers), *quantity_table]
+        blocks = [tables.error_sources(answers), tables.states(answers), *quantities]
+        errors = [run.result.discretization for run in answers]
+        if all(each and is_negligible(each) for each in errors):  # as the summary has said
+            blocks = [
+                Folded("Tables: the estimates for the solution field", blocks[:2]),
+                *quantities,
+            ]
         title = "How large is the discretization error?"
         findings.chapters.append(Chapter("sources", title, blocks))
     _add_headline(answers[0].result, networks, findings)
@@ -92,11 +107,17 @@ def _add_network_chapters(
 
 
 def _accuracy_blocks(answers: list[Answer[AccuracyResult]], networks: NetworkRuns) -> list[Block]:
-    error_tables: list[Block] = [*tables.accuracy(networks), tables.quantities(answers)]
+    error_tables: list[Block] = [*tables.accuracy(networks), quantity_table.quantities(answers)]
     caption = (
-        "Each network's mean error on the test samples, before and after the Newton step. Bars are "
-        "95% intervals. The crosses show what the same step achieves with no network."
+        "The mean errors on the test samples, and what a Newton step achieves with no network."
     )
+    if len(networks) > 1:
+        caption += " Bars are 95% intervals."
+    if any(run.result.test.floor_mean for run in networks):
+        caption += (
+            " The best fit is the error that a network would have if it found the closest field "
+            "that its output basis can represent."
+        )
     return [
         _predictions_picture("most", networks),
         Picture("accuracy", caption, partial(error_figures.accuracy, networks)),
@@ -173,11 +194,14 @@ def _estimate_blocks(networks: NetworkRuns) -> list[Block]:
         "left out."
     )
     blocks.append(Picture("estimates", caption, error_figures.estimates))
-    if not any(map(network_verdict.is_transient, networks)):
+    # There is no slope if every corrected error is at round-off, as for a linear PDE.
+    has_slope = any(run.result.test.estimates.corrected_estimate_ratio_max for run in networks)
+    if has_slope and not any(map(network_verdict.is_transient, networks)):
         caption = (
-            "The error after the Newton step against the error before it. Newton's method "
-            "converges quadratically, so a nonlinear PDE should give a slope of 2. On the right, "
-            "one prediction of each network is moved ever closer to its solution."
+            "The error after the Newton step against the error before it. On the right, one "
+            "prediction is moved ever closer to its solution, and Newton's quadratic convergence "
+            "should give a slope of 2. The slope on the left can differ, since it compares "
+            "different samples, each of which has its own constant factor."
         )
         blocks.append(Picture("convergence", caption, error_figures.convergence))
     return [*blocks, table]
@@ -185,8 +209,8 @@ def _estimate_blocks(networks: NetworkRuns) -> list[Block]:
 
 def _cost_blocks(networks: NetworkRuns) -> list[Block]:
     caption = (
-        "Each network's mean error, in percent of the solution's norm, against the time of one "
-        "prediction (left) and against the time spent on its data and training (right)."
+        "The mean error, in percent of the solution's norm, against the time of one "
+        "prediction (left) and against the time spent on the data and training (right)."
     )
     picture = Picture("costs", caption, partial(error_figures.costs, networks))
     blocks: list[Block] = [picture, corrector_tables.costs(networks)]

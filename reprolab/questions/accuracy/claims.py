@@ -20,7 +20,7 @@ from operator import itemgetter
 from statistics import geometric_mean
 from typing import Literal
 
-from reprolab.questions.accuracy.tables import NetworkRuns, size_columns
+from reprolab.questions.accuracy.rows import NetworkRuns, size_columns
 from reprolab.report.findings import Row, Table
 from reprolab.study.published import CITATION, NETWORKS_PER_EXAMPLE, published_row
 
@@ -130,7 +130,7 @@ CLAIMS = (
     ),
     Claim(
         text="Singular values of u decay faster than those of m",
-        measure="least ratio of m's 20th normalized value to u's",
+        measure="20th singular value over the first, for m divided by that for u (least)",
         compute=lambda rows: min(
             _ratios(rows, "input_singular_value_20", "output_singular_value_20")
         ),
@@ -138,8 +138,8 @@ CLAIMS = (
         threshold=1,
     ),
     Claim(
-        text="The corrected error is quadratic in the guess's",
-        measure="greatest distance of the fitted order from 2",
+        text="The corrected error goes as the square of the plain error",
+        measure="greatest distance of the fitted exponent from 2",
         compute=lambda rows: max(abs(row["corrector_order"] - 2) for row in rows),
         holds_if="below",
         threshold=0.2,
@@ -168,8 +168,8 @@ CLAIMS = (
         examples=("topology",),
     ),
     Claim(
-        text="Correcting improves the state at the minimizer",
-        measure="least ratio of plain to corrected state error",
+        text="Correcting improves the solution at the minimizer",
+        measure="least ratio of plain to corrected solution error",
         compute=lambda rows: min(_ratios(rows, "state_nn", "state_corrected")),
         holds_if="above",
         threshold=1,

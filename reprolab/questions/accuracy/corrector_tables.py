@@ -10,7 +10,7 @@ import math
 from reprolab.questions.accuracy import headings
 from reprolab.questions.accuracy.headings import PREDICTION_NOTE, table_for_readers
 from reprolab.questions.accuracy.result import ESTIMATE_FACTOR, QueryCosts
-from reprolab.questions.accuracy.tables import NetworkRuns, network_row
+from reprolab.questions.accuracy.rows import NetworkRuns, network_row
 from reprolab.report.findings import Row, Table
 
 

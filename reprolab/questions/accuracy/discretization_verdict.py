@@ -15,6 +15,7 @@ from reprolab.questions.accuracy.error_scale import (
     MAX_DISCRETIZATION_PERCENT,
     ErrorScale,
     exceeds_variation,
+    is_negligible,
     scale_of,
 )
 from reprolab.questions.accuracy.result import (
@@ -26,11 +27,6 @@ from reprolab.questions.wording import counted
 from reprolab.spec.problem_kinds import problem_kinds
 from reprolab.study.records.runs import Answer, Run
 
-# A smaller error, relative to the variation, counts as none. This is ten times the solver's default
-# tolerance.
-NEGLIGIBLE_PERCENT = 1e-7
-# The same relative to the norm, with which round-off grows however small the variation is.
-ROUND_OFF_PERCENT = 1e-9
 # A quantity's discretization error is mentioned if it exceeds both this percentage of its value and
 # this multiple of the state's error. The value is taken less its `offset`, the part that is due to
 # a reference level such as a wall's 300 K. Both limits are choices that keep the verdict short.
@@ -45,6 +41,9 @@ def cautions(run: Answer[AccuracyResult]) -> Iterator[str]:
         yield f"refinement {run.notes['refinement']}"
     if errors and _is_too_large(errors):
         size = _describe_size(errors, scale_of(result))
+        if "variation" in size:  # warnings come before the summary that defines it
+            size += " (the norm after subtracting the spatial average)"
+        size += _at_design(run)
         network = " No network or correction removes it." if result.network else ""
         yield f"the discretization error is {size}.{network} {_remedy(run, errors)}."
     # A "cut" is a coefficient that jumps inside cells. It is "grave" if results may be far off.
@@ -67,11 +66,12 @@ def describe_error(run: Answer[AccuracyResult]) -> Iterator[str]:
                 "set evaluation.mesh_error_samples to 1 or more."
             )
         return
-    if _is_negligible(errors):
+    if is_negligible(errors):
         yield "No discretization error was detected: higher-order elements give the same result."
         return
     scale = scale_of(result)
-    yield f"The discretization error of the solution field is {_describe_size(errors, scale)}."
+    size = _describe_size(errors, scale) + _at_design(run)
+    yield f"The discretization error of the solution field is {size}."
     yield from _describe_space_and_time(errors, scale)
     # A network that learned from stored solutions was not tested against this mesh's.
     if result.network and not run.audit and not _is_too_large(errors):
@@ -79,16 +79,21 @@ def describe_error(run: Answer[AccuracyResult]) -> Iterator[str]:
         yield _compare_with_network(errors, network.nn_mean, network.corrected_mean)
 
 
-def describe_limits(run: Answer[AccuracyResult]) -> Iterator[str]:
-    """Yield how the error was estimated, and what that estimate leaves out."""
-    result, errors = run.result, run.result.discretization
-    if errors:
+def describe_method(run: Answer[AccuracyResult]) -> Iterator[str]:
+    """Yield how the error was estimated, unless `describe_error` has said all there is to say."""
+    errors = run.result.discretization
+    if errors and not (run.result.solution and is_negligible(errors)):
         steps = "" if errors.in_time is None else " and smaller time steps"
         yield (
-            "The discretization error is an estimate in the L2 norm and not a bound: it comes "
-            f"from higher-order elements{steps}{_describe_samples(run, errors)}."
+            "The field's discretization error is an estimate in the L2 norm and not a bound: it "
+            f"comes from higher-order elements{steps}{describe_samples(run, errors)}."
         )
-    if errors and _is_negligible(errors) and not result.solution:
+
+
+def describe_limits(run: Answer[AccuracyResult]) -> Iterator[str]:
+    """Yield what the estimate leaves out, and the quantities that are less accurate."""
+    result, errors = run.result, run.result.discretization
+    if errors and is_negligible(errors) and not result.solution:
         yield "The estimate leaves out any error in how the mesh represents the inputs."
     if note := run.notes.get("cut"):
         yield note
@@ -99,26 +104,28 @@ def describe_limits(run: Answer[AccuracyResult]) -> Iterator[str]:
     )
     if has_polygons:
         yield "The estimate leaves out the error of meshing the round holes as polygons."
-    yield from _describe_inaccurate_quantities(errors, result.singular)
+    yield from _describe_inaccurate_quantities(run, errors)
 
 
-def _describe_samples(run: Answer[AccuracyResult], errors: DiscretizationResult) -> str:
+def describe_samples(run: Answer[AccuracyResult], errors: DiscretizationResult) -> str:
     """Return a clause that says for which inputs the error was estimated."""
     if run.result.solution:
         return ""
     samples = f"for {counted(errors.samples, 'sample')} of the inputs"
-    if run.result.network or "design" not in run.input_kinds:
-        return f", {samples}"
-    at_start = ", at the initial design"
-    return at_start if run.input_kinds == {"design"} else f"{at_start} and {samples}"
+    if at_design := _at_design(run):
+        return at_design if run.input_kinds == {"design"} else f"{at_design} and {samples}"
+    return f", {samples}"
+
+
+def _at_design(run: Answer[AccuracyResult]) -> str:
+    """A network's test samples vary the design. Without one, the design is the search's start."""
+    return (
+        "" if run.result.network or "design" not in run.input_kinds else ", at the initial design"
+    )
 
 
 def _is_too_large(errors: DiscretizationResult) -> bool:
     return errors.offset_free.mean > MAX_DISCRETIZATION_PERCENT
-
-
-def _is_negligible(errors: DiscretizationResult) -> bool:
-    return errors.offset_free.mean < NEGLIGIBLE_PERCENT or errors.mean < ROUND_OFF_PERCENT
 
 
 def _describe_size(errors: DiscretizationResult, scale: ErrorScale) -> str:
@@ -175,13 +182,13 @@ def _compare_with_network(errors: DiscretizationResult, plain: float, corrected:
     if _time_step_dominates(errors):
         remedy = "raise time.steps"
     return (
-        f"On the test samples, the discretization error exceeds {smaller} prediction's error. To "
-        f"gain accuracy, {remedy}; a better network would gain little."
+        f"On the test samples, the discretization error exceeds {smaller} prediction's error. For "
+        f"a more accurate field, {remedy}; a better network would gain little."
     )
 
 
 def _describe_inaccurate_quantities(
-    errors: DiscretizationResult, singular: dict[str, float]
+    run: Answer[AccuracyResult], errors: DiscretizationResult
 ) -> Iterator[str]:
     """Name the quantities, such as stresses, that are far less accurate than the state."""
     state_percent = errors.offset_free.mean
@@ -189,13 +196,14 @@ def _describe_inaccurate_quantities(
     changes = [
         f"{name} by {quantity.mesh_error:+.2g} from {quantity.true:.5g}"
         for name, quantity in errors.quantities.items()
-        if name not in singular
+        if name not in run.result.singular
         and abs(quantity.mesh_error) > fraction * abs(quantity.true - (quantity.offset or 0)) > 0
     ]
     if changes:
+        where = _at_design(run).removeprefix(", ") or "on average over the samples"
         yield (
-            "Some quantities are less accurate than the solution as a whole: on average over the "
-            f"samples, removing the discretization error would change {', '.join(changes)}."
+            f"Some quantities are less accurate than the solution as a whole: {where}, removing "
+            f"the discretization error would change {', '.join(changes)}."
         )
 
 

@@ -25,9 +25,10 @@ from reprolab.drawing.style import (
     row_of_axes,
 )
 from reprolab.questions.accuracy import files
+from reprolab.questions.accuracy.error_scale import ROUND_OFF_PERCENT
 from reprolab.questions.accuracy.result import ESTIMATE_FACTOR, AccuracyResult
+from reprolab.questions.accuracy.rows import NetworkRuns
 from reprolab.questions.accuracy.statistics import MIN_MEASURABLE_ERROR, convergence_order
-from reprolab.questions.accuracy.tables import NetworkRuns
 from reprolab.report.figures.sweep import plot_by_network
 from reprolab.study.plan import Plan, TrainedCase, trained_cases
 from reprolab.study.records.runs import Answer
@@ -39,15 +40,20 @@ _SCATTER_STYLE = {"s": 4, "alpha": 0.35, "linewidths": 0}
 
 def accuracy(runs: NetworkRuns, _plans: list[Plan]) -> Figure:
     """Plot each network's mean errors, beside those of the controls."""
-    figure, axes = row_of_axes(1, width=9.5, height=4)
     series = {  # each mean error's label, colour and marker
         "nn_mean": ("plain prediction", NETWORK_COLOR, "o"),
         "corrected_mean": ("corrected prediction", CORRECTED_COLOR, "o"),
         # The floor is the error of the true solution's projection on the network's output basis.
-        "floor_mean": ("best possible in the output basis", NETWORK_COLOR, "_"),
+        "floor_mean": ("best fit of the output basis", NETWORK_COLOR, "_"),
         "zero_corrected_mean": ("no network: Newton step from zero", REFERENCE_COLOR, "x"),
         "mean_corrected_mean": ("no network: step from the mean solution", REFERENCE_COLOR, "+"),
     }
+    if len(runs) == 1 and not runs[0].paper_example:
+        metrics = runs[0].metrics
+        return _dot_plot(
+            [(label, metrics.get(name, 0), color) for name, (label, color, _) in series.items()]
+        )
+    figure, axes = row_of_axes(1, width=min(9.5, 5.5 + 0.25 * len(runs)), height=3.6)
     plot_by_network(axes, runs, series)
     axes.set(ylabel="mean error (% of the norm)")
     figure.legend(loc="outside right center")
@@ -69,14 +75,26 @@ def error_sources(run: Answer[AccuracyResult], _plans: list[Plan]) -> Figure:
             errors.append(("discretization in time", discretization.in_time, REFERENCE_COLOR))
     if run.audit:  # the distance of the user's stored solutions from ours
         errors.append(("stored solutions (median)", run.audit.median, "black"))
-    errors = [(label, error, color) for label, error, color in errors if 0 < error < np.inf]
+    return _dot_plot(errors)
 
-    figure, axes = row_of_axes(1, width=6, height=0.9 + 0.3 * len(errors))
+
+def _dot_plot(errors: list[tuple[str, float, str]]) -> Figure:
+    """Plot a row for each label, error in percent and colour. Round-off gets words, and no dot."""
+    errors = [(label, error, color) for label, error, color in errors if 0 < error < np.inf]
+    figure, axes = row_of_axes(1, width=7, height=0.9 + 0.3 * len(errors))
     for row, (_, error, color) in enumerate(errors):
+        if error < ROUND_OFF_PERCENT:
+            axes.text(0.01, row, "round-off", va="center", transform=axes.get_yaxis_transform())
+            continue
         axes.plot(error, row, "o", color=color)
         axes.annotate(f"{error:.2g}%", (error, row), (7, -3), textcoords="offset points")
     axes.set_yticks(range(len(errors)), [label for label, _, _ in errors])
-    axes.set(xscale="log", xlabel="relative error (%)", ylim=(len(errors) - 0.5, -0.5), xmargin=0.2)
+    axes.set(
+        xscale="log",
+        xlabel="mean error (% of the norm)",
+        ylim=(len(errors) - 0.5, -0.5),
+        xmargin=0.2,
+    )
     axes.grid(axis="y", linewidth=0.3)
     return figure
 
@@ -148,19 +166,24 @@ def _plot_scaled_errors(axes: Any, plans: list[TrainedCase]) -> None:
         axes.plot(100 * before, 100 * after, ".-", color=CORRECTED_COLOR, linewidth=0.6)
         if order := convergence_order(before, after):
             orders.append(order)
-    slopes = f": slope {min(orders):.2f} to {max(orders):.2f}" if orders else ""
-    axes.set_title(f"one error per network, scaled down{slopes}")
+    ends = dict.fromkeys(f"{order:.2f}" for order in sorted(orders)[:1] + sorted(orders)[-1:])
+    slopes = f": slope {' to '.join(ends)}" if orders else ""
+    axes.set_title(f"one prediction, moved towards its solution{slopes}")
 
 
 def estimates(plans: list[Plan]) -> Figure:
     """Plot each prediction's estimated error divided by its true error, plain and corrected."""
-    figure, (left, right) = row_of_axes(2)
     evaluations = [files.evaluation(plan) for plan in trained_cases(plans)]
+    stages = {"nn": "plain"}
+    corrected = [_concatenate(evaluations, f"{name}.corrected") for name in ("test", "shifted")]
+    if (np.concatenate(corrected) > MIN_MEASURABLE_ERROR).any():  # which a linear PDE's are not
+        stages["corrected"] = "corrected"
+    figure, row = row_of_axes(len(stages), height=3)
     sample_sets = (
         ("test", "test samples", CORRECTED_COLOR),
         ("shifted", "out of distribution", NETWORK_COLOR),
     )
-    for axes, stage, title in ((left, "nn", "plain"), (right, "corrected", "corrected")):
+    for axes, (stage, title) in zip(np.atleast_1d(row), stages.items(), strict=True):
         for prefix, label, color in sample_sets:
             true = _concatenate(evaluations, f"{prefix}.{stage}")
             estimated = _concatenate(evaluations, f"{prefix}.{stage}_estimate")
@@ -172,7 +195,7 @@ def estimates(plans: list[Plan]) -> Figure:
             axes.axhline(level, color=REFERENCE_COLOR, linestyle="--")
         axes.set(xscale="log", xlabel="true error (%)", ylabel="estimated error / true error")
         axes.set_title(f"{title} predictions")
-    left.legend(markerscale=3)
+    figure.axes[0].legend(markerscale=3)
     return figure
 
 
@@ -181,7 +204,7 @@ def costs(runs: NetworkRuns, _plans: list[Plan]) -> Figure:
 
     The offline time is that of all preparation: solving the training samples, and training.
     """
-    figure, (query_axes, offline_axes) = row_of_axes(2)
+    figure, (query_axes, offline_axes) = row_of_axes(2, height=3.5 if runs[1:] else 2.2)
     for run in runs:
         errors, times = run.result.test, run.result.costs
         for error, milliseconds, name, color in (

@@ -9,7 +9,7 @@ one case on a single scale, so that a reader can compare them. The tables have b
 from dataclasses import dataclass
 
 from reprolab.base.text import format_percent
-from reprolab.questions.accuracy.result import AccuracyResult
+from reprolab.questions.accuracy.result import AccuracyResult, DiscretizationResult
 
 # A larger discretization error, relative to the variation, is a warning. It is a choice: about what
 # an engineer would no longer accept.
@@ -17,10 +17,15 @@ MAX_DISCRETIZATION_PERCENT = 5.0
 # The norm is misleading if it makes an error look more than this many times smaller than the
 # variation does. It is a choice: a solution that rises linearly from zero has a ratio of 2.
 _MAX_NORM_TO_VARIATION_RATIO = 3
+# A smaller error, relative to the variation, counts as none. This is ten times the solver's default
+# tolerance.
+NEGLIGIBLE_PERCENT = 1e-7
+# The same relative to the norm, with which round-off grows however small the variation is.
+ROUND_OFF_PERCENT = 1e-9
 
 VARIATION_DEFINITION = (
-    "The solution's variation is its norm once its spatial average is subtracted, so that an "
-    "offset such as 300 K cannot hide an error."
+    "The solution's variation is its norm once its spatial average is subtracted, so that a "
+    "constant offset cannot hide an error."
 )
 
 
@@ -67,6 +72,16 @@ def scale_of(result: AccuracyResult) -> ErrorScale:
             of_variation > _MAX_NORM_TO_VARIATION_RATIO * of_norm for of_norm, of_variation in pairs
         )
     )
+
+
+def is_negligible(errors: DiscretizationResult) -> bool:
+    """Return whether no discretization error was detected in the solution field."""
+    return errors.offset_free.mean < NEGLIGIBLE_PERCENT or errors.mean < ROUND_OFF_PERCENT
+
+
+def is_round_off(error: float, value: float) -> bool:
+    """Return whether a quantity's error is below the solver's default tolerance."""
+    return abs(error) <= 1e-10 * abs(value)
 
 
 def exceeds_variation(percent_of_norm: float, percent_of_variation: float) -> bool:

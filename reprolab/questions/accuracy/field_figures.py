@@ -12,6 +12,7 @@ from reprolab.base.arrays import relative_error
 from reprolab.drawing.panels import Panel, draw_panels, magnitudes, robust_color_limits
 from reprolab.drawing.style import CORRECTED_COLOR, NETWORK_COLOR, Figure, row_of_axes
 from reprolab.questions.accuracy import files
+from reprolab.questions.accuracy.error_scale import ROUND_OFF_PERCENT
 from reprolab.questions.design.paper.figures import minimizer_panel_rows
 from reprolab.report.figures.sweep import plans_with_extreme_sample_count
 from reprolab.study.models import layout_for
@@ -62,7 +63,7 @@ def predictions(which: str, plans: list[Plan]) -> Figure:
         for row in _prediction_rows(plan):
             rows.append(row)
             titles.append(f"network {plan.number}")
-    return draw_panels(rows, titles)
+    return draw_panels(rows, titles if len(plans) > 1 else None)
 
 
 def one_network(number: int, plans: list[Plan]) -> Figure:
@@ -86,11 +87,12 @@ def _prediction_rows(plan: TrainedCase) -> list[list[Panel]]:
         last_frame = state.snapshots[-1]  # the last saved time, or the only one
         # The colour scale comes from the true solution, and is shared with both predictions.
         limits = robust_color_limits(magnitudes(last_frame.extract(true)))
-        fields = {f"solved {state.name}": true, **approximations}
+        fields = {f"{state.name}, finite elements": true, **approximations}
         row = [Panel(title, layout, state, u, "inferno", limits) for title, u in fields.items()]
         for name, u in approximations.items():
             error = relative_error(u[state.row_slice], true[state.row_slice])
-            title = f"{name} error: {100 * error:.2g}%"
+            size = "round-off" if 100 * error < ROUND_OFF_PERCENT else f"{100 * error:.2g}%"
+            title = f"{name} error: {size}"
             row.append(Panel(title, layout, state, np.abs(u - true), "Reds"))
         rows.append(row)
     return rows

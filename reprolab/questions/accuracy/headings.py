@@ -5,8 +5,12 @@ network's plain prediction, `corrected` is the same after one Newton step, and `
 discretization error.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
 
+from reprolab.questions.accuracy.error_scale import ROUND_OFF_PERCENT, is_round_off
+from reprolab.report.display import COMMON_HEADINGS, format_cell, significant
 from reprolab.report.findings import Column, Row, Table
 
 type Headings = Mapping[str, str | Column]
@@ -46,16 +50,30 @@ def grouped(group: str, **headings: str) -> dict[str, Column]:
     return {key: Column(heading, group) for key, heading in headings.items()}
 
 
+def _percent_text(percent: float, _row: Row) -> str:
+    return "round-off" if abs(percent) < ROUND_OFF_PERCENT else format_cell(percent, ERROR_DIGITS)
+
+
+def _quantity_error_text(error: float, row: Row) -> str:
+    value = row.get("value") or row.get("true") or 0
+    return "round-off" if is_round_off(error, value) else format_cell(error, ERROR_DIGITS)
+
+
+def _formatted(text: Callable[[Any, Row], str], columns: dict[str, Column]) -> dict[str, Column]:
+    return {key: replace(column, format=text) for key, column in columns.items()}
+
+
 def _on_both_scales(group: str, **headings: str) -> dict[str, Column]:
     of_variation = {f"{key}_of_variation": heading for key, heading in headings.items()}
-    return grouped(f"{group} (% of the norm)", **headings) | grouped(
-        f"{group} (% of the variation)", **of_variation
-    )
+    columns = grouped(f"{group} (% of the norm)", **headings)
+    columns |= grouped(f"{group} (% of the variation)", **of_variation)
+    return _formatted(_percent_text, columns)
 
 
 def _error_statistics(stage: str, group: str) -> dict[str, Column]:
     headings = {"mean": "mean", "mean_low": "95% from", "mean_high": "95% to", "max": "largest"}
-    return {f"{stage}_{key}": Column(heading, group) for key, heading in headings.items()}
+    columns = {f"{stage}_{key}": Column(heading, group) for key, heading in headings.items()}
+    return _formatted(_percent_text, columns)
 
 
 def _estimate_ratios(stage: str, group: str) -> dict[str, Column]:
@@ -95,6 +113,10 @@ ERROR_SOURCES: Headings = {
     ),
     **grouped("Stored solutions' error (%)", audit_median="median", audit_max="largest"),
 }
+DISCRETIZATION_ALONE: Headings = {
+    "mesh_error_mean": Column("Error (% of the norm)", format=_percent_text),
+    "mesh_error_mean_of_variation": Column("Error (% of the variation)", format=_percent_text),
+}
 FIELD_ERRORS: Headings = {
     "state": "Field",
     **_on_both_scales(
@@ -104,12 +126,21 @@ FIELD_ERRORS: Headings = {
 QUANTITIES: Headings = {
     "quantity": "Quantity",
     "value": "Value",
-    **grouped("Mean value", true="solved", predicted="plain", corrected="corrected"),
-    **grouped("Plain error", predicted_error="true", predicted_error_estimate="estimated"),
-    **grouped("Corrected error", corrected_error="true", corrected_error_estimate="estimated"),
-    "mesh_error": "Discretization error",
-    "time_error": "Error from the time step alone",
-    "caution": "Caution",
+    **grouped(
+        "Mean over the samples", true="finite elements", predicted="plain", corrected="corrected"
+    ),
+    **_formatted(
+        _quantity_error_text,
+        {
+            **grouped("Plain error", predicted_error="true", predicted_error_estimate="estimated"),
+            **grouped(
+                "Corrected error", corrected_error="true", corrected_error_estimate="estimated"
+            ),
+            "mesh_error": Column("Discretization error"),
+            "time_error": Column("Error from the time step alone"),
+        },
+    ),
+    "caution": COMMON_HEADINGS["caution"],
 }
 ESTIMATES: Headings = {
     "set": "Samples",
@@ -140,8 +171,13 @@ COSTS: Headings = {
         corrected_ms="corrected",
     ),
     **grouped("Preparation (CPU s)", training_s="training", offline_s="total"),
-    **grouped(
-        "Break-even (predictions)", break_even_prediction="plain", break_even_corrected="corrected"
+    **_formatted(
+        significant(2),
+        grouped(
+            "Break-even (predictions)",
+            break_even_prediction="plain",
+            break_even_corrected="corrected",
+        ),
     ),
 }
 SEEDS: Headings = {

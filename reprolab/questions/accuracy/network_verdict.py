@@ -11,8 +11,7 @@ import math
 from collections.abc import Iterator
 
 from reprolab.base.text import format_percent
-from reprolab.questions.accuracy.discretization_verdict import ROUND_OFF_PERCENT
-from reprolab.questions.accuracy.error_scale import ErrorScale, exceeds_variation
+from reprolab.questions.accuracy.error_scale import ROUND_OFF_PERCENT, ErrorScale, exceeds_variation
 from reprolab.questions.accuracy.result import ESTIMATE_FACTOR, NetworkErrors, SampleSetErrors
 from reprolab.report.findings import Row
 from reprolab.spec.resources.limits import AUDIT_TOLERANCE
@@ -35,7 +34,7 @@ def state_question(run: Run, with_cost: bool) -> list[str]:
         "How accurately does a neural network predict the PDE's solution for inputs that it was "
         f"not trained on{cost}?",
         'A "plain" prediction is the network\'s output, and a "corrected" one is that output '
-        f"after one Newton step on {equation}.",
+        f"after one Newton step on {equation} (the corrector).",
     ]
 
 
@@ -71,13 +70,28 @@ def describe_control(errors: SampleSetErrors, scale: ErrorScale) -> str:
     """Give the error of the Newton step from the mean training solution, which needs no network."""
     start = "With no network, one Newton step from the mean of the training solutions"
     error = errors.controls.mean_corrected_mean
+    if _is_linear(errors):
+        return (
+            "The PDE is linear for these inputs: with no network, one Newton step from zero or "
+            "from the mean solution also gives the finite element solution up to round-off."
+        )
     both = (error, errors.corrected_mean)
     if scale.is_variation and all(ROUND_OFF_PERCENT <= value < math.inf for value in both):
         # The controls are stored relative to the norm alone. A ratio avoids a second scale.
-        ratio = _two_digits(error / errors.corrected_mean)
-        fields = ", if each field's error is taken relative to its norm" if errors.states else ""
-        return f"{start} leaves about {ratio} times the corrected prediction's error{fields}."
+        ratio = error / errors.corrected_mean
+        comparison, factor = ("less", ratio) if ratio >= 1 else ("more", 1 / ratio)
+        return (
+            f"{start} is {comparison} accurate than the corrected prediction, by a factor of about "
+            f"{_two_digits(factor)}."
+        )
     return f"{start} {_describe_step(error)}."
+
+
+def _is_linear(errors: SampleSetErrors) -> bool:
+    """Return whether one Newton step reached the solution from each of three different guesses."""
+    controls = errors.controls
+    after = errors.corrected_mean, controls.zero_corrected_mean, controls.mean_corrected_mean
+    return all(error < ROUND_OFF_PERCENT for error in after)
 
 
 def _describe_step(percent_of_norm: float) -> str:
@@ -91,6 +105,8 @@ def _describe_step(percent_of_norm: float) -> str:
 def describe_controls(run: Answer[NetworkErrors]) -> str:
     """Give the errors of both controls, relative to the norm as in the tables."""
     errors = run.result.test
+    if _is_linear(errors):
+        return describe_control(errors, _NORM)
     start = "in each time step, from the initial state," if is_transient(run) else "from zero"
     from_zero = _describe_step(errors.controls.zero_corrected_mean)
     text = f"{describe_control(errors, _NORM)} One Newton step {start} {from_zero}."

@@ -22,6 +22,7 @@ from reprolab.drawing.style import Figure
 from reprolab.errors import warn
 from reprolab.mesh.outline import outline_of_geometry
 from reprolab.questions.accuracy import files
+from reprolab.questions.accuracy.error_scale import is_negligible, is_round_off
 from reprolab.questions.accuracy.network_verdict import is_transient
 from reprolab.questions.accuracy.result import AccuracyResult, SingleSolution, SolvedQuantity
 from reprolab.report.figures import trajectory
@@ -135,21 +136,24 @@ def describe(run: Answer[AccuracyResult]) -> list[str]:
         f"The solution{f' for {settings}' if settings else ''}, with {solution.unknowns:,} "
         f"unknowns, is in {stem}.npz for NumPy and {stem}{suffix} for ParaView."
     ]
+    errors = run.result.discretization
+    is_field_exact = errors is not None and is_negligible(errors)  # which the summary says once
     for name, quantity in solution.quantities.items():
-        value = _describe_value(quantity, name in run.result.singular)
+        value = _describe_value(quantity, name in run.result.singular, is_field_exact)
         lines.append(f"{name} = {value}.")
     return lines
 
 
-def _describe_value(quantity: SolvedQuantity, is_singular: bool) -> str:
+def _describe_value(quantity: SolvedQuantity, is_singular: bool, is_field_exact: bool) -> str:
     """Format the value with its discretization error (`mesh_error`), in digits that show it."""
     value, error = quantity.value, quantity.error_size  # |mesh_error|, or 0 if that is unknown
     if is_singular:
         return f"{value:.{_MIN_DIGITS}g} ({SINGULAR_NOTE})"
     if quantity.mesh_error is None or not math.isfinite(value + error):
         return f"{value:.{_DIGITS_WITHOUT_ESTIMATE}g} (discretization error unknown)"
-    if error <= 10.0**-_MAX_DIGITS * abs(value):
-        return f"{value:.{_MAX_DIGITS}g} (no discretization error detected)"
+    if is_round_off(error, value):
+        remark = "" if is_field_exact else " (no discretization error detected)"
+        return f"{value:.{_MAX_DIGITS}g}{remark}"
     correct_digits = math.ceil(math.log10(max(abs(value) / error, 1)))
     digits = min(max(correct_digits + 1, _MIN_DIGITS), _MAX_DIGITS)
     return f"{value:.{digits}g} (discretization error about {error:.2g})"
@@ -159,7 +163,7 @@ def pictures(runs: Sequence[Run]) -> list[Block]:
     """Return the pictures of the first of these single solves."""
     first = runs[0]
     subject = f"The solution of case {first.number}" if first.run_count > 1 else "The solution"
-    caption = f"{subject}. A vector field is shown by its magnitude."
+    caption = f"{subject}."
     blocks: list[Block] = [Picture("solution", caption, partial(_draw_solution, first.number))]
     if is_transient(first):
         caption = (

@@ -8,8 +8,10 @@ one Newton step. `design_` is the error of the minimizer that is found with eith
 that of the solution there. The columns `paper_*` hold the published values.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from statistics import geometric_mean
 
 from reprolab.questions.accuracy.headings import (
     ERROR_DIGITS,
@@ -18,8 +20,10 @@ from reprolab.questions.accuracy.headings import (
     grouped,
     table_for_readers,
 )
-from reprolab.questions.accuracy.tables import HEADLINE_METRICS, NetworkRuns, network_row
-from reprolab.report.findings import Block, Chapter, Column, Folded, Row, Table
+from reprolab.questions.accuracy.rows import NetworkRuns, network_row
+from reprolab.questions.accuracy.tables import HEADLINE_METRICS
+from reprolab.questions.wording import listed
+from reprolab.report.findings import Chapter, Column, Folded, Row, Table
 from reprolab.study.published import CITATION, published_row
 
 
@@ -83,6 +87,7 @@ _LAYOUTS = (
         has_sizes=False,
     ),
 )
+_FAR_BELOW = 0.5  # a choice: a ratio of mean errors that other test samples would not explain
 _RATIO_METRICS = (*HEADLINE_METRICS, "state_nn", "state_corrected")
 _RATIO_HEADINGS = {
     **grouped("Mean prediction error", ratio_nn_mean="plain", ratio_corrected_mean="corrected"),
@@ -93,10 +98,38 @@ _RATIO_HEADINGS = {
 
 def chapters(networks: NetworkRuns, claim_table: Table) -> Iterator[Chapter]:
     """Yield the chapter that compares with the paper, if any network repeats one of its own."""
-    blocks: list[Block] = [table for layout in _LAYOUTS if (table := _table(layout, networks)).rows]
-    if blocks:
-        blocks += [claim_table, Folded("Table: ratios of the errors", [_ratios(networks)])]
-        yield Chapter("paper", "How do the errors compare with the paper's?", blocks, leading=True)
+    tables = {each.number: table for each in _LAYOUTS if (table := _table(each, networks)).rows}
+    if tables:
+        ratios = Folded("Table: ratios of the errors", [_ratios(networks)])
+        names = f"table{'s' if len(tables) > 1 else ''} {listed(map(str, tables))}"
+        title = f"How do the errors compare with the paper's {names}?"
+        yield Chapter("paper", title, [*tables.values(), claim_table, ratios], leading=True)
+
+
+def describe_differences(networks: NetworkRuns) -> Iterator[str]:
+    """Say how far our errors are from the published ones, which no verdict on a claim shows."""
+    rows = _ratios(networks).rows
+    plain, corrected, minimizers = (
+        [row[key] for row in rows if 0 < row.get(key, 0) < math.inf]
+        for key in ("ratio_nn_mean", "ratio_corrected_mean", "ratio_design_corrected")
+    )
+    if not (plain and corrected):
+        return
+    of_minimizers = f", and {_range(minimizers)} for corrected minimizers" if minimizers else ""
+    yield (
+        f"Our errors divided by the published ones are {_range(plain)} for plain predictions, "
+        f"{_range(corrected)} for corrected ones{of_minimizers}."
+    )
+    if max(corrected) < _FAR_BELOW and geometric_mean(corrected) < geometric_mean(plain) ** 2 < 1:
+        yield (
+            "So our corrected errors are far below the paper's. Better networks explain part of "
+            "that, as the corrected error goes as the square of the plain one. We cannot explain "
+            "the rest."
+        )
+
+
+def _range(ratios: list[float]) -> str:
+    return " to ".join(dict.fromkeys(f"{ratio:.2g}" for ratio in (min(ratios), max(ratios))))
 
 
 def _table(layout: _Layout, networks: NetworkRuns) -> Table:

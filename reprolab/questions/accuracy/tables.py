@@ -15,27 +15,32 @@ error of the network's prediction, `corrected` is the error after one Newton ste
 
 import math
 from collections import defaultdict
-from collections.abc import Callable
 from dataclasses import replace
 from statistics import fmean, stdev
 
 from reprolab.questions.accuracy import headings
+from reprolab.questions.accuracy.discretization_verdict import describe_samples
 from reprolab.questions.accuracy.headings import PREDICTION_NOTE, SCALE_NOTE, table_for_readers
 from reprolab.questions.accuracy.result import (
     AccuracyResult,
     DiscretizationResult,
     ErrorSummary,
-    NetworkErrors,
     SampleSetErrors,
-    SingleSolution,
     StateDiscretizationErrors,
 )
-from reprolab.questions.wording import quantity_definitions
+from reprolab.questions.accuracy.rows import (
+    NetworkRuns,
+    columns_of,
+    network_row,
+    prediction_note,
+    rows_by_name,
+    with_set_column,
+    with_test_set_first,
+    without_none,
+)
 from reprolab.report.findings import Row, Table
 from reprolab.study.published import SPEC_FIELD_BY_COLUMN, published_row
 from reprolab.study.records.runs import Answer, Run
-
-type NetworkRuns = list[Answer[NetworkErrors]]
 
 # The paper's main measures. `design_` is the error of the optimal design that a network gives, and
 # `state_` that of the solution at this design. `questions/design/paper/` computes both.
@@ -48,13 +53,6 @@ _INTERVAL_COLUMNS = ("nn_mean_low", "nn_mean_high", "corrected_mean_low", "corre
 # Mean errors without a network: after a Newton step from zero, of the mean training solution, and
 # after a Newton step from that mean.
 _CONTROL_COLUMNS = ("zero_corrected_mean", "mean_guess_mean", "mean_corrected_mean")
-
-_SIGNED_ERROR_NOTE = (
-    "The discretization error is the estimated exact value minus the value on this mesh."
-)
-# The digits that are shown of a single solve's quantities. A temperature in kelvin needs about six.
-_SOLUTION_DIGITS = 7
-_MEAN_DIGITS = 5  # the same for means over samples
 
 
 def headline(networks: NetworkRuns) -> Table:
@@ -70,8 +68,8 @@ def headline(networks: NetworkRuns) -> Table:
         values |= _variation_columns(run.result.test.of_variation, *_MEAN_COLUMNS)
         rows.append(network_row(run, values))
     caption = (
-        f'Each network\'s error, averaged over its test samples. {PREDICTION_NOTE} "No network" '
-        f"takes the same step from the mean of the training solutions. {SCALE_NOTE}"
+        f'The errors, averaged over the test samples. {PREDICTION_NOTE} "No network" '
+        f"takes one Newton step from the mean of the training solutions. {SCALE_NOTE}"
     )
     title = "Mean errors of the predictions"
     return table_for_readers("tables/headline", title, caption, rows, headings.MEAN_ERRORS)
@@ -82,8 +80,10 @@ def accuracy(networks: NetworkRuns) -> list[Table]:
 
     def row(run: Run, errors: SampleSetErrors) -> Row:
         # "floor_mean" is the mean error of projecting the solutions onto the output basis.
-        values = _columns(errors, *_ERROR_COLUMNS, "test_samples", *_INTERVAL_COLUMNS, "floor_mean")
-        values |= _columns(errors.controls, *_CONTROL_COLUMNS)
+        values = columns_of(
+            errors, *_ERROR_COLUMNS, "test_samples", *_INTERVAL_COLUMNS, "floor_mean"
+        )
+        values |= columns_of(errors.controls, *_CONTROL_COLUMNS)
         values |= _variation_columns(errors.of_variation, *_SUMMARY_COLUMNS)
         return network_row(run, values)
 
@@ -121,16 +121,24 @@ def error_sources(answers: list[Answer[AccuracyResult]]) -> Table:
     rows = [_error_source_row(run) for run in answers if run.result.discretization or run.audit]
     caption = (
         "The discretization error is the estimated distance, in the L2 norm, of the finite element "
-        f"solution from the exact one. {_prediction_note(answers)}"
+        f"solution from the exact one. "
     )
-    if not all(run.result.solution for run in answers):
+    clauses = {
+        describe_samples(run, errors) for run in answers if (errors := run.result.discretization)
+    }
+    if len(clauses) == 1 and (clause := clauses.pop()):
+        caption += f"It was estimated{clause.removeprefix(',')}. "
+    caption += prediction_note(answers)
+    if any(run.input_kinds - {"design"} or run.result.network for run in answers):
         caption += "Errors are averaged over the samples, unless a column says otherwise. "
     if any("time_error_mean" in row for row in rows):
         caption += "The errors from the mesh and from the time step may partly cancel. "
     if any(run.audit for run in answers):
         caption += "The stored solutions' error is their distance from finite element solutions. "
-    title, caption = "Sources of error", caption + SCALE_NOTE
-    return table_for_readers("tables/sources", title, caption, rows, headings.ERROR_SOURCES)
+    title, columns = "Sources of error", headings.ERROR_SOURCES
+    if all(row.keys() & columns.keys() <= headings.DISCRETIZATION_ALONE.keys() for row in rows):
+        title, columns = "Discretization error of the solution field", headings.DISCRETIZATION_ALONE
+    return table_for_readers("tables/sources", title, caption + SCALE_NOTE, rows, columns)
 
 
 def _error_source_row(run: Answer[AccuracyResult]) -> Row:
@@ -138,7 +146,7 @@ def _error_source_row(run: Answer[AccuracyResult]) -> Row:
     with_max = run.result.solution is None  # one solution has no range of errors
     row: Row = {}
     if network:
-        row |= _columns(network.test, *_MEAN_COLUMNS)
+        row |= columns_of(network.test, *_MEAN_COLUMNS)
     if discretization:
         row |= _discretization_columns(discretization, with_max)
     if run.audit:
@@ -156,7 +164,7 @@ def states(answers: list[Answer[AccuracyResult]]) -> Table:
 
     def network_columns(errors: SampleSetErrors) -> dict[str, Row]:
         return {
-            name: _columns(state, *_SUMMARY_COLUMNS)
+            name: columns_of(state, *_SUMMARY_COLUMNS)
             | _variation_columns(state.of_variation, *_SUMMARY_COLUMNS)
             for name, state in errors.states.items()
         }
@@ -170,77 +178,14 @@ def states(answers: list[Answer[AccuracyResult]]) -> Table:
 
     rows = []
     for run in answers:
-        rows += _rows_by_name(run, "state", network_columns, discretization_columns)
+        rows += rows_by_name(run, "state", network_columns, discretization_columns)
     caption = (
         "The errors in each field of the solution. The other tables give those of the least "
-        f"accurate field. {_prediction_note(answers)}{SCALE_NOTE}"
+        f"accurate field. {prediction_note(answers)}{SCALE_NOTE}"
     )
-    columns = _with_set_column(answers, headings.FIELD_ERRORS)
-    rows = _test_set_first(rows)
+    columns = with_set_column(answers, headings.FIELD_ERRORS)
+    rows = with_test_set_first(rows)
     return table_for_readers("tables/states", "Errors of each field", caption, rows, columns)
-
-
-def quantities(answers: list[Answer[AccuracyResult]]) -> Table:
-    """Tabulate the value and the errors of each quantity of interest."""
-
-    def network_columns(errors: SampleSetErrors) -> dict[str, Row]:
-        return {name: quantity.as_row() for name, quantity in errors.quantities.items()}
-
-    def discretization_columns(errors: DiscretizationResult) -> dict[str, Row]:
-        return {
-            name: _without_none(_columns(quantity, "true", "mesh_error", "time_error"))
-            for name, quantity in errors.quantities.items()
-        }
-
-    rows = []
-    for run in answers:
-        if run.result.solution:
-            rows += _single_solution_rows(run, run.result.solution)
-        else:
-            rows += _rows_by_name(run, "quantity", network_columns, discretization_columns)
-    name, title = "tables/quantities", "Quantities of interest"
-    if all(run.result.solution for run in answers):
-        caption = f"Each quantity is in its own unit. {_SIGNED_ERROR_NOTE}"
-        if any(run.result.singular for run in answers):
-            caption += " A singular quantity grows without bound on finer meshes."
-        return table_for_readers(name, title, caption, rows, headings.QUANTITIES, _SOLUTION_DIGITS)
-    caption = "Each quantity is in its own unit, and averaged over the samples. "
-    if note := _prediction_note(answers):
-        caption += f"{note}Their errors are mean absolute differences from the solved values. "
-    columns = _with_set_column(answers, headings.QUANTITIES)
-    names = dict.fromkeys(row["quantity"] for row in rows)
-    caption += " ".join([_SIGNED_ERROR_NOTE, *quantity_definitions(answers[0], names)])
-    return table_for_readers(name, title, caption, _test_set_first(rows), columns, _MEAN_DIGITS)
-
-
-def _prediction_note(answers: list[Answer[AccuracyResult]]) -> str:
-    return f"{PREDICTION_NOTE} " if any(run.result.network for run in answers) else ""
-
-
-def _with_set_column(
-    answers: list[Answer[AccuracyResult]], columns: headings.Headings
-) -> headings.Headings:
-    """Add the column that names each row's samples, if some are out of distribution."""
-    if any(run.result.network and run.result.network.out_of_distribution for run in answers):
-        return {"set": "Samples", **columns}
-    return columns
-
-
-def _single_solution_rows(run: Answer[AccuracyResult], solution: SingleSolution) -> list[Row]:
-    """Return a row for each quantity of a run in which no input varies, so that it has one solve.
-
-    A singular quantity grows without bound as the mesh is refined, so it has no meaningful error.
-    """
-    rows = []
-    for name, quantity in solution.quantities.items():
-        is_singular = name in run.result.singular
-        row = run.labels | {"quantity": name, "value": quantity.value}
-        if run.result.discretization and not is_singular:
-            row["mesh_error"] = quantity.mesh_error
-            row["time_error"] = run.result.discretization.quantities[name].time_error
-        row["caution"] = "singular" if is_singular else None
-        rows.append(run.table_row(row))
-    return rows
 
 
 def seeds(networks: NetworkRuns) -> Table:
@@ -270,35 +215,12 @@ def _labels_except_seeds(run: Run) -> Row:
     return {key: value for key, value in run.labels.items() if not key.endswith(".seed")}
 
 
-def size_columns(run: Run) -> dict[str, int | None]:
-    """Return the sizes of the network's input basis, output basis and training set.
-
-    `SPEC_FIELD_BY_COLUMN` maps the names of these three columns to those of their settings.
-    """
-    return {
-        column: int(run.params[setting]) if setting in run.params else None
-        for column, setting in SPEC_FIELD_BY_COLUMN.items()
-    }
-
-
-def network_row(run: Run, values: Row) -> Row:
-    """Put the columns that identify a network before these values."""
-    labels = {
-        key: value for key, value in run.labels.items() if key not in SPEC_FIELD_BY_COLUMN.values()
-    }
-    return run.table_row(labels | size_columns(run) | values)
-
-
-def _columns(result: object, *names: str) -> Row:
-    return {name: getattr(result, name) for name in names}
-
-
 def _variation_columns(errors: ErrorSummary | None, *names: str) -> Row:
     return {f"{name}_of_variation": getattr(errors, name) for name in names} if errors else {}
 
 
 def _discretization_columns(errors: StateDiscretizationErrors, with_max: bool) -> Row:
-    return _without_none(
+    return without_none(
         {
             "mesh_error_mean": errors.mean,
             "mesh_error_max": errors.max if with_max else None,
@@ -306,40 +228,3 @@ def _discretization_columns(errors: StateDiscretizationErrors, with_max: bool) -
             "time_error_mean": errors.in_time,
         }
     )
-
-
-def _without_none(row: Row) -> Row:
-    return {name: value for name, value in row.items() if value is not None}
-
-
-def _rows_by_name(
-    run: Answer[AccuracyResult],
-    name_column: str,
-    network_columns: Callable[[SampleSetErrors], dict[str, Row]],
-    discretization_columns: Callable[[DiscretizationResult], dict[str, Row]],
-) -> list[Row]:
-    """Return a row for each set of samples and each named state or quantity.
-
-    `network_columns` and `discretization_columns` return the columns of each such name, and
-    `name_column` is the column that shows the name. Discretization errors are estimated on test
-    samples, so they join the rows of the test set if there is one.
-    """
-    network = run.result.network
-    by_set: dict[str | None, dict[str, Row]] = {}
-    discretization_set = None if run.result.solution else "mesh error"
-    if network:
-        by_set |= {name: network_columns(errors) for name, errors in network.sets.items()}
-        discretization_set = "test"
-    if run.result.discretization:
-        by_name = by_set.setdefault(discretization_set, {})
-        for name, columns in discretization_columns(run.result.discretization).items():
-            by_name[name] = by_name.get(name, {}) | columns
-    return [
-        run.table_row({name_column: name, "set": set_name} | columns)
-        for set_name, by_name in by_set.items()
-        for name, columns in by_name.items()
-    ]
-
-
-def _test_set_first(rows: list[Row]) -> list[Row]:
-    return sorted(rows, key=lambda row: row.get("set") != "test")

@@ -17,17 +17,17 @@ from reprolab.questions.accuracy import discretization_verdict, failures, networ
 from reprolab.questions.accuracy.error_scale import VARIATION_DEFINITION, scale_of
 from reprolab.questions.accuracy.result import AccuracyResult, NetworkErrors
 from reprolab.questions.wording import quantity_definitions
-from reprolab.report.findings import Findings, Row, Summary
+from reprolab.report.findings import Findings, Summary
 from reprolab.study.records.runs import Answer, Run, answers_in, best_runs_by_problem
 
 type Runs = list[Answer[AccuracyResult]]
 type Sentences = Callable[[Answer[AccuracyResult]], Iterable[str]]
 
 
-def opening(answers: Runs, claims: list[Row]) -> Findings:
+def opening(answers: Runs, about_paper: list[str]) -> Findings:
     """Return the summaries and the warnings.
 
-    If the study repeats a paper, `claims` has a table row for each of that paper's claims.
+    If the study repeats a paper, `about_paper` has the sentences on how the two compare.
     """
     single_solves = [run for run in answers if run.result.solution]
     best = best_runs_by_problem([run for run in answers if not run.result.solution])
@@ -48,7 +48,7 @@ def opening(answers: Runs, claims: list[Row]) -> Findings:
     if solids := [run for run in sampled if run.result.at_median]:
         findings.summaries.append(writer.median_values(solids))
     if networks:
-        findings.summaries.append(writer.network(networks, claims))
+        findings.summaries.append(writer.network(networks, about_paper))
     if without_network:
         findings.summaries.append(writer.discretization(without_network))
     return findings
@@ -80,7 +80,7 @@ class _SummaryWriter:
         answer = [run.label_sentence(text) for run in runs for text in one_solve.describe(run)]
         trust = self._merged(runs, _describe_discretization)
         questions = [f"{question}?", *self._merged(runs, _define_quantities)]
-        return Summary("Solution", questions, answer, trust + _definitions(runs))
+        return Summary("Solution", questions, answer, trust + _definitions(trust))
 
     def median_values(self, runs: Runs) -> Summary:
         question = "What are the quantities of interest if every random input is at its median?"
@@ -92,22 +92,26 @@ class _SummaryWriter:
         questions = [question, *self._merged(runs, _define_quantities)]
         return Summary("Values at the median inputs", questions, answer, [trust])
 
-    def network(self, runs: Runs, claims: list[Row]) -> Summary:
-        answer: list[str] = []
+    def network(self, runs: Runs, about_paper: list[str]) -> Summary:
+        errors: list[str] = []
         for run in runs:
-            answer += self._introduce_network(run)
-            answer += self._labelled([run], _describe_network)
-        if len(runs) == 1:  # With several problems, these would bury the errors: see `chapters`.
-            answer += self._labelled(runs, _describe_benefit)
-        answer += network_verdict.describe_claims(claims)
-        trust = self._merged(runs, _describe_network_limits) + _definitions(runs)
+            errors += self._introduce_network(run)
+            errors += self._labelled([run], _describe_network)
+        # With several problems, the benefits would bury the errors: see `chapters`.
+        benefit = self._labelled(runs, _describe_benefit) if len(runs) == 1 else []
+        answer = errors + benefit + about_paper
+        brief = errors + about_paper + self._merged(runs, _describe_network_caveats)
+        trust = self._merged(runs, _describe_network_trust)
+        trust += _definitions(answer + trust)
         if len(runs) > 1:
             trust.append(
                 f"These {len(runs)} networks solve different problems, so a smaller error does "
                 "not mean a better network."
             )
         question = network_verdict.state_question(runs[0], with_cost=len(runs) == 1)
-        return Summary("Accuracy of the network", question, answer, trust)
+        return Summary(
+            "Accuracy of the network", question, answer, trust, brief + _definitions(brief)
+        )
 
     def discretization(self, runs: Runs) -> Summary:
         def size(run: Answer[AccuracyResult]) -> Iterator[str]:
@@ -120,8 +124,10 @@ class _SummaryWriter:
             yield from failures.describe_failures(run.result.failures)
 
         question = "How far is the finite element solution from the exact solution of the PDE?"
-        trust = self._merged(runs, limits) + _definitions(runs)
-        return Summary("Accuracy of the mesh", [question], self._labelled(runs, size), trust)
+        answer = self._labelled(runs, size)
+        caveats = self._merged(runs, limits) + _definitions(answer)
+        trust = self._merged(runs, discretization_verdict.describe_method) + caveats
+        return Summary("Accuracy of the mesh", [question], answer, trust, answer + caveats)
 
     def _introduce_network(self, run: Run) -> Iterator[str]:
         """Say which network the sentences that follow are about, if there is a choice."""
@@ -161,8 +167,8 @@ def _settings(run: Run) -> str:
     return ", ".join(f"{key}={value}" for key, value in run.labels.items())
 
 
-def _definitions(runs: Runs) -> list[str]:
-    uses_variation = any(scale_of(run.result).is_variation for run in runs)
+def _definitions(sentences: list[str]) -> list[str]:
+    uses_variation = any("'s variation" in sentence for sentence in sentences)
     return [VARIATION_DEFINITION] if uses_variation else []
 
 
@@ -173,6 +179,7 @@ def _define_quantities(run: Answer[AccuracyResult]) -> list[str]:
 
 def _describe_discretization(run: Answer[AccuracyResult]) -> Iterator[str]:
     yield from discretization_verdict.describe_error(run)
+    yield from discretization_verdict.describe_method(run)
     yield from discretization_verdict.describe_limits(run)
 
 
@@ -187,8 +194,18 @@ def _describe_benefit(run: Answer[AccuracyResult]) -> Iterator[str]:
         yield from network_verdict.describe_costs(run, network)
 
 
-def _describe_network_limits(run: Answer[AccuracyResult]) -> Iterator[str]:
+def _describe_network_trust(run: Answer[AccuracyResult]) -> Iterator[str]:
     yield network_verdict.describe_reference(run)
+    yield from _describe_network_limits(run)
+
+
+def _describe_network_caveats(run: Answer[AccuracyResult]) -> list[str]:
+    """Return the limits without the sentence on how the discretization error is estimated."""
+    method = list(discretization_verdict.describe_method(run))
+    return [sentence for sentence in _describe_network_limits(run) if sentence not in method]
+
+
+def _describe_network_limits(run: Answer[AccuracyResult]) -> Iterator[str]:
     if run.audit:
         yield network_verdict.describe_audit(run.audit)
     yield from failures.describe_failures(run.result.failures)

@@ -14,6 +14,7 @@ the paths of its files. A case may have a neural network that approximates the P
 | `verdict`, `chapter`, `figures`, `exporting` | The report, and the files for users |
 """
 
+import json
 from collections.abc import Mapping
 from contextlib import nullcontext
 from pathlib import Path
@@ -23,7 +24,7 @@ from reprolab.base.artifact import Artifact, write_arrays
 from reprolab.errors import prefix_errors, warn
 from reprolab.fields.layout import Layout
 from reprolab.mesh import build_mesh
-from reprolab.questions.inference import chapter, files, sensor_verdict
+from reprolab.questions.inference import chapter, files, sensor_verdict, verdict
 from reprolab.questions.inference.metric_meanings import GLOSSARY
 from reprolab.questions.inference.observation_sources import observations_for
 from reprolab.questions.inference.result import InferenceResult, read_result
@@ -116,15 +117,19 @@ class InferenceQuestion(Question[Inference, InferenceResult]):
         """Return the results that are text, in this order.
 
         They are the quantities of interest that depend on a `where`, `min`, `max` or `sign`, the
-        column of observations with the largest discretization error relative to its noise, and the
-        reason, if any, why those errors were not estimated.
+        column of observations with the largest discretization error relative to its noise, the
+        reason, if any, why those errors were not estimated, and the range of the noise levels.
         """
         sensor_errors = self.files(plan).get("sensor_errors")
         metadata = sensor_errors.metadata() if sensor_errors else {}
+        noise = files.summary(plan).arrays("observed.noise")["observed.noise"]
         return {
             chapter.SWITCHING_NOTE: ", ".join(switching_quantities(plan.spec)),
             sensor_verdict.COLUMN_NOTE: metadata.get("column", ""),
             sensor_verdict.SKIPPED_NOTE: metadata.get("skipped", ""),
+            verdict.NOISE_NOTE: json.dumps(
+                [float(f"{end:.6g}") for end in (min(noise), max(noise))]
+            ),
         }
 
     def publish(self, root: Path, plans: list[Plan]) -> list[Path]:

@@ -22,6 +22,7 @@ from reprolab.questions.inference.result import (
     in_order,
 )
 from reprolab.questions.wording import caution_legend, described_runs, duration, listed, summary_of
+from reprolab.report.display import significant
 from reprolab.report.findings import Block, Chapter, Column, Findings, Picture, Row, Table
 from reprolab.study.records.runs import Answer, best_run
 
@@ -42,10 +43,10 @@ _MARGINAL_HEADINGS: dict[str, str | Column] = {
     "input": "Input",
     "quantity": "Quantity",
     "mean": Column("mean", "Posterior"),
-    "std": Column("standard deviation", "Posterior"),
-    "mcse": "Standard error of the mean",
-    "ess": "Effective samples",
-    "r_hat": "R-hat",
+    "std": Column("standard deviation", "Posterior", format=significant(3)),
+    "mcse": Column("Standard error of the mean", format=significant(2)),
+    "ess": Column("Effective samples", format=significant(3)),
+    "r_hat": Column("R-hat", format=lambda value, _: f"{value:.3f}"),
 }
 _MARGINALS_CAPTION = (
     "The posterior of each {0} with the finite element model on this mesh, in the {0}'s unit. The "
@@ -58,24 +59,24 @@ _CAUTION_MEANINGS = {
     "not converged": "the chains stopped before they had converged or had enough samples",
     "singular": "the quantity grows without bound on finer meshes",
     "discretization": "the discretization error may bias the posterior",
-    "warning": "a warning of the report applies",
 }
 _COMPARISON_HEADINGS: dict[str, str | Column] = {
     "method": "Method",
     "mean_error": Column("of the mean", "Error (standard deviations)"),
     "std_error": Column("of the spread", "Error (standard deviations)"),
-    "sampling_error": Column("from sampling", "Error (standard deviations)"),
+    "sampling_error": Column("Monte Carlo noise", "Error (standard deviations)"),
     "solves": "PDE solves",
     "seconds": "Time (s)",
-    "ess": "Effective samples",
+    "ess": "Effective samples, at worst",
     "converged": "Converged",
 }
 _COMPARISON_CAPTION = (
     "How far approximations of the posterior are from the one that was sampled with finite "
-    "elements. The errors of the mean and of the spread (standard deviation) are root mean squares "
-    "over an input's values before its transform, for the worst input, in standard deviations of "
-    "the finite element posterior. An error near that from sampling is Monte Carlo noise. Times "
-    "are on one core. The Laplace approximation is a Gaussian at the most probable inputs."
+    "elements. The errors of the mean and of the spread (standard deviation) are in units of that "
+    "posterior's standard deviation, for the input that is approximated worst. An input such as "
+    "exp(w) is compared by its w, and one with several values by their root mean square error. An "
+    "error no larger than the Monte Carlo noise may be due to chance alone. Times are on one core. "
+    "The Laplace approximation is a Gaussian at the most probable inputs."
 )
 _NETWORK_CAPTION = (
     " The plain network replaces each solve by a prediction. The corrected one adds a Newton step "
@@ -128,7 +129,7 @@ def _blocks(runs: list[InferenceRun], described: list[InferenceRun]) -> list[Blo
     drawn = best_run(runs)  # the figures show this case
     fields = (
         "The posterior mean and standard deviation of the solution, and of each input that varies "
-        "in space. The most probable input is the posterior's mode. White dots mark the sensors."
+        "in space. The most probable input is the posterior's mode."
     )
     marginals = (
         "The posterior distributions of single values. Brackets number an input's blocks, regions "
@@ -142,8 +143,9 @@ def _blocks(runs: list[InferenceRun], described: list[InferenceRun]) -> list[Blo
     if sensor_verdict.is_synthetic(drawn):
         marginals += " The truth is the sample of the prior from which the data were simulated."
     fit = (
-        "The posterior's predictions against the observations, and their differences in units of "
-        "the noise. Bars and the grey band are two standard deviations."
+        "The posterior mean of each prediction against its observation, and their difference in "
+        "units of the noise. These means fit more closely than single posterior samples do. The "
+        "grey band, and any error bars that are longer than a dot, span two standard deviations."
     )
     traces = (
         "Each Markov chain's misfit (negative log-likelihood), and the values that it explores "

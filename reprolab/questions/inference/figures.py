@@ -167,6 +167,7 @@ def draw_fit(plans: list[Plan]) -> Figure:
     residual_axes.axhspan(-2, 2, color=REFERENCE_COLOR, alpha=0.15, linewidth=0)
     residual_axes.plot((predicted - observed) / noise, "o", markersize=3, color=CORRECTED_COLOR)
     residual_axes.set(xlabel="number of the observation", ylabel="(predicted - observed) / noise")
+    residual_axes.locator_params(axis="x", integer=True)
     return figure
 
 

@@ -4,6 +4,7 @@ An `Answer` is the MLflow run of one case of the study, with its settings as `pa
 `result`, whose fields `result.py` explains. Warnings are in `posterior_warnings.py`.
 """
 
+import json
 import math
 from collections.abc import Iterator
 from pathlib import PurePath
@@ -31,6 +32,7 @@ from reprolab.study.records.runs import Answer
 
 type InferenceRun = Answer[InferenceResult]
 
+NOISE_NOTE = "noise"  # the least and the greatest noise level that were used, as a JSON list
 _MAX_DIGITS = 9  # the solver's default tolerance resolves no more
 
 
@@ -83,12 +85,14 @@ def trust(run: InferenceRun) -> Iterator[str]:
         yield (
             f"The Markov chains {status}: they are worth at least {exact.ess:,.0f} independent "
             f"samples, and R-hat is {exact.r_hat:.3f} (chains that agree have at most {MAX_R_HAT})."
+            " These are the worst of all checks, which also cover the tails and the misfit, so a "
+            "table's values can be better."
         )
         judgement, can = ("fits", "can") if fits_the_data(sampling) else ("does not fit", "cannot")
         yield (
-            f"The model {judgement} the data: its predictions differ from the observations by "
-            f"{sampling.residual_rms:.3g} times the noise (root mean square), which chance {can} "
-            "explain."
+            f"The model {judgement} the data: a posterior sample typically misses the "
+            f"observations by {sampling.residual_rms:.3g} times the noise (root mean square), "
+            f"which chance {can} explain."
         )
     yield sensor_verdict.remark(run)
     if not sampling.delayed:  # the sampler was not delayed acceptance of the network's proposals
@@ -120,6 +124,9 @@ def _marginal(subject: str, marginal: Marginal) -> str:
 
 def _noise(run: InferenceRun) -> str:
     """Return the noise's standard deviation in words. A file's own column takes precedence."""
+    if NOISE_NOTE in run.notes and not sensor_verdict.is_synthetic(run):
+        low, high = (f"{level:.3g}" for level in json.loads(run.notes[NOISE_NOTE]))
+        return low if low == high else f"between {low} and {high}, depending on the observation"
     if relative := run.params.get("inference.relative_noise"):
         level = f"{100 * float(relative):g}% of the largest observed magnitude of each field"
     elif by_column := select_by_prefix(run.params, "inference.noise."):
@@ -128,4 +135,4 @@ def _noise(run: InferenceRun) -> str:
         level = f"{float(noise):g}"
     else:
         return "given in the file"
-    return level if sensor_verdict.is_synthetic(run) else f"{level}, unless the file gives another"
+    return level if sensor_verdict.is_synthetic(run) else f"{level} where the file gives none"

@@ -9,6 +9,7 @@ sampling), and the run with no network. Each table is also written as a CSV file
 
 import math
 from collections.abc import Iterator
+from itertools import batched
 from pathlib import Path
 
 from reprolab.base.files import write_text
@@ -44,6 +45,10 @@ _INDICES_CAPTION = (
     "index counts the input by itself. The total index includes its interactions with other "
     "inputs, so total indices may add up to more than 1. Correlated inputs count as one. Brackets "
     "number an input's blocks or regions from 0."
+)
+_REVERSED_CAPTION = (
+    " A first-order index is never truly above the total one. Where its estimate is, the cause is "
+    "sampling error, which the intervals show."
 )
 _INDICES_HEADINGS = {
     "quantity": "Quantity",
@@ -100,7 +105,7 @@ def _statistics_chapter(runs: list[PropagationRun], described: list[PropagationR
         histograms += " The outline is what the network predicts with no solve to correct it."
     fields = (
         "The mean and the standard deviation of the solution on this mesh, and the sampling error "
-        "of that mean (the half-width of its 95% interval). A vector is shown by its length."
+        "of that mean (the half-width of its 95% interval)."
     )
     blocks: list[Block] = [
         _statistics_table([row for run in runs for row in _statistic_rows(run)]),
@@ -149,10 +154,14 @@ def _sensitivity_chapter(rows: list[Row]) -> Chapter:
         "The inputs, ranked by their total Sobol index on this mesh, which includes interactions "
         "with other inputs. The first-order index does not. Black lines are 95% intervals."
     )
+    # Each input has a row for its first-order index, and then one for its total index.
+    is_reversed = any(first["value"] > total["value"] for first, total in batched(rows, 2))
     table = Table(
         "sensitivity",
         "Sobol indices",
-        _INDICES_CAPTION + caution_legend(rows, MEANINGS),
+        _INDICES_CAPTION
+        + (_REVERSED_CAPTION if is_reversed else "")
+        + caution_legend(rows, MEANINGS),
         rows,
         digits=3,
         headings=_INDICES_HEADINGS,

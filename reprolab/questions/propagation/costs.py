@@ -23,14 +23,16 @@ type PropagationRun = Answer[PropagationResult]
 
 _CAPTION = (
     "The PDE solves on this mesh and the time on one core that each method needs, including any "
-    "training. The error is the largest of any mean on this mesh, relative to the mean less its "
-    "value for a uniform solution: the half-width of its 95% interval."
+    "training. The error is the half-width of a mean's 95% interval, in percent of that mean, for "
+    "the least certain quantity."
 )
+_CAPTION_WITH_OFFSET = " A mean's constant offset, such as a boundary's value, is left out of it."
 _CAPTION_WITH_NETWORK = (
-    " For the network alone, it is instead the distance from the estimate with solves. With no "
-    "network, the method is otherwise the same: quasi-Monte Carlo, with a coarser mesh where that "
-    "pays. An extrapolated cost is good to about a factor of two. The cost of plain Monte Carlo is "
-    "a forecast for the means alone."
+    " The costs with no network are forecasts for the accuracy that the spec asks for, which the "
+    "study may have exceeded. The extrapolated one is for all the same statistics by quasi-Monte "
+    "Carlo, with a coarser mesh where that pays, and is good to about a factor of two. That of "
+    "plain Monte Carlo is for the means alone. The error of the network alone is its distance "
+    "from the estimate with solves."
 )
 _HEADINGS: dict[str, str | Column] = {
     "method": "Method",
@@ -67,10 +69,15 @@ def describe_cost(run: PropagationRun) -> str:
     parts = [f"{count:,} {purpose}" for purpose, count in by_purpose.items() if count]
     text = f"The work took {duration(seconds)} on one core, and {counted(solves, 'solve')} "
     text += f"on this mesh: {'; '.join(parts)}." if len(parts) > 1 else "on this mesh."
+    if result.probes:
+        text += " Whatever the rare inputs revealed is included in the width of the intervals."
     if coarser := result.coarser_solves:
         text += f" Another {coarser:,.0f} solves on a coarser mesh gave a control variate."
     if result.finer_solves:
-        text += f" Another {result.finer_solves:,} refined solves gave the discretization error."
+        text += (
+            f" Another {result.finer_solves:,} refined solves gave the discretization error of the "
+            "statistics. That of the solution field is a separate estimate."
+        )
     return text
 
 
@@ -109,7 +116,11 @@ def network_bias(run: PropagationRun) -> Iterator[str]:
 def table(runs: list[PropagationRun]) -> Table:
     """Return the table of each run's cost, beside that of other methods."""
     rows = [row for run in runs for row in _rows(run, runs)]
-    caption = _CAPTION + (_CAPTION_WITH_NETWORK if any(run.training for run in runs) else "")
+    caption = _CAPTION
+    if any(run.result.reference_sizes for run in runs):
+        caption += _CAPTION_WITH_OFFSET
+    if any(run.training for run in runs):
+        caption += _CAPTION_WITH_NETWORK
     return Table(
         "tables/propagation_costs",
         "What the statistics cost",
@@ -121,7 +132,7 @@ def table(runs: list[PropagationRun]) -> Table:
 
 
 def _rows(run: PropagationRun, runs: Sequence[PropagationRun]) -> Iterator[Row]:
-    def row(method: str, solves: float, seconds: float, error: float) -> Row:
+    def row(method: str, solves: float, seconds: float, error: float | None) -> Row:
         costs = {"solves": int(solves), "seconds": seconds, "error": error}
         return {"number": run.number, "method": method, **costs}
 
@@ -131,11 +142,23 @@ def _rows(run: PropagationRun, runs: Sequence[PropagationRun]) -> Iterator[Row]:
     yield row(method, *_solves_and_seconds(run), error)
     forecast = result.without_network
     if forecast and not _baseline_run(run, runs):
-        yield row("no network, extrapolated", forecast.solves, forecast.seconds, error)
+        # The forecast meets the spec's goals, and does not say with which error of the means.
+        yield row("no network, extrapolated", forecast.solves, forecast.seconds, None)
     if run.training:
+        error = _monte_carlo_error_percent(result)
         yield row("plain Monte Carlo", result.monte_carlo_solves, result.monte_carlo_seconds, error)
         bias = _network_bias_percent(result)
         yield row("network alone", run.training_sample_count, run.preparation_seconds, bias)
+
+
+def _monte_carlo_error_percent(result: PropagationResult) -> float:
+    """Return the largest relative half-width of a mean after the forecast independent samples."""
+    spreads = (
+        safe_ratio(statistics.std.value, result.reference_size(name))
+        for name, statistics in result.quantities.items()
+        if name not in result.is_constant
+    )
+    return 100 * 1.96 * max(spreads, default=0) / math.sqrt(result.monte_carlo_solves)
 
 
 def _solves_and_seconds(run: PropagationRun) -> tuple[int, float]:

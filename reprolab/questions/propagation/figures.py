@@ -5,24 +5,28 @@ draws the case whose neural network has the least validation error, from the arr
 `stored_arrays.py` describes. A *quantity* is a scalar computed from the PDE's solution.
 """
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 
 from reprolab.base.arrays import Array, select_by_prefix
 from reprolab.drawing.panels import Panel, draw_panels
 from reprolab.drawing.style import CORRECTED_COLOR, NETWORK_COLOR, Figure, escape_math, row_of_axes
 from reprolab.questions.propagation import files
-from reprolab.questions.propagation.section import sobol_factors
+from reprolab.questions.propagation.section import Propagation, sobol_factors
 from reprolab.study.models import layout_for
 from reprolab.study.plan import Plan, best_in_validation
 
 # As many as fit on a page. The tables have all of them.
 _MAX_QUANTITIES = 4
 _MAX_INPUTS = 12
+_MAX_THRESHOLD_DISTANCE = 3  # in widths of the histogram, which a farther one would squeeze
 _FIRST_ORDER_COLOR = "#92c5de"  # a pale blue
 
 
 def draw_histograms(plans: list[Plan]) -> Figure:
-    """Draw each quantity's distribution, beside that of the network's uncorrected predictions."""
+    """Draw each quantity's distribution, beside that of the network's plain predictions."""
     plan, stored = _best_case(plans)
     names = list(plan.spec.evaluation.quantities)[:_MAX_QUANTITIES]
     figure, row = row_of_axes(len(names), width=_panel_width(len(names)), height=2.9)
@@ -37,12 +41,28 @@ def draw_histograms(plans: list[Plan]) -> Figure:
             axes.stairs(network, edges, color=NETWORK_COLOR, label="network alone")
         # A stored statistic holds its value, and then the ends of its interval.
         axes.axvline(stored[f"statistic.{name}/mean"][0], color="black", linewidth=1, label="mean")
+        _mark_thresholds(axes, plan.spec.section(Propagation).exceedance.get(name, ()), edges)
         axes.set(
             xlabel=escape_math(name), ylabel="probability of each bin" if name == names[0] else ""
         )
         axes.locator_params(axis="x", nbins=4)
     figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=3)
     return figure
+
+
+def _mark_thresholds(axes: Any, thresholds: Sequence[float], edges: Array) -> None:
+    reach = _MAX_THRESHOLD_DISTANCE * np.ptp(edges)
+    distant = []
+    for threshold in thresholds:
+        if edges[0] - reach <= threshold <= edges[-1] + reach:
+            axes.axvline(threshold, color="black", linewidth=1, linestyle="--")
+            label_style = {"rotation": 90, "ha": "right", "va": "top", "fontsize": 8}
+            label = f"threshold {threshold:g}"
+            axes.text(threshold, 1, label, transform=axes.get_xaxis_transform(), **label_style)
+        else:
+            distant.append(f"{threshold:g}")
+    if distant:
+        axes.set_title(f"threshold beyond the axis: {', '.join(distant)}", fontsize=8)
 
 
 def draw_indices(plans: list[Plan]) -> Figure:

@@ -8,6 +8,7 @@ import math
 from collections.abc import Iterator
 
 from reprolab.base.text import format_percent
+from reprolab.questions.accuracy.error_scale import is_negligible
 from reprolab.questions.accuracy.result import DiscretizationResult
 from reprolab.questions.propagation.costs import PropagationRun, worst_error_percent
 from reprolab.questions.propagation.result import PropagationResult, RareEventSummary, Statistic
@@ -47,11 +48,12 @@ def sentences(run: PropagationRun) -> Iterator[str]:
     for event, probability, summary in events:
         yield _limit_of_probability(event, probability, summary)
     if totals:
+        yield from _exact_means(run, totals)
         yield from _limits_of_means(result, totals)
     elif varying and not result.discretization:
         yield from _discretization_error(run, varying)
     if varying:
-        yield _sampling_error(result, varying)
+        yield _sampling_error(run, varying)
     if indices := [index for group in listed_indices(result).values() for index in group.values()]:
         error = max(index.width for index in indices) / 2
         yield (
@@ -99,13 +101,33 @@ def _limit_of_probability(event: str, probability: Statistic, summary: RareEvent
         return f"The discretization error may greatly change {subject}."
     if summary.unsolved > 2 * (probability.value - probability.low):
         source = "inputs with no solution"
-        remedy = "only a tighter bound on those, as from a larger propagation.max_solves,"
+        remedy = (
+            "only a tighter bound on those, as from a larger propagation.max_solves in the spec,"
+        )
     elif probability.total_width < 2 * probability.width:
         source = "sampling"
-        remedy = "a lower propagation.probability_error" if summary.reached else "more solves"
+        remedy = "more solves"
+        if summary.reached:
+            remedy = "a lower propagation.probability_error in the spec"
     else:
         source, remedy = "the discretization", "refinement"
     return f"The error of {subject} comes mostly from {source}, so {remedy} would reduce it."
+
+
+def _exact_means(run: PropagationRun, names: list[str]) -> Iterator[str]:
+    """Name the means that refinement did not change, although it changes the solution field."""
+    result, field_errors = run.result, DiscretizationResult.from_metrics(run.metrics)
+    exact = [
+        name
+        for name in names
+        if (bounds := result.discretization[name]).of_mesh + bounds.of_steps
+        <= _ROUND_OFF_RATIO * result.reference_size(name)
+    ]
+    if exact and field_errors and not is_negligible(field_errors):
+        yield (
+            f"No discretization error was detected in the mean of {listed(exact)}, although the "
+            "solution field as a whole has one. A finer mesh would not improve that mean."
+        )
 
 
 def _limits_of_means(result: PropagationResult, names: list[str]) -> Iterator[str]:
@@ -126,18 +148,28 @@ def _limits_of_means(result: PropagationResult, names: list[str]) -> Iterator[st
         )
 
 
-def _sampling_error(result: PropagationResult, means: dict[str, Statistic]) -> str:
+def _sampling_error(run: PropagationRun, means: dict[str, Statistic]) -> str:
+    result = run.result
     worst = max(means, key=lambda name: worst_error_percent(result, [name]))
     percent = worst_error_percent(result, [worst])
-    size = "that mean"
-    if worst in result.reference_sizes:
-        size = "its departure from the reference level (its value if the solution were uniform)"
+    size = _size_without_offset(run, worst) if worst in result.reference_sizes else "that mean"
     # A mean near zero has no meaningful relative error.
     relative = f"{format_percent(percent)} of {size}" if percent < 100 else f"more than {size}"
     error = f"±{means[worst].half_width:.2g} (95%), which is {relative}"
     if len(means) == 1:
         return f"Sampling alone leaves the mean of {worst} uncertain by {error}."
     return f"Of the means, sampling leaves that of {worst} the least certain: by {error}."
+
+
+def _size_without_offset(run: PropagationRun, name: str) -> str:
+    """Name the size to which the relative error of a mean with an offset, like 300 K, refers."""
+    size, mean = run.result.reference_size(name), run.result.means[name].value
+    estimates = DiscretizationResult.from_metrics(run.metrics)
+    offset = estimates.quantities[name].offset if estimates else None
+    # The two disagree if the offset is random, or if the mean is very close to it.
+    if offset and math.isclose(abs(mean - offset), size, rel_tol=0.01):
+        return f"{size:.3g}, the distance of that mean from its constant offset of {offset:.6g}"
+    return f"{size:.3g}, the quantity's typical size without its offset"
 
 
 def _discretization_error(run: PropagationRun, means: dict[str, Statistic]) -> Iterator[str]:

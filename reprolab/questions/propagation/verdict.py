@@ -98,7 +98,8 @@ def question(run: PropagationRun) -> Iterator[str]:
         kinds.append("quantiles")
     inputs = random_inputs(run)
     subject = f"input {inputs[0]} is" if len(inputs) == 1 else f"inputs {listed(inputs)} are"
-    asked = [f"What are the {listed(kinds)} of {listed(quantities)}, if the {subject} random?"]
+    names = listed(f'"{name}"' for name in quantities)
+    asked = [f"What are the {listed(kinds)} of {names}, if the {subject} random?"]
     events = [
         f"{name} exceeds {threshold}"
         for name, statistics in quantities.items()

@@ -34,13 +34,16 @@ def training_samples(count: int, plans: list[Plan]) -> Figure:
     if count > 1 and (w := _gaussian_field(plan, m)) is not None:
         input_columns.insert(0, ("w", layout.inputs["m"], w))
 
-    rows, titles = [], []
+    rows = []
     for sample in range(count):
         row = [Panel(name, layout, field, values[sample]) for name, field, values in input_columns]
-        row += [Panel(state.name, layout, state, u[sample], "inferno") for state in layout.states]
+        settings = [f"{scalar.name} = {m[sample, scalar.start]:.3g}" for scalar in scalars]
+        for state in layout.states:
+            title = f"{state.name} for {', '.join(settings)}" if settings else state.name
+            row.append(Panel(title, layout, state, u[sample], "inferno"))
+            settings = []  # one panel of the row names them
         rows.append(row)
-        lines = [f"{scalar.name} = {m[sample, scalar.start]:.3g}" for scalar in scalars]
-        titles.append("\n".join(lines) or (f"sample {sample}" if count > 1 else ""))
+    titles = [f"sample {sample}" for sample in range(count)] if count > 1 else None
     return draw_panels(rows, titles)
 
 

@@ -173,7 +173,7 @@ def test_a_transient_solution_is_a_time_series(tmp_path):
     assert float(row["mesh_error"]) == pytest.approx(exact - float(row["value"]), rel=0.1)
     assert np.load(root / "solution.npz")["u"][-1].max() == pytest.approx(float(row["value"]))
     assert "solution.xdmf" in printed
-    assert "middle is the value of u at x = 0.1 at t = 40." in printed
+    assert '"middle" is the value of u at x = 0.1 at t = 40.' in printed
     assert "instantaneous" in page_text(root)
     assert (root / "solution.xdmf").exists()
     assert not STATISTICAL_WORDS.search(printed + page_text(root))

@@ -89,11 +89,12 @@ def test_the_goal_leaves_out_the_offset_whichever_samples_measure_it(tmp_path, s
 def test_the_printed_percentage_leaves_out_the_offset_and_says_so(tmp_path):
     spec = rod_spec({"dirichlet": {"left": 300}}, RIGHT_END, finer_solves=0)
     output = printed_by_study(spec, tmp_path)
-    printed = re.search(r"is ([\d.]+)% of its departure from the reference level", output)
+    printed = re.search(r"is ([\d.]+)% of ([\d.]+), the distance .* offset of 300\.", output)
     mean = read_rows(tmp_path / "results/s/propagation.csv")[0]
     half_width = (float(mean["high"]) - float(mean["low"])) / 2
     expected = 100 * half_width / (float(mean["value"]) - 300)
     assert float(printed[1]) == pytest.approx(expected, rel=0.06)
+    assert float(printed[2]) == pytest.approx(float(mean["value"]) - 300, rel=0.01)
     assert f"uncertain by ±{half_width:.2g} (95%)" in output
 
 

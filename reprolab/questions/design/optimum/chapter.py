@@ -25,7 +25,13 @@ from reprolab.questions.design.optimum.tracked import (
     objective_text,
     reported_constraints,
 )
-from reprolab.questions.wording import caution_legend, listed, summary_of
+from reprolab.questions.wording import (
+    caution_legend,
+    input_extent,
+    input_settings,
+    listed,
+    summary_of,
+)
 from reprolab.report.findings import Block, Chapter, Column, Findings, Picture, Row, Table
 from reprolab.study.samples.failure_notes import failures_in_notes
 
@@ -88,14 +94,12 @@ def report(runs: list[DesignRun]) -> Findings:
         subject = "The best design that was tried, which is no optimum"
 
     design = f"{subject}, and the solution of the PDE for it."
-    history = (
-        "The objective at every design that the search tried, and the largest violation of any "
-        "constraint, in percent of that constraint's typical size."
-        if best.result.best.constraints
-        else "The objective at every design that the search tried."
-    )
-    if verdict.labelled_baselines(best.result):
-        design += ' Any designs beside it are those of the table "Designs compared".'
+    inputs = input_settings(best).values()
+    if not any(input_extent(each) for each in inputs if each.get("kind") == "design"):
+        design = f"The solution of the PDE for {subject.lower()}."  # single numbers are not drawn
+    elif verdict.labelled_baselines(best.result):
+        design += ' The designs beside it are those of the table "Designs compared".'
+    history = "The objective at every design that the search tried."
     if best.result.fresh_samples:
         design += " The solution is for nominal inputs, with each random one at its median."
         history += " Each value is an estimate from the samples that the search had at the time."

@@ -22,6 +22,9 @@ from reprolab.study.plan import Plan
 
 _MAX_INPUTS_SHOWN = 4  # rows that still fit on a page
 _PANEL_INCHES = 2.4
+# The panels of a domain that is this much wider than high go below each other, and can be larger.
+_MIN_STACKED_ASPECT = 1.5
+_STACKED_INCHES = 3.2
 _BASELINE_TITLES = {"nominal": "for nominal inputs", "plain": "by the plain network"}
 # A constraint's violation is plotted in percent of that constraint's scale. A search tolerates at
 # most this much, and the axis is linear below it.
@@ -53,6 +56,11 @@ def draw_designs(case_number: int, plans: list[Plan]) -> Figure:
         field, stress = Stresses(layout).von_mises(arrays["best.m"], arrays["u"])
         state_row.append(Panel(f"von Mises stress, {our_title}", layout, field, stress, "turbo"))
     if len(input_rows) == 1 and len(designs) == 1:
+        width, *others = np.ptp(layout.coordinates, axis=0)
+        if others and width >= _MIN_STACKED_ASPECT * max(others):
+            return draw_panels(
+                [[panel] for panel in input_rows[0] + state_row], size=_STACKED_INCHES
+            )
         return draw_panels([input_rows[0] + state_row], size=_PANEL_INCHES)
     return draw_panels([*input_rows, state_row], size=_PANEL_INCHES)
 
@@ -62,20 +70,22 @@ def draw_history(case_number: int, plans: list[Plan]) -> Figure:
     arrays = files.optimum_file(_plan_numbered(case_number, plans)).arrays("history", "active")
     objective, violation, solves = arrays["history"].T
     has_constraints = len(arrays["active"]) > 0  # "active" has a flag for each constraint
-    figure, row = row_of_axes(2 if has_constraints else 1, width=4.2, height=2.8)
+    is_violated = has_constraints and 100 * np.nanmax(violation) > _LINEAR_VIOLATION_PERCENT
+    figure, row = row_of_axes(2 if is_violated else 1, width=4.2, height=2.8)
     row = np.atleast_1d(row)
 
     least, greatest = np.nanmin(objective), np.nanmax(objective)
     spans_decades = least > 0 and greatest > 10 * least
     # The two colours are borrowed from other figures, and their names mean nothing here.
     row[0].plot(solves, objective, ".-", color=CORRECTED_COLOR, linewidth=0.8, markersize=3)
-    row[0].set(title="objective", yscale="log" if spans_decades else "linear")
-    if has_constraints:
+    remark = " (every design met the constraints)" if has_constraints and not is_violated else ""
+    row[0].set(title=f"objective{remark}", yscale="log" if spans_decades else "linear")
+    if is_violated:
         percent = 100 * violation
         row[1].plot(solves, percent, ".-", color=REFERENCE_COLOR, linewidth=0.8, markersize=3)
-        row[1].set(title="largest constraint violation (%)")
+        row[1].set(title="largest constraint violation (% of its typical size)")
         row[1].set_yscale("symlog", linthresh=_LINEAR_VIOLATION_PERCENT)
-        row[1].set_ylim(0, max(_LINEAR_VIOLATION_PERCENT, 1.5 * np.nanmax(percent)))
+        row[1].set_ylim(0, 1.5 * np.nanmax(percent))
     # If later designs took many more solves each, a linear axis would hide the early ones.
     has_sample_grown = solves[-1] > 2 * solves[0] * len(solves)
     for axes in row:

@@ -77,7 +77,7 @@ def minimizer_panel_rows(plan: TrainedCase) -> list[list[Panel]]:
 
 def draw_errors(runs: Sequence[Run], _plans: list[Plan]) -> Figure:
     """Plot each network's errors in the minimizer and in its state, from the runs' metrics."""
-    figure, row = row_of_axes(2, width=5.2)
+    figure, row = row_of_axes(2, width=min(5.2, 2.8 + 0.2 * len(runs)))
     titles = {"design": "minimizer", "state": "solution at the minimizer"}
     for axes, (metric, title) in zip(row, titles.items(), strict=True):
         # A metric such as "design_nn" is that method's relative error against `true`, in percent.

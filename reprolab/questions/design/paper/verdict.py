@@ -64,7 +64,7 @@ def _question(runs: Runs) -> list[str]:
     if any(run.result.nn for run in runs):
         question.append(
             "Does the optimization find the same minimizer if a neural network's predictions "
-            "replace its PDE solves?"
+            "replace its PDE solves, either as they are (plain) or corrected?"
         )
     return question
 
@@ -94,7 +94,7 @@ def _describe_minimizers(runs: Runs) -> Iterator[str]:
         return _range(format_percent(min(percentages)), format_percent(max(percentages)))
 
     across = f", across the {len(networks)} networks" if len(networks) > 1 else ""
-    yield f"With the uncorrected predictions, the minimizer's error is {errors('nn')}{across}."
+    yield f"With plain predictions, the minimizer's error is {errors('nn')}{across}."
     compliances = [run.metrics["compliance_nn"] for run in networks]
     if min(compliances) > result.compliance_uniform:
         values = _range(f"{min(compliances):.4g}", f"{max(compliances):.4g}")
@@ -123,8 +123,9 @@ def _describe_convergence(runs: Runs) -> Iterator[str]:
         )
         if first.paper_example == "topology":
             yield (
-                "That is expected: this study follows Jha (CMAME, 2024) in letting the mean of m "
-                "be 0.5% off, and the iteration then ends in a cycle."
+                "That is expected with the settings of Jha (CMAME, 2024). They meet the constraint "
+                "on the mean of m only to within 0.5%, so the last iterations keep cycling through "
+                "similar designs and never settle."
             )
         return
     yield f"The optimization with full solves converged in {minimizer.iterations} iterations."
