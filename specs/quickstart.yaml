@@ -16,4 +16,4 @@ network: {kind: pca_resnet, input_rank: 40, output_rank: 20}
 optimizer: {kind: lbfgs, steps: 400}
 sweep:
   data.samples: [128, 512]
-design: {volume_fraction: 0.4, bounds: [0.001, 1], initial: 0.1, max_iterations: 50}
+design: {volume_fraction: 0.4, bounds: [0.001, 1], initial: 0.1, max_iterations: 300}
