@@ -92,9 +92,10 @@ def test_its_solution_is_the_exact_one(workspace):
 
 
 def test_a_study_runs_and_its_report_describes_the_equation(workspace):
-    with_free_end = "problem.dirichlet={left: 1}"
-    run_python(workspace, "-m", "reprolab", "run", "specs/wave.yaml", "--set", with_free_end)
-    report = (workspace / "lab" / "results" / "wave" / "report.html").read_text()
+    with_free_end = SPEC["problem"] | {"dirichlet": {"left": 1}}
+    write_spec(workspace / "lab" / "specs" / "open.yaml", SPEC | {"problem": with_free_end})
+    run_python(workspace, "-m", "reprolab", "run", "specs/open.yaml")
+    report = (workspace / "lab" / "results" / "open" / "report.html").read_text()
     assert "Standing waves: -div grad u - wavenumber^2 u = 0." in report
     assert "wavenumber = k" in report
     assert "a reflecting wall on any other boundary" in report

@@ -121,7 +121,7 @@ def error_sources(answers: list[Answer[AccuracyResult]]) -> Table:
     rows = [_error_source_row(run) for run in answers if run.result.discretization or run.audit]
     caption = (
         "The discretization error is the estimated distance, in the L2 norm, of the finite element "
-        f"solution from the exact one. "
+        "solution from the exact one. "
     )
     clauses = {
         describe_samples(run, errors) for run in answers if (errors := run.result.discretization)

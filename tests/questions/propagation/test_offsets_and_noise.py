@@ -86,10 +86,12 @@ def test_the_goal_leaves_out_the_offset_whichever_samples_measure_it(tmp_path, s
     assert (high - low) / 2 <= 0.01 * (value - 300)
 
 
-def test_the_printed_percentage_leaves_out_the_offset_and_says_so(tmp_path):
+@pytest.mark.parametrize(("checks", "words"), [(0, "without its offset"), (2, "offset of 300")])
+def test_the_printed_percentage_leaves_out_the_offset_and_says_so(tmp_path, checks, words):
     spec = rod_spec({"dirichlet": {"left": 300}}, RIGHT_END, finer_solves=0)
+    spec["evaluation"]["mesh_error_samples"] = checks  # which also store the offset's value
     output = printed_by_study(spec, tmp_path)
-    printed = re.search(r"is ([\d.]+)% of ([\d.]+), the distance .* offset of 300\.", output)
+    printed = re.search(rf"is ([\d.]+)% of ([\d.]+), the [^.]* {words}\.", output)
     mean = read_rows(tmp_path / "results/s/propagation.csv")[0]
     half_width = (float(mean["high"]) - float(mean["low"])) / 2
     expected = 100 * half_width / (float(mean["value"]) - 300)
