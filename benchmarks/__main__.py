@@ -25,6 +25,7 @@ PARTS = {
     "kinds": "network_kinds",
     "coverage": "coverage",
     **dict.fromkeys(("topologies", "risk", "risk_times"), "design"),
+    **dict.fromkeys(("residual_loss", "corrected_loss", "h1_loss"), "losses"),
     "hard": "hard_cases",
     "regions": "failure_regions",
     **dict.fromkeys(("means", "expensive", "indices", "rare"), "statistics"),

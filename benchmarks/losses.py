@@ -18,9 +18,8 @@ import numpy as np
 from ruamel.yaml import YAML
 
 from benchmarks.measuring import SPECS, report
-from benchmarks.problems import Spec
+from benchmarks.problems import Spec, with_field
 from reprolab.base.arrays import Array
-from reprolab.errors import ignore_warnings
 from reprolab.pipeline.phases import run_phases
 from reprolab.pipeline.workers import Workers
 from reprolab.study.loading import load_spec
@@ -51,7 +50,7 @@ JACOBIANS: Spec = {"jacobian_weight": 5, "directions": 4}
 
 @dataclass(frozen=True)
 class Row:
-    """How a row's settings differ from `NETWORK` and `ADAMW`."""
+    """How a row's settings differ from `NETWORK` and `ADAMW`. Another kind replaces `NETWORK`."""
 
     samples: int
     network: Spec
@@ -115,6 +114,16 @@ def h1_loss() -> None:
         for weight in (0, 0.1, 1)
     }
     _compare(_example("square"), rows)
+    _h1_loss_without_output_basis()
+
+
+def _h1_loss_without_output_basis() -> None:
+    print("  DeepONet, on 32 x 32 cells")
+    rows = {
+        f"h1_weight {weight}": Row(256, {"kind": "deeponet"}, {"h1_weight": weight})
+        for weight in (0, 0.1)
+    }
+    _compare(with_field(_example("square"), "geometry.cells", [32, 32]), rows)
 
 
 def _example(name: str) -> Spec:
@@ -141,12 +150,13 @@ def _measure_rows(problem: Spec, rows: Mapping[str, Row], seed: int) -> Iterator
         folder = Path(temporary)
         first_seconds = 0.0
         for number, row in enumerate(rows.values()):
+            network = row.network if "kind" in row.network else NETWORK | row.network
             optimizer = ADAMW | row.optimizer
             if row.continues_first_row:
                 optimizer["start_from"] = str(folder / "0")
             spec = problem | {
                 "data": {"samples": row.samples, "test_samples": TEST_SAMPLES, "seed": seed},
-                "network": NETWORK | row.network | {"seed": seed},
+                "network": network | {"seed": seed},
                 "optimizer": optimizer,
             }
             measurement, solve_seconds = _train_and_test(spec, folder / str(number))
@@ -160,8 +170,7 @@ def _train_and_test(spec: Spec, results: Path) -> tuple[Measurement, float]:
     """Return the measurement, and the part of its time that solving the samples took."""
     path = results.with_suffix(".yaml")
     path.write_text(json.dumps(spec))
-    with ignore_warnings():  # a second training warns if it improves nothing
-        job = run_phases(load_spec(path), results, ("data", "train"), Workers(1))
+    job = run_phases(load_spec(path), results, ("data", "train"), Workers(1))
     (plan,) = trained_cases(job.plans)
     model = model_for(plan)
     test_samples, count = plan.tests["test"]
