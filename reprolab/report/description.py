@@ -196,6 +196,7 @@ def _network_topics(spec: Spec) -> Topics:
             "A neural network predicts the solution from the inputs, without solving the equation.",
             f"It is {network}.",
             f"It learns from {_describe_data(spec)}.",
+            *_training_lines(spec),
         ],
     }
 
@@ -211,3 +212,26 @@ def _describe_data(spec: Spec) -> str:
     if spec.optimizer.jacobian_weight:
         source += ", with their derivatives with respect to those inputs"
     return f"{data.samples:,} {source}, and is tested on {data.test_rows:,} others"
+
+
+def _training_lines(spec: Spec) -> Iterator[str]:
+    """Yield what the network learns from, apart from this study's samples and their errors."""
+    optimizer = spec.optimizer
+    if optimizer.start_from:
+        yield (
+            "It starts from the weights and bases of an earlier network (optimizer.start_from), "
+            "whose samples and cost are not counted in this report."
+        )
+    residual = "the PDE's residual"
+    if optimizer.unsolved_samples:
+        residual += f", also at {optimizer.unsolved_samples:,} unsolved inputs in each step"
+    weights = {
+        "the error in the H1 norm": optimizer.h1_weight,
+        residual: optimizer.residual_weight,
+        "the error that is left after a Newton step": optimizer.corrected_weight,
+    }
+    for term, weight in weights.items():
+        if weight:
+            yield f"Its loss also has a term of weight {weight:g} for {term}."
+    if optimizer.loss:
+        yield "Its loss also has a term of the author's own (optimizer.loss)."

@@ -4,6 +4,7 @@ from typing import Any
 
 from reprolab.report.findings import Block, Chapter, Column, Folded, Table
 from reprolab.spec.model import distinct_values
+from reprolab.spec.sections.optimizer import AnyOptimizer
 from reprolab.study.records.record import StudyRecord
 
 _HASH_HEADINGS = {
@@ -15,6 +16,8 @@ _HASH_HEADINGS = {
 }
 # The settings of `evaluation` that concern only a network's predictions.
 _NETWORK_EVALUATION = {"norm", "tolerance", "bound", "out_of_distribution"}
+# The settings of `optimizer` that matter only with a loss term. A record may omit their defaults.
+_SETTING_BY_WEIGHT = {"residual_weight": "unsolved_samples", "jacobian_weight": "directions"}
 
 
 def provenance_chapter(record: StudyRecord) -> Chapter:
@@ -29,7 +32,7 @@ def provenance_chapter(record: StudyRecord) -> Chapter:
     tables = (  # They have no names, because they are not written to files.
         _field_table(
             "Settings",
-            "Every setting that bears on the results, including those left at their defaults.",
+            "The settings that bear on the results. Any that is not listed has its default value.",
             [_settings_in_effect(run["spec"]) for run in runs],
         ),
         _field_table(
@@ -50,9 +53,13 @@ def provenance_chapter(record: StudyRecord) -> Chapter:
 
 
 def _settings_in_effect(spec: dict[str, Any]) -> dict[str, Any]:
-    """Leave out the settings of training and testing, if a case has no network."""
+    """Add the defaults that a loss term uses, or leave out the training if there is no network."""
     if spec["network"]["kind"] != "none":
-        return spec
+        optimizer = dict(spec["optimizer"])
+        for weight, name in _SETTING_BY_WEIGHT.items():
+            if optimizer.get(weight):
+                optimizer.setdefault(name, AnyOptimizer.model_fields[name].default)
+        return spec | {"optimizer": optimizer}
     settings = {name: section for name, section in spec.items() if name != "optimizer"}
     inputs = spec.get("inputs") or {}
     varies = spec.get("prior") or any(isinstance(value, dict) for value in inputs.values())

@@ -18,6 +18,7 @@ from reprolab.report.description import describe
 from reprolab.report.display import displayed_keys, heading_of
 from reprolab.report.findings import Column, Table
 from reprolab.report.formats import table_files
+from reprolab.report.provenance import provenance_chapter
 from reprolab.study.loading import load_spec
 from reprolab.study.records.record import read_record, runs_of, write_record
 
@@ -165,6 +166,20 @@ def test_the_natural_condition_is_stated_only_if_a_boundary_has_it(tmp_path, flu
     (case,) = load_spec(write_spec(tmp_path / "rod.yaml", spec)).cases
     topics = describe(case.spec, Layout(case.spec, build_mesh(case.spec.geometry)), [])
     assert ("no flux on any other boundary" in topics["Boundary conditions"]) == remains
+
+
+def test_the_terms_of_the_loss_are_stated_with_the_defaults_that_they_use(tmp_path, solve_lab):
+    spec = ROD | {"network": {"kind": "mlp"}, "optimizer": {"residual_weight": 2}}
+    (case,) = load_spec(write_spec(tmp_path / "rod.yaml", spec)).cases
+    topics = describe(case.spec, Layout(case.spec, build_mesh(case.spec.geometry)), [])
+    assert "weight 2 for the PDE's residual, also at 32 unsolved" in topics["Network"][-1]
+
+    record = read_record(solve_lab / "results/solve/record.json")
+    record["runs"][0]["spec"] = case.spec.portable()
+    (settings,) = provenance_chapter(record).blocks[0].blocks
+    assert {row["name"]: str(row["value"]) for row in settings.rows}[
+        "optimizer.unsolved_samples"
+    ] == "32"
 
 
 def test_the_papers_report_says_how_far_our_errors_are_from_the_published_ones():

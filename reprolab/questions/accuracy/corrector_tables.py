@@ -9,7 +9,7 @@ import math
 
 from reprolab.questions.accuracy import headings
 from reprolab.questions.accuracy.headings import PREDICTION_NOTE, table_for_readers
-from reprolab.questions.accuracy.result import ESTIMATE_FACTOR, QueryCosts
+from reprolab.questions.accuracy.result import ESTIMATE_FACTOR, NetworkErrors
 from reprolab.questions.accuracy.rows import NetworkRuns, network_row
 from reprolab.report.findings import Row, Table
 
@@ -43,23 +43,29 @@ def costs(networks: NetworkRuns) -> Table:
             name: value for name, value in query_costs.as_row().items() if name.endswith("_ms")
         }
         offline = run.training.costs.as_row() if run.training else {}
-        rows.append(network_row(run, times | offline | _break_even_columns(query_costs)))
+        rows.append(network_row(run, times | offline | _break_even_columns(run.result)))
     caption = (
         f"{PREDICTION_NOTE} The preparation includes solving the training samples. The break-even "
         "is the number of predictions that must replace solves to save that much time. It is "
         '"unclear" if the ends of its 95% interval differ by more than a factor of three, and '
-        '"never" if no time is saved or the Newton step does not halve the error.'
+        '"never" if no time is saved, the Newton step does not halve the error, or a guess with no '
+        "network is as accurate."
     )
+    if any("optimizer.start_from" in run.params for run in networks):
+        caption += " The cost of an earlier network from which a training started is left out."
     title = "Time of predictions, solves and training"
     return table_for_readers("tables/costs", title, caption, rows, headings.COSTS)
 
 
-def _break_even_columns(costs: QueryCosts) -> Row:
+def _break_even_columns(network: NetworkErrors) -> Row:
     """Return the numbers of queries that repay the offline time, as integers.
 
     An infinite count is written "never", or "unclear" if the lower end of its interval is finite.
     """
-    values = {name: value for name, value in costs.as_row().items() if value is not None}
+    values = {name: value for name, value in network.costs.as_row().items() if value is not None}
+    # The metrics of an earlier release may give a count for a stage that is too inaccurate.
+    futile = tuple(f"break_even_{stage}" for stage in network.test.futile_stages)
+    values |= {name: math.inf for name in values if name.startswith(futile)}
     row: Row = {}
     for name, count in values.items():
         if not name.startswith("break_even"):

@@ -25,8 +25,7 @@ from reprolab.drawing.style import (
     row_of_axes,
 )
 from reprolab.questions.accuracy import files
-from reprolab.questions.accuracy.error_scale import ROUND_OFF_PERCENT
-from reprolab.questions.accuracy.result import ESTIMATE_FACTOR, AccuracyResult
+from reprolab.questions.accuracy.result import ESTIMATE_FACTOR, ROUND_OFF_PERCENT, AccuracyResult
 from reprolab.questions.accuracy.rows import NetworkRuns
 from reprolab.questions.accuracy.statistics import MIN_MEASURABLE_ERROR, convergence_order
 from reprolab.report.figures.sweep import plot_by_network

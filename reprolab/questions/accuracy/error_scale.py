@@ -9,7 +9,11 @@ one case on a single scale, so that a reader can compare them. The tables have b
 from dataclasses import dataclass
 
 from reprolab.base.text import format_percent
-from reprolab.questions.accuracy.result import AccuracyResult, DiscretizationResult
+from reprolab.questions.accuracy.result import (
+    ROUND_OFF_PERCENT,
+    AccuracyResult,
+    DiscretizationResult,
+)
 
 # A larger discretization error, relative to the variation, is a warning. It is a choice: about what
 # an engineer would no longer accept.
@@ -20,8 +24,6 @@ _MAX_NORM_TO_VARIATION_RATIO = 3
 # A smaller error, relative to the variation, counts as none. This is ten times the solver's default
 # tolerance.
 NEGLIGIBLE_PERCENT = 1e-7
-# The same relative to the norm, with which round-off grows however small the variation is.
-ROUND_OFF_PERCENT = 1e-9
 
 VARIATION_DEFINITION = (
     "The solution's variation is its norm once its spatial average is subtracted, so that a "

@@ -12,7 +12,7 @@ from reprolab.base.arrays import relative_error
 from reprolab.drawing.panels import Panel, draw_panels, magnitudes, robust_color_limits
 from reprolab.drawing.style import CORRECTED_COLOR, NETWORK_COLOR, Figure, row_of_axes
 from reprolab.questions.accuracy import files
-from reprolab.questions.accuracy.error_scale import ROUND_OFF_PERCENT
+from reprolab.questions.accuracy.result import ROUND_OFF_PERCENT
 from reprolab.questions.design.paper.figures import minimizer_panel_rows
 from reprolab.report.figures.sweep import plans_with_extreme_sample_count
 from reprolab.study.models import layout_for

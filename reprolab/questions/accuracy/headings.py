@@ -9,7 +9,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
-from reprolab.questions.accuracy.error_scale import ROUND_OFF_PERCENT, is_round_off
+from reprolab.questions.accuracy.error_scale import is_round_off
+from reprolab.questions.accuracy.result import ROUND_OFF_PERCENT
 from reprolab.report.display import COMMON_HEADINGS, format_cell, significant
 from reprolab.report.findings import Column, Row, Table
 

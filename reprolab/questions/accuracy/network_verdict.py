@@ -11,8 +11,13 @@ import math
 from collections.abc import Iterator
 
 from reprolab.base.text import format_percent
-from reprolab.questions.accuracy.error_scale import ROUND_OFF_PERCENT, ErrorScale, exceeds_variation
-from reprolab.questions.accuracy.result import ESTIMATE_FACTOR, NetworkErrors, SampleSetErrors
+from reprolab.questions.accuracy.error_scale import ErrorScale, exceeds_variation
+from reprolab.questions.accuracy.result import (
+    ESTIMATE_FACTOR,
+    ROUND_OFF_PERCENT,
+    NetworkErrors,
+    SampleSetErrors,
+)
 from reprolab.report.findings import Row
 from reprolab.spec.resources.limits import AUDIT_TOLERANCE
 from reprolab.study.published import CITATION
@@ -173,6 +178,8 @@ def _audit_distances(audit: AuditSummary) -> str:
 
 def describe_costs(run: Run, network: NetworkErrors) -> Iterator[str]:
     """Compare the times, and say after how many predictions the network has paid for itself."""
+    if "optimizer.start_from" in run.params:
+        yield "The training started from an earlier network, whose cost is not counted below."
     costs = network.costs
     yield (
         f"A corrected prediction takes {_two_digits(costs.corrected_ms)} ms and a full solve "
@@ -185,6 +192,11 @@ def describe_costs(run: Run, network: NetworkErrors) -> Iterator[str]:
         if run.audit and not passes_audit(run.audit):
             advice = ""  # More steps would only come closer to another problem's solution.
         yield f"The Newton step does not even halve the error, so it repays nothing{advice}."
+    elif not network.test.beats_controls:
+        yield (
+            f"The corrected network never repays {preparation}, because a Newton step from zero or "
+            "from the mean training solution is at least as accurate, and needs no network."
+        )
     elif low is None or high is None:  # An earlier release did not measure the timings' spread.
         return
     elif math.isinf(low):
@@ -213,6 +225,17 @@ def step_warnings(networks: list[Answer[NetworkErrors]]) -> Iterator[str]:
             f"{total:,} test predictions. Correct with a tolerance, which repeats the step: pass "
             "tolerance= to correct(), or --tolerance to reprolab predict."
         )
+
+
+def accuracy_warning(errors: SampleSetErrors) -> str | None:
+    if not errors.is_worse_than_mean:
+        return None
+    factor = _two_digits(errors.nn_mean / errors.controls.mean_guess_mean)
+    return (
+        "the network predicts worse than the mean of its training solutions, which ignores the "
+        f"inputs: its plain error is {factor} times as large. Train it longer or on more samples, "
+        "or do without it."
+    )
 
 
 def describe_claims(claims: list[Row]) -> Iterator[str]:

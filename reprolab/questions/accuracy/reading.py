@@ -92,7 +92,7 @@ def _read_network_errors(plan: TrainedCase) -> NetworkErrors:
     file = files.evaluation(plan)
     arrays = file.arrays()
     test = _sample_set_errors(SampleSetErrors, plan, "test", arrays)
-    costs = _query_costs(file.metadata(), offline_costs(plan).offline_s, test.step_reduces_error)
+    costs = _query_costs(file.metadata(), offline_costs(plan).offline_s, test.futile_stages)
     shifted = None
     if "shifted" in plan.tests:
         shifted = _sample_set_errors(OutOfDistributionErrors, plan, "shifted", arrays)
@@ -103,11 +103,13 @@ def _read_network_errors(plan: TrainedCase) -> NetworkErrors:
     return NetworkErrors(test, costs, shifted, order)
 
 
-def _query_costs(metadata: dict[str, Any], offline_seconds: float, step_gains: bool) -> QueryCosts:
+def _query_costs(
+    metadata: dict[str, Any], offline_seconds: float, futile: tuple[str, ...]
+) -> QueryCosts:
     """Return the time of each kind of query, and how many queries repay the data and the training.
 
     A query gets the solution for one input, as by a solve or a prediction. `offline_seconds` were
-    spent on data and training. `step_gains` says whether the Newton step clearly reduces the error.
+    spent on data and training. The `futile` stages are too inaccurate ever to repay that.
     """
     seconds = metadata["query_seconds"]
     rounds = metadata.get("query_rounds")  # each query's seconds per sample, in repeated timings
@@ -119,8 +121,8 @@ def _query_costs(metadata: dict[str, Any], offline_seconds: float, step_gains: b
             costs |= zip((name, f"{name}_low", f"{name}_high"), counts, strict=True)
         else:  # An early release stored only the mean times, which give no interval.
             costs[name] = break_even(offline_seconds, seconds["solve"], seconds[stage])
-    if not step_gains:  # A corrected prediction is then no substitute for a solve.
-        costs |= {name: np.inf for name in costs if name.startswith("break_even_corrected")}
+    prefixes = tuple(f"break_even_{stage}" for stage in futile)
+    costs |= {name: np.inf for name in costs if name.startswith(prefixes)}
     return QueryCosts(**costs)
 
 

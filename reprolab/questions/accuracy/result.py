@@ -36,6 +36,9 @@ ESTIMATE_FACTOR = 1.5
 # The factor by which the Newton step must reduce the mean error to count as a gain. Retraining with
 # another seed can change that error by nearly as much.
 MIN_STEP_GAIN = 2
+# A smaller error, relative to the norm, is round-off, which grows with the norm however small the
+# variation is.
+ROUND_OFF_PERCENT = 1e-9
 # The names under which `reprolab verify` reports two groups of files.
 DISCRETIZATION_PART = "discretization error"
 SOLUTION_PART = "solution"
@@ -164,6 +167,26 @@ class SampleSetErrors(Result):
     def step_reduces_error(self) -> bool:
         """Whether the Newton step reduces the mean error by `MIN_STEP_GAIN` or more."""
         return MIN_STEP_GAIN * self.offset_free.corrected_mean <= self.offset_free.nn_mean
+
+    @property
+    def is_worse_than_mean(self) -> bool:
+        """Whether the mean training solution, which ignores the inputs, is the better guess."""
+        return ROUND_OFF_PERCENT < self.controls.mean_guess_mean < self.nn_mean
+
+    @property
+    def beats_controls(self) -> bool:
+        """Whether the corrected error is below that of each Newton step with no network."""
+        controls = self.controls.zero_corrected_mean, self.controls.mean_corrected_mean
+        return not any(error <= max(self.corrected_mean, ROUND_OFF_PERCENT) for error in controls)
+
+    @property
+    def futile_stages(self) -> tuple[str, ...]:
+        """The kinds of query, "prediction" and "corrected", that no saving of time can repay."""
+        is_futile = {
+            "prediction": self.is_worse_than_mean,
+            "corrected": not (self.step_reduces_error and self.beats_controls),
+        }
+        return tuple(stage for stage in is_futile if is_futile[stage])
 
 
 @dataclass(frozen=True, kw_only=True)

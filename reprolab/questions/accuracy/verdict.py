@@ -41,6 +41,11 @@ def opening(answers: Runs, about_paper: list[str]) -> Findings:
     for run in (*single_solves, *sampled):
         _add_warnings(run, findings)
     findings.warnings += network_verdict.step_warnings(answers_in(answers, NetworkErrors))
+    findings.warnings += [
+        run.label_warning(text)
+        for run in answers_in(networks, NetworkErrors)
+        if (text := network_verdict.accuracy_warning(run.result.test))
+    ]
 
     writer = _SummaryWriter(answers)
     if single_solves:

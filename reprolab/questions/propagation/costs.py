@@ -71,6 +71,8 @@ def describe_cost(run: PropagationRun) -> str:
     text += f"on this mesh: {'; '.join(parts)}." if len(parts) > 1 else "on this mesh."
     if result.probes:
         text += " Whatever the rare inputs revealed is included in the width of the intervals."
+    if "optimizer.start_from" in run.params:
+        text += " The training started from an earlier network, whose cost is not counted."
     if coarser := result.coarser_solves:
         text += f" Another {coarser:,.0f} solves on a coarser mesh gave a control variate."
     if result.finer_solves:

@@ -140,6 +140,7 @@ def test_errors_of_variation_and_the_count_made_worse_are_the_true_ones(overshoo
 def test_the_verdict_gives_a_break_even_only_for_a_step_that_gains(overshooting):
     def verdict(corrected_error, count, low, high):
         overrides = {"nn_mean_of_variation": 0.61, "corrected_mean_of_variation": corrected_error}
+        overrides |= {"zero_corrected_mean": 1e9, "mean_corrected_mean": 1e9}  # poor controls
         names = (f"cost_break_even_corrected{end}" for end in ("", "_low", "_high"))
         overrides |= zip(names, (count, low, high), strict=True)
         return findings(overshooting, **overrides).summaries[0].answer[-1]

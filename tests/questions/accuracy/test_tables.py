@@ -65,7 +65,12 @@ def networks():
     for number, (width, seed, error) in enumerate([(8, 0, 1), (8, 1, 3), (9, 0, 5), (9, 1, 5)], 1):
         labels = {"network.width": width, "network.seed": seed}
         run = tracked_run({"nn_mean": error}, number, 4, labels)
-        runs.append(Answer(**vars(run), result=SimpleNamespace(costs=costs)))
+        runs.append(
+            Answer(
+                **vars(run),
+                result=SimpleNamespace(costs=costs, test=SimpleNamespace(futile_stages=())),
+            )
+        )
     return runs
 
 

@@ -21,13 +21,15 @@ def opening():
     """Return a function that takes errors as (of the norm, of the variation), and gives text."""
     run = runs_of(read_record(CHECKOUT / "records" / "square.json"))[0]
 
-    def text(**errors):
+    def text(params=None, **errors):
         errors = {"nn": (4, 8), "corrected": (0.02, 0.04), "mesh_error": (0.3, 0.6)} | errors
         metrics = dict(run.metrics)
         for name, (of_norm, of_variation) in errors.items():
             for metric in (f"{name}_mean", f"{name}_max"):
                 metrics |= {metric: of_norm, f"{metric}_of_variation": of_variation}
-        changed = replace(run, metrics=metrics, run_count=1, paper_example="")
+        changed = replace(
+            run, metrics=metrics, params=run.params | (params or {}), run_count=1, paper_example=""
+        )
         findings = QUESTION.report(answers_in([changed], QUESTION.result))
         (summary,) = findings.summaries
         return "\n".join([*findings.warnings, *summary.answer, *summary.trust])
@@ -81,3 +83,21 @@ def test_round_off_and_failure_are_not_given_as_percentages(opening, error, word
     text = opening(corrected=(error, error))
     assert words in text
     assert "e-14" not in text and "inf%" not in text
+
+
+@pytest.mark.parametrize(("corrected", "control"), [(0.02, 0.01), (1e-14, 1e-13)])
+@pytest.mark.parametrize("name", ["mean_corrected", "zero_corrected"])
+def test_a_network_that_a_control_matches_never_repays(opening, name, corrected, control):
+    assert "never repays" not in opening()
+    text = opening(corrected=(corrected, corrected), **{name: (control, control)})
+    assert "never repays" in text and "at least as accurate" in text
+
+
+def test_a_network_that_is_worse_than_the_mean_solution_gets_a_warning(opening):
+    assert "predicts worse" not in opening(mean_guess=(5, 10))
+    assert "its plain error is 2 times as large" in opening(mean_guess=(2, 4))
+
+
+def test_the_cost_says_that_it_leaves_out_an_earlier_network(opening):
+    assert "earlier network" not in opening()
+    assert "whose cost is not counted" in opening({"optimizer.start_from": "a.npz"})
