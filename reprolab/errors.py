@@ -8,6 +8,7 @@ stored with that result, so that it can be shown again when the result is reused
 """
 
 import sys
+import contextlib
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager
@@ -116,7 +117,9 @@ class SetupWarning(ReprolabWarning):
 
 def warn(message: str, category: type[ReprolabWarning] = ReprolabWarning) -> None:
     """Issue a warning, attributed to the first caller outside reprolab."""
-    warnings.warn(message, category, skip_file_prefixes=(str(Path(__file__).parent),))
+    # Our decorators put a frame of `contextlib` between the caller and us.
+    skipped = str(Path(__file__).parent), contextlib.__file__.removesuffix(".py")
+    warnings.warn(message, category, skip_file_prefixes=skipped)
 
 
 @contextmanager

@@ -61,6 +61,13 @@ class EncodedSamples:
             return np.ones(len(sizes))
         return np.asarray(1 / np.maximum(sizes, _MIN_RELATIVE_SIZE * sizes.mean() + _MIN_SIZE) ** 2)
 
+    def error_of_training_mean(self) -> float:
+        """Return the validation error of always predicting the training samples' mean."""
+        count = self.training_count
+        distances = np.linalg.norm(self.y[count:] - self.y[:count].mean(axis=0), axis=1)
+        errors = np.hypot(distances, self.projection_errors[count:])
+        return float((errors * np.sqrt(self.loss_weights[count:])).mean())
+
     def mean_projection_error(self) -> float:
         """Return the validation error that the output basis causes, even with a perfect core."""
         relative_errors = self.projection_errors * np.sqrt(self.loss_weights)

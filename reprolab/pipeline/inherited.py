@@ -7,6 +7,7 @@ the earlier bases, with this study's samples projected on them. A `plan` is one 
 
 from collections.abc import Callable, Iterator
 from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -31,6 +32,10 @@ from reprolab.study.networks.starting_point import (
 )
 from reprolab.study.networks.state_sizes import squared_state_sizes
 from reprolab.study.plan import TrainedCase
+
+if TYPE_CHECKING:  # These load torch.
+    from reprolab.operators.loss import EncodedSamples
+    from reprolab.operators.training import TrainingResult
 
 # An inherited basis is called unsuitable if its error alone is this multiple of the whole error
 # that the earlier network had. The value is a choice, well above the scatter of validation errors.
@@ -74,12 +79,11 @@ def warn_of_seen_validation_samples(start: Artifact, plan: TrainedCase) -> None:
 
 
 def warn_if_start_limits_accuracy(
-    start: Artifact, error: float, projection_error: float, best_step: int
+    start: Artifact, samples: "EncodedSamples", result: "TrainingResult"
 ) -> None:
-    """Warn if the earlier basis does not suit our solutions, or if training improved nothing.
-
-    `projection_error` is the part of the validation `error` that the basis causes.
-    """
+    """Warn if the earlier basis or weights do not suit our solutions, or nothing improved."""
+    error, projection_error = result.validation_error, samples.mean_projection_error()
+    initial_error, error_of_mean = result.curve[0, 2], samples.error_of_training_mean()
     earlier_error = start.metadata()["validation_error"]
     if projection_error > _MAX_ERROR_GROWTH * earlier_error:
         warn(
@@ -87,7 +91,14 @@ def warn_if_start_limits_accuracy(
             f"to better than {100 * projection_error:.2g}%, and the validation error is "
             f"{100 * error:.2g}%. Training without start_from fits a new basis."
         )
-    elif best_step == 0:
+    elif initial_error > max(error_of_mean, _MAX_ERROR_GROWTH * earlier_error):
+        warn(
+            f"optimizer.start_from: the earlier network is a poor start. Its validation error on "
+            f"this problem is {100 * initial_error:,.1f}%, and the mean of the training solutions "
+            f"has {100 * error_of_mean:,.1f}%. Its offsets and scales are inherited, so if the "
+            "units or the inputs' ranges differ, train without start_from."
+        )
+    elif result.best_step == 0:
         warn(
             "optimizer.start_from: no step lowered the validation error, so the earlier weights "
             "are kept unchanged."

@@ -197,9 +197,7 @@ def _train_network(plan: TrainedCase, git: dict[str, Any], sources: list[str]) -
         )
     if start:
         warn_of_seen_validation_samples(start, plan)
-        warn_if_start_limits_accuracy(
-            start, result.validation_error, samples.mean_projection_error(), result.best_step
-        )
+        warn_if_start_limits_accuracy(start, samples, result)
 
     arrays = input_encoder.to_arrays("input") | output_encoder.to_arrays("output")
     arrays["curve"] = result.curve  # rows of (step, training error, validation error)

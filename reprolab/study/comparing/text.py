@@ -28,6 +28,7 @@ _MAX_COLUMNS = 4  # of groups in the table of settings. More groups get a line e
 _STAGES = {"nn": "Uncorrected", "corrected": "Corrected"}
 _SOLVER_NOISE_FACTOR = 10  # the reference solutions are exact to this multiple of the tolerance
 _RELATIVE_ROUND_OFF = 1e-6  # networks compute in float32
+_OFFSET_FACTOR = 5  # a choice: a norm above this multiple of the variation is mostly an offset
 _STORED_FILE = re.compile(r"[0-9a-f]{16}/.+")  # a user's file, after the hash of its content
 _QUANTITY_METRIC = re.compile(r"quantity/(.+)/(?:true|value)")
 
@@ -52,7 +53,7 @@ def _settings(groups: Sequence[Group]) -> str:
     sections = list(dict.fromkeys(name.partition(".")[0] for name in names))
     rows = []
     for name in sorted(names, key=lambda name: sections.index(name.partition(".")[0])):
-        values = [group.settings.get(name, "") for group in groups]
+        values = [_setting_of(group, name) for group in groups]
         if len(set(values)) > 1:
             rows.append([name, *map(_format_setting, values)])
     releases = [group.runs[0].record["provenance"]["packages"]["reprolab"] for group in groups]
@@ -70,6 +71,12 @@ def _settings(groups: Sequence[Group]) -> str:
     return f"Settings that differ\n{tabulate(cells[1:], cells[0], disable_numparse=True)}"
 
 
+def _setting_of(group: Group, name: str) -> str:
+    """Return the value as text. A stored spec leaves out the loss's weights that are zero."""
+    is_weight = group.has_network and name.startswith("optimizer.") and name.endswith("_weight")
+    return group.settings.get(name, "0" if is_weight else "")
+
+
 def _settings_as_lines(groups: Sequence[Group], rows: list[list[str]]) -> Iterator[str]:
     for column, group in enumerate(groups, 1):
         listed = ", ".join(f"{row[0]}={row[column]}" for row in rows if row[column])
@@ -85,6 +92,14 @@ def _format_setting(value: str) -> str:
 def _errors(groups: Sequence[Group]) -> str:
     metrics = ["validation_mean", *(f"{stage}_mean" for stage in _STAGES)]
     headers = ["Seeds", "Validation", "Test", "Test,\ncorrected"]
+    note = (
+        "Test errors are relative to the solution's norm. The validation error is the one that "
+        "training uses, which leaves out an offset such as 300 K."
+    )
+    if any(map(_has_large_offset, groups)):
+        metrics += [f"{stage}_mean_of_variation" for stage in _STAGES]
+        headers += ["Test, of\nvariation", "The same,\ncorrected"]
+        note += " The variation is the norm of the solution less its mean, and has no offset."
     if any(group.values("ood_nn_mean") for group in groups):
         metrics += [f"ood_{stage}_mean" for stage in _STAGES]
         headers += ["Out of\ndistribution", "The same,\ncorrected"]
@@ -93,7 +108,12 @@ def _errors(groups: Sequence[Group]) -> str:
         for group in groups
     ]
     title = "Mean relative errors in percent (± the standard deviation over seeds)"
-    return _table(title, groups, headers, rows)
+    return f"{_table(title, groups, headers, rows)}\n{textwrap.fill(note, _LINE_WIDTH)}"
+
+
+def _has_large_offset(group: Group) -> bool:
+    of_variation = group.values("nn_mean_of_variation")
+    return bool(of_variation) and max(of_variation) > _OFFSET_FACTOR * max(group.values("nn_mean"))
 
 
 def _costs(groups: Sequence[Group]) -> str:

@@ -157,7 +157,9 @@ def _networks_of(root: Path) -> list[StoredNetwork]:
 def _candidates(path: Path, study_name: str) -> list[_Candidate]:
     """Return the networks that a value of `start_from` may stand for."""
     if not os.path.exists(path):
-        raise InputError(f"no such results folder: {path}. Run that study first")
+        folder = Path("results", path.name)
+        advice = f"Did you mean {folder}?" if folder.is_dir() else "Run that study first"
+        raise InputError(f"no such results folder: {path}. {advice}")
     path = path.resolve()
     if path.is_file() and "layout" in Artifact(path).metadata():  # a study's stored starting point
         metadata = Artifact(path).metadata()
