@@ -7,8 +7,8 @@ A `SetupWarning` is advice on which no result depends. Every other warning is ab
 stored with that result, so that it can be shown again when the result is reused.
 """
 
-import sys
 import contextlib
+import sys
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager

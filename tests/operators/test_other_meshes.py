@@ -179,8 +179,9 @@ def test_another_body_or_other_fields_are_refused(surrogates, tmp_path, changes,
 
 def test_other_equations_for_the_same_fields_get_a_warning(surrogates, tmp_path):
     problem = make_problem(tmp_path, **PLATE | {"problem": PLATE["problem"] | {"source": "2*q"}})
-    with pytest.warns(reprolab.ReprolabWarning, match=r"differs in problem\.source from"):
+    with pytest.warns(reprolab.ReprolabWarning, match=r"differs in problem\.source from") as caught:
         surrogates["linear"].on(problem)
+    assert caught[0].filename == __file__
     with pytest.raises(reprolab.InputError, match="must be a Problem, not str"):
         surrogates["linear"].on("specs/fine.yaml")
 

@@ -262,3 +262,22 @@ def test_compare_groups_seeds_that_start_from_their_own_networks(lab):
     assert len({run.spec["optimizer"]["start_from"] for run in group.runs}) == 2
     outcome = run_cli(lab, "compare", "second")
     assert "start from earlier ones" in " ".join((outcome.out + outcome.err).split())
+
+
+def test_an_earlier_network_for_another_offset_gets_a_warning(tmp_path):
+    def rod(level):
+        return {
+            "geometry": {"kind": "grid", "cells": [4]},
+            "inputs": {"q": {"kind": "uniform", "low": 1, "high": 3}},
+            "problem": {"diffusivity": 1, "source": "q", "dirichlet": {"left": level}},
+            "data": {"samples": 20, "seed": level},
+            "network": {"kind": "python", "path": "net.py", "reduced": False},
+            "optimizer": {"steps": 20},
+        }
+
+    write_spec(tmp_path / "specs/net.py", "from torch.nn import Linear\nbuild = Linear")
+    assert run(tmp_path, "kelvin", rod(300)).status == 0
+    assert "poor start" in run(tmp_path, "celsius", starting_from("results/kelvin", rod(27))).err
+    same_units = starting_from("results/kelvin", rod(300) | {"data": {"samples": 20, "seed": 1}})
+    assert "poor start" not in run(tmp_path, "again", same_units).err
+    assert "Did you mean results/kelvin" in run(tmp_path, "x", starting_from("kelvin", rod(0))).err

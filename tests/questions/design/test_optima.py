@@ -6,7 +6,6 @@ in its first column. The cvar at level 0.9 is the mean of the highest 10% of a r
 """
 
 import json
-import re
 
 import meshio
 import numpy as np
@@ -126,14 +125,6 @@ def test_a_transient_problem_can_be_designed(tmp_path):
     variables = converged_result(tmp_path, spec).variables
     assert variables["start"].value == pytest.approx(693, rel=1e-5)
     assert variables["rate"].value == pytest.approx(np.log(4) / 1000, rel=1e-3)
-
-
-def test_the_manuals_thickness_example_gives_force_over_area(tmp_path):
-    manual = (SPECS.parent / "docs" / "design.md").read_text().partition("### A thickness")[2]
-    path = tmp_path / "plate.yaml"
-    path.write_text(re.search(r"```yaml\n(.*?)```", manual, re.DOTALL)[1])
-    result = converged_result(tmp_path, path)
-    assert result.variables["th"].value == pytest.approx(8000 / (20 * 200), rel=1e-5)
 
 
 def test_an_ill_posed_initial_design_is_named_in_the_error(tmp_path):

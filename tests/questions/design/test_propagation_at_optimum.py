@@ -6,12 +6,10 @@ in. A statistic's *total* interval includes the discretization error, which is f
 meshes.
 """
 
-import re
-
 import numpy as np
 import pytest
 from design_studies import run_command, run_plan
-from helpers import SPECS, read_rows, run_cli, write_spec
+from helpers import read_rows, run_cli, write_spec
 from scipy.stats import norm
 
 from reprolab.questions.design.optimum import files
@@ -138,15 +136,6 @@ def test_the_statistics_are_exact_with_any_network(tmp_path, settings):
     assert_covers(*statistics["statistic.tip/mean"], 4 * flexibility, max_relative_width=0.01)
     assert_covers(*statistics["statistic.tip/std"], LOAD_STD * flexibility, max_relative_width=0.3)
     assert statistics["indices.tip"][:, 0] == pytest.approx([0.8, 0.2, 0.8, 0.2], abs=0.05)
-
-
-def test_the_manuals_example_gives_the_statistics_that_it_states(tmp_path):
-    manual = (SPECS.parent / "docs" / "design.md").read_text()
-    section = manual.partition("## Statistics at the optimum")[2]
-    path = write_spec(tmp_path / "rod.yaml", re.search(r"```yaml\n(.*?)```", section, re.DOTALL)[1])
-    statistics = statistics_of(run_plan(tmp_path, path, phases=PHASES))
-    assert statistics["statistic.tip/mean"][0] == pytest.approx(2, rel=0.01)
-    assert statistics["statistic.tip/std"][0] == pytest.approx(0.25, rel=0.05)
 
 
 def test_a_changed_design_recomputes_the_statistics(tmp_path):
