@@ -8,7 +8,7 @@ the state u satisfies m = sqrt(e / lambda) wherever m is inside its bounds. The 
 and in each iteration finds the Lagrange multiplier lambda that gives m the required mean. Both m
 and u are vectors of nodal values, and u solves the diffusion equation with the coefficient m. The
 compliance is the work of the loads on u. The argument `design` holds the user's settings, whereas
-"a design" is a field m. docs/reproduction.md lists where we depart from the paper's text.
+"a design" is a field m. docs/explanation/paper.md lists our departures from the text.
 """
 
 from collections.abc import Callable, Generator
