@@ -35,7 +35,7 @@ from reprolab.study.plan import TrainedCase
 
 if TYPE_CHECKING:  # These load torch.
     from reprolab.operators.loss import EncodedSamples
-    from reprolab.operators.training import TrainingResult
+    from reprolab.operators.training.fit import TrainingResult
 
 # An inherited basis is called unsuitable if its error alone is this multiple of the whole error
 # that the earlier network had. The value is a choice, well above the scatter of validation errors.
