@@ -99,6 +99,7 @@ def read_study_spec(
     cases: list[Case] = []
     seen_specs: set[str] = set()
     for number, (labels, entry) in enumerate(expand_sweep(root, faults), 1):
+        warnings += _overridden_settings(root, entry)
         spec = _validate_case(entry, faults, warnings, outline_of, survey)
         if spec is None:
             continue
@@ -123,6 +124,20 @@ def read_study_spec(
         tuple(spec_files),
         warnings=distinct_warnings,
     )
+
+
+def _overridden_settings(root: Entry, case: Entry) -> list[str]:
+    """Return a warning for each value of `--set` that a variant of the sweep has replaced."""
+    if not root.children:
+        is_lost = root.place.startswith("--set") and case.to_python() != root.to_python()
+        advice = "a variant of the sweep replaces this value or its section, so it has no effect"
+        return [f"{root.place}: {advice} in that variant."] if is_lost else []
+    return [
+        warning
+        for key, entry in root.children.items()
+        if key != "sweep"
+        for warning in _overridden_settings(entry, case.child(key))
+    ]
 
 
 def _join_faults(faults: list[str]) -> str:

@@ -299,3 +299,10 @@ def test_any_edit_of_the_text_loads_or_is_explained(
             MINIMAL_SPEC[:position] + text + MINIMAL_SPEC[position + deleted_length :],
         )
     )
+
+
+def test_a_setting_that_a_variant_discards_gets_a_warning(tmp_path):
+    variants = {"same": {"network": {"input_rank": 3}}, "other": {"network": {"kind": "mlp"}}}
+    write_spec(tmp_path / "a.yaml", TINY | {"sweep": {"variant": variants}})
+    err = run_cli(tmp_path, "check", "a.yaml", "--set=network.seed=1", "--set=data.seed=1").err
+    assert err.count("a variant of the sweep replaces") == 1 and "--set network.seed" in err

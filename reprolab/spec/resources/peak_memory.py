@@ -94,10 +94,18 @@ def peak_bytes(spec: Spec, outline: Outline, growth: float = 1) -> float:
 
     base = main.bytes
     if spec.has_network:  # the study trains a neural network
-        base += _TORCH_BYTES + transolver_bytes(spec, outline)
+        base += _TORCH_BYTES + transolver_bytes(spec, outline) + _loss_term_bytes(spec, outline)
     elif is_deterministic_design and not estimates_error:
         base -= main.model_bytes  # With no samples to solve, the main solver is never set up.
     return base + resident + max(temporary)
+
+
+def _loss_term_bytes(spec: Spec, outline: Outline) -> float:
+    """Return the memory of the samples in float64, which further terms of the loss hold twice."""
+    optimizer = spec.optimizer
+    weights = optimizer.h1_weight, optimizer.residual_weight, optimizer.corrected_weight
+    has_terms = any(weights) or optimizer.loss is not None
+    return 2 * 8 * spec.data.samples * outline.sample_size(spec) if has_terms else 0
 
 
 def transolver_bytes(spec: Spec, outline: Outline) -> float:
