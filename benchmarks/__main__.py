@@ -23,6 +23,7 @@ PARTS = {
     "bracket": "tutorial",
     "gallery": "gallery",
     "kinds": "network_kinds",
+    "best": "best_networks",
     "coverage": "coverage",
     **dict.fromkeys(("topologies", "risk", "risk_times"), "design"),
     **dict.fromkeys(("residual_loss", "corrected_loss", "h1_loss"), "losses"),

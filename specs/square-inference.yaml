@@ -1,6 +1,6 @@
 # yaml-language-server: $schema=../docs/spec.schema.json
 # The log-diffusivity of the paper's example 1, from 49 noisy values of u.
-extends: square-best.yaml
+extends: square-informed.yaml
 data: {test_samples: 64}
 evaluation: {out_of_distribution: null}
 inference:

@@ -1,7 +1,7 @@
 # yaml-language-server: $schema=../docs/spec.schema.json
 # Statistics of four quantities of the paper's example 1, with their means' sampling error
 # at 0.1%. The discretization error comes on top.
-extends: square-best.yaml
+extends: square-informed.yaml
 data: {test_samples: 64}
 evaluation:
   out_of_distribution: null

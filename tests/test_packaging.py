@@ -29,7 +29,8 @@ def imported_modules():
 
 def test_every_imported_library_is_declared():
     project = tomllib.loads((CHECKOUT / "pyproject.toml").read_text())["project"]
-    requirements = project["dependencies"] + project["optional-dependencies"]["fno"]
+    extras = project["optional-dependencies"]
+    requirements = [*project["dependencies"], *extras["fno"], *extras["onnx"]]
     declared = {re.match(r"[\w.-]+", line)[0].lower() for line in requirements}
     third_party = imported_modules() - sys.stdlib_module_names - FROM_THE_DOLFINX_WHEEL
     third_party -= {"reprolab"}

@@ -109,8 +109,8 @@ def _tail_warnings(result: InferenceResult) -> Iterator[str]:
         examples = f", above all {', '.join(names[:3])}" if names else ""
         yield (
             f"the posterior has long tails in {count:.0f} of its values{examples}. Their means and "
-            "standard deviations depend on rare draws, and may be off by many standard errors. Use "
-            "their medians, which are not affected."
+            "standard deviations depend on rare draws, and may be off by many standard errors. "
+            "Prefer their medians, which you can take from the chains in inferences/."
         )
 
 

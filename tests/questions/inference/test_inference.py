@@ -207,7 +207,7 @@ def infer_stiffness(lab, prior_median, prior_log_std, true_stiffness, chains=4):
     measured = unit_displacements / true_stiffness
     settings = {"sampler": "gradients", "compare": False, "effective_samples": 1000}
     outcome = run_study(lab, spec, "--until", "infer", measured=measured, chains=chains, **settings)
-    assert "1 value(s) have long tails" in outcome.err
+    assert "long tails in 1 of its values" in outcome.err
     w = np.linspace(-10, 30, 4001)
     k = prior_median * np.exp(w)
     likelihood = stats.norm.pdf(unit_displacements / k[:, None], measured, NOISE).prod(axis=1)
