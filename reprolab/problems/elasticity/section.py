@@ -145,7 +145,10 @@ class Elasticity(ProblemSection):
     def refinement_advice(cls, has_default_degree: bool, state_errors: Mapping[str, float]) -> str:
         """Return what to tell a user whose discretization error is too large."""
         if has_default_degree:
-            return "Linear elements may have locked: set problem.degree to 2 in the spec"
+            return (
+                "Linear elements may have locked, or may not resolve a point load or a corner: set "
+                "problem.degree to 2 in the spec"
+            )
         return super().refinement_advice(has_default_degree, state_errors)
 
     @property

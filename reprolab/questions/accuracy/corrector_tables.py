@@ -48,8 +48,9 @@ def costs(networks: NetworkRuns) -> Table:
         f"{PREDICTION_NOTE} The preparation includes solving the training samples. The break-even "
         "is the number of predictions that must replace solves to save that much time. It is "
         '"unclear" if the ends of its 95% interval differ by more than a factor of three, and '
-        '"never" if no time is saved, the Newton step does not halve the error, or a guess with no '
-        "network is as accurate."
+        '"never" if no time is saved, the Newton step does not halve the error, or the same is '
+        "achieved from the mean training solution: plain for a plain prediction, and corrected for "
+        "a corrected one."
     )
     if any("optimizer.start_from" in run.params for run in networks):
         caption += " The cost of an earlier network from which a training started is left out."

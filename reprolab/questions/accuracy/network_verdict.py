@@ -244,7 +244,8 @@ def describe_claims(claims: list[Row]) -> Iterator[str]:
         failed = [row["claim"] for row in tested if row["verdict"] != "holds"]
         yield (
             f"This study repeats an example of a paper ({CITATION}), and confirms "
-            f"{len(tested) - len(failed)} of the {len(tested)} claims that it could test."
+            f"{len(tested) - len(failed)} of the {len(tested)} claims that it could test. "
+            "The claims concern trends and bounds, and not the published numbers themselves."
         )
         yield from (f'This claim of the paper does not hold here: "{claim}".' for claim in failed)
 

@@ -90,7 +90,7 @@ def with_design_stated(findings: Findings, runs: Sequence[Run]) -> Findings:
     subject = "Each case's statistics" if len(optima) > 1 else "The statistics"
     sentence = (
         f"{subject} hold at {design}: the design inputs are fixed there, and only the random "
-        "inputs vary."
+        "inputs vary. These samples are new ones, so their intervals differ from the search's."
     )
     chapters = [
         replace(chapter, title=f"{chapter.title.removesuffix('?')} at {design}?")

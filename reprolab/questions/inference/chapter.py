@@ -145,7 +145,7 @@ def _blocks(runs: list[InferenceRun], described: list[InferenceRun]) -> list[Blo
     fit = (
         "The posterior mean of each prediction against its observation, and their difference in "
         "units of the noise. These means fit more closely than single posterior samples do. The "
-        "grey band, and any error bars that are longer than a dot, span two standard deviations."
+        "grey band, and any error bars that are longer than a dot, span ±2 standard deviations."
     )
     traces = (
         "Each Markov chain's misfit (negative log-likelihood), and the values that it explores "

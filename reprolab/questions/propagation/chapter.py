@@ -47,8 +47,8 @@ _INDICES_CAPTION = (
     "number an input's blocks or regions from 0."
 )
 _REVERSED_CAPTION = (
-    " A first-order index is never truly above the total one. Where its estimate is, the cause is "
-    "sampling error, which the intervals show."
+    " A first-order index is never truly above the total one. An estimate that is above it "
+    "differs only by sampling error, as the intervals show."
 )
 _INDICES_HEADINGS = {
     "quantity": "Quantity",

@@ -70,7 +70,7 @@ def describe_cost(run: PropagationRun) -> str:
     text = f"The work took {duration(seconds)} on one core, and {counted(solves, 'solve')} "
     text += f"on this mesh: {'; '.join(parts)}." if len(parts) > 1 else "on this mesh."
     if result.probes:
-        text += " Whatever the rare inputs revealed is included in the width of the intervals."
+        text += " If the rare inputs gave unexpected values, the intervals are wider for it."
     if "optimizer.start_from" in run.params:
         text += " The training started from an earlier network, whose cost is not counted."
     if coarser := result.coarser_solves:
@@ -78,7 +78,7 @@ def describe_cost(run: PropagationRun) -> str:
     if result.finer_solves:
         text += (
             f" Another {result.finer_solves:,} refined solves gave the discretization error of the "
-            "statistics. That of the solution field is a separate estimate."
+            "statistics. The solution field's discretization error is estimated separately."
         )
     return text
 

@@ -63,6 +63,8 @@ def sentences(run: PropagationRun) -> Iterator[str]:
     solves = counted(result.solves, "finite element solve")
     if result.coarser_solves:
         solves += f" on this mesh and {result.coarser_solves:,.0f} on a coarser one"
+    if rare := sum(summary.solves for summary in result.rare_events.values()):
+        solves += f", {rare:,.0f} of them for small probabilities alone"
     if run.training:
         yield (
             f"The statistics rest on {solves}, with the network as a control variate. Its errors "
@@ -158,7 +160,7 @@ def _sampling_error(run: PropagationRun, means: dict[str, Statistic]) -> str:
     error = f"±{means[worst].half_width:.2g} (95%), which is {relative}"
     if len(means) == 1:
         return f"Sampling alone leaves the mean of {worst} uncertain by {error}."
-    return f"Of the means, sampling leaves that of {worst} the least certain: by {error}."
+    return f"The mean of {worst} has the largest relative sampling error: {error}."
 
 
 def _size_without_offset(run: PropagationRun, name: str) -> str:

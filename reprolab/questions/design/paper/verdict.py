@@ -127,6 +127,10 @@ def _describe_convergence(runs: Runs) -> Iterator[str]:
                 "on the mean of m only to within 0.5%, so the last iterations keep cycling through "
                 "similar designs and never settle."
             )
+            yield (
+                "A small minimizer error then means that an optimization has followed the same "
+                "cycle, and not that it has found the exact optimum."
+            )
         return
     yield f"The optimization with full solves converged in {minimizer.iterations} iterations."
     results = [run.result for run in runs]
