@@ -1,13 +1,12 @@
 """Measure how long each shipped spec takes, for the manual's gallery."""
 
-import resource
 import shutil
 import subprocess
 import sys
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from benchmarks.measuring import CHECKOUT
+from benchmarks.measuring import CHECKOUT, children_cpu_seconds
 
 
 def gallery() -> None:
@@ -20,7 +19,6 @@ def _cpu_seconds(file_name: str) -> float:
     with TemporaryDirectory() as lab:
         shutil.copytree(CHECKOUT / "specs", Path(lab, "specs"))
         command = [sys.executable, "-m", "reprolab", "run", f"specs/{file_name}", "--workers", "1"]
-        before = resource.getrusage(resource.RUSAGE_CHILDREN)
+        before = children_cpu_seconds()
         subprocess.run(command, cwd=lab, capture_output=True, check=True)
-        after = resource.getrusage(resource.RUSAGE_CHILDREN)
-    return after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
+    return children_cpu_seconds() - before

@@ -84,9 +84,12 @@ def residual_loss() -> None:
         },
     )
     error = means["16 solves, enriched bases, residual"].error
-    for rival in ("256 solves", "256 solves, Jacobians"):
+    for baseline in ("256 solves", "256 solves, Jacobians"):
         report(
-            f"error with the residual, over that of {rival}", error / means[rival].error, 1, False
+            f"error with the residual, over that of {baseline}",
+            error / means[baseline].error,
+            1,
+            False,
         )
 
 

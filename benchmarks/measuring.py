@@ -5,6 +5,7 @@ A *spec* is the YAML description of a study, and `SPECS` is the folder of the ex
 """
 
 import json
+import resource
 import subprocess
 import sys
 import time
@@ -38,6 +39,12 @@ def time_call[T](call: Callable[[T], object], argument: T) -> float:
     start = time.perf_counter()
     call(argument)
     return time.perf_counter() - start
+
+
+def children_cpu_seconds() -> float:
+    """Return the CPU time of all child processes that have ended so far."""
+    usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return usage.ru_utime + usage.ru_stime
 
 
 def load_model(spec: Spec) -> FemModel:

@@ -7,7 +7,6 @@ repetition starts with an empty cache of compiled forms, and the others reuse th
 
 import json
 import os
-import resource
 import subprocess
 import time
 from collections.abc import Callable
@@ -15,6 +14,8 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
+
+from benchmarks.measuring import children_cpu_seconds
 
 ROD = {
     "geometry": {"kind": "grid", "cells": [16]},
@@ -79,12 +80,7 @@ def _report(title: str, measure: Callable[[Path, Path], Times]) -> None:
 
 def _time_command(lab: Path, cache: Path, *command: str) -> tuple[float, float]:
     """Run a command in the lab, and return its seconds of wall time and of CPU time."""
-
-    def cpu_seconds() -> float:
-        usage = resource.getrusage(resource.RUSAGE_CHILDREN)
-        return usage.ru_utime + usage.ru_stime
-
     environment = os.environ | {"XDG_CACHE_HOME": str(cache)}
-    start, cpu_start = time.perf_counter(), cpu_seconds()
+    start, cpu_start = time.perf_counter(), children_cpu_seconds()
     subprocess.run(command, cwd=lab, env=environment, capture_output=True, check=True)
-    return time.perf_counter() - start, cpu_seconds() - cpu_start
+    return time.perf_counter() - start, children_cpu_seconds() - cpu_start

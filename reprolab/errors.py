@@ -11,7 +11,6 @@ import contextlib
 import sys
 import warnings
 from collections.abc import Iterable, Iterator
-from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -122,7 +121,7 @@ def warn(message: str, category: type[ReprolabWarning] = ReprolabWarning) -> Non
     warnings.warn(message, category, skip_file_prefixes=skipped)
 
 
-@contextmanager
+@contextlib.contextmanager
 def deferred_warnings() -> Iterator[list[ReprolabWarning]]:
     """Defer reprolab's warnings, for the caller to issue later. All other warnings are dropped.
 
@@ -141,7 +140,7 @@ def reissue_warnings(deferred: Iterable[ReprolabWarning]) -> None:
         warn(str(warning), type(warning))
 
 
-@contextmanager
+@contextlib.contextmanager
 def capture_result_warnings() -> Iterator[list[str]]:
     """Hide the warnings about results, and collect their messages in the yielded list.
 
@@ -154,7 +153,7 @@ def capture_result_warnings() -> Iterator[list[str]]:
     reissue_warnings(warning for warning in deferred if isinstance(warning, SetupWarning))
 
 
-@contextmanager
+@contextlib.contextmanager
 def show_and_record_warnings() -> Iterator[set[str]]:
     """Show each warning about results once, and also add its message to the yielded set."""
     messages: set[str] = set()
@@ -172,7 +171,7 @@ def show_and_record_warnings() -> Iterator[set[str]]:
         yield messages
 
 
-def ignore_warnings() -> AbstractContextManager[object]:
+def ignore_warnings() -> contextlib.AbstractContextManager[object]:
     """Return a context in which reprolab's warnings are ignored."""
     return warnings.catch_warnings(action="ignore", category=ReprolabWarning)
 
@@ -193,7 +192,7 @@ def print_warnings_plainly() -> None:
     warnings.showwarning = show  # type: ignore[assignment]
 
 
-@contextmanager
+@contextlib.contextmanager
 def prefix_errors(subject: object) -> Iterator[None]:
     """Prefix an `InputError` or `SolveError` of the block with the sample or file that it is about.
 

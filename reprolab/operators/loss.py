@@ -22,7 +22,7 @@ from reprolab.base.arrays import Array
 
 # A solution counts as at least this fraction of the mean size, so that one which nearly vanishes
 # gets a finite weight. The value is a choice, near the resolution of float32.
-_MIN_RELATIVE_SIZE = 1e-6
+MIN_RELATIVE_SIZE = 1e-6
 _MIN_SIZE = 1e-15  # keeps the weight, which is the inverse square, within the range of float32
 # Input values in one pass when errors are measured. It is a choice that bounds the memory.
 _MAX_VALUES_PER_PASS = 2**18
@@ -59,7 +59,7 @@ class EncodedSamples:
         sizes = self.solution_sizes
         if not sizes.any():  # every sample's solution equals its reference level
             return np.ones(len(sizes))
-        return np.asarray(1 / np.maximum(sizes, _MIN_RELATIVE_SIZE * sizes.mean() + _MIN_SIZE) ** 2)
+        return np.asarray(1 / np.maximum(sizes, MIN_RELATIVE_SIZE * sizes.mean() + _MIN_SIZE) ** 2)
 
     def error_of_training_mean(self) -> float:
         """Return the validation error of always predicting the training samples' mean."""

@@ -15,6 +15,7 @@ from torch import Tensor
 from reprolab.base.arrays import Array
 from reprolab.errors import InputError, warn
 from reprolab.fem import CorrectedError, FemModel, H1Error, PreconditionedResidual, SteadyModel
+from reprolab.operators.loss import MIN_RELATIVE_SIZE
 from reprolab.operators.training.batch import Batch, BatchSource, LossTerm
 from reprolab.study.models import model_for
 from reprolab.study.networks.bases import Standardization, training_count
@@ -23,8 +24,6 @@ from reprolab.study.plan import TrainedCase
 # The number of training samples whose Jacobians are averaged. It is a choice: their mean need only
 # be typical.
 _REFERENCE_SAMPLES = 32
-# A solution counts as at least this fraction of the mean size, as in the main term of the loss.
-_MIN_RELATIVE_SIZE = 1e-6
 # What a prediction adds to a term if it has no residual or no Newton step, as when it turns a cell
 # inside out. Only an error of over a thousand times the solution adds as much.
 _VALUE_OF_FAILURE = 15.0
@@ -70,7 +69,7 @@ class _SolvedSamples:
         m, u = source.m_rows.numpy(), source.u_rows.numpy()
         scaling = Standardization.fit(plan, "u", lambda: [u])
         sizes = scaling.sample_sizes(lambda: [u])
-        sizes = np.maximum(sizes, _MIN_RELATIVE_SIZE * sizes.mean() or 1)
+        sizes = np.maximum(sizes, MIN_RELATIVE_SIZE * sizes.mean() or 1)
         units = np.ones(u.shape[1]) if scaling.units is None else scaling.units
         return cls(m, u, sizes, units, min(training_count(plan), _REFERENCE_SAMPLES))
 

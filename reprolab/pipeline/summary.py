@@ -12,7 +12,6 @@ from reprolab.questions import findings_of, questions
 from reprolab.registry.links import link_lines
 from reprolab.report.findings import Findings, Table
 from reprolab.report.formats import to_plain_text
-from reprolab.report.page import PAGE_FILE
 from reprolab.report.verdict import (
     LINE_WIDTH,
     VERDICT_FILE,
@@ -21,7 +20,7 @@ from reprolab.report.verdict import (
     wrap,
     wrap_verdict,
 )
-from reprolab.study.records.record import RECORD_FILE, read_record, runs_of
+from reprolab.study.records.record import RECORD_FILE, REPORT_FILE, read_record, runs_of
 
 _MAX_ROWS_WITHOUT_DETAILS = 12  # so that the verdict stays near the end of the output
 _NETWORK_ERRORS_TABLE = "tables/headline"
@@ -77,5 +76,5 @@ def _format_table(table: Table, with_caption: bool) -> str:
 
 
 def _where_to_read_more(root: Path) -> str:
-    report = [f"Report: {root / PAGE_FILE}"] if (root / PAGE_FILE).exists() else []
+    report = [f"Report: {root / REPORT_FILE}"] if (root / REPORT_FILE).exists() else []
     return "\n".join([*report, *link_lines(root)])

@@ -21,7 +21,7 @@ from reprolab.study.networks.training_files import CALLBACKS_FOLDER
 
 _NETWORK_TAG = "reprolab.network"
 _IS_LIVE = "tags.`reprolab.live` = 'true'"
-_MAX_PARAMS_PER_BATCH = 100  # MLflow's limit
+MAX_PARAMS_PER_BATCH = 100  # MLflow's limit
 # Larger files of callbacks, such as checkpoints, wait for the report, as they may change often.
 _MAX_LIVE_FILE_BYTES = 5_000_000
 
@@ -68,7 +68,7 @@ class Relay:
             experiment.experiment_id, start_ms - journal.case["number"], tags, journal.case["name"]
         )
         params = [Param(*item) for item in journal.case["params"].items()]
-        store.client.log_batch(mlflow_run.info.run_id, params=params[:_MAX_PARAMS_PER_BATCH])
+        store.client.log_batch(mlflow_run.info.run_id, params=params[:MAX_PARAMS_PER_BATCH])
         return mlflow_run
 
     def _update(self, store: TrackingStore, mlflow_run: Any, journal: Journal) -> None:

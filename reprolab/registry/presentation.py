@@ -18,12 +18,11 @@ from reprolab.registry.run_files import log_if_changed
 from reprolab.registry.stamps import stamp_path
 from reprolab.registry.store import TrackingStore
 from reprolab.registry.user_notes import merge
-from reprolab.study.records.record import StudyRecord, revision_and_spec_of_runs
+from reprolab.study.records.record import REPORT_FILE, StudyRecord, revision_and_spec_of_runs
 from reprolab.study.records.runs import Run
 from reprolab.study.revisions import FIRST_REVISION, LATEST_REVISION, outdated_warning
 
 DESCRIPTION_TAG = "mlflow.note.content"
-REPORT_FILE = "report.html"
 _METRICS_FILE = "metrics.md"
 _MAX_CHARACTERS_ON_A_SERVER = 5000  # of a tag; a server may have an older MLflow than this lab
 

@@ -17,7 +17,7 @@ from reprolab.base.version import __version__
 from reprolab.errors import ReprolabError
 from reprolab.registry.database import ARTIFACTS, DATABASE
 from reprolab.registry.store import server_uri
-from reprolab.study.records.record import RECORD_FILE, StudyRecord, read_record
+from reprolab.study.records.record import RECORD_FILE, REPORT_FILE, StudyRecord, read_record
 
 
 def stamp_path(root: Path, kind: str) -> Path:
@@ -58,5 +58,5 @@ def _hash_of_record_and_store(root: Path, record: StudyRecord) -> str:
     # The outputs are the hashes of the tables, which are written after the runs are logged.
     logged = {name: value for name, value in record.items() if name != "outputs"}
     route = stamp_path(root, "route")  # a run with a server leaves that server's
-    presented = [file_hash(path) for path in (route, root / "report.html") if path.exists()]
+    presented = [file_hash(path) for path in (route, root / REPORT_FILE) if path.exists()]
     return fingerprint(__version__, str(lab), logged, presented, database_hashes, artifact_names)

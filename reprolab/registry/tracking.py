@@ -22,7 +22,12 @@ from reprolab.base.progress import Progress
 from reprolab.questions import questions
 from reprolab.registry.database import move_runs_in_time
 from reprolab.registry.journal import further_curves_path
-from reprolab.registry.live_runs import end_live_phase, live_runs, logged_points
+from reprolab.registry.live_runs import (
+    MAX_PARAMS_PER_BATCH,
+    end_live_phase,
+    live_runs,
+    logged_points,
+)
 from reprolab.registry.metric_names import glossaries, metric_key, valid_key
 from reprolab.registry.presentation import present_superseded
 from reprolab.registry.queries import NAMES_TAG, all_runs
@@ -36,7 +41,6 @@ from reprolab.study.records.record import RunRecord, StudyRecord, run_metrics, r
 from reprolab.study.revisions import FIRST_REVISION
 
 # These keep within the limits in mlflow.utils.validation. Tags may be a little longer there.
-_MAX_PARAMS_PER_BATCH = 100
 _MAX_PARAM_CHARACTERS = 6000
 _MAX_TAG_CHARACTERS = 5000
 
@@ -231,7 +235,7 @@ def _log_params(client: Any, run_id: str, run: RunRecord) -> None:
 
     texts = {valid_key(name): text for name, text in run_params(run).items()}
     params = [Param(key, text[:_MAX_PARAM_CHARACTERS]) for key, text in texts.items()]
-    for batch in batched(params, _MAX_PARAMS_PER_BATCH):
+    for batch in batched(params, MAX_PARAMS_PER_BATCH):
         client.log_batch(run_id, params=batch)
 
 

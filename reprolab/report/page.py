@@ -23,10 +23,9 @@ from reprolab.report.findings import Block, Findings, Folded, Picture, Table
 from reprolab.report.provenance import provenance_chapter
 from reprolab.study.models import layout_for
 from reprolab.study.plan import Plan, plan_with_most_samples
-from reprolab.study.records.record import StudyRecord, runs_of
+from reprolab.study.records.record import REPORT_FILE, StudyRecord, runs_of
 from reprolab.study.records.runs import best_run
 
-PAGE_FILE = "report.html"
 _TEMPLATE = Path(__file__).with_name("page.html")
 # A larger table is folded, so that it does not crowd the page.
 _MAX_UNFOLDED_COLUMNS, _MAX_UNFOLDED_ROWS = 10, 16
@@ -125,8 +124,8 @@ def write_page(
         is_too_large=_is_too_large,
         base64_png=lambda picture: base64.b64encode(png_file(picture).read_bytes()).decode(),
     )
-    write_text(plan.root / PAGE_FILE, page)
-    return plan.root / PAGE_FILE
+    write_text(plan.root / REPORT_FILE, page)
+    return plan.root / REPORT_FILE
 
 
 def _is_too_large(table: Table) -> bool:

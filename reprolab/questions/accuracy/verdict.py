@@ -138,14 +138,16 @@ class _SummaryWriter:
         """Say which network the sentences that follow are about, if there is a choice."""
         if run.run_count == 1:
             return
-        rivals = sum(
+        network_count = sum(
             bool(other.training) and other.problem_hash == run.problem_hash
             for other in self._answers
         )
         sentence = f"The following errors are those of network {run.number} ({_settings(run)})"
-        if rivals > 1:
+        if network_count > 1:
             scope = "" if self._has_one_problem else " for its problem"
-            sentence += f", which has the least validation error of the {rivals} networks{scope}"
+            sentence += (
+                f", which has the least validation error of the {network_count} networks{scope}"
+            )
         yield f"{sentence}."
 
     def _labelled(self, runs: Runs, describe: Sentences) -> list[str]:

@@ -22,6 +22,7 @@ from reprolab.study.records.runs import Run
 from reprolab.study.revisions import FIRST_REVISION
 
 RECORD_FILE = "record.json"
+REPORT_FILE = "report.html"
 
 
 class StudySource(TypedDict):
