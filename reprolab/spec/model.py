@@ -82,6 +82,10 @@ class Spec(Section):
         return self.network.kind != "none"
 
     @property
+    def has_reduced_corrector(self) -> bool:
+        return self.has_network and self.network.reduced_corrector
+
+    @property
     def frames(self) -> int:
         """The number of times at which the solution is saved, or 0 for a steady problem."""
         return len(self.time.times) if self.time else 0

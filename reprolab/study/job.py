@@ -144,13 +144,11 @@ def task_of(
 ) -> Task:
     """Return the task for a file that depends on a case's neural network, or else on its mesh.
 
-    `plan.source` is the file of that network or mesh. The top folder of `file` in the results says
-    what kind of result it is, and so which revisions can make it outdated.
+    It depends on any reduced corrector too. The top folder of `file` in the results says what kind
+    of result it is, and so which revisions can make it outdated.
     """
     folder = file.path.relative_to(plan.root).parts[0]
-    return Task(
-        file, compute, [plan.source.content_hash()], oldest_valid_revision(plan.spec, folder), cost
-    )
+    return Task(file, compute, plan.source_hashes(), oldest_valid_revision(plan.spec, folder), cost)
 
 
 def revision_of(file: Artifact) -> int:

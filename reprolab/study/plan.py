@@ -75,6 +75,15 @@ class Plan(Case):
         return self.mesh
 
     @property
+    def reduced_corrector(self) -> Artifact | None:
+        """The file of the reduced corrector, if the case trains one."""
+        return None
+
+    def source_hashes(self) -> list[str]:
+        """Return the content hashes of `source` and of any reduced corrector."""
+        return [file.content_hash() for file in (self.source, self.reduced_corrector) if file]
+
+    @property
     def source_key(self) -> str:
         """A key for the settings that every question's results depend on."""
         return self.samples_key
@@ -118,10 +127,19 @@ class TrainedCase(Plan):
     @property
     def network(self) -> Artifact:
         """The file of the trained weights."""
-        settings = [self.portable_spec["network"], self.portable_spec["optimizer"]]
+        network = self.portable_spec["network"].copy()
+        network.pop("reduced_corrector", None)  # it is trained afterwards, and has its own file
+        settings = [network, self.portable_spec["optimizer"]]
         if self.spec.optimizer.loss:  # A user's loss may ask `batch.problem` for either.
             settings += [self.quantities_key, self.norm_key]
         return self.file("networks", "network", self.training_key, *settings)
+
+    @property
+    def reduced_corrector(self) -> Artifact | None:
+        if not self.spec.has_reduced_corrector:
+            return None
+        key = self.network.path.name, self.quantities_key, self.norm_key
+        return self.file("networks", "corrector", *key)
 
     @property
     def provenance_file(self) -> Artifact:
@@ -133,7 +151,7 @@ class TrainedCase(Plan):
 
     @property
     def source_key(self) -> str:
-        return self.network.path.name
+        return (self.reduced_corrector or self.network).path.name
 
     @property
     def training_key(self) -> Any:

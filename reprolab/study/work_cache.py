@@ -212,6 +212,6 @@ def cache_for(
         folder,
         job=job,
         root=plan.root,
-        sources=[plan.source.content_hash()],
+        sources=plan.source_hashes(),
         min_revision=max(min_revision, oldest_valid_revision(plan.spec, question_folder)),
     )

@@ -105,6 +105,12 @@ def _check_loss_weights(network: Network, optimizer: Optimizer, frames: int) -> 
             yield location, "needs a steady problem, and this spec has a time section"
 
 
+def _check_reduced_corrector(network: Network, frames: int) -> Iterator[SpecFault]:
+    if network.reduced_corrector and frames:
+        cause = "needs a steady problem, and this spec has a time section"
+        yield ("network", "reduced_corrector"), f"{cause}. Remove it to correct by Newton's method"
+
+
 def _check_ranks_against_mesh(
     network: Network,
     problem: ProblemSection,
@@ -175,6 +181,7 @@ CHECKS: tuple[Callable[..., Iterator[SpecFault]], ...] = (
     _check_ranks_against_mesh,
     _check_enrichment,
     _check_loss_weights,
+    _check_reduced_corrector,
     _check_network_input,
     _check_jacobians_have_bases,
     _check_fourier_neural_operator,

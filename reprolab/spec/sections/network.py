@@ -66,6 +66,8 @@ class AnyNetwork(Section):
     """Whether the network sees m, or w (needs an invertible transform). Callers always pass m."""
     seed: Index = 0
     """The random seed of the initial weights and of the batches."""
+    reduced_corrector: bool = False
+    """Whether to also train a corrector that needs no Jacobian. The problem must be steady."""
 
     @property
     def ranks(self) -> dict[str, int]:
@@ -183,6 +185,8 @@ class NoNetwork(Section):
     kind: Literal["none"] = "none"
     seed: Index = 0
     """This has no effect. It lets a study that varies `network.seed` include this kind."""
+    reduced_corrector: bool = False
+    """This has no effect either, since there is no prediction to correct."""
     input: ClassVar[str] = "m"
     ranks: ClassVar[dict[str, int]] = {}
 

@@ -43,6 +43,7 @@ class StoredNetwork(StoredCase):
     """A listed case that has a trained network."""
 
     network: Artifact
+    reduced_corrector: Artifact | None = None
 
 
 def write_index(
@@ -59,6 +60,8 @@ def write_index(
         # A `Plan` is a case of the current run, and is a `TrainedCase` if it has a network.
         if isinstance(case, TrainedCase | StoredNetwork):
             entry["network"] = f"networks/{case.network.path.name}"
+            if case.reduced_corrector:
+                entry["reduced_corrector"] = f"networks/{case.reduced_corrector.path.name}"
         entries.append(entry)
     write_json(
         root / INDEX_FILE, {"format": FORMAT_VERSION, "revision": revision, "networks": entries}
@@ -143,4 +146,8 @@ def _case_from_entry(root: Path, entry: dict[str, Any], revision: int) -> Stored
     )
     if not spec.has_network:
         return case
-    return StoredNetwork(**vars(case), network=locate_result_file(root, entry["network"]))
+    network = locate_result_file(root, entry["network"])
+    corrector = None
+    if spec.has_reduced_corrector:
+        corrector = locate_result_file(root, entry["reduced_corrector"])
+    return StoredNetwork(**vars(case), network=network, reduced_corrector=corrector)

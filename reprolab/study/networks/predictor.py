@@ -28,6 +28,7 @@ from reprolab.study.plan import TrainedCase
 
 if TYPE_CHECKING:
     from reprolab.fem import FemModel
+    from reprolab.model.reduced import ReducedCorrector
 
 
 class Predictor:
@@ -37,14 +38,17 @@ class Predictor:
     users' inputs to `warn_if_extrapolating` first.
     """
 
-    def __init__(self, stored: StoredNetwork | TrainedCase) -> None:
+    def __init__(self, stored: StoredNetwork | TrainedCase, with_corrector: bool = True) -> None:
         # `stored` belongs to a finished study or to the running one. Its `network` is the file of
-        # weights. The spec may name files of the user's, such as a Python module.
+        # weights. The spec may name files of the user's, such as a Python module. Without
+        # `with_corrector`, the file of any reduced corrector is not read, and need not exist yet.
         require_intact_user_files(stored.spec)
         self.number = stored.number
         self.spec = stored.spec
         self.layout = Layout(stored.spec, Mesh.load(stored.mesh))  # where each field sits in a row
         self.weights = stored.network.arrays()
+        corrector_file = stored.reduced_corrector if with_corrector else None
+        self.corrector_arrays = corrector_file.arrays() if corrector_file else None
         self._spec_snapshot = SpecSnapshot(stored.spec)  # with the contents of the user's files
         self.network = TrainedNetwork(stored.spec, self.layout, self.weights)
         # Each input is m = transform(w) of a random variable w, as in m = exp(w).
@@ -74,6 +78,19 @@ class Predictor:
 
         return build_model(self._spec_snapshot.restore(), self.layout)
 
+    @cached_property
+    def reduced_corrector(self) -> ReducedCorrector | None:
+        """The reduced corrector for `model`, if one was trained."""
+        return self.reduced_corrector_for(self.model) if self.corrector_arrays else None
+
+    def reduced_corrector_for(self, model: FemModel) -> ReducedCorrector | None:
+        """Bind the reduced corrector to a model of the same problem that the caller has already."""
+        if not self.corrector_arrays:
+            return None
+        from reprolab.fem.reduced.corrector import SteadyReducedCorrector
+
+        return SteadyReducedCorrector(model, self.corrector_arrays)
+
     def build_torch_module(self) -> SurrogateModule:
         spec = self._spec_snapshot.restore()
         return SurrogateModule(spec, self.layout, self.weights, self.warn_if_extrapolating)
@@ -97,6 +114,7 @@ class Predictor:
         moved._spec_snapshot = SpecSnapshot(moved.spec)
         moved.layout = layout
         moved.weights = self.weights | _transfer_encoders(self.weights, self.layout, layout)
+        moved.corrector_arrays = None  # its basis belongs to the training mesh
         try:
             moved.network = TrainedNetwork(moved.spec, layout, moved.weights)
         except RuntimeError as error:  # from `load_state_dict`
@@ -115,10 +133,10 @@ class Predictor:
     def __getstate__(self) -> dict[str, Any]:
         # A copy builds the model only if it needs one, and so may never load DOLFINx. It rebuilds
         # the network too, because the class of a user's module cannot be pickled.
-        return attributes_except(self, "model", "network")
+        return attributes_except(self, "model", "network", "reduced_corrector")
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        vars(self).update({"corrector_arrays": None} | state)  # earlier releases' pickles lack it
         self.network = TrainedNetwork(self._spec_snapshot.restore(), self.layout, self.weights)
 
 

@@ -36,11 +36,11 @@ from reprolab.study.samples.sample_sets import SampleSet
 SEEN_IN_TRAINING = "seen.training"
 SEEN_IN_VALIDATION = "seen.validation"
 _INPUT_HASH_LENGTH = 16  # a sample's hash is that of its inputs, followed by that of its solution
-# These settings may differ from the earlier network's. They only seed it or make its bases, or
-# belong to a user's module, whose weights are compared when they are loaded.
+# These settings may differ from the earlier network's. They only seed it, make its bases or correct
+# it, or belong to a user's module, whose weights are compared when they are loaded.
 _BASIS_FIELDS = ("basis_samples", "enrichment")
 _MODULE_FIELDS = ("path", "function", "parameters")
-_FREE_NETWORK_FIELDS = {"seed", *_BASIS_FIELDS, *_MODULE_FIELDS}
+_FREE_NETWORK_FIELDS = {"seed", "reduced_corrector", *_BASIS_FIELDS, *_MODULE_FIELDS}
 _FREE_GEOMETRY_FIELDS = {"boundaries", "regions"}  # they only name parts of the mesh
 # The sections that determine a network. The others may change without changing a starting point.
 _TRAINING_SECTIONS = Spec.model_fields.keys() - {"evaluation"}
@@ -95,6 +95,7 @@ def starting_point(network: Artifact) -> Artifact:
     del arrays["curve"]
     seen = _seen_samples(stored, root)
     settings = stored.spec.portable()
+    settings["network"].pop("reduced_corrector", None)  # it has no effect on the weights
     facts = {
         "spec": {name: settings[name] for name in settings if name in _TRAINING_SECTIONS},
         "validation_error": metadata["validation_error"],
