@@ -177,4 +177,6 @@ def _describe_training(plans: list[TrainedCase]) -> str:
     text = f"{len(steps)} network(s), at most {sum(steps.values()):,} steps in all"
     if jacobians:
         text += f", {sum(jacobians.values()):,} Jacobians"
+    if correctors := {plan.reduced_corrector for plan in plans if plan.reduced_corrector}:
+        text += f", {len(correctors)} reduced corrector(s)"
     return text

@@ -61,6 +61,11 @@ def _write_model(root: Path, number: int | None, path: Path) -> None:
         f"On trial inputs, it differs from the study's network by at most {difference:.1e} of the "
         "states' variation.\nIts predictions are uncorrected, and have no error estimate."
     )
+    if stored.reduced_corrector:
+        print(
+            "The file lacks the reduced corrector, which needs the finite element residual. The "
+            "study's MLflow model has it."
+        )
 
 
 def _write_data(root: Path, record: StudyRecord, run: RunRecord, path: Path) -> None:

@@ -29,6 +29,7 @@ _COMMON_PARTS = {
     "data": ("mesh", "data_train", "data_test", "data_shifted"),
     "audit": ("audit",),
     "network": ("weights",),
+    "corrector": ("reduced_corrector",),
 }
 # Numbers that are read from equal arrays can differ only by the round-off of summarizing them.
 # These tolerances are a choice, far above that round-off and far below any change that matters.

@@ -40,7 +40,9 @@ def write_plans(study: StudySpec, plans: list[Plan], root: Path) -> None:
     # The provenance file records what code and machine ran a case. For a trained case, it is the
     # network's own file.
     networks = [plan.provenance_file.path.stem for plan in plans]
-    write("train", [cases, networks], _revision(plans, "bases", "derivatives", "networks"))
+    networks += [plan.reduced_corrector.path.stem for plan in plans if plan.reduced_corrector]
+    trained_parts = "bases", "derivatives", "networks", "correctors"
+    write("train", [cases, networks], _revision(plans, *trained_parts))
     for question in questions():
         if asking := question.cases_asking(plans):
             write(

@@ -67,6 +67,8 @@ def describe_run(plan: Plan) -> RunRecord:
     notes = {}  # results that are text, not numbers
     if isinstance(plan, TrainedCase):
         files["weights"] = plan.network
+        if plan.reduced_corrector:
+            files["reduced_corrector"] = plan.reduced_corrector
         sample_sets = {"train": (plan.training, plan.spec.data.samples), **plan.tests}
         if plan.audit:  # a comparison of the user's solutions with ours; "cause" explains any gap
             files["audit"] = plan.audit

@@ -1,8 +1,8 @@
 """Save a trained neural network as an MLflow model that needs no pickle and no installed reprolab.
 
-The model's data is a small results folder: the weights, the mesh, the spec (the study's settings)
-and any of the user's files that the spec names. Beside these go a zip file of reprolab's source,
-and a copy of `loader.py`, which MLflow calls to load the model.
+The model's data is a small results folder: the weights, any reduced corrector, the mesh, the spec
+(the study's settings) and any of the user's files that the spec names. Beside these go a zip file
+of reprolab's source, and a copy of `loader.py`, which MLflow calls to load the model.
 """
 
 import shutil
@@ -59,7 +59,8 @@ def copy_model_data(data: Path, root: Path, run: RunRecord, revision: int) -> No
     numbers the version of reprolab's numerical methods that made the files.
     """
     spec = Spec.from_portable(run["spec"], root / USER_FILES_FOLDER)
-    names = [run["files"]["mesh"], run["files"]["weights"]]
+    roles = [role for role in ("mesh", "weights", "reduced_corrector") if role in run["files"]]
+    names = [run["files"][role] for role in roles]
     for path in spec.copied_files:
         # Take each of the user's files, and the files that it reads.
         for name in (Path(path.name), *dependencies_to_copy(path)):
@@ -67,10 +68,9 @@ def copy_model_data(data: Path, root: Path, run: RunRecord, revision: int) -> No
     for relative_name in names:
         (data / relative_name).parent.mkdir(parents=True, exist_ok=True)
         shutil.copyfile(locate_result_file(root, relative_name).path, data / relative_name)
-    mesh = locate_result_file(data, run["files"]["mesh"])
-    weights = locate_result_file(data, run["files"]["weights"])
+    mesh, *trained = (locate_result_file(data, run["files"][role]) for role in roles)
     # The index lists a results folder's networks. This one has only the network number 1.
-    write_index(data, [StoredNetwork(1, run["labels"], spec, mesh, revision, weights)], revision)
+    write_index(data, [StoredNetwork(1, run["labels"], spec, mesh, revision, *trained)], revision)
 
 
 def save_model(target: Path, data: Path) -> None:
@@ -80,8 +80,8 @@ def save_model(target: Path, data: Path) -> None:
     from mlflow.types import ParamSchema, ParamSpec
 
     write_bytes(data / _ARCHIVE, source_archive())
-    # The options of a prediction: whether Newton's method on the PDE corrects it, and to what
-    # relative error. The default tolerance, 0, stands for exactly one step.
+    # The options of a prediction: whether it is corrected, and to what relative error. The default
+    # tolerance, 0, stands for none.
     params = [ParamSpec("correct", "boolean", True), ParamSpec("tolerance", "double", 0.0)]
     # MLflow warns that there is no input example; with one, it would load and run every model.
     with (

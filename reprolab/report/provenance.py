@@ -13,6 +13,7 @@ _HASH_HEADINGS = {
     "data_train": "Training samples",
     "data_test": "Test samples",
     "weights": "Network's weights",
+    "reduced_corrector": "Reduced corrector",
 }
 # The settings of `evaluation` that concern only a network's predictions.
 _NETWORK_EVALUATION = {"norm", "tolerance", "bound", "out_of_distribution"}

@@ -25,12 +25,12 @@ FIRST_REVISION_WITH_WARNINGS = 7
 # Groups of parts. "data" are the solved samples, "audits" compare a user's solutions with ours,
 # "evaluations" are a neural network's test errors, and "controls" those of simple guesses instead.
 # "mesh_errors" are estimates of the discretization error. "bases" are SVD bases of the samples, and
-# "derivatives" the samples' Jacobians. "designs", "propagations" and "inferences" are results of
-# optimization, uncertainty propagation and Bayesian inference. One more part is the "report",
-# whose summary in words is the "verdict".
-TRAINING_PARTS = ("mesh", "data", "bases", "derivatives", "networks")
-_USING_JACOBIANS = ("derivatives", "evaluations", "controls", "designs")
-_USING_QUANTITIES = ("evaluations", "mesh_errors", "propagations", "inferences")
+# "derivatives" the samples' Jacobians. "correctors" are trained reduced correctors. "designs",
+# "propagations" and "inferences" are results of optimization, uncertainty propagation and Bayesian
+# inference. One more part is the "report", whose summary in words is the "verdict".
+TRAINING_PARTS = ("mesh", "data", "bases", "derivatives", "networks", "correctors")
+_USING_JACOBIANS = ("derivatives", "correctors", "evaluations", "controls", "designs")
+_USING_QUANTITIES = ("correctors", "evaluations", "mesh_errors", "propagations", "inferences")
 _USING_SOLVES = ("data", "audits", *_USING_JACOBIANS, *_USING_QUANTITIES)
 NUMERICAL_PARTS = tuple(dict.fromkeys((*TRAINING_PARTS, *_USING_SOLVES)))
 
@@ -309,6 +309,7 @@ def _unused_parts(spec: Spec) -> set[str]:
     is_used = {
         "audits": spec.has_stored_solutions,
         "derivatives": spec.needs_jacobians,
+        "correctors": spec.has_reduced_corrector,
         "designs": spec.asks("design"),
         "propagations": spec.asks("propagation"),
         "inferences": spec.asks("inference"),

@@ -4,6 +4,7 @@ Each check yields faults: a location in the spec, and a message. The arguments o
 are filled by name with the spec's sections, and a check is skipped if its section is absent.
 """
 
+import json
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -11,7 +12,7 @@ from reprolab.spec.parsing.document import Location
 from reprolab.spec.parsing.validation import SpecFault
 from reprolab.spec.question_sections import discover_questions
 from reprolab.spec.sections.inputs import Input
-from reprolab.spec.sections.network import Data
+from reprolab.spec.sections.network import Data, Network
 
 
 def check_without_distributions(sections: dict[str, Any]) -> Iterator[SpecFault]:
@@ -53,7 +54,22 @@ def _check_placement_is_given_once(data: Data, inputs: dict[str, Input]) -> Iter
         yield ("data", "at"), "is for a spec without inputs; give each input its own"
 
 
+def _check_reduced_corrector(
+    data: Data, network: Network, distributions: dict[str, Input]
+) -> Iterator[SpecFault]:
+    """Refuse to judge a corrector by solutions that may be another solver's, or another PDE's."""
+    inputs = [name for name in data.arrays if name in distributions]
+    if data.path and network.reduced_corrector and len(inputs) < len(data.arrays):
+        listed = ", ".join(f"{name}: {json.dumps(data.arrays[name])}" for name in inputs)
+        yield (
+            ("network", "reduced_corrector"),
+            f"needs this spec's finite element solutions, and {data.path.name} brings its own. To "
+            f"have its inputs solved, name them alone: data.arrays: {{{listed}}}",
+        )
+
+
 CHECKS: tuple[Callable[..., Iterator[SpecFault]], ...] = (
     _check_arrays_have_a_file,
     _check_placement_is_given_once,
+    _check_reduced_corrector,
 )

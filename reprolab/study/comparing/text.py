@@ -72,7 +72,9 @@ def _settings(groups: Sequence[Group]) -> str:
 
 
 def _setting_of(group: Group, name: str) -> str:
-    """Return the value as text. A stored spec leaves out the loss's weights that are zero."""
+    """Return the value as text. A stored spec leaves out later fields at their defaults."""
+    if name == "network.reduced_corrector":
+        return group.settings.get(name, "false")
     is_weight = group.has_network and name.startswith("optimizer.") and name.endswith("_weight")
     return group.settings.get(name, "0" if is_weight else "")
 

@@ -53,7 +53,7 @@ def export_model(
     Return the layout of its fields, and the largest difference between the file's predictions and
     the network's, as a fraction of the states' variation.
     """
-    predictor = Predictor(stored)
+    predictor = Predictor(stored, with_corrector=False)
     layout = predictor.layout
     m = _trial_inputs(predictor, sum(_CHECKED_BATCH_SIZES))
     expected = predictor(m)
