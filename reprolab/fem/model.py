@@ -70,6 +70,8 @@ class FemModel(ABC):
     quantities_need_solve = False
 
     def __init__(self, spec: Spec, layout: Layout, system_layout: Layout) -> None:
+        if layout.morph:
+            raise InputError("geometry.morph: the solver cannot move the mesh")
         self.spec = spec
         self.layout = layout
         self.mesh = layout.mesh

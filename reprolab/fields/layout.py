@@ -30,11 +30,13 @@ from reprolab.mesh.cells.mapping import CellMaps, lagrange_element
 from reprolab.mesh.cells.numbering import number_nodes, shape_function_values
 from reprolab.mesh.sets.periodic import PeriodicBoundaries
 from reprolab.spec.model import Spec
-from reprolab.spec.sections.geometry import Grid
+from reprolab.spec.sections.geometry import Grid, Motion
 from reprolab.spec.sections.inputs import FieldInput, Input, PiecewiseInput
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
+
+    from reprolab.fields.morph import Morph
 
 
 # A time step is posed as a steady problem with extra inputs. With u1 and u2 the states one and two
@@ -84,6 +86,9 @@ class Layout:
         For each input that is constant on rectangular blocks, their number along each axis.
     periodicity
         The identification of opposite sides. Its `axes` are empty unless the mesh is periodic.
+    morph
+        The displacement of the mesh as a function of the inputs, or None if the body never moves.
+        Every other position in a layout belongs to the unmoved body.
     times, end_time
         The saved times and the final time. They are empty and 0 for a steady problem.
     is_time_step
@@ -118,6 +123,7 @@ class Layout:
             inputs.append(self._input_field(name, input_spec, _total_size(inputs)))
         # With `named`, users see a dict of arrays by name, and otherwise the only field's array.
         self.inputs = FieldSet(tuple(inputs), named=spec.inputs is not None)
+        self.morph = self._build_morph(geometry.morph) if geometry.morph else None
 
         states: list[Field] = []
         for name, state in spec.problem.unknowns(mesh.dimension).items():
@@ -285,6 +291,11 @@ class Layout:
         weights = cell_weights[target_nodes, source_nodes] / cells_per_point[rows]
         matrix = sparse_matrix((weights.ravel(), (rows.ravel(), columns.ravel())), shape)
         return matrix[target.periodic_representatives] if averages_across_sides else matrix
+
+    def _build_morph(self, motions: dict[str, Motion]) -> Morph:
+        from reprolab.fields.morph import Morph  # it imports SciPy, which is slow to load
+
+        return Morph(motions, self.mesh, self.inputs, self.periodicity)
 
     def _input_field(self, name: str, input_spec: Input, start: int) -> Field:
         """Place an input at the vertices, or as a constant in each cell or zone (region or block).

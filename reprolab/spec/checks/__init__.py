@@ -21,6 +21,7 @@ from reprolab.spec.checks import (
     evaluation,
     geometry,
     inputs,
+    morph,
     network,
     problem,
     stored,
@@ -91,7 +92,7 @@ def cross_check(
 
 
 def _all_checks(arguments: dict[str, Any]) -> list[Check]:
-    checks = [*geometry.CHECKS, *inputs.CHECKS, *problem.CHECKS]
+    checks = [*geometry.CHECKS, *morph.CHECKS, *inputs.CHECKS, *problem.CHECKS]
     if "problem" in arguments:
         checks += problem_kinds()[arguments["problem"].kind].checks
     checks += [*time.CHECKS, *network.CHECKS, *training.CHECKS]

@@ -35,7 +35,7 @@ def setting_warnings(spec: Spec, outline: Outline) -> Iterator[str]:
     if spec.inputs and not problem.has_opaque_form:
         used = {name for _, text in spec.expressions() for name in variables(text)}
         for name in spec.distributions:
-            if name not in used:
+            if name not in used | geometry.morph_variables:
                 yield f"the problem does not use the input {name}."
 
 

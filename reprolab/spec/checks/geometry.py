@@ -13,7 +13,7 @@ from reprolab.spec.mesh_outline import Outline
 from reprolab.spec.parsing.validation import SpecFault
 from reprolab.spec.resources import limits
 from reprolab.spec.sections.evaluation import Evaluation
-from reprolab.spec.sections.geometry import Cad, Geometry
+from reprolab.spec.sections.geometry import Cad, Geometry, Plate
 from reprolab.spec.sections.inputs import Input, PiecewiseInput
 
 USE_UNIFORM_REFINEMENT = "Give a number of halvings instead"
@@ -21,12 +21,17 @@ _REFINE = ("geometry", "refine")
 
 
 def with_default_curving(sections: dict[str, Any]) -> Geometry:
-    """Return the geometry section, with a default for the field `curved` of a CAD part.
+    """Return the geometry section, with a default for the field `curved`.
 
-    By default, the cells are curved if the elements of any unknown field have a degree above 1.
+    By default, the cells of a CAD part, and of a plate with holes whose shape varies, are curved if
+    the elements of any unknown field have a degree above 1.
     """
     geometry: Geometry = sections["geometry"]
-    if not isinstance(geometry, Cad) or geometry.curved is not None or "problem" not in sections:
+    if isinstance(geometry, Plate):
+        is_open = geometry.morph and geometry.holes and "curved" not in geometry.model_fields_set
+    else:
+        is_open = isinstance(geometry, Cad) and geometry.curved is None
+    if not is_open or "problem" not in sections:
         return geometry
     # `unknowns` takes the mesh's dimension, which does not affect the degrees.
     degree = max(state.degree for state in sections["problem"].unknowns(3).values())

@@ -9,28 +9,43 @@ quantity's *offset* is its value for a uniform state at the reference level, suc
 """
 
 import math
+from collections.abc import Iterator
 from itertools import combinations
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
-from pydantic import Discriminator, Field, Tag, ValidationInfo, field_validator, model_validator
+from pydantic import (
+    BeforeValidator,
+    Discriminator,
+    Field,
+    Tag,
+    ValidationInfo,
+    WithJsonSchema,
+    field_validator,
+    model_validator,
+)
 
+from reprolab.spec.expressions.parser import variables
 from reprolab.spec.resources import limits
 from reprolab.spec.sections.base import (
     Condition,
     Count,
     Index,
+    InputExpression,
     Name,
     Number,
     Positive,
     Section,
     SectionWithFile,
     Tolerance,
+    Vector,
     by_kind,
 )
 
 # The name of the whole boundary.
 EVERYWHERE = "everywhere"
+# The key of `morph` under which a formula moves every point of the body.
+DOMAIN = "domain"
 # The names of a box's sides at the low and the high end of x, y and z.
 SIDES = (("left", "right"), ("bottom", "top"), ("front", "back"))
 
@@ -61,6 +76,26 @@ Refine = Annotated[
 ]
 
 
+class AlongNormal(Section):
+    """A motion of a boundary along its normal."""
+
+    normal: InputExpression
+    """The distance, outward from the body. It may use inputs and the unmoved position."""
+
+
+# A displacement vector, which in 1D needs no list, or a motion along the normal.
+Motion = Annotated[
+    Annotated[
+        Vector,
+        BeforeValidator(lambda value: value if isinstance(value, list | tuple) else [value]),
+        Tag("<values>"),
+    ]
+    | Annotated[AlongNormal, Tag("<list>")],
+    Discriminator(lambda value: "<list>" if isinstance(value, dict | AlongNormal) else "<values>"),
+    WithJsonSchema({"type": ["number", "string", "array", "object"]}),
+]
+
+
 class AnyGeometry(Section):
     """The fields that every kind of geometry has."""
 
@@ -72,6 +107,21 @@ class AnyGeometry(Section):
     """New regions by name. Each has the cells whose centres meet a condition in x, y, z."""
     refine: Refine = 0
     """How many times every cell's edges are halved, or the settings of adaptive refinement."""
+    morph: dict[Name, Motion] = {}
+    """The displacement of each boundary that moves, or else that of the whole `domain`."""
+
+    def morph_formulas(self) -> Iterator[tuple[tuple[str | int, ...], str]]:
+        """Yield the formulas of `morph`, with their key paths in the spec."""
+        for name, motion in self.morph.items():
+            if isinstance(motion, AlongNormal):
+                yield ("geometry", "morph", name, "normal"), motion.normal
+            else:
+                yield from ((("geometry", "morph", name, i), text) for i, text in enumerate(motion))
+
+    @property
+    def morph_variables(self) -> set[str]:
+        """The names in the formulas of `morph`, apart from the coordinates."""
+        return {name for _, text in self.morph_formulas() for name in variables(text)} - {*"xyz"}
 
     @property
     def adaptive(self) -> Adaptive | None:
