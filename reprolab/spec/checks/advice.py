@@ -19,6 +19,8 @@ def setting_warnings(spec: Spec, outline: Outline) -> Iterator[str]:
             "the mesh is graded, so the nodal norm weighs its small cells too much and may "
             "understate errors. Set evaluation.norm: L2."
         )
+    if spec.network.reduced_corrector and not spec.has_network:
+        yield "network.reduced_corrector has no effect with kind: none, which predicts nothing."
     # Each kind of problem adds warnings of its own.
     yield from problem.advice(_names_in_point_quantities(spec))
     if isinstance(geometry, Cad) and geometry.curved and degree == 1:
