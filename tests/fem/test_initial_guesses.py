@@ -18,7 +18,7 @@ def cubic_model(folder, **solver):
         geometry={"kind": "grid", "cells": [4]},
         prior=None,
         inputs={"s": {"kind": "uniform", "low": 0.1, "high": 0.3}},
-        problem={"reaction": "u**3 - u", "source": "s"},
+        problem={"diffusivity": 1, "reaction": "u**3 - u", "source": "s"},
         solver={"initial": 1, **solver},
         evaluation={"quantities": {"middle": {"kind": "point", "at": [0.5]}}},
     )._model
