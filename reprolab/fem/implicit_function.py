@@ -16,6 +16,7 @@ import numpy as np
 
 from reprolab.base.api_lock import api_lock
 from reprolab.base.arrays import Array
+from reprolab.errors import prefix_errors
 from reprolab.fem.engine.equations import Equations
 from reprolab.fem.engine.lane_backend import LaneEquations
 from reprolab.fem.solvers import corrector
@@ -151,6 +152,7 @@ class EquationsAtGuess(ImplicitFunction):
     @api_lock()
     def residual_jvp(self, z: Array, directions: Sequence[Array]) -> Array:
         """Return D(H)[directions] at z. Without directions, that is H(z)."""
+        self._check_shapes(z)
         if not _has_one_vector_each(z, directions):
             return super().residual_jvp(z, directions)
         points, *rows = (_broadcast_to_rows(array, z.shape[:-1]) for array in (z, *directions))
@@ -170,6 +172,13 @@ class EquationsAtGuess(ImplicitFunction):
         if size > self.input_size:
             parts.append(products.state_gradients(points, weights, rows))
         return np.hstack(parts).reshape(*z.shape[:-1], size)
+
+    def _check_shapes(self, z: Array) -> None:
+        """Raise an InputError, which names the sample, if a morph inverts a cell."""
+        if moving_mesh := self._model.system.variables.moving_mesh:
+            for row, point in enumerate(z.reshape(-1, z.shape[-1])):
+                with prefix_errors(f"sample {row}"):
+                    moving_mesh.check(point)
 
 
 def _has_one_vector_each(z: Array, vectors: Sequence[Array]) -> bool:

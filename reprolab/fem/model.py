@@ -70,8 +70,6 @@ class FemModel(ABC):
     quantities_need_solve = False
 
     def __init__(self, spec: Spec, layout: Layout, system_layout: Layout) -> None:
-        if layout.morph:
-            raise InputError("geometry.morph: the solver cannot move the mesh")
         self.spec = spec
         self.layout = layout
         self.mesh = layout.mesh
@@ -132,6 +130,11 @@ class FemModel(ABC):
     @abstractmethod
     def warm_start_state(self) -> Array | None:
         """The state from which all solves start, if any. Reading it does the one-off set-up."""
+
+    def has_valid_shape(self, m: Array) -> Array:
+        """Return for each sample whether `geometry.morph`, if there is one, inverts no cell."""
+        moving_mesh = self.system.variables.moving_mesh
+        return moving_mesh.is_valid(m) if moving_mesh else np.ones(len(m), bool)
 
     @abstractmethod
     def check_well_posed(self, m: Array, u: Array) -> None:
@@ -352,6 +355,12 @@ class FemModel(ABC):
             name: build_functional(name, quantity, self.system, signs)
             for name, quantity in settings.items()
         }
+
+    def _nan_if_inverted(self, m: Array, values: Array) -> Array:
+        """Return the values, a row for each sample, with NaN for those with an inverted cell."""
+        if not self.layout.morph:
+            return values
+        return np.where(self.has_valid_shape(m)[:, None], values, np.nan)
 
     def _check_solution(self, m: Array, u: Array) -> None:
         """Warn if one sample's solution of the system may be meaningless."""

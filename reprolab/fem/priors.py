@@ -52,6 +52,7 @@ def build_prior(spec: Spec, transforms: Transforms, variables: Variables) -> Pri
 
 def _assemble(spec: FieldInput, part: Field, variables: Variables) -> FieldMatrices:
     """Assemble the matrices of one random input, whose place on the mesh `part` describes."""
+    variables = variables.unmoved  # a random field belongs to the unmoved body
     domain = variables.domain
     vertices = variables.layout.lagrange_field(1)
     space = Space(domain, [vertices])

@@ -68,8 +68,7 @@ class SteadyModel(FemModel):
         if check_loads:
             self._warn_of_narrow_features()
             if spec.problem.has_springs:  # elastic supports, maybe too soft to hold the body still
-                stiffness = self.system.jacobian(self.system.variables.row(self.central_inputs))
-                self.system.constraints.rigid_body_modes.warn_of_soft_modes(stiffness)
+                self._warn_of_soft_springs()
 
     @property
     def warm_start_state(self) -> Array | None:
@@ -131,7 +130,7 @@ class SteadyModel(FemModel):
         """Return du/dm times each row of a sample's `directions`, for each sample's solution u."""
 
         def differentiate(equations: Equations, row: int) -> Array:
-            z = self.system.variables.row(m[row], u[row])
+            z = np.concatenate([m[row], u[row]])
             return tangents(equations, u[row], -self.partials.jvp(z, [], directions[row]))
 
         return self.engine.run_each(differentiate, m, labels)
@@ -169,7 +168,7 @@ class SteadyModel(FemModel):
 
     def quantities_at(self, m: Array, u: Array) -> Array:
         columns = [functional(m, u) for functional in self.quantities.values()]
-        return np.reshape(columns, (len(columns), len(m))).T
+        return self._nan_if_inverted(m, np.reshape(columns, (len(columns), len(m))).T)
 
     @np.errstate(all="ignore")
     def evaluate_with_gradients(self, m: Array, columns: Sequence[int]) -> tuple[Array, Array]:
@@ -188,7 +187,8 @@ class SteadyModel(FemModel):
 
     def quantity_partials(self, m: Array, u: Array, column: int) -> tuple[Array, Array]:
         functional = list(self.quantities.values())[column]
-        return functional.input_gradients(m, u), functional.state_gradients(m, u)
+        by_inputs, by_state = functional.input_gradients(m, u), functional.state_gradients(m, u)
+        return self._nan_if_inverted(m, by_inputs), self._nan_if_inverted(m, by_state)
 
     # Correcting, and estimating errors
 
@@ -300,6 +300,12 @@ class SteadyModel(FemModel):
             self._check_solution(m, result.u)  # warns if the solution may be meaningless
         functionals = self.quantities if quantities else {}
         return build_correction(m, guess, result, self.states.names, functionals)
+
+    def _warn_of_soft_springs(self) -> None:
+        system, m = self.system, self.central_inputs
+        if self.has_valid_shape(m[None]).all():
+            stiffness = system.jacobian(system.variables.row(m))
+            system.constraints.rigid_body_modes.at(m).warn_of_soft_modes(stiffness)
 
     def _build_norm(self, name: str) -> Norm:
         return Norm(name, self.system)

@@ -2,8 +2,9 @@
 
 An assembler prepares everything that does not change, and is then called with a *row*: one flat
 array that holds a sample's inputs m followed by its state u, from which the form's coefficients
-take their values. Results are in reprolab's order of values, which differs from DOLFINx's. The
-*load* is the factor on the external forces, which is below 1 only during load stepping.
+take their values. `variables.row` builds it, and appends the coordinates of a mesh that moves.
+Results are in reprolab's order of values, which differs from DOLFINx's. The *load* is the factor on
+the external forces, which is below 1 only during load stepping.
 
 `variables` holds the problem's mesh, its function spaces and the UFL functions of m and u. In a
 `Space`, `entry_of_dof` gives our index of each DOLFINx degree of freedom, and `cell_entries` gives
@@ -63,6 +64,7 @@ class Assembler:
         Both arrays have a column for each lane, or hold a single sample. The calls leave out the
         integrals that DOLFINx must assemble. Raises a LaneCompileError if they cannot be compiled.
         """
+        self._require_coordinates(rows)
         return [loop.bind(out, rows, traces) for loop in self._lane_loops]
 
     def assemble_rows(self, rows: Array) -> Array:
@@ -98,6 +100,7 @@ class Assembler:
 
         The caller then lets DOLFINx assemble the remaining integrals.
         """
+        self._require_coordinates(row)
         row = np.ascontiguousarray(row, float)
         values = np.empty(self.size) if out is None else out
         values.fill(0)
@@ -111,6 +114,11 @@ class Assembler:
             self._variables.domain.load.value = load
             self._variables.copy_to_dolfinx(row)
         return values
+
+    def _require_coordinates(self, row: Array) -> None:
+        """Keep the compiled loops from reading past the end of a row."""
+        if self._variables.moving_mesh and len(row) < self._variables.row_size:
+            raise ValueError("the row lacks the mesh's coordinates; build it with `variables.row`")
 
     def _create_lane_buffers(
         self, row_size: int, is_single_sample: bool

@@ -53,6 +53,7 @@ _LANE_FUNCTIONS = {  # those that lanes.hpp defines
 # c the constants. It is never inlined, so that both loops run the same machine code.
 _SOURCE_TEMPLATE = """#include "lanes.hpp"
 constexpr int AXES = {axes}, POINTS = {points}, VALUES = {values}, ENTRIES = {entries};
+constexpr bool MOVES = {moves:d};
 extern "C" {{ const char *used_coefficients = "{used_coefficients}"; }}
 static __attribute__((noinline, noipa)) void kernel(
     Lanes *__restrict A, const Lanes *__restrict w, const Lanes *__restrict c,
@@ -131,7 +132,7 @@ class LaneLoop:
             "cell_count": len(first.facets),
             "facets": first.facets,  # each facet's number in its cell, or 0 in a cell integral
             "points": first.domain.points,
-            "cell_points": first.cell_points,
+            "cell_points": first.geometry_table,
             "cell_values": np.hstack(list(map(CellLoop.value_indices, loops, used))),
             "positions": first.positions,  # the indices of the output to which each cell adds
         }
@@ -173,9 +174,10 @@ def syntax_trees(loop: CellLoop) -> tuple[list[int], list[Any]]:
 def _compile(loops: list[CellLoop], target: SimdTarget) -> ctypes.CDLL:
     point_count = loops[0].cell_points.shape[1]
     entry_count = loops[0].positions.shape[1]
-    is_affine = loops[0].domain.mesh.is_affine
+    mesh, moves = loops[0].domain.mesh, loops[0].coordinate_indices is not None
+    is_affine = mesh.is_affine and (mesh.is_simplicial or not moves)  # as a parallelogram may bend
     signatures = [loop.form.signature() for loop in loops]
-    key = signatures, point_count, entry_count, is_affine, _GENERATOR_HASH
+    key = signatures, point_count, entry_count, is_affine, moves, _GENERATOR_HASH
     unroll = [_UNROLL_FLAG] if entry_count <= _MAX_UNROLLED_ENTRIES else []
     return target.library(key, partial(_generate_source, loops, is_affine), *_KERNEL_FLAGS, *unroll)
 
@@ -195,6 +197,7 @@ def _generate_source(loops: list[CellLoop], is_affine: bool) -> str:
         body += f"w += {value_count}, c += {len(loop.constants(load=1))};\n"  # the next loop's data
     return _SOURCE_TEMPLATE.format(
         axes=loops[0].domain.mesh.dimension,
+        moves=loops[0].coordinate_indices is not None,
         points=loops[0].cell_points.shape[1],
         values=total_values,
         entries=loops[0].positions.shape[1],

@@ -2,15 +2,16 @@
 
 A loop evaluates one element kernel on each of its cells. Its tables say where the kernel's inputs
 come from and where its results go, so that assembling needs no search. The form's coefficients
-read their values from a *row*, one flat array with a sample's inputs followed by its state. The
-*load* is a constant of the form that scales the external forces during load stepping.
+read their values from a *row*, one flat array with a sample's inputs followed by its state. If the
+mesh moves, its coordinates are read from the row too. The *load* is a constant of the form that
+scales the external forces during load stepping.
 
 A loop can run in plain C (native/cell_loop.c), or be compiled to SIMD code by `kernels.py`.
 `Variables` holds the UFL functions of the inputs and the state, and their mesh, the `Domain`.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -28,7 +29,7 @@ from reprolab.fem.native.lanes import SOURCE_FOLDER
 _DECLARATION = """void cell_loop(
     uintptr_t kernel, const double *constants, const double *row, double *out,
     int64_t cell_count, const int32_t *facets, const double *points,
-    const int32_t *cell_points, int point_count,
+    int axes, const int32_t *cell_points, int point_count,
     const int32_t *cell_values, int value_count,
     const int32_t *positions, int entry_count);"""
 
@@ -47,6 +48,13 @@ class CellLoop:
     cell_points: Array  # indices into the points of the mesh
     coefficient_indices: dict[Any, Array]  # by coefficient: where the row has each cell's values
     positions: Array  # the index in the output of each entry of the element tensor
+    # If the mesh moves: where the row has each cell's coordinates, as (cells, points * axes).
+    coordinate_indices: Array | None = None
+
+    @property
+    def geometry_table(self) -> Array:
+        """The table by which the compiled loops find each cell's coordinates."""
+        return self.cell_points if self.coordinate_indices is None else self.coordinate_indices
 
     def constants(self, load: float) -> Array:
         """Return the values of the form's constants as one flat array, at this load."""
@@ -85,12 +93,16 @@ class CellLoop:
         form = compiled.ufcx_form
         used = [form.original_coefficient_positions[i] for i in range(form.num_coefficients)]
         pointer = module.ffi.from_buffer  # whose result keeps its array alive
+        is_fixed = self.coordinate_indices is None
         arguments = [
             len(self.facets),
             pointer("int32_t[]", self.facets),
-            pointer("double[]", self.domain.points),
+            pointer("double[]", self.domain.points) if is_fixed else module.ffi.NULL,
+            self.domain.mesh.dimension,
+            pointer("int32_t[]", self.geometry_table),
+            self.cell_points.shape[1],
         ]
-        for table in (self.cell_points, self.value_indices(used), self.positions):
+        for table in (self.value_indices(used), self.positions):
             arguments += [pointer("int32_t[]", table), table.shape[1]]
         return module, compiled, arguments
 
@@ -124,9 +136,11 @@ def build_loops(
             coefficient: as_int32(variables.cell_entries(coefficient)[cells])
             for coefficient in kernel_form.coefficients()
         }
-        loops.append(
-            CellLoop(kernel_form, region, domain, cells, facets, cell_points, indices, positions)
-        )
+        loop = CellLoop(kernel_form, region, domain, cells, facets, cell_points, indices, positions)
+        if variables.moving_mesh:
+            in_row = as_int32(variables.cell_entries(variables.coordinates)[cells])
+            loop = replace(loop, coordinate_indices=in_row)
+        loops.append(loop)
     return loops
 
 

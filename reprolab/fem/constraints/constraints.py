@@ -10,6 +10,7 @@ one point) can fix. Unless noted, methods also accept a leading batch axis.
 """
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import ufl
@@ -53,6 +54,7 @@ class Constraints:
         self._variables = variables
         layout, domain = variables.layout, variables.domain
         flow = FlowBoundary(problem, variables) if problem.is_incompressible_flow else None
+        self._flow = flow
         self.conditions = flow.conditions if flow else dirichlet_conditions(problem, variables)
         # A component given as `null` is left free, but that cannot undo an earlier condition.
         check_nulls(self.conditions)
@@ -65,14 +67,14 @@ class Constraints:
         ]
         if flow:
             assignments += flow.corner_assignments()
-        self.dirichlet = PrescribedValues(assignments, layout)
+        self.dirichlet = PrescribedValues(assignments, variables)
         self.periodic = PeriodicConstraints(layout.states)
         # Both points of a periodic pair set one entry. With the points in reverse order, the entry
         # gets the other point's value, so the two can be compared.
         self._opposite_dirichlet = None
         if self.periodic and assignments:
             reversed_assignments = [replace(each, points=each.points[::-1]) for each in assignments]
-            self._opposite_dirichlet = PrescribedValues(reversed_assignments, layout)
+            self._opposite_dirichlet = PrescribedValues(reversed_assignments, variables)
 
         self._dirichlet_entries = self.dirichlet.entries
         self._eliminated_entries = self.dirichlet.entries  # A closed flow adds one pressure.
@@ -89,7 +91,7 @@ class Constraints:
             )
 
         self.free = ~np.isin(np.arange(variables.space.size), self._eliminated_entries)
-        self.rigid_body_modes = RigidBodyModes(layout, self.free.copy())
+        self.rigid_body_modes = RigidBodyModes(layout, self.free.copy(), variables.moving_mesh)
         self.free[self.periodic.repeated] = False
 
     def dirichlet_sides(self, state: Field, component: int) -> Array:
@@ -97,11 +99,20 @@ class Constraints:
         return constrained_sides(self.conditions, state, component)
 
     def values(self, m: Array) -> Array:
-        """Return g(m). Raise an InputError if it violates a mass balance or the periodicity."""
+        """Return g(m). Raise an InputError if it violates a mass balance or the periodicity.
+
+        A morph that tilts a flow's slip wall is refused here too.
+        """
+        moving_mesh = self._variables.moving_mesh
+        if moving_mesh:
+            moving_mesh.check(m)
         values = self.dirichlet.values(m)
+        if moving_mesh and self._flow:
+            for inputs in moving_mesh.distinct(m):
+                self._flow.check_slip_walls(moving_mesh.points(inputs))
         for balance in self._mass_balances:
-            for sample_values in np.atleast_2d(values):
-                balance.check(sample_values)
+            for inputs, sample_values in zip(*np.atleast_2d(m, values), strict=True):
+                balance.check(inputs, sample_values)
         if self._opposite_dirichlet:
             mismatch = self.periodic.why_not_periodic(self.dirichlet, self._opposite_dirichlet, m)
             if mismatch:
@@ -156,8 +167,9 @@ class Constraints:
         domain, layout = variables.domain, variables.layout
         velocity, pressure = layout.states
         v, q = variables.v.values()  # the test functions of the velocity and of the pressure
-        # The net outflow through the whole boundary is `outflow_weights @ u`.
-        outflow_weights = VectorAssembler(ufl.dot(v, domain.n) * domain.ds(), variables)()
+        # The net outflow through the whole boundary is this vector times u.
+        assemble_outflow = VectorAssembler(ufl.dot(v, domain.n) * domain.ds(), variables)
+        unmoved_row = variables.unmoved_row(np.zeros(layout.inputs.size))
         velocity_bodies = body_of_each_point(layout, velocity)
         pressure_bodies = body_of_each_point(layout, pressure)
         bodies_with_openings = velocity_bodies[domain.points_on(velocity, open_sides)]
@@ -166,14 +178,14 @@ class Constraints:
         for body in np.unique(pressure_bodies):
             in_body = pressure_bodies == body
             entries = velocity.entries(np.flatnonzero(velocity_bodies == body))
-            outflow = np.zeros_like(outflow_weights)
-            outflow[entries] = outflow_weights[entries]
+            outflow_at = partial(_outflow_of_body, assemble_outflow, entries)
+            outflow, _ = outflow_at(unmoved_row)
             closed = body not in bodies_with_openings or is_closed(outflow, dirichlet_entries)
             pin = single_pin(self.conditions, pressure, in_body, closed)
             if not closed:
                 continue
             self._mass_balances.append(
-                MassBalance(layout, dirichlet_entries, outflow, in_body.sum(), pin)
+                MassBalance(variables, dirichlet_entries, outflow_at, in_body.sum(), pin)
             )
             if pin:
                 continue
@@ -183,6 +195,19 @@ class Constraints:
                     f"{format_point(pressure.coordinates[in_body][0])} is closed and joined to "
                     "no other. Give its pressure a value at one point"
                 )
+            if variables.moving_mesh:
+                raise InputError(
+                    "geometry.morph: the flow is closed, and the level of its pressure cannot be "
+                    "set by a mean over a body that moves. Give the pressure a value at one point "
+                    "in problem.dirichlet"
+                )
             volumes = VectorAssembler(q * domain.dx(), variables)()[pressure.row_slice]
             self.mean_pressure = pressure.row_slice, volumes / volumes.sum()
             self._eliminated_entries = np.append(dirichlet_entries, pressure.start)
+
+
+def _outflow_of_body(assemble: VectorAssembler, entries: Array, row: Array) -> tuple[Array, float]:
+    """Return the outflow, as `MassBalance` takes it, of the body with these velocity entries."""
+    weights = np.zeros(assemble.size)
+    weights[entries] = assemble(row)[entries]
+    return weights, 0.0

@@ -62,6 +62,26 @@ class FlowBoundary:
         self.open_sides = self._boundary[~self._is_shut(self.conditions)]
         self.pressures = [self._on_open_sides(pressure) for pressure in self.pressures]
         self._refuse_slanted_slip_walls()
+        # On these sides, some components are prescribed and no pressure is.
+        is_prescribed = self._is_prescribed(self.conditions)
+        is_partial = is_prescribed.any(axis=1) & ~is_prescribed.all(axis=1)
+        for pressure in self.pressures:
+            is_partial &= ~np.isin(self._boundary, pressure.sides)
+        self._slip_sides = self._boundary[is_partial]
+        self._may_cross_slip_sides = self._crosses[is_partial]
+
+    def check_slip_walls(self, points: Array) -> None:
+        """Raise an InputError if a slip wall is tilted when the mesh has moved to these points."""
+        if not len(self._slip_sides):
+            return
+        crosses = np.abs(self._domain.unit_normals(self._slip_sides, points)) > _NORMAL_TOLERANCE
+        tilted = self._slip_sides[(crosses & ~self._may_cross_slip_sides).any(axis=1)]
+        for condition in reversed(self._velocity_conditions(self.conditions)):
+            if np.isin(condition.sides, tilted).any():
+                raise InputError(
+                    f"geometry.morph tilts '{condition.key}'. A slip wall must stay at right "
+                    "angles to an axis, or the free component would flow through it"
+                )
 
     def corner_assignments(self) -> list[Assignment]:
         """Return zero velocities for the walls, which override a lid or inlet at shared corners.

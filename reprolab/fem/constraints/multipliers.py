@@ -6,6 +6,7 @@ constraint. The one exception is a value at a single point, a *pin*, in a closed
 part of the mesh where the other equations imply the missing one. See `pressure_nullspace`.
 """
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -126,9 +127,16 @@ def _check_pins(
     offset`. The body is closed if only prescribed entries of u contribute to that.
     """
     layout = variables.layout
-    arguments = variables.row(np.ones(layout.inputs.size))  # All inputs are 1, and all states 0.
+    arguments = variables.unmoved_row(np.ones(layout.inputs.size))  # Inputs are 1, and states 0.
     bodies = body_of_each_point(layout, multiplier)
-    jacobian = MatrixAssembler(derivative(form, variables.state), variables)(arguments)
+    assemble_jacobian = MatrixAssembler(derivative(form, variables.state), variables)
+    assemble_residual = VectorAssembler(form, variables)
+    jacobian = assemble_jacobian(arguments)
+
+    def outflow_at(equations: Array, row: Array) -> tuple[Array, float]:
+        weights = -assemble_jacobian(row)[equations].sum(axis=0)
+        return weights, -assemble_residual(row)[equations].sum()
+
     balances = []
     for body in np.unique(bodies[np.array([pin.point for pin in pins])]):
         in_body = bodies == body
@@ -139,6 +147,6 @@ def _check_pins(
         # This raises an InputError for a second pin, or for any pin in a body that is not closed.
         pin = single_pin(pins, multiplier, in_body, is_closed(outflow, dirichlet_entries))
         if is_affine:
-            offset = -VectorAssembler(form, variables)(arguments)[rows].sum()
-            balances.append(MassBalance(layout, dirichlet_entries, outflow, len(rows), pin, offset))
+            of_body = partial(outflow_at, rows)
+            balances.append(MassBalance(variables, dirichlet_entries, of_body, len(rows), pin))
     return balances

@@ -9,12 +9,15 @@ points imply the missing one. u is the flat vector of all the unknown fields (st
 *entry* is an index into it.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from reprolab.base.arrays import Array
 from reprolab.base.text import format_point
 from reprolab.errors import InputError
 from reprolab.fem.constraints.dirichlet import DirichletCondition
+from reprolab.fem.forms.variables import Variables
 from reprolab.fields.field_sets import Field
 from reprolab.fields.layout import Layout
 
@@ -37,38 +40,47 @@ _NEGLIGIBLE_WEIGHT = 1e-9
 class MassBalance:
     """Checks that the Dirichlet values of a closed body carry no net flow.
 
-    The body's net outflow is `outflow @ u + offset`. Only `dirichlet_entries` contribute to it.
-    `offset` is the part that does not depend on u, as from a source term in a user's weak form.
+    `outflow` maps a row of `variables` to (weights, offset), and the body's net outflow is
+    `weights @ u + offset`. Only `dirichlet_entries` contribute to it. The offset comes from a
+    source term in a user's weak form. Both depend on the row only through the mesh's coordinates.
     `num_pressures` is the number of the body's pressure nodes.
     """
 
     def __init__(
         self,
-        layout: Layout,
+        variables: Variables,
         dirichlet_entries: Array,
-        outflow: Array,
+        outflow: Callable[[Array], tuple[Array, float]],
         num_pressures: int,
         pin: DirichletCondition | None,
-        offset: float = 0.0,
     ) -> None:
+        layout = variables.layout
         # The same label for all the components at one point.
         labels = [
             state.start + np.arange(state.size) // state.components for state in layout.states
         ]
         self._point_labels = np.concatenate(labels)[dirichlet_entries]
-        self._weights = outflow[dirichlet_entries]
+        self._variables = variables
+        self._dirichlet_entries = dirichlet_entries
+        self._outflow = outflow
+        self._unmoved_outflow = outflow(variables.unmoved_row(np.ones(layout.inputs.size)))
         self._num_pressures = num_pressures
         self._pin = pin
-        self._offset = offset
 
-    def check(self, dirichlet_values: Array) -> None:
-        """Raise an InputError if one sample's values are out of balance."""
-        flows = self._weights * dirichlet_values
+    def check(self, m: Array, dirichlet_values: Array) -> None:
+        """Raise an InputError if the values at one sample's inputs m are out of balance."""
+        variables = self._variables
+        weights, offset = self._unmoved_outflow
+        if variables.moving_mesh:  # In a time step, m lacks the earlier states.
+            padded = np.pad(m, (0, variables.layout.inputs.size - len(m)))
+            weights, offset = self._outflow(variables.row(padded))
+        weights = weights[self._dirichlet_entries]
+        flows = weights * dirichlet_values
         # Along a slanted wall, the flows of the components at one point cancel.
-        crossing = np.abs(np.bincount(self._point_labels, flows)).sum() + abs(self._offset)
+        crossing = np.abs(np.bincount(self._point_labels, flows)).sum() + abs(offset)
         allowed = _CROSSING_TOLERANCE * crossing + _SLIDING_TOLERANCE * np.abs(flows).sum()
-        scale = np.abs(self._weights).max(initial=0) * np.abs(dirichlet_values).sum()
-        net = flows.sum() + self._offset
+        scale = np.abs(weights).max(initial=0) * np.abs(dirichlet_values).sum()
+        net = flows.sum() + offset
         leak = f"a net flow of {abs(net):.3g} {'out of' if net > 0 else 'into'} a closed domain"
         if abs(net) > allowed + _MESH_FILE_TOLERANCE * scale:
             raise InputError(

@@ -12,8 +12,11 @@ and `state.cells` has the nodes of each cell.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import combinations
+from typing import Self, cast
 
 import numpy as np
 from scipy.linalg import null_space
@@ -23,6 +26,7 @@ from reprolab.base.arrays import Array
 from reprolab.base.text import format_point
 from reprolab.errors import warn
 from reprolab.fem.constraints.pressure_nullspace import body_of_each_point
+from reprolab.fem.forms.moving_mesh import MovingMesh
 from reprolab.fields.field_sets import Field
 from reprolab.fields.layout import Layout
 from reprolab.mesh.mesh import Mesh, cell_facet_keys
@@ -86,17 +90,43 @@ class RigidBodyModes:
     boundary repeats, whose columns in the Jacobian are empty.
     """
 
-    def __init__(self, layout: Layout, is_free: Array) -> None:
+    def __init__(self, layout: Layout, is_free: Array, moving_mesh: MovingMesh | None) -> None:
+        self._layout = layout
         self._is_free = is_free
-        self._candidates = [
-            modes for state in layout.states for modes in self._modes_of_bodies(layout, state)
-        ]
-        for state in layout.states:
-            if state.components >= layout.mesh.dimension > 1:  # a vector, which can rotate
-                self._candidates += self._mechanisms(layout.mesh, state)
+        self._moving_mesh = moving_mesh
+        self._candidates = self._find(list(layout.states))
 
     def __bool__(self) -> bool:
         return bool(self._candidates)
+
+    def at(self, m: Array) -> Self:
+        """Return the modes of the body as one sample's inputs move it, since rotations differ."""
+        moving_mesh = self._moving_mesh
+        if not (moving_mesh and any(self._can_rotate(each.state) for each in self._candidates)):
+            return self
+        points = moving_mesh.points(m)
+        states = dict.fromkeys(candidate.state for candidate in self._candidates)
+        moved = copy(self)
+        moved._candidates = self._find(
+            [replace(state, points=self._to_nodes[state] @ points) for state in states]
+        )
+        return moved
+
+    @cached_property
+    def _to_nodes(self) -> dict[Field, csr_array]:
+        """For each state, the matrix that interpolates from the points of the moving mesh."""
+        layout, moving_mesh = self._layout, cast(MovingMesh, self._moving_mesh)
+        return {state: layout.transfer_matrix(moving_mesh.field, state) for state in layout.states}
+
+    def _can_rotate(self, state: Field) -> bool:
+        return state.components >= self._layout.mesh.dimension > 1
+
+    def _find(self, states: list[Field]) -> list[_FreeModes]:
+        layout = self._layout
+        candidates = [modes for state in states for modes in self._modes_of_bodies(layout, state)]
+        for state in filter(self._can_rotate, states):
+            candidates += self._mechanisms(layout.mesh, state)
+        return candidates
 
     def why_singular(self, jacobian: csr_array) -> str | None:
         """Return a message if the Jacobian maps a rigid motion to round-off, or else None."""

@@ -26,9 +26,21 @@ class EvaluationPoints:
     def __init__(self, system: System, target: SimdTarget) -> None:
         self._target = target
         input_size = system.layout.inputs.size
-        self.rows = target.zeros(input_size + system.space.size)  # m followed by u
-        self.m, self.u = np.split(self.rows, [input_size])
+        self._moving_mesh = system.variables.moving_mesh
+        self.rows = target.zeros(system.variables.row_size)
+        self.m, self.u, self._coordinates = np.split(
+            self.rows, [input_size, input_size + system.space.size]
+        )
         self._loads = np.ones(target.samples)  # `samples` is the number of lanes
+
+    def set_inputs(self, lane: LaneIndex, m: Array) -> None:
+        self.m[: m.shape[-1], lane] = m.T
+        self.move_mesh(lane, m)
+
+    def move_mesh(self, lane: LaneIndex, m: Array) -> None:
+        """Give the lane the coordinates that belong to these inputs, if the mesh moves."""
+        if self._moving_mesh:
+            self._coordinates[:, lane] = self._moving_mesh.coordinates(m).T
 
     def set_state(self, lane: LaneIndex, u: Array, load: float) -> None:
         self.u[:, lane] = u.T

@@ -103,7 +103,7 @@ class Equations(ABC):
         if self.system.is_linear and self._factored_load == self.load:
             return
         self._factored_load = None
-        rigid_modes = self.constraints.rigid_body_modes
+        rigid_modes = self.constraints.rigid_body_modes.at(self.m)
         try:
             self._factor(u)
         finally:

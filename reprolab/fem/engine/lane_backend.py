@@ -41,7 +41,8 @@ class LaneEquations(Equations):
         self._wait_for = wait_for
         # A point is m, u and `load`, the factor on the loads. Residuals and Jacobians are assembled
         # at `points`, and the Jacobian that gets factored at `linearization_points`.
-        batch.points.m[:, lane] = batch.linearization_points.m[:, lane] = m.T
+        batch.points.set_inputs(lane, m)
+        batch.linearization_points.set_inputs(lane, m)
         self._factored: csr_array | None = None
         # Solves are checked until the current factors have passed once without refinement.
         self._is_verified = False

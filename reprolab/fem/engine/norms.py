@@ -31,6 +31,7 @@ class Norm:
 
     The name is "nodal" for the Euclidean norm of the values, "L2" or "H1". In the H1 norm, lengths
     are measured in units of the domain's longest side, so that it does not depend on their unit.
+    If the mesh moves, both integrals are over the unmoved body, so that all samples share one norm.
     """
 
     def __init__(self, name: str, system: System) -> None:
@@ -40,12 +41,12 @@ class Norm:
         if name != "nodal":
             u, v = ufl.TrialFunction(space.dolfinx), ufl.TestFunction(space.dolfinx)
             dx = space.domain.dx(degree=2 * system.layout.degree + 2)
-            # `system.variables` tells the assembler the order of the unknowns.
-            self.gram = MatrixAssembler(ufl.inner(u, v) * dx, system.variables)()
+            variables = system.variables.unmoved  # tells the assembler the order of the unknowns
+            self.gram = MatrixAssembler(ufl.inner(u, v) * dx, variables)()
             if name == "H1":
                 stiffness = ufl.inner(ufl.grad(u), ufl.grad(v)) * dx
                 length = np.ptp(space.domain.mesh.points, axis=0).max()
-                self.gram = self.gram + length**2 * MatrixAssembler(stiffness, system.variables)()
+                self.gram = self.gram + length**2 * MatrixAssembler(stiffness, variables)()
         ones = np.ones(space.size)
         self.norms_of_ones = self.by_state(ones)  # a state's norm over this is its typical value
         self.mean_weights = ones if self.gram is None else self.gram @ ones  # for averaging

@@ -97,7 +97,7 @@ def _generic_jacobian(system: System, typical_m: Array) -> csr_array:
     # This is about a cell's length at most, so that a displacement turns no cell inside out.
     length = np.ptp(system.layout.coordinates, axis=0).max() / size
     u = 0.01 * length * random.random(size)
-    return system.jacobian(system.variables.row(m, u))  # `row` joins m and u into one vector
+    return system.jacobian(system.variables.unmoved_row(m, u))  # m and u, joined into one vector
 
 
 def _is_symmetric(matrix: csr_array) -> bool:

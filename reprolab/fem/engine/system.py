@@ -44,16 +44,16 @@ class System:
         self.space = variables.space
         self.kind = weak_form_of(equation, variables)  # builds the forms of this kind of PDE
         # Each of these tests, at the vertices, that a coefficient stays within its valid range.
-        self._checks = [VertexCheck(bounds, layout) for bounds in self.kind.coefficient_ranges()]
+        self._checks = [VertexCheck(bounds, variables) for bounds in self.kind.coefficient_ranges()]
 
         self.form = self._with_load_factor(self.with_quadrature(self.kind.residual()))
         self.constraints = Constraints(equation, variables, self.form)
 
-        # The terms that depend on m or u are assembled each time. The others are a function of the
-        # load factor alone, whose last few values are cached.
+        # The terms that depend on m or u are assembled each time, and on a moving mesh all do. The
+        # others are a function of the load factor alone, whose last few values are cached.
         varying_terms, constant_terms = split_integrals(self.form, self._depends_on_inputs_or_state)
         self.varying_residual = VectorAssembler(varying_terms, variables)
-        zero_row = variables.row(np.zeros(layout.inputs.size))
+        zero_row = variables.unmoved_row(np.zeros(layout.inputs.size))
         assemble_constant_terms = partial(VectorAssembler(constant_terms, variables), zero_row)
         self.constant_residual = lru_cache(maxsize=4)(assemble_constant_terms)
         if not np.isfinite(self.constant_residual(1.0)).all():
@@ -65,7 +65,7 @@ class System:
         # This evaluates derived fields, such as stresses, at points. It smooths gradients only
         # across cells with equal material labels.
         self.recovery = GradientRecovery(layout, partial(self.kind.material_labels, self.form))
-        self._initial = prescribe_whole_states("solver.initial", settings.initial, layout)
+        self._initial = prescribe_whole_states("solver.initial", settings.initial, variables)
 
     def with_quadrature(self, form: Any) -> Any:
         """Return the form with the quadrature degree of each integral set, as for the residual."""
@@ -77,7 +77,10 @@ class System:
         """Raise an InputError if a coefficient is out of its range, as a negative stiffness is.
 
         Without u this checks the coefficients that do not depend on it, and with u those that do.
+        Either way, a sample whose morph inverts a cell is refused first.
         """
+        if self.variables.moving_mesh:
+            self.variables.moving_mesh.check(m)
         for check in self._checks:
             if check.needs_state == (u is not None):
                 check(m, u)
@@ -104,8 +107,9 @@ class System:
         If an integral may mix loads with u, as h (u - g) does, it is minus the residual at u = 0.
         """
         if self._may_mix_loads_with_state:
-            at_zero = self.varying_residual(self.variables.row(m))
-            if np.isfinite(at_zero).all():
+            row = self.variables.row(m)
+            at_zero = self.varying_residual(row)
+            if np.isfinite(at_zero).all() or np.isnan(row).any():  # as for an inverted cell
                 return np.asarray(-(at_zero + self.constant_residual(1.0)))
             warn(
                 "problem: the form is not finite at u = 0, so compliance counts only the loads "
@@ -148,7 +152,8 @@ class System:
         return state_terms if loads.empty() else state_terms + self.domain.load * loads
 
     def _depends_on_inputs_or_state(self, term: Any) -> bool:
-        return bool(coefficients_of(term) & self.variables.spaces.keys())
+        variables = self.variables
+        return bool(variables.moving_mesh or coefficients_of(term) & variables.spaces.keys())
 
     def _depends_on_state(self, term: Any) -> bool:
         return self.variables.state in coefficients_of(term)

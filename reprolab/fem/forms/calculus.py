@@ -17,6 +17,7 @@ from ufl.corealg.multifunction import MultiFunction
 from ufl.corealg.traversal import unique_pre_traversal
 
 from reprolab.errors import InputError
+from reprolab.fem.forms.shape_derivative import MeshCoordinates, shape_derivative
 from reprolab.spec.expressions.parser import (
     ARITHMETIC,
     ExpressionTree,
@@ -102,6 +103,8 @@ def derivative(form: Any, function: Any, direction: Any = None) -> Any:
 
     Without a `direction`, the result has one more test or trial function than `form`.
     """
+    if isinstance(function, MeshCoordinates):
+        return shape_derivative(form, function, direction)
     dependent, _ = split_integrals(form, lambda integral: function in coefficients_of(integral))
     if dependent.empty():
         return dependent

@@ -40,7 +40,8 @@ class Domain:
     Attributes
     ----------
     x, n
-        The position and the outward unit normal, as UFL vectors.
+        The position and the outward unit normal, as UFL vectors. With `geometry.morph`, they are
+        those of the moved body, and so are gradients, measures and the sizes of cells.
     load
         The load factor, a UFL constant that load stepping raises from 0 to 1.
     dolfinx
@@ -59,8 +60,8 @@ class Domain:
         # Our number of each DOLFINx cell, and the inverse map.
         self.original_cell_numbers: Array = np.asarray(self.dolfinx.topology.original_cell_index)
         self._dolfinx_cells = np.argsort(self.original_cell_numbers)
-        # The coordinates of DOLFINx's geometry nodes, and the nodes of each of our cells.
-        self.points: Array = self.dolfinx.geometry.x
+        # The unmoved coordinates of DOLFINx's geometry nodes, and the nodes of each of our cells.
+        self.points: Array = self.dolfinx.geometry.x.copy()
         self.cell_points: Array = self.dolfinx.geometry.dofmaps[0][self._dolfinx_cells]
 
         self._facets_per_cell = len(FACETS[mesh.cell_type])  # it lists each facet's local vertices
@@ -224,11 +225,15 @@ class Domain:
             ends, nodes_inside_edges(self.mesh.cell_type, state.degree, state.cells, edges)
         )
 
-    def unit_normals(self, sides: Array) -> Array:
-        """Return normals of either sign from the sides' corners, of shape (sides, 2 or 3)."""
+    def unit_normals(self, sides: Array, points: Array | None = None) -> Array:
+        """Return normals of either sign from the sides' corners, of shape (sides, 2 or 3).
+
+        `points` are those of the mesh after it has moved.
+        """
         mesh = self.mesh
+        points = mesh.points if points is None else points
         cells, facets = self.cells_and_facets(sides)
-        corners = mesh.points[mesh.cells[cells[:, None], np.array(FACETS[mesh.cell_type])[facets]]]
+        corners = points[mesh.cells[cells[:, None], np.array(FACETS[mesh.cell_type])[facets]]]
         first_tangent = corners[:, -1] - corners[:, 0]
         if mesh.dimension == 3:
             second_tangent = corners[:, 2] - corners[:, 1]

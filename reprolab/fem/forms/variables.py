@@ -2,11 +2,11 @@
 
 The *inputs* m are the parameters and fields that vary between samples, and the *states* u are the
 unknown fields. reprolab stores each as one flat vector, in an order that a `Layout` describes and
-that is independent of DOLFINx's numbering. A compiled form reads one *row*: m followed by u. An
-*entry* is an index into such a vector.
+that is independent of DOLFINx's numbering. A compiled form reads one *row*: m followed by u, and
+then the coordinates of the mesh if it moves. An *entry* is an index into such a vector.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from copy import copy
 from functools import cached_property
 from typing import Any, Self
@@ -19,6 +19,8 @@ from dolfinx import fem
 from reprolab.base.arrays import Array
 from reprolab.fem.forms.calculus import to_ufl
 from reprolab.fem.forms.domain import Domain
+from reprolab.fem.forms.moving_mesh import Change, MovingMesh
+from reprolab.fem.forms.shape_derivative import MeshCoordinates
 from reprolab.fem.forms.time_derivatives import Clock
 from reprolab.fields.field_sets import Field
 from reprolab.fields.layout import TIME, Layout
@@ -103,7 +105,12 @@ class Variables:
     state, space
         The one (mixed) function that `u` is split from, and its space.
     spaces
-        The `Space` of `state` and of each input.
+        The `Space` of `state`, of each input, and of `coordinates`.
+    moving_mesh, coordinates
+        With `geometry.morph`: the mesh's coordinates as a function of the inputs, and the symbol by
+        which forms are differentiated with respect to them. Otherwise both are None.
+    row_size
+        The length of a row.
     in_lanes
         Whether forms are compiled to assemble several samples at once, one in each SIMD lane.
     """
@@ -119,16 +126,33 @@ class Variables:
         self.m: dict[str, Any] = {}
         self.spaces = {self.state: self.space}
         self._offsets = {self.state: layout.inputs.size}  # of each function's flat vector in a row
-        self._row_size = layout.inputs.size + self.space.size
+        self.row_size = layout.inputs.size + self.space.size
+        self._direction_count = 0
         for field in layout.inputs:
             space = Space(self.domain, [field], layout.inputs.size, join_periodic=False)
             function = _SymbolicFunction(space.dolfinx)
             self.m[field.name] = function
             self.spaces[function] = space
             self._offsets[function] = 0
+        self.moving_mesh: MovingMesh | None = None
+        self.coordinates: Any = None
+        if layout.morph:
+            self.moving_mesh = MovingMesh(layout, layout.morph)
+            space = Space(self.domain, [self.moving_mesh.field])
+            self.coordinates = MeshCoordinates(space.dolfinx)
+            self.spaces[self.coordinates] = space
+            self._offsets[self.coordinates] = self.row_size
+            self.row_size += space.size
         # The layout of a single time step gets a clock, which offers t and time derivatives.
         if layout.is_time_step:
             self.domain.clock = Clock(self.state, self.u, self.m)
+
+    @property
+    def unmoved(self) -> Self:
+        """These variables for assembling on the unmoved body, whose rows hold no coordinates."""
+        unmoved = copy(self)
+        unmoved.moving_mesh = unmoved.coordinates = None
+        return unmoved
 
     @property
     def user_inputs(self) -> dict[str, Any]:
@@ -174,27 +198,76 @@ class Variables:
         """Store a row in the DOLFINx functions, for forms that DOLFINx itself assembles."""
         for function, space in self.spaces.items():
             function.x.array[:] = row[self._offsets[function] + space.entry_of_dof]
+        if self.moving_mesh:
+            mesh = self.domain.dolfinx
+            coordinates = row[self._offsets[self.coordinates] :][: self.moving_mesh.field.size]
+            points = coordinates.reshape(-1, mesh.geometry.dim)
+            mesh.geometry.x[:, : mesh.geometry.dim] = points[mesh.geometry.input_global_indices]
 
     def row(self, m: Array, u: Array | None = None) -> Array:
         """Concatenate inputs and state into one row. Both may have a leading batch axis.
 
-        Without `u`, the state is zero, and `m` must be a single sample.
+        Without `u`, the state is zero, and `m` must be a single sample. If the mesh moves, the row
+        ends with its coordinates, which are NaN for a sample with an inverted cell.
         """
-        return np.concatenate([m, np.zeros(self.space.size) if u is None else u], axis=-1)
+        parts = [m, np.zeros(self.space.size) if u is None else u]
+        if self.moving_mesh:
+            parts.append(self.moving_mesh.coordinates(m))
+        return np.concatenate(parts, axis=-1)
+
+    def unmoved_row(self, m: Array, u: Array | None = None) -> Array:
+        """Return one sample's row with the unmoved mesh, for inputs that are made up."""
+        row = self.unmoved.row(m, u)
+        return np.append(row, self.moving_mesh.unmoved) if self.moving_mesh else row
+
+    def derivative_rows(
+        self, z: Array, directions: Sequence[Array]
+    ) -> list[tuple[int, Array, list[Array]]]:
+        """Return (order, row, inner) for each term of a derivative along `directions` and one more.
+
+        `z` is m followed by u, and a direction is as long as z or as m. `row` is for a form that
+        has `order` directions (see `with_direction`). On a fixed mesh there is a single term.
+        Otherwise the terms are those of `MovingMesh.chain_rule`, which explains `inner`.
+        """
+        row = self.row(*np.split(z, [self.layout.inputs.size], axis=-1))
+        if not self.moving_mesh:
+            changes = [Change(direction, z[..., :0]) for direction in directions]
+            return [(len(changes), self.append_changes(row, changes), [])]
+        return [
+            (len(outer), self.append_changes(row, outer), inner)
+            for outer, inner in self.moving_mesh.chain_rule(z, directions)
+        ]
+
+    def append_changes(self, row: Array, changes: Sequence[Change]) -> Array:
+        """Continue a row, or a batch of rows, with directions. Each fills `row_size` entries."""
+        if not changes:
+            return row
+        start = row.shape[-1]
+        longer = np.zeros((*row.shape[:-1], start + len(changes) * self.row_size))
+        longer[..., :start] = row
+        for of_z, of_coordinates in changes:
+            stop = start + self.row_size
+            longer[..., start : start + of_z.shape[-1]] = of_z
+            longer[..., stop - of_coordinates.shape[-1] : stop] = of_coordinates
+            start = stop
+        return longer
 
     def with_direction(self) -> tuple[Self, dict[Any, Any]]:
-        """Return a copy for directional derivatives, whose rows continue with a change (dm, du).
+        """Return a copy for directional derivatives, whose rows continue with a row's change.
 
-        The second result maps the state and each input to the UFL function of its change.
+        The second result maps the state, each input and any `coordinates` to the UFL function of
+        its change.
         """
         extended = copy(self)
         extended.spaces = dict(self.spaces)
         extended._offsets = dict(self._offsets)
-        extended._row_size += self.layout.inputs.size + self.space.size
+        extended._direction_count += 1
+        start = extended._direction_count * self.row_size
         changes = {}
-        for function in (self.state, *self.m.values()):
+        moving = [self.coordinates] if self.moving_mesh else []
+        for function in (self.state, *self.m.values(), *moving):
             change = fem.Function(self.spaces[function].dolfinx)
             changes[function] = change
             extended.spaces[change] = self.spaces[function]
-            extended._offsets[change] = self._row_size + self._offsets[function]
+            extended._offsets[change] = start + self._offsets[function]
         return extended, changes

@@ -35,9 +35,15 @@ class FormDerivatives:
     def by_inputs(self, m: Array, u: Array, weights: Array | None = None) -> Array:
         """Return the gradient with respect to the inputs, shaped like `m`.
 
-        In a time step, the earlier states count as inputs too.
+        In a time step, the earlier states count as inputs too. The motion of the mesh is included.
         """
-        return self._assemble(self._input_assemblers, m, u, weights, m.shape)
+        gradients = self._assemble(self._input_assemblers, m, u, weights, m.shape)
+        if moving_mesh := self._variables.moving_mesh:
+            shape = *m.shape[:-1], moving_mesh.field.size
+            gradients += moving_mesh.vjp(
+                m, self._assemble(self._shape_assemblers, m, u, weights, shape)
+            )
+        return gradients
 
     def _assemble(
         self,
@@ -65,12 +71,14 @@ class FormDerivatives:
     def _input_assemblers(self) -> list[_Assembler]:
         return self._compile(self._variables.differentiable_inputs)
 
+    @cached_property
+    def _shape_assemblers(self) -> list[_Assembler]:
+        return self._compile([self._variables.coordinates])
+
     def _compile(self, functions: list[Any]) -> list[_Assembler]:
         """Return an assembler for each of these UFL functions on which the form depends."""
         assemblers: list[_Assembler] = []
         for function in functions:
-            if function not in self._form.coefficients():
-                continue
             differentiated = derivative(self._form, function)
             if differentiated.empty():
                 continue

@@ -11,6 +11,7 @@ import numpy as np
 import ufl
 
 from reprolab.base.arrays import Array
+from reprolab.errors import InputError
 from reprolab.fem.assembly.assemblers import MatrixAssembler, VectorAssembler
 from reprolab.fem.engine.system import System
 
@@ -27,6 +28,11 @@ class TopologyIntegrals:
     """
 
     def __init__(self, system: System) -> None:
+        if system.layout.morph:
+            raise InputError(
+                "geometry.morph: the paper's topology optimization needs a fixed shape. Remove "
+                "the morph, or pose the design with an objective of your own"
+            )
         self._variables = variables = system.variables
         space, dx = system.space, system.domain.dx
         v = ufl.TestFunction(space.dolfinx)

@@ -6,6 +6,7 @@ other terms are monotone in u, then e' K e <= e' R, and the Cauchy-Schwarz inequ
 
     |e|_K <= sqrt(R' K^-1 R),    where |e|_K = sqrt(e' K e) is the energy norm.
 
+If the mesh moves, K and the norm are those of the sample's moved body.
 K must be positive definite, so the diffusivity has to be positive at every quadrature point.
 `m` and `u` are one sample's vectors of nodal values, which `variables.row` joins for assembly. A
 "tree" is a parsed expression from the spec, the user's YAML description of the problem. A `System`
@@ -49,8 +50,7 @@ class DiffusivityCheck:
         self.text = term.text
         # The expressions that must be positive. Those with no variable were checked with the spec.
         self._trees = [tree for tree in term.must_be_positive if any(occurrences(tree))]
-        lowest = system.domain.mesh.all_points.min(axis=0)
-        self._nonnegative_axes = {name for name, low in zip("xyz", lowest, strict=True) if low >= 0}
+        self._lowest = dict(zip("xyz", system.domain.mesh.all_points.min(axis=0), strict=True))
 
     @cached_property
     def diffusion_form(self) -> Any:
@@ -60,7 +60,10 @@ class DiffusivityCheck:
     def nonnegative_names(self, m: Array) -> frozenset[str]:
         """Return the coordinates and the inputs that are nowhere negative in this sample."""
         inputs = {part.name for part in self._system.layout.inputs if m[part.row_slice].min() >= 0}
-        return frozenset(self._nonnegative_axes | inputs)
+        lowest = self._lowest
+        if moving_mesh := self._system.variables.moving_mesh:
+            lowest = lowest | {name: x.min() for name, x in moving_mesh.positions(m).items()}
+        return frozenset({name for name, low in lowest.items() if low >= 0} | inputs)
 
     def is_violated(self, m: Array, u: Array) -> bool:
         """Return whether the diffusivity is zero or negative at some quadrature point.

@@ -85,6 +85,10 @@ def warn_of_narrow_loads(
     A transient problem also gives its `initial` state, and the `times` at which to look.
     """
     inputs = mean_inputs(system, m)
+    moving_mesh = system.variables.moving_mesh
+    points = system.layout.mesh.points
+    if moving_mesh and moving_mesh.is_valid(m[None]).all():
+        points = moving_mesh.points(m)
     features = [
         *_loads(system),
         *_prescribed_values(system, initial),
@@ -96,7 +100,7 @@ def warn_of_narrow_loads(
         for profile in profiles_of(feature.tree, inputs):
             if feature.subject in warned or not can_be_narrow(profile, "xyz"):
                 continue
-            if sizes := _sizes_if_unresolved(system, feature, profile, feature_times):
+            if sizes := _sizes_if_unresolved(system, points, feature, profile, feature_times):
                 warned.add(feature.subject)
                 size_on_mesh, true_size = sizes
                 advice = "Refine the mesh there." if feature.is_interpolated else _QUADRATURE_ADVICE
@@ -187,9 +191,12 @@ def _sensors(system: System, quantities: Mapping[str, Quantity]) -> Iterator[_Fe
 
 
 def _sizes_if_unresolved(
-    system: System, feature: _Feature, profile: ExpressionTree, times: Array
+    system: System, points: Array, feature: _Feature, profile: ExpressionTree, times: Array
 ) -> tuple[float, float] | None:
-    """Return the profile's size on the mesh and its true size, or None if the mesh resolves it."""
+    """Return the profile's size on the mesh and its true size, or None if the mesh resolves it.
+
+    `points` are those of the mesh, after any morph has moved them.
+    """
     mesh = system.layout.mesh
     if not len(feature.entities) or (feature.is_on_facets and mesh.dimension == 1):
         return None
@@ -200,7 +207,7 @@ def _sizes_if_unresolved(
     else:
         vertices = mesh.cells[feature.entities]
         cell_type = mesh.cell_type
-    corners = np.pad(mesh.points[vertices], ((0, 0), (0, 0), (0, 1)))  # the last coordinate is t
+    corners = np.pad(points[vertices], ((0, 0), (0, 0), (0, 1)))  # the last coordinate is t
 
     active_times = _active_times(profile, corners, times)
     totals = np.zeros(4)

@@ -40,14 +40,14 @@ def residual_signs(system: System, m: Array, solve: Callable[[], Array | None]) 
     variables = system.variables
     signs = np.ones(system.space.size)
     u = system.initial_guess(m)
-    # `row` joins the inputs and the state into the one vector that assemblers take.
-    diagonal = system.jacobian(variables.row(m, u)).diagonal()
+    # This row is the one vector that assemblers take. The signs do not depend on the body's shape.
+    diagonal = system.jacobian(variables.unmoved_row(m, u)).diagonal()
     if (diagonal > 0).all():
         return signs
     solution = None if system.is_linear else solve()
     if solution is not None:
         u = solution
-        diagonal = system.jacobian(variables.row(m, u)).diagonal()
+        diagonal = system.jacobian(variables.unmoved_row(m, u)).diagonal()
     if not (diagonal < 0).any():
         return signs
 
@@ -55,7 +55,7 @@ def residual_signs(system: System, m: Array, solve: Callable[[], Array | None]) 
     cell_terms, _ = split_integrals(system.form, lambda term: term.integral_type() == "cell")
     tangent = derivative(cell_terms, variables.state)
     stiffness_form = map_integrand_dags(_KeepGradientTerms(), tangent)
-    stiffness = MatrixAssembler(stiffness_form, variables)(variables.row(m, u)).diagonal()
+    stiffness = MatrixAssembler(stiffness_form, variables)(variables.unmoved_row(m, u)).diagonal()
     equations = list(_entries_by_equation(system))
     sign_sets = [_distinct_signs(stiffness[entries]) for entries in equations]
     definite_signs = [min(sign_set) for sign_set in sign_sets if len(sign_set) == 1]

@@ -15,7 +15,8 @@ import numpy as np
 from reprolab.base.arrays import Array
 from reprolab.base.text import format_point
 from reprolab.errors import InputError
-from reprolab.fields.layout import TIME, Layout
+from reprolab.fem.forms.variables import Variables
+from reprolab.fields.layout import TIME
 from reprolab.spec.expressions.parser import ExpressionTree, evaluate_at, occurrences, parse
 
 # A coefficient that vanishes at a vertex is evaluated again this fraction of the way to the centre
@@ -53,10 +54,12 @@ class VertexCheck:
     `needs_state` and `needs_time` say whether the formula uses u and t.
     """
 
-    def __init__(self, allowed: CoefficientRange, layout: Layout) -> None:
+    def __init__(self, allowed: CoefficientRange, variables: Variables) -> None:
         self._allowed = allowed
+        layout = variables.layout
         mesh = layout.mesh
         names = set(occurrences(allowed.tree))
+        self._moving_mesh = variables.moving_mesh if names & set("xyz") else None
         self.needs_state = "u" in names
         # In a steady problem, which has no time steps, t could only be the name of an input.
         self.needs_time = layout.is_time_step and TIME in names
@@ -78,24 +81,30 @@ class VertexCheck:
             self._drop_repeated_values()
         self._points = mesh.points[self._vertices]
 
-        self._inward_points = None
+        self._inward_steps = None
         if allowed.may_vanish_at is not None and names & set("xyz"):
             cell_of_vertex = np.zeros(mesh.vertex_count, int)
             cell_of_vertex[mesh.cells] = np.arange(len(mesh.cells))[:, None]
             to_centres = layout.cell_centres[cell_of_vertex[self._vertices]] - self._points
             may_vanish = np.isin(self._vertices, allowed.may_vanish_at)[:, None]
-            self._inward_points = self._points + _INWARD_FRACTION * may_vanish * to_centres
+            self._inward_steps = _INWARD_FRACTION * may_vanish * to_centres
 
     def __call__(self, m: Array, u: Array | None) -> None:
-        """Raise an InputError if a value is out of range. m and u may have a leading batch axis."""
+        """Raise an InputError if a value is out of range.
+
+        m and u may have a leading axis, for the time steps of one sample.
+        """
         allowed = self._allowed
         arguments = {name: m.T[indices].T for name, indices in self._indices_in_m.items()}
         if u is not None:
             arguments["u"] = u.T[self._vertices].T
-        values = evaluate_at(allowed.tree, self._points, **arguments)
+        points = self._points
+        if self._moving_mesh:
+            points = self._moving_mesh.points(np.atleast_2d(m)[0])[self._vertices]
+        values = evaluate_at(allowed.tree, points, **arguments)
         is_valid = (values > allowed.low) & (values < allowed.high)
-        if self._inward_points is not None and not is_valid.all():
-            inward = evaluate_at(allowed.tree, self._inward_points, **arguments)
+        if self._inward_steps is not None and not is_valid.all():
+            inward = evaluate_at(allowed.tree, points + self._inward_steps, **arguments)
             is_valid |= (inward > 0) & (np.abs(values) < _ZERO_TOLERANCE * inward)
         if is_valid.all():
             return
@@ -108,7 +117,7 @@ class VertexCheck:
         where = f", where {causes}" if causes else ""
         raise InputError(
             f"{allowed.label} must be {wanted}, but is {values[first]:g} at node "
-            f"{self._vertices[first[-1]]} {format_point(self._points[first[-1]])}{where}"
+            f"{self._vertices[first[-1]]} {format_point(points[first[-1]])}{where}"
         )
 
     def _drop_repeated_values(self) -> None:

@@ -32,7 +32,7 @@ class CorrectedError:
     @np.errstate(all="ignore")
     def __call__(self, m: Array, predicted: Array, u: Array, sizes: Array) -> tuple[Array, Array]:
         model = self._model
-        z = model.system.variables.row(m, predicted)
+        z = np.hstack([m, predicted])
         errors = np.full(len(m), np.nan)
         steps, adjoints = np.zeros_like(z), np.zeros_like(u)
 

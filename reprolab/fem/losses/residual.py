@@ -99,7 +99,7 @@ class PreconditionedResidual:
 
         `sizes` come from `estimate_sizes`. `simplified` chooses the simplified gradient.
         """
-        z = self._model.system.variables.row(m, predicted)
+        z = np.hstack([m, predicted])
         relative = self._estimate_errors(z) / self._units
         values = np.einsum("ij,ij->i", relative, relative) / sizes**2
         relative[~np.isfinite(values)] = 0
@@ -110,9 +110,9 @@ class PreconditionedResidual:
     @np.errstate(all="ignore")
     def _points_along(self, m: Array, u: Array, errors: Array) -> bool:
         """Return whether no estimate points against its error, if these are added to solutions."""
-        row = self._model.system.variables.row
         # A user's stored solutions may have residuals of their own.
-        estimates = self._estimate_errors(row(m, u + errors)) - self._estimate_errors(row(m, u))
+        estimates = self._estimate_errors(np.hstack([m, u + errors]))
+        estimates -= self._estimate_errors(np.hstack([m, u]))
         return not ((estimates * errors / self._units**2).sum(axis=1) < 0).any()
 
     def _estimate_errors(self, z: Array) -> Array:
@@ -146,7 +146,7 @@ class PreconditionedResidual:
         # The mean state supplies the level of whatever has no Dirichlet values.
         states = np.tile(self._mean_state, (len(m), 1))
         constraints.impose(states, constraints.dirichlet.values(m))
-        z = self._model.system.variables.row(m, self._model.reference_states(m, states))
+        z = np.hstack([m, self._model.reference_states(m, states)])
         return np.asarray(np.linalg.norm(self._estimate_errors(z) / self._units, axis=1))
 
 

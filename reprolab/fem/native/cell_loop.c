@@ -22,8 +22,10 @@ void cell_loop(
     double *out,                /* the scalar, vector or matrix values that are added to */
     int64_t cell_count,
     const int32_t *facets,      /* [cell]: the facet's number in its cell; 0 in a cell integral */
-    const double *points,       /* [point][3]: the coordinates of the mesh */
-    const int32_t *cell_points, /* [cell][point_count]: indices into `points` */
+    const double *points,       /* [point][3]: the coordinates of the mesh, or null if it moves */
+    int axes,
+    const int32_t *cell_points, /* [cell][point_count]: indices into `points`. If the mesh moves,
+                                   [cell][point_count][axes]: indices into `row` */
     int point_count,
     const int32_t *cell_values, /* [cell][value_count]: indices into `row` */
     int value_count,
@@ -36,7 +38,10 @@ void cell_loop(
   double tensor[entry_count];
   for (int64_t cell = 0; cell < cell_count; cell++) {
     for (int i = 0; i < point_count; i++)
-      memcpy(coordinates + 3 * i, points + 3 * (int64_t)*cell_points++, 3 * sizeof(double));
+      if (points)
+        memcpy(coordinates + 3 * i, points + 3 * (int64_t)*cell_points++, 3 * sizeof(double));
+      else
+        for (int axis = 0; axis < axes; axis++) coordinates[3 * i + axis] = row[*cell_points++];
     for (int i = 0; i < value_count; i++)
       coefficients[i] = row[*cell_values++];
     memset(tensor, 0, sizeof tensor);

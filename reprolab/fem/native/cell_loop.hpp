@@ -10,6 +10,7 @@
 //
 // assembly/kernels.py generates the file that includes this one. That file defines `kernel` and
 //   AXES     the dimension of the mesh
+//   MOVES    whether the mesh moves, so that each sample has its own coordinates
 //   POINTS   the number of geometry points of a cell
 //   VALUES   the number of coefficient values that the kernel reads on a cell
 //   ENTRIES  the number of entries of the element tensor
@@ -18,11 +19,15 @@
 
 namespace {
 
+// The length of a cell's entry in `cell_points`. If the mesh moves, that has an index into `row`
+// for each coordinate of each point.
+constexpr int POINT_INDICES = MOVES ? POINTS * AXES : POINTS;
+
 struct CellLoop : Call {
   long cell_count;
   const int *facets;       // [cell]: the facet's number within its cell, or 0 in a cell integral
   const double *points;    // [point][3]: the coordinates of the mesh
-  const int *cell_points;  // [cell][POINTS]: indices into `points`
+  const int *cell_points;  // [cell][POINT_INDICES]: indices into `points`, or into `row`
   const int *cell_values;  // [cell][VALUES]: indices into `row`
   const int *positions;    // [cell][ENTRIES]: indices into `out`
   const Lanes *constants;  // the values of the form's constants
@@ -45,9 +50,13 @@ struct OverSamples : CellLoop {
         for (int i = 0; i < ENTRIES; i++)
           __builtin_prefetch(loop.out + loop.positions[PREFETCH_CELLS * ENTRIES + i]);
       }
-      for (int i = 0; i < POINTS; i++, loop.cell_points++)
+      for (int i = 0; i < POINTS; i++)
         for (int axis = 0; axis < AXES; axis++)
-          coordinates[3 * i + axis] = loop.points[3L * *loop.cell_points + axis];
+          if constexpr (MOVES)
+            coordinates[3 * i + axis] = loop.row[loop.cell_points[AXES * i + axis]];
+          else
+            coordinates[3 * i + axis] = loop.points[3L * loop.cell_points[i] + axis];
+      loop.cell_points += POINT_INDICES;
 #pragma GCC unroll 16
       for (int i = 0; i < VALUES; i++) coefficients[i] = loop.row[*loop.cell_values++];
       kernel(tensor, coefficients, loop.constants, coordinates, loop.facets + cell);
@@ -102,14 +111,16 @@ struct OverCells : CellLoop {
     const int *lane_points[WIDTH], *lane_values[WIDTH];
     for (int lane = 0; lane < WIDTH; lane++) {
       const long cell = first + (lane < count ? lane : 0);
-      lane_points[lane] = cell_points + cell * POINTS;
+      lane_points[lane] = cell_points + cell * POINT_INDICES;
       lane_values[lane] = cell_values + cell * VALUES;
     }
     Lanes coordinates[3 * POINTS], coefficients[VALUES + 1];
     for (int i = 0; i < POINTS; i++)
       for (int axis = 0; axis < AXES; axis++)
-        coordinates[3 * i + axis] =
-            gather([&](int lane) { return points[3L * lane_points[lane][i] + axis]; });
+        coordinates[3 * i + axis] = gather([&](int lane) {
+          return MOVES ? row[lane_points[lane][AXES * i + axis]]
+                       : points[3L * lane_points[lane][i] + axis];
+        });
     for (int i = 0; i < VALUES; i++)
       coefficients[i] = gather([&](int lane) { return row[lane_values[lane][i]]; });
     kernel(tensor, coefficients, constants, coordinates, facets + first);

@@ -50,10 +50,17 @@ class NativeEquations:
     jacobian_rows
         Each lane's m followed by its u, at which the Jacobian is assembled. By default it is
         assembled at `batch.points.rows`, like the residual.
+    tolerance
+        The relative error at which Newton's method stops, if not the solver's own.
     """
 
     def __init__(
-        self, batch: LaneBatch, file: str, exact: bool, jacobian_rows: Array | None = None
+        self,
+        batch: LaneBatch,
+        file: str,
+        exact: bool,
+        jacobian_rows: Array | None = None,
+        tolerance: float | None = None,
     ) -> None:
         self._batch = batch
         self._file = file
@@ -66,7 +73,7 @@ class NativeEquations:
         self.thresholds = target.struct(
             file,
             "thresholds",
-            tolerance=system.settings.tolerance,
+            tolerance=tolerance or system.settings.tolerance,
             max_contraction=MAX_FAST_CONTRACTION,
             round_off_error=ROUND_OFF,
             max_stall_error=MAX_STALL_ERROR,
@@ -123,11 +130,14 @@ class NativeEquations:
         If there are fewer rows than lanes, the rows are repeated.
         """
         batch = self._batch
+        row_of_lane = np.array(list(islice(cycle(rows), batch.width)), np.int64)
+        if batch.system.variables.moving_mesh:  # the C++ code itself loads the inputs
+            batch.points.move_mesh(slice(None), input_table[row_of_lane])
         call = batch.target.call(
             self._file,
             routine,
             equations=self.struct,
-            rows=np.array(list(islice(cycle(rows), batch.width)), np.int64),
+            rows=row_of_lane,
             input_size=input_table.shape[1],
             input_table=input_table,
             dirichlet_table=dirichlet_table,

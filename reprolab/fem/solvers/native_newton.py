@@ -59,11 +59,14 @@ class NativeNewton:
         self._equations = cache(NativeEquations)
         self._corrector_fields = cache(self._create_corrector_fields)
 
-    def solve(self, m: Array, starts: Sequence[Array | None]) -> tuple[Array, Array]:
+    def solve(
+        self, m: Array, starts: Sequence[Array | None], tolerance: float | None = None
+    ) -> tuple[Array, Array]:
         """Return a state and a `NewtonStatus` for each row of m.
 
         A row whose start is None begins at the problem's initial guess. If the problem applies its
-        load in several steps, such a row is not tried. Neither is a row that is ill-posed.
+        load in several steps, such a row is not tried. Neither is a row that is ill-posed. A
+        `tolerance` replaces the solver's own.
         """
         system = self._system
         u = np.empty((len(m), system.space.size))
@@ -86,7 +89,7 @@ class NativeNewton:
             rows = _pop_rows(queue, batch)
             # This updates u, `steps_left` and `statuses` in place. With `exact=False`, the factors
             # of a nonlinear problem are in single precision.
-            self._equations(batch, "newton", exact=False).run(
+            self._equations(batch, "newton", exact=False, tolerance=tolerance).run(
                 "newton_round",
                 rows,
                 m,
@@ -96,7 +99,7 @@ class NativeNewton:
                 steps_left=steps_left,
                 statuses=statuses,
             )
-            statuses[self._singular_rows(batch, rows)] = NewtonStatus.FAILED
+            statuses[self._singular_rows(batch, m, rows)] = NewtonStatus.FAILED
             for row in rows:
                 status = statuses[row]
                 dampings[row] = dampings[row] / 2 if status == NewtonStatus.OVERSHOT else 1
@@ -139,7 +142,7 @@ class NativeNewton:
                 assessments=by_lane,
                 **self._corrector_fields(batch),
             )
-            singular_rows = self._singular_rows(batch, rows)
+            singular_rows = self._singular_rows(batch, m, rows)
             for row, assessment in zip(rows, by_lane, strict=False):
                 if assessment["is_valid"] and row not in singular_rows:
                     assessments[row] = assessment
@@ -167,16 +170,16 @@ class NativeNewton:
             "corrected_jacobian": batch.jacobians,
         }
 
-    def _singular_rows(self, batch: LaneBatch, rows: list[int]) -> list[int]:
+    def _singular_rows(self, batch: LaneBatch, m: Array, rows: list[int]) -> list[int]:
         """Return the rows whose Jacobian lets a body move rigidly, which pivots may not show."""
         rigid_modes = self._system.constraints.rigid_body_modes
         if not rigid_modes:
             return []
-        pattern = self._system.jacobian.pattern
+        pattern, values = self._system.jacobian.pattern, batch.factors.matrix
         return [
             row
             for lane, row in enumerate(rows)
-            if rigid_modes.why_singular(with_values(pattern, batch.factors.matrix[:, lane].copy()))
+            if rigid_modes.at(m[row]).why_singular(with_values(pattern, values[:, lane].copy()))
         ]
 
 

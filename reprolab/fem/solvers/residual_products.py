@@ -6,11 +6,12 @@ derivative along some directions, each of which is as long as z, or as m if it l
 
 Every array has one row for each sample. `PartialDerivatives` assembles a matrix, which pays if one
 sample has many vectors. Here each sample has one, so UFL contracts it with the form, and only
-vectors are assembled.
+vectors are assembled. If the mesh moves, the derivatives by m include its motion.
 """
 
 from collections.abc import Sequence
 from functools import cache
+from typing import Any
 
 import numpy as np
 import ufl
@@ -19,6 +20,7 @@ from reprolab.base.arrays import Array
 from reprolab.fem.assembly.assemblers import VectorAssembler
 from reprolab.fem.engine.system import System
 from reprolab.fem.forms.calculus import derivative
+from reprolab.fem.forms.moving_mesh import Change
 from reprolab.fem.solvers.sensitivity import PartialDerivatives
 
 
@@ -29,21 +31,30 @@ class ResidualProducts:
         self._system = system
         self._constraints = system.constraints
         self._partials = partials
+        self._variables = system.variables
         self._input_size = system.layout.inputs.size
         # Forms are compiled when they are first needed, for each number of directions.
         self._derivative_assembler = cache(self._create_derivative_assembler)
-        self._gradient_assemblers = cache(self._create_gradient_assemblers)
+        self._gradient_assembler = cache(self._create_gradient_assembler)
 
     def evaluate(self, z: Array, directions: Sequence[Array] = ()) -> Array:
         """Return D(H)[directions] at z. Without directions, that is H(z)."""
-        constraints, system = self._constraints, self._system
+        constraints, system, variables = self._constraints, self._system, self._variables
         m, u = np.split(z, [self._input_size], axis=1)
         if not directions:
-            residuals = system.varying_residual.assemble_rows(z) + system.constant_residual(1.0)
+            rows = variables.row(m, u)
+            residuals = system.varying_residual.assemble_rows(rows) + system.constant_residual(1.0)
             gaps = constraints.dirichlet_part(u) - constraints.dirichlet.values(m)
             return constraints.impose(residuals, gaps)
         *others, last = directions
-        products = self._derivative_assembler(len(directions)).assemble_rows(_join(z, directions))
+        products = np.zeros(u.shape)
+        for order, rows, inner in variables.derivative_rows(z, others):
+            moving_mesh = variables.moving_mesh
+            change = (
+                moving_mesh.change(m, [*inner, last]) if moving_mesh else Change(last, z[:, :0])
+            )
+            rows = variables.append_changes(rows, [change])
+            products += self._derivative_assembler(order + 1).assemble_rows(rows)
         gaps = -constraints.dirichlet.jvp(m, others, last)
         if not others and last.shape[1] > self._input_size:  # u - g(m) is linear in u
             gaps += constraints.dirichlet_part(last[:, self._input_size :])
@@ -72,34 +83,33 @@ class ResidualProducts:
         as_direction = np.zeros_like(z)
         as_direction[:, self._input_size :] = weights
         self._constraints.impose(as_direction[:, self._input_size :], 0)
-        rows = _join(z, [*directions, as_direction])
+        variables = self._variables
+        functions = [variables.state] if by_state else list(variables.m.values())
+        moving_mesh = None if by_state else variables.moving_mesh
         gradients = np.zeros((len(z), weights.shape[1] if by_state else self._input_size))
-        for assembler in self._gradient_assemblers(len(directions), by_state):
-            gradients += assembler.assemble_rows(rows)
+        for order, rows, inner in variables.derivative_rows(z, directions):
+            rows = variables.append_changes(rows, [Change(as_direction, z[:, :0])])
+            for function in () if inner else functions:
+                if assembler := self._gradient_assembler(order, function):
+                    gradients += assembler.assemble_rows(rows)
+            if moving_mesh and (
+                assembler := self._gradient_assembler(order, variables.coordinates)
+            ):
+                gradients += moving_mesh.vjp(z, assembler.assemble_rows(rows), inner)
         return gradients
 
     def _create_derivative_assembler(self, order: int) -> VectorAssembler:
         return VectorAssembler(*self._partials.directional_form(order))
 
-    def _create_gradient_assemblers(self, order: int, by_state: bool) -> list[VectorAssembler]:
-        """Return an assembler for the state, or for each input, unless its gradient is zero."""
+    def _create_gradient_assembler(self, order: int, function: Any) -> VectorAssembler | None:
+        """Return the assembler of the gradient by this UFL function, or None if that is zero."""
         form, variables = self._partials.directional_form(order)
         if form.empty():
-            return []
+            return None
         variables, direction = variables.with_direction()
         (test_function,) = form.arguments()
         weighted = ufl.replace(form, {test_function: direction[variables.state]})
-        assemblers = []
-        for function in [variables.state] if by_state else variables.m.values():
-            gradient = derivative(weighted, function)
-            if not gradient.empty():
-                assemblers.append(VectorAssembler(gradient, variables, variables.spaces[function]))
-        return assemblers
-
-
-def _join(z: Array, directions: Sequence[Array]) -> Array:
-    """Return the rows that assemblers take: z, and each direction padded to the length of z."""
-    rows = np.zeros((len(z), 1 + len(directions), z.shape[1]))
-    for position, part in enumerate([z, *directions]):
-        rows[:, position, : part.shape[1]] = part
-    return rows.reshape(len(z), -1)
+        gradient = derivative(weighted, function)
+        if gradient.empty():
+            return None
+        return VectorAssembler(gradient, variables, variables.spaces[function])

@@ -40,16 +40,19 @@ class PartialDerivatives:
     Each product takes a point z and a list of `directions` in which H has already been
     differentiated. Its matrix is the Jacobian of that directional derivative with respect to z, so
     with no directions it is dH/dz. A direction may be as short as m, and then leaves u unchanged.
-    UFL derives and compiles the forms of each order when they are first needed.
+    UFL derives and compiles the forms of each order when they are first needed. If the mesh moves,
+    the derivatives by m include its motion.
     """
 
     def __init__(self, system: System) -> None:
         self._system = system
         self._constraints = system.constraints
         self._input_size = system.layout.inputs.size
-        # These three take the number of directions.
+        self._moving_mesh = system.variables.moving_mesh
+        # These four take the number of directions.
         self.directional_form = cache(self._create_directional_form)
         self.input_assemblers = cache(self._create_input_assemblers)
+        self.shape_assemblers = cache(self._create_shape_assemblers)
         self._state_assemblers = cache(self._create_state_assemblers)
 
     def jvp(self, z: Array, directions: Sequence[Array], vectors: Array) -> Array:
@@ -60,8 +63,13 @@ class PartialDerivatives:
         constraints = self._constraints
         column_count = vectors.shape[1]
         products = np.zeros((len(vectors), self._system.space.size))
-        for columns, matrix in self._blocks(z, directions, column_count):
-            products += vectors[:, columns] @ matrix.T
+        for order, row, inner in self._system.variables.derivative_rows(z, directions):
+            for columns, matrix in () if inner else self._blocks(order, row, column_count):
+                products += vectors[:, columns] @ matrix.T
+            if self._moving_mesh:
+                velocities = self._moving_mesh.jvp(z, [*inner, vectors])
+                for assemble in self.shape_assemblers(order) if velocities.any() else ():
+                    products += velocities @ assemble(row).T
         dirichlet_rows = -constraints.dirichlet.jvp(z, directions, vectors)
         if column_count > self._input_size and not directions:  # u - g(m) is linear in u
             dirichlet_rows += constraints.dirichlet_part(vectors[:, self._input_size :])
@@ -80,25 +88,34 @@ class PartialDerivatives:
         products = np.zeros((len(vectors), column_count))
         if column_count > self._input_size and not directions:  # u - g(m) is linear in u
             constraints.impose(products[:, self._input_size :], dirichlet_part)
-        for columns, matrix in self._blocks(z, directions, column_count):
-            products[:, columns] += residual_part @ matrix
+        for order, row, inner in self._system.variables.derivative_rows(z, directions):
+            for columns, matrix in () if inner else self._blocks(order, row, column_count):
+                products[:, columns] += residual_part @ matrix
+            if self._moving_mesh:
+                for assemble in self.shape_assemblers(order):
+                    by_inputs = self._moving_mesh.vjp(z, residual_part @ assemble(row), inner)
+                    products[:, : self._input_size] += by_inputs
         products[:, : self._input_size] -= constraints.dirichlet.vjp(z, directions, dirichlet_part)
         return products
 
     def _blocks(
-        self, z: Array, directions: Sequence[Array], column_count: int
+        self, order: int, row: Array, column_count: int
     ) -> Iterator[tuple[slice, csr_array]]:
-        """Yield matrices whose sum is the derivative of R, each with the columns that it covers."""
-        padded = [np.pad(direction, (0, len(z) - len(direction))) for direction in directions]
-        row = np.concatenate([z, *padded])  # assemblers take z and the directions as one vector
-        for assemble in self.input_assemblers(len(directions)):
+        """Yield matrices whose sum is the derivative of R, each with the columns that it covers.
+
+        The mesh is held fixed. `row` holds the point and `order` directions.
+        """
+        for assemble in self.input_assemblers(order):
             yield slice(self._input_size), assemble(row)
         if column_count > self._input_size:
-            for assemble in self._state_assemblers(len(directions)):
+            for assemble in self._state_assemblers(order):
                 yield slice(self._input_size, None), assemble(row)
 
     def _create_input_assemblers(self, order: int) -> list[MatrixAssembler]:
         return self._create_assemblers(order, list(self._system.variables.m.values()))
+
+    def _create_shape_assemblers(self, order: int) -> list[MatrixAssembler]:
+        return self._create_assemblers(order, [self._system.variables.coordinates])
 
     def _create_state_assemblers(self, order: int) -> list[MatrixAssembler]:
         if order == 0:
@@ -121,7 +138,7 @@ class PartialDerivatives:
         if order == 0:
             return self._system.form, self._system.variables
         form, previous_variables = self.directional_form(order - 1)
-        # `direction` maps the UFL function of u, and of each input, to a new one for its change.
+        # `direction` maps the UFL function of each part of a row to a new one for its change.
         variables, direction = previous_variables.with_direction()
         terms = [derivative(form, function, change) for function, change in direction.items()]
         return ufl.Form([integral for term in terms for integral in term.integrals()]), variables
@@ -152,6 +169,10 @@ class Adjoint:
         jacobian = np.zeros((len(outputs), m.shape[-1]))
         for assembler in partials.input_assemblers(0):
             jacobian -= adjoints @ self._equations.assemble_matrix(assembler, self._u)
+        if moving_mesh := self._equations.system.variables.moving_mesh:
+            for assembler in partials.shape_assemblers(0):
+                by_coordinates = adjoints @ self._equations.assemble_matrix(assembler, self._u)
+                jacobian -= moving_mesh.vjp(m, by_coordinates)
         dirichlet = self._constraints.dirichlet
         if dirichlet.depends_on_inputs:
             jacobian += dirichlet.vjp(m, [], self._dirichlet_part(outputs, adjoints))

@@ -11,7 +11,7 @@ import numpy as np
 
 from reprolab.base.arrays import Array
 from reprolab.errors import warn
-from reprolab.fields.layout import Layout
+from reprolab.fem.forms.variables import Variables
 from reprolab.spec.expressions.parser import evaluate_at, operations, parse, variables
 from reprolab.spec.sections.problem import ProblemSection
 
@@ -24,8 +24,8 @@ _POLYNOMIAL_OPERATIONS = {"+", "-", "*", "neg", "**"}  # these make no narrow pe
 class CapacityCheck:
     """Compares the integral of c(u) du by one trapezoid per time step with a finely sampled one.
 
-    `problem` holds the user's settings of the PDE. `step_layout` holds the mesh, and says where
-    each input of a time step lies in the flat vector `m`.
+    `problem` holds the user's settings of the PDE. `step` holds the mesh, and its `layout` says
+    where each input of a time step lies in the flat vector `m`.
 
     Attributes
     ----------
@@ -33,9 +33,10 @@ class CapacityCheck:
         Whether the capacity depends on u in a way that could have a narrow peak.
     """
 
-    def __init__(self, problem: ProblemSection, step_layout: Layout) -> None:
+    def __init__(self, problem: ProblemSection, step: Variables) -> None:
         self._expression = problem.rate_coefficient  # the formula of c, which multiplies du/dt
-        self._layout = step_layout
+        self._layout = step.layout
+        self._moving_mesh = step.moving_mesh
         is_polynomial = set(operations(parse(self._expression))) <= _POLYNOMIAL_OPERATIONS
         self.is_needed = "u" in variables(self._expression) and not is_polynomial
 
@@ -57,7 +58,8 @@ class CapacityCheck:
         changes = np.diff(at_vertices, axis=0)
         fractions = np.linspace(0, 1, _SUBINTERVALS_PER_STEP + 1)[:, None, None]
         within_steps = at_vertices[:-1] + fractions * changes  # (fractions, steps, vertices)
-        capacities = evaluate_at(self._expression, mesh.points[vertices], u=within_steps, **inputs)
+        points = self._moving_mesh.points(m) if self._moving_mesh else mesh.points
+        capacities = evaluate_at(self._expression, points[vertices], u=within_steps, **inputs)
         heat_from_ends = (capacities[[0, -1]].mean(axis=0) * np.abs(changes)).sum()
         true_heat = (capacities.mean(axis=0) * np.abs(changes)).sum()
         if abs(heat_from_ends - true_heat) > _MAX_HEAT_ERROR * true_heat:

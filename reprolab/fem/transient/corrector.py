@@ -152,7 +152,7 @@ class TrajectoryCorrector:
         # Set the Dirichlet values, then enforce any periodicity and zero mean pressure.
         start = constraints.prolong(constraints.impose(start, dirichlet))
         # Each row holds all that the forms read: m, the times, the earlier states, and `start`.
-        points = np.hstack([block.step_inputs(scheme, m, step), start])
+        points = system.variables.row(block.step_inputs(scheme, m, step), start)
         if relinearize:
             # The rate is the coefficient of the new state in the BDF2 formula for du/dt.
             self._jacobians.linearize(points, scheme.rates[step], previous_rate=None)

@@ -28,7 +28,7 @@ class _Workspace(NamedTuple):
     """The memory and the compiled kernels for one number of lanes."""
 
     factors: Factors
-    points: Array  # (inputs and state, lanes): where the Jacobian is evaluated
+    points: Array  # (row size, lanes): where the Jacobian is evaluated
     kernels: list[Adder]  # they read `points` and add to `factors.matrix`
 
 
@@ -53,8 +53,9 @@ class StepJacobians:
 
         Parameters
         ----------
-        points : (samples, step input size + state size) array
-            The step's inputs (parameters, time and earlier states), followed by the new state.
+        points : (samples, row size) array
+            The rows, from `variables.row`, of the step's inputs (parameters, time and earlier
+            states) and the new state.
         rate
             The time scheme's coefficient of the new state in du/dt.
         previous_rate
@@ -109,7 +110,8 @@ class StepJacobians:
 
     def _solve_with_petsc(self, point: Array, rhs: Array) -> Array | float:
         constraints = self._system.constraints
-        inputs, state = np.split(point, [-self._system.space.size])
+        input_size = self._system.layout.inputs.size
+        inputs, state, _ = np.split(point, [input_size, input_size + self._system.space.size])
         with suppress(LinearFailure, InputError):
             if np.isfinite(point.sum() + rhs.sum()):
                 equations = self._stepper.engine.petsc_equations(inputs)
@@ -124,7 +126,7 @@ class StepJacobians:
 
     def _build_workspace(self, structure: JacobianStructure, lanes: SimdTarget) -> _Workspace:
         factors = structure.factors(lanes)
-        points = lanes.zeros(self._system.layout.inputs.size + self._system.space.size)
+        points = lanes.zeros(self._system.variables.row_size)
         assembler = self._transpose_assembler if self._transposed else self._system.jacobian
         return _Workspace(factors, points, assembler.adders(factors.matrix, points))
 

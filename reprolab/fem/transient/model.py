@@ -195,7 +195,7 @@ class TransientModel(FemModel):
         if not self._reductions or not len(m):
             return np.zeros((len(m), len(self._reductions)))
         recorder, _ = self._record_frames_as_steps(m, u)
-        return recorder.quantities
+        return self._nan_if_inverted(m, recorder.quantities)
 
     @np.errstate(all="ignore")
     def quantity_partials(self, m: Array, u: Array, column: int) -> tuple[Array, Array]:
@@ -204,7 +204,8 @@ class TransientModel(FemModel):
         by_inputs, by_frames = self._solver.sensitivity.partials_at_fixed_frames(
             self._frame_scheme, m, block, partials
         )
-        return by_inputs, self._solver.from_frames(by_frames)
+        by_state = self._solver.from_frames(by_frames)
+        return self._nan_if_inverted(m, by_inputs), self._nan_if_inverted(m, by_state)
 
     def histories(self, m: Array) -> dict[str, Array]:
         functions = dict[str, BatchFunction](self.quantities)

@@ -86,11 +86,12 @@ class TrajectorySensitivity:
     def __init__(self, stepper: TimeStepper) -> None:
         self._stepper = stepper
         self._system = stepper.system
-        # Forms in these variables read rows of (inputs, state, input direction, state direction).
+        # Forms in these variables read a row, followed by a direction in which it changes.
         self._variables, self._directions = self._system.variables.with_direction()
         self._jacobians = StepJacobians(stepper, transposed=False)
         self._transposed_jacobians = StepJacobians(stepper, transposed=True)
         self._input_functions = self._system.variables.differentiable_inputs
+        self._moving_mesh = self._variables.moving_mesh
 
     @np.errstate(all="ignore")
     def vjp(self, tape: Tape, partials: StepPartials, last_step: int, failures: Failures) -> Array:
@@ -102,6 +103,9 @@ class TrajectorySensitivity:
         num_inputs = m.shape[1]
         constraints = self._system.constraints
         gradients = np.zeros(m.shape)
+        # The mesh has the same coordinates in every step, so their cotangents are added up first.
+        moving_mesh = self._moving_mesh
+        by_coordinates = np.zeros((len(m), moving_mesh.field.size if moving_mesh else 0))
         previous_rate = None  # lets `linearize` keep a constant Jacobian's factors at the same rate
         # What the later steps have contributed to the cotangents of u[step] and of u[step - 1].
         pending, pending_earlier = np.zeros((2, len(m), self._system.space.size))
@@ -112,10 +116,12 @@ class TrajectorySensitivity:
                 by_inputs, by_state = partials(block, step)
                 state_cotangent = pending + by_state
                 inputs = block.step_inputs(scheme, m, step)
-                points = np.hstack([inputs, block.at(step)])
+                points = self._variables.row(inputs, block.at(step))
                 self._transposed_jacobians.linearize(points, scheme.rates[step], previous_rate)
                 adjoint = self._transposed_jacobians.solve(state_cotangent)
-                rows = np.hstack([points, np.zeros(inputs.shape), adjoint])
+                rows = np.hstack([points, np.zeros(inputs.shape), adjoint, 0 * by_coordinates])
+                if moving_mesh:
+                    by_coordinates -= self._shape_vjp.assemble_rows(rows)
                 input_cotangent = by_inputs - sum(
                     vjp.assemble_rows(rows) for vjp in self._input_vjps
                 )
@@ -132,6 +138,8 @@ class TrajectorySensitivity:
                     scheme, step, input_cotangent, pending_earlier
                 )
                 previous_rate = scheme.rates[step]
+        if moving_mesh:
+            gradients += moving_mesh.vjp(m, by_coordinates)[:, :num_inputs]
         by_inputs, by_state = partials(block, 0)
         through_initial_state = self._initial_state_vjp(scheme, m, pending + by_state)
         return np.asarray(gradients + by_inputs[:, :num_inputs] + through_initial_state)
@@ -183,6 +191,7 @@ class TrajectorySensitivity:
         frame_of_step = _frame_of_step(scheme)
         directions = np.pad(directions, ((0, 0), (0, len(STEP_SCALARS))))  # the clock does not vary
         initial_block = stepper.initial_block(scheme, m, failures)
+        mesh_tangents = [self._moving_mesh.jvp(m, [directions])] if self._moving_mesh else []
 
         # These are the tangents of u[step - 1] and of u[step - 2].
         previous = np.zeros((len(m), self._system.space.size))
@@ -196,13 +205,15 @@ class TrajectorySensitivity:
         for block in stepper.march(scheme, m, failures, initial_block):
             for step in block.steps:
                 inputs = block.step_inputs(scheme, m, step)
-                points = np.hstack([inputs, block.at(step)])
+                points = self._variables.row(inputs, block.at(step))
                 self._jacobians.linearize(points, scheme.rates[step], previous_rate)
                 dirichlet_tangent = constraints.impose(
                     np.zeros(previous.shape), constraints.dirichlet.jvp(inputs, [], directions)
                 )
                 history_tangents = scheme.history(step, previous, earlier)  # of change and past
-                rows = np.hstack([points, directions, *history_tangents, dirichlet_tangent])
+                rows = np.hstack(
+                    [points, directions, *history_tangents, dirichlet_tangent, *mesh_tangents]
+                )
                 tangent = constraints.periodic.copy_to_repeated(
                     dirichlet_tangent
                     - self._jacobians.solve(self._residual_jvp.assemble_rows(rows))
@@ -223,9 +234,10 @@ class TrajectorySensitivity:
 
     @cached_property
     def _residual_jvp(self) -> VectorAssembler:
-        """Assembles the derivative of R along the directions of the inputs and of the state."""
+        """Assembles the derivative of R along the directions of the inputs, the state and the mesh."""
         terms = []
-        for function in [*self._input_functions, self._variables.state]:
+        moving = [self._variables.coordinates] if self._moving_mesh else []
+        for function in [*self._input_functions, self._variables.state, *moving]:
             terms += derivative(self._system.form, function, self._directions[function]).integrals()
         return VectorAssembler(ufl.Form(terms), self._variables)
 
@@ -239,6 +251,10 @@ class TrajectorySensitivity:
     @cached_property
     def _state_vjp(self) -> VectorAssembler:
         return self._residual_vjp(self._variables.state)
+
+    @cached_property
+    def _shape_vjp(self) -> VectorAssembler:
+        return self._residual_vjp(self._variables.coordinates)
 
     def _residual_vjp(self, function: Any) -> VectorAssembler:
         """Return an assembler of adjoint @ dR/d(function).

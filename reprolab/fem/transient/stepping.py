@@ -77,13 +77,15 @@ class TimeStepper:
     def __init__(self, engine: Engine, time: Time) -> None:
         self.engine = engine
         self.system = system = engine.system
-        self.initial_values = prescribe_whole_states("time.initial", time.initial, system.layout)
+        self.initial_values = prescribe_whole_states("time.initial", time.initial, system.variables)
         self._norm = Norm("nodal", system)  # the Euclidean norm of the nodal values
         # The initial values again, but taken from the other side wherever two sides are periodic.
-        opposite = prescribe_whole_states("time.initial", time.initial, system.layout, reverse=True)
+        opposite = prescribe_whole_states(
+            "time.initial", time.initial, system.variables, reverse=True
+        )
         self._opposite_initial_values = opposite if system.constraints.periodic else None
         self._native_march = cache(self._build_native_march)
-        self._capacity_check = CapacityCheck(system.equation, system.layout)
+        self._capacity_check = CapacityCheck(system.equation, system.variables)
 
         jacobian_has_time = system.domain.t in system.jacobian_form.coefficients()
         self.has_constant_jacobian = system.is_linear and not jacobian_has_time
@@ -209,7 +211,7 @@ class TimeStepper:
                     scheme, m, block, steps[done - 1], stuck, tolerance, failures
                 )
             if native and offset == 0:
-                self._fail_singular_samples(native, group_size, failures)
+                self._fail_singular_samples(native, m, failures)
             self.check_coefficients(scheme, m, block, failures)
             if self._capacity_check.is_needed:  # warns if a step skips a peak of the heat capacity
                 for sample in set(range(group_size)) - failures.keys():
@@ -300,7 +302,7 @@ class TimeStepper:
             )
 
     def _fail_singular_samples(
-        self, native: NativeTimeStepper, group_size: int, failures: Failures
+        self, native: NativeTimeStepper, m: Array, failures: Failures
     ) -> None:
         """Fail each sample whose Jacobian leaves a rigid body mode free.
 
@@ -310,10 +312,10 @@ class TimeStepper:
         rigid_modes = self.system.constraints.rigid_body_modes
         if not (rigid_modes and self.system.equation.has_opaque_form):
             return
-        for sample in range(group_size):
+        for sample, inputs in enumerate(m):
             if sample in failures:
                 continue
-            if cause := rigid_modes.why_singular(native.factored_jacobian(sample)):
+            if cause := rigid_modes.at(inputs).why_singular(native.factored_jacobian(sample)):
                 failures[sample] = SolveError(cause)
 
 

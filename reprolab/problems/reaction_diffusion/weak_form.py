@@ -65,7 +65,7 @@ class ReactionDiffusionForm(WeakForm[ReactionDiffusion]):
         """
         if not self.problem.velocity:
             return None
-        return PecletCheck(self.problem, self.variables.layout, central_inputs)
+        return PecletCheck(self.problem, self.variables, central_inputs)
 
     def _diffusive_flux_along(self, direction: Any) -> Any:
         """Return diffusivity grad u . direction."""

@@ -1,0 +1,171 @@
+"""The coordinates X(m) of a mesh that moves with the inputs m, as the finite elements need them.
+
+`geometry.morph` moves the points of the mesh, and changes nothing else. So the forms of the unmoved
+body serve every sample: their assembly reads each cell's coordinates from the sample's row, where
+they follow the inputs and the state. X is flat, with the coordinates of one point together.
+
+The derivatives of a function f(m, X(m)) follow from those by m and by X. For higher orders, the
+chain rule is Faa di Bruno's formula, which has one term for each partition of the directions.
+
+An `m` or a direction may be longer than the user's inputs, as in a time step. The excess is
+ignored, and all leading axes broadcast.
+"""
+
+from collections.abc import Iterator, Sequence
+from functools import lru_cache
+from itertools import compress, product
+from typing import NamedTuple
+
+import numpy as np
+
+from reprolab.base.arrays import Array
+from reprolab.errors import InputError
+from reprolab.fields.field_sets import Field
+from reprolab.fields.layout import TIME, Layout
+from reprolab.fields.morph import Morph
+
+# The coordinates of recent samples are kept up to this size, since a solve, its adjoint and its
+# quantities all ask for them. It is a choice that holds a usual batch.
+_MAX_CACHED_BYTES = 64_000_000
+_MIN_CACHED_SAMPLES = 16  # more than are ever solved side by side
+
+
+class Change(NamedTuple):
+    """A direction in which f(m, X) is differentiated: one of m, and one of X."""
+
+    inputs: Array
+    coordinates: Array
+
+
+class ChainRuleTerm(NamedTuple):
+    """One term of a derivative of f(m, X(m)), whose last direction v is left open.
+
+    f is differentiated along the `outer` changes, and then along one more. That one changes X by
+    its derivative along the `inner` directions and v. It changes m by v only if `inner` is empty.
+    """
+
+    outer: list[Change]
+    inner: list[Array]
+
+
+class MovingMesh:
+    """Evaluates, checks and differentiates X(m).
+
+    Attributes
+    ----------
+    field
+        X as a Lagrange field, of the degree of the cells' geometry.
+    unmoved
+        X of the unmoved mesh.
+    """
+
+    def __init__(self, layout: Layout, morph: Morph) -> None:
+        self._morph = morph
+        self._row_size = layout.inputs.size
+        self._input_size = layout.inputs[TIME].start if layout.is_time_step else self._row_size
+        mesh = morph.mesh
+        degree, dimension = 2 if mesh.is_curved else 1, mesh.dimension
+        self.field = Field(
+            "", "points", degree, dimension, dimension, mesh.all_points, mesh.all_cells, 0
+        )
+        self.unmoved = self.field.coordinates.ravel()
+        sample_bytes = 8 * (self.field.size + self._input_size)
+        capacity = max(_MAX_CACHED_BYTES // sample_bytes, _MIN_CACHED_SAMPLES)
+        self._moved = lru_cache(capacity)(self._move)
+
+    def check(self, m: Array) -> None:
+        """Raise an InputError if a sample has an inverted cell."""
+        for key in dict.fromkeys(self._keys(m)):
+            if failure := self._moved(key)[1]:
+                raise InputError(failure)
+
+    def distinct(self, m: Array) -> list[Array]:
+        """Return the user's inputs in `m`, without the repeats that time steps make."""
+        return [np.frombuffer(key) for key in dict.fromkeys(self._keys(m))]
+
+    def is_valid(self, m: Array) -> Array:
+        """Return whether `check` passes, for each sample of a batch."""
+        return np.array([not self._moved(key)[1] for key in self._keys(m)], bool)
+
+    def coordinates(self, m: Array) -> Array:
+        """Return X(m), which must not be changed.
+
+        It is NaN for a sample that `check` refuses, so that nothing assembled there is a number.
+        """
+        rows = [self._moved(key)[0] for key in self._keys(m)]
+        return rows[0] if m.ndim == 1 else np.reshape(rows, (*m.shape[:-1], self.field.size))
+
+    def positions(self, m: Array) -> dict[str, Array]:
+        """Return the points' moved coordinates by their names in formulas. Vertices come first."""
+        coordinates, dimension = self.coordinates(m), self.field.dimension
+        return {"xyz"[axis]: coordinates[..., axis::dimension] for axis in range(dimension)}
+
+    def points(self, m: Array) -> Array:
+        """Return one sample's points as (points, 3). Vertices come first."""
+        points = self.field.points.copy()
+        points[:, : self.field.dimension] = self.coordinates(m).reshape(len(points), -1)
+        return points
+
+    def jvp(self, m: Array, directions: Sequence[Array]) -> Array:
+        """Return the derivative of X along all the `directions` in turn."""
+        shape = np.broadcast_shapes(*(array.shape[:-1] for array in (m, *directions)))
+        if not self._vary_inputs(directions):
+            return np.zeros((*shape, self.field.size))
+        inputs, *directions = (array[..., : self._input_size] for array in (m, *directions))
+        change = self._morph.jvp(inputs, directions)
+        return change.reshape(*shape, self.field.size)
+
+    def vjp(self, m: Array, weights: Array, directions: Sequence[Array] = ()) -> Array:
+        """Return the gradient by m of weights @ `jvp(m, directions)`, with zeros for the excess."""
+        shape = weights.shape[:-1]
+        gradients = np.zeros((*shape, self._row_size))
+        inputs, *directions = (array[..., : self._input_size] for array in (m, *directions))
+        by_point = weights.reshape(*shape, len(self.field.points), self.field.dimension)
+        gradients[..., : self._input_size] = self._morph.vjp(inputs, by_point, directions)
+        return gradients
+
+    def chain_rule(self, m: Array, directions: Sequence[Array]) -> Iterator[ChainRuleTerm]:
+        """Yield the terms of the derivative of f(m, X(m)) along `directions` and one more."""
+        for is_inner in product((False, True), repeat=len(directions)):
+            inner = list(compress(directions, is_inner))
+            if not self._vary_inputs(inner):
+                continue
+            others = list(compress(directions, np.logical_not(is_inner)))
+            for blocks in _partitions(others):
+                outer = [self.change(m, block) for block in blocks]
+                if all(change.inputs.any() or change.coordinates.any() for change in outer):
+                    yield ChainRuleTerm(outer, inner)
+
+    def change(self, m: Array, directions: Sequence[Array]) -> Change:
+        """Return the derivative of (m, X(m)) along all the `directions` in turn."""
+        of_inputs = directions[0] if len(directions) == 1 else np.zeros_like(directions[0])
+        return Change(of_inputs, self.jvp(m, directions))
+
+    def _vary_inputs(self, directions: Sequence[Array]) -> bool:
+        return all(direction[..., : self._input_size].any() for direction in directions)
+
+    def _keys(self, m: Array) -> list[bytes]:
+        inputs = np.asarray(m[..., : self._input_size], float)
+        return [inputs[index].tobytes() for index in np.ndindex(m.shape[:-1])]
+
+    def _move(self, key: bytes) -> tuple[Array, str]:
+        """Return X and "" for the inputs with these bytes, or NaN and why they are refused.
+
+        Samples are moved one by one, so that none depends on its batch, even in round-off.
+        """
+        try:
+            return self.unmoved + self._morph.check(np.frombuffer(key)).ravel(), ""
+        except InputError as error:
+            return np.full(self.field.size, np.nan), str(error)
+
+
+def _partitions[T](items: list[T]) -> Iterator[list[list[T]]]:
+    """Yield every way of dividing the items into blocks that are not empty."""
+    if not items:
+        yield []
+        return
+    first, *others = items
+    for blocks in _partitions(others):
+        yield [[first], *blocks]
+        for index, block in enumerate(blocks):
+            yield [*blocks[:index], [first, *block], *blocks[index + 1 :]]

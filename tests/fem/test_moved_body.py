@@ -1,0 +1,302 @@
+"""With `geometry.morph`, each kind of problem is solved and differentiated on the moved body.
+
+The truth for values is the same problem without a morph, on a mesh that was really moved, and the
+truth for derivatives is central differences. The inputs are the shape's a and b, and a coefficient
+k. Compiling takes seconds, so only the cases in `SELECTED` run by default.
+REPROLAB_ALL_COMBINATIONS=1 runs all of them.
+"""
+
+import os
+from functools import cache
+
+import numpy as np
+import pytest
+import torch
+from helpers import as_if_large, make_problem
+
+import reprolab
+from reprolab.fem import CorrectedError, PreconditionedResidual, Problem, build_model
+from reprolab.fields.layout import Layout
+
+COMPLETE = bool(os.environ.get("REPROLAB_ALL_COMBINATIONS"))
+INPUTS = {name: {"kind": "uniform", "low": 0.5, "high": 1.5} for name in "abk"}
+M = np.array([[0.7, 1.3, 0.9], [1.2, 0.6, 1.4], [1.0, 1.1, 0.6], [1.4, 0.8, 1.2]])
+# These are nonlinear in the inputs and in the position, and leave the origin where it is.
+BENDING = ["0.2*a*b*x*(1 + y^2)", "0.1*sin(2*a*x) + 0.3*b^2*y", "0.1*a*z*(1 + x*y)"]
+IN_MILLIMETRES = ["0.2*a*b*x*(1 + 1e6*y^2)", "1e-4*sin(2e3*a*x) + 0.3*b^2*y"]
+
+
+def grid(cell_type, cells=(3, 3), morph=BENDING, **more):
+    geometry = {"kind": "grid", "cells": cells, "cell_type": cell_type}
+    return geometry | {"morph": {"domain": morph[: len(cells)]}} | more
+
+
+def quantities(**by_name):
+    return {"quantities": by_name}
+
+
+STABILIZED = """\
+import ufl
+from ufl import avg, dot, grad, jump
+def residual(u, v, m, domain):
+    h = {size}
+    n, x = domain.n, domain.x
+    form = m["k"] * dot(grad(u), grad(v)) * domain.dx() - x[0] * v * domain.dx()
+    form += h * (u.dx(0) - ufl.div(grad(u))) * v.dx(0) * domain.dx()
+    form += (u - n[1]) * v / h * domain.ds("top")
+    return form + x[1] * avg(h) * jump(grad(u), n) * jump(grad(v), n) * ufl.dS
+"""
+USERS_STOKES = """\
+from ufl import div, grad, inner
+def residual(u, v, m, domain):
+    (w, p), (z, q) = u.values(), v.values()
+    return (p * div(z) + q * div(w) - m["k"] * inner(grad(w), grad(z))) * domain.dx()
+"""
+FILES = {
+    "stabilized.py": STABILIZED.format(size="ufl.CellDiameter(domain.dolfinx)"),
+    "radius.py": STABILIZED.format(size="ufl.Circumradius(domain.dolfinx)"),
+    "stokes.py": USERS_STOKES,
+}
+
+HEAT = {  # in metres and kelvin
+    "geometry": grid("quadrilateral", morph=IN_MILLIMETRES, size=[1e-3, 1e-3]),
+    "problem": {
+        "diffusivity": "k*(1 + 500*x)*u/300",
+        "source": "1e10*y",
+        "dirichlet": {"left": "300 + 1e7*k*y^2"},
+        "flux": {"top": "1e4*n_x - 1e3*(u - 293)"},
+    },
+    "solver": {"initial": 300},
+    "evaluation": quantities(
+        area={"integrand": 1},
+        edge={"integrand": "n_y*u_x*x", "boundary": "right"},
+        heat={"kind": "flux", "boundary": "left"},
+    ),
+}
+SOLID = {  # in metres and pascals
+    "geometry": grid("triangle"),
+    "problem": {
+        "kind": "elasticity",
+        "young": "2e11*k",
+        "force": [0, "-1e7*x"],
+        "dirichlet": {"left": [0, None], "bottom": [None, 0]},
+        "pressure": {"top": 1e8},
+        "springs": {"right": [1e10, 0]},
+    },
+    "evaluation": quantities(
+        work={"kind": "compliance"}, held={"kind": "force", "boundary": "left"}
+    ),
+}
+LID = {"everywhere": 0, "top": [1, 0]}
+TAPERING = ["0.2*a*b*x*(1 + y^2)", "0.3*b^2*y"]  # keeps the top and the bottom level
+FLOW = {
+    "geometry": grid("triangle", morph=TAPERING),
+    "problem": {
+        "kind": "navier_stokes",
+        "viscosity": "0.3*k",
+        "dirichlet": {
+            "left": ["1 - y^2/4", 0],
+            "bottom": [None, 0],
+            "top": 0,
+            "right": {"pressure": "y"},
+        },
+    },
+    "evaluation": quantities(drag={"kind": "force", "boundary": "top"}),
+}
+CAVITY = FLOW | {"problem": FLOW["problem"] | {"dirichlet": LID}}
+PINNED = {"dirichlet": LID | {"[0, 0]": {"pressure": 1}}}
+PLAIN = {
+    "geometry": grid("triangle"),
+    "problem": {"diffusivity": "k", "source": 1, "dirichlet": {"left": 0}},
+    "evaluation": quantities(total={"kind": "integral"}),
+}
+USERS = {"kind": "python", "path": "stabilized.py", "degree": 2, "dirichlet": {"left": 0}}
+CASES = {
+    "heat": HEAT,
+    "solid": SOLID,
+    "plain": PLAIN,
+    "heat in time": PLAIN
+    | {
+        "problem": PLAIN["problem"] | {"dirichlet": {"left": "300 + t*y"}},
+        "time": {"end": 1, "steps": 4, "saved": 2, "initial": "300 + k*x*y"},
+    },
+    "user's form": PLAIN | {"problem": USERS},
+    "circumradius": PLAIN | {"problem": USERS | {"path": "radius.py"}},
+    "rod": PLAIN | {"geometry": grid("interval", [5], ["0.3*a*b*x^2"])},
+    "nonlinear in time": HEAT | {"time": {"end": 1e-6, "steps": 3, "initial": "300 + 1e3*x"}},
+    "periodic": PLAIN
+    | {
+        "geometry": grid(
+            "triangle", morph=["0.2*a*x + 0.1*y", "0.1*b*y*cos(2*pi*x)"], periodic=["x"]
+        ),
+        "problem": {"diffusivity": "k", "source": "x", "dirichlet": {"bottom": 0}},
+    },
+    "curved": PLAIN
+    | {
+        "geometry": {
+            "kind": "plate",
+            "holes": [{"center": [0.5, 0.5], "radius": 0.2}],
+            "mesh_size": 0.3,
+            "curved": True,
+            "morph": {"domain": BENDING[:2]},
+        },
+        "problem": {"diffusivity": "k", "degree": 3, "dirichlet": {"holes": "x*y"}},
+    },
+    "rubber": SOLID
+    | {
+        "geometry": grid("quadrilateral"),
+        "problem": SOLID["problem"] | {"law": "neo_hookean", "young": "1e9*k", "springs": {}},
+        "evaluation": quantities(held={"kind": "force", "boundary": "left"}),
+    },
+    "block": SOLID
+    | {
+        "geometry": grid("hexahedron", [2, 2, 2]),
+        "problem": {
+            "kind": "elasticity",
+            "young": "2e11*k",
+            "dirichlet": {"left": 0},
+            "pressure": {"top": 1e8},
+        },
+    },
+    "tetrahedra": PLAIN | {"geometry": grid("tetrahedron", [2, 2, 2])},
+    "flow": FLOW,
+    "flow in time": FLOW | {"time": {"end": 1, "steps": 3}},
+    "pinned cavity": CAVITY | {"problem": CAVITY["problem"] | PINNED},
+    "user's cavity": CAVITY
+    | {
+        "problem": {"kind": "python", "path": "stokes.py"}
+        | {"states": {"velocity": {"components": 2, "degree": 2}, "pressure": {}}}
+        | PINNED,
+        "evaluation": quantities(drag={"kind": "force", "boundary": "bottom"}),
+    },
+}
+SELECTED = list(CASES) if COMPLETE else ["heat", "heat in time"]
+FORWARD_ONLY = [] if COMPLETE else ["solid"]
+
+
+@pytest.fixture(scope="module")
+def problem_of(tmp_path_factory):
+    """A function that returns the problem of a case, with some sections replaced."""
+    folder = tmp_path_factory.mktemp("moved")
+    for name, text in FILES.items():
+        (folder / name).write_text(text)
+
+    def build(case, **sections):
+        return make_problem(folder, **{"prior": None, "inputs": INPUTS} | CASES[case] | sections)
+
+    unchanged = cache(build)
+    return lambda case, **sections: (build if sections else unchanged)(case, **sections)
+
+
+def really_moved(model, m):
+    """Return the model without a morph, on the mesh of these inputs."""
+    spec = model.spec.model_copy(
+        update={
+            "geometry": model.spec.geometry.model_copy(update={"morph": {}}),
+            "solver": model.spec.solver.model_copy(update={"lanes": False}),
+        }
+    )
+    return build_model(spec, Layout(spec, model.layout.morph.moved_mesh(m)))
+
+
+def differences(function, m, step=1e-5):
+    """Return central differences by each input, with the inputs as the last axis."""
+    steps = step * np.eye(m.shape[-1])
+    return np.stack([(function(m + h) - function(m - h)) / (2 * step) for h in steps], axis=-1)
+
+
+def assert_close(values, truth, tolerance):
+    assert np.abs(values - truth).max() <= tolerance * np.abs(truth).max()
+
+
+def by_name(m):
+    return dict(zip(INPUTS, m.T if m.ndim > 1 else m, strict=True))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", sorted(set(SELECTED + FORWARD_ONLY) - {"periodic"}))
+def test_solutions_and_quantities_are_those_of_a_really_moved_mesh(problem_of, case):
+    model = problem_of(case)._model
+    u, values = model.solve_with_quantities(M)
+    alone = model.solve(M[:1])
+    true_u, true_values = really_moved(model, M[0]).solve_with_quantities(M[:1])
+    assert np.array_equal(alone, u[:1])
+    for state in model.states:
+        variation = np.ptp(true_u[:, state.row_slice])
+        assert np.abs(u[:1] - true_u)[:, state.row_slice].max() < 1e-9 * variation
+    assert values[0] == pytest.approx(true_values[0], rel=1e-8, abs=0)
+    corrected = model.correct(M, u * (1 + 1e-7))
+    assert_close(np.array([each.u for each in corrected]), u, 1e-10)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", SELECTED)
+def test_first_derivatives_agree_with_differences(problem_of, case):
+    model = problem_of(case)._model
+    columns = range(len(model.quantities))
+    _, gradients = model.evaluate_with_gradients(M, columns)
+    expected = differences(model.evaluate, M)
+    for column in columns:
+        assert_close(gradients[column], expected[:, column], 1e-6)
+
+    expected = differences(model.solve, M[:1])[0]
+    for count in (1, 4):  # In time, one output takes the adjoint, and four take the tangent.
+        outputs = np.random.default_rng(0).normal(size=(count, model.states.size))
+        (jacobian,) = model.jacobians(M[:1], model.solve(M[:1]), outputs)
+        assert_close(jacobian, outputs @ expected, 1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", ["plain", "heat", "solid", "flow"] if COMPLETE else ["plain"])
+def test_torch_functions_have_exact_first_and_second_derivatives(problem_of, case):
+    dirichlet = {"dirichlet": {"left": "k*sin(y)"}} if case == "plain" else {}
+    problem = problem_of(case, problem=CASES[case]["problem"] | dirichlet)
+    states = problem._model.states
+    solution = torch.tensor(problem._model.solve(M[:1])[0])
+    weights = torch.cos(torch.arange(states.size, dtype=torch.float64)) / solution.std()
+
+    def flat(values):
+        parts = values.values() if isinstance(values, dict) else [values]
+        return torch.cat([part.ravel() for part in parts])
+
+    def guess(m):
+        return states.from_rows(solution + 0.1 * m[0] * m[1] * (solution - solution.mean()))
+
+    functions = {
+        "solve": lambda m: flat(problem.as_torch()(by_name(m))),
+        "residual": lambda m: flat(problem.as_torch("residual")(by_name(m), guess(m))),
+        "corrector": lambda m: flat(problem.as_torch("corrector")(by_name(m), guess(m))),
+    }
+    m = torch.tensor(M[0])
+    for name, function in functions.items():
+
+        def value(m, function=function):
+            return weights @ function(m)
+
+        def in_numpy(function):
+            return lambda m: function(torch.tensor(m)).numpy()
+
+        gradient = torch.func.grad(value)
+        expected = differences(in_numpy(value), M[0])
+        assert_close(gradient(m).numpy(), expected, 1e-6)
+        assert_close(torch.func.jacfwd(value)(m).numpy(), expected, 1e-6)
+        if name != "corrector" or COMPLETE:  # whose Hessian needs forms of the third order
+            expected = differences(in_numpy(gradient), M[0])
+            assert_close(torch.func.jacfwd(gradient)(m).numpy(), expected, 1e-6)
+            assert_close(torch.autograd.functional.hessian(value, m).numpy(), expected, 1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["petsc", "shared", "multigrid"])
+def test_every_linear_solver_gives_the_same_solutions_and_gradients(
+    problem_of, monkeypatch, method
+):
+    expected = problem_of("plain")._model.evaluate_with_gradients(M, [0])
+    if method != "petsc":
+        as_if_large(monkeypatch)
+    if method == "multigrid":
+        monkeypatch.setattr("reprolab.spec.resources.linear_solvers.MAX_SHARED_BYTES", 0)
+    model = problem_of("plain", solver={"lanes": method != "petsc"})._model
+    assert model.engine.method.name == method.upper()
+    for values, truth in zip(model.evaluate_with_gradients(M, [0]), expected, strict=True):
+        assert_close(values, truth, 1e-8)
