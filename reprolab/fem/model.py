@@ -155,7 +155,7 @@ class FemModel(ABC):
     def try_solve(
         self,
         m: Array,
-        state_gradient: Callable[[Array], Array] | None = None,
+        state_gradient: Callable[[Array, Array], Array] | None = None,
         initial_guess: Array | None = None,
         predictor: Callable[[Array], Array] | None = None,
     ) -> BatchResult:

@@ -107,12 +107,12 @@ class SteadyModel(FemModel):
     def try_solve(
         self,
         m: Array,
-        state_gradient: Callable[[Array], Array] | None = None,
+        state_gradient: Callable[[Array, Array], Array] | None = None,
         initial_guess: Array | None = None,
         predictor: Callable[[Array], Array] | None = None,
     ) -> BatchResult:
         start = initial_guess if self.spec.solver.warm_start else None
-        state_gradients = [] if state_gradient is None else [lambda _, u: state_gradient(u)]
+        state_gradients = [] if state_gradient is None else [state_gradient]
         batch = self._solve_with_adjoints(m, state_gradients, start, predictor)
         return BatchResult(
             batch.u, batch.gradients, batch.done, batch.tried, batch.refused, batch.failed

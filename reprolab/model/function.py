@@ -127,7 +127,7 @@ class DifferentiableFunctionModel(FunctionModel):
     def try_solve(
         self,
         m: Array,
-        state_gradient: Callable[[Array], Array] | None = None,
+        state_gradient: Callable[[Array, Array], Array] | None = None,
         initial_guess: Array | None = None,
         predictor: Callable[[Array], Array] | None = None,
     ) -> BatchResult:
@@ -137,7 +137,7 @@ class DifferentiableFunctionModel(FunctionModel):
         gradients = np.full(m.shape, np.nan)
         if state_gradient is not None and done.any():
             jacobians = self._state_jacobians(m[done], u[done])
-            gradients[done] = np.einsum("so,soi->si", state_gradient(u[done]), jacobians)
+            gradients[done] = np.einsum("so,soi->si", state_gradient(m[done], u[done]), jacobians)
         tried = np.flatnonzero(np.isfinite(m).all(axis=1)).tolist()
         failed = {row: _FAILURE_CAUSE for row in tried if not done[row]}
         # Only a PDE model refuses samples, namely those whose inputs make it ill-posed.

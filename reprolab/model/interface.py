@@ -157,7 +157,7 @@ class HasStateGradients(HasState, Protocol):
     def try_solve(
         self,
         m: Array,
-        state_gradient: Callable[[Array], Array] | None = None,
+        state_gradient: Callable[[Array, Array], Array] | None = None,
         initial_guess: Array | None = None,
         predictor: Callable[[Array], Array] | None = None,
     ) -> BatchResult:
@@ -168,7 +168,7 @@ class HasStateGradients(HasState, Protocol):
         m : (samples, input size) array
             Rows that are not finite are skipped.
         state_gradient : callable, optional
-            Maps rows of `u` to rows of df/du. Without it, no gradients are computed.
+            Maps rows of `m` and `u` to rows of df/du. Without it, no gradients are computed.
         initial_guess : (state size,) array, optional
             Where an iterative solver starts, for all samples. A model may ignore it.
         predictor : callable, optional

@@ -14,8 +14,7 @@ import pytest
 import torch
 from helpers import as_if_large, make_problem
 
-import reprolab
-from reprolab.fem import CorrectedError, PreconditionedResidual, Problem, build_model
+from reprolab.fem import build_model
 from reprolab.fields.layout import Layout
 
 COMPLETE = bool(os.environ.get("REPROLAB_ALL_COMBINATIONS"))

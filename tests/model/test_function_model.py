@@ -56,7 +56,7 @@ def test_gradients_are_ordered_by_quantity_then_sample_then_input():
 
 def test_a_function_of_the_state_is_differentiated_by_the_chain_rule():
     model = function_model(outputs, PRIOR, derivatives)
-    result = model.try_solve(SAMPLES, state_gradient=lambda u: u)  # of |u|^2 / 2
+    result = model.try_solve(SAMPLES, state_gradient=lambda m, u: u)  # of |u|^2 / 2
     assert result.gradients[0].tolist() == [12 * 4, 12 * 3 + 2 * 0.25]
     assert (result.tried, list(result.failed)) == ([0, 1], [1])
     (jacobian,) = model.jacobians(SAMPLES[:1], result.u[:1], np.array([[1.0, -4.0]]))

@@ -134,7 +134,7 @@ class TransientModel(FemModel):
     def try_solve(
         self,
         m: Array,
-        state_gradient: Callable[[Array], Array] | None = None,
+        state_gradient: Callable[[Array, Array], Array] | None = None,
         initial_guess: Array | None = None,
         predictor: Callable[[Array], Array] | None = None,
     ) -> BatchResult:
@@ -146,7 +146,7 @@ class TransientModel(FemModel):
             m[is_finite],
             [],
             guesses=predictor(is_finite) if predictor and rows else None,
-            cotangents=None if state_gradient is None else lambda _, u: state_gradient(u),
+            cotangents=state_gradient and (lambda group, u: state_gradient(m[rows[group]], u)),
         )
         u = result.scatter(result.u, is_finite)
         errors = {rows[index]: error for index, error in result.failures.items()}

@@ -234,7 +234,7 @@ class TrajectorySensitivity:
 
     @cached_property
     def _residual_jvp(self) -> VectorAssembler:
-        """Assembles the derivative of R along the directions of the inputs, the state and the mesh."""
+        """Assembles the derivative of R along a change of the inputs, the state and the mesh."""
         terms = []
         moving = [self._variables.coordinates] if self._moving_mesh else []
         for function in [*self._input_functions, self._variables.state, *moving]:

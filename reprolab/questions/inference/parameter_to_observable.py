@@ -83,11 +83,11 @@ class ParameterToObservable:
     def _residuals(self, u: Array) -> Array:
         return np.asarray((self._matrix @ u.T).T - self._data)
 
-    def _misfit_gradient_in_state(self, u: Array) -> Array:
+    def _misfit_gradient_in_state(self, m: Array, u: Array) -> Array:
         return np.asarray((self._transposed @ self._residuals(u).T).T)
 
     def _solve(
-        self, latent: Array, state_gradient: Callable[[Array], Array] | None = None
+        self, latent: Array, state_gradient: Callable[[Array, Array], Array] | None = None
     ) -> BatchResult:
         predict = self._predict
         # The model calls `predictor` with a boolean mask of the samples that need a prediction.
