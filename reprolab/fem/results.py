@@ -55,6 +55,7 @@ def build_correction(
         bound=None,  # the guaranteed error bound, which the caller adds if it was asked for
         quantities=estimates,
         errors=dict(zip(state_names, result.errors, strict=True)),
+        method="solve" if result.fell_back else "newton",
     )
 
 

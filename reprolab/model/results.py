@@ -125,7 +125,8 @@ class QuantityEstimate:
     predicted_error
         The estimate of the true value minus `predicted`.
     error
-        The estimate of the true value minus `corrected`.
+        The estimate of the true value minus `corrected`. After the reduced corrector, its sign is
+        unknown, and this is its expected size.
 
     Examples
     --------
@@ -152,21 +153,23 @@ class Correction:
     Attributes
     ----------
     u : array or dict
-        The corrected state, shaped like the result of `Problem.solve`. If no Newton step was
-        possible, it is the guess.
+        The corrected state, shaped like the result of `Problem.solve`. If neither the steps nor
+        a solve succeeded, it is the guess.
     guess_error : float
         The estimated relative error of the guess, as a fraction.
     error : float
         The estimated relative error of `u`, as a fraction. If no step was possible, both errors
         are infinite.
     reliable : bool
-        Whether both estimates can be trusted to be within a factor of two of the true errors.
+        Whether both estimates can be trusted to be within a factor of two of the true errors. The
+        reduced corrector's estimate is statistical, and is further off in a few samples.
     worse : bool
-        Whether the first Newton step moved away from the solution, or could not be taken.
+        Whether the first Newton step moved away from the solution, or the steps failed. If the
+        result is `reliable`, later steps or a solve have made up for that.
     steps : int
         The number of steps taken, including those that reuse a Jacobian.
     fell_back : bool
-        Whether the guess was given up, and the problem solved afresh, to reach a tolerance.
+        Whether the guess was given up, and the problem solved afresh.
     bound : float or None
         If it was asked for, a guaranteed bound on the absolute error of `u` in the energy norm.
     quantities : dict of QuantityEstimate
@@ -174,6 +177,9 @@ class Correction:
     errors : dict of float
         The estimated relative error of each state, by name. `error` and `guess_error` are those
         of the worst state.
+    method : str
+        What gave `u`: "reduced" for the reduced corrector's steps, "newton" for full Newton steps,
+        or "solve" if the corrector fell back.
 
     Examples
     --------
@@ -196,6 +202,7 @@ class Correction:
     bound: Any
     quantities: dict[str, QuantityEstimate]
     errors: dict[str, Any] = field(default_factory=dict)
+    method: Any = "newton"
 
     def __repr__(self) -> str:
         count = np.size(self.error)
@@ -204,11 +211,16 @@ class Correction:
         label = "largest estimated error" if np.ndim(self.error) else "estimated error"
         before = format_percent(100 * np.max(self.guess_error))
         after = format_percent(100 * np.max(self.error))
+        worse = np.sum(np.logical_and(self.worse, np.logical_not(self.reliable)))
         lines = [
             f"Correction of {count:,} sample(s), in up to {np.max(self.steps)} step(s)",
             f"  {label}: {before} before, {after} after",
-            f"  reliable: {np.sum(self.reliable):,} of {count:,}; worse: {np.sum(self.worse):,}",
+            f"  reliable: {np.sum(self.reliable):,} of {count:,}; worse: {worse:,}",
         ]
+        methods, counts = np.unique(self.method, return_counts=True)
+        if methods.tolist() != ["newton"]:
+            by_method = (f"{name}: {n:,}" for name, n in zip(methods, counts, strict=True))
+            lines.append(f"  by method: {', '.join(by_method)}")
         for name, estimate in self.quantities.items():
             values = np.array2string(
                 np.asarray(estimate.corrected),

@@ -28,6 +28,7 @@ from reprolab.base.provenance import describe_environment, git_state
 from reprolab.base.source import source_fingerprint
 from reprolab.base.user_code import locate_user_errors
 from reprolab.errors import InputError, prefix_errors
+from reprolab.pipeline import reduced_corrector
 from reprolab.pipeline.derivatives import (
     compute_derivative_basis,
     compute_jacobians,
@@ -76,6 +77,7 @@ def run(job: Job) -> None:
         job.complete(title, (task for plan in plans for task in tasks_of(plan)))
     job.complete("training networks", (_training_task(plan, git) for plan in plans))
     shutil.rmtree(job.root / CHECKPOINTS_FOLDER, ignore_errors=True)  # every network is stored
+    reduced_corrector.run(job, plans)
     write_index(job.root, job.plans)  # lists each case's files, so that they can be found later
     job.needed_files.add(job.root / INDEX_FILE)
     job.retire_unneeded("networks")  # moves files that no case uses to `retired/`

@@ -1,0 +1,221 @@
+"""Learns the reduced Jacobian and the adjoints, and makes every choice on validation samples.
+
+The training solutions give the basis (see `basis`). `linearize_samples` then takes one Jacobian at
+each, and `train` does the rest. Those solutions are the network's own, so nothing is solved again.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+
+from reprolab.base.arrays import Array
+from reprolab.fem.engine.equations import Equations
+from reprolab.fem.reduced.basis import InputFeatures, ReducedBasis
+from reprolab.fem.reduced.corrector import (
+    GENEROUS_STEPS,
+    NEGLIGIBLE_ERROR,
+    Calibration,
+    SteadyReducedCorrector,
+)
+from reprolab.fem.reduced.regression import KernelRegression
+from reprolab.fem.reduced.steps import ProjectedEquations
+from reprolab.fem.solvers.sensitivity import Adjoint
+from reprolab.fem.steady import SteadyModel
+
+# The sizes of the basis that are tried, as fractions of the greatest. The smallest is taken whose
+# error is within `_SIZE_ERROR_RATIO` of the best. These and the next are choices.
+_SIZE_FRACTIONS = (1, 0.7, 0.5, 0.25)
+_SIZE_ERROR_RATIO = 1.5
+# Steps stop at this fraction of the typical error that the basis leaves.
+_STEP_TOLERANCE_FRACTION = 0.3
+_MIN_STEP_TOLERANCE = 1e-10  # in the states' units; round-off may allow no less
+_MIN_MARGIN = 2  # the estimate's promised accuracy, as for the Newton step
+
+
+@dataclass(frozen=True)
+class Samples:
+    """Solved samples, with a row for each."""
+
+    m: Array
+    u: Array
+
+
+def linearize_samples(
+    model: SteadyModel, modes: Array, test_modes: Array, samples: Samples, labels: Sequence[str]
+) -> dict[str, Array]:
+    """Return each sample's reduced Jacobians and adjoints.
+
+    `jacobians` is (samples, 1 or 2, modes, modes): tested with the modes, and with `test_modes` if
+    there are any. `adjoints` is (samples, quantities, state size), and zero in the Dirichlet rows.
+    """
+    m, u = samples.m, samples.u
+    tests = [modes, test_modes] if len(test_modes) else [modes]
+    gradients = [functional.state_gradients(m, u) for functional in model.quantities.values()]
+    columns = np.ascontiguousarray(modes.T)
+
+    def linearize(equations: Equations, row: int) -> tuple[Array, Array]:
+        if gradients:
+            adjoints = Adjoint(equations, u[row]).solve(np.array([by_u[row] for by_u in gradients]))
+            jacobian = equations.factored_jacobian
+        else:
+            adjoints, jacobian = np.zeros((0, u.shape[1])), equations.jacobian(u[row])
+        products = jacobian @ columns
+        reduced = np.array([test @ products for test in tests])
+        return reduced, equations.constraints.impose(adjoints, 0)
+
+    jacobians, adjoints = zip(*model.engine.run_each(linearize, m, labels), strict=True)
+    return {"jacobians": np.array(jacobians), "adjoints": np.array(adjoints)}
+
+
+@np.errstate(all="ignore")
+def train(
+    model: SteadyModel,
+    basis: ReducedBasis,
+    test_modes: Array,
+    training: Samples,
+    linearized: dict[str, Array],
+    validation: Samples,
+    guesses: Array,
+    takes_w: bool,
+    norm: str,
+) -> tuple[dict[str, Array], dict[str, Any]]:
+    """Return the arrays of a `SteadyReducedCorrector`, and a summary of the choices.
+
+    `linearized` is what `linearize_samples` gave for `training`, and `guesses` are the network's
+    predictions of the validation samples.
+    """
+    input_features = InputFeatures.fit(model, training.m, takes_w)
+    of_training, of_validation = (input_features(model, each.m) for each in (training, validation))
+    coordinates = basis.coordinates(training.u)
+
+    candidates = []
+    for size in sorted({max(1, round(len(basis.modes) * each)) for each in _SIZE_FRACTIONS}):
+        small = basis.truncated(size)
+        features = np.hstack([of_training, coordinates[:, :size] / basis.spread])
+        for kind, matrices in enumerate(linearized["jacobians"].swapaxes(0, 1)):
+            jacobians = _fit_jacobians(features, matrices[:, :size, :size])
+            tests = test_modes[:size] if kind else small.modes
+            equations = ProjectedEquations(model.system, small, tests, jacobians)
+            candidates.append((equations, _errors(equations, validation, of_validation, guesses)))
+    # The mean is sensitive to the hard samples, which the choice should serve too.
+    least_error = max(min(errors.mean() for _, errors in candidates), _MIN_STEP_TOLERANCE)
+    equations, errors = next(
+        candidate
+        for candidate in candidates
+        if not candidate[1].mean() > _SIZE_ERROR_RATIO * least_error
+    )
+
+    arrays = to_arrays("basis", equations.basis) | to_arrays("features", input_features)
+    arrays |= to_arrays("jacobians", equations.jacobians)
+    if equations.test_modes is not equations.basis.modes:
+        arrays["test_modes"] = equations.test_modes
+    for column, adjoints in enumerate(linearized["adjoints"].swapaxes(0, 1)):
+        # An adjoint's entries have the inverse units of their equations.
+        scales = model.states.repeat_per_entry(_inverse_equation_sizes(model, basis))
+        regression = KernelRegression.fit(equations.jacobians.centres, adjoints, scales)
+        arrays |= to_arrays(f"adjoints.{column}", regression)
+
+    tolerance = max(_STEP_TOLERANCE_FRACTION * _geometric_mean(errors), _MIN_STEP_TOLERANCE)
+    arrays |= to_arrays("calibration", _rejecting_calibration(model, norm, tolerance))
+    corrector = SteadyReducedCorrector(model, arrays)
+    corrector.calibration = calibration = _calibrate(corrector, validation, guesses)
+    result = corrector.improve(validation.m, guesses)
+    relative = corrector.norms(result.u - validation.u) / corrector.sizes(validation.u)
+    return arrays | to_arrays("calibration", calibration), {
+        "basis_size": len(equations.basis.modes),
+        "projection": "Petrov-Galerkin" if "test_modes" in arrays else "Galerkin",
+        "steps": int(calibration.max_steps),
+        "mean_steps": float(calibration.mean_steps),
+        "uses_adjoint": dict(zip(model.quantities, calibration.uses_adjoint.tolist(), strict=True)),
+        "validation_error": float(relative.max(axis=1).mean()),
+        "validation_accepted": float(result.accepted.mean()),
+    }
+
+
+def to_arrays(prefix: str, instance: Any) -> dict[str, Array]:
+    """Return the fields of a dataclass of arrays, under the names with which they are stored."""
+    return {f"{prefix}.{field.name}": getattr(instance, field.name) for field in fields(instance)}
+
+
+def _fit_jacobians(features: Array, matrices: Array) -> KernelRegression:
+    # Entries count relative to their diagonals, or the stiff modes would hide the soft ones.
+    diagonal = np.sqrt(np.abs(np.diagonal(matrices, axis1=1, axis2=2)).mean(axis=0))
+    diagonal[diagonal == 0] = 1
+    scales = np.outer(diagonal, diagonal).ravel()
+    return KernelRegression.fit(features, matrices.reshape(len(matrices), -1), scales)
+
+
+def _errors(
+    equations: ProjectedEquations, samples: Samples, input_features: Array, guesses: Array
+) -> Array:
+    """Return each converged solution's error in the basis's units, or else that of its guess."""
+    basis, constraints = equations.basis, equations.system.constraints
+    nearest = basis.states(basis.coordinates(samples.u), constraints, constraints.values(samples.m))
+    best_possible = _geometric_mean(np.linalg.norm((nearest - samples.u) / basis.units, axis=1))
+    tolerance = max(_STEP_TOLERANCE_FRACTION * best_possible, _MIN_STEP_TOLERANCE)
+    iterates = equations.solve(samples.m, input_features, guesses, tolerance, GENEROUS_STEPS)
+    u = np.where(iterates.converged[:, None], iterates.u, guesses)
+    return np.asarray(np.linalg.norm((u - samples.u) / basis.units, axis=1))
+
+
+def _inverse_equation_sizes(model: SteadyModel, basis: ReducedBasis) -> Array:
+    """Return for each state the inverse of the typical size of its equations' terms."""
+    scales = [basis.equation_scales[state.row_slice] for state in model.states]
+    return np.array([1 / _geometric_mean(each[np.isfinite(each)]) for each in scales])
+
+
+def _rejecting_calibration(model: SteadyModel, norm: str, tolerance: float) -> Calibration:
+    """Return the calibration of a corrector of which nothing is known, and that accepts nothing."""
+    return Calibration(
+        norm=np.array(norm),
+        step_tolerance=np.array(tolerance),
+        max_steps=np.array(0),
+        mean_steps=np.array(0.0),
+        uses_adjoint=np.zeros(len(model.quantities), bool),
+        error_per_residual=np.full(len(model.states), np.inf),
+        quantity_error_per_residual=np.full(len(model.quantities), np.inf),
+        typical_residual=np.array(0.0),
+        margin=np.array(float(_MIN_MARGIN)),
+    )
+
+
+def _calibrate(corrector: SteadyReducedCorrector, samples: Samples, guesses: Array) -> Calibration:
+    """Fit the error estimates, and choose the limit of the steps and the use of each adjoint."""
+    model, unknown = corrector.model, corrector.calibration
+    features = corrector.input_features(model, samples.m)
+    iterates = corrector.equations.solve(
+        samples.m, features, guesses, float(unknown.step_tolerance), GENEROUS_STEPS
+    )
+    rows = iterates.converged
+    if not rows.any():
+        return unknown
+    iterates = replace(iterates, **{name: values[rows] for name, values in vars(iterates).items()})
+    m, u = samples.m[rows], samples.u[rows]
+
+    plain = model.quantities_at(m, iterates.u) - model.quantities_at(m, u)
+    columns = range(len(model.quantities))
+    with_adjoint = plain + corrector.adjoint_corrections(features[rows], iterates, columns)
+    uses_adjoint = np.linalg.norm(with_adjoint, axis=0) < np.linalg.norm(plain, axis=0)
+    quantity_errors = np.where(uses_adjoint, with_adjoint, plain)
+
+    tiny = np.finfo(float).tiny ** 0.25  # exact zeros must not make the ratios undefined
+    residuals = np.maximum(corrector.residual_norms(iterates.residuals), tiny)[:, None]
+    errors, sizes = corrector.norms(iterates.u - u), corrector.sizes(u)
+    error_per_residual = np.median(np.maximum(errors, tiny) / residuals, axis=0)
+    underestimates = errors / np.maximum(error_per_residual * residuals, NEGLIGIBLE_ERROR * sizes)
+    return replace(
+        unknown,
+        max_steps=np.array(min(2 * iterates.steps.max() + 4, GENEROUS_STEPS)),
+        mean_steps=np.array(iterates.steps.mean()),
+        uses_adjoint=uses_adjoint,
+        error_per_residual=error_per_residual,
+        quantity_error_per_residual=np.sqrt(np.square(quantity_errors / residuals).mean(axis=0)),
+        typical_residual=np.array(_geometric_mean(residuals)),
+        margin=np.array(max(underestimates.max(), _MIN_MARGIN), float),
+    )
+
+
+def _geometric_mean(values: Array) -> float:
+    return float(np.exp(np.log(values).mean()))
