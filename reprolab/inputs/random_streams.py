@@ -27,6 +27,7 @@ STREAMS = (
     *("sensitivity", "sensitivity control", "coarser", "finer", "rare"),
     *("design", "fresh"),
     *("enrichment", "unsolved"),
+    "sensitivity corrected",
 )
 
 

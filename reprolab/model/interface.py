@@ -266,15 +266,11 @@ class HasFinerModel(Model, Protocol):
 
 
 class LowFidelityModel(Protocol):
-    """A cheaper approximation of a model, which takes the same inputs.
+    """A cheaper approximation of a model, which takes the same inputs."""
 
-    Attributes
-    ----------
-    solve_cost
-        The nominal cost of one solve, in microseconds.
-    """
-
-    solve_cost: float
+    @property
+    def solve_cost(self) -> float:
+        """The nominal cost of one solve, in microseconds."""
 
     def evaluate(self, m: Array) -> Array:
         """Return the quantities as (samples, quantities), with NaN where a solve fails."""

@@ -12,6 +12,7 @@ which run is meant, if there are several. The *best* run is that of the least va
 from collections.abc import Iterator
 
 from reprolab.questions.accuracy.result import AccuracyResult
+from reprolab.questions.corrected_network import has_reduced_corrector
 from reprolab.questions.inference import figures, sensor_verdict, verdict
 from reprolab.questions.inference.posterior_warnings import posterior_warnings
 from reprolab.questions.inference.result import (
@@ -236,13 +237,22 @@ def _comparison_rows(run: InferenceRun) -> Iterator[Row]:
 def _cost_paragraph(run: InferenceRun) -> str:
     exact, sampling = run.result.exact, run.result.sampling
     cost = f"{exact.solves:,} solves and {duration(run.result.seconds['exact'])} on one core"
-    if not sampling.delayed:  # the sampler was not delayed acceptance of the network's proposals
-        return f"Hamiltonian Monte Carlo with the finite element model's gradients took {cost}."
-    return (
-        f"Sampling took {cost}. Training the network took another {run.training_sample_count:,} "
-        f"solves and {duration(run.preparation_seconds)}. The finite element model accepted "
-        f"{sampling.acceptance:.0%} of the network's proposals."
+    has_corrector = has_reduced_corrector(run)
+    trained = "the network and its reduced corrector" if has_corrector else "the network"
+    training = (
+        f"Training {trained} took another {run.training_sample_count:,} solves and "
+        f"{duration(run.preparation_seconds)}."
     )
+    if not sampling.delayed:  # the sampler was not delayed acceptance of the network's proposals
+        text = f"Hamiltonian Monte Carlo with the finite element model's gradients took {cost}."
+        return f"{text} {training}" if has_corrector else text
+    accepted = f"The finite element model accepted {sampling.acceptance:.0%} of the"
+    if count := sampling.screened_proposals:
+        return (
+            f"Sampling took {cost}. {training} The reduced corrector screened {count} of the "
+            f"network's proposals for each draw. {accepted} draws."
+        )
+    return f"Sampling took {cost}. {training} {accepted} network's proposals."
 
 
 def _switching_quantities(run: InferenceRun) -> list[str]:

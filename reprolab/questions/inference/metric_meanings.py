@@ -94,6 +94,11 @@ _MEANINGS = (
     Meaning("inference/acceptance", "probability", "Mean acceptance probability."),
     Meaning("inference/long_tails", COUNT, "Values whose mean needed quadrature along a tail."),
     Meaning("inference/delayed", FLAG, "Whether the network proposed, by delayed acceptance."),
+    Meaning(
+        "inference/screened_proposals",
+        COUNT,
+        "Proposals that the reduced corrector accepted or rejected before each solve.",
+    ),
     Meaning("inference/trajectories", COUNT, "Trajectories with solves that checked the network."),
     Meaning(
         "inference/trajectory_jump",

@@ -22,6 +22,7 @@ from reprolab.base.arrays import Array
 from reprolab.inputs.latent import LatentGaussian
 from reprolab.inputs.random_streams import generator
 from reprolab.model.interface import HasStateGradients
+from reprolab.questions.corrected_network import CorrectedNetwork
 from reprolab.questions.inference.chains.target import Arrays, ForwardMap, SurrogateMap
 from reprolab.questions.inference.network_forward_map import NetworkForwardMap
 from reprolab.questions.inference.parameter_to_observable import ParameterToObservable
@@ -32,6 +33,8 @@ if TYPE_CHECKING:  # importing it loads torch, which a study without a network d
     from reprolab.operators.trained_network import TrainedNetwork
 
 type Method = Literal["exact", "corrected", "plain"]
+
+_PROPOSAL_COST = 1000  # nominal microseconds of the HMC on the network that makes one proposal
 
 
 class Posterior:
@@ -55,6 +58,8 @@ class Posterior:
         How the likelihood gets u.
     load_network
         Returns the trained network. Only delayed acceptance and the inexact methods call it.
+    corrected
+        The network with its reduced corrector, which starts the solves and can screen proposals.
     """
 
     def __init__(
@@ -67,8 +72,10 @@ class Posterior:
         seed: int,
         method: Method = "exact",
         load_network: "Callable[[], TrainedNetwork] | None" = None,
+        corrected: CorrectedNetwork | None = None,
     ) -> None:
-        self._model = model
+        self._model = corrected.starting_solves_of(model) if corrected else model
+        self._corrected = corrected
         self._cache = cache
         self._seed = seed
         self._method = method
@@ -83,6 +90,18 @@ class Posterior:
     def surrogate(self, directions: Array) -> SurrogateMap:
         """Return the network's scaled residuals as a function of x, where z = x @ directions."""
         return self._network_map.on_subspace(directions)
+
+    def screen(self, latent: Array) -> Array:
+        """Return the scaled residuals of the network with its reduced corrector."""
+        assert self._corrected is not None
+        approximation = self._corrected.approximate(self.prior.inputs(latent))
+        self.counts.update(predictions=len(latent), solves=int(approximation.is_solved.sum()))
+        return np.asarray((self._scaled_matrix @ approximation.u.T).T - self._scaled_values)
+
+    @property
+    def screen_cost(self) -> float:
+        assert self._corrected is not None
+        return (_PROPOSAL_COST + self._corrected.solve_cost) / self._model.solve_cost
 
     def outputs(self, latent: Array, states: Array) -> tuple[Array, Array]:
         """Return the values stored for every draw, and those kept only as means and variances.

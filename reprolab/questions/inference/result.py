@@ -110,6 +110,8 @@ class SamplingStatistics(Result):
     # The fraction of draws at which the network's posterior is far below the finite element one.
     heavy_share: UnverifiedFloat | None = None
     misled: UnverifiedBool | None = None  # whether that fraction is too large
+    # The proposals that the reduced corrector tested for each draw (see chains/screening.py).
+    screened_proposals: UnverifiedInt | None = None
 
 
 @dataclass(frozen=True)

@@ -18,6 +18,7 @@ import numpy as np
 from reprolab.base.progress import print_final_line
 from reprolab.errors import SolveError, prefix_errors, warn
 from reprolab.inputs.random_streams import generator
+from reprolab.questions.corrected_network import corrected_network_for
 from reprolab.questions.inference import files
 from reprolab.questions.inference.chains.procedure import (
     Chains,
@@ -82,6 +83,7 @@ def posterior_for(plan: Plan, method: Method) -> Posterior:
         load_network=(lambda: predictor_for(plan).network)
         if isinstance(plan, TrainedCase)  # a plan with a network
         else None,
+        corrected=corrected_network_for(plan) if method == "exact" else None,
     )
 
 
@@ -129,6 +131,7 @@ def _sample_all(job: Job, plan: Plan) -> ArraysAndMetadata:
             # Integrating long tails, which the chains seldom visit, improves the moments. It needs
             # all inputs to be `fully_traced`, which means that every draw of them is stored.
             integrates_tails=method == "exact" and len(fully_traced(inputs)) == len(inputs),
+            has_screen=method == "exact" and plan.spec.has_reduced_corrector,
             title_prefix=f"{subject}{method} posterior, ",
         )
         print_final_line(

@@ -105,6 +105,8 @@ def sampling_metrics(exact: Chains, observations: int) -> dict[str, float]:
             "heavy_share": heavy_fraction(draws["log_weight"]),
             "misled": is_misleading(draws["log_weight"]),
         }
+    if exact.screened_proposals:
+        metrics["screened_proposals"] = exact.screened_proposals
     return metrics | {
         "long_tails": (integrated_values != draws["kept"]).any(axis=(0, 1)).sum(),
         "observations": observations,

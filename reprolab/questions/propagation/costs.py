@@ -14,6 +14,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 from reprolab.base.arrays import safe_ratio
 from reprolab.base.text import format_percent
+from reprolab.questions.corrected_network import has_reduced_corrector
 from reprolab.questions.propagation.result import PropagationResult
 from reprolab.questions.wording import counted, duration
 from reprolab.report.findings import Column, Row, Table
@@ -75,6 +76,8 @@ def describe_cost(run: PropagationRun) -> str:
         text += " The training started from an earlier network, whose cost is not counted."
     if coarser := result.coarser_solves:
         text += f" Another {coarser:,.0f} solves on a coarser mesh gave a control variate."
+    if corrected := result.corrected_predictions:
+        text += f" The reduced corrector improved {corrected:,.0f} of the network's predictions."
     if result.finer_solves:
         text += (
             f" Another {result.finer_solves:,} refined solves gave the discretization error of the "
@@ -141,6 +144,8 @@ def _rows(run: PropagationRun, runs: Sequence[PropagationRun]) -> Iterator[Row]:
     result = run.result
     error = worst_error_percent(result, result.quantities)
     method = "network and solves" if run.training else "no network"
+    if has_reduced_corrector(run):
+        method = "network, reduced corrector and solves"
     yield row(method, *_solves_and_seconds(run), error)
     forecast = result.without_network
     if forecast and not _baseline_run(run, runs):

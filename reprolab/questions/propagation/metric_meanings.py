@@ -117,6 +117,11 @@ _MEANINGS = (
         "Solves with a coarser and with a finer discretization, and predictions by the network.",
     ),
     Meaning(
+        "propagation_corrected",
+        COUNT,
+        "Predictions that the reduced corrector improved, to serve as a control variate.",
+    ),
+    Meaning(
         "propagation_plain_solves propagation_no_network_solves",
         COUNT,
         "Forecast solves for plain Monte Carlo's means, and for this study with no network.",

@@ -40,6 +40,7 @@ class PropagationProblem:
     has_random_field: bool
     state_may_jump: bool  # whether a switch in the equations has a condition on the state
     max_failure_fraction: float  # of the samples, that may have no solution
+    has_reduced_corrector: bool = False  # whether one improves the network's predictions
 
     @classmethod
     def from_spec(cls, spec: Spec) -> Self:
@@ -53,6 +54,7 @@ class PropagationProblem:
             ),
             state_may_jump=branches.problem_switches_on_state(spec),
             max_failure_fraction=spec.solver.failures,
+            has_reduced_corrector=spec.has_reduced_corrector,
         )
 
     @classmethod

@@ -100,8 +100,9 @@ def propagate(
     if settings.sensitivity and sampling.failed_samples:
         sensitivity = REFUSED  # the inputs that do have a solution are no longer independent
     elif settings.sensitivity:
+        w = sampling.read_probes("w")["w"]
         sensitivity = estimate_indices(
-            cache, problem, costs, quantities, sampling.probes, budget.next_part()
+            cache, problem, costs, quantities, sampling.probes, w, budget.next_part()
         )
         budget.spent += sensitivity.solves
 

@@ -38,6 +38,7 @@ UNSEEN_EVENTS = 2
 EXACT_MATCH_TOLERANCE = 1e-3
 # (2 z^2 + 1) / 6 at z = 1.96: the skewness term in the Cornish-Fisher expansion of a t statistic.
 CORNISH_FISHER_FACTOR = 1.45
+STUDENT_QUANTILE = stdtrit(SCRAMBLES - 1, 0.975)  # standard errors in the half-width of an interval
 _CONSTANT_CONTROL_TOLERANCE = 1e-24  # a relative variance; its root, 1e-12, is close to round-off
 
 

@@ -204,6 +204,8 @@ class PropagationResult(Result):
     # Solves on a coarser mesh give a control variate, and finer ones the discretization error.
     coarser_solves: Annotated[Unchecked, StoredAs("propagation_coarser_solves")] | None = None
     finer_solves: Annotated[SampleCount, StoredAs("propagation_finer_solves")] | None = None
+    # The predictions that the reduced corrector improved, where those were a control variate.
+    corrected_predictions: Annotated[Unchecked, StoredAs("propagation_corrected")] | None = None
     sensitivity: Annotated[Sensitivity, StoredAs("")] | None = None
     without_network: Annotated[CostWithoutNetwork, StoredAs("")] | None = None
     failures: Annotated[FailureCounts, StoredAs("propagation_failed_")] | None = None
@@ -276,6 +278,7 @@ def read_result(file: Artifact, spec: Spec) -> PropagationResult:
         solves_of_means=count("solves_of_means"),
         coarser_solves=count("coarser"),
         finer_solves=count("finer"),
+        corrected_predictions=count("corrected"),
         sensitivity=_read_sensitivity(stored, spec),
         without_network=_read_cost_without_network(stored, timings),
         failures=failures,

@@ -20,6 +20,7 @@ from reprolab.base.api_lock import single_threaded
 from reprolab.base.arrays import Array
 from reprolab.base.progress import print_final_line
 from reprolab.inputs.marginals import warn_of_heavy_tails
+from reprolab.questions.corrected_network import corrected_network_for
 from reprolab.questions.design import at_optimum
 from reprolab.questions.propagation import files
 from reprolab.questions.propagation.problem import PropagationProblem
@@ -90,7 +91,13 @@ def _compute_statistics(job: Job, plan: Plan) -> ArraysAndMetadata:
         estimates = propagate(cache, problem, calibration.arrays("costs", "edges", "centre"))
         arrays = to_arrays(estimates, problem)
     print_final_line(f"{job.study.name}: sampled, with {estimates.solves:,} solves")
-    return arrays, _timings(results, calibration.metadata()["seconds"])
+    timings = _timings(results, calibration.metadata()["seconds"])
+    if isinstance(plan, TrainedCase) and plan.reduced_corrector:
+        # Forecasts for other methods need the time of a solve that has no help from the corrector.
+        times = plan.training.metadata_by_sample("seconds", plan.spec.data.samples)
+        if not plan.spec.has_stored_solutions:
+            timings["solve_seconds"] = float(np.quantile(times, 0.25))
+    return arrays, timings
 
 
 def _timings(results: WorkCache, calibration_seconds: float) -> dict[str, float]:
@@ -134,7 +141,8 @@ def _open_sampler(plan: Plan) -> Sampler:
     network, calibration = get_or_build(
         _loaded, key, lambda: (_load_network(plan), file.arrays()), 1
     )
-    return Sampler(at_optimum.model_at_optimum(plan), network, plan.spec.data.seed, calibration)
+    model, corrected = at_optimum.model_at_optimum(plan), corrected_network_for(plan)
+    return Sampler(model, network, plan.spec.data.seed, calibration, corrected)
 
 
 def _load_network(plan: Plan) -> "TrainedNetwork | None":

@@ -15,14 +15,15 @@ The *calibration* is a dictionary of arrays that is computed once, and shared by
 
 import math
 import time
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
 from reprolab.base.arrays import Array
 from reprolab.errors import InputError
 from reprolab.inputs.random_streams import generator
-from reprolab.model.interface import HasState
+from reprolab.model.interface import HasCoarserModel, HasState, LowFidelityModel
+from reprolab.questions.corrected_network import CorrectedNetwork
 from reprolab.questions.propagation import tallies
 from reprolab.questions.propagation.allocation import CostModel
 from reprolab.questions.propagation.control_variates import (
@@ -36,13 +37,19 @@ from reprolab.study.samples.failures import FailedSample, describe_inputs
 if TYPE_CHECKING:
     from reprolab.operators.trained_network import TrainedNetwork
 
+# A model of middle fidelity: a coarser mesh, or the network followed by its reduced corrector.
+type MiddleKind = Literal["coarser", "reduced"]
+
 # Both are choices. Neither affects the validity of an estimate.
 _MAX_TYPICAL_STATE_ATTEMPTS = 16  # if all fail, the first round of solves will report why
 _PILOT_BATCHES = 16  # of predictions, from which the edges are chosen
 
 
 class Sampler:
-    """Solves and predicts batches of samples. Without a network, all predictions are 0."""
+    """Solves and predicts batches of samples. Without a network, all predictions are 0.
+
+    With a `corrected` network, solves start from its states.
+    """
 
     def __init__(
         self,
@@ -50,8 +57,10 @@ class Sampler:
         network: "TrainedNetwork | None",
         seed: int,
         calibration: Calibration,
+        corrected: CorrectedNetwork | None = None,
     ) -> None:
-        self.model = model
+        self.model = corrected.starting_solves_of(model) if corrected else model
+        self._corrected = corrected
         self.seed = seed
         self.calibration = calibration
         self.draws = SobolSampler(model.prior, calibration)
@@ -67,6 +76,14 @@ class Sampler:
         if self._control is None:
             raise ValueError("there is no network")
         return self._control
+
+    def middle_model(self, kind: MiddleKind) -> LowFidelityModel:
+        """Return the model of this kind, or raise an InputError if there is none."""
+        if kind == "reduced" and self._corrected:
+            return self._corrected
+        if kind == "coarser" and isinstance(self.model, HasCoarserModel):
+            return self.model.coarser()
+        raise InputError(f"the model has no {kind} version")
 
     def solve(self, w: Array, labels: list[str]) -> tuple[Array, Array, dict[int, FailedSample]]:
         """Return the centred states, the quantities, and the samples with no solution by row.

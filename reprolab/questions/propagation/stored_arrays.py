@@ -32,6 +32,7 @@ one array.
 `solves_of_means`       Solves for the means alone.
 `probes`                Solves in the inputs' tails, which check what random samples missed.
 `coarser`, `finer`      Solves with a coarser and with a finer discretization.
+`corrected`             Predictions that the reduced corrector improved, as a middle level.
 `failures`              The label, inputs and cause of each sample with no solution, as text.
 `failure_counts`        Of the samples drawn for the means: how many failed; how many were tried.
 `unrefined`             Text: why there are no total intervals.
@@ -83,7 +84,7 @@ def to_arrays(estimates: Estimates, problem: PropagationProblem) -> Arrays:
 
 
 def _counts(estimates: Estimates) -> Arrays:
-    # The levels of the multilevel estimator: solves, predictions, and any solves on a coarser mesh.
+    # The levels of the multilevel estimator: solves, predictions, and any middle level.
     solves, predictions, *coarse = estimates.means.levels
     sensitivity = estimates.sensitivity
     prediction_count = predictions.count + (sensitivity.predictions if sensitivity else 0)
@@ -92,8 +93,13 @@ def _counts(estimates: Estimates) -> Arrays:
         "probes": np.array(estimates.probe_count, float),
         "solves_of_means": np.array(solves.count, float),
     }
-    if coarse:  # every fine solve is repeated on the coarser mesh
+    corrected = sensitivity.corrected_predictions if sensitivity else 0
+    if estimates.means.middle_kind == "coarser":  # the middle level repeats every solve
         arrays["coarser"] = np.array(solves.count + coarse[0].count, float)
+    elif coarse:
+        corrected += solves.count + coarse[0].count
+    if corrected:
+        arrays["corrected"] = np.array(corrected, float)
     if sensitivity:
         summary = sensitivity.solves, sensitivity.reached, sensitivity.is_refused
         arrays["sensitivity"] = np.array(summary, float)

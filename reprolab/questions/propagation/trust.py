@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from reprolab.base.text import format_percent
 from reprolab.questions.accuracy.error_scale import is_negligible
 from reprolab.questions.accuracy.result import DiscretizationResult
+from reprolab.questions.corrected_network import describe_initial_guesses
 from reprolab.questions.propagation.costs import PropagationRun, worst_error_percent
 from reprolab.questions.propagation.result import PropagationResult, RareEventSummary, Statistic
 from reprolab.questions.propagation.verdict import (
@@ -66,9 +67,12 @@ def sentences(run: PropagationRun) -> Iterator[str]:
     if rare := sum(summary.solves for summary in result.rare_events.values()):
         solves += f", {rare:,.0f} of them for small probabilities alone"
     if run.training:
+        control = "the network"
+        if result.corrected_predictions:
+            control += ", improved by the reduced corrector,"
         yield (
-            f"The statistics rest on {solves}, with the network as a control variate. Its errors "
-            "can widen the intervals, but do not bias them."
+            f"The statistics rest on {solves}, with {control} as a control variate. Its errors "
+            f"can widen the intervals, but do not bias them.{describe_initial_guesses(run)}"
         )
     else:
         yield f"The statistics rest on {solves}, with no network."

@@ -16,7 +16,7 @@ from scipy import stats
 
 from benchmarks.repeats import RepeatedPropagation
 from reprolab.errors import SolveError
-from reprolab.questions.propagation.means.coarser import CoarseMesh
+from reprolab.questions.propagation.means.middle_level import MiddleLevel
 from reprolab.questions.propagation.means.procedure import MeansSampling
 
 
@@ -39,12 +39,12 @@ def rod_spec(failure_rate, allowance, **propagation):
 
 def force_coarse_mesh(sampling, levels):
     """Accept the coarser mesh as the control variate without the trial, which failures rule out."""
-    sampling._coarse_mesh = CoarseMesh(
+    return MiddleLevel(
+        kind="coarser",
         relative_cost=0.1,
         probe_values=sampling.read_probes("true")["true"],
         pilot_values=np.array([[4.0], [7.0]]),
     )
-    return True
 
 
 @pytest.mark.slow
@@ -56,7 +56,7 @@ def test_statistics_are_conditional_and_a_probability_allows_for_unsolved_sample
     if control_variate == "network":
         spec |= {"network": {"kind": "linear", "output_rank": 1}, "data": {"samples": 32}}
     if control_variate == "coarser":
-        monkeypatch.setattr(MeansSampling, "_coarse_mesh_pays", force_coarse_mesh)
+        monkeypatch.setattr(MeansSampling, "_choose_middle_level", force_coarse_mesh)
     network = "good" if control_variate == "network" else "none"
     stored = RepeatedPropagation(spec, network, tmp_path).arrays(seed=0)
     assert ("coarser" in stored) == (control_variate == "coarser")

@@ -17,6 +17,7 @@ import numpy as np
 from reprolab.base.arrays import Array
 from reprolab.errors import ignore_warnings
 from reprolab.model.interface import HasFinerModel, HasGradients, HasSpec, HasStateGradients
+from reprolab.questions.corrected_network import corrected_network_for
 from reprolab.questions.design.optimum.arbitrary_zero import has_arbitrary_zero
 from reprolab.questions.design.optimum.checks import may_be_rare
 from reprolab.questions.design.optimum.scenarios import Scenarios
@@ -89,10 +90,7 @@ class ResponseModel:
         # The parsed objective and constraints. Its `responses` are expression trees, and its
         # `names` the variables in them.
         self.formulation = formulation = spec.section(Design).formulation
-        # Without random inputs, each design is a single solve.
-        self.model: DesignModel = (
-            model_for(plan) if has_random_input(spec.distributions) else few_sample_model_for(plan)
-        )
+        self.model = _model_of(plan)
         self.variables = DesignVariables(self.model)
         self.scenarios = Scenarios(self.model.prior, spec.data.seed)
         self.may_be_rare = np.array([may_be_rare(tree, spec) for tree in formulation.responses])
@@ -193,10 +191,17 @@ class ResponseModel:
         return predictor_for(trained_cases([self._plan])[0]).network
 
 
+def _model_of(plan: Plan) -> DesignModel:
+    if not has_random_input(plan.spec.distributions):  # each design is then a single solve
+        return few_sample_model_for(plan)
+    model, corrected = model_for(plan), corrected_network_for(plan)
+    return corrected.starting_solves_of(model) if corrected else model
+
+
 _response_models: dict[str, ResponseModel] = {}
 
 
 def response_model_for(plan: Plan) -> ResponseModel:
     """Return the plan's response model. A worker process keeps the last one between its tasks."""
-    key = f"{plan.root} {plan.spec.model_dump_json()} {plan.source.content_hash()}"
+    key = f"{plan.root} {plan.spec.model_dump_json()} {plan.source_hashes()}"
     return get_or_build(_response_models, key, lambda: ResponseModel(plan), max_size=1)

@@ -12,5 +12,6 @@ is an optional fast approximation of the model, with which delayed acceptance sc
 | `kernels`, `hamiltonian` | The transitions: Hamiltonian Monte Carlo and delayed acceptance |
 | `adaptation`, `discrepancy` | What the warm-up fits: a preconditioner, and the surrogate's error |
 | `exact_step_schedule` | How often delayed acceptance adds a step that ignores the surrogate |
+| `screening` | Whether a reduced corrector tests the surrogate's proposals before the solves do |
 | `diagnostics`, `tails` | Convergence diagnostics, and means that depend on a long tail |
 """

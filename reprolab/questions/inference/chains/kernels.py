@@ -4,6 +4,7 @@
 `DelayedAcceptanceKernel` runs HMC on a surrogate (a neural network) to make a proposal, and accepts
 or rejects it with one solve of the exact model. See Christen and Fox, "Markov chain Monte Carlo
 using an approximation", Journal of Computational and Graphical Statistics, 2005.
+With *screening*, a third model first tests several proposals in a row (see `screening.py`).
 
 The unknown latent vector has a Gaussian prior. It is split into coordinates x in the subspace that
 the data inform, and a complement. Residuals are predicted minus observed values, divided by the
@@ -34,6 +35,14 @@ _SURROGATE_TRANSITIONS = 6
 
 
 @dataclass(frozen=True)
+class Screening:
+    """The settings of a middle stage of delayed acceptance."""
+
+    length: int  # the surrogate's proposals for each solve
+    discrepancy: Discrepancy  # the model of the screen's error, which does not depend on x
+
+
+@dataclass(frozen=True)
 class KernelSettings:
     """The settings of a kernel. All but `tuning` belong to delayed acceptance."""
 
@@ -43,6 +52,7 @@ class KernelSettings:
     # the exact model. It reaches regions that the surrogate wrongly rules out.
     exact_tuning: HmcTuning | None = None
     exact_period: int = 1
+    screening: Screening | None = None
 
     @property
     def solves_per_draw(self) -> float:
@@ -156,7 +166,8 @@ class DelayedAcceptanceKernel(Kernel):
 
     A proposal is reversible with respect to the surrogate's posterior. The Metropolis-Hastings
     ratio is therefore the ratio of importance weights (exact density over the surrogate's) at the
-    proposed and the current point.
+    proposed and the current point. A screened proposal is reversible with respect to the screen's
+    posterior, which then takes the surrogate's place in that ratio.
     """
 
     def __init__(
@@ -179,6 +190,7 @@ class DelayedAcceptanceKernel(Kernel):
         x, complement = self._split(starts)
         self.points = self._solve(x, complement)
         self._surrogate_points = self._predict(x, no_columns(len(x)))  # always at the same x
+        self._stage_misfit = self._last_stage_misfit(self._surrogate_points, complement)
 
     @np.errstate(over="ignore", invalid="ignore")
     def move(self, step_size: StepSize) -> tuple[Arrays, Arrays]:
@@ -200,24 +212,28 @@ class DelayedAcceptanceKernel(Kernel):
         self._draws += 1
 
         current = self.points
-        predicted, complement = self._propose(surrogate_step_size)
+        predicted, complement, stage_misfit = self._propose(surrogate_step_size)
         solved = self._solve(predicted.x, complement)
-        proposed_error = solved.misfit - predicted.misfit
-        current_error = current.misfit - self._surrogate_points.misfit
-        acceptance = np.nan_to_num(np.exp(-np.maximum(proposed_error - current_error, 0)))
+        acceptance = _acceptance(solved.misfit - stage_misfit, current.misfit - self._stage_misfit)
         accepted = self._random.random(chains) < acceptance
         # `a.with_rows(i, b, j)` is a copy of a whose rows i are replaced by the rows j of b.
         self.points = current.with_rows(accepted, solved, accepted)
         self._surrogate_points = self._surrogate_points.with_rows(accepted, predicted, accepted)
+        self._stage_misfit = np.where(accepted, stage_misfit, self._stage_misfit)
 
         # A proposal that stayed in place is no progress, so it is reported as rejected. If x has no
         # entries, the new complement is the move.
-        moved = (predicted.x != current.x).any(axis=1) | (not current.x.size)
+        is_changed = (
+            predicted.x != current.x if current.x.size else complement != current.complement
+        )
+        log_weight = self._surrogate_points.misfit - self.points.misfit
+        if settings.screening:  # the screen can wrongly rule out a region too
+            log_weight += np.maximum(self._stage_misfit - self.points.misfit, 0)
         statistics = {
-            "chance": acceptance * moved,
+            "chance": acceptance * is_changed.any(axis=1),
             "diverged": diverged,
             "jump": jump,
-            "log_weight": self._surrogate_points.misfit - self.points.misfit,
+            "log_weight": log_weight,
         }
         warm_up_data = {
             "x": predicted.x,
@@ -227,9 +243,37 @@ class DelayedAcceptanceKernel(Kernel):
         }
         return statistics, warm_up_data
 
-    def _propose(self, step_size: StepSize) -> tuple[ChainPoints, Array]:
+    def _propose(self, step_size: StepSize) -> tuple[ChainPoints, Array, Array]:
+        """Return the proposal: the surrogate's points, the complement, the last stage's misfit."""
+        points, complement = self._surrogate_points, self.points.complement
+        if self._settings.screening is None:
+            points, complement = self._move_on_surrogate(points, step_size)
+            return points, complement, points.misfit
+        misfit = self._stage_misfit
+        for _ in range(self._settings.screening.length):
+            trial, trial_complement = self._move_on_surrogate(points, step_size)
+            trial_misfit = self._last_stage_misfit(trial, trial_complement)
+            acceptance = _acceptance(trial_misfit - trial.misfit, misfit - points.misfit)
+            accepted = self._random.random(len(misfit)) < acceptance
+            points = points.with_rows(accepted, trial, accepted)
+            complement = np.where(accepted[:, None], trial_complement, complement)
+            misfit = np.where(accepted, trial_misfit, misfit)
+        return points, complement, misfit
+
+    def _last_stage_misfit(self, predicted: ChainPoints, complement: Array) -> Array:
+        """Return the misfit of the stage before the solve: the screen, or else the surrogate."""
+        if self._settings.screening is None:
+            return predicted.misfit
+        residuals = self._target.screen(self._subspace.combine(predicted.x, complement))
+        misfit, _ = self._settings.screening.discrepancy.misfit(
+            no_columns(len(residuals)), residuals
+        )
+        return misfit
+
+    def _move_on_surrogate(
+        self, predicted: ChainPoints, step_size: StepSize
+    ) -> tuple[ChainPoints, Array]:
         """Move x by HMC on the surrogate, and draw a new complement from the prior."""
-        predicted = self._surrogate_points
         for _ in range(_SURROGATE_TRANSITIONS):
             predicted, acceptance, _ = self._surrogate_hmc.move(predicted, step_size.current)
             step_size.update(acceptance)
@@ -251,6 +295,7 @@ class DelayedAcceptanceKernel(Kernel):
         )
         self.points = self.points.with_rows(moved, end, moved)
         self._surrogate_points = self._predict(self.points.x, empty)
+        self._stage_misfit = self._last_stage_misfit(self._surrogate_points, self.points.complement)
         # `inverse_root` whitens x by the tuning's Gaussian approximation of the posterior.
         jumps = np.square((end.x - start.x) @ tuning.inverse_root) / 2
         return diverged, jumps.mean(axis=1) if jumps.size else np.ones(len(jumps))
@@ -271,3 +316,8 @@ class DelayedAcceptanceKernel(Kernel):
         # These `slopes` are a fitted matrix, and not the warm-up data of that name.
         x_gradient = vjp(residual_gradient) + residual_gradient @ self._discrepancy.slopes.T
         return ChainPoints(x, empty, misfit, residuals, empty, x_gradient, empty, empty)
+
+
+def _acceptance(proposed_error: Array, current_error: Array) -> Array:
+    """Return the acceptance probability, given each point's misfit less the proposing model's."""
+    return np.asarray(np.nan_to_num(np.exp(-np.maximum(proposed_error - current_error, 0))))

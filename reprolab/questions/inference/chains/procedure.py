@@ -32,6 +32,7 @@ from reprolab.questions.inference.chains.exact_step_schedule import (
 )
 from reprolab.questions.inference.chains.kernels import KernelSettings
 from reprolab.questions.inference.chains.runner import ChainRunner, evaluations, pool_chains
+from reprolab.questions.inference.chains.screening import add_screening
 from reprolab.questions.inference.chains.tails import integrate_long_tails
 from reprolab.questions.inference.chains.target import Arrays, Computation, Target
 from reprolab.study.work_cache import WorkCache
@@ -84,6 +85,7 @@ class Chains:
     converged: bool
     # The traced values and their squares after `integrate_long_tails`: (2, chains, draws, values).
     tail_moments: Array | None = None
+    screened_proposals: int = 0  # for each draw, if delayed acceptance had a middle stage
 
     @property
     def traced_moments(self) -> tuple[Array, Array]:
@@ -101,6 +103,7 @@ def sample_posterior(
     chains: int,
     sampler: SamplerName,
     integrates_tails: bool = False,
+    has_screen: bool = False,
     title_prefix: str = "",
 ) -> Chains:
     """Sample the posterior that `make_target` builds.
@@ -110,10 +113,13 @@ def sample_posterior(
     `integrates_tails` improves the moments of values with long tails, which the chains seldom visit
     (see `tails.py`). The traced values must then begin with one input for each entry of the latent
     vector, the unknown that the chains move. `title_prefix` precedes each progress bar's title.
+    `has_screen` tells whether delayed acceptance may use the target's `screen`.
     """
     runner = ChainRunner(make_target, cache, title_prefix)
     sampling = _Sampling(runner, criteria, chains, integrates_tails)
-    result = None if sampler == "gradients" else sampling.try_delayed_acceptance(sampler)
+    result = None
+    if sampler != "gradients":
+        result = sampling.try_delayed_acceptance(sampler, has_screen)
     if result is None:
         result = sampling.run_hmc()
     if integrates_tails and result.diagnostics.max_r_hat <= criteria.max_r_hat:
@@ -163,12 +169,14 @@ class _Sampling:
         settings = warm_up.warm_up_hmc(self._runner, self._approximation, self._criteria.budget)
         return self._draw("gradients", settings, settings)
 
-    def try_delayed_acceptance(self, sampler: SamplerName) -> Chains | None:
+    def try_delayed_acceptance(self, sampler: SamplerName, has_screen: bool) -> Chains | None:
         """Sample by delayed acceptance. Return None if "auto" should fall back to HMC."""
         runner = self._runner
         settings, acceptance = warm_up.warm_up_delayed_acceptance(
             runner, self._approximation, sampler
         )
+        if has_screen:
+            settings, acceptance = add_screening(runner, settings, acceptance, sampler)
         if not (sampler == "delayed" or acceptance >= warm_up.MIN_USEFUL_ACCEPTANCE):
             return None
         settings, log_weights = warm_up.warm_up_exact_steps(runner, settings, sampler)
@@ -229,6 +237,7 @@ class _Sampling:
                     averages=rounds.averages(self._chains),
                     diagnostics=diagnostics,
                     converged=converged,
+                    screened_proposals=settings.screening.length if settings.screening else 0,
                 )
             # Diagnostics take time. Check again shortly before the ESS should be reached, or when
             # the length has doubled.

@@ -126,6 +126,7 @@ def _content_hash(value: Any) -> str:
         hashes = {
             _NAMES_IN_HASH.get(name, name): _content_hash(member)
             for name, member in vars(value).items()
+            if not (name == "screening" and member is None)  # which existing file names lack
         }
         if isinstance(value, KernelSettings):
             hashes["reach"] = fingerprint(1.0)  # a constant that existing file names depend on

@@ -74,6 +74,16 @@ class Target(Protocol):
     def surrogate(self, directions: Array) -> SurrogateMap:
         """Return the surrogate as a function of the coordinates x in z = x @ directions."""
 
+    def screen(self, latent: Array) -> Array:
+        """Return the residuals of a model between the surrogate and `forward` in cost and error.
+
+        It is called only if the sampler is told that there is one. It must be a fixed function.
+        """
+
+    @property
+    def screen_cost(self) -> float:
+        """The nominal cost of making one proposal and screening it, over that of a solve."""
+
     def outputs(self, latent: Array, states: Array) -> tuple[Array, Array]:
         """Return the traced values and the summed values of these draws.
 

@@ -1,4 +1,4 @@
-"""The tasks of a worker process in estimating means: solves, predictions or coarse solves.
+"""The tasks of a worker process in estimating means: solves, predictions or a middle level.
 
 A *chunk* is a run of consecutive points from one scramble of a Sobol sequence. Each point gives a
 sample's random variables w, which are transformed into the PDE's inputs m. The `Sampler` solves for
@@ -17,10 +17,9 @@ import numpy as np
 from reprolab.base.arrays import Array
 from reprolab.errors import InputError
 from reprolab.inputs.random_streams import generator
-from reprolab.model.interface import HasCoarserModel, LowFidelityModel, Model
 from reprolab.questions.propagation import failures, tallies
 from reprolab.questions.propagation.control_variates import BATCH_SIZE
-from reprolab.questions.propagation.sampler import Sampler
+from reprolab.questions.propagation.sampler import MiddleKind, Sampler
 from reprolab.questions.propagation.tallies import Tally
 from reprolab.sampling.draws import point_blocks
 from reprolab.sampling.scrambles import SCRAMBLES, Chunk
@@ -83,41 +82,35 @@ def predict_chunk(chunk: Chunk, sampler: Sampler) -> Tally:
     return total
 
 
-def solve_coarse_chunk(stream: str, chunk: Chunk, sampler: Sampler) -> Tally:
-    """Solve a chunk on the coarser mesh, and predict it. A failed solve gives NaN.
+def approximate_chunk(kind: MiddleKind, stream: str, chunk: Chunk, sampler: Sampler) -> Tally:
+    """Evaluate a chunk with a model of middle fidelity, and predict it. A failure gives NaN.
 
     The random `stream` "propagation" gives the same samples as `solve_chunk`.
     """
-    coarse_model = _coarse_model(sampler.model)
+    middle_model = sampler.middle_model(kind)
     batches = []
     for w in _random_variables(chunk, sampler, stream):
-        values = coarse_model.evaluate(sampler.model.prior.transforms.apply(w))
+        values = middle_model.evaluate(sampler.model.prior.transforms.apply(w))
         _, control = sampler.predict(w)
         batches.append({"true": values, "control": control})
     return tallies.merge(batches)
 
 
-def solve_coarse_at(w: Array, sampler: Sampler) -> Tally:
-    """Solve given samples on the coarser mesh, and add the `cost` of one, in nominal microseconds.
+def approximate_at(kind: MiddleKind, w: Array, sampler: Sampler) -> Tally:
+    """Evaluate given samples with a model of middle fidelity, and add the nominal `cost` of one.
 
-    The tally is empty if there is no coarser mesh, or the problem does not fit it.
+    The tally is empty if there is no such model, as when the problem does not fit a coarser mesh.
     """
     model = sampler.model
     try:
-        coarse_model = _coarse_model(model)
+        middle_model = sampler.middle_model(kind)
     except InputError:
         return {}
     values = np.zeros((0, len(model.quantity_names)))
     if len(w):
-        values = coarse_model.evaluate(model.prior.transforms.apply(w))
-    cost = coarse_model.solve_cost + _DRAW_COST_PER_VALUE * model.inputs.size
+        values = middle_model.evaluate(model.prior.transforms.apply(w))
+    cost = middle_model.solve_cost + _DRAW_COST_PER_VALUE * model.inputs.size
     return {"true": values, "cost": np.array(cost)}
-
-
-def _coarse_model(model: Model) -> LowFidelityModel:
-    if not isinstance(model, HasCoarserModel):
-        raise InputError("the model has no coarser version")
-    return model.coarser()
 
 
 def _random_variables(chunk: Chunk, sampler: Sampler, stream: str) -> Iterator[Array]:

@@ -142,6 +142,17 @@ def untested_control_moment(
     return float((far_above + far_below) @ contributions)
 
 
+def untested_correction(tested: Array, others: Array) -> float:
+    """Guard against a reduced corrector that is badly wrong on samples too rare for the solves.
+
+    Both arrays hold its changes to the network's predictions: at the solved samples, and at many
+    others. Return all that the others contribute to the mean from far outside the tested range.
+    """
+    margin = np.ptp(tested) / 2
+    is_far = (others > tested.max() + margin) | (others < tested.min() - margin)
+    return float(np.mean(is_far * np.abs(others - tested.mean())))
+
+
 def mean_beyond_largest_solve(estimate: MeanEstimate, tail: Tail) -> float:
     """Guard against the part of a mean that lies beyond the largest residual of a heavy tail."""
     # About one sample in `count` exceeds the largest residual, on average by this multiple of it.

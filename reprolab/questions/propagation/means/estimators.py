@@ -21,13 +21,13 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.special import stdtrit
 
 from reprolab.base.arrays import Array, safe_ratio
 from reprolab.questions.propagation.means import corrections
 from reprolab.questions.propagation.means.corrections import MAX_TIE_DISTANCE, Tail, varies
 from reprolab.questions.propagation.means.low_fidelity import ControlDistribution
 from reprolab.questions.propagation.regression import (
+    STUDENT_QUANTILE,
     UNSEEN_EVENTS,
     MeanEstimate,
     fit_control_variate,
@@ -37,7 +37,6 @@ from reprolab.questions.propagation.scales import QuantityScale
 from reprolab.questions.propagation.tail_corrections import TailProbes
 from reprolab.sampling.scrambles import SCRAMBLES, VarianceForecast, deviations_of_sums
 
-_STUDENT_QUANTILE = stdtrit(SCRAMBLES - 1, 0.975)
 _TIE_TOLERANCE = 1e-10  # relative; the solver's default tolerance
 # The report warns if this many solves, or 1 in 32 if that is fewer, hold half of the variance.
 # It is a choice: for a normal distribution, 1 sample in 32 holds about a fifth.
@@ -52,8 +51,10 @@ class QuantityEstimator:
     control: Array  # (solves,), at the same samples
     control_distribution: ControlDistribution  # from many other samples
     probes: TailProbes = field(default_factory=TailProbes)
-    # If the control comes from a coarser mesh: its estimator, whose own control is the network.
+    # If the control comes from a coarser mesh or from the reduced corrector: its estimator, whose
+    # own control is the network.
     coarse: "QuantityEstimator | None" = None
+    untested_correction: float = 0  # see the function of this name in `corrections.py`
     # The quantity's numerical noise, and the `resolution` below which differences are not real.
     scale: QuantityScale = field(default_factory=QuantityScale)
     # For each solve: whether its first draw had no solution, so that another draw replaced it.
@@ -168,7 +169,7 @@ class QuantityEstimator:
         variance = (
             np.square(errors).sum(axis=0) + unseen + beta**2 * distribution.cdf_variance[edge]
         )
-        return cdf, _STUDENT_QUANTILE * np.sqrt(variance)
+        return cdf, STUDENT_QUANTILE * np.sqrt(variance)
 
     def tie_margin(self, magnitude: float) -> float:
         """Return what to add to a threshold of this magnitude, so that round-off cannot exceed it.
@@ -250,7 +251,7 @@ class QuantityEstimator:
             # The network makes the coarse mean more precise than the plain one in `moments`.
             coarse_mean = self.coarse.mean()
             if np.isfinite(coarse_mean.half_width):
-                variance = (coarse_mean.half_width / _STUDENT_QUANTILE) ** 2
+                variance = (coarse_mean.half_width / STUDENT_QUANTILE) ** 2
                 moments = replace(moments, mean=coarse_mean.value, variance_of_mean=variance)
         return fit_control_variate(self.values, self.control, moments, self.probes)
 
@@ -263,7 +264,8 @@ class QuantityEstimator:
         """The variance that is added to the mean's, for what the random solves have not shown."""
         estimate = self._mean_estimate
         rare_errors = self._unseen_error_variance(self.values, self.probes.values, estimate)
-        return rare_errors + estimate.probe_variance + self._untested_control_moment(order=1) ** 2
+        untested = self._untested_control_moment(order=1) + self.untested_correction
+        return rare_errors + estimate.probe_variance + untested**2
 
     def _unseen_error_variance(
         self, terms: Array, probe_terms: Array, estimate: MeanEstimate
@@ -274,7 +276,7 @@ class QuantityEstimator:
             size = corrections.jump_error(observed)
         else:
             size = corrections.heavy_tail_error(terms, self._tail)
-            if not self.coarse:  # a coarser mesh matches closely because it solves the same PDE
+            if not self.coarse:  # a coarse model matches closely because it solves the same PDE
                 size = max(corrections.exact_match_error(terms, estimate), size)
         return corrections.unseen_error_variance(size, len(terms))
 

@@ -4,11 +4,12 @@ The *goal* is the relative half-width that the user asks of each mean's confiden
 
 The *pilot* is a first small round of PDE solves. It is followed by a measurement of each quantity's
 numerical noise, and by *probes*, which are extra solves at deliberately rare inputs. The control
-variate is the neural network, if there is one, or a coarser mesh where that saves time.
+variate is the neural network, if there is one, or a *middle level* where that saves time: a coarser
+mesh, or the network followed by its reduced corrector.
 
 A *level* is one kind of sample, with the cost of one sample and the current and largest counts.
-The levels are, in this order: solves, predictions of the network, and solves on the coarser mesh if
-it is used. Costs are *nominal* microseconds, estimated from problem sizes. Stored samples have
+The levels are, in this order: solves, predictions of the network, and the middle level if it is
+used. Costs are *nominal* microseconds, estimated from problem sizes. Stored samples have
 their solved quantities under the key `true`, and the predicted ones under `control`.
 
 Samples come from several independent *scrambles* of a Sobol sequence, in *chunks* of consecutive
@@ -26,13 +27,17 @@ from reprolab.base.arrays import Array
 from reprolab.questions.propagation import failures
 from reprolab.questions.propagation.allocation import CostModel, Level
 from reprolab.questions.propagation.means import chunks
-from reprolab.questions.propagation.means.coarser import CoarseMesh, coarse_samples, try_coarse_mesh
 from reprolab.questions.propagation.means.estimators import QuantityEstimator
 from reprolab.questions.propagation.means.fields import field_statistics
 from reprolab.questions.propagation.means.low_fidelity import (
     ControlDistribution,
     distributions_from_tallies,
     distributions_from_values,
+)
+from reprolab.questions.propagation.means.middle_level import (
+    SAMPLE_NOUNS,
+    MiddleLevel,
+    try_middle_level,
 )
 from reprolab.questions.propagation.means.probes import solve_probes
 from reprolab.questions.propagation.means.rounds import PILOT_CHUNK, MeansResult, sample_until_goal
@@ -67,7 +72,8 @@ class MeansSampling:
         self._settings = problem.settings
         self._costs = costs
         self._edges = edges
-        self._coarse_mesh: CoarseMesh | None = None  # once it has been tried
+        self._coarse_mesh: MiddleLevel | None = None  # once it has been tried
+        self._middle: MiddleLevel | None = None  # the one that is used
 
         level = Level.initial(costs.solve, PILOT_CHUNK, self._settings.max_solves)
         pilot = ChunkedSamples(cache, "solves", chunks.solve_chunk, level)
@@ -91,9 +97,9 @@ class MeansSampling:
         solves = Level.initial(costs.solve, PILOT_CHUNK, budget)
         predictions = Level.initial(costs.prediction, costs.predictions_per_chunk, max_predictions)
         levels = [solves, predictions]
-        if settings.has_mean_goal and self._coarse_mesh_pays(levels):
-            assert self._coarse_mesh
-            coarse_cost = self._coarse_mesh.relative_cost * costs.solve
+        self._middle = self._choose_middle_level(levels) if settings.has_mean_goal else None
+        if self._middle:
+            coarse_cost = self._middle.relative_cost * costs.solve
             # The coarse solves may cost as much again as the budget. They start with about four
             # times as many samples as the pilot.
             max_coarse = int(budget * costs.solve / coarse_cost)
@@ -104,7 +110,7 @@ class MeansSampling:
         )
         _, attempts = self.failure_counts
         failures.check_at_end(self._problem.max_failure_fraction, self.failed_samples, attempts)
-        return result
+        return replace(result, middle_kind=self._middle.kind if self._middle else None)
 
     def field_statistics(self, levels: Sequence[Level]) -> dict[str, Array]:
         """Return the statistics of the whole PDE solution, from the samples of completed levels."""
@@ -179,14 +185,15 @@ class MeansSampling:
             ChunkedSamples(self._cache, "solves", chunks.solve_chunk, levels[0]),
             ChunkedSamples(self._cache, "predictions", chunks.predict_chunk, levels[1]),
         ]
-        if len(levels) > 2:
-            samples += coarse_samples(self._cache, levels[0], levels[2])
+        if self._middle:
+            samples += self._middle.samples(self._cache, levels[0], levels[2])
         return samples
 
     def _estimate(self, levels: Sequence[Level]) -> list[QuantityEstimator]:
         """Complete the samples of one round, and return an estimator for each quantity."""
         samples = self._samples(levels)
-        nouns = zip(levels, ("solves", "predictions", "coarser solves"), strict=False)
+        middle_noun = SAMPLE_NOUNS[self._middle.kind] if self._middle else ""
+        nouns = zip(levels, ("solves", "predictions", middle_noun), strict=False)
         title = ", ".join(f"{level.count:,} {noun}" for level, noun in nouns if level.count)
         self._cache.complete(title, [piece for kind in samples for piece in kind.pieces])
 
@@ -206,9 +213,7 @@ class MeansSampling:
             )
             for column, distribution in enumerate(self._control_distributions(predictions))
         ]
-        if coarse and self._coarse_mesh:
-            return self._coarse_mesh.use_as_control(estimators, *coarse)
-        return estimators
+        return self._middle.use_as_control(estimators, *coarse) if self._middle else estimators
 
     def _control_distributions(self, predictions: ChunkedSamples) -> list[ControlDistribution]:
         if not predictions.pieces:  # without a network, the control is 0
@@ -228,22 +233,33 @@ class MeansSampling:
             self._problem.max_failure_fraction, self.failed_samples, attempts
         )
 
-    def _coarse_mesh_pays(self, levels: list[Level]) -> bool:
-        """Try a coarser mesh if the means will be expensive, and return whether to use it."""
-        if self._costs.solve < _MIN_SOLVE_COST_FOR_COARSE:
-            return False
-        if levels[0].max_count < _MIN_SOLVES_FOR_COARSE:
-            return False
+    def _choose_middle_level(self, levels: list[Level]) -> MiddleLevel | None:
+        """Try middle levels if the means will be expensive, and return the best one that pays."""
+        solves = levels[0]
+        may_coarsen = (
+            self._costs.solve >= _MIN_SOLVE_COST_FOR_COARSE
+            and solves.max_count >= _MIN_SOLVES_FOR_COARSE
+        )
+        may_correct = self._problem.has_reduced_corrector and solves.max_count > solves.count
+        if not (may_coarsen or may_correct):
+            return None
         pilot = self._estimate(levels)
         values = np.column_stack([estimator.values for estimator in pilot])
-        sizes = np.array([estimator.reference_size for estimator in pilot])
-        half_widths = self._settings.relative_error * sizes
-        if required_samples(values, list(half_widths)) < _MIN_SOLVES_FOR_COARSE:
-            return False
-        # The coarser mesh is tried on the pilot and on the probes. "w" holds the random variables
-        # that determine the probes' inputs.
-        self._coarse_mesh = try_coarse_mesh(self._cache, levels[0], self.read_probes("w")["w"])
-        if not self._coarse_mesh:
-            return False
         control = np.column_stack([estimator.control for estimator in pilot])
-        return self._coarse_mesh.sample_sizes(values, control, half_widths).coarse > 0
+        goal = self._settings.relative_error
+        half_widths = goal * np.array([estimator.reference_size for estimator in pilot])
+
+        # A model is tried on the pilot and on the probes, whose random variables are "w".
+        probe_variables = self.read_probes("w")["w"]
+        corrector = None
+        if may_correct and any(estimator.relative_error > goal for estimator in pilot):
+            corrector = try_middle_level(self._cache, "reduced", solves, probe_variables)
+        if may_coarsen and required_samples(values, list(half_widths)) >= _MIN_SOLVES_FOR_COARSE:
+            self._coarse_mesh = try_middle_level(self._cache, "coarser", solves, probe_variables)
+
+        candidates = []
+        for middle in filter(None, (corrector, self._coarse_mesh)):
+            sizes = middle.sample_sizes(values, control, half_widths)
+            if sizes.coarse:
+                candidates.append((sizes.cost(middle.relative_cost), middle))
+        return min(candidates, key=lambda pair: pair[0])[1] if candidates else None

@@ -1,7 +1,7 @@
 """The stopping rule for means: sample in rounds until each has the requested relative error.
 
 A *level* is one kind of sample with its current count: PDE solves, predictions of a neural network,
-or solves on a coarser mesh. `sample_in_rounds` decides which level grows after each round, and
+or a middle level between those. `sample_in_rounds` decides which level grows after each round, and
 stops short of the goal if no useful level can grow any more.
 """
 
@@ -13,6 +13,7 @@ import numpy as np
 from reprolab.base.arrays import Array
 from reprolab.questions.propagation.allocation import Level, sample_in_rounds, split_excess
 from reprolab.questions.propagation.means.estimators import QuantityEstimator
+from reprolab.questions.propagation.sampler import MiddleKind
 from reprolab.questions.propagation.section import PILOT_SOLVES
 from reprolab.sampling.scrambles import SCRAMBLES
 
@@ -25,8 +26,9 @@ class MeansResult:
     """The last round's estimators of the means, one for each quantity of interest."""
 
     estimators: list[QuantityEstimator]
-    levels: list[Level]  # solves, predictions and, if they were used, coarser solves
+    levels: list[Level]  # solves, predictions and, if it was used, the middle level
     reached: bool  # whether every mean meets the goal
+    middle_kind: MiddleKind | None = None
 
 
 def sample_until_goal(

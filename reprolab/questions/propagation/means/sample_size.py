@@ -1,7 +1,8 @@
 """Rough forecasts of how many PDE solves a mean will need, from the samples at hand.
 
 They decide whether solves on a coarser mesh are worth using as a control variate, and they tell the
-user what the study would have cost without its neural network. No interval depends on them.
+user what the study would have cost without its neural network. No interval depends on them. What is
+said of a coarser mesh holds for the network with its reduced corrector too.
 
 Samples are points of `SCRAMBLES` scrambled Sobol sequences. Arrays of them have the shape (samples,
 quantities), and `half_widths` holds the wanted half-width of each quantity's 95% interval.
@@ -80,6 +81,7 @@ def cheapest_sample_sizes(
     half_widths: Array,
     coarse_cost: float,
     forecasts: Sequence[VarianceForecast | None] = (),
+    first_chunk: int = PILOT_CHUNK,
 ) -> SampleSizes:
     """Return the sample sizes with the coarser mesh if it clearly pays, and otherwise without it.
 
@@ -87,11 +89,15 @@ def cheapest_sample_sizes(
     Their variance is assumed to be the same on both meshes. `two_mesh_residuals` are the fine
     values less what the coarse ones explain. `coarse_cost` is relative to a fine solve.
     """
-    fine_only = SampleSizes(required_samples(residuals, list(half_widths), forecasts))
+
+    def required(values: Array, fraction: float, known: Sequence[VarianceForecast | None]) -> int:
+        return required_samples(values, list(half_widths * fraction**0.5), known, first_chunk)
+
+    fine_only = SampleSizes(required(residuals, 1, forecasts))
     candidates = [
         SampleSizes(
-            fine=required_samples(two_mesh_residuals, list(half_widths * (1 - fraction) ** 0.5)),
-            coarse=required_samples(residuals, list(half_widths * fraction**0.5), forecasts),
+            fine=required(two_mesh_residuals, 1 - fraction, ()),
+            coarse=required(residuals, fraction, forecasts),
         )
         for fraction in _COARSE_VARIANCE_FRACTIONS
     ]

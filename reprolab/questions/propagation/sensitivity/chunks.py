@@ -31,33 +31,58 @@ def solve_chunk(factors: list[Factor], chunk: Chunk, sampler: Sampler) -> Tally:
 
     Both arrays have the shape (rows, d + 2, quantities). The predictions are a neural network's.
     """
-    draws, row_size = sampler.draws, len(factors) + 2
+    batches = []
+    failed: list[FailedSample] = []
+    for labels, w in _labelled_batches(factors, "sensitivity", chunk, sampler):
+        _, values, unsolved = sampler.solve(w, labels)
+        _, control = sampler.predict(w)
+        batches.append({"true": values, "control": control})
+        failed += unsolved.values()
+    return _by_row(batches, chunk) | {"failures": failures.to_array(failed)}
+
+
+def correct_chunk(factors: list[Factor], stream: str, chunk: Chunk, sampler: Sampler) -> Tally:
+    """Do as `solve_chunk`, with the network and its reduced corrector in place of the solves.
+
+    The random `stream` "sensitivity" gives the same rows as `solve_chunk`. A failure gives NaN.
+    """
+    corrected = sampler.middle_model("reduced")
+    batches = []
+    for _, w in _labelled_batches(factors, stream, chunk, sampler):
+        values = corrected.evaluate(sampler.model.prior.transforms.apply(w))
+        _, control = sampler.predict(w)
+        batches.append({"true": values, "control": control})
+    return _by_row(batches, chunk)
+
+
+def _labelled_batches(
+    factors: list[Factor], stream: str, chunk: Chunk, sampler: Sampler
+) -> Iterator[tuple[list[str], Array]]:
+    """Yield the chunk's samples in batches: their labels, and their inputs before any transform."""
+    draws = sampler.draws
 
     def labelled_samples() -> Iterator[tuple[str, Array]]:
         """Yield one sample at a time, since a whole row of large inputs may not fit in memory."""
         # A block is a pair: standard normal points (here 1), and a generator for further variables.
-        # A point has the dimensions of both A and B. "sensitivity" names the random stream.
-        blocks = point_blocks(chunk, sampler.seed, "sensitivity", 2 * draws.dimensions, 1)
+        # A point has the dimensions of both A and B.
+        blocks = point_blocks(chunk, sampler.seed, stream, 2 * draws.dimensions, 1)
         for point, block in zip(chunk.points, blocks, strict=True):
             label = f"sensitivity row {SCRAMBLES * point + chunk.scramble} (seed {sampler.seed})"
             # `draws.rows` maps points to latent vectors. Its "rows" are single samples.
             for (sample,) in _pick_freeze(factors, draws.rows, draws.spans, *block):
                 yield label, sample
 
-    batches = []
-    failed: list[FailedSample] = []
     for batch in batched(labelled_samples(), BATCH_SIZE):
         labels, samples = zip(*batch, strict=True)
-        w = draws.latent.raw_values(np.array(samples))  # the inputs before the user's transforms
-        _, values, unsolved = sampler.solve(w, list(labels))
-        _, control = sampler.predict(w)
-        batches.append({"true": values, "control": control})
-        failed += unsolved.values()
-    by_row = {
-        key: array.reshape(len(chunk.points), row_size, -1)
-        for key, array in tallies.merge(batches).items()  # `merge` concatenates the batches
+        yield list(labels), draws.latent.raw_values(np.array(samples))
+
+
+def _by_row(batches: list[Tally], chunk: Chunk) -> Tally:
+    """Concatenate the batches' arrays, and reshape them to (rows, d + 2, quantities)."""
+    return {
+        key: array.reshape(len(chunk.points), -1, array.shape[1])
+        for key, array in tallies.merge(batches).items()
     }
-    return by_row | {"failures": failures.to_array(failed)}
 
 
 def predict_chunk(factors: list[Factor], chunk: Chunk, sampler: Sampler) -> Tally:

@@ -5,18 +5,23 @@ which the first two are independent. `variance_terms` maps a row to 1 + 2 d *ter
 the variance, the d first-order parts of it, and the d total parts. An index is a ratio of two such
 means. The ratio is linearized (the delta method), which makes its error that of a single mean, and
 that mean is estimated from PDE solves and the *control*, the network's predictions of the quantity.
+With a reduced corrector there may be a *middle level*: the corrected predictions are then the
+control of the solves, and the plain ones are the control of many more corrected rows (Qian,
+Peherstorfer, O'Malley, Vesselinov and Willcox, SIAM/ASA J. Uncertainty Quantification, 2018).
 
 The last three functions are our own corrections to this textbook interval. *Probes* are extra
 solves at deliberately rare inputs. A *scramble* is one randomization of the Sobol sequence.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from reprolab.base.arrays import Array
+from reprolab.questions.propagation.means.corrections import untested_correction
 from reprolab.questions.propagation.regression import (
+    STUDENT_QUANTILE,
     UNSEEN_EVENTS,
     ControlMoments,
     MeanEstimate,
@@ -33,7 +38,8 @@ class SobolIndex:
 
     value: float
     half_width: float
-    level_variances: tuple[float, float]  # its variance due to the solves, and to the predictions
+    # Its variance due to the solves, to the predictions, and to any middle level.
+    level_variances: tuple[float, ...]
     # These two serve to forecast the cost of the index without a network. The mean of `row_errors`
     # is, to first order, the error of an estimate from the solved rows alone.
     row_errors: Array  # (rows,)
@@ -47,6 +53,16 @@ class SobolIndex:
 
 
 @dataclass(frozen=True)
+class CorrectedRows:
+    """The middle level of one quantity. Arrays of rows have the shape (rows, d + 2)."""
+
+    paired: Array  # corrected predictions of the solved rows
+    values: Array  # those of many other rows
+    control: Array  # plain predictions of those other rows
+    probe_values: Array  # (probes,), corrected predictions at the probes
+
+
+@dataclass(frozen=True)
 class SobolEstimator:
     """The rows of one quantity, and the indices that follow from them."""
 
@@ -56,6 +72,7 @@ class SobolEstimator:
     control_counts: Array  # (scrambles,): the number of those rows in each Sobol scramble
     probes: TailProbes
     is_abrupt: bool  # whether the quantity may jump, at inputs that are not known in advance
+    corrected: CorrectedRows | None = None
 
     def indices(self) -> list[SobolIndex]:
         """Return the d first-order indices, and then the d total ones.
@@ -64,39 +81,78 @@ class SobolEstimator:
         """
         row_count, term_count = self._terms.shape
         if not self._variance > 0 or _may_have_infinite_variance(self.values):
-            # The `level_variances` (1, 0) put all of the uncertainty down to the solves.
-            return [SobolIndex(0, np.inf, (1, 0), np.zeros(row_count))] * (term_count - 1)
-        missed_fraction = _missed_variance_fraction(
-            self.values, self.control, self.probes, self._variance
-        )
-        return [self._index(term, missed_fraction) for term in range(1, term_count)]
+            only_solves = (1, 0, 0) if self.corrected else (1, 0)  # as the cause of the uncertainty
+            return [SobolIndex(0, np.inf, only_solves, np.zeros(row_count))] * (term_count - 1)
+        return [self._index(term) for term in range(1, term_count)]
 
-    def _index(self, term: int, missed_fraction: float) -> SobolIndex:
+    def row_errors(self, rows: Array) -> Array:
+        """Return each index's `row_errors`, as (rows, 2 d), for other values of the solved rows."""
+        weights = [self._linearize(term)[1] for term in range(1, self._terms.shape[1])]
+        return np.asarray(variance_terms(rows) @ np.transpose(weights))
+
+    def _linearize(self, term: int) -> tuple[float, Array]:
+        """Return a first guess of an index, and the weights of terms whose mean is its error."""
         weights = self._unit_weights(term)
         first_guess = self._weighted_mean(weights).value / self._variance
         # The mean of (term - guess * variance term) / variance is the error of the guess.
         weights[0] = -first_guess
-        weights /= self._variance
+        return first_guess, weights / self._variance
+
+    def _index(self, term: int) -> SobolIndex:
+        first_guess, weights = self._linearize(term)
         error = self._weighted_mean(weights)
         row_errors = self._terms @ weights
-        jump_variance = _unseen_jump_variance(row_errors) if self.is_abrupt else 0.0
+        unseen = _unseen_jump_variance(row_errors) if self.is_abrupt else 0.0
+        missed = self._missed_fraction
+        with_network, middle_missed = error, 0.0
+        control_variances: tuple[float, ...] = (error.control_variance,)
+        if middle := self._middle:
+            tested = (self._control_terms - self._network_terms) @ weights
+            others = (middle._terms - middle._control_terms) @ weights
+            unseen += untested_correction(tested, others) ** 2
+            with_network, middle_missed = middle._weighted_mean(weights), middle._missed_fraction
+            control_variances = (
+                error.beta**2 * with_network.control_variance,
+                error.beta**2 * with_network.solve_variance + (middle_missed / 2) ** 2,
+            )
         # A half-width is about two standard errors.
-        solve_variance = error.solve_variance + jump_variance + (missed_fraction / 2) ** 2
+        solve_variance = error.solve_variance + unseen + (missed / 2) ** 2
         return SobolIndex(
             value=first_guess + error.value,
-            half_width=error.half_width(jump_variance) + missed_fraction,
-            level_variances=(solve_variance, error.control_variance),
+            half_width=error.half_width(unseen) + missed + middle_missed,
+            level_variances=(solve_variance, *control_variances),
             row_errors=row_errors,
-            forecast=error.forecast_without_control(self.control_counts.sum()),
+            forecast=with_network.forecast_without_control(self.control_counts.sum()),
         )
+
+    @cached_property
+    def _middle(self) -> "SobolEstimator | None":
+        """The estimator of the corrected network's own indices."""
+        if not (rows := self.corrected):
+            return None
+        probes = replace(self.probes, values=rows.probe_values)
+        return replace(
+            self, values=rows.values, control=rows.control, probes=probes, corrected=None
+        )
+
+    @cached_property
+    def _missed_fraction(self) -> float:
+        control, probes = self.control, self.probes
+        if rows := self.corrected:
+            control, probes = rows.paired, replace(probes, control=rows.probe_values)
+        return _missed_variance_fraction(self.values, control, probes, self._variance)
 
     @cached_property
     def _terms(self) -> Array:
         return variance_terms(self.values)
 
     @cached_property
-    def _control_terms(self) -> Array:
+    def _network_terms(self) -> Array:
         return variance_terms(self.control)
+
+    @cached_property
+    def _control_terms(self) -> Array:
+        return variance_terms(self.corrected.paired) if self.corrected else self._network_terms
 
     @cached_property
     def _variance(self) -> float:
@@ -111,14 +167,20 @@ class SobolEstimator:
 
     def _weighted_mean(self, weights: Array) -> MeanEstimate:
         """Estimate the mean of a linear combination of the terms."""
+        moments = self._control_moments(weights)
+        return fit_control_variate(self._terms @ weights, self._control_terms @ weights, moments)
+
+    def _control_moments(self, weights: Array) -> ControlMoments:
+        if self._middle:
+            mean = self._middle._weighted_mean(weights)
+            return ControlMoments(mean.value, (mean.half_width(0) / STUDENT_QUANTILE) ** 2)
         sums = self.control_sums @ weights
         # `deviations_of_sums` is each scramble's departure from the overall mean, scaled so that
         # the squares add up to the variance of that mean.
-        moments = ControlMoments(
+        return ControlMoments(
             mean=sums.sum() / self.control_counts.sum(),
             variance_of_mean=np.square(deviations_of_sums(sums, self.control_counts)).sum(),
         )
-        return fit_control_variate(self._terms @ weights, self._control_terms @ weights, moments)
 
 
 def _may_have_infinite_variance(values: Array) -> bool:

@@ -1,9 +1,12 @@
-"""Uses solves on a coarser mesh as a control variate for the mean of the PDE solves.
+"""Uses a model of middle fidelity as a control variate for the mean of the PDE solves.
+
+That model is a coarser mesh, or the neural network followed by its reduced corrector. Both
+approximate the PDE's own equations, and their results are called *coarse* here.
 
 This is a multifidelity estimator with up to three levels (compare Peherstorfer, Willcox and
-Gunzburger, SIAM Journal on Scientific Computing, 2016). Every solve on the study's *fine* mesh is
-repeated on the coarse one. Many more coarse solves give the coarse mean, with a neural network's
-predictions as their control variate if there is a network.
+Gunzburger, SIAM Journal on Scientific Computing, 2016). Every ordinary, *fine* solve is repeated
+with the coarse model. Many more coarse samples give the coarse mean, with the network's predictions
+as their control variate if there is a network.
 
 The *pilot* is the first round of fine solves, and *probes* are extra solves at deliberately rare
 inputs. Arrays of values have the shape (samples, quantities). In stored samples, "true" has the
@@ -20,6 +23,7 @@ import numpy as np
 from reprolab.base.arrays import Array
 from reprolab.questions.propagation.allocation import Level
 from reprolab.questions.propagation.means import chunks
+from reprolab.questions.propagation.means.corrections import untested_correction
 from reprolab.questions.propagation.means.estimators import QuantityEstimator
 from reprolab.questions.propagation.means.low_fidelity import distributions_from_values
 from reprolab.questions.propagation.means.sample_size import (
@@ -28,17 +32,23 @@ from reprolab.questions.propagation.means.sample_size import (
     control_residuals,
 )
 from reprolab.questions.propagation.sample_cache import ChunkedSamples, SampleCache
-from reprolab.questions.propagation.tallies import choose_edges, clip_outliers
+from reprolab.questions.propagation.sampler import MiddleKind
+from reprolab.questions.propagation.tallies import Tally, choose_edges, clip_outliers
 from reprolab.sampling.scrambles import VarianceForecast
+
+# For progress bars: each kind of model, and its samples.
+_TITLES = {"coarser": "a coarser mesh", "reduced": "the reduced corrector"}
+SAMPLE_NOUNS = {"coarser": "coarser solves", "reduced": "corrected predictions"}
 
 
 @dataclass(frozen=True)
-class CoarseMesh:
-    """The result of a first trial of the coarse mesh."""
+class MiddleLevel:
+    """The result of a first trial of a coarse model."""
 
+    kind: MiddleKind
     relative_cost: float  # of a coarse solve, over that of a fine one
-    probe_values: Array  # of the probes, solved on the coarse mesh
-    pilot_values: Array  # of the pilot, solved on the coarse mesh
+    probe_values: Array  # of the probes, from the coarse model
+    pilot_values: Array  # of the pilot, from the coarse model
 
     def sample_sizes(
         self,
@@ -55,17 +65,23 @@ class CoarseMesh:
         """
         # `control_residuals(a, b)` is a less its fitted multiple of b, column by column.
         residuals = control_residuals(values, network_values)
-        between_meshes = control_residuals(values[: len(self.pilot_values)], self.pilot_values)
+        between_models = control_residuals(values[: len(self.pilot_values)], self.pilot_values)
         return cheapest_sample_sizes(
-            residuals, between_meshes, half_widths, self.relative_cost, forecasts
+            residuals, between_models, half_widths, self.relative_cost, forecasts
         )
+
+    def samples(self, cache: SampleCache, fine: Level, coarse: Level) -> list[ChunkedSamples]:
+        """Return the coarse samples that are paired with the fine ones, and then the extra ones."""
+        paired = _paired_samples(cache, self.kind, replace(fine, cost=coarse.cost))
+        approximate = partial(chunks.approximate_chunk, self.kind, "coarser")
+        return [paired, ChunkedSamples(cache, self.kind, approximate, coarse)]
 
     def use_as_control(
         self, estimators: list[QuantityEstimator], paired: ChunkedSamples, extra: ChunkedSamples
     ) -> list[QuantityEstimator]:
-        """Return estimators whose control is the coarse mesh, which has the network as its control.
+        """Return estimators whose control is the coarse model, whose own control is the network.
 
-        `paired` and `extra` come from `coarse_samples`. Where a coarse solve has failed, a typical
+        `paired` and `extra` come from `samples`. Where a coarse solve has failed, a typical
         value stands in. That is still a fixed function of the inputs, and so a valid control.
         """
         edges = choose_edges(self.pilot_values)  # of bins; values are clipped to the outermost
@@ -82,45 +98,48 @@ class CoarseMesh:
                 control_distribution=estimator.control_distribution,
                 probes=replace(estimator.probes, values=probe_values[:, column]),
             )
+            untested = 0.0
+            if self.kind == "reduced":
+                tested = paired_values[:, column] - estimator.control
+                untested = untested_correction(tested, coarse.values - coarse.control)
             fine = replace(
                 estimator,
                 control=paired_values[:, column],
                 control_distribution=distributions[column],
                 probes=replace(estimator.probes, control=probe_values[:, column]),
                 coarse=coarse,
+                untested_correction=untested,
             )
             result.append(fine)
         return result
 
 
-def try_coarse_mesh(cache: SampleCache, pilot: Level, probe_variables: Array) -> CoarseMesh | None:
-    """Solve the probes and the pilot on a coarser mesh.
+def try_middle_level(
+    cache: SampleCache, kind: MiddleKind, pilot: Level, probe_variables: Array
+) -> MiddleLevel | None:
+    """Evaluate the probes and the pilot with a coarse model.
 
     `probe_variables` are the probes' random variables, before the transforms to the PDE's inputs.
-    Return None if there is no such mesh, or if a sample of the pilot has no solution on it.
+    Return None if there is no such model, or if it has no solution for a sample of the pilot.
     """
-    title = "trying a coarser mesh"
-    probes = cache.run(title, "coarser-probes", partial(chunks.solve_coarse_at, probe_variables))
+    probes = approximate_probes(cache, kind, probe_variables)
     if not probes:
         return None
-    paired = _paired_samples(cache, pilot)
-    cache.complete(title, paired.pieces)
+    paired = _paired_samples(cache, kind, pilot)
+    cache.complete(f"trying {_TITLES[kind]}", paired.pieces)
     (pilot_values,) = paired.per_sample("true")
     if not np.isfinite(pilot_values).all():
         return None
-    # "cost" is that of one coarse sample, in the same unit as `pilot.cost`.
-    return CoarseMesh(float(probes["cost"]) / pilot.cost, probes["true"], pilot_values)
+    return MiddleLevel(kind, float(probes["cost"]) / pilot.cost, probes["true"], pilot_values)
 
 
-def coarse_samples(cache: SampleCache, fine: Level, coarse: Level) -> list[ChunkedSamples]:
-    """Return the coarse solves that are paired with the fine ones, and then the extra ones."""
-    paired = _paired_samples(cache, replace(fine, cost=coarse.cost))
-    extra = ChunkedSamples(cache, "coarser", partial(chunks.solve_coarse_chunk, "coarser"), coarse)
-    return [paired, extra]
+def approximate_probes(cache: SampleCache, kind: MiddleKind, probe_variables: Array) -> Tally:
+    """Return a coarse model's values at the probes (`true`), and the `cost` of one sample."""
+    approximate = partial(chunks.approximate_at, kind, probe_variables)
+    return cache.run(f"trying {_TITLES[kind]}", f"{kind}-probes", approximate)
 
 
-def _paired_samples(cache: SampleCache, level: Level) -> ChunkedSamples:
+def _paired_samples(cache: SampleCache, kind: MiddleKind, level: Level) -> ChunkedSamples:
     # The random stream "propagation" gives the same samples as the fine solves, unlike "coarser".
-    # "coarser-beside" only names the stored results.
-    solve = partial(chunks.solve_coarse_chunk, "propagation")
-    return ChunkedSamples(cache, "coarser-beside", solve, level)
+    approximate = partial(chunks.approximate_chunk, kind, "propagation")
+    return ChunkedSamples(cache, f"{kind}-beside", approximate, level)
