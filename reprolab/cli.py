@@ -289,7 +289,7 @@ def _add_correction_options(command: _Parser, number_help: str) -> None:
         "--tolerance",
         type=float,
         help="take Newton steps until the estimated relative error is below this fraction "
-        "(default: take one step)",
+        "(default: one step, or more if that is not reliable)",
     )
     command.add_argument(
         "--bound", action="store_true", help="also give a guaranteed bound on the energy-norm error"

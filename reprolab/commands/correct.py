@@ -1,11 +1,11 @@
 """`reprolab correct`: improve predicted solutions of a PDE by Newton's method.
 
 The command reads the PDE's inputs m and a guess of its solution u, for one sample or many. It takes
-one Newton step on the finite element equations, or as many as a tolerance needs, and writes the
-result with estimates of its error. A PDE may have several unknown fields, which are called states.
+one Newton step on the finite element equations, or more if that step fails or a tolerance needs
+them, and writes the result with estimates of its error. A PDE may have several unknown fields,
+which are called states.
 """
 
-import sys
 from pathlib import Path
 from typing import Any
 
@@ -63,7 +63,7 @@ def correct_and_write(
 ) -> int:
     """Correct the guesses, write them to `output`, print the estimates, and return the status.
 
-    The exit status is 1 if there is no tolerance and the one Newton step made any sample worse.
+    The exit status is 1 if any sample could not be corrected, or is left worse than its guess.
     The file is written all the same.
     """
     inputs, states = model.layout.inputs, model.layout.states
@@ -85,12 +85,8 @@ def correct_and_write(
     columns = {name: np.atleast_1d(values) for name, values in estimates.items()}
     _print_estimates(columns, len(u), list(correction.quantities))
     print(f"Wrote {output}")
-    # With a tolerance, further steps have made up for a bad first one.
-    is_worse = columns["worse"] & (tolerance is None)
-    is_unreliable = ~columns["reliable"] & ~columns["worse"]
-    _print_warning(is_worse, "the step failed or made things worse")
-    _print_warning(is_unreliable, "the guess is too far off for the estimates to hold")
-    return int(is_worse.any())
+    # `Problem.correct` has warned of these samples. Reliable ones have made up for a bad step.
+    return int((columns["worse"] & ~columns["reliable"]).any())
 
 
 def _estimates_by_name(correction: Correction, has_named_states: bool) -> dict[str, Any]:
@@ -139,12 +135,3 @@ def _describe_sample(sample: dict[str, Any], quantities: list[str]) -> str:
         error = sample[f"{name}.error"]
         text += f"\n  {name}: {predicted:.8g} -> {corrected:.8g} (error {error:+.2g})"
     return text
-
-
-def _print_warning(is_affected: Array, cause: str) -> None:
-    if is_affected.any():
-        indices = ", ".join(map(str, np.flatnonzero(is_affected)[:_MAX_LISTED_SAMPLES]))
-        print(
-            f"Warning: {cause} for {is_affected.sum()} sample(s): {indices}. Use --tolerance.",
-            file=sys.stderr,
-        )

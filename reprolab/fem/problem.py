@@ -33,6 +33,7 @@ from reprolab.model.results import Correction, QuantityEstimate
 from reprolab.spec.checks.singular_peaks import rough_field_warning
 
 _MIN_TOLERANCE = 1e-14  # about fifty rounding errors
+_MAX_LISTED_SAMPLES = 20
 
 
 class Problem:
@@ -213,6 +214,7 @@ class Problem:
         guess: FieldValues = None,
         *,
         tolerance: float | None = None,
+        single_step: bool = False,
         bound: bool = False,
         norm: str | None = None,
         coordinates: FieldValues | None = None,
@@ -228,8 +230,11 @@ class Problem:
             Approximate states from any source, shaped like the result of `solve`. One guess may
             serve a whole batch. It is required.
         tolerance : float, optional
-            The relative error to reach, as a fraction from 1e-14 to below 1. Without it, exactly
-            one Newton step is taken.
+            The relative error to reach, as a fraction from 1e-14 to below 1. Without it, one
+            Newton step is taken. If that step of a steady problem is not reliable, safeguarded
+            steps follow until the error is reliably at most a fifth of the guess's.
+        single_step : bool
+            Whether to take exactly one Newton step, as in the paper, even if it does harm.
         bound : bool
             Whether to compute a guaranteed bound on the error in the energy norm. It exists only
             for steady diffusion problems whose other terms are monotone.
@@ -249,6 +254,11 @@ class Problem:
         SolveError
             If a `tolerance` cannot be reached, even by solving afresh.
 
+        Warns
+        -----
+        ReprolabWarning
+            If any result is not `reliable`, and so may be no better than its guess.
+
         Examples
         --------
         >>> problem = reprolab.load_problem("specs/tiny.yaml")
@@ -267,6 +277,8 @@ class Problem:
             raise InputError(
                 f"tolerance is a fraction from {_MIN_TOLERANCE:g} to below 1, not {tolerance!r}"
             )
+        if single_step and tolerance is not None:
+            raise InputError("give either a tolerance or single_step, not both")
         rows, guesses, is_single = self._paired_rows(m, guess, "guess", coordinates, axes)
         if not len(rows):
             return self._empty_correction(bound)
@@ -274,10 +286,14 @@ class Problem:
             for index, (inputs, state) in enumerate(zip(rows, guesses, strict=True)):
                 with prefix_errors(f"sample {index}"):
                     self._model.check_well_posed(inputs, state)
-            results = self._model.correct(rows, guesses, bound, norm=norm)
+            if isinstance(self._model, SteadyModel):
+                results = self._model.correct(rows, guesses, bound, True, norm, single_step)
+            else:  # in time, there is always one Newton step in each time step
+                results = self._model.correct(rows, guesses, bound, norm=norm)
         else:
             results = self._model.correct_to(rows, guesses, tolerance, bound, norm)
         self._warn_of_peaks_once(rows[0])
+        _warn_of_unreliable(results)
         correction: Correction = results[0] if is_single else stack_samples(results)
         return replace(correction, u=self._layout.states.from_rows(correction.u))
 
@@ -590,3 +606,22 @@ class Problem:
         for message in filter(None, [*messages, rough_field_warning(model.spec)]):
             warn(message)
         model.has_warned_of_peaks = True
+
+
+def _warn_of_unreliable(corrections: list[Correction]) -> None:
+    """Warn of the samples whose correction may be no better than the guess."""
+    for is_worse, cause in (
+        (True, "the correction failed or made things worse"),
+        (False, "the guess is too far off for the estimates to hold"),
+    ):
+        rows = [
+            str(row)
+            for row, correction in enumerate(corrections)
+            if not correction.reliable and correction.worse == is_worse
+        ]
+        if rows:
+            warn(
+                f"{cause} for {len(rows)} sample(s): {', '.join(rows[:_MAX_LISTED_SAMPLES])}. "
+                "Give a tolerance (tolerance= or --tolerance), which is either met or raises an "
+                "error with the cause."
+            )

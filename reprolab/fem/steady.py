@@ -13,6 +13,7 @@ Methods without a docstring implement the protocols in `reprolab.model`, which d
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from typing import Self
@@ -31,6 +32,7 @@ from reprolab.fem.results import build_correction
 from reprolab.fem.solvers import corrector
 from reprolab.fem.solvers.batch_solver import BatchSolver
 from reprolab.fem.solvers.corrector import CorrectorResult
+from reprolab.fem.solvers.globalization import correct_reliably, solve_instead
 from reprolab.fem.solvers.residual_products import ResidualProducts
 from reprolab.fem.solvers.sensitivity import Adjoint, PartialDerivatives, tangents
 from reprolab.fields.layout import Layout
@@ -212,30 +214,59 @@ class SteadyModel(FemModel):
         bound: bool = False,
         quantities: bool = True,
         norm: str = "nodal",
+        single_step: bool = False,
+        labels: Labels = None,
     ) -> list[Correction]:
+        """Correct as the protocol says. With `single_step`, an unreliable step is kept too."""
+        given_up: dict[int, CorrectorResult] = {}
+
         def correct_sample(equations: Equations, row: int) -> Correction:
-            result = corrector.correct(equations, self.norm(norm), guesses[row])
+            method = corrector.correct if single_step else correct_reliably
+            result = method(equations, self.norm(norm), guesses[row])
+            if not (result.reliable or single_step):
+                given_up[row] = result
             return self._describe_with_bound(equations, guesses[row], result, bound, quantities)
 
-        # The C++ corrector returns its results by row. Any rows that it omits are done in Python.
+        def solve_sample(equations: Equations, row: int) -> Correction:
+            result = given_up[row]
+            with suppress(SolveError):  # the guess then remains, and is flagged
+                result = solve_instead(equations, self.norm(norm), result, fallback_start)
+            return self._describe_with_bound(equations, guesses[row], result, bound, quantities)
+
+        # The C++ corrector takes one step. Rows for which that is not enough are done in Python.
         native = {} if bound else self.full_order_solver.native.correct(m, guesses, self.norm(norm))
-        remaining = [row for row in range(len(m)) if row not in native]
-        results = self.engine.run_each(correct_sample, m, rows=remaining)
-        corrections = dict(zip(remaining, results, strict=True))
-        for row, result in native.items():
-            corrections[row] = self._describe(m[row], guesses[row], result, quantities)
+        corrections = {
+            row: self._describe(m[row], guesses[row], result, quantities)
+            for row, result in native.items()
+            if result.reliable or single_step
+        }
+        rows = [row for row in range(len(m)) if row not in corrections]
+        corrections |= zip(rows, self.engine.run_each(correct_sample, m, labels, rows), strict=True)
+        if rows := sorted(given_up):
+            fallback_start = self.warm_start_state  # costs a solve, so it waits until it is needed
+            corrections |= zip(
+                rows, self.engine.run_each(solve_sample, m, labels, rows), strict=True
+            )
         return [corrections[row] for row in range(len(m))]
 
     def correct_to(
-        self, m: Array, guesses: Array, tolerance: float, bound: bool = False, norm: str = "nodal"
+        self,
+        m: Array,
+        guesses: Array,
+        tolerance: float,
+        bound: bool = False,
+        norm: str = "nodal",
+        labels: Labels = None,
     ) -> list[Correction]:
         fallback_start = self.warm_start_state
 
         def correct_sample(equations: Equations, row: int) -> Correction:
+            result = correct_reliably(equations, self.norm(norm), guesses[row], tolerance)
             try:
-                result = corrector.correct_to(
-                    equations, self.norm(norm), guesses[row], tolerance, fallback_start
-                )
+                if not result.reliable:
+                    result = solve_instead(
+                        equations, self.norm(norm), result, fallback_start, tolerance
+                    )
             except SolveError as failure:
                 raise SolveError(
                     f"neither correcting nor solving afresh reached {tolerance:g}: {failure}"
@@ -245,7 +276,7 @@ class SteadyModel(FemModel):
                 equations, guesses[row], result, bound, quantities=True
             )
 
-        return self.engine.run_each(correct_sample, m)
+        return self.engine.run_each(correct_sample, m, labels)
 
     def discretization_error(
         self, m: Array, u: Array, labels: Labels = None

@@ -46,7 +46,7 @@ class _PyfuncModel:
         """Return u for one sample of m or a batch, which may also be a table or a list of dicts.
 
         `params` may hold `correct` (default True) and `tolerance`, the relative error to which
-        Newton's method corrects. The default tolerance, 0, stands for exactly one step.
+        Newton's method corrects. The default tolerance, 0, stands for no tolerance.
         """
         try:
             return self._predict(as_inputs(m, self._input_names), params or {})
@@ -61,13 +61,11 @@ class _PyfuncModel:
             return prediction
         tolerance = params.get("tolerance") or None
         correction = self.surrogate.problem.correct(m, prediction, tolerance=tolerance)
-        # `worse` means that the Newton step failed or moved away from the solution. `fell_back`
-        # means that the sample was then solved afresh, so its result is good.
-        if np.any(correction.worse & np.logical_not(correction.fell_back)):
+        # `worse` means that the first Newton step failed or moved away from the solution. A
+        # `reliable` result has made up for that.
+        if np.any(is_bad := correction.worse & np.logical_not(correction.reliable)):
             # The returned array cannot carry this flag, and the numbers alone would mislead.
-            raise SolveError(
-                f"correcting made sample {np.argmax(correction.worse)} worse; give a tolerance"
-            )
+            raise SolveError(f"correcting made sample {np.argmax(is_bad)} worse; give a tolerance")
         return correction.u
 
 

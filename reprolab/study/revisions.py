@@ -249,6 +249,13 @@ CHANGES = (
         scopes.asks_for_delayed_acceptance,
         invalidates=False,
     ),
+    Change(
+        9,
+        "its corrector stopped after one Newton step, even where that step was not reliable",
+        ("evaluations",),
+        scopes.has_network,
+        invalidates=False,
+    ),
 )
 LATEST_REVISION = max(change.revision for change in CHANGES)
 

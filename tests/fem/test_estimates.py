@@ -65,7 +65,7 @@ def test_the_step_is_newtons_and_imposes_dirichlet_values(tmp_path):
     m, guess = problem.sample(2)
     equations = equations_at(problem, m)
     x, y = problem.coordinates.T
-    corrected = problem.correct(m, guess).u
+    corrected = problem.correct(m, guess, single_step=True).u
 
     def residual(u):
         return np.where(y == 0, u - x / 5, equations.residual(u))
@@ -96,17 +96,19 @@ def test_a_tolerance_is_met_with_the_first_factorization(solved_batch, monkeypat
 def test_a_far_off_guess_is_unreliable_and_a_tolerance_is_still_met(solved_batch, size):
     problem, m, u, _ = solved_batch
     guess = np.full_like(u[0], size)
-    assert not problem.correct(m[0], guess).reliable
+    with pytest.warns(reprolab.ReprolabWarning, match="for 1 sample"):
+        assert not problem.correct(m[0], guess, single_step=True).reliable
     for tolerance in (0.3, 1e-8):
         correction = problem.correct(m[0], guess, tolerance=tolerance)
         assert relative(correction.u, u[0]) < 2 * tolerance
-    assert correction.fell_back == (size > 30)
+    assert correction.fell_back == (size > 1e8)
 
 
 def test_a_step_that_makes_things_worse_is_flagged(tmp_path):
     problem = make_problem(tmp_path, problem=SMALL["problem"] | {"source": 200})
     m = problem.sample(1)[0]
-    correction = problem.correct(m, 0 * m)
+    with pytest.warns(reprolab.ReprolabWarning, match="made things worse"):
+        correction = problem.correct(m, 0 * m, single_step=True)
     assert correction.worse and relative(correction.u, problem.solve(m)) > 1
 
 

@@ -110,7 +110,7 @@ def test_no_bit_of_a_result_depends_on_its_batch(tmp_path, name):
     guesses[1] = np.nan
     guesses[4] = 1e150 * u[4]
     batch = model.correct(m, guesses)
-    assert [row for row, correction in enumerate(batch) if not correction.reliable] == [1, 4]
+    assert [row for row, correction in enumerate(batch) if correction.fell_back] == [1, 4]
     for row, correction in enumerate(batch):
         (single,) = model.correct(m[[row]], guesses[[row]])
         assert np.array_equal(correction.u, single.u, equal_nan=True)
@@ -152,7 +152,8 @@ def test_try_solve_loses_only_the_rows_that_fail(tmp_path, lanes):
     """The sample with a zero pivot fails beside the others, and must be solved again on its own."""
     model = make_problem(tmp_path, **ROD, solver={"lanes": lanes})._model
     values = np.array([0.1, 0.4, np.nan, 1e308, *np.linspace(0.2, 0.3, 7)])
-    result = model.try_solve(values[:, None] * np.ones(6), np.ones_like)  # the gradient of sum(u)
+    m = values[:, None] * np.ones(6)
+    result = model.try_solve(m, lambda m, u: np.ones_like(u))  # the gradient of sum(u)
     assert np.flatnonzero(~result.done).tolist() == [2, 3]
     assert list(result.failed) == [3]
     assert np.isnan(result.u[2:4]).all()

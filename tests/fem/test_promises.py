@@ -1,8 +1,8 @@
 """The corrector keeps its promises for bad guesses on strongly nonlinear problems.
 
 The corrector, `Problem.correct(m, guess)`, improves a guess of the solution u for the input m by
-one Newton step, or by as many as `tolerance=` needs. It promises that error estimates flagged
-`reliable` are within a factor of two of the true errors, that a tolerance is met, and that
+one Newton step, or by as many as it or `tolerance=` needs to gain. Error estimates flagged
+`reliable` are within a factor of two of the true errors, a tolerance is met, and
 `bound=True` gives a true upper bound or is refused. A seeded random search looks for guesses that
 break the first two. The true error is the distance to a converged solve, and the norms are checked
 against scikit-fem. `make_problem` loads the small spec of `helpers.SMALL`, with the given sections
@@ -16,6 +16,7 @@ from helpers import as_if_large, make_problem, relative, write_mesh
 from skfem.models import laplace, mass
 
 import reprolab
+from reprolab.errors import ignore_warnings
 from reprolab.fem.solvers.corrector import correct
 
 TRIANGLES = {"kind": "grid", "cells": [12, 12], "cell_type": "triangle"}
@@ -110,13 +111,19 @@ def test_a_reliable_estimate_is_within_a_factor_of_two_and_a_tolerance_is_met(
         m, u = inputs[trial % 6], solutions[trial % 6]
         guess = bad_guess(random, problem.coordinates, u, solutions[trial % 6 - 1])
         try:
-            correction = problem.correct(m, guess)
+            with ignore_warnings():
+                correction = problem.correct(m, guess, single_step=True)
         except reprolab.InputError:  # the diffusivity overflows at this guess
             continue
         if correction.reliable and relative(correction.u, u) > 1e-9:
             num_reliable += 1
             assert 0.5 < correction.error / relative(correction.u, u) < 2
             assert 0.5 < correction.guess_error / relative(guess, u) < 2
+        if trial % 6 == 1 and relative(guess, u) > 1e-8:
+            safeguarded = problem.correct(m, guess)
+            error = relative(safeguarded.u, u)
+            assert safeguarded.reliable and error < 0.4 * relative(guess, u)
+            assert error < 1e-9 or 0.5 < safeguarded.error / error < 2
         if trial % 3 == 0:
             tolerance = 10 ** random.uniform(-6, -0.5)
             assert relative(problem.correct(m, guess, tolerance=tolerance).u, u) <= tolerance
@@ -129,7 +136,7 @@ def test_a_spike_does_not_hide_behind_a_stiff_jacobian(tmp_path):
     problem = make_problem(tmp_path, geometry=geometry | {"cells": [32, 32]}, problem=equation)
     m = np.ones(33**2)
     guess = 30.0 * (np.arange(33**2) == 33**2 // 2)
-    assert not problem.correct(m, guess).reliable
+    assert not problem.correct(m, guess, single_step=True).reliable
     assert relative(problem.correct(m, guess, tolerance=0.05).u, problem.solve(m)) < 0.05
 
 
@@ -153,7 +160,9 @@ def test_an_inexact_linear_solver_changes_neither_estimate_nor_bound(tmp_path):
         for options in ({}, {"pc_type": "jacobi", "ksp_rtol": 0.5})
     )
     m = exact.sample(1)[0]
-    expected, actual = (problem.correct(m, 0 * m, bound=True) for problem in (exact, inexact))
+    expected, actual = (
+        problem.correct(m, 0 * m, single_step=True, bound=True) for problem in (exact, inexact)
+    )
     assert actual.bound == pytest.approx(expected.bound) and actual.error == pytest.approx(
         expected.error
     )

@@ -64,10 +64,11 @@ def test_a_guess_that_inverts_cells_is_flagged_and_falls_back_to_a_solve():
     problem = reprolab.load_problem(SPECS / "neo-hookean.yaml")
     m = problem.sample(1)[0]
     guess = problem.coordinates * [0, -2]
-    correction = problem.correct(m, guess)
+    correction = problem.correct(m, guess, single_step=True)
     assert correction.worse and correction.steps == 0 and correction.error == float("inf")
-    rescued = problem.correct(m, guess, tolerance=1e-8)
-    assert rescued.fell_back and relative(rescued.u.ravel(), problem.solve(m).ravel()) < 2e-8
+    for tolerance in (None, 1e-8):
+        rescued = problem.correct(m, guess, tolerance=tolerance)
+        assert rescued.fell_back and relative(rescued.u.ravel(), problem.solve(m).ravel()) < 2e-8
 
 
 ELASTIC = "m * inner(sym(grad(u)), grad(v)) * domain.dx() - v[0] * domain.dx()"

@@ -43,7 +43,7 @@ def test_a_solution_and_a_correction_have_the_reference_values(square):
     assert norm_and_probes(square, square.solve(m)) == pytest.approx(
         (5.51516819, 0.08354505, 0.13248898), abs=1e-8
     )
-    assert norm_and_probes(square, square.correct(m, 0.5 * y).u) == pytest.approx(
+    assert norm_and_probes(square, square.correct(m, 0.5 * y, single_step=True).u) == pytest.approx(
         (6.59092005, 0.09875872, 0.15691552), abs=1e-8
     )
 

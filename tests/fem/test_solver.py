@@ -34,7 +34,8 @@ def test_solver_settings_agree_and_ignore_the_order_of_samples(tmp_path, equatio
     m = default.sample(3)
     assert relative(variant.solve(m), default.solve(m)).max() < 1e-9
     guess = np.full_like(m, 0.1)
-    assert relative(variant.correct(m, guess).u, default.correct(m, guess).u).max() < 1e-8
+    steps = [problem.correct(m, guess, single_step=True).u for problem in (variant, default)]
+    assert relative(*steps).max() < 1e-8
     for problem in (default, variant):
         assert np.array_equal(problem.solve(m[::-1])[::-1], problem.solve(m))
 

@@ -86,7 +86,9 @@ def test_the_corrected_error_is_bounded_by_the_square_of_the_error_before(model)
     constant = 3 * ALPHA * SOBOLEV**4 / model.coercivity  # the paper omits the factor ALPHA
     for error in model.random_functions(20, seed=2) * np.logspace(-3, 0, 20)[:, None]:
         guess = model.u - error
-        corrected_error = model.norm(model.u - model.problem.correct(model.m, guess).u)
+        corrected_error = model.norm(
+            model.u - model.problem.correct(model.m, guess, single_step=True).u
+        )
         bound = constant * (model.norm(guess) + model.norm(error)) * model.norm(error) ** 2
         assert corrected_error <= bound
 
@@ -95,7 +97,7 @@ def test_repeated_corrections_obey_the_newton_kantorovich_theorem(model):
     start = model.u + 0.01 * model.random_functions(1, seed=3)[0]
     iterates = [start]
     for _ in range(3):
-        iterates.append(model.problem.correct(model.m, iterates[-1]).u)
+        iterates.append(model.problem.correct(model.m, iterates[-1], single_step=True).u)
 
     # The hypothesis: J(start)^-1 J has a small Lipschitz constant in a ball around the start.
     radius = 2 * model.norm(iterates[1] - start)

@@ -79,7 +79,7 @@ def normalized_results(folder, cell_type, random=None):
     guesses = u * np.array([1.05, 4])[:, None]  # a good guess and a poor one
     results = {"u": u[new_numbers] / U}
     for norm in ("nodal", "L2", "H1"):
-        correction = problem.correct([m, m], guesses, norm=norm)
+        correction = problem.correct([m, m], guesses, single_step=True, norm=norm)
         results |= {
             norm: correction.error,
             f"{norm} flags": [*correction.reliable, *correction.worse],

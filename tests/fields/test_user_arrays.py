@@ -163,7 +163,7 @@ def test_the_correct_command_matches_nodes_by_coordinates_and_reports_failures(t
 
     np.save(tmp_path / "huge.npy", 1e200 * m)
     outcome = run_cli(tmp_path, "correct", "s.yaml", "m.npy", "huge.npy", "-o", "out.csv")
-    assert outcome.status == 1 and "made things worse for 2 sample(s)" in outcome.err
+    assert outcome.status == 0 and outcome.out.count("by solving without the guess") == 2
 
 
 def test_packed_hdf5_values_are_unpacked(tmp_path):

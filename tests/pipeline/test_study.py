@@ -43,8 +43,8 @@ def test_the_accuracy_table_agrees_with_the_public_functions(finished_lab):
         approximations = {
             "nn": prediction,
             "corrected": problem.correct(m, prediction).u,
-            "zero_corrected": problem.correct(m, 0 * training_mean).u,
-            "mean_corrected": problem.correct(m, training_mean).u,
+            "zero_corrected": problem.correct(m, 0 * training_mean, single_step=True).u,
+            "mean_corrected": problem.correct(m, training_mean, single_step=True).u,
         }
         solution = problem.solve(m)
         for name, u in approximations.items():

@@ -22,10 +22,10 @@ gain * update. `Accuracy(a, b, u)` lets an iterative linear solve stop at an err
 norm of its result, or of b times that of u. A relative error below `ROUND_OFF` counts as noise.
 
 native/corrector.cpp repeats `correct` in C++ for the common case, and must be changed with it.
+`globalization` goes on from a step that is not reliable.
 """
 
-from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -36,20 +36,12 @@ from reprolab.fem.engine.equations import RESIDUAL_NOISE, Equations
 from reprolab.fem.engine.norms import Metric, Norm
 from reprolab.fem.linear.accuracy import EXACT, Accuracy
 from reprolab.fem.linear.petsc import LinearFailure
-from reprolab.fem.solvers.continuation import solve_with_continuation
-from reprolab.fem.solvers.newton import MAX_FAST_CONTRACTION, ROUND_OFF
+from reprolab.fem.solvers.newton import MAX_FAST_CONTRACTION, MAX_STALL_ERROR, ROUND_OFF
 
 # We promise users that a reliable estimate is within this factor of the true error.
-_RELIABLE_WITHIN = 2
-# After this many steps toward a tolerance, the guess is given up. It is a generous choice.
-_MAX_STEPS_BEFORE_FALLBACK = 25
-
-# These choices apply to iterative linear solvers. An error estimate needs only one digit. A step
-# toward a tolerance need be no more accurate than the error that an exact Newton step leaves, which
-# we take to be a thousandth of the step, or than a fraction of the target error.
+RELIABLE_WITHIN = 2
+# With an iterative linear solver, an error estimate needs only one digit.
 _ESTIMATE_ACCURACY = Accuracy(0.1)
-_NONLINEAR_STEP_ACCURACY = 1e-3
-_LINEAR_SOLVE_FRACTION = 0.5
 
 # The limits of the reliability tests. They come from a search for bad guesses on strongly nonlinear
 # problems, which tests/fem/test_promises.py repeats.
@@ -79,10 +71,11 @@ class CorrectorResult:
     errors: list[float]  # of u, estimated and relative, for each state
     metric: Metric | None  # the norm of those errors, or None if no step was possible
     reliable: bool
-    worse: bool = False  # whether the first step led away from the solution, or was impossible
+    worse: bool = False  # whether the first step led away from the solution, or the steps failed
     steps: int = 1
     fell_back: bool = False  # whether the guess was given up for a solve from scratch
     can_reuse_jacobian: bool = False  # for another step
+    contraction: float = np.inf  # of the last step; only the Python corrector reports it
 
 
 def newton_step(equations: Equations, guess: Array, accuracy: Accuracy = EXACT) -> Array:
@@ -102,75 +95,34 @@ def correct(
     guess: Array,
     accuracy: Accuracy = EXACT,
     test_below: float = np.inf,
+    is_suspect: bool = False,
 ) -> CorrectorResult:
     """Take one Newton step, and estimate the error that remains, including the linear solver's.
 
     If no step exists, as with a singular Jacobian, the guess is returned with an infinite error.
-    An estimated error above `test_below` is not tested, and so is never reliable.
+    An estimated error above `test_below` is not tested, and so is never reliable. A guess
+    `is_suspect` if it comes from a failed step, and its estimate then gets one more test.
     """
     try:
         u = newton_step(equations, guess, accuracy)
-        return _estimate_error(equations, norm, guess, u, test_below, is_newton_step=True)
-    except (SolveError, LinearFailure):
-        return CorrectorResult(
-            u=guess,
-            estimate=np.full_like(guess, np.inf),
-            errors=[np.inf] * len(norm.states),
-            metric=None,
-            reliable=False,
-            worse=True,
-            steps=0,
+        return estimate_error(
+            equations, norm, guess, u, test_below, is_newton_step=True, is_suspect=is_suspect
         )
+    except (SolveError, LinearFailure):
+        return uncorrected(guess, norm)
 
 
-@np.errstate(all="ignore")
-def correct_to(
-    equations: Equations, norm: Norm, guess: Array, tolerance: float, start: Array | None
-) -> CorrectorResult:
-    """Take steps until the relative error is reliably below `tolerance`, or raise a SolveError.
-
-    If the steps from the guess do not get there, the equations are solved afresh, from the
-    state `start` if one is given.
-    """
-    target = tolerance / _RELIABLE_WITHIN if tolerance > ROUND_OFF else tolerance
-    step_accuracy = ROUND_OFF if equations.system.is_linear else _NONLINEAR_STEP_ACCURACY
-    # The reliability tests take a solve and a Jacobian. That is expensive beside a step with an
-    # iterative linear solver, so with one they wait until the target seems to be reached.
-    test_below = target if equations.is_iterative else np.inf
-
-    def newton_step_from(u: Array) -> CorrectorResult:
-        accuracy = Accuracy(step_accuracy, _LINEAR_SOLVE_FRACTION * target, u)
-        return correct(equations, norm, u, accuracy, test_below)
-
-    def step_after(previous: CorrectorResult) -> CorrectorResult:
-        if previous.can_reuse_jacobian:  # then the step to the estimate costs nothing more
-            with suppress(LinearFailure):
-                u = equations.advance(previous.u, previous.estimate - previous.u)
-                return _estimate_error(
-                    equations, norm, previous.u, u, test_below, is_newton_step=False
-                )
-        return newton_step_from(previous.u)
-
-    current = first = newton_step_from(guess)
-    steps = first.steps
-    while not (current.reliable and max(current.errors) <= target):
-        if current.worse or steps > _MAX_STEPS_BEFORE_FALLBACK:
-            solved, solver_steps = solve_with_continuation(equations, norm, [start], target)
-            if max(solved.errors) > max(tolerance, ROUND_OFF):
-                raise SolveError(f"round-off leaves a relative error of {max(solved.errors):.1e}")
-            return CorrectorResult(
-                u=solved.u,
-                estimate=solved.estimate,
-                errors=solved.errors,
-                metric=equations.metric(norm, solved.estimate),
-                reliable=True,
-                worse=first.worse,
-                steps=steps + solver_steps,
-                fell_back=True,
-            )
-        current = step_after(current)
-        steps += 1
-    return replace(current, steps=steps)
+def uncorrected(guess: Array, norm: Norm) -> CorrectorResult:
+    """Return the result for a guess that could not be improved, whose error is unknown."""
+    return CorrectorResult(
+        u=guess,
+        estimate=np.full_like(guess, np.inf),
+        errors=[np.inf] * len(norm.states),
+        metric=None,
+        reliable=False,
+        worse=True,
+        steps=0,
+    )
 
 
 def is_worse(contraction: float, reliable: bool, error: float) -> bool:
@@ -182,13 +134,14 @@ def is_worse(contraction: float, reliable: bool, error: float) -> bool:
     return contraction >= 1 and not (reliable or error <= ROUND_OFF)
 
 
-def _estimate_error(
+def estimate_error(
     equations: Equations,
     norm: Norm,
     previous: Array,
     u: Array,
     test_below: float,
     is_newton_step: bool,
+    is_suspect: bool = False,
 ) -> CorrectorResult:
     """Estimate the error of u, which a step with the current factors has reached from `previous`.
 
@@ -216,13 +169,24 @@ def _estimate_error(
         reliable = _is_reliable(
             equations, metric, previous, u, residual, remainder, gain * contraction, max(errors)
         )
+        # In a slender solid, a short and nearly linear step can still have a J that is twice too
+        # stiff in bending. Only the next update shows that, unless it is round-off.
+        if reliable and is_suspect and max(errors) > MAX_STALL_ERROR:
+            reliable = _is_next_update_small(equations, metric, u, remainder)
         can_reuse = reliable
     else:
         reliable = False
         can_reuse = gain * contraction <= MAX_FAST_CONTRACTION
     worse = is_worse(contraction, reliable, max(errors))
     return CorrectorResult(
-        u, estimate, errors, metric, reliable, worse, can_reuse_jacobian=can_reuse
+        u,
+        estimate,
+        errors,
+        metric,
+        reliable,
+        worse,
+        can_reuse_jacobian=can_reuse,
+        contraction=contraction,
     )
 
 

@@ -47,7 +47,7 @@ _RIDGE = 1e-12 * np.eye(ANDERSON_DEPTH)  # keeps Anderson's normal equations reg
 _ZERO_SOLUTION_FACTOR = 1e-40
 
 # These choices apply to iterative linear solvers.
-_CHORD_STEP_ACCURACY = 0.05  # relative to the update; the later steps make up for the rest
+CHORD_STEP_ACCURACY = 0.05  # relative to the update; the later steps make up for the rest
 _LINEAR_SOLVE_FRACTION = 0.5  # of the tolerance: an error this small always ends a linear solve
 _NEGLIGIBLE_FRACTION = 0.05  # of the tolerance, below which a rough update is enough
 
@@ -142,7 +142,7 @@ class _NewtonIteration:
         estimate = u + update
         self._metric = self._equations.metric(self._norm, estimate)
         self._current = Iterate(u, update, estimate, self._metric(update), np.inf, [np.inf])
-        self._anderson = _AndersonHistory(len(u), self._metric)
+        self._anderson = AndersonHistory(len(u), self._metric)
 
     def _try_step(self, step: Array, damping: float) -> Iterate:
         u = self._current.u
@@ -165,7 +165,7 @@ class _NewtonIteration:
 
     def _compute_update(self, u: Array, negligible: float = 0.0) -> Array:
         # A linear problem is solved all the way at once, since a restart loses the Krylov space.
-        relative = ROUND_OFF if self._equations.system.is_linear else _CHORD_STEP_ACCURACY
+        relative = ROUND_OFF if self._equations.system.is_linear else CHORD_STEP_ACCURACY
         # The solve may stop at either error: the first relative to the update, the second to u.
         accuracy = Accuracy(relative, _LINEAR_SOLVE_FRACTION * self._tolerance, u, negligible)
         return self._equations.update(u, accuracy)
@@ -186,7 +186,7 @@ def _without_update(u: Array) -> Iterate:
     return Iterate(u, u, u, np.inf, np.inf, [np.inf])
 
 
-class _AndersonHistory:
+class AndersonHistory:
     """How the estimate and the update have changed in the last few steps with one Jacobian."""
 
     def __init__(self, size: int, metric: Metric) -> None:
