@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from reprolab.base.arrays import Array
-from reprolab.errors import InputError, warn
+from reprolab.errors import InputError, prefix_errors, warn
 from reprolab.fem.assembly.assemblers import MatrixAssembler, VectorAssembler
 from reprolab.fem.constraints.constraints import Constraints
 from reprolab.fem.constraints.prescribed import prescribe_whole_states
@@ -84,6 +84,16 @@ class System:
         for check in self._checks:
             if check.needs_state == (u is not None):
                 check(m, u)
+
+    def check_each(self, m: Array, u: Array | None = None) -> None:
+        """Do the same for a batch, and name the first sample that fails."""
+        try:
+            self.check(m, u)  # one pass is much faster than a loop
+        except InputError:
+            for row, inputs in enumerate(m):
+                with prefix_errors(f"sample {row}"):
+                    self.check(inputs, None if u is None else u[row])
+            raise
 
     @cached_property
     def is_definite(self) -> bool:
