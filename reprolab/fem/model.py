@@ -12,6 +12,7 @@ Methods without a docstring implement the protocols in `reprolab.model`, which d
 import gc
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import cache, cached_property
 from typing import Any, Self
 
@@ -32,10 +33,12 @@ from reprolab.fem.functionals.orientation import residual_signs
 from reprolab.fem.functionals.quantities import build_functional
 from reprolab.fem.priors import build_prior
 from reprolab.fields.derived.cut_cells import find_jump_inside_cell
+from reprolab.fields.derived.moved_errors import moved_error_factors
 from reprolab.fields.layout import Layout, interpolate
 from reprolab.fields.transforms import Transforms
 from reprolab.inputs.prior import Prior, central_inputs
 from reprolab.mesh import Mesh
+from reprolab.mesh.cells.numbering import with_second_order_cells
 from reprolab.mesh.refinement.history import RefinementStop
 from reprolab.model.interface import Labels
 from reprolab.model.results import BatchResult, Correction, DiscretizationErrors, PartialSolutions
@@ -286,8 +289,9 @@ class FemModel(ABC):
         return enriched
 
     def _curved_mesh(self) -> Mesh:
-        """Return the mesh of the enriched model."""
-        return self.mesh.with_curved_cells()
+        """Return the mesh of the enriched model. A morph may bend its cells, if not this one's."""
+        mesh = self.mesh.with_curved_cells()
+        return with_second_order_cells(mesh) if self.layout.morph else mesh
 
     @property
     def enriched_layout(self) -> Layout:
@@ -308,6 +312,15 @@ class FemModel(ABC):
     def discretization_error(
         self, m: Array, u: Array, labels: Labels = None
     ) -> DiscretizationErrors: ...
+
+    def _on_moved_body(self, m: Array, errors: DiscretizationErrors) -> DiscretizationErrors:
+        """Return the mesh's errors with the states' measured on the moved body, if it moves."""
+        if not self.layout.morph:
+            return errors
+        factors = moved_error_factors(
+            self.layout, self.enriched_layout, m, errors.corrections, errors.exact
+        )
+        return replace(errors, states=errors.states * factors)
 
     def errors_relative_to_variation(self, errors: DiscretizationErrors) -> Array:
         """Return each state's error relative to its variation, the norm of u minus its mean."""

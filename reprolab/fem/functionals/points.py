@@ -13,7 +13,8 @@ from reprolab.base.text import format_point
 from reprolab.errors import InputError, prefix_errors, warn
 from reprolab.fem.engine.system import System
 from reprolab.fields.derived.interior_maxima import MaximumSearch
-from reprolab.fields.derived.pointwise import CellPoints, Formulas, PointEvaluator
+from reprolab.fields.derived.formulas import CellPoints, Formulas
+from reprolab.fields.derived.pointwise import PointEvaluator
 from reprolab.spec.sections.evaluation import Maximum, PointValue, Supremum
 
 # A point that lies outside a cell by less than this fraction of the cell counts as inside. It is a
@@ -68,7 +69,7 @@ def _locate_point(spec_field: str, quantity: PointValue, formulas: Formulas) -> 
     # material. The expression may jump between cells with different numbers.
     labelings = [part.cells[:, 0] for part in formulas.inputs if not part.degree]
     if formulas.has_gradients:
-        labelings.append(formulas.recovery.materials)
+        labelings.append(formulas.recovery.with_centres(layout.cell_centres).materials)
     if not labelings and quantity.region is None:
         return located
 

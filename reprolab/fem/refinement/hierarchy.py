@@ -20,6 +20,7 @@ from reprolab.fem.steady import SteadyModel
 from reprolab.fem.transient.model import TransientModel
 from reprolab.fields.layout import Layout
 from reprolab.mesh import Mesh
+from reprolab.mesh.cells.numbering import with_second_order_cells
 from reprolab.model.finite_element import (
     SteadyFiniteElementModel,
     TransientFiniteElementModel,
@@ -59,11 +60,12 @@ class RefinableModel(FemModel):
         return check_peaks(self, m)
 
     def _curved_mesh(self) -> Mesh:
-        # A single solve is judged against a plate's true circles. A study that has inputs is judged
-        # against its polygons, like the paper's examples, and its verdict says so.
-        if self.spec.distributions:
+        # A single solve, or a shape that varies, is judged against a plate's true circles. Any other
+        # study is judged against its polygons, like the paper's examples, and its verdict says so.
+        if self.spec.distributions and not self.layout.morph:
             return super()._curved_mesh()
-        return with_true_shape(self.mesh, self.spec.geometry).with_curved_cells()
+        mesh = with_true_shape(self.mesh, self.spec.geometry).with_curved_cells()
+        return with_second_order_cells(mesh) if self.layout.morph else mesh
 
 
 class RefinableSteadyModel(RefinableModel, SteadyModel):

@@ -304,7 +304,7 @@ class TransientModel(FemModel):
         errors = dict.fromkeys(self.layout.states.names, step_tolerance)
         # `fell_back` tells the caller that the guess was not used.
         return [
-            replace(correction, error=step_tolerance, errors=errors, fell_back=True)
+            replace(correction, error=step_tolerance, errors=errors, fell_back=True, method="solve")
             for correction in self._build_corrections(
                 m, guesses, norm, solved, solved, np.zeros(len(m))
             )
@@ -333,11 +333,11 @@ class TransientModel(FemModel):
             return DiscretizationErrors(relative, quantity_error, enriched_u, u_error, exact)
 
         parts = {
-            "mesh": describe(u_mesh_error, quantity_mesh_error),
+            "mesh": self._on_moved_body(m, describe(u_mesh_error, quantity_mesh_error)),
             "time": describe(u_time_error, quantity_time_error),
         }
         total = describe(u_mesh_error + u_time_error, quantity_mesh_error + quantity_time_error)
-        return replace(total, parts=parts)
+        return replace(self._on_moved_body(m, total), parts=parts)
 
     def relative_errors(self, norm: str, m: Array, difference: Array, truth: Array) -> list[float]:
         """Return the norm of `difference` over that of `truth` for each state of one sample."""

@@ -9,7 +9,8 @@ import basix
 import numpy as np
 
 from reprolab.base.arrays import Array
-from reprolab.fields.derived.pointwise import CellPoints, Formulas, PointEvaluator
+from reprolab.fields.derived.formulas import CellPoints, Formulas
+from reprolab.fields.derived.pointwise import PointEvaluator
 from reprolab.mesh.cells.facets import facet_point_to_cell, facet_type, split_facet_indices
 
 # The lattice's intervals along an edge, by the dimension of the cell or facet. The choice keeps

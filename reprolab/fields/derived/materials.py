@@ -40,11 +40,16 @@ def coefficient_jumps(layout: Layout) -> list[ExpressionTree]:
     return [jump for formula in layout.problem.coefficients for jump in jumps_in(parse(formula))]
 
 
-def label_materials(layout: Layout, extra_labels: Sequence[Array] = ()) -> Array:
+def label_materials(
+    layout: Layout, extra_labels: Sequence[Array] = (), centres: Array | None = None
+) -> Array:
     """Return the number of each cell's material.
 
     Each of `extra_labels` has a value per cell, and also separates cells whose values differ. If a
     jump moves from sample to sample, then every cell is a material of its own.
+
+    A morph moves the cells past a jump that is fixed in space. So that counts as a moving jump,
+    unless the (cells, 3) `centres` of one sample's moved cells are given.
     """
     cell_count = len(layout.mesh.cells)
     labels = [np.zeros(cell_count), *extra_labels]
@@ -55,8 +60,8 @@ def label_materials(layout: Layout, extra_labels: Sequence[Array] = ()) -> Array
             labels.append(field.cells[:, 0])  # which of the input's values each cell takes
     scalar_inputs = {field.name for field in layout.inputs if field.location == "scalar"}
     for jump in coefficient_jumps(layout):
-        if depends_only_on_position(jump):
-            labels.append(evaluate_at(jump, layout.cell_centres))
+        if depends_only_on_position(jump) and not (layout.morph and centres is None):
+            labels.append(evaluate_at(jump, layout.cell_centres if centres is None else centres))
         elif not set(occurrences(jump)) <= scalar_inputs:  # A jump in scalars alone is uniform.
             return np.arange(cell_count)
     return _connect_equal_neighbours(layout, labels)

@@ -1,39 +1,25 @@
 """Evaluates formulas of a solution, such as a stress, at given points inside cells, with NumPy.
 
-A formula may use the position, the *inputs* (the parameters that vary between samples), the
-*states* (unknown fields) and the states' derivatives. The derivatives are *recovered*: averaged at
-the nodes over the cells of one material. `m` is the flat vector of a sample's inputs, `u` that of
-its states, and an `ExpressionTree` is a parsed formula. A *jump* is a condition or a sign() in a
-formula. The *places* are the points of evaluation, and a *side* is one facet of one cell.
+`formulas.py` says what a formula may use. The derivatives of the *states* (unknown fields) are
+*recovered*: averaged at the nodes over the cells of one material. `m` is the flat vector of a
+sample's inputs, and `u` that of its states. The *places* are the points of evaluation.
 
-A `layout` holds the mesh, the `maps` from the reference cell to its cells, and a `Field` for each
-input and state. A field's `cells` lists the indices of its points in each cell.
+If the shape varies, the places move with the body, and `moved_points.py` supplies the variables
+that depend on the shape.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from reprolab.base.arrays import Array
-from reprolab.fields.derived.materials import coefficient_jumps, depends_only_on_position, jumps_in
-from reprolab.fields.derived.recovery import GradientRecovery
+from reprolab.fields.derived.formulas import CellPoints, Formulas
+from reprolab.fields.derived.moved_points import MovedVariables
 from reprolab.fields.field_sets import Field
-from reprolab.mesh.cells.facets import split_facet_indices, unit_normals
-from reprolab.mesh.cells.mapping import lagrange_element
-from reprolab.spec.expressions.parser import (
-    ExpressionTree,
-    LazyVariables,
-    evaluate,
-    evaluate_at,
-    free_variables,
-    parse,
-)
-from reprolab.spec.sections.base import NORMAL_NAMES
-from reprolab.spec.sections.evaluation import ComponentQuantity, state_names
+from reprolab.spec.expressions.derivatives import partial_derivatives
+from reprolab.spec.expressions.parser import LazyVariables, evaluate
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -41,9 +27,6 @@ if TYPE_CHECKING:
     # (matrix, entries) by variable: its values at the places are matrix @ m[entries], or so for u.
     type Interpolations = dict[str, tuple[csr_array, slice]]
 
-# A jump is evaluated this fraction of the way from a point to its cell's centre. The choice is
-# above the rounding of coordinates, and too small to cross another jump.
-_INWARD_FRACTION = 1e-6
 # Samples are evaluated in blocks of about this many values, which is chosen to bound the memory.
 _VALUES_PER_BLOCK = 200_000
 # The step of central differences, relative to a variable's largest value, and for one that is zero.
@@ -54,117 +37,14 @@ _STEP_AT_ZERO = 1e-9
 _NEGLIGIBLE_WEIGHT = 1e-13
 
 
-@dataclass(frozen=True)
-class CellPoints:
-    """Points that each belong to one cell, so that a discontinuous field has one value there."""
-
-    cells: Array  # shape (places,)
-    reference_coordinates: Array  # coordinates in the reference cell, of shape (places, dimension)
-    sides: Array | None = None  # the boundary facet of each, if a formula may use the normal
-
-    def __getitem__(self, selection: Array) -> CellPoints:
-        sides = None if self.sides is None else self.sides[selection]
-        return CellPoints(self.cells[selection], self.reference_coordinates[selection], sides)
-
-
-class Formulas:
-    """Parsed formulas, with the inputs and states that they use.
-
-    `quantity` says which state and component the name `u` stands for. Each jump that depends on the
-    position alone is replaced by a name, so that it is evaluated once for all samples.
-    """
-
-    def __init__(
-        self, recovery: GradientRecovery, texts: Sequence[str], quantity: ComponentQuantity
-    ) -> None:
-        self.recovery = recovery
-        layout = recovery.layout
-        dimension = layout.mesh.dimension
-        trees = [parse(text) for text in texts]
-        # These are named formulas that the problem provides, such as a stress.
-        definitions = layout.problem.derived_expressions(dimension, layout.inputs.names)
-        self._names = {name for tree in trees for name in free_variables(tree, definitions)}
-        meanings = state_names(quantity, layout.problem.unknowns(dimension), dimension)
-        # By name: the state, its component, and the axis of the derivative or None.
-        self.state_variables = {
-            name: meanings[name] for name in sorted(self._names & meanings.keys())
-        }
-        input_names = self._names - meanings.keys()
-        self.inputs = [field for field in layout.inputs if field.name in input_names]
-
-        jumps = (jump for tree in (*trees, *definitions.values()) for jump in jumps_in(tree))
-        self._names_of_jumps = {
-            jump: f"_{jump}" for jump in jumps if depends_only_on_position(jump)
-        }
-        self.trees = [self._with_named_jumps(tree) for tree in trees]
-        self.definitions = {
-            name: self._with_named_jumps(tree) for name, tree in definitions.items()
-        }
-
-    @property
-    def has_gradients(self) -> bool:
-        return any(axis is not None for _, _, axis in self.state_variables.values())
-
-    def geometric_values(self, places: CellPoints) -> dict[str, Array]:
-        """Return the coordinates, the normals and the named jumps at the places.
-
-        A jump takes its value on the side of the place's own cell. One in a material coefficient
-        takes it at the cell's centre, as the cell's material does.
-        """
-        layout = self.recovery.layout
-        points = layout.positions(places.cells, places.reference_coordinates)
-        centres = layout.cell_centres[places.cells]
-        just_inside = points + _INWARD_FRACTION * (centres - points)
-        material_jumps = coefficient_jumps(layout)
-        values = dict(zip("xyz", points.T, strict=True))
-        for jump, name in self._names_of_jumps.items():
-            values[name] = evaluate_at(jump, centres if jump in material_jumps else just_inside)
-        if places.sides is not None and self._names & set(NORMAL_NAMES):
-            normals = unit_normals(layout.maps, places.sides, places.reference_coordinates)
-            values |= dict(zip(NORMAL_NAMES, normals.T, strict=False))
-        return values
-
-    def at_nodes(self, cells: Array | None = None, sides: Array | None = None) -> CellPoints:
-        """Return the Lagrange nodes of some boundary facets, of some cells, or of the whole mesh.
-
-        A node appears once for each value that the formulas may have there.
-        """
-        layout = self.recovery.layout
-        element = lagrange_element(layout.mesh.cell_type, layout.degree)
-        if sides is None:
-            cells = np.arange(len(layout.mesh.cells)) if cells is None else cells
-            local_nodes = np.tile(np.arange(element.dim), (len(cells), 1))
-        else:
-            cells, facets = split_facet_indices(layout.mesh, sides)
-            local_nodes = np.array(element.entity_closure_dofs[-2])[facets]  # those on each facet
-            sides = np.repeat(sides, local_nodes.shape[1])
-        cells = np.repeat(cells, local_nodes.shape[1])
-        local_nodes = local_nodes.ravel()
-        places = CellPoints(cells, np.asarray(element.points)[local_nodes], sides)
-
-        # Places are the same if they agree in node, material, cellwise inputs, jumps and normal.
-        # `split_nodes` numbers a node separately for each material that meets there.
-        keys = [self.recovery.split_nodes(layout.degree).cells[cells, local_nodes]]
-        keys += [field.cells[cells, 0] for field in self.inputs if field.degree == 0]
-        geometric = self.geometric_values(places)
-        keys += [values for name, values in geometric.items() if name not in ("x", "y", "z")]
-        return places[np.unique(np.column_stack(keys), axis=0, return_index=True)[1]]
-
-    def _with_named_jumps(self, tree: ExpressionTree) -> ExpressionTree:
-        if tree in self._names_of_jumps:
-            return self._names_of_jumps[tree]
-        if isinstance(tree, tuple):  # an operation, followed by its operands
-            return (tree[0], *map(self._with_named_jumps, tree[1:]))
-        return tree
-
-
 class PointEvaluator:
     """Formulas at fixed places, for any batch of samples."""
 
     def __init__(self, formulas: Formulas, places: CellPoints) -> None:
         self.formulas = formulas
         self.places = places
-        self._geometric_values = formulas.geometric_values(places)
+        self._moved = MovedVariables(formulas, places) if formulas.recovery.layout.morph else None
+        self._geometric_values = {} if self._moved else formulas.geometric_values(places)
         self._matrices: dict[tuple[str, int | None], csr_array] = {}
         self._from_inputs: Interpolations = {
             field.name: (self._interpolation(field, None), field.row_slice)
@@ -172,6 +52,8 @@ class PointEvaluator:
         }
         self._from_states: Interpolations = {}
         for name, (state_name, component, axis) in formulas.state_variables.items():
+            if self._moved and axis is not None:
+                continue
             state = formulas.recovery.layout.states[state_name]
             entries = slice(state.start + component, state.row_slice.stop, state.components)
             self._from_states[name] = self._interpolation(state, axis), entries
@@ -187,14 +69,19 @@ class PointEvaluator:
 
     def maximum_state_gradient(self, m: Array, u: Array) -> Array:
         """Return the gradient of that maximum by u, to about six digits, in the shape of u."""
+        if self._moved:
+            return self._gradients_on_moved_body(m, u, by_inputs=False).reshape(u.shape)
         return self._gradient_of_maximum(m, u, self._from_states, u.shape)
 
     def maximum_input_gradient(self, m: Array, u: Array) -> Array:
         """Return the gradient of that maximum by m at a fixed u, in the shape of m."""
+        if self._moved:
+            return self._gradients_on_moved_body(m, u, by_inputs=True).reshape(m.shape)
         return self._gradient_of_maximum(m, u, self._from_inputs, m.shape)
 
     def _blocks(self, num_samples: int) -> list[slice]:
-        size = 1 + _VALUES_PER_BLOCK // len(self.places.cells)
+        values = self._moved.values_per_sample if self._moved else len(self.places.cells)
+        size = 1 + _VALUES_PER_BLOCK // values
         return [slice(start, start + size) for start in range(0, num_samples, size)]
 
     @np.errstate(all="ignore")
@@ -225,9 +112,34 @@ class PointEvaluator:
                 gradients[block, entries] += derivatives[:, None] * matrix[peaks].toarray()
         return gradients.reshape(shape)
 
+    @np.errstate(all="ignore")
+    def _gradients_on_moved_body(self, m: Array, u: Array, by_inputs: bool) -> Array:
+        """Differentiate the first formula exactly, at the place of its maximum, by m or by u."""
+        m, u = np.atleast_2d(m, u)
+        gradients = np.zeros(m.shape if by_inputs else u.shape)
+        interpolations = self._from_inputs if by_inputs else self._from_states
+        for block in self._blocks(len(u)):
+            variables = self._interpolate(m[block], u[block])
+            peaks = self._evaluate(variables, len(u[block]))[0].argmax(axis=1)
+            samples = np.arange(len(peaks))
+            at_peaks = {name: values[samples, peaks] for name, values in variables.items()}
+            partials = partial_derivatives(
+                self.formulas.trees[0], self.formulas.definitions, at_peaks
+            )
+            # Only the cells around the peaks take part in the derivative.
+            distinct, columns = np.unique(peaks, return_inverse=True)
+            is_peak = columns[:, None] == np.arange(len(distinct))
+            weights = {name: is_peak * np.reshape(d, (-1, 1)) for name, d in partials.items()}
+            moved = MovedVariables(self.formulas, self.places[distinct])
+            gradients[block] = moved.vjp(m[block], u[block], weights, by_inputs)
+            for name, (matrix, entries) in interpolations.items():
+                if name in weights:
+                    gradients[block, entries] += weights[name] @ matrix[distinct]
+        return gradients
+
     def _interpolate(self, m: Array, u: Array) -> dict[str, Array]:
-        """Return each input and state variable of the formulas, of shape (samples, places)."""
-        return {
+        """Return each variable that differs between samples, of shape (samples, places)."""
+        return (self._moved(m, u) if self._moved else {}) | {
             name: (matrix @ vectors[:, entries].T).T
             for vectors, interpolations in ((m, self._from_inputs), (u, self._from_states))
             for name, (matrix, entries) in interpolations.items()

@@ -19,24 +19,39 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from reprolab.base.arrays import Array
-from reprolab.fields.derived.materials import label_materials
+from reprolab.fields.derived.materials import (
+    coefficient_jumps,
+    depends_only_on_position,
+    label_materials,
+)
 from reprolab.fields.field_sets import Field
 from reprolab.fields.layout import Layout, sparse_matrix
 from reprolab.mesh.cells.mapping import lagrange_element
+from reprolab.spec.expressions.parser import ExpressionTree, evaluate_at
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
+
+_MAX_CACHED_MATERIALS = 16  # divisions of a moving mesh into materials; a choice that bounds memory
 
 
 class GradientRecovery:
     """Builds the split nodes and the gradient matrices of a mesh, once for each degree.
 
     `extra_labels` is called when the materials are first needed. It returns arrays with one value
-    per cell, which separate materials in addition to the problem's coefficients.
+    per cell, which separate materials in addition to the problem's coefficients. `centres` are
+    those of one sample's moved cells, as in `label_materials`.
     """
 
-    def __init__(self, layout: Layout, extra_labels: Callable[[], list[Array]] = list) -> None:
+    def __init__(
+        self,
+        layout: Layout,
+        extra_labels: Callable[[], list[Array]] = list,
+        centres: Array | None = None,
+    ) -> None:
         self.layout = layout
+        self._centres = centres
+        self._by_jump_values: dict[bytes, GradientRecovery] = {}
         self._extra_labels = extra_labels
         self.split_nodes = cache(self._build_split_nodes)
         self.gradient_matrices = cache(self._build_gradient_matrices)
@@ -44,7 +59,24 @@ class GradientRecovery:
     @cached_property
     def materials(self) -> Array:
         """The number of each cell's material."""
-        return label_materials(self.layout, self._extra_labels())
+        return label_materials(self.layout, self._extra_labels(), self._centres)
+
+    @cached_property
+    def spatial_jumps(self) -> list[ExpressionTree]:
+        """The coefficients' jumps that stay in place while a morph moves the cells."""
+        jumps = coefficient_jumps(self.layout) if self.layout.morph else []
+        return list(filter(depends_only_on_position, jumps))
+
+    def with_centres(self, centres: Array) -> GradientRecovery:
+        """Return the recovery whose materials are those of cells with these (cells, 3) centres."""
+        if not self.spatial_jumps:
+            return self
+        key = np.array([evaluate_at(jump, centres) for jump in self.spatial_jumps]).tobytes()
+        if key not in self._by_jump_values:
+            if len(self._by_jump_values) >= _MAX_CACHED_MATERIALS:
+                self._by_jump_values.clear()
+            self._by_jump_values[key] = GradientRecovery(self.layout, self._extra_labels, centres)
+        return self._by_jump_values[key]
 
     def _build_split_nodes(self, degree: int) -> Field:
         """Return the Lagrange nodes of this degree, with a copy for each material at a node."""

@@ -3,7 +3,8 @@
 They come from the recovered (smoothed) gradient of the displacement, which is continuous within
 each material and may jump between materials. A node on an interface therefore has one value for
 each material. `m` is the flat vector of one sample's inputs (the parameters that vary between
-samples), `u` that of its displacement, and a `Layout` places both on the mesh.
+samples), `u` that of its displacement, and a `Layout` places both on the mesh. If the shape
+varies, the values are those of the moved body, and the fields keep the unmoved points.
 """
 
 from dataclasses import replace
@@ -11,7 +12,8 @@ from dataclasses import replace
 import numpy as np
 
 from reprolab.base.arrays import Array
-from reprolab.fields.derived.pointwise import CellPoints, Formulas, PointEvaluator
+from reprolab.fields.derived.formulas import CellPoints, Formulas
+from reprolab.fields.derived.pointwise import PointEvaluator
 from reprolab.fields.derived.recovery import GradientRecovery
 from reprolab.fields.field_sets import Field
 from reprolab.fields.layout import Layout

@@ -4,6 +4,8 @@ Stored fields list their values in this order. It depends only on the mesh's ver
 new version of DOLFINx can change it. Within one cell, the nodes are in Basix's order.
 """
 
+from dataclasses import replace
+
 import basix
 import numpy as np
 
@@ -54,6 +56,14 @@ def number_nodes(mesh: Mesh, degree: int) -> tuple[Array, Array]:
         points[cell_nodes[:, dof], : mesh.dimension] = maps.positions(slice(None), local[None])
     points[: mesh.vertex_count] = mesh.points  # exactly, without the round-off of the map
     return points, cell_nodes
+
+
+def with_second_order_cells(mesh: Mesh) -> Mesh:
+    """Return a mesh of the same shape whose cells have midside points, so that they can bend."""
+    if mesh.is_curved:
+        return mesh
+    points, cells = number_nodes(mesh, 2)
+    return replace(mesh, all_points=points, all_cells=cells, curved_geometry=None)
 
 
 def nodes_inside_edges(cell_type: str, degree: int, cell_nodes: Array, edges: Array) -> Array:

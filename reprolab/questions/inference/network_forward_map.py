@@ -86,7 +86,9 @@ class NetworkForwardMap:
         # The encoding is affine in z if w is, and if the network takes each input's w unchanged.
         if self._prior.is_affine and all(map(self._network.input.equals_w, input_names)):
             return self._on_subspace_with_affine_encoding(directions)
+        return self._on_subspace_with_whole_inputs(directions)
 
+    def _on_subspace_with_whole_inputs(self, directions: Array) -> SurrogateMap:
         def linearize(x: Array) -> Linearization:
             residuals, vjp = self._linearize(x @ directions)
             return residuals, lambda cotangent: vjp(cotangent) @ directions.T

@@ -10,15 +10,16 @@ and a *layout* says where the entries of u lie on the mesh.
 """
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from reprolab.base.arrays import Array
 from reprolab.errors import InputError, SolveError
 from reprolab.inputs.latent import LatentGaussian
 from reprolab.inputs.random_streams import generator
-from reprolab.model.interface import HasStateGradients
+from reprolab.model.finite_element import FiniteElementModel
+from reprolab.model.results import DiscretizationErrors
 from reprolab.questions.inference import files
 from reprolab.questions.inference.chains.laplace import APPROXIMATION
+from reprolab.questions.inference.moving_sensors import MovingSensors, sensors_for
 from reprolab.questions.inference.observations import Observations, observable_columns
 from reprolab.study.job import ArraysAndMetadata
 from reprolab.study.models import model_for
@@ -44,12 +45,9 @@ def errors_at_sensors(plan: Plan, observations: Observations) -> ArraysAndMetada
     w, m, u = np.split(laplace["centre"][None], [size, 2 * size], axis=1)
     try:
         estimate = model.discretization_error(m, u, ["the most probable input"])  # a label
-        enriched_matrix = observations.matrix(model.enriched_layout)
-        # `corrections` are the estimated exact states minus the computed ones. They are in the
-        # higher-degree ("enriched") elements, and the matrix evaluates them at the sensors.
-        errors = enriched_matrix @ estimate.corrections[0]
-        matrix = observations.matrix(model.layout)
-        gradient = _latent_gradient(model, matrix, errors / observations.noise**2, w, u)
+        errors_by_source = _errors_by_source(model, observations, estimate, m, u)
+        errors = errors_by_source.pop("total")
+        gradient = _latent_gradient(model, observations, errors / observations.noise**2, w, u)
     except (InputError, SolveError) as error:
         return {}, {"skipped": str(error)}
 
@@ -68,20 +66,53 @@ def errors_at_sensors(plan: Plan, observations: Observations) -> ArraysAndMetada
         "noise": observations.noise[worst],
         "shift": min(shift, max_shift),
     }
-    for source, part in estimate.parts.items():  # "mesh" and "time", if the problem has time steps
-        values[f"{source}_error"] = abs((enriched_matrix @ part.corrections[0])[worst])
+    for source, part in errors_by_source.items():
+        values[f"{source}_error"] = abs(part[worst])
     column = list(observable_columns(model.layout))[observations.columns[worst]]
     return {name: np.array(value) for name, value in values.items()}, {"column": column}
 
 
+def _errors_by_source(
+    model: FiniteElementModel,
+    observations: Observations,
+    estimate: DiscretizationErrors,
+    m: Array,
+    u: Array,
+) -> dict[str, Array]:
+    """Return each observation's "total" error and, with time steps, those of "mesh" and "time"."""
+    # `corrections` are the estimated exact states minus the computed ones. They are in the
+    # higher-degree ("enriched") elements, and the matrix evaluates them at the sensors.
+    parts = {"total": estimate, **estimate.parts}
+    if not model.layout.morph:
+        matrix = observations.matrix(model.enriched_layout)
+        return {source: matrix @ part.corrections[0] for source, part in parts.items()}
+    enriched = MovingSensors(observations, model, enriched=True)
+    readings = enriched.read(m, estimate.exact - estimate.corrections)
+    if not readings.is_inside.all():
+        raise InputError(
+            f"in the next higher degree, {enriched.describe_outside(readings.is_inside)}"
+        )
+    # The two meshes move differently, so even the same state gives them different readings.
+    of_geometry = readings.values[0] - MovingSensors(observations, model).read(m, u).values[0]
+    return {
+        source: readings.by_states @ part.corrections[0] + (source != "time") * of_geometry
+        for source, part in parts.items()
+    }
+
+
 def _latent_gradient(
-    model: HasStateGradients, matrix: csr_array, weights: Array, w: Array, u: Array
+    model: FiniteElementModel, observations: Observations, weights: Array, w: Array, u: Array
 ) -> Array:
-    """Return the gradient of `weights @ matrix @ u` in the latent vector, by one adjoint solve."""
+    """Return the gradient in the latent vector of the observations' weighted sum, by an adjoint."""
     prior = LatentGaussian(model.prior)
-    state_gradient = matrix.T @ weights
-    # This is state_gradient @ du/dm, at the inputs m that the transforms make of w.
-    (m_gradient,) = model.jacobians(prior.transforms.apply(w), u, state_gradient[None])
+    m = prior.transforms.apply(w)
+    sensors = sensors_for(observations, model)
+    if isinstance(sensors, MovingSensors):
+        readings = sensors.read(m, u)
+        (m_gradient,) = model.jacobians(m, u, (weights @ readings.by_states)[None])
+        m_gradient = m_gradient + sensors.input_gradients(m, weights @ readings.by_displacements)
+    else:
+        (m_gradient,) = model.jacobians(m, u, (sensors.T @ weights)[None])
     # Any latent vector with this w gives the same derivative, so the generator does not matter.
     latent = prior.from_raw_values(w, generator(0, "chains", 0))
     return np.asarray(prior.vjp(latent, m_gradient)[0])

@@ -3,9 +3,19 @@
 A formula's tree is a number, a variable's name, or a tuple of an operation and its operands.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from graphlib import TopologicalSorter
+from typing import Any
 
-from reprolab.spec.expressions.parser import ExpressionTree, evaluate, occurrences, parse
+import numpy as np
+
+from reprolab.spec.expressions.parser import (
+    ExpressionTree,
+    LazyVariables,
+    evaluate,
+    occurrences,
+    parse,
+)
 
 # The derivatives of each operation with respect to its first operand, a, and its second, b.
 _PARTIAL_DERIVATIVES = {
@@ -64,3 +74,26 @@ def differentiate(tree: ExpressionTree, name: str) -> ExpressionTree:
             outer = evaluate(parse(partial), substitutions, TREE_BUILDERS)
             total = ("+", total, ("*", outer, differentiate(operand, name)))
     return total
+
+
+@np.errstate(all="ignore")
+def partial_derivatives(
+    tree: ExpressionTree, definitions: Mapping[str, ExpressionTree], values: Mapping[str, Any]
+) -> dict[str, Any]:
+    """Return the derivative by each variable on which a formula depends, at these `values`.
+
+    `definitions` are named formulas that it may use. They are passed once, in reverse. At the tip
+    of a cone, as where a von Mises stress is zero, the derivative is taken to be zero.
+    """
+    trees = {**definitions, "": tree}
+    scope = LazyVariables(values, trees)
+    uses = {name: dict.fromkeys(occurrences(formula)) for name, formula in trees.items()}
+    derivatives: dict[str, Any] = {"": np.where(np.isfinite(scope[""]), 1.0, np.nan)}
+    for name in reversed([*TopologicalSorter(uses).static_order()]):
+        if name in derivatives and name not in values:
+            outer = derivatives.pop(name)
+            for used in uses[name]:
+                inner = evaluate(differentiate(trees[name], used), scope)
+                term = outer * np.where(np.isnan(inner) | (outer == 0), 0, inner)
+                derivatives[used] = derivatives.get(used, 0.0) + term
+    return derivatives

@@ -1,0 +1,99 @@
+"""Find the cells of a moving mesh that hold points which are fixed in space.
+
+Each point starts from a guess and walks from cell to neighbouring cell, for all samples at once
+(Devillers, Pion and Teillaud, "Walking in a triangulation", Int. J. Found. Comput. Sci., 2002). A
+walk that ends at a boundary, as that of a hole, is replaced by a search of the whole moved mesh.
+
+`displacements` are those of the mesh's geometry points, of shape (samples, points, dimension).
+*Local coordinates* are those in the reference cell.
+"""
+
+from dataclasses import replace
+
+import basix
+import numpy as np
+
+from reprolab.base.arrays import Array
+from reprolab.fields.layout import Layout
+from reprolab.mesh.cells.mapping import CellMaps, search_tree
+from reprolab.mesh.mesh import FACETS, cell_facet_keys
+
+# These are choices. The distances are in local coordinates, where 1 is about a cell's size.
+_GUESSES = 2  # fixed-point iterations for the first cell
+_MAX_STEPS = 12
+_ON_FACET = 1e-9
+# Nodes that slide along a curved boundary change its discrete shape a little. So a point this far
+# outside still counts as inside, and a field is extrapolated to it.
+MAX_DISTANCE_OUTSIDE = 0.1
+
+
+class FixedPoints:
+    """Locates (points, dimension) positions in the moved meshes of a batch of samples."""
+
+    def __init__(self, layout: Layout, points: Array) -> None:
+        self._points = points
+        self._mesh = mesh = layout.maps.mesh
+        self._tree = search_tree(layout.cell_centres[:, : mesh.dimension])
+        facets = np.array(FACETS[mesh.cell_type])
+        self._normals = np.asarray(basix.cell.facet_outward_normals(layout.maps.reference_cell))
+        self._heights = (self._normals * layout.maps.reference_vertices[facets[:, 0]]).sum(axis=1)
+        keys = cell_facet_keys(mesh.cell_type, mesh.cells)
+        order = np.argsort(keys)
+        is_pair = keys[order[1:]] == keys[order[:-1]]
+        first, second = order[:-1][is_pair], order[1:][is_pair]
+        neighbours = np.full(len(keys), -1)
+        neighbours[first], neighbours[second] = second // len(facets), first // len(facets)
+        self._neighbours = neighbours.reshape(-1, len(facets))  # -1 across a boundary
+
+    def distances_outside_facets(self, local: Array) -> Array:
+        """Return (points, facets of a cell), which is negative on the inner side of a facet."""
+        return np.asarray(local @ self._normals.T - self._heights)
+
+    def locate(self, displacements: Array) -> tuple[Array, Array, Array]:
+        """Return the cells, the local coordinates, and whether each point is in the moved body.
+
+        Each has the leading axes (samples, points). A point outside gets a cell near it.
+        """
+        mesh = self._mesh
+        shape = len(displacements), len(self._points)
+        samples = np.repeat(np.arange(shape[0]), shape[1])
+        points = np.tile(self._points, (shape[0], 1))
+        cells = self._tree.query(points)[1]
+        for _ in range(_GUESSES):
+            shifts = displacements[samples[:, None], mesh.cells[cells]].mean(axis=1)
+            cells = self._tree.query(points - shifts)[1]
+
+        local = np.empty_like(points)
+        distances = np.empty(len(points))
+        walking = np.arange(len(points))
+        for step in range(_MAX_STEPS):
+            maps = self.moved_cells(displacements, samples[walking], cells[walking])
+            local[walking], distances[walking] = maps.pull_back(
+                points[walking], np.arange(len(walking))
+            )
+            neighbours = self._neighbours[cells[walking]]
+            beyond = np.where(neighbours < 0, 0, self.distances_outside_facets(local[walking]))
+            goes_on = beyond.max(axis=1) > _ON_FACET
+            if not goes_on.any() or step == _MAX_STEPS - 1:
+                break
+            walking = walking[goes_on]
+            cells[walking] = neighbours[goes_on, beyond[goes_on].argmax(axis=1)]
+
+        is_found = distances <= MAX_DISTANCE_OUTSIDE
+        all_cells = np.arange(len(mesh.cells))
+        for sample in np.unique(samples[~is_found]):
+            lost = np.flatnonzero(~is_found & (samples == sample))
+            maps = self.moved_cells(displacements, np.full_like(all_cells, sample), all_cells)
+            found_cells, found_local = maps.locate(points[lost], MAX_DISTANCE_OUTSIDE)
+            is_found[lost] = found = found_cells >= 0
+            cells[lost[found]], local[lost[found]] = found_cells[found], found_local[found]
+        return cells.reshape(shape), local.reshape(*shape, -1), is_found.reshape(shape)
+
+    def moved_cells(self, displacements: Array, samples: Array, cells: Array) -> CellMaps:
+        """Return the maps of a mesh whose cell number i is `cells[i]` of `samples[i]`."""
+        mesh = self._mesh
+        numbers = mesh.all_cells[cells]
+        points = mesh.all_points[numbers]
+        points[..., : mesh.dimension] += displacements[samples[:, None], numbers]
+        separate_cells = np.arange(numbers.size).reshape(numbers.shape)
+        return CellMaps(replace(mesh, all_points=points.reshape(-1, 3), all_cells=separate_cells))
