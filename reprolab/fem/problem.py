@@ -17,6 +17,7 @@ from numpy.typing import ArrayLike
 
 from reprolab.base.api_lock import api_lock
 from reprolab.base.arrays import Array
+from reprolab.base.text import suggest
 from reprolab.drawing.states import states_figure
 from reprolab.drawing.style import Figure
 from reprolab.errors import InputError, prefix_errors, warn
@@ -27,7 +28,9 @@ from reprolab.fem.steady import SteadyModel
 from reprolab.fields.field_sets import FieldValues
 from reprolab.fields.grids import as_rows
 from reprolab.fields.layout import interpolate
+from reprolab.fields.locating import locate_in_moved_bodies
 from reprolab.fields.matching import as_points
+from reprolab.mesh.cells.numbering import number_nodes
 from reprolab.mesh.refinement.history import RefinementHistory
 from reprolab.model.results import Correction, QuantityEstimate
 from reprolab.spec.checks.singular_peaks import rough_field_warning
@@ -101,12 +104,66 @@ class Problem:
     def coordinates(self) -> Array:
         """The mesh's vertices as (vertices, dimension). Linear fields have their values there.
 
+        If the shape varies, these are the unmoved ones. See `moved_coordinates`.
+
         Examples
         --------
         >>> reprolab.load_problem("specs/tiny.yaml").coordinates.shape
         (121, 2)
         """
         return self._layout.coordinates
+
+    @api_lock()
+    def moved_coordinates(
+        self,
+        m: FieldValues = None,
+        name: str | None = None,
+        *,
+        coordinates: FieldValues | None = None,
+        axes: str | None = None,
+    ) -> Array:
+        """Return where `geometry.morph` puts the mesh's vertices. Without one, they do not move.
+
+        Parameters
+        ----------
+        m : array or dict
+            The inputs of one sample, or of a batch.
+        name : str, optional
+            The name of a state. Then its `points` are moved instead, which include the further
+            nodes of elements of a higher degree.
+        coordinates, axes : optional
+            The order of your fields' values, as described for `Problem`.
+
+        Returns
+        -------
+        ([samples,] points, dimension) array
+
+        Raises
+        ------
+        InputError
+            If a sample inverts a cell.
+
+        Examples
+        --------
+        >>> problem = reprolab.load_problem("specs/tiny.yaml")
+        >>> problem.moved_coordinates(problem.sample(3)).shape
+        (3, 121, 2)
+        """
+        layout = self._layout
+        if name is not None and name not in layout.states.names:
+            raise InputError(
+                f"no state is named {name!r}; {suggest(str(name), layout.states.names)}"
+            )
+        nodes = layout.lagrange_field(1) if name is None else layout.states[name]
+        rows, is_single = self._input_rows(m, coordinates, axes)
+        moved = np.tile(nodes.coordinates, (len(rows), 1, 1))
+        if layout.morph:
+            for index, row in enumerate(rows):
+                with prefix_errors(f"sample {index}"):
+                    layout.morph.check(row)
+                points, _ = number_nodes(layout.morph.moved_mesh(row), nodes.degree)
+                moved[index] = points[:, : nodes.dimension]
+        return moved[0] if is_single else moved
 
     @property
     def times(self) -> Array | None:
@@ -130,7 +187,8 @@ class Problem:
         Returns
         -------
         (points, dimension) array, or a dict of them if `name` stands for several
-            For an input that is constant in cells or regions, these are their centres.
+            For an input that is constant in cells or regions, these are their centres. If the shape
+            varies, they are those of the unmoved body.
 
         Examples
         --------
@@ -302,6 +360,7 @@ class Problem:
         self,
         u: FieldValues,
         points: ArrayLike,
+        m: FieldValues = None,
         *,
         coordinates: FieldValues | None = None,
         axes: str | None = None,
@@ -314,6 +373,9 @@ class Problem:
             The state of one sample, or of a batch.
         points : (points, dimension) or (dimension,) array_like
             The positions. One that lies outside the mesh raises an InputError.
+        m : array or dict, optional
+            The inputs, which matter only if the shape varies. With them, `points` are positions in
+            each sample's moved body. Without, they belong to the unmoved one, and move with it.
         coordinates, axes : optional
             The order of your fields' values, as described for `Problem`.
 
@@ -329,14 +391,29 @@ class Problem:
         array([0.75, 2.  ])
         """
         layout = self._layout
-        rows, is_single = as_rows(u, layout.states, layout, coordinates, axes, "u")
+        if m is None:
+            inputs = None
+            rows, is_single = as_rows(u, layout.states, layout, coordinates, axes, "u")
+        else:
+            inputs, rows, is_single = self._paired_rows(m, u, "u", coordinates, axes)
         if np.shape(points) == (layout.mesh.dimension,):
             points = np.reshape(points, (1, -1))
-        # These are each point's cell, and its coordinates in the reference cell.
-        cells, local = layout.locate(as_points("points", points, layout.mesh.dimension))
+        points = as_points("points", points, layout.mesh.dimension)
+        # For each group of samples: each point's cell, and its coordinates in the reference cell.
+        if layout.morph and inputs is not None and len(inputs):
+            self._refuse_inverted(inputs, rows)
+            locations = locate_in_moved_bodies(layout, points, layout.morph.displacements(inputs))
+            groups = list(zip(rows[:, None], locations, strict=True))
+        else:
+            groups = [(rows, layout.locate(points))]
         by_state = {}
         for state in layout.states:
-            values = interpolate(layout.interpolation_matrix(state, cells, local), state, rows)
+            values = np.concatenate(
+                [
+                    interpolate(layout.interpolation_matrix(state, *location), state, group)
+                    for group, location in groups
+                ]
+            )
             by_state[state.name] = values[0] if is_single else values
         return layout.states.dict_or_single(by_state)
 
@@ -421,6 +498,7 @@ class Problem:
         rows, states, is_single = self._paired_rows(m, u, "u", coordinates, axes)
         if not len(rows):
             return {name: np.empty(0) for name in names}
+        self._refuse_inverted(rows, states)
         self._warn_of_peaks_once(rows[0])
         columns = zip(names, self._model.quantities_at(rows, states).T, strict=True)
         return {name: float(values[0]) if is_single else values for name, values in columns}
@@ -573,6 +651,12 @@ class Problem:
             raise InputError(f"m holds {len(rows)} field(s) and {label} holds {len(states)}")
         states = np.broadcast_to(states, (len(rows), states.shape[1]))
         return rows, states, is_single and is_single_state
+
+    def _refuse_inverted(self, m: Array, u: Array) -> None:
+        """Raise an InputError for the first sample whose shape inverts a cell."""
+        for index in np.flatnonzero(~self._model.has_valid_shape(m)):
+            with prefix_errors(f"sample {index}"):
+                self._model.check_well_posed(m[index], u[index])
 
     def _empty_states(self) -> Array:
         return np.empty((0, self._layout.states.size))

@@ -296,13 +296,14 @@ class SteadyModel(FemModel):
 
         results = enriched.engine.run_each(improve, m, labels)
         enriched_u = np.array([state for state, _ in results])
-        return DiscretizationErrors(
+        estimate = DiscretizationErrors(
             states=np.array([errors for _, errors in results]),
             quantities=enriched.quantities_at(m, enriched_u) - self.quantities_at(m, u),
             enriched=enriched_u,
             corrections=enriched_u - prolonged,
             exact=enriched_u,  # the best estimate of the exact solution
         )
+        return self._on_moved_body(m, estimate)
 
     @np.errstate(over="ignore", invalid="ignore")
     def _describe_with_bound(

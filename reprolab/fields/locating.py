@@ -14,6 +14,8 @@ import basix
 import numpy as np
 
 from reprolab.base.arrays import Array
+from reprolab.base.text import format_point
+from reprolab.errors import InputError
 from reprolab.fields.layout import Layout
 from reprolab.mesh.cells.mapping import CellMaps, search_tree
 from reprolab.mesh.mesh import FACETS, cell_facet_keys
@@ -56,6 +58,8 @@ class FixedPoints:
         """
         mesh = self._mesh
         shape = len(displacements), len(self._points)
+        if not len(self._points):
+            return np.zeros(shape, int), np.zeros((*shape, mesh.dimension)), np.ones(shape, bool)
         samples = np.repeat(np.arange(shape[0]), shape[1])
         points = np.tile(self._points, (shape[0], 1))
         cells = self._tree.query(points)[1]
@@ -97,3 +101,16 @@ class FixedPoints:
         points[..., : mesh.dimension] += displacements[samples[:, None], numbers]
         separate_cells = np.arange(numbers.size).reshape(numbers.shape)
         return CellMaps(replace(mesh, all_points=points.reshape(-1, 3), all_cells=separate_cells))
+
+
+def locate_in_moved_bodies(
+    layout: Layout, points: Array, displacements: Array
+) -> list[tuple[Array, Array]]:
+    """Return the points' cells and local coordinates in each sample. All must be inside."""
+    cells, local, is_found = FixedPoints(layout, points).locate(displacements)
+    if not is_found.all():
+        sample, point = np.argwhere(~is_found)[0]
+        raise InputError(
+            f"sample {sample}: {format_point(points[point])} is outside the moved body"
+        )
+    return list(zip(cells, local, strict=True))

@@ -12,8 +12,8 @@ import numpy as np
 from reprolab.base.text import format_point
 from reprolab.errors import InputError, prefix_errors, warn
 from reprolab.fem.engine.system import System
-from reprolab.fields.derived.interior_maxima import MaximumSearch
 from reprolab.fields.derived.formulas import CellPoints, Formulas
+from reprolab.fields.derived.interior_maxima import MaximumSearch
 from reprolab.fields.derived.pointwise import PointEvaluator
 from reprolab.spec.sections.evaluation import Maximum, PointValue, Supremum
 

@@ -60,8 +60,8 @@ class RefinableModel(FemModel):
         return check_peaks(self, m)
 
     def _curved_mesh(self) -> Mesh:
-        # A single solve, or a shape that varies, is judged against a plate's true circles. Any other
-        # study is judged against its polygons, like the paper's examples, and its verdict says so.
+        # A single solve, or a shape that varies, is judged against a plate's true circles. Other
+        # studies are judged against polygons, like the paper's examples, and their verdicts say so.
         if self.spec.distributions and not self.layout.morph:
             return super()._curved_mesh()
         mesh = with_true_shape(self.mesh, self.spec.geometry).with_curved_cells()

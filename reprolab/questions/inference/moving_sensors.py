@@ -15,7 +15,6 @@ from scipy.sparse import csr_array
 
 from reprolab.base.arrays import Array
 from reprolab.base.text import format_point
-from reprolab.fields.layout import Layout
 from reprolab.fields.locating import FixedPoints
 from reprolab.mesh.cells.facets import exterior_facet_indices, unit_normals
 from reprolab.mesh.cells.mapping import lagrange_element
@@ -82,9 +81,8 @@ class MovingSensors:
         displacements = np.nan_to_num(self._morph.displacements(m), posinf=0, neginf=0)
         cells, local = np.tile(self._cells, (len(m), 1)), np.tile(self._local, (len(m), 1, 1))
         is_inside = np.ones(cells.shape, bool)
-        if (fixed := self._is_fixed).any():
-            located = self._locator.locate(displacements)
-            cells[:, fixed], local[:, fixed], is_inside[:, fixed] = located
+        fixed = self._is_fixed
+        cells[:, fixed], local[:, fixed], is_inside[:, fixed] = self._locator.locate(displacements)
         count = len(self._sensor_of)
         shape = len(m) * count, u.size
         by_states = csr_array(shape)

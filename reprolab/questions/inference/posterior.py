@@ -24,6 +24,11 @@ from reprolab.inputs.random_streams import generator
 from reprolab.model.interface import HasStateGradients
 from reprolab.questions.corrected_network import CorrectedNetwork
 from reprolab.questions.inference.chains.target import Arrays, ForwardMap, SurrogateMap
+from reprolab.questions.inference.moved_forward_maps import (
+    MovedNetworkMap,
+    MovedParameterToObservable,
+)
+from reprolab.questions.inference.moving_sensors import MovingSensors
 from reprolab.questions.inference.network_forward_map import NetworkForwardMap
 from reprolab.questions.inference.parameter_to_observable import ParameterToObservable
 from reprolab.questions.inference.traced import traced_entries
@@ -47,7 +52,7 @@ class Posterior:
     model
         Supplies the prior, the solves and the adjoint solves.
     observation_matrix : (observations, state size) sparse array
-        Maps u to the predicted observations.
+        Maps u to the predicted observations. If the shape varies, `MovingSensors` take its place.
     values, noise : (observations,) arrays
         The observed values, and the standard deviation of each one's noise.
     cache
@@ -65,7 +70,7 @@ class Posterior:
     def __init__(
         self,
         model: HasStateGradients,
-        observation_matrix: csr_array,
+        observation_matrix: csr_array | MovingSensors,
         values: Array,
         noise: Array,
         cache: WorkCache,
@@ -80,7 +85,11 @@ class Posterior:
         self._seed = seed
         self._method = method
         self._load_network = load_network
-        self._scaled_matrix = csr_array(diags_array(1 / noise) @ observation_matrix)
+        self._sensors = (  # which give the predicted observations over their noise
+            observation_matrix.scaled(1 / noise)
+            if isinstance(observation_matrix, MovingSensors)
+            else csr_array(diags_array(1 / noise) @ observation_matrix)
+        )
         self._scaled_values = values / noise
         self._traced_entries = np.concatenate(traced_entries(model.inputs))
         self.prior = LatentGaussian(model.prior)
@@ -94,9 +103,12 @@ class Posterior:
     def screen(self, latent: Array) -> Array:
         """Return the scaled residuals of the network with its reduced corrector."""
         assert self._corrected is not None
-        approximation = self._corrected.approximate(self.prior.inputs(latent))
+        m = self.prior.inputs(latent)
+        approximation = self._corrected.approximate(m)
         self.counts.update(predictions=len(latent), solves=int(approximation.is_solved.sum()))
-        return np.asarray((self._scaled_matrix @ approximation.u.T).T - self._scaled_values)
+        if isinstance(self._sensors, MovingSensors):
+            return np.asarray(self._sensors.read(m, approximation.u).values - self._scaled_values)
+        return np.asarray((self._sensors @ approximation.u.T).T - self._scaled_values)
 
     @property
     def screen_cost(self) -> float:
@@ -132,14 +144,16 @@ class Posterior:
         if self._method == "plain":
             return self._network_map
         predict = self._network_map.predict_states if self._method == "corrected" else None
-        return ParameterToObservable(
-            self._model, self.prior, self._scaled_matrix, self._scaled_values, self.counts, predict
-        )
+        others = self._scaled_values, self.counts, predict
+        if isinstance(self._sensors, MovingSensors):
+            return MovedParameterToObservable(self._model, self.prior, self._sensors, *others)
+        return ParameterToObservable(self._model, self.prior, self._sensors, *others)
 
     @cached_property
     def _network_map(self) -> NetworkForwardMap:
         if self._load_network is None:
             raise ValueError("this sampler or method needs a network, and the posterior has none")
-        return NetworkForwardMap(
-            self._load_network(), self.prior, self._scaled_matrix, self._scaled_values, self.counts
-        )
+        network, data = self._load_network(), self._scaled_values
+        if isinstance(self._sensors, MovingSensors):
+            return MovedNetworkMap(network, self.prior, self._sensors, data, self.counts)
+        return NetworkForwardMap(network, self.prior, self._sensors, data, self.counts)

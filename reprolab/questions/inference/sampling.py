@@ -16,7 +16,7 @@ from functools import partial
 import numpy as np
 
 from reprolab.base.progress import print_final_line
-from reprolab.errors import SolveError, prefix_errors, warn
+from reprolab.errors import InputError, SolveError, prefix_errors, warn
 from reprolab.inputs.random_streams import generator
 from reprolab.questions.corrected_network import corrected_network_for
 from reprolab.questions.inference import files
@@ -27,6 +27,7 @@ from reprolab.questions.inference.chains.procedure import (
     sample_posterior,
 )
 from reprolab.questions.inference.exporting import export_posterior
+from reprolab.questions.inference.moving_sensors import observe, sensors_for
 from reprolab.questions.inference.observation_sources import observations_for, with_noise_levels
 from reprolab.questions.inference.observations import Observations
 from reprolab.questions.inference.posterior import Method, Posterior
@@ -74,7 +75,7 @@ def posterior_for(plan: Plan, method: Method) -> Posterior:
     observations = _stored_observations(plan)
     return Posterior(
         model,
-        observations.matrix(model.layout),  # maps a solution to the observed values
+        sensors_for(observations, model),
         observations.values,
         observations.noise,
         cache=FolderCache(files.samples_folder(plan) / method),
@@ -104,11 +105,17 @@ def _observe(plan: Plan) -> ArraysAndMetadata:
     seed, index = plan.spec.data.seed, settings.synthetic.truth
     truth = model.prior.sample(seed, "truth", [index])
     (true_state,) = model.solve(truth, [f"true sample {index}"])
-    true_values = observations.matrix(model.layout) @ true_state
+    count = len(observations.values)
+    observations = observe(observations, model, truth[0], true_state)
+    true_values = observations.values
+    # A grid of sensors simply has none where the body is not.
+    if not len(true_values) or (settings.synthetic.points and len(true_values) < count):
+        raise InputError(
+            f"inference.synthetic: a sensor lies outside the moved body of true sample {index}. "
+            "Place it elsewhere, or choose another truth"
+        )
     # A relative noise level depends on the values, so the levels are assigned again.
-    observations = replace(
-        observations, values=true_values, noise=np.full_like(true_values, np.nan)
-    )
+    observations = replace(observations, noise=np.full_like(true_values, np.nan))
     observations = with_noise_levels(observations, settings, model.layout)
     errors = observations.noise * generator(seed, "noise", index).standard_normal(len(true_values))
     return vars(replace(observations, values=true_values + errors)) | {"truth": truth[0]}, {}
