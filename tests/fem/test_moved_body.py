@@ -122,7 +122,7 @@ CASES = {
     "user's form": PLAIN | {"problem": USERS},
     "circumradius": PLAIN | {"problem": USERS | {"path": "radius.py"}},
     "rod": PLAIN | {"geometry": grid("interval", [5], ["0.3*a*b*x^2"])},
-    "nonlinear in time": HEAT | {"time": {"end": 1e-6, "steps": 3, "initial": "300 + 1e3*x"}},
+    "nonlinear in time": HEAT | {"solver": {}, "time": {"end": 1e-6, "steps": 3, "initial": "300 + 1e3*x"}},
     "periodic": PLAIN
     | {
         "geometry": grid(
@@ -218,14 +218,15 @@ def test_solutions_and_quantities_are_those_of_a_really_moved_mesh(problem_of, c
     model = problem_of(case)._model
     u, values = model.solve_with_quantities(M)
     alone = model.solve(M[:1])
-    true_u, true_values = really_moved(model, M[0]).solve_with_quantities(M[:1])
+    truth = really_moved(model, M[0])
+    true_u, true_values = truth.solve_with_quantities(M[:1])
     assert np.array_equal(alone, u[:1])
     for state in model.states:
         variation = np.ptp(true_u[:, state.row_slice])
         assert np.abs(u[:1] - true_u)[:, state.row_slice].max() < 1e-9 * variation
     assert values[0] == pytest.approx(true_values[0], rel=1e-8, abs=0)
-    corrected = model.correct(M, u * (1 + 1e-7))
-    assert_close(np.array([each.u for each in corrected]), u, 1e-10)
+    guesses = 1.01 * u
+    assert_close(model.correct(M, guesses)[0].u, truth.correct(M[:1], guesses[:1])[0].u, 1e-10)
 
 
 @pytest.mark.slow

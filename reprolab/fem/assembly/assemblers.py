@@ -26,7 +26,8 @@ from typing import Any
 
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, la
+from dolfinx.fem import petsc
 from scipy.sparse import csr_array
 
 from reprolab.base.arrays import Array
@@ -220,7 +221,7 @@ class MatrixAssembler(Assembler):
         cell_pattern = CellPattern(rows, columns)
         self.pattern = cell_pattern.matrix
         positions = cell_pattern.positions  # maps cells to their entries among the matrix's values
-        self._dolfinx_matrices = [fem.create_matrix(compiled) for compiled in self.dolfinx_forms]
+        self._dolfinx_matrices = list(map(_create_dolfinx_matrix, self.dolfinx_forms))
         self._dolfinx_positions: list[Array] = []  # where their values go among ours
         if self.dolfinx_forms:  # interior facets couple neighbouring cells, so the pattern may grow
             keys = [_entry_keys(matrix, rows, columns) for matrix in self._dolfinx_matrices]
@@ -244,8 +245,7 @@ class MatrixAssembler(Assembler):
         for form, matrix, positions in zip(
             self.dolfinx_forms, self._dolfinx_matrices, self._dolfinx_positions, strict=True
         ):
-            matrix.data[:] = 0
-            np.add.at(values, positions, fem.assemble_matrix(matrix, form).data)
+            np.add.at(values, positions, _assemble_with_dolfinx(form, matrix))
         return with_values(self.pattern, values)
 
     @cached_property
@@ -274,6 +274,27 @@ def with_values(pattern: csr_array, values: Array) -> csr_array:
     matrix = csr_array(pattern)
     matrix.data = values
     return matrix
+
+
+def _has_square_blocks(form: Any) -> bool:
+    return len({space.dofmaps[0].bs for space in form.function_spaces}) == 1
+
+
+def _create_dolfinx_matrix(form: Any) -> Any:
+    return fem.create_matrix(form, None if _has_square_blocks(form) else la.BlockMode.expanded)
+
+
+def _assemble_with_dolfinx(form: Any, matrix: Any) -> Array:
+    """Return the values of a compiled form, in the order of `matrix.data`."""
+    if _has_square_blocks(form):
+        matrix.data[:] = 0
+        return np.asarray(fem.assemble_matrix(matrix, form).data)
+    # DOLFINx assembles a vector field against a scalar one only into PETSc's matrices.
+    assembled = petsc.assemble_matrix(form)
+    assembled.assemble()
+    values = np.array(assembled.getValuesCSR()[2])
+    assembled.destroy()
+    return values
 
 
 def _entry_keys(matrix: Any, rows: Space, columns: Space) -> Array:
