@@ -14,7 +14,8 @@ import pytest
 import torch
 from helpers import as_if_large, make_problem
 
-from reprolab.fem import build_model
+import reprolab
+from reprolab.fem import CorrectedError, PreconditionedResidual, build_model
 from reprolab.fields.layout import Layout
 
 COMPLETE = bool(os.environ.get("REPROLAB_ALL_COMBINATIONS"))
@@ -102,7 +103,8 @@ FLOW = {
     },
     "evaluation": quantities(drag={"kind": "force", "boundary": "top"}),
 }
-CAVITY = FLOW | {"problem": FLOW["problem"] | {"dirichlet": LID}}
+CAVITY = FLOW | {"problem": FLOW["problem"] | {"dirichlet": LID, "force": ["y", 0]}}
+CAVITY["evaluation"] = quantities(lift={"kind": "force", "boundary": "top", "component": 1})
 PINNED = {"dirichlet": LID | {"[0, 0]": {"pressure": 1}}}
 PLAIN = {
     "geometry": grid("triangle"),
@@ -122,7 +124,8 @@ CASES = {
     "user's form": PLAIN | {"problem": USERS},
     "circumradius": PLAIN | {"problem": USERS | {"path": "radius.py"}},
     "rod": PLAIN | {"geometry": grid("interval", [5], ["0.3*a*b*x^2"])},
-    "nonlinear in time": HEAT | {"solver": {}, "time": {"end": 1e-6, "steps": 3, "initial": "300 + 1e3*x"}},
+    "nonlinear in time": HEAT
+    | {"solver": {}, "time": {"end": 1e-6, "steps": 3, "initial": "300 + 1e3*x"}},
     "periodic": PLAIN
     | {
         "geometry": grid(
@@ -160,6 +163,8 @@ CASES = {
     "tetrahedra": PLAIN | {"geometry": grid("tetrahedron", [2, 2, 2])},
     "flow": FLOW,
     "flow in time": FLOW | {"time": {"end": 1, "steps": 3}},
+    "cavity": CAVITY,
+    "cavity in time": CAVITY | {"time": {"end": 1, "steps": 3}},
     "pinned cavity": CAVITY | {"problem": CAVITY["problem"] | PINNED},
     "user's cavity": CAVITY
     | {
@@ -213,7 +218,7 @@ def by_name(m):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("case", sorted(set(SELECTED + FORWARD_ONLY) - {"periodic"}))
+@pytest.mark.parametrize("case", SELECTED + FORWARD_ONLY)
 def test_solutions_and_quantities_are_those_of_a_really_moved_mesh(problem_of, case):
     model = problem_of(case)._model
     u, values = model.solve_with_quantities(M)
@@ -247,7 +252,7 @@ def test_first_derivatives_agree_with_differences(problem_of, case):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("case", ["plain", "heat", "solid", "flow"] if COMPLETE else ["plain"])
+@pytest.mark.parametrize("case", ["plain", "heat", "solid", "cavity"] if COMPLETE else ["plain"])
 def test_torch_functions_have_exact_first_and_second_derivatives(problem_of, case):
     dirichlet = {"dirichlet": {"left": "k*sin(y)"}} if case == "plain" else {}
     problem = problem_of(case, problem=CASES[case]["problem"] | dirichlet)
@@ -300,3 +305,121 @@ def test_every_linear_solver_gives_the_same_solutions_and_gradients(
     assert model.engine.method.name == method.upper()
     for values, truth in zip(model.evaluate_with_gradients(M, [0]), expected, strict=True):
         assert_close(values, truth, 1e-8)
+
+
+@pytest.mark.slow
+def test_a_periodic_body_may_be_stretched_and_sheared(problem_of):
+    """u = Y (1 - Y/2) / k, with Y the moved height, if the top stays at a height of 1."""
+    shearing = ["0.2*a*x + 0.1*y", "0.1*b*y*(1 - y)*cos(2*pi*x)"]
+    geometry = grid("triangle", morph=shearing, periodic=["x"])
+    equation = {"diffusivity": "k", "source": 1, "degree": 2, "dirichlet": {"bottom": 0}}
+    model = problem_of("plain", geometry=geometry, problem=equation)._model
+    vertices = model.layout.morph.moved_mesh(M[0]).points
+    height = vertices[:, 1]
+    assert_close(model.solve(M)[0, : len(vertices)], height * (1 - height / 2) / M[0, 2], 1e-12)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", ["plain", "cavity"] if COMPLETE else ["plain"])
+def test_the_training_losses_vanish_at_solutions_and_have_exact_gradients(problem_of, case):
+    nonlinear = {"reaction": "u^3"} if case == "plain" else {}
+    model = problem_of(case, problem=CASES[case]["problem"] | nonlinear)._model
+    u, units, sizes = model.solve(M), np.ones(model.states.size), np.ones(len(M))
+    residual = PreconditionedResidual(model, units, M, u, sizes)
+    corrected = CorrectedError(model, units, M, u)
+    predicted, direction = np.random.default_rng(0).normal(0, 0.1, (2, *u.shape))
+    for loss in (lambda v: residual(M, v, sizes), lambda v: corrected(M, v, u, sizes)):
+        assert loss(u)[0].max() < 1e-10
+        expected = differences(lambda h, loss=loss: loss(predicted + h * direction)[0], np.zeros(1))
+        assert_close((loss(predicted)[1] * direction).sum(axis=1), expected[:, 0], 1e-6)
+
+
+@pytest.mark.slow
+def test_the_energy_norm_is_on_the_moved_body_and_the_others_are_not(problem_of):
+    model = problem_of("plain")._model
+    u = model.solve(M[:1])[0]
+    truth = really_moved(model, M[0])
+    assert model.energy_norms(M[0], u) == pytest.approx(truth.energy_norms(M[0], u), rel=1e-12)
+    assert model.norm("L2").by_state(np.ones_like(u)) == pytest.approx([1])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", ["plain", "heat in time"])
+def test_an_inverted_cell_gives_no_number(problem_of, case):
+    problem = problem_of(case)
+    model = problem._model
+    m = np.vstack([M, [-20, 1, 1], M])  # the fifth sample turns the body inside out
+    u = np.tile(model.solve(M[:1]), (len(m), 1))
+    is_inverted = np.arange(len(m)) == 4
+
+    inputs, guess = by_name(m), model.states.from_rows(u)
+    tensors = by_name(torch.tensor(m))
+    calls = [
+        lambda: problem.solve(inputs),
+        lambda: problem.correct(inputs, guess),
+        lambda: problem.correct(inputs, guess, tolerance=1e-6),
+        lambda: problem.as_torch()(tensors),
+    ]
+    if not model.is_transient:
+        calls += [
+            lambda: problem.as_torch("residual")(tensors, torch.tensor(guess)),
+            lambda: problem.as_torch("corrector")(tensors, torch.tensor(guess)),
+        ]
+    for call in calls:
+        with pytest.raises(reprolab.InputError, match="sample 4: geometry.morph"):
+            call()
+
+    assert list(model.try_solve(m).refused) == list(model.solve_where_possible(m).failures) == [4]
+    values, (gradients,) = model.evaluate_with_gradients(m, [0])
+    partials = model.quantity_partials(m, u, 0)
+    for results in (values, gradients, model.quantities_from_state(m, u), *partials):
+        assert np.isnan(results[is_inverted]).all() and np.isfinite(results[~is_inverted]).all()
+
+
+def with_settings(case, **settings):
+    return {"problem": CASES[case]["problem"] | settings}
+
+
+# Each of these is well posed on the unmoved body.
+REFUSED = [
+    (
+        "must be positive and finite, but is -",
+        "plain",
+        with_settings("plain", diffusivity="1.1 - x"),
+    ),
+    ("tilts 'bottom'. A slip wall", "flow", {"geometry": grid("triangle")}),
+    (
+        "net flow of 0.4.* out of a closed",
+        "cavity",
+        with_settings("cavity", dirichlet={"everywhere": 0, "left": [1, 0], "right": [1, 0]})
+        | {"geometry": grid("triangle", morph=[0, "0.3*b^2*x*y"])},
+    ),
+]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("message", "case", "sections"), REFUSED)
+def test_what_the_motion_makes_ill_posed_is_refused(problem_of, message, case, sections):
+    problem = problem_of(case, solver={"lanes": False}, evaluation={}, **sections)
+    with pytest.raises(reprolab.InputError, match=message):
+        problem.solve(by_name(M[0]))
+
+
+@pytest.mark.slow
+def test_a_moved_solid_that_is_free_to_turn_is_refused(problem_of):
+    pinned = with_settings("solid", dirichlet={}, springs={"[0, 0]": [1e11, 1e11]})
+    with pytest.warns(reprolab.ReprolabWarning, match="hardly hold the solid"):
+        problem = problem_of("solid", evaluation={}, solver={"lanes": False}, **pinned)
+    with pytest.raises(reprolab.SolveError, match="a rotation changes nothing"):
+        problem.solve(by_name(M))
+
+
+@pytest.mark.slow
+def test_cells_that_are_stretched_along_the_flow_get_a_warning(problem_of):
+    """The unmoved cells have a Peclet number of 0.9, and these 1.35."""
+    stretched = {"geometry": grid("interval", [10], ["0.5*x"]), "solver": {"lanes": False}}
+    problem = problem_of(
+        "plain", **stretched, **with_settings("plain", diffusivity=1, velocity=[18])
+    )
+    with pytest.warns(reprolab.ReprolabWarning, match="Peclet number reaches 1.35"):
+        problem.solve(by_name(M[0]))

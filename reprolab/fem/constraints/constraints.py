@@ -9,8 +9,10 @@ one point) can fix. Unless noted, methods also accept a leading batch axis.
 `variables` holds the UFL symbols of the weak form, its `domain`, and the `layout` of m and u.
 """
 
+from copy import copy
 from dataclasses import replace
 from functools import partial
+from typing import Self
 
 import numpy as np
 import ufl
@@ -26,6 +28,7 @@ from reprolab.fem.constraints.dirichlet import (
     warn_of_overridden_loads,
 )
 from reprolab.fem.constraints.flow_boundary import FlowBoundary
+from reprolab.fem.constraints.mean_pressure import MovingMeanPressure
 from reprolab.fem.constraints.multipliers import check_multiplier_conditions
 from reprolab.fem.constraints.periodic import PeriodicConstraints
 from reprolab.fem.constraints.prescribed import PrescribedValues
@@ -82,6 +85,10 @@ class Constraints:
         # pressure is pinned in the matrix, and the projections in `restrict` and `prolong` make
         # that equivalent to a Lagrange multiplier for a mean of zero.
         self.mean_pressure: tuple[slice, Array] | None = None
+        # `restrict` spreads any net flow over the pressure's equations with these weights. They are
+        # the same, unless the mesh moves: then `at` gives the mean a sample's own weights.
+        self._spreading_weights = np.zeros(0)
+        self.moving_mean: MovingMeanPressure | None = None
         self._mass_balances: list[MassBalance] = []
         if flow:
             self._constrain_closed_bodies(flow.open_sides)
@@ -93,6 +100,24 @@ class Constraints:
         self.free = ~np.isin(np.arange(variables.space.size), self._eliminated_entries)
         self.rigid_body_modes = RigidBodyModes(layout, self.free.copy(), variables.moving_mesh)
         self.free[self.periodic.repeated] = False
+
+    def at(self, m: Array) -> Self:
+        """Return the constraints whose mean pressure is over the body that m, or each row, gives."""
+        if not self.moving_mean:
+            return self
+        moved, weights = copy(self), self.moving_mean.weights(m)
+        moved.mean_pressure = self.moving_mean.span, weights / weights.sum(axis=-1, keepdims=True)
+        return moved
+
+    @property
+    def for_adjoint(self) -> Self:
+        """The constraints whose `restrict` is the transpose of this `prolong`, and the reverse."""
+        if not (self.moving_mean and self.mean_pressure):
+            return self
+        swapped = copy(self)
+        span, swapped._spreading_weights = self.mean_pressure
+        swapped.mean_pressure = span, self._spreading_weights
+        return swapped
 
     def dirichlet_sides(self, state: Field, component: int) -> Array:
         """Return the sides on which this component of a state has a Dirichlet value."""
@@ -130,7 +155,7 @@ class Constraints:
 
     def restrict(self, forces: Array) -> Array:
         """Reduce a residual or right-hand side, in place, to the part that x must balance."""
-        self.prolong_transposed(forces)
+        self.for_adjoint.prolong_transposed(forces)
         forces.T[self._eliminated_entries] = 0
         return forces
 
@@ -148,7 +173,7 @@ class Constraints:
     def restrict_transposed(self, weights: Array) -> Array:
         """Apply the transpose of `restrict`, in place."""
         weights.T[self._eliminated_entries] = 0
-        return self.prolong(weights)
+        return self.for_adjoint.prolong(weights)
 
     def prolong_transposed(self, forces: Array) -> Array:
         """Apply the transpose of `prolong`, in place."""
@@ -196,13 +221,12 @@ class Constraints:
                     "no other. Give its pressure a value at one point"
                 )
             if variables.moving_mesh:
-                raise InputError(
-                    "geometry.morph: the flow is closed, and the level of its pressure cannot be "
-                    "set by a mean over a body that moves. Give the pressure a value at one point "
-                    "in problem.dirichlet"
-                )
-            volumes = VectorAssembler(q * domain.dx(), variables)()[pressure.row_slice]
-            self.mean_pressure = pressure.row_slice, volumes / volumes.sum()
+                self.moving_mean = MovingMeanPressure(variables, variables.moving_mesh)
+                self._spreading_weights = self.moving_mean.unmoved_weights
+            else:
+                volumes = VectorAssembler(q * domain.dx(), variables)()[pressure.row_slice]
+                self._spreading_weights = volumes / volumes.sum()
+            self.mean_pressure = pressure.row_slice, self._spreading_weights
             self._eliminated_entries = np.append(dirichlet_entries, pressure.start)
 
 

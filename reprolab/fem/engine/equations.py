@@ -50,7 +50,7 @@ class Equations(ABC):
 
     def __init__(self, system: System, m: Array) -> None:
         self.system = system
-        self.constraints = system.constraints
+        self.constraints = system.constraints.at(m)
         self.m = m
         self.dirichlet_values = self.constraints.values(m)  # the Dirichlet values at the full load
         self.load = 1.0
@@ -136,7 +136,8 @@ class Equations(ABC):
     def solve_linearized(self, rhs: Array) -> Array:
         """Solve the linearized equations for each row of `rhs`.
 
-        In its Dirichlet entries, a row holds the values that the solution must have there.
+        In its Dirichlet entries, a row holds the values that the solution must have there. If
+        a closed flow's mesh moves, the sum of its pressure entries is that of `MovingMeanPressure`.
         """
         constraints = self.constraints
         solutions = []
@@ -144,7 +145,10 @@ class Equations(ABC):
             gaps = constraints.dirichlet_part(row)
             solution = self._solve(self._lift(row.copy(), gaps), EXACT)
             solutions.append(constraints.prolong(constraints.impose(solution, gaps)))
-        return np.array(solutions)
+        result = np.array(solutions)
+        if mean := constraints.moving_mean:
+            result[:, mean.span] += mean.total(rhs) / mean.weights(self.m).sum()
+        return result
 
     def metric(self, norm: Norm, reference: Array) -> Metric:
         """Return the norm in which each state counts relative to its size in `reference`."""

@@ -111,6 +111,12 @@ def derivative(form: Any, function: Any, direction: Any = None) -> Any:
     return expand_derivatives(ufl.derivative(dependent, function, direction))
 
 
+def directional_derivative(form: Any, direction: Mapping[Any, Any]) -> Any:
+    """Return the derivative of a form as each function in `direction` changes by its value there."""
+    terms = [derivative(form, function, change) for function, change in direction.items()]
+    return ufl.Form([integral for term in terms for integral in term.integrals()])
+
+
 def with_float_literals(form: Any) -> Any:
     """Return the form with floats for the integers on which C would do integer arithmetic.
 

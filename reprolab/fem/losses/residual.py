@@ -116,7 +116,7 @@ class PreconditionedResidual:
         return not ((estimates * errors / self._units**2).sum(axis=1) < 0).any()
 
     def _estimate_errors(self, z: Array) -> Array:
-        constraints = self._constraints
+        constraints = self._constraints.at(z[:, : self._model.inputs.size])
         equations = self._model.products.evaluate(z)
         is_finite = np.isfinite(equations.sum(axis=1))
         equations[~is_finite] = 0  # an iterative solver would refuse them
@@ -131,9 +131,9 @@ class PreconditionedResidual:
 
     def _transpose_of_estimate(self, z: Array, cotangents: Array) -> Array:
         """Return the gradient of cotangents @ `_estimate_errors(z)` with respect to the state."""
-        constraints = self._constraints
+        constraints = self._constraints.at(z[:, : self._model.inputs.size])
         forces = constraints.prolong_transposed(cotangents.copy())
-        adjoints = self._solve(constraints.restrict(cotangents.copy()), True)
+        adjoints = self._solve(constraints.for_adjoint.restrict(cotangents.copy()), True)
         adjoints = constraints.restrict_transposed(adjoints)
         reactions = constraints.dirichlet_part(forces)
         reactions -= adjoints @ self._dirichlet_columns

@@ -108,9 +108,10 @@ class NativeNewton:
                     queue.append(row)
         # Set the Dirichlet entries, and copy values to the nodes that periodic boundaries repeat.
         constraints = system.constraints
-        return constraints.periodic.copy_to_repeated(
-            constraints.impose(u, dirichlet_table)
-        ), statuses
+        constraints.periodic.copy_to_repeated(constraints.impose(u, dirichlet_table))
+        if constraints.moving_mean:  # The C++ code takes the mean over the unmoved body.
+            constraints.at(m).prolong(u)
+        return u, statuses
 
     def correct(self, m: Array, guesses: Array, norm: Norm) -> dict[int, CorrectorResult]:
         """Correct the guesses, and return the results by row for those where that worked.

@@ -44,6 +44,8 @@ class ResidualProducts:
         if not directions:
             rows = variables.row(m, u)
             residuals = system.varying_residual.assemble_rows(rows) + system.constant_residual(1.0)
+            if mean := constraints.moving_mean:
+                mean.replace_total(residuals, np.vecdot(mean.weights(m), u[:, mean.span]))
             gaps = constraints.dirichlet_part(u) - constraints.dirichlet.values(m)
             return constraints.impose(residuals, gaps)
         *others, last = directions
@@ -55,6 +57,10 @@ class ResidualProducts:
             )
             rows = variables.append_changes(rows, [change])
             products += self._derivative_assembler(order + 1).assemble_rows(rows)
+        if mean := constraints.moving_mean:
+            mean.replace_total(
+                products, np.vecdot(mean.gradient(z, others)[:, : last.shape[1]], last)
+            )
         gaps = -constraints.dirichlet.jvp(m, others, last)
         if not others and last.shape[1] > self._input_size:  # u - g(m) is linear in u
             gaps += constraints.dirichlet_part(last[:, self._input_size :])
@@ -87,6 +93,11 @@ class ResidualProducts:
         functions = [variables.state] if by_state else list(variables.m.values())
         moving_mesh = None if by_state else variables.moving_mesh
         gradients = np.zeros((len(z), weights.shape[1] if by_state else self._input_size))
+        if mean := self._constraints.moving_mean:
+            by_z = mean.split_off(as_direction[:, self._input_size :]) * mean.gradient(
+                z, directions
+            )
+            gradients += by_z[:, self._input_size :] if by_state else by_z[:, : self._input_size]
         for order, rows, inner in variables.derivative_rows(z, directions):
             rows = variables.append_changes(rows, [Change(as_direction, z[:, :0])])
             for function in () if inner else functions:

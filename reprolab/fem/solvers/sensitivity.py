@@ -2,7 +2,8 @@
 
 With inputs m and state u, the equations are H(m, u) = 0. H is the finite element residual R, except
 in the Dirichlet rows, where it is u - g(m) for the prescribed values g. We write z for m followed
-by u, and J for dR/du.
+by u, and J for dR/du. For a closed flow on a moving mesh, H also holds the mean pressure, as
+`constraints/mean_pressure.py` explains.
 
 By the implicit function theorem, du/dm = -(dH/du)^-1 dH/dm. `tangents` solves with dH/du, for the
 forward mode, and `Adjoint` with its transpose, for the reverse mode. Products with derivatives of
@@ -21,7 +22,6 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-import ufl
 from scipy.sparse import csr_array
 
 from reprolab.base.arrays import Array
@@ -29,7 +29,7 @@ from reprolab.errors import SolveError
 from reprolab.fem.assembly.assemblers import MatrixAssembler
 from reprolab.fem.engine.equations import Equations
 from reprolab.fem.engine.system import System
-from reprolab.fem.forms.calculus import derivative
+from reprolab.fem.forms.calculus import derivative, directional_derivative
 from reprolab.fem.forms.variables import Variables
 from reprolab.fem.linear.petsc import LinearFailure
 
@@ -70,6 +70,8 @@ class PartialDerivatives:
                 velocities = self._moving_mesh.jvp(z, [*inner, vectors])
                 for assemble in self.shape_assemblers(order) if velocities.any() else ():
                     products += velocities @ assemble(row).T
+        if mean := constraints.moving_mean:
+            mean.replace_total(products, vectors @ mean.gradient(z, directions)[:column_count])
         dirichlet_rows = -constraints.dirichlet.jvp(z, directions, vectors)
         if column_count > self._input_size and not directions:  # u - g(m) is linear in u
             dirichlet_rows += constraints.dirichlet_part(vectors[:, self._input_size :])
@@ -86,6 +88,8 @@ class PartialDerivatives:
         dirichlet_part = constraints.dirichlet_part(vectors)
         residual_part = constraints.impose(vectors.copy(), 0)
         products = np.zeros((len(vectors), column_count))
+        if mean := constraints.moving_mean:
+            products += mean.split_off(residual_part) * mean.gradient(z, directions)[:column_count]
         if column_count > self._input_size and not directions:  # u - g(m) is linear in u
             constraints.impose(products[:, self._input_size :], dirichlet_part)
         for order, row, inner in self._system.variables.derivative_rows(z, directions):
@@ -140,8 +144,7 @@ class PartialDerivatives:
         form, previous_variables = self.directional_form(order - 1)
         # `direction` maps the UFL function of each part of a row to a new one for its change.
         variables, direction = previous_variables.with_direction()
-        terms = [derivative(form, function, change) for function, change in direction.items()]
-        return ufl.Form([integral for term in terms for integral in term.integrals()]), variables
+        return directional_derivative(form, direction), variables
 
 
 class Adjoint:
@@ -157,7 +160,7 @@ class Adjoint:
             with _reporting_no_derivative():
                 equations.linearize(u)
         self._equations = equations
-        self._constraints = equations.constraints
+        self._constraints = equations.constraints.for_adjoint
         self._u = u
         self._jacobian = equations.factored_jacobian
         self._solve_transposed = equations.transposed_solver()
@@ -173,6 +176,8 @@ class Adjoint:
             for assembler in partials.shape_assemblers(0):
                 by_coordinates = adjoints @ self._equations.assemble_matrix(assembler, self._u)
                 jacobian -= moving_mesh.vjp(m, by_coordinates)
+        if mean := self._constraints.moving_mean:
+            jacobian += mean.total(outputs) * mean.level_gradient(m, self._u)
         dirichlet = self._constraints.dirichlet
         if dirichlet.depends_on_inputs:
             jacobian += dirichlet.vjp(m, [], self._dirichlet_part(outputs, adjoints))
@@ -181,7 +186,10 @@ class Adjoint:
     def solve(self, outputs: Array) -> Array:
         """Solve with the transpose of dH/du, for each row of `outputs`."""
         adjoints = self._solve_free_part(outputs)
-        return self._constraints.impose(adjoints, self._dirichlet_part(outputs, adjoints))
+        self._constraints.impose(adjoints, self._dirichlet_part(outputs, adjoints))
+        if mean := self._constraints.moving_mean:
+            adjoints[:, mean.span] += mean.total(outputs) / mean.weights(self._equations.m).sum()
+        return adjoints
 
     def _solve_free_part(self, outputs: Array) -> Array:
         """Return the adjoint solutions, with zeros in the Dirichlet entries."""

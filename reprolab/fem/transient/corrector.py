@@ -148,7 +148,7 @@ class TrajectoryCorrector:
         relinearize: bool,
     ) -> Array:
         """Take a Newton or chord step from `start`, store it in `block`, and return the update."""
-        system, constraints = self._system, self._system.constraints
+        system, constraints = self._system, self._system.constraints.at(m)
         # Set the Dirichlet values, then enforce any periodicity and zero mean pressure.
         start = constraints.prolong(constraints.impose(start, dirichlet))
         # Each row holds all that the forms read: m, the times, the earlier states, and `start`.

@@ -17,6 +17,7 @@ from reprolab.base.arrays import Array
 from reprolab.errors import InputError
 from reprolab.fem.assembly.assemblers import MatrixAssembler
 from reprolab.fem.assembly.kernels import Adder
+from reprolab.fem.constraints.constraints import Constraints
 from reprolab.fem.engine.structure import JacobianStructure
 from reprolab.fem.linear.factors import MAX_REFINEMENTS, Factors
 from reprolab.fem.linear.petsc import LinearFailure
@@ -89,7 +90,7 @@ class StepJacobians:
 
         The solutions are zero in the Dirichlet entries, and NaN for a sample whose solve fails.
         """
-        constraints, factors = self._system.constraints, self._factors
+        constraints, factors = self._constraints_at(self._points), self._factors
         count = len(rhs)
         solutions = np.full(rhs.shape, np.nan)
         is_solved = self._has_valid_factors
@@ -108,8 +109,12 @@ class StepJacobians:
             )
         return solutions
 
+    def _constraints_at(self, points: Array) -> Constraints:
+        constraints = self._system.constraints.at(points[..., : self._system.layout.inputs.size])
+        return constraints.for_adjoint if self._transposed else constraints
+
     def _solve_with_petsc(self, point: Array, rhs: Array) -> Array | float:
-        constraints = self._system.constraints
+        constraints = self._constraints_at(point)
         input_size = self._system.layout.inputs.size
         inputs, state, _ = np.split(point, [input_size, input_size + self._system.space.size])
         with suppress(LinearFailure, InputError):
@@ -120,6 +125,8 @@ class StepJacobians:
                     return constraints.prolong(
                         equations.transposed_solver()(constraints.restrict(rhs))
                     )
+                if mean := constraints.moving_mean:
+                    mean.replace_total(rhs, np.zeros(1))  # for a mean pressure of zero
                 # `impose` sets the Dirichlet entries to 0.
                 return equations.solve_linearized(constraints.impose(rhs, 0))
         return np.nan

@@ -30,7 +30,7 @@ import ufl
 
 from reprolab.base.arrays import Array
 from reprolab.fem.assembly.assemblers import VectorAssembler
-from reprolab.fem.forms.calculus import derivative
+from reprolab.fem.forms.calculus import derivative, directional_derivative
 from reprolab.fem.transient.bdf2 import HISTORY, Bdf2Scheme
 from reprolab.fem.transient.jacobians import StepJacobians
 from reprolab.fem.transient.recorder import StepPartials
@@ -133,6 +133,9 @@ class TrajectorySensitivity:
                     )
                     # The list takes directions for higher derivatives, so here it is always empty.
                     input_cotangent += constraints.dirichlet.vjp(inputs, [], reactions)
+                if mean := constraints.moving_mean:
+                    by_level = mean.total(state_cotangent)
+                    input_cotangent += by_level * mean.level_gradient(inputs, block.at(step))
                 gradients += input_cotangent[:, :num_inputs]
                 pending, pending_earlier = _pass_to_earlier_states(
                     scheme, step, input_cotangent, pending_earlier
@@ -218,6 +221,11 @@ class TrajectorySensitivity:
                     dirichlet_tangent
                     - self._jacobians.solve(self._residual_jvp.assemble_rows(rows))
                 )
+                if mean := constraints.moving_mean:
+                    by_inputs = mean.level_gradient(inputs, block.at(step))[
+                        :, : directions.shape[1]
+                    ]
+                    tangent[:, mean.span] += np.vecdot(by_inputs, directions)[:, None]
                 if step in frame_of_step:
                     frame_tangents[:, frame_of_step[step]] = tangent
                 earlier, previous = previous, tangent
@@ -235,11 +243,12 @@ class TrajectorySensitivity:
     @cached_property
     def _residual_jvp(self) -> VectorAssembler:
         """Assembles the derivative of R along a change of the inputs, the state and the mesh."""
-        terms = []
         moving = [self._variables.coordinates] if self._moving_mesh else []
-        for function in [*self._input_functions, self._variables.state, *moving]:
-            terms += derivative(self._system.form, function, self._directions[function]).integrals()
-        return VectorAssembler(ufl.Form(terms), self._variables)
+        functions = [*self._input_functions, self._variables.state, *moving]
+        direction = {function: self._directions[function] for function in functions}
+        return VectorAssembler(
+            directional_derivative(self._system.form, direction), self._variables
+        )
 
     @cached_property
     def _input_vjps(self) -> list[VectorAssembler]:

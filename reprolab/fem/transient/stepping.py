@@ -212,6 +212,9 @@ class TimeStepper:
                 )
             if native and offset == 0:
                 self._fail_singular_samples(native, m, failures)
+            if native and self.system.constraints.moving_mean:
+                # The C++ code takes the mean pressure over the unmoved body.
+                self.system.constraints.at(m).prolong(block.states[HISTORY:])
             self.check_coefficients(scheme, m, block, failures)
             if self._capacity_check.is_needed:  # warns if a step skips a peak of the heat capacity
                 for sample in set(range(group_size)) - failures.keys():
