@@ -366,7 +366,7 @@ def test_an_inverted_cell_gives_no_number(problem_of, case):
             lambda: problem.as_torch("corrector")(tensors, torch.tensor(guess)),
         ]
     for call in calls:
-        with pytest.raises(reprolab.InputError, match="sample 4: geometry.morph"):
+        with pytest.raises(reprolab.InputError, match=r"sample 4: geometry.morph"):
             call()
 
     assert list(model.try_solve(m).refused) == list(model.solve_where_possible(m).failures) == [4]
@@ -403,6 +403,14 @@ def test_what_the_motion_makes_ill_posed_is_refused(problem_of, message, case, s
     problem = problem_of(case, solver={"lanes": False}, evaluation={}, **sections)
     with pytest.raises(reprolab.InputError, match=message):
         problem.solve(by_name(M[0]))
+
+
+@pytest.mark.slow
+def test_each_sample_of_a_batch_has_its_coefficients_checked_on_its_own_body(problem_of):
+    sections = with_settings("plain", diffusivity="1.1 - x")
+    problem = problem_of("plain", solver={"lanes": False}, evaluation={}, **sections)
+    with pytest.raises(reprolab.InputError, match=r"sample 1: .* at node 3 \(1.18"):
+        problem._model.system.check_each(np.array([[0, 1, 1], M[0]]))
 
 
 @pytest.mark.slow

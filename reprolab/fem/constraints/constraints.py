@@ -102,7 +102,7 @@ class Constraints:
         self.free[self.periodic.repeated] = False
 
     def at(self, m: Array) -> Self:
-        """Return the constraints whose mean pressure is over the body that m, or each row, gives."""
+        """Return the constraints whose mean pressure is over the moved body of each row of m."""
         if not self.moving_mean:
             return self
         moved, weights = copy(self), self.moving_mean.weights(m)

@@ -68,7 +68,7 @@ class MovingMeanPressure:
         return np.asarray(-by_inputs / by_state.sum(axis=-1, keepdims=True))
 
     def total(self, vectors: Array) -> Array:
-        """Return the sum of each vector's entries for the pressure, with a last axis of length 1."""
+        """Return the sum of each vector's pressure entries, with a last axis of length 1."""
         return np.asarray(vectors[..., self.span].sum(axis=-1, keepdims=True))
 
     def replace_total(self, residuals: Array, c: Array) -> None:

@@ -112,7 +112,7 @@ def derivative(form: Any, function: Any, direction: Any = None) -> Any:
 
 
 def directional_derivative(form: Any, direction: Mapping[Any, Any]) -> Any:
-    """Return the derivative of a form as each function in `direction` changes by its value there."""
+    """Return the derivative of a form as each key of `direction` changes by its value."""
     terms = [derivative(form, function, change) for function, change in direction.items()]
     return ufl.Form([integral for term in terms for integral in term.integrals()])
 

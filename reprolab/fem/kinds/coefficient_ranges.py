@@ -90,21 +90,22 @@ class VertexCheck:
             self._inward_steps = _INWARD_FRACTION * may_vanish * to_centres
 
     def __call__(self, m: Array, u: Array | None) -> None:
-        """Raise an InputError if a value is out of range.
-
-        m and u may have a leading axis, for the time steps of one sample.
-        """
+        """Raise an InputError if a value is out of range. m and u may have a leading batch axis."""
         allowed = self._allowed
         arguments = {name: m.T[indices].T for name, indices in self._indices_in_m.items()}
         if u is not None:
             arguments["u"] = u.T[self._vertices].T
-        points = self._points
+        position = dict(zip("xyz", self._points.T, strict=True))
         if self._moving_mesh:
-            points = self._moving_mesh.points(np.atleast_2d(m)[0])[self._vertices]
-        values = evaluate_at(allowed.tree, points, **arguments)
+            position |= {
+                name: x[..., self._vertices] for name, x in self._moving_mesh.positions(m).items()
+            }
+        values = evaluate_at(allowed.tree, self._points, **position, **arguments)
         is_valid = (values > allowed.low) & (values < allowed.high)
         if self._inward_steps is not None and not is_valid.all():
-            inward = evaluate_at(allowed.tree, points + self._inward_steps, **arguments)
+            steps = zip(position.items(), self._inward_steps.T, strict=True)
+            inside = {name: x + step for (name, x), step in steps}
+            inward = evaluate_at(allowed.tree, self._points, **inside, **arguments)
             is_valid |= (inward > 0) & (np.abs(values) < _ZERO_TOLERANCE * inward)
         if is_valid.all():
             return
@@ -115,9 +116,10 @@ class VertexCheck:
             wanted = f"between {allowed.low:g} and {allowed.high:g}"
         causes = " and ".join(f"{name} is {value[first]:g}" for name, value in arguments.items())
         where = f", where {causes}" if causes else ""
+        point = np.array([np.broadcast_to(x, values.shape)[first] for x in position.values()])
         raise InputError(
             f"{allowed.label} must be {wanted}, but is {values[first]:g} at node "
-            f"{self._vertices[first[-1]]} {format_point(points[first[-1]])}{where}"
+            f"{self._vertices[first[-1]]} {format_point(point)}{where}"
         )
 
     def _drop_repeated_values(self) -> None:
