@@ -27,6 +27,7 @@ from reprolab.fem.engine.norms import Norm
 from reprolab.fem.engine.system import System
 from reprolab.fem.solvers.continuation import solve_with_continuation
 from reprolab.fem.solvers.native_newton import NativeNewton, NewtonStatus
+from reprolab.fem.solvers.newton import converge
 from reprolab.model.interface import Guesser, Labels
 from reprolab.spec.resources.linear_solvers import LinearMethod
 
@@ -124,6 +125,35 @@ class FullOrderSolver:
         failures = self.engine.try_each(solve_row, m, unsolved)
         u[list(failures)] = np.nan
         return u, failures
+
+    def solve_from(self, m: Array, guesses: Array | None, tolerance: float | None) -> Array:
+        """Solve from these guesses, or from the usual start, and stop at a looser `tolerance`.
+
+        A sample whose guess leads nowhere is solved as usual. One that fails even so is NaN.
+        """
+        if tolerance is not None and tolerance <= self._system.settings.tolerance:
+            tolerance = None
+        starts = [self.warm_start] * len(m) if guesses is None else list(guesses)
+        u, statuses = self.native.solve(m, starts, tolerance)
+        target = tolerance or self._system.settings.tolerance
+
+        def solve_row(equations: Equations, row: int) -> None:
+            start = u[row] if statuses[row] == NewtonStatus.STALLED else starts[row]
+            if start is not None:
+                with suppress(SolveError):
+                    iterate, _ = converge(equations, self._norm, start, target)
+                    u[row] = equations.advance(iterate.u, iterate.update)
+                    return
+            u[row] = self.solve_safeguarded(equations, [] if guesses is None else [self.warm_start])
+
+        unsolved = np.flatnonzero(statuses != NewtonStatus.CONVERGED).tolist()
+        u[list(self.engine.try_each(solve_row, m, unsolved))] = np.nan
+        for row in np.flatnonzero(np.isfinite(u).all(axis=1)):
+            try:
+                self._check_solution(m[row], u[row])
+            except InputError:
+                u[row] = np.nan
+        return u
 
     def solution_task(
         self, m: Array, rows: Sequence[int], guesses: Sequence[Array | None]

@@ -106,6 +106,9 @@ class SteadyModel(FemModel):
             quantities[solved] = self.quantities_at(m[solved], u[solved])
         return PartialSolutions(u, quantities, failures)
 
+    def solve_from(self, m: Array, guesses: Array | None, tolerance: float | None = None) -> Array:
+        return self.full_order_solver.solve_from(m, guesses, tolerance)
+
     def try_solve(
         self,
         m: Array,

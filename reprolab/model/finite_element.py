@@ -56,7 +56,9 @@ class FiniteElementModel(
         quantities: bool = True,
         norm: str = "nodal",
     ) -> list[Correction]:
-        """Take one Newton step from each guess, and estimate the error before and after it.
+        """Take a Newton step from each guess, or more if a steady one is not reliable.
+
+        The errors before and after are estimated.
 
         Parameters
         ----------
@@ -127,6 +129,13 @@ class SteadyFiniteElementModel(FiniteElementModel, Protocol):
     @property
     def design_integrals(self) -> DesignIntegrals:
         """The integrals for topology optimization of a scalar diffusion problem."""
+
+    def solve_from(self, m: Array, guesses: Array | None, tolerance: float | None = None) -> Array:
+        """Solve from these guesses, or from the usual start. A sample that fails is NaN.
+
+        A `tolerance` on the relative error replaces the solver's own, if it is looser. It applies
+        to Newton's own estimate, without the tests of `correct_to`, so a wild guess may miss it.
+        """
 
 
 class TransientFiniteElementModel(FiniteElementModel, Protocol):

@@ -24,7 +24,7 @@ def record_of(lab):
 def test_an_intact_study_verifies_and_each_altered_file_is_named(lab):
     outcome = run_cli(lab, "verify", "tiny", "--all")
     assert outcome.status == 0
-    assert "tiny: 11 identical, 0 within tolerance, 0 different" in outcome.out
+    assert "tiny: 13 identical, 0 within tolerance, 0 different" in outcome.out
 
     results = lab / "results" / "tiny"
     weights = Artifact(results / record_of(lab)["runs"][1]["files"]["weights"])

@@ -7,7 +7,8 @@ For a network, this question measures the error of its predictions, before and a
 on the PDE has corrected them (Jha, Comput. Methods Appl. Mech. Engrg. 419, 2024). For every case,
 it estimates the discretization error of the finite elements. If no input of the PDE varies, the
 case is a single solve, and this question reports its solution. The *controls* apply the same Newton
-step to two guesses that need no network: zero, and the mean training solution.
+step to guesses that need no network: zero, the mean training solution, and the nearest one. The
+network's costs are set against those of the `methods` that need none.
 
 The work has three stages:
 
@@ -35,7 +36,12 @@ from reprolab.questions.accuracy import (
     stresses,
 )
 from reprolab.questions.accuracy.metric_meanings import GLOSSARY
-from reprolab.questions.accuracy.result import DISCRETIZATION_PART, SOLUTION_PART, AccuracyResult
+from reprolab.questions.accuracy.result import (
+    DISCRETIZATION_PART,
+    NEAREST_PART,
+    SOLUTION_PART,
+    AccuracyResult,
+)
 from reprolab.questions.protocol import Question
 from reprolab.report.findings import Findings
 from reprolab.spec.sections.evaluation import Evaluation
@@ -83,6 +89,8 @@ class AccuracyQuestion(Question[Evaluation, AccuracyResult]):
         if isinstance(plan, TrainedCase):
             by_name["evaluation"] = files.evaluation(plan)
             by_name |= {f"control_{name}": file for name, file in files.controls(plan).items()}
+            if nearest := files.stored_nearest_control(plan):
+                by_name["control_nearest"] = nearest
         if solution := files.solution(plan):
             by_name["solution"] = solution
         if errors := files.stored_discretization_errors(plan):  # None unless the file exists
@@ -95,6 +103,7 @@ class AccuracyQuestion(Question[Evaluation, AccuracyResult]):
         return {
             "network": ("evaluation",),
             "controls": ("control_zero", "control_mean"),
+            NEAREST_PART: ("control_nearest",),
             SOLUTION_PART: ("solution",),
             DISCRETIZATION_PART: ("mesh_error",),
         }
@@ -119,7 +128,11 @@ class AccuracyQuestion(Question[Evaluation, AccuracyResult]):
         corrections = {
             file: sum(count for _, count in plan.tests.values())
             for plan in trained_cases(plans)
-            for file in (files.evaluation(plan), *files.controls(plan).values())
+            for file in (
+                files.evaluation(plan),
+                files.nearest_control(plan),
+                *files.controls(plan).values(),
+            )
         }
         if corrections:
             return f"{sum(corrections.values()):,} corrections, controls included"

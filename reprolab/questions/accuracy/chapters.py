@@ -5,7 +5,7 @@ result. Runs have the same `problem_hash` if they share the PDE and its inputs. 
 the report's contents, and its *verdict* is the summary in words.
 
 A neural network's *plain* prediction of the solution is its output, and the *corrected* one follows
-one Newton step on the PDE. The *controls* use zero or the mean training solution in its place. "The
+one Newton step on the PDE. The *controls* use zero or training solutions in its place. "The
 paper" is Jha, Comput. Methods Appl. Mech. Engrg. 419, 2024, whose examples a study may repeat.
 
 A chapter is a list of *blocks*: text, pictures, tables, or `Folded` groups that open on a click.
@@ -17,6 +17,9 @@ from functools import partial
 from reprolab.questions.accuracy import (
     claims,
     corrector_tables,
+    cost_figure,
+    cost_tables,
+    cost_verdict,
     error_figures,
     failures,
     field_figures,
@@ -30,7 +33,12 @@ from reprolab.questions.accuracy import (
 )
 from reprolab.questions.accuracy.error_scale import is_negligible
 from reprolab.questions.accuracy.headings import PREDICTION_NOTE
-from reprolab.questions.accuracy.result import ESTIMATE_FACTOR, AccuracyResult, NetworkErrors
+from reprolab.questions.accuracy.result import (
+    ESTIMATE_FACTOR,
+    ROUND_OFF_PERCENT,
+    AccuracyResult,
+    NetworkErrors,
+)
 from reprolab.questions.accuracy.rows import NetworkRuns
 from reprolab.questions.accuracy.tables import HEADLINE_METRICS
 from reprolab.report.figures.samples import training_samples
@@ -82,7 +90,7 @@ def report(answers: list[Answer[AccuracyResult]]) -> Findings:
 
 def _add_headline(first: AccuracyResult, networks: NetworkRuns, findings: Findings) -> None:
     """Add the few numbers for `metrics.json`. Without networks, they are those of the first run."""
-    for name in HEADLINE_METRICS:
+    for name in (*HEADLINE_METRICS, "reduced_mean"):
         if errors := [run.metrics[name] for run in networks if name in run.metrics]:
             findings.headline[name] = {"best": min(errors), "worst": max(errors)}
     if first.discretization and not networks:
@@ -123,6 +131,7 @@ def _accuracy_blocks(answers: list[Answer[AccuracyResult]], networks: NetworkRun
         Picture("accuracy", caption, partial(error_figures.accuracy, networks)),
         tables.headline(networks),
         tables.states(answers),
+        corrector_tables.reduced(networks),
         tables.seeds(networks),
         *map(network_verdict.describe_controls, best_runs_by_problem(networks)),
         Folded("Tables: error statistics, and the quantities of interest", error_tables),
@@ -209,14 +218,21 @@ def _estimate_blocks(networks: NetworkRuns) -> list[Block]:
 
 def _cost_blocks(networks: NetworkRuns) -> list[Block]:
     caption = (
-        "The mean error, in percent of the solution's norm, against the time of one "
-        "prediction (left) and against the time spent on the data and training (right)."
+        "Each method's mean error against its time: lower and further left is better. Grey marks "
+        "need no network, and the vertical lines are solves to convergence. Errors at round-off "
+        f"are drawn at {ROUND_OFF_PERCENT:g}%."
     )
-    picture = Picture("costs", caption, partial(error_figures.costs, networks))
-    blocks: list[Block] = [picture, corrector_tables.costs(networks)]
+    if any(run.result.costs.tolerance_corrected_ms for run in networks):
+        caption += " Hollow marks are drawn at their tolerance."
+    methods: Block = cost_tables.methods(networks)
+    if len(networks) > 1:
+        caption += " On the right, the networks' errors are set against their preparation."
+        methods = Folded("Table: every method with and without each network", [methods])
+    picture = Picture("costs", caption, partial(cost_figure.draw, networks))
+    blocks: list[Block] = [picture, methods, cost_tables.costs(networks)]
     if len(best := best_runs_by_problem(networks)) > 1:  # Otherwise the summary has these.
         blocks += [
-            run.label_sentence(" ".join(network_verdict.describe_costs(run, run.result)))
+            run.label_sentence(" ".join(cost_verdict.describe_costs(run, run.result)))
             for run in best
         ]
     return blocks

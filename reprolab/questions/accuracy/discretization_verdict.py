@@ -22,6 +22,7 @@ from reprolab.questions.accuracy.result import (
     AccuracyResult,
     AdaptiveRefinement,
     DiscretizationResult,
+    SampleSetErrors,
 )
 from reprolab.questions.wording import counted
 from reprolab.spec.problem_kinds import problem_kinds
@@ -75,8 +76,7 @@ def describe_error(run: Answer[AccuracyResult]) -> Iterator[str]:
     yield from _describe_space_and_time(errors, scale)
     # A network that learned from stored solutions was not tested against this mesh's.
     if result.network and not run.audit and not _is_too_large(errors):
-        network = result.network.test.offset_free
-        yield _compare_with_network(errors, network.nn_mean, network.corrected_mean)
+        yield _compare_with_network(errors, result.network.test)
 
 
 def describe_method(run: Answer[AccuracyResult]) -> Iterator[str]:
@@ -169,20 +169,26 @@ def _remedy(run: Run, errors: DiscretizationResult) -> str:
     return section.refinement_advice(has_default_degree, errors.offset_free.states)
 
 
-def _compare_with_network(errors: DiscretizationResult, plain: float, corrected: float) -> str:
-    """Say which error dominates, given the network's errors relative to the variation."""
+def _compare_with_network(errors: DiscretizationResult, network: SampleSetErrors) -> str:
+    """Say which error dominates, with all of them relative to the variation."""
     discretization = errors.offset_free.mean
+    corrected, subject = network.offset_free.corrected_mean, "the corrected prediction's error"
+    tolerance = "a tolerance, which repeats the Newton step"
+    if network.reduced:
+        corrected = network.reduced.reduced_mean_of_variation
+        subject, tolerance = "the error that the reduced corrector leaves", "a tolerance"
     if not discretization >= corrected:  # which includes a step that failed
         return (
-            "The corrected prediction's error exceeds the discretization error. To gain accuracy, "
-            "correct with a tolerance, which repeats the Newton step, or train a better network."
+            f"{subject.capitalize()} exceeds the discretization error. To gain accuracy, correct "
+            f"with {tolerance}, or train a better network."
         )
-    smaller = "even the plain" if discretization > plain else "the corrected"
+    if discretization > network.offset_free.nn_mean:
+        subject = "even the plain prediction's error"
     remedy = "refine the mesh or raise the degree"
     if _time_step_dominates(errors):
         remedy = "raise time.steps"
     return (
-        f"On the test samples, the discretization error exceeds {smaller} prediction's error. For "
+        f"On the test samples, the discretization error exceeds {subject}. For "
         f"a more accurate field, {remedy}; a better network would gain little."
     )
 

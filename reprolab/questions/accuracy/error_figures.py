@@ -1,11 +1,11 @@
-"""Draws the report's plots of the networks' errors, error estimates, training and cost.
+"""Draws the report's plots of the networks' errors, error estimates, and training.
 
 A neural network's *plain* prediction, "nn" in stored names, is its output. The *corrected* one
 follows one Newton step on the PDE. The *controls* take that step without a network, from zero or
-from the mean of the training solutions. A case is one combination of the study's settings. A run,
-or `Answer`, is a finished case, with errors in percent, and `NetworkRuns` lists those that have a
-network. A `Plan` is a case with its files, whose errors are fractions. Every figure is called with
-all the study's plans, whether or not it needs them.
+from the mean or the nearest training solution. A case is one combination of the study's settings. A
+run, or `Answer`, is a finished case, with errors in percent, and `NetworkRuns` lists those that
+have a network. A `Plan` is a case with its files, whose errors are fractions. Every figure is
+called with all the study's plans, whether or not it needs them.
 
 In those files, an array such as "test.nn" has an error for each sample. "test" or "shifted" (out of
 distribution) names the samples, and a control's "guess" is its error before the step.
@@ -32,7 +32,7 @@ from reprolab.report.figures.sweep import plot_by_network
 from reprolab.study.plan import Plan, TrainedCase, trained_cases
 from reprolab.study.records.runs import Answer
 
-_MAX_NUMBERED_POINTS = 8  # more labels would cover each other
+REDUCED_COLOR = "#1b9e77"  # green, for a prediction after the reduced corrector
 _NUM_COLORS = 10  # in matplotlib's default cycle
 _SCATTER_STYLE = {"s": 4, "alpha": 0.35, "linewidths": 0}
 
@@ -42,11 +42,17 @@ def accuracy(runs: NetworkRuns, _plans: list[Plan]) -> Figure:
     series = {  # each mean error's label, colour and marker
         "nn_mean": ("plain prediction", NETWORK_COLOR, "o"),
         "corrected_mean": ("corrected prediction", CORRECTED_COLOR, "o"),
+        "reduced_mean": ("with the reduced corrector", REDUCED_COLOR, "o"),
         # The floor is the error of the true solution's projection on the network's output basis.
         "floor_mean": ("best fit of the output basis", NETWORK_COLOR, "_"),
         "zero_corrected_mean": ("no network: Newton step from zero", REFERENCE_COLOR, "x"),
         "mean_corrected_mean": ("no network: step from the mean solution", REFERENCE_COLOR, "+"),
+        "nearest_corrected_mean": ("no network: step from the nearest one", REFERENCE_COLOR, "1"),
+        "nearest_reduced_mean": ("no network: reduced corrector from it", REFERENCE_COLOR, "2"),
     }
+    for name in ("reduced_mean", "nearest_corrected_mean", "nearest_reduced_mean"):
+        if not any(name in run.metrics for run in runs):
+            del series[name]
     if len(runs) == 1 and not runs[0].paper_example:
         metrics = runs[0].metrics
         return _dot_plot(
@@ -66,6 +72,8 @@ def error_sources(run: Answer[AccuracyResult], _plans: list[Plan]) -> Figure:
     if network:
         errors.append(("plain prediction", network.test.nn_mean, NETWORK_COLOR))
         errors.append(("corrected prediction", network.test.corrected_mean, CORRECTED_COLOR))
+        if reduced := network.test.reduced:
+            errors.append(("with the reduced corrector", reduced.reduced_mean, REDUCED_COLOR))
     if discretization:
         if discretization.in_space is None or discretization.in_time is None:
             errors.append(("discretization", discretization.mean, REFERENCE_COLOR))
@@ -195,35 +203,6 @@ def estimates(plans: list[Plan]) -> Figure:
         axes.set(xscale="log", xlabel="true error (%)", ylabel="estimated error / true error")
         axes.set_title(f"{title} predictions")
     figure.axes[0].legend(markerscale=3)
-    return figure
-
-
-def costs(runs: NetworkRuns, _plans: list[Plan]) -> Figure:
-    """Plot each network's error against the time of a query, and against its offline time.
-
-    The offline time is that of all preparation: solving the training samples, and training.
-    """
-    figure, (query_axes, offline_axes) = row_of_axes(2, height=3.5 if runs[1:] else 2.2)
-    for run in runs:
-        errors, times = run.result.test, run.result.costs
-        for error, milliseconds, name, color in (
-            (errors.nn_mean, times.batched_prediction_ms, "plain", NETWORK_COLOR),
-            (errors.corrected_mean, times.corrected_ms, "corrected", CORRECTED_COLOR),
-        ):
-            label = name if run is runs[0] else ""  # once in the legend
-            query_axes.loglog(milliseconds, error, "o", color=color, label=label)
-            point = run.preparation_seconds, error
-            offline_axes.loglog(*point, "o", color=color)
-            if 1 < len(runs) <= _MAX_NUMBERED_POINTS:
-                offset = (4, 3) if run.number % 2 else (-8, -9)  # neighbours often lie close
-                offline_axes.annotate(
-                    run.number, point, offset, textcoords="offset points", fontsize=7
-                )
-    solve_ms = np.median([run.result.costs.solve_ms for run in runs])
-    query_axes.axvline(solve_ms, color=REFERENCE_COLOR, linestyle="--", label="full solve")
-    query_axes.set(xlabel="CPU time per sample of a batch (ms)", ylabel="mean error (%)")
-    offline_axes.set(xlabel="CPU time for data and training (s)", ylabel="mean error (%)")
-    query_axes.legend()
     return figure
 
 

@@ -9,6 +9,7 @@ stored format, and must not change. The keys stand for these settings:
     problem_key              the mesh, the equations, the solver and the inputs' distributions
     samples_key              the same, and the seed
     training_key, test_key   the training samples, and the test samples
+    source_key               the network, and its reduced corrector if it has one
     norm_key                 the norm in which errors are measured
     quantities_key           the quantities of interest, as pairs of a name and a definition
 """
@@ -25,7 +26,7 @@ _SALT = SALT["evaluate"], SALT["predict"]  # constants that the first release pu
 def evaluation(plan: TrainedCase) -> Artifact:
     """Return the file of the network's errors on each test sample."""
     settings = plan.portable_spec["evaluation"]  # the portable spec holds the settings as JSON
-    return plan.file(FOLDER, "network", _SALT, plan.network.path.name, plan.test_key, settings)
+    return plan.file(FOLDER, "network", _SALT, plan.source_key, plan.test_key, settings)
 
 
 def controls(plan: TrainedCase) -> dict[str, Artifact]:
@@ -37,6 +38,18 @@ def controls(plan: TrainedCase) -> dict[str, Artifact]:
         "zero": plan.file(FOLDER, "zero", _SALT, plan.test_key, *plan.norm_key),
         "mean": plan.file(FOLDER, "mean", _SALT, plan.test_key, plan.training_key, *plan.norm_key),
     }
+
+
+def nearest_control(plan: TrainedCase) -> Artifact:
+    """Return the file of the errors of a Newton step from the nearest training solution."""
+    keys = plan.test_key, plan.training_key, plan.quantities_key, *plan.norm_key
+    return plan.file(FOLDER, "nearest", *keys)
+
+
+def stored_nearest_control(plan: TrainedCase) -> Artifact | None:
+    """Return that file if it exists. An evaluation from an earlier release is kept without it."""
+    file = nearest_control(plan)
+    return file if file.path.exists() else None
 
 
 def spectrum(plan: TrainedCase) -> Artifact:

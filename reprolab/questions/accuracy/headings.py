@@ -10,6 +10,7 @@ from dataclasses import replace
 from typing import Any
 
 from reprolab.questions.accuracy.error_scale import is_round_off
+from reprolab.questions.accuracy.methods import LABELS
 from reprolab.questions.accuracy.result import ROUND_OFF_PERCENT
 from reprolab.report.display import COMMON_HEADINGS, format_cell, significant
 from reprolab.report.findings import Column, Row, Table
@@ -94,20 +95,46 @@ def _across_seeds(**groups: str) -> dict[str, Column]:
     }
 
 
-MEAN_ERRORS: Headings = _on_both_scales(
-    "Mean error", nn_mean="plain", corrected_mean="corrected", mean_corrected_mean="no network"
-)
+def _without_network(unit: str, **headings: str) -> dict[str, Column]:
+    return _formatted(_percent_text, grouped(f"With no network ({unit})", **headings))
+
+
+def _method_text(name: str, _row: Row) -> str:
+    return LABELS[name]
+
+
+MEAN_ERRORS: Headings = {
+    **_on_both_scales(
+        "Mean error", nn_mean="plain", corrected_mean="corrected", reduced_mean="reduced corrector"
+    ),
+    **_without_network(
+        "% of the norm",
+        mean_corrected_mean="mean, corrected",
+        nearest_corrected_mean="nearest, corrected",
+        nearest_reduced_mean="nearest, reduced corrector",
+    ),
+}
 ERROR_STATISTICS: Headings = {
     "test_samples": "Test samples",
     **_error_statistics("nn", "Plain error (%)"),
     **_error_statistics("corrected", "Corrected error (%)"),
+    **_formatted(
+        _percent_text, grouped("Reduced corrector (%)", reduced_mean="mean", reduced_max="largest")
+    ),
     "floor_mean": "Mean error of the best fit (%)",
+    **_without_network(
+        "mean, %",
+        nearest_guess_mean="nearest solution",
+        nearest_corrected_mean="nearest, corrected",
+        nearest_reduced_mean="nearest, reduced corrector",
+    ),
 }
 ERROR_SOURCES: Headings = {
     **_on_both_scales(
         "Error",
         nn_mean="plain",
         corrected_mean="corrected",
+        reduced_mean="reduced corrector",
         mesh_error_mean="discretization",
         space_error_mean="mesh alone",
         time_error_mean="time step alone",
@@ -121,8 +148,13 @@ DISCRETIZATION_ALONE: Headings = {
 FIELD_ERRORS: Headings = {
     "state": "Field",
     **_on_both_scales(
-        "Error", nn_mean="plain", corrected_mean="corrected", mesh_error_mean="discretization"
+        "Error",
+        nn_mean="plain",
+        corrected_mean="corrected",
+        reduced_mean="reduced corrector",
+        mesh_error_mean="discretization",
     ),
+    **_without_network("% of the norm", nearest_corrected_mean="nearest, corrected"),
 }
 QUANTITIES: Headings = {
     "quantity": "Quantity",
@@ -137,6 +169,12 @@ QUANTITIES: Headings = {
             **grouped(
                 "Corrected error", corrected_error="true", corrected_error_estimate="estimated"
             ),
+            "reduced_error": Column("Error after the reduced corrector"),
+            **grouped(
+                "Error with no network",
+                nearest_corrected_error="nearest, corrected",
+                nearest_reduced_error="nearest, reduced corrector",
+            ),
             "mesh_error": Column("Discretization error"),
             "time_error": Column("Error from the time step alone"),
         },
@@ -150,7 +188,8 @@ ESTIMATES: Headings = {
     **grouped(
         "Number of samples",
         unreliable_count="estimate flagged as unreliable",
-        worse_count="not improved by the step",
+        continued_count="needed more than one step",
+        worse_count="not improved",
     ),
     **grouped(
         "Guaranteed bound",
@@ -164,12 +203,47 @@ ESTIMATES: Headings = {
         tolerance_steps_mean="mean steps",
     ),
 }
+REDUCED: Headings = {
+    "set": "Samples",
+    **grouped(
+        "Fallbacks (% of samples)",
+        reduced_newton_percent="Newton step",
+        reduced_solve_percent="solve",
+        nearest_reduced_fallback_percent="either, with no network",
+    ),
+    **grouped(
+        "Estimates (% of samples)",
+        reduced_estimate_within="close",
+        reduced_estimate_too_low="too low",
+    ),
+    **grouped(
+        "Correcting to the tolerance",
+        reduced_tolerance_error_max="largest error (%)",
+        reduced_tolerance_fallback_percent="fallbacks (% of samples)",
+    ),
+    **grouped(
+        "Chosen on validation samples",
+        reduced_basis_size="basis size",
+        reduced_steps="steps",
+        adjoints="adjoint used for",
+    ),
+}
+METHODS: Headings = {
+    "method": Column("Method", format=_method_text),
+    "error_mean": Column("Mean error (%)", format=_percent_text),
+    "query_ms": Column("Time (ms)", format=significant(2)),
+    "preparation_s": Column("Preparation (s)", format=significant(2)),
+    "speed_up": Column("Speed-up", format=significant(2)),
+    "baseline": Column("Compared with", format=_method_text),
+}
 COSTS: Headings = {
     **grouped(
         "CPU time per sample of a batch (ms)",
         solve_ms="full solve",
+        nearest_solve_ms="solve from the nearest",
         batched_prediction_ms="plain",
         corrected_ms="corrected",
+        reduced_ms="reduced corrector",
     ),
     **grouped("Preparation (CPU s)", training_s="training", offline_s="total"),
     **_formatted(
@@ -178,6 +252,8 @@ COSTS: Headings = {
             "Break-even (predictions)",
             break_even_prediction="plain",
             break_even_corrected="corrected",
+            break_even_reduced="reduced corrector",
+            break_even_tolerance="to the tolerance",
         ),
     ),
 }
@@ -186,6 +262,7 @@ SEEDS: Headings = {
     **_across_seeds(
         nn_mean="Plain error (%)",
         corrected_mean="Corrected error (%)",
+        reduced_mean="Reduced corrector's error (%)",
         design_nn="Minimizer's error, plain (%)",
         design_corrected="Minimizer's error, corrected (%)",
     ),

@@ -1,6 +1,6 @@
 """The meanings of the metrics in `result.py`, for MLflow's descriptions and the manual."""
 
-from reprolab.questions.accuracy.result import ESTIMATE_FACTOR
+from reprolab.questions.accuracy.result import ESTIMATE_FACTOR, REDUCED_ESTIMATE_FACTOR
 from reprolab.study.records.meanings import (
     COUNT,
     FLAG,
@@ -29,6 +29,7 @@ _HEADLINES = (
     Headline("quantity/<quantity>/value", "Value of {quantity}"),
     Headline("nn_mean", "Plain error"),
     Headline("corrected_mean", "Corrected error"),
+    Headline("reduced_mean", "Error after the reduced corrector"),
     Headline("mesh_error_mean", "Discretization error"),
     Headline("nn_mean_of_variation", "Plain error, of the variation", _has_offset),
     Headline("corrected_mean_of_variation", "Corrected error, of the variation", _has_offset),
@@ -45,6 +46,11 @@ _MEANINGS = (
         "corrected_mean corrected_min corrected_max",
         PERCENT,
         "Corrected error: the relative error after one Newton step from the network's prediction.",
+    ),
+    Meaning(
+        "reduced_mean reduced_median reduced_max state/<state>/reduced_mean",
+        PERCENT,
+        "The relative error after the reduced corrector, with its fallbacks.",
     ),
     Meaning(
         "mesh_error_mean mesh_error_max",
@@ -125,6 +131,47 @@ _MEANINGS = (
         "Newton step.",
     ),
     Meaning(
+        "nearest_guess_mean nearest_corrected_mean state/<state>/nearest_corrected_mean "
+        "nearest_reduced_mean nearest_reduced_median",
+        PERCENT,
+        "Errors with no network: of the nearest training solution, after one Newton step from it, "
+        "and after the reduced corrector from it.",
+    ),
+    Meaning(
+        "quantity/<quantity>/reduced_error quantity/<quantity>/nearest_corrected_error "
+        "quantity/<quantity>/nearest_reduced_error",
+        QUANTITY_UNIT,
+        "Mean absolute error after the reduced corrector, and after a Newton step or the reduced "
+        "corrector from the nearest training solution.",
+    ),
+    Meaning(
+        "reduced_newton_percent reduced_solve_percent",
+        "% of samples",
+        "Samples for which the reduced corrector ended with a Newton step, and with a solve.",
+    ),
+    Meaning(
+        "reduced_tolerance_fallback_percent nearest_reduced_fallback_percent",
+        "% of samples",
+        "Samples that needed either: to reach the tolerance, and from the nearest solution.",
+    ),
+    Meaning(
+        "reduced_estimate_within reduced_estimate_too_low",
+        "% of samples",
+        f"The reduced corrector's estimates that are within a factor of {REDUCED_ESTIMATE_FACTOR} "
+        "of the true error, and those below that range. Samples that fell back are left out.",
+    ),
+    Meaning("reduced_worse_count", COUNT, "Test samples that the reduced corrector made worse."),
+    Meaning(
+        "reduced_basis_size reduced_steps",
+        COUNT,
+        "The reduced corrector's basis vectors and steps, as chosen on validation samples.",
+    ),
+    Meaning(
+        "quantity/<quantity>/uses_adjoint",
+        FLAG,
+        "Whether the reduced corrector applies a learned adjoint to the quantity.",
+    ),
+    Meaning(
         "nn_estimate_within corrected_estimate_within",
         "% of samples",
         f"Error estimates that are within a factor of {ESTIMATE_FACTOR} of the true error.",
@@ -136,10 +183,20 @@ _MEANINGS = (
         "Estimated error over true error.",
     ),
     Meaning("unreliable_count", COUNT, "Test samples whose estimates are flagged as unreliable."),
-    Meaning("worse_count", COUNT, "Test samples whose error the Newton step did not reduce."),
+    Meaning("worse_count", COUNT, "Test samples whose error the corrector did not reduce."),
+    Meaning(
+        "continued_count",
+        COUNT,
+        "Test samples for which one Newton step was not reliable, so that the corrector went on.",
+    ),
     Meaning("bound_violations", COUNT, "Test samples whose energy error exceeds its bound."),
     Meaning("bound_ratio_min bound_ratio_max", RATIO, "Energy-norm bound over true error."),
-    Meaning("tolerance_error_max", PERCENT, "Largest error after correcting to the tolerance."),
+    Meaning(
+        "tolerance_error_max reduced_tolerance_error_max",
+        PERCENT,
+        "Largest error after correcting to the tolerance: by Newton steps, and with the reduced "
+        "corrector.",
+    ),
     Meaning("tolerance_steps_mean", COUNT, "Mean Newton steps to reach the tolerance."),
     Meaning(
         "corrector_order",
@@ -153,9 +210,29 @@ _MEANINGS = (
         "for one prediction alone.",
     ),
     Meaning(
-        "cost_break_even_prediction cost_break_even_corrected",
+        "cost_newton_step_ms",
+        "CPU ms",
+        "The same time for a single Newton step, if the corrector went on beyond one.",
+    ),
+    Meaning(
+        "cost_reduced_ms cost_nearest_guess_ms cost_nearest_solve_ms cost_nearest_reduced_ms",
+        "CPU ms",
+        "The same time for a prediction with the reduced corrector. The others find the nearest "
+        "training solution, and then solve from it or apply the reduced corrector to it.",
+    ),
+    Meaning(
+        "cost_tolerance_corrected_ms cost_tolerance_reduced_ms cost_tolerance_solve_ms "
+        "cost_tolerance_nearest_ms cost_tolerance_nearest_reduced_ms",
+        "CPU ms",
+        "The same time to reach `evaluation.tolerance`: from a prediction by Newton steps or the "
+        "reduced corrector, by a solve, and in either way from the nearest training solution.",
+    ),
+    Meaning(
+        "cost_break_even_prediction cost_break_even_corrected cost_break_even_reduced "
+        "cost_break_even_tolerance",
         COUNT,
-        "Plain or corrected predictions that repay the data and the training. 1.8e308 is never.",
+        "Predictions that repay the data and the training, against every method with no network "
+        "that is as accurate. 1.8e308 is never.",
     ),
     Meaning(
         "cost_break_even_<stage>_low cost_break_even_<stage>_high",

@@ -21,12 +21,18 @@ from typing import Any
 import numpy as np
 
 from reprolab.base.arrays import Array
-from reprolab.base.progress import task_progress
-from reprolab.errors import SolveError, prefix_errors
+from reprolab.errors import prefix_errors
 from reprolab.model.finite_element import FiniteElementModel, StateNorm
 from reprolab.model.results import Correction
-from reprolab.questions.accuracy import files
-from reprolab.questions.accuracy.timing import time_queries
+from reprolab.questions.accuracy import files, nearest
+from reprolab.questions.accuracy.measuring import (
+    correct_where_possible,
+    sample_count,
+    stream_batches,
+    worst_state_errors,
+)
+from reprolab.questions.accuracy.reduced_errors import ReducedEvaluation
+from reprolab.questions.accuracy.timing import BatchTimer, time_queries
 from reprolab.spec.sections.evaluation import Evaluation
 from reprolab.study.job import ArraysAndMetadata, Job, Task
 from reprolab.study.models import model_for, predictor_for
@@ -45,12 +51,14 @@ _ERROR_HALVINGS = 4
 # The time of the SVD per training sample, in evaluations of one test sample. This rough guess only
 # affects the order in which tasks are scheduled.
 _SPECTRUM_COST_PER_SAMPLE = 0.25
+# Likewise for a network's evaluation, which includes all the timings, beside a control's.
+_NETWORK_COST_FACTOR = 3
 
 
 def run(job: Job, plans: list[TrainedCase]) -> None:
     """Compute the missing errors of networks and controls, and the samples' singular values."""
     if plans:
-        tasks = [task for plan in plans for task in _error_tasks(plan)]
+        tasks = [task for plan in plans for task in _error_tasks(job, plan)]
         job.complete(
             "evaluating networks and controls",
             [_spectrum_task(plan_with_most_samples(plans)), *tasks],
@@ -68,17 +76,26 @@ def _spectrum_task(plan: TrainedCase) -> Task:
     )
 
 
-def _error_tasks(plan: TrainedCase) -> Iterator[Task]:
+def _error_tasks(job: Job, plan: TrainedCase) -> Iterator[Task]:
     test_hashes = [samples.content_hash(count) for samples, count in plan.tests.values()]
     training_hash = plan.training.content_hash(plan.spec.data.samples)
-    cost = _test_sample_count(plan)
-    yield Task(
+    cost = sample_count(plan)
+    evaluation = Task(
         files.evaluation(plan),
         partial(_evaluate_network, plan),
-        [*test_hashes, plan.network.content_hash()],
+        [*test_hashes, *plan.source_hashes()],
         oldest_valid_revision(plan.spec, "evaluations"),
-        cost,
+        _NETWORK_COST_FACTOR * cost,
     )
+    yield evaluation
+    if files.stored_nearest_control(plan) or not _predates_nearest_control(job, evaluation):
+        yield Task(
+            files.nearest_control(plan),
+            partial(nearest.evaluate_control, plan),
+            [*test_hashes, training_hash],
+            oldest_valid_revision(plan.spec, "controls", "evaluations"),
+            cost,
+        )
     for name, sources in (("zero", test_hashes), ("mean", [*test_hashes, training_hash])):
         yield Task(
             files.controls(plan)[name],
@@ -89,24 +106,11 @@ def _error_tasks(plan: TrainedCase) -> Iterator[Task]:
         )
 
 
-def _test_sample_count(plan: TrainedCase) -> int:
-    return sum(count for _, count in plan.tests.values())
-
-
-def _test_batches(plan: TrainedCase) -> Iterator[tuple[str, Array, Array]]:
-    """Yield the stream, `m` and `u` of each batch of test samples, and report the progress."""
-    total = _test_sample_count(plan)
-    done = 0
-    for stream, (samples, count) in plan.tests.items():
-        for m, u in samples.blocks(count, "m", "u"):
-            task_progress.get()(done / total)
-            done += len(m)
-            yield stream, m, u
-
-
-def _worst_state_errors(norm: StateNorm, approximations: Array, u: Array) -> list[float]:
-    """Return each sample's relative error in the state where that error is largest."""
-    return [max(norm.errors(*pair)) for pair in zip(approximations, u, strict=True)]
+def _predates_nearest_control(job: Job, evaluation: Task) -> bool:
+    """Tell whether an earlier release made this evaluation, which is then reused as it is."""
+    file = evaluation.file
+    is_reused = job.is_current(file, evaluation.sources, evaluation.min_revision)
+    return is_reused and "nearest_guess" not in file.metadata()["query_seconds"]
 
 
 def _evaluate_network(plan: TrainedCase) -> ArraysAndMetadata:
@@ -118,8 +122,18 @@ def _evaluate_network(plan: TrainedCase) -> ArraysAndMetadata:
     model = model_for(plan)
     settings = plan.spec.evaluation
     norm = model.norm(settings.norm)
+    nearest_solution = nearest.NearestSolution(plan)
+    timer = BatchTimer()
+    reduced = None
+    if corrector := predictor.reduced_corrector_for(model):
+        reduced = ReducedEvaluation(model, corrector, settings, predictor, nearest_solution, timer)
+
+    def correct_to_tolerance(m: Array) -> list[Correction]:
+        assert settings.tolerance is not None
+        return model.correct_to(m, predictor(m), settings.tolerance, norm=settings.norm)
+
     columns: dict[str, list[Any]] = defaultdict(list)
-    for stream, m, u in _test_batches(plan):
+    for stream, m, u in stream_batches(plan):
         with prefix_errors(f"network {plan.number}, {stream} set"):
             predictions = predictor(m)
             corrections = model.correct(m, predictions, settings.bound, norm=settings.norm)
@@ -128,17 +142,33 @@ def _evaluate_network(plan: TrainedCase) -> ArraysAndMetadata:
                 for name, value in _measure_sample(model, settings, *sample).items():
                     columns[f"{stream}.{name}"].append(value)
             if settings.tolerance is not None:
-                outcomes = _correct_to_tolerance(model, settings.tolerance, m, u, predictions)
-                columns[f"{stream}.tolerance_error"] += [error for error, _ in outcomes]
-                columns[f"{stream}.tolerance_steps"] += [steps for _, steps in outcomes]
+                query = partial(correct_where_possible, correct_to_tolerance)
+                results = (
+                    timer.run("tolerance_corrected", query, m) if stream == "test" else query(m)
+                )
+                for result, solution in zip(results, u, strict=True):  # None if it was missed
+                    error = max(norm.errors(result.u, solution)) if result else np.inf
+                    columns[f"{stream}.tolerance_error"].append(error)
+                    columns[f"{stream}.tolerance_steps"].append(result.steps if result else np.inf)
+            if reduced:
+                for name, values in reduced.measure(stream, m, u).items():
+                    columns[f"{stream}.{name}"] += values
             # The error of projecting the solution onto the network's output basis.
-            columns[f"{stream}.floor"] += _worst_state_errors(norm, predictor.network.project(u), u)
+            columns[f"{stream}.floor"] += worst_state_errors(norm, predictor.network.project(u), u)
     arrays = {name: np.array(values) for name, values in columns.items()}
+    # This flag is stored only if it is ever set, so that other studies' files keep their hashes.
+    flags = [f"{stream}.continued" for stream in plan.tests]
+    goes_on = plan.spec.time is None and any(arrays[name].any() for name in flags)
+    if not goes_on:
+        arrays = {name: array for name, array in arrays.items() if name not in flags}
 
     samples, count = plan.tests["test"]
     m, u = next(samples.blocks(count, "m", "u"))
     arrays |= _convergence_example(model, norm, m[0], u[0], predictor(m[:1])[0])
-    return arrays, time_queries(model, predictor, m)
+    timings = time_queries(
+        model, predictor, nearest_solution, settings.tolerance, m, timer, goes_on
+    )
+    return arrays, timings
 
 
 def _measure_sample(
@@ -164,7 +194,8 @@ def _measure_sample(
         "nn_estimate": correction.guess_error,
         "corrected_estimate": correction.error,
         "reliable": correction.reliable,  # whether both estimates hold within a factor of two
-        "worse": correction.worse,  # whether the step led away from the solution, or failed
+        "worse": correction.worse and not correction.reliable,  # whether the corrector failed
+        "continued": correction.steps > 1 or correction.fell_back,  # beyond one Newton step
     }
     if model.states.named:  # true if there are several states
         for index, state in enumerate(model.states.names):
@@ -194,33 +225,15 @@ def _convergence_example(
     guesses = np.array([prediction, *closer])
     corrected = model.newton_step(np.tile(m, (len(guesses), 1)), guesses, strict=False)
     solutions = np.tile(u, (len(guesses), 1))
-    errors = [_worst_state_errors(norm, states, solutions) for states in (guesses, corrected)]
+    errors = [worst_state_errors(norm, states, solutions) for states in (guesses, corrected)]
+    (example,) = model.correct(m[None], prediction[None], quantities=False)
+    is_one_step = example.steps <= 1 and not example.fell_back
     return {
         "example.nn": prediction,
-        "example.corrected": corrected[0],
+        "example.corrected": corrected[0] if is_one_step else example.u,
         "example.true": u,
         "ray": np.column_stack(errors),
     }
-
-
-def _correct_to_tolerance(
-    model: FiniteElementModel, tolerance: float, m: Array, u: Array, guesses: Array
-) -> list[tuple[float, float]]:
-    """Return each sample's error and number of steps, both infinite if it misses the tolerance."""
-    norm_name = model.spec.evaluation.norm
-    try:
-        corrections = model.correct_to(m, guesses, tolerance, norm=norm_name)
-    except SolveError:
-        if len(m) == 1:
-            return [(np.inf, np.inf)]
-        # One failure stops the whole batch, so the samples are retried one at a time.
-        batches_of_one = zip(m[:, None], u[:, None], guesses[:, None], strict=True)
-        return [_correct_to_tolerance(model, tolerance, *batch)[0] for batch in batches_of_one]
-    norm = model.norm(norm_name)
-    return [
-        (max(norm.errors(correction.u, solution)), correction.steps)
-        for correction, solution in zip(corrections, u, strict=True)
-    ]
 
 
 def _evaluate_control(plan: TrainedCase, from_mean: bool) -> ArraysAndMetadata:
@@ -232,9 +245,9 @@ def _evaluate_control(plan: TrainedCase, from_mean: bool) -> ArraysAndMetadata:
     norm = model.norm(plan.spec.evaluation.norm)
     mean = training_mean(sample_blocks(plan, "u"), training_count(plan)) if from_mean else None
     columns: dict[str, list[float]] = defaultdict(list)
-    for stream, m, u in _test_batches(plan):
+    for stream, m, u in stream_batches(plan):
         guesses = model.default_guess(m) if mean is None else np.broadcast_to(mean, u.shape)
-        columns[f"{stream}.guess"] += _worst_state_errors(norm, guesses, u)
+        columns[f"{stream}.guess"] += worst_state_errors(norm, guesses, u)
         corrected = model.newton_step(m, guesses, strict=False)
-        columns[f"{stream}.corrected"] += _worst_state_errors(norm, corrected, u)
+        columns[f"{stream}.corrected"] += worst_state_errors(norm, corrected, u)
     return {name: np.array(values) for name, values in columns.items()}, {}

@@ -1,10 +1,10 @@
-"""Puts a network's errors and costs into words.
+"""Puts a network's errors into words.
 
 A network's *plain* prediction, `nn` in field names, is its output. The *corrected* one follows one
 Newton step on the PDE. The *controls* take that step without a network: from zero, or from the mean
-training solution. A *run* is one finished case, and an `Answer` is a run with its typed `result`.
-It has an `audit` if the user supplied the solutions: their distance from ours. Errors are in
-percent, and `offset_free` holds those relative to the variation (see `error_scale.py`).
+or the nearest training solution. A *run* is one finished case, and an `Answer` is a run with its
+typed `result`. It has an `audit` if the user supplied the solutions: their distance from ours.
+Errors are in percent, and `offset_free` holds those relative to the variation (`error_scale.py`).
 """
 
 import math
@@ -72,9 +72,9 @@ def _compare_with_variation(errors: SampleSetErrors) -> Iterator[str]:
 
 
 def describe_control(errors: SampleSetErrors, scale: ErrorScale) -> str:
-    """Give the error of the Newton step from the mean training solution, which needs no network."""
-    start = "With no network, one Newton step from the mean of the training solutions"
-    error = errors.controls.mean_corrected_mean
+    """Give the error of the Newton step from the better of two guesses that need no network."""
+    (guess, error), *_ = _training_controls(errors)
+    start = f"With no network, one Newton step from {guess}"
     if _is_linear(errors):
         return (
             "The PDE is linear for these inputs: with no network, one Newton step from zero or "
@@ -87,9 +87,17 @@ def describe_control(errors: SampleSetErrors, scale: ErrorScale) -> str:
         comparison, factor = ("less", ratio) if ratio >= 1 else ("more", 1 / ratio)
         return (
             f"{start} is {comparison} accurate than the corrected prediction, by a factor of about "
-            f"{_two_digits(factor)}."
+            f"{two_digits(factor)}."
         )
     return f"{start} {_describe_step(error)}."
+
+
+def _training_controls(errors: SampleSetErrors) -> list[tuple[str, float]]:
+    """Return the guesses from training solutions, with their errors after a step, best first."""
+    controls = [("the mean of the training solutions", errors.controls.mean_corrected_mean)]
+    if (error := errors.controls.nearest_corrected_mean) is not None:
+        controls.append(("the nearest training solution", error))
+    return sorted(controls, key=lambda control: control[1])
 
 
 def _is_linear(errors: SampleSetErrors) -> bool:
@@ -108,15 +116,18 @@ def _describe_step(percent_of_norm: float) -> str:
 
 
 def describe_controls(run: Answer[NetworkErrors]) -> str:
-    """Give the errors of both controls, relative to the norm as in the tables."""
+    """Give the errors of all controls, relative to the norm as in the tables."""
     errors = run.result.test
     if _is_linear(errors):
         return describe_control(errors, _NORM)
     start = "in each time step, from the initial state," if is_transient(run) else "from zero"
     from_zero = _describe_step(errors.controls.zero_corrected_mean)
-    text = f"{describe_control(errors, _NORM)} One Newton step {start} {from_zero}."
+    text = describe_control(errors, _NORM)
+    for guess, error in _training_controls(errors)[1:]:
+        text += f" One from {guess} {_describe_step(error)}."
+    text += f" One Newton step {start} {from_zero}."
     if run.run_count > 1:
-        text += f" Both are measured on the test samples of network {run.number}."
+        text += f" These are measured on the test samples of network {run.number}."
     return text
 
 
@@ -176,61 +187,32 @@ def _audit_distances(audit: AuditSummary) -> str:
     )
 
 
-def describe_costs(run: Run, network: NetworkErrors) -> Iterator[str]:
-    """Compare the times, and say after how many predictions the network has paid for itself."""
-    if "optimizer.start_from" in run.params:
-        yield "The training started from an earlier network, whose cost is not counted below."
-    costs = network.costs
-    yield (
-        f"A corrected prediction takes {_two_digits(costs.corrected_ms)} ms and a full solve "
-        f"{_two_digits(costs.solve_ms)} ms, in CPU time per sample of a batch."
-    )
-    preparation = f"the {_two_digits(run.preparation_seconds)} s spent on data and training"
-    low, high = costs.break_even_corrected_low, costs.break_even_corrected_high
-    if not network.test.step_reduces_error:
-        advice = ": use the plain prediction, or correct with a tolerance, which repeats the step"
-        if run.audit and not passes_audit(run.audit):
-            advice = ""  # More steps would only come closer to another problem's solution.
-        yield f"The Newton step does not even halve the error, so it repays nothing{advice}."
-    elif not network.test.beats_controls:
-        yield (
-            f"The corrected network never repays {preparation}, because a Newton step from zero or "
-            "from the mean training solution is at least as accurate, and needs no network."
-        )
-    elif low is None or high is None:  # An earlier release did not measure the timings' spread.
-        return
-    elif math.isinf(low):
-        yield f"Used in place of solves, the corrected network never repays {preparation}."
-    elif math.isinf(costs.break_even_corrected):
-        yield (
-            "That difference is too small, beside the scatter of the timings, to say whether or "
-            f"when the corrected network repays {preparation}."
-        )
-    else:
-        yield (
-            f"Used in place of solves, the corrected network repays {preparation} after about "
-            f"{_two_digits(costs.break_even_corrected)} predictions (95% interval: "
-            f"{_two_digits(low)} to {_two_digits(high)})."
-        )
-
-
 def step_warnings(networks: list[Answer[NetworkErrors]]) -> Iterator[str]:
-    """Yield a warning if the Newton step did not improve every prediction of every network."""
+    """Yield warnings if one Newton step did not improve every prediction of every network."""
+    # A reduced corrector takes the step's place, and its own fallbacks are reported.
+    networks = [run for run in networks if not run.result.test.reduced]
     test_sets = [errors for run in networks for errors in run.result.sets.values()]
-    if worse := sum(errors.estimates.worse_count for errors in test_sets):
-        total = sum(errors.test_samples for errors in test_sets)
-        whose = f"the {len(networks)} networks'" if len(networks) > 1 else "the network's"
+    whose = f"the {len(networks)} networks'" if len(networks) > 1 else "the network's"
+    of_all = f"of {whose} {sum(errors.test_samples for errors in test_sets):,} test predictions"
+    if continued := sum(errors.estimates.continued_count or 0 for errors in test_sets):
         yield (
-            f"one Newton step failed or did not reduce the error for {worse:,} of {whose} "
-            f"{total:,} test predictions. Correct with a tolerance, which repeats the step: pass "
-            "tolerance= to correct(), or --tolerance to reprolab predict."
+            f"one Newton step was not enough for {continued:,} {of_all}, so the corrector took "
+            "further steps or solved afresh. The corrected errors and times include that work, as "
+            'correct() does, but as_torch("corrector") and the controls take a single step. A more '
+            "accurate network, or network.reduced_corrector, may spare it."
+        )
+    if worse := sum(errors.estimates.worse_count for errors in test_sets):
+        yield (
+            f"the corrector failed or did not reduce the error for {worse:,} {of_all}. Correct "
+            "with a tolerance, which repeats the Newton step: pass tolerance= to correct(), or "
+            "--tolerance to reprolab predict."
         )
 
 
 def accuracy_warning(errors: SampleSetErrors) -> str | None:
     if not errors.is_worse_than_mean:
         return None
-    factor = _two_digits(errors.nn_mean / errors.controls.mean_guess_mean)
+    factor = two_digits(errors.nn_mean / errors.controls.mean_guess_mean)
     return (
         "the network predicts worse than the mean of its training solutions, which ignores the "
         f"inputs: its plain error is {factor} times as large. Train it longer or on more samples, "
@@ -277,6 +259,6 @@ def describe_error_estimates(networks: list[Answer[NetworkErrors]]) -> Iterator[
     )
 
 
-def _two_digits(value: float) -> str:
+def two_digits(value: float) -> str:
     """Round to two significant digits, which is as many as a timing supports."""
     return f"{float(f'{value:.2g}'):,.10g}"

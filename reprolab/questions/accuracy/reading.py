@@ -17,6 +17,12 @@ import numpy as np
 from reprolab.base.arrays import Array, select_by_prefix
 from reprolab.mesh.refinement.history import RefinementHistory, RefinementStop
 from reprolab.questions.accuracy import failures, files, one_solve, peaks
+from reprolab.questions.accuracy.costs import read_costs
+from reprolab.questions.accuracy.reading_controls import (
+    read_reduced_choices,
+    with_nearest_control,
+    with_reduced_corrector,
+)
 from reprolab.questions.accuracy.result import (
     ESTIMATE_FACTOR,
     AccuracyResult,
@@ -30,17 +36,14 @@ from reprolab.questions.accuracy.result import (
     QuantityAtMedian,
     QuantityDiscretizationError,
     QuantityErrors,
-    QueryCosts,
     SampleSetErrors,
     StateDiscretizationErrors,
     StateErrors,
 )
 from reprolab.questions.accuracy.statistics import (
-    MIN_MEASURABLE_ERROR,
     bootstrap_interval,
-    break_even,
-    break_even_interval,
     convergence_order,
+    min_measurable_error,
 )
 from reprolab.spec.model import Spec
 from reprolab.study.plan import Plan, TrainedCase
@@ -92,7 +95,7 @@ def _read_network_errors(plan: TrainedCase) -> NetworkErrors:
     file = files.evaluation(plan)
     arrays = file.arrays()
     test = _sample_set_errors(SampleSetErrors, plan, "test", arrays)
-    costs = _query_costs(file.metadata(), offline_costs(plan).offline_s, test.futile_stages)
+    costs = read_costs(file.metadata(), test, offline_costs(plan))
     shifted = None
     if "shifted" in plan.tests:
         shifted = _sample_set_errors(OutOfDistributionErrors, plan, "shifted", arrays)
@@ -100,30 +103,7 @@ def _read_network_errors(plan: TrainedCase) -> NetworkErrors:
     # between one prediction and its solution. The step's order of convergence is fitted only for a
     # steady problem that we solved ourselves; `plan.audit` is set if the user gave the solutions.
     order = None if plan.audit or plan.spec.time else convergence_order(*arrays["ray"].T)
-    return NetworkErrors(test, costs, shifted, order)
-
-
-def _query_costs(
-    metadata: dict[str, Any], offline_seconds: float, futile: tuple[str, ...]
-) -> QueryCosts:
-    """Return the time of each kind of query, and how many queries repay the data and the training.
-
-    A query gets the solution for one input, as by a solve or a prediction. `offline_seconds` were
-    spent on data and training. The `futile` stages are too inaccurate ever to repay that.
-    """
-    seconds = metadata["query_seconds"]
-    rounds = metadata.get("query_rounds")  # each query's seconds per sample, in repeated timings
-    costs = {f"{query}_ms": 1000 * value for query, value in seconds.items()}
-    for stage, query in (("prediction", "batched_prediction"), ("corrected", "corrected")):
-        name = f"break_even_{stage}"
-        if rounds:
-            counts = break_even_interval(offline_seconds, rounds["solve"], rounds[query])
-            costs |= zip((name, f"{name}_low", f"{name}_high"), counts, strict=True)
-        else:  # An early release stored only the mean times, which give no interval.
-            costs[name] = break_even(offline_seconds, seconds["solve"], seconds[stage])
-    prefixes = tuple(f"break_even_{stage}" for stage in futile)
-    costs |= {name: np.inf for name in costs if name.startswith(prefixes)}
-    return QueryCosts(**costs)
+    return NetworkErrors(test, costs, shifted, order, read_reduced_choices(plan))
 
 
 def _sample_set_errors[E: SampleSetErrors](
@@ -156,7 +136,7 @@ def _sample_set_errors[E: SampleSetErrors](
         ):  # stored only if states have names
             summary = _summarize(of_state)
             states[name] = StateErrors(**vars(summary), of_variation=_summarize_variation(of_state))
-    return result_type(
+    result = result_type(
         **statistics,
         test_samples=len(measures["nn"]),
         # "floor" is the error of projecting the solution onto the network's output basis.
@@ -171,6 +151,11 @@ def _sample_set_errors[E: SampleSetErrors](
             for name in plan.spec.evaluation.quantities
         },
     )
+    if file := files.stored_nearest_control(plan):
+        result = with_nearest_control(
+            result, select_by_prefix(file.arrays(), f"{stream}."), measures
+        )
+    return with_reduced_corrector(result, measures, plan.spec) if plan.reduced_corrector else result
 
 
 def _state_names(spec: Spec) -> list[str]:
@@ -215,10 +200,11 @@ def _estimate_quality(measures: dict[str, Array], spec: Spec) -> EstimateQuality
 
     The step flags a sample as "reliable" if it expects its estimates to hold within a factor of 2.
     """
-    min_error = max(MIN_MEASURABLE_ERROR, 10 * spec.solver.tolerance)
+    min_error = min_measurable_error(spec.solver.tolerance)
     fields: dict[str, Any] = {
         "worse_count": _is_made_worse(measures, spec, min_error).sum(),
         "unreliable_count": (~measures["reliable"]).sum(),
+        "continued_count": measures["continued"].sum() if "continued" in measures else 0,
     }
     if spec.has_stored_solutions:  # The estimates refer to our solutions, and not to the user's.
         return EstimateQuality(**fields)

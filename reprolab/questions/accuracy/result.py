@@ -16,11 +16,14 @@ errors of a quantity of interest are absolute, in its own unit.
 In field names, `nn` is the network's *plain* prediction, and `corrected` is that prediction after
 one Newton step. The *corrector* takes that step, and estimates both errors. Both are compared with
 the finite element solution, which is called `true` and has the discretization error `mesh_error`.
+`reduced` is the prediction after the reduced corrector and its fallbacks, and `nearest` marks a
+method that starts from the nearest training solution in place of the prediction.
 """
 
 from dataclasses import dataclass
 from typing import Annotated
 
+from reprolab.questions.accuracy.cost_result import QueryCosts
 from reprolab.study.records.results import (
     EXACTLY,
     SOLVER_NOISE_PERCENT,
@@ -33,15 +36,17 @@ from reprolab.study.records.results import (
 
 # An error estimate counts as right if it is within this factor of the true error. It is a choice.
 ESTIMATE_FACTOR = 1.5
+REDUCED_ESTIMATE_FACTOR = 2  # the same for the reduced corrector, which factors no Jacobian
 # The factor by which the Newton step must reduce the mean error to count as a gain. Retraining with
 # another seed can change that error by nearly as much.
 MIN_STEP_GAIN = 2
 # A smaller error, relative to the norm, is round-off, which grows with the norm however small the
 # variation is.
 ROUND_OFF_PERCENT = 1e-9
-# The names under which `reprolab verify` reports two groups of files.
+# The names under which `reprolab verify` reports three groups of files.
 DISCRETIZATION_PART = "discretization error"
 SOLUTION_PART = "solution"
+NEAREST_PART = "nearest training solution"
 
 _OF_VARIATION = StoredAs("*_of_variation")
 _FROM_DISCRETIZATION = MadeFrom(DISCRETIZATION_PART)
@@ -58,6 +63,12 @@ SolverError = Annotated[float, TO_SOLVER_ACCURACY]  # an error that depends on n
 PercentOfSamples = Annotated[float, VerifyTolerance(1, 5)]
 Ratio = Annotated[float, VerifyTolerance(1.25)]
 SampleCount = Annotated[int, VerifyTolerance(2, 2)]
+NearestError = Annotated[SolverError, MadeFrom(NEAREST_PART)]
+# The reduced corrector's numbers also depend on choices in training, and on its fallbacks.
+ReducedError = Annotated[float, VerifyTolerance(4, SOLVER_NOISE_PERCENT)]
+ReducedExtreme = Annotated[float, VerifyTolerance(10, SOLVER_NOISE_PERCENT)]
+ReducedPercentOfSamples = Annotated[float, VerifyTolerance(1, 20)]
+ReducedQuantityError = Annotated[float, VerifyTolerance(10, 1e-9, "true")]
 
 
 @dataclass(frozen=True)
@@ -75,6 +86,9 @@ class StateErrors(ErrorSummary):
     """A network's errors in one of several named states."""
 
     of_variation: Annotated[ErrorSummary, _OF_VARIATION] | None = None
+    nearest_corrected_mean: NearestError | None = None
+    reduced_mean: ReducedError | None = None
+    reduced_mean_of_variation: ReducedError | None = None
 
 
 @dataclass(frozen=True)
@@ -88,6 +102,11 @@ class QuantityErrors(Result):
     predicted_error_estimate: Annotated[float, VerifyTolerance(1.6, 1e-7, "true")]
     corrected_error: Annotated[float, VerifyTolerance(2.5, 1e-9, "true")]
     corrected_error_estimate: Annotated[float, VerifyTolerance(2.5, 1e-9, "true")]
+    nearest_corrected_error: (
+        Annotated[float, VerifyTolerance(1.001, 1e-8, "true"), MadeFrom(NEAREST_PART)] | None
+    ) = None
+    reduced_error: ReducedQuantityError | None = None
+    nearest_reduced_error: ReducedQuantityError | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -105,7 +124,8 @@ class EstimateQuality(Result):
     corrected_estimate_ratio_min: Ratio | None = None
     corrected_estimate_ratio_max: Ratio | None = None
     unreliable_count: SampleCount  # samples whose estimates the corrector flagged as unreliable
-    worse_count: SampleCount  # samples whose error the Newton step did not reduce
+    worse_count: SampleCount  # samples whose error the corrector did not reduce
+    continued_count: SampleCount | None = None  # samples for which one step was not reliable
     # With `evaluation.bound`, for the guaranteed bound in the energy norm.
     bound_violations: Annotated[int, EXACTLY] | None = None
     bound_ratio_min: Ratio | None = None
@@ -117,7 +137,7 @@ class EstimateQuality(Result):
 
 @dataclass(frozen=True)
 class ControlErrors(Result):
-    """The mean errors of two guesses that need no network: zero, and the mean training solution.
+    """The mean errors of guesses with no network: zero, and the mean and nearest training solution.
 
     Each is given for the guess itself, and `corrected` by one Newton step from it.
     """
@@ -126,6 +146,32 @@ class ControlErrors(Result):
     zero_corrected_mean: SolverError
     mean_guess_mean: SolverError
     mean_corrected_mean: SolverError
+    nearest_guess_mean: NearestError | None = None
+    nearest_corrected_mean: NearestError | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReducedErrors(Result):
+    """The errors of the reduced corrector, and of its control. Both include their fallbacks."""
+
+    reduced_mean: ReducedError
+    reduced_median: ReducedError
+    reduced_max: ReducedExtreme
+    reduced_mean_of_variation: ReducedError
+    reduced_worse_count: SampleCount  # samples whose error it did not reduce
+    # The samples that ended with a Newton step, and with a solve.
+    reduced_newton_percent: ReducedPercentOfSamples
+    reduced_solve_percent: ReducedPercentOfSamples
+    # The estimates that are within `REDUCED_ESTIMATE_FACTOR` of the true error, and those that are
+    # lower still, among the samples that did not fall back.
+    reduced_estimate_within: ReducedPercentOfSamples | None = None
+    reduced_estimate_too_low: ReducedPercentOfSamples | None = None
+    # With `evaluation.tolerance`.
+    reduced_tolerance_error_max: ReducedExtreme | None = None
+    reduced_tolerance_fallback_percent: ReducedPercentOfSamples | None = None
+    nearest_reduced_mean: ReducedExtreme
+    nearest_reduced_median: ReducedError
+    nearest_reduced_fallback_percent: ReducedPercentOfSamples
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -155,6 +201,7 @@ class SampleSetErrors(Result):
     states: Annotated[dict[str, StateErrors], StoredAs("state/{}/")]
     quantities: Annotated[dict[str, QuantityErrors], StoredAs("quantity/{}/")]
     of_variation: Annotated[ErrorSummary, _OF_VARIATION] | None = None
+    reduced: Annotated[ReducedErrors, StoredAs("")] | None = None
 
     @property
     def offset_free(self) -> ErrorSummary:
@@ -176,8 +223,11 @@ class SampleSetErrors(Result):
     @property
     def beats_controls(self) -> bool:
         """Whether the corrected error is below that of each Newton step with no network."""
-        controls = self.controls.zero_corrected_mean, self.controls.mean_corrected_mean
-        return not any(error <= max(self.corrected_mean, ROUND_OFF_PERCENT) for error in controls)
+        controls = self.controls
+        errors = [controls.zero_corrected_mean, controls.mean_corrected_mean]
+        if controls.nearest_corrected_mean is not None:
+            errors.append(controls.nearest_corrected_mean)
+        return not any(error <= max(self.corrected_mean, ROUND_OFF_PERCENT) for error in errors)
 
     @property
     def futile_stages(self) -> tuple[str, ...]:
@@ -245,23 +295,14 @@ class DiscretizationResult(StateDiscretizationErrors):
 
 
 @dataclass(frozen=True)
-class QueryCosts(Result):
-    """CPU times per sample, and the numbers of queries that repay the data and the training.
+class ReducedChoices(Result):
+    """What the reduced corrector's training chose on validation samples. Close calls may flip."""
 
-    A break-even is how many plain or corrected predictions must replace solves to save as much time
-    as the data and the training took. `low` and `high` are the ends of its 95% interval.
-    """
-
-    solve_ms: float
-    prediction_ms: float  # for a single sample. The other times are for batches
-    batched_prediction_ms: float
-    corrected_ms: float
-    break_even_prediction: float
-    break_even_corrected: float
-    break_even_prediction_low: float | None = None
-    break_even_prediction_high: float | None = None
-    break_even_corrected_low: float | None = None
-    break_even_corrected_high: float | None = None
+    reduced_basis_size: SampleCount
+    reduced_steps: SampleCount
+    uses_adjoint: Annotated[
+        dict[str, bool], StoredAs("quantity/{}/uses_adjoint"), VerifyTolerance(1, 1)
+    ]
 
 
 @dataclass(frozen=True)
@@ -272,6 +313,7 @@ class NetworkErrors(Result):
     costs: Annotated[QueryCosts, StoredAs("cost_")]
     out_of_distribution: Annotated[OutOfDistributionErrors, StoredAs("ood_")] | None = None
     corrector_order: Ratio | None = None  # p in: corrected error ~ plain error ** p; ideally 2
+    reduced_choices: Annotated[ReducedChoices, StoredAs(""), MadeFrom("corrector")] | None = None
 
     @property
     def sets(self) -> dict[str, SampleSetErrors]:

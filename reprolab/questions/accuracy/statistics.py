@@ -1,10 +1,12 @@
 """Statistics of a network's errors and timings: intervals, convergence order, break-even count.
 
-A *query* is one use of the neural network in place of a PDE solve. The *break-even count* is the
-number of queries after which the time saved equals the *offline* time, spent on data and training.
+A *query* is one use of the neural network in place of a *baseline*, such as a PDE solve. The
+*break-even count* is the number of queries after which the time saved equals the *offline* time,
+which is what the network's data and training took beyond the baseline's own preparation.
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -19,11 +21,15 @@ _BOOTSTRAP_RESAMPLES = 2000  # a usual choice for 95% intervals: 50 resamples li
 _MIN_POINTS_FOR_FIT = 3
 _MIN_LOG_SPREAD_FOR_FIT = 1e-6
 # Repeated timings do not show what differs between processes, such as the layout of memory. As an
-# allowance for it, we choose this fraction of a solve's time.
+# allowance for it, we choose this fraction of the time without a network.
 _SYSTEMATIC_TIMING_ERROR = 0.05
 # A break-even count is reported only if the upper end of its interval is at most this many times
 # the lower end. The value is a choice.
 _MAX_BREAK_EVEN_RATIO = 3
+
+
+def min_measurable_error(solver_tolerance: float) -> float:
+    return max(MIN_MEASURABLE_ERROR, 10 * solver_tolerance)
 
 
 def bootstrap_interval(values: Array) -> tuple[float, float]:
@@ -62,26 +68,53 @@ def break_even(offline: float, solve: float, query: float) -> float:
     return float(np.ceil(offline / (solve - query))) if query < solve else np.inf
 
 
-def break_even_interval(
-    offline: float, solve: Sequence[float], query: Sequence[float]
-) -> tuple[float, float, float]:
-    """Return the break-even count and the ends of its 95% interval, from paired timings.
+@dataclass(frozen=True)
+class Saving:
+    """The times of a query and of one baseline, in any one unit."""
 
-    The interval follows from Student's t interval for the mean saving. The count is infinite if
-    the interval is too wide for a single figure. The lower end is infinite too if the timings show
-    that nothing is saved.
-    """
+    offline: float
+    baseline: float
+    query: float
+    random_error: float  # the half-width of the 95% interval of `baseline - query`
+
+    def counts(self) -> tuple[float, float, float]:
+        """Return the break-even count, and the ends of its 95% interval."""
+        margin = float(np.hypot(self.random_error, _SYSTEMATIC_TIMING_ERROR * self.baseline))
+        count, low, high = (
+            break_even(self.offline, self.baseline, self.query + shift)
+            for shift in (0, -margin, margin)
+        )
+        return count, low, high
+
+
+def paired_saving(offline: float, baseline: Array, query: Array) -> Saving:
+    """Summarize timings of both methods on the same batches."""
+    means = float(np.mean(baseline)), float(np.mean(query))
+    return Saving(offline, *means, _half_width(baseline - query))
+
+
+def unpaired_saving(
+    offline: float, baseline: float, query: float, baseline_repeats: Array, query_repeats: Array
+) -> Saving:
+    """Summarize two mean times, whose errors follow from separate series of timings."""
+    error = np.hypot(_half_width(baseline_repeats), _half_width(query_repeats))
+    return Saving(offline, baseline, query, float(error))
+
+
+def _half_width(values: Array) -> float:
+    """Return that of Student's 95% interval for the mean, or 0 if there is only one value."""
     from scipy.special import stdtrit  # here, so that `reprolab check` starts without SciPy
 
-    savings = np.subtract(solve, query)
-    mean_solve = float(np.mean(solve))
-    mean_query = float(np.mean(query))
-    t_quantile = stdtrit(len(savings) - 1, 0.975)
-    random_error = t_quantile * savings.std(ddof=1) / np.sqrt(len(savings))
-    margin = float(np.hypot(random_error, _SYSTEMATIC_TIMING_ERROR * mean_solve))
+    if len(values) < 2:
+        return 0.0
+    return float(stdtrit(len(values) - 1, 0.975) * np.std(values, ddof=1) / np.sqrt(len(values)))
 
-    low = break_even(offline, mean_solve, mean_query - margin)
-    high = break_even(offline, mean_solve, mean_query + margin)
-    if high > _MAX_BREAK_EVEN_RATIO * low:
-        return np.inf, low, high
-    return break_even(offline, mean_solve, mean_query), low, high
+
+def break_even_interval(savings: Sequence[Saving]) -> tuple[float, float, float]:
+    """Return the count from which on a query beats all baselines, and its 95% interval.
+
+    The count is infinite if the interval is too wide for a single figure. The lower end is infinite
+    too if the timings show that nothing is saved.
+    """
+    count, low, high = np.max([saving.counts() for saving in savings], axis=0).tolist()
+    return np.inf if high > _MAX_BREAK_EVEN_RATIO * low else count, low, high

@@ -50,9 +50,16 @@ _MEAN_COLUMNS = ("nn_mean", "corrected_mean")
 _SUMMARY_COLUMNS = ("nn_mean", "nn_max", "corrected_mean", "corrected_max")
 _ERROR_COLUMNS = ("nn_min", "nn_max", "nn_mean", "corrected_min", "corrected_max", "corrected_mean")
 _INTERVAL_COLUMNS = ("nn_mean_low", "nn_mean_high", "corrected_mean_low", "corrected_mean_high")
-# Mean errors without a network: after a Newton step from zero, of the mean training solution, and
-# after a Newton step from that mean.
-_CONTROL_COLUMNS = ("zero_corrected_mean", "mean_guess_mean", "mean_corrected_mean")
+# Mean errors without a network: after a Newton step from zero, and of the mean and the nearest
+# training solution, before and after a Newton step.
+_CONTROL_COLUMNS = (
+    "zero_corrected_mean",
+    "mean_guess_mean",
+    "mean_corrected_mean",
+    "nearest_guess_mean",
+    "nearest_corrected_mean",
+)
+_REDUCED_COLUMNS = ("reduced_mean", "reduced_mean_of_variation")
 
 
 def headline(networks: NetworkRuns) -> Table:
@@ -66,10 +73,12 @@ def headline(networks: NetworkRuns) -> Table:
             values[f"paper_{name}"] = paper.get(name)
         values["mean_corrected_mean"] = run.result.test.controls.mean_corrected_mean
         values |= _variation_columns(run.result.test.of_variation, *_MEAN_COLUMNS)
+        values["nearest_corrected_mean"] = run.result.test.controls.nearest_corrected_mean
+        values |= _reduced_columns(run.result.test, *_REDUCED_COLUMNS, "nearest_reduced_mean")
         rows.append(network_row(run, values))
     caption = (
-        f'The errors, averaged over the test samples. {PREDICTION_NOTE} "No network" '
-        f"takes one Newton step from the mean of the training solutions. {SCALE_NOTE}"
+        f"The errors, averaged over the test samples. {PREDICTION_NOTE} With no network, the "
+        f"corrections start from the mean or the nearest of the training solutions. {SCALE_NOTE}"
     )
     title = "Mean errors of the predictions"
     return table_for_readers("tables/headline", title, caption, rows, headings.MEAN_ERRORS)
@@ -85,6 +94,7 @@ def accuracy(networks: NetworkRuns) -> list[Table]:
         )
         values |= columns_of(errors.controls, *_CONTROL_COLUMNS)
         values |= _variation_columns(errors.of_variation, *_SUMMARY_COLUMNS)
+        values |= _reduced_columns(errors, *_REDUCED_COLUMNS, "reduced_max", "nearest_reduced_mean")
         return network_row(run, values)
 
     test_rows = [row(run, run.result.test) for run in networks]
@@ -147,6 +157,7 @@ def _error_source_row(run: Answer[AccuracyResult]) -> Row:
     row: Row = {}
     if network:
         row |= columns_of(network.test, *_MEAN_COLUMNS)
+        row |= _reduced_columns(network.test, *_REDUCED_COLUMNS)
     if discretization:
         row |= _discretization_columns(discretization, with_max)
     if run.audit:
@@ -166,6 +177,7 @@ def states(answers: list[Answer[AccuracyResult]]) -> Table:
         return {
             name: columns_of(state, *_SUMMARY_COLUMNS)
             | _variation_columns(state.of_variation, *_SUMMARY_COLUMNS)
+            | columns_of(state, *_REDUCED_COLUMNS, "nearest_corrected_mean")
             for name, state in errors.states.items()
         }
 
@@ -198,7 +210,7 @@ def seeds(networks: NetworkRuns) -> Table:
         if len(runs) == 1:
             continue
         row = _labels_except_seeds(runs[0]) | {"seeds": len(runs)}
-        for name in HEADLINE_METRICS:
+        for name in (*HEADLINE_METRICS, "reduced_mean"):
             values = [run.metrics[name] for run in runs if name in run.metrics]
             if len(values) > 1 and all(map(math.isfinite, values)):
                 row |= {name: fmean(values), f"{name}_std": stdev(values)}
@@ -217,6 +229,10 @@ def _labels_except_seeds(run: Run) -> Row:
 
 def _variation_columns(errors: ErrorSummary | None, *names: str) -> Row:
     return {f"{name}_of_variation": getattr(errors, name) for name in names} if errors else {}
+
+
+def _reduced_columns(errors: SampleSetErrors, *names: str) -> Row:
+    return columns_of(errors.reduced, *names) if errors.reduced else {}
 
 
 def _discretization_columns(errors: StateDiscretizationErrors, with_max: bool) -> Row:

@@ -1,51 +1,90 @@
-"""Measures the CPU time of a solve, of a network's prediction, and of a corrected prediction.
+"""Measures the CPU time of solves, of a network's predictions, and of their corrections.
 
 Each of these is a *query*: a way to get the solution for given inputs `m`, which have one row for
-each sample. A corrected prediction is the network's, followed by one Newton step on the PDE.
+each sample. `methods.py` lists them by name. Most are timed in paired rounds, by `time_queries`.
+Those that take much longer on a few samples are timed on all test samples, by a `BatchTimer`.
 """
 
-from __future__ import annotations
-
 import time
+from collections import defaultdict
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any, cast
 
 import numpy as np
 
 from reprolab.base.arrays import Array
 from reprolab.errors import ignore_warnings
-from reprolab.model.finite_element import FiniteElementModel
+from reprolab.model.finite_element import FiniteElementModel, SteadyFiniteElementModel
 
-if TYPE_CHECKING:
-    from reprolab.study.networks.predictor import Predictor
-
-# The rounds give each timing a confidence interval. With five, the 97.5% quantile of Student's t is
-# below 1.5 times that of a normal distribution.
-_MIN_ROUNDS = 5
-# These three are choices, which trade the precision of the timings against the time that they take.
-_MAX_ROUNDS = 10
+# The rounds give each timing a confidence interval. Each pair is a number of rounds, and the CPU
+# seconds after which no more are added. With five rounds, the 97.5% quantile of Student's t is
+# below 1.5 times that of a normal distribution. The rest are choices, which trade the precision of
+# the timings against the time that they take.
+_ENOUGH_ROUNDS = ((3, 30), (5, 5), (10, 0))
 _TARGET_SECONDS_PER_ROUND = 0.1  # sets the size of the batches
-_MAX_SECONDS = 5  # after this time, no round is added beyond the minimum
+_QUICK_SECONDS = 1  # of a batch for which a warm-up, or a repetition, is affordable
+_REPEATS = 4
+
+type Query = Callable[[Array], object]
 
 
-def time_queries(model: FiniteElementModel, predictor: Predictor, m: Array) -> dict[str, Any]:
-    """Time each kind of query in several rounds.
+class BatchTimer:
+    """Times queries while their errors are measured, which takes little further work."""
 
-    Within a round, "solve", "corrected" and "batched_prediction" get the same batch, so their
-    timings are paired. Its size is a multiple of `model.batch_width`, the number of samples that
-    are solved side by side. The fourth kind, "prediction", times the network on a single sample.
+    def __init__(self) -> None:
+        # By query, the seconds per sample in repeated timings of its first batch. They show the
+        # scatter. A slow query has one timing alone.
+        self.repeats: dict[str, list[float]] = {}
+        self._seconds: dict[str, float] = defaultdict(float)
+        self._samples: dict[str, int] = defaultdict(int)
+
+    def run[T](self, name: str, query: Callable[[Array], T], m: Array) -> T:
+        start = time.process_time()
+        result = query(m)
+        seconds = time.process_time() - start
+        if name not in self.repeats:
+            timings = [seconds]
+            if seconds < _QUICK_SECONDS:  # and that call was the warm-up
+                timings = [_cpu_seconds(query, m) for _ in range(_REPEATS)]
+            self.repeats[name] = [timing / len(m) for timing in timings]
+            seconds = float(np.mean(timings))
+        self._seconds[name] += seconds
+        self._samples[name] += len(m)
+        return result
+
+    @property
+    def means(self) -> dict[str, float]:
+        """Each query's seconds per sample, over all of its batches."""
+        return {name: seconds / self._samples[name] for name, seconds in self._seconds.items()}
+
+
+def time_queries(
+    model: FiniteElementModel,
+    predictor: Callable[[Array], Array],
+    nearest: Callable[[Array], Array],
+    tolerance: float | None,
+    m: Array,
+    timed: BatchTimer,
+    corrector_goes_on: bool,
+) -> dict[str, Any]:
+    """Time each kind of query in several rounds, and add the times that are already `timed`.
+
+    Within a round, all queries get the same batch, so their timings are paired. Its size is a
+    multiple of `model.batch_width`, the number of samples that are solved side by side. The one
+    exception is "prediction", which times the network on a single sample.
+
+    If `corrector_goes_on` beyond one Newton step for some samples, its time does not tell that of
+    the controls' single step, which is then timed as well.
 
     Returns
     -------
     dict
-        "query_rounds" holds each kind's CPU seconds per sample in every round, and "query_seconds"
-        holds their means.
+        "query_rounds" holds each kind's CPU seconds per sample in every round, "query_repeats"
+        the repeated timings of `timed`, and "query_seconds" the mean times of both.
     """
-    queries: dict[str, Callable[[Array], object]] = {
-        "solve": model.solve_where_possible,
-        "corrected": lambda batch: model.correct(batch, predictor(batch), quantities=False),
-        "batched_prediction": predictor,
-    }
+    queries = _queries(model, predictor, nearest, tolerance)
+    if corrector_goes_on:
+        queries["newton_step"] = lambda m: model.newton_step(m, nearest(m), strict=False)
 
     def time_round(size: int, index: int) -> dict[str, float]:
         batch = m.take(range(index * size, (index + 1) * size), axis=0, mode="wrap")
@@ -56,24 +95,62 @@ def time_queries(model: FiniteElementModel, predictor: Predictor, m: Array) -> d
     # the machine's speed decides which samples are timed.
     with ignore_warnings():
         width = model.batch_width
-        time_round(width, 0)  # gets compilation and other one-off work out of the way
-        seconds_per_sample = max(sum(time_round(width, 0).values()), 1e-9)  # a clock may read zero
+        nearest(m)  # reads the solutions
+        # The first solves include compilation and other one-off work. If they are quick, all
+        # queries get such a warm-up. Otherwise the rest of that work is too little to matter.
+        if (
+            _cpu_seconds(queries["solve"], m.take(range(width), axis=0, mode="wrap"))
+            < _QUICK_SECONDS
+        ):
+            time_round(width, 0)
+
+        start = time.process_time()
+        rounds = [time_round(width, 0)]
+        seconds_per_sample = max(sum(rounds[0].values()), 1e-9)  # a clock may read zero
         affordable = min(_TARGET_SECONDS_PER_ROUND / seconds_per_sample, len(m))
         batch_size = width * max(1, int(affordable // width))
-
-        rounds: list[dict[str, float]] = []
-        deadline = time.process_time() + _MAX_SECONDS
-        for index in range(_MAX_ROUNDS):
-            if index >= _MIN_ROUNDS and time.process_time() >= deadline:
-                break
-            rounds.append(time_round(batch_size, index))
+        if batch_size > width:
+            rounds.clear()
+        while not any(
+            len(rounds) >= count and time.process_time() - start >= seconds
+            for count, seconds in _ENOUGH_ROUNDS
+        ):
+            rounds.append(time_round(batch_size, len(rounds)))
 
     by_query = {name: [seconds[name] for seconds in rounds] for name in rounds[0]}
     means = {name: float(np.mean(seconds)) for name, seconds in by_query.items()}
-    return {"query_seconds": means, "query_rounds": by_query}
+    return {
+        "query_seconds": means | timed.means,
+        "query_rounds": by_query,
+        "query_repeats": timed.repeats,
+    }
 
 
-def _cpu_seconds(query: Callable[[Array], object], batch: Array) -> float:
+def _queries(
+    model: FiniteElementModel,
+    predictor: Callable[[Array], Array],
+    nearest: Callable[[Array], Array],
+    tolerance: float | None,
+) -> dict[str, Query]:
+    queries: dict[str, Query] = {
+        "solve": model.solve_where_possible,
+        "corrected": lambda m: model.correct(m, predictor(m), quantities=False),
+        "batched_prediction": predictor,
+        "nearest_guess": nearest,
+    }
+    if model.spec.time:  # Each step starts from the one before, which is nearer than any other.
+        return queries
+    solve_from = cast(SteadyFiniteElementModel, model).solve_from
+    if tolerance is not None:
+        queries["tolerance_solve"] = lambda m: solve_from(m, None, tolerance)
+    if model.spec.solver.warm_start:  # Otherwise the start may choose among several solutions.
+        queries["nearest_solve"] = lambda m: solve_from(m, nearest(m))
+        if tolerance is not None:
+            queries["tolerance_nearest"] = lambda m: solve_from(m, nearest(m), tolerance)
+    return queries
+
+
+def _cpu_seconds(query: Query, batch: Array) -> float:
     start = time.process_time()
     query(batch)
     return time.process_time() - start

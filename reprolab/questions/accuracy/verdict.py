@@ -13,7 +13,14 @@ bound as the mesh is refined.
 import math
 from collections.abc import Callable, Iterable, Iterator
 
-from reprolab.questions.accuracy import discretization_verdict, failures, network_verdict, one_solve
+from reprolab.questions.accuracy import (
+    cost_verdict,
+    discretization_verdict,
+    failures,
+    network_verdict,
+    one_solve,
+    reduced_verdict,
+)
 from reprolab.questions.accuracy.error_scale import VARIATION_DEFINITION, scale_of
 from reprolab.questions.accuracy.result import AccuracyResult, NetworkErrors
 from reprolab.questions.wording import quantity_definitions
@@ -44,7 +51,11 @@ def opening(answers: Runs, about_paper: list[str]) -> Findings:
     findings.warnings += [
         run.label_warning(text)
         for run in answers_in(networks, NetworkErrors)
-        if (text := network_verdict.accuracy_warning(run.result.test))
+        for text in (
+            network_verdict.accuracy_warning(run.result.test),
+            reduced_verdict.accuracy_warning(run.result),
+        )
+        if text
     ]
 
     writer = _SummaryWriter(answers)
@@ -114,6 +125,8 @@ class _SummaryWriter:
                 "not mean a better network."
             )
         question = network_verdict.state_question(runs[0], with_cost=len(runs) == 1)
+        if any("reduced_mean" in run.metrics for run in runs):
+            question.append(reduced_verdict.DEFINITION)
         return Summary(
             "Accuracy of the network", question, answer, trust, brief + _definitions(brief)
         )
@@ -191,14 +204,22 @@ def _describe_discretization(run: Answer[AccuracyResult]) -> Iterator[str]:
 
 
 def _describe_network(run: Answer[AccuracyResult]) -> Iterator[str]:
-    if network := run.result.network:
+    if (network := run.result.network) is None:
+        return
+    if reduced := network.test.reduced:
+        yield from reduced_verdict.describe_errors(network.test, reduced, scale_of(run.result))
+    else:
         yield from network_verdict.describe_errors(network.test, scale_of(run.result))
 
 
 def _describe_benefit(run: Answer[AccuracyResult]) -> Iterator[str]:
-    if network := run.result.network:
+    if (network := run.result.network) is None:
+        return
+    if reduced := network.test.reduced:
+        yield reduced_verdict.describe_control(reduced)
+    else:
         yield network_verdict.describe_control(network.test, scale_of(run.result))
-        yield from network_verdict.describe_costs(run, network)
+    yield from cost_verdict.describe_costs(run, network)
 
 
 def _describe_network_trust(run: Answer[AccuracyResult]) -> Iterator[str]:
@@ -218,7 +239,11 @@ def _describe_network_limits(run: Answer[AccuracyResult]) -> Iterator[str]:
     yield from failures.describe_failures(run.result.failures)
     yield from _describe_discretization(run)
     if network := run.result.network:
-        yield from network_verdict.describe_out_of_distribution(network, scale_of(run.result))
+        scale = scale_of(run.result)
+        if network.test.reduced:
+            yield from reduced_verdict.describe_limits(network, scale)
+        else:
+            yield from network_verdict.describe_out_of_distribution(network, scale)
 
 
 def _describe_median_values(run: Answer[AccuracyResult]) -> Iterator[str]:

@@ -105,7 +105,12 @@ TRAINING_GLOSSARY = Glossary(
             "cost_data_s cost_bases_s cost_jacobians_s cost_training_s cost_offline_s",
             "CPU s",
             "Time for the training solves, the bases, the Jacobians, the training (wall time on a "
-            "GPU), and their sum.",
+            "GPU), and their sum with `cost_reduced_s`.",
+        ),
+        Meaning(
+            "cost_reduced_s cost_reduced_without_network_s",
+            "CPU s",
+            "Time to train the reduced corrector, and the part of it that its control needs too.",
         ),
         Meaning(
             "audit_median audit_max",

@@ -39,7 +39,9 @@ class OfflineCosts(Result):
     bases_s: float  # the SVDs of the inputs and of the solutions
     jacobians_s: float  # derivatives of solutions by inputs, and any basis made from them
     training_s: float  # wall time, if on a GPU
-    offline_s: float  # the sum of the four times above
+    offline_s: float  # the sum of the four times above and of `reduced_s`
+    reduced_s: float | None = None  # training the reduced corrector
+    reduced_without_network_s: float | None = None  # the part of that which its control needs too
 
 
 @dataclass(frozen=True)
@@ -91,7 +93,13 @@ def offline_costs(plan: TrainedCase) -> OfflineCosts:
         "jacobians_s": metadata["jacobian_seconds"],
         "training_s": metadata["seconds"],
     }
-    return OfflineCosts(**seconds, offline_s=sum(seconds.values()))
+    shared = None
+    if plan.reduced_corrector:
+        corrector = plan.reduced_corrector.metadata()
+        seconds["reduced_s"], shared = corrector["seconds"], corrector["seconds_without_network"]
+    return OfflineCosts(
+        **seconds, offline_s=sum(seconds.values()), reduced_without_network_s=shared
+    )
 
 
 def _read_audit(plan: TrainedCase) -> AuditSummary | None:

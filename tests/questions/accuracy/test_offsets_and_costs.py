@@ -16,9 +16,9 @@ from helpers import tracked_run, write_spec
 from reprolab.pipeline.phases import run_phases
 from reprolab.pipeline.recording import describe_run
 from reprolab.pipeline.workers import Workers
-from reprolab.questions.accuracy import QUESTION, files
+from reprolab.questions.accuracy import QUESTION
 from reprolab.questions.accuracy.result import AccuracyResult
-from reprolab.questions.accuracy.statistics import break_even_interval
+from reprolab.questions.accuracy.statistics import break_even_interval, paired_saving
 from reprolab.report.verdict import verdict_text
 from reprolab.study.loading import load_spec
 from reprolab.study.models import model_for, predictor_for
@@ -126,21 +126,26 @@ def test_errors_of_variation_and_the_count_made_worse_are_the_true_ones(overshoo
         left, right = rows[:, :-1], rows[:, 1:]
         return (left * left + left * right + right * right).mean(axis=1) / 3
 
-    corrected = model_for(plan).newton_step(m, guesses, strict=False)
+    stepped = model_for(plan).newton_step(m, guesses, strict=False)
+    corrected = np.array([each.u for each in model_for(plan).correct(m, guesses, norm="L2")])
     before = squared_l2(guesses - u)
     after = squared_l2(corrected - u)
     variation = squared_l2(u - np.trapezoid(u, dx=0.1)[:, None])
     errors = QUESTION.read(plan).network.test
     assert errors.of_variation.nn_mean == pytest.approx(100 * np.sqrt(before / variation).mean())
-    flagged = files.evaluation(plan).arrays()["test.worse"].sum()
-    assert errors.estimates.worse_count == (after >= before).sum()
-    assert errors.estimates.worse_count != flagged  # the corrector's own flag is only an estimate
+    assert errors.of_variation.corrected_mean == pytest.approx(
+        100 * np.sqrt(after / variation).mean()
+    )
+    assert errors.estimates.worse_count == (after >= before).sum() == 0
+    assert errors.estimates.continued_count >= (squared_l2(stepped - u) >= before).sum() > 0
+    assert "one Newton step was not enough" in " ".join(findings(plan).warnings)
+    assert QUESTION.read(plan).network.costs.newton_step_ms > 0
 
 
 def test_the_verdict_gives_a_break_even_only_for_a_step_that_gains(overshooting):
     def verdict(corrected_error, count, low, high):
         overrides = {"nn_mean_of_variation": 0.61, "corrected_mean_of_variation": corrected_error}
-        overrides |= {"zero_corrected_mean": 1e9, "mean_corrected_mean": 1e9}  # poor controls
+        overrides |= {f"{name}_corrected_mean": 1e9 for name in ("zero", "mean", "nearest")}
         names = (f"cost_break_even_corrected{end}" for end in ("", "_low", "_high"))
         overrides |= zip(names, (count, low, high), strict=True)
         return findings(overshooting, **overrides).summaries[0].answer[-1]
@@ -154,11 +159,11 @@ def test_the_verdict_gives_a_break_even_only_for_a_step_that_gains(overshooting)
 
 
 def test_the_tables_of_an_earlier_release_are_built_without_the_new_metrics(overshooting):
-    newer_metric = re.compile("variation|break_even_.*_(low|high)")
+    newer_metric = re.compile("variation|break_even_.*_(low|high)|nearest")
     report = findings(overshooting, keep=lambda name: not newer_metric.search(name))
     assert {"accuracy", "tables/sources", "tables/costs"} <= {table.name for table in report.tables}
     assert "variation" not in verdict_text(report)
-    assert not re.search("repays .* after", verdict_text(report))
+    assert not re.search("pays .*after", verdict_text(report))
 
 
 def test_break_even_needs_a_saving_that_the_timings_show():
@@ -166,8 +171,8 @@ def test_break_even_needs_a_saving_that_the_timings_show():
     covered = []  # whether each interval holds the true count, 100 / (1 - 0.5)
     for _ in range(200):
         solve, equal, faster, slower = random.normal([1, 1, 0.5, 2], 0.1, (10, 4)).T
-        count, low, high = break_even_interval(100, solve, faster)
+        count, low, high = break_even_interval([paired_saving(100, solve, faster)])
         covered.append(100 < low <= 200 <= high < 800 and low < count < high)
-        assert break_even_interval(100, solve, equal)[0] == math.inf
-        assert break_even_interval(100, solve, slower) == (math.inf,) * 3
+        assert break_even_interval([paired_saving(100, solve, equal)])[0] == math.inf
+        assert break_even_interval([paired_saving(100, solve, slower)]) == (math.inf,) * 3
     assert np.mean(covered) >= 0.95

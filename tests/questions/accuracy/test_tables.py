@@ -12,9 +12,9 @@ import numpy as np
 import pytest
 from helpers import tracked_run
 
-from reprolab.questions.accuracy import corrector_tables, tables
+from reprolab.questions.accuracy import cost_tables, tables
 from reprolab.questions.accuracy.claims import judge
-from reprolab.questions.accuracy.result import QueryCosts
+from reprolab.questions.accuracy.cost_result import QueryCosts
 from reprolab.questions.accuracy.statistics import bootstrap_interval, break_even, convergence_order
 from reprolab.report.findings import Table
 from reprolab.report.formats import to_csv, to_latex, to_markdown
@@ -83,7 +83,7 @@ def test_networks_that_differ_only_in_their_seed_get_a_mean_and_a_standard_devia
 
 
 def test_an_infinite_break_even_count_is_shown_as_never(networks):
-    assert corrector_tables.costs(networks).rows[0]["break_even_corrected"] == "never"
+    assert cost_tables.costs(networks).rows[0]["break_even_corrected"] == "never"
 
 
 def test_the_bootstrap_interval_of_normal_values_is_the_textbook_one():
