@@ -27,6 +27,7 @@ PARTS = {
     "coverage": "coverage",
     **dict.fromkeys(("topologies", "risk", "risk_times"), "design"),
     **dict.fromkeys(("residual_loss", "corrected_loss", "h1_loss"), "losses"),
+    "full_step": "full_step",
     "hard": "hard_cases",
     "regions": "failure_regions",
     **dict.fromkeys(("means", "expensive", "indices", "rare"), "statistics"),
