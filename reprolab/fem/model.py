@@ -37,7 +37,7 @@ from reprolab.fields.derived.moved_errors import moved_error_factors
 from reprolab.fields.layout import Layout, interpolate
 from reprolab.fields.transforms import Transforms
 from reprolab.inputs.prior import Prior, central_inputs
-from reprolab.mesh import Mesh
+from reprolab.mesh import Mesh, with_true_shape
 from reprolab.mesh.cells.numbering import with_second_order_cells
 from reprolab.mesh.refinement.history import RefinementStop
 from reprolab.model.interface import Labels
@@ -290,8 +290,10 @@ class FemModel(ABC):
 
     def _curved_mesh(self) -> Mesh:
         """Return the mesh of the enriched model. A morph may bend its cells, if not this one's."""
-        mesh = self.mesh.with_curved_cells()
-        return with_second_order_cells(mesh) if self.layout.morph else mesh
+        if self.layout.morph:
+            mesh = with_true_shape(self.mesh, self.spec.geometry)
+            return with_second_order_cells(mesh.with_curved_cells())
+        return self.mesh.with_curved_cells()
 
     @property
     def enriched_layout(self) -> Layout:

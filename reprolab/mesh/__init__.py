@@ -11,9 +11,9 @@ from typing import Any, Protocol, cast
 
 from reprolab.mesh.generation.gmsh_process import run_with_fresh_gmsh
 from reprolab.mesh.mesh import Mesh
-from reprolab.spec.sections.geometry import Geometry
+from reprolab.spec.sections.geometry import Geometry, Plate
 
-__all__ = ["Mesh", "build_mesh"]
+__all__ = ["Mesh", "build_mesh", "with_true_shape"]
 
 # The module that builds each `geometry.kind`. It is imported on demand, as it may load Gmsh.
 _BUILDER_MODULES = {
@@ -45,3 +45,11 @@ def build_mesh(geometry: Geometry) -> Mesh:
     from reprolab.mesh.sets.conditions import add_sets_from_conditions
 
     return add_sets_from_conditions(mesh, geometry)
+
+
+def with_true_shape(mesh: Mesh, geometry: Geometry) -> Mesh:
+    """Return the same cells, but with a plate's holes known as circles and not only as polygons."""
+    if not isinstance(geometry, Plate) or geometry.refine or not geometry.holes:
+        return mesh
+    # Asking for refinement makes the mesher record the circles. `build_mesh` itself splits nothing.
+    return build_mesh(geometry.model_copy(update={"refine": 1}))

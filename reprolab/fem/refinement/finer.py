@@ -26,14 +26,13 @@ from reprolab.fem.refinement.splitting import (
     project_to_geometry,
     split_cells,
     vertex_prolongation,
-    with_true_shape,
 )
 from reprolab.fem.refinement.trial_models import trial_model
 from reprolab.fem.transient.model import TransientModel
 from reprolab.fields.derived.cut_cells import find_jump_inside_cell
 from reprolab.fields.layout import Layout
 from reprolab.inputs.latent import LatentGaussian
-from reprolab.mesh import Mesh
+from reprolab.mesh import Mesh, with_true_shape
 from reprolab.mesh.sets.conditions import add_sets_from_conditions
 from reprolab.model.results import RefinementChanges
 from reprolab.spec.resources.peak_memory import MAX_HALVED_UNKNOWNS_3D

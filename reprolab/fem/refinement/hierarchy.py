@@ -15,12 +15,10 @@ from reprolab.fem.model import FemModel
 from reprolab.fem.refinement.coarser import CoarserModel, coarser_spec
 from reprolab.fem.refinement.finer import changes_on_finer
 from reprolab.fem.refinement.peaks import check_peaks
-from reprolab.fem.refinement.splitting import with_true_shape
 from reprolab.fem.steady import SteadyModel
 from reprolab.fem.transient.model import TransientModel
 from reprolab.fields.layout import Layout
-from reprolab.mesh import Mesh
-from reprolab.mesh.cells.numbering import with_second_order_cells
+from reprolab.mesh import Mesh, with_true_shape
 from reprolab.model.finite_element import (
     SteadyFiniteElementModel,
     TransientFiniteElementModel,
@@ -62,10 +60,9 @@ class RefinableModel(FemModel):
     def _curved_mesh(self) -> Mesh:
         # A single solve, or a shape that varies, is judged against a plate's true circles. Other
         # studies are judged against polygons, like the paper's examples, and their verdicts say so.
-        if self.spec.distributions and not self.layout.morph:
+        if self.spec.distributions or self.layout.morph:
             return super()._curved_mesh()
-        mesh = with_true_shape(self.mesh, self.spec.geometry).with_curved_cells()
-        return with_second_order_cells(mesh) if self.layout.morph else mesh
+        return with_true_shape(self.mesh, self.spec.geometry).with_curved_cells()
 
 
 class RefinableSteadyModel(RefinableModel, SteadyModel):

@@ -20,12 +20,11 @@ from reprolab.fem.refinement.splitting import (
     project_to_geometry,
     split_cells,
     vertex_prolongation,
-    with_true_shape,
 )
 from reprolab.fem.refinement.trial_models import free_trial_models, trial_model
 from reprolab.fields.derived.pointwise import PointEvaluator
 from reprolab.fields.layout import Layout, interpolate
-from reprolab.mesh import Mesh
+from reprolab.mesh import Mesh, with_true_shape
 from reprolab.mesh.cells.mapping import CellMaps, search_tree
 from reprolab.mesh.refinement.refinement_maps import split_into_simplices
 from reprolab.model.results import PeakCheck

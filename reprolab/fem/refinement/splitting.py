@@ -17,7 +17,7 @@ from scipy.sparse import csr_array
 from reprolab.base.arrays import Array
 from reprolab.fem.forms.domain import create_mesh
 from reprolab.fields.layout import Layout
-from reprolab.mesh import Mesh, build_mesh, cad
+from reprolab.mesh import Mesh, cad
 from reprolab.mesh.cells.curving import project_onto_geometry
 from reprolab.mesh.cells.mapping import search_tree
 from reprolab.mesh.generation import plate
@@ -81,14 +81,6 @@ def project_to_geometry(mesh: Mesh, geometry: Geometry) -> Mesh:
     else:
         return mesh
     return _as_straight_as(mesh, projected)
-
-
-def with_true_shape(mesh: Mesh, geometry: Geometry) -> Mesh:
-    """Return the same cells, but with a plate's holes known as circles and not only as polygons."""
-    if not isinstance(geometry, Plate) or geometry.refine or not geometry.holes:
-        return mesh
-    # Asking for refinement makes the mesher record the circles. `build_mesh` itself splits nothing.
-    return build_mesh(geometry.model_copy(update={"refine": 1}))
 
 
 def vertex_prolongation(coarse: Layout, fine: Layout, parents: Array) -> csr_array:
