@@ -12,10 +12,13 @@ from functools import cache
 import numpy as np
 import pytest
 import torch
-from helpers import as_if_large, make_problem
+import ufl
+from helpers import as_if_large, layout_of, make_problem
 
 import reprolab
 from reprolab.fem import CorrectedError, PreconditionedResidual, build_model
+from reprolab.fem.forms.calculus import derivative
+from reprolab.fem.forms.variables import Variables
 from reprolab.fields.layout import Layout
 
 COMPLETE = bool(os.environ.get("REPROLAB_ALL_COMBINATIONS"))
@@ -55,6 +58,7 @@ def residual(u, v, m, domain):
 FILES = {
     "stabilized.py": STABILIZED.format(size="ufl.CellDiameter(domain.dolfinx)"),
     "radius.py": STABILIZED.format(size="ufl.Circumradius(domain.dolfinx)"),
+    "area.py": STABILIZED.format(size="abs(ufl.JacobianDeterminant(domain.dolfinx)) ** 0.5"),
     "stokes.py": USERS_STOKES,
 }
 
@@ -123,6 +127,8 @@ CASES = {
     },
     "user's form": PLAIN | {"problem": USERS},
     "circumradius": PLAIN | {"problem": USERS | {"path": "radius.py"}},
+    "cell's area": PLAIN
+    | {"geometry": grid("quadrilateral"), "problem": USERS | {"path": "area.py"}},
     "rod": PLAIN | {"geometry": grid("interval", [5], ["0.3*a*b*x^2"])},
     "nonlinear in time": HEAT
     | {"solver": {}, "time": {"end": 1e-6, "steps": 3, "initial": "300 + 1e3*x"}},
@@ -160,6 +166,12 @@ CASES = {
             "pressure": {"top": 1e8},
         },
     },
+    "point load": SOLID
+    | {
+        "problem": SOLID["problem"]
+        | {"dirichlet": {"right": 0}, "springs": {}, "traction": {"[0, 0]": [1e8, "1e8*k"]}}
+    }
+    | {"evaluation": quantities(work={"kind": "compliance"})},
     "tetrahedra": PLAIN | {"geometry": grid("tetrahedron", [2, 2, 2])},
     "flow": FLOW,
     "flow in time": FLOW | {"time": {"end": 1, "steps": 3}},
@@ -293,18 +305,37 @@ def test_torch_functions_have_exact_first_and_second_derivatives(problem_of, cas
 
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["petsc", "shared", "multigrid"])
+@pytest.mark.parametrize("case", ["plain", "block"] if COMPLETE else ["plain"])
 def test_every_linear_solver_gives_the_same_solutions_and_gradients(
-    problem_of, monkeypatch, method
+    problem_of, monkeypatch, case, method
 ):
-    expected = problem_of("plain")._model.evaluate_with_gradients(M, [0])
+    expected = problem_of(case)._model.evaluate_with_gradients(M, [0])
     if method != "petsc":
         as_if_large(monkeypatch)
     if method == "multigrid":
         monkeypatch.setattr("reprolab.spec.resources.linear_solvers.MAX_SHARED_BYTES", 0)
-    model = problem_of("plain", solver={"lanes": method != "petsc"})._model
+    model = problem_of(case, solver={"lanes": method != "petsc"})._model
     assert model.engine.method.name == method.upper()
     for values, truth in zip(model.evaluate_with_gradients(M, [0]), expected, strict=True):
         assert_close(values, truth, 1e-8)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "case", ["heat in time", "cavity in time"] if COMPLETE else ["heat in time"]
+)
+def test_time_steps_without_lanes_give_the_same_derivatives(problem_of, case):
+    models = problem_of(case)._model, problem_of(case, solver={"lanes": False})._model
+    weights = np.cos(np.arange(models[0].states.size))[None]
+    assert_close(*(model.vjp(M[:1], weights) for model in models), 1e-8)
+    assert_close(*(model.jvp(M[:1], M[1:2]) for model in models), 1e-8)
+
+
+def test_the_diameter_of_a_quadrilateral_has_no_shape_derivative():
+    variables = Variables(layout_of(geometry=grid("quadrilateral", morph=["0.1*x*y", 0])))
+    form = ufl.CellDiameter(variables.domain.dolfinx) * variables.domain.dx()
+    with pytest.raises(reprolab.ReprolabError, match="the form has CellDiameter"):
+        derivative(form, variables.coordinates)
 
 
 @pytest.mark.slow
@@ -420,6 +451,13 @@ def test_a_moved_solid_that_is_free_to_turn_is_refused(problem_of):
         problem = problem_of("solid", evaluation={}, solver={"lanes": False}, **pinned)
     with pytest.raises(reprolab.SolveError, match="a rotation changes nothing"):
         problem.solve(by_name(M))
+
+
+@pytest.mark.slow
+def test_a_jump_that_stays_in_place_while_cells_move_gets_a_warning(problem_of):
+    rod = {"geometry": grid("interval", [10], ["0.5*a*x"]), "solver": {"lanes": False}}
+    with pytest.warns(reprolab.ReprolabWarning, match="problem: a condition on x, y or z stays"):
+        problem_of("plain", **rod, **with_settings("plain", source="where(x < 0.5, 1, 0)"))
 
 
 @pytest.mark.slow

@@ -20,7 +20,7 @@ from reprolab.fem.assembly.assemblers import MatrixAssembler, VectorAssembler
 from reprolab.fem.constraints.constraints import Constraints
 from reprolab.fem.constraints.prescribed import prescribe_whole_states
 from reprolab.fem.forms.calculus import coefficients_of, derivative, split_integrals
-from reprolab.fem.forms.quadrature import with_quadrature
+from reprolab.fem.forms.quadrature import warn_if_cells_cross_a_jump, with_quadrature
 from reprolab.fem.forms.variables import Variables
 from reprolab.fem.kinds.coefficient_ranges import VertexCheck
 from reprolab.fem.kinds.weak_form import weak_form_of
@@ -47,6 +47,8 @@ class System:
         self._checks = [VertexCheck(bounds, variables) for bounds in self.kind.coefficient_ranges()]
 
         self.form = self._with_load_factor(self.with_quadrature(self.kind.residual()))
+        if layout.morph:
+            warn_if_cells_cross_a_jump(self.form, "problem")
         self.constraints = Constraints(equation, variables, self.form)
 
         # The terms that depend on m or u are assembled each time, and on a moving mesh all do. The

@@ -18,6 +18,7 @@ from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 from ufl.algorithms.analysis import extract_coefficients, extract_type
 from ufl.corealg.traversal import unique_pre_traversal
 
+from reprolab.errors import warn
 from reprolab.spec.sections.solver import DEFAULT_QUADRATURE_DEGREE
 
 # The cap for loads is at least this. It can be generous, because loads are assembled only once.
@@ -71,6 +72,19 @@ def rule_degree(cell_type: str, min_degree: int, integrand: Any) -> int:
         while _has_points_on_a_face(cell_type, degree):
             degree = next_degree_with_positive_weights(cell_type, degree + 1)
     return degree
+
+
+def warn_if_cells_cross_a_jump(form: Any, spec_field: str) -> None:
+    """Warn of a condition on the position, in a form that is assembled on a moving mesh.
+
+    The assembled value then changes in steps, whenever a quadrature point crosses the jump.
+    """
+    if _jumps_with_position(form):
+        warn(
+            f"{spec_field}: a condition on x, y or z stays in place while geometry.morph moves the "
+            "cells across it. If the value jumps there, it is integrated only roughly, and shape "
+            "derivatives leave the jump out. A region or a named boundary moves with the body."
+        )
 
 
 def _has_points_on_a_face(cell_type: str, degree: int) -> bool:

@@ -24,9 +24,9 @@ from ufl.algorithms import expand_derivatives
 from ufl.algorithms.apply_derivatives import GenericDerivativeRuleset
 from ufl.algorithms.apply_geometry_lowering import apply_geometry_lowering
 
-from reprolab.errors import InputError
+from reprolab.errors import ReprolabError
 
-# UFL writes every other geometric quantity in these.
+# UFL writes the sizes of a simplex in terms of these and of the Jacobian.
 _EDGE_VECTORS = (classes.CellEdgeVectors, classes.FacetEdgeVectors)
 _OF_THE_REFERENCE_CELL = (
     classes.CellFacetJacobian,
@@ -64,7 +64,7 @@ def _relative_change_of_measure(integral: Any, velocity: Any) -> Any:
     if kind == "cell":
         return ufl.div(velocity)
     if kind not in ("exterior_facet", "interior_facet"):
-        raise InputError(f"geometry.morph: the form's {kind} integral has no shape derivative")
+        raise ReprolabError(f"geometry.morph: the form's {kind} integral has no shape derivative")
     n = ufl.FacetNormal(integral.ufl_domain())
     tangential_divergence = ufl.div(velocity) - ufl.dot(n, ufl.grad(velocity) * n)
     return tangential_divergence("+") if kind == "interior_facet" else tangential_divergence
@@ -123,7 +123,8 @@ class _MaterialDerivative(GenericDerivativeRuleset):  # type: ignore[misc]
             lowered = apply_geometry_lowering(node, (classes.Jacobian,))
             if lowered != node:
                 return self(expand_derivatives(lowered))
-        raise InputError(
+        # An InputError would count as the failure of one sample, and its cause could be lost.
+        raise ReprolabError(
             f"geometry.morph: the form has {type(node).__name__}, whose shape derivative is not "
             "available on these cells. For the size of a cell, use "
             "abs(ufl.JacobianDeterminant(domain.dolfinx)) ** (1 / dimension)"
