@@ -30,7 +30,7 @@ from reprolab.mesh.cells.mapping import CellMaps, lagrange_element
 from reprolab.mesh.cells.numbering import number_nodes, shape_function_values
 from reprolab.mesh.sets.periodic import PeriodicBoundaries
 from reprolab.spec.model import Spec
-from reprolab.spec.sections.geometry import Grid, Motion
+from reprolab.spec.sections.geometry import Geometry, Grid
 from reprolab.spec.sections.inputs import FieldInput, Input, PiecewiseInput
 
 if TYPE_CHECKING:
@@ -123,7 +123,7 @@ class Layout:
             inputs.append(self._input_field(name, input_spec, _total_size(inputs)))
         # With `named`, users see a dict of arrays by name, and otherwise the only field's array.
         self.inputs = FieldSet(tuple(inputs), named=spec.inputs is not None)
-        self.morph = self._build_morph(geometry.morph) if geometry.morph else None
+        self.morph = self._build_morph(geometry) if geometry.morph else None
 
         states: list[Field] = []
         for name, state in spec.problem.unknowns(mesh.dimension).items():
@@ -292,10 +292,10 @@ class Layout:
         matrix = sparse_matrix((weights.ravel(), (rows.ravel(), columns.ravel())), shape)
         return matrix[target.periodic_representatives] if averages_across_sides else matrix
 
-    def _build_morph(self, motions: dict[str, Motion]) -> Morph:
+    def _build_morph(self, geometry: Geometry) -> Morph:
         from reprolab.fields.morph import Morph  # it imports SciPy, which is slow to load
 
-        return Morph(motions, self.mesh, self.inputs, self.periodicity)
+        return Morph(geometry, self.mesh, self.inputs, self.periodicity)
 
     def _input_field(self, name: str, input_spec: Input, start: int) -> Field:
         """Place an input at the vertices, or as a constant in each cell or zone (region or block).

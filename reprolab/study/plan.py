@@ -286,7 +286,11 @@ def best_in_validation(plans: list[Plan]) -> Plan:
 
 
 def _mesh_key(portable: dict[str, Any]) -> list[Any]:
-    return [SALT["mesh"], portable["geometry"], *adaptive_mesh_settings(portable)]
+    adaptive = adaptive_mesh_settings(portable)
+    geometry = dict(portable["geometry"])
+    if not adaptive:  # `morph` moves the finished mesh, so only adaptive refinement depends on it.
+        geometry.pop("morph", None)
+    return [SALT["mesh"], geometry, *adaptive]
 
 
 def _problem_key(portable: dict[str, Any], distributions_from: dict[str, Any]) -> str:
@@ -305,6 +309,7 @@ def _problem_key(portable: dict[str, Any], distributions_from: dict[str, Any]) -
         *data_set_settings(portable),
         *([portable["time"]] if "time" in portable else []),
         *portable.get("correlation", ()),
+        *([portable["geometry"]["morph"]] if "morph" in portable["geometry"] else []),
     )
 
 

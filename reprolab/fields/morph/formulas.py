@@ -15,6 +15,7 @@ from scipy import sparse
 
 from reprolab.base.arrays import Array
 from reprolab.fields.field_sets import Field, FieldSet
+from reprolab.fields.morph.linear_maps import apply
 from reprolab.mesh import Mesh
 from reprolab.mesh.cells.mapping import lagrange_element
 from reprolab.mesh.cells.numbering import shape_function_values
@@ -33,7 +34,6 @@ _MAX_PRODUCTS = 64
 class Formula:
     """One scalar formula of the spec, and the points at which it is needed."""
 
-    key: str  # the name of the boundary, or "domain"
     text: str
     points: Array  # rows of the mesh's `all_points`
 
@@ -109,9 +109,7 @@ class FormulaValues:
                 derivative = sum(self._chain_rule_terms(piece, m, directions, (name,)), np.zeros(1))
                 terms = weights[..., piece.span] * derivative
                 gradient[..., self._inputs[name].row_slice] += (
-                    terms.sum(axis=-1, keepdims=True)
-                    if matrix is None
-                    else apply_to_rows(matrix.T, terms)
+                    terms.sum(axis=-1, keepdims=True) if matrix is None else apply(matrix.T, terms)
                 )
         return gradient
 
@@ -131,7 +129,7 @@ class FormulaValues:
         values = {}
         for name, matrix in piece.interpolations.items():
             entries = m[..., self._inputs[name].row_slice]
-            values[name] = entries if matrix is None else apply_to_rows(matrix, entries)
+            values[name] = entries if matrix is None else apply(matrix, entries)
         return values
 
     def _add_piece(
@@ -139,21 +137,15 @@ class FormulaValues:
     ) -> None:
         used = set(occurrences(tree))
         interpolations = {
-            name: None if each.location == "scalar" else _interpolation(each, mesh)[formula.points]
+            name: None
+            if each.location == "scalar"
+            else interpolation_to_all_points(each, mesh)[formula.points]
             for name, each in self._inputs.items()
             if name in used
         }
         span = slice(self._size, self._size + size)
         self._pieces.append(_Piece(span, known, interpolations, {(): tree}))
         self._size += size
-
-
-def apply_to_rows(matrix: sparse.sparray, rows: Array) -> Array:
-    """Multiply each vector along the last axis. No result depends on the other vectors."""
-    if rows.ndim == 1:
-        return np.asarray(matrix @ rows)
-    products = matrix @ rows.reshape(-1, rows.shape[-1]).T
-    return np.asarray(products.T).reshape(*rows.shape[:-1], matrix.shape[0])
 
 
 def _evaluate(tree: ExpressionTree, variables: Mapping[str, Array]) -> Array:
@@ -200,7 +192,7 @@ def _precompute(
     return (tree[0], *(_precompute(operand, position, known) for operand in tree[1:]))
 
 
-def _interpolation(source: Field, mesh: Mesh) -> sparse.csr_array:
+def interpolation_to_all_points(source: Field, mesh: Mesh) -> sparse.csr_array:
     """Return the matrix that evaluates an input at `all_points`. At a jump, it takes the mean."""
     local = np.asarray(lagrange_element(mesh.cell_type, 2 if mesh.is_curved else 1).points)
     cell_weights = shape_function_values(mesh.cell_type, source.degree, local)

@@ -18,6 +18,9 @@ OBSERVATIONS = 100_000  # measured values in an inverse problem
 MESH_NODES = 5_000_000
 CAD_NODES = {2: 2_000_000, 3: 500_000}  # by dimension; Gmsh needs minutes to mesh this many
 MESH_BYTES = 2_000_000_000  # of a mesh or CAD file
+# By dimension: on a mesh with more vertices, `geometry.morph` is not refused, but moves the inner
+# points by an iterative solver. A factorization would take more than about half a gigabyte.
+MORPH_FACTORED_NODES = {1: MESH_NODES, 2: 150_000, 3: 10_000}
 # The one limit that is not a size. A solution in a user's data set is taken to solve a different
 # problem if its relative distance from reprolab's own solution exceeds this.
 AUDIT_TOLERANCE = 0.01
