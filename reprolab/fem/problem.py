@@ -434,7 +434,8 @@ class Problem:
             The state of one sample, or of a batch that is not empty.
         m : array or dict, optional
             The inputs. With them, a solid's von Mises stress is drawn too. A problem with no
-            inputs needs none for that.
+            inputs needs none for that. If the inputs move the body (`geometry.morph`), they are
+            required, and each sample is drawn on its own body.
         coordinates, axes : optional
             The order of your fields' values, as described for `Problem`.
 
@@ -450,10 +451,13 @@ class Problem:
         """
         layout = self._layout
         if m is None and len(layout.inputs):
+            if layout.morph is not None:
+                raise InputError("geometry.morph moves the body, so plot needs m too: plot(u, m)")
             rows = None
             states, is_single = as_rows(u, layout.states, layout, coordinates, axes, "u")
         else:
             rows, states, is_single = self._paired_rows(m, u, "u", coordinates, axes)
+            self._refuse_inverted(rows, states)
         if not len(states):
             raise InputError("the batch holds no samples, so there is nothing to plot")
         return states_figure(layout, states, is_single, rows)
