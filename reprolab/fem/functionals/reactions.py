@@ -19,6 +19,7 @@ import ufl
 from reprolab.base.arrays import Array
 from reprolab.errors import InputError, warn
 from reprolab.fem.assembly.assemblers import VectorAssembler
+from reprolab.fem.assembly.subsets import EntryAssembler
 from reprolab.fem.engine.system import System
 from reprolab.fem.forms.domain import Domain
 from reprolab.fem.functionals.derivatives import FormDerivatives
@@ -44,7 +45,9 @@ def build_reaction(
     # Q adds up some entries of each of two assembled vectors.
     sums = (boundary.reaction_terms(), fixed_entries), (boundary.applied_terms(), all_entries)
     forms = [(ufl.Form(terms), entries) for terms, entries in sums if terms and len(entries)]
-    assemblers = [(VectorAssembler(form, variables), entries) for form, entries in forms]
+    assemblers = [
+        EntryAssembler(VectorAssembler(form, variables), entries) for form, entries in forms
+    ]
     derivatives = [(FormDerivatives(form, variables), entries) for form, entries in forms]
 
     def weights(entries: Array) -> Array:
@@ -54,8 +57,8 @@ def build_reaction(
     def evaluate(m: Array, u: Array) -> Array:
         rows = variables.row(m, u)  # each sample's inputs and state, concatenated
         total = np.zeros(len(m))
-        for assembler, entries in assemblers:
-            total += assembler.assemble_rows(rows).take(entries, axis=1).sum(axis=1)
+        for assembler in assemblers:
+            total += assembler.assemble_rows(rows).sum(axis=1)
         return np.asarray(sign * total)
 
     def state_gradient(m: Array, u: Array) -> Array:

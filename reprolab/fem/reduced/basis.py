@@ -14,6 +14,7 @@ from scipy.linalg import svd
 from reprolab.base.arrays import Array
 from reprolab.fem.constraints.constraints import Constraints
 from reprolab.fem.engine.equations import Equations
+from reprolab.fem.reduced.single_precision import SinglePrecisionMatrix
 from reprolab.fem.solvers.sensitivity import Adjoint
 from reprolab.fem.steady import SteadyModel
 
@@ -48,17 +49,27 @@ class ReducedBasis:
         return replace(self, modes=self.modes[:size])
 
     def coordinates(self, u: Array) -> Array:
-        """Return the coordinates x of the nearest states in the basis."""
-        return np.asarray((u - self.mean) @ self._dual_modes.T)
+        """Return the coordinates x of the nearest states in the basis, to seven digits."""
+        in_units = np.empty(u.shape, np.float32)
+        np.divide(u - self.mean, self.units, out=in_units, casting="same_kind")
+        return in_units @ self._encoder
 
     def states(self, x: Array, constraints: Constraints, dirichlet_values: Array) -> Array:
         u = x @ self.modes
         u += self.mean
         return constraints.periodic.copy_to_repeated(constraints.impose(u, dirichlet_values))
 
+    def changes(self, dx: Array, constraints: Constraints) -> Array:
+        """Return dx @ modes, to seven digits."""
+        return constraints.periodic.copy_to_repeated(dx @ self._decoder)
+
     @cached_property
-    def _dual_modes(self) -> Array:
-        return np.asarray(self.modes / self.units**2)
+    def _encoder(self) -> SinglePrecisionMatrix:
+        return SinglePrecisionMatrix((self.modes / self.units).T)
+
+    @cached_property
+    def _decoder(self) -> SinglePrecisionMatrix:
+        return SinglePrecisionMatrix(self.modes)
 
 
 @dataclass(frozen=True)
@@ -126,7 +137,7 @@ def fit_basis(model: SteadyModel, m: Array, u: Array, norm: str) -> tuple[Reduce
             modes=modes,
             units=units,
             spread=np.array(np.linalg.norm(singular_values) or 1.0),
-            equation_scales=np.where(terms > 0, terms, np.inf),
+            equation_scales=np.where(terms > 0, terms, terms.max()),
             norm_floors=np.array(equations.metric(model.norm(norm), u[typical]).floors),
         )
         reduced = modes @ (equations.factored_jacobian @ modes.T)

@@ -30,11 +30,11 @@ from reprolab.model.results import Correction, QuantityEstimate
 GENEROUS_STEPS = 40
 # A relative error this small is as good as a solve's, whatever the guess's was.
 NEGLIGIBLE_ERROR = 1e-9
-# A sample lies outside the basis if its estimated error is this many times the typical one. In the
-# benchmarks, about one sample in a hundred from the training distribution is that far out.
-_OUTSIDE_BASIS_RATIO = 30
+# A sample lies outside the basis if its residual is this many times the largest in validation. The
+# value is a choice, which few samples from the training distribution exceed.
+_OUTSIDE_BASIS_RATIO = 10
 # Samples in one pass. It is a choice between efficient matrix products and the size of the cache.
-_BLOCK_SIZE = 32
+_BLOCK_SIZE = 64
 # Nominal costs, as fractions of the model's nominal cost of a solve, from the benchmarks' timings.
 _COST_OF_STEP = 0.02
 _COST_OF_REST = 0.04
@@ -51,7 +51,7 @@ class Calibration:
     uses_adjoint: Array  # (quantities,)
     error_per_residual: Array  # (states,): the absolute error over the scaled residual's norm
     quantity_error_per_residual: Array  # (quantities,): the root mean square of that ratio
-    typical_residual: Array  # the geometric mean of the scaled residual's norm
+    largest_residual: Array  # the greatest norm of a scaled residual
     margin: Array  # the true error is taken to be at most this many times the estimate
 
 
@@ -72,6 +72,9 @@ class SteadyReducedCorrector:
         self._adjoints = [
             KernelRegression(**select_by_prefix(arrays, f"adjoints.{column}."))
             for column in range(len(model.quantities))
+        ]
+        self._adjoint_matrices = [
+            self.equations.tested_with(adjoint.components) for adjoint in self._adjoints
         ]
         self.calibration = Calibration(**select_by_prefix(arrays, "calibration."))
         residual_count = 1 + float(self.calibration.mean_steps)
@@ -139,16 +142,10 @@ class SteadyReducedCorrector:
         features = self.equations.features(input_features, iterates.x)
         corrections = np.empty((len(features), len(columns)))
         for position, column in enumerate(columns):
-            adjoint = self._adjoints[column]
-            products = iterates.residuals @ adjoint.components.T
-            corrections[:, position] = -np.vecdot(adjoint.coefficients(features), products)
+            products = iterates.residuals @ self._adjoint_matrices[column]
+            coefficients = self._adjoints[column].coefficients(features)
+            corrections[:, position] = -np.vecdot(coefficients, products)
         return corrections
-
-    def residual_norms(self, residuals: Array) -> Array:
-        """Return the norm of each scaled residual. It overwrites `residuals`."""
-        scaled = self.model.system.constraints.restrict(residuals)
-        scaled /= self.equations.basis.equation_scales
-        return np.asarray(np.sqrt(np.vecdot(scaled, scaled)))
 
     def norms(self, u: Array, norm: str | None = None) -> Array:
         """Return the norm of each state of each row, as (samples, states)."""
@@ -207,7 +204,7 @@ class SteadyReducedCorrector:
             result.quantities[:] = model.quantities_at(m, iterates.u)
             result.quantities[:, columns] += corrections
 
-        residual_norms = self.residual_norms(iterates.residuals)
+        residual_norms = iterates.residual_norms
         residual_norms[diverged] = np.inf
         outside = np.outer(residual_norms, calibration.error_per_residual)
         remainders = iterates.remainders
@@ -223,7 +220,7 @@ class SteadyReducedCorrector:
         distances = (self.norms(result.u - iterates.u) / sizes).max(axis=1)
         # By the triangle inequality, the guess's error is then at least the corrected state's.
         beats_guess = distances >= 2 * calibration.margin * errors
-        is_inside = residual_norms <= _OUTSIDE_BASIS_RATIO * calibration.typical_residual
+        is_inside = residual_norms <= _OUTSIDE_BASIS_RATIO * calibration.largest_residual
         result.accepted[:] = beats_guess & is_inside | (errors <= NEGLIGIBLE_ERROR)
         result.u[:], result.steps[:] = iterates.u, iterates.steps
         return np.asarray(distances)

@@ -18,8 +18,8 @@ _LENGTHS = (0.5, 1, 2, 4, 8, 16)
 _LINEAR_WEIGHTS = (0, 1, 100)
 _RIDGES = (1e-10, 1e-8, 1e-6, 1e-4, 1e-2, 1, 100)
 # Principal components of the targets are dropped while their total stays below this fraction of the
-# leave-one-out error. It is a choice that costs almost no accuracy.
-_TRUNCATION_FRACTION = 0.2
+# leave-one-out error. It is a choice that costs a tenth of the accuracy.
+_TRUNCATION_FRACTION = 0.5
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ up for the error of A (Walker and Ni, SIAM J. Numer. Anal. 49, 2011). Each sampl
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg.lapack import dgetrf, dgetrs
@@ -14,6 +15,7 @@ from reprolab.base.arrays import Array
 from reprolab.fem.engine.system import System
 from reprolab.fem.reduced.basis import ReducedBasis
 from reprolab.fem.reduced.regression import KernelRegression
+from reprolab.fem.reduced.single_precision import SinglePrecisionMatrix
 
 # The Jacobian is predicted again once the coordinates have moved by this fraction of their spread.
 # A good network's predictions move less. The value is a choice.
@@ -27,10 +29,14 @@ class Iterates:
 
     u: Array  # (samples, state size)
     x: Array  # (samples, modes): the coordinates of u
-    residuals: Array  # (samples, state size): R(m, u), as assembled
+    residuals: Array  # (samples, state size): the `scaled_residuals` at u
     remainders: Array  # (samples, modes): the step that would have come next
     steps: Array  # (samples,)
     converged: Array  # (samples,)
+
+    @property
+    def residual_norms(self) -> Array:
+        return np.sqrt(np.vecdot(self.residuals, self.residuals), dtype=float)
 
 
 @dataclass(frozen=True)
@@ -50,38 +56,45 @@ class ProjectedEquations:
         self, m: Array, input_features: Array, guesses: Array, tolerance: float, max_steps: int
     ) -> Iterates:
         """Step from the guesses until the next step's norm would be below `tolerance`."""
-        system, basis = self.system, self.basis
-        dirichlet_values = system.constraints.values(m)
+        basis, constraints = self.basis, self.system.constraints
         x = basis.coordinates(guesses)
-        last = Iterates(
-            u=np.empty_like(guesses),
-            x=x,
-            residuals=np.empty_like(guesses),
-            remainders=np.zeros_like(x),
-            steps=np.zeros(len(m), int),
-            converged=np.zeros(len(m), bool),
-        )
+        u = basis.states(x, constraints, constraints.values(m))
+        residuals = self.scaled_residuals(m, u)
+        remainders = np.zeros_like(x)
+        steps, converged = np.zeros(len(m), int), np.zeros(len(m), bool)
         stepper = _Stepper(self, input_features, x)
         active = np.arange(len(m))
+        rows: slice | Array = slice(None)  # the same as `active`, but a slice spares the copies
         for step in range(max_steps + 1):
-            u = basis.states(x[active], system.constraints, dirichlet_values[active])
-            residuals = system.varying_residual.assemble_rows(system.variables.row(m[active], u))
-            residuals += system.constant_residual(1.0)
-            moves, sizes = stepper.moves(active, x[active], residuals @ self.test_modes.T)
-
-            is_done = sizes <= tolerance
-            done = active[is_done]
-            last.u[done], last.residuals[done] = u[is_done], residuals[is_done]
-            last.remainders[done] = moves[is_done]
-            last.converged[done] = True
-            last.steps[active] = step
-
-            goes_on = ~is_done & np.isfinite(sizes)
-            active = active[goes_on]
-            if not len(active):
+            moves, sizes = stepper.moves(active, x[rows], residuals[rows] @ self._test_matrix)
+            remainders[rows], steps[rows], converged[rows] = moves, step, sizes <= tolerance
+            goes_on = np.isfinite(sizes) & (sizes > tolerance)
+            if step == max_steps or not goes_on.any():
                 break
-            x[active] += moves[goes_on]
-        return last
+            if not goes_on.all():
+                rows = active = active[goes_on]
+            x[rows] += moves[goes_on]
+            u[rows] += basis.changes(moves[goes_on], constraints)
+            residuals[rows] = self.scaled_residuals(m[rows], u[rows])
+        return Iterates(u, x, residuals, remainders, steps, converged)
+
+    def scaled_residuals(self, m: Array, u: Array) -> Array:
+        """Return R(m, u) over the sizes of its terms, and zero where u is constrained."""
+        system = self.system
+        residuals = system.varying_residual.assemble_rows(system.variables.row(m, u))
+        residuals += system.constant_residual(1.0)
+        scaled = np.empty(residuals.shape, np.float32)
+        system.constraints.restrict(residuals)
+        np.divide(residuals, self.basis.equation_scales, out=scaled, casting="same_kind")
+        return scaled
+
+    def tested_with(self, vectors: Array) -> SinglePrecisionMatrix:
+        """Return the matrix that maps `scaled_residuals` to R @ vectors.T."""
+        return SinglePrecisionMatrix((vectors * self.basis.equation_scales).T)
+
+    @cached_property
+    def _test_matrix(self) -> SinglePrecisionMatrix:
+        return self.tested_with(self.test_modes)
 
 
 class _Stepper:

@@ -28,8 +28,10 @@ from reprolab.fem.steady import SteadyModel
 # error is within `_SIZE_ERROR_RATIO` of the best. These and the next are choices.
 _SIZE_FRACTIONS = (1, 0.7, 0.5, 0.25)
 _SIZE_ERROR_RATIO = 1.5
-# Steps stop at this fraction of the typical error that the basis leaves.
-_STEP_TOLERANCE_FRACTION = 0.3
+# The tolerances of the steps that are tried, as multiples of the typical error that the basis
+# leaves. The loosest is taken whose error is within `_STEP_ERROR_RATIO` of that of the tightest.
+_STEP_TOLERANCE_FACTORS = (0.1, 0.3, 1, 3)
+_STEP_ERROR_RATIO = 1.2
 _MIN_STEP_TOLERANCE = 1e-10  # in the states' units; round-off may allow no less
 _MIN_MARGIN = 2  # the estimate's promised accuracy, as for the Newton step
 
@@ -90,6 +92,13 @@ def train(
     of_training, of_validation = (input_features(model, each.m) for each in (training, validation))
     coordinates = basis.coordinates(training.u)
 
+    def errors_of(equations: ProjectedEquations, tolerance: float) -> Array:
+        """Return the validation errors in the basis's units. A diverged sample has its guess's."""
+        tolerance = max(tolerance, _MIN_STEP_TOLERANCE)
+        last = equations.solve(validation.m, of_validation, guesses, tolerance, GENEROUS_STEPS)
+        u = np.where(last.converged[:, None], last.u, guesses)
+        return np.asarray(np.linalg.norm((u - validation.u) / basis.units, axis=1))
+
     candidates = []
     for size in sorted({max(1, round(len(basis.modes) * each)) for each in _SIZE_FRACTIONS}):
         small = basis.truncated(size)
@@ -98,7 +107,8 @@ def train(
             jacobians = _fit_jacobians(features, matrices[:, :size, :size])
             tests = test_modes[:size] if kind else small.modes
             equations = ProjectedEquations(model.system, small, tests, jacobians)
-            candidates.append((equations, _errors(equations, validation, of_validation, guesses)))
+            tolerance = _STEP_TOLERANCE_FACTORS[0] * _projection_error(equations, validation)
+            candidates.append((equations, errors_of(equations, tolerance)))
     # The mean is sensitive to the hard samples, which the choice should serve too.
     least_error = max(min(errors.mean() for _, errors in candidates), _MIN_STEP_TOLERANCE)
     equations, errors = next(
@@ -117,7 +127,12 @@ def train(
         regression = KernelRegression.fit(equations.jacobians.centres, adjoints, scales)
         arrays |= to_arrays(f"adjoints.{column}", regression)
 
-    tolerance = max(_STEP_TOLERANCE_FRACTION * _geometric_mean(errors), _MIN_STEP_TOLERANCE)
+    tolerances = _geometric_mean(errors) * np.array(_STEP_TOLERANCE_FACTORS)
+    tolerance = max(tolerances[0], _MIN_STEP_TOLERANCE)
+    for looser in tolerances[tolerances > tolerance]:
+        if errors_of(equations, looser).mean() > _STEP_ERROR_RATIO * errors.mean():
+            break
+        tolerance = looser
     arrays |= to_arrays("calibration", _rejecting_calibration(model, norm, tolerance))
     corrector = SteadyReducedCorrector(model, arrays)
     corrector.calibration = calibration = _calibrate(corrector, validation, guesses)
@@ -147,23 +162,18 @@ def _fit_jacobians(features: Array, matrices: Array) -> KernelRegression:
     return KernelRegression.fit(features, matrices.reshape(len(matrices), -1), scales)
 
 
-def _errors(
-    equations: ProjectedEquations, samples: Samples, input_features: Array, guesses: Array
-) -> Array:
-    """Return each converged solution's error in the basis's units, or else that of its guess."""
+def _projection_error(equations: ProjectedEquations, samples: Samples) -> float:
+    """Return the typical distance of the samples from the basis, in its units."""
     basis, constraints = equations.basis, equations.system.constraints
-    nearest = basis.states(basis.coordinates(samples.u), constraints, constraints.values(samples.m))
-    best_possible = _geometric_mean(np.linalg.norm((nearest - samples.u) / basis.units, axis=1))
-    tolerance = max(_STEP_TOLERANCE_FRACTION * best_possible, _MIN_STEP_TOLERANCE)
-    iterates = equations.solve(samples.m, input_features, guesses, tolerance, GENEROUS_STEPS)
-    u = np.where(iterates.converged[:, None], iterates.u, guesses)
-    return np.asarray(np.linalg.norm((u - samples.u) / basis.units, axis=1))
+    x = (samples.u - basis.mean) @ (basis.modes / basis.units**2).T
+    nearest = basis.states(x, constraints, constraints.values(samples.m))
+    return _geometric_mean(np.linalg.norm((nearest - samples.u) / basis.units, axis=1))
 
 
 def _inverse_equation_sizes(model: SteadyModel, basis: ReducedBasis) -> Array:
     """Return for each state the inverse of the typical size of its equations' terms."""
-    scales = [basis.equation_scales[state.row_slice] for state in model.states]
-    return np.array([1 / _geometric_mean(each[np.isfinite(each)]) for each in scales])
+    scales = basis.equation_scales
+    return np.array([1 / _geometric_mean(scales[state.row_slice]) for state in model.states])
 
 
 def _rejecting_calibration(model: SteadyModel, norm: str, tolerance: float) -> Calibration:
@@ -176,7 +186,7 @@ def _rejecting_calibration(model: SteadyModel, norm: str, tolerance: float) -> C
         uses_adjoint=np.zeros(len(model.quantities), bool),
         error_per_residual=np.full(len(model.states), np.inf),
         quantity_error_per_residual=np.full(len(model.quantities), np.inf),
-        typical_residual=np.array(0.0),
+        largest_residual=np.array(0.0),
         margin=np.array(float(_MIN_MARGIN)),
     )
 
@@ -201,7 +211,7 @@ def _calibrate(corrector: SteadyReducedCorrector, samples: Samples, guesses: Arr
     quantity_errors = np.where(uses_adjoint, with_adjoint, plain)
 
     tiny = np.finfo(float).tiny ** 0.25  # exact zeros must not make the ratios undefined
-    residuals = np.maximum(corrector.residual_norms(iterates.residuals), tiny)[:, None]
+    residuals = np.maximum(iterates.residual_norms, tiny)[:, None]
     errors, sizes = corrector.norms(iterates.u - u), corrector.sizes(u)
     error_per_residual = np.median(np.maximum(errors, tiny) / residuals, axis=0)
     underestimates = errors / np.maximum(error_per_residual * residuals, NEGLIGIBLE_ERROR * sizes)
@@ -212,7 +222,7 @@ def _calibrate(corrector: SteadyReducedCorrector, samples: Samples, guesses: Arr
         uses_adjoint=uses_adjoint,
         error_per_residual=error_per_residual,
         quantity_error_per_residual=np.sqrt(np.square(quantity_errors / residuals).mean(axis=0)),
-        typical_residual=np.array(_geometric_mean(residuals)),
+        largest_residual=np.array(residuals.max()),
         margin=np.array(max(underestimates.max(), _MIN_MARGIN), float),
     )
 
