@@ -4,7 +4,6 @@
 `reprolab.fem.reduced` has the method.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -14,11 +13,11 @@ from reprolab.model.results import Correction
 
 @dataclass(frozen=True)
 class ReducedResult:
-    """A batch after the reduced steps. Where they diverged, `u` is the guess."""
+    """A batch after the reduced steps. Where they did not clearly improve a guess, it is kept."""
 
     u: Array  # (samples, state size)
     quantities: Array  # (samples, quantities), corrected by their adjoints where that helps
-    errors: Array  # (samples, states): estimated and relative, or infinite where diverged
+    errors: Array  # (samples, states): estimated and relative, or infinite for a guess
     quantity_errors: Array  # (samples, quantities): their expected sizes, in their own units
     # (samples,): whether the steps converged, inside the basis, to a state better than the guess
     accepted: Array
@@ -42,9 +41,6 @@ class ReducedCorrector(Protocol):
 
     def improve(self, m: Array, guesses: Array, extra_steps: bool = False) -> ReducedResult:
         """Take the reduced steps, with no fallback. No sample makes it raise an error."""
-
-    def quantity_gradients(self, m: Array, u: Array, columns: Sequence[int]) -> Array:
-        """Return approximate total derivatives by m, as (len(columns), samples, input size)."""
 
     def correct(
         self,

@@ -165,6 +165,7 @@ def _warn_if_of_little_use(summary: dict[str, Any]) -> None:
         warn(
             "network.reduced_corrector: the reduced steps clearly improved only "
             f"{summary['validation_accepted']:.0%} of the validation samples. The others go on to "
-            "a full Newton step, so little time is saved. The basis cannot hold these solutions, "
-            "as is usual with rough random fields. More samples may help."
+            "a full Newton step, so little time is saved. Either the basis holds the solutions "
+            "no better than the network does, as with rough random fields, or the steps diverge. "
+            "More samples may help."
         )

@@ -48,8 +48,9 @@ class ReducedBasis:
     def truncated(self, size: int) -> Self:
         return replace(self, modes=self.modes[:size])
 
-    def coordinates(self, u: Array) -> Array:
+    def coordinates(self, u: Array, constraints: Constraints) -> Array:
         """Return the coordinates x of the nearest states in the basis, to seven digits."""
+        u = at_unmoved_level(u, constraints)
         in_units = np.empty(u.shape, np.float32)
         np.divide(u - self.mean, self.units, out=in_units, casting="same_kind")
         return in_units @ self._encoder
@@ -110,6 +111,7 @@ def fit_basis(model: SteadyModel, m: Array, u: Array, norm: str) -> tuple[Reduce
     optimal test functions of Demkowicz and Gopalakrishnan (Numer. Methods PDEs 27, 2011).
     """
     states, constraints = model.states, model.system.constraints
+    u = at_unmoved_level(u, constraints)
     mean = u.mean(axis=0)
     sizes = np.array([_root_mean_square(u[:, state.row_slice]) for state in states])
     spreads = np.array([_root_mean_square((u - mean)[:, state.row_slice]) for state in states])
@@ -147,6 +149,11 @@ def fit_basis(model: SteadyModel, m: Array, u: Array, norm: str) -> tuple[Reduce
         return basis, constraints.impose(adjoint.solve(modes / units**2), 0)
 
     return model.engine.run_each(fit, m[[typical]], ["a typical training sample"])[0]
+
+
+def at_unmoved_level(u: Array, constraints: Constraints) -> Array:
+    """Shift a closed flow's pressure to zero mean on the unmoved body, as it is in the basis."""
+    return constraints.prolong(u.copy()) if constraints.moving_mean else u
 
 
 def _root_mean_square(rows: Array) -> float:

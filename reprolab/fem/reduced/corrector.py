@@ -30,9 +30,10 @@ from reprolab.model.results import Correction, QuantityEstimate
 GENEROUS_STEPS = 40
 # A relative error this small is as good as a solve's, whatever the guess's was.
 NEGLIGIBLE_ERROR = 1e-9
-# A sample lies outside the basis if its residual is this many times the largest in validation. The
-# value is a choice, which few samples from the training distribution exceed.
+# A sample lies outside the basis if its residual is this many times the largest in validation. It
+# is then accepted only if its error has fallen by the second factor. Both are choices.
 _OUTSIDE_BASIS_RATIO = 10
+_LEAST_GAIN_OUTSIDE_BASIS = 10
 # Samples in one pass. It is a choice between efficient matrix products and the size of the cache.
 _BLOCK_SIZE = 64
 # Nominal costs, as fractions of the model's nominal cost of a solve, from the benchmarks' timings.
@@ -83,22 +84,6 @@ class SteadyReducedCorrector:
     def improve(self, m: Array, guesses: Array, extra_steps: bool = False) -> ReducedResult:
         return self._improve_in_blocks(m, guesses, extra_steps, with_quantities=True)[0]
 
-    def quantity_gradients(self, m: Array, u: Array, columns: Sequence[int]) -> Array:
-        model, constraints = self.model, self.model.system.constraints
-        x = self.equations.basis.coordinates(u)
-        features = self.equations.features(self.input_features(model, m), x)
-        point = np.hstack([m, u])
-        gradients = np.empty((len(columns), *m.shape))
-        for gradient, column in zip(gradients, columns, strict=True):
-            by_inputs, by_states = model.quantity_partials(m, u, column)
-            adjoints = self._adjoints[column](features)
-            if constraints.dirichlet.depends_on_inputs:  # their adjoints are the reactions
-                reactions = by_states - model.products.state_gradients(point, adjoints)
-                reactions = constraints.periodic.add_to_sources(reactions)
-                constraints.impose(adjoints, constraints.dirichlet_part(reactions))
-            gradient[:] = by_inputs - model.products.input_gradients(point, adjoints)
-        return gradients
-
     def correct(
         self,
         m: Array,
@@ -114,7 +99,7 @@ class SteadyReducedCorrector:
         # The estimates are calibrated in one norm only.
         is_final = result.accepted & (norm == calibration.norm)
         if tolerance is not None:
-            is_final &= calibration.margin * result.errors.max(axis=1) <= tolerance
+            is_final &= result.errors.max(axis=1) <= tolerance / calibration.margin
         with np.errstate(all="ignore"):
             predicted = model.quantities_at(m, guesses) if quantities else result.quantities
         corrections = {
@@ -124,11 +109,13 @@ class SteadyReducedCorrector:
 
         rows = np.flatnonzero(~is_final)
         if len(rows):
-            starts = result.u[rows]
+            starts, labels = result.u[rows], [f"sample {row}" for row in rows]
             if tolerance is None:
-                full = model.correct(m[rows], starts, quantities=quantities, norm=norm)
+                full = model.correct(
+                    m[rows], starts, quantities=quantities, norm=norm, labels=labels
+                )
             else:
-                full = model.correct_to(m[rows], starts, tolerance, norm=norm)
+                full = model.correct_to(m[rows], starts, tolerance, norm=norm, labels=labels)
             for row, correction in zip(rows.tolist(), full, strict=True):
                 corrections[row] = self._relative_to_guess(
                     correction, guesses[row], predicted[row], norm
@@ -180,7 +167,7 @@ class SteadyReducedCorrector:
             part = ReducedResult(*(getattr(result, field.name)[block] for field in fields(result)))
             try:
                 guess_errors[block] = self._improve(m[block], part, max_steps)
-            except InputError:  # such as Dirichlet values that are not finite
+            except InputError:  # as for an inverted cell; the other samples are tried singly
                 if (count := len(part.u)) > 1:
                     rows = range(block.start, block.start + count)
                     blocks += [slice(row, row + 1) for row in rows]
@@ -194,35 +181,32 @@ class SteadyReducedCorrector:
         iterates = self.equations.solve(
             m, input_features, result.u, float(calibration.step_tolerance), max_steps
         )
-        diverged = ~iterates.converged
-        iterates.u[diverged], iterates.residuals[diverged] = result.u[diverged], 0
-        has_quantities = result.quantities.shape[1] > 0
-        if has_quantities:
-            columns = np.flatnonzero(calibration.uses_adjoint).tolist()
-            corrections = self.adjoint_corrections(input_features, iterates, columns)
-            corrections[diverged] = 0
-            result.quantities[:] = model.quantities_at(m, iterates.u)
-            result.quantities[:, columns] += corrections
-
-        residual_norms = iterates.residual_norms
-        residual_norms[diverged] = np.inf
+        residual_norms = np.where(iterates.converged, iterates.residual_norms, np.inf)
         outside = np.outer(residual_norms, calibration.error_per_residual)
         remainders = iterates.remainders
         inside = np.sqrt(np.abs(np.vecdot(remainders @ self._mode_products, remainders))).T
         sizes = self.sizes(iterates.u)
-        result.errors[:] = np.nan_to_num(np.hypot(inside, outside) / sizes, nan=np.inf)
-        if has_quantities:
-            factors = calibration.quantity_error_per_residual
-            result.quantity_errors[:] = np.outer(residual_norms, factors)
-            result.quantity_errors[diverged] = np.inf
-
-        errors = result.errors.max(axis=1)
+        errors = np.hypot(inside, outside) / sizes
         distances = (self.norms(result.u - iterates.u) / sizes).max(axis=1)
-        # By the triangle inequality, the guess's error is then at least the corrected state's.
-        beats_guess = distances >= 2 * calibration.margin * errors
+
+        # By the triangle inequality, the guess's error is at least `distances - worst_case`.
+        worst_case = calibration.margin * errors.max(axis=1)
+        is_exact = worst_case <= NEGLIGIBLE_ERROR
+        is_better = (distances >= 2 * worst_case) | is_exact
+        is_better &= iterates.converged & np.isfinite(distances)
         is_inside = residual_norms <= _OUTSIDE_BASIS_RATIO * calibration.largest_residual
-        result.accepted[:] = beats_guess & is_inside | (errors <= NEGLIGIBLE_ERROR)
-        result.u[:], result.steps[:] = iterates.u, iterates.steps
+        has_gained = distances >= _LEAST_GAIN_OUTSIDE_BASIS * worst_case
+        result.accepted[:] = is_better & (is_inside | has_gained | is_exact)
+        np.copyto(result.u, iterates.u, where=is_better[:, None])
+        result.errors[is_better], result.steps[:] = errors[is_better], iterates.steps
+
+        if result.quantities.shape[1]:
+            columns = np.flatnonzero(calibration.uses_adjoint).tolist()
+            corrections = self.adjoint_corrections(input_features, iterates, columns)
+            result.quantities[:] = model.quantities_at(m, result.u)
+            result.quantities[:, columns] += np.where(is_better[:, None], corrections, 0)
+            factors = calibration.quantity_error_per_residual
+            result.quantity_errors[is_better] = np.outer(residual_norms[is_better], factors)
         return np.asarray(distances)
 
     @cached_property

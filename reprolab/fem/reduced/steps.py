@@ -36,7 +36,7 @@ class Iterates:
 
     @property
     def residual_norms(self) -> Array:
-        return np.sqrt(np.vecdot(self.residuals, self.residuals), dtype=float)
+        return np.asarray(np.sqrt(np.vecdot(self.residuals, self.residuals), dtype=float))
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ class ProjectedEquations:
     ) -> Iterates:
         """Step from the guesses until the next step's norm would be below `tolerance`."""
         basis, constraints = self.basis, self.system.constraints
-        x = basis.coordinates(guesses)
+        x = basis.coordinates(guesses, constraints)
         u = basis.states(x, constraints, constraints.values(m))
         residuals = self.scaled_residuals(m, u)
         remainders = np.zeros_like(x)
@@ -76,6 +76,8 @@ class ProjectedEquations:
             x[rows] += moves[goes_on]
             u[rows] += basis.changes(moves[goes_on], constraints)
             residuals[rows] = self.scaled_residuals(m[rows], u[rows])
+        if constraints.moving_mean:  # the pressure's level does not enter the residual
+            constraints.at(m).prolong(u)
         return Iterates(u, x, residuals, remainders, steps, converged)
 
     def scaled_residuals(self, m: Array, u: Array) -> Array:

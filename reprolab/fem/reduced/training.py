@@ -12,7 +12,7 @@ import numpy as np
 
 from reprolab.base.arrays import Array
 from reprolab.fem.engine.equations import Equations
-from reprolab.fem.reduced.basis import InputFeatures, ReducedBasis
+from reprolab.fem.reduced.basis import InputFeatures, ReducedBasis, at_unmoved_level
 from reprolab.fem.reduced.corrector import (
     GENEROUS_STEPS,
     NEGLIGIBLE_ERROR,
@@ -90,7 +90,7 @@ def train(
     """
     input_features = InputFeatures.fit(model, training.m, takes_w)
     of_training, of_validation = (input_features(model, each.m) for each in (training, validation))
-    coordinates = basis.coordinates(training.u)
+    coordinates = basis.coordinates(training.u, model.system.constraints)
 
     def errors_of(equations: ProjectedEquations, tolerance: float) -> Array:
         """Return the validation errors in the basis's units. A diverged sample has its guess's."""
@@ -165,9 +165,10 @@ def _fit_jacobians(features: Array, matrices: Array) -> KernelRegression:
 def _projection_error(equations: ProjectedEquations, samples: Samples) -> float:
     """Return the typical distance of the samples from the basis, in its units."""
     basis, constraints = equations.basis, equations.system.constraints
-    x = (samples.u - basis.mean) @ (basis.modes / basis.units**2).T
+    u = at_unmoved_level(samples.u, constraints)
+    x = (u - basis.mean) @ (basis.modes / basis.units**2).T
     nearest = basis.states(x, constraints, constraints.values(samples.m))
-    return _geometric_mean(np.linalg.norm((nearest - samples.u) / basis.units, axis=1))
+    return _geometric_mean(np.linalg.norm((nearest - u) / basis.units, axis=1))
 
 
 def _inverse_equation_sizes(model: SteadyModel, basis: ReducedBasis) -> Array:
