@@ -116,6 +116,14 @@ def test_check_counts_a_filter(tmp_path):
     assert filtered - without == pytest.approx(12e-9 * 200**4 * math.pi * 0.1**2, abs=0.15)
 
 
+def test_check_counts_the_training_of_a_reduced_corrector(tmp_path):
+    spec = SOLID_BLOCK | {"network": {"kind": "mlp"}, "data": {"samples": 2000}}
+    without = predicted_gigabytes(tmp_path, spec)[0]
+    reduced = predicted_gigabytes(tmp_path, spec, "network.reduced_corrector=true")[0]
+    # The SVD holds several copies of 512 solutions, of 28,611 values each.
+    assert 3 < (reduced - without) / (8e-9 * 512 * 28_611) < 8
+
+
 def test_check_counts_finer_models_and_refinement(tmp_path):
     (alone,) = predicted_gigabytes(tmp_path, SOLID_BLOCK, "evaluation.mesh_error_samples=0")
     (with_enriched_model,) = predicted_gigabytes(tmp_path, SOLID_BLOCK)

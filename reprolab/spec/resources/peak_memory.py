@@ -32,6 +32,10 @@ MAX_HALVED_UNKNOWNS_3D = 150_000
 # The cells that local refinement around a peak adds, by dimension. The count for 3D is that of the
 # bracket in the tutorial.
 _PEAK_TEST_CELLS = {1: 20, 2: 500, 3: 19_000}
+# The most modes of a reduced corrector, and the most samples that give its basis and its Jacobians.
+MAX_REDUCED_MODES = 160
+MAX_REDUCED_BASIS_SAMPLES = 512
+MAX_LINEARIZED_SAMPLES = 128
 _TORCH_BYTES = 500e6  # roughly what importing torch and Lightning takes
 _GROWTH_STEP = 1.1  # The limit of adaptive refinement is searched to within this factor.
 
@@ -88,6 +92,8 @@ def peak_bytes(spec: Spec, outline: Outline, growth: float = 1) -> float:
     if enriched and spec.asks("propagation"):  # the study computes statistics of the solution
         # Without a halved mesh the enriched model is used, which `resident` may already count.
         temporary.append(_halved_model_bytes(spec, outline) or enriched - resident)
+    if spec.has_reduced_corrector:
+        temporary.append(_reduced_corrector_bytes(spec, outline))
     if is_deterministic_design:
         design_model = estimate_footprint(spec, outline, few_samples=True).model_bytes
         temporary.append(design_model + (enriched if estimates_error else 0))
@@ -106,6 +112,19 @@ def _loss_term_bytes(spec: Spec, outline: Outline) -> float:
     weights = optimizer.h1_weight, optimizer.residual_weight, optimizer.corrected_weight
     has_terms = any(weights) or optimizer.loss is not None
     return 2 * 8 * spec.data.samples * outline.sample_size(spec) if has_terms else 0
+
+
+def _reduced_corrector_bytes(spec: Spec, outline: Outline) -> float:
+    """Return the memory of training a reduced corrector. The numbers of copies are measured."""
+    samples = min(spec.data.training_rows, MAX_REDUCED_BASIS_SAMPLES)
+    linearized = min(samples, MAX_LINEARIZED_SAMPLES)
+    modes = min(samples, MAX_REDUCED_MODES)
+    state_size, sample_size = outline.state_size(spec.problem), outline.sample_size(spec)
+    for_basis = samples * sample_size + 4 * (samples + modes) * state_size
+    adjoints = linearized * len(spec.evaluation.quantities)
+    for_regressions = linearized * (sample_size + 8 * modes**2)
+    for_regressions += (6 * modes + 2 * adjoints) * state_size
+    return 8 * max(for_basis, for_regressions)
 
 
 def transolver_bytes(spec: Spec, outline: Outline) -> float:

@@ -105,6 +105,9 @@ def _errors(groups: Sequence[Group]) -> str:
     if any(group.values("ood_nn_mean") for group in groups):
         metrics += [f"ood_{stage}_mean" for stage in _STAGES]
         headers += ["Out of\ndistribution", "The same,\ncorrected"]
+    if any(group.values("reduced_mean") for group in groups):
+        metrics.append("reduced_mean")
+        headers.append("Test, reduced\ncorrector")
     rows = [
         [str(len(group.runs)), *(_with_spread(group.values(metric)) for metric in metrics)]
         for group in groups
@@ -121,6 +124,9 @@ def _has_large_offset(group: Group) -> bool:
 def _costs(groups: Sequence[Group]) -> str:
     headers = ["Parameters", "Solving the\nsamples (s)", "Training\n(s)", "Prediction\n(ms)"]
     headers += ["Corrected\n(ms)", "One solve\n(ms)"]
+    has_reduced = any(group.values("cost_reduced_ms") for group in groups)
+    if has_reduced:
+        headers.append("Reduced\n(ms)")
     rows = []
     for group in groups:
         times = [
@@ -130,8 +136,11 @@ def _costs(groups: Sequence[Group]) -> str:
             group.values("cost_corrected_ms"),
             group.values("cost_solve_ms"),
         ]
+        if has_reduced:
+            times.append(group.values("cost_reduced_ms"))
+        means = [_rounded(float(np.mean(each)), 2) if each else "" for each in times]
         parameters = f"{group.values('parameters')[0]:,.0f}"
-        rows.append([parameters, *(_rounded(float(np.mean(each)), 2) for each in times)])
+        rows.append([parameters, *means])
     return _table("Cost in CPU time, for one seed (ms are per sample)", groups, headers, rows)
 
 
