@@ -159,7 +159,7 @@ def _add_prediction_commands(commands: _Commands) -> None:
         "--correct",
         action=argparse.BooleanOptionalAction,
         default=True,
-        help="correct the predictions with a Newton step (the default), or not",
+        help="correct the predictions (the default), or not",
     )
 
     correct = _add_command(
@@ -288,8 +288,8 @@ def _add_correction_options(command: _Parser, number_help: str) -> None:
     command.add_argument(
         "--tolerance",
         type=float,
-        help="take Newton steps until the estimated relative error is below this fraction "
-        "(default: one step, or more if that is not reliable)",
+        help="correct until the estimated relative error is below this fraction (default: stop "
+        "at the first reliable correction)",
     )
     command.add_argument(
         "--bound", action="store_true", help="also give a guaranteed bound on the energy-norm error"

@@ -6,6 +6,7 @@ them, and writes the result with estimates of its error. A PDE may have several 
 which are called states.
 """
 
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +14,9 @@ import numpy as np
 
 from reprolab.base.arrays import Array
 from reprolab.errors import prefix_errors
-from reprolab.fem import FemModel, Problem
+from reprolab.fem import Problem
 from reprolab.fields.field_sets import FieldValues
+from reprolab.fields.layout import Layout
 from reprolab.fields.reading import read_field
 from reprolab.fields.writing import check_output, write_fields
 from reprolab.model.results import Correction
@@ -24,8 +26,13 @@ _MAX_LISTED_SAMPLES = 20
 # The attributes of a Correction that have one value for each sample. The first two are the
 # estimated relative errors before and after it. `reliable` says that both can be trusted to a
 # factor of two, `worse` that the first step failed or moved away from the solution, and `fell_back`
-# that the guess was given up for a fresh solve.
-_PER_SAMPLE = ("guess_error", "error", "steps", "reliable", "worse", "fell_back", "bound")
+# that the guess was given up for a fresh solve. `method` names what gave the result.
+_PER_SAMPLE = ("guess_error", "error", "method", "steps", "reliable", "worse", "fell_back", "bound")
+_METHODS = {
+    "reduced": "by the reduced corrector",
+    "newton": "by Newton's method",
+    "solve": "by solving without the guess",
+}
 
 
 def main(
@@ -49,11 +56,13 @@ def main(
     check_output(output, [m, guess], model.layout)  # refuses a bad format, or overwriting an input
     inputs = read_field(m, "m", model.layout, axes)
     guesses = read_field(guess, "guess", model.layout, axes)
-    return correct_and_write(model, inputs, guesses, m, output, tolerance, bound)
+    problem = Problem(model)
+    return correct_and_write(problem, model.layout, inputs, guesses, m, output, tolerance, bound)
 
 
 def correct_and_write(
-    model: FemModel,
+    problem: Problem,
+    layout: Layout,
     m: FieldValues,
     guess: FieldValues,
     inputs_file: Path,
@@ -66,11 +75,11 @@ def correct_and_write(
     The exit status is 1 if any sample could not be corrected, or is left worse than its guess.
     The file is written all the same.
     """
-    inputs, states = model.layout.inputs, model.layout.states
+    inputs, states = layout.inputs, layout.states
     # None for a field's coordinates says that it is already in the mesh's order.
     coordinates = dict.fromkeys([*inputs.names, *states.names])
     with prefix_errors(inputs_file):
-        correction = Problem(model).correct(
+        correction = problem.correct(
             m, guess, tolerance=tolerance, bound=bound, coordinates=coordinates
         )
     u, is_single_sample = states.to_rows(correction.u, None, "u")  # a flat row for each sample
@@ -80,7 +89,7 @@ def correct_and_write(
         "predicted": np.broadcast_to(states.to_rows(guess, None, "guess")[0], u.shape),
     }
     estimates = _estimates_by_name(correction, has_named_states=states.named)
-    write_fields(output, model.layout, fields, estimates, is_single_sample)
+    write_fields(output, layout, fields, estimates, is_single_sample)
 
     columns = {name: np.atleast_1d(values) for name, values in estimates.items()}
     _print_estimates(columns, len(u), list(correction.quantities))
@@ -112,6 +121,9 @@ def _print_estimates(columns: dict[str, Array], count: int, quantities: list[str
             f"... and {count - _MAX_LISTED_SAMPLES} more; the largest error is "
             f"{100 * columns['error'].max():.3g}%."
         )
+        counts = Counter(columns["method"])
+        listed = (f"{counts[name]:,} {text}" for name, text in _METHODS.items() if counts[name])
+        print(f"Corrected: {', '.join(listed)}.")
 
 
 def _describe_sample(sample: dict[str, Any], quantities: list[str]) -> str:
@@ -126,12 +138,13 @@ def _describe_sample(sample: dict[str, Any], quantities: list[str]) -> str:
     ]
     if state_errors:
         text += f" ({', '.join(state_errors)})"
-    if sample["fell_back"]:
-        text += ", by solving without the guess"
+    text += f", {_METHODS[sample['method']]}"
     if "bound" in sample:
         text += f"; energy-norm error at most {sample['bound']:.3g}"
     for name in quantities:
         predicted, corrected = sample[f"{name}.predicted"], sample[f"{name}.corrected"]
         error = sample[f"{name}.error"]
-        text += f"\n  {name}: {predicted:.8g} -> {corrected:.8g} (error {error:+.2g})"
+        # The reduced corrector estimates only the size of the error.
+        shown = f"±{error:.2g}" if sample["method"] == "reduced" else f"{error:+.2g}"
+        text += f"\n  {name}: {predicted:.8g} -> {corrected:.8g} (error {shown})"
     return text

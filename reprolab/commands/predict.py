@@ -1,7 +1,7 @@
 """`reprolab predict`: apply a study's trained network to the PDE inputs in a file.
 
-Unless told otherwise, the command then corrects each prediction with a Newton step on the finite
-element equations, as `reprolab correct` does.
+Unless told otherwise, the command then corrects each prediction as `Surrogate.correct` does: with
+the study's reduced corrector if it has one, and otherwise with a Newton step.
 """
 
 from pathlib import Path
@@ -26,14 +26,14 @@ def main(
     """Write the solutions for the inputs in the file `m` to `output`, and return the exit status.
 
     `results` is the study's results folder, and `number` picks one of its networks, by default the
-    one of least validation error. With a `tolerance`, Newton steps go on until the estimated
+    one of least validation error. With a `tolerance`, correcting goes on until the estimated
     relative error is below it. `bound` asks for a guaranteed bound on the energy-norm error. If the
     mesh is a regular grid, a file may store arrays in its shape, with the `axes` in an order such
     as "yx".
     """
     if not correct and (tolerance is not None or bound):
         raise InputError("--tolerance and --bound need the corrector; leave out --no-correct")
-    network = Predictor(select_network(results, number))
+    network = Predictor(select_network(results, number), with_corrector=correct)
     layout = network.layout  # where the values of the inputs and the solution lie on the mesh
     check_output(output, [m], layout)  # refuses an unsuitable format, or overwriting `m`
     inputs = read_field(m, "m", layout, axes)
@@ -46,9 +46,10 @@ def main(
     if correct:
         from reprolab.commands.correct import correct_and_write  # it imports DOLFINx
 
-        # The states are the solution's fields, and `network.model` is the finite element model.
+        # The states are the solution's fields.
         guess = layout.states.from_rows(predictions[0] if is_single_sample else predictions)
-        return correct_and_write(network.model, inputs, guess, m, output, tolerance, bound)
+        problem = network.correcting_problem()
+        return correct_and_write(problem, layout, inputs, guess, m, output, tolerance, bound)
     # The file gets the solutions u and the inputs m. The empty dict stands for the error estimates.
     write_fields(output, layout, {"u": predictions, "m": input_rows}, {}, is_single_sample)
     print(f"Wrote {output}, uncorrected and so without an error estimate.")

@@ -32,6 +32,7 @@ from reprolab.fields.locating import locate_in_moved_bodies
 from reprolab.fields.matching import as_points
 from reprolab.mesh.cells.numbering import number_nodes
 from reprolab.mesh.refinement.history import RefinementHistory
+from reprolab.model.reduced import ReducedCorrector
 from reprolab.model.results import Correction, QuantityEstimate
 from reprolab.spec.checks.singular_peaks import rough_field_warning
 
@@ -76,8 +77,9 @@ class Problem:
     (3,)
     """
 
-    def __init__(self, model: FemModel) -> None:
+    def __init__(self, model: FemModel, reduced_corrector: ReducedCorrector | None = None) -> None:
         self._model = model
+        self._reduced_corrector = reduced_corrector  # only a surrogate gives one, for its own use
         self._layout = model.layout
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -340,7 +342,13 @@ class Problem:
         rows, guesses, is_single = self._paired_rows(m, guess, "guess", coordinates, axes)
         if not len(rows):
             return self._empty_correction(bound)
-        if tolerance is None:
+        if self._reduced_corrector and not (bound or single_step):
+            assert isinstance(self._model, SteadyModel)
+            # The reduced steps see only residuals, and would not notice an ill-posed sample.
+            self._model.system.check_each(rows)
+            results = self._reduced_corrector.correct(rows, guesses, tolerance, norm)
+            self._model.system.check_each(rows, np.array([result.u for result in results]))
+        elif tolerance is None:
             for index, (inputs, state) in enumerate(zip(rows, guesses, strict=True)):
                 with prefix_errors(f"sample {index}"):
                     self._model.check_well_posed(inputs, state)
@@ -677,6 +685,7 @@ class Problem:
             worse=flags,
             steps=np.empty(0, int),
             fell_back=flags,
+            method=np.empty(0, str),
             bound=numbers if bound else None,
             quantities=dict.fromkeys(self._model.quantity_names, estimate),
             errors=dict.fromkeys(self._layout.states.names, numbers),

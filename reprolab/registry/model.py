@@ -1,8 +1,8 @@
 """The object that `mlflow.pyfunc.load_model` returns for a stored network.
 
 Its `predict` maps the inputs m of a PDE to the solution u: the network makes a prediction, and a
-Newton step on the finite element equations corrects it. Models that users have stored refer to
-this module and to `_load_pyfunc` by name, so neither may be renamed.
+Newton step or a reduced corrector improves it. Models that users have stored refer to this module
+and to `_load_pyfunc` by name, so neither may be renamed.
 """
 
 import json
@@ -45,8 +45,8 @@ class _PyfuncModel:
     def predict(self, m: Any, params: dict[str, Any] | None = None) -> Any:
         """Return u for one sample of m or a batch, which may also be a table or a list of dicts.
 
-        `params` may hold `correct` (default True) and `tolerance`, the relative error to which
-        Newton's method corrects. The default tolerance, 0, stands for no tolerance.
+        `params` may hold `correct` (default True) and `tolerance`, as in `Surrogate.correct`. The
+        default tolerance, 0, stands for no tolerance.
         """
         try:
             return self._predict(as_inputs(m, self._input_names), params or {})
@@ -56,11 +56,9 @@ class _PyfuncModel:
             raise _ServedSolveError(str(error), BAD_REQUEST) from None
 
     def _predict(self, m: Any, params: dict[str, Any]) -> Any:
-        prediction = self.surrogate(m)
         if not params.get("correct", True):
-            return prediction
-        tolerance = params.get("tolerance") or None
-        correction = self.surrogate.problem.correct(m, prediction, tolerance=tolerance)
+            return self.surrogate(m)
+        correction = self.surrogate.correct(m, tolerance=params.get("tolerance") or None)
         # `worse` means that the first Newton step failed or moved away from the solution. A
         # `reliable` result has made up for that.
         if np.any(is_bad := correction.worse & np.logical_not(correction.reliable)):

@@ -384,6 +384,12 @@ PULLED = {"traction": {"top": [1, 0]}}
 REFUSED = [
     ("kind: elasticity needs two or three", SOLID, {"left": 0}, LINE),
     ("kind: navier_stokes needs two or three", FLOW, {"left": 0}, LINE),
+    (
+        "reduced_corrector: needs a steady problem",
+        HEAT,
+        {"left": 0},
+        {"network": {"reduced_corrector": True}, "time": {"end": 1, "steps": 2}},
+    ),
     ("problem.degree", FLOW | {"degree": 1}, CHANNEL, {}),
     ("problem.degree", HEAT | {"degree": 4}, {"left": 0}, {}),
     ("problem.viscosity", FLOW | {"viscosity": "k + velocity_0"}, CHANNEL, {}),

@@ -27,7 +27,7 @@ from reprolab.study.networks.other_meshes import require_same_problem
 from reprolab.study.plan import TrainedCase
 
 if TYPE_CHECKING:
-    from reprolab.fem import FemModel
+    from reprolab.fem import FemModel, Problem
     from reprolab.model.reduced import ReducedCorrector
 
 
@@ -90,6 +90,12 @@ class Predictor:
         from reprolab.fem.reduced.corrector import SteadyReducedCorrector
 
         return SteadyReducedCorrector(model, self.corrector_arrays)
+
+    def correcting_problem(self) -> Problem:
+        """Return a `Problem` whose `correct` starts with the reduced corrector, if there is one."""
+        from reprolab.fem import Problem
+
+        return Problem(self.model, self.reduced_corrector)
 
     def build_torch_module(self) -> SurrogateModule:
         spec = self._spec_snapshot.restore()

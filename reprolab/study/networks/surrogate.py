@@ -33,8 +33,8 @@ class Surrogate:
 
     Get one from `reprolab.load_surrogate`, and call it. Its prediction is fast but has no error
     estimate. `correct` improves it by a Newton step (Jha, Comput. Methods Appl. Mech.
-    Engrg. 419, 2024), and estimates the remaining error. A surrogate can be pickled and shared
-    between threads.
+    Engrg. 419, 2024) or by a reduced corrector, and estimates the remaining error. A surrogate can
+    be pickled and shared between threads.
 
     Attributes
     ----------
@@ -120,21 +120,28 @@ class Surrogate:
         m: FieldValues,
         *,
         tolerance: float | None = None,
+        single_step: bool = False,
         bound: bool = False,
         norm: str | None = None,
         coordinates: FieldValues | None = None,
         axes: str | None = None,
     ) -> Correction:
-        """Predict the solution, improve it by Newton's method, and estimate the errors.
+        """Predict the solution, correct it, and estimate the errors.
+
+        If the study has `network.reduced_corrector: true`, this takes steps in a reduced basis,
+        which need no Jacobian. A sample that diverges, lies outside the basis or misses `tolerance`
+        goes on to Newton's method, and then to a solve. Other studies use Newton's method alone.
 
         Parameters
         ----------
         m : array_like or dict of array_like
             The inputs of one sample or of a batch, as for a prediction.
         tolerance : float, optional
-            The relative error to reach, as a fraction. Without it, one Newton step is taken.
-        bound, norm : optional
-            As for `Problem.correct`.
+            The relative error to reach, as a fraction. Without it, each sample keeps its first
+            reliable correction.
+        single_step, bound, norm : optional
+            As for `Problem.correct`. The first two need the full Newton step, and so does any norm
+            but the study's, in which the reduced corrector's estimates were calibrated.
         coordinates, axes : optional
             The order of your fields' values, as for a prediction.
 
@@ -142,7 +149,8 @@ class Surrogate:
         -------
         Correction
             The corrected state, the quantities of interest, and the estimated errors of both. Its
-            `guess_error` is that of the network's own prediction.
+            `guess_error` is that of the network's own prediction, and its `method` says what
+            corrected each sample.
 
         Examples
         --------
@@ -156,7 +164,11 @@ class Surrogate:
         """
         rows, is_single = as_rows(m, self._layout.inputs, self._layout, coordinates, axes, "m")
         m = self._layout.inputs.from_rows(rows[0] if is_single else rows)  # in the mesh's order
-        return self.problem.correct(m, self(m), tolerance=tolerance, bound=bound, norm=norm)
+        is_on_training_mesh = self._predict is self._predictor
+        problem = self._predictor.correcting_problem() if is_on_training_mesh else self.problem
+        return problem.correct(
+            m, self(m), tolerance=tolerance, single_step=single_step, bound=bound, norm=norm
+        )
 
     @api_lock()
     def on(self, problem: Problem) -> Surrogate:
@@ -165,7 +177,8 @@ class Surrogate:
         A Transolver is evaluated at the new points. For the other kinds of network, the inputs are
         interpolated to the training mesh, and the prediction back, with the finite elements' shape
         functions. Either way, the network has learned the solutions on the training mesh, with
-        their discretization error. `correct` then leads to the solution on the new mesh.
+        their discretization error. `correct` then leads to the solution on the new mesh. It uses
+        Newton's method there, because a reduced corrector's basis belongs to the training mesh.
 
         Parameters
         ----------
@@ -244,7 +257,8 @@ class Surrogate:
     def problem(self) -> Problem:
         """The finite element `Problem` that the network was trained on, or that `on` was given.
 
-        It draws inputs, solves, and corrects predictions. The first use loads DOLFINx.
+        It draws inputs, solves, and corrects any guess by Newton's method, never by the reduced
+        corrector. The first use loads DOLFINx.
 
         Examples
         --------
@@ -288,7 +302,7 @@ class Surrogate:
             f"samples; off by {error} in validation, uncorrected\n{self._layout.summary()}"
         )
         if self._predict is self._predictor:
-            return text
+            return text + ("\n  has a reduced corrector" if spec.has_reduced_corrector else "")
         is_interpolated = isinstance(self._predict, InterpolatingPredictor)
         method = "interpolated to" if is_interpolated else "evaluated on"
         nodes = self._predictor.layout.mesh.vertex_count
