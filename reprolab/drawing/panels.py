@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from reprolab.base.arrays import Array
+from reprolab.drawing.outlines import boundary_loops
 from reprolab.drawing.pixels import Deformation, Pixels, pixels_of_cells, pixels_of_mesh
 from reprolab.drawing.style import Figure, blank_figure, time_color
 from reprolab.fields.field_sets import Field
@@ -49,6 +50,13 @@ class Panel:
     deformation: Deformation | None = None  # a displacement by which to deform the mesh
     behind: bool = False  # whether a 3D body is seen from the opposite corner
     cell_mask: Array | None = None  # in 3D, a mask of the only cells to draw
+    # Another shape of the body, and a word for it. Its outline is dashed over a 2D image.
+    compared_with: tuple[Layout, str] | None = None
+
+
+def unmoved_outline(layout: Layout) -> tuple[Layout, str] | None:
+    """Return the `Panel.compared_with` that outlines the unmoved body, if a morph moves it."""
+    return None if layout.morph is None else (layout, "unmoved")
 
 
 def magnitudes(values: Array) -> Array:
@@ -135,6 +143,11 @@ def _has_marks(panel: Panel) -> bool:
     return is_flat and points is not None and len(points) <= _MAX_MARKED_POINTS
 
 
+def _compared_shape(panel: Panel) -> tuple[Layout, str] | None:
+    is_flat_image = panel.layout.mesh.dimension == 2 and panel.deformation is None
+    return panel.compared_with if is_flat_image else None
+
+
 def _subtitle(panel: Panel, pixels: Pixels) -> str:
     """Return the title's second line: which says how the field is shown, and where and when."""
     if panel.deformation:
@@ -153,6 +166,8 @@ def _subtitle(panel: Panel, pixels: Pixels) -> str:
         phrases.insert(0, "magnitude")
     if _has_marks(panel):
         phrases.append("(dots: sensors)")
+    if compared := _compared_shape(panel):
+        phrases.append(f"(dashed: {compared[1]})")
     return f"\n{' '.join(phrases)}" if phrases else ""
 
 
@@ -226,12 +241,22 @@ def _draw_image(axes: Any, panel: Panel, pixels: Pixels) -> Any:
         axes.plot(*panel.marked_points.T, "w.", markersize=4, mec="black", mew=0.3)
     x, y = panel.layout.coordinates[:, :2].T
     row_count, column_count = values.shape
-    return axes.imshow(
+    image = axes.imshow(
         values,
         extent=(x.min(), x.max(), y.min(), y.max()),
         aspect=row_count / column_count * (np.ptp(x) / np.ptp(y)),  # which makes pixels square
         **style,
     )
+    if compared := _compared_shape(panel):
+        _draw_dashed_outline(axes, compared[0], panel.layout)
+    return image
+
+
+def _draw_dashed_outline(axes: Any, other: Layout, drawn: Layout) -> None:
+    """Outline the `other` shape, in a colour that shows on the field and on the page."""
+    axes.plot(*boundary_loops(other).T, "--", color="#9ca3af", linewidth=0.9, clip_on=False)
+    x, y = np.vstack([other.coordinates, drawn.coordinates]).T
+    axes.set(xlim=(x.min(), x.max()), ylim=(y.min(), y.max()))
 
 
 def _draw_color_bar(axes: Any, image: Any, is_logarithmic: bool) -> None:

@@ -17,12 +17,14 @@ from reprolab.drawing.panels import (
     magnitudes,
     robust_color_limits,
     spaced_snapshots,
+    unmoved_outline,
 )
 from reprolab.drawing.pixels import Deformation, shows_surface
 from reprolab.drawing.style import Figure, escape_math, figure_style, for_notebooks
 from reprolab.fields.derived.stresses import Stresses, has_stresses
 from reprolab.fields.field_sets import Field
 from reprolab.fields.layout import Layout
+from reprolab.fields.moved import moved_layout
 
 # Both are chosen so that a figure fits on a screen.
 _MAX_SAMPLES = 4
@@ -35,27 +37,35 @@ def states_figure(
     """Return a figure with a column for each state, and a row for each of the first samples.
 
     The solutions have the shape (samples, size of u). If `inputs` are given, a solid gets a column
-    for its stress. `single` means that the user passed one sample and not a batch. The rows are
-    then the front and back of a 3D body, and a time-dependent problem in 2D or 3D gets snapshots.
+    for its stress, and each sample is drawn on its own body. `single` means that the user passed
+    one sample and not a batch. The rows are then the front and back of a 3D body, and a
+    time-dependent problem in 2D or 3D gets snapshots.
     """
+
+    def body_of(sample: int) -> Layout:
+        return layout if inputs is None else moved_layout(layout, inputs[sample])
+
     if single and len(layout.times) > 1 and layout.mesh.dimension > 1:
         with figure_style():
-            return for_notebooks(draw_panels(snapshot_rows(layout, solutions[0])))
+            return for_notebooks(draw_panels(snapshot_rows(body_of(0), solutions[0])))
 
     stresses = Stresses(layout) if inputs is not None and has_stresses(layout) else None
     rows = []
     for sample, u in enumerate(solutions[:_MAX_SAMPLES]):
+        body = body_of(sample)
         row = [
-            Panel(escape_math(_title(state)), layout, state, u, "inferno")
-            for state in layout.states
+            Panel(escape_math(_title(state)), body, state, u, "inferno") for state in layout.states
         ]
         if stresses and inputs is not None:
             field, values = stresses.von_mises(inputs[sample], u)
             # "inferno" and "turbo" are colour maps, and the last argument limits the colour scale.
-            row.append(Panel("von Mises stress", layout, field, values, "turbo", (0, values.max())))
-        deformation = Deformation(layout.states["u"], u) if _can_draw_deformed(layout, u) else None
-        rows.append([replace(panel, deformation=deformation) for panel in row])
-        if single and shows_surface(layout):  # a 3D body that is drawn from outside, not as a slice
+            row.append(Panel("von Mises stress", body, field, values, "turbo", (0, values.max())))
+        deformation = Deformation(layout.states["u"], u) if _can_draw_deformed(body, u) else None
+        unmoved = unmoved_outline(layout)
+        rows.append(
+            [replace(panel, deformation=deformation, compared_with=unmoved) for panel in row]
+        )
+        if single and shows_surface(body):  # a 3D body that is drawn from outside, not as a slice
             rows.append([replace(panel, behind=True) for panel in rows[-1]])
 
     titles = (

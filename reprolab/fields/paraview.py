@@ -7,9 +7,8 @@ mesh and the fields on it.
 """
 
 from collections.abc import Iterable
-from functools import cache
+from functools import cache, cached_property
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -18,19 +17,26 @@ from reprolab.base.files import atomic_write, write_bytes
 from reprolab.fields.derived.stresses import Stresses, has_stresses
 from reprolab.fields.field_sets import Field
 from reprolab.fields.layout import Layout, interpolate
+from reprolab.fields.moved import displacements_at
 from reprolab.fields.xdmf_files import XdmfFrame, copy_xdmf, remove_array_files, write_xdmf
 from reprolab.mesh.cells.mapping import basix_order
 from reprolab.mesh.formats import vtk_cells
 
 type _Arrays = dict[str, Array]
+type NamedFields = dict[str, tuple[Field, Array]]  # by name in the file: a field and a flat row
+type Solutions = dict[str, tuple[Array, Array]]  # pairs (m, u), by the ending of their names
+
+# How far the morph has moved each point. No input or state can have a name with a dot.
+MORPH_ARRAY = "morph.displacement"
 
 
 def write_for_paraview(
     path: Path,
     suffix: str,
     layout: Layout,
-    fields: dict[str, tuple[Field, Array]],
-    solutions: dict[str, tuple[Array, Array]] | None = None,
+    fields: NamedFields,
+    solutions: Solutions | None = None,
+    shapes: dict[str, Array] | None = None,
 ) -> list[Path]:
     """Write the fields atomically in the format of `suffix`, and return the files that hold them.
 
@@ -38,19 +44,79 @@ def write_for_paraview(
     interpolated to degree 2. A time-dependent state makes a time series in an .xdmf file, and one
     array per time in a .vtu file. For a solid, the stresses of each pair (m, u) in `solutions` are
     added, with the pair's key appended to their names.
+
+    With a morph, each row m in `shapes` adds the array `MORPH_ARRAY`, with its key appended. By
+    default they are those of `solutions`. If there is just one, the file has its moved body.
     """
     import meshio
 
-    nodes = layout.lagrange_field(min(layout.degree, 2))  # the points and cells that are written
-    cell_type = vtk_cells.meshio_names_by_point_count(nodes.dimension)[nodes.cells.shape[1]]
-    cells = _vtk_connectivity(layout, nodes)
+    grid = _Grid(layout)
+    solutions = solutions or {}
+    points, motions = grid.body(shapes or {ending: m for ending, (m, _) in solutions.items()})
+    if suffix == ".xdmf" and len(layout.times):
+        frames = []
+        for time_index, time in enumerate(layout.times.tolist()):
+            point_data, cell_data = grid.point_and_cell_data(
+                (name, field, time_index, row) for name, (field, row) in fields.items()
+            )
+            frames.append(XdmfFrame(point_data | motions, cell_data, time))
+        return write_xdmf(path, points, grid.cell_type, grid.cells, frames)
 
-    @cache
-    def matrix_to_nodes(field: Field) -> Any:
-        return layout.transfer_matrix(field, nodes)
+    point_data, cell_data = grid.all_data(fields, solutions)
+    point_data |= motions
+    if suffix == ".xdmf":
+        frames = [XdmfFrame(point_data, cell_data)]
+        return write_xdmf(path, points, grid.cell_type, grid.cells, frames)
+    data_by_cell_block = {name: [values] for name, values in cell_data.items()}
+    mesh = meshio.Mesh(points, [(grid.cell_type, grid.cells)], point_data, data_by_cell_block)
+    with atomic_write(path) as scratch:
+        mesh.write(scratch, "vtu")
+    return [path]
+
+
+def write_series_of_bodies(
+    path: Path, layout: Layout, samples: Iterable[tuple[NamedFields, Array, Array]]
+) -> list[Path]:
+    """Write steady samples as an .xdmf series, whose "time" i is sample i on its moved body.
+
+    Each sample is given as its fields, its m and its u.
+    """
+    grid = _Grid(layout)
+    frames = []
+    for number, (fields, m, u) in enumerate(samples):
+        points, motions = grid.body({"": m})
+        point_data, cell_data = grid.all_data(fields, {"": (m, u)})
+        frames.append(XdmfFrame(point_data | motions, cell_data, float(number), points))
+    return write_xdmf(path, grid.nodes.points, grid.cell_type, grid.cells, frames)
+
+
+class _Grid:
+    """The points and cells that are written, and the conversion of fields to arrays on them."""
+
+    def __init__(self, layout: Layout) -> None:
+        self._layout = layout
+        self.nodes = nodes = layout.lagrange_field(min(layout.degree, 2))
+        names = vtk_cells.meshio_names_by_point_count(nodes.dimension)
+        self.cell_type = names[nodes.cells.shape[1]]
+        self.cells = _vtk_connectivity(layout, nodes)
+        self._matrix_to_nodes = cache(lambda field: layout.transfer_matrix(field, nodes))
+
+    @cached_property
+    def _stresses(self) -> Stresses:
+        return Stresses(self._layout)
+
+    def body(self, shapes: dict[str, Array]) -> tuple[Array, _Arrays]:
+        """Return the points, which are moved if there is one shape, and each shape's motion."""
+        if self._layout.morph is None:
+            return self.nodes.points, {}
+        assert shapes, "the fields would be shown on the unmoved body"
+        displacements = displacements_at(self._layout, self.nodes, np.array(list(shapes.values())))
+        vectors = np.pad(displacements, ((0, 0), (0, 0), (0, 3 - self.nodes.dimension)))
+        motions = dict(zip((MORPH_ARRAY + ending for ending in shapes), vectors, strict=True))
+        return self.nodes.points + (vectors[0] if len(shapes) == 1 else 0), motions
 
     def point_and_cell_data(
-        snapshots: Iterable[tuple[str, Field, int, Array]],
+        self, snapshots: Iterable[tuple[str, Field, int, Array]]
     ) -> tuple[_Arrays, _Arrays]:
         """Convert tuples of a name, a field, the index of a saved time and a flat row."""
         point_data: _Arrays = {}
@@ -60,46 +126,27 @@ def write_for_paraview(
             snapshot = field.snapshots[time_index if field.times else 0]
             if field.degree == 0:  # `cells[:, 0]` is the index of each cell's value
                 cell_data[name] = row[snapshot.row_slice][snapshot.cells[:, 0]]
-            elif field.degree == nodes.degree:
+            elif field.degree == self.nodes.degree:
                 point_data |= _as_scalars_or_3d_vectors(name, snapshot.extract(row))
             else:
-                values = interpolate(matrix_to_nodes(field), snapshot, row[None])[0]
+                values = interpolate(self._matrix_to_nodes(field), snapshot, row[None])[0]
                 point_data |= _as_scalars_or_3d_vectors(name, values)
         return point_data, cell_data
 
-    if suffix == ".xdmf" and len(layout.times):
-        frames = []
-        for time_index, time in enumerate(layout.times.tolist()):
-            point_data, cell_data = point_and_cell_data(
-                (name, field, time_index, row) for name, (field, row) in fields.items()
-            )
-            frames.append(XdmfFrame(point_data, cell_data, time))
-        return write_xdmf(path, nodes.points, cell_type, cells, frames)
-
-    point_data, cell_data = point_and_cell_data(
-        (
-            f"{name} t={field.times[time_index]:.10g}" if field.times else name,
-            field,
-            time_index,
-            row,
+    def all_data(self, fields: NamedFields, solutions: Solutions) -> tuple[_Arrays, _Arrays]:
+        """Return the point and cell data of the fields at all saved times, and of any stresses."""
+        point_data, cell_data = self.point_and_cell_data(
+            (f"{name} t={field.times[index]:.10g}" if field.times else name, field, index, row)
+            for name, (field, row) in fields.items()
+            for index in range(len(field.snapshots))
         )
-        for name, (field, row) in fields.items()
-        for time_index in range(len(field.snapshots))
-    )
-    if solutions and has_stresses(layout):
-        stresses = Stresses(layout)
-        for ending, (m, u) in solutions.items():
-            for name, values in stresses.at_points(m, u).items():
-                point_data[name + ending] = values
-            for name, values in stresses.in_cells(m, u).items():
-                cell_data[name + ending] = values
-    if suffix == ".xdmf":
-        return write_xdmf(path, nodes.points, cell_type, cells, [XdmfFrame(point_data, cell_data)])
-    data_by_cell_block = {name: [values] for name, values in cell_data.items()}
-    mesh = meshio.Mesh(nodes.points, [(cell_type, cells)], point_data, data_by_cell_block)
-    with atomic_write(path) as scratch:
-        mesh.write(scratch, "vtu")
-    return [path]
+        if has_stresses(self._layout):
+            for ending, (m, u) in solutions.items():
+                for name, values in self._stresses.at_points(m, u).items():
+                    point_data[name + ending] = values
+                for name, values in self._stresses.in_cells(m, u).items():
+                    cell_data[name + ending] = values
+        return point_data, cell_data
 
 
 def copy_for_paraview(source: Path, target: Path) -> list[Path]:

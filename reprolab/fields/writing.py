@@ -17,7 +17,8 @@ from reprolab.base.files import atomic_write
 from reprolab.errors import InputError
 from reprolab.fields.field_sets import Field
 from reprolab.fields.layout import Layout, interpolate
-from reprolab.fields.paraview import write_for_paraview
+from reprolab.fields.moved import displacements_at, moved_coordinates
+from reprolab.fields.paraview import MORPH_ARRAY, write_for_paraview, write_series_of_bodies
 
 SUFFIXES = (".npy", ".npz", ".csv", ".vtu", ".xdmf")
 
@@ -43,6 +44,9 @@ def write_fields(
     .npy or .csv file gets u alone, and a ParaView file gets them all. An .npz file also gets the
     coordinates and `extras`, such as error estimates. With `single`, the batches hold one sample,
     which is written without an axis or a number for the samples.
+
+    With a morph, `rows` must have "m". Coordinates stay those of the unmoved mesh, by which the
+    file is read back, and the moved ones are added. ParaView's files have the moved body.
     """
     batches: _Batches = {}
     for role, batch in rows.items():
@@ -53,6 +57,13 @@ def write_fields(
             batches[name] = field, batch
 
     suffix = path.suffix.lower()
+    if layout.morph is not None and _is_series_of_bodies(path, layout, single):
+        series = (
+            ({name: (field, batch[sample]) for name, (field, batch) in batches.items()}, m, u)
+            for sample, (m, u) in enumerate(zip(rows["m"], rows["u"], strict=True))
+        )
+        write_series_of_bodies(path, layout, series)
+        return
     if suffix in (".vtu", ".xdmf"):
         samples = {
             _sample_name(name, sample, single): (field, row)
@@ -71,9 +82,32 @@ def write_fields(
         if suffix == ".npy":
             np.save(file, _shaped_arrays(batches, single)[layout.states.names[0]])
         elif suffix == ".npz":
+            if layout.morph is not None:
+                fields = {field.name: field for field, _ in batches.values()}
+                m = rows["m"][0] if single else rows["m"]
+                extras = extras | moved_coordinates(layout, fields, m)
             _write_npz(file, layout, batches, extras, single)
         else:
-            _write_csv(file, layout, rows["u"], single)
+            _write_csv(file, layout, rows, single)
+
+
+def describe_bodies(path: Path, layout: Layout, count: int, single: bool) -> list[str]:
+    """Return a sentence on how to see the moved bodies of a batch in ParaView, if it needs one."""
+    if layout.morph is None or path.suffix.lower() not in (".vtu", ".xdmf"):
+        return []
+    if _is_series_of_bodies(path, layout, single):
+        return ["In ParaView, time i shows sample i on its own body."]
+    if count == 1:
+        return []
+    advice = "" if len(layout.times) else " An .xdmf file shows each sample on its own body."
+    return [
+        f"The samples share the file's mesh, which is the UNMOVED body. To see that of sample 0, "
+        f"apply ParaView's Warp By Vector with {MORPH_ARRAY}_0.{advice}"
+    ]
+
+
+def _is_series_of_bodies(path: Path, layout: Layout, single: bool) -> bool:
+    return path.suffix.lower() == ".xdmf" and not single and not len(layout.times)
 
 
 def _sample_name(name: str, sample: int, single: bool) -> str:
@@ -101,8 +135,9 @@ def _write_npz(
     np.savez(file, coordinates=layout.coordinates, **arrays)
 
 
-def _write_csv(file: BinaryIO, layout: Layout, u: Array, single: bool) -> None:
+def _write_csv(file: BinaryIO, layout: Layout, rows: dict[str, Array], single: bool) -> None:
     """Write a line for each saved time and each node of the states' highest degree."""
+    u = rows["u"]
     nodes = layout.lagrange_field(layout.degree)
     names = list("xyz"[: nodes.dimension])
     columns = [nodes.coordinates]
@@ -122,6 +157,12 @@ def _write_csv(file: BinaryIO, layout: Layout, u: Array, single: bool) -> None:
         for sample in range(len(u)):
             names += [_sample_name(state.name, sample, single) + ending for ending in endings]
         columns += list(values.reshape(len(u), line_count, -1))
+    if layout.morph is not None:
+        for sample, displacements in enumerate(displacements_at(layout, nodes, rows["m"])):
+            axes = "xyz"[: nodes.dimension]
+            names += [_sample_name(f"moved.{axis}", sample, single) for axis in axes]
+            times = max(len(layout.times), 1)
+            columns.append(np.tile(nodes.coordinates + displacements, (times, 1)))
     np.savetxt(
         file,
         np.column_stack(columns),

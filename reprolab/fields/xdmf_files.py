@@ -41,6 +41,7 @@ class XdmfFrame:
     point_data: dict[str, Array]  # each of shape (points,) or (points, components)
     cell_data: dict[str, Array]  # each of shape (cells,) or (cells, components)
     time: float | None = None
+    points: Array | None = None  # of shape (points, 3), if they are not those of the whole file
 
 
 def write_xdmf(
@@ -118,7 +119,7 @@ def _build_document(
         )
     for frame in frames:
         grid = SubElement(parent, "Grid", Name="mesh", GridType="Uniform")
-        if frame is frames[0]:
+        if frame is frames[0] or frame.points is not None:
             topology = SubElement(
                 grid,
                 "Topology",
@@ -127,7 +128,8 @@ def _build_document(
                 NodesPerElement=str(cells.shape[1]),
             )
             add_array(topology, cells)
-            add_array(SubElement(grid, "Geometry", GeometryType="XYZ"), points)
+            geometry = SubElement(grid, "Geometry", GeometryType="XYZ")
+            add_array(geometry, points if frame.points is None else frame.points)
         else:
             include = "{http://www.w3.org/2001/XInclude}include"
             SubElement(grid, include, xpointer=_MESH_OF_FIRST_FRAME)

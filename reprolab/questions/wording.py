@@ -147,6 +147,11 @@ def input_settings(run: Run) -> dict[str, Settings]:
     return _settings_by_name(run, "inputs.")
 
 
+def has_morph(run: Run) -> bool:
+    """Return whether `geometry.morph` moves the body."""
+    return bool(select_by_prefix(run.params, "geometry.morph."))
+
+
 def random_inputs(run: Run) -> list[str]:
     """Name each input that has a probability distribution, as in "k (a field)"."""
     return [

@@ -20,9 +20,9 @@ from reprolab.inputs.distributions.wording import numbers_text
 from reprolab.inputs.marginals import distribution_of
 from reprolab.mesh.cells.facets import exterior_facet_indices, facet_indices_by_name
 from reprolab.problems.notation import format_expression, format_values
-from reprolab.spec.expressions.parser import parse
+from reprolab.spec.expressions.parser import parse, variables
 from reprolab.spec.model import Spec
-from reprolab.spec.sections.geometry import EVERYWHERE, Cad, Grid, Plate
+from reprolab.spec.sections.geometry import DOMAIN, EVERYWHERE, AlongNormal, Cad, Grid, Plate
 from reprolab.spec.sections.inputs import DesignInput, FieldInput
 from reprolab.spec.sections.problem import parse_point, values_by_state
 from reprolab.spec.sections.time import Time
@@ -53,6 +53,8 @@ def describe(spec: Spec, layout: Layout, extra_topics: list[Topics]) -> Topics:
     if spec.time:
         topics["Time"] = _time_lines(spec.time, layout)
     topics["Domain"] = [_domain_line(spec, layout)]
+    if spec.geometry.morph:
+        topics["Shape"] = _morph_lines(spec, layout)
     topics["Inputs"] = _input_lines(spec, layout)
     for extra in extra_topics:
         topics |= extra
@@ -72,6 +74,32 @@ def describe_conditions(spec: Spec, layout: Layout) -> dict[str, list[str]]:
         name = load.names.on_boundary if is_boundary else load.names.at_point
         texts.setdefault(load.key, []).append(f"{name} {format_values(load.value)}")
     return texts
+
+
+def describe_motions(spec: Spec) -> dict[str, str]:
+    """Return phrases such as "moves by (L - 1, 0)", by the keys of `geometry.morph`."""
+    return {
+        key: f"moves outward by {format_expression(motion.normal)}"
+        if isinstance(motion, AlongNormal)
+        else f"moves by {format_values(motion)}"
+        for key, motion in spec.geometry.morph.items()
+    }
+
+
+def _morph_lines(spec: Spec, layout: Layout) -> list[str]:
+    morph = spec.geometry.morph
+    lines = ["The domain above is the unmoved body. The equation is solved on the moved one."]
+    subjects = {DOMAIN: "Every point", EVERYWHERE: "The whole boundary"}
+    for key, phrase in describe_motions(spec).items():
+        direction = ", along the body's normal" if isinstance(morph[key], AlongNormal) else ""
+        lines.append(f"{subjects.get(key, f'The boundary named {key}')} {phrase}{direction}.")
+    if DOMAIN not in morph:
+        if _has_other_boundary(layout, morph):
+            lines.append("Any other boundary keeps its shape, though points may slide along it.")
+        lines.append("The points inside follow the boundary like those of an elastic solid.")
+    if any(variables(text) & {*"xyz"} for _, text in spec.geometry.morph_formulas()):
+        lines.append("In these motions, the coordinates are those of the unmoved body.")
+    return lines
 
 
 def _boundary_lines(spec: Spec, layout: Layout) -> Iterator[str]:

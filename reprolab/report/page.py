@@ -19,6 +19,7 @@ from reprolab.report.display import display, displayed_keys, full_caption, setti
 from reprolab.report.figures import trajectory
 from reprolab.report.figures.domain import domain
 from reprolab.report.figures.samples import training_samples
+from reprolab.report.figures.shapes import has_sampled_shapes, sampled_shapes
 from reprolab.report.findings import Block, Findings, Folded, Picture, Table
 from reprolab.report.provenance import provenance_chapter
 from reprolab.study.models import layout_for
@@ -39,8 +40,12 @@ def introduction_pictures(plans: list[Plan]) -> list[Picture]:
     pictures = []
     # A picture has a file name, a caption, and the function that draws it.
     if not is_1d:
-        caption = "The mesh, and what is prescribed on its boundaries."
+        mesh = "unmoved mesh" if plan.spec.geometry.morph else "mesh"
+        caption = f"The {mesh}, and what is prescribed on its boundaries."
         pictures.append(Picture("domain", caption, domain))
+    if not is_1d and has_sampled_shapes(plan):
+        caption = "The shapes of some samples, against the unmoved body."
+        pictures.append(Picture("shapes", caption, sampled_shapes))
     if has_network:
         caption = "One sample: its inputs and its solution."
         pictures.append(Picture("sample", caption, partial(training_samples, 1)))

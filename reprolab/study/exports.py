@@ -10,6 +10,7 @@ from pathlib import Path
 from reprolab.base.arrays import Array
 from reprolab.base.artifact import Artifact
 from reprolab.fields.field_sets import Field
+from reprolab.fields.moved import moved_coordinates
 from reprolab.fields.paraview import write_for_paraview
 from reprolab.study.models import layout_for
 from reprolab.study.plan import Plan
@@ -26,6 +27,7 @@ def export_fields(
     fields: dict[str, tuple[Field, Array]],
     solution: tuple[Array, Array] | None = None,
     more_arrays: dict[str, Array] | None = None,
+    shape: Array | None = None,
 ) -> set[Path]:
     """Write an .npz file and a ParaView file, and return the paths of all files written.
 
@@ -41,13 +43,22 @@ def export_fields(
         The flat rows of one sample's inputs and solution. With them, ParaView also gets stresses.
     more_arrays
         Further arrays for the .npz file, such as coordinates.
+    shape
+        With a morph, the flat row of the inputs on whose body the fields are shown. The default is
+        that of `solution`.
     """
+    layout = layout_for(plan)
+    shape = solution[0] if shape is None and solution else shape
     npz_path = stem.with_suffix(".npz")
     arrays = {name: field.extract(row) for name, (field, row) in fields.items()}
+    if shape is not None:
+        by_name = {field.name: field for field, _ in fields.values()}
+        arrays |= moved_coordinates(layout, by_name, shape)
     Artifact(npz_path).write(arrays | (more_arrays or {}), {})  # with no metadata
     on_mesh = {
         name: (field, row) for name, (field, row) in fields.items() if field.location != "scalar"
     }
     path = paraview_path(plan, stem)
     solutions = None if solution is None else {"": solution}  # "": no suffix on stress names
-    return {npz_path, *write_for_paraview(path, path.suffix, layout_for(plan), on_mesh, solutions)}
+    shapes = None if shape is None else {"": shape}
+    return {npz_path, *write_for_paraview(path, path.suffix, layout, on_mesh, solutions, shapes)}

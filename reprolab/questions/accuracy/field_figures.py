@@ -11,6 +11,7 @@ import numpy as np
 from reprolab.base.arrays import relative_error
 from reprolab.drawing.panels import Panel, draw_panels, magnitudes, robust_color_limits
 from reprolab.drawing.style import CORRECTED_COLOR, NETWORK_COLOR, Figure, row_of_axes
+from reprolab.fields.moved import moved_layout
 from reprolab.questions.accuracy import files
 from reprolab.questions.accuracy.result import ROUND_OFF_PERCENT
 from reprolab.questions.design.paper.figures import minimizer_panel_rows
@@ -82,6 +83,9 @@ def _prediction_rows(plan: TrainedCase) -> list[list[Panel]]:
     true = stored["example.true"]
     approximations = {"plain": stored["example.nn"], "corrected": stored["example.corrected"]}
     layout = layout_for(plan)
+    if layout.morph is not None:
+        test_samples, _ = plan.tests["test"]
+        layout = moved_layout(layout, test_samples.first_solved_rows(1, "m")[0])
     rows = []
     for state in layout.states:
         last_frame = state.snapshots[-1]  # the last saved time, or the only one

@@ -14,6 +14,7 @@ design.
 from collections.abc import Sequence
 from dataclasses import replace
 
+from reprolab.base.arrays import Array
 from reprolab.errors import warn
 from reprolab.model.finite_element import FiniteElementModel
 from reprolab.questions.design.optimizers.status import SearchStatus
@@ -63,6 +64,18 @@ def model_at_optimum(plan: Plan) -> FiniteElementModel:
     # (span) of w, by the formula that the user gave as its transform.
     w = variables.raw_values(files.optimum_file(plan).arrays("x")["x"])
     return model.with_fixed_inputs({name: w[span] for name, span in variables.spans.items()})
+
+
+def nominal_shape(plan: Plan) -> Array | None:
+    """Return the inputs on whose body statistics of fields are shown, or None without a morph.
+
+    The random inputs are at their medians, and any design inputs at their optimum.
+    """
+    if not plan.spec.geometry.morph:
+        return None
+    if design_inputs(plan.spec.distributions):
+        return files.optimum_file(plan).arrays("best.m")["best.m"]
+    return model_for(plan).central_inputs
 
 
 def warn_if_no_optimum(plan: Plan) -> None:

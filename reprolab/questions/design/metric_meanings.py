@@ -134,6 +134,30 @@ _OF_AN_OPTIMUM = (
         COUNT,
         "Constraints that they violate, and their samples with no solution.",
     ),
+    Meaning(
+        "optimum/shape/gain optimum/shape/finer_gain",
+        _OBJECTIVE_UNIT,
+        "Fall of the objective from the initial shape to the final one, on this mesh and with "
+        "higher-order elements. A constraint that is off its limit is priced at its multiplier.",
+    ),
+    Meaning(
+        "optimum/shape/size_ratio optimum/shape/stretch_ratio",
+        RATIO,
+        "Least size of a cell of the final shape, relative to its unmoved size, and the most that "
+        "a cell is stretched in one direction, relative to another.",
+    ),
+    Meaning("optimum/shape/place/<axis>", "the mesh's", "Unmoved centre of the worst cell."),
+    Meaning(
+        "optimum/shape/is_distorted optimum/shape/starts_infeasible",
+        FLAG,
+        "Whether the final shape distorts a cell badly, and whether the initial one violates a "
+        "constraint.",
+    ),
+    Meaning(
+        "optimum/shape/rejected_designs",
+        COUNT,
+        "Designs tried that inverted a cell or had no solution.",
+    ),
     Meaning("history_objective", _OBJECTIVE_UNIT, "Curve of the objective, by design tried."),
 )
 GLOSSARY = Glossary("Which design is best?", _OF_THE_PAPER + _OF_AN_OPTIMUM, _HEADLINES)

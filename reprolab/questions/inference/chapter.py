@@ -22,7 +22,14 @@ from reprolab.questions.inference.result import (
     display_name,
     in_order,
 )
-from reprolab.questions.wording import caution_legend, described_runs, duration, listed, summary_of
+from reprolab.questions.wording import (
+    caution_legend,
+    described_runs,
+    duration,
+    has_morph,
+    listed,
+    summary_of,
+)
 from reprolab.report.display import significant
 from reprolab.report.findings import Block, Chapter, Column, Findings, Picture, Row, Table
 from reprolab.study.records.runs import Answer, best_run
@@ -132,6 +139,14 @@ def _blocks(runs: list[InferenceRun], described: list[InferenceRun]) -> list[Blo
         "The posterior mean and standard deviation of the solution, and of each input that varies "
         "in space. The most probable input is the posterior's mode."
     )
+    shapes: list[Block] = []
+    if has_morph(drawn):
+        fields += (
+            " The statistics are those of each point of the material, which moves with the shape. "
+            "They are drawn on the body that the posterior mean of the inputs gives."
+        )
+        caption = drawn.label_sentence("The inferred shape, at the posterior mean of the inputs.")
+        shapes.append(Picture("posterior_shapes", caption, figures.draw_shapes))
     marginals = (
         "The posterior distributions of single values. Brackets number an input's blocks, regions "
         "or points, of which a few are shown."
@@ -157,6 +172,7 @@ def _blocks(runs: list[InferenceRun], described: list[InferenceRun]) -> list[Blo
         _marginal_table(
             "tables/posterior_quantities", "Posterior of the quantities", "quantity", quantities
         ),
+        *shapes,
         Picture("posterior_fields", drawn.label_sentence(fields), figures.draw_fields),
         Picture("posterior_marginals", drawn.label_sentence(marginals), figures.draw_marginals),
         Picture("posterior_fit", drawn.label_sentence(fit), figures.draw_fit),

@@ -50,9 +50,8 @@ def export_posterior(plan: Plan) -> set[Path]:
     table_path = files.export_stem(plan, "observations").with_suffix(".csv")
     with atomic_write(table_path) as scratch:
         _observation_table(layout, summary).to_csv(scratch, index=False, lineterminator="\n")
-    field_paths = export_fields(
-        plan, files.export_stem(plan, "posterior"), _fields(layout, summary)
-    )
+    stem, mean_inputs = files.export_stem(plan, "posterior"), summary["mean"][: layout.inputs.size]
+    field_paths = export_fields(plan, stem, _fields(layout, summary), shape=mean_inputs)
     return {chains_path, table_path, *field_paths}
 
 

@@ -21,6 +21,7 @@ import numpy as np
 
 from reprolab.base.arrays import Array
 from reprolab.drawing.panels import Panel, draw_panels, robust_color_limits
+from reprolab.drawing.shapes import shapes_figure
 from reprolab.drawing.style import (
     CORRECTED_COLOR,
     NETWORK_COLOR,
@@ -32,9 +33,15 @@ from reprolab.drawing.style import (
 )
 from reprolab.fields.field_sets import Field
 from reprolab.fields.layout import Layout
+from reprolab.fields.moved import moved_layout
 from reprolab.questions.inference import files
 from reprolab.questions.inference.observations import observable_columns
-from reprolab.questions.inference.traced import traced_columns, traced_entries, traced_indices
+from reprolab.questions.inference.traced import (
+    fully_traced,
+    traced_columns,
+    traced_entries,
+    traced_indices,
+)
 from reprolab.study.models import layout_for
 from reprolab.study.plan import Plan, best_in_validation
 
@@ -46,7 +53,10 @@ _HISTOGRAM_BINS = 35
 _MAX_TRACE_CHAINS = 8
 _MAX_TRACE_DRAWS = 1000
 _MAX_FIT_PANELS = 3
+_DRAWN_SHAPES = 20
 _LOG_SCALE_RATIO = 50  # positive values that span a larger ratio get a logarithmic scale
+
+_ESTIMATE_TITLES = {"observed.truth": "true", "mean": "mean of", "map": "most probable"}
 
 
 def draw_fields(plans: list[Plan]) -> Figure:
@@ -55,37 +65,72 @@ def draw_fields(plans: list[Plan]) -> Figure:
     layout = layout_for(plan)
     sensors = np.unique(summary["observed.points"][:, : layout.mesh.dimension], axis=0)
     spatial_inputs = [part for part in layout.inputs if part.location != "scalar"]
+    # The body of each estimate of the inputs. Statistics are drawn on that of the mean.
+    bodies = {
+        key: moved_layout(layout, summary[key][: layout.inputs.size])
+        for key in _ESTIMATE_TITLES
+        if key in summary
+    }
     rows = [
-        _input_panels(layout, part, summary, sensors) for part in spatial_inputs[:_MAX_INPUT_FIELDS]
+        _input_panels(bodies, part, summary, sensors) for part in spatial_inputs[:_MAX_INPUT_FIELDS]
     ]
     # In these vectors, the states follow the inputs.
     mean = summary["mean"][layout.inputs.size :]
     std = summary["std"][layout.inputs.size :]
+    body = bodies["mean"]
     for state in layout.states:
-        mean_panel = Panel(f"mean of {state.name}", layout, state, mean, "inferno")
-        std_panel = Panel("standard deviation", layout, state, std, "magma", marked_points=sensors)
+        mean_panel = Panel(f"mean of {state.name}", body, state, mean, "inferno")
+        std_panel = Panel("standard deviation", body, state, std, "magma", marked_points=sensors)
         rows.append([mean_panel, std_panel])
     return draw_panels(rows)
 
 
+def draw_shapes(plans: list[Plan]) -> Figure:
+    """Draw the body at the posterior mean of the inputs, at some draws, and at any truth."""
+    plan, summary = _best_posterior(plans)
+    layout = layout_for(plan)
+    mean = summary["mean"][: layout.inputs.size]
+    shapes: dict[str, Array | None] = {"posterior mean": mean}
+    if "observed.truth" in summary:
+        shapes["truth"] = summary["observed.truth"]
+    else:
+        shapes["unmoved body"] = None
+    samples = []
+    # Of a field, the chains keep too few values to rebuild a shape.
+    traced = {part.name for part in fully_traced(layout.inputs)}
+    if layout.morph and layout.mesh.dimension == 2 and traced >= set(layout.morph.input_names):
+        entries = np.concatenate(traced_entries(layout.inputs))
+        draws = np.concatenate(summary["draws.kept"])[:, : len(entries)]
+        for index in np.linspace(0, len(draws) - 1, _DRAWN_SHAPES).astype(int):
+            samples.append(mean.copy())
+            samples[-1][entries] = draws[index]
+    return shapes_figure(layout, shapes, samples, "posterior draws")
+
+
 def _input_panels(
-    layout: Layout, part: Field, summary: dict[str, Array], sensors: Array
+    bodies: dict[str, Layout], part: Field, summary: dict[str, Array], sensors: Array
 ) -> list[Panel]:
     """Return an input's truth (if any), mean and mode on one scale, and its standard deviation."""
-    titles = {"observed.truth": "true", "mean": "mean of", "map": "most probable"}
-    vectors = {f"{titles[key]} {part.name}": summary[key] for key in titles if key in summary}
-    values = np.concatenate([vector[part.row_slice] for vector in vectors.values()])
+    values = np.concatenate([summary[key][part.row_slice] for key in bodies])
     is_log = _needs_log_scale(values)
     limits = (values.min(), values.max()) if is_log else robust_color_limits(values)
     row = [
-        Panel(title, layout, part, vector, "viridis", limits, is_log)
-        for title, vector in vectors.items()
+        Panel(
+            f"{_ESTIMATE_TITLES[key]} {part.name}",
+            body,
+            part,
+            summary[key],
+            "viridis",
+            limits,
+            is_log,
+        )
+        for key, body in bodies.items()
     ]
     std = summary["std"]
     is_std_log = is_log and bool(std[part.row_slice].min() > 0)
     return [
         *row,
-        Panel("standard deviation", layout, part, std, "magma", None, is_std_log, sensors),
+        Panel("standard deviation", bodies["mean"], part, std, "magma", None, is_std_log, sensors),
     ]
 
 

@@ -16,7 +16,7 @@ from reprolab.base.files import write_text
 from reprolab.questions.propagation import costs, failures, figures, files, trust, verdict
 from reprolab.questions.propagation.cautions import INDICES, MEANINGS, caution_column, cautions_of
 from reprolab.questions.propagation.costs import PropagationRun
-from reprolab.questions.wording import caution_legend, described_runs, listed, summary_of
+from reprolab.questions.wording import caution_legend, described_runs, has_morph, listed, summary_of
 from reprolab.report.findings import Block, Chapter, Column, Findings, Picture, Row, Table
 from reprolab.report.formats import FORMATS
 from reprolab.study.plan import Plan
@@ -107,6 +107,11 @@ def _statistics_chapter(runs: list[PropagationRun], described: list[PropagationR
         "The mean and the standard deviation of the solution on this mesh, and the sampling error "
         "of that mean (the half-width of its 95% interval)."
     )
+    if has_morph(drawn):
+        fields += (
+            " They are statistics of the values at each point of the material, which moves with "
+            "the shape, and are drawn on the body that the median inputs give."
+        )
     blocks: list[Block] = [
         _statistics_table([row for run in runs for row in _statistic_rows(run)]),
         *(run.label_sentence(text) for run in described for text in trust.details(run)),

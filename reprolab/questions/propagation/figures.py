@@ -13,6 +13,8 @@ import numpy as np
 from reprolab.base.arrays import Array, select_by_prefix
 from reprolab.drawing.panels import Panel, draw_panels
 from reprolab.drawing.style import CORRECTED_COLOR, NETWORK_COLOR, Figure, escape_math, row_of_axes
+from reprolab.fields.moved import moved_layout
+from reprolab.questions.design.at_optimum import nominal_shape
 from reprolab.questions.propagation import files
 from reprolab.questions.propagation.section import Propagation, sobol_factors
 from reprolab.study.models import layout_for
@@ -100,6 +102,8 @@ def draw_fields(plans: list[Plan]) -> Figure:
     """Draw the mean, the standard deviation and the mean's error of each solution field."""
     plan, stored = _best_case(plans)
     layout = layout_for(plan)
+    if (m := nominal_shape(plan)) is not None:
+        layout = moved_layout(layout, m)
     rows = [
         [
             Panel(f"mean of {state.name}", layout, state, stored["field.mean"], "inferno"),

@@ -131,7 +131,8 @@ def _export_field_statistics(job: Job, plan: Plan) -> None:
         for state in layout_for(plan).states
         for statistic in ("mean", "std", "mean_error")  # the error is a 95% half-width
     }
-    job.needed_files |= export_fields(plan, file.path.with_name(f"fields-{plan.number:02}"), fields)
+    stem = file.path.with_name(f"fields-{plan.number:02}")
+    job.needed_files |= export_fields(plan, stem, fields, shape=at_optimum.nominal_shape(plan))
 
 
 def _open_sampler(plan: Plan) -> Sampler:

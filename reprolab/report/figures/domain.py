@@ -14,8 +14,8 @@ from reprolab.drawing.sets import Highlight, sets_figure
 from reprolab.drawing.style import Figure, draw_segments, escape_math, row_of_axes
 from reprolab.fields.layout import Layout
 from reprolab.mesh.mesh import cell_facet_keys, distinct_facets, row_keys
-from reprolab.report.description import describe_conditions
-from reprolab.spec.sections.geometry import EVERYWHERE
+from reprolab.report.description import describe_conditions, describe_motions
+from reprolab.spec.sections.geometry import DOMAIN, EVERYWHERE
 from reprolab.spec.sections.problem import parse_point
 from reprolab.study.models import layout_for
 from reprolab.study.plan import Plan, plan_with_most_samples
@@ -31,10 +31,11 @@ def domain(plans: list[Plan]) -> Figure:
     """Draw the mesh of the plan with the most training samples, which all figures show."""
     plan = plan_with_most_samples(plans)
     layout = layout_for(plan)
-    labels = {  # such as "left: u = 0"
-        key: f"{key}: {', '.join(texts)}"
-        for key, texts in describe_conditions(plan.spec, layout).items()
-    }
+    phrases = describe_conditions(plan.spec, layout)
+    for key, phrase in describe_motions(plan.spec).items():
+        if key != DOMAIN:
+            phrases.setdefault(key, []).append(phrase)
+    labels = {key: f"{key}: {', '.join(texts)}" for key, texts in phrases.items()}  # "left: u = 0"
     if layout.mesh.dimension == 2:
         return _draw_2d(layout, labels)
     marked = []

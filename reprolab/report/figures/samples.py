@@ -9,9 +9,10 @@ each with its place on the mesh and its first index, `start`, in a flat row.
 """
 
 from reprolab.base.arrays import Array
-from reprolab.drawing.panels import Panel, draw_panels
+from reprolab.drawing.panels import Panel, draw_panels, unmoved_outline
 from reprolab.drawing.style import Figure
 from reprolab.errors import InputError
+from reprolab.fields.moved import moved_layout
 from reprolab.spec.expressions.transform import invert, is_invertible
 from reprolab.study.models import layout_for
 from reprolab.study.plan import Plan, plan_with_most_samples, trained_cases
@@ -34,13 +35,15 @@ def training_samples(count: int, plans: list[Plan]) -> Figure:
     if count > 1 and (w := _gaussian_field(plan, m)) is not None:
         input_columns.insert(0, ("w", layout.inputs["m"], w))
 
+    unmoved = unmoved_outline(layout)
     rows = []
     for sample in range(count):
-        row = [Panel(name, layout, field, values[sample]) for name, field, values in input_columns]
+        body = moved_layout(layout, m[sample])
+        row = [Panel(name, body, field, values[sample]) for name, field, values in input_columns]
         settings = [f"{scalar.name} = {m[sample, scalar.start]:.3g}" for scalar in scalars]
         for state in layout.states:
             title = f"{state.name} for {', '.join(settings)}" if settings else state.name
-            row.append(Panel(title, layout, state, u[sample], "inferno"))
+            row.append(Panel(title, body, state, u[sample], "inferno", compared_with=unmoved))
             settings = []  # one panel of the row names them
         rows.append(row)
     titles = [f"sample {sample}" for sample in range(count)] if count > 1 else None

@@ -14,6 +14,7 @@ from reprolab.base.arrays import Array
 from reprolab.drawing import panels as painter
 from reprolab.drawing import states
 from reprolab.drawing.style import Figure, escape_math, row_of_axes
+from reprolab.fields.moved import moved_layout
 from reprolab.model.finite_element import TransientFiniteElementModel
 from reprolab.study.models import layout_for, model_for
 from reprolab.study.plan import Plan, TrainedCase, plan_with_most_samples
@@ -27,11 +28,12 @@ _MAX_SAMPLES_TRIED = 30  # to find one that has a solution, where up to half may
 def snapshots(plans: list[Plan]) -> Figure:
     """Draw one sample's states at several times. In 1D, each state has a single panel."""
     plan = plan_with_most_samples(plans)
-    layout = layout_for(plan)
+    m = _example_inputs(plan)[:1]
+    layout = moved_layout(layout_for(plan), m[0])
     if isinstance(plan, TrainedCase):
         u = plan.training.first_solved_rows(1, "u")[0]
     else:
-        u = model_for(plan).solve(_example_inputs(plan)[:1])[0]
+        u = model_for(plan).solve(m)[0]
     if layout.mesh.dimension == 1:
         row = [painter.Panel(escape_math(state.name), layout, state, u) for state in layout.states]
         return painter.draw_panels([row], size=3)

@@ -7,7 +7,8 @@
     <name>                        a view of a field's samples, in the order that `data.path` reads
 
 If a problem has several inputs, `m` is a group with a dataset for each, and likewise `u`. `index`
-has each sample's number in its random sequence, in which a failed solve leaves a gap.
+has each sample's number in its random sequence, in which a failed solve leaves a gap. With a
+morph, each group also has its samples' own vertices, as `moved.coordinates`.
 """
 
 import json
@@ -24,6 +25,7 @@ from reprolab.base.files import atomic_write
 from reprolab.errors import DamagedFileError
 from reprolab.fields.field_sets import Field, FieldSet
 from reprolab.fields.layout import Layout
+from reprolab.fields.moved import moved_coordinates
 from reprolab.mesh import Mesh
 from reprolab.spec.model import Spec
 from reprolab.study.exporting.description import Description, describe_layout
@@ -141,7 +143,21 @@ def _write_split(group: h5py.Group, split: _Split, layout: Layout) -> int:
             for field, dataset in datasets.items():
                 dataset[start : start + len(rows)] = field.extract(batch)
             start += len(rows)
+    if layout.morph is not None:
+        _write_moved_points(group, blocks, layout)
     return count
+
+
+def _write_moved_points(
+    group: h5py.Group, blocks: list[tuple[Artifact, Array, Array]], layout: Layout
+) -> None:
+    fields = {field.name: field for field in (*layout.inputs, *layout.states)}
+    count, start = len(group["index"]), 0
+    for file, rows, _ in blocks:
+        for name, points in moved_coordinates(layout, fields, file.arrays("m")["m"][rows]).items():
+            dataset = group.require_dataset(name, (count, *points.shape[1:]), np.float64)
+            dataset[start : start + len(rows)] = points
+        start += len(rows)
 
 
 def _write_view(file: h5py.File, dataset_name: str, field: Field) -> str:

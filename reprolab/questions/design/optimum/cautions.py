@@ -15,6 +15,7 @@ from dataclasses import dataclass
 from reprolab.base.text import format_percent
 from reprolab.questions.design.optimizers.status import SearchStatus
 from reprolab.questions.design.optimum.result import DesignFailures, Optimum
+from reprolab.questions.design.optimum.shape_verdict import distortion_warning, lost_gain_warning
 from reprolab.questions.design.optimum.tracked import (
     DesignRun,
     reported_constraints,
@@ -31,6 +32,8 @@ MEANINGS = {  # of the labels, for the tables' captions
     "conditional": "the statistics leave out the samples that have no solution",
     "sparse": "a statistic rests on so few samples that its interval may be too narrow",
     "mesh": "a constraint would be violated with a finer discretization",
+    "exploited": "much of the shape's gain is lost with a finer discretization",
+    "distorted": "the shape distorts some cells badly",
     "idle": "the input has no effect near this design",
 }
 
@@ -101,6 +104,10 @@ def cautions(run: DesignRun) -> Iterator[DesignCaution]:
         )
     if result.is_converged and not singular:  # at a singularity, refining would not help
         yield from _discretization_cautions(run)
+    if not singular and (warning := lost_gain_warning(run)):
+        yield DesignCaution("exploited", warning)
+    if warning := distortion_warning(result):
+        yield DesignCaution("distorted", warning)
     for name, is_idle in result.idle.items():
         if is_idle:
             yield DesignCaution(

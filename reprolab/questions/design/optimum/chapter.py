@@ -104,6 +104,7 @@ def report(runs: list[DesignRun]) -> Findings:
         design += " The solution is for nominal inputs, with each random one at its median."
         history += " Each value is an estimate from the samples that the search had at the time."
     blocks: list[Block] = [
+        *_shape_pictures(best),
         Picture("design", best.label_sentence(design), partial(figures.draw_designs, best.number)),
         _design_table(runs),
         _comparison_table(runs),
@@ -124,6 +125,16 @@ def report(runs: list[DesignRun]) -> Findings:
     ]
     findings.chapters.append(Chapter("optimum", "What is the best design?", blocks))
     return findings
+
+
+def _shape_pictures(run: DesignRun) -> list[Picture]:
+    if run.result.shape is None:
+        return []
+    caption = "The final shape against the initial one."
+    if run.result.fresh_samples:
+        caption += " Both are for nominal inputs."
+    draw = partial(figures.draw_shapes, run.number)
+    return [Picture("design_shape", run.label_sentence(caption), draw)]
 
 
 def _design_table(runs: list[DesignRun]) -> Table:

@@ -26,17 +26,24 @@ from reprolab.spec.parsing.document import Location
 from reprolab.spec.parsing.validation import SpecFault
 from reprolab.spec.sections.base import NORMAL_NAMES, Section
 from reprolab.spec.sections.evaluation import Evaluation, Quantity, expression_of
+from reprolab.spec.sections.geometry import Geometry
 from reprolab.spec.sections.inputs import Input, PiecewiseInput, design_inputs, has_random_input
 from reprolab.spec.sections.problem import ProblemSection, nested_strings
 from reprolab.spec.sections.time import Time
 
-_COORDINATES = {"x", "y", "z", "t", *NORMAL_NAMES}  # position, time and the normal's components
+_POSITION = {"x", "y", "z", *NORMAL_NAMES}  # with the normal's components
+_COORDINATES = {*_POSITION, "t"}
 # With these, an expression can be constant, or nearly so, for most values of its argument.
 _SATURATING_FUNCTIONS = {"min", "max", "tanh", "erf", "abs"}
 
 
+def is_shape_design(geometry: Geometry, distributions: dict[str, Input]) -> bool:
+    """Tell whether a design input moves the mesh."""
+    return bool(geometry.morph_variables & design_inputs(distributions).keys())
+
+
 def check_names(
-    design: Design, evaluation: Evaluation, distributions: dict[str, Input]
+    design: Design, evaluation: Evaluation, distributions: dict[str, Input], geometry: Geometry
 ) -> Iterator[SpecFault]:
     """Check that each name in the objective (`minimize`) and the constraints stands for one number.
 
@@ -54,12 +61,16 @@ def check_names(
     for index, text in enumerate(design.subject_to):
         formulations["design", "subject_to", index] = Formulation("0", [text])
     for location, formulation in formulations.items():
-        for message in _misused_names(formulation, evaluation.quantities, distributions):
+        for message in _misused_names(formulation, evaluation.quantities, distributions, geometry):
             yield location, message
 
 
 def check_no_jumps(
-    design: Design, evaluation: Evaluation, problem: ProblemSection, distributions: dict[str, Input]
+    design: Design,
+    evaluation: Evaluation,
+    problem: ProblemSection,
+    distributions: dict[str, Input],
+    geometry: Geometry,
 ) -> Iterator[SpecFault]:
     """Refuse discontinuities that move with the design, because adjoint gradients miss them."""
     if not design.minimize:
@@ -68,17 +79,21 @@ def check_no_jumps(
     for name in design.formulation.names:
         if name in evaluation.quantities and (text := expression_of(evaluation.quantities[name])):
             texts.append((("evaluation", "quantities", name), text))
+    yield from _moving_jumps(texts, distributions, is_shape_design(geometry, distributions))
+    # In these formulas, the position is the unmoved one.
+    texts = list(geometry.morph_formulas())
     for name, declaration in design_inputs(distributions).items():
         texts.append((("inputs", name, "transform"), declaration.transform))
-    yield from _moving_jumps(texts, distributions)
+    yield from _moving_jumps(texts, distributions, position_moves=False)
 
 
 def check_no_jumps_in_initial_state(
-    design: Design, time: Time, distributions: dict[str, Input]
+    design: Design, time: Time, distributions: dict[str, Input], geometry: Geometry
 ) -> Iterator[SpecFault]:
     """Apply the rule of `check_no_jumps` to a transient problem's initial condition."""
     if design.minimize:
-        yield from _moving_jumps(nested_strings(("time", "initial"), time.initial), distributions)
+        texts = nested_strings(("time", "initial"), time.initial)
+        yield from _moving_jumps(texts, distributions, is_shape_design(geometry, distributions))
 
 
 def check_propagation_has_random_input(
@@ -101,12 +116,15 @@ def may_be_rare(response: ExpressionTree, spec: Spec) -> bool:
     trees = [response, *(parse(text) for text in definitions if text)]
     can_saturate = any(_SATURATING_FUNCTIONS & set(operations(tree)) for tree in trees)
     return can_saturate and any(
-        _is_random_name(name, quantities, spec.distributions) for name in names
+        _is_random_name(name, quantities, spec.distributions, spec.geometry) for name in names
     )
 
 
 def _misused_names(
-    formulation: Formulation, quantities: dict[str, Quantity], distributions: dict[str, Input]
+    formulation: Formulation,
+    quantities: dict[str, Quantity],
+    distributions: dict[str, Input],
+    geometry: Geometry,
 ) -> Iterator[str]:
     scalars = [
         name
@@ -126,16 +144,21 @@ def _misused_names(
             yield f"{name} has several values. Use a quantity, such as {{integrand: {name}}}"
         elif name not in usable:
             yield f"unknown name '{name}'; {suggest(name, usable)}"
-        elif name in outside_statistics and _is_random_name(name, quantities, distributions):
+        elif name in outside_statistics and _is_random_name(
+            name, quantities, distributions, geometry
+        ):
             yield f"{name} is random. Write mean({name}), std({name}) or cvar({name}, 0.95)"
 
 
 def _is_random_name(
-    name: str, quantities: dict[str, Quantity], distributions: dict[str, Input]
+    name: str, quantities: dict[str, Quantity], distributions: dict[str, Input], geometry: Geometry
 ) -> bool:
     """Tell whether a quantity or an input may depend on the random inputs."""
     if not has_random_input(distributions):
         return False
+    random_names = distributions.keys() - design_inputs(distributions).keys()
+    if name in quantities and geometry.morph_variables & random_names:  # even an area is then
+        return True
     text = expression_of(quantities[name]) if name in quantities else name
     if text is None:  # a quantity of the solution that has no expression, such as a flux
         return True
@@ -145,18 +168,23 @@ def _is_random_name(
 
 
 def _moving_jumps(
-    texts: Iterable[tuple[Location, str]], distributions: dict[str, Input]
+    texts: Iterable[tuple[Location, str]], distributions: dict[str, Input], position_moves: bool
 ) -> Iterator[SpecFault]:
-    """Yield a fault for each formula that switches on a design input or on the solution."""
-    independent_of_design = (_COORDINATES | distributions.keys()) - design_inputs(
-        distributions
-    ).keys()
+    """Yield a fault for each formula that switches on something that moves with the design.
+
+    That is a design input, the solution, or the position if the design moves the mesh.
+    """
+    fixed = _COORDINATES - _POSITION if position_moves else _COORDINATES
+    independent_of_design = (fixed | distributions.keys()) - design_inputs(distributions).keys()
     for location, text in texts:
         if moving := set(_names_in_switches(parse(text))) - independent_of_design:
+            remedy = "Write it with min or max, or smooth it with tanh"
+            if moving <= _POSITION:
+                remedy += ", or use a named boundary or region, which moves with the body"
             yield (
                 location,
                 f"switches on {min(moving)}, which moves with the design, and gradients do not see "
-                "a jump. Write it with min or max, or smooth it with tanh",
+                f"a jump. {remedy}",
             )
 
 

@@ -14,28 +14,37 @@ import numpy as np
 
 from reprolab.base.arrays import Array
 from reprolab.errors import InputError, SolveError, ignore_warnings
-from reprolab.questions.design.optimum.responses import DesignModel, ResponseModel, ScenarioBatch
+from reprolab.questions.design.optimum.responses import (
+    DesignModel,
+    ResponseModel,
+    ScenarioBatch,
+    is_solved,
+)
 from reprolab.questions.design.optimum.statistics import CONSTANT_RELATIVE_STD, exact_terms
 from reprolab.spec.sections.inputs import design_inputs
 
+_SAMPLES = 8  # a choice: each costs a solve with elements one degree higher
 # For a 3D design with a value in each cell, the estimate is skipped above so many unknowns. The
 # higher degree would need multigrid, which converges very slowly around the design's voids.
 _MAX_UNKNOWNS_OF_3D_TOPOLOGY = 20_000
 
 
 def output_shifts(
-    responses: ResponseModel, design: Array, batch: ScenarioBatch, values: Array
+    responses: ResponseModel, design: Array, fresh: ScenarioBatch, values: Array
 ) -> Array | None:
     """Return how much a finer discretization changes each output, or None if that is unknown.
 
-    `design` holds the design variables before any transform, `batch` the scenarios to solve again,
-    and `values` the responses of all validation scenarios, with the shape (scenarios, responses).
+    `design` holds the design variables before any transform, and `values` the responses of the
+    `fresh` scenarios, with the shape (scenarios, responses). The first few that have a solution are
+    solved again.
     """
     if not _can_estimate(responses.model):
         return None
+    solved = is_solved(values)
+    batch = ScenarioBatch(fresh.stream, fresh.numbers[solved][:_SAMPLES])
     try:
         with ignore_warnings(), np.errstate(all="ignore"):
-            return _estimate_shifts(responses, responses.inputs(design, batch), values)
+            return _estimate_shifts(responses, responses.inputs(design, batch), values[solved])
     except (InputError, SolveError):  # the design stands, even if the finer problem fails
         return None
 

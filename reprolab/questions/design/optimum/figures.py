@@ -6,14 +6,18 @@ of the result's file. In their names, "best" is the final design. The *baselines
 with each random input at its median ("nominal"), and that of the neural network alone ("plain").
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from reprolab.base.arrays import Array
 from reprolab.drawing.panels import Panel, draw_panels
+from reprolab.drawing.shapes import shapes_figure
 from reprolab.drawing.style import CORRECTED_COLOR, REFERENCE_COLOR, Figure, row_of_axes
 from reprolab.fields.derived.stresses import Stresses, has_stresses
 from reprolab.fields.field_sets import Field
 from reprolab.fields.layout import Layout
+from reprolab.fields.moved import moved_layout
 from reprolab.questions.design.optimizers.status import SearchStatus
 from reprolab.questions.design.optimum import files
 from reprolab.spec.sections.inputs import design_inputs
@@ -36,7 +40,7 @@ def draw_designs(case_number: int, plans: list[Plan]) -> Figure:
     plan = _plan_numbered(case_number, plans)
     layout = layout_for(plan)
     arrays = files.optimum_file(plan).arrays()
-    our_title = "optimum" if arrays["best.status"] == SearchStatus.CONVERGED else "NO OPTIMUM"
+    our_title = _title_of_final_design(arrays)
     designs = {
         title: arrays[f"{name}.m"]
         for name, title in ({"best": our_title} | _BASELINE_TITLES).items()
@@ -48,21 +52,35 @@ def draw_designs(case_number: int, plans: list[Plan]) -> Figure:
         if not declaration.is_scalar
     ]
     input_rows = [_input_panels(layout, field, designs) for field in fields[:_MAX_INPUTS_SHOWN]]
+    body = moved_layout(layout, arrays["best.m"])
     state_row = [
-        Panel(f"{state.name}, {our_title}", layout, state, arrays["u"], "inferno")
+        Panel(f"{state.name}, {our_title}", body, state, arrays["u"], "inferno")
         for state in layout.states
     ]
     if has_stresses(layout):
         field, stress = Stresses(layout).von_mises(arrays["best.m"], arrays["u"])
-        state_row.append(Panel(f"von Mises stress, {our_title}", layout, field, stress, "turbo"))
+        state_row.append(Panel(f"von Mises stress, {our_title}", body, field, stress, "turbo"))
+    if "shape.initial_m" in arrays:
+        initial = moved_layout(layout, arrays["shape.initial_m"]), "initial shape"
+        state_row = [replace(panel, compared_with=initial) for panel in state_row]
     if len(input_rows) == 1 and len(designs) == 1:
-        width, *others = np.ptp(layout.coordinates, axis=0)
+        width, *others = np.ptp(body.coordinates, axis=0)
         if others and width >= _MIN_STACKED_ASPECT * max(others):
             return draw_panels(
                 [[panel] for panel in input_rows[0] + state_row], size=_STACKED_INCHES
             )
         return draw_panels([input_rows[0] + state_row], size=_PANEL_INCHES)
     return draw_panels([*input_rows, state_row], size=_PANEL_INCHES)
+
+
+def draw_shapes(case_number: int, plans: list[Plan]) -> Figure:
+    """Draw the final shape against the initial one, for a design that moves the mesh."""
+    plan = _plan_numbered(case_number, plans)
+    arrays = files.optimum_file(plan).arrays("best.m", "best.status", "shape.initial_m")
+    final = _title_of_final_design(arrays)
+    return shapes_figure(
+        layout_for(plan), {final: arrays["best.m"], "initial shape": arrays["shape.initial_m"]}
+    )
 
 
 def draw_history(case_number: int, plans: list[Plan]) -> Figure:
@@ -107,8 +125,13 @@ def _input_panels(layout: Layout, field: Field, designs: dict[str, Array]) -> li
             threshold = (values.min() + values.max()) / 2
             heading += f"\nwhere it is {threshold:.3g} or more"
             is_drawn = values >= threshold
-        row.append(Panel(heading, layout, field, m, "cividis", limits, cell_mask=is_drawn))
+        body = moved_layout(layout, m)
+        row.append(Panel(heading, body, field, m, "cividis", limits, cell_mask=is_drawn))
     return row
+
+
+def _title_of_final_design(arrays: dict[str, Array]) -> str:
+    return "optimum" if arrays["best.status"] == SearchStatus.CONVERGED else "NO OPTIMUM"
 
 
 def _plan_numbered(number: int, plans: list[Plan]) -> Plan:

@@ -31,6 +31,10 @@ the objective and each constraint's value and limit. `result.py` reads them.
 `failures`         If any solve failed: the numbers of such fresh scenarios and of such scenarios in
                    the search, and whether failures kept the search from going further.
 `mesh_shifts`      If estimated: the change of the outputs with a finer discretization.
+`shape.*`          If the design moves the mesh: the initial design's inputs `initial_m`; the final
+                   shape's `size_ratio`, `stretch_ratio`, `place` and `is_distorted`. If estimated:
+                   the `gains` on this mesh and with a finer discretization, and whether the search
+                   `starts_infeasible`. `result.ShapeCheck` explains them.
 `NAME.m`           The PDE's inputs for that design, with the random ones at their medians.
 `NAME.status`      How its search ended, as the number of a `SearchStatus`.
 `NAME.outputs`     Its outputs; `NAME.halves` has the half-widths of their 95% intervals.
@@ -52,6 +56,7 @@ from reprolab.questions.design.optimizers.points import DesignPoint
 from reprolab.questions.design.optimizers.state import OptimizationState
 from reprolab.questions.design.optimizers.status import SearchStatus
 from reprolab.questions.design.optimum.checkpoints import DesignEvaluator
+from reprolab.questions.design.optimum.checks import is_shape_design
 from reprolab.questions.design.optimum.discretization import output_shifts
 from reprolab.questions.design.optimum.failures import (
     allowed_failures,
@@ -66,6 +71,7 @@ from reprolab.questions.design.optimum.search import (
     DesignSearchResult,
     candidate_results,
 )
+from reprolab.questions.design.optimum.shapes import shape_arrays
 from reprolab.questions.design.optimum.statistics import is_undersampled
 from reprolab.questions.design.optimum.validation import ValidatedOutputs, fresh_batch
 from reprolab.questions.design.section import Design
@@ -76,7 +82,6 @@ from reprolab.study.job import ArraysAndMetadata
 _NOMINAL = WeightedScenarios.nominal()
 
 # The following values are choices.
-_DISCRETIZATION_SAMPLES = 8  # each costs a solve with elements one degree higher
 _MAX_PLAIN_NETWORK_DESIGNS = 200  # a baseline is not worth a longer search
 _NO_EFFECT_RATIO = 1e-12  # a derivative this small, beside the sum of all, is round-off
 # A constraint that is farther from its limit than this fraction of its scale is never active.
@@ -106,8 +111,6 @@ def optimize(evaluator: DesignEvaluator, spec: Spec) -> ArraysAndMetadata:
     if failed or result.excluded or result.is_failure_limited:
         counts = [len(failed), len(result.excluded), result.is_failure_limited]
         arrays["failures"] = np.array(counts)
-    solved_numbers = fresh.numbers[is_solved(values)]
-    values = values[is_solved(values)]
 
     designs = [("best", state.best.x, result.status), *_baselines(evaluator, spec, state)]
     for name, x, status in designs:
@@ -121,11 +124,12 @@ def optimize(evaluator: DesignEvaluator, spec: Spec) -> ArraysAndMetadata:
         arrays |= _design_arrays(evaluator, name, x, status, fresh, margins)
 
     if spec.evaluation.mesh_error_samples:
-        # A scenario is identified by its stream (a named random sequence) and its number in it.
-        batch = ScenarioBatch(fresh.stream, solved_numbers[:_DISCRETIZATION_SAMPLES])
-        shifts = output_shifts(responses, design, batch, values)
+        shifts = output_shifts(responses, design, fresh, values)
         if shifts is not None:
             arrays["mesh_shifts"] = shifts
+    if is_shape_design(spec.geometry, spec.distributions):
+        arrays |= shape_arrays(evaluator, fresh, arrays, state.tolerance)
+    values = values[is_solved(values)]
     weights = np.full(len(values), 1 / len(values))
     # `may_be_rare` marks the responses that may be constant in all but a few scenarios.
     undersampled = has_random_inputs and is_undersampled(values, weights, responses.may_be_rare)

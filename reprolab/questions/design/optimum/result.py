@@ -20,7 +20,7 @@ from typing import Annotated
 
 import numpy as np
 
-from reprolab.base.arrays import Array
+from reprolab.base.arrays import Array, select_by_prefix
 from reprolab.questions.design.optimizers.status import SearchStatus
 from reprolab.questions.design.optimum import files
 from reprolab.spec.sections.inputs import design_inputs, has_random_input
@@ -103,6 +103,22 @@ class VariableValue(Result):
 
 
 @dataclass(frozen=True)
+class ShapeCheck(Result):
+    """What `shapes.py` found, for a design that moves the mesh."""
+
+    size_ratio: _UncheckedFloat  # the least size of a cell of the final shape, over its unmoved one
+    stretch_ratio: _UncheckedFloat  # the most that a cell is stretched one way, over another way
+    place: Annotated[dict[str, _UncheckedFloat], StoredAs("place/{}")]  # of the worst cell, by axis
+    is_distorted: _UncheckedFlag
+    rejected_designs: _UncheckedInt  # that inverted a cell or had no solution
+    # The fall of the objective from the initial design, on this mesh and with higher-order
+    # elements. Both are None if the latter was not estimated.
+    gain: _UncheckedFloat | None = None
+    finer_gain: _UncheckedFloat | None = None
+    starts_infeasible: _UncheckedFlag | None = None  # whether the initial design violates a limit
+
+
+@dataclass(frozen=True)
 class Optimum(Result):
     """The result of one case. Constraints are keyed by their positions: "000", "001" and so on."""
 
@@ -130,6 +146,7 @@ class Optimum(Result):
     # The optimum of the network's predictions, found without PDE solves.
     plain: Annotated[BaselineDesign, StoredAs("plain/")] | None = None
     failures: Annotated[DesignFailures, StoredAs("failures/")] | None = None
+    shape: Annotated[ShapeCheck, StoredAs("shape/")] | None = None
 
     @property
     def is_converged(self) -> bool:
@@ -166,6 +183,7 @@ def read(plan: Plan) -> Optimum:
         nominal=_baseline(arrays, "nominal"),
         plain=_baseline(arrays, "plain"),
         failures=DesignFailures(*arrays["failures"].tolist()) if "failures" in arrays else None,
+        shape=_shape_check(arrays),
     )
 
 
@@ -214,6 +232,23 @@ def _baseline(arrays: dict[str, Array], name: str) -> BaselineDesign | None:
         constraints=_by_position(outputs[1::2].tolist()),
         violated_constraints=arrays[f"{name}.broken"].sum(),
         failed_samples=int(arrays.get(f"{name}.failed", 0)) or None,
+    )
+
+
+def _shape_check(arrays: dict[str, Array]) -> ShapeCheck | None:
+    shape = {name: array.tolist() for name, array in select_by_prefix(arrays, "shape.").items()}
+    if not shape:
+        return None
+    gain, finer_gain = shape.get("gains", (None, None))
+    return ShapeCheck(
+        size_ratio=shape["size_ratio"],
+        stretch_ratio=shape["stretch_ratio"],
+        place=dict(zip("xyz", shape["place"], strict=False)),
+        is_distorted=shape["is_distorted"],
+        rejected_designs=int(np.isnan(arrays["history"][:, 0]).sum()),
+        gain=gain,
+        finer_gain=finer_gain,
+        starts_infeasible=shape.get("starts_infeasible"),
     )
 
 

@@ -15,6 +15,7 @@ from reprolab.base.text import format_percent, format_point
 from reprolab.problems.notation import format_expression
 from reprolab.questions.design.formulation import statistics_in_words
 from reprolab.questions.design.optimizers.status import SearchStatus
+from reprolab.questions.design.optimum import shape_verdict
 from reprolab.questions.design.optimum.result import BaselineDesign, Optimum
 from reprolab.questions.design.optimum.tracked import (
     DesignRun,
@@ -97,6 +98,7 @@ def trust(run: DesignRun) -> Iterator[str]:
             "The tables and figures show the best design that was tried, on this mesh. It is not "
             "an optimum."
         )
+        yield from shape_verdict.sentences(run)
         return
     yield (
         f"The search converged in {counted(result.solves, 'PDE solve')} to a local optimum, so "
@@ -114,6 +116,7 @@ def trust(run: DesignRun) -> Iterator[str]:
             "may lie slightly beyond the limit."
         )
     yield _discretization_sentence(run)
+    yield from shape_verdict.sentences(run)
     yield _network_sentence(run)
 
 

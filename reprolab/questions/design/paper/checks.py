@@ -37,6 +37,8 @@ def check_problem_fits_update(
         return
     if frames or geometry.periodic:
         yield ("design",), "needs a steady problem, without periodic sides"
+    if geometry.morph:
+        yield ("design",), "needs a fixed shape. With geometry.morph, give design.minimize"
     if not isinstance(problem, ReactionDiffusion) or not _is_just_m(problem.diffusivity):
         yield ("design",), "needs a reaction_diffusion problem with diffusivity: m"
         return

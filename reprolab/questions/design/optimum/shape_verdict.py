@@ -1,0 +1,111 @@
+"""Says what the checks of an optimal shape found. `shapes.py` computes them.
+
+The *gain* is the fall of the objective from the initial design to the final one. A *run* holds the
+results of one case, and `result.shape` is None unless the design moves the mesh.
+"""
+
+from collections.abc import Iterator
+
+from reprolab.base.text import format_percent, format_point
+from reprolab.questions.design.optimizers.status import SearchStatus
+from reprolab.questions.design.optimum.result import Optimum, ShapeCheck
+from reprolab.questions.design.optimum.tracked import DesignRun, objective_text, singular_quantities
+from reprolab.questions.wording import counted
+
+# A gain survives if higher-order elements confirm this fraction of it. It is a choice.
+_MIN_SURVIVING_FRACTION = 0.9
+# A gain below this fraction of the objective's scale is within the search's default tolerance.
+_NEGLIGIBLE_GAIN = 1e-4
+
+_REMESH = "Mesh a body that is nearer to this shape, and design again from there"
+
+
+def sentences(run: DesignRun) -> Iterator[str]:
+    """Yield the summary's sentences on the gain and on the cells."""
+    shape = run.result.shape
+    if shape is None:
+        return
+    if run.result.best.status != SearchStatus.INFEASIBLE and not singular_quantities(run):
+        yield _gain_sentence(run, shape)
+    cells = f"In the final shape, {_distortion(shape)}."
+    if shape.rejected_designs:
+        cells += (
+            f" The search stepped back from {counted(shape.rejected_designs, 'design')} that "
+            "inverted a cell or had no solution."
+        )
+    yield cells
+
+
+def lost_gain_warning(run: DesignRun) -> str | None:
+    """Return a warning if much of the gain is discretization error."""
+    gains = _gains(run.result)
+    if gains is None or not _is_lost(run.result, *gains):
+        return None
+    gain, finer_gain = gains
+    if finer_gain > 0:
+        finding = f"only {format_percent(100 * finer_gain / gain)} of the shape's gain survives"
+    else:
+        finding = "the final shape is NO BETTER than the initial one"
+    return (
+        f"{finding} with higher-order elements. The search may have exploited the discretization "
+        "error. Refine the mesh or raise the degree, or give the shape less freedom, and design "
+        "again."
+    )
+
+
+def distortion_warning(result: Optimum) -> str | None:
+    """Return a warning if the final shape has a badly distorted cell."""
+    shape = result.shape
+    if shape is None or not shape.is_distorted:
+        return None
+    place = format_point(list(shape.place.values()))
+    text = f"the final shape badly distorts the cells near {place} of the unmoved mesh."
+    if result.best.status != SearchStatus.CONVERGED and shape.rejected_designs:
+        text += " Better shapes may lie beyond it, where cells would be inverted."
+    return f"{text} {_REMESH}."
+
+
+def _gains(result: Optimum) -> tuple[float, float] | None:
+    """Return the gain on this mesh and with higher-order elements, if they are known."""
+    shape = result.shape
+    if shape is None or shape.gain is None or shape.finer_gain is None:
+        return None
+    return None if result.best.status == SearchStatus.INFEASIBLE else (shape.gain, shape.finer_gain)
+
+
+def _is_negligible(result: Optimum, gain: float) -> bool:
+    return gain <= _NEGLIGIBLE_GAIN * result.best.objective.scale
+
+
+def _is_lost(result: Optimum, gain: float, finer_gain: float) -> bool:
+    return not _is_negligible(result, gain) and finer_gain < _MIN_SURVIVING_FRACTION * gain
+
+
+def _gain_sentence(run: DesignRun, shape: ShapeCheck) -> str:
+    gains = _gains(run.result)
+    if gains is None:
+        return (
+            "The shape was not checked with higher-order elements, so its gain may come from "
+            "exploiting the discretization error."
+        )
+    gain, finer_gain = gains
+    pricing = ""
+    if shape.starts_infeasible:
+        pricing = " (whose violation of the constraints is priced at their Lagrange multipliers)"
+    if _is_negligible(run.result, gain):
+        return f"The final shape is no better than the initial one{pricing}, so no gain is checked."
+    outcome = "does NOT survive in full" if _is_lost(run.result, *gains) else "survives"
+    return (
+        f"The gain {outcome} on finer elements: from the initial shape{pricing}, "
+        f"{objective_text(run)} falls by {gain:.3g} on this mesh, and "
+        f"{'falls' if finer_gain >= 0 else 'rises'} by {abs(finer_gain):.3g} with higher-order "
+        "elements."
+    )
+
+
+def _distortion(shape: ShapeCheck) -> str:
+    text = f"every cell has at least {format_percent(100 * shape.size_ratio)} of its unmoved size"
+    if len(shape.place) > 1:
+        stretch = f"{shape.stretch_ratio:.3g}"
+        text += f", and is stretched at most {stretch} times as much one way as another"
+    return text
