@@ -18,7 +18,7 @@ from reprolab.fem import Problem
 from reprolab.fields.field_sets import FieldValues
 from reprolab.fields.layout import Layout
 from reprolab.fields.reading import read_field
-from reprolab.fields.writing import check_output, write_fields
+from reprolab.fields.writing import check_output, describe_bodies, write_fields
 from reprolab.model.results import Correction
 from reprolab.study.opening import open_model
 
@@ -94,6 +94,8 @@ def correct_and_write(
     columns = {name: np.atleast_1d(values) for name, values in estimates.items()}
     _print_estimates(columns, len(u), list(correction.quantities))
     print(f"Wrote {output}")
+    for line in describe_bodies(output, layout, len(u), is_single_sample):
+        print(line)
     # `Problem.correct` has warned of these samples. Reliable ones have made up for a bad step.
     return int((columns["worse"] & ~columns["reliable"]).any())
 

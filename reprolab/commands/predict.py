@@ -8,7 +8,7 @@ from pathlib import Path
 
 from reprolab.errors import InputError, prefix_errors
 from reprolab.fields.reading import read_field
-from reprolab.fields.writing import check_output, write_fields
+from reprolab.fields.writing import check_output, describe_bodies, write_fields
 from reprolab.study.networks.index import select_network
 from reprolab.study.networks.predictor import Predictor
 
@@ -50,7 +50,13 @@ def main(
         guess = layout.states.from_rows(predictions[0] if is_single_sample else predictions)
         problem = network.correcting_problem()
         return correct_and_write(problem, layout, inputs, guess, m, output, tolerance, bound)
+    if layout.morph is not None:  # The corrector, which refuses an inverted cell, has not run.
+        for sample, row in enumerate(input_rows):
+            with prefix_errors(f"{m}: sample {sample}"):
+                layout.morph.check(row)
     # The file gets the solutions u and the inputs m. The empty dict stands for the error estimates.
     write_fields(output, layout, {"u": predictions, "m": input_rows}, {}, is_single_sample)
     print(f"Wrote {output}, uncorrected and so without an error estimate.")
+    for line in describe_bodies(output, layout, len(input_rows), is_single_sample):
+        print(line)
     return 0

@@ -110,6 +110,7 @@ def _windows(outlines: Array) -> list[Array]:
 def _draw_distances(bodies: dict[str, Layout]) -> Figure:
     """Colour each body but the last by how far its points are from those of the last."""
     reference_label, reference = bodies.popitem()
+    bodies = bodies or {reference_label: reference}
     origins = reference.lagrange_field(reference.degree)
     distances = {
         label: np.linalg.norm(body.lagrange_field(origins.degree).points - origins.points, axis=1)

@@ -210,6 +210,8 @@ def _quantity_in_words(run: Run, settings: Settings) -> str:
     if kind == "point":
         point = json.loads(settings["at"])
         place = format_point(point) if len(point) > 1 else f"x = {point[0]:g}"
+        if has_morph(run):
+            place = f"the point that is at {place} on the unmoved body"
         words = f"the value of {operand} at {place}"
     elif kind == "max":
         words = f"the maximum of {operand} over {place}"

@@ -4,8 +4,11 @@ A `Plan` is one case of a study with its files, and a `TrainedCase` is one with 
 and so with stored training samples. `m` holds the inputs, with one flat row for each sample.
 """
 
+from contextlib import suppress
+
 from reprolab.drawing.shapes import shapes_figure
 from reprolab.drawing.style import Figure
+from reprolab.errors import InputError
 from reprolab.spec.sections.inputs import design_inputs
 from reprolab.study.models import layout_for, model_for
 from reprolab.study.plan import Plan, TrainedCase, plan_with_most_samples
@@ -31,5 +34,9 @@ def sampled_shapes(plans: list[Plan]) -> Figure:
     else:
         prior = model_for(plan).prior
         m = prior.sample_at_initial_design(plan.spec.data.seed, "test", range(_SAMPLES))
-    valid = [row for row in m if not layout.morph.distortion(row).is_inverted]
+    valid = []
+    for row in m:
+        with suppress(InputError):  # which a sample that inverts a cell raises
+            layout.morph.examine(row)
+            valid.append(row)
     return shapes_figure(layout, {"unmoved body": None}, valid)

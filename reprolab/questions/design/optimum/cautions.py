@@ -15,7 +15,11 @@ from dataclasses import dataclass
 from reprolab.base.text import format_percent
 from reprolab.questions.design.optimizers.status import SearchStatus
 from reprolab.questions.design.optimum.result import DesignFailures, Optimum
-from reprolab.questions.design.optimum.shape_verdict import distortion_warning, lost_gain_warning
+from reprolab.questions.design.optimum.shape_verdict import (
+    distortion_warning,
+    lost_gain_warning,
+    unchecked_warning,
+)
 from reprolab.questions.design.optimum.tracked import (
     DesignRun,
     reported_constraints,
@@ -33,6 +37,7 @@ MEANINGS = {  # of the labels, for the tables' captions
     "sparse": "a statistic rests on so few samples that its interval may be too narrow",
     "mesh": "a constraint would be violated with a finer discretization",
     "exploited": "much of the shape's gain is lost with a finer discretization",
+    "unchecked": "the shape's gain could not be checked with a finer discretization",
     "distorted": "the shape distorts some cells badly",
     "idle": "the input has no effect near this design",
 }
@@ -106,6 +111,8 @@ def cautions(run: DesignRun) -> Iterator[DesignCaution]:
         yield from _discretization_cautions(run)
     if not singular and (warning := lost_gain_warning(run)):
         yield DesignCaution("exploited", warning)
+    if warning := unchecked_warning(run):
+        yield DesignCaution("unchecked", warning)
     if warning := distortion_warning(result):
         yield DesignCaution("distorted", warning)
     for name, is_idle in result.idle.items():

@@ -53,6 +53,21 @@ def lost_gain_warning(run: DesignRun) -> str | None:
     )
 
 
+def unchecked_warning(run: DesignRun) -> str | None:
+    """Return a warning if the check of the gain was wanted, but could not be made."""
+    result = run.result
+    if result.shape is None or result.shape.finer_gain is not None:
+        return None
+    if run.params.get("evaluation.mesh_error_samples") == "0":
+        return None
+    return (
+        "the shape could not be checked with higher-order elements, so its gain may be "
+        "discretization error. Either memory is short, or the finer problem has no solution, as "
+        "when the motion folds the body between this mesh's nodes. In that case, refine the mesh "
+        "or give the shape less freedom."
+    )
+
+
 def distortion_warning(result: Optimum) -> str | None:
     """Return a warning if the final shape has a badly distorted cell."""
     shape = result.shape
@@ -97,8 +112,8 @@ def _gain_sentence(run: DesignRun, shape: ShapeCheck) -> str:
     outcome = "does NOT survive in full" if _is_lost(run.result, *gains) else "survives"
     return (
         f"The gain {outcome} on finer elements: from the initial shape{pricing}, "
-        f"{objective_text(run)} falls by {gain:.3g} on this mesh, and "
-        f"{'falls' if finer_gain >= 0 else 'rises'} by {abs(finer_gain):.3g} with higher-order "
+        f"{objective_text(run)} falls by {gain:.4g} on this mesh, and "
+        f"{'falls' if finer_gain >= 0 else 'rises'} by {abs(finer_gain):.4g} with higher-order "
         "elements."
     )
 

@@ -20,6 +20,10 @@ from reprolab.questions.design.optimum.responses import ScenarioBatch, is_solved
 from reprolab.questions.design.optimum.sample_average import WeightedScenarios
 from reprolab.questions.design.optimum.statistics import exact_terms
 
+# A search that presses against an inversion ends with cells below this fraction of their unmoved
+# size, even if they keep their proportions. It is a choice.
+_COLLAPSED_SIZE = 1e-3
+
 
 def shape_arrays(
     evaluator: DesignEvaluator, fresh: ScenarioBatch, arrays: dict[str, Array], tolerance: float
@@ -38,7 +42,7 @@ def shape_arrays(
         "size_ratio": np.array(distortion.size_ratio),
         "stretch_ratio": np.array(distortion.stretch_ratio),
         "place": np.array(distortion.place),
-        "is_distorted": np.array(distortion.is_bad),
+        "is_distorted": np.array(distortion.is_bad or distortion.size_ratio < _COLLAPSED_SIZE),
     }
     evaluator.progress_title = "checking the shape's gain"
     values = evaluator.values(initial, fresh)
