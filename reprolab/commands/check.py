@@ -23,12 +23,13 @@ from reprolab.pipeline.resources import (
 from reprolab.questions import questions
 from reprolab.spec.checks.advice import setting_warnings
 from reprolab.spec.model import Spec
-from reprolab.spec.sections.geometry import Grid, Plate
+from reprolab.spec.sections.geometry import Cad, Grid, Plate
 from reprolab.spec.sections.inputs import FieldInput
 from reprolab.spec.spec_file import StudySpec
 from reprolab.study.loading import load_spec
 from reprolab.study.plan import Plan, TrainedCase, make_plans, trained_cases
 from reprolab.study.samples.sample_sets import SampleSet
+from reprolab.study.shape_checks import try_extreme_shapes
 
 type _Lines = Iterator[tuple[str, str]]  # each with its label
 
@@ -74,7 +75,12 @@ def _check_study(study: StudySpec) -> str:
         lines.append(f"  ...  and {len(plans) - _MAX_LISTED_LINES} more")
     fields = _distinct(text for case in study.cases for text in _describe_fields(case.spec))
     labelled = [("field", text) for text in fields[:_MAX_LISTED_LINES]]
-    labelled += [*_named_sets(study), *_solve_costs(study), *_phase_costs(study, plans)]
+    labelled += [
+        *_named_sets(study),
+        *_shapes(study),
+        *_solve_costs(study),
+        *_phase_costs(study, plans),
+    ]
     return "\n".join(lines + [f"  {label + ':':11}{text}" for label, text in labelled])
 
 
@@ -101,6 +107,19 @@ def _named_sets(study: StudySpec) -> _Lines:
         from reprolab.commands.sets import describe_sets  # it imports Basix
 
         yield from describe_sets(geometry, Path("results", f"{study.name}-sets.png"))
+    if isinstance(geometry, Cad):
+        from reprolab.commands.sets import describe_faces
+
+        yield from describe_faces(geometry, Path("results", f"{study.name}-faces.png"))
+
+
+def _shapes(study: StudySpec) -> _Lines:
+    """Try the extreme shapes of each case whose geometry or inputs differ from an earlier one's."""
+    relevant = {"geometry", "prior", "inputs", "solver"}
+    specs = (case.spec for case in study.cases if case.spec.geometry.morph)
+    distinct = {(spec.model_dump_json(include=relevant), spec.has_network): spec for spec in specs}
+    texts = _distinct(try_extreme_shapes(spec, study.path) for spec in distinct.values())
+    yield from (("shape", text) for text in texts[:_MAX_LISTED_LINES] if text)
 
 
 def _solve_costs(study: StudySpec) -> _Lines:

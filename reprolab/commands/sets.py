@@ -5,17 +5,19 @@ made of cells. Users refer to them by name in boundary conditions and materials,
 see that each name selects what they meant.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 
+from reprolab.base.arrays import Array
 from reprolab.base.text import format_point
 from reprolab.drawing import style
+from reprolab.drawing.cad_faces import FacesPicture
 from reprolab.drawing.sets import MAX_SETS_DRAWN, Highlight, sets_figure
-from reprolab.errors import ReprolabError, warn
-from reprolab.mesh import Mesh
+from reprolab.errors import ReprolabError, ignore_warnings, warn
+from reprolab.mesh import Mesh, cad
 from reprolab.mesh.cells import facets
 from reprolab.mesh.cells.mapping import CellMaps
 from reprolab.mesh.outline import unrefined_mesh
@@ -61,16 +63,37 @@ def describe_sets(geometry: Geometry, picture: Path) -> Iterator[tuple[str, str]
         yield "sets", f"and {len(sets) - _MAX_LISTED_SETS} more"
 
     vertical_axis = 1 if isinstance(geometry, Grid) else 2  # y or z points up in a 3D picture
-    if sets and mesh.dimension > 1 and _try_to_draw(mesh, sets, vertical_axis, picture):
+    draw = partial(sets_figure, mesh, sets, vertical_axis)
+    if sets and mesh.dimension > 1 and _try_to_draw(draw, picture, "sets"):
         remark = f", of the first {MAX_SETS_DRAWN}" if len(sets) > MAX_SETS_DRAWN else ""
         yield "picture", f"{picture}{remark}"
 
 
+def describe_faces(geometry: Cad, picture: Path) -> Iterator[tuple[str, str]]:
+    """Draw the numbers of a CAD part's faces, and describe those that the `picture` hides."""
+    with ignore_warnings():  # Building the mesh has given them already.
+        mesh = cad.mesh_with_faces(geometry)
+    drawing = FacesPicture(mesh, mesh.geometry_faces)
+    if _try_to_draw(drawing.figure, picture, "faces"):
+        yield "faces", f"{len(mesh.geometry_faces)}, numbered in {picture}"
+    maps = CellMaps(mesh)
+    indices = facets.facet_indices_by_name(mesh, mesh.geometry_faces)
+    for number in drawing.unlabelled[:_MAX_LISTED_SETS]:
+        area = facets.areas(maps, indices[number]).sum()
+        size = _describe_size(len(indices[number]), "side", area, 2, f" {geometry.unit}")
+        extent = _describe_box(mesh.points[np.unique(mesh.geometry_faces[number])], mesh)
+        yield "face", f"{number} is hidden: {size}, {extent}"
+
+
+def _describe_box(points: Array, mesh: Mesh) -> str:
+    corners = np.array([points.min(axis=0), points.max(axis=0)])[:, : mesh.dimension]
+    extent = np.ptp(mesh.all_points[:, : mesh.dimension], axis=0)
+    corners[np.abs(corners) < _RELATIVE_ROUND_OFF * extent] = 0
+    return f"{format_point(corners[0])} to {format_point(corners[1])}"
+
+
 def _describe_extent(mesh: Mesh, unit: str) -> str:
-    points = mesh.all_points[:, : mesh.dimension]
-    corners = np.array([points.min(axis=0), points.max(axis=0)])
-    corners[np.abs(corners) < _RELATIVE_ROUND_OFF * (corners[1] - corners[0])] = 0
-    text = f"{format_point(corners[0])} to {format_point(corners[1])}{unit}"
+    text = _describe_box(mesh.all_points, mesh) + unit
     if mesh.component_of_vertex.any():  # the numbers of the connected components, from 0
         text += f", in {mesh.component_of_vertex.max() + 1} pieces that do not touch"
     return text
@@ -98,10 +121,10 @@ def _describe_edges_and_vertices(mesh: Mesh, boundary: str) -> Iterator[str]:
         yield f"{len(lone_vertices):,} vertices"
 
 
-def _try_to_draw(mesh: Mesh, sets: list[Highlight], vertical_axis: int, picture: Path) -> bool:
+def _try_to_draw(draw: Callable[[], style.Figure], picture: Path, subject: str) -> bool:
     try:
-        style.save(partial(sets_figure, mesh, sets, vertical_axis), picture)
+        style.save(draw, picture)
     except ReprolabError:
-        warn(f"{picture}: cannot be written, so the sets are not drawn.")
+        warn(f"{picture}: cannot be written, so the {subject} are not drawn.")
         return False
     return True

@@ -6,7 +6,7 @@ with its file, line and field.
 """
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -18,13 +18,15 @@ from reprolab.spec.model import Spec, full_spec_model
 from reprolab.spec.parsing.document import Entry
 from reprolab.spec.parsing.overrides import apply_setting, complete_out_of_distribution, read_spec
 from reprolab.spec.parsing.sweep import expand_sweep
-from reprolab.spec.parsing.validation import file_fields, validate_sections
+from reprolab.spec.parsing.validation import SpecFault, file_fields, validate_sections
 from reprolab.spec.sections.geometry import Geometry
 from reprolab.spec.sections.network import with_default_optimizer
 
 # Summarizes a geometry's mesh for the checks. The caller supplies it, since reading meshes belongs
 # to a higher layer.
 type Outliner = Callable[[Geometry], Outline]
+# Finds the faults that only the mesh itself shows, in a spec that has no others.
+type MeshCheck = Callable[[Spec], Iterable[SpecFault]]
 
 # A choice of about one screen of messages.
 _MAX_FAULTS_SHOWN = 50
@@ -84,7 +86,7 @@ def _short_field_names(keys: list[str]) -> dict[str, str]:
 
 
 def read_study_spec(
-    path: Path, settings: Sequence[str], outline_of: Outliner, survey: Survey
+    path: Path, settings: Sequence[str], outline_of: Outliner, survey: Survey, check_mesh: MeshCheck
 ) -> StudySpec:
     """Read a spec file with its `--set` overrides, or raise an `InputError` with all its faults.
 
@@ -100,7 +102,7 @@ def read_study_spec(
     seen_specs: set[str] = set()
     for number, (labels, entry) in enumerate(expand_sweep(root, faults), 1):
         warnings += _overridden_settings(root, entry)
-        spec = _validate_case(entry, faults, warnings, outline_of, survey)
+        spec = _validate_case(entry, faults, warnings, outline_of, survey, check_mesh)
         if spec is None:
             continue
         cases.append(Case(number, labels, spec))
@@ -149,7 +151,12 @@ def _join_faults(faults: list[str]) -> str:
 
 
 def _validate_case(
-    entry: Entry, faults: list[str], warnings: list[str], outline_of: Outliner, survey: Survey
+    entry: Entry,
+    faults: list[str],
+    warnings: list[str],
+    outline_of: Outliner,
+    survey: Survey,
+    check_mesh: MeshCheck,
 ) -> Spec | None:
     """Return the spec of one case, or add its mistakes to `faults` and return None.
 
@@ -170,6 +177,8 @@ def _validate_case(
     sections, case_faults, case_warnings = validate_sections(with_default_optimizer(values))
     warnings += case_warnings
     case_faults += cross_check(sections, outline_of, survey)
+    spec = full_spec_model().model_construct(**sections)
+    case_faults = case_faults or list(check_mesh(spec))
     for location, cause in case_faults:
         faults.append(f"{entry.nearest(location).place}: {'.'.join(map(str, location))}: {cause}")
-    return None if case_faults else full_spec_model().model_construct(**sections)
+    return None if case_faults else spec

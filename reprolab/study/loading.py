@@ -18,6 +18,7 @@ from reprolab.spec.sections.geometry import Grid
 from reprolab.spec.spec_file import StudySpec, read_study_spec
 from reprolab.study.networks.starting_point import with_earlier_networks
 from reprolab.study.samples.user_data import complete_data_section
+from reprolab.study.shape_checks import find_contradictions
 
 
 def load_spec(path: Path, settings: Sequence[str] = (), trains: bool = True) -> StudySpec:
@@ -26,11 +27,9 @@ def load_spec(path: Path, settings: Sequence[str] = (), trains: bool = True) -> 
     `settings` are overrides such as "data.samples=64". `trains` says whether the caller will train
     a neural network. If not, the user's stored data set may have too few samples for training.
     """
-    # The two functions find a mesh's dimension and boundary names, and fill in the settings that
-    # follow from the user's data file.
-    study = read_study_spec(
-        path, settings, outline_of_geometry, partial(complete_data_section, trains=trains)
-    )
+    # This fills in the settings that follow from the user's data file.
+    survey = partial(complete_data_section, trains=trains)
+    study = read_study_spec(path, settings, outline_of_geometry, survey, find_contradictions)
     study = with_earlier_networks(study, trains)  # those that `optimizer.start_from` names
     for case in study.cases:
         if motion := _unrestrained_motion(case.spec):

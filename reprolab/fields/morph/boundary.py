@@ -6,7 +6,6 @@ sliding along each face. So a face whose edges stay in place does not slide at a
 the same on every mesh. A *node* is a point of the boundary, together with its periodic images.
 """
 
-from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -33,7 +32,7 @@ from reprolab.fields.morph.surfaces import tangent_projectors
 from reprolab.mesh import Mesh
 from reprolab.mesh.cells.mapping import CellMaps
 from reprolab.mesh.sets.periodic import PeriodicBoundaries
-from reprolab.spec.sections.geometry import DOMAIN, Cad, Geometry, Plate
+from reprolab.spec.sections.geometry import DOMAIN, Geometry
 
 # The values below are choices.
 # Sliding around a curve costs this much more than sliding straight, so it happens only if it must.
@@ -68,7 +67,7 @@ class BoundaryMotion:
         self._periodic_facets = periodicity.facet_indices
         self._round_off = _ROUND_OFF * np.abs(mesh.points).max()
         maps = CellMaps(mesh)
-        self._facets = find_faces(maps, _known_faces(geometry, mesh))
+        self._facets = find_faces(maps, geometry)
         given = build_conditions(geometry.morph, mesh, self._facets, periodicity.facet_indices)
         self.values = FormulaValues(given.formulas, mesh, inputs)
         self._conditions = conditions = given.conditions
@@ -231,15 +230,9 @@ class BoundaryMotion:
         if names := [name for name, rows in named.items() if facet in rows]:
             return min(names, key=lambda name: len(named[name]))
         numbers = [name for name, rows in self._facets.known_faces.items() if facet in rows]
-        return f"face{numbers[0]}" if numbers else "an unnamed boundary"
-
-
-def _known_faces(geometry: Geometry, mesh: Mesh) -> Mapping[str, Array]:
-    """Return the facets of the faces that are known to be smooth, however coarse their mesh."""
-    if isinstance(geometry, Plate) and not mesh.geometry_faces:
-        holes = {f"hole{number}" for number in range(1, len(geometry.holes) + 1)}
-        return {name: mesh.boundaries[name] for name in sorted(holes - geometry.boundaries.keys())}
-    return mesh.geometry_faces if isinstance(geometry, Plate | Cad) else {}
+        if numbers:
+            return f"face{numbers[0]}"
+        return "an unnamed boundary" if self._facets.is_exterior[facet] else "a region's border"
 
 
 def _level(conditions: Conditions, d: Array) -> Array:

@@ -5,7 +5,6 @@ flat part runs into a curved one. A *facet* is a side of a cell, and two facets 
 they share a *ridge*, which is an edge in 3D and a vertex in 2D.
 """
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,9 +12,11 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from reprolab.base.arrays import Array
+from reprolab.mesh import Mesh
 from reprolab.mesh.cells import facets as facet_tools
 from reprolab.mesh.cells.mapping import CellMaps
 from reprolab.mesh.cells.numbering import nodes_on_facets
+from reprolab.spec.sections.geometry import Geometry, Plate
 
 # The values below are choices. Straight cells with twelve sides to a circle turn by 30 degrees at
 # each vertex, and curved cells with only four by 11 degrees. A greater angle is a crease.
@@ -33,7 +34,7 @@ _RIDGES = {2: [[0], [1]], 3: [[0, 1], [0, 2], [1, 2]], 4: [[0, 1], [0, 2], [1, 3
 
 @dataclass(frozen=True)
 class BoundaryFacets:
-    """The exterior facets, and the inner ones of named boundaries and of CAD faces."""
+    """The exterior facets, and the inner ones of named boundaries and between materials."""
 
     indices: Array  # sorted; each is cell * facets per cell + local facet number
     is_exterior: Array
@@ -44,13 +45,15 @@ class BoundaryFacets:
     known_faces: dict[str, Array]  # the rows of each face of the exact geometry
 
 
-def find_faces(maps: CellMaps, known_faces: Mapping[str, Array]) -> BoundaryFacets:
-    """Return the boundary's facets, sorted into faces. `known_faces` has rows of vertex numbers."""
+def find_faces(maps: CellMaps, geometry: Geometry) -> BoundaryFacets:
+    """Return the boundary's facets, sorted into faces."""
     mesh = maps.mesh
     exterior = facet_tools.exterior_facet_indices(mesh)
     named = facet_tools.facet_indices_by_name(mesh, mesh.boundaries)
-    known = facet_tools.facet_indices_by_name(mesh, dict(known_faces))
-    indices = np.unique(np.concatenate([exterior, *named.values(), *known.values()]))
+    known = facet_tools.facet_indices_by_name(mesh, _known_faces(mesh, geometry))
+    indices = np.unique(
+        np.concatenate([exterior, _interfaces(mesh, geometry), *named.values(), *known.values()])
+    )
     is_exterior = np.isin(indices, exterior)
     normals = _normals_at_points(maps, indices)
     faces = (
@@ -72,6 +75,31 @@ def find_faces(maps: CellMaps, known_faces: Mapping[str, Array]) -> BoundaryFace
     )
 
 
+def are_flat(normals: Array) -> Array:
+    """Return for each facet whether its normal is the same at all of its points."""
+    return np.asarray(
+        np.linalg.norm(normals - normals[:, :1], axis=2).max(axis=1) < _COPLANAR_ANGLE
+    )
+
+
+def _known_faces(mesh: Mesh, geometry: Geometry) -> dict[str, Array]:
+    """Return the facets of the faces that are known to be smooth, however coarse their mesh."""
+    if isinstance(geometry, Plate) and not mesh.geometry_faces:
+        holes = {f"hole{number}" for number in range(1, len(geometry.holes) + 1)}
+        return {name: mesh.boundaries[name] for name in sorted(holes - geometry.boundaries.keys())}
+    return mesh.geometry_faces
+
+
+def _interfaces(mesh: Mesh, geometry: Geometry) -> Array:
+    """Return the facets around a file's regions. Those that a condition selects are left out."""
+    names = mesh.regions.keys() - geometry.regions.keys()
+    around = (facet_tools.exterior_facet_indices(mesh, mesh.regions[name]) for name in names)
+    indices = np.concatenate([np.zeros(0, int), *around])
+    # Of the two indices of an inner facet, this gives the lower one, as for any named set.
+    vertices = facet_tools.vertices_of_facets(mesh, indices)
+    return facet_tools.facet_indices_by_name(mesh, {"": vertices})[""] if names else indices
+
+
 def _normals_at_points(maps: CellMaps, indices: Array) -> Array:
     _, local_facets = facet_tools.split_facet_indices(maps.mesh, indices)
     local = np.asarray(maps.element.points)[np.array(maps.element.entity_closure_dofs[-2])]
@@ -88,11 +116,13 @@ def _normals_at_points(maps: CellMaps, indices: Array) -> Array:
 def _split_at_creases(maps: CellMaps, indices: Array, normals: Array, is_exterior: Array) -> Array:
     """Return a label for each facet, which it shares with the others of its face."""
     pairs, angles = _neighbours(maps, indices, normals, is_exterior)
-    is_smooth = angles < _CREASE_ANGLE["curved" if maps.mesh.is_curved else "straight"]
-    is_flat = np.linalg.norm(normals - normals[:, :1], axis=2).max(axis=1) < _COPLANAR_ANGLE
+    is_flat = are_flat(normals)
+    # Cells of second order may still be straight, as those of an enriched model are.
+    is_curved = maps.mesh.is_curved and not is_flat.all()
+    is_smooth = angles < _CREASE_ANGLE["curved" if is_curved else "straight"]
     planes = _components(pairs[(angles < _COPLANAR_ANGLE) & is_flat[pairs].all(axis=1)], is_flat)
     pairs = pairs[is_smooth]
-    if not maps.mesh.is_curved:
+    if not is_curved:
         is_flat = _on_flat_faces(pairs, planes, facet_tools.areas(maps, indices))
     curved_faces = _components(pairs[~is_flat[pairs].any(axis=1)], is_flat)
     return np.where(is_flat, planes, len(indices) + curved_faces)

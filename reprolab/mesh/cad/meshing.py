@@ -76,7 +76,7 @@ def mesh_cad_file(cad: Cad, untangle: bool) -> Mesh:
     mesh = replace(
         mesh,
         all_points=part.scale * mesh.all_points,
-        boundaries={},  # The user's conditions on position select these later.
+        boundaries={},  # The spec selects these later, by position or by the faces' numbers.
         regions={name: _cells_in(mesh, fragments) for name, fragments in part.regions.items()},
         geometry_faces={  # the facets on each CAD face, onto which refinement projects new nodes
             name.removeprefix("face "): facets
@@ -215,5 +215,5 @@ def _with_valid_curving(mesh: Mesh) -> Mesh:
     lengths = np.linalg.norm(np.diff(mesh.points[edges], axis=2)[:, :, 0], axis=2)
     bulges = np.linalg.norm(mesh.all_points - straight_points, axis=1)[midside_nodes]
     if (bulges <= _ROUND_OFF * lengths).all():
-        return replace(mesh, all_points=mesh.points, all_cells=mesh.cells, geometry_faces={})
+        return replace(mesh, all_points=mesh.points, all_cells=mesh.cells)
     return move_without_inverting(replace(mesh, all_points=straight_points), mesh.all_points)

@@ -14,6 +14,7 @@ from reprolab.base.machine import total_memory_bytes
 from reprolab.base.text import format_bytes
 from reprolab.spec.mesh_outline import Outline
 from reprolab.spec.model import Spec
+from reprolab.spec.resources.limits import MORPH_FACTORED_NODES
 from reprolab.spec.resources.linear_solvers import (
     MAX_LANES,
     MAX_MATRIX_ENTRIES,
@@ -21,6 +22,7 @@ from reprolab.spec.resources.linear_solvers import (
     LinearMethod,
     method_for,
 )
+from reprolab.spec.sections.geometry import DOMAIN
 from reprolab.spec.sections.problem import State
 
 _LIBRARY_BYTES = 450e6  # roughly what a process takes once DOLFINx and the rest are imported
@@ -29,6 +31,8 @@ _FILL_UNCERTAINTY = 1.4
 # The fill with METIS's ordering over that with straight cuts, measured for every type of element.
 _METIS_FILL_RATIO = 0.8
 _SAMPLES_PER_CHUNK = 32  # A study solves and stores this many together.
+# SuperLU keeps two triangular factors with their indices, and its ordering gives more fill.
+_MORPH_BYTES_PER_FACTOR_ENTRY = 40
 
 
 @dataclass(frozen=True)
@@ -86,7 +90,7 @@ def estimate_footprint(spec: Spec, outline: Outline, few_samples: bool = False) 
     sample_bytes = 3 * 8 * _SAMPLES_PER_CHUNK * outline.sample_size(spec)  # three copies in float64
     # A 32-bit position for each entry of an element matrix, and a rough allowance for the mesh.
     table_bytes = 4 * cell_entries + 200 * outline.dimension * outline.cells
-    model_bytes = table_bytes + _solver_bytes(sizes, method, spec)
+    model_bytes = table_bytes + _solver_bytes(sizes, method, spec) + _morph_bytes(spec, outline)
     total_bytes = _LIBRARY_BYTES + sample_bytes + model_bytes
     return Footprint(sizes, methods, total_bytes, model_bytes, cell_entries)
 
@@ -104,6 +108,22 @@ def _solver_bytes(sizes: JacobianSizes, method: LinearMethod, spec: Spec) -> flo
     else:
         is_direct = method is LinearMethod.DIRECT
     return 1.5 * factor + 6 * matrix if is_direct else 8 * matrix + 60 * vector
+
+
+def _morph_bytes(spec: Spec, outline: Outline) -> float:
+    """Estimate the memory that moves the mesh: tables, moved points, and the elastic extension."""
+    morph, dimension = spec.geometry.morph, outline.dimension
+    if not morph:
+        return 0
+    # The cells are taken to be curved. A chunk of samples is held as displacements and positions.
+    points = State(degree=2, components=dimension)
+    coordinates = dimension * 2**dimension * outline.nodes
+    tables = 24 * outline.cells * _dofs_per_cell(points, outline)
+    total = tables + 2 * 8 * _SAMPLES_PER_CHUNK * coordinates
+    if DOMAIN not in morph and outline.nodes <= MORPH_FACTORED_NODES[dimension]:
+        entries, _ = _nested_dissection_cost(outline.box, [State(components=dimension)])
+        total += _MORPH_BYTES_PER_FACTOR_ENTRY * entries
+    return float(total)
 
 
 def _dofs_per_cell(state: State, outline: Outline) -> int:

@@ -9,10 +9,11 @@ quantity's *offset* is its value for a uniform state at the reference level, suc
 """
 
 import math
+import re
 from collections.abc import Iterator
 from itertools import combinations
 from pathlib import Path
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
     BeforeValidator,
@@ -55,6 +56,10 @@ def _check_node_limit(nodes: float) -> None:
         raise ValueError(f"gives about {nodes:.3g} nodes; the limit is {limits.MESH_NODES:,}")
 
 
+def _as_list(value: object) -> object:
+    return value if isinstance(value, list | tuple) else [value]
+
+
 class Adaptive(Section):
     """Adaptive refinement, which continues until the discretization error is small enough."""
 
@@ -87,7 +92,7 @@ class AlongNormal(Section):
 Motion = Annotated[
     Annotated[
         Vector,
-        BeforeValidator(lambda value: value if isinstance(value, list | tuple) else [value]),
+        BeforeValidator(_as_list),
         Tag("<values>"),
     ]
     | Annotated[AlongNormal, Tag("<list>")],
@@ -317,6 +322,21 @@ MILLIMETRES_PER_UNIT = {
 }
 
 
+# The numbers of some of a CAD part's faces. A single one needs no list.
+FaceNumbers = Annotated[
+    tuple[Count, ...],
+    Field(min_length=1),
+    BeforeValidator(_as_list),
+    WithJsonSchema({"type": ["integer", "array"]}),
+]
+
+
+def face_number(name: object) -> int | None:
+    """Return 7 for the key "face7" or 7 in `morph`, and None for a key of any other form."""
+    match = re.fullmatch("(?:face)?([1-9][0-9]{0,8})", str(name))
+    return int(match[1]) if match else None
+
+
 class Cad(AnyGeometry, SectionWithFile):
     """A STEP, IGES or BREP file, meshed in tetrahedra or triangles. Regions: body1, body2..."""
 
@@ -327,6 +347,28 @@ class Cad(AnyGeometry, SectionWithFile):
     """The edge length of the cells, in `unit`. Cells are smaller on tight curves."""
     curved: bool | None = None
     """Whether cells follow curved faces. By default they do for elements of degree 2 or more."""
+    faces: dict[Name, FaceNumbers] = {}
+    """New boundaries by name. Each has the faces with these numbers, as `check` draws them."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _name_moving_faces(cls, given: object) -> object:
+        """Define a boundary for each key of `morph` that gives a face by its number."""
+        if not isinstance(given, dict):
+            return given
+        morph, faces, boundaries = (given.get(key, {}) for key in ("morph", "faces", "boundaries"))
+        if not all(isinstance(each, dict) for each in (morph, faces, boundaries)):
+            return given  # The fields report that.
+        undefined = set(map(str, morph)) - set(map(str, [*faces, *boundaries]))
+        implied = {name: number for name in sorted(undefined) if (number := face_number(name))}
+        return given | {"faces": faces | implied}
+
+    @field_validator("faces")
+    @classmethod
+    def _check_face_names(cls, faces: dict[str, Any], info: ValidationInfo) -> dict[str, Any]:
+        if repeated := faces.keys() & info.data.get("boundaries", {}).keys():
+            raise ValueError(f"'{min(repeated)}' is in boundaries too; choose another name")
+        return cls._refuse_reserved_names(faces)
 
 
 Geometry = Annotated[
