@@ -187,7 +187,8 @@ _MEANINGS = (
     Meaning(
         "continued_count",
         COUNT,
-        "Test samples for which one Newton step was not reliable, so that the corrector went on.",
+        "Test samples for which one Newton step was not reliable, so that the corrector went on. "
+        "It is absent if that never happened.",
     ),
     Meaning("bound_violations", COUNT, "Test samples whose energy error exceeds its bound."),
     Meaning("bound_ratio_min bound_ratio_max", RATIO, "Energy-norm bound over true error."),

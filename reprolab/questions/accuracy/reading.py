@@ -204,8 +204,9 @@ def _estimate_quality(measures: dict[str, Array], spec: Spec) -> EstimateQuality
     fields: dict[str, Any] = {
         "worse_count": _is_made_worse(measures, spec, min_error).sum(),
         "unreliable_count": (~measures["reliable"]).sum(),
-        "continued_count": measures["continued"].sum() if "continued" in measures else 0,
     }
+    if "continued" in measures:  # stored only if the corrector ever went on beyond one step
+        fields["continued_count"] = measures["continued"].sum()
     if spec.has_stored_solutions:  # The estimates refer to our solutions, and not to the user's.
         return EstimateQuality(**fields)
 
