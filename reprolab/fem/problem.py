@@ -23,7 +23,7 @@ from reprolab.drawing.style import Figure
 from reprolab.errors import InputError, prefix_errors, warn
 from reprolab.fem.model import FemModel
 from reprolab.fem.refinement.peaks import check_peaks
-from reprolab.fem.results import stack_samples
+from reprolab.fem.results import METHOD_DTYPE, stack_samples
 from reprolab.fem.steady import SteadyModel
 from reprolab.fields.field_sets import FieldValues
 from reprolab.fields.grids import as_rows
@@ -685,7 +685,7 @@ class Problem:
             worse=flags,
             steps=np.empty(0, int),
             fell_back=flags,
-            method=np.empty(0, str),
+            method=np.empty(0, METHOD_DTYPE),
             bound=numbers if bound else None,
             quantities=dict.fromkeys(self._model.quantity_names, estimate),
             errors=dict.fromkeys(self._layout.states.names, numbers),

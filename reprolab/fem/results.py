@@ -15,6 +15,9 @@ from reprolab.fem.functionals.functional import BatchFunction
 from reprolab.fem.solvers.corrector import CorrectorResult
 from reprolab.model.results import Correction, QuantityEstimate
 
+# It holds the longest name, "reduced", so a batch's type does not depend on its samples.
+METHOD_DTYPE = np.dtype("U7")
+
 
 def estimate_quantity(predicted: float, corrected: float, best: float) -> QuantityEstimate:
     """Estimate a quantity's errors before and after correcting, taking `best` for the truth."""
@@ -70,4 +73,4 @@ def stack_samples(samples: list[Any]) -> Any:
         return type(first)(*stacked)
     if isinstance(first, dict):
         return {key: stack_samples([sample[key] for sample in samples]) for key in first}
-    return np.array(samples)
+    return np.array(samples, METHOD_DTYPE if isinstance(first, str) else None)

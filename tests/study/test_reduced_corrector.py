@@ -266,6 +266,19 @@ def test_the_flag_does_not_change_a_starting_point(plain_lab, reduced_lab):
 
 
 @pytest.mark.slow
+def test_a_study_may_set_the_flag_whether_or_not_the_earlier_one_did(tmp_path):
+    network = {"kind": "mlp", "width": 4, "input_rank": 6, "output_rank": 4}
+    first = HEAT | {"network": network, "optimizer": {"steps": 5}}
+    write_spec(tmp_path / "first.yaml", first)
+    assert run_cli(tmp_path, "run", "first.yaml", "--until", "train").status == 0
+    optimizer = {"steps": 5, "start_from": "results/first"}
+    write_spec(tmp_path / "specs" / "heat.yaml", first | {"optimizer": optimizer})
+    run(tmp_path, FLAG)
+    surrogate = reprolab.load_surrogate(tmp_path / "results" / "heat")
+    assert "reduced" in surrogate.correct(surrogate.problem.sample(8)).method
+
+
+@pytest.mark.slow
 def test_an_exported_network_says_that_it_lacks_the_corrector(reduced_lab, tmp_path):
     outcome = run_cli(reduced_lab, "export", "heat", "--model", tmp_path / "heat.pt2")
     assert outcome.status == 0 and "lacks the reduced corrector" in outcome.out
