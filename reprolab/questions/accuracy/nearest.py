@@ -19,6 +19,7 @@ from reprolab.errors import InputError, ignore_warnings
 from reprolab.fields.transforms import Transforms
 from reprolab.operators.svd import truncated_svd
 from reprolab.questions.accuracy.measuring import state_errors, stream_batches
+from reprolab.spec.expressions.transform import is_invertible
 from reprolab.study.job import ArraysAndMetadata
 from reprolab.study.models import get_or_build, layout_for, model_for
 from reprolab.study.networks.bases import Standardization, sample_blocks
@@ -45,12 +46,14 @@ class _SearchIndex:
     @classmethod
     def build(cls, plan: TrainedCase) -> Self:
         transforms = Transforms(plan.spec.distributions, layout_for(plan).inputs)
+        if not all(is_invertible(spec.transform) for spec in transforms.specs.values()):
+            return cls._fit(plan, None)
         try:
             for samples, count in plan.tests.values():
                 for (m,) in samples.blocks(count, "m"):
                     transforms.invert(m)
             return cls._fit(plan, transforms)
-        except InputError:
+        except InputError:  # Stored or shifted inputs may lie outside a transform's range.
             return cls._fit(plan, None)
 
     @classmethod

@@ -92,6 +92,16 @@ def describe_control(errors: SampleSetErrors, scale: ErrorScale) -> str:
     return f"{start} {_describe_step(error)}."
 
 
+def describe_needless_accuracy(errors: SampleSetErrors, discretization: float) -> Iterator[str]:
+    """Say so if the network beats a control whose error the mesh would hide anyway."""
+    (_, error), *_ = _training_controls(errors)
+    if errors.beats_controls and error < discretization:
+        yield (
+            "That is already below the discretization error, so on this mesh the network's further "
+            "accuracy is of little use."
+        )
+
+
 def _training_controls(errors: SampleSetErrors) -> list[tuple[str, float]]:
     """Return the guesses from training solutions, with their errors after a step, best first."""
     controls = [("the mean of the training solutions", errors.controls.mean_corrected_mean)]

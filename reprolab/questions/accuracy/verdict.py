@@ -219,6 +219,10 @@ def _describe_benefit(run: Answer[AccuracyResult]) -> Iterator[str]:
         yield reduced_verdict.describe_control(reduced)
     else:
         yield network_verdict.describe_control(network.test, scale_of(run.result))
+        if run.result.discretization and not run.audit:
+            yield from network_verdict.describe_needless_accuracy(
+                network.test, run.result.discretization.mean
+            )
     yield from cost_verdict.describe_costs(run, network)
 
 

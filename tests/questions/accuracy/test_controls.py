@@ -90,8 +90,10 @@ def test_the_control_starts_from_the_nearest_sample_in_any_units(rod, stream, pr
     )
 
 
-def test_a_training_sample_is_its_own_nearest_among_long_fields(tmp_path):
+@pytest.mark.parametrize("transform", ["exp(w)", "1 + w^2"])  # the second has no inverse
+def test_a_training_sample_is_its_own_nearest_among_long_fields(tmp_path, transform):
     spec = SMALL | {
+        "prior": SMALL["prior"] | {"transform": transform},
         "geometry": {"kind": "grid", "cells": [9, 9]},
         "data": {"samples": 80, "test_samples": 2},
     }

@@ -93,6 +93,14 @@ def test_a_network_that_a_control_matches_never_repays(opening, name, corrected,
     assert "never repays" in text and "at least as accurate" in text
 
 
+def test_the_verdict_says_if_a_control_is_accurate_enough_for_the_mesh(opening):
+    def text(error):
+        return opening(mean_corrected=(error, error), nearest_corrected=(9, 9))
+
+    assert "already below the discretization error" in text(0.2)
+    assert "already below the discretization error" not in text(0.4)
+
+
 def test_a_network_that_is_worse_than_the_mean_solution_gets_a_warning(opening):
     assert "predicts worse" not in opening(mean_guess=(5, 10))
     assert "its plain error is 2 times as large" in opening(mean_guess=(2, 4))
