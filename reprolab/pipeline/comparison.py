@@ -8,10 +8,12 @@ round-off, which training a neural network amplifies, and each number has the to
 """
 
 import math
+import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
 
+from reprolab.errors import warn
 from reprolab.questions import questions
 from reprolab.spec.model import flatten
 from reprolab.study.records.record import RunRecord, run_metrics
@@ -35,6 +37,10 @@ _COMMON_PARTS = {
 # These tolerances are a choice, far above that round-off and far below any change that matters.
 _EQUAL_FILES_MAX_RATIO = 1 + 1e-7
 _EQUAL_FILES_DISTANCE_SCALE = 1e-9  # multiplies the number's own absolute tolerance
+# Matches the metrics of a test set that depend on the corrector's result or on its estimates.
+_CORRECTOR_METRIC = re.compile(
+    "(^|/)(corrected|worse_|unreliable_|nn_estimate|predicted_error_estimate|bound_|tolerance_)"
+)
 
 
 @dataclass(frozen=True)
@@ -49,6 +55,8 @@ class Comparison:
 def compare_runs(recorded: RunRecord, recomputed: RunRecord) -> Iterator[Comparison]:
     """Yield a comparison for each part of the run. Timings are ignored."""
     all_changes = _changed_metrics(recorded, recomputed)
+    for name in _superseded_metrics(recorded, recomputed):
+        all_changes.pop(name, None)
     tolerances = _tolerances(recorded, recomputed)
     for part, hash_names in _hash_names_by_part().items():
         if not any(name in recorded["hashes"] for name in hash_names):
@@ -145,6 +153,27 @@ def _changed_metrics(recorded: RunRecord, recomputed: RunRecord) -> _Changes:
         for name, old in run_metrics(recorded).items()
         if name not in after or str(old) != str(after[name])  # as text, NaN equals itself
     }
+
+
+def _superseded_metrics(recorded: RunRecord, recomputed: RunRecord) -> Iterator[str]:
+    """Yield the metrics of test sets on which an earlier release kept an unreliable Newton step.
+
+    The corrector goes on from such a step, so those numbers cannot be computed again.
+    """
+    before, after = run_metrics(recorded), run_metrics(recomputed)
+    for prefix, test_set in (("", "test"), ("ood_", "out-of-distribution")):
+        count = before.get(f"{prefix}unreliable_count", 0)
+        continued = f"{prefix}continued_count"
+        if count and continued not in before and after.get(continued):
+            warn(
+                f"{_run_label(recorded)}: an earlier release stopped after an unreliable Newton "
+                f"step on {count:.0f} {test_set} sample(s), and this one goes on. The corrected "
+                "errors of that set are not compared."
+            )
+            for name in before:
+                is_in_set = name.startswith("ood_") == bool(prefix)
+                if is_in_set and _CORRECTOR_METRIC.search(name.removeprefix(prefix)):
+                    yield name
 
 
 def _beyond_tolerance(

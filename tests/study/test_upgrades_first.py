@@ -120,7 +120,8 @@ def test_the_tables_command_keeps_the_tables_and_repairs_stored_models(old_lab, 
 
 
 def test_verify_passes_the_unaffected_study_and_explains_the_other(old_lab):
-    assert run_cli(old_lab, "verify", "tiny").status == 0
+    command = run_cli(old_lab, "verify", "tiny")
+    assert command.status == 0 and "step on 1 out-of-distribution sample(s)" in command.err
     command = run_cli(old_lab, "verify", "wrong")
     assert command.status == 1
     assert "may compute otherwise (integrals" in command.out
