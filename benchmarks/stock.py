@@ -11,6 +11,7 @@ m is the vector of one sample's inputs, u the solution, and v the test function.
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -38,6 +39,12 @@ SOLVERS: dict[str, dict[str, Any]] = {
     "CG and GAMG, one step": _GAMG | {"snes_type": "ksponly", "ksp_rtol": 1e-10},
     "CG and GAMG": _GAMG | {"ksp_rtol": 1e-4},
 }
+# For a linear problem, these take one step and do not test the residual.
+_ONE_STEP = {
+    f"{name}, one step": SOLVERS[name] | {"snes_type": "ksponly"}
+    for name in ("Cholesky, nested dissection", "Cholesky, METIS", "MUMPS Cholesky")
+}
+SOLVERS |= _ONE_STEP
 _NEWTON = {
     "snes_rtol": 1e-10,
     "snes_error_if_not_converged": True,
@@ -73,22 +80,22 @@ def _topology_form(variables: Variables) -> Any:
     return inside * ufl.dx - 0.1 * v * variables.domain.ds("outer")
 
 
-def _beam_form(variables: Variables) -> Any:
+def _beam_form(variables: Variables, degree: int | None = None) -> Any:
     u, v, young = variables.u["u"], variables.v["u"], variables.m["E"]
     strain = ufl.sym(ufl.grad(u))
     # Hooke's law for a Poisson's ratio of 0.3.
-    stress = young / 1.3 * (strain + 0.75 * ufl.tr(strain) * ufl.Identity(3))
-    return ufl.inner(stress, ufl.grad(v)) * ufl.dx + 1e6 * v[1] * variables.domain.ds("right")
+    stress = young / 1.3 * (strain + 0.75 * ufl.tr(strain) * ufl.Identity(len(u)))
+    load = 1e6 * v[1] * variables.domain.ds("right", degree)
+    return ufl.inner(stress, ufl.grad(v)) * ufl.dx(degree=degree) + load
 
 
-def _rubber_beam_form(variables: Variables) -> Any:
+def _rubber_beam_form(variables: Variables, degree: int = 5) -> Any:
     u, v = variables.u["u"], variables.v["u"]
     mu = variables.m["E"] / 2.6  # for a Poisson's ratio of 0.3, at which lambda = 1.5 mu
-    F = ufl.Identity(3) + ufl.grad(u)
+    F = ufl.Identity(len(u)) + ufl.grad(u)
     stress = mu * (F - ufl.inv(F).T) + 1.5 * mu * ufl.ln(ufl.det(F)) * ufl.inv(F).T
-    return ufl.inner(stress, ufl.grad(v)) * ufl.dx(degree=5) + 1e9 * v[1] * variables.domain.ds(
-        "right"
-    )
+    load = 1e9 * v[1] * variables.domain.ds("right")
+    return ufl.inner(stress, ufl.grad(v)) * ufl.dx(degree=degree) + load
 
 
 def _cavity_form(variables: Variables) -> Any:
@@ -103,8 +110,14 @@ EXAMPLES = {
     "square": Example(_square_form, _DIRECT_2D),
     "topology": Example(_topology_form, _DIRECT_2D),
     "linear beam": Example(_beam_form, ("CG and GAMG, one step", "MUMPS Cholesky")),
+    "small solid": Example(_beam_form, tuple(_ONE_STEP)),
+    # UFL would choose a needlessly high degree for curved cells. This one is ours.
+    "curved solid": Example(partial(_beam_form, degree=3), tuple(_ONE_STEP)),
     "neo-Hookean beam": Example(
         _rubber_beam_form, ("CG and GAMG", "MUMPS Cholesky"), has_warm_start=True
+    ),
+    "neo-Hookean plate": Example(
+        partial(_rubber_beam_form, degree=1), _DIRECT_2D, has_warm_start=True
     ),
     "cavity": Example(_cavity_form, ("MUMPS LU",), has_warm_start=True),
 }
@@ -139,6 +152,11 @@ class StockLoop:
             points = PETSc.Vec().createWithArray(space.tabulate_dof_coordinates(), bsize=3)
             self._problem.A.setNearNullSpace(PETSc.NullSpace().createRigidBody(points))
             self._problem.A.setOption(PETSc.Mat.Option.SPD, True)
+
+    def prepare(self, samples: Array) -> None:
+        """Compute a moving mesh's coordinates for these samples, so that this is not timed."""
+        if self._variables.moving_mesh:
+            self._variables.moving_mesh.coordinates(samples)
 
     def __call__(self, m: Array) -> Array:
         variables = self._variables

@@ -146,7 +146,7 @@ CASES = {
             "holes": [{"center": [0.5, 0.5], "radius": 0.2}],
             "mesh_size": 0.3,
             "curved": True,
-            "morph": {"domain": BENDING[:2]},
+            "morph": {"holes": {"normal": "0.05*(a - b*x)"}, "right": ["0.2*a*b", 0]},
         },
         "problem": {"diffusivity": "k", "degree": 3, "dirichlet": {"holes": "x*y"}},
     },
@@ -336,6 +336,19 @@ def test_the_diameter_of_a_quadrilateral_has_no_shape_derivative():
     form = ufl.CellDiameter(variables.domain.dolfinx) * variables.domain.dx()
     with pytest.raises(reprolab.ReprolabError, match="the form has CellDiameter"):
         derivative(form, variables.coordinates)
+
+
+@pytest.mark.slow
+def test_a_random_field_moves_a_wall_and_is_drawn_on_the_unmoved_body(problem_of):
+    inputs = {"h": {"kind": "field", "length": 0.5, "std": 0.1}, "k": INPUTS["k"]}
+    fixed = grid("triangle") | {"morph": {}}
+    moving = fixed | {"morph": {"top": {"normal": "h + h^2"}}}
+    model = problem_of("plain", inputs=inputs, geometry=moving)._model
+    m = model.prior.sample(0, "user", range(3))
+    unmoved = problem_of("plain", inputs=inputs, geometry=fixed, solver={"lanes": False})._model
+    assert_close(m, unmoved.prior.sample(0, "user", range(3)), 1e-12)
+    _, (gradients,) = model.evaluate_with_gradients(m, [0])
+    assert_close(gradients, differences(model.evaluate, m)[:, 0], 1e-6)
 
 
 @pytest.mark.slow

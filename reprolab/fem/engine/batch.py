@@ -31,7 +31,7 @@ class EvaluationPoints:
         self.m, self.u, self._coordinates = np.split(
             self.rows, [input_size, input_size + system.space.size]
         )
-        self._loads = np.ones(target.samples)  # `samples` is the number of lanes
+        self.loads = np.ones(target.samples)  # `samples` is the number of lanes
 
     def set_inputs(self, lane: LaneIndex, m: Array) -> None:
         self.m[: m.shape[-1], lane] = m.T
@@ -44,7 +44,7 @@ class EvaluationPoints:
 
     def set_state(self, lane: LaneIndex, u: Array, load: float) -> None:
         self.u[:, lane] = u.T
-        self._loads[lane] = load
+        self.loads[lane] = load
 
     def bind(
         self, assembler: Assembler, out: Array | None = None
@@ -56,7 +56,7 @@ class EvaluationPoints:
         def assemble() -> None:
             values.fill(0)
             for adder in adders:
-                adder(self._loads)
+                adder(self.loads)
 
         return values, assemble
 

@@ -69,6 +69,22 @@ class System:
         self.recovery = GradientRecovery(layout, partial(self.kind.material_labels, self.form))
         self._initial = prescribe_whole_states("solver.initial", settings.initial, variables)
 
+    @cached_property
+    def split_residual(self) -> tuple[VectorAssembler | None, VectorAssembler]:
+        """The *shape loads*, if there are any, and the rest of `varying_residual`.
+
+        Shape loads are sources that vary only because the mesh moves. They have an expensive
+        quadrature rule, so an iteration gains by assembling them once for each sample.
+        """
+
+        def is_shape_load(term: Any) -> bool:
+            return term.integral_type() == "cell" and not coefficients_of(term)
+
+        loads, others = split_integrals(self.form, is_shape_load)
+        if loads.empty() or not self.variables.moving_mesh:
+            return None, self.varying_residual
+        return VectorAssembler(loads, self.variables), VectorAssembler(others, self.variables)
+
     def with_quadrature(self, form: Any) -> Any:
         """Return the form with the quadrature degree of each integral set, as for the residual."""
         return with_quadrature(

@@ -11,18 +11,19 @@ An `m` or a direction may be longer than the user's inputs, as in a time step. T
 ignored, and all leading axes broadcast.
 """
 
+import math
+from collections import OrderedDict
 from collections.abc import Iterator, Sequence
-from functools import lru_cache
 from itertools import compress, product
 from typing import NamedTuple
 
 import numpy as np
 
 from reprolab.base.arrays import Array
-from reprolab.errors import InputError
+from reprolab.errors import InputError, warn
 from reprolab.fields.field_sets import Field
 from reprolab.fields.layout import TIME, Layout
-from reprolab.fields.morph import Morph
+from reprolab.fields.morph import DISTORTION_WARNING, Morph
 
 # The coordinates of recent samples are kept up to this size, since a solve, its adjoint and its
 # quantities all ask for them. It is a choice that holds a usual batch.
@@ -48,6 +49,14 @@ class ChainRuleTerm(NamedTuple):
     inner: list[Array]
 
 
+class _Moved(NamedTuple):
+    """One sample's mesh."""
+
+    coordinates: Array
+    failure: str = ""  # why the sample is refused, in which case the coordinates are NaN
+    is_badly_distorted: bool = False
+
+
 class MovingMesh:
     """Evaluates, checks and differentiates X(m).
 
@@ -69,30 +78,36 @@ class MovingMesh:
             "", "points", degree, dimension, dimension, mesh.all_points, mesh.all_cells, 0
         )
         self.unmoved = self.field.coordinates.ravel()
-        sample_bytes = 8 * (self.field.size + self._input_size)
-        capacity = max(_MAX_CACHED_BYTES // sample_bytes, _MIN_CACHED_SAMPLES)
-        self._moved = lru_cache(capacity)(self._move)
+        # Samples that agree in these entries of m share their mesh.
+        self._spans = [layout.inputs[name].row_slice for name in morph.input_names]
+        sample_bytes = 8 * (self.field.size + sum(span.stop - span.start for span in self._spans))
+        self._capacity = max(_MAX_CACHED_BYTES // sample_bytes, _MIN_CACHED_SAMPLES)
+        self._cache: OrderedDict[bytes, _Moved] = OrderedDict()  # the most recently used come last
+
+    def prepare(self, m: Array) -> None:
+        """Move the meshes of a batch together, which is faster than when each is asked for."""
+        self._meshes(m[: self._capacity])
 
     def check(self, m: Array) -> None:
-        """Raise an InputError if a sample has an inverted cell."""
-        for key in dict.fromkeys(self._keys(m)):
-            if failure := self._moved(key)[1]:
-                raise InputError(failure)
+        """Raise an InputError if a sample has an inverted cell, and warn of bad distortion."""
+        for moved in self._examine(m):
+            if moved.failure:
+                raise InputError(moved.failure)
 
     def distinct(self, m: Array) -> list[Array]:
-        """Return the user's inputs in `m`, without the repeats that time steps make."""
-        return [np.frombuffer(key) for key in dict.fromkeys(self._keys(m))]
+        """Return one row of `m` for each different mesh."""
+        return list(dict(self._keys_and_rows(m)).values())
 
     def is_valid(self, m: Array) -> Array:
         """Return whether `check` passes, for each sample of a batch."""
-        return np.array([not self._moved(key)[1] for key in self._keys(m)], bool)
+        return np.array([not moved.failure for moved in self._examine(m)], bool)
 
     def coordinates(self, m: Array) -> Array:
         """Return X(m), which must not be changed.
 
         It is NaN for a sample that `check` refuses, so that nothing assembled there is a number.
         """
-        rows = [self._moved(key)[0] for key in self._keys(m)]
+        rows = [moved.coordinates for moved in self._meshes(m)]
         return rows[0] if m.ndim == 1 else np.reshape(rows, (*m.shape[:-1], self.field.size))
 
     def positions(self, m: Array) -> dict[str, Array]:
@@ -144,19 +159,35 @@ class MovingMesh:
     def _vary_inputs(self, directions: Sequence[Array]) -> bool:
         return all(direction[..., : self._input_size].any() for direction in directions)
 
-    def _keys(self, m: Array) -> list[bytes]:
+    def _keys_and_rows(self, m: Array) -> list[tuple[bytes, Array]]:
         inputs = np.asarray(m[..., : self._input_size], float)
-        return [inputs[index].tobytes() for index in np.ndindex(m.shape[:-1])]
+        rows = inputs.reshape(math.prod(m.shape[:-1]), self._input_size)
+        return [(b"".join(row[span].tobytes() for span in self._spans), row) for row in rows]
 
-    def _move(self, key: bytes) -> tuple[Array, str]:
-        """Return X and "" for the inputs with these bytes, or NaN and why they are refused.
+    def _examine(self, m: Array) -> list[_Moved]:
+        """Return each sample's mesh. The warning does not depend on what was cached before."""
+        meshes = self._meshes(m)
+        if any(moved.is_badly_distorted for moved in meshes):
+            warn(DISTORTION_WARNING)
+        return meshes
 
-        Samples are moved one by one, so that none depends on its batch, even in round-off.
-        """
-        try:
-            return self.unmoved + self._morph.check(np.frombuffer(key)).ravel(), ""
-        except InputError as error:
-            return np.full(self.field.size, np.nan), str(error)
+    def _meshes(self, m: Array) -> list[_Moved]:
+        samples, cache = self._keys_and_rows(m), self._cache
+        if new := {key: row for key, row in samples if key not in cache}:
+            results = self._morph.examine_each(np.array(list(new.values())))
+            cache.update(zip(new, map(self._describe, results), strict=True))
+        meshes = [cache[key] for key, _ in samples]
+        for key, _ in samples:
+            cache.move_to_end(key)
+        while len(cache) > self._capacity:
+            cache.popitem(last=False)
+        return meshes
+
+    def _describe(self, result: tuple[Array, bool] | InputError) -> _Moved:
+        if isinstance(result, InputError):
+            return _Moved(np.full(self.field.size, np.nan), str(result))
+        displacements, is_badly_distorted = result
+        return _Moved(self.unmoved + displacements.ravel(), "", is_badly_distorted)
 
 
 def _partitions[T](items: list[T]) -> Iterator[list[list[T]]]:

@@ -50,6 +50,7 @@ class DiffusivityCheck:
         self.text = term.text
         # The expressions that must be positive. Those with no variable were checked with the spec.
         self._trees = [tree for tree in term.must_be_positive if any(occurrences(tree))]
+        self._is_never_negative = all(is_never_negative(tree, frozenset()) for tree in self._trees)
         self._lowest = dict(zip("xyz", system.domain.mesh.all_points.min(axis=0), strict=True))
 
     @cached_property
@@ -70,7 +71,9 @@ class DiffusivityCheck:
 
         One whose formula cannot be negative is accepted without looking for zeros.
         """
-        if all(is_never_negative(tree, self.nonnegative_names(m)) for tree in self._trees):
+        if self._is_never_negative or all(
+            is_never_negative(tree, self.nonnegative_names(m)) for tree in self._trees
+        ):
             return False  # known from the expressions, which saves an assembly
         return self._nonpositive_volume(m, u) > 0
 

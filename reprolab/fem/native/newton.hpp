@@ -79,6 +79,7 @@ template <class T> struct Equations {
   const double *pressure_weights;  // their dot product with the pressure is its mean
 
   const double *constant_residual;  // [size]: the terms of R that depend on neither m nor u
+  const T *shape_loads;             // [size]: replaces it if the mesh moves, or else is null
   CallList add_residual;            // adds the other terms, at u, to `rhs`
   CallList add_jacobian;            // adds the Jacobian to `jacobian`
   const Call *factor;               // factors `jacobian`, and sets `pivot_ratio`
@@ -134,7 +135,10 @@ template <class T> struct ChordIteration {
 
   // Computes the update and the estimate at u, and their norms. The residual is left in `rhs`.
   void compute_update(bool check_solution) {
-    for (int i = 0; i < eq.size; i++) eq.rhs[i] = eq.constant_residual[i];
+    if (eq.shape_loads)
+      for (int i = 0; i < eq.size; i++) eq.rhs[i] = eq.shape_loads[i];
+    else
+      for (int i = 0; i < eq.size; i++) eq.rhs[i] = eq.constant_residual[i];
     run_all(eq.add_residual);
     constrain_rhs();
     (*eq.substitute)();
@@ -395,7 +399,7 @@ EXPORT_STRUCT_TEMPLATE(
     FIELD(dirichlet_gaps), FIELD(lift_count), FIELD(lifts),
     FIELD(periodic_count), FIELD(periodic_copies), FIELD(periodic_sources),
     FIELD(pressure_start), FIELD(pressure_size), FIELD(pressure_weights),
-    FIELD(constant_residual), FIELD(add_residual), FIELD(add_jacobian), FIELD(factor),
-    FIELD(substitute), FIELD(check_solution),
+    FIELD(constant_residual), FIELD(shape_loads), FIELD(add_residual), FIELD(add_jacobian),
+    FIELD(factor), FIELD(substitute), FIELD(check_solution),
     FIELD(u), FIELD(jacobian), FIELD(rhs), FIELD(solution), FIELD(pivot_ratio),
     FIELD(backward_error), FIELD(history), FIELD(thresholds))

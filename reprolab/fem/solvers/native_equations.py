@@ -10,7 +10,7 @@ A *table* is an array with a row for each sample of a batch. A `System` holds th
 assemblers and constraints.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import cycle, islice
 
 import numpy as np
@@ -69,6 +69,11 @@ class NativeEquations:
         dirichlet_count = len(system.constraints.dirichlet.entries)
         in_float32 = not (exact or system.is_linear)
 
+        shape_loads, other_terms = system.split_residual
+        loads = None
+        self._assemble_loads: Callable[[], None] | None = None
+        if shape_loads:
+            loads, self._assemble_loads = batch.points.bind(shape_loads)
         self.dirichlet_values = target.zeros(dirichlet_count)
         self.thresholds = target.struct(
             file,
@@ -94,7 +99,8 @@ class NativeEquations:
             dirichlet_values=self.dirichlet_values,
             dirichlet_gaps=target.zeros(dirichlet_count),  # prescribed minus current values
             constant_residual=system.constant_residual(1.0),  # terms without m or u, at full load
-            add_residual=self.assembly_calls(system.varying_residual, factors.rhs),
+            shape_loads=loads,
+            add_residual=self.assembly_calls(other_terms, factors.rhs),
             add_jacobian=self.assembly_calls(system.jacobian, factors.matrix, jacobian_rows),
             factor=factors.factor_float32_call if in_float32 else factors.factor_call,
             substitute=factors.substitute_float32_call if in_float32 else factors.substitute_call,
@@ -117,6 +123,13 @@ class NativeEquations:
         rows = self._batch.points.rows if rows is None else rows
         return AddressList([adder.call for adder in assembler.adders(out, rows)])
 
+    def move_mesh(self, m: Array) -> None:
+        """Give each lane the mesh of its row of m, with the loads that depend on that alone."""
+        self._batch.points.move_mesh(slice(None), m)
+        if self._assemble_loads:
+            self._batch.points.loads[:] = 1
+            self._assemble_loads()
+
     def run(
         self,
         routine: str,
@@ -132,7 +145,7 @@ class NativeEquations:
         batch = self._batch
         row_of_lane = np.array(list(islice(cycle(rows), batch.width)), np.int64)
         if batch.system.variables.moving_mesh:  # the C++ code itself loads the inputs
-            batch.points.move_mesh(slice(None), input_table[row_of_lane])
+            self.move_mesh(input_table[row_of_lane])
         call = batch.target.call(
             self._file,
             routine,
@@ -149,6 +162,8 @@ class NativeEquations:
 
 def valid_rows_and_dirichlet_table(system: System, m: Array) -> tuple[list[int], Array]:
     """Return the rows of m where the problem is well posed, and the table of Dirichlet values."""
+    if system.variables.moving_mesh:
+        system.variables.moving_mesh.prepare(m)
     rows = []
     dirichlet_table = np.zeros((len(m), len(system.constraints.dirichlet.entries)))
     for row, inputs in enumerate(m):

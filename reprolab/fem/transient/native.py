@@ -54,7 +54,8 @@ class NativeTimeStepper:
     def start_group(self, m: Array, tolerance: float) -> None:
         """Start a new group, with one row of m for each lane and this relative tolerance."""
         self._input_size = m.shape[1]
-        self._batch.points.set_inputs(slice(None), m)
+        self._batch.points.m[: self._input_size] = m.T
+        self._equations.move_mesh(m)
         self._batch.linearization_points.move_mesh(slice(None), m)
         self._equations.thresholds.fields.tolerance = tolerance
         self._statuses[:] = 0

@@ -124,7 +124,19 @@ class Morph:
             If they give no valid body, as when a cell is inverted. It names the inputs and the
             place, which is a position in the unmoved body.
         """
-        coefficients = self._values.coefficients(m)
+        return self._examine(m, self._values.coefficients(m))
+
+    def examine_each(self, m: Array) -> list[tuple[Array, bool] | InputError]:
+        """Return the result or the error of `examine` for each row, in less time."""
+        results: list[tuple[Array, bool] | InputError] = []
+        for row, coefficients in zip(m, self._values.coefficients(m), strict=True):
+            try:
+                results.append(self._examine(row, coefficients))
+            except InputError as error:
+                results.append(error)
+        return results
+
+    def _examine(self, m: Array, coefficients: Array) -> tuple[Array, bool]:
         if not np.isfinite(coefficients).all():
             raise self._error(m, "a displacement is not finite")
         driving = self._boundary_jets(m, ())[-1][0] if self._projections else coefficients
