@@ -45,7 +45,8 @@ _MEANINGS = (
     Meaning(
         "corrected_mean corrected_min corrected_max",
         PERCENT,
-        "Corrected error: the relative error after one Newton step from the network's prediction.",
+        "Corrected error: the relative error after one Newton step from the network's prediction, "
+        "and after further ones where that step is not reliable.",
     ),
     Meaning(
         "reduced_mean reduced_median reduced_max state/<state>/reduced_mean",
