@@ -16,6 +16,7 @@ import numpy as np
 from reprolab.base.arrays import Array, select_by_prefix
 from reprolab.base.artifact import Artifact
 from reprolab.errors import prefix_errors, warn
+from reprolab.spec.resources.peak_memory import MAX_LINEARIZED_SAMPLES, MAX_REDUCED_BASIS_SAMPLES
 from reprolab.study.job import ArraysAndMetadata, Job, Task
 from reprolab.study.models import model_for
 from reprolab.study.plan import TrainedCase
@@ -25,11 +26,7 @@ from reprolab.study.samples.sample_sets import CHUNK_ROWS
 if TYPE_CHECKING:
     from reprolab.fem.steady import SteadyModel
 
-# The most samples that give the basis, that are linearized, and that validate. These choices bound
-# the memory and the time, and more samples gained little in our trials.
-_MAX_BASIS_SAMPLES = 512
-_MAX_LINEARIZED_SAMPLES = 128
-_MAX_VALIDATION_SAMPLES = 64
+_MAX_VALIDATION_SAMPLES = 64  # a choice that bounds the time
 # Fewer would not calibrate the error estimate, so training samples make up the number if need be.
 _MIN_VALIDATION_SAMPLES = 8
 
@@ -89,7 +86,7 @@ def _basis_file(plan: TrainedCase) -> Artifact:
 def _linearization_chunks(plan: TrainedCase) -> Iterator[tuple[list[int], Artifact]]:
     """Yield the indices of the training samples in each file of Jacobians, and the file."""
     training, _ = _split(plan)
-    for indices in batched(training[:_MAX_LINEARIZED_SAMPLES], CHUNK_ROWS):
+    for indices in batched(training[:MAX_LINEARIZED_SAMPLES], CHUNK_ROWS):
         key = _basis_file(plan).path.name, plan.quantities_key, indices
         yield list(indices), plan.file("networks", "reduced-jacobians", *key)
 
@@ -100,7 +97,9 @@ def _split(plan: TrainedCase) -> tuple[list[int], list[int]]:
     solved = plan.training.solved_indices(data.samples)
     held_out = len(solved) - len(plan.training.solved_indices(data.training_rows))
     held_out = max(held_out, min(_MIN_VALIDATION_SAMPLES, len(solved) // 3), 1)
-    return solved[:-held_out][:_MAX_BASIS_SAMPLES], solved[-held_out:][:_MAX_VALIDATION_SAMPLES]
+    return solved[:-held_out][:MAX_REDUCED_BASIS_SAMPLES], solved[-held_out:][
+        :_MAX_VALIDATION_SAMPLES
+    ]
 
 
 def _read(plan: TrainedCase, indices: list[int]) -> tuple[Array, Array]:

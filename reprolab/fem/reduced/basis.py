@@ -17,9 +17,8 @@ from reprolab.fem.engine.equations import Equations
 from reprolab.fem.reduced.single_precision import SinglePrecisionMatrix
 from reprolab.fem.solvers.sensitivity import Adjoint
 from reprolab.fem.steady import SteadyModel
+from reprolab.spec.resources.peak_memory import MAX_REDUCED_MODES
 
-# At this size, factoring the reduced Jacobian costs about as much as a small problem's residual.
-MAX_MODES = 160
 # Weaker modes than this, relative to the states' units, hold little but the solver's own error.
 _MIN_SINGULAR_VALUE = 1e-9
 _SYMMETRY_TOLERANCE = 1e-9  # relative; far above round-off
@@ -129,7 +128,7 @@ def fit_basis(model: SteadyModel, m: Array, u: Array, norm: str) -> tuple[Reduce
         deviations = constraints.impose((u - mean) / units, 0)
         singular_values, vectors = svd(deviations, full_matrices=False)[1:]
         singular_values /= np.sqrt(len(u))
-        count = int(np.clip(np.sum(singular_values > _MIN_SINGULAR_VALUE), 1, MAX_MODES))
+        count = int(np.clip(np.sum(singular_values > _MIN_SINGULAR_VALUE), 1, MAX_REDUCED_MODES))
         # Weak modes satisfy the constraints only up to their round-off, so impose those again.
         modes = constraints.prolong(constraints.impose(vectors[:count] * units, 0))
 

@@ -36,9 +36,10 @@ _OUTSIDE_BASIS_RATIO = 10
 _LEAST_GAIN_OUTSIDE_BASIS = 10
 # Samples in one pass. It is a choice between efficient matrix products and the size of the cache.
 _BLOCK_SIZE = 64
-# Nominal costs, as fractions of the model's nominal cost of a solve, from the benchmarks' timings.
-_COST_OF_STEP = 0.02
-_COST_OF_REST = 0.04
+# Nominal microseconds for a sample, and for each unknown of a step. Their ratio to a model's
+# `solve_cost` is near that of the benchmark's timings.
+_COST_OF_SAMPLE = 50
+_COST_OF_STEP = 0.012
 
 
 @dataclass(frozen=True)
@@ -78,8 +79,8 @@ class SteadyReducedCorrector:
             self.equations.tested_with(adjoint.components) for adjoint in self._adjoints
         ]
         self.calibration = Calibration(**select_by_prefix(arrays, "calibration."))
-        residual_count = 1 + float(self.calibration.mean_steps)
-        self.cost = model.solve_cost * (_COST_OF_REST + _COST_OF_STEP * residual_count)
+        passes = float(self.calibration.mean_steps) + 2  # the first residual, and all the rest
+        self.cost = _COST_OF_SAMPLE + _COST_OF_STEP * passes * model.num_unknowns
 
     def improve(self, m: Array, guesses: Array, extra_steps: bool = False) -> ReducedResult:
         return self._improve_in_blocks(m, guesses, extra_steps, with_quantities=True)[0]
@@ -150,7 +151,6 @@ class SteadyReducedCorrector:
         self, m: Array, guesses: Array, extra_steps: bool, with_quantities: bool
     ) -> tuple[ReducedResult, Array]:
         """Return the result, and the relative distance of each guess from its state."""
-        max_steps = GENEROUS_STEPS if extra_steps else int(self.calibration.max_steps)
         shape = len(m), len(self.model.quantities) if with_quantities else 0
         result = ReducedResult(
             u=np.array(guesses, float),
@@ -166,7 +166,7 @@ class SteadyReducedCorrector:
             block = blocks.pop()
             part = ReducedResult(*(getattr(result, field.name)[block] for field in fields(result)))
             try:
-                guess_errors[block] = self._improve(m[block], part, max_steps)
+                guess_errors[block] = self._improve(m[block], part, extra_steps)
             except InputError:  # as for an inverted cell; the other samples are tried singly
                 if (count := len(part.u)) > 1:
                     rows = range(block.start, block.start + count)
@@ -174,12 +174,13 @@ class SteadyReducedCorrector:
         return result, guess_errors
 
     @np.errstate(all="ignore")
-    def _improve(self, m: Array, result: ReducedResult, max_steps: int) -> Array:
+    def _improve(self, m: Array, result: ReducedResult, extra_steps: bool) -> Array:
         """Fill in a result whose `u` holds the guesses, and return their relative distances."""
         model, calibration = self.model, self.calibration
         input_features = self.input_features(model, m)
+        max_steps = GENEROUS_STEPS if extra_steps else int(calibration.max_steps)
         iterates = self.equations.solve(
-            m, input_features, result.u, float(calibration.step_tolerance), max_steps
+            m, input_features, result.u, float(calibration.step_tolerance), max_steps, extra_steps
         )
         residual_norms = np.where(iterates.converged, iterates.residual_norms, np.inf)
         outside = np.outer(residual_norms, calibration.error_per_residual)

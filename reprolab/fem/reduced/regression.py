@@ -17,9 +17,6 @@ from reprolab.base.arrays import Array
 _LENGTHS = (0.5, 1, 2, 4, 8, 16)
 _LINEAR_WEIGHTS = (0, 1, 100)
 _RIDGES = (1e-10, 1e-8, 1e-6, 1e-4, 1e-2, 1, 100)
-# Principal components of the targets are dropped while their total stays below this fraction of the
-# leave-one-out error. It is a choice that costs a tenth of the accuracy.
-_TRUNCATION_FRACTION = 0.5
 
 
 @dataclass(frozen=True)
@@ -32,8 +29,12 @@ class KernelRegression:
     components: Array  # (components, values): the targets' mean, then their principal components
 
     @classmethod
-    def fit(cls, features: Array, targets: Array, scales: Array | float = 1.0) -> Self:
-        """Fit to rows of `targets`, whose errors count after they are divided by `scales`."""
+    def fit(cls, features: Array, targets: Array, scales: Array, truncation: float) -> Self:
+        """Fit to rows of `targets`, whose errors count after they are divided by `scales`.
+
+        Their principal components are dropped while those total less than `truncation` times the
+        leave-one-out error.
+        """
         mean = targets.mean(axis=0)
         deviations = (targets - mean) / scales
         variances, directions = np.linalg.eigh(deviations @ deviations.T)
@@ -53,7 +54,7 @@ class KernelRegression:
         error, kernel, inverse = best
 
         tails = np.sqrt(np.cumsum(variances[::-1])[::-1] / len(targets))
-        kept = directions[:, tails > _TRUNCATION_FRACTION * error]
+        kept = directions[:, tails > truncation * error]
         components = np.vstack([mean, kept.T @ deviations * scales])
         return cls(features, kernel, inverse @ kept, components)
 

@@ -17,8 +17,8 @@ from reprolab.fem.reduced.basis import ReducedBasis
 from reprolab.fem.reduced.regression import KernelRegression
 from reprolab.fem.reduced.single_precision import SinglePrecisionMatrix
 
-# The Jacobian is predicted again once the coordinates have moved by this fraction of their spread.
-# A good network's predictions move less. The value is a choice.
+# From a distant guess, the Jacobian is predicted again once the coordinates have moved by this
+# fraction of their spread. The value is a choice.
 _MAX_MOVE_PER_JACOBIAN = 0.05
 _RIDGE = 1e-12  # keeps Anderson's least-squares problem regular, relative to its unit diagonal
 
@@ -53,9 +53,19 @@ class ProjectedEquations:
 
     @np.errstate(all="ignore")
     def solve(
-        self, m: Array, input_features: Array, guesses: Array, tolerance: float, max_steps: int
+        self,
+        m: Array,
+        input_features: Array,
+        guesses: Array,
+        tolerance: float,
+        max_steps: int,
+        is_distant: bool = False,
     ) -> Iterates:
-        """Step from the guesses until the next step's norm would be below `tolerance`."""
+        """Step from the guesses until the next step's norm would be below `tolerance`.
+
+        The Jacobian is predicted at the guess, and again on the way if that `is_distant`. It would
+        harm a near guess, because iterates stray from the solutions on which it was learned.
+        """
         basis, constraints = self.basis, self.system.constraints
         x = basis.coordinates(guesses, constraints)
         u = basis.states(x, constraints, constraints.values(m))
@@ -66,6 +76,8 @@ class ProjectedEquations:
         active = np.arange(len(m))
         rows: slice | Array = slice(None)  # the same as `active`, but a slice spares the copies
         for step in range(max_steps + 1):
+            if step == 0 or is_distant:
+                stepper.renew_jacobians(active, x[rows])
             moves, sizes = stepper.moves(active, x[rows], residuals[rows] @ self._test_matrix)
             remainders[rows], steps[rows], converged[rows] = moves, step, sizes <= tolerance
             goes_on = np.isfinite(sizes) & (sizes > tolerance)
@@ -113,7 +125,6 @@ class _Stepper:
 
     def moves(self, rows: Array, x: Array, projected_residuals: Array) -> tuple[Array, Array]:
         """Return the next step of these samples, and an estimate of their distance to the root."""
-        self._renew_jacobians(rows, x)
         pairs = zip(rows, projected_residuals, strict=True)
         updates = -np.array([dgetrs(*self._factors[row], residual)[0] for row, residual in pairs])
         moves = _anderson_steps(x, updates, self._iterates[rows], self._updates[rows])
@@ -122,7 +133,8 @@ class _Stepper:
         # A Jacobian that is too stiff makes the update too short, and stagnation the move.
         return moves, np.maximum(np.linalg.norm(moves, axis=1), np.linalg.norm(updates, axis=1))
 
-    def _renew_jacobians(self, rows: Array, x: Array) -> None:
+    def renew_jacobians(self, rows: Array, x: Array) -> None:
+        """Predict and factor the Jacobians of those samples that have none from nearby."""
         equations = self._equations
         distances = np.linalg.norm(x - self._factored_at[rows], axis=1)
         is_stale = ~(distances <= _MAX_MOVE_PER_JACOBIAN * equations.basis.spread)

@@ -33,6 +33,10 @@ _SIZE_ERROR_RATIO = 1.5
 _STEP_TOLERANCE_FACTORS = (0.1, 0.3, 1, 3)
 _STEP_ERROR_RATIO = 1.2
 _MIN_STEP_TOLERANCE = 1e-10  # in the states' units; round-off may allow no less
+# See `KernelRegression.fit`. An adjoint's components are long, and so expensive. A Jacobian needs
+# many, since a slender solid's is ill-conditioned. Both were chosen on fresh samples of a beam.
+_ADJOINT_TRUNCATION = 0.5
+_JACOBIAN_TRUNCATION = 0.02
 _MIN_MARGIN = 2  # the estimate's promised accuracy, as for the Newton step
 
 
@@ -124,7 +128,9 @@ def train(
     for column, adjoints in enumerate(linearized["adjoints"].swapaxes(0, 1)):
         # An adjoint's entries have the inverse units of their equations.
         scales = model.states.repeat_per_entry(_inverse_equation_sizes(model, basis))
-        regression = KernelRegression.fit(equations.jacobians.centres, adjoints, scales)
+        regression = KernelRegression.fit(
+            equations.jacobians.centres, adjoints, scales, _ADJOINT_TRUNCATION
+        )
         arrays |= to_arrays(f"adjoints.{column}", regression)
 
     tolerances = _geometric_mean(errors) * np.array(_STEP_TOLERANCE_FACTORS)
@@ -159,7 +165,9 @@ def _fit_jacobians(features: Array, matrices: Array) -> KernelRegression:
     diagonal = np.sqrt(np.abs(np.diagonal(matrices, axis1=1, axis2=2)).mean(axis=0))
     diagonal[diagonal == 0] = 1
     scales = np.outer(diagonal, diagonal).ravel()
-    return KernelRegression.fit(features, matrices.reshape(len(matrices), -1), scales)
+    return KernelRegression.fit(
+        features, matrices.reshape(len(matrices), -1), scales, _JACOBIAN_TRUNCATION
+    )
 
 
 def _projection_error(equations: ProjectedEquations, samples: Samples) -> float:
