@@ -45,7 +45,8 @@ def find_contradictions(spec: Spec) -> Iterator[SpecFault]:
     if (layout := _layout_to_try(spec)) and layout.morph:
         try:
             for trial in _trials(spec, layout):
-                layout.morph.require_consistent(trial.m)
+                with np.errstate(all="ignore"):  # `try_extreme_shapes` reports what is not finite.
+                    layout.morph.require_consistent(trial.m)
         except FieldError as error:
             yield error.location, error.cause
 

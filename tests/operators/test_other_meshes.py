@@ -161,6 +161,7 @@ def geometry_with(**changes):
     [
         (geometry_with(size=[1.01, 1]), "another body, since .* 0.01 away"),
         (geometry_with(holes=[HOLE | {"radius": 0.21}]), "another body"),
+        (geometry_with(morph={"right": {"normal": "q/10"}}), "geometry.morph differs"),
         ({"inputs": {"k": FIELD, "q": 2}}, r"inputs are k \(at nodes\) here, but k .*, q \(a num"),
         ({"inputs": {"k": FIELD | {"at": "cells"}, "q": UNIFORM}}, r"k \(in cells\)"),
         ({"time": {"end": 1, "steps": 2}}, "saved times is 1 here, but 0 in training"),

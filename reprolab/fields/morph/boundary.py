@@ -135,9 +135,7 @@ class BoundaryMotion:
             maps, indices, given.sliding_conditions, len(conditions)
         )
         stretching = elasticity.gradient_energy(gradients)
-        elastic = stretching + elasticity.DIVERGENCE_WEIGHT * elasticity.divergence_energy(
-            gradients
-        )
+        elastic = elasticity.elastic_energy(gradients)
         to_conditions = selection(self._node_of, len(self.nodes), dimension)
         sliding = block_diagonal(tangent_projectors(conditions.directions)) @ to_conditions
         turning = block_diagonal(conditions.curved_directions) @ to_conditions

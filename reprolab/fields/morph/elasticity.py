@@ -25,8 +25,9 @@ from reprolab.mesh.cells.mapping import CellMaps
 from reprolab.spec.resources.limits import MORPH_FACTORED_NODES
 
 # With the boundary prescribed, the energy is |grad d|^2 + c (div d)^2, where c = 1 + lambda / mu.
-# `benchmarks/morph_extension.py` compares some values.
-DIVERGENCE_WEIGHT = 3.0
+# It is given by the mesh's dimension. `python -m benchmarks extension` compares values for 2D.
+# Linear tetrahedra lock at values like that one, which inverts slivers.
+DIVERGENCE_WEIGHTS = {1: 0.0, 2: 5.0, 3: 1.0}
 
 
 def extend_into_body(
@@ -55,7 +56,7 @@ def extend_into_body(
     to_points.eliminate_zeros()
 
     gradients = [each @ to_vertices for each in _weighted_cell_gradients(mesh)]
-    energy = gradient_energy(gradients) + DIVERGENCE_WEIGHT * divergence_energy(gradients)
+    energy = elastic_energy(gradients)
     columns = np.arange(len(independent))
     given = selection(columns[: len(nodes)], len(columns), dimension).T
     free = selection(columns[len(nodes) :], len(columns), dimension).T
@@ -92,11 +93,12 @@ def gradient_energy(gradients: list[sparse.csr_array]) -> sparse.csr_array:
     return sparse.csr_array(sparse.kron(laplacian, sparse.eye_array(len(gradients))))
 
 
-def divergence_energy(gradients: list[sparse.csr_array]) -> sparse.csr_array:
-    """Return the matrix of the integral of (div d)^2, given the weighted gradient's matrices."""
+def elastic_energy(gradients: list[sparse.csr_array]) -> sparse.csr_array:
+    """Return the matrix of the integral of |grad d|^2 + c (div d)^2."""
     axes = np.eye(len(gradients))[:, None]
     divergence = reduce(operator.add, map(partial(sparse.kron, format="csr"), gradients, axes))
-    return sparse.csr_array(divergence.T @ divergence)
+    weight = DIVERGENCE_WEIGHTS[len(gradients)]
+    return sparse.csr_array(gradient_energy(gradients) + weight * divergence.T @ divergence)
 
 
 def shape_gradients(maps: CellMaps, cells: Array | slice, local: Array) -> Array:

@@ -26,6 +26,7 @@ _COPLANAR_ANGLE = 1e-4  # allows for coordinates with seven digits
 _MAX_FLAT_FACES_IN_A_ROW = 4
 # A plane that is so many times as large as the others is a flat face next to a curved one.
 _FLAT_FACE_SIZE_RATIO = 4
+_MIN_FLAT_FACE_SIZE = 1e-3  # in a curved mesh, as a fraction of its extent
 # The Jacobian may be singular exactly at a vertex, so normals are taken this far inside the facet.
 _VERTEX_OFFSET = 1e-10
 # The local vertex numbers of a facet's ridges, by the number of its vertices.
@@ -75,13 +76,6 @@ def find_faces(maps: CellMaps, geometry: Geometry) -> BoundaryFacets:
     )
 
 
-def are_flat(normals: Array) -> Array:
-    """Return for each facet whether its normal is the same at all of its points."""
-    return np.asarray(
-        np.linalg.norm(normals - normals[:, :1], axis=2).max(axis=1) < _COPLANAR_ANGLE
-    )
-
-
 def _known_faces(mesh: Mesh, geometry: Geometry) -> dict[str, Array]:
     """Return the facets of the faces that are known to be smooth, however coarse their mesh."""
     if isinstance(geometry, Plate) and not mesh.geometry_faces:
@@ -116,14 +110,18 @@ def _normals_at_points(maps: CellMaps, indices: Array) -> Array:
 def _split_at_creases(maps: CellMaps, indices: Array, normals: Array, is_exterior: Array) -> Array:
     """Return a label for each facet, which it shares with the others of its face."""
     pairs, angles = _neighbours(maps, indices, normals, is_exterior)
-    is_flat = are_flat(normals)
+    is_flat = np.linalg.norm(normals - normals[:, :1], axis=2).max(axis=1) < _COPLANAR_ANGLE
     # Cells of second order may still be straight, as those of an enriched model are.
     is_curved = maps.mesh.is_curved and not is_flat.all()
     is_smooth = angles < _CREASE_ANGLE["curved" if is_curved else "straight"]
     planes = _components(pairs[(angles < _COPLANAR_ANGLE) & is_flat[pairs].all(axis=1)], is_flat)
     pairs = pairs[is_smooth]
-    if not is_curved:
-        is_flat = _on_flat_faces(pairs, planes, facet_tools.areas(maps, indices))
+    plane_areas = np.bincount(planes, facet_tools.areas(maps, indices))
+    if is_curved:  # The tiny facets that local refinement puts on a curve only seem to be flat.
+        extent = np.ptp(maps.mesh.points, axis=0).max()
+        is_flat &= plane_areas[planes] > (_MIN_FLAT_FACE_SIZE * extent) ** (maps.mesh.dimension - 1)
+    else:
+        is_flat = _on_flat_faces(pairs, planes, plane_areas)
     curved_faces = _components(pairs[~is_flat[pairs].any(axis=1)], is_flat)
     return np.where(is_flat, planes, len(indices) + curved_faces)
 
@@ -150,12 +148,11 @@ def _neighbours(
     return rows[sides], np.arccos(cosines.clip(-1, 1))
 
 
-def _on_flat_faces(smooth_pairs: Array, planes: Array, areas: Array) -> Array:
+def _on_flat_faces(smooth_pairs: Array, planes: Array, plane_areas: Array) -> Array:
     """Tell the straight facets of flat faces from those that stand for a curved face.
 
     Only whole planes are compared, so the answer is the same after the mesh is refined.
     """
-    plane_areas = np.bincount(planes, areas)
     joints = planes[smooth_pairs]
     joints = joints[joints[:, 0] != joints[:, 1]]
     least_neighbours = np.full(len(plane_areas), np.inf)

@@ -16,6 +16,9 @@ from reprolab.base.arrays import Array
 # The values below are choices. The first two allow for coordinates with seven digits.
 _EXACT_DISTANCE = 1e-6  # of the points from a surface that they lie on, over the face's size
 EXACT_NORMAL_ERROR = 1e-4  # in radians
+# The points of a refined curved mesh lie on its first cells, and so only this close to the surface.
+_CLOSE_DISTANCE = 3e-4
+_CLOSE_ANGLE = 0.02
 # Where several quadrics pass through the points, this small weight lets the facets' normals decide.
 _NORMAL_WEIGHT = 1e-6
 # A quadric is not used if its gradient nearly vanishes at a point, as at the apex of a cone.
@@ -38,6 +41,18 @@ class Surface:
     unknown_curvature: float = 0.0
 
 
+@dataclass(frozen=True)
+class _Quadric:
+    normals: Array
+    hessians: Array
+    distances: Array  # of the points
+    deviation: float  # the greatest angle between its normal and the facets' mean normal
+
+    @property
+    def is_exact(self) -> bool:
+        return bool(self.distances.max() <= _EXACT_DISTANCE)
+
+
 def fit_surface(points: Array, facets: Array, facet_normals: Array) -> Surface:
     """Return the surface of a face.
 
@@ -50,7 +65,7 @@ def fit_surface(points: Array, facets: Array, facet_normals: Array) -> Surface:
     facet_normals
         Each facet's normal at those points. Their signs may differ between facets.
     """
-    means, jump = _mean_normals(len(points), facets, facet_normals)
+    means, spreads = _mean_normals(len(points), facets, facet_normals)
     zeros = np.zeros((*points.shape, points.shape[1]))
     if points.shape[1] == 1:
         return Surface(means, EXACT_NORMAL_ERROR, zeros, zeros)
@@ -60,19 +75,13 @@ def fit_surface(points: Array, facets: Array, facet_normals: Array) -> Surface:
     if np.abs(offsets @ normal).max() <= _EXACT_DISTANCE * size:
         return Surface(np.sign(means @ normal)[:, None] * normal, EXACT_NORMAL_ERROR, zeros, zeros)
 
-    # A short arc has too few points to fix a conic, so a circle is tried first. A sphere is not,
-    # because one passes through any two rings of points on a cylinder.
-    kinds = (True, False) if points.shape[1] == 2 else (False,)
-    fits = [_fit_quadric(offsets / size, means, is_circle) for is_circle in kinds]
-    # A refined polygon lies on no quadric, but may still be as close to one as its facets can tell.
-    for must_be_exact in (True, False):
-        for distance, normals, hessians in filter(None, fits):
-            deviation = np.linalg.norm(normals - means, axis=1).max()
-            if distance <= _EXACT_DISTANCE if must_be_exact else deviation <= jump:
-                error = EXACT_NORMAL_ERROR + (0 if must_be_exact else jump)
-                shapes = tangent_projectors(normals) @ hessians @ tangent_projectors(normals)
-                norms = np.linalg.norm(shapes, axis=(1, 2), keepdims=True)
-                return Surface(normals, error, hessians / size, shapes / norms.clip(1e-300))
+    jump = float(2 * np.sqrt(spreads[:, -1].max()))  # about the greatest angle between two facets
+    if fit := _best_quadric(offsets / size, means, spreads, jump):
+        error = EXACT_NORMAL_ERROR + (0 if fit.is_exact else max(jump, fit.deviation))
+        projectors = tangent_projectors(fit.normals)
+        shapes = projectors @ fit.hessians @ projectors
+        norms = np.linalg.norm(shapes, axis=(1, 2), keepdims=True)
+        return Surface(fit.normals, error, fit.hessians / size, shapes / norms.clip(1e-300))
     return _free_form_surface(points, facets, means, EXACT_NORMAL_ERROR + jump)
 
 
@@ -81,22 +90,50 @@ def tangent_projectors(normals: Array) -> Array:
     return np.asarray(np.eye(normals.shape[-1]) - normals[..., None] * normals[..., None, :])
 
 
-def _mean_normals(count: int, facets: Array, facet_normals: Array) -> tuple[Array, float]:
-    """Return the mean normal at each point, and the greatest angle between two facets there."""
+def _mean_normals(count: int, facets: Array, facet_normals: Array) -> tuple[Array, Array]:
+    """Return the mean of the facets' normals at each point, and their principal variances."""
     rows, normals = facets.ravel(), facet_normals.reshape(facets.size, -1)
     sums = np.zeros((count, normals.shape[1]))
     sums[rows] = normals  # any one of the point's normals
     normals = normals * np.where((normals * sums[rows]).sum(axis=1, keepdims=True) < 0, -1, 1)
     sums[:] = 0
     np.add.at(sums, rows, normals)
-    means = sums / np.linalg.norm(sums, axis=1, keepdims=True)
-    return means, 2 * float(np.linalg.norm(normals - means[rows], axis=1).max())
+    counts = np.bincount(rows)[:, None]
+    differences = normals - (sums / counts)[rows]
+    squares = np.zeros((*sums.shape, sums.shape[1]))
+    np.add.at(squares, rows, differences[..., None] * differences[:, None])
+    variances = np.linalg.eigvalsh(squares).clip(0) / counts
+    return sums / np.linalg.norm(sums, axis=1, keepdims=True), variances
 
 
-def _fit_quadric(
-    points: Array, normals: Array, is_circle: bool
-) -> tuple[float, Array, Array] | None:
-    """Return the points' greatest distance from the best quadric, its normals and its Hessians."""
+def _best_quadric(points: Array, normals: Array, spreads: Array, jump: float) -> _Quadric | None:
+    """Return a quadric that the points lie on, or else one that fits as well as the facets do."""
+    # A short arc has too few points to fix a conic, so a circle is tried first. A sphere is not,
+    # because one passes through any two rings of points on a cylinder.
+    kinds = (True, False) if points.shape[1] == 2 else (False,)
+
+    def fit(used: Array) -> list[_Quadric]:
+        fits = (_fit_quadric(points, normals, used, is_circle) for is_circle in kinds)
+        return [each for each in fits if each]
+
+    to_all = fit(np.ones(len(points), bool))
+    if exact := [each for each in to_all if each.is_exact]:
+        return exact[0]
+    # Of a polyhedron that was refined, only the points on its edges or at its corners are exact.
+    for used in (spreads[:, :0:-1] > EXACT_NORMAL_ERROR**2).T:
+        if used.sum() > points.shape[1] ** 2:
+            for each in fit(used):
+                if each.distances[used].max() <= _EXACT_DISTANCE and each.deviation <= jump:
+                    return each
+    for each in to_all:
+        is_close = each.distances.max() <= _CLOSE_DISTANCE and each.deviation <= _CLOSE_ANGLE
+        if is_close or each.deviation <= jump:
+            return each
+    return None
+
+
+def _fit_quadric(points: Array, normals: Array, used: Array, is_circle: bool) -> _Quadric | None:
+    """Fit a quadric to the points that are `used`, and evaluate it at all of them."""
     count, dimension = points.shape
     identity = np.eye(dimension)
     # q(x) is a constant plus a combination of the coordinates and of x.A.x / 2 for these A.
@@ -109,12 +146,12 @@ def _fit_quadric(
     )
     quadratic_gradients = np.einsum("kij,pj->pik", matrices, points)
     values = np.hstack([points, np.einsum("pi,pik->pk", points, quadratic_gradients) / 2])
-    values -= values.mean(axis=0)  # This eliminates the constant.
+    values -= values[used].mean(axis=0)  # This eliminates the constant.
     gradients = np.concatenate([np.tile(identity, (count, 1, 1)), quadratic_gradients], axis=2)
     tangential = (tangent_projectors(normals) @ gradients).reshape(count * dimension, -1)
     # In this basis, the sum of |grad q|^2 is the squared norm of the coefficients.
     basis = np.linalg.pinv(np.linalg.qr(gradients.reshape(count * dimension, -1), mode="r"))
-    misfits = np.vstack([values, _NORMAL_WEIGHT * tangential]) @ basis
+    misfits = np.vstack([values[used], _NORMAL_WEIGHT * tangential]) @ basis
     coefficients = basis @ np.linalg.svd(misfits, full_matrices=False)[2][-1]
 
     fitted = gradients @ coefficients
@@ -123,8 +160,10 @@ def _fit_quadric(
         return None
     lengths *= np.where((fitted * normals).sum(axis=1) < 0, -1, 1)
     hessian = np.tensordot(coefficients[dimension:], matrices, 1)
-    distance = float(np.abs(values @ coefficients / lengths).max())
-    return distance, fitted / lengths[:, None], hessian / lengths[:, None, None]
+    fitted /= lengths[:, None]
+    deviation = float(np.linalg.norm(fitted - normals, axis=1).max())
+    distances = np.abs(values @ coefficients / lengths)
+    return _Quadric(fitted, hessian / lengths[:, None, None], distances, deviation)
 
 
 def _free_form_surface(points: Array, facets: Array, normals: Array, error: float) -> Surface:

@@ -65,6 +65,8 @@ def _obstacles(trained_spec: Spec, trained: Layout, spec: Spec, layout: Layout) 
         "the periodic axes are",
         *(", ".join(each.geometry.periodic) or "none" for each in (trained_spec, spec)),
     )
+    if trained_spec.geometry.morph != spec.geometry.morph:
+        yield "geometry.morph differs from that in training, so the inputs give other bodies"
     directions = (
         (layout.mesh, trained.mesh, "this mesh", "the training mesh"),
         (trained.mesh, layout.mesh, "the training mesh", "this mesh"),

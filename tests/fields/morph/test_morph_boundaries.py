@@ -1,5 +1,7 @@
 """Tests that each boundary ends where `geometry.morph` puts it, against the exact moved shapes."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from morphs import HOLE, PLATE, SCALAR, mapped_morph, morph_of, moved, points_on, ring, volume
@@ -7,7 +9,9 @@ from numpy.linalg import norm
 from numpy.testing import assert_allclose
 
 from reprolab.errors import FieldError, InputError
+from reprolab.fem.refinement.splitting import split_cells
 from reprolab.mesh.cells.mapping import CellMaps
+from reprolab.mesh.cells.numbering import number_nodes
 
 GRIDS = [
     ([4], "interval"),
@@ -167,6 +171,7 @@ def test_everywhere_offsets_the_whole_body():
     assert volume(morph, [0.05, 0]) == pytest.approx(1.1**2 - np.pi * 0.15**2, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_the_unmoved_points_go_to_the_same_places_on_every_mesh():
     points = np.array([[0.2, 0.3], [0.75, 0.5], [0.3, 1.0], [0.8, 0.9]])
 
@@ -200,3 +205,43 @@ def test_a_small_hole_far_from_the_origin_stays_round():
     plate = PLATE | {"size": [1000, 1000], "mesh_size": 300, "holes": [hole]}
     morph = morph_of(plate, {"hole1": {"normal": "a"}})
     assert_allclose(norm(moved(morph, [0.003, 0], "holes") - [900, 700], axis=1), 0.007, rtol=1e-8)
+
+
+@pytest.mark.parametrize("finer", ["halved", "of second order"])
+def test_a_polygon_moves_as_its_circle_also_on_a_finer_mesh(finer):
+    motions = {"left": {"normal": "1 - a"}}
+    mesh = mapped_morph([2, 6], "triangle", ring, motions, curved=False).mesh
+    corners = mesh.points[points_on(mesh, "left"), :2]
+    if finer == "halved":
+        mesh, _ = split_cells(mesh)
+    else:
+        points, cells = number_nodes(mesh, 2)
+        mesh = replace(mesh, all_points=points, all_cells=cells)
+    rim = moved(morph_of(SQUARE, motions, mesh=mesh), [1.3, 0], "left")
+    assert norm(rim - 1.3 * corners[:, None], axis=2).min(axis=1).max() < 1e-9
+
+
+def test_points_still_slide_along_a_circle_after_local_refinement():
+    motions = {"left": {"normal": "1 - a"}, "bottom": {"normal": "-b"}}
+    mesh = mapped_morph([2, 6], "triangle", ring, motions).mesh
+    for _ in range(16):
+        corner = norm(mesh.points - [1, 0, 0], axis=1).argmin()
+        mesh, _ = split_cells(mesh, np.flatnonzero((mesh.cells == corner).any(axis=1)))
+    rim = moved(morph_of(SQUARE, motions, mesh=mesh), [1.1, 0.2], "left")
+    assert_allclose(norm(rim, axis=1), 1.1, atol=3e-4)
+    assert rim[:, 1].min() == pytest.approx(0.2)
+
+
+def test_a_fillet_changes_its_radius_between_flat_faces():
+    def elbow(s, t):
+        angle = np.pi / 2 * np.clip(3 * t - 1, 0, 1)
+        before, after = 6 * np.minimum(3 * t - 1, 0), 6 * np.maximum(3 * t - 2, 0)
+        return (1 + s) * np.cos(angle) - after, (1 + s) * np.sin(angle) + before
+
+    mesh = mapped_morph([2, 18], "quadrilateral", elbow, {"domain": [0, 0]}).mesh
+    inner = mesh.boundaries["left"]
+    mesh.boundaries["fillet"] = inner[mesh.points[inner].min(axis=(1, 2)) > -1e-9]
+    morph = morph_of(SQUARE, {"fillet": ["(a - 1)*(x - 1)", "(a - 1)*(y - 1)"]}, mesh=mesh)
+    # This is the distance from the quadrant that has the fillet's new centre as its corner.
+    distances = norm(np.maximum(moved(morph, [1.5, 0], "left") + 0.5, 0), axis=1)
+    assert_allclose(distances, 1.5, atol=1e-9)

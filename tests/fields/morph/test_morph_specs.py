@@ -2,6 +2,7 @@
 
 import re
 
+import numpy as np
 import pytest
 from helpers import run_cli, write_spec
 
@@ -120,3 +121,27 @@ def test_holes_that_move_are_curved_at_higher_degrees(tmp_path, given, degree, e
     plate = "kind: plate, mesh_size: 0.3, holes: [{center: [0.5, 0.5], radius: 0.25}]"
     path = spec_file(tmp_path, "{holes: {normal: a}}", plate + (given and f", curved: {given}"))
     assert load_spec(path, [f"problem.degree={degree}"]).cases[0].spec.geometry.curved == expected
+
+
+@pytest.mark.slow
+def test_random_morphs_are_either_accepted_or_explained(tmp_path):
+    random = np.random.default_rng(0)
+    keys = ["left", "right", "top", "top", "everywhere", "domain", "normal", "7", "''"]
+    leaves = ["a", "a*x", "0", "0.1", "a*y/c", "log(a)", "1/x", "true", "null", "t", "'a +'"]
+
+    def value(depth):
+        form = random.choice(
+            ["{}", "[{}, {}]", "[{}, {}]", "{{normal: {}}}", "{{normal: {}}}", "[]"]
+        )
+        parts = (
+            value(0) if depth and random.random() < 0.2 else random.choice(leaves) for _ in "ab"
+        )
+        return form.format(*parts)
+
+    statuses = set()
+    for _ in range(60):
+        entries = (f"{key}: {value(1)}" for key in random.choice(keys, random.integers(1, 3)))
+        outcome = run_cli(tmp_path, "check", spec_file(tmp_path, f"{{{', '.join(entries)}}}"))
+        statuses.add(outcome.status)
+        assert outcome.status == 0 or re.search(r"shape.yaml(:2)?: ", outcome.err)
+    assert statuses == {0, 2}
