@@ -28,6 +28,7 @@ PARTS = {
     **dict.fromkeys(("topologies", "risk", "risk_times"), "design"),
     **dict.fromkeys(("residual_loss", "corrected_loss", "h1_loss"), "losses"),
     "full_step": "full_step",
+    **dict.fromkeys(("reduced_flow", "reduced_solid"), "reduced_corrector"),
     "hard": "hard_cases",
     "regions": "failure_regions",
     **dict.fromkeys(("means", "expensive", "indices", "rare"), "statistics"),
