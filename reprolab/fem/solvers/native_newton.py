@@ -30,6 +30,7 @@ from reprolab.fem.engine.norms import Metric, Norm
 from reprolab.fem.native.calls import FieldValue
 from reprolab.fem.solvers.corrector import RELIABILITY_LIMITS, CorrectorResult, is_worse
 from reprolab.fem.solvers.native_equations import NativeEquations, valid_rows_and_dirichlet_table
+from reprolab.fem.solvers.newton import MAX_SHRINKAGE
 
 # Each halving of the damping costs a factorization here, so stronger damping is left to Python.
 _MIN_DAMPING = 1 / 8
@@ -87,6 +88,7 @@ class NativeNewton:
         steps_left = np.full(len(m), system.settings.max_iterations, np.int64)
         while queue and (batch := self._engine.lane_batch(len(queue))):
             rows = _pop_rows(queue, batch)
+            squares_before = {row: u[row] @ u[row] for row in rows}
             # This updates u, `steps_left` and `statuses` in place. With `exact=False`, the factors
             # of a nonlinear problem are in single precision.
             self._equations(batch, "newton", exact=False, tolerance=tolerance).run(
@@ -101,6 +103,9 @@ class NativeNewton:
             )
             statuses[self._singular_rows(batch, m, rows)] = NewtonStatus.FAILED
             for row in rows:
+                has_shrunk = MAX_SHRINKAGE * (u[row] @ u[row]) < squares_before[row]
+                if has_shrunk and statuses[row] == NewtonStatus.CONVERGED and not system.is_linear:
+                    statuses[row] = NewtonStatus.SLOW
                 status = statuses[row]
                 dampings[row] = dampings[row] / 2 if status == NewtonStatus.OVERSHOT else 1
                 needs_another_round = status in (NewtonStatus.SLOW, NewtonStatus.OVERSHOT)

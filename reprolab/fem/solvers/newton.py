@@ -45,6 +45,9 @@ _RIDGE = 1e-12 * np.eye(ANDERSON_DEPTH)  # keeps Anderson's normal equations reg
 # If the solution is zero, no relative error gets small. The iteration then ends once u and its
 # update have shrunk by 1e-20 from the start, which is this factor in their squared norms.
 _ZERO_SOLUTION_FACTOR = 1e-40
+# A Jacobian from a state with over 100 times the iterate's norm may be so stiff that every update
+# is tiny. It cannot show convergence, and is renewed. This is that choice, in squared norms.
+MAX_SHRINKAGE = 1e4
 
 # These choices apply to iterative linear solvers.
 CHORD_STEP_ACCURACY = 0.05  # relative to the update; the later steps make up for the rest
@@ -82,9 +85,11 @@ def converge(
             zero_level = _ZERO_SOLUTION_FACTOR * (start @ start)
             for steps in range(1, max_iterations + 1):
                 iterate = newton.step()
-                if max(iterate.errors) <= tolerance or newton.has_stalled_at_round_off(iterate):
+                has_converged = max(iterate.errors) <= tolerance and not newton.has_shrunk
+                if has_converged or newton.has_stalled_at_round_off(iterate):
                     return iterate, steps
-                if zero_level and all(x @ x <= zero_level for x in (iterate.u, iterate.update)):
+                has_vanished = all(x @ x < zero_level for x in (iterate.u, iterate.update))
+                if has_vanished and _may_be_solved_by_zero(equations):
                     return iterate, steps
     except LinearFailure as failure:
         raise SolveError(str(failure)) from None
@@ -92,6 +97,14 @@ def converge(
         f"the relative update is still {max(iterate.errors):.1e} after {max_iterations} iterations "
         "(solver.tolerance, solver.max_iterations)"
     )
+
+
+def _may_be_solved_by_zero(equations: Equations) -> bool:
+    """Return False if there is a load. An iterate also vanishes beside an absurd start."""
+    residual = equations.constraints.restrict(
+        equations.residual(np.zeros(equations.system.space.size))
+    )
+    return not (equations.dirichlet_values.any() or (np.abs(residual) > 0).any())
 
 
 class _NewtonIteration:
@@ -109,7 +122,7 @@ class _NewtonIteration:
 
     def step(self) -> Iterate:
         """Take an accelerated chord step if that makes progress, or else a damped Newton step."""
-        if self._current.is_converging_fast:
+        if self._current.is_converging_fast and not self.has_shrunk:
             trial = self._try_step(self._anderson.next_step(self._previous, self._current), 1.0)
             if trial.contraction < 1 or trial.is_converging_fast:
                 return self._accept(trial)
@@ -123,6 +136,13 @@ class _NewtonIteration:
             damping /= 2
             if damping < _MIN_DAMPING:
                 raise LinearFailure("no step along Newton's direction gets closer")
+
+    @property
+    def has_shrunk(self) -> bool:
+        """Whether the iterate is far smaller than the state of a nonlinear problem's Jacobian."""
+        u = self._current.u
+        is_linear = self._equations.system.is_linear
+        return not is_linear and bool(MAX_SHRINKAGE * (u @ u) < self._linearized_square)
 
     def has_stalled_at_round_off(self, iterate: Iterate) -> bool:
         """Return whether a small error has stopped falling because the residual is round-off."""
@@ -138,6 +158,7 @@ class _NewtonIteration:
         """Factor the Jacobian at the current iterate, and start the norm and the history anew."""
         u = self._current.u
         self._equations.linearize(u)
+        self._linearized_square = u @ u
         update = self._compute_update(u)
         estimate = u + update
         self._metric = self._equations.metric(self._norm, estimate)
