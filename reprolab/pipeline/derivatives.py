@@ -21,6 +21,7 @@ w, and V' is the transpose of V.
 
 from collections.abc import Iterator, Sequence
 from itertools import batched
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
@@ -38,6 +39,9 @@ from reprolab.study.networks.bases import (
     training_mean,
 )
 from reprolab.study.plan import TrainedCase
+
+if TYPE_CHECKING:
+    from reprolab.fem import SteadyModel
 
 # Each whitened coordinate is scaled by this power of its relative singular value. With all of them
 # equally large, a network fits noise in the unimportant ones. The rule is our own, and the power
@@ -117,6 +121,10 @@ def compute_jacobians(
     # An orthonormal basis has no `directions`, since its vectors serve as both.
     directions = basis.get("directions", basis["vectors"])[: plan.spec.network.ranks["input_rank"]]
     directions = (directions * basis.get("units", 1)).astype(np.float32)
+    # A shape has few parameters and needs a large output basis, so tangents are far fewer.
+    is_tall = len(directions) < plan.spec.network.ranks["output_rank"]
+    if is_tall and plan.spec.geometry.morph and not plan.spec.time:
+        return {"jacobians": _jacobians_by_tangents(plan, output_basis, directions, indices)}, {}
     reduced = [
         jacobian.astype(np.float32) @ directions.T
         for jacobian in _output_jacobians(plan, output_basis, indices)
@@ -133,8 +141,41 @@ def _output_jacobians(
     """
     model = model_for(plan)
     network_input = NetworkInput.from_spec(plan.spec, model.layout)
+    projection = _output_projection(plan, output_basis)
+    for m, u, labels in _sample_batches(plan, indices):
+        for row, jacobian in enumerate(model.jacobians(m, u, projection, labels)):
+            yield network_input.gradient_by_network_input(jacobian, m[row : row + 1])
+
+
+def _jacobians_by_tangents(
+    plan: TrainedCase, output_basis: Artifact, directions: Array, indices: Sequence[int]
+) -> Array:
+    """Return (samples, output rank, directions), with one linear solve for each direction."""
+    model = cast("SteadyModel", model_for(plan))
+    network_input = NetworkInput.from_spec(plan.spec, model.layout)
+    projection = _output_projection(plan, output_basis)
+    jacobians = []
+    for m, u, labels in _sample_batches(plan, indices):
+        # The transforms act entry by entry, so they scale a direction as they scale a gradient.
+        changes = [
+            network_input.gradient_by_network_input(directions.astype(float), row[None])
+            for row in m
+        ]
+        tangents = np.concatenate(model.tangents(m, u, changes, labels))
+        jacobians.append((tangents @ projection.T).reshape(len(m), len(directions), -1).mT)
+    return np.concatenate(jacobians, dtype=np.float32)
+
+
+def _output_projection(plan: TrainedCase, output_basis: Artifact) -> Array:
     basis = output_basis.arrays()
-    projection = basis["vectors"][: plan.spec.network.ranks["output_rank"]] / basis.get("units", 1)
+    vectors = basis["vectors"][: plan.spec.network.ranks["output_rank"]]
+    return np.asarray(vectors / basis.get("units", 1))
+
+
+def _sample_batches(
+    plan: TrainedCase, indices: Sequence[int]
+) -> Iterator[tuple[Array, Array, list[str]]]:
+    """Yield m, u and the labels of these training samples, in small batches."""
     # `chunks(n)` yields the range of indices and the file of each chunk of the first n samples.
     for chunk_indices, chunk in plan.training.chunks(indices[-1] + 1):
         wanted = [index for index in chunk_indices if index in indices]
@@ -143,7 +184,4 @@ def _output_jacobians(
         m, u = chunk.arrays("m", "u").values()
         for batch in batched(wanted, _JACOBIANS_PER_BATCH):
             rows = [index - chunk_indices.start for index in batch]
-            labels = [f"train sample {index}" for index in batch]
-            jacobians_by_m = model.jacobians(m[rows], u[rows], projection, labels)
-            for row, jacobian in zip(rows, jacobians_by_m, strict=True):
-                yield network_input.gradient_by_network_input(jacobian, m[row : row + 1])
+            yield m[rows], u[rows], [f"train sample {index}" for index in batch]

@@ -42,8 +42,9 @@ from reprolab.pipeline.inherited import (
     warn_if_start_limits_accuracy,
     warn_of_seen_validation_samples,
 )
+from reprolab.spec.sections.network import Mlp
 from reprolab.study.job import ArraysAndMetadata, Job, Task
-from reprolab.study.models import layout_for
+from reprolab.study.models import layout_for, model_for
 from reprolab.study.networks.bases import compute_basis, sample_blocks
 from reprolab.study.networks.index import INDEX_FILE, write_index
 from reprolab.study.networks.input_ranges import extremes_of_data
@@ -167,9 +168,11 @@ def _train_network(plan: TrainedCase, git: dict[str, Any], sources: list[str]) -
     """Train the case's network, and return the arrays and the metadata of its file."""
     # These load torch, which a study with nothing to train does without.
     from reprolab.operators.kinds import CoreShape
+    from reprolab.operators.kinds.mlp import with_mapped_outputs
     from reprolab.operators.training.checkpoints import CheckpointFile
     from reprolab.operators.training.fit import Stopwatch, TrainingFiles, train_core
     from reprolab.pipeline.encoding import batch_source, encode_samples
+    from reprolab.pipeline.h1_coordinates import in_h1_coordinates
     from reprolab.pipeline.loss_terms import built_in_terms
     from reprolab.registry.training_logger import training_logger
 
@@ -181,6 +184,13 @@ def _train_network(plan: TrainedCase, git: dict[str, Any], sources: list[str]) -
     # The core is the trainable part, between the fixed encoders of the inputs and of the solution.
     shape = CoreShape(input_encoder.coordinate_count, output_encoder.coordinate_count, layout)
     source = batch_source(plan, input_encoder, output_encoder)
+    to_basis = None  # from the coordinates in which the core is trained, if those are others
+    if isinstance(spec.network, Mlp) and spec.network.output_norm == "H1":
+        rows = source.m_rows.numpy(), source.u_rows.numpy()
+        decoder, samples, to_basis = in_h1_coordinates(
+            model_for(plan), output_encoder, samples, *rows
+        )
+        source = batch_source(plan, input_encoder, decoder)
     # The checkpoint's name covers the settings, and its key the samples and reprolab's own code.
     checkpoint = CheckpointFile(checkpoint_path(plan), fingerprint(sources, source_fingerprint()))
     start = starting_point_of(plan)
@@ -203,7 +213,10 @@ def _train_network(plan: TrainedCase, git: dict[str, Any], sources: list[str]) -
 
     arrays = input_encoder.to_arrays("input") | output_encoder.to_arrays("output")
     arrays["curve"] = result.curve  # rows of (step, training error, validation error)
-    arrays |= {f"core.{name}": weight for name, weight in result.weights.items()}
+    weights = result.weights
+    if isinstance(spec.network, Mlp) and to_basis is not None:
+        weights = with_mapped_outputs(weights, spec.network, to_basis)
+    arrays |= {f"core.{name}": weight for name, weight in weights.items()}
 
     metadata: dict[str, Any] = {}
     if spec.data.path:  # a user's data set need not follow any distribution in the spec

@@ -26,14 +26,14 @@ class H1Error:
 
     def squared_sizes(self, m: Array, u: Array, sizes: Array) -> Array:
         """Return the denominators. The Euclidean `sizes` stand in where a state is uniform."""
-        squared_norms, _ = self._squared_norms(u - self._model.reference_states(m, u))
+        squared_norms, _ = self.squared_norms(u - self._model.reference_states(m, u))
         return np.asarray(np.maximum(squared_norms, sizes**2))
 
     def __call__(self, predicted: Array, u: Array, squared_sizes: Array) -> tuple[Array, Array]:
-        squared_norms, products = self._squared_norms(predicted - u)
+        squared_norms, products = self.squared_norms(predicted - u)
         return squared_norms / squared_sizes, products * (2 / squared_sizes[:, None])
 
-    def _squared_norms(self, rows: Array) -> tuple[Array, Array]:
+    def squared_norms(self, rows: Array) -> tuple[Array, Array]:
         """Return each row's squared norm, and half the gradient of that."""
         scaled = rows / self._units
         products = np.empty_like(scaled)

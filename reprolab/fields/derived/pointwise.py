@@ -64,7 +64,7 @@ class PointEvaluator:
 
     def maximum(self, m: Array, u: Array) -> Array:
         """Return the maximum of the first formula over the places, for each sample of a batch."""
-        maxima = (self(m[block], u[block])[0].max(axis=1) for block in self._blocks(len(u)))
+        maxima = (self(m[block], u[block])[0].max(axis=1) for block in self.blocks(len(u)))
         return np.concatenate([[], *maxima])
 
     def maximum_state_gradient(self, m: Array, u: Array) -> Array:
@@ -79,7 +79,8 @@ class PointEvaluator:
             return self._gradients_on_moved_body(m, u, by_inputs=True).reshape(m.shape)
         return self._gradient_of_maximum(m, u, self._from_inputs, m.shape)
 
-    def _blocks(self, num_samples: int) -> list[slice]:
+    def blocks(self, num_samples: int) -> list[slice]:
+        """Divide a batch into parts whose evaluation takes little memory."""
         values = self._moved.values_per_sample if self._moved else len(self.places.cells)
         size = 1 + _VALUES_PER_BLOCK // values
         return [slice(start, start + size) for start in range(0, num_samples, size)]
@@ -96,7 +97,7 @@ class PointEvaluator:
             return np.zeros(shape)
         m, u = np.atleast_2d(m, u)
         gradients = np.atleast_2d(np.zeros(shape))
-        for block in self._blocks(len(u)):
+        for block in self.blocks(len(u)):
             variables = self._interpolate(m[block], u[block])
             peaks = self._evaluate(variables, len(u[block]))[0].argmax(axis=1)
             samples = np.arange(len(peaks))
@@ -118,7 +119,7 @@ class PointEvaluator:
         m, u = np.atleast_2d(m, u)
         gradients = np.zeros(m.shape if by_inputs else u.shape)
         interpolations = self._from_inputs if by_inputs else self._from_states
-        for block in self._blocks(len(u)):
+        for block in self.blocks(len(u)):
             variables = self._interpolate(m[block], u[block])
             peaks = self._evaluate(variables, len(u[block]))[0].argmax(axis=1)
             samples = np.arange(len(peaks))

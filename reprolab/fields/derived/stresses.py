@@ -46,16 +46,13 @@ class Stresses:
         # This is a Lagrange field in which a node on an interface has a copy for each material.
         self._split_nodes = recovery.split_nodes(self._degree)
 
-        # Each node is evaluated in the first cell that has it.
-        cell_nodes = self._split_nodes.cells
-        first_occurrences = np.unique(cell_nodes, return_index=True)[1]
-        cells, local_nodes = np.divmod(first_occurrences, cell_nodes.shape[1])
-        reference_nodes = np.asarray(lagrange_element(layout.mesh.cell_type, self._degree).points)
         # Given batches of m and u, an evaluator returns (expressions, samples, points).
-        self._at_nodes = PointEvaluator(formulas, CellPoints(cells, reference_nodes[local_nodes]))
+        self._at_nodes = PointEvaluator(formulas, _node_places(layout, self._split_nodes))
 
         self._at_centres = None
-        has_interfaces = len(first_occurrences) > len(layout.lagrange_field(self._degree).points)
+        has_interfaces = len(self._split_nodes.points) > len(
+            layout.lagrange_field(self._degree).points
+        )
         if has_interfaces:
             all_cells = np.arange(len(layout.mesh.cells))
             centres = np.tile(layout.maps.reference_centre, (len(all_cells), 1))
@@ -81,6 +78,29 @@ class Stresses:
     def in_cells(self, m: Array, u: Array) -> dict[str, Array]:
         """Return `von_mises`, `stress` and `strain` at cell centres, or {} for one material."""
         return _by_name(self._at_centres(m[None], u[None])[:, 0]) if self._at_centres else {}
+
+
+class VonMises:
+    """The von Mises stress of a batch, at the nodes of this degree: by default the states' own."""
+
+    def __init__(self, layout: Layout, degree: int | None = None) -> None:
+        recovery = GradientRecovery(layout)
+        places = _node_places(layout, recovery.split_nodes(degree or layout.degree))
+        formulas = Formulas(recovery, ["von_mises"], ComponentQuantity())
+        self._evaluator = PointEvaluator(formulas, places)
+
+    def __call__(self, m: Array, u: Array) -> Array:
+        """Return (samples, nodes), in which a node on an interface counts for each material."""
+        blocks = self._evaluator.blocks(len(u))
+        return np.concatenate([self._evaluator(m[block], u[block])[0] for block in blocks])
+
+
+def _node_places(layout: Layout, nodes: Field) -> CellPoints:
+    """Place each node in the first cell that has it."""
+    first_occurrences = np.unique(nodes.cells, return_index=True)[1]
+    cells, local_nodes = np.divmod(first_occurrences, nodes.cells.shape[1])
+    reference_nodes = np.asarray(lagrange_element(layout.mesh.cell_type, nodes.degree).points)
+    return CellPoints(cells, reference_nodes[local_nodes])
 
 
 def _by_name(values: Array) -> dict[str, Array]:

@@ -10,6 +10,7 @@ from itertools import pairwise
 import torch
 from torch import Tensor, nn
 
+from reprolab.base.arrays import Array
 from reprolab.operators.kinds.shape import CoreShape
 from reprolab.spec.sections.network import Mlp
 
@@ -60,6 +61,15 @@ class MlpCore(nn.Module):
             activations = layer(activations)
         y = _OUTPUT_GAIN * (self.linear(x) + activations)
         return y, _OUTPUT_GAIN * (self.linear(directions) + tangents)
+
+
+def with_mapped_outputs(
+    weights: dict[str, Array], settings: Mlp, matrix: Array
+) -> dict[str, Array]:
+    """Return the weights of a core whose outputs are those of this one, times a square matrix."""
+    last_layer = f"hidden.{2 * settings.layers}"  # each hidden layer is followed by its activation
+    names = "linear.weight", f"{last_layer}.weight", f"{last_layer}.bias"
+    return weights | {name: (matrix.T @ weights[name]).astype("float32") for name in names}
 
 
 def build(settings: Mlp, shape: CoreShape) -> nn.Module:

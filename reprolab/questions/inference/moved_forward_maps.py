@@ -16,6 +16,7 @@ from scipy.sparse import csr_array
 from reprolab.base.arrays import Array
 from reprolab.inputs.latent import LatentGaussian
 from reprolab.model.interface import HasStateGradients
+from reprolab.model.results import BatchResult
 from reprolab.questions.inference.chains.target import Linearization, SurrogateMap
 from reprolab.questions.inference.moving_sensors import MovingSensors, Readings
 from reprolab.questions.inference.network_forward_map import NetworkForwardMap
@@ -65,6 +66,14 @@ class MovedParameterToObservable(ParameterToObservable):
             self._counts["adjoints"] += len(block)
             direct = self._sensors.input_gradients(m, readings.by_displacements[rows].toarray())
             yield self._prior.vjp(latent[None], block + direct)
+
+    def _solve(
+        self, latent: Array, state_gradient: Callable[[Array, Array], Array] | None = None
+    ) -> BatchResult:
+        """Count a shape that inverts a cell as a failed solve, so that the verdict reports it."""
+        result = super()._solve(latent, state_gradient)
+        self._counts.update(solves=len(result.refused), failures=len(result.refused))
+        return result
 
     def _misfit_gradient_in_state(self, m: Array, u: Array) -> Array:
         readings = self._sensors.read(m, u)

@@ -183,7 +183,7 @@ def _statistic_rows(run: PropagationRun) -> Iterator[Row]:
             total = statistic.total  # the interval that includes the discretization error, if known
             if total and quantity in singular:  # it has no finite value in the exact PDE
                 # Any other statistic that has a total interval is a probability.
-                total = (-math.inf, math.inf) if name == "mean" else (0.0, 1.0)
+                total = {"mean": (-math.inf, math.inf), "std": (0, math.inf)}.get(name, (0.0, 1.0))
             total_low, total_high = total or (None, None)
             yield {
                 "quantity": quantity,

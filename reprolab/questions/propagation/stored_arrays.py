@@ -172,6 +172,7 @@ def _total_intervals(totals: TotalIntervals, problem: PropagationProblem) -> Arr
     arrays = {}
     for name, ends in totals.means.items():
         arrays[f"total.{name}/mean"] = np.array(ends)
+        arrays[f"total.{name}/std"] = np.array(totals.stds[name])
         arrays[f"shift.{name}"] = np.array(totals.error_bounds[name])
     for (name, threshold), ends in totals.probabilities.items():
         arrays[f"total.{name}/{_exceedance_key(threshold)}"] = np.array(ends)

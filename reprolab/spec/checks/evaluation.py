@@ -176,8 +176,21 @@ def _check_error_bound(
         yield ("evaluation", "bound"), reason
 
 
+def _check_stress_errors(
+    evaluation: Evaluation, problem: ProblemSection, distributions: dict[str, Input]
+) -> Iterator[SpecFault]:
+    if not evaluation.stress_errors:
+        return
+    location = "evaluation", "stress_errors"
+    if not problem.is_solid:
+        yield location, f"needs a solid, and a problem of kind {problem.kind} has no stresses"
+    elif "von_mises" in distributions:
+        yield location, "needs the stress von_mises, and an input has taken that name"
+
+
 CHECKS: tuple[Callable[..., Iterator[SpecFault]], ...] = (
     _check_quantities,
     _check_out_of_distribution,
     _check_error_bound,
+    _check_stress_errors,
 )

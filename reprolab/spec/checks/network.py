@@ -105,6 +105,14 @@ def _check_loss_weights(network: Network, optimizer: Optimizer, frames: int) -> 
             yield location, "needs a steady problem, and this spec has a time section"
 
 
+def _check_output_norm(network: Network, optimizer: Optimizer) -> Iterator[SpecFault]:
+    if getattr(network, "output_norm", "nodal") == "nodal":
+        return
+    for name in optimizer.files:  # the user's code and earlier weights assume the basis's own norm
+        cause = "cannot be combined with network.output_norm: H1. Use optimizer.h1_weight instead"
+        yield ("optimizer", name), cause
+
+
 def _check_reduced_corrector(network: Network, frames: int) -> Iterator[SpecFault]:
     if network.reduced_corrector and frames:
         cause = "needs a steady problem, and this spec has a time section"
@@ -181,6 +189,7 @@ CHECKS: tuple[Callable[..., Iterator[SpecFault]], ...] = (
     _check_ranks_against_mesh,
     _check_enrichment,
     _check_loss_weights,
+    _check_output_norm,
     _check_reduced_corrector,
     _check_network_input,
     _check_jacobians_have_bases,

@@ -185,6 +185,8 @@ class Evaluation(Section):
     """A second test set, drawn from another distribution."""
     mesh_error_samples: Annotated[Index, Field(le=1000)] = 4
     """How many test samples estimate the discretization error, if memory allows. 0 skips it."""
+    stress_errors: bool = False
+    """Whether to measure the network's and the controls' errors in a solid's von Mises stress."""
 
     @field_validator("quantities")
     @classmethod

@@ -109,6 +109,8 @@ class Mlp(ReducedNetwork):
     """The number of hidden layers."""
     width: Width = 256
     """The number of units in each hidden layer."""
+    output_norm: Literal["nodal", "H1"] = "nodal"
+    """The norm of the training and validation errors, also of Jacobians. H1 suits stresses."""
 
 
 class Linear(ReducedNetwork):

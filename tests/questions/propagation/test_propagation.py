@@ -58,7 +58,7 @@ def row_nearly_covers(row, exact, max_width):
 def test_the_table_covers_the_exact_statistics(finished_lab):
     table = pd.read_csv(finished_lab / "results" / "rod" / "propagation.csv")
     assert list(table)[:6] == ["quantity", "statistic", "value", "low", "high", "solves"]
-    assert table["total_low"].notna().eq(table["statistic"] == "mean").all()
+    assert table["total_low"].notna().eq(table["statistic"].isin(["mean", "std"])).all()
     rows = table.set_index(["quantity", "statistic"])
     exact_and_max_width = {
         "mean": (TIP.mean(), 0.02),

@@ -9,13 +9,17 @@ ends of the total interval.
 import numpy as np
 import pytest
 from coverage_checks import covers
-from helpers import read_rows, run_cli, write_spec
+from helpers import SPECS, read_rows, run_cli, write_spec
 
 from benchmarks.known_answers import cooling, hidden_joint, membrane, rough_rod
 from benchmarks.repeats import RepeatedPropagation
 from reprolab.fem.refinement import finer
+from reprolab.pipeline.phases import run_phases
+from reprolab.pipeline.workers import Workers
 from reprolab.questions.propagation.discretization.shifts import estimate_shifts
+from reprolab.questions.propagation.files import statistics
 from reprolab.questions.propagation.means import procedure
+from reprolab.study.loading import load_spec
 
 
 def stored_arrays(spec, folder, network="none", seed=0):
@@ -34,6 +38,22 @@ def test_the_total_interval_covers_the_mean_that_the_sampling_interval_misses(tm
     assert total_low < exact < total_high
     assert total_low <= low < high <= total_high
     assert total_high - total_low < 12 * abs(exact - value)
+
+
+@pytest.mark.slow
+def test_the_pipe_of_random_bore_has_its_moments_inside_the_total_intervals(tmp_path):
+    spec = {
+        "extends": str(SPECS / "pipe.yaml"),
+        "evaluation": {"mesh_error_samples": 0},
+        "propagation": {"relative_error": 1e-3, "finer_solves": 8},
+    }
+    study = load_spec(write_spec(tmp_path / "pipe.yaml", spec))
+    (plan,) = run_phases(study, tmp_path / "results", ["data", "propagate"], Workers(1)).plans
+    stored = statistics(plan).arrays()
+    assert covers(*stored["total.hoop/mean"], 1.673621, max_width=0.02)
+    assert covers(*stored["total.hoop/std"], 0.103518, max_width=0.2)
+    _, low, high = stored["statistic.hoop/mean"]
+    assert not low < 1.673621 < high
 
 
 @pytest.mark.slow

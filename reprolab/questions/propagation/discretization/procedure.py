@@ -1,4 +1,4 @@
-"""Total intervals: confidence intervals of means and probabilities for the PDE's exact solution.
+"""Total intervals: confidence intervals of statistics for the PDE's exact solution.
 
 Sampling gives an interval for the discrete problem. To include the discretization error, a few
 samples are solved again on finer meshes and with shorter time steps. `shifts.py` turns their
@@ -25,6 +25,7 @@ from reprolab.inputs.random_streams import generator
 from reprolab.model.interface import HasFinerModel
 from reprolab.questions.propagation.discretization.shifts import (
     Shift,
+    bound_change_of_std,
     estimate_shifts,
     shift_of_unusual_samples,
 )
@@ -60,6 +61,7 @@ class TotalIntervals:
     solves: int = 0  # of refined problems
     used_higher_degree: bool = False  # in place of a finer mesh that would have been too large
     obstacle: str = ""
+    stds: dict[str, Ends] = field(default_factory=dict)  # the standard deviations, by quantity
 
 
 def default_sample_count(solve_cost: float) -> int:
@@ -91,14 +93,17 @@ def total_intervals(
         key = fingerprint(unusual.solve_count, unusual.solve_numbers, variables_hash)
         unusual_refinement = refiner.refine(key, partial(_refine_unusual, unusual))
 
-    means, error_bounds = {}, {}
+    means, error_bounds, stds = {}, {}, {}
     for column, (name, quantity) in enumerate(quantities.items()):
         mean = quantity.mean()
         of_mesh, of_steps = refiner.shifts(typical, name, mean.half_width)
+        std_bound = bound_change_of_std(typical, *refiner.arguments(name, mean.half_width))
         if unusual_refinement:
-            of_mesh += shift_of_unusual_samples(
-                typical, unusual_refinement, unusual.probabilities, column
-            )
+            arguments = typical, unusual_refinement, unusual.probabilities, column
+            of_mesh += shift_of_unusual_samples(*arguments)
+            std_bound += shift_of_unusual_samples(*arguments, power=2).bound
+        std = quantity.std()
+        stds[name] = max(std.low - std_bound, 0), std.high + std_bound
         # `widen` gives the ends of the sampling interval after it has been widened by the shift.
         means[name] = (of_mesh + of_steps).widen(mean.value, mean.half_width)
         error_bounds[name] = of_mesh.bound, of_steps.bound
@@ -110,7 +115,7 @@ def total_intervals(
             ends = _total_probability(result, quantities[name], threshold, *changes)
             probabilities[name, threshold] = ends
     return TotalIntervals(
-        means, error_bounds, probabilities, refiner.solves, bool(typical["raised"])
+        means, error_bounds, probabilities, refiner.solves, bool(typical["raised"]), stds=stds
     )
 
 
@@ -137,6 +142,10 @@ class _Refiner:
         Changes that are small beside the sampling error `half_width` are accepted even if they do
         not shrink from one halving of the cells or steps to the next.
         """
+        return estimate_shifts(refinement, *self.arguments(name, half_width))
+
+    def arguments(self, name: str, half_width: float) -> tuple[int, float, float, float]:
+        """Return the arguments of `estimate_shifts` that follow the refinement."""
         quantity = self.quantities[name]
         # If a `where` or a similar switch depends on the solution, refining may flip it, and the
         # quantity may then jump by its whole range.
@@ -144,7 +153,7 @@ class _Refiner:
         if quantity.probes.switches_on_state:
             jump = float(np.ptp(np.append(quantity.values, quantity.probes.values)))
         column = list(self.quantities).index(name)
-        return estimate_shifts(refinement, column, half_width, jump, quantity.scale.max_noise)
+        return column, half_width, jump, quantity.scale.max_noise
 
     def range_of_changes(self, typical: Tally, name: str, result: RareEventResult) -> Ends | None:
         """Return the least and the most that refinement may add to a quantity near its threshold.

@@ -12,10 +12,11 @@ changes with the `mesh` and with the time `steps`, both (halvings, samples, quan
 study's mesh, and the *total interval* also allows for the discretization error.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import stdtrit
+from scipy.special import chdtri, stdtrit
 
 from reprolab.base.arrays import Array
 from reprolab.questions.propagation.tallies import Tally
@@ -75,25 +76,51 @@ def estimate_shifts(
     `jump` is how far the quantity may jump if its formula branches on the solution, and else 0.
     Changes up to `noise` count as zero.
     """
+    of_mesh, of_steps = _shifts(refinement, column, sampling_half_width, noise, _mean_change)
+    first_changes = refinement["mesh"][0, :, column]
+    return of_mesh + _unseen_jumps(first_changes, jump), of_steps
+
+
+def bound_change_of_std(
+    refinement: Tally, column: int, sampling_half_width: float, jump: float = 0, noise: float = 0
+) -> float:
+    """Bound how far refinement may change a standard deviation, with the same arguments.
+
+    By the triangle inequality, it changes by no more than the standard deviation of the changes.
+    """
+    shifts = _shifts(refinement, column, sampling_half_width, noise, _spread_of_change)
+    count = len(refinement["values"])
+    of_jumps = _unseen_jumps(refinement["mesh"][0, :, column], jump).remainder * (count / 2) ** 0.5
+    return sum(shifts, Shift()).bound + float(of_jumps)
+
+
+def _shifts(
+    refinement: Tally,
+    column: int,
+    sampling_half_width: float,
+    noise: float,
+    summarize: Callable[[Array], Shift],
+) -> tuple[Shift, Shift]:
+    """Extrapolate the mesh's and the steps' changes. `summarize` takes those of one halving."""
     round_off = _ROUND_OFF * np.abs(refinement["values"][:, column]).max()
     negligible = max(_NEGLIGIBLE_FRACTION * sampling_half_width, round_off)
 
     def shift_from(key: str) -> Shift:
         changes = refinement[key][..., column]
-        return _extrapolate(np.where(np.abs(changes) <= noise, 0, changes), negligible)
+        return _extrapolate(np.where(np.abs(changes) <= noise, 0, changes), negligible, summarize)
 
-    first_changes = refinement["mesh"][0, :, column]
-    return shift_from("mesh") + _unseen_jumps(first_changes, jump), shift_from("steps")
+    return shift_from("mesh"), shift_from("steps")
 
 
 def shift_of_unusual_samples(
-    usual: Tally, unusual: Tally, probabilities: Array, column: int
+    usual: Tally, unusual: Tally, probabilities: Array, column: int, power: int = 1
 ) -> Shift:
     """Guard against rare samples whose discretization error is far larger than the others'.
 
     Both tallies are refinements. `probabilities` has, for each `unusual` sample, the probability of
     the inputs that it represents. The part of its change that exceeds the largest change of a
     `usual` sample is weighted by that probability, and is enlarged to allow for further refinement.
+    With a `power` of 2, the result is a root mean square, which suits a standard deviation.
     """
     if "skipped" in unusual:  # they could not be refined
         return Shift(remainder=np.inf)
@@ -103,7 +130,8 @@ def shift_of_unusual_samples(
         return np.asarray(np.nansum(np.abs(changes), axis=0))
 
     excess = np.maximum(total_changes(unusual) - total_changes(usual).max(), 0)
-    return Shift(remainder=float((1 + _REMAINDER_OF_ONE_CHANGE) * probabilities @ excess))
+    moment = probabilities @ excess**power
+    return Shift(remainder=float((1 + _REMAINDER_OF_ONE_CHANGE) * moment ** (1 / power)))
 
 
 def _unseen_jumps(changes: Array, jump: float) -> Shift:
@@ -116,9 +144,9 @@ def _unseen_jumps(changes: Array, jump: float) -> Shift:
     return Shift()
 
 
-def _extrapolate(changes: Array, negligible: float) -> Shift:
-    """Add up the mean changes, and bound the remainder by assuming that they keep falling."""
-    by_halving = [_mean_change(row[np.isfinite(row)]) for row in changes]
+def _extrapolate(changes: Array, negligible: float, summarize: Callable[[Array], Shift]) -> Shift:
+    """Add up the summarized changes, and bound the remainder by assuming that they keep falling."""
+    by_halving = [summarize(row[np.isfinite(row)]) for row in changes]
     observed = sum(by_halving, Shift())
     if len(by_halving) < 2:
         return observed + Shift(remainder=_REMAINDER_OF_ONE_CHANGE * observed.bound)
@@ -151,3 +179,9 @@ def _mean_change(changes: Array) -> Shift:
     """Return the mean of one halving's changes, with Student's 95% interval."""
     standard_error = changes.std(ddof=1) / len(changes) ** 0.5
     return Shift(float(changes.mean()), float(stdtrit(len(changes) - 1, 0.975) * standard_error))
+
+
+def _spread_of_change(changes: Array) -> Shift:
+    """Return the upper end of the chi-squared 95% interval of these changes' standard deviation."""
+    degrees = len(changes) - 1
+    return Shift(remainder=float(changes.std(ddof=1) * (degrees / chdtri(degrees, 0.975)) ** 0.5))
