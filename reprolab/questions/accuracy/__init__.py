@@ -33,6 +33,7 @@ from reprolab.questions.accuracy import (
     one_solve,
     peaks,
     reading,
+    stress_errors,
     stresses,
 )
 from reprolab.questions.accuracy.metric_meanings import GLOSSARY
@@ -76,6 +77,7 @@ class AccuracyQuestion(Question[Evaluation, AccuracyResult]):
         one_solve.run(job, plans)
         discretization.run(job, plans)
         peaks.run(job, plans)
+        stress_errors.run(job, trained_cases(plans))
         stresses.run(job, _with_varying_inputs(plans))
 
     def read(self, plan: Plan) -> AccuracyResult:
@@ -91,6 +93,8 @@ class AccuracyQuestion(Question[Evaluation, AccuracyResult]):
             by_name |= {f"control_{name}": file for name, file in files.controls(plan).items()}
             if nearest := files.stored_nearest_control(plan):
                 by_name["control_nearest"] = nearest
+        if stress := stress_errors.file_of(plan):
+            by_name["stress_errors"] = stress
         if solution := files.solution(plan):
             by_name["solution"] = solution
         if errors := files.stored_discretization_errors(plan):  # None unless the file exists

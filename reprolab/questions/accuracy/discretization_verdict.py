@@ -102,7 +102,7 @@ def describe_limits(run: Answer[AccuracyResult]) -> Iterator[str]:
     has_polygons = run.params.get("geometry.holes", "[]") != "[]" and not (
         {"geometry.curved", "geometry.refine"} & run.params.keys()  # Defaults are not recorded.
     )
-    if has_polygons:
+    if has_polygons and not any(name.startswith("geometry.morph") for name in run.params):
         yield "The estimate leaves out the error of meshing the round holes as polygons."
     yield from _describe_inaccurate_quantities(run, errors)
 

@@ -43,6 +43,12 @@ _MEANINGS = (
         "solution, over the test samples.",
     ),
     Meaning(
+        "stress/<method>/mean stress/<method>/max",
+        PERCENT,
+        "The relative error of the von Mises stress at the nodes, for each method of "
+        "tables/stress_errors.csv.",
+    ),
+    Meaning(
         "corrected_mean corrected_min corrected_max",
         PERCENT,
         "Corrected error: the relative error after one Newton step from the network's prediction, "

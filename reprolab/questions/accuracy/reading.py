@@ -16,7 +16,7 @@ import numpy as np
 
 from reprolab.base.arrays import Array, select_by_prefix
 from reprolab.mesh.refinement.history import RefinementHistory, RefinementStop
-from reprolab.questions.accuracy import failures, files, one_solve, peaks
+from reprolab.questions.accuracy import failures, files, one_solve, peaks, stress_errors
 from reprolab.questions.accuracy.costs import read_costs
 from reprolab.questions.accuracy.reading_controls import (
     read_reduced_choices,
@@ -62,6 +62,7 @@ def read_accuracy(plan: Plan) -> AccuracyResult:
         discretization=_read_discretization_errors(plan, network),
         network=network,
         solution=one_solve.read_solution(plan),
+        stress=stress_errors.read(plan),
     )
 
 

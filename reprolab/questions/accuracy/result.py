@@ -20,7 +20,7 @@ the finite element solution, which is called `true` and has the discretization e
 method that starts from the nearest training solution in place of the prediction.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Annotated
 
 from reprolab.questions.accuracy.cost_result import QueryCosts
@@ -373,6 +373,14 @@ class FailureCount(Result):
 
 
 @dataclass(frozen=True)
+class StressErrors(Result):
+    """One method's errors in the von Mises stress, with `evaluation.stress_errors`."""
+
+    mean: ReducedError
+    max: ReducedExtreme
+
+
+@dataclass(frozen=True)
 class AccuracyResult(Result):
     """The whole result. What does not apply to a case is empty or None."""
 
@@ -380,6 +388,9 @@ class AccuracyResult(Result):
     singular: Annotated[
         dict[str, float], StoredAs("singular/{}"), VerifyTolerance(1.01), _FROM_DISCRETIZATION
     ]
+    stress: Annotated[dict[str, StressErrors], StoredAs("stress/{}/")] = field(
+        default_factory=dict, kw_only=True
+    )
     at_median: Annotated[dict[str, QuantityAtMedian], StoredAs("central/{}/"), _FROM_DISCRETIZATION]
     failures: Annotated[dict[str, FailureCount], StoredAs("failures/{}/"), MadeFrom("data")]
     refinement: (

@@ -9,9 +9,7 @@ is recovered in the same way. `m` holds inputs and `u` displacements, with a row
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 from functools import partial
-from typing import Annotated
 
 import numpy as np
 
@@ -22,12 +20,12 @@ from reprolab.fields.derived.stresses import VonMises
 from reprolab.questions.accuracy import files
 from reprolab.questions.accuracy.measuring import correct_where_possible
 from reprolab.questions.accuracy.nearest import NearestSolution
+from reprolab.questions.accuracy.result import StressErrors
 from reprolab.report.findings import Table
 from reprolab.study.job import ArraysAndMetadata, Job, Task
 from reprolab.study.models import model_for, predictor_for
 from reprolab.study.networks.bases import sample_blocks, training_count, training_mean
 from reprolab.study.plan import Plan, TrainedCase
-from reprolab.study.records.results import SOLVER_NOISE_PERCENT, Result, VerifyTolerance
 from reprolab.study.records.runs import Run
 from reprolab.study.revisions import oldest_valid_revision
 
@@ -43,14 +41,6 @@ _LABELS = {
     "nearest_reduced": "reduced corrector from the nearest training solution",
     "mesh_error": "finite element solution, against the next higher degree",
 }
-
-
-@dataclass(frozen=True)
-class StressErrors(Result):
-    """One method's errors in percent. The tolerances allow for a training that rounds otherwise."""
-
-    mean: Annotated[float, VerifyTolerance(4, 100 * SOLVER_NOISE_PERCENT)]
-    max: Annotated[float, VerifyTolerance(10, 100 * SOLVER_NOISE_PERCENT)]
 
 
 def file_of(plan: Plan) -> Artifact | None:
