@@ -29,7 +29,7 @@ from reprolab.fem.refinement.splitting import (
 )
 from reprolab.fem.refinement.trial_models import trial_model
 from reprolab.fem.transient.model import TransientModel
-from reprolab.fields.derived.cut_cells import find_jump_inside_cell
+from reprolab.fields.derived.cut_cells import may_jump_inside_cells
 from reprolab.fields.layout import Layout
 from reprolab.inputs.latent import LatentGaussian
 from reprolab.mesh import Mesh, with_true_shape
@@ -137,7 +137,7 @@ def _changes_on_halved_cells(
     The cells are halved twice if that is affordable. They are halved more often if the changes do
     not converge, or if a coefficient jumps inside cells, where two halvings may miss it.
     """
-    has_jumps_in_cells = find_jump_inside_cell(model.layout) is not None
+    has_jumps_in_cells = may_jump_inside_cells(model.layout)
     with prefix_errors("on a finer mesh"):
         mesh = with_true_shape(model.mesh, model.spec.geometry)
         model, latent = halve_cells(model, mesh, latent, random)

@@ -86,6 +86,12 @@ def find_jump_inside_cell(layout: Layout) -> JumpInsideCell | None:
     return max(cuts, key=lambda cut: cut.is_narrow, default=None)
 
 
+def may_jump_inside_cells(layout: Layout) -> bool:
+    """Return whether a jump runs through a cell, or stays in place while a morph moves cells."""
+    is_in_space = any(setting.startswith("problem.") for setting, _ in _position_jumps(layout))
+    return bool(layout.morph and is_in_space) or find_jump_inside_cell(layout) is not None
+
+
 def _position_jumps(layout: Layout) -> Iterator[tuple[str, ExpressionTree]]:
     """Yield (the spec's key, the jump) for each jump that depends on the position alone."""
     for (_, name, *_), formula in layout.problem.expressions("problem"):
