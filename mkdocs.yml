@@ -48,12 +48,14 @@ nav:
       - guides/own-equation.md
       - guides/meshes.md
       - guides/time.md
+      - guides/shapes.md
       - guides/networks.md
       - guides/training.md
       - guides/losses.md
       - guides/other-meshes.md
       - guides/data.md
       - guides/predict.md
+      - guides/reduced-corrector.md
       - guides/serving.md
       - guides/export.md
       - guides/statistics.md
@@ -66,12 +68,14 @@ nav:
       - guides/cluster.md
   - Explanation:
       - explanation/corrector.md
+      - explanation/reduced-corrector.md
       - explanation/networks.md
       - explanation/when-a-network-pays.md
       - explanation/paper.md
       - explanation/discretization.md
       - explanation/solvers.md
       - explanation/time.md
+      - explanation/shapes.md
       - explanation/statistics.md
       - explanation/inference.md
       - explanation/design.md
@@ -84,7 +88,9 @@ nav:
       - reference/inputs.md
       - reference/problems.md
       - reference/meshes.md
+      - reference/shapes.md
       - reference/report.md
+      - reference/costs.md
       - reference/metrics.md
       - reference/statistics.md
       - reference/inference.md
@@ -96,8 +102,10 @@ nav:
   - Benchmarks:
       - benchmarks/paper.md
       - benchmarks/networks.md
+      - benchmarks/reduced-corrector.md
       - benchmarks/accuracy.md
       - benchmarks/speed.md
+      - benchmarks/shapes.md
       - benchmarks/statistics.md
       - benchmarks/inference.md
       - benchmarks/design.md

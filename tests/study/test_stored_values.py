@@ -1,4 +1,4 @@
-"""Compare the numbers of five small studies with stored ones, so that no change goes unnoticed.
+"""Compare the numbers of six small studies with stored ones, so that no change goes unnoticed.
 
 A part is one kind of a study's files, such as its mesh or its networks. The revision of a part is
 the number of the last declared change to it. A plan is a study's case with the names of its files.
@@ -124,6 +124,10 @@ CASES = {
         "design": {"minimize": "cvar(heat, 0.8)", "subject_to": "mass <= 2", "max_iterations": 2},
     },
 }
+CASES["reduced"] = CASES["kinked"] | {
+    "network": {"kind": "linear", "reduced_corrector": True, **RANKS},
+    "evaluation": {"quantities": {"heat": {}}},
+}
 # Other round-off sends Markov chains and optimizers along other paths. So metrics that match this
 # pattern are left out, and of an inference only the arrays that are not sampled are compared.
 PATH_DEPENDENT_METRICS = "inference|posterior|predictive|optimum"
@@ -152,9 +156,23 @@ def checksums(files, *names):
     return norms
 
 
+def corrector_part(study, folder):
+    """Return what a reduced corrector has learned, in numbers that no mode's sign changes."""
+    (plan,) = run_phases(study, folder / "results", ("data", "train"), Workers(1)).plans
+    arrays = plan.reduced_corrector.arrays()
+    values = [
+        np.linalg.norm(arrays[f"{name}.components"][0]) for name in ("jacobians", "adjoints.0")
+    ]
+    values += [len(arrays["basis.modes"]), *arrays["calibration.error_per_residual"]]
+    revision = last_changed(plan.spec, "data", "networks", "correctors")
+    return {"revision": revision, "values": list(map(float, values))}
+
+
 def compute_parts(case, folder):
     """Run a case, and return the revision and the checksums of each part."""
     study = load_spec(write_spec(folder / f"{case}.yaml", CASES[case]))
+    if case == "reduced":
+        return {"correctors": corrector_part(study, folder)}
     phases = ("data", "train", "evaluate", "optimize", "propagate", "infer")
     (plan,) = run_phases(study, folder / "results", phases, Workers(1)).plans
     sample_sets = [plan.training, *(samples for samples, _ in plan.tests.values())]
