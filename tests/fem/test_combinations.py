@@ -8,6 +8,7 @@ a setup or a quantity, on which `test_the_table_covers_the_spec` insists.
 The problems have two inputs. k is a coefficient. c, the `level`, is the size of a kink on the plane
 `inner`, or a flow's pressure offset. Compiling takes seconds, so by default each family, cell type
 and degree runs at least once. REPROLAB_ALL_COMBINATIONS=1 runs their whole product.
+`test_moved_body.py` has the combinations with `geometry.morph`.
 """
 
 import os
@@ -379,6 +380,10 @@ def with_quantity(**quantity):
     return {"evaluation": {"quantities": {"q": quantity}}}
 
 
+def with_morph(**morph):
+    return {"geometry": {"kind": "grid", "cells": [3, 3], "cell_type": "triangle", "morph": morph}}
+
+
 PULLED = {"traction": {"top": [1, 0]}}
 # Each row has a part of the error message, the equation, its Dirichlet values, and other sections.
 REFUSED = [
@@ -422,6 +427,13 @@ REFUSED = [
         CHANNEL | {"holes": [None, 0]},
         {"geometry": {"kind": "plate"} | PLATE_WITH_HOLE},
     ),
+    (
+        "tilts 'bottom'. A slip wall",
+        FLOW,
+        CHANNEL | {"bottom": [None, 0]},
+        with_morph(bottom=[0, "0.1*k*x"]),
+    ),
+    ("is inverted", HEAT, {"left": 0}, with_morph(top={"normal": "-k"})),
     ("right: pressure is a multiplier", USERS_STOKES, CHANNEL | {"right": PIN}, {}),
     (
         "pressure has no flux",

@@ -134,9 +134,7 @@ CASES = {
     | {"solver": {}, "time": {"end": 1e-6, "steps": 3, "initial": "300 + 1e3*x"}},
     "periodic": PLAIN
     | {
-        "geometry": grid(
-            "triangle", morph=["0.2*a*x + 0.1*y", "0.1*b*y*cos(2*pi*x)"], periodic=["x"]
-        ),
+        "geometry": grid("triangle", morph=["0.2*a*x", "0.1*b*y*cos(2*pi*x)"], periodic=["x"]),
         "problem": {"diffusivity": "k", "source": "x", "dirichlet": {"bottom": 0}},
     },
     "curved": PLAIN
@@ -431,7 +429,6 @@ REFUSED = [
         "plain",
         with_settings("plain", diffusivity="1.1 - x"),
     ),
-    ("tilts 'bottom'. A slip wall", "flow", {"geometry": grid("triangle")}),
     (
         "net flow of 0.4.* out of a closed",
         "cavity",
