@@ -24,6 +24,7 @@ from reprolab.fields.morph.conditions import (
     build_conditions,
     choose_independent,
 )
+from reprolab.fields.morph.edges import edge_stretching_energy
 from reprolab.fields.morph.faces import find_faces
 from reprolab.fields.morph.formulas import FormulaValues
 from reprolab.fields.morph.linear_maps import block_diagonal, minimizer, precomputed, selection
@@ -37,6 +38,7 @@ from reprolab.spec.sections.geometry import DOMAIN, Geometry
 # The values below are choices.
 # Sliding around a curve costs this much more than sliding straight, so it happens only if it must.
 _CURVE_PENALTY = 1e8
+_EDGE_PENALTY = 1e8  # likewise for sliding unevenly along the straight edge of a moving face
 # This fraction of the energy's diagonal holds an inner face that touches no other one.
 _REGULARIZATION = 1e-14
 _NEGLIGIBLE = 1e-6  # as a fraction of the greatest displacement
@@ -141,6 +143,8 @@ class BoundaryMotion:
         turning = block_diagonal(conditions.curved_directions) @ to_conditions
         elastic += sparse.diags_array(_REGULARIZATION * elastic.diagonal())
         energy = sliding.T @ elastic @ sliding + _CURVE_PENALTY * turning.T @ stretching @ turning
+        if dimension == 3:
+            energy += _EDGE_PENALTY * edge_stretching_energy(self._mesh, given, self._node_of)
         return sparse.csr_array(energy)
 
     def _is_on_dragged_face(self) -> Array:

@@ -30,7 +30,7 @@ _MIN_FLAT_FACE_SIZE = 1e-3  # in a curved mesh, as a fraction of its extent
 # The Jacobian may be singular exactly at a vertex, so normals are taken this far inside the facet.
 _VERTEX_OFFSET = 1e-10
 # The local vertex numbers of a facet's ridges, by the number of its vertices.
-_RIDGES = {2: [[0], [1]], 3: [[0, 1], [0, 2], [1, 2]], 4: [[0, 1], [0, 2], [1, 3], [2, 3]]}
+RIDGES = {2: [[0], [1]], 3: [[0, 1], [0, 2], [1, 2]], 4: [[0, 1], [0, 2], [1, 3], [2, 3]]}
 
 
 @dataclass(frozen=True)
@@ -134,7 +134,7 @@ def _neighbours(
     Exterior and inner facets are never neighbours, and nor are three that meet in one ridge.
     """
     vertices = facet_tools.vertices_of_facets(maps.mesh, indices)
-    local_ridges = np.array(_RIDGES[vertices.shape[1]])
+    local_ridges = np.array(RIDGES[vertices.shape[1]])
     ridges = vertices[:, local_ridges].reshape(-1, local_ridges.shape[1])
     rows, local = np.divmod(np.arange(len(ridges)), len(local_ridges))
     at_lowest_vertex = normals[rows, local_ridges[local, ridges.argmin(axis=1)]]

@@ -245,3 +245,20 @@ def test_a_fillet_changes_its_radius_between_flat_faces():
     # This is the distance from the quadrant that has the fillet's new centre as its corner.
     distances = norm(np.maximum(moved(morph, [1.5, 0], "left") + 0.5, 0), axis=1)
     assert_allclose(distances, 1.5, atol=1e-9)
+
+
+@pytest.mark.parametrize("curved", [False, True])
+@pytest.mark.parametrize("cell_type", ["tetrahedron", "hexahedron"])
+def test_the_faces_beside_a_tapered_one_do_not_bend_it(cell_type, curved):
+    """They are sheared by its motion, and must not drag its points along their common edges."""
+    motions = {"top": {"normal": "a*(1 - x/2)"}, "front": {"normal": "b"}}
+    morph = mapped_morph([4, 2, 2], cell_type, lambda s, t, r: (4 * s, t, r), motions, curved)
+    x, y, _ = moved(morph, [0.5, 0.1], "top").T
+    assert y == pytest.approx(1 + 0.5 * (1 - x / 2), abs=1e-7)
+
+
+@pytest.mark.parametrize("cell_type", ["tetrahedron", "hexahedron"])
+def test_a_bore_that_widens_along_its_axis_becomes_a_cone(cell_type):
+    morph = mapped_morph([2, 4, 4], cell_type, ring, {"left": {"normal": "a*z"}})
+    x, y, z = moved(morph, [0.4, 0], "left").T
+    assert np.hypot(x, y) == pytest.approx(1 - 0.4 * z, abs=1e-7)
