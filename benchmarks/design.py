@@ -1,4 +1,4 @@
-"""Benchmarks of design: published topologies, and the cost of a search under uncertainty.
+"""Benchmarks of design: known topologies and shapes, and the cost of a search under uncertainty.
 
 `risk` uses specs/heaters.yaml, which minimizes a conditional value at risk under a random field. It
 compares our search, in which a network proposes the steps, with two baselines: the same search
@@ -52,6 +52,21 @@ def topologies() -> None:
         report(f"{name}, objective", arrays["best.outputs"][0], target, False, detail)
         seconds[name] = usage.seconds
     report("cantilever-3d, seconds", seconds["cantilever-3d"], 600, False)
+
+
+def optimal_shapes() -> None:
+    """Compare two shape optimizations with their classical optima, in percent."""
+    for name, exact, target in (("torsion", -np.pi / 8, 0.1), ("best-hole", 3, 3)):
+        with TemporaryDirectory() as folder:
+            usage = run_study(Path(folder), name, until="optimize", workers=1)
+            arrays = Artifact(next(Path(folder).glob("results/*/designs/optimum-*"))).arrays()
+        objective = arrays["best.outputs"][0]
+        detail = (
+            f"objective {objective:.6g}, status {arrays['best.status']}, {arrays['counts'][0]} "
+            f"solves, gains {arrays['shape.gains']}, least size of a cell "
+            f"{arrays['shape.size_ratio']:.2g}, {usage}"
+        )
+        report(f"{name}, error", 100 * abs(objective / exact - 1), target, False, detail)
 
 
 def risk() -> None:

@@ -18,8 +18,8 @@ from reprolab.drawing.style import (
     CORRECTED_COLOR,
     NETWORK_COLOR,
     Figure,
+    blank_figure,
     draw_segments,
-    row_of_axes,
 )
 from reprolab.fields.layout import Layout
 from reprolab.fields.moved import moved_layout
@@ -69,7 +69,8 @@ def _draw_outlines(bodies: dict[str, Layout], samples: list[Layout], samples_lab
 
     aspects = [np.divide(*np.ptp(window, axis=0)[::-1]) for window in windows]
     height = float(np.clip(4 * max(aspects), 1.2, 3.8)) + 0.9
-    figure, row = row_of_axes(len(windows), width=4.6, height=height)
+    figure = blank_figure(4.6 * len(windows), height, "compressed")  # which suits fixed aspects
+    row = figure.subplots(1, len(windows))
     for axes, window, title in zip(np.atleast_1d(row), windows, ("", "close-up"), strict=False):
         if len(edges) <= _MAX_EDGES_DRAWN:
             draw_segments(axes, edge_lines(first, edges), color="#c4c9d1", linewidth=0.3)

@@ -19,7 +19,7 @@ SPEC_FILES = {
     path.stem: path
     for path in [*SPECS.glob("*.yaml"), *CHECKOUT.glob("reprolab/template/specs/*.yaml")]
 }
-TESTED_AT_FULL_SIZE = {"mbb", "inverter"}  # in tests/questions/design
+TESTED_AT_FULL_SIZE = {"mbb", "inverter", "torsion", "best-hole"}  # in tests/questions/design
 CELLS_BY_DIMENSION = {1: (32,), 2: (10, 10), 3: (3, 3, 3)}
 
 
@@ -44,10 +44,15 @@ def shrink(spec):
     if design and design.minimize:  # it has an objective of its own, unlike the paper's example
         design = updated(design, max_solves=200, fresh_solves=64)
         evaluation = updated(evaluation, mesh_error_samples=0)
-    cells = CELLS_BY_DIMENSION[spec.geometry.dimension]
+    if spec.geometry.kind == "cad":  # whose curves keep the mesh from being small
+        geometry = updated(spec.geometry, mesh_size=20, refine=0)
+        evaluation = updated(evaluation, mesh_error_samples=0)
+    else:
+        cells = CELLS_BY_DIMENSION[spec.geometry.dimension]
+        geometry = updated(spec.geometry, cells=cells, mesh_size=0.1)
     return updated(
         spec,
-        geometry=updated(spec.geometry, cells=cells, mesh_size=0.1),
+        geometry=geometry,
         data=updated(spec.data, samples=32, test_samples=4),
         network=updated(spec.network, **ranks, basis_samples=4, width=16),
         optimizer=updated(spec.optimizer, steps=60, learning_rate=0.02, batch_size=8),

@@ -11,6 +11,7 @@ expression type keeps its formula as text, and each such type allows certain var
 """
 
 import math
+from collections.abc import Collection
 from pathlib import Path
 from typing import Annotated, Any, ClassVar
 
@@ -65,7 +66,7 @@ class Section(BaseModel):
         }
 
 
-def read_number(value: Any, constants: Constants) -> float:
+def read_number(value: Any, constants: Constants, input_names: Collection[str] = ()) -> float:
     """Return a number of a spec, which may be a formula in the names under its `constants`."""
     if isinstance(value, bool) or not isinstance(value, int | float | str):
         raise ValueError("expected a number")
@@ -75,6 +76,8 @@ def read_number(value: Any, constants: Constants) -> float:
     if not isinstance(number, float):
         name = min(occurrences(number))
         hint = f"; {suggest(name, constants.values)}" if constants.values else ""
+        if name in input_names:
+            hint = ". To vary a dimension, fix it here and move the boundary with geometry.morph"
         raise ValueError(
             f"expected a number; variables have no value here, and {name} is no constant with a "
             f"value (constants cannot define each other in a circle){hint}"
@@ -83,7 +86,7 @@ def read_number(value: Any, constants: Constants) -> float:
 
 
 def _validate_number(value: Any, info: ValidationInfo) -> float:
-    return read_number(value, constants_in(info))
+    return read_number(value, constants_in(info), (info.context or {}).get("inputs", ()))
 
 
 def _validate_integer(value: Any, info: ValidationInfo) -> int:
