@@ -24,11 +24,13 @@ from reprolab.study.revisions import oldest_valid_revision
 from reprolab.study.samples.sample_sets import CHUNK_ROWS
 
 if TYPE_CHECKING:
+    from reprolab.fem.reduced.basis import ReducedBasis
     from reprolab.fem.steady import SteadyModel
 
 _MAX_VALIDATION_SAMPLES = 64  # a choice that bounds the time
 # Fewer would not calibrate the error estimate, so training samples make up the number if need be.
 _MIN_VALIDATION_SAMPLES = 8
+_MAX_TRUSTED_MARGIN = 4  # twice the factor within which an error estimate should lie
 
 
 def run(job: Job, plans: list[TrainedCase]) -> None:
@@ -125,27 +127,31 @@ def _compute_basis(plan: TrainedCase) -> ArraysAndMetadata:
     return to_arrays("basis", basis) | {"test_modes": test_modes}, {}
 
 
+def _read_basis(plan: TrainedCase) -> tuple["ReducedBasis", Array]:
+    """Return the basis, and its test modes."""
+    from reprolab.fem.reduced.basis import ReducedBasis
+
+    stored = _basis_file(plan).arrays()
+    return ReducedBasis(**select_by_prefix(stored, "basis.")), stored["test_modes"]
+
+
 def _linearize(plan: TrainedCase, indices: list[int]) -> ArraysAndMetadata:
     from reprolab.fem.reduced.training import Samples, linearize_samples
 
-    modes, test_modes = _basis_file(plan).arrays("basis.modes", "test_modes").values()
     samples, labels = Samples(*_read(plan, indices)), [f"train sample {each}" for each in indices]
-    return linearize_samples(_steady_model(plan), modes, test_modes, samples, labels), {}
+    return linearize_samples(_steady_model(plan), *_read_basis(plan), samples, labels), {}
 
 
 def _train(plan: TrainedCase) -> ArraysAndMetadata:
-    from reprolab.fem.reduced.basis import ReducedBasis
     from reprolab.fem.reduced.training import Samples, train
     from reprolab.study.networks.predictor import Predictor
 
-    stored = _basis_file(plan).arrays()
     chunks = list(_linearization_chunks(plan))
     parts = [file.arrays() for _, file in chunks]
     validation = Samples(*_read(plan, _split(plan)[1]))
     arrays, summary = train(
         _steady_model(plan),
-        ReducedBasis(**select_by_prefix(stored, "basis.")),
-        stored["test_modes"],
+        *_read_basis(plan),
         Samples(*_read(plan, [index for indices, _ in chunks for index in indices])),
         {name: np.concatenate([part[name] for part in parts]) for name in parts[0]},
         validation,
@@ -153,13 +159,13 @@ def _train(plan: TrainedCase) -> ArraysAndMetadata:
         takes_w=plan.spec.network.input == "w",
         norm=plan.spec.evaluation.norm,
     )
-    _warn_if_of_little_use(summary)
+    _warn_of_poor_validation(summary)
     files = [_basis_file(plan), *(file for _, file in chunks)]
     seconds = sum(file.metadata()["seconds"] for file in files)
     return arrays, summary | {"seconds": seconds, "seconds_without_network": seconds}
 
 
-def _warn_if_of_little_use(summary: dict[str, Any]) -> None:
+def _warn_of_poor_validation(summary: dict[str, Any]) -> None:
     if summary["validation_accepted"] < 0.5:
         warn(
             "network.reduced_corrector: the reduced steps clearly improved only "
@@ -167,4 +173,11 @@ def _warn_if_of_little_use(summary: dict[str, Any]) -> None:
             "a full Newton step, so little time is saved. Either the basis holds the solutions "
             "no better than the network does, as with rough random fields, or the steps diverge. "
             "More samples may help."
+        )
+    if summary["margin"] > _MAX_TRUSTED_MARGIN:
+        warn(
+            "network.reduced_corrector: the error estimate of a validation sample was "
+            f"{summary['margin']:.2g} times too low, so do not rely on the estimates. Samples are "
+            "accepted only with that margin. The PDE may have several solutions, of which the "
+            "steps find the one near the prediction."
         )

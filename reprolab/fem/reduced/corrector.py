@@ -2,9 +2,9 @@
 
 The error of a reduced solution has a part inside the basis, which the next step measures, and one
 outside it. That one is nearly proportional to the norm of the residual, with each equation divided
-by the size of its terms. The factor is fitted on validation samples, as in the error surrogates of
-Drohmann and Carlberg (SIAM/ASA J. Uncertain. Quantif. 3, 2015). So the estimate is statistical, and
-no bound.
+by the size of its terms. Those sizes vary with the inputs, and are learned too. The factor is
+fitted on validation samples, as in the error surrogates of Drohmann and Carlberg (SIAM/ASA J.
+Uncertain. Quantif. 3, 2015). So the estimate is statistical, and no bound.
 
 Methods without a docstring implement `reprolab.model.reduced.ReducedCorrector`.
 """
@@ -69,6 +69,7 @@ class SteadyReducedCorrector:
             basis,
             arrays.get("test_modes", basis.modes),
             KernelRegression(**select_by_prefix(arrays, "jacobians.")),
+            KernelRegression(**select_by_prefix(arrays, "log_magnitudes.")),
         )
         self.input_features = InputFeatures(**select_by_prefix(arrays, "features."))
         self._adjoints = [
@@ -78,6 +79,8 @@ class SteadyReducedCorrector:
         self._adjoint_matrices = [
             self.equations.tested_with(adjoint.components) for adjoint in self._adjoints
         ]
+        self._stiffness = KernelRegression(**select_by_prefix(arrays, "stiffness."))
+        self._stiffness_components = self._stiffness.components.astype(np.float32)
         self.calibration = Calibration(**select_by_prefix(arrays, "calibration."))
         passes = float(self.calibration.mean_steps) + 2  # the first residual, and all the rest
         self.cost = _COST_OF_SAMPLE + _COST_OF_STEP * passes * model.num_unknowns
@@ -118,6 +121,7 @@ class SteadyReducedCorrector:
             else:
                 full = model.correct_to(m[rows], starts, tolerance, norm=norm, labels=labels)
             for row, correction in zip(rows.tolist(), full, strict=True):
+                correction = replace(correction, steps=correction.steps + int(result.steps[row]))
                 corrections[row] = self._relative_to_guess(
                     correction, guesses[row], predicted[row], norm
                 )
@@ -134,6 +138,15 @@ class SteadyReducedCorrector:
             coefficients = self._adjoints[column].coefficients(features)
             corrections[:, position] = -np.vecdot(coefficients, products)
         return corrections
+
+    def residual_norms(self, input_features: Array, iterates: Iterates) -> Array:
+        """Return the norm of each residual, relative to that sample's own stiffness."""
+        features = self.equations.features(input_features, iterates.x)
+        coefficients = self._stiffness.coefficients(features).astype(np.float32)
+        scaled = -coefficients @ self._stiffness_components
+        np.exp(scaled, out=scaled)
+        scaled *= iterates.residuals
+        return np.asarray(np.sqrt(np.vecdot(scaled, scaled), dtype=float))
 
     def norms(self, u: Array, norm: str | None = None) -> Array:
         """Return the norm of each state of each row, as (samples, states)."""
@@ -182,7 +195,9 @@ class SteadyReducedCorrector:
         iterates = self.equations.solve(
             m, input_features, result.u, float(calibration.step_tolerance), max_steps, extra_steps
         )
-        residual_norms = np.where(iterates.converged, iterates.residual_norms, np.inf)
+        residual_norms = np.where(
+            iterates.converged, self.residual_norms(input_features, iterates), np.inf
+        )
         outside = np.outer(residual_norms, calibration.error_per_residual)
         remainders = iterates.remainders
         inside = np.sqrt(np.abs(np.vecdot(remainders @ self._mode_products, remainders))).T
@@ -259,6 +274,5 @@ class SteadyReducedCorrector:
         return replace(
             correction,
             guess_error=float(distance) if np.isfinite(correction.error) else np.inf,
-            worse=correction.worse and not correction.reliable,
             quantities=estimates,
         )

@@ -29,11 +29,13 @@ class KernelRegression:
     components: Array  # (components, values): the targets' mean, then their principal components
 
     @classmethod
-    def fit(cls, features: Array, targets: Array, scales: Array, truncation: float) -> Self:
+    def fit(
+        cls, features: Array, targets: Array, scales: Array, truncation: float, tolerance: float = 0
+    ) -> Self:
         """Fit to rows of `targets`, whose errors count after they are divided by `scales`.
 
         Their principal components are dropped while those total less than `truncation` times the
-        leave-one-out error.
+        leave-one-out error, or less than `tolerance`.
         """
         mean = targets.mean(axis=0)
         deviations = (targets - mean) / scales
@@ -54,7 +56,7 @@ class KernelRegression:
         error, kernel, inverse = best
 
         tails = np.sqrt(np.cumsum(variances[::-1])[::-1] / len(targets))
-        kept = directions[:, tails > truncation * error]
+        kept = directions[:, tails > max(truncation * error, tolerance)]
         components = np.vstack([mean, kept.T @ deviations * scales])
         return cls(features, kernel, inverse @ kept, components)
 

@@ -34,10 +34,6 @@ class Iterates:
     steps: Array  # (samples,)
     converged: Array  # (samples,)
 
-    @property
-    def residual_norms(self) -> Array:
-        return np.asarray(np.sqrt(np.vecdot(self.residuals, self.residuals), dtype=float))
-
 
 @dataclass(frozen=True)
 class ProjectedEquations:
@@ -46,7 +42,8 @@ class ProjectedEquations:
     system: System
     basis: ReducedBasis
     test_modes: Array  # (modes, state size)
-    jacobians: KernelRegression  # from `features` to the flat reduced Jacobian
+    jacobians: KernelRegression  # from `features` to the flat reduced Jacobian over its magnitude
+    log_magnitudes: KernelRegression  # from `features` to the logarithm of that magnitude
 
     def features(self, input_features: Array, x: Array) -> Array:
         return np.hstack([input_features, x / self.basis.spread])
@@ -141,7 +138,9 @@ class _Stepper:
         if not is_stale.any():
             return
         rows, x = rows[is_stale], x[is_stale]
-        matrices = equations.jacobians(equations.features(self._input_features[rows], x))
+        features = equations.features(self._input_features[rows], x)
+        matrices = equations.jacobians(features)
+        matrices *= np.exp(equations.log_magnitudes(features))
         for row, matrix in zip(rows, matrices, strict=True):
             self._factors[row] = dgetrf(matrix.reshape(x.shape[1], -1))[:2]
         self._factored_at[rows] = x

@@ -37,6 +37,10 @@ _MIN_STEP_TOLERANCE = 1e-10  # in the states' units; round-off may allow no less
 # many, since a slender solid's is ill-conditioned. Both were chosen on fresh samples of a beam.
 _ADJOINT_TRUNCATION = 0.5
 _JACOBIAN_TRUNCATION = 0.02
+# If the samples' stiffness varies more, a Jacobian's magnitude is learned apart, lest the stiff
+# samples hide the soft ones. Otherwise that would only spoil an affine dependence. It is a choice.
+_MAX_STIFFNESS_RATIO = 10
+_STIFFNESS_TOLERANCE = 0.1  # a relative error that does not matter in an error estimate
 _MIN_MARGIN = 2  # the estimate's promised accuracy, as for the Newton step
 
 
@@ -49,19 +53,24 @@ class Samples:
 
 
 def linearize_samples(
-    model: SteadyModel, modes: Array, test_modes: Array, samples: Samples, labels: Sequence[str]
+    model: SteadyModel,
+    basis: ReducedBasis,
+    test_modes: Array,
+    samples: Samples,
+    labels: Sequence[str],
 ) -> dict[str, Array]:
-    """Return each sample's reduced Jacobians and adjoints.
+    """Return each sample's reduced Jacobians, adjoints and stiffness.
 
     `jacobians` is (samples, 1 or 2, modes, modes): tested with the modes, and with `test_modes` if
     there are any. `adjoints` is (samples, quantities, state size), and zero in the Dirichlet rows.
+    `stiffness` is the logarithm of the size of each equation's terms, over the typical size.
     """
-    m, u = samples.m, samples.u
+    m, u, modes = samples.m, samples.u, basis.modes
     tests = [modes, test_modes] if len(test_modes) else [modes]
     gradients = [functional.state_gradients(m, u) for functional in model.quantities.values()]
     columns = np.ascontiguousarray(modes.T)
 
-    def linearize(equations: Equations, row: int) -> tuple[Array, Array]:
+    def linearize(equations: Equations, row: int) -> tuple[Array, Array, Array]:
         if gradients:
             adjoints = Adjoint(equations, u[row]).solve(np.array([by_u[row] for by_u in gradients]))
             jacobian = equations.factored_jacobian
@@ -69,10 +78,13 @@ def linearize_samples(
             adjoints, jacobian = np.zeros((0, u.shape[1])), equations.jacobian(u[row])
         products = jacobian @ columns
         reduced = np.array([test @ products for test in tests])
-        return reduced, equations.constraints.impose(adjoints, 0)
+        ratios = abs(jacobian) @ basis.units / basis.equation_scales
+        stiffness = np.log(np.where(ratios > 0, ratios, 1)).astype(np.float32)
+        return reduced, equations.constraints.impose(adjoints, 0), stiffness
 
-    jacobians, adjoints = zip(*model.engine.run_each(linearize, m, labels), strict=True)
-    return {"jacobians": np.array(jacobians), "adjoints": np.array(adjoints)}
+    results = zip(*model.engine.run_each(linearize, m, labels), strict=True)
+    names = "jacobians", "adjoints", "stiffness"
+    return {name: np.array(values) for name, values in zip(names, results, strict=True)}
 
 
 @np.errstate(all="ignore")
@@ -103,14 +115,21 @@ def train(
         u = np.where(last.converged[:, None], last.u, guesses)
         return np.asarray(np.linalg.norm((u - validation.u) / basis.units, axis=1))
 
+    log_stiffness = linearized["stiffness"].astype(float)
+    log_magnitudes = log_stiffness.mean(axis=1, keepdims=True)
+    if np.ptp(log_magnitudes) < np.log(_MAX_STIFFNESS_RATIO):
+        log_magnitudes[:] = 0
+
     candidates = []
     for size in sorted({max(1, round(len(basis.modes) * each)) for each in _SIZE_FRACTIONS}):
         small = basis.truncated(size)
         features = np.hstack([of_training, coordinates[:, :size] / basis.spread])
+        magnitudes = KernelRegression.fit(features, log_magnitudes, np.ones(1), 0, 1e-6)
         for kind, matrices in enumerate(linearized["jacobians"].swapaxes(0, 1)):
-            jacobians = _fit_jacobians(features, matrices[:, :size, :size])
+            normalized = matrices[:, :size, :size] / np.exp(log_magnitudes)[:, None]
+            jacobians = _fit_jacobians(features, normalized)
             tests = test_modes[:size] if kind else small.modes
-            equations = ProjectedEquations(model.system, small, tests, jacobians)
+            equations = ProjectedEquations(model.system, small, tests, jacobians, magnitudes)
             tolerance = _STEP_TOLERANCE_FACTORS[0] * _projection_error(equations, validation)
             candidates.append((equations, errors_of(equations, tolerance)))
     # The mean is sensitive to the hard samples, which the choice should serve too.
@@ -123,8 +142,14 @@ def train(
 
     arrays = to_arrays("basis", equations.basis) | to_arrays("features", input_features)
     arrays |= to_arrays("jacobians", equations.jacobians)
+    arrays |= to_arrays("log_magnitudes", equations.log_magnitudes)
     if equations.test_modes is not equations.basis.modes:
         arrays["test_modes"] = equations.test_modes
+    root_of_count = np.full(log_stiffness.shape[1], np.sqrt(log_stiffness.shape[1]))
+    stiffness = KernelRegression.fit(
+        equations.jacobians.centres, log_stiffness, root_of_count, 1, _STIFFNESS_TOLERANCE
+    )
+    arrays |= to_arrays("stiffness", stiffness)
     for column, adjoints in enumerate(linearized["adjoints"].swapaxes(0, 1)):
         # An adjoint's entries have the inverse units of their equations.
         scales = model.states.repeat_per_entry(_inverse_equation_sizes(model, basis))
@@ -151,6 +176,7 @@ def train(
         "mean_steps": float(calibration.mean_steps),
         "uses_adjoint": dict(zip(model.quantities, calibration.uses_adjoint.tolist(), strict=True)),
         "validation_error": float(relative.max(axis=1).mean()),
+        "margin": float(calibration.margin),
         "validation_accepted": float(result.accepted.mean()),
     }
 
@@ -220,7 +246,7 @@ def _calibrate(corrector: SteadyReducedCorrector, samples: Samples, guesses: Arr
     quantity_errors = np.where(uses_adjoint, with_adjoint, plain)
 
     tiny = np.finfo(float).tiny ** 0.25  # exact zeros must not make the ratios undefined
-    residuals = np.maximum(iterates.residual_norms, tiny)[:, None]
+    residuals = np.maximum(corrector.residual_norms(features[rows], iterates), tiny)[:, None]
     errors, sizes = corrector.norms(iterates.u - u), corrector.sizes(u)
     error_per_residual = np.median(np.maximum(errors, tiny) / residuals, axis=0)
     underestimates = errors / np.maximum(error_per_residual * residuals, NEGLIGIBLE_ERROR * sizes)

@@ -54,7 +54,7 @@ def guesses_of(u):
 def trained(model):
     training, validation = solved(model, "train", 48), solved(model, "test", 16)
     basis, tests = fit_basis(model, training.m, training.u, "nodal")
-    linearized = linearize_samples(model, basis.modes, tests, training, None)
+    linearized = linearize_samples(model, basis, tests, training, None)
     guesses = guesses_of(validation.u)
     arrays, _ = train(
         model, basis, tests, training, linearized, validation, guesses, False, "nodal"
@@ -108,6 +108,27 @@ def test_neither_kelvin_nor_millimetres_change_the_result(corrector, fresh, tmp_
     errors = [np.abs(a.u - b.u).max(axis=1) for a, b in ((expected, fresh), (result, samples))]
     assert np.median(errors[1]) == pytest.approx(np.median(errors[0]), rel=0.1)
     assert result.accepted.mean() == pytest.approx(expected.accepted.mean(), abs=0.03)
+
+
+def test_the_estimate_follows_a_stiffness_that_varies_by_a_factor_of_thousands(tmp_path):
+    slope = {"kind": "uniform", "low": -2, "high": 2}
+    model = make_problem(
+        tmp_path,
+        prior=None,
+        geometry={"kind": "grid", "cells": [16, 16]},
+        inputs={"a": {"kind": "uniform", "low": -4, "high": 4}, "b": slope, "c": slope},
+        problem={
+            "diffusivity": "exp(a + b*x + c*y)*(1 + u^2)",
+            "source": "exp(a)",
+            "dirichlet": {"left": 0},
+        },
+    )._model
+    samples = solved(model, "user", 200)
+    result = trained(model).improve(samples.m, guesses_of(samples.u))
+    ratios = (result.errors[:, 0] / errors_of(result.u, samples.u))[result.accepted]
+    assert len(ratios) > 100
+    assert np.mean((ratios > 0.5) & (ratios < 2)) > 0.7
+    assert ratios.min() > 0.2
 
 
 def test_a_sample_does_not_depend_on_its_batch(corrector, fresh):
