@@ -190,7 +190,9 @@ def table(networks: NetworkRuns) -> Table:
         our_rows, paper_rows = [], []
         for run in networks:
             if run.paper_example == example and (paper_row := published_row(example, run.params)):
-                our_rows.append(run.metrics | size_columns(run))
+                # The paper's corrector takes exactly one Newton step.
+                one_step = {"corrected_mean": run.result.test.error_after_one_step}
+                our_rows.append(run.metrics | one_step | size_columns(run))
                 paper_rows.append(paper_row)
         if len({row["number"] for row in paper_rows}) == NETWORKS_PER_EXAMPLE:
             rows += judge(example, our_rows, paper_rows)

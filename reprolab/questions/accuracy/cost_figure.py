@@ -23,6 +23,7 @@ _MAX_NUMBERED_POINTS = 8  # more labels would cover each other
 _POINTS = {
     "batched_prediction": (NETWORK_COLOR, "o"),
     "corrected": (CORRECTED_COLOR, "s"),
+    "single_step": (CORRECTED_COLOR, "x"),
     "reduced": (REDUCED_COLOR, "D"),
     "tolerance_corrected": (CORRECTED_COLOR, "s"),
     "tolerance_reduced": (REDUCED_COLOR, "D"),

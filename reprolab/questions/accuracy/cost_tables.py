@@ -16,9 +16,10 @@ from reprolab.report.findings import Row, Table
 _BREAK_EVEN_NOTE = (
     "The preparation includes solving the training samples. The break-even is the number of "
     "predictions from which on the network has taken less time than any method with no network "
-    'that is as accurate, with the preparation counted on both sides. It is "unclear" if the ends '
-    'of its 95% interval differ by more than a factor of three, and "never" if no time is saved or '
-    "the Newton step does not halve the error."
+    "that is as accurate or meets evaluation.tolerance, with the preparation counted on both "
+    'sides. It is "unclear" if the ends of its 95% interval differ by more than a factor of three, '
+    'and "never" if no time is saved, the corrector does not halve the error, or a Newton step '
+    "with no network is as accurate as one from the prediction."
 )
 
 
@@ -63,6 +64,8 @@ def methods(networks: NetworkRuns) -> Table:
         "time per sample of a batch, with any search and fallbacks. A method that uses the network "
         "is compared with the fastest that does not and is as accurate, or meets the tolerance."
     )
+    if any(row["method"] == "single_step" for row in rows):
+        caption += " A single Newton step need only be as accurate as one from the prediction."
     title = "Methods with and without the network"
     return table_for_readers("tables/methods", title, caption, rows, headings.METHODS)
 

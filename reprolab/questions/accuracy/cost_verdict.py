@@ -40,6 +40,11 @@ def describe_costs(run: Run, network: NetworkErrors) -> Iterator[str]:
         if math.isfinite(count):
             pays = f"pays after about {two_digits(count)} predictions"
         yield f"{times} In that use, the network {pays}."
+        if any(control.is_to_tolerance for control in methods.baselines(method)):
+            yield (
+                "In all these speed-ups and counts, a method with no network competes if it only "
+                "meets that tolerance, even if it is less accurate than the network's result."
+            )
 
 
 def _compare_times(
@@ -82,10 +87,11 @@ def _why_the_step_is_futile(run: Run, network: NetworkErrors) -> str | None:
             advice = ""  # More steps would only come closer to another problem's solution.
         return f"The Newton step does not even halve the error, so it repays nothing{advice}."
     if not network.test.beats_controls:
+        as_one = "" if network.test.single_step_mean is None else " as one from the prediction"
         return (
             f"The network does not pay: it never repays {_preparation(run.preparation_seconds)}, "
             "because a Newton step from zero or from the training solutions is at least as "
-            "accurate, and needs no network."
+            f"accurate{as_one}, and needs no network."
         )
     return None
 

@@ -42,6 +42,7 @@ def accuracy(runs: NetworkRuns, _plans: list[Plan]) -> Figure:
     series = {  # each mean error's label, colour and marker
         "nn_mean": ("plain prediction", NETWORK_COLOR, "o"),
         "corrected_mean": ("corrected prediction", CORRECTED_COLOR, "o"),
+        "single_step_mean": ("single Newton step from the prediction", CORRECTED_COLOR, "x"),
         "reduced_mean": ("with the reduced corrector", REDUCED_COLOR, "o"),
         # The floor is the error of the true solution's projection on the network's output basis.
         "floor_mean": ("best fit of the output basis", NETWORK_COLOR, "_"),
@@ -50,7 +51,8 @@ def accuracy(runs: NetworkRuns, _plans: list[Plan]) -> Figure:
         "nearest_corrected_mean": ("no network: step from the nearest one", REFERENCE_COLOR, "1"),
         "nearest_reduced_mean": ("no network: reduced corrector from it", REFERENCE_COLOR, "2"),
     }
-    for name in ("reduced_mean", "nearest_corrected_mean", "nearest_reduced_mean"):
+    optional = "single_step_mean", "reduced_mean", "nearest_corrected_mean", "nearest_reduced_mean"
+    for name in optional:
         if not any(name in run.metrics for run in runs):
             del series[name]
     if len(runs) == 1 and not runs[0].paper_example:
@@ -144,7 +146,7 @@ def _plot_all_corrections(axes: Any, plans: list[TrainedCase]) -> None:
     )
     evaluations = [files.evaluation(plan) for plan in plans]
     before = _concatenate(evaluations, "test.nn")
-    after = _concatenate(evaluations, "test.corrected")
+    after = np.concatenate([_errors_after_one_step(file) for file in dict.fromkeys(evaluations)])
     axes.scatter(
         100 * before,
         100 * after,
@@ -161,6 +163,13 @@ def _plot_all_corrections(axes: Any, plans: list[TrainedCase]) -> None:
         axes.plot(100 * ends, 100 * constant * ends**order, color="black", label=label)
     axes.legend(markerscale=3)
     axes.set_title("every test sample")
+
+
+def _errors_after_one_step(evaluation: Artifact) -> Array:
+    arrays = evaluation.arrays()
+    if "test.single_step.errors" in arrays:  # The corrector went on for some samples.
+        return np.asarray(arrays["test.single_step.errors"].max(axis=1))
+    return arrays["test.corrected"]
 
 
 def _plot_scaled_errors(axes: Any, plans: list[TrainedCase]) -> None:

@@ -19,7 +19,7 @@ type Headings = Mapping[str, str | Column]
 
 PREDICTION_NOTE = (
     "A plain prediction is the network's output, and a corrected one follows one Newton step on "
-    "the PDE."
+    "the PDE, or more where that step is not reliable."
 )
 SCALE_NOTE = (
     "Errors are given relative to the solution's norm, and to its variation, which is its norm "
@@ -105,7 +105,11 @@ def _method_text(name: str, _row: Row) -> str:
 
 MEAN_ERRORS: Headings = {
     **_on_both_scales(
-        "Mean error", nn_mean="plain", corrected_mean="corrected", reduced_mean="reduced corrector"
+        "Mean error",
+        nn_mean="plain",
+        corrected_mean="corrected",
+        single_step_mean="single step",
+        reduced_mean="reduced corrector",
     ),
     **_without_network(
         "% of the norm",
@@ -118,6 +122,7 @@ ERROR_STATISTICS: Headings = {
     "test_samples": "Test samples",
     **_error_statistics("nn", "Plain error (%)"),
     **_error_statistics("corrected", "Corrected error (%)"),
+    "single_step_mean": Column("Mean error after a single step (%)", format=_percent_text),
     **_formatted(
         _percent_text, grouped("Reduced corrector (%)", reduced_mean="mean", reduced_max="largest")
     ),
@@ -151,6 +156,7 @@ FIELD_ERRORS: Headings = {
         "Error",
         nn_mean="plain",
         corrected_mean="corrected",
+        single_step_mean="single step",
         reduced_mean="reduced corrector",
         mesh_error_mean="discretization",
     ),
@@ -169,6 +175,7 @@ QUANTITIES: Headings = {
             **grouped(
                 "Corrected error", corrected_error="true", corrected_error_estimate="estimated"
             ),
+            "single_step_error": Column("Error after a single step"),
             "reduced_error": Column("Error after the reduced corrector"),
             **grouped(
                 "Error with no network",

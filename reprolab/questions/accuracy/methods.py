@@ -3,7 +3,8 @@
 A *control* is a method that needs no network. A method with a network is compared with its
 *baselines*, the controls that are at least as accurate or that meet `evaluation.tolerance`. Its
 speed-up is over the fastest of them, and its break-even count is the number of queries from which
-on it has taken less time than any of them, with the preparation counted on both sides.
+on it has taken less time than any of them, with the preparation counted on both sides. A control
+that takes one Newton step need only be as accurate as one step from the prediction.
 """
 
 from dataclasses import dataclass
@@ -18,11 +19,13 @@ from reprolab.study.records.training_summary import OfflineCosts
 # the mean error. So that control counts as accurate enough if its median error is within this
 # factor of the reduced corrector's. It is a choice.
 _REDUCED_TIE_FACTOR = 2
+_ONE_STEP_CONTROLS = ("nearest_corrected", "mean_corrected")
 
 # Each method in words, by the name that it has in tables/methods.csv and, if timed, in metrics.
 LABELS = {
     "batched_prediction": "plain prediction",
     "corrected": "corrected prediction",
+    "single_step": "single Newton step from the prediction",
     "reduced": "prediction with the reduced corrector",
     "tolerance_corrected": "prediction with Newton steps to the tolerance",
     "tolerance_reduced": "prediction with the reduced corrector, to the tolerance",
@@ -78,6 +81,7 @@ class Methods:
         properties: dict[str, tuple[bool, float | None, float]] = {
             "batched_prediction": (True, errors.nn_mean, network),
             "corrected": (True, errors.corrected_mean, network),
+            "single_step": (True, errors.error_after_one_step, network),
             "reduced": (True, reduced.reduced_mean if reduced else None, offline.offline_s),
             "tolerance_corrected": (True, None, network),
             "tolerance_reduced": (True, None, offline.offline_s),
@@ -113,7 +117,10 @@ class Methods:
                 "reduced",
             ) and self.is_reduced_tied:
                 return True
-            return control.error <= max(method.error, ROUND_OFF_PERCENT)
+            error = method.error
+            if method.name == "corrected" and control.name in _ONE_STEP_CONTROLS:
+                error = self.by_name.get("single_step", method).error or 0
+            return control.error <= max(error, ROUND_OFF_PERCENT)
 
         controls = (each for each in self.by_name.values() if not each.uses_network)
         return list(filter(is_accurate_enough, controls))
@@ -149,10 +156,12 @@ def methods_of(run: Run, network: NetworkErrors) -> Methods:
 
 
 def with_step_controls[T: (float, Array)](times: dict[str, T]) -> dict[str, T]:
-    """Add the times of the controls that take one Newton step, from that of the network's."""
+    """Add the times of the methods that take exactly one Newton step."""
     if "nearest_guess" not in times:
         return times
-    step = times["corrected"] - times["batched_prediction"]
     if "newton_step" in times:  # which includes the search for its guess
         step = times["newton_step"] - times["nearest_guess"]
+        times = times | {"single_step": step + times["batched_prediction"]}
+    else:
+        step = times["corrected"] - times["batched_prediction"]
     return times | {"mean_corrected": step, "nearest_corrected": step + times["nearest_guess"]}

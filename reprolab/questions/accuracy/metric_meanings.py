@@ -55,6 +55,17 @@ _MEANINGS = (
         "and after further ones where that step is not reliable.",
     ),
     Meaning(
+        "single_step_mean single_step_mean_of_variation state/<state>/single_step_mean",
+        PERCENT,
+        "The error after exactly one Newton step from the prediction, as the controls take. It is "
+        "absent if the corrector never went on, and then equals the corrected error.",
+    ),
+    Meaning(
+        "quantity/<quantity>/single_step_error",
+        QUANTITY_UNIT,
+        "A quantity's mean absolute error after that one step.",
+    ),
+    Meaning(
         "reduced_mean reduced_median reduced_max state/<state>/reduced_mean",
         PERCENT,
         "The relative error after the reduced corrector, with its fallbacks.",

@@ -2,7 +2,8 @@
 
 The *corrector* takes one Newton step on the PDE from a network's prediction (Jha, Comput. Methods
 Appl. Mech. Engrg. 419, 2024). The *controls* take the same step from a guess that needs no network,
-to show how much of the accuracy the network contributes.
+to show how much of the accuracy the network contributes. Where the corrector goes on beyond that
+step, `single_step.py` measures what the controls are compared with.
 
 A `plan` is one case (variant of the settings) of a study, here one with a neural network. Its test
 samples come in the *streams* "test" and, optionally, "shifted" (out of distribution), and
@@ -20,11 +21,11 @@ from typing import Any
 
 import numpy as np
 
-from reprolab.base.arrays import Array
+from reprolab.base.arrays import Array, select_by_prefix
 from reprolab.errors import prefix_errors
 from reprolab.model.finite_element import FiniteElementModel, StateNorm
 from reprolab.model.results import Correction
-from reprolab.questions.accuracy import files, nearest
+from reprolab.questions.accuracy import files, nearest, single_step
 from reprolab.questions.accuracy.measuring import (
     correct_where_possible,
     sample_count,
@@ -32,7 +33,7 @@ from reprolab.questions.accuracy.measuring import (
     worst_state_errors,
 )
 from reprolab.questions.accuracy.reduced_errors import ReducedEvaluation
-from reprolab.questions.accuracy.timing import BatchTimer, time_queries
+from reprolab.questions.accuracy.timing import BatchTimer, time_corrections, time_queries
 from reprolab.spec.sections.evaluation import Evaluation
 from reprolab.study.job import ArraysAndMetadata, Job, Task
 from reprolab.study.models import model_for, predictor_for
@@ -158,17 +159,19 @@ def _evaluate_network(plan: TrainedCase) -> ArraysAndMetadata:
     arrays = {name: np.array(values) for name, values in columns.items()}
     # This flag is stored only if it is ever set, so that other studies' files keep their hashes.
     flags = [f"{stream}.continued" for stream in plan.tests]
-    goes_on = plan.spec.time is None and any(arrays[name].any() for name in flags)
-    if not goes_on:
+    continued = [] if plan.spec.time else [s for s in plan.tests if arrays[f"{s}.continued"].any()]
+    if not continued:
         arrays = {name: array for name, array in arrays.items() if name not in flags}
+    for stream in continued:
+        measures = select_by_prefix(arrays, f"{stream}.")
+        arrays |= single_step.measure(plan, stream, predictor, measures)
 
     samples, count = plan.tests["test"]
+    if "test" in continued:
+        time_corrections(model, predictor, (m for (m,) in samples.blocks(count, "m")), timer)
     m, u = next(samples.blocks(count, "m", "u"))
     arrays |= _convergence_example(model, norm, m[0], u[0], predictor(m[:1])[0])
-    timings = time_queries(
-        model, predictor, nearest_solution, settings.tolerance, m, timer, goes_on
-    )
-    return arrays, timings
+    return arrays, time_queries(model, predictor, nearest_solution, settings.tolerance, m, timer)
 
 
 def _measure_sample(

@@ -8,13 +8,14 @@ Errors are in percent, and `offset_free` holds those relative to the variation (
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from reprolab.base.text import format_percent
 from reprolab.questions.accuracy.error_scale import ErrorScale, exceeds_variation
 from reprolab.questions.accuracy.result import (
     ESTIMATE_FACTOR,
     ROUND_OFF_PERCENT,
+    EstimateQuality,
     NetworkErrors,
     SampleSetErrors,
 )
@@ -59,6 +60,18 @@ def describe_errors(errors: SampleSetErrors, scale: ErrorScale) -> Iterator[str]
         yield f"The corrected prediction's error is {scale.describe(shown.corrected_mean)}."
     if errors.of_variation and not scale.is_variation:
         yield from _compare_with_variation(errors)
+    yield from describe_single_step(errors, scale)
+
+
+def describe_single_step(errors: SampleSetErrors, scale: ErrorScale) -> Iterator[str]:
+    """Say what one Newton step leaves, if the corrected error includes more than that."""
+    error = errors.single_step_mean_of_variation if scale.is_variation else errors.single_step_mean
+    if error is not None:
+        yield (
+            "The corrected error includes further steps or a solve for "
+            f"{errors.estimates.continued_count:,} of the {errors.test_samples:,} samples. A "
+            f"single Newton step from the prediction {_describe_step(error, scale)}."
+        )
 
 
 def _compare_with_variation(errors: SampleSetErrors) -> Iterator[str]:
@@ -80,13 +93,15 @@ def describe_control(errors: SampleSetErrors, scale: ErrorScale) -> str:
             "The PDE is linear for these inputs: with no network, one Newton step from zero or "
             "from the mean solution also gives the finite element solution up to round-off."
         )
-    both = (error, errors.corrected_mean)
+    both = (error, errors.error_after_one_step)
     if scale.is_variation and all(ROUND_OFF_PERCENT <= value < math.inf for value in both):
         # The controls are stored relative to the norm alone. A ratio avoids a second scale.
-        ratio = error / errors.corrected_mean
+        ratio = error / errors.error_after_one_step
+        is_one_step = errors.single_step_mean is None
+        own = "the corrected prediction" if is_one_step else "one from the prediction"
         comparison, factor = ("less", ratio) if ratio >= 1 else ("more", 1 / ratio)
         return (
-            f"{start} is {comparison} accurate than the corrected prediction, by a factor of about "
+            f"{start} is {comparison} accurate than {own}, by a factor of about "
             f"{two_digits(factor)}."
         )
     return f"{start} {_describe_step(error)}."
@@ -113,16 +128,16 @@ def _training_controls(errors: SampleSetErrors) -> list[tuple[str, float]]:
 def _is_linear(errors: SampleSetErrors) -> bool:
     """Return whether one Newton step reached the solution from each of three different guesses."""
     controls = errors.controls
-    after = errors.corrected_mean, controls.zero_corrected_mean, controls.mean_corrected_mean
+    after = errors.error_after_one_step, controls.zero_corrected_mean, controls.mean_corrected_mean
     return all(error < ROUND_OFF_PERCENT for error in after)
 
 
-def _describe_step(percent_of_norm: float) -> str:
-    if percent_of_norm < ROUND_OFF_PERCENT:
+def _describe_step(percent: float, scale: ErrorScale = _NORM) -> str:
+    if percent < ROUND_OFF_PERCENT:
         return "gives the finite element solution up to round-off"
-    if not math.isfinite(percent_of_norm):
+    if not math.isfinite(percent):
         return "fails on some samples"
-    return f"leaves an error of {_NORM.describe(percent_of_norm)}"
+    return f"leaves an error of {scale.describe(percent)}"
 
 
 def describe_controls(run: Answer[NetworkErrors]) -> str:
@@ -136,6 +151,8 @@ def describe_controls(run: Answer[NetworkErrors]) -> str:
     for guess, error in _training_controls(errors)[1:]:
         text += f" One from {guess} {_describe_step(error)}."
     text += f" One Newton step {start} {from_zero}."
+    if errors.single_step_mean is not None:
+        text += f" One from the network's prediction {_describe_step(errors.single_step_mean)}."
     if run.run_count > 1:
         text += f" These are measured on the test samples of network {run.number}."
     return text
@@ -163,6 +180,7 @@ def describe_out_of_distribution(network: NetworkErrors, scale: ErrorScale) -> I
         f"On {errors.test_samples:,} inputs from outside the training distribution, the plain "
         f"error is {scale.describe(shown.nn_mean)} and {corrected}."
     )
+    yield from describe_single_step(errors, scale)
 
 
 def passes_audit(audit: AuditSummary) -> bool:
@@ -199,24 +217,36 @@ def _audit_distances(audit: AuditSummary) -> str:
 
 def step_warnings(networks: list[Answer[NetworkErrors]]) -> Iterator[str]:
     """Yield warnings if one Newton step did not improve every prediction of every network."""
-    # A reduced corrector takes the step's place, and its own fallbacks are reported.
-    networks = [run for run in networks if not run.result.test.reduced]
-    test_sets = [errors for run in networks for errors in run.result.sets.values()]
-    whose = f"the {len(networks)} networks'" if len(networks) > 1 else "the network's"
-    of_all = f"of {whose} {sum(errors.test_samples for errors in test_sets):,} test predictions"
-    if continued := sum(errors.estimates.continued_count or 0 for errors in test_sets):
-        yield (
-            f"one Newton step was not enough for {continued:,} {of_all}, so the corrector took "
-            "further steps or solved afresh. The corrected errors and times include that work, as "
-            'correct() does, but as_torch("corrector") and the controls take a single step. A more '
-            "accurate network, or network.reduced_corrector, may spare it."
+    # A reduced corrector takes the Newton corrector's place, and has warnings of its own. But the
+    # corrected errors are shown beside it, so the first warning applies to every network.
+    without_reduced = [run for run in networks if not run.result.test.reduced]
+    if continued := _count_samples(networks, lambda estimates: estimates.continued_count):
+        text = (
+            f"one Newton step was not enough for {continued}, so the Newton corrector took further "
+            "steps or solved afresh. The corrected errors and times include that work. The "
+            'controls and as_torch("corrector") take a single step, so compare them with '
+            "single_step_mean."
         )
-    if worse := sum(errors.estimates.worse_count for errors in test_sets):
+        if _count_samples(without_reduced, lambda estimates: estimates.continued_count):
+            text += " A more accurate network, or network.reduced_corrector, may spare that work."
+        yield text
+    if worse := _count_samples(without_reduced, lambda estimates: estimates.worse_count):
         yield (
-            f"the corrector failed or did not reduce the error for {worse:,} {of_all}. Correct "
-            "with a tolerance, which repeats the Newton step: pass tolerance= to correct(), or "
+            f"the corrector failed or did not reduce the error for {worse}. Correct with a "
+            "tolerance, which repeats the Newton step: pass tolerance= to correct(), or "
             "--tolerance to reprolab predict."
         )
+
+
+def _count_samples(
+    networks: list[Answer[NetworkErrors]], count_of: Callable[[EstimateQuality], int | None]
+) -> str | None:
+    """Return words such as "3 of the network's 20 test predictions", or None if there are none."""
+    test_sets = [errors for run in networks for errors in run.result.sets.values()]
+    count = sum(count_of(errors.estimates) or 0 for errors in test_sets)
+    whose = f"the {len(networks)} networks'" if len(networks) > 1 else "the network's"
+    total = sum(errors.test_samples for errors in test_sets)
+    return f"{count:,} of {whose} {total:,} test predictions" if count else None
 
 
 def accuracy_warning(errors: SampleSetErrors) -> str | None:

@@ -22,6 +22,7 @@ from reprolab.questions.accuracy.reading_controls import (
     read_reduced_choices,
     with_nearest_control,
     with_reduced_corrector,
+    with_single_step,
 )
 from reprolab.questions.accuracy.result import (
     ESTIMATE_FACTOR,
@@ -156,6 +157,7 @@ def _sample_set_errors[E: SampleSetErrors](
         result = with_nearest_control(
             result, select_by_prefix(file.arrays(), f"{stream}."), measures
         )
+    result = with_single_step(result, measures)
     return with_reduced_corrector(result, measures, plan.spec) if plan.reduced_corrector else result
 
 

@@ -1,8 +1,8 @@
-"""Adds the nearest training solution and the reduced corrector to a network's summarized errors.
+"""Adds the nearest solution, the single step and the reduced corrector to a network's errors.
 
 `measures` are the arrays of one set of test samples in the network's evaluation, by name, with a
-row for each sample. Those of `nearest.py` and `reduced_errors.py` have a column for each state, or
-for each quantity. The stored errors of states are fractions, and those of the result are percent.
+row for each sample. Those of `nearest.py`, `single_step.py` and `reduced_errors.py` have a column
+for each state or quantity. The stored errors of states are fractions, and the result's are percent.
 """
 
 from dataclasses import replace
@@ -40,6 +40,18 @@ def with_nearest_control[E: SampleSetErrors](errors: E, nearest: Arrays, measure
         )
     states = _add_to_states(errors, nearest_corrected_mean=nearest["corrected"])
     return replace(errors, controls=controls, states=states, quantities=quantities)
+
+
+def with_single_step[E: SampleSetErrors](errors: E, measures: Arrays) -> E:
+    if not (step := select_by_prefix(measures, "single_step.")):
+        return errors
+    return replace(
+        errors,
+        single_step_mean=_mean_percent(step["errors"]),
+        single_step_mean_of_variation=_mean_percent(step["errors_of_variation"]),
+        states=_add_to_states(errors, single_step_mean=step["errors"]),
+        quantities=_add_to_quantities(errors, measures, single_step_error=step["quantities"]),
+    )
 
 
 def with_reduced_corrector[E: SampleSetErrors](errors: E, measures: Arrays, spec: Spec) -> E:

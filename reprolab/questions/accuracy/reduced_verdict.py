@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 from reprolab.base.text import format_percent
 from reprolab.questions.accuracy.error_scale import ErrorScale, is_round_off
-from reprolab.questions.accuracy.network_verdict import two_digits
+from reprolab.questions.accuracy.network_verdict import describe_single_step, two_digits
 from reprolab.questions.accuracy.result import (
     REDUCED_ESTIMATE_FACTOR,
     ROUND_OFF_PERCENT,
@@ -40,6 +40,7 @@ def describe_errors(
         f"The plain prediction's error is {scale.describe(shown.nn_mean)}, and the Newton "
         f"corrector {step if math.isfinite(shown.corrected_mean) else 'fails on some samples'}."
     )
+    yield from describe_single_step(errors, scale)
     yield from _describe_quantities(errors)
     yield f"The reduced corrector needed {_describe_fallbacks(reduced)}."
 

@@ -16,6 +16,7 @@ errors of a quantity of interest are absolute, in its own unit.
 In field names, `nn` is the network's *plain* prediction, and `corrected` is that prediction after
 one Newton step. The *corrector* takes that step, and estimates both errors. Both are compared with
 the finite element solution, which is called `true` and has the discretization error `mesh_error`.
+If the corrector went on beyond an unreliable step, `single_step` has the error after that one step.
 `reduced` is the prediction after the reduced corrector and its fallbacks, and `nearest` marks a
 method that starts from the nearest training solution in place of the prediction.
 """
@@ -69,6 +70,8 @@ ReducedError = Annotated[float, VerifyTolerance(4, SOLVER_NOISE_PERCENT)]
 ReducedExtreme = Annotated[float, VerifyTolerance(10, SOLVER_NOISE_PERCENT)]
 ReducedPercentOfSamples = Annotated[float, VerifyTolerance(1, 20)]
 ReducedQuantityError = Annotated[float, VerifyTolerance(10, 1e-9, "true")]
+# An unreliable Newton step magnifies any change in the prediction.
+SingleStepError = Annotated[float, VerifyTolerance(10, SOLVER_NOISE_PERCENT)]
 
 
 @dataclass(frozen=True)
@@ -89,6 +92,7 @@ class StateErrors(ErrorSummary):
     nearest_corrected_mean: NearestError | None = None
     reduced_mean: ReducedError | None = None
     reduced_mean_of_variation: ReducedError | None = None
+    single_step_mean: SingleStepError | None = None
 
 
 @dataclass(frozen=True)
@@ -107,6 +111,7 @@ class QuantityErrors(Result):
     ) = None
     reduced_error: ReducedQuantityError | None = None
     nearest_reduced_error: ReducedQuantityError | None = None
+    single_step_error: ReducedQuantityError | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -202,6 +207,13 @@ class SampleSetErrors(Result):
     quantities: Annotated[dict[str, QuantityErrors], StoredAs("quantity/{}/")]
     of_variation: Annotated[ErrorSummary, _OF_VARIATION] | None = None
     reduced: Annotated[ReducedErrors, StoredAs("")] | None = None
+    single_step_mean: SingleStepError | None = None
+    single_step_mean_of_variation: SingleStepError | None = None
+
+    @property
+    def error_after_one_step(self) -> float:
+        """The mean error after exactly one Newton step, which is what the controls take."""
+        return self.corrected_mean if self.single_step_mean is None else self.single_step_mean
 
     @property
     def offset_free(self) -> ErrorSummary:
@@ -212,7 +224,7 @@ class SampleSetErrors(Result):
 
     @property
     def step_reduces_error(self) -> bool:
-        """Whether the Newton step reduces the mean error by `MIN_STEP_GAIN` or more."""
+        """Whether the corrector reduces the mean error by `MIN_STEP_GAIN` or more."""
         return MIN_STEP_GAIN * self.offset_free.corrected_mean <= self.offset_free.nn_mean
 
     @property
@@ -222,12 +234,13 @@ class SampleSetErrors(Result):
 
     @property
     def beats_controls(self) -> bool:
-        """Whether the corrected error is below that of each Newton step with no network."""
+        """Whether one Newton step from the prediction leaves less error than each control's."""
         controls = self.controls
         errors = [controls.zero_corrected_mean, controls.mean_corrected_mean]
         if controls.nearest_corrected_mean is not None:
             errors.append(controls.nearest_corrected_mean)
-        return not any(error <= max(self.corrected_mean, ROUND_OFF_PERCENT) for error in errors)
+        own = max(self.error_after_one_step, ROUND_OFF_PERCENT)
+        return not any(error <= own for error in errors)
 
     @property
     def futile_stages(self) -> tuple[str, ...]:

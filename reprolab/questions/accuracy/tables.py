@@ -60,6 +60,7 @@ _CONTROL_COLUMNS = (
     "nearest_corrected_mean",
 )
 _REDUCED_COLUMNS = ("reduced_mean", "reduced_mean_of_variation")
+_SINGLE_STEP_COLUMNS = ("single_step_mean", "single_step_mean_of_variation")
 
 
 def headline(networks: NetworkRuns) -> Table:
@@ -75,6 +76,7 @@ def headline(networks: NetworkRuns) -> Table:
         values |= _variation_columns(run.result.test.of_variation, *_MEAN_COLUMNS)
         values["nearest_corrected_mean"] = run.result.test.controls.nearest_corrected_mean
         values |= _reduced_columns(run.result.test, *_REDUCED_COLUMNS, "nearest_reduced_mean")
+        values |= without_none(columns_of(run.result.test, *_SINGLE_STEP_COLUMNS))
         rows.append(network_row(run, values))
     caption = (
         f"The errors, averaged over the test samples. {PREDICTION_NOTE} With no network, the "
@@ -95,6 +97,7 @@ def accuracy(networks: NetworkRuns) -> list[Table]:
         values |= columns_of(errors.controls, *_CONTROL_COLUMNS)
         values |= _variation_columns(errors.of_variation, *_SUMMARY_COLUMNS)
         values |= _reduced_columns(errors, *_REDUCED_COLUMNS, "reduced_max", "nearest_reduced_mean")
+        values |= without_none(columns_of(errors, *_SINGLE_STEP_COLUMNS))
         return network_row(run, values)
 
     test_rows = [row(run, run.result.test) for run in networks]
@@ -177,7 +180,7 @@ def states(answers: list[Answer[AccuracyResult]]) -> Table:
         return {
             name: columns_of(state, *_SUMMARY_COLUMNS)
             | _variation_columns(state.of_variation, *_SUMMARY_COLUMNS)
-            | columns_of(state, *_REDUCED_COLUMNS, "nearest_corrected_mean")
+            | columns_of(state, *_REDUCED_COLUMNS, "nearest_corrected_mean", "single_step_mean")
             for name, state in errors.states.items()
         }
 

@@ -7,7 +7,7 @@ Those that take much longer on a few samples are timed on all test samples, by a
 
 import time
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, cast
 
 import numpy as np
@@ -58,6 +58,18 @@ class BatchTimer:
         return {name: seconds / self._samples[name] for name, seconds in self._seconds.items()}
 
 
+def time_corrections(
+    model: FiniteElementModel,
+    predictor: Callable[[Array], Array],
+    batches: Iterable[Array],
+    timer: BatchTimer,
+) -> None:
+    """Time the corrector on all samples, as is needed if it goes beyond one step for some."""
+    with ignore_warnings():  # which were given when the errors were measured
+        for m in batches:
+            timer.run("corrected", _corrected_query(model, predictor), m)
+
+
 def time_queries(
     model: FiniteElementModel,
     predictor: Callable[[Array], Array],
@@ -65,7 +77,6 @@ def time_queries(
     tolerance: float | None,
     m: Array,
     timed: BatchTimer,
-    corrector_goes_on: bool,
 ) -> dict[str, Any]:
     """Time each kind of query in several rounds, and add the times that are already `timed`.
 
@@ -73,8 +84,8 @@ def time_queries(
     multiple of `model.batch_width`, the number of samples that are solved side by side. The one
     exception is "prediction", which times the network on a single sample.
 
-    If `corrector_goes_on` beyond one Newton step for some samples, its time does not tell that of
-    the controls' single step, which is then timed as well.
+    If `time_corrections` has timed the corrector, its time does not tell that of a single Newton
+    step, which then takes its place in the rounds.
 
     Returns
     -------
@@ -83,7 +94,8 @@ def time_queries(
         the repeated timings of `timed`, and "query_seconds" the mean times of both.
     """
     queries = _queries(model, predictor, nearest, tolerance)
-    if corrector_goes_on:
+    if "corrected" in timed.means:
+        del queries["corrected"]
         queries["newton_step"] = lambda m: model.newton_step(m, nearest(m), strict=False)
 
     def time_round(size: int, index: int) -> dict[str, float]:
@@ -134,7 +146,7 @@ def _queries(
 ) -> dict[str, Query]:
     queries: dict[str, Query] = {
         "solve": model.solve_where_possible,
-        "corrected": lambda m: model.correct(m, predictor(m), quantities=False),
+        "corrected": _corrected_query(model, predictor),
         "batched_prediction": predictor,
         "nearest_guess": nearest,
     }
@@ -148,6 +160,10 @@ def _queries(
         if tolerance is not None:
             queries["tolerance_nearest"] = lambda m: solve_from(m, nearest(m), tolerance)
     return queries
+
+
+def _corrected_query(model: FiniteElementModel, predictor: Callable[[Array], Array]) -> Query:
+    return lambda m: model.correct(m, predictor(m), quantities=False)
 
 
 def _cpu_seconds(query: Query, batch: Array) -> float:

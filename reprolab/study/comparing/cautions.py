@@ -60,6 +60,11 @@ def cautions(groups: Sequence[Group]) -> Iterator[str]:
             f"the networks of {_names(continued)} start from earlier ones, whose samples and "
             "training time are not counted here."
         )
+    if went_on := [group for group in networks if _has_continued_samples(group)]:
+        yield (
+            f"the corrected errors and times of {_names(went_on)} include further steps or solves "
+            "where one Newton step was not enough. The error after one step is single_step_mean."
+        )
     for group in groups:
         notes = (note for run in group.runs for note in run.record.get("notes", {}).items())
         for text in dict.fromkeys(
@@ -83,6 +88,10 @@ def unequal_effort(group: Group, reference: Group) -> str:
 def training_seconds(group: Group) -> float:
     """Return the mean time that a network took once its samples were solved, bases included."""
     return float(np.mean(np.subtract(group.values("cost_offline_s"), group.values("cost_data_s"))))
+
+
+def _has_continued_samples(group: Group) -> bool:
+    return any(run.metrics.get("continued_count") for run in group.runs)
 
 
 def _hardware(group: Group) -> tuple[object, object]:

@@ -11,12 +11,14 @@ from reprolab.pipeline.phases import run_phases
 from reprolab.pipeline.recording import describe_run
 from reprolab.pipeline.workers import Workers
 from reprolab.questions.accuracy import GLOSSARY, QUESTION, files
+from reprolab.questions.accuracy.methods import Methods
 from reprolab.questions.accuracy.nearest import NearestSolution
 from reprolab.report.display import displayed_keys, heading_of
 from reprolab.study.loading import load_spec
 from reprolab.study.models import model_for, predictor_for
 from reprolab.study.records.record import run_metrics, run_params
 from reprolab.study.records.runs import answers_in
+from reprolab.study.records.training_summary import offline_costs
 
 SAMPLES, TEST_SAMPLES, TOLERANCE = 70, 12, 1e-4
 # The temperature T is in kelvin and the conductivity k spans decades, so raw distances mislead.
@@ -139,6 +141,36 @@ def test_an_earlier_releases_evaluation_is_reused_without_the_control(tmp_path):
     assert "and a full solve" in " ".join(findings_of(plan).summaries[0].answer)
     file.path.unlink()
     assert "nearest_guess_mean" in QUESTION.read(evaluate(tmp_path, ROD)).metrics()
+
+
+def test_a_poor_network_gets_no_credit_for_the_correctors_further_steps(tmp_path):
+    spec = ROD | {
+        "inputs": ROD["inputs"] | {"k": ROD["inputs"]["k"] | {"low": -5}},
+        "data": {"samples": SAMPLES, "test_samples": 40},  # which are two batches
+        "network": ROD["network"] | {"output_rank": 1},
+    }
+    plan = evaluate(tmp_path, spec)
+    m, u = rows_of(*plan.tests["test"])
+    stepped = model_for(plan).newton_step(m, predictor_for(plan)(m), strict=False)
+    network = QUESTION.read(plan).network
+    errors = network.test
+    assert errors.single_step_mean == pytest.approx(100 * relative(stepped, u).mean())
+    assert errors.quantities["heat"].single_step_error == pytest.approx(
+        np.abs(np.trapezoid(stepped - u, dx=1 / 24)).mean()
+    )
+    assert errors.corrected_mean < errors.controls.nearest_corrected_mean < errors.single_step_mean
+    assert not errors.beats_controls and network.costs.break_even_corrected_low == np.inf
+    methods = Methods.of(errors, network.costs, offline_costs(plan))
+    assert methods.by_name["nearest_corrected"] in methods.baselines(methods.by_name["corrected"])
+    # The rounds use the first batch alone, and so would miss the further steps of the second.
+    timings = files.evaluation(plan).metadata()
+    assert "corrected" in timings["query_repeats"].keys() - timings["query_rounds"].keys()
+
+    findings = findings_of(plan)
+    assert "as accurate as one from the prediction" in " ".join(findings.summaries[0].answer)
+    tables = {table.name: table for table in findings.tables}
+    assert "single_step_mean" in displayed_keys(tables["tables/headline"])
+    assert [name for name in QUESTION.read(plan).metrics() if not GLOSSARY.meaning_of(name)] == []
 
 
 @pytest.fixture(scope="module")

@@ -132,6 +132,14 @@ def test_a_method_that_meets_the_tolerance_is_accurate_enough(study):
     assert costs.break_even_reduced == first_count_that_wins((80, 2), (0, 70), (10, 22))
     assert costs.break_even_tolerance == first_count_that_wins((80, 4), (0, 70), (10, 22))
     assert "tolerance of 0.0001 takes 4 ms, which is 5.5 times as fast" in verdict
+    assert "only meets that tolerance, even if it is less accurate" in verdict
+    assert "only meets" not in study()[1]
+
+
+def test_the_warning_about_further_steps_stays_beside_a_reduced_corrector(study):
+    _, verdict = study(continued_count=3, single_step_mean=6, single_step_mean_of_variation=6)
+    assert "one Newton step was not enough for 3 of" in verdict
+    assert "A single Newton step from the prediction leaves an error of 6" in verdict
 
 
 def test_predictions_that_the_reduced_corrector_made_worse_get_a_warning(study):
