@@ -36,6 +36,7 @@ from reprolab.questions.accuracy.error_scale import is_negligible
 from reprolab.questions.accuracy.headings import PREDICTION_NOTE
 from reprolab.questions.accuracy.result import (
     ESTIMATE_FACTOR,
+    REDUCED_ESTIMATE_FACTOR,
     ROUND_OFF_PERCENT,
     AccuracyResult,
     NetworkErrors,
@@ -204,6 +205,11 @@ def _estimate_blocks(networks: NetworkRuns) -> list[Block]:
         f"true error. The dashed lines mark a factor of {ESTIMATE_FACTOR}. Errors at round-off are "
         "left out."
     )
+    if any(run.result.test.reduced for run in networks):
+        caption += (
+            " The reduced corrector makes its own estimates, which are shown with those of its "
+            f"fallbacks, between lines at a factor of {REDUCED_ESTIMATE_FACTOR}."
+        )
     blocks.append(Picture("estimates", caption, error_figures.estimates))
     # There is no slope if every corrected error is at round-off, as for a linear PDE.
     has_slope = any(run.result.test.estimates.corrected_estimate_ratio_max for run in networks)

@@ -9,6 +9,7 @@ import math
 from collections.abc import Iterator
 
 from reprolab.questions.accuracy.methods import Method, Methods, methods_of
+from reprolab.questions.accuracy.missed_verdict import missed_tolerances
 from reprolab.questions.accuracy.network_verdict import passes_audit, two_digits
 from reprolab.questions.accuracy.result import NetworkErrors
 from reprolab.study.records.runs import Run
@@ -39,7 +40,11 @@ def describe_costs(run: Run, network: NetworkErrors) -> Iterator[str]:
         pays = "may or may not pay" if low != math.inf else "never pays"
         if math.isfinite(count):
             pays = f"pays after about {two_digits(count)} predictions"
-        yield f"{times} In that use, the network {pays}."
+        outcome_text = f"In that use, the network {pays}."
+        used = "the reduced corrector" if stage == "reduced" else "Newton steps"
+        if used in missed_tolerances(run, network):
+            outcome_text = "But some results miss that tolerance, as the warning says."
+        yield f"{times} {outcome_text}"
         if any(control.is_to_tolerance for control in methods.baselines(method)):
             yield (
                 "In all these speed-ups and counts, a method with no network competes if it only "
@@ -83,8 +88,8 @@ def _describe_plain(network: NetworkErrors) -> Iterator[str]:
 def _why_the_step_is_futile(run: Run, network: NetworkErrors) -> str | None:
     if not network.test.step_reduces_error:
         advice = ": use the plain prediction, or correct with a tolerance, which repeats the step"
-        if run.audit and not passes_audit(run.audit):
-            advice = ""  # More steps would only come closer to another problem's solution.
+        if network.underestimated_count or (run.audit and not passes_audit(run.audit)):
+            advice = ""  # More steps would only come closer to another solution.
         return f"The Newton step does not even halve the error, so it repays nothing{advice}."
     if not network.test.beats_controls:
         as_one = "" if network.test.single_step_mean is None else " as one from the prediction"

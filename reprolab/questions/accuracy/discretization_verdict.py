@@ -178,6 +178,8 @@ def _compare_with_network(errors: DiscretizationResult, network: SampleSetErrors
         corrected = network.reduced.reduced_mean_of_variation
         subject, tolerance = "the error that the reduced corrector leaves", "a tolerance"
     if not discretization >= corrected:  # which includes a step that failed
+        if network.estimates.underestimated_count:  # More steps keep to the other solution.
+            return f"{subject.capitalize()} exceeds the discretization error."
         return (
             f"{subject.capitalize()} exceeds the discretization error. To gain accuracy, correct "
             f"with {tolerance}, or train a better network."

@@ -25,7 +25,12 @@ from reprolab.drawing.style import (
     row_of_axes,
 )
 from reprolab.questions.accuracy import files
-from reprolab.questions.accuracy.result import ESTIMATE_FACTOR, ROUND_OFF_PERCENT, AccuracyResult
+from reprolab.questions.accuracy.result import (
+    ESTIMATE_FACTOR,
+    REDUCED_ESTIMATE_FACTOR,
+    ROUND_OFF_PERCENT,
+    AccuracyResult,
+)
 from reprolab.questions.accuracy.rows import NetworkRuns
 from reprolab.questions.accuracy.statistics import MIN_MEASURABLE_ERROR, convergence_order
 from reprolab.report.figures.sweep import plot_by_network
@@ -48,8 +53,16 @@ def accuracy(runs: NetworkRuns, _plans: list[Plan]) -> Figure:
         "floor_mean": ("best fit of the output basis", NETWORK_COLOR, "_"),
         "zero_corrected_mean": ("no network: Newton step from zero", REFERENCE_COLOR, "x"),
         "mean_corrected_mean": ("no network: step from the mean solution", REFERENCE_COLOR, "+"),
-        "nearest_corrected_mean": ("no network: step from the nearest one", REFERENCE_COLOR, "1"),
-        "nearest_reduced_mean": ("no network: reduced corrector from it", REFERENCE_COLOR, "2"),
+        "nearest_corrected_mean": (
+            "no network: step from the nearest solution",
+            REFERENCE_COLOR,
+            "1",
+        ),
+        "nearest_reduced_mean": (
+            "no network: nearest solution, reduced corrector",
+            REFERENCE_COLOR,
+            "2",
+        ),
     }
     optional = "single_step_mean", "reduced_mean", "nearest_corrected_mean", "nearest_reduced_mean"
     for name in optional:
@@ -188,12 +201,14 @@ def _plot_scaled_errors(axes: Any, plans: list[TrainedCase]) -> None:
 
 
 def estimates(plans: list[Plan]) -> Figure:
-    """Plot each prediction's estimated error divided by its true error, plain and corrected."""
+    """Plot each prediction's estimated error divided by its true error, for each corrector."""
     evaluations = [files.evaluation(plan) for plan in trained_cases(plans)]
-    stages = {"nn": "plain"}
+    stages = {"nn": "plain predictions"}
     corrected = [_concatenate(evaluations, f"{name}.corrected") for name in ("test", "shifted")]
     if (np.concatenate(corrected) > MIN_MEASURABLE_ERROR).any():  # which a linear PDE's are not
-        stages["corrected"] = "corrected"
+        stages["corrected"] = "after the Newton corrector"
+    if any(plan.reduced_corrector for plan in trained_cases(plans)):
+        stages["reduced"] = "after the reduced corrector"
     figure, row = row_of_axes(len(stages), height=3)
     sample_sets = (
         ("test", "test samples", CORRECTED_COLOR),
@@ -201,18 +216,29 @@ def estimates(plans: list[Plan]) -> Figure:
     )
     for axes, (stage, title) in zip(np.atleast_1d(row), stages.items(), strict=True):
         for prefix, label, color in sample_sets:
-            true = _concatenate(evaluations, f"{prefix}.{stage}")
-            estimated = _concatenate(evaluations, f"{prefix}.{stage}_estimate")
+            true, estimated = _true_and_estimated(evaluations, prefix, stage)
             usable = np.isfinite(true) & (true > MIN_MEASURABLE_ERROR)
             if usable.any():
                 ratios = estimated[usable] / true[usable]
                 axes.scatter(100 * true[usable], ratios, color=color, label=label, **_SCATTER_STYLE)
-        for level in (ESTIMATE_FACTOR, 1 / ESTIMATE_FACTOR):  # between them, an estimate is good
+        factor = REDUCED_ESTIMATE_FACTOR if stage == "reduced" else ESTIMATE_FACTOR
+        for level in (factor, 1 / factor):  # between them, an estimate is good
             axes.axhline(level, color=REFERENCE_COLOR, linestyle="--")
         axes.set(xscale="log", xlabel="true error (%)", ylabel="estimated error / true error")
-        axes.set_title(f"{title} predictions")
+        axes.set_title(title)
     figure.axes[0].legend(markerscale=3)
     return figure
+
+
+def _true_and_estimated(
+    evaluations: list[Artifact], stream: str, stage: str
+) -> tuple[Array, Array]:
+    name = f"{stream}.{stage}"
+    if stage != "reduced":
+        return _concatenate(evaluations, name), _concatenate(evaluations, f"{name}_estimate")
+    by_state = (file.arrays().get(f"{name}.errors") for file in dict.fromkeys(evaluations))
+    true = [errors.max(axis=1) for errors in by_state if errors is not None]
+    return np.concatenate([[], *true]), _concatenate(evaluations, f"{name}.estimate")
 
 
 def _concatenate(artifacts: list[Artifact], name: str) -> Array:

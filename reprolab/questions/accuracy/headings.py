@@ -196,6 +196,7 @@ ESTIMATES: Headings = {
         "Number of samples",
         unreliable_count="estimate flagged as unreliable",
         continued_count="needed more than one step",
+        underestimated_count="reliable estimate far too low",
         worse_count="not improved",
     ),
     **grouped(

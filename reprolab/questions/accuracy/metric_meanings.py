@@ -208,6 +208,12 @@ _MEANINGS = (
         "Test samples for which one Newton step was not reliable, so that the corrector went on. "
         "It is absent if that never happened.",
     ),
+    Meaning(
+        "underestimated_count",
+        COUNT,
+        "Test samples whose corrected error is far above its reliable estimate, as when the "
+        "corrector finds another solution. It is absent if there are none.",
+    ),
     Meaning("bound_violations", COUNT, "Test samples whose energy error exceeds its bound."),
     Meaning("bound_ratio_min bound_ratio_max", RATIO, "Energy-norm bound over true error."),
     Meaning(

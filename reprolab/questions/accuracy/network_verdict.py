@@ -230,7 +230,9 @@ def step_warnings(networks: list[Answer[NetworkErrors]]) -> Iterator[str]:
         if _count_samples(without_reduced, lambda estimates: estimates.continued_count):
             text += " A more accurate network, or network.reduced_corrector, may spare that work."
         yield text
-    if worse := _count_samples(without_reduced, lambda estimates: estimates.worse_count):
+    # More steps do not help towards another solution, of which `missed_verdict.py` warns.
+    curable = [run for run in without_reduced if not run.result.underestimated_count]
+    if worse := _count_samples(curable, lambda estimates: estimates.worse_count):
         yield (
             f"the corrector failed or did not reduce the error for {worse}. Correct with a "
             "tolerance, which repeats the Newton step: pass tolerance= to correct(), or "

@@ -26,6 +26,7 @@ from reprolab.questions.accuracy.reading_controls import (
 )
 from reprolab.questions.accuracy.result import (
     ESTIMATE_FACTOR,
+    UNDERESTIMATE_FACTOR,
     AccuracyResult,
     AdaptiveRefinement,
     ControlErrors,
@@ -51,6 +52,9 @@ from reprolab.study.plan import Plan, TrainedCase
 from reprolab.study.records.training_summary import offline_costs
 
 _STAGES = ("nn", "corrected")
+# An underestimate counts only if the error is this many times the least measurable one. It is a
+# choice, which leaves room for the round-off of an ill-conditioned problem.
+_UNDERESTIMATE_MARGIN = 1000
 
 
 def read_accuracy(plan: Plan) -> AccuracyResult:
@@ -212,6 +216,12 @@ def _estimate_quality(measures: dict[str, Array], spec: Spec) -> EstimateQuality
         fields["continued_count"] = measures["continued"].sum()
     if spec.has_stored_solutions:  # The estimates refer to our solutions, and not to the user's.
         return EstimateQuality(**fields)
+
+    limits = np.maximum(
+        UNDERESTIMATE_FACTOR * measures["corrected_estimate"], _UNDERESTIMATE_MARGIN * min_error
+    )
+    if count := (measures["reliable"] & (measures["corrected"] > limits)).sum():
+        fields["underestimated_count"] = count
 
     def add_range(name: str, ratios: Array) -> None:
         fields[f"{name}_ratio_min"] = ratios.min()

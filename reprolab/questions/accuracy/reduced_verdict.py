@@ -68,10 +68,11 @@ def _describe_quantities(errors: SampleSetErrors) -> Iterator[str]:
         changes[f"from {before:.2g} to {after:.2g} for {name}"] = after / before
     listed = sorted(changes, key=changes.__getitem__, reverse=True)[:_MAX_LISTED_QUANTITIES]
     if listed:
-        which = (
-            "the quantities" if len(listed) == len(changes) else "the quantities that gain least"
+        rest = "" if len(listed) == len(changes) else " The other quantities gain more."
+        yield (
+            "With the reduced corrector, the mean absolute error, in each quantity's own unit, "
+            f"goes {', and '.join(listed)}.{rest}"
         )
-        yield f"The reduced corrector takes the mean errors of {which} {', and '.join(listed)}."
 
 
 def _describe_fallbacks(reduced: ReducedErrors) -> str:
@@ -136,10 +137,10 @@ def _describe_estimates(reduced: ReducedErrors, where: str) -> Iterator[str]:
 def accuracy_warning(network: NetworkErrors) -> str | None:
     sets = [errors for errors in network.sets.values() if errors.reduced]
     worse = sum(errors.reduced.reduced_worse_count for errors in sets if errors.reduced)
-    if not worse:
+    if not worse or network.underestimated_count:  # `missed_verdict.py` then names the cause.
         return None
     return (
-        f"the reduced corrector increased the error of {worse:,} of "
+        f"the reduced corrector or its fallbacks increased the error of {worse:,} of "
         f"{sum(errors.test_samples for errors in sets):,} test predictions. Correct with a "
         "tolerance: pass tolerance= to correct(), or --tolerance to reprolab predict."
     )

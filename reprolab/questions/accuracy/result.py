@@ -38,6 +38,8 @@ from reprolab.study.records.results import (
 # An error estimate counts as right if it is within this factor of the true error. It is a choice.
 ESTIMATE_FACTOR = 1.5
 REDUCED_ESTIMATE_FACTOR = 2  # the same for the reduced corrector, which factors no Jacobian
+# A reliable estimate should hold within a factor of two. One too low by twice that is wrong.
+UNDERESTIMATE_FACTOR = 4
 # The factor by which the Newton step must reduce the mean error to count as a gain. Retraining with
 # another seed can change that error by nearly as much.
 MIN_STEP_GAIN = 2
@@ -131,6 +133,7 @@ class EstimateQuality(Result):
     unreliable_count: SampleCount  # samples whose estimates the corrector flagged as unreliable
     worse_count: SampleCount  # samples whose error the corrector did not reduce
     continued_count: SampleCount | None = None  # samples for which one step was not reliable
+    underestimated_count: SampleCount | None = None  # reliable estimates that were far too low
     # With `evaluation.bound`, for the guaranteed bound in the energy norm.
     bound_violations: Annotated[int, EXACTLY] | None = None
     bound_ratio_min: Ratio | None = None
@@ -327,6 +330,11 @@ class NetworkErrors(Result):
     out_of_distribution: Annotated[OutOfDistributionErrors, StoredAs("ood_")] | None = None
     corrector_order: Ratio | None = None  # p in: corrected error ~ plain error ** p; ideally 2
     reduced_choices: Annotated[ReducedChoices, StoredAs(""), MadeFrom("corrector")] | None = None
+
+    @property
+    def underestimated_count(self) -> int:
+        """The samples of all sets that may have been corrected towards another solution."""
+        return sum(errors.estimates.underestimated_count or 0 for errors in self.sets.values())
 
     @property
     def sets(self) -> dict[str, SampleSetErrors]:

@@ -17,6 +17,7 @@ from reprolab.questions.accuracy import (
     cost_verdict,
     discretization_verdict,
     failures,
+    missed_verdict,
     network_verdict,
     one_solve,
     reduced_verdict,
@@ -45,6 +46,11 @@ def opening(answers: Runs, about_paper: list[str]) -> Findings:
     sampled = sorted([*networks, *without_network], key=lambda run: run.number)
 
     findings = Findings()
+    findings.warnings += [
+        run.label_warning(text)
+        for run in answers_in(answers, NetworkErrors)
+        if (text := missed_verdict.warning(run, run.result))
+    ]
     for run in (*single_solves, *sampled):
         _add_warnings(run, findings)
     findings.warnings += network_verdict.step_warnings(answers_in(answers, NetworkErrors))

@@ -153,10 +153,12 @@ def _about_total_intervals(run: PropagationRun) -> Iterator[Caution]:
     for name, mean in means.items():
         diverges = mean.half_width < math.inf and mean.total_width == math.inf
         if diverges and name not in singular_quantities(run):
+            steps = " or with shorter time steps" if "time.end" in run.params else ""
             text = (
-                f"{name} does not converge on finer meshes or with shorter time steps, so its mean "
-                "has no interval for the exact PDE. Look for a singularity, or refine until it "
-                "converges."
+                f"the mean of {name} has no interval for the exact PDE. Either a rare, extreme "
+                f"input had no solution on a finer mesh, or {name} does not converge on finer "
+                f"meshes{steps}. Look for inputs near which the problem breaks down, or for a "
+                "singularity."
             )
             yield Caution(text, Mark.DISCRETIZATION, [(name, "mean")])
     rows = [(name, "mean") for name in means]

@@ -136,6 +136,21 @@ def test_a_method_that_meets_the_tolerance_is_accurate_enough(study):
     assert "only meets" not in study()[1]
 
 
+def test_a_missed_tolerance_leads_the_verdict_with_its_likely_cause(study):
+    def verdict(error, **metrics):
+        times = {"tolerance_solve": 70, "tolerance_corrected": 20, "tolerance_reduced": 4}
+        metrics |= {"tolerance_error_max": 9e-5, "reduced_tolerance_error_max": error}
+        return study(times, {"evaluation.tolerance": "1e-06"}, **metrics)[1]
+
+    assert "MISS" not in verdict(9e-5)
+    assert "smaller tolerance" in verdict(2e-4) and "several solutions" not in verdict(2e-4)
+    text = verdict(131, underestimated_count=9, reduced_worse_count=9)
+    assert text.startswith("corrections MISS the tolerance of 1e-06: the reduced corrector left")
+    assert "several solutions" in text and "some results miss that tolerance" in text
+    assert "with a tolerance" not in text
+    assert "several solutions" in study(underestimated_count=2)[1]
+
+
 def test_the_warning_about_further_steps_stays_beside_a_reduced_corrector(study):
     _, verdict = study(continued_count=3, single_step_mean=6, single_step_mean_of_variation=6)
     assert "one Newton step was not enough for 3 of" in verdict
