@@ -42,7 +42,7 @@ _FAMILIAR_TOLERANCE = 0.01  # relative; a choice that allows for discretization 
 
 
 def transient_scale_hypotheses(model: FemModel, m: Array, u: Array) -> Iterator[Hypothesis]:
-    """Yield the three fitted hypotheses, or none for a steady problem."""
+    """Yield the fitted hypotheses, or none for a steady problem."""
     time = model.spec.time
     if time is None:
         return
@@ -51,7 +51,8 @@ def transient_scale_hypotheses(model: FemModel, m: Array, u: Array) -> Iterator[
             scalable_model = _with_scalable_coefficient(model, name)
             yield fit_factor(model, partial(_other_coefficient, scalable_model, name), m, u)
             break
-    yield fit_factor(model, partial(_other_length, model), m, u)
+    if not model.layout.morph:  # whose formulas would not scale with the mesh
+        yield fit_factor(model, partial(_other_length, model), m, u)
     yield fit_factor(model, partial(_other_time, model, time), m, u)
 
 
