@@ -32,6 +32,7 @@ PARTS = {
     "shapes": "shapes",
     "extension": "extension",
     **dict.fromkeys(("small_cavity", "cavity_indices", "beam_indices"), "corrected_questions"),
+    "stress_losses": "geo_fno",
     "hard": "hard_cases",
     "regions": "failure_regions",
     **dict.fromkeys(("means", "expensive", "indices", "rare"), "statistics"),

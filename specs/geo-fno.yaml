@@ -45,13 +45,12 @@ network:
   output_rank: 256
   output_norm: H1
   layers: 4
-  reduced_corrector: true
 optimizer:
   kind: adamw
-  steps: 45000
+  steps: 66000
   batch_size: 16
-  learning_rate: 3e-3
+  learning_rate: 1.5e-3
   weight_decay: 0.05
-  jacobian_weight: 2
+  jacobian_weight: 3
   directions: 2
 evaluation: {stress_errors: true, mesh_error_samples: 8}
