@@ -13,7 +13,7 @@ from reprolab.model.results import Correction
 
 @dataclass(frozen=True)
 class ReducedResult:
-    """A batch after the reduced steps. Where they did not clearly improve a guess, it is kept."""
+    """A batch after the reduced steps. A sample that is not `accepted` keeps its guess."""
 
     u: Array  # (samples, state size)
     quantities: Array  # (samples, quantities), corrected by their adjoints where that helps

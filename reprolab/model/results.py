@@ -126,7 +126,7 @@ class QuantityEstimate:
         The estimate of the true value minus `predicted`.
     error
         The estimate of the true value minus `corrected`. After the reduced corrector, its sign is
-        unknown, and this is its expected size.
+        unknown, and this is a cautious estimate of its size.
 
     Examples
     --------

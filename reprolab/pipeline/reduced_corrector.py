@@ -168,8 +168,8 @@ def _train(plan: TrainedCase) -> ArraysAndMetadata:
 def _warn_of_poor_validation(summary: dict[str, Any]) -> None:
     if summary["validation_accepted"] < 0.5:
         warn(
-            "network.reduced_corrector: the reduced steps clearly improved only "
-            f"{summary['validation_accepted']:.0%} of the validation samples. The others go on to "
+            "network.reduced_corrector: the reduced steps did not clearly improve "
+            f"{1 - summary['validation_accepted']:.0%} of the validation samples. Those go on to "
             "a full Newton step, so little time is saved. Either the basis holds the solutions "
             "no better than the network does, as with rough random fields, or the steps diverge. "
             "More samples may help."

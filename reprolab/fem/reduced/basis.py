@@ -40,12 +40,13 @@ class ReducedBasis:
     modes: Array  # (modes, state size): orthonormal once they are divided by `units`
     units: Array  # (state size,): the same for all entries of one state
     spread: Array  # the root mean square norm of the training samples' coordinates
+    deviations: Array  # (modes,): the standard deviation of each coordinate in training
     # (state size,): the size of each equation's terms at a state of the size `units`
     equation_scales: Array
     norm_floors: Array  # (states,): the least norm that an error is relative to; see `Metric`
 
     def truncated(self, size: int) -> Self:
-        return replace(self, modes=self.modes[:size])
+        return replace(self, modes=self.modes[:size], deviations=self.deviations[:size])
 
     def coordinates(self, u: Array, constraints: Constraints) -> Array:
         """Return the coordinates x of the nearest states in the basis, to seven digits."""
@@ -138,6 +139,7 @@ def fit_basis(model: SteadyModel, m: Array, u: Array, norm: str) -> tuple[Reduce
             modes=modes,
             units=units,
             spread=np.array(np.linalg.norm(singular_values) or 1.0),
+            deviations=singular_values[:count],
             equation_scales=np.where(terms > 0, terms, terms.max()),
             norm_floors=np.array(equations.metric(model.norm(norm), u[typical]).floors),
         )

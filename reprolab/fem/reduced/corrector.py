@@ -30,10 +30,11 @@ from reprolab.model.results import Correction, QuantityEstimate
 GENEROUS_STEPS = 40
 # A relative error this small is as good as a solve's, whatever the guess's was.
 NEGLIGIBLE_ERROR = 1e-9
-# A sample lies outside the basis if its residual is this many times the largest in validation. It
-# is then accepted only if its error has fallen by the second factor. Both are choices.
-_OUTSIDE_BASIS_RATIO = 10
-_LEAST_GAIN_OUTSIDE_BASIS = 10
+# A sample lies outside the basis if either of its `novelty` measures is this many times the largest
+# in validation. Both are choices, which about one sample in a hundred exceeds in the benchmarks.
+_MAX_NOVELTY_RATIOS = np.array([3, 30])
+# A tolerance must hold for every sample, so the margin of the estimate is widened by this factor.
+_TOLERANCE_SAFETY = 2
 # Samples in one pass. It is a choice between efficient matrix products and the size of the cache.
 _BLOCK_SIZE = 64
 # Nominal microseconds for a sample, and for each unknown of a step. Their ratio to a model's
@@ -52,8 +53,10 @@ class Calibration:
     mean_steps: Array
     uses_adjoint: Array  # (quantities,)
     error_per_residual: Array  # (states,): the absolute error over the scaled residual's norm
-    quantity_error_per_residual: Array  # (quantities,): the root mean square of that ratio
-    largest_residual: Array  # the greatest norm of a scaled residual
+    # (quantities,): the root mean square of that ratio. It is taken before the adjoint's
+    # correction, whose gain varies too much between samples to be counted on.
+    quantity_error_per_residual: Array
+    largest_novelty: Array  # (2,)
     margin: Array  # the true error is taken to be at most this many times the estimate
 
 
@@ -103,7 +106,9 @@ class SteadyReducedCorrector:
         # The estimates are calibrated in one norm only.
         is_final = result.accepted & (norm == calibration.norm)
         if tolerance is not None:
-            is_final &= result.errors.max(axis=1) <= tolerance / calibration.margin
+            is_final &= result.errors.max(axis=1) <= tolerance / (
+                _TOLERANCE_SAFETY * calibration.margin
+            )
         with np.errstate(all="ignore"):
             predicted = model.quantities_at(m, guesses) if quantities else result.quantities
         corrections = {
@@ -147,6 +152,19 @@ class SteadyReducedCorrector:
         np.exp(scaled, out=scaled)
         scaled *= iterates.residuals
         return np.asarray(np.sqrt(np.vecdot(scaled, scaled), dtype=float))
+
+    def novelty(self, input_features: Array, iterates: Iterates) -> Array:
+        """Return two measures of how unlike the training samples each is, as (samples, 2).
+
+        The first is the distance of its features from theirs, with which the regressions get worse.
+        The second is the Mahalanobis norm of its coordinates. That exposes a spurious root of the
+        discrete equations, such as one with a spike, whose residual is as small as a true one's.
+        """
+        equations = self.equations
+        distances = equations.jacobians.distances(equations.features(input_features, iterates.x))
+        deviations = np.maximum(equations.basis.deviations, self.calibration.step_tolerance)
+        norms = np.linalg.norm(iterates.x / deviations, axis=1)
+        return np.column_stack([distances, norms])
 
     def norms(self, u: Array, norm: str | None = None) -> Array:
         """Return the norm of each state of each row, as (samples, states)."""
@@ -207,22 +225,26 @@ class SteadyReducedCorrector:
 
         # By the triangle inequality, the guess's error is at least `distances - worst_case`.
         worst_case = calibration.margin * errors.max(axis=1)
-        is_exact = worst_case <= NEGLIGIBLE_ERROR
-        is_better = (distances >= 2 * worst_case) | is_exact
-        is_better &= iterates.converged & np.isfinite(distances)
-        is_inside = residual_norms <= _OUTSIDE_BASIS_RATIO * calibration.largest_residual
-        has_gained = distances >= _LEAST_GAIN_OUTSIDE_BASIS * worst_case
-        result.accepted[:] = is_better & (is_inside | has_gained | is_exact)
-        np.copyto(result.u, iterates.u, where=is_better[:, None])
-        result.errors[is_better], result.steps[:] = errors[is_better], iterates.steps
+        is_better = (distances >= 2 * worst_case) | (worst_case <= NEGLIGIBLE_ERROR)
+        limits = _MAX_NOVELTY_RATIOS * calibration.largest_novelty
+        is_inside = (self.novelty(input_features, iterates) <= limits).all(axis=1)
+        accepted = iterates.converged & is_better & is_inside
+        for row in np.flatnonzero(accepted):
+            try:
+                model.system.check(m[row], iterates.u[row])
+            except InputError:  # a coefficient has left its range, so this root is spurious
+                accepted[row] = False
+        np.copyto(result.u, iterates.u, where=accepted[:, None])
+        result.errors[accepted] = errors[accepted]
+        result.accepted[:], result.steps[:] = accepted, iterates.steps
 
         if result.quantities.shape[1]:
             columns = np.flatnonzero(calibration.uses_adjoint).tolist()
             corrections = self.adjoint_corrections(input_features, iterates, columns)
             result.quantities[:] = model.quantities_at(m, result.u)
-            result.quantities[:, columns] += np.where(is_better[:, None], corrections, 0)
+            result.quantities[:, columns] += np.where(accepted[:, None], corrections, 0)
             factors = calibration.quantity_error_per_residual
-            result.quantity_errors[is_better] = np.outer(residual_norms[is_better], factors)
+            result.quantity_errors[accepted] = np.outer(residual_norms[accepted], factors)
         return np.asarray(distances)
 
     @cached_property

@@ -10,6 +10,7 @@ from itertools import product
 from typing import Self
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from reprolab.base.arrays import Array
 
@@ -64,6 +65,10 @@ class KernelRegression:
         """Return the weight of each component, as (samples, components)."""
         weights = _kernel_matrix(features, self.centres, self.kernel) @ self.weights
         return np.column_stack([np.ones(len(features)), weights])
+
+    def distances(self, features: Array) -> Array:
+        """Return the distance of each row from the nearest training sample's features."""
+        return np.asarray(cdist(features, self.centres).min(axis=1))
 
     def __call__(self, features: Array) -> Array:
         return np.asarray(self.coefficients(features) @ self.components)

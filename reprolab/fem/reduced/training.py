@@ -41,6 +41,8 @@ _JACOBIAN_TRUNCATION = 0.02
 # samples hide the soft ones. Otherwise that would only spoil an affine dependence. It is a choice.
 _MAX_STIFFNESS_RATIO = 10
 _STIFFNESS_TOLERANCE = 0.1  # a relative error that does not matter in an error estimate
+# A sample's novelty is compared with at least this, since few inputs make dense samples. A choice.
+_LEAST_NOVELTY = np.array([0.1, 1])
 _MIN_MARGIN = 2  # the estimate's promised accuracy, as for the Newton step
 
 
@@ -221,7 +223,7 @@ def _rejecting_calibration(model: SteadyModel, norm: str, tolerance: float) -> C
         uses_adjoint=np.zeros(len(model.quantities), bool),
         error_per_residual=np.full(len(model.states), np.inf),
         quantity_error_per_residual=np.full(len(model.quantities), np.inf),
-        largest_residual=np.array(0.0),
+        largest_novelty=np.zeros(2),
         margin=np.array(float(_MIN_MARGIN)),
     )
 
@@ -243,8 +245,8 @@ def _calibrate(corrector: SteadyReducedCorrector, samples: Samples, guesses: Arr
     columns = range(len(model.quantities))
     with_adjoint = plain + corrector.adjoint_corrections(features[rows], iterates, columns)
     uses_adjoint = np.linalg.norm(with_adjoint, axis=0) < np.linalg.norm(plain, axis=0)
-    quantity_errors = np.where(uses_adjoint, with_adjoint, plain)
 
+    novelty = corrector.novelty(features[rows], iterates)
     tiny = np.finfo(float).tiny ** 0.25  # exact zeros must not make the ratios undefined
     residuals = np.maximum(corrector.residual_norms(features[rows], iterates), tiny)[:, None]
     errors, sizes = corrector.norms(iterates.u - u), corrector.sizes(u)
@@ -256,8 +258,8 @@ def _calibrate(corrector: SteadyReducedCorrector, samples: Samples, guesses: Arr
         mean_steps=np.array(iterates.steps.mean()),
         uses_adjoint=uses_adjoint,
         error_per_residual=error_per_residual,
-        quantity_error_per_residual=np.sqrt(np.square(quantity_errors / residuals).mean(axis=0)),
-        largest_residual=np.array(residuals.max()),
+        quantity_error_per_residual=np.sqrt(np.square(plain / residuals).mean(axis=0)),
+        largest_novelty=np.maximum(novelty.max(axis=0), _LEAST_NOVELTY),
         margin=np.array(max(underestimates.max(), _MIN_MARGIN), float),
     )
 

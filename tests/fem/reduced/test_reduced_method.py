@@ -94,7 +94,8 @@ def test_the_learned_adjoint_improves_the_quantity(corrector, fresh):
     without = np.abs(model.quantities_at(fresh.m, result.u) - true)
     errors = np.abs(result.quantities - true)
     assert np.median(errors) < 0.2 * np.median(without)
-    assert 0.2 < np.median(result.quantity_errors) / np.median(errors) < 10
+    assert 0.2 < np.median(result.quantity_errors) / np.median(without) < 10
+    assert np.mean(errors <= result.quantity_errors) > 0.95
 
 
 def test_neither_kelvin_nor_millimetres_change_the_result(corrector, fresh, tmp_path):
@@ -129,6 +130,39 @@ def test_the_estimate_follows_a_stiffness_that_varies_by_a_factor_of_thousands(t
     assert len(ratios) > 100
     assert np.mean((ratios > 0.5) & (ratios < 2)) > 0.7
     assert ratios.min() > 0.2
+
+
+def test_a_spurious_root_is_not_accepted(tmp_path):
+    # The conductivity changes its sign at 273 K, so the discrete equations have roots with spikes.
+    (tmp_path / "form.py").write_text(
+        "from ufl import grad, inner\n"
+        "def residual(u, v, m, domain):\n"
+        "    flux = m['k'] * (1 + (u - 293) / 20) * grad(u)\n"
+        "    return (inner(flux, grad(v)) - m['q'] * v) * domain.dx()\n"
+    )
+    model = make_problem(
+        tmp_path,
+        prior=None,
+        geometry={"kind": "grid", "cells": [12], "size": [0.2]},
+        inputs={
+            "k": {"kind": "uniform", "low": 5, "high": 60},
+            "T": {"kind": "uniform", "low": 280, "high": 310},
+            "q": {"kind": "uniform", "low": 1e4, "high": 1e5},
+        },
+        problem={"kind": "python", "path": "form.py", "dirichlet": {"left": "T", "right": 293}},
+        solver={"initial": 293},
+    )._model
+    corrector, samples = trained(model), solved(model, "user", 16)
+    mirrored = samples.u.copy()
+    mirrored[:, 1] = 2 * 273 - mirrored[:, 1]  # this solves the equations too
+    features = corrector.input_features(model, samples.m)
+    tolerance = float(corrector.calibration.step_tolerance)
+    roots = corrector.equations.solve(samples.m, features, mirrored, tolerance, 40)
+    is_spurious = roots.converged & (np.abs(roots.u - samples.u).max(axis=1) > 1)
+    assert is_spurious.any()
+    assert not corrector.improve(samples.m, mirrored, extra_steps=True).accepted[is_spurious].any()
+    limits = 30 * corrector.calibration.largest_novelty
+    assert (corrector.novelty(features, roots)[is_spurious, 1] > limits[1]).all()
 
 
 def test_a_sample_does_not_depend_on_its_batch(corrector, fresh):
