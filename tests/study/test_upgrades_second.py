@@ -87,6 +87,10 @@ def test_tables_and_models_open_and_warnings_name_the_wrong_results(old_lab, mon
 
     tables = [path for path in old_lab.glob("results/*/**/*.csv") if "inferences" not in path.parts]
     rows_before = {path: read_rows(path) for path in tables}
+    # A control matches the rod's corrected predictions, so they never pay. The release said so only
+    # if it happened to time them as slower than a solve.
+    (rod_costs,) = rows_before[old_lab / "results" / "rod" / "tables" / "costs.csv"]
+    rod_costs["break_even_corrected"] = "never"
     command = run_cli(old_lab, "tables")
     assert command.status == 0
     assert_is_presented(old_lab)
