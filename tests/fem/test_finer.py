@@ -10,8 +10,9 @@ import pytest
 from helpers import make_problem
 
 from reprolab.fem import build_refinable_model
-from reprolab.fem.refinement.finer import halve_cells
+from reprolab.fem.refinement.finer import changes_on_finer, halve_cells
 from reprolab.inputs.latent import LatentGaussian
+from reprolab.mesh import with_true_shape
 
 # A 3 mm square whose conductivity is a log-normal random field.
 RANDOM_FIELD = {
@@ -99,3 +100,47 @@ def test_fixed_inputs_stay_fixed_on_finer_meshes_and_in_a_pickle(tmp_path):
     assert np.abs(changes.of_mesh).max() < 1e-12 * changes.values.min()
     assert (pickle.loads(pickle.dumps(fixed)).prior.fixed["k"] == values).all()
     assert not model.prior.fixed
+
+
+# The diffusivity is negative below 93 K, where the discrete equations have spurious roots.
+KELVIN_PLATE = {
+    "geometry": {
+        "kind": "plate",
+        "size": [0.1, 0.1],
+        "mesh_size": 0.02,
+        "holes": [{"center": [0.05, 0.05], "radius": 0.02}],
+    },
+    "prior": None,
+    "inputs": {"h": {"kind": "uniform", "low": 400, "high": 600}},
+    "problem": {
+        "diffusivity": "40*(1 + (u - 293)/200)",
+        "dirichlet": {"holes": 373},
+        "flux": {"outer": "h*(293 - u)"},
+    },
+}
+
+
+def test_a_cold_start_on_a_finer_mesh_does_not_end_at_a_spurious_root(tmp_path):
+    coarse = make_problem(tmp_path, **KELVIN_PLATE)._model
+    mesh = with_true_shape(coarse.mesh, coarse.spec.geometry)
+    random = np.random.default_rng(0)
+    fine, latent = halve_cells(coarse, mesh, LatentGaussian(coarse.prior).draw(random, 8), random)
+    m = LatentGaussian(fine.prior).inputs(latent)
+    u = fine.solve(m)
+    assert u.min() > 293 and u.max() == pytest.approx(373)
+    assert u == pytest.approx(fine.solve_from(m, np.full_like(u, 350)), abs=1e-6)
+
+
+def test_a_finer_mesh_keeps_to_the_root_of_the_coarser_one(tmp_path):
+    """The two roots are u = +-sqrt(a) on every mesh, and no coefficient rules either out."""
+    spec = {
+        "geometry": {"kind": "grid", "cells": [3]},
+        "prior": None,
+        "inputs": {"a": {"kind": "uniform", "low": 3, "high": 5}},
+        "problem": {"diffusivity": 1, "reaction": "u^2 - a"},
+        "solver": {"initial": "a - 3.9"},  # leads to the positive root at the central a = 4
+        "evaluation": {"quantities": {"heat": {"integrand": "u"}}},
+    }
+    model = make_problem(tmp_path, **spec)._model
+    changes = changes_on_finer(model, np.array([[-1.0], [1.0]]), np.random.default_rng(0))
+    assert (changes.values > 0).all() and np.abs(changes.of_mesh).max() < 1e-8

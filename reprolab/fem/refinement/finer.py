@@ -28,9 +28,11 @@ from reprolab.fem.refinement.splitting import (
     vertex_prolongation,
 )
 from reprolab.fem.refinement.trial_models import trial_model
+from reprolab.fem.steady import SteadyModel
 from reprolab.fem.transient.model import TransientModel
 from reprolab.fields.derived.cut_cells import may_jump_inside_cells
 from reprolab.fields.layout import Layout
+from reprolab.fields.mesh_transfer import state_transfer
 from reprolab.inputs.latent import LatentGaussian
 from reprolab.mesh import Mesh, with_true_shape
 from reprolab.mesh.sets.conditions import add_sets_from_conditions
@@ -76,7 +78,7 @@ def changes_on_finer(
             of_mesh = errors.parts.get("mesh", errors).quantities[None]
         else:
             noise = _noise_level(model, m, u, values)
-            of_mesh = _changes_on_halved_cells(model, latent, values, noise, random)
+            of_mesh = _changes_on_halved_cells(model, latent, u, values, noise, random)
         gc.collect()  # the finer models hold much memory, and some of MPI's few communicators
         by_step_size = [values]
         if isinstance(model, TransientModel):
@@ -130,7 +132,12 @@ def _prefers_higher_degree(model: FemModel) -> bool:
 
 
 def _changes_on_halved_cells(
-    model: FemModel, latent: Array, values: Array, noise: Array, random: np.random.Generator
+    model: FemModel,
+    latent: Array,
+    u: Array,
+    values: Array,
+    noise: Array,
+    random: np.random.Generator,
 ) -> Array:
     """Return the changes as (halvings, samples, quantities), with NaN for samples left out.
 
@@ -138,10 +145,27 @@ def _changes_on_halved_cells(
     not converge, or if a coefficient jumps inside cells, where two halvings may miss it.
     """
     has_jumps_in_cells = may_jump_inside_cells(model.layout)
+    # Without a warm start, the user wants the load path to choose among several solutions.
+    is_nested = model.spec.solver.warm_start and not model.system.is_linear
+
+    def solve_on_halved_cells(mesh: Mesh) -> Array:
+        """Move on to the next mesh, and return the quantities on it."""
+        nonlocal model, latent, u
+        coarse = model.layout
+        model, latent = halve_cells(model, mesh, latent, random)
+        m = LatentGaussian(model.prior).inputs(latent)
+        if is_nested and isinstance(model, SteadyModel):
+            # From the coarser solution, Newton's method finds the root that corresponds to it.
+            guesses = u[: len(m)] @ state_transfer(coarse, model.layout).T
+            u = model.solve_from(m, np.ascontiguousarray(guesses))
+            if np.isfinite(u).all():  # Otherwise the solve below raises an error with the cause.
+                return model.quantities_at(m, u)
+        u, quantities = model.solve_with_quantities(m)
+        return quantities
+
     with prefix_errors("on a finer mesh"):
         mesh = with_true_shape(model.mesh, model.spec.geometry)
-        model, latent = halve_cells(model, mesh, latent, random)
-        levels = [values, _solve_for_quantities(model, latent)]  # the quantities on each mesh
+        levels = [values, solve_on_halved_cells(mesh)]  # the quantities on each mesh
     with suppress(InputError, SolveError):  # the levels so far are still useful
         while True:
             is_regular = _is_converging(levels, noise) and not has_jumps_in_cells
@@ -152,16 +176,10 @@ def _changes_on_halved_cells(
                 break
             if next_work > _MAX_WORK_FOR_ALL_SAMPLES:
                 latent = latent[:_FEW_SAMPLES]
-            model, latent = halve_cells(model, model.mesh, latent, random)
             level = np.full_like(values, np.nan)
-            level[: len(latent)] = _solve_for_quantities(model, latent)
+            level[: len(latent)] = solve_on_halved_cells(model.mesh)
             levels.append(level)
     return np.diff(levels, axis=0)
-
-
-def _solve_for_quantities(model: FemModel, latent: Array) -> Array:
-    _, quantities = model.solve_with_quantities(LatentGaussian(model.prior).inputs(latent))
-    return quantities
 
 
 def _noise_level(model: FemModel, m: Array, u: Array, values: Array) -> Array:

@@ -6,6 +6,9 @@
    the increments are halved whenever Newton's method fails.
 3. Newton's method from some uniform states, in case the Jacobian is singular only at the start.
 
+The equations may also have spurious roots, such as one with a negative diffusivity, which a start
+at 0 K can lead to. If a root has a coefficient out of its range, the uniform states are tried too.
+
 A state is a vector u of unknowns. `equations` are those of one sample of the PDE's inputs,
 `equations.m`. Their `system` is shared by all samples, and holds the user's settings for the
 problem (`system.equation`) and for the solver (`system.settings`).
@@ -17,7 +20,7 @@ from contextlib import suppress
 import numpy as np
 
 from reprolab.base.arrays import Array
-from reprolab.errors import SolveError
+from reprolab.errors import InputError, SolveError
 from reprolab.fem.engine.equations import Equations
 from reprolab.fem.engine.norms import Norm
 from reprolab.fem.solvers.newton import Iterate, converge
@@ -33,10 +36,28 @@ def solve_with_continuation(
 
     The tolerance is on the relative error in `norm`. Any None in `starts` is skipped. Returns the
     last iterate, whose `u` is the solution, and the number of Newton steps that the successful
-    strategy took, or raises a SolveError.
+    strategy took, or raises a SolveError. If only spurious roots are found, the first is returned,
+    and the caller's check of it names the coefficient.
     """
     system = equations.system
     tolerance = min(system.settings.tolerance, max_tolerance)
+    first = _find_root(equations, norm, starts, tolerance)
+    if not _may_restart(equations) or _is_admissible(equations, first[0].u):
+        return first
+    for value in _uniform_starts(equations):
+        start = np.full(system.space.size, value)
+        if _is_admissible(equations, start):
+            with suppress(SolveError):
+                other = converge(equations, norm, start, tolerance)
+                if _is_admissible(equations, other[0].u):
+                    return other
+    return first
+
+
+def _find_root(
+    equations: Equations, norm: Norm, starts: list[Array | None], tolerance: float
+) -> tuple[Iterate, int]:
+    system = equations.system
     for start in starts:
         if start is not None:
             with suppress(SolveError):
@@ -44,9 +65,8 @@ def solve_with_continuation(
     try:
         return _solve_in_load_steps(equations, norm, tolerance)
     except SolveError as failure:
-        # The Jacobian can be singular at zero alone, as for u**3 without Dirichlet values. But a
-        # user who asks for load steps may rely on their path to choose among several solutions.
-        if system.equation.load_steps == 1 and not system.is_linear:
+        # The Jacobian can be singular at zero alone, as for u**3 without Dirichlet values.
+        if _may_restart(equations):
             for value in _uniform_starts(equations):
                 with suppress(SolveError):
                     return converge(equations, norm, np.full(system.space.size, value), tolerance)
@@ -56,6 +76,20 @@ def solve_with_continuation(
                 "set solver.initial (0 by default) to a state near the solution"
             ) from None
         raise failure from None
+
+
+def _may_restart(equations: Equations) -> bool:
+    """A user who asks for load steps may rely on their path to choose among several solutions."""
+    return equations.system.equation.load_steps == 1 and not equations.system.is_linear
+
+
+def _is_admissible(equations: Equations, u: Array) -> bool:
+    """Return whether every coefficient is in its range at this state."""
+    try:
+        equations.system.check(equations.m, u)
+    except InputError:
+        return False
+    return True
 
 
 def _solve_in_load_steps(equations: Equations, norm: Norm, tolerance: float) -> tuple[Iterate, int]:
