@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from reprolab.base.arrays import Array
-from reprolab.base.text import format_point
+from reprolab.base.text import format_percent, format_point
 from reprolab.errors import FieldError, InputError, warn
 from reprolab.fields.layout import Layout
 from reprolab.fields.transforms import Transforms
@@ -31,6 +31,10 @@ _COMBINATIONS = 32
 _MAX_NODES = 300_000  # before refinement
 
 _REMEDY = "Narrow the inputs, or let the unmoved shape lie in the middle of their range"
+_REMEDY_AT_CENTRE = (
+    "These are the central inputs, so check the formulas' signs and units. A formula gives a "
+    "displacement from the unmoved body, and not a new position or size"
+)
 
 
 @dataclass(frozen=True)
@@ -38,6 +42,7 @@ class _Trial:
     m: Array
     # Whether a study must cope with these inputs or ones close to them, and stops if it cannot.
     is_required: bool
+    is_central: bool = False
 
 
 def find_contradictions(spec: Spec) -> Iterator[SpecFault]:
@@ -67,7 +72,8 @@ def try_extreme_shapes(spec: Spec, subject: object) -> str | None:
             valid.append((is_bad, morph.distortion(trial.m), trial.m))
         except InputError as error:
             if trial.is_required:
-                raise InputError(f"{subject}: {error}. {_REMEDY}") from None
+                remedy = _REMEDY_AT_CENTRE if trial.is_central else _REMEDY
+                raise InputError(f"{subject}: {error}. {remedy}") from None
             failures.append(error)
     if failures:
         warn(f"{subject}: {failures[0]}. Such inputs are extreme, and their solves will fail.")
@@ -78,10 +84,19 @@ def try_extreme_shapes(spec: Spec, subject: object) -> str | None:
             f"cell at {format_point(worst.place)} is badly distorted, which costs accuracy."
         )
     least_size = min(distortion.size_ratio for _, distortion, _ in valid)
-    return (
-        f"{len(valid)} of {len(valid) + len(failures)} trial shape(s) are valid, with cells down "
-        f"to {least_size:.2g} times their size and stretched by up to {worst.stretch_ratio:.2g} : 1"
-    )
+    stretch = max(distortion.stretch_ratio for _, distortion, _ in valid)
+    count = f"{len(valid)} of {len(valid) + len(failures)} trial shape(s) are valid"
+    return f"{count}; {_describe_cells(least_size, stretch)}"
+
+
+def _describe_cells(size_ratio: float, stretch_ratio: float) -> str:
+    """Describe the worst cells. A change too small to show in the printed digits is left out."""
+    text = "no cell shrinks"
+    if round(size_ratio, 2) < 1:
+        text = f"cells shrink to {format_percent(100 * size_ratio)} of their unmoved size at worst"
+    if round(stretch_ratio, 2) > 1:
+        text += f", and none is stretched over {stretch_ratio:.3g} times as much one way as another"
+    return text
 
 
 def _layout_to_try(spec: Spec) -> Layout | None:
@@ -98,7 +113,7 @@ def _trials(spec: Spec, layout: Layout) -> Iterator[_Trial]:
     """Yield the central inputs, then each input at its two extremes, then random combinations."""
     transforms = Transforms(spec.distributions, layout.inputs)
     central = central_raw_values(transforms)
-    yield _Trial(transforms.apply(central), is_required=True)
+    yield _Trial(transforms.apply(central), is_required=True, is_central=True)
 
     used = {
         layout.inputs[name]: input_spec

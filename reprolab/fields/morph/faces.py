@@ -12,11 +12,13 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from reprolab.base.arrays import Array
+from reprolab.errors import warn
 from reprolab.mesh import Mesh
 from reprolab.mesh.cells import facets as facet_tools
 from reprolab.mesh.cells.mapping import CellMaps
 from reprolab.mesh.cells.numbering import nodes_on_facets
-from reprolab.spec.sections.geometry import Geometry, Plate
+from reprolab.mesh.sets.conditions import has_border_on_facets
+from reprolab.spec.sections.geometry import DOMAIN, Geometry, Plate
 
 # The values below are choices. Straight cells with twelve sides to a circle turn by 30 degrees at
 # each vertex, and curved cells with only four by 11 degrees. A greater angle is a crease.
@@ -85,8 +87,16 @@ def _known_faces(mesh: Mesh, geometry: Geometry) -> dict[str, Array]:
 
 
 def _interfaces(mesh: Mesh, geometry: Geometry) -> Array:
-    """Return the facets around a file's regions. Those that a condition selects are left out."""
-    names = mesh.regions.keys() - geometry.regions.keys()
+    """Return the facets around the regions, unless a condition gives a ragged border."""
+    names = set(mesh.regions)
+    for name, condition in geometry.regions.items():
+        if not has_border_on_facets(mesh, mesh.regions[name], condition):
+            names.remove(name)
+            warn(
+                f"geometry.regions.{name}: its border is curved or runs through cells, so "
+                "geometry.morph cannot hold it in place, and the region stretches with the body. "
+                f"To choose its motion, move the whole body with {DOMAIN}."
+            )
     around = (facet_tools.exterior_facet_indices(mesh, mesh.regions[name]) for name in names)
     indices = np.concatenate([np.zeros(0, int), *around])
     # Of the two indices of an inner facet, this gives the lower one, as for any named set.

@@ -30,9 +30,10 @@ _MAX_INPUTS_NAMED = 12  # in a message
 
 # The text is the same for every sample, so that a study shows it once.
 DISTORTION_WARNING = (
-    f"geometry.morph distorts some cells badly, as by stretching them over {MAX_STRETCH_RATIO} "
-    "times as much one way as another, which costs accuracy. Narrow the inputs, or let the unmoved "
-    "shape lie in the middle of their range."
+    "geometry.morph distorts some cells badly for some of the inputs that were tried, which costs "
+    "accuracy there: either a part of a cell nearly collapses, or a cell is stretched over "
+    f"{MAX_STRETCH_RATIO} times as much one way as another. Narrow the inputs' range, or let the "
+    "unmoved shape lie in its middle."
 )
 
 

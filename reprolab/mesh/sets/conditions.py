@@ -28,6 +28,9 @@ from reprolab.spec.sections.geometry import Geometry
 _MAX_MISPLACED_FRACTION = 0.03  # of a set's area or volume, beyond which there is a warning
 _MIN_SAME_FACE_COSINE = 0.9  # between the normals of neighbouring facets on one face (26 degrees)
 _LATTICE_DIVISIONS = 6  # of each edge, for the points at which a facet or a cell is sampled
+# A condition is tested this fraction of the way from a facet to its cell's centre. The choice
+# allows for rounded coordinates.
+_BESIDE_FACET = 1e-3
 
 
 def add_sets_from_conditions(mesh: Mesh, geometry: Geometry) -> Mesh:
@@ -54,6 +57,29 @@ def add_sets_from_conditions(mesh: Mesh, geometry: Geometry) -> Mesh:
         # These are the warnings about boundaries that a mesh file gave only by their nodes.
         ambiguous_boundaries=not_redefined(mesh.ambiguous_boundaries),
     )
+
+
+def has_border_on_facets(mesh: Mesh, region: Array, condition: str) -> bool:
+    """Return whether the condition that selected these cells changes exactly at their border.
+
+    It does not if it runs through cells or along a curve, and finer cells then get another border.
+    """
+    exterior = facets.exterior_facet_indices(mesh)
+    others = np.setdiff1d(np.arange(len(mesh.cells)), region)
+    if not len(others):
+        return True
+    for cells, expected in ((region, True), (others, False)):
+        border = np.setdiff1d(facets.exterior_facet_indices(mesh, cells), exterior)
+        vertices = mesh.points[facets.vertices_of_facets(mesh, border)]
+        middles = vertices.mean(axis=1, keepdims=True)
+        points = np.concatenate([middles, (vertices + middles) / 2], axis=1)
+        owners, _ = facets.split_facet_indices(mesh, border)
+        centres = mesh.points[mesh.cells[owners]].mean(axis=1, keepdims=True)
+        points += _BESIDE_FACET * (centres - points)
+        holds = evaluate_at(parse_condition(condition), points.reshape(-1, 3)) != 0
+        if np.any(holds != expected):
+            return False
+    return True
 
 
 class _SetSelector:

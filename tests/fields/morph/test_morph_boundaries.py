@@ -33,6 +33,18 @@ def test_a_box_whose_sides_move_is_stretched_uniformly(cells, cell_type, unit):
     assert_allclose(moved(morph, [2 * unit, -0.5 * unit]), expected, atol=1e-11 * unit)
 
 
+@pytest.mark.parametrize(("cells", "cell_type"), GRIDS)
+@pytest.mark.parametrize("unit", [1e-6, 1e3])
+def test_only_the_outer_layer_of_a_wall_thickens(cells, cell_type, unit):
+    border = unit / cells[0]
+    grid = {"kind": "grid", "cells": cells, "cell_type": cell_type, "size": [unit] * len(cells)}
+    grid["regions"] = {"brick": f"x < {border}", "foam": f"x > {border}"}
+    morph = morph_of(grid, {"right": {"normal": "a"}})
+    x = morph.mesh.points[:, 0]
+    expected = np.interp(x, [0, border, unit], [0, border, 1.5 * unit])
+    assert_allclose(moved(morph, [0.5 * unit, 0])[:, 0], expected, atol=1e-11 * unit)
+
+
 @pytest.mark.parametrize("curved", [True, False])
 @pytest.mark.parametrize("mesh_size", [0.1, 0.3])
 def test_a_hole_stays_round_and_in_place_while_the_plate_grows(curved, mesh_size):

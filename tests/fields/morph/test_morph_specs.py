@@ -96,13 +96,23 @@ def test_check_names_the_extreme_input_and_the_place(tmp_path, a, rest, status, 
     outcome = run_cli(tmp_path, "check", spec_file(tmp_path, "{right: [a, 0]}", a=a, rest=rest))
     assert outcome.status == status
     assert f"shape.yaml: geometry.morph: with a = {value}, the cell at (0." in outcome.err
+    assert ("These are the central inputs" in outcome.err) == (value == "-2")
+
+
+@pytest.mark.parametrize(("border", "is_warned"), [(0.5, False), (0.51, True)])
+def test_check_warns_of_a_region_that_stretches_with_the_body(tmp_path, border, is_warned):
+    geometry = f"{GRID}, regions: {{core: x < {border}}}"
+    outcome = run_cli(tmp_path, "check", spec_file(tmp_path, "{right: [a, 0]}", geometry))
+    assert outcome.status == 0
+    assert outcome.err.count("geometry.regions.core: its border") == is_warned
 
 
 def test_check_names_the_place_of_bad_distortion(tmp_path):
     path = spec_file(tmp_path, "{right: [a, 0]}", a="{kind: uniform, low: -0.95, high: 1}")
     outcome = run_cli(tmp_path, "check", path)
     assert re.search(r"with a = -0.95, the cell at \(.*\) is badly distorted", outcome.err)
-    assert "down to 0.05 times their size and stretched by up to 20 : 1" in outcome.out
+    text = " ".join(outcome.out.split())
+    assert "shrink to 5.0% of their unmoved size" in text and "stretched over 20 times" in text
     assert "does not use" not in outcome.err
 
 
