@@ -15,6 +15,7 @@ from helpers import SPECS, run_cli, write_spec
 from reprolab.questions.design.formulation import Formulation
 from reprolab.questions.design.optimum import files
 from reprolab.questions.design.optimum.result import read
+from reprolab.questions.design.optimum.shape_verdict import inversion_cause
 from reprolab.questions.design.optimum.shapes import gain
 
 ROD = {
@@ -86,6 +87,7 @@ def test_an_optimum_beyond_an_inversion_is_not_reported_as_found(tmp_path):
     result = search_result(tmp_path, ROD, "design.minimize=length", "design.max_iterations=60")
     assert not result.is_converged and result.shape.is_distorted
     assert 0 < result.variables["L"].value < 1e-3
+    assert "is about to be inverted" in inversion_cause(result)
 
 
 @pytest.mark.slow

@@ -17,6 +17,7 @@ from reprolab.questions.design.optimizers.status import SearchStatus
 from reprolab.questions.design.optimum.result import DesignFailures, Optimum
 from reprolab.questions.design.optimum.shape_verdict import (
     distortion_warning,
+    inversion_cause,
     lost_gain_warning,
     unchecked_warning,
 )
@@ -135,6 +136,8 @@ def _no_optimum_warning(run: DesignRun) -> str:
     )
     details = f" The constraint {violations}." if violations else ""
     files = "design.csv and design.npz hold the best design that was tried, which is no optimum."
+    if cause := inversion_cause(result):
+        return f"the design has NOT CONVERGED. {cause}.{details} {files}"
     if result.best.status == SearchStatus.INFEASIBLE:
         return (
             f"the design problem seems INFEASIBLE: no step brings it closer to its constraints."

@@ -32,6 +32,9 @@ from reprolab.study.samples.failures import FailedSample
 METRIC_PREFIX = "optimum/"  # stands before the name of every metric of an `Optimum`
 _MAX_LISTED_VALUES = 1024  # of one design input; a choice that keeps runs and tables small
 _ON_BOUND_DISTANCE = 1e-9  # of a variable's range, which allows for round-off
+# A search that presses against an inversion ends with cells below this fraction of their unmoved
+# size, even if they keep their proportions. It is a choice.
+COLLAPSED_SIZE = 1e-3
 
 # `verify` accepts any value for the first three types, and a factor of 10 for the fourth.
 _UncheckedFloat = Annotated[float, VerifyTolerance(1, math.inf)]

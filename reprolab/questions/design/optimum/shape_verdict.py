@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 from reprolab.base.text import format_percent, format_point
 from reprolab.questions.design.optimizers.status import SearchStatus
-from reprolab.questions.design.optimum.result import Optimum, ShapeCheck
+from reprolab.questions.design.optimum.result import COLLAPSED_SIZE, Optimum, ShapeCheck
 from reprolab.questions.design.optimum.tracked import DesignRun, objective_text, singular_quantities
 from reprolab.questions.wording import counted
 
@@ -27,7 +27,7 @@ def sentences(run: DesignRun) -> Iterator[str]:
         return
     if run.result.best.status != SearchStatus.INFEASIBLE and not singular_quantities(run):
         yield _gain_sentence(run, shape)
-    cells = f"In the final shape, {_distortion(shape)}."
+    cells = _cells_sentence(shape)
     if shape.rejected_designs:
         cells += (
             f" The search stepped back from {counted(shape.rejected_designs, 'design')} that "
@@ -73,11 +73,26 @@ def distortion_warning(result: Optimum) -> str | None:
     shape = result.shape
     if shape is None or not shape.is_distorted:
         return None
-    place = format_point(list(shape.place.values()))
-    text = f"the final shape badly distorts the cells near {place} of the unmoved mesh."
-    if result.best.status != SearchStatus.CONVERGED and shape.rejected_designs:
-        text += " Better shapes may lie beyond it, where cells would be inverted."
-    return f"{text} {_REMESH}."
+    text = f"the final shape badly distorts the cells near {_place(shape)}, which costs accuracy."
+    # The warning that the search did not converge gives the same remedy.
+    return text if inversion_cause(result) else f"{text} {_REMESH}."
+
+
+def inversion_cause(result: Optimum) -> str | None:
+    """Return the cause and the remedy, if the search ended where a cell is about to invert."""
+    shape = result.shape
+    if shape is None or result.best.status == SearchStatus.CONVERGED:
+        return None
+    if shape.size_ratio >= COLLAPSED_SIZE or not shape.rejected_designs:
+        return None
+    return (
+        f"The mesh cannot follow the shape any further: a cell near {_place(shape)} is about to be "
+        f"inverted, and better shapes may lie beyond that. {_REMESH}"
+    )
+
+
+def _place(shape: ShapeCheck) -> str:
+    return f"{format_point(list(shape.place.values()))} of the unmoved mesh"
 
 
 def _gains(result: Optimum) -> tuple[float, float] | None:
@@ -118,9 +133,17 @@ def _gain_sentence(run: DesignRun, shape: ShapeCheck) -> str:
     )
 
 
-def _distortion(shape: ShapeCheck) -> str:
-    text = f"every cell has at least {format_percent(100 * shape.size_ratio)} of its unmoved size"
-    if len(shape.place) > 1:
-        stretch = f"{shape.stretch_ratio:.3g}"
-        text += f", and is stretched at most {stretch} times as much one way as another"
-    return text
+def _cells_sentence(shape: ShapeCheck) -> str:
+    if shape.size_ratio < COLLAPSED_SIZE:
+        return (
+            "The final shape distorts the mesh badly: a part of a cell has collapsed to "
+            f"{shape.size_ratio:.1g} times its unmoved size."
+        )
+    size = f"{format_percent(100 * shape.size_ratio)} of its unmoved size"
+    stretch = f"{shape.stretch_ratio:.3g} times as much one way as another"
+    has_directions = len(shape.place) > 1
+    if shape.is_distorted:
+        text = f"The final shape distorts the mesh badly: a part of a cell has only {size}"
+        return f"{text}, and a cell is stretched {stretch}." if has_directions else f"{text}."
+    text = f"In the final shape, every cell has at least {size}"
+    return f"{text}, and is stretched at most {stretch}." if has_directions else f"{text}."

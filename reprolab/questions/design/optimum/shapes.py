@@ -17,12 +17,9 @@ from reprolab.questions.design.optimum.checkpoints import DesignEvaluator
 from reprolab.questions.design.optimum.discretization import output_shifts
 from reprolab.questions.design.optimum.failures import has_few_enough_failures
 from reprolab.questions.design.optimum.responses import ScenarioBatch, is_solved
+from reprolab.questions.design.optimum.result import COLLAPSED_SIZE
 from reprolab.questions.design.optimum.sample_average import WeightedScenarios
 from reprolab.questions.design.optimum.statistics import exact_terms
-
-# A search that presses against an inversion ends with cells below this fraction of their unmoved
-# size, even if they keep their proportions. It is a choice.
-_COLLAPSED_SIZE = 1e-3
 
 
 def shape_arrays(
@@ -42,7 +39,7 @@ def shape_arrays(
         "size_ratio": np.array(distortion.size_ratio),
         "stretch_ratio": np.array(distortion.stretch_ratio),
         "place": np.array(distortion.place),
-        "is_distorted": np.array(distortion.is_bad or distortion.size_ratio < _COLLAPSED_SIZE),
+        "is_distorted": np.array(distortion.is_bad or distortion.size_ratio < COLLAPSED_SIZE),
     }
     evaluator.progress_title = "checking the shape's gain"
     values = evaluator.values(initial, fresh)
