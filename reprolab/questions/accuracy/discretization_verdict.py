@@ -73,6 +73,7 @@ def describe_error(run: Answer[AccuracyResult]) -> Iterator[str]:
     scale = scale_of(result)
     size = _describe_size(errors, scale) + _at_design(run)
     yield f"The discretization error of the solution field is {size}."
+    yield from _explain_error_above_target(run, errors)
     yield from _describe_space_and_time(errors, scale)
     # A network that learned from stored solutions was not tested against this mesh's.
     if result.network and not run.audit and not _is_too_large(errors):
@@ -212,6 +213,21 @@ def _describe_inaccurate_quantities(
         yield (
             f"Some quantities are less accurate than the solution as a whole: {where}, removing "
             f"the discretization error would change {', '.join(changes)}."
+        )
+
+
+def _explain_error_above_target(
+    run: Answer[AccuracyResult], errors: DiscretizationResult
+) -> Iterator[str]:
+    """Say why the error exceeds a target for the state that adaptive refinement has met."""
+    refinement = run.result.refinement
+    if not (refinement and refinement.reached) or "geometry.refine.quantity" in run.params:
+        return
+    if errors.offset_free.mean > 100 * float(run.params["geometry.refine.error"]):
+        yield (
+            "That is above the target because the error varies with the inputs, and refinement "
+            "estimated it on other samples of them. To meet the target on more inputs, raise "
+            "geometry.refine.samples or lower geometry.refine.error."
         )
 
 
