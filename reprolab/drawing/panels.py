@@ -7,7 +7,7 @@ holds the mesh and the fields on it. A field's `snapshots` are that field at eac
 steady field has one. The sizes and limits in this module are choices of appearance.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -57,6 +57,18 @@ class Panel:
 def unmoved_outline(layout: Layout) -> tuple[Layout, str] | None:
     """Return the `Panel.compared_with` that outlines the unmoved body, if a morph moves it."""
     return None if layout.morph is None else (layout, "unmoved")
+
+
+def without_round_off(panel: Panel, mean: Array) -> Panel:
+    """Return the panel of a spread about this flat row, drawn as zero if it is only round-off."""
+    entries = panel.field.row_slice
+    size = float(np.abs(mean[entries]).max())
+    if not np.abs(panel.row[entries]).max() < _MIN_RELATIVE_RANGE * size:
+        return panel
+    zeros = np.zeros_like(panel.row)
+    return replace(
+        panel, title=f"{panel.title}: zero", row=zeros, limits=(0, size / 100), logarithmic=False
+    )
 
 
 def magnitudes(values: Array) -> Array:

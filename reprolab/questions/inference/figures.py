@@ -20,7 +20,7 @@ from typing import Any
 import numpy as np
 
 from reprolab.base.arrays import Array
-from reprolab.drawing.panels import Panel, draw_panels, robust_color_limits
+from reprolab.drawing.panels import Panel, draw_panels, robust_color_limits, without_round_off
 from reprolab.drawing.shapes import shapes_figure
 from reprolab.drawing.style import (
     CORRECTED_COLOR,
@@ -81,7 +81,7 @@ def draw_fields(plans: list[Plan]) -> Figure:
     for state in layout.states:
         mean_panel = Panel(f"mean of {state.name}", body, state, mean, "inferno")
         std_panel = Panel("standard deviation", body, state, std, "magma", marked_points=sensors)
-        rows.append([mean_panel, std_panel])
+        rows.append([mean_panel, without_round_off(std_panel, mean)])
     return draw_panels(rows)
 
 
@@ -128,10 +128,10 @@ def _input_panels(
     ]
     std = summary["std"]
     is_std_log = is_log and bool(std[part.row_slice].min() > 0)
-    return [
-        *row,
-        Panel("standard deviation", bodies["mean"], part, std, "magma", None, is_std_log, sensors),
-    ]
+    std_panel = Panel(
+        "standard deviation", bodies["mean"], part, std, "magma", None, is_std_log, sensors
+    )
+    return [*row, without_round_off(std_panel, summary["mean"])]
 
 
 def draw_marginals(plans: list[Plan]) -> Figure:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from reprolab.base.arrays import Array, select_by_prefix
-from reprolab.drawing.panels import Panel, draw_panels
+from reprolab.drawing.panels import Panel, draw_panels, without_round_off
 from reprolab.drawing.style import CORRECTED_COLOR, NETWORK_COLOR, Figure, escape_math, row_of_axes
 from reprolab.fields.moved import moved_layout
 from reprolab.questions.design.at_optimum import nominal_shape
@@ -104,14 +104,15 @@ def draw_fields(plans: list[Plan]) -> Figure:
     layout = layout_for(plan)
     if (m := nominal_shape(plan)) is not None:
         layout = moved_layout(layout, m)
-    rows = [
-        [
-            Panel(f"mean of {state.name}", layout, state, stored["field.mean"], "inferno"),
+    mean = stored["field.mean"]
+    rows = []
+    for state in layout.states:
+        spreads = (
             Panel("standard deviation", layout, state, stored["field.std"], "viridis"),
             Panel("sampling error of the mean", layout, state, stored["field.mean_error"], "Reds"),
-        ]
-        for state in layout.states
-    ]
+        )
+        mean_panel = Panel(f"mean of {state.name}", layout, state, mean, "inferno")
+        rows.append([mean_panel, *(without_round_off(panel, mean) for panel in spreads)])
     return draw_panels(rows)
 
 
