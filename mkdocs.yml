@@ -106,6 +106,7 @@ nav:
       - benchmarks/accuracy.md
       - benchmarks/speed.md
       - benchmarks/shapes.md
+      - benchmarks/geo-fno.md
       - benchmarks/statistics.md
       - benchmarks/inference.md
       - benchmarks/design.md

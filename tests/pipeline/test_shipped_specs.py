@@ -20,6 +20,8 @@ SPEC_FILES = {
     for path in [*SPECS.glob("*.yaml"), *CHECKOUT.glob("reprolab/template/specs/*.yaml")]
 }
 TESTED_AT_FULL_SIZE = {"mbb", "inverter", "torsion", "best-hole"}  # in tests/questions/design
+# A coarse mesh has no solution at the spec's own Reynolds numbers.
+OVERRIDES = {"cavity-reduced": ["geometry.refine=0", "inputs.Re.low=4", "inputs.Re.high=5"]}
 CELLS_BY_DIMENSION = {1: (32,), 2: (10, 10), 3: (3, 3, 3)}
 
 
@@ -65,7 +67,8 @@ def shrink(spec):
 
 @pytest.mark.parametrize("name", sorted(SPEC_FILES.keys() - TESTED_AT_FULL_SIZE))
 def test_every_shipped_spec_runs_at_a_small_size(tmp_path, name):
-    specs = [shrink(case.spec) for case in load_spec(SPEC_FILES[name]).cases]
+    shipped = load_spec(SPEC_FILES[name], OVERRIDES.get(name, ()))
+    specs = [shrink(case.spec) for case in shipped.cases]
     distinct_specs = {spec.model_dump_json(): spec for spec in specs}.values()
     cases = tuple(Case(number, {}, spec) for number, spec in enumerate(distinct_specs, 1))
     study = StudySpec(name, SPEC_FILES[name], settings=(), cases=cases, spec_files=())
