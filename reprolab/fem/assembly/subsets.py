@@ -36,11 +36,17 @@ class EntryAssembler(Assembler):
         positions[entries] = np.arange(len(entries))
         self.loops = [self._renumbered(loop, positions) for loop in loops]
 
-    def assemble_rows(self, rows: Array) -> Array:
-        """Return the entries for each of these whole rows, as (rows, entries)."""
+    def __call__(self, m: Array, u: Array) -> Array:
+        """Return the entries for a batch of inputs and states, as (samples, entries)."""
+        variables, wanted = self._variables, self._row_entries
         if self._whole.dolfinx_forms:  # DOLFINx assembles over all of its cells
-            return self._whole.assemble_rows(rows).take(self._entries, axis=1)
-        return super().assemble_rows(rows.take(self._row_entries, axis=1))[:, :-1]
+            return self._whole.assemble_rows(variables.row(m, u)).take(self._entries, axis=1)
+        if variables.moving_mesh:
+            short_rows = variables.row(m, u).take(wanted, axis=1)
+        else:  # the same, without a copy of the whole batch
+            of_inputs, of_state = np.split(wanted, [np.searchsorted(wanted, m.shape[1])])
+            short_rows = np.hstack([m[:, of_inputs], u[:, of_state - m.shape[1]]])
+        return self.assemble_rows(short_rows)[:, :-1]
 
     def _require_coordinates(self, row: Array) -> None:
         """Check nothing, since taking the short row has checked the length of the whole one."""

@@ -55,10 +55,9 @@ def build_reaction(
         return np.asarray(sign * np.isin(np.arange(system.space.size), entries))
 
     def evaluate(m: Array, u: Array) -> Array:
-        rows = variables.row(m, u)  # each sample's inputs and state, concatenated
         total = np.zeros(len(m))
         for assembler in assemblers:
-            total += assembler.assemble_rows(rows).sum(axis=1)
+            total += assembler(m, u).sum(axis=1)
         return np.asarray(sign * total)
 
     def state_gradient(m: Array, u: Array) -> Array:

@@ -22,6 +22,7 @@ from reprolab.spec.resources.peak_memory import MAX_REDUCED_MODES
 # Weaker modes than this, relative to the states' units, hold little but the solver's own error.
 _MIN_SINGULAR_VALUE = 1e-9
 _SYMMETRY_TOLERANCE = 1e-9  # relative; far above round-off
+_ENTRIES_PER_MODE = 20  # a choice, with which the fit's error is about 3% above the projection's
 _MAX_INPUT_FEATURES = 32  # a choice: a hundred samples cannot fit more
 # The size of the inputs' features beside the states'. A Jacobian depends on the state more simply
 # than on the inputs that led to it. The value was chosen on fresh samples of a flow and a solid.
@@ -49,11 +50,10 @@ class ReducedBasis:
         return replace(self, modes=self.modes[:size], deviations=self.deviations[:size])
 
     def coordinates(self, u: Array, constraints: Constraints) -> Array:
-        """Return the coordinates x of the nearest states in the basis, to seven digits."""
-        u = at_unmoved_level(u, constraints)
-        in_units = np.empty(u.shape, np.float32)
-        np.divide(u - self.mean, self.units, out=in_units, casting="same_kind")
-        return in_units @ self._encoder
+        """Return coordinates x that fit these states, exactly if they are in the basis."""
+        entries, encoder = self._encoder
+        values = at_unmoved_level(u, constraints)[:, entries]
+        return np.asarray((values - self.mean[entries]) @ encoder)
 
     def states(self, x: Array, constraints: Constraints, dirichlet_values: Array) -> Array:
         u = x @ self.modes
@@ -65,8 +65,19 @@ class ReducedBasis:
         return constraints.periodic.copy_to_repeated(dx @ self._decoder)
 
     @cached_property
-    def _encoder(self) -> SinglePrecisionMatrix:
-        return SinglePrecisionMatrix((self.modes / self.units).T)
+    def _encoder(self) -> tuple[Array, Array]:
+        """Some entries of a state, and the matrix that fits the modes to their deviations.
+
+        Entries are drawn by their leverage, so that this weighted least-squares fit is nearly as
+        good as the projection (Drineas, Mahoney and Muthukrishnan, SODA 2006), and far cheaper.
+        """
+        modes = self.modes / self.units
+        leverages = np.square(modes).sum(axis=0)
+        chances = np.minimum(_ENTRIES_PER_MODE * leverages, 1)  # the leverages add up to the rank
+        entries = np.flatnonzero(np.random.default_rng(0).random(len(chances)) < chances)
+        weights = 1 / np.sqrt(chances[entries])
+        fit = np.linalg.pinv(modes[:, entries] * weights)
+        return entries, fit * (weights / self.units[entries])[:, None]
 
     @cached_property
     def _decoder(self) -> SinglePrecisionMatrix:

@@ -29,7 +29,9 @@ class Iterates:
 
     u: Array  # (samples, state size)
     x: Array  # (samples, modes): the coordinates of u
-    residuals: Array  # (samples, state size): the `scaled_residuals` at u
+    residuals: (
+        Array  # (samples, state size): R(m, u) over its terms' typical sizes; 0 if constrained
+    )
     remainders: Array  # (samples, modes): the step that would have come next
     steps: Array  # (samples,)
     converged: Array  # (samples,)
@@ -65,8 +67,9 @@ class ProjectedEquations:
         """
         basis, constraints = self.basis, self.system.constraints
         x = basis.coordinates(guesses, constraints)
-        u = basis.states(x, constraints, constraints.values(m))
-        residuals = self.scaled_residuals(m, u)
+        z = self.system.variables.row(m, basis.states(x, constraints, constraints.values(m)))
+        u = z[:, m.shape[1] : m.shape[1] + guesses.shape[1]]  # a view, so a step changes z too
+        residuals = self._scaled_residuals(z)
         remainders = np.zeros_like(x)
         steps, converged = np.zeros(len(m), int), np.zeros(len(m), bool)
         stepper = _Stepper(self, input_features, x)
@@ -84,23 +87,24 @@ class ProjectedEquations:
                 rows = active = active[goes_on]
             x[rows] += moves[goes_on]
             u[rows] += basis.changes(moves[goes_on], constraints)
-            residuals[rows] = self.scaled_residuals(m[rows], u[rows])
+            residuals[rows] = self._scaled_residuals(z[rows])
         if constraints.moving_mean:  # the pressure's level does not enter the residual
             constraints.at(m).prolong(u)
         return Iterates(u, x, residuals, remainders, steps, converged)
 
-    def scaled_residuals(self, m: Array, u: Array) -> Array:
-        """Return R(m, u) over the sizes of its terms, and zero where u is constrained."""
+    def _scaled_residuals(self, z: Array) -> Array:
+        """Return `Iterates.residuals` for rows of the assemblers, which hold m and u."""
         system = self.system
-        residuals = system.varying_residual.assemble_rows(system.variables.row(m, u))
-        residuals += system.constant_residual(1.0)
+        residuals = system.varying_residual.assemble_rows(z)
+        if (constant_terms := system.constant_residual(1.0)).any():
+            residuals += constant_terms
         scaled = np.empty(residuals.shape, np.float32)
         system.constraints.restrict(residuals)
         np.divide(residuals, self.basis.equation_scales, out=scaled, casting="same_kind")
         return scaled
 
     def tested_with(self, vectors: Array) -> SinglePrecisionMatrix:
-        """Return the matrix that maps `scaled_residuals` to R @ vectors.T."""
+        """Return the matrix that maps `Iterates.residuals` to R @ vectors.T."""
         return SinglePrecisionMatrix((vectors * self.basis.equation_scales).T)
 
     @cached_property

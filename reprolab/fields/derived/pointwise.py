@@ -141,7 +141,7 @@ class PointEvaluator:
     def _interpolate(self, m: Array, u: Array) -> dict[str, Array]:
         """Return each variable that differs between samples, of shape (samples, places)."""
         return (self._moved(m, u) if self._moved else {}) | {
-            name: (matrix @ vectors[:, entries].T).T
+            name: _product(matrix, vectors[:, entries])
             for vectors, interpolations in ((m, self._from_inputs), (u, self._from_states))
             for name, (matrix, entries) in interpolations.items()
         }
@@ -170,3 +170,12 @@ class PointEvaluator:
                 matrix = matrix @ recovery.gradient_matrices(field.degree)[axis]
             self._matrices[key] = matrix
         return self._matrices[key]
+
+
+def _product(matrix: csr_array, vectors: Array) -> Array:
+    """Return vectors @ matrix.T."""
+    rows, columns = matrix.shape
+    if matrix.nnz < columns:  # as at one point, for which SciPy would copy the whole batch
+        compact = matrix.data, np.arange(matrix.nnz), matrix.indptr
+        matrix, vectors = type(matrix)(compact, (rows, matrix.nnz)), vectors[:, matrix.indices]
+    return np.asarray(matrix @ vectors.T).T
