@@ -7,15 +7,13 @@ equations and its row number. `labels` name the samples in error messages.
 
 Every sample first goes to the fast Newton solver in C++. Those that it cannot finish go to the
 safeguarded solver in Python, which adds load stepping and other fallbacks. A solve starts from the
-solution at the *central* inputs, at the middle of their distribution, or from a caller's guess, and
-never from the solution of another sample. So no result depends on its batch.
+solution at the *central* inputs, at the middle of their distribution, and never from that of
+another sample. So no result depends on its batch.
 """
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from copy import copy
 from functools import cached_property
-from typing import Self
 
 import numpy as np
 
@@ -28,7 +26,7 @@ from reprolab.fem.engine.system import System
 from reprolab.fem.solvers.continuation import solve_with_continuation
 from reprolab.fem.solvers.native_newton import NativeNewton, NewtonStatus
 from reprolab.fem.solvers.newton import converge
-from reprolab.model.interface import Guesser, Labels
+from reprolab.model.interface import Labels
 from reprolab.spec.resources.linear_solvers import LinearMethod
 
 
@@ -64,18 +62,6 @@ class FullOrderSolver:
             system, central_m, lambda: self.central_solution if has_prior else None
         )
         self.native = NativeNewton(self.engine)
-        self._guesser: Guesser | None = None
-
-    def with_initial_guesses(self, guesser: Guesser) -> Self:
-        """Return a copy that tries these guesses first, or itself if it has no use for them.
-
-        Without a warm start, the user wants the load path to choose among several solutions.
-        """
-        if self._system.is_linear or self.warm_start is None:
-            return self
-        solver = copy(self)
-        solver._guesser = guesser
-        return solver
 
     @cached_property
     def warm_start(self) -> Array | None:
@@ -188,11 +174,7 @@ class FullOrderSolver:
         """
         start = self.warm_start
         starts = [start if guesses[row] is None else guesses[row] for row in rows]
-        batch = m if len(rows) == len(m) else m[list(rows)]
-        preferred = self._guesser(batch) if self._guesser and len(batch) else [None] * len(batch)
-        u, statuses = self.native.solve(
-            batch, [a if b is None else b for a, b in zip(starts, preferred, strict=True)]
-        )
+        u, statuses = self.native.solve(m if len(rows) == len(m) else m[list(rows)], starts)
         index_of = {row: index for index, row in enumerate(rows)}
         solved = set()
         for row, index in index_of.items():
@@ -207,8 +189,9 @@ class FullOrderSolver:
                 return np.asarray(u[index])
             # A stalled solve made no more progress near the solution, perhaps due to round-off.
             is_near = statuses[index] in (NewtonStatus.CONVERGED, NewtonStatus.STALLED)
-            first = u[index] if is_near else preferred[index]
-            return self.solve_safeguarded(equations, [first, guesses[row], start])
+            return self.solve_safeguarded(
+                equations, [u[index] if is_near else None, guesses[row], start]
+            )
 
         return u, [row for row in rows if row not in solved], task
 

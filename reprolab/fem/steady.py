@@ -16,7 +16,6 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
-from typing import Self
 
 import numpy as np
 
@@ -36,7 +35,7 @@ from reprolab.fem.solvers.globalization import correct_reliably, solve_instead
 from reprolab.fem.solvers.residual_products import ResidualProducts
 from reprolab.fem.solvers.sensitivity import Adjoint, PartialDerivatives, tangents
 from reprolab.fields.layout import Layout
-from reprolab.model.interface import Guesser, Labels
+from reprolab.model.interface import Labels
 from reprolab.model.results import BatchResult, Correction, DiscretizationErrors, PartialSolutions
 from reprolab.spec.model import Spec
 
@@ -83,14 +82,6 @@ class SteadyModel(FemModel):
         return TopologyIntegrals(self.system)
 
     # Solving
-
-    def with_initial_guesses(self, guesser: Guesser) -> Self:
-        solver = self.full_order_solver.with_initial_guesses(guesser)
-        if solver is self.full_order_solver:
-            return self
-        model = object.__new__(type(self))  # copy.copy would use __reduce__, and build it anew
-        vars(model).update(vars(self), full_order_solver=solver)
-        return model
 
     def check_well_posed(self, m: Array, u: Array) -> None:
         self.system.check(m, u)  # raises if a coefficient is out of its range

@@ -15,7 +15,6 @@ optional one with `isinstance`:
 `HasState`             Evaluates quantities at a given state, such as a network's prediction.
 `HasStateGradients`    Differentiates functions of the state.
 `HasCorrector`         Improves an approximate state by a Newton step.
-`HasInitialGuesses`    Starts its solves from states that the caller supplies.
 `HasFinerModel`        Estimates its discretization error.
 `HasCoarserModel`      Offers a low-fidelity version of itself.
 `HasSpec`              Shows the spec (the user's YAML description) and the mesh behind it.
@@ -43,8 +42,6 @@ if TYPE_CHECKING:  # `reprolab check` imports this module, and a prior would loa
 
 # A name for each sample of a batch, to be used in error messages. None stands for row numbers.
 type Labels = Sequence[str] | None
-# Maps a batch `m` to a state for each sample, or to None for a sample that it has no guess for.
-type Guesser = Callable[[Array], Sequence[Array | None]]
 
 
 class Model(Protocol):
@@ -210,18 +207,6 @@ class HasCorrector(HasState, Protocol):
         """Return the states after one Newton step from `guesses`, which is shaped like `u`.
 
         Where no step is possible, it raises a SolveError if `strict`, and else keeps the guess.
-        """
-
-
-@runtime_checkable
-class HasInitialGuesses(Model, Protocol):
-    """A model whose iterative solver can start from states that the caller supplies."""
-
-    def with_initial_guesses(self, guesser: Guesser) -> Self:
-        """Return a cheap copy whose solves start from the guesses, with the same tolerance.
-
-        A sample whose guess is None, or does not converge, is solved in the usual way. A model that
-        has no use for guesses, such as a linear one, returns itself.
         """
 
 

@@ -1,18 +1,17 @@
-"""A network followed by its reduced corrector, in the two roles that questions have for it.
+"""A network followed by its reduced corrector, as a model between the network and the solves.
 
 The reduced corrector improves a prediction of the state u by steps that need only residuals of the
-PDE. It *rejects* a sample on which those steps diverge, or which lies outside its basis.
+PDE. It *rejects* a sample on which those steps diverge, or which lies outside its basis. Such a
+sample is solved, so that the model is a fixed function of the inputs m.
 
-1. Its states are the initial guesses of solves, which then need about one factorization. A solve
-   still ends at the solver's tolerance, so its result does not depend on the guess.
-2. It is a model of middle fidelity, between the network and the solves. Rejected samples are solved
-   in this role, so that it is a fixed function of the inputs m which is accurate everywhere.
+Its states must never start an exact solve: if the PDE has several solutions, the network would then
+choose among them.
 
 Costs are nominal microseconds, which follow from sizes and are never timed. Arrays have a row for
 each sample.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import cached_property
 from itertools import batched
 from typing import TYPE_CHECKING, NamedTuple
@@ -20,8 +19,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from reprolab.base.arrays import Array
-from reprolab.errors import InputError, ignore_warnings
-from reprolab.model.interface import HasInitialGuesses, Model
+from reprolab.errors import InputError
+from reprolab.model.interface import Model
 from reprolab.study.models import get_or_build, model_for, predictor_for
 from reprolab.study.plan import Plan, TrainedCase
 from reprolab.study.records.runs import Run
@@ -29,13 +28,9 @@ from reprolab.study.records.runs import Run
 if TYPE_CHECKING:
     from reprolab.model.reduced import ReducedCorrector
 
-# All of these are choices.
-_MAX_RELATIVE_COST = 0.5  # of the corrector over a solve; a more expensive one saves too little
+# Both are choices.
 _TRIAL_SAMPLES = 128
 _TRIAL_BATCH_SIZE = 32
-_COMPARED_SOLVES = 8
-# Two solves of a sample agree if their distance is below this fraction of that between samples.
-_AGREEMENT_TOLERANCE = 1e-3
 
 
 class Approximation(NamedTuple):
@@ -44,11 +39,6 @@ class Approximation(NamedTuple):
     u: Array
     quantities: Array
     is_solved: Array  # whether the sample was rejected, and so given to the solver
-
-
-class _Trial(NamedTuple):
-    rejected_fraction: float
-    most_corrected: Array  # the m of the accepted samples whose predictions changed most
 
 
 class CorrectedNetwork:
@@ -73,7 +63,7 @@ class CorrectedNetwork:
     @cached_property
     def solve_cost(self) -> float:
         """The mean cost of one sample, including the solves of the rejected ones."""
-        return float(self._corrector.cost + self._trial.rejected_fraction * self._model.solve_cost)
+        return float(self._corrector.cost + self._rejected_fraction() * self._model.solve_cost)
 
     def evaluate(self, m: Array) -> Array:
         """Return the quantities, as (samples, quantities)."""
@@ -88,60 +78,14 @@ class CorrectedNetwork:
             u[is_solved], quantities[is_solved] = solutions.u, solutions.quantities
         return Approximation(u, quantities, is_solved)
 
-    def starting_solves_of[M: Model](self, model: M) -> M:
-        """Return `model`, a version of this one, with solves that start from corrected states."""
-        is_cheap = self._corrector.cost <= _MAX_RELATIVE_COST * model.solve_cost
-        if not (is_cheap and isinstance(model, HasInitialGuesses)):
-            return model
-        return model.with_initial_guesses(self._safe_guesses)
-
-    def _safe_guesses(self, m: Array) -> list[Array | None]:
-        return self._guesses(m) if self._finds_usual_solutions else [None] * len(m)
-
-    def _guesses(self, m: Array) -> list[Array | None]:
-        u, _, is_accepted = self._improve(m, self._predictions(m))
-        return [state if accepted else None for state, accepted in zip(u, is_accepted, strict=True)]
-
-    @cached_property
-    def _finds_usual_solutions(self) -> bool:
-        """Whether solves from the guesses end where the usual ones do.
-
-        A PDE may have several solutions, as after buckling. The network is then worst where the
-        usual solution jumps from one to another, so the test uses the most corrected samples.
-        """
-        model, m = self._model, self._trial.most_corrected
-        if len(m) < 2 or not isinstance(model, HasInitialGuesses):
-            return False
-        with ignore_warnings():  # they would be stored with whichever task happened to come first
-            usual = model.solve_where_possible(m)
-            guessed = model.with_initial_guesses(self._guesses).solve_where_possible(m)
-        rows = [row for row in range(len(m)) if row not in usual.failures]
-        if usual.failures.keys() != guessed.failures.keys() or not rows:
-            return False
-        distances = np.linalg.norm(usual.u[rows] - guessed.u[rows], axis=1)
-        spread = np.linalg.norm(usual.u[rows].std(axis=0))
-        return bool(distances.max() <= _AGREEMENT_TOLERANCE * spread)
-
-    @cached_property
-    def _trial(self) -> _Trial:
+    def _rejected_fraction(self) -> float:
         """Correct some random samples. Every process draws the same ones, so all decide alike."""
         prior = self._model.prior
-
-        def inputs(indices: tuple[int, ...] | list[int]) -> Array:
-            return prior.transforms.apply(prior.draw(self._seed, "fit", indices))
-
-        def changes() -> Iterator[float]:
-            for indices in batched(range(_TRIAL_SAMPLES), _TRIAL_BATCH_SIZE):
-                m = inputs(indices)
-                predictions = self._predictions(m)
-                u, _, _ = self._improve(m, predictions)
-                yield from np.linalg.norm(u - predictions, axis=1)
-
-        sizes = np.fromiter(changes(), float)  # NaN for a rejected sample, which sorts last
-        accepted = int(np.isfinite(sizes).sum())
-        largest = np.argsort(-sizes)[: min(_COMPARED_SOLVES, accepted)].tolist()
-        m = inputs(largest) if largest else np.zeros((0, self._model.inputs.size))
-        return _Trial(1 - accepted / _TRIAL_SAMPLES, m)
+        accepted = 0
+        for indices in batched(range(_TRIAL_SAMPLES), _TRIAL_BATCH_SIZE):
+            m = prior.transforms.apply(prior.draw(self._seed, "fit", indices))
+            accepted += int(self._improve(m, self._predictions(m))[2].sum())
+        return 1 - accepted / _TRIAL_SAMPLES
 
     @np.errstate(all="ignore")
     def _predictions(self, m: Array) -> Array:
@@ -185,13 +129,3 @@ def corrected_network_for(plan: Plan) -> CorrectedNetwork | None:
 
 def has_reduced_corrector(run: Run) -> bool:
     return bool(run.training) and run.params.get("network.reduced_corrector", "").lower() == "true"
-
-
-def describe_initial_guesses(run: Run) -> str:
-    """Return a sentence, after a space, on the reduced corrector's part in a run's solves."""
-    if not has_reduced_corrector(run):
-        return ""
-    return (
-        " Where it could save time, solves started from the reduced corrector's state, and "
-        "converged to the usual tolerance."
-    )

@@ -12,7 +12,7 @@ from coverage_checks import nearly_covers
 
 from reprolab.errors import InputError
 from reprolab.inputs.prior import Prior
-from reprolab.model.function import FunctionModel, function_model
+from reprolab.model.function import function_model
 from reprolab.questions.corrected_network import CorrectedNetwork
 from reprolab.questions.propagation.problem import PropagationProblem, Switches
 from reprolab.questions.propagation.procedure import propagate
@@ -136,50 +136,3 @@ def test_samples_that_the_network_or_the_corrector_cannot_take_are_solved():
     assert u == pytest.approx(exact(m) + np.eye(4, 1), nan_ok=True)
     assert quantities == pytest.approx(u, nan_ok=True)
     assert corrected.solve_cost == pytest.approx(50 + 0.19 * model.solve_cost, rel=0.3)
-
-
-class TwoBranches(FunctionModel):
-    """Solves u^2 = (1 + a)^2 for the root nearest to its guess, or else by a > `switch`."""
-
-    guesser = None
-
-    def __init__(self, switch):
-        super().__init__(lambda a, b, c: {"y": np.where(a > switch, 1 + a, -1 - a)}, PRIOR)
-        self.guess_count = [0]  # shared with the copies
-
-    def with_initial_guesses(self, guesser):
-        model = self.with_fixed_inputs({})
-        model.guesser = guesser
-        return model
-
-    def evaluate(self, m):
-        u = super().evaluate(m)
-        for row, guess in enumerate(self.guesser(m) if self.guesser else ()):
-            if guess is not None:
-                u[row] = np.copysign(u[row], guess)
-                self.guess_count[0] += 1
-        return u
-
-
-@pytest.mark.parametrize(
-    ("switch", "cost", "is_used"), [(-1, 50, True), (-1, 900, False), (0.5, 50, False)]
-)
-def test_guesses_are_used_only_if_they_are_cheap_and_lead_to_the_usual_solution(
-    switch, cost, is_used
-):
-    """The network smooths the jump and misplaces it, and the corrector goes to the nearest root."""
-    model = TwoBranches(switch)
-
-    def smoothed(m):
-        return (1 + m[:, :1]) * np.tanh(30 * (m[:, :1] - switch - 0.03))
-
-    def nearest_root(m):
-        return np.copysign(1 + m[:, :1], smoothed(m))
-
-    corrected = CorrectedNetwork(
-        model, smoothed, Corrector(lambda m: (0, True), nearest_root, cost)
-    )
-    started = corrected.starting_solves_of(model)
-    m = PRIOR.sample(0, "user", range(200))
-    assert np.array_equal(started.solve(m), model.solve(m))
-    assert (model.guess_count[0] >= len(m)) == is_used

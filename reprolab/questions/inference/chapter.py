@@ -260,8 +260,7 @@ def _cost_paragraph(run: InferenceRun) -> str:
         f"{duration(run.preparation_seconds)}."
     )
     if not sampling.delayed:  # the sampler was not delayed acceptance of the network's proposals
-        text = f"Hamiltonian Monte Carlo with the finite element model's gradients took {cost}."
-        return f"{text} {training}" if has_corrector else text
+        return f"Hamiltonian Monte Carlo with the finite element model's gradients took {cost}."
     accepted = f"The finite element model accepted {sampling.acceptance:.0%} of the"
     if count := sampling.screened_proposals:
         return (

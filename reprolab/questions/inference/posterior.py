@@ -64,7 +64,7 @@ class Posterior:
     load_network
         Returns the trained network. Only delayed acceptance and the inexact methods call it.
     corrected
-        The network with its reduced corrector, which starts the solves and can screen proposals.
+        The network with its reduced corrector, which can screen proposals.
     """
 
     def __init__(
@@ -79,7 +79,7 @@ class Posterior:
         load_network: "Callable[[], TrainedNetwork] | None" = None,
         corrected: CorrectedNetwork | None = None,
     ) -> None:
-        self._model = corrected.starting_solves_of(model) if corrected else model
+        self._model = model
         self._corrected = corrected
         self._cache = cache
         self._seed = seed

@@ -10,7 +10,6 @@ from collections.abc import Iterator
 from pathlib import PurePath
 
 from reprolab.base.arrays import safe_ratio, select_by_prefix
-from reprolab.questions.corrected_network import describe_initial_guesses
 from reprolab.questions.inference import sensor_verdict
 from reprolab.questions.inference.files import FOLDER
 from reprolab.questions.inference.posterior_warnings import (
@@ -96,17 +95,15 @@ def trust(run: InferenceRun) -> Iterator[str]:
             f"which chance {can} explain."
         )
     yield sensor_verdict.remark(run)
-    guesses = describe_initial_guesses(run)
     if not sampling.delayed:  # the sampler was not delayed acceptance of the network's proposals
-        ending = f".{guesses}" if guesses else ", with no network."
-        yield f"The posterior was sampled with finite element solves alone{ending}"
+        yield "The posterior was sampled with finite element solves alone, with no network."
     elif network_may_mislead(sampling):
         yield "The posterior may depend on the network, which proposed the samples."
     else:
         screen = "the reduced corrector screened them, " if sampling.screened_proposals else ""
         yield (
             "The posterior is that of the finite element model: the network only proposed samples, "
-            f"{screen}and a PDE solve accepted or rejected each one.{guesses}"
+            f"{screen}and a PDE solve accepted or rejected each one."
         )
 
 

@@ -14,7 +14,6 @@ from collections.abc import Iterable, Iterator, Sequence
 
 from reprolab.base.arrays import safe_ratio
 from reprolab.base.text import format_percent
-from reprolab.questions.corrected_network import has_reduced_corrector
 from reprolab.questions.propagation.result import PropagationResult
 from reprolab.questions.wording import counted, duration
 from reprolab.report.findings import Column, Row, Table
@@ -144,7 +143,7 @@ def _rows(run: PropagationRun, runs: Sequence[PropagationRun]) -> Iterator[Row]:
     result = run.result
     error = worst_error_percent(result, result.quantities)
     method = "network and solves" if run.training else "no network"
-    if has_reduced_corrector(run):
+    if result.corrected_predictions:
         method = "network, reduced corrector and solves"
     yield row(method, *_solves_and_seconds(run), error)
     forecast = result.without_network

@@ -48,7 +48,7 @@ _PILOT_BATCHES = 16  # of predictions, from which the edges are chosen
 class Sampler:
     """Solves and predicts batches of samples. Without a network, all predictions are 0.
 
-    With a `corrected` network, solves start from its states.
+    A `corrected` network is offered as a model of middle fidelity.
     """
 
     def __init__(
@@ -59,7 +59,7 @@ class Sampler:
         calibration: Calibration,
         corrected: CorrectedNetwork | None = None,
     ) -> None:
-        self.model = corrected.starting_solves_of(model) if corrected else model
+        self.model = model
         self._corrected = corrected
         self.seed = seed
         self.calibration = calibration

@@ -85,7 +85,7 @@ def to_arrays(estimates: Estimates, problem: PropagationProblem) -> Arrays:
 
 def _counts(estimates: Estimates) -> Arrays:
     # The levels of the multilevel estimator: solves, predictions, and any middle level.
-    solves, predictions, *coarse = estimates.means.levels
+    solves, predictions, *middle = estimates.means.levels
     sensitivity = estimates.sensitivity
     prediction_count = predictions.count + (sensitivity.predictions if sensitivity else 0)
     arrays = {
@@ -95,9 +95,9 @@ def _counts(estimates: Estimates) -> Arrays:
     }
     corrected = sensitivity.corrected_predictions if sensitivity else 0
     if estimates.means.middle_kind == "coarser":  # the middle level repeats every solve
-        arrays["coarser"] = np.array(solves.count + coarse[0].count, float)
-    elif coarse:
-        corrected += solves.count + coarse[0].count
+        arrays["coarser"] = np.array(solves.count + middle[0].count, float)
+    elif middle:
+        corrected += solves.count + middle[0].count
     if corrected:
         arrays["corrected"] = np.array(corrected, float)
     if sensitivity:

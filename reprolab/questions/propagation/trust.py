@@ -10,7 +10,6 @@ from collections.abc import Iterator
 from reprolab.base.text import format_percent
 from reprolab.questions.accuracy.error_scale import is_negligible
 from reprolab.questions.accuracy.result import DiscretizationResult
-from reprolab.questions.corrected_network import describe_initial_guesses
 from reprolab.questions.propagation.costs import PropagationRun, worst_error_percent
 from reprolab.questions.propagation.result import PropagationResult, RareEventSummary, Statistic
 from reprolab.questions.propagation.verdict import (
@@ -72,7 +71,7 @@ def sentences(run: PropagationRun) -> Iterator[str]:
             control += ", improved by the reduced corrector,"
         yield (
             f"The statistics rest on {solves}, with {control} as a control variate. Its errors "
-            f"can widen the intervals, but do not bias them.{describe_initial_guesses(run)}"
+            "can widen the intervals, but do not bias them."
         )
     else:
         yield f"The statistics rest on {solves}, with no network."

@@ -17,7 +17,6 @@ import numpy as np
 from reprolab.base.arrays import Array
 from reprolab.errors import ignore_warnings
 from reprolab.model.interface import HasFinerModel, HasGradients, HasSpec, HasStateGradients
-from reprolab.questions.corrected_network import corrected_network_for
 from reprolab.questions.design.optimum.arbitrary_zero import has_arbitrary_zero
 from reprolab.questions.design.optimum.checks import may_be_rare
 from reprolab.questions.design.optimum.scenarios import Scenarios
@@ -194,8 +193,7 @@ class ResponseModel:
 def _model_of(plan: Plan) -> DesignModel:
     if not has_random_input(plan.spec.distributions):  # each design is then a single solve
         return few_sample_model_for(plan)
-    model, corrected = model_for(plan), corrected_network_for(plan)
-    return corrected.starting_solves_of(model) if corrected else model
+    return model_for(plan)
 
 
 _response_models: dict[str, ResponseModel] = {}

@@ -13,7 +13,6 @@ from collections.abc import Iterator
 
 from reprolab.base.text import format_percent, format_point
 from reprolab.problems.notation import format_expression
-from reprolab.questions.corrected_network import describe_initial_guesses
 from reprolab.questions.design.formulation import statistics_in_words
 from reprolab.questions.design.optimizers.status import SearchStatus
 from reprolab.questions.design.optimum import shape_verdict
@@ -118,8 +117,7 @@ def trust(run: DesignRun) -> Iterator[str]:
         )
     yield _discretization_sentence(run)
     yield from shape_verdict.sentences(run)
-    guesses = describe_initial_guesses(run) if run.result.fresh_samples else ""
-    yield _network_sentence(run) + guesses
+    yield _network_sentence(run)
 
 
 def details(run: DesignRun) -> Iterator[str]:

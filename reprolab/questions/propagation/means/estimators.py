@@ -53,7 +53,7 @@ class QuantityEstimator:
     probes: TailProbes = field(default_factory=TailProbes)
     # If the control comes from a coarser mesh or from the reduced corrector: its estimator, whose
     # own control is the network.
-    coarse: "QuantityEstimator | None" = None
+    middle: "QuantityEstimator | None" = None
     untested_correction: float = 0  # see the function of this name in `corrections.py`
     # The quantity's numerical noise, and the `resolution` below which differences are not real.
     scale: QuantityScale = field(default_factory=QuantityScale)
@@ -195,26 +195,26 @@ class QuantityEstimator:
 
     @property
     def level_variances(self) -> list[float]:
-        """Split the mean's variance: from solves, network predictions, and any coarse solves."""
+        """Split the mean's variance: from solves, network predictions, and any middle level."""
         from_solves = self._mean_estimate.solve_variance + self._unseen_variance
         from_control = self._mean_estimate.control_variance
-        if not self.coarse:
+        if not self.middle:
             return [from_solves, from_control]
-        from_coarse_solves, from_predictions = self.coarse.level_variances
-        fraction = safe_ratio(from_predictions, from_coarse_solves + from_predictions)
+        from_middle, from_predictions = self.middle.level_variances
+        fraction = safe_ratio(from_predictions, from_middle + from_predictions)
         return [from_solves, fraction * from_control, (1 - fraction) * from_control]
 
     @property
     def forecast_without_network(self) -> VarianceForecast | None:
         """The predicted variance of a mean of many solves with no control variate, if known."""
-        if self.coarse:
+        if self.middle:
             return None
         return self._mean_estimate.forecast_without_control(self.control_distribution.count)
 
     @property
     def network_distribution(self) -> ControlDistribution:
         """The distribution of the network's own predictions of the quantity."""
-        return (self.coarse or self).control_distribution
+        return (self.middle or self).control_distribution
 
     @cached_property
     def is_constant(self) -> bool:
@@ -247,12 +247,12 @@ class QuantityEstimator:
     @cached_property
     def _mean_estimate(self) -> MeanEstimate:
         moments = self.control_distribution.moments
-        if self.coarse:
-            # The network makes the coarse mean more precise than the plain one in `moments`.
-            coarse_mean = self.coarse.mean()
-            if np.isfinite(coarse_mean.half_width):
-                variance = (coarse_mean.half_width / STUDENT_QUANTILE) ** 2
-                moments = replace(moments, mean=coarse_mean.value, variance_of_mean=variance)
+        if self.middle:
+            # The network makes the middle mean more precise than the plain one in `moments`.
+            middle_mean = self.middle.mean()
+            if np.isfinite(middle_mean.half_width):
+                variance = (middle_mean.half_width / STUDENT_QUANTILE) ** 2
+                moments = replace(moments, mean=middle_mean.value, variance_of_mean=variance)
         return fit_control_variate(self.values, self.control, moments, self.probes)
 
     @cached_property
@@ -276,7 +276,7 @@ class QuantityEstimator:
             size = corrections.jump_error(observed)
         else:
             size = corrections.heavy_tail_error(terms, self._tail)
-            if not self.coarse:  # a coarse model matches closely because it solves the same PDE
+            if not self.middle:  # a middle model matches closely because it solves the same PDE
                 size = max(corrections.exact_match_error(terms, estimate), size)
         return corrections.unseen_error_variance(size, len(terms))
 

@@ -1,11 +1,11 @@
 """Uses a model of middle fidelity as a control variate for the mean of the PDE solves.
 
 That model is a coarser mesh, or the neural network followed by its reduced corrector. Both
-approximate the PDE's own equations, and their results are called *coarse* here.
+approximate the PDE's own equations, and either is called the *middle* model here.
 
 This is a multifidelity estimator with up to three levels (compare Peherstorfer, Willcox and
 Gunzburger, SIAM Journal on Scientific Computing, 2016). Every ordinary, *fine* solve is repeated
-with the coarse model. Many more coarse samples give the coarse mean, with the network's predictions
+with the middle model. Many more samples of that model give its mean, with the network's predictions
 as their control variate if there is a network.
 
 The *pilot* is the first round of fine solves, and *probes* are extra solves at deliberately rare
@@ -43,12 +43,12 @@ SAMPLE_NOUNS = {"coarser": "coarser solves", "reduced": "corrected predictions"}
 
 @dataclass(frozen=True)
 class MiddleLevel:
-    """The result of a first trial of a coarse model."""
+    """The result of a first trial of a middle model."""
 
     kind: MiddleKind
-    relative_cost: float  # of a coarse solve, over that of a fine one
-    probe_values: Array  # of the probes, from the coarse model
-    pilot_values: Array  # of the pilot, from the coarse model
+    relative_cost: float  # of one of its samples, over that of a fine solve
+    probe_values: Array  # of the probes, from the middle model
+    pilot_values: Array  # of the pilot, from the middle model
 
     def sample_sizes(
         self,
@@ -57,7 +57,7 @@ class MiddleLevel:
         half_widths: Array,
         forecasts: Sequence[VarianceForecast | None] = (),
     ) -> SampleSizes:
-        """Forecast the solves for these half-widths, with coarse ones only if they save time.
+        """Forecast the solves for these half-widths, with this level only if it saves time.
 
         `values` are the fine solves so far, which begin with the pilot, and `network_values` the
         predictions at the same samples. `half_widths` are the goals for the means' confidence
@@ -70,18 +70,18 @@ class MiddleLevel:
             residuals, between_models, half_widths, self.relative_cost, forecasts
         )
 
-    def samples(self, cache: SampleCache, fine: Level, coarse: Level) -> list[ChunkedSamples]:
-        """Return the coarse samples that are paired with the fine ones, and then the extra ones."""
-        paired = _paired_samples(cache, self.kind, replace(fine, cost=coarse.cost))
+    def samples(self, cache: SampleCache, fine: Level, middle: Level) -> list[ChunkedSamples]:
+        """Return the middle samples that are paired with the fine ones, and then the extra ones."""
+        paired = _paired_samples(cache, self.kind, replace(fine, cost=middle.cost))
         approximate = partial(chunks.approximate_chunk, self.kind, "coarser")
-        return [paired, ChunkedSamples(cache, self.kind, approximate, coarse)]
+        return [paired, ChunkedSamples(cache, self.kind, approximate, middle)]
 
     def use_as_control(
         self, estimators: list[QuantityEstimator], paired: ChunkedSamples, extra: ChunkedSamples
     ) -> list[QuantityEstimator]:
-        """Return estimators whose control is the coarse model, whose own control is the network.
+        """Return estimators whose control is the middle model, whose own control is the network.
 
-        `paired` and `extra` come from `samples`. Where a coarse solve has failed, a typical
+        `paired` and `extra` come from `samples`. Where the middle model has failed, a typical
         value stands in. That is still a fixed function of the inputs, and so a valid control.
         """
         edges = choose_edges(self.pilot_values)  # of bins; values are clipped to the outermost
@@ -92,7 +92,7 @@ class MiddleLevel:
         distributions = distributions_from_values(extra_values, edges)
         result = []
         for column, estimator in enumerate(estimators):
-            coarse = QuantityEstimator(
+            middle = QuantityEstimator(
                 values=extra_values[:, column],
                 control=extra_control[:, column],
                 control_distribution=estimator.control_distribution,
@@ -101,13 +101,13 @@ class MiddleLevel:
             untested = 0.0
             if self.kind == "reduced":
                 tested = paired_values[:, column] - estimator.control
-                untested = untested_correction(tested, coarse.values - coarse.control)
+                untested = untested_correction(tested, middle.values - middle.control)
             fine = replace(
                 estimator,
                 control=paired_values[:, column],
                 control_distribution=distributions[column],
                 probes=replace(estimator.probes, control=probe_values[:, column]),
-                coarse=coarse,
+                middle=middle,
                 untested_correction=untested,
             )
             result.append(fine)
@@ -117,7 +117,7 @@ class MiddleLevel:
 def try_middle_level(
     cache: SampleCache, kind: MiddleKind, pilot: Level, probe_variables: Array
 ) -> MiddleLevel | None:
-    """Evaluate the probes and the pilot with a coarse model.
+    """Evaluate the probes and the pilot with a middle model.
 
     `probe_variables` are the probes' random variables, before the transforms to the PDE's inputs.
     Return None if there is no such model, or if it has no solution for a sample of the pilot.
@@ -134,7 +134,7 @@ def try_middle_level(
 
 
 def approximate_probes(cache: SampleCache, kind: MiddleKind, probe_variables: Array) -> Tally:
-    """Return a coarse model's values at the probes (`true`), and the `cost` of one sample."""
+    """Return a middle model's values at the probes (`true`), and the `cost` of one sample."""
     approximate = partial(chunks.approximate_at, kind, probe_variables)
     return cache.run(f"trying {_TITLES[kind]}", f"{kind}-probes", approximate)
 

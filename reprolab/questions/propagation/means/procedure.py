@@ -72,7 +72,7 @@ class MeansSampling:
         self._settings = problem.settings
         self._costs = costs
         self._edges = edges
-        self._coarse_mesh: MiddleLevel | None = None  # once it has been tried
+        self._coarser_mesh: MiddleLevel | None = None  # once it has been tried
         self._middle: MiddleLevel | None = None  # the one that is used
 
         level = Level.initial(costs.solve, PILOT_CHUNK, self._settings.max_solves)
@@ -99,12 +99,12 @@ class MeansSampling:
         levels = [solves, predictions]
         self._middle = self._choose_middle_level(levels) if settings.has_mean_goal else None
         if self._middle:
-            coarse_cost = self._middle.relative_cost * costs.solve
-            # The coarse solves may cost as much again as the budget. They start with about four
+            middle_cost = self._middle.relative_cost * costs.solve
+            # The middle samples may cost as much again as the budget. They start with about four
             # times as many samples as the pilot.
-            max_coarse = int(budget * costs.solve / coarse_cost)
-            coarse = Level.initial(coarse_cost, PILOT_CHUNK, max_coarse).enlarged(4)
-            levels = [replace(solves, cost=costs.solve + coarse_cost), predictions, coarse]
+            max_middle = int(budget * costs.solve / middle_cost)
+            middle = Level.initial(middle_cost, PILOT_CHUNK, max_middle).enlarged(4)
+            levels = [replace(solves, cost=costs.solve + middle_cost), predictions, middle]
         result = sample_until_goal(
             settings.mean_goal, levels, self._estimate, lambda: not self._are_failures_allowed
         )
@@ -131,7 +131,7 @@ class MeansSampling:
     def cost_without_network(self, result: MeansResult) -> tuple[int, float]:
         """Forecast the solves that would meet the goal, or else match `result`, with no network.
 
-        The second number is the cost of the coarse solves that go with them, in fine solves.
+        The second number is the cost of the coarser solves that go with them, in fine solves.
         """
         if not self._settings.has_mean_goal:
             return result.levels[0].count, 0
@@ -144,12 +144,12 @@ class MeansSampling:
         ]
         # Each is a large count of solves and the variance of their mean, or None if unknown.
         forecasts = [estimator.forecast_without_network for estimator in estimators]
-        coarse_mesh = self._coarse_mesh
-        if not coarse_mesh:
+        coarser_mesh = self._coarser_mesh
+        if not coarser_mesh:
             return required_samples(values, half_widths, forecasts), 0
         no_control = np.zeros_like(values)
-        sizes = coarse_mesh.sample_sizes(values, no_control, np.array(half_widths), forecasts)
-        return sizes.fine, sizes.cost(coarse_mesh.relative_cost) - sizes.fine
+        sizes = coarser_mesh.sample_sizes(values, no_control, np.array(half_widths), forecasts)
+        return sizes.fine, sizes.cost(coarser_mesh.relative_cost) - sizes.fine
 
     def read_probes(self, *keys: str) -> Tally:
         """Return these arrays of `solve_probes`, or all of them."""
@@ -179,7 +179,7 @@ class MeansSampling:
     def _samples(self, levels: Sequence[Level]) -> list[ChunkedSamples]:
         """Return the solves and the predictions.
 
-        A third level adds coarse solves at the same inputs as the solves, and then at new inputs.
+        A third level adds middle samples at the same inputs as the solves, and then at new inputs.
         """
         samples = [
             ChunkedSamples(self._cache, "solves", chunks.solve_chunk, levels[0]),
@@ -197,7 +197,7 @@ class MeansSampling:
         title = ", ".join(f"{level.count:,} {noun}" for level, noun in nouns if level.count)
         self._cache.complete(title, [piece for kind in samples for piece in kind.pieces])
 
-        solves, predictions, *coarse = samples
+        solves, predictions, *middle_samples = samples
         self._check_failures(solves, levels[0])
         # `replaced` marks the samples that were drawn again because they had no solution.
         values, control, replaced = solves.per_sample("true", "control", "replaced")
@@ -213,7 +213,7 @@ class MeansSampling:
             )
             for column, distribution in enumerate(self._control_distributions(predictions))
         ]
-        return self._middle.use_as_control(estimators, *coarse) if self._middle else estimators
+        return self._middle.use_as_control(estimators, *middle_samples) if self._middle else estimators
 
     def _control_distributions(self, predictions: ChunkedSamples) -> list[ControlDistribution]:
         if not predictions.pieces:  # without a network, the control is 0
@@ -255,11 +255,11 @@ class MeansSampling:
         if may_correct and any(estimator.relative_error > goal for estimator in pilot):
             corrector = try_middle_level(self._cache, "reduced", solves, probe_variables)
         if may_coarsen and required_samples(values, list(half_widths)) >= _MIN_SOLVES_FOR_COARSE:
-            self._coarse_mesh = try_middle_level(self._cache, "coarser", solves, probe_variables)
+            self._coarser_mesh = try_middle_level(self._cache, "coarser", solves, probe_variables)
 
         candidates = []
-        for middle in filter(None, (corrector, self._coarse_mesh)):
+        for middle in filter(None, (corrector, self._coarser_mesh)):
             sizes = middle.sample_sizes(values, control, half_widths)
-            if sizes.coarse:
+            if sizes.middle:
                 candidates.append((sizes.cost(middle.relative_cost), middle))
         return min(candidates, key=lambda pair: pair[0])[1] if candidates else None

@@ -1,8 +1,8 @@
 """Rough forecasts of how many PDE solves a mean will need, from the samples at hand.
 
-They decide whether solves on a coarser mesh are worth using as a control variate, and they tell the
-user what the study would have cost without its neural network. No interval depends on them. What is
-said of a coarser mesh holds for the network with its reduced corrector too.
+They decide whether a *middle* model is worth using as a control variate: a coarser mesh, or the
+network with its reduced corrector. They also tell the user what the study would have cost without
+its neural network. No interval depends on them.
 
 Samples are points of `SCRAMBLES` scrambled Sobol sequences. Arrays of them have the shape (samples,
 quantities), and `half_widths` holds the wanted half-width of each quantity's 95% interval.
@@ -26,27 +26,27 @@ from reprolab.sampling.scrambles import (
 # Standard errors in the half-width of a 95% interval. Student's quantile for our 16 scrambles is
 # 2.13, and the estimator's corrections for unsampled tails widen the interval a little.
 _STANDARD_ERRORS_PER_HALF_WIDTH = 2.2
-# The fractions of the allowed variance that are tried for the mean on the coarser mesh.
-_COARSE_VARIANCE_FRACTIONS = (0.2, 0.5, 0.8)
-# A choice: the forecast is rough, so a coarser mesh must be forecast to save 30% of the cost.
+# The fractions of the allowed variance that are tried for the middle model's mean.
+_MIDDLE_VARIANCE_FRACTIONS = (0.2, 0.5, 0.8)
+# A choice: the forecast is rough, so a middle model must be forecast to save 30% of the cost.
 _MAX_COST_FRACTION = 0.7
 
 
 @dataclass(frozen=True)
 class SampleSizes:
-    """Solves on the study's mesh, and further solves on the coarser mesh alone."""
+    """Solves on the study's mesh, and further samples of the middle model alone."""
 
     fine: int
-    coarse: int = 0
+    middle: int = 0
 
-    def cost(self, coarse_cost: float) -> float:
-        """Return the cost in fine solves, where a coarse solve costs `coarse_cost` of them.
+    def cost(self, middle_cost: float) -> float:
+        """Return the cost in fine solves, where a middle sample costs `middle_cost` of them.
 
-        If the coarser mesh is used at all, each fine solve is repeated on it.
+        If the middle model is used at all, each fine solve is repeated with it.
         """
-        if not self.coarse:
+        if not self.middle:
             return self.fine
-        return self.fine + (self.fine + self.coarse) * coarse_cost
+        return self.fine + (self.fine + self.middle) * middle_cost
 
 
 def required_samples(
@@ -77,17 +77,17 @@ def control_residuals(values: Array, controls: Array) -> Array:
 
 def cheapest_sample_sizes(
     residuals: Array,
-    two_mesh_residuals: Array,
+    between_models: Array,
     half_widths: Array,
-    coarse_cost: float,
+    middle_cost: float,
     forecasts: Sequence[VarianceForecast | None] = (),
     first_chunk: int = PILOT_CHUNK,
 ) -> SampleSizes:
-    """Return the sample sizes with the coarser mesh if it clearly pays, and otherwise without it.
+    """Return the sample sizes with the middle model if it clearly pays, and otherwise without it.
 
     `residuals` are the solves' values less what the network explains (see `control_residuals`).
-    Their variance is assumed to be the same on both meshes. `two_mesh_residuals` are the fine
-    values less what the coarse ones explain. `coarse_cost` is relative to a fine solve.
+    Their variance is assumed to be the same for both models. `between_models` are the fine
+    values less what the middle ones explain. `middle_cost` is relative to a fine solve.
     """
 
     def required(values: Array, fraction: float, known: Sequence[VarianceForecast | None]) -> int:
@@ -96,10 +96,10 @@ def cheapest_sample_sizes(
     fine_only = SampleSizes(required(residuals, 1, forecasts))
     candidates = [
         SampleSizes(
-            fine=required(two_mesh_residuals, 1 - fraction, ()),
-            coarse=required(residuals, fraction, forecasts),
+            fine=required(between_models, 1 - fraction, ()),
+            middle=required(residuals, fraction, forecasts),
         )
-        for fraction in _COARSE_VARIANCE_FRACTIONS
+        for fraction in _MIDDLE_VARIANCE_FRACTIONS
     ]
-    best = min(candidates, key=lambda sizes: sizes.cost(coarse_cost))
-    return best if best.cost(coarse_cost) < _MAX_COST_FRACTION * fine_only.fine else fine_only
+    best = min(candidates, key=lambda sizes: sizes.cost(middle_cost))
+    return best if best.cost(middle_cost) < _MAX_COST_FRACTION * fine_only.fine else fine_only

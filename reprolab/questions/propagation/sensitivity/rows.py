@@ -95,7 +95,7 @@ class RowSampling:
             cost / solves.cost,
             first_chunk=PILOT_CHUNK,
         )
-        if not sizes.coarse:
+        if not sizes.middle:
             return levels
         # The corrected rows may cost as much again as the budget.
         middle = Level.initial(cost, PILOT_CHUNK, int(solves.max_count * solves.cost / cost))
