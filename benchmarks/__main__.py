@@ -31,7 +31,7 @@ PARTS = {
     **dict.fromkeys(("reduced_flow", "reduced_solid"), "reduced_corrector"),
     "shapes": "shapes",
     "extension": "extension",
-    **dict.fromkeys(("small_cavity", "cavity_indices", "beam_indices"), "corrected_questions"),
+    **dict.fromkeys(("cavity_questions", "beam_indices"), "corrected_questions"),
     "stress_losses": "geo_fno",
     "hard": "hard_cases",
     "regions": "failure_regions",

@@ -1,8 +1,8 @@
 """What Sobol indices and a posterior cost with no network, a network, and its reduced corrector.
 
-Each public function is a part of `python -m benchmarks`. All methods meet the same goal, and their
+Each public function is a part of `python -m benchmarks`. All methods have the same goal, and their
 times are for one core and include all training. Solves on finer meshes are left out, because every
-method needs the same ones.
+method needs the same ones. A part's `settings` override its spec, as for a trial on a small mesh.
 """
 
 from collections.abc import Callable
@@ -21,6 +21,7 @@ from reprolab.model.results import PartialSolutions
 from reprolab.pipeline.phases import run_phases
 from reprolab.pipeline.workers import Workers
 from reprolab.questions.inference import result as inference
+from reprolab.questions.inference.section import Inference
 from reprolab.questions.propagation import files
 from reprolab.questions.propagation.procedure import propagate_model
 from reprolab.questions.propagation.result import read_result
@@ -36,36 +37,24 @@ _METHODS = {
     "no network": ("network={kind: none}",),
 }
 _INDICES = "propagation={sensitivity: 0.01, finer_solves: 0}"
+_PLAIN_BUDGET = "propagation.max_solves=1500"  # if it ends the run, the time is a lower bound
 _POSTERIOR = "inference={synthetic: {grid: [6, 6]}, relative_noise: 0.001, compare: false}"
-# A cavity with 11,000 unknowns, on which the posterior takes minutes with no network.
-_SMALL_CAVITY = (
-    "geometry.cells=[16, 16]",
-    "geometry.refine.error=0.005",
-    "inputs.Re={kind: uniform, low: log(500), high: log(3000), transform: exp(w)}",
-    "evaluation.quantities.energy={integrand: (velocity_0^2 + velocity_1^2)/2}",
-    "evaluation.quantities.floor={kind: force, boundary: bottom}",
-)
+# The chains stop at the least budget that a spec allows, and their cost is scaled to the goal.
+_SHORT_CHAINS = "inference.chains=4", "inference.max_solves=1000"
 
 
-def small_cavity() -> None:
+def cavity_questions(*settings: str) -> None:
     """Estimate Sobol indices to ±0.01, and infer the inputs from the velocity at 36 points."""
     with TemporaryDirectory() as folder:
-        run = partial(_run, "cavity-reduced", Path(folder), _SMALL_CAVITY)
+        run = partial(_run, "cavity-reduced", Path(folder), settings)
         _indices(run, ["reduced corrector", "plain network"])
         _posterior(run)
 
 
-def cavity_indices() -> None:
-    """Estimate the shipped cavity's Sobol indices to ±0.01."""
-    with TemporaryDirectory() as folder:
-        run = partial(_run, "cavity-reduced", Path(folder), ())
-        _indices(run, ["reduced corrector", "plain network"])
-
-
-def beam_indices() -> None:
+def beam_indices(*settings: str) -> None:
     """Estimate the beam's Sobol indices to ±0.01. The plain network would take too long."""
     with TemporaryDirectory() as folder:
-        _indices(partial(_run, "beam-reduced", Path(folder), ()), ["reduced corrector"])
+        _indices(partial(_run, "beam-reduced", Path(folder), settings), ["reduced corrector"])
 
 
 def _indices(run: Callable[..., Plan], methods: list[str]) -> None:
@@ -76,17 +65,20 @@ def _indices(run: Callable[..., Plan], methods: list[str]) -> None:
     """
     seconds = {}
     for method in methods:
-        plan = run("propagate", _INDICES, *_METHODS[method])
+        budget = [_PLAIN_BUDGET] if method == "plain network" else []
+        plan = run("propagate", _INDICES, *_METHODS[method], *budget)
         result = read_result(files.statistics(plan), plan.spec)
         assert result.sensitivity is not None
-        assert result.sensitivity.reached
+        assert result.sensitivity.reached or method == "plain network"
         seconds[method] = _training_seconds(plan) + result.seconds
         print(
             f"  {method}: {seconds[method]:.0f} s, of which {result.seconds:.1f} s after training; "
             f"{result.solves + (result.probes or 0):,} solves and "
             f"{result.corrected_predictions or 0:,.0f} corrected predictions; "
             f"its forecast: {result.without_network}"
+            f"{'' if result.sensitivity.reached else '; short of the goal'}"
         )
+    plan = run("train", _INDICES)
     assert isinstance(plan, TrainedCase)
     stand_in: Any = _PredictingModel(model_for(plan), predictor_for(plan))
     settings = plan.spec.section(Propagation)
@@ -102,17 +94,24 @@ def _indices(run: Callable[..., Plan], methods: list[str]) -> None:
 
 
 def _posterior(run: Callable[..., Plan]) -> None:
+    """Run short chains, and scale the time of their draws to the default effective sample size.
+
+    The search for the modes and the warm-up are charged once. The goal for R-hat is left out.
+    """
     seconds = {}
     for method, settings in _METHODS.items():
-        plan = run("infer", _POSTERIOR, *settings)
+        plan = run("infer", _POSTERIOR, *_SHORT_CHAINS, *settings)
         result = inference.read_result(plan)
-        assert result.exact.converged
-        seconds[method] = _training_seconds(plan) + result.seconds["exact"]
+        exact, sampling, measured = result.exact, result.sampling, result.seconds["exact"]
+        more_draws = plan.spec.section(Inference).effective_samples / exact.ess - 1
+        solves = exact.solves + more_draws * sampling.sampling_solves
+        seconds[method] = _training_seconds(plan) + measured * solves / exact.solves
         means = ", ".join(f"{each.mean:.4g} ± {each.mcse:.1g}" for each in result.inputs.values())
         print(
-            f"  {method}: {seconds[method]:.0f} s, of which {result.seconds['exact']:.1f} s after "
-            f"training; {result.exact.solves:,} solves for {result.exact.ess:,.0f} effective "
-            f"samples, {result.sampling.acceptance:.0%} accepted\n    means: {means}"
+            f"  {method}: {seconds[method]:.0f} s and {solves:,.0f} solves, scaled from "
+            f"{measured:.1f} s and {exact.solves:,} solves for {exact.ess:,.0f} effective samples; "
+            f"R-hat {exact.r_hat:.3f}, {sampling.acceptance:.0%} accepted, "
+            f"{sampling.screened_proposals or 0} screened per draw\n    means: {means}"
         )
     speedup = seconds["no network"] / seconds["reduced corrector"]
     report("time with no network over ours", speedup, 10, True)

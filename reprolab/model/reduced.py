@@ -4,6 +4,7 @@
 `reprolab.fem.reduced` has the method.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -41,6 +42,12 @@ class ReducedCorrector(Protocol):
 
     def improve(self, m: Array, guesses: Array, extra_steps: bool = False) -> ReducedResult:
         """Take the reduced steps, with no fallback. No sample makes it raise an error."""
+
+    def quantity_gradients(self, m: Array, u: Array, columns: Sequence[int]) -> Array:
+        """Return approximate total derivatives by m, as (len(columns), samples, input size).
+
+        They come from the learned adjoints, at states `u` that `improve` has returned.
+        """
 
     def correct(
         self,

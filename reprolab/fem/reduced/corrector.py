@@ -91,6 +91,22 @@ class SteadyReducedCorrector:
     def improve(self, m: Array, guesses: Array, extra_steps: bool = False) -> ReducedResult:
         return self._improve_in_blocks(m, guesses, extra_steps, with_quantities=True)[0]
 
+    def quantity_gradients(self, m: Array, u: Array, columns: Sequence[int]) -> Array:
+        model, constraints = self.model, self.model.system.constraints
+        x = self.equations.basis.coordinates(u, constraints)
+        features = self.equations.features(self.input_features(model, m), x)
+        point = np.hstack([m, u])
+        gradients = np.empty((len(columns), *m.shape))
+        for gradient, column in zip(gradients, columns, strict=True):
+            by_inputs, by_states = model.quantity_partials(m, u, column)
+            adjoints = constraints.impose(self._adjoints[column](features), 0)
+            if constraints.dirichlet.depends_on_inputs:  # their adjoints are the reactions
+                reactions = by_states - model.products.state_gradients(point, adjoints)
+                reactions = constraints.periodic.add_to_sources(reactions)
+                constraints.impose(adjoints, constraints.dirichlet_part(reactions))
+            gradient[:] = by_inputs - model.products.input_gradients(point, adjoints)
+        return gradients
+
     def correct(
         self,
         m: Array,

@@ -111,6 +111,16 @@ _OF_AN_OPTIMUM = (
     ),
     Meaning("optimum/is_guided", FLAG, "Whether the network proposed the last steps."),
     Meaning(
+        "optimum/corrector/predictions",
+        COUNT,
+        "Predictions that the reduced corrector improved for the search.",
+    ),
+    Meaning(
+        "optimum/corrector/is_used",
+        FLAG,
+        "Whether they stood in for the network's at the last sample size.",
+    ),
+    Meaning(
         "optimum/is_sparse",
         FLAG,
         "Whether so few samples dominate a statistic that its interval is unreliable.",

@@ -6,7 +6,8 @@ Read the modules in this order:
    samples of the random inputs.
 2. `responses` solves a batch of scenarios at a design, and `checkpoints` stores such results.
 3. `statistics` and `sample_average` turn the samples into the function that the optimizers see.
-4. `search` minimizes that on more and more samples, with `sample_selection` and `trust_region`.
+4. `search` minimizes that on more and more samples, with `sample_selection`, `predictor_choice` and
+   `trust_region`.
 5. `validation`, `discretization` and `shapes` check the result, and `procedure` joins it all.
 6. `result`, `verdict`, `shape_verdict`, `cautions`, `chapter` and `exporting` present it.
 """

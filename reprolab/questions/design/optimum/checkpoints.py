@@ -51,6 +51,9 @@ class DesignEvaluator:
         self.responses = response_model_for(plan)  # evaluates the responses in this process
         self.has_network = plan.spec.has_network
         self.progress_title = "designing"
+        # A checkpoint stores its part of this count, so that a resumed search reports the same.
+        self.corrected_predictions = 0
+        self._counted_checkpoints: set[str] = set()
         # The solved part of the last batch that had failures, with the key that would ask for it.
         self._last_solved_part: tuple[list[object], SampledResponses] | None = None
 
@@ -61,7 +64,19 @@ class DesignEvaluator:
 
         The key must identify all that they depend on, besides the case, objective and constraints.
         """
-        return self._cache.get(Work(f"tried-{fingerprint(key)}", lambda: (compute(), {})))
+        name, count_before = f"tried-{fingerprint(key)}", self.corrected_predictions
+
+        def compute_and_count() -> ArraysAndMetadata:
+            arrays = compute()
+            if count := self.corrected_predictions - count_before:
+                arrays["corrected"] = np.array(count)
+            return arrays, {}
+
+        arrays = self._cache.get(Work(name, compute_and_count))
+        if name not in self._counted_checkpoints:
+            self._counted_checkpoints.add(name)
+            self.corrected_predictions = count_before + int(arrays.get("corrected", 0))
+        return arrays
 
     def evaluate(self, design: Array, batch: ScenarioBatch) -> SampledResponses:
         """Solve a batch, or predict it with the neural network if it `is_predicted`. Store nothing.
@@ -74,6 +89,8 @@ class DesignEvaluator:
             if key == batch_key(design, batch):
                 return solved_part
         sampled = self._compute(design, batch)
+        if batch.is_corrected:
+            self.corrected_predictions += len(batch.numbers)
         solved = is_solved(sampled.values)
         if not solved.all():
             key = batch_key(design, replace(batch, numbers=batch.numbers[solved]))
@@ -117,7 +134,8 @@ class DesignEvaluator:
 def batch_key(design: Array, batch: ScenarioBatch) -> list[object]:
     """Return what identifies the evaluation of a batch at a design."""
     hashes = array_hash(design), array_hash(batch.numbers)
-    return [*hashes, batch.stream, batch.is_predicted, batch.with_gradients]
+    key: list[object] = [*hashes, batch.stream, batch.is_predicted, batch.with_gradients]
+    return [*key, "corrected"] if batch.is_corrected else key
 
 
 def _evaluate_on_worker(plan: Plan, design: Array, batch: ScenarioBatch) -> ArraysAndMetadata:

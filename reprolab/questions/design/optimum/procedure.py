@@ -26,6 +26,8 @@ the objective and each constraint's value and limit. `result.py` reads them.
 `idle`             Whether each design input has no effect.
 `counts`           The search's solves, its last number of scenarios, the number of fresh ones, and
                    whether the network proposed the steps of the search's last stage.
+`corrected`        If the reduced corrector was tried: the number of its predictions, and whether
+                   the search's last stage used them.
 `is_sparse`        Whether so few fresh scenarios dominate a response's variance that its interval
                    is unreliable.
 `failures`         If any solve failed: the numbers of such fresh scenarios and of such scenarios in
@@ -136,6 +138,8 @@ def optimize(evaluator: DesignEvaluator, spec: Spec) -> ArraysAndMetadata:
     counts = [result.solves, result.samples, len(fresh.numbers), result.is_network_led]
     arrays["u"] = responses.model.solve(arrays["best.m"][None], ["the final design"])[0]
     arrays["counts"] = np.array(counts)
+    if count := evaluator.corrected_predictions:
+        arrays["corrected"] = np.array([count, result.function.uses_corrector])
     arrays["is_sparse"] = np.array(undersampled)
     return arrays, {"failures": [astuple(sample) for sample in (*failed, *result.excluded)]}
 

@@ -5,7 +5,8 @@ quantities and scalar inputs, whose statistics make up the objective and the con
 holds the raw values of all inputs, m = transform(w) is what the PDE sees, and u is its solution.
 The argument `design` is the part of w that the optimizer chooses, and gradients are with respect to
 it. A *plan* is one case of a study, with its settings (`spec`) and the paths of its mesh and of its
-*network*, a neural network that was trained to predict u.
+*network*, a neural network that was trained to predict u. Its *reduced corrector* improves those
+predictions by residuals of the PDE.
 """
 
 from dataclasses import dataclass
@@ -26,9 +27,10 @@ from reprolab.spec.expressions.derivatives import differentiate
 from reprolab.spec.expressions.parser import ExpressionTree, evaluate
 from reprolab.spec.sections.inputs import has_random_input
 from reprolab.study.models import few_sample_model_for, get_or_build, model_for, predictor_for
-from reprolab.study.plan import Plan, trained_cases
+from reprolab.study.plan import Plan, TrainedCase, trained_cases
 
 if TYPE_CHECKING:
+    from reprolab.model.reduced import ReducedCorrector
     from reprolab.operators.trained_network import TrainedNetwork
 
 # A batch is computed in chunks of about so many state or input values (16 MB), to limit memory.
@@ -51,6 +53,7 @@ class ScenarioBatch:
     numbers: Array
     is_predicted: bool = False  # whether the network stands in for the PDE solves
     with_gradients: bool = True
+    is_corrected: bool = False  # whether the reduced corrector improves the predictions
 
 
 @dataclass(frozen=True)
@@ -111,6 +114,11 @@ class ResponseModel:
         }
         self._transforms = self.model.prior.transforms
 
+    @property
+    def corrector_cost(self) -> float:
+        """The nominal cost of correcting a prediction, in solves. Infinite without a corrector."""
+        return self._corrector.cost / self.model.solve_cost if self._corrector else np.inf
+
     def inputs(self, design: Array, batch: ScenarioBatch) -> Array:
         """Return m as (scenarios, input values)."""
         return self._transforms.apply(self._raw_inputs(design, batch.stream, batch.numbers))
@@ -142,7 +150,9 @@ class ResponseModel:
         design_columns = self.variables.columns
         differentiated = list(self._quantity_columns.values()) if batch.with_gradients else []
         dm_dw = self._transforms.derivative(w[:1])[0, design_columns]  # the same in every scenario
-        if batch.is_predicted:
+        if batch.is_corrected:
+            quantities, quantity_gradients = self._predict_and_correct(w, m, differentiated, dm_dw)
+        elif batch.is_predicted:
             quantities, quantity_gradients = self._predict(w, m, differentiated, dm_dw)
         else:
             quantities, by_m = self.model.evaluate_with_gradients(m, differentiated)
@@ -178,6 +188,29 @@ class ResponseModel:
         through_state = self._network.vjp(w, by_u)[..., design_columns]  # by_u @ du/dw
         return quantities, by_m[..., design_columns] * dm_dw + through_state
 
+    def _predict_and_correct(
+        self, w: Array, m: Array, differentiated: list[int], dm_dw: Array
+    ) -> tuple[Array, Array]:
+        """Like `_predict`, with corrected states, and gradients from the learned adjoints.
+
+        A prediction that the corrector cannot improve keeps the network's own value and gradient.
+        Solving it could take many times the search's budget, at a design unlike the training data.
+        """
+        assert self._corrector is not None
+        design_columns = self.variables.columns
+        result = self._corrector.improve(m, self._network.predict(m, w))
+        quantities = result.quantities
+        gradients = np.empty((len(differentiated), len(m), len(design_columns)))
+        is_improved = np.isfinite(result.errors).all(axis=1)
+        if differentiated and is_improved.any():
+            u = result.u[is_improved]
+            by_m = self._corrector.quantity_gradients(m[is_improved], u, differentiated)
+            gradients[:, is_improved] = by_m[..., design_columns] * dm_dw
+        if len(rows := np.flatnonzero(~is_improved)):
+            plain = self._predict(w[rows], m[rows], differentiated, dm_dw)
+            quantities[rows], gradients[:, rows] = plain
+        return quantities, gradients
+
     def _evaluate_trees(self, trees: list[ExpressionTree], m: Array, quantities: Array) -> Array:
         """Evaluate expressions in the quantities and the scalar inputs, one to a column."""
         by_name = {name: quantities[:, column] for name, column in self._quantity_columns.items()}
@@ -188,6 +221,13 @@ class ResponseModel:
     @cached_property
     def _network(self) -> "TrainedNetwork":
         return predictor_for(trained_cases([self._plan])[0]).network
+
+    @cached_property
+    def _corrector(self) -> "ReducedCorrector | None":
+        plan = self._plan
+        if not (isinstance(plan, TrainedCase) and plan.reduced_corrector):
+            return None
+        return predictor_for(plan).reduced_corrector_for(model_for(plan))
 
 
 def _model_of(plan: Plan) -> DesignModel:

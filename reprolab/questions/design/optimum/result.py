@@ -96,6 +96,14 @@ class DesignFailures(Result):
 
 
 @dataclass(frozen=True)
+class CorrectorUse(Result):
+    """The reduced corrector's part in a search that has tried it."""
+
+    predictions: _UncheckedInt  # that it corrected
+    is_used: _UncheckedFlag  # in place of the plain network, at the last sample size
+
+
+@dataclass(frozen=True)
 class VariableValue(Result):
     """One value of a design input, as the PDE sees it."""
 
@@ -150,6 +158,7 @@ class Optimum(Result):
     plain: Annotated[BaselineDesign, StoredAs("plain/")] | None = None
     failures: Annotated[DesignFailures, StoredAs("failures/")] | None = None
     shape: Annotated[ShapeCheck, StoredAs("shape/")] | None = None
+    corrector: Annotated[CorrectorUse, StoredAs("corrector/")] | None = None
 
     @property
     def is_converged(self) -> bool:
@@ -187,6 +196,7 @@ def read(plan: Plan) -> Optimum:
         plain=_baseline(arrays, "plain"),
         failures=DesignFailures(*arrays["failures"].tolist()) if "failures" in arrays else None,
         shape=_shape_check(arrays),
+        corrector=_corrector_use(arrays),
     )
 
 
@@ -236,6 +246,13 @@ def _baseline(arrays: dict[str, Array], name: str) -> BaselineDesign | None:
         violated_constraints=arrays[f"{name}.broken"].sum(),
         failed_samples=int(arrays.get(f"{name}.failed", 0)) or None,
     )
+
+
+def _corrector_use(arrays: dict[str, Array]) -> CorrectorUse | None:
+    if "corrected" not in arrays:
+        return None
+    predictions, is_used = arrays["corrected"].tolist()
+    return CorrectorUse(predictions, bool(is_used))
 
 
 def _shape_check(arrays: dict[str, Array]) -> ShapeCheck | None:

@@ -19,6 +19,10 @@ import numpy as np
 
 from reprolab.base.arrays import Array
 from reprolab.questions.design.optimum.checkpoints import DesignEvaluator
+from reprolab.questions.design.optimum.predictor_choice import (
+    MAX_NETWORK_MISFIT,
+    PREDICTIONS_PER_SOLVE,
+)
 from reprolab.questions.design.optimum.responses import ScenarioBatch
 from reprolab.questions.design.optimum.sample_average import (
     DesignEstimate,
@@ -27,15 +31,10 @@ from reprolab.questions.design.optimum.sample_average import (
 )
 from reprolab.questions.design.optimum.scenarios import SEARCH
 
-# The largest ratio of the network's error to a response's standard deviation at which the network
-# is used. A control variate then still halves the variance, since 0.7^2 is about 1/2.
-MAX_NETWORK_MISFIT = 0.7
-
 # The following values are choices, made on specs/heaters.yaml. They trade solves against accuracy.
 _MIN_FIRST_COUNT = 32
 _MIN_PREDICTION_COUNT = 128
 _MIN_PREDICTIONS_IN_TAIL = 16
-_PREDICTIONS_PER_SOLVE = 16  # in the control variate
 # The control variate gets at least this many predictions times the scenarios' `resolution`. That is
 # 1 / their least weight: the number of equally weighted samples that would resolve a tail as well.
 _PREDICTIONS_PER_RESOLVED_SAMPLE = 4
@@ -80,13 +79,16 @@ def stage_average(
         # The network is unused, but its error is measured: it may be less at this stage's optimum.
         return SampleAverage(evaluator, scenarios, measures_network=True)
     if previous:
-        scenarios = _stratify(evaluator, count, x, previous.network_error_stds) or scenarios
+        scenarios = _stratify(evaluator, count, x, previous) or scenarios
     wanted = max(
-        _PREDICTIONS_PER_SOLVE * count,
+        PREDICTIONS_PER_SOLVE * count,
         _PREDICTIONS_PER_RESOLVED_SAMPLE * _next_power_of_two(scenarios.resolution),
     )
     affordable = max(max_count(evaluator), 2 * count)
-    return SampleAverage(evaluator, scenarios, control_samples=min(wanted, affordable))
+    uses_corrector = bool(previous and previous.favours_corrector)
+    return SampleAverage(
+        evaluator, scenarios, min(wanted, affordable), uses_corrector=uses_corrector
+    )
 
 
 def low_fidelity_average(evaluator: DesignEvaluator, stage: SampleAverage) -> SampleAverage:
@@ -97,22 +99,23 @@ def low_fidelity_average(evaluator: DesignEvaluator, stage: SampleAverage) -> Sa
     minimum = prediction_count(evaluator.responses.formulation.tail_fraction)
     has_enough = minimum * stage.scenarios.weights.min() <= 1
     scenarios = stage.scenarios if has_enough else WeightedScenarios.first(minimum)
-    return SampleAverage(evaluator, scenarios.predicted())
+    return SampleAverage(evaluator, scenarios.predicted(stage.uses_corrector))
 
 
 def _stratify(
-    evaluator: DesignEvaluator, count: int, x: Array, error_stds: Array
+    evaluator: DesignEvaluator, count: int, x: Array, previous: DesignEstimate
 ) -> WeightedScenarios | None:
     """Return up to `count` scenarios from the predicted tails and a few others, with weights.
 
-    `error_stds` is the standard deviation of the network's error in each response. The result is
-    None if there is no cvar, or if the network cannot narrow the tails down to a small stratum.
+    `previous` has the predictions' errors. The result is None if there is no cvar, or if the
+    network cannot narrow the tails down to a small stratum.
     """
     formulation = evaluator.responses.formulation
     if formulation.tail_fraction == 1:
         return None
-    candidates = _PREDICTIONS_PER_SOLVE * count
-    batch = ScenarioBatch(SEARCH, np.arange(candidates), is_predicted=True)
+    error_stds = previous.network_error_stds
+    candidates = PREDICTIONS_PER_SOLVE * count
+    batch = WeightedScenarios.first(candidates).predicted(previous.favours_corrector).batch
     # `raw_values` maps x from the unit box to the user's bounds.
     predictions = evaluator.values(evaluator.responses.variables.raw_values(x), batch)
     is_in_stratum = np.zeros(candidates, bool)

@@ -35,6 +35,7 @@ from reprolab.questions.design.optimum.failures import (
     ScenariosChanged,
     require_finite,
 )
+from reprolab.questions.design.optimum.predictor_choice import MAX_NETWORK_MISFIT
 from reprolab.questions.design.optimum.responses import ScenarioBatch
 from reprolab.questions.design.optimum.sample_average import (
     DesignEstimate,
@@ -42,7 +43,6 @@ from reprolab.questions.design.optimum.sample_average import (
     WeightedScenarios,
 )
 from reprolab.questions.design.optimum.sample_selection import (
-    MAX_NETWORK_MISFIT,
     first_count,
     low_fidelity_average,
     max_count,
@@ -154,13 +154,7 @@ class _StageRunner:
         evaluator = self._evaluator
         evaluator.progress_title = f"designing on {len(function.scenarios):,} samples"
         if function.control_samples:  # the network is a control variate
-            # The misfit is the network's error over the responses' standard deviation. If it is too
-            # large, the stage uses solves alone, and measures the misfit again for the next stage.
-            misfit = function.estimate(self._x).network_misfit
-            if not misfit <= MAX_NETWORK_MISFIT:
-                self._solves += len(function.scenarios)
-                scenarios = WeightedScenarios.first(count)
-                function = SampleAverage(evaluator, scenarios, measures_network=True)
+            function = self._with_best_predictor(function, count)
 
         excluded = ExcludedScenarios(evaluator.responses, count)
         while True:
@@ -197,6 +191,27 @@ class _StageRunner:
             list(self._history),
             list(excluded.by_number.values()),
             is_failure_limited=excluded.has_hit_limit and status is SearchStatus.STALLED,
+        )
+
+    def _with_best_predictor(self, function: SampleAverage, count: int) -> SampleAverage:
+        """Measure the predictions at the stage's start, and change its function if need be.
+
+        The misfit is their error over the responses' standard deviation. If it is too large, the
+        stage uses solves alone, and measures the misfit again for the next stage.
+        """
+        evaluator, scenarios = self._evaluator, function.scenarios
+        estimate = function.estimate(self._x)
+        is_usable = estimate.network_misfit <= MAX_NETWORK_MISFIT
+        if is_usable and estimate.favours_corrector == function.uses_corrector:
+            return function
+        self._solves += len(scenarios)
+        if not is_usable:
+            return SampleAverage(evaluator, WeightedScenarios.first(count), measures_network=True)
+        return SampleAverage(
+            evaluator,
+            scenarios,
+            function.control_samples,
+            uses_corrector=estimate.favours_corrector,
         )
 
     def _minimize(

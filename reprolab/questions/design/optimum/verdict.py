@@ -100,9 +100,12 @@ def trust(run: DesignRun) -> Iterator[str]:
         )
         yield from shape_verdict.sentences(run)
         return
+    cost = counted(result.solves, "PDE solve")
+    if result.corrector:
+        cost += f" and {result.corrector.predictions:,} predictions with the reduced corrector"
     yield (
-        f"The search converged in {counted(result.solves, 'PDE solve')} to a local optimum, so "
-        "another start may lead to a better design."
+        f"The search converged in {cost} to a local optimum, so another start may lead to a "
+        "better design."
     )
     if result.fresh_samples:
         yield (
@@ -236,10 +239,16 @@ def _network_sentence(run: DesignRun) -> str:
             "The design does not depend on the network, which saves nothing without random "
             "inputs: setting network.kind to none gives the same design."
         )
+    uses_corrector = result.corrector and result.corrector.is_used
+    network = "The network, improved by the reduced corrector," if uses_corrector else "The network"
     if result.is_network_led:
         return (
-            "The network proposed the search's steps and PDE solves corrected them, so the "
+            f"{network} proposed the search's steps and PDE solves corrected them, so the "
             "reported values do not contain the network's error."
+        )
+    if uses_corrector:
+        return (
+            f"{network} was a control variate for the search. The reported values are from solves."
         )
     if result.failures:
         return (

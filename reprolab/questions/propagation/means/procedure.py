@@ -213,7 +213,9 @@ class MeansSampling:
             )
             for column, distribution in enumerate(self._control_distributions(predictions))
         ]
-        return self._middle.use_as_control(estimators, *middle_samples) if self._middle else estimators
+        return (
+            self._middle.use_as_control(estimators, *middle_samples) if self._middle else estimators
+        )
 
     def _control_distributions(self, predictions: ChunkedSamples) -> list[ControlDistribution]:
         if not predictions.pieces:  # without a network, the control is 0
