@@ -51,9 +51,8 @@ def main(
         problem = network.correcting_problem()
         return correct_and_write(problem, layout, inputs, guess, m, output, tolerance, bound)
     if layout.morph is not None:  # The corrector, which refuses an inverted cell, has not run.
-        for sample, row in enumerate(input_rows):
-            with prefix_errors(f"{m}: sample {sample}"):
-                layout.morph.check(row)
+        with prefix_errors(m):
+            layout.morph.check_each(input_rows)
     # The file gets the solutions u and the inputs m. The empty dict stands for the error estimates.
     write_fields(output, layout, {"u": predictions, "m": input_rows}, {}, is_single_sample)
     print(f"Wrote {output}, uncorrected and so without an error estimate.")

@@ -25,6 +25,7 @@ from reprolab.fem.cost import solve_cost_of, unknowns_of
 from reprolab.fem.engine.engine import Engine
 from reprolab.fem.engine.norms import Norm
 from reprolab.fem.engine.system import System
+from reprolab.fem.forms.fixed_jumps import warn_of_fixed_jumps
 from reprolab.fem.functionals.energy_bound import DiffusivityCheck, EnergyBound
 from reprolab.fem.functionals.enrichment import enriched_spec, few_sample_spec, fits_in_memory
 from reprolab.fem.functionals.functional import Functional
@@ -91,6 +92,8 @@ class FemModel(ABC):
 
         # In a transient problem, `system_layout` describes a single time step.
         self.system = System(spec.problem, spec.solver, system_layout)
+        if layout.morph:
+            warn_of_fixed_jumps(spec)
         self.transforms = Transforms(spec.distributions, layout.inputs)
         if spec.has_prior:
             self.central_inputs = central_inputs(self.transforms)

@@ -30,11 +30,11 @@ from reprolab.fields.grids import as_rows
 from reprolab.fields.layout import interpolate
 from reprolab.fields.locating import locate_in_moved_bodies
 from reprolab.fields.matching import as_points
-from reprolab.mesh.cells.numbering import number_nodes
+from reprolab.fields.moved import displacements_at
 from reprolab.mesh.refinement.history import RefinementHistory
 from reprolab.model.reduced import ReducedCorrector
 from reprolab.model.results import Correction, QuantityEstimate
-from reprolab.spec.checks.singular_peaks import rough_field_warning
+from reprolab.spec.checks.singular_peaks import fields_in_morph, rough_field_warning
 
 _MIN_TOLERANCE = 1e-14  # about fifty rounding errors
 _MAX_LISTED_SAMPLES = 20
@@ -160,11 +160,8 @@ class Problem:
         rows, is_single = self._input_rows(m, coordinates, axes)
         moved = np.tile(nodes.coordinates, (len(rows), 1, 1))
         if layout.morph:
-            for index, row in enumerate(rows):
-                with prefix_errors(f"sample {index}"):
-                    layout.morph.check(row)
-                points, _ = number_nodes(layout.morph.moved_mesh(row), nodes.degree)
-                moved[index] = points[:, : nodes.dimension]
+            layout.morph.check_each(rows)
+            moved += displacements_at(layout, nodes, rows)
         return moved[0] if is_single else moved
 
     @property
@@ -382,8 +379,8 @@ class Problem:
         points : (points, dimension) or (dimension,) array_like
             The positions. One that lies outside the mesh raises an InputError.
         m : array or dict, optional
-            The inputs, which matter only if the shape varies. With them, `points` are positions in
-            each sample's moved body. Without, they belong to the unmoved one, and move with it.
+            The inputs, which are required if they move the body (`geometry.morph`). `points` are
+            then positions in each sample's moved body.
         coordinates, axes : optional
             The order of your fields' values, as described for `Problem`.
 
@@ -400,15 +397,19 @@ class Problem:
         """
         layout = self._layout
         if m is None:
-            inputs = None
+            if layout.morph and layout.morph.input_names:
+                raise InputError(
+                    "geometry.morph moves the body, so evaluate needs m too: evaluate(u, points, m)"
+                )
             rows, is_single = as_rows(u, layout.states, layout, coordinates, axes, "u")
+            inputs = np.tile(self._model.central_inputs, (len(rows), 1))  # for a constant morph
         else:
             inputs, rows, is_single = self._paired_rows(m, u, "u", coordinates, axes)
         if np.shape(points) == (layout.mesh.dimension,):
             points = np.reshape(points, (1, -1))
         points = as_points("points", points, layout.mesh.dimension)
         # For each group of samples: each point's cell, and its coordinates in the reference cell.
-        if layout.morph and inputs is not None and len(inputs):
+        if layout.morph and len(inputs):
             self._refuse_inverted(inputs, rows)
             locations = locate_in_moved_bodies(layout, points, layout.morph.displacements(inputs))
             groups = list(zip(rows[:, None], locations, strict=True))
@@ -699,7 +700,9 @@ class Problem:
         model = self._model
         if model.has_warned_of_peaks:
             return
-        messages = [check.warning(name) for name, check in check_peaks(model, m).items()]
+        shape_fields = fields_in_morph(model.spec)
+        checks = check_peaks(model, m)
+        messages = [check.warning(name, shape_fields) for name, check in checks.items()]
         for message in filter(None, [*messages, rough_field_warning(model.spec)]):
             warn(message)
         model.has_warned_of_peaks = True

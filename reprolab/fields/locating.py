@@ -17,6 +17,7 @@ from reprolab.base.arrays import Array
 from reprolab.base.text import format_point
 from reprolab.errors import InputError
 from reprolab.fields.layout import Layout
+from reprolab.mesh.cells import facets as facet_tools
 from reprolab.mesh.cells.mapping import CellMaps, search_tree
 from reprolab.mesh.mesh import FACETS, cell_facet_keys
 
@@ -24,9 +25,11 @@ from reprolab.mesh.mesh import FACETS, cell_facet_keys
 _GUESSES = 2  # fixed-point iterations for the first cell
 _MAX_STEPS = 12
 _ON_FACET = 1e-9
-# Nodes that slide along a curved boundary change its discrete shape a little. So a point this far
-# outside still counts as inside, and a field is extrapolated to it.
-MAX_DISTANCE_OUTSIDE = 0.1
+_ROUND_OFF = 1e-6  # as in `CellMaps.locate`
+# A point outside the mesh counts as inside if it lies in the gap between a facet and the curved
+# surface that the facet approximates, and a field is extrapolated to it. No gap is wider than this.
+_MAX_GAP = 0.1
+_CREASE_ANGLE = np.radians(35)  # facets that meet at a greater angle belong to different surfaces
 
 
 class FixedPoints:
@@ -46,8 +49,10 @@ class FixedPoints:
         neighbours = np.full(len(keys), -1)
         neighbours[first], neighbours[second] = second // len(facets), first // len(facets)
         self._neighbours = neighbours.reshape(-1, len(facets))  # -1 across a boundary
+        self._exterior = np.flatnonzero(neighbours < 0)
+        self._exterior_vertices = facet_tools.vertices_of_facets(mesh, self._exterior)
 
-    def distances_outside_facets(self, local: Array) -> Array:
+    def _distances_outside_facets(self, local: Array) -> Array:
         """Return (points, facets of a cell), which is negative on the inner side of a facet."""
         return np.asarray(local @ self._normals.T - self._heights)
 
@@ -76,22 +81,60 @@ class FixedPoints:
                 points[walking], np.arange(len(walking))
             )
             neighbours = self._neighbours[cells[walking]]
-            beyond = np.where(neighbours < 0, 0, self.distances_outside_facets(local[walking]))
+            beyond = np.where(neighbours < 0, 0, self._distances_outside_facets(local[walking]))
             goes_on = beyond.max(axis=1) > _ON_FACET
             if not goes_on.any() or step == _MAX_STEPS - 1:
                 break
             walking = walking[goes_on]
             cells[walking] = neighbours[goes_on, beyond[goes_on].argmax(axis=1)]
 
-        is_found = distances <= MAX_DISTANCE_OUTSIDE
+        is_found = distances <= _ROUND_OFF
+        for row in np.flatnonzero(~is_found & (distances <= _MAX_GAP)):
+            is_found[row] = self._is_in_gap(points[row], cells[row], displacements[samples[row]])
         all_cells = np.arange(len(mesh.cells))
         for sample in np.unique(samples[~is_found]):
             lost = np.flatnonzero(~is_found & (samples == sample))
             maps = self.moved_cells(displacements, np.full_like(all_cells, sample), all_cells)
-            found_cells, found_local = maps.locate(points[lost], MAX_DISTANCE_OUTSIDE)
-            is_found[lost] = found = found_cells >= 0
-            cells[lost[found]], local[lost[found]] = found_cells[found], found_local[found]
+            found_cells, found_local = maps.locate(points[lost], _MAX_GAP)
+            is_near = found_cells >= 0
+            near = lost[is_near]
+            cells[near], local[near] = found_cells[is_near], found_local[is_near]
+            is_found[near] = maps.pull_back(points[near], cells[near])[1] <= _ROUND_OFF
+            for row in near[~is_found[near]]:
+                is_found[row] = self._is_in_gap(points[row], cells[row], displacements[sample])
         return cells.reshape(shape), local.reshape(*shape, -1), is_found.reshape(shape)
+
+    def _is_in_gap(self, point: Array, cell: int, displacements: Array) -> bool:
+        """Return whether a point just outside a cell may be inside the true, curved boundary.
+
+        The curvature is estimated from the angles between the moved facets, so a flat boundary has
+        no gap. Nor have straight facets around a hole, which reach beyond the true body.
+        """
+        mesh, vertices = self._mesh, self._exterior_vertices
+        corners = vertices[np.isin(vertices, mesh.cells[cell]).any(axis=1)]
+        rows = np.flatnonzero(np.isin(vertices, corners).any(axis=1))  # two rings of facets
+        if mesh.dimension == 1 or not len(rows):
+            return False
+        cells, local_facets = facet_tools.split_facet_indices(mesh, self._exterior[rows])
+        maps = self.moved_cells(displacements[None], np.zeros_like(cells), cells)
+        own_cells = np.arange(len(cells))
+        facets = own_cells * len(self._normals) + local_facets
+        nearest = facet_tools.nearest_on_facets(maps, facets, point)
+        distances = np.linalg.norm(maps.positions(own_cells, nearest) - point, axis=1)
+        facet = distances.argmin()
+
+        positions = mesh.points[vertices[rows], : mesh.dimension] + displacements[vertices[rows]]
+        width = np.linalg.norm(positions[facet][:, None] - positions[facet], axis=2).max()
+        normals = facet_tools.unit_normals(maps, facets)
+        turns = normals - normals[facet]
+        angles = np.linalg.norm(turns, axis=1)  # the chord, which is close to a small angle
+        is_neighbour = np.isin(vertices[rows], vertices[rows[facet]]).any(axis=1)
+        angles[~is_neighbour | (angles > _CREASE_ANGLE)] = 0
+        if mesh.is_curved:  # A parabola misses an arc by width * angle^3 / 512, if evenly spaced.
+            return bool(distances[facet] <= width * angles.max() ** 3 / 64)
+        # A chord misses a circle by width * angle / 8, and a triangle a sphere by a third more.
+        is_convex = (turns * (positions - positions[facet]).mean(axis=1)).sum(axis=1) > 0
+        return bool(distances[facet] <= width * (angles * is_convex).max() / 6)
 
     def moved_cells(self, displacements: Array, samples: Array, cells: Array) -> CellMaps:
         """Return the maps of a mesh whose cell number i is `cells[i]` of `samples[i]`."""

@@ -46,12 +46,9 @@ def moved_layout(layout: Layout, m: Array) -> Layout:
 def displacements_at(layout: Layout, field: Field, m: Array) -> Array:
     """Return how far a batch moves the points of a field, as (samples, points, dimension)."""
     assert layout.morph is not None
-    mesh = layout.maps.mesh  # which has the points that the morph moves, also on curved cells
-    degree = 2 if mesh.is_curved else 1
-    geometry = Field("", "points", degree, 1, mesh.dimension, mesh.all_points, mesh.all_cells, 0)
-    matrix = layout.transfer_matrix(geometry, field)
+    matrix = layout.transfer_matrix(layout.morph.field_at_points(), field)
     moved = [matrix @ displacements for displacements in layout.morph.displacements(m)]
-    return np.reshape(moved, (len(m), len(field.points), mesh.dimension))
+    return np.reshape(moved, (len(m), len(field.points), field.dimension))
 
 
 def moved_coordinates(layout: Layout, fields: dict[str, Field], m: Array) -> dict[str, Array]:

@@ -5,6 +5,7 @@ consists of named fields, called states. A quantity is a scalar quantity of inte
 and `QuantityEstimate` are public.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -83,16 +84,27 @@ class PeakCheck:
     # The values on the original and on the finest mesh, if they are far apart.
     unresolved_values: tuple[float, float] | None = None
 
-    def warning(self, name: str) -> str:
-        """Return a warning about the quantity `name`, or "" if it is finite and resolved."""
+    def warning(self, name: str, shape_fields: Sequence[str] = ()) -> str:
+        """Return a warning about the quantity `name`, or "" if it is finite and resolved.
+
+        `shape_fields` names the random fields that move the body.
+        """
         if self.growth:
+            cause = (
+                "A sharp inner corner, a clamp's edge, a point load or a change of material does "
+                "that. Round the corner, or take the quantity over a region that leaves it out."
+            )
+            if shape_fields:
+                cause = (
+                    f"The field {shape_fields[0]} in geometry.morph can do that, since it gives "
+                    "the boundary a kink at every node. Write the motion as a few smooth terms "
+                    "with scalar inputs. If the growth stays, look for a sharp corner, a clamp's "
+                    "edge, a point load or a change of material."
+                )
             return (
                 f"{name} is a singularity, not a number to trust: at "
                 f"{format_point(self.location)} it grows by {self.growth:.0%} each time that "
-                "the cells are halved, and does not settle. A sharp inner corner, a clamp's "
-                "edge, a point load or a change of "
-                "material does that. Round the corner, or take the quantity over a region that "
-                "leaves it out."
+                f"the cells are halved, and does not settle. {cause}"
             )
         if self.unresolved_values:
             original, refined = self.unresolved_values

@@ -9,13 +9,14 @@ inputs or all states of one sample, in the order that the `Layout` gives.
 """
 
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from reprolab.base.api_lock import api_lock
 from reprolab.base.arrays import Array
-from reprolab.base.differentiable import is_tracing, to_numpy
+from reprolab.base.differentiable import RowFunction, is_tracing, to_numpy
 from reprolab.fields.field_sets import FieldValues
 from reprolab.fields.layout import Layout
 from reprolab.fields.tensors import tensors_to_rows
@@ -23,6 +24,9 @@ from reprolab.operators.inverse_transform import InverseTransforms
 from reprolab.operators.network_input import NetworkInput
 from reprolab.operators.neural_operator import NeuralOperator
 from reprolab.spec.model import Spec
+
+if TYPE_CHECKING:
+    from reprolab.fields.morph import Morph
 
 
 class SurrogateModule(NeuralOperator):
@@ -75,6 +79,12 @@ class SurrogateModule(NeuralOperator):
             The states, with the floating-point type and the device of `m`. Their shapes and units
             are those that calling the `Surrogate` gives.
 
+        Raises
+        ------
+        InputError
+            If `geometry.morph` gives no valid body for a sample, as when it inverts a cell. That
+            is not checked under `torch.compile` or in a traced module.
+
         Warns
         -----
         ReprolabWarning
@@ -94,6 +104,8 @@ class SurrogateModule(NeuralOperator):
         m_rows, is_single = tensors_to_rows(self._layout.inputs, m, "m")
         if not len(m_rows):  # some layers cannot reshape an empty batch
             return states.from_rows(m_rows[:, :1].repeat(1, states.size))
+        if self._layout.morph and not _is_recording():
+            _ShapeCheck.apply(self._layout.morph, m_rows.detach())
         # Warn only once, or an optimization loop would repeat the warning at every step.
         if not self._has_warned and _has_readable_values(m_rows):
             with api_lock():  # only one thread at a time may run reprolab's own code
@@ -107,12 +119,25 @@ class SurrogateModule(NeuralOperator):
         return states.from_rows(u[0] if is_single else u)
 
 
+class _ShapeCheck(RowFunction):
+    """Checks each row's body. As a torch function, it sees the values under `torch.func` too."""
+
+    @staticmethod
+    def forward(morph: "Morph", m_rows: Tensor) -> Tensor:
+        with api_lock():
+            morph.check_each(to_numpy(m_rows).reshape(-1, m_rows.shape[-1]))
+        return m_rows.clone()
+
+
+def _is_recording() -> bool:
+    """Tell whether torch is compiling or tracing operations, to replay them on other values."""
+    return bool(torch.compiler.is_compiling() or torch._C._get_tracing_state() or is_tracing())
+
+
 def _has_readable_values(tensor: Tensor) -> bool:
     """Tell whether torch runs eagerly, and not inside a compiler, a tracer or a transform."""
     return not (
-        torch.compiler.is_compiling()
-        or torch._C._get_tracing_state()
+        _is_recording()
         or torch._C._are_functorch_transforms_active()
         or torch._C._functorch.is_legacy_batchedtensor(tensor)
-        or is_tracing()
     )

@@ -7,6 +7,7 @@ it is solved. An input's value m is a function of its raw variable w.
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,6 +19,7 @@ from reprolab.fields.layout import Layout
 from reprolab.fields.transforms import Transforms
 from reprolab.inputs.marginals import distribution_of
 from reprolab.inputs.prior import central_raw_values
+from reprolab.mesh.cells.mapping import CellMaps
 from reprolab.mesh.outline import outline_of_geometry, unrefined_mesh
 from reprolab.spec.model import Spec
 from reprolab.spec.parsing.validation import SpecFault
@@ -29,6 +31,7 @@ _EXTREME_QUANTILE = 3.29
 # These are choices, which keep the trials to a few seconds.
 _COMBINATIONS = 32
 _MAX_NODES = 300_000  # before refinement
+_NEARLY_INSIDE = 0.1  # in cells; allows for the gap between a mesh and a curved surface
 
 _REMEDY = "Narrow the inputs, or let the unmoved shape lie in the middle of their range"
 _REMEDY_AT_CENTRE = (
@@ -97,6 +100,22 @@ def _describe_cells(size_ratio: float, stretch_ratio: float) -> str:
     if round(stretch_ratio, 2) > 1:
         text += f", and none is stretched over {stretch_ratio:.3g} times as much one way as another"
     return text
+
+
+def outside_all_trial_shapes(spec: Spec, points: Array) -> Array:
+    """Return the points that are neither in the unmoved body nor in any valid trial shape."""
+    layout = _layout_to_try(spec)
+    if layout is None or (morph := layout.morph) is None:
+        return points[:0]
+    points = points[layout.maps.locate(points, _NEARLY_INSIDE)[0] < 0]
+    for trial in _trials(spec, layout):
+        if not len(points):
+            break
+        with suppress(InputError):  # `try_extreme_shapes` reports an invalid shape
+            morph.examine(trial.m)
+            cells, _ = CellMaps(morph.moved_mesh(trial.m)).locate(points, _NEARLY_INSIDE)
+            points = points[cells < 0]
+    return points
 
 
 def _layout_to_try(spec: Spec) -> Layout | None:

@@ -466,8 +466,20 @@ def test_a_moved_solid_that_is_free_to_turn_is_refused(problem_of):
 @pytest.mark.slow
 def test_a_jump_that_stays_in_place_while_cells_move_gets_a_warning(problem_of):
     rod = {"geometry": grid("interval", [10], ["0.5*a*x"]), "solver": {"lanes": False}}
-    with pytest.warns(reprolab.ReprolabWarning, match="problem: a condition on x, y or z stays"):
+    with pytest.warns(reprolab.ReprolabWarning, match="problem.source: a condition on x, y or z"):
         problem_of("plain", **rod, **with_settings("plain", source="where(x < 0.5, 1, 0)"))
+
+
+def test_a_jump_outside_the_weak_form_gets_a_warning_too(problem_of):
+    jump = "where(x < 0.5, 1, 0)"
+    sections = with_settings("heat in time", dirichlet={"left": jump}) | {
+        "time": CASES["heat in time"]["time"] | {"initial": "sign(y - 0.5)"},
+        "evaluation": quantities(top={"kind": "max", "of": f"u*{jump}"}),
+    }
+    with pytest.warns(reprolab.ReprolabWarning, match="a condition on x, y or z") as caught:
+        problem_of("heat in time", **sections)
+    fields = {str(warning.message).partition(":")[0] for warning in caught}
+    assert fields >= {"problem.dirichlet.left", "time.initial", "evaluation.quantities.top"}
 
 
 @pytest.mark.slow

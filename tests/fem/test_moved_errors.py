@@ -94,9 +94,20 @@ def test_values_at_positions_in_the_moved_body(problem):
     assert y == pytest.approx(problem.coordinates[:, 1] * (1 + A * np.sin(np.pi * x)))
     values = problem.evaluate(x + 2 * y, [[0.3, 0.4], [0.5, 1.15]], m)
     assert values == pytest.approx(np.tile([1.1, 2.8], (2, 1)))
-    assert problem.evaluate(y, [0.5, 1]) == pytest.approx(1 + A)
+    with pytest.raises(InputError, match="evaluate needs m too"):
+        problem.evaluate(y, [0.5, 1])
     with pytest.raises(InputError, match=r"sample 0: \(0.5, 1.3\) is outside the moved body"):
         problem.evaluate(y, [0.5, 1.3], m)
+
+
+def test_only_a_curved_boundary_has_a_gap_in_which_points_count_as_inside(problem):
+    a, x = 0.3, 7 / 16  # halfway between two vertices
+    y = problem.moved_coordinates({"a": a})[:, 1]
+    arch_top = 1 + a * np.sin(np.pi * x)
+    assert problem.evaluate(y, [x, arch_top], {"a": a}) == pytest.approx(arch_top)
+    for point in [x, arch_top + 0.005], [1.0001, 0.5], [x, -0.0001]:
+        with pytest.raises(InputError, match="outside the moved body"):
+            problem.evaluate(y, point, {"a": a})
 
 
 def test_an_inverted_shape_has_no_quantities_and_no_coordinates(problem):

@@ -211,6 +211,20 @@ def test_what_the_steps_do_not_resolve_gets_a_warning(tmp_path, source, cells, e
     assert not loading_warnings(tmp_path, source, cells=cells, steps=enough_steps)
 
 
+def test_a_pulse_that_only_the_moved_body_feels_gets_a_warning(tmp_path):
+    pulse = "k*exp(-((t - 0.512)/1e-4)^2)*max(x - 1.5, 0)"
+    with capture_result_warnings() as warnings:
+        make_problem(
+            tmp_path,
+            **SCALAR_INPUT,
+            geometry={"kind": "grid", "cells": [8], "morph": {"right": ["k"]}},
+            problem={"diffusivity": 1, "dirichlet": {"right": pulse}},
+            time={"end": 1, "steps": 10},
+            evaluation={"quantities": {}},
+        )
+    assert any("right changes too quickly for the time steps" in text for text in warnings)
+
+
 def test_a_smooth_window_between_the_steps_gets_a_warning(tmp_path):
     window = {"integrand": "u*exp(-((t - 0.52)/1e-7)^2)", "time": "integral"}
     (warning,) = loading_warnings(tmp_path, "k", {"seen": window})

@@ -47,7 +47,7 @@ class System:
         self._checks = [VertexCheck(bounds, variables) for bounds in self.kind.coefficient_ranges()]
 
         self.form = self._with_load_factor(self.with_quadrature(self.kind.residual()))
-        if layout.morph:
+        if layout.morph and equation.has_opaque_form:  # the model checks the spec's own formulas
             warn_if_cells_cross_a_jump(self.form, "problem")
         self.constraints = Constraints(equation, variables, self.form)
 

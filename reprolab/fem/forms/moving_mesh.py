@@ -21,7 +21,6 @@ import numpy as np
 
 from reprolab.base.arrays import Array
 from reprolab.errors import InputError, warn
-from reprolab.fields.field_sets import Field
 from reprolab.fields.layout import TIME, Layout
 from reprolab.fields.morph import DISTORTION_WARNING, Morph
 
@@ -72,11 +71,7 @@ class MovingMesh:
         self._morph = morph
         self._row_size = layout.inputs.size
         self._input_size = layout.inputs[TIME].start if layout.is_time_step else self._row_size
-        mesh = morph.mesh
-        degree, dimension = 2 if mesh.is_curved else 1, mesh.dimension
-        self.field = Field(
-            "", "points", degree, dimension, dimension, mesh.all_points, mesh.all_cells, 0
-        )
+        self.field = morph.field_at_points(components=morph.mesh.dimension)
         self.unmoved = self.field.coordinates.ravel()
         # Samples that agree in these entries of m share their mesh.
         self._spans = [layout.inputs[name].row_slice for name in morph.input_names]

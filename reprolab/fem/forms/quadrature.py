@@ -18,7 +18,7 @@ from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 from ufl.algorithms.analysis import extract_coefficients, extract_type
 from ufl.corealg.traversal import unique_pre_traversal
 
-from reprolab.errors import warn
+from reprolab.fem.forms.fixed_jumps import warn_of_fixed_jump
 from reprolab.spec.sections.solver import DEFAULT_QUADRATURE_DEGREE
 
 # The cap for loads is at least this. It can be generous, because loads are assembled only once.
@@ -80,11 +80,7 @@ def warn_if_cells_cross_a_jump(form: Any, spec_field: str) -> None:
     The assembled value then changes in steps, whenever a quadrature point crosses the jump.
     """
     if _jumps_with_position(form):
-        warn(
-            f"{spec_field}: a condition on x, y or z stays in place while geometry.morph moves the "
-            "cells across it. If the value jumps there, it is integrated only roughly, and shape "
-            "derivatives leave the jump out. A region or a named boundary moves with the body."
-        )
+        warn_of_fixed_jump(spec_field)
 
 
 def _has_points_on_a_face(cell_type: str, degree: int) -> bool:

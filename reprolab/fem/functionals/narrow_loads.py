@@ -15,7 +15,7 @@ inputs.
 """
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import basix
@@ -38,7 +38,7 @@ from reprolab.fem.functionals.cubature import (
 )
 from reprolab.fem.functionals.quantities import integral_form
 from reprolab.mesh.cells.mapping import lagrange_element
-from reprolab.mesh.mesh import FACETS
+from reprolab.mesh.mesh import FACETS, Mesh
 from reprolab.spec.expressions.parser import ExpressionTree, occurrences, parse
 from reprolab.spec.expressions.profiles import can_be_narrow, profiles_of
 from reprolab.spec.sections.evaluation import Integral, Maximum, Quantity
@@ -85,10 +85,7 @@ def warn_of_narrow_loads(
     A transient problem also gives its `initial` state, and the `times` at which to look.
     """
     inputs = mean_inputs(system, m)
-    moving_mesh = system.variables.moving_mesh
-    points = system.layout.mesh.points
-    if moving_mesh and moving_mesh.is_valid(m[None]).all():
-        points = moving_mesh.points(m)
+    points = mesh_at(system, m).points
     features = [
         *_loads(system),
         *_prescribed_values(system, initial),
@@ -110,6 +107,14 @@ def warn_of_narrow_loads(
                     f"by an adaptive rule. {advice} The estimated discretization error leaves "
                     "this out."
                 )
+
+
+def mesh_at(system: System, m: Array) -> Mesh:
+    """Return the mesh as the inputs `m` move it, or the unmoved one if they give no valid body."""
+    moving_mesh = system.variables.moving_mesh
+    if moving_mesh and moving_mesh.is_valid(m[None]).all():
+        return replace(system.layout.mesh, all_points=moving_mesh.points(m))
+    return system.layout.mesh
 
 
 def mean_inputs(system: System, m: Array) -> dict[str, float]:

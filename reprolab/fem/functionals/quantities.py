@@ -17,7 +17,7 @@ from reprolab.base.arrays import Array
 from reprolab.errors import warn
 from reprolab.fem.assembly.assemblers import ScalarAssembler
 from reprolab.fem.engine.system import System
-from reprolab.fem.forms.quadrature import rule_degree, warn_if_cells_cross_a_jump
+from reprolab.fem.forms.quadrature import rule_degree
 from reprolab.fem.functionals.derivatives import FormDerivatives
 from reprolab.fem.functionals.functional import Functional
 from reprolab.fem.functionals.points import build_pointwise
@@ -41,7 +41,7 @@ def build_functional(name: str, quantity: Quantity, system: System, signs: Array
     """
     spec_field = f"evaluation.quantities.{name}"
     if isinstance(quantity, Integral):
-        return _build_integral(spec_field, quantity, system)
+        return _build_integral(quantity, system)
     if isinstance(quantity, PointValue | Maximum):
         # A point value is treated as the maximum over a single point.
         pointwise = build_pointwise(spec_field, quantity, system)
@@ -84,12 +84,10 @@ def integral_form(quantity: Integral, system: System) -> Any | None:
     return integrand * system.domain.ds(quantity.boundary, degree)
 
 
-def _build_integral(spec_field: str, quantity: Integral, system: System) -> Functional:
+def _build_integral(quantity: Integral, system: System) -> Functional:
     form = integral_form(quantity, system)
     if form is None:
         return Functional(lambda m, u: np.zeros(len(m)), lambda m, u: 0 * u, lambda m, u: 0 * m)
-    if system.layout.morph:
-        warn_if_cells_cross_a_jump(form, spec_field)
     variables = system.variables
     assembler = ScalarAssembler(form, variables)
     derivatives = FormDerivatives(form, variables)

@@ -22,7 +22,7 @@ from reprolab.base.arrays import Array, safe_ratio
 from reprolab.errors import InputError, SolveError, prefix_errors
 from reprolab.fem.engine.engine import Engine
 from reprolab.fem.functionals.functional import BatchFunction
-from reprolab.fem.functionals.narrow_loads import mean_inputs, warn_of_narrow_loads
+from reprolab.fem.functionals.narrow_loads import mean_inputs, mesh_at, warn_of_narrow_loads
 from reprolab.fem.model import FemModel
 from reprolab.fem.results import estimate_quantity
 from reprolab.fem.transient.batches import Trajectories, TrajectorySolver
@@ -462,15 +462,16 @@ class TransientModel(FemModel):
             self.system, self._typical_inputs, quantities, self._time.initial, active_times
         )
         inputs = mean_inputs(self.system, self._typical_inputs)
+        mesh = mesh_at(self.system, self._typical_inputs)
         for signal in self._signals:
-            warn_if_unresolved(signal, self.layout, inputs, self.step_times)
+            warn_if_unresolved(signal, mesh, inputs, self.step_times)
         for name, quantity in quantities.items():
             if not isinstance(getattr(quantity, "time", None), str):  # it is taken at one time
                 continue
             breakpoints = self._quantity_breakpoints.get(name, NO_BREAKPOINTS)
             times = np.union1d(self.step_times, breakpoints.excluding(self.step_times))
             for signal in signals_of_quantity(name, quantity):
-                warn_if_unresolved(signal, self.layout, inputs, times)
+                warn_if_unresolved(signal, mesh, inputs, times)
 
 
 def _root_mean_square(span: slice, m: Array, u: Array) -> Array:

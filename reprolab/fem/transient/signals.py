@@ -9,8 +9,8 @@ pulse that is narrower than the steps.
 A signal is checked by its "profiles", the known functions of position and time in it. Errors are
 relative to a profile's size, the integral of |profile - median|. An `ExpressionTree` is a parsed
 expression, and `inputs` gives one typical number for each of the PDE's inputs, the parameters that
-vary between samples. The spec is the user's YAML settings, a `System` holds the weak form, and a
-`Layout` holds the mesh. A "quantity" is a scalar that the user wants computed from the solution.
+vary between samples. The spec is the user's YAML settings, a `System` holds the weak form, and the
+mesh is as the typical inputs move it. A "quantity" is a scalar that is computed from the solution.
 """
 
 from collections.abc import Mapping
@@ -24,7 +24,8 @@ from reprolab.fem.engine.system import System
 from reprolab.fem.forms.calculus import coefficients_of
 from reprolab.fem.forms.expression_trees import as_tree
 from reprolab.fem.functionals.cubature import AdaptiveIntegral, values_at, variation_over
-from reprolab.fields.layout import TIME, Layout
+from reprolab.fields.layout import TIME
+from reprolab.mesh import Mesh
 from reprolab.spec.expressions.breakpoints import (
     RELATIVE_RESOLUTION,
     Breakpoints,
@@ -99,9 +100,7 @@ def breakpoints_by_quantity(
     return breakpoints
 
 
-def warn_if_unresolved(
-    signal: Signal, layout: Layout, inputs: dict[str, float], times: Array
-) -> None:
+def warn_if_unresolved(signal: Signal, mesh: Mesh, inputs: dict[str, float], times: Array) -> None:
     """Warn unless sampling at these times, which include its breakpoints, resolves the signal."""
     profiles = profiles_of(signal.tree, inputs)
     # A switch changes branch where its `function`, of the variables `names`, changes sign. It
@@ -112,7 +111,7 @@ def warn_if_unresolved(
         depends_on_state = not variables <= inputs.keys()  # the state is the PDE's solution
         if is_at_breakpoints or depends_on_state or not switch.can_jump:
             continue
-        if _jumps_suddenly(signal, switch, profiles, layout, inputs, times):
+        if _jumps_suddenly(signal, switch, profiles, mesh, inputs, times):
             warn(
                 f"{signal.field} jumps at a time that depends on "
                 f"{', '.join(sorted(variables)) or 'the position'}, which the time steps do not "
@@ -124,7 +123,7 @@ def warn_if_unresolved(
     for profile in profiles:
         if not can_be_narrow(profile, TIME, with_waves=True):  # a sine or cosine counts as narrow
             continue
-        if error := _excessive_error(profile, _active_points(profile, layout, times), times):
+        if error := _excessive_error(profile, _active_points(profile, mesh, times), times):
             warn(
                 f"{signal.field} changes too quickly for the time steps, which misplace or miss "
                 f"{min(error, 1):.0%} of one of its terms. Raise time.steps. The estimated "
@@ -137,17 +136,17 @@ def _jumps_suddenly(
     signal: Signal,
     switch: Switch,
     profiles: list[ExpressionTree],
-    layout: Layout,
+    mesh: Mesh,
     inputs: dict[str, float],
     times: Array,
 ) -> bool:
     """Return whether the switch makes the signal jump, at about the same time wherever it acts."""
     end = times[-1]
     depends_on_position = not switch.names.isdisjoint("xyz")
-    points = layout.mesh.points[:1]
+    points = mesh.points[:1]
     if depends_on_position:
         (branch_indicator,) = profiles_of(("sign", switch.function), inputs)
-        points = _active_points(branch_indicator, layout, times)
+        points = _active_points(branch_indicator, mesh, times)
         points = points[:: 1 + len(points) // _MAX_SWITCH_POINTS]
         if len(points) < 2:  # the position of the switch hardly moves in time
             return False
@@ -164,7 +163,7 @@ def _jumps_suddenly(
         return False
     switch_times = times_by_point[0][:_MAX_SWITCH_TIMES]
     for profile in profiles:
-        probes = points[:1] if depends_on_position else _active_points(profile, layout, times)
+        probes = points[:1] if depends_on_position else _active_points(profile, mesh, times)
         # Across a corner, as of a ramp, the change shrinks with the interval. A jump's does not.
         narrow = _change_across(profile, probes, switch_times, relative_width=1e-10)
         wide = _change_across(profile, probes, switch_times, relative_width=1e-8)
@@ -182,9 +181,8 @@ def _change_across(
     return float(np.abs(np.diff(values_at(profile, segments))).sum())
 
 
-def _active_points(profile: ExpressionTree, layout: Layout, times: Array) -> Array:
+def _active_points(profile: ExpressionTree, mesh: Mesh, times: Array) -> Array:
     """Draw points of the mesh, in proportion to how much the profile varies in time there."""
-    mesh = layout.mesh
     if set("xyz").isdisjoint(occurrences(profile)):
         return mesh.points[:1]
     # Try a random point in each cell, because a moving load could keep in step with a regular grid.

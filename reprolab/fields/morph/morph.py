@@ -10,8 +10,8 @@ from scipy.sparse.linalg import aslinearoperator
 
 from reprolab.base.arrays import Array
 from reprolab.base.text import format_point
-from reprolab.errors import FieldError, InputError, warn
-from reprolab.fields.field_sets import FieldSet
+from reprolab.errors import FieldError, InputError, prefix_errors, warn
+from reprolab.fields.field_sets import Field, FieldSet
 from reprolab.fields.morph.boundary import BoundaryMotion
 from reprolab.fields.morph.crossings import Crossings
 from reprolab.fields.morph.elasticity import extend_into_body
@@ -73,6 +73,14 @@ class Morph:
         """Leave out what was set up, because factorizations cannot be pickled."""
         return {name: value for name, value in vars(self).items() if not hasattr(Morph, name)}
 
+    def field_at_points(self, components: int = 1) -> Field:
+        """Return the Lagrange field whose nodes are the points, of the cells' own degree."""
+        mesh = self.mesh
+        degree = 2 if mesh.is_curved else 1
+        return Field(
+            "", "points", degree, components, mesh.dimension, mesh.all_points, mesh.all_cells, 0
+        )
+
     def displacements(self, m: Array) -> Array:
         """Return the displacements. They are not checked, and may be NaN."""
         return self.jvp(m, ())
@@ -110,11 +118,23 @@ class Morph:
         return np.asarray(sum(terms))
 
     def check(self, m: Array) -> Array:
-        """Return the displacements of one row like `examine`, and warn of bad distortion."""
+        """Return the displacements of one row, and warn if they distort cells badly.
+
+        Raises
+        ------
+        InputError
+            If they give no valid body, as for `examine`.
+        """
         displacements, is_badly_distorted = self.examine(m)
         if is_badly_distorted:
             warn(DISTORTION_WARNING)
         return displacements
+
+    def check_each(self, m: Array) -> None:
+        """Raise or warn like `check` for a batch of rows. An error names the sample."""
+        for index, row in enumerate(m):
+            with prefix_errors(f"sample {index}"):
+                self.check(row)
 
     def examine(self, m: Array) -> tuple[Array, bool]:
         """Return the displacements of one row, and whether they distort cells badly.

@@ -15,6 +15,8 @@ from reprolab.base.arrays import Array
 from reprolab.mesh.cells.mapping import CellMaps
 from reprolab.mesh.mesh import FACETS, Mesh, cell_facet_keys, row_keys
 
+_PROJECTION_STEPS = 4  # One is exact on a flat facet, and a point near a curved one needs a few.
+
 
 def exterior_facet_indices(mesh: Mesh, cells: Array | None = None) -> Array:
     """Return the indices of the exterior facets of the mesh, or of the part made of `cells`."""
@@ -83,6 +85,29 @@ def unit_normals(maps: CellMaps, facets: Array, local: Array | None = None) -> A
         local = centres[local_facets]
     vectors = area_vectors(maps, facets, local)
     return np.asarray(vectors / np.linalg.norm(vectors, axis=1, keepdims=True))
+
+
+def nearest_on_facets(maps: CellMaps, facets: Array, points: Array) -> Array:
+    """Return the local coordinates of each facet's nearest point to the given point.
+
+    Gauss-Newton steps find it. If it lies on a skewed facet's edge, it is only approximate.
+    """
+    cells, local_facets = split_facet_indices(maps.mesh, facets)
+    vertices = maps.reference_vertices[FACETS[maps.mesh.cell_type]][local_facets]
+    origins = vertices[:, 0]
+    if maps.mesh.dimension == 1:
+        return np.asarray(origins)
+    edges = (vertices[:, 1 : maps.mesh.dimension] - vertices[:, :1]).mT
+    along_edges = np.full((len(facets), edges.shape[2], 1), 0.5)
+    local = origins + (edges @ along_edges)[..., 0]
+    for _ in range(_PROJECTION_STEPS):
+        tangents = maps.jacobians(cells, local) @ edges
+        misses = points - maps.positions(cells, local)
+        along_edges = (along_edges + np.linalg.pinv(tangents) @ misses[..., None]).clip(0, 1)
+        if maps.mesh.is_simplicial:
+            along_edges /= np.maximum(along_edges.sum(axis=1, keepdims=True), 1)
+        local = origins + (edges @ along_edges)[..., 0]
+    return np.asarray(local)
 
 
 def areas(maps: CellMaps, facets: Array) -> Array:

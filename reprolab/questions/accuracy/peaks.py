@@ -13,7 +13,7 @@ import numpy as np
 from reprolab.base.arrays import Array, select_by_prefix
 from reprolab.questions.accuracy import files
 from reprolab.questions.accuracy.samples import solve_test_samples
-from reprolab.spec.checks.singular_peaks import rough_field_warning
+from reprolab.spec.checks.singular_peaks import fields_in_morph, rough_field_warning
 from reprolab.study.job import ArraysAndMetadata, Job, Task
 from reprolab.study.models import model_for
 from reprolab.study.plan import Plan, TrainedCase
@@ -58,8 +58,8 @@ def _check(plan: Plan) -> ArraysAndMetadata:
     """Return the stored outcome: each peak's relative growth (0 if finite), and the warnings."""
     checks = model_for(plan).check_peaks(_first_test_inputs(plan))
     growths = {f"growth.{name}": np.array(check.growth) for name, check in checks.items()}
-    warnings = [check.warning(name) for name, check in checks.items()]
-    # A maximum also grows on finer meshes if a material coefficient is a random field.
+    warnings = [check.warning(name, fields_in_morph(plan.spec)) for name, check in checks.items()]
+    # A maximum also grows on finer meshes if a coefficient or the shape has a random field.
     warnings.append(rough_field_warning(plan.spec))
     return growths, {_WARNINGS_KEY: [warning for warning in warnings if warning]}
 

@@ -8,6 +8,7 @@ the paths of its files. A case may have a neural network that approximates the P
 | --- | --- |
 | `section`, `observations`, `observation_*` | The settings, and the measured data |
 | `posterior`, `parameter_to_observable`, `network_forward_map` | The density to be sampled |
+| `moving_sensors`, `attached_sensors`, `moved_forward_maps` | The same, if the shape varies |
 | `chains/` | The MCMC samplers, which know nothing of the model |
 | `sampling`, `files`, `summary`, `traced`, `sensor_errors` | Running a study, and what it stores |
 | `result`, `posterior_warnings`, `sensor_verdict` | The metrics, and the warnings drawn from them |
@@ -20,7 +21,11 @@ from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from reprolab.base.arrays import Array
 from reprolab.base.artifact import Artifact, write_arrays
+from reprolab.base.text import format_point
 from reprolab.errors import prefix_errors, warn
 from reprolab.fields.layout import Layout
 from reprolab.mesh import build_mesh
@@ -37,6 +42,7 @@ from reprolab.study.job import Job
 from reprolab.study.meshes import mesh_for
 from reprolab.study.plan import Plan, best_in_validation
 from reprolab.study.records.runs import Answer
+from reprolab.study.shape_checks import outside_all_trial_shapes
 
 
 class InferenceQuestion(Question[Inference, InferenceResult]):
@@ -98,7 +104,9 @@ class InferenceQuestion(Question[Inference, InferenceResult]):
         layout = Layout(spec, mesh)
         # Errors in a file of observations name that file, and all others name the spec.
         with prefix_errors(source) if settings.synthetic else nullcontext():
-            observations_for(settings, layout)
+            observations = observations_for(settings, layout)
+        if layout.morph:
+            _warn_of_sensors_in_no_shape(spec, observations.points[:, : mesh.dimension], source)
 
     def describe_cost(self, plans: list[Plan]) -> str:
         budget = sum(plan.spec.section(Inference).max_solves for plan in plans)
@@ -119,6 +127,7 @@ class InferenceQuestion(Question[Inference, InferenceResult]):
         They are the quantities of interest that depend on a `where`, `min`, `max` or `sign`, the
         column of observations with the largest discretization error relative to its noise, the
         reason, if any, why those errors were not estimated, and the range of the noise levels.
+        If the shape varies, two more say which sensors move with a surface, and which nearly do.
         """
         sensor_errors = self.files(plan).get("sensor_errors")
         metadata = sensor_errors.metadata() if sensor_errors else {}
@@ -130,6 +139,7 @@ class InferenceQuestion(Question[Inference, InferenceResult]):
             verdict.NOISE_NOTE: json.dumps(
                 [float(f"{end:.6g}") for end in (min(noise), max(noise))]
             ),
+            **{name: metadata[name] for name in sensor_verdict.SHAPE_NOTES if name in metadata},
         }
 
     def publish(self, root: Path, plans: list[Plan]) -> list[Path]:
@@ -151,6 +161,16 @@ class InferenceQuestion(Question[Inference, InferenceResult]):
         exported = files.export_stem(best, "posterior").with_suffix(".npz")
         write_arrays(path, Artifact(exported).arrays())
         return [path]
+
+
+def _warn_of_sensors_in_no_shape(spec: Spec, points: Array, source: Path) -> None:
+    """Warn, but do not refuse, because the trial shapes are not all that the inputs can give."""
+    if len(outside := outside_all_trial_shapes(spec, np.unique(points, axis=0))):
+        warn(
+            f"{source}: the sensor at {format_point(outside[0])} lies outside the body at the "
+            "central inputs, and at all the extreme ones that were tried. Only shapes that "
+            "contain every sensor can be inferred, so check its coordinates and their unit."
+        )
 
 
 QUESTION = InferenceQuestion()

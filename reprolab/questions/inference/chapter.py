@@ -120,6 +120,8 @@ def _warnings(runs: list[InferenceRun]) -> Iterator[tuple[InferenceRun, str]]:
         if text := sensor_verdict.warning(run):
             yield run, text
     for run in runs:
+        if text := run.notes.get(sensor_verdict.NEAR_MISS_NOTE):
+            yield run, text
         for text in posterior_warnings(run.result):
             yield run, text
     for run in runs:

@@ -91,6 +91,8 @@ _MEANINGS = (
         COUNT,
         "Draws, solves, divergent trajectories and failed solves, after the warm-up.",
     ),
+    Meaning("inference/outside", COUNT, "Failed solves whose shape left a sensor outside."),
+    Meaning("inference/outside_at/<axis>", "length", "The sensor that was outside most often."),
     Meaning("inference/acceptance", "probability", "Mean acceptance probability."),
     Meaning("inference/long_tails", COUNT, "Values whose mean needed quadrature along a tail."),
     Meaning("inference/delayed", FLAG, "Whether the network proposed, by delayed acceptance."),

@@ -30,7 +30,10 @@ if TYPE_CHECKING:  # importing it loads torch, which a study without a network d
 
 
 class MovedParameterToObservable(ParameterToObservable):
-    """The exact map. A shape that leaves a sensor outside the body counts as a failed solve."""
+    """The exact map. A shape that leaves a sensor outside the body counts as a failed solve.
+
+    Such a failure is also counted under "outside/" and the number of the observation.
+    """
 
     def __init__(
         self,
@@ -84,7 +87,7 @@ class MovedParameterToObservable(ParameterToObservable):
         residuals = readings.values - self._data
         for row in np.flatnonzero(~readings.is_inside.all(axis=1) & np.isfinite(u[:, 0])):
             residuals[row] = np.nan
-            self._counts["failures"] += 1
+            self._counts.update(["failures", f"outside/{np.argmin(readings.is_inside[row])}"])
             self.last_failure = self._sensors.describe_outside(readings.is_inside[row])
         return residuals, readings
 

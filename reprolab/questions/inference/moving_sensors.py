@@ -3,7 +3,7 @@
 A sensor stays at its coordinates while the mesh moves past it, since the motion of the inner nodes
 is arbitrary. Its value then depends on the inputs m directly, as well as through the state u: if
 the mesh is displaced by d at the sensor, the value changes by -grad(u) . d. The exception is a
-sensor on a boundary that the morph moves, which is *attached* to that boundary and moves with it.
+sensor on a surface that the morph moves, which moves with it (see `attached_sensors.py`).
 """
 
 from copy import copy
@@ -16,18 +16,10 @@ from scipy.sparse import csr_array
 from reprolab.base.arrays import Array
 from reprolab.base.text import format_point
 from reprolab.fields.locating import FixedPoints
-from reprolab.mesh.cells.facets import exterior_facet_indices, unit_normals
 from reprolab.mesh.cells.mapping import lagrange_element
-from reprolab.mesh.mesh import FACETS
 from reprolab.model.finite_element import FiniteElementModel
+from reprolab.questions.inference.attached_sensors import find_attachments
 from reprolab.questions.inference.observations import Observations, observable_columns
-
-# These are choices. A sensor is on a boundary within this fraction of a cell, which allows for
-# rounded coordinates. The boundary moves if, in a few samples, its motion along the normal exceeds
-# the round-off of the largest displacement.
-_ON_BOUNDARY = 1e-3
-_PROBE_SAMPLES = 4
-_NEGLIGIBLE_MOTION = 1e-8
 
 
 @dataclass(frozen=True)
@@ -64,8 +56,9 @@ class MovingSensors:
         points, self._sensor_of = np.unique(
             observations.points[:, : layout.mesh.dimension], axis=0, return_inverse=True
         )
-        self._cells, self._local = model.layout.locate(points)  # both models have the same cells
-        self._is_fixed = ~_is_attached(model, points)
+        attachments = find_attachments(model, points)  # both models have the same cells
+        self._cells, self._local = attachments.cells, attachments.local
+        self._is_fixed = ~attachments.is_attached
         self._locator = FixedPoints(layout, points[self._is_fixed])
 
     def scaled(self, factors: Array) -> Self:
@@ -148,30 +141,3 @@ def observe(
     readings = sensors.read(m[None], u[None])
     arrays = vars(observations) | {"values": readings.values[0]}
     return Observations(**{name: array[readings.is_inside[0]] for name, array in arrays.items()})
-
-
-def _is_attached(model: FiniteElementModel, points: Array) -> Array:
-    """Return which points lie on a part of the unmoved boundary that moves along its normal."""
-    layout = model.layout
-    is_attached = np.zeros(len(points), bool)
-    if layout.morph is None:
-        return is_attached
-    rows, cells, local, distances = layout.maps.nearby_cells(points)
-    is_near = (distances < _ON_BOUNDARY)[:, None]
-    is_on_facet = FixedPoints(layout, points).distances_outside_facets(local) > -_ON_BOUNDARY
-    facet_count = len(FACETS[layout.mesh.cell_type])
-    facets = cells[:, None] * facet_count + np.arange(facet_count)
-    is_exterior = np.isin(facets, exterior_facet_indices(layout.mesh))
-    pairs, local_facets = np.nonzero(is_near & is_on_facet & is_exterior)
-    if not len(pairs):
-        return is_attached
-    probes = layout.morph.displacements(model.prior.sample(0, "user", range(_PROBE_SAMPLES)))
-    weights = np.asarray(layout.maps.element.tabulate(0, local[pairs]))[0]
-    motions = (weights * probes[:, layout.morph.mesh.all_cells[cells[pairs]]]).sum(axis=2)
-    normals = unit_normals(layout.maps, facets[pairs, local_facets], local[pairs])
-    # A point that is nearly on a boundary at rest has a little of the inner nodes' motion.
-    inside_fractions = np.abs(distances[pairs])
-    thresholds = (_NEGLIGIBLE_MOTION + 2 * inside_fractions) * np.nanmax(np.abs(probes))
-    moves = (np.abs((motions * normals).sum(axis=2)) > thresholds).any(axis=0)
-    is_attached[rows[pairs[moves]]] = True
-    return is_attached

@@ -170,8 +170,9 @@ def _read_points(table: CsvTable, columns_by_axis: dict[str, int], layout: Layou
     points[:, axes] = table.columns(columns_by_axis.values())
     low, high = mesh.points.min(axis=0), mesh.points.max(axis=0)
     off_plane = np.abs(points - low)[:, dimension:] > _OFF_PLANE_TOLERANCE * (high - low).max()
-    cells, _ = layout.maps.locate(points[:, :dimension])  # negative outside the mesh
-    outside = (cells < 0) | off_plane.any(axis=1)
+    outside = off_plane.any(axis=1)
+    if not layout.morph:  # A moved body may contain a point that the unmoved one does not.
+        outside |= layout.maps.locate(points[:, :dimension])[0] < 0
     if outside.any():
         row = int(np.argmax(outside))
         shown = slice(max(dimension, len(axes)))

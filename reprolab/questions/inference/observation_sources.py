@@ -102,7 +102,8 @@ def _sensor_points(synthetic: Synthetic, layout: Layout) -> Array:
         raise InputError(f"expected {dimension} number(s) for the grid, or for each point")
     if synthetic.points:
         points = np.array(synthetic.points)
-        layout.locate(points)  # raises an InputError for a point outside the mesh
+        if not layout.morph:  # or else they are checked in the true sample's body
+            layout.locate(points)  # raises an InputError for a point outside the mesh
         return points
     # The grid lies strictly inside the mesh's bounding box, and x varies fastest.
     axes = np.meshgrid(*(np.arange(1, n + 1) / (n + 1) for n in synthetic.grid), indexing="ij")

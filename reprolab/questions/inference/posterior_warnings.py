@@ -9,6 +9,7 @@ are settings in the user's YAML file. The *network* is a neural surrogate of the
 
 from collections.abc import Iterator
 
+from reprolab.base.text import format_point
 from reprolab.questions.inference.result import (
     ExactResult,
     InferenceResult,
@@ -153,7 +154,15 @@ def _failure_warnings(sampling: SamplingStatistics) -> Iterator[str]:
             "be undersampled. Check that its spread stays the same with a larger "
             "inference.effective_samples."
         )
-    failed_fraction = sampling.failures / sampling.sampling_solves
+    outside = sampling.outside or 0
+    if (outside_fraction := outside / sampling.sampling_solves) > _MAX_FAILED_FRACTION:
+        point = format_point([sampling.outside_at[axis] for axis in sorted(sampling.outside_at)])
+        yield (
+            f"in {outside_fraction:.0%} of the solves a sensor lay outside the moved body, most "
+            f"often that at {point}. The posterior gives such shapes zero probability. Check that "
+            "this sensor is fixed in space, and not to the surface."
+        )
+    failed_fraction = (sampling.failures - outside) / sampling.sampling_solves
     if failed_fraction > _MAX_FAILED_FRACTION:
         yield (
             f"{failed_fraction:.0%} of the solves failed, and the posterior gives their inputs "

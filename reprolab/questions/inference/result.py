@@ -102,7 +102,7 @@ class SamplingStatistics(Result):
     # The number of values whose mean needed quadrature along a long tail (see chains/tails.py).
     long_tails: UnverifiedInt
     delayed: UnverifiedBool  # whether the sampler was delayed acceptance of a network's proposals
-    # The remaining fields are None without delayed acceptance (see chains/exact_step_schedule.py).
+    # The next five fields are None without delayed acceptance (see chains/exact_step_schedule.py).
     # The Hamiltonian trajectories that ran on the finite element model, to check the network.
     trajectories: UnverifiedInt | None = None
     # Their mean squared displacement, scaled to be about 1 for independent draws.
@@ -112,6 +112,11 @@ class SamplingStatistics(Result):
     misled: UnverifiedBool | None = None  # whether that fraction is too large
     # The proposals that the reduced corrector tested for each draw (see chains/screening.py).
     screened_proposals: UnverifiedInt | None = None
+    # The `failures` whose shape left a sensor outside, and the sensor that was so most often.
+    outside: UnverifiedInt | None = None
+    outside_at: Annotated[dict[str, UnverifiedFloat], StoredAs("outside_at/{}")] = field(
+        default_factory=dict
+    )
 
 
 @dataclass(frozen=True)

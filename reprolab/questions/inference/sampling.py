@@ -35,6 +35,7 @@ from reprolab.questions.inference.posterior_warnings import MAX_R_HAT, posterior
 from reprolab.questions.inference.result import read_result
 from reprolab.questions.inference.section import Inference
 from reprolab.questions.inference.sensor_errors import errors_at_sensors
+from reprolab.questions.inference.sensor_verdict import NEAR_MISS_NOTE
 from reprolab.questions.inference.summary import summarize
 from reprolab.questions.inference.traced import fully_traced
 from reprolab.study.job import ArraysAndMetadata, Job, task_of
@@ -65,7 +66,8 @@ def run_inference(job: Job, plans: list[Plan]) -> None:
         # Write the exports, and protect them and the chains from the clean-up of unused files.
         job.needed_files |= {*files.samples_folder(plan).rglob("*.npz"), *export_posterior(plan)}
         subject = f", network {plan.number}" if plan.spec.has_network else ""
-        for message in posterior_warnings(read_result(plan)):
+        near_miss = files.sensor_errors(plan).metadata().get(NEAR_MISS_NOTE)
+        for message in filter(None, [near_miss, *posterior_warnings(read_result(plan))]):
             warn(f"{job.study.name}{subject}: {message}")
 
 

@@ -18,9 +18,11 @@ from reprolab.inputs.random_streams import generator
 from reprolab.model.finite_element import FiniteElementModel
 from reprolab.model.results import DiscretizationErrors
 from reprolab.questions.inference import files
+from reprolab.questions.inference.attached_sensors import describe_attachments
 from reprolab.questions.inference.chains.laplace import APPROXIMATION
 from reprolab.questions.inference.moving_sensors import MovingSensors, sensors_for
 from reprolab.questions.inference.observations import Observations, observable_columns
+from reprolab.questions.inference.sensor_verdict import ATTACHED_NOTE, NEAR_MISS_NOTE
 from reprolab.study.job import ArraysAndMetadata
 from reprolab.study.models import model_for
 from reprolab.study.plan import Plan
@@ -34,7 +36,16 @@ def errors_at_sensors(plan: Plan, observations: Observations) -> ArraysAndMetada
     field that it observes. The shift is in the posterior's standard deviations.
 
     If no estimate is possible, there are no arrays, and the metadata `skipped` gives the reason.
+    If the shape varies, the metadata also say which sensors move with a surface.
     """
+    arrays, metadata = _estimate(plan, observations)
+    if plan.spec.geometry.morph:
+        attached, near_miss = describe_attachments(observations, model_for(plan))
+        metadata = {**metadata, ATTACHED_NOTE: attached, NEAR_MISS_NOTE: near_miss}
+    return arrays, metadata
+
+
+def _estimate(plan: Plan, observations: Observations) -> ArraysAndMetadata:
     model = model_for(plan)
     if not model.can_refine:
         return {}, {"skipped": "higher-order elements would need too much memory"}

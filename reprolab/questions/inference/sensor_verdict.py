@@ -14,6 +14,10 @@ from reprolab.study.records.runs import Answer
 
 COLUMN_NOTE = "worst_column"  # names what the worst sensor measures, such as `velocity_0`
 SKIPPED_NOTE = "no_sensor_errors"  # says why the errors were not estimated
+# These two exist only if the shape varies. The second is a warning, or empty.
+ATTACHED_NOTE = "attached_sensors"  # says which sensors move with a surface
+NEAR_MISS_NOTE = "nearly_attached_sensors"
+SHAPE_NOTES = ATTACHED_NOTE, NEAR_MISS_NOTE
 # A bias of a third of the noise adds about a tenth to the mean squared residual.
 _MAX_ERROR_OVER_NOISE = 1 / 3
 # In the posterior's standard deviations. Such a shift lowers a 95% interval's coverage to 92%.

@@ -8,10 +8,12 @@ quantities of interest), under the name "kept". Of the long vector [w, m, u] the
 mean and the mean square of its difference from the value at the mode.
 """
 
+from collections import Counter
+
 import numpy as np
 from scipy.special import chdtrc
 
-from reprolab.base.arrays import Array
+from reprolab.base.arrays import Array, select_by_prefix
 from reprolab.fields.field_sets import FieldSet
 from reprolab.questions.inference.chains.diagnostics import mean_errors, variance_errors
 from reprolab.questions.inference.chains.exact_step_schedule import heavy_fraction, is_misleading
@@ -73,6 +75,7 @@ def summarize(
     costs = {method: chains.total_costs for method, chains in chains_by_method.items()}
     costs["laplace"] = exact.laplace_costs
     metrics = sampling_metrics(exact, len(observed["values"]))
+    metrics |= _metrics_of_sensors_outside(exact, observed, inputs)
     for method in moments:
         values = {
             name: float(costs[method][name]) for name in ("solves", "adjoints", "predictions")
@@ -125,6 +128,19 @@ def sampling_metrics(exact: Chains, observations: int) -> dict[str, float]:
         "fit_probability": chdtrc(observations, 2 * draws["misfit"]).mean(),
         "prior_probability": chdtrc(observations, 2 * approximation["cost"]),
     }
+
+
+def _metrics_of_sensors_outside(
+    exact: Chains, observed: Arrays, inputs: FieldSet
+) -> dict[str, float]:
+    """Count the shapes that left a sensor outside, and locate the sensor that most of them left."""
+    counts = +Counter(select_by_prefix(exact.sampling_costs, "outside/"))
+    if not counts:
+        return {}
+    ((observation, _),) = counts.most_common(1)
+    point = observed["points"][int(observation), : next(iter(inputs)).dimension]
+    place = {f"outside_at/{axis}": x for axis, x in zip("xyz", point, strict=False)}
+    return {"outside": counts.total(), **place}
 
 
 def _traced_statistics(chains: Chains) -> Arrays:

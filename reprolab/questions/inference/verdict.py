@@ -49,6 +49,8 @@ def question(run: InferenceRun) -> Iterator[str]:
         origin = "The observations are taken to have"
     yield f"What is the Bayesian posterior of {subject}, given {data}?"
     yield f"{origin} independent Gaussian noise whose standard deviation is {_noise(run)}."
+    if attached := run.notes.get(sensor_verdict.ATTACHED_NOTE):
+        yield attached
     yield from quantity_definitions(run, sorted(run.result.quantities))
 
 

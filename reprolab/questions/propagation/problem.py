@@ -76,8 +76,12 @@ class PropagationProblem:
 
 def _switches(spec: Spec, name: str) -> Switches:
     quantity = spec.evaluation.quantities[name]
-    if isinstance(quantity, Integral) and not branches.random_variables(parse(quantity.integrand)):
-        # The integrand depends on place and time alone, so nothing random reaches it.
+    if (
+        isinstance(quantity, Integral)
+        and not branches.random_variables(parse(quantity.integrand))
+        and not branches.has_random_shape(spec)
+    ):
+        # The integrand depends on place and time alone, in a fixed body. Nothing random reaches it.
         return Switches(may_switch=False, switches_on_state=False)
     # Collect the switches' conditions in the equations and in the quantity. A switch may also be in
     # a transform, the formula that turns an input's random variable into the PDE's coefficient.

@@ -32,17 +32,26 @@ def peak_quantities(spec: Spec) -> list[str]:
     return peaks
 
 
+def fields_in_morph(spec: Spec) -> list[str]:
+    """Name the random fields that move the body. Each gives it a kink at every node."""
+    return _fields_among(spec, spec.geometry.morph_variables)
+
+
+def _fields_among(spec: Spec, names: set[str]) -> list[str]:
+    return [
+        name
+        for name, distribution in spec.distributions.items()
+        if name in names and isinstance(distribution, FieldInput)
+    ]
+
+
 def rough_field_warning(spec: Spec) -> str:
-    """Return a warning if a maximum depends on a random field of material values, or else "".
+    """Return a warning if a maximum depends on a random field of material or shape, or else "".
 
     Such a field is rough, and a finer mesh draws it with finer detail, which raises the maximum.
     """
     in_coefficients = {name for text in spec.problem.coefficients for name in variables(text)}
-    fields = [
-        name
-        for name, distribution in spec.distributions.items()
-        if name in in_coefficients and isinstance(distribution, FieldInput)
-    ]
+    fields = _fields_among(spec, in_coefficients | spec.geometry.morph_variables)
     maxima = [
         name
         for name in peak_quantities(spec)

@@ -2,12 +2,13 @@
 
 A formula switches at a `where`, `min`, `max` or `sign`. If the condition depends on a random input
 or on the PDE's solution (the *state*), a rare branch can matter although few samples take it. A
-condition in position and time alone is the same for all samples, and is ignored.
+condition in position and time alone is the same for all samples, and is ignored, unless a random
+`geometry.morph` moves the body. The moved position then counts as a part of the state.
 
-The formulas come from a *spec*, the study's settings: from its problem (the PDE), its quantities of
-interest, and the transforms of its random inputs, which `spec.distributions` holds by name. Each
-formula is parsed into a *tree*, which is a number, a variable's name, or a tuple of an operation
-and its operands.
+The formulas come from a *spec*, the study's settings: from its problem (the PDE), its morph, its
+quantities of interest, and the transforms of its random inputs, which `spec.distributions` holds by
+name. Each formula is parsed into a *tree*, which is a number, a variable's name, or a tuple of an
+operation and its operands.
 """
 
 from collections.abc import Iterator
@@ -15,9 +16,11 @@ from collections.abc import Iterator
 from reprolab.spec.expressions.parser import ExpressionTree, occurrences, parse
 from reprolab.spec.model import Spec
 from reprolab.spec.sections.evaluation import expression_of
+from reprolab.spec.sections.inputs import design_inputs
 
 # The time is renamed to this in the trees, since a steady problem may have a random input t.
 TIME_VARIABLE = "_t"
+_MOVED_POSITION = {"x": "_x", "y": "_y", "z": "_z"}  # the names in a body of random shape
 
 
 def random_conditions(tree: ExpressionTree) -> list[ExpressionTree]:
@@ -31,8 +34,18 @@ def random_conditions(tree: ExpressionTree) -> list[ExpressionTree]:
 
 
 def problem_trees(spec: Spec) -> list[ExpressionTree]:
-    """Return the trees of all the problem's formulas."""
-    return [_parse_with_time_renamed(spec, text) for _, text in spec.expressions()]
+    """Return the trees of all the formulas that affect the state, including those of the morph."""
+    return _equation_trees(spec) + morph_trees(spec)
+
+
+def morph_trees(spec: Spec) -> list[ExpressionTree]:
+    """Return the trees of the formulas in `geometry.morph`, whose position is the unmoved one."""
+    return [parse(text) for _, text in spec.geometry.morph_formulas()]
+
+
+def has_random_shape(spec: Spec) -> bool:
+    random_names = spec.distributions.keys() - design_inputs(spec.distributions).keys()
+    return bool(spec.geometry.morph_variables & random_names)
 
 
 def quantity_trees(spec: Spec, name: str) -> list[ExpressionTree]:
@@ -41,13 +54,18 @@ def quantity_trees(spec: Spec, name: str) -> list[ExpressionTree]:
     return [] if text is None else [_parse_with_time_renamed(spec, text)]
 
 
-def _parse_with_time_renamed(spec: Spec, text: str) -> ExpressionTree:
-    def rename_time(tree: ExpressionTree) -> ExpressionTree:
-        if isinstance(tree, tuple):
-            return (tree[0], *map(rename_time, tree[1:]))
-        return TIME_VARIABLE if tree == "t" and spec.time else tree
+def _equation_trees(spec: Spec) -> list[ExpressionTree]:
+    return [_parse_with_time_renamed(spec, text) for _, text in spec.expressions()]
 
-    return rename_time(parse(text))
+
+def _parse_with_time_renamed(spec: Spec, text: str) -> ExpressionTree:
+    return _renamed(parse(text), {"t": TIME_VARIABLE} if spec.time else {})
+
+
+def _renamed(tree: ExpressionTree, names: dict[str, str]) -> ExpressionTree:
+    if isinstance(tree, tuple):
+        return (tree[0], *(_renamed(operand, names) for operand in tree[1:]))
+    return names.get(tree, tree) if isinstance(tree, str) else tree
 
 
 def _conditions_within(
@@ -85,15 +103,29 @@ def random_variables(condition: ExpressionTree) -> set[str]:
 
 
 def problem_conditions(spec: Spec) -> list[ExpressionTree]:
-    """Return the random conditions in the problem's formulas."""
-    return [condition for tree in problem_trees(spec) for condition in random_conditions(tree)]
+    """Return the random conditions in the formulas of the problem and of the morph."""
+    in_morph = [condition for tree in morph_trees(spec) for condition in random_conditions(tree)]
+    return _conditions_in_body(spec, _equation_trees(spec)) + in_morph
 
 
 def quantity_conditions(spec: Spec, name: str) -> list[ExpressionTree]:
     """Return the random conditions in a quantity's formula."""
-    return [
-        condition for tree in quantity_trees(spec, name) for condition in random_conditions(tree)
-    ]
+    return _conditions_in_body(spec, quantity_trees(spec, name))
+
+
+def _conditions_in_body(spec: Spec, trees: list[ExpressionTree]) -> list[ExpressionTree]:
+    """Return the random conditions in formulas whose position moves with the body.
+
+    In a random shape, a condition on both the position and an input comes twice. The version for
+    the unmoved body is only approximate, but can be searched without moving a mesh.
+    """
+    if has_random_shape(spec):
+        trees = trees + [_renamed(tree, _MOVED_POSITION) for tree in trees]
+    return [condition for tree in trees for condition in random_conditions(tree)]
+
+
+def uses_moved_position(condition: ExpressionTree) -> bool:
+    return not set(occurrences(condition)).isdisjoint(_MOVED_POSITION.values())
 
 
 def transform_conditions(spec: Spec, name: str) -> list[ExpressionTree]:
@@ -132,7 +164,7 @@ def switching_quantities(spec: Spec) -> list[str]:
 
 
 def needs_state(spec: Spec, condition: ExpressionTree) -> bool:
-    """Return whether a condition uses more than inputs, so that evaluating it takes a solve."""
+    """Return whether a condition uses more than inputs, namely the state or the moved position."""
     return not random_variables(condition) <= set(spec.distributions)
 
 

@@ -43,6 +43,11 @@ _ABOUT = (
     "A sample gives NaN if its input is not finite, or outside the range of a transform that the "
     "network inverts."
 )
+_ABOUT_SHAPES = (
+    " The inputs move the body by the spec's `geometry.morph`, and all `points` are those of the "
+    "unmoved mesh. The file does not check the shape, so inputs that invert a cell still give "
+    "numbers, which mean nothing."
+)
 
 
 def export_model(
@@ -95,7 +100,7 @@ def _trial_inputs(predictor: Predictor, count: int) -> Array:
 
 def _describe(predictor: Predictor, stored: StoredNetwork, study_name: str) -> str:
     description = {
-        "about": _ABOUT,
+        "about": _ABOUT + (_ABOUT_SHAPES if predictor.layout.morph else ""),
         "study": study_name,
         "number": stored.number,
         "validation_error_percent": 100 * stored.network.metadata()["validation_error"],

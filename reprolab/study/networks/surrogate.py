@@ -93,7 +93,7 @@ class Surrogate:
         InputError
             If `m` has a wrong name or shape, is not finite, or makes the network overflow. Also if
             the network takes the raw variable w of m = transform(w), as with `input: w` in the
-            spec, and no w gives this `m`.
+            spec, and no w gives this `m`, or if `geometry.morph` gives no valid body for it.
 
         Warns
         -----
@@ -110,6 +110,11 @@ class Surrogate:
         (5, 121)
         """
         rows, is_single = as_rows(m, self._layout.inputs, self._layout, coordinates, axes, "m")
+        if self._layout.morph:
+            self._layout.morph.check_each(rows)
+        return self._predict_states(rows, is_single)
+
+    def _predict_states(self, rows: Array, is_single: bool) -> FieldValues:
         self._predict.warn_if_extrapolating(rows)
         u = self._predict(rows)
         return self._layout.states.from_rows(u[0] if is_single else u)
@@ -166,8 +171,9 @@ class Surrogate:
         m = self._layout.inputs.from_rows(rows[0] if is_single else rows)  # in the mesh's order
         is_on_training_mesh = self._predict is self._predictor
         problem = self._predictor.correcting_problem() if is_on_training_mesh else self.problem
+        guess = self._predict_states(rows, is_single)  # the corrector checks the shapes itself
         return problem.correct(
-            m, self(m), tolerance=tolerance, single_step=single_step, bound=bound, norm=norm
+            m, guess, tolerance=tolerance, single_step=single_step, bound=bound, norm=norm
         )
 
     @api_lock()

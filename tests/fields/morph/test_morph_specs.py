@@ -7,6 +7,9 @@ import pytest
 from helpers import run_cli, write_spec
 
 from reprolab.errors import InputError
+from reprolab.model.results import PeakCheck
+from reprolab.spec.checks.singular_peaks import fields_in_morph, rough_field_warning
+from reprolab.spec.model import Spec
 from reprolab.study.loading import load_spec
 from reprolab.study.plan import make_plans
 
@@ -155,3 +158,17 @@ def test_random_morphs_are_either_accepted_or_explained(tmp_path):
         statuses.add(outcome.status)
         assert outcome.status == 0 or re.search(r"shape.yaml(:2)?: ", outcome.err)
     assert statuses == {0, 2}
+
+
+def test_a_random_field_in_the_morph_is_named_as_the_cause_of_a_growing_peak():
+    spec = Spec.model_validate(
+        {
+            "geometry": {"kind": "grid", "cells": [4, 4], "morph": {"top": {"normal": "0.01*f"}}},
+            "inputs": {"f": {"kind": "field", "length": 0.3, "std": 1}},
+            "problem": {"diffusivity": 1, "dirichlet": {"left": 0}},
+            "evaluation": {"quantities": {"peak": {"kind": "max", "of": "u_x"}}},
+        }
+    )
+    assert "the field f finer detail, which raises peak" in rough_field_warning(spec)
+    warning = PeakCheck(0.1, np.zeros(2)).warning("peak", fields_in_morph(spec))
+    assert "The field f in geometry.morph" in warning

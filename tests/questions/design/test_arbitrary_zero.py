@@ -104,3 +104,21 @@ def test_an_objective_is_classified_by_its_expression(
     (case,) = load_spec(path, [setting]).cases
     formulation = case.spec.section(Design).formulation
     assert has_arbitrary_zero(formulation, case.spec).tolist() == [is_arbitrary]
+
+
+@pytest.mark.parametrize(
+    "integrand, objective, is_arbitrary",
+    [("1", "q", False), ("1", "log(q)", True), ("1", "a*q", False), ("x", "q", True)],
+)
+def test_areas_and_positions_depend_on_a_shape_design(tmp_path, integrand, objective, is_arbitrary):
+    spec = {
+        "geometry": {"kind": "grid", "cells": [4], "morph": {"right": ["a"]}},
+        "inputs": {"a": {"kind": "design", "low": 0, "high": 1}},
+        "problem": {"diffusivity": 1, "dirichlet": {"left": 0}},
+        "network": {"kind": "none"},
+        "evaluation": {"quantities": {"q": {"integrand": integrand}}},
+        "design": {"minimize": objective},
+    }
+    (case,) = load_spec(write_spec(tmp_path / "spec.yaml", spec)).cases
+    formulation = case.spec.section(Design).formulation
+    assert has_arbitrary_zero(formulation, case.spec).tolist() == [is_arbitrary]

@@ -26,6 +26,7 @@ from reprolab.questions.propagation.problem import PropagationProblem
 from reprolab.questions.propagation.tail_corrections import TailProbes
 from reprolab.questions.propagation.tallies import choose_edges, clip_outliers
 from reprolab.report.verdict import verdict_text
+from reprolab.spec.expressions.branches import switching_quantities
 from reprolab.study.loading import load_spec
 from reprolab.study.opening import open_model
 
@@ -105,6 +106,31 @@ def test_probes_find_a_rare_nested_branch_of_a_coefficient(tmp_path):
     is_in_branch = (k > 1.97) & (f > 1.5)
     assert is_in_branch.sum() >= 8
     assert 0.8 < probes.probabilities[is_in_branch].sum() / (0.03 * ndtr(-1.5)) < 8
+
+
+def probes_of_moving_rod(folder, motion, integrand):
+    """Return the probes, after checking that the integral is known to have a switch."""
+    sections = {
+        "geometry": ROD["geometry"] | {"morph": {"right": [motion]}},
+        "inputs": {name: {"kind": "normal"} for name in "ab"},
+        "problem": {"diffusivity": 1, "dirichlet": {"left": 0}},
+        "evaluation": {"quantities": {"q": {"integrand": integrand}}},
+    }
+    model = open_model(write_spec(folder / "s.yaml", ROD | sections), None)
+    assert switching_quantities(model.spec) == ["q"]
+    assert PropagationProblem.from_spec(model.spec).quantities["q"].may_switch
+    return probes_from_trial_draws(model, seed=0)
+
+
+def test_probes_find_a_rare_branch_of_the_morph(tmp_path):
+    probes = probes_of_moving_rod(tmp_path, "0.01*a + where(abs(a - b) < 2e-4, 9, 0)", "1")
+    a, b = probes.w.T
+    assert 0.5 < probes.probabilities[abs(a - b) < 2e-4].sum() / (2e-4 / np.sqrt(np.pi)) < 8
+
+
+def test_probes_find_a_place_that_few_shapes_reach(tmp_path):
+    a, b = probes_of_moving_rod(tmp_path, "0.01*(a - b)", "max(x - 1.05, 0)").w.T
+    assert (0.01 * (a - b) > 0.05).any()
 
 
 def test_the_spec_shows_which_quantities_may_switch(tmp_path):

@@ -19,12 +19,14 @@ import numpy as np
 
 from reprolab.base.arrays import Array
 from reprolab.questions.design.formulation import Formulation, term_name
+from reprolab.questions.design.optimum.checks import is_shape_design
 from reprolab.spec.expressions.parser import ExpressionTree, parse
 from reprolab.spec.model import Spec
 from reprolab.spec.sections.evaluation import (
     Compliance,
     Flux,
     Force,
+    Integral,
     Quantity,
     expression_of,
     state_names,
@@ -84,14 +86,20 @@ def _classify_quantity(quantity: Quantity, spec: Spec) -> _Dependence:
     # Each name, such as "u_1_x", maps to its state, component, and axis of differentiation or None.
     states = state_names(quantity, problem.unknowns(_MAX_DIMENSION), _MAX_DIMENSION)
     stresses = problem.derived_expressions(_MAX_DIMENSION, spec.distributions)
+    body_moves = is_shape_design(spec.geometry, spec.distributions)
 
     def classify_name(name: str) -> _Dependence:
+        if body_moves and name in ("x", "y", "z"):  # the origin is arbitrary
+            return _Dependence.LINEAR_IN_INPUT
         if name in states:
             _, _, derivative_axis = states[name]
             return _Dependence.LINEAR_IN_STATE if derivative_axis is None else _Dependence.TRUE_ZERO
         return _Dependence.TRUE_ZERO if name in stresses else _classify_input(name, spec)
 
-    return _classify(parse(expression_of(quantity) or "0"), classify_name)
+    dependence = _classify(parse(expression_of(quantity) or "0"), classify_name)
+    if body_moves and isinstance(quantity, Integral):  # even an area depends on the design
+        return max(dependence, _Dependence.TRUE_ZERO)
+    return dependence
 
 
 def _classify(tree: ExpressionTree, classify_name: Callable[[str], _Dependence]) -> _Dependence:

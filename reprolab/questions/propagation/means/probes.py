@@ -6,9 +6,10 @@ intervals. Probes are placed:
 - in both tails of every input that is not a Gaussian field;
 - in every rarely taken *branch* of a `where`, `min`, `max` or `sign` in the user's expressions;
 - where an expression that combines several inputs leaves its usual range;
+- in both tails of a morph's formula that combines inputs, if a branch depends on the position;
 - far along the directions in which the quantities rose in the *pilot*, the first round of solves.
 
-The first three kinds are chosen from many trial draws, which need no solve. A sample's random
+The first four kinds are chosen from many trial draws, which need no solve. A sample's random
 variables w are transformed into the PDE's inputs m. Arrays have one row for each sample. The model
 solves for the *state* (the discrete solution) and the scalar *quantities* of interest, and a neural
 network predicts both. The model's `prior` is the distribution of w.
@@ -169,6 +170,13 @@ def _searches_in_expressions(model: HasSpec) -> Iterator[_Search]:
     for term in dict.fromkeys(terms):
         score = partial(_sum_over_cells, model, term)
         yield _Search(sorted(branches.random_variables(term)), score, select_outlying_draws)
+    # Moving the mesh for every draw would take too long. A branch that only few shapes reach is
+    # sought where the motions are extreme instead. The tails of single inputs are probed already.
+    if any(map(branches.uses_moved_position, conditions)):
+        for motion in dict.fromkeys(branches.morph_trees(spec)):
+            if len(names := sorted(branches.random_variables(motion))) > 1:
+                for signed in motion, ("neg", motion):
+                    yield _Search(names, partial(_sum_over_cells, model, signed), select_tail_draws)
 
 
 def _run_search(
