@@ -344,7 +344,10 @@ class Problem:
             # The reduced steps see only residuals, and would not notice an ill-posed sample.
             self._model.system.check_each(rows)
             results = self._reduced_corrector.correct(rows, guesses, tolerance, norm)
-            self._model.system.check_each(rows, np.array([result.u for result in results]))
+            for index, result in enumerate(results):
+                if result.method != "reduced":  # the reduced corrector has checked its own results
+                    with prefix_errors(f"sample {index}"):
+                        self._model.check_well_posed(rows[index], result.u)
         elif tolerance is None:
             for index, (inputs, state) in enumerate(zip(rows, guesses, strict=True)):
                 with prefix_errors(f"sample {index}"):
