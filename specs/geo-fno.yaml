@@ -47,7 +47,7 @@ network:
   layers: 4
 optimizer:
   kind: adamw
-  steps: 66000
+  steps: 160000
   batch_size: 16
   learning_rate: 1.5e-3
   weight_decay: 0.05

@@ -215,17 +215,19 @@ def test_reordered_dirichlet_values_get_their_own_training_data(tmp_path):
 def test_check_exits_with_2_on_a_fault_and_imports_no_heavy_library(tmp_path):
     script = (
         "import sys; from reprolab.cli import main; status = main(['check', *sys.argv[1:]]); "
-        "print(status, {'torch', 'dolfinx', 'gmsh', 'mlflow', 'scipy', 'dask'} & "
-        "sys.modules.keys())"
+        "print(status, *sorted({'torch', 'dolfinx', 'gmsh', 'mlflow', 'scipy', 'dask'} & "
+        "sys.modules.keys()))"
     )
     specs = [*SPECS.glob("*.yaml"), write_spec(tmp_path / "bad.yaml", "geometry: 1")]
-    without_observations = [spec for spec in specs if "\ninference:" not in spec.read_text()]
-    # SciPy finds the cells that observations lie in.
-    for checked_specs, heavy_modules in ((without_observations, "set()"), (specs, "{'scipy'}")):
+    fixed_shapes = [spec for spec in specs if "morph:" not in spec.read_text()]
+    plain = [spec for spec in fixed_shapes if "\ninference:" not in spec.read_text()]
+    # SciPy finds the cells that observations lie in, and a morph is tried on the real mesh.
+    groups = (plain, "2"), (fixed_shapes, "2 scipy"), (specs, "2 gmsh scipy")
+    for checked_specs, status_and_modules in groups:
         process = subprocess.run(
             [sys.executable, "-c", script, *checked_specs], capture_output=True, text=True
         )
-        assert process.stdout.splitlines()[-1] == f"2 {heavy_modules}"
+        assert process.stdout.splitlines()[-1] == status_and_modules
         assert (
             process.stdout.count(": valid") == len(checked_specs) - 1
             and "Traceback" not in process.stderr

@@ -103,14 +103,14 @@ class System:
             if check.needs_state == (u is not None):
                 check(m, u)
 
-    def check_each(self, m: Array, u: Array | None = None) -> None:
-        """Do the same for a batch, and name the first sample that fails."""
+    def check_each(self, m: Array) -> None:
+        """Do the same for a batch of inputs, and name the first sample that fails."""
         try:
-            self.check(m, u)  # one pass is much faster than a loop
+            self.check(m)  # one pass is much faster than a loop
         except InputError:
             for row, inputs in enumerate(m):
                 with prefix_errors(f"sample {row}"):
-                    self.check(inputs, None if u is None else u[row])
+                    self.check(inputs)
             raise
 
     @cached_property

@@ -77,7 +77,7 @@ def _describe_quantities(errors: SampleSetErrors) -> Iterator[str]:
 
 def _describe_fallbacks(reduced: ReducedErrors) -> str:
     parts = [
-        f"{method} for {two_digits(percent)}%"
+        f"{method} for {'over 99' if 99 < percent < 100 else two_digits(percent)}%"
         for method, percent in (
             ("a Newton step", reduced.reduced_newton_percent),
             ("a solve", reduced.reduced_solve_percent),
