@@ -40,14 +40,15 @@ class Counts:
     timed: int
     solved: int
     controls: int
+    batch: int  # the most samples in one call
 
 
 def reduced_flow() -> None:
-    _run("cavity-reduced", Counts(timed=512, solved=512, controls=64))
+    _run("cavity-reduced", Counts(timed=512, solved=512, controls=64, batch=64))
 
 
 def reduced_solid() -> None:
-    _run("beam-reduced", Counts(timed=256, solved=64, controls=8))
+    _run("beam-reduced", Counts(timed=256, solved=64, controls=8, batch=256))
 
 
 def _run(name: str, counts: Counts) -> None:
@@ -77,18 +78,21 @@ def _measure(results: Path, counts: Counts) -> None:
         """Print a method's row, and return its time and the errors of its quantities."""
         nearest(m)  # reads the solutions from disk
         method(m[:8])  # compiles what it needs
+        batches = np.split(m[:count], range(counts.batch, count, counts.batch))
         times: list[float] = []
-        while len(times) < 3 and sum(times) < 10:
-            start = time.process_time()
-            result = method(m[:count])
-            times.append(time.process_time() - start)
+        while len(times) < 5 and sum(times) < 10:
+            seconds, results = 0.0, []
+            for batch in batches:
+                start = time.process_time()
+                result = method(batch)
+                seconds += time.process_time() - start
+                results.append(_unpack(model, batch, result))
+                del result  # as a loop over batches would, so that its memory is used again
+            times.append(seconds)
         rows = slice(min(count, counts.solved))
-        if isinstance(result, Correction):
-            states = _states_of(result)[rows]
-            values = np.array([each.corrected[rows] for each in result.quantities.values()]).T
-            label += f" ({np.mean(result.method != 'reduced'):.1%} fall back)"
-        else:
-            states, values = result[rows], model.quantities_at(m[rows], result[rows])
+        states, values, fell_back = map(np.concatenate, zip(*results, strict=True))
+        states, values = states[rows], values[rows]
+        label += f" ({fell_back.mean():.1%} fall back)" if len(fell_back) else ""
         state_errors = _state_errors(model, states, u[rows])
         errors = np.linalg.norm(values - quantities[rows], axis=0)
         errors /= np.linalg.norm(quantities[rows], axis=0)
@@ -136,6 +140,14 @@ def _measure(results: Path, counts: Counts) -> None:
     plain = _state_errors(model, predictor(far), far_u)
     worse = np.sum(_state_errors(model, _states_of(fixed), far_u) > plain)
     print(f"    plain error {plain.mean():.1e}; made worse: {worse}; unsolved: {sum(~is_solved)}")
+
+
+def _unpack(model: SteadyModel, m: Array, result: Array | Correction) -> tuple[Array, Array, Array]:
+    """Return the states, the quantities, and for a correction which samples fell back."""
+    if not isinstance(result, Correction):
+        return result.copy(), model.quantities_at(m, result), np.zeros(0)
+    values = np.column_stack([estimate.corrected for estimate in result.quantities.values()])
+    return _states_of(result), values, result.method != "reduced"
 
 
 def _states_of(correction: Correction) -> Array:

@@ -31,7 +31,7 @@ GENEROUS_STEPS = 40
 # A relative error this small is as good as a solve's, whatever the guess's was.
 NEGLIGIBLE_ERROR = 1e-9
 # A sample lies outside the basis if either of its `novelty` measures is this many times the largest
-# in validation. Both are choices, which about one sample in a hundred exceeds in the benchmarks.
+# in validation. Both are choices, which the benchmarks' samples inside the training range pass.
 _MAX_NOVELTY_RATIOS = np.array([3, 30])
 # A tolerance must hold for every sample, so the margin of the estimate is widened by this factor.
 _TOLERANCE_SAFETY = 2
@@ -122,9 +122,8 @@ class SteadyReducedCorrector:
         # The estimates are calibrated in one norm only.
         is_final = result.accepted & (norm == calibration.norm)
         if tolerance is not None:
-            is_final &= result.errors.max(axis=1) <= tolerance / (
-                _TOLERANCE_SAFETY * calibration.margin
-            )
+            greatest_estimate = tolerance / (_TOLERANCE_SAFETY * calibration.margin)
+            is_final &= result.errors.max(axis=1) <= greatest_estimate
         with np.errstate(all="ignore"):
             predicted = model.quantities_at(m, guesses) if quantities else result.quantities
         corrections = {
@@ -200,7 +199,7 @@ class SteadyReducedCorrector:
         """Return the result, and the relative distance of each guess from its state."""
         shape = len(m), len(self.model.quantities) if with_quantities else 0
         result = ReducedResult(
-            u=np.array(guesses, float),
+            u=np.empty(guesses.shape),
             quantities=np.full(shape, np.nan),
             errors=np.full((len(m), len(self.model.states)), np.inf),
             quantity_errors=np.full(shape, np.inf),
@@ -213,21 +212,22 @@ class SteadyReducedCorrector:
             block = blocks.pop()
             part = ReducedResult(*(getattr(result, field.name)[block] for field in fields(result)))
             try:
-                guess_errors[block] = self._improve(m[block], part, extra_steps)
+                guess_errors[block] = self._improve(m[block], guesses[block], part, extra_steps)
             except InputError:  # as for an inverted cell; the other samples are tried singly
+                part.u[:] = guesses[block]
                 if (count := len(part.u)) > 1:
                     rows = range(block.start, block.start + count)
                     blocks += [slice(row, row + 1) for row in rows]
         return result, guess_errors
 
     @np.errstate(all="ignore")
-    def _improve(self, m: Array, result: ReducedResult, extra_steps: bool) -> Array:
-        """Fill in a result whose `u` holds the guesses, and return their relative distances."""
+    def _improve(self, m: Array, guesses: Array, result: ReducedResult, extra_steps: bool) -> Array:
+        """Fill in the result, and return the relative distances of the guesses from its states."""
         model, calibration = self.model, self.calibration
         input_features = self.input_features(model, m)
         max_steps = GENEROUS_STEPS if extra_steps else int(calibration.max_steps)
         iterates = self.equations.solve(
-            m, input_features, result.u, float(calibration.step_tolerance), max_steps, extra_steps
+            m, input_features, guesses, float(calibration.step_tolerance), max_steps, extra_steps
         )
         residual_norms = np.where(
             iterates.converged, self.residual_norms(input_features, iterates), np.inf
@@ -237,7 +237,7 @@ class SteadyReducedCorrector:
         inside = np.sqrt(np.abs(np.vecdot(remainders @ self._mode_products, remainders))).T
         sizes = self.sizes(iterates.u)
         errors = np.hypot(inside, outside) / sizes
-        distances = (self.norms(result.u - iterates.u) / sizes).max(axis=1)
+        distances = (self.norms(guesses - iterates.u) / sizes).max(axis=1)
 
         # By the triangle inequality, the guess's error is at least `distances - worst_case`.
         worst_case = calibration.margin * errors.max(axis=1)
@@ -250,7 +250,7 @@ class SteadyReducedCorrector:
                 model.system.check(m[row], iterates.u[row])
             except InputError:  # a coefficient has left its range, so this root is spurious
                 accepted[row] = False
-        np.copyto(result.u, iterates.u, where=accepted[:, None])
+        result.u[:], result.u[~accepted] = iterates.u, guesses[~accepted]
         result.errors[accepted] = errors[accepted]
         result.accepted[:], result.steps[:] = accepted, iterates.steps
 
