@@ -18,7 +18,6 @@ from reprolab.errors import FieldError, InputError, warn
 from reprolab.fields.layout import Layout
 from reprolab.fields.transforms import Transforms
 from reprolab.inputs.marginals import distribution_of
-from reprolab.inputs.prior import central_raw_values
 from reprolab.mesh.cells.mapping import CellMaps
 from reprolab.mesh.outline import outline_of_geometry, unrefined_mesh
 from reprolab.spec.model import Spec
@@ -130,6 +129,8 @@ def _layout_to_try(spec: Spec) -> Layout | None:
 
 def _trials(spec: Spec, layout: Layout) -> Iterator[_Trial]:
     """Yield the central inputs, then each input at its two extremes, then random combinations."""
+    from reprolab.inputs.prior import central_raw_values  # loads SciPy, which other specs spare
+
     transforms = Transforms(spec.distributions, layout.inputs)
     central = central_raw_values(transforms)
     yield _Trial(transforms.apply(central), is_required=True, is_central=True)
