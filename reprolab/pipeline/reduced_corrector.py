@@ -99,9 +99,8 @@ def _split(plan: TrainedCase) -> tuple[list[int], list[int]]:
     solved = plan.training.solved_indices(data.samples)
     held_out = len(solved) - len(plan.training.solved_indices(data.training_rows))
     held_out = max(held_out, min(_MIN_VALIDATION_SAMPLES, len(solved) // 3), 1)
-    return solved[:-held_out][:MAX_REDUCED_BASIS_SAMPLES], solved[-held_out:][
-        :_MAX_VALIDATION_SAMPLES
-    ]
+    training, validation = solved[:-held_out], solved[-held_out:]
+    return training[:MAX_REDUCED_BASIS_SAMPLES], validation[:_MAX_VALIDATION_SAMPLES]
 
 
 def _read(plan: TrainedCase, indices: list[int]) -> tuple[Array, Array]:

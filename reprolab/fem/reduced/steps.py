@@ -25,13 +25,12 @@ _RIDGE = 1e-12  # keeps Anderson's least-squares problem regular, relative to it
 
 @dataclass(frozen=True)
 class Iterates:
-    """The last iterate of each sample. Where it has not `converged`, the others mean nothing."""
+    """The last iterate of each sample. Its values mean nothing unless it has `converged`."""
 
     u: Array  # (samples, state size)
     x: Array  # (samples, modes): the coordinates of u
-    residuals: (
-        Array  # (samples, state size): R(m, u) over its terms' typical sizes; 0 if constrained
-    )
+    # (samples, state size): R(m, u) divided by `equation_scales`, and zero where u is constrained
+    residuals: Array
     remainders: Array  # (samples, modes): the step that would have come next
     steps: Array  # (samples,)
     converged: Array  # (samples,)

@@ -41,7 +41,8 @@ _JACOBIAN_TRUNCATION = 0.02
 # samples hide the soft ones. Otherwise that would only spoil an affine dependence. It is a choice.
 _MAX_STIFFNESS_RATIO = 10
 _STIFFNESS_TOLERANCE = 0.1  # a relative error that does not matter in an error estimate
-# A sample's novelty is compared with at least this, since few inputs make dense samples. A choice.
+# The floors of `Calibration.largest_novelty`. With one or two inputs the training samples lie so
+# close together that ordinary samples would otherwise be rejected. They are choices.
 _LEAST_NOVELTY = np.array([0.1, 1])
 _MIN_MARGIN = 2  # the estimate's promised accuracy, as for the Newton step
 
@@ -127,12 +128,12 @@ def train(
         small = basis.truncated(size)
         features = np.hstack([of_training, coordinates[:, :size] / basis.spread])
         magnitudes = KernelRegression.fit(features, log_magnitudes, np.ones(1), 0, 1e-6)
-        for kind, matrices in enumerate(linearized["jacobians"].swapaxes(0, 1)):
+        tolerance = _STEP_TOLERANCE_FACTORS[0] * _projection_error(model, small, validation)
+        for is_petrov_galerkin, matrices in enumerate(linearized["jacobians"].swapaxes(0, 1)):
             normalized = matrices[:, :size, :size] / np.exp(log_magnitudes)[:, None]
             jacobians = _fit_jacobians(features, normalized)
-            tests = test_modes[:size] if kind else small.modes
+            tests = test_modes[:size] if is_petrov_galerkin else small.modes
             equations = ProjectedEquations(model.system, small, tests, jacobians, magnitudes)
-            tolerance = _STEP_TOLERANCE_FACTORS[0] * _projection_error(equations, validation)
             candidates.append((equations, errors_of(equations, tolerance)))
     # The mean is sensitive to the hard samples, which the choice should serve too.
     least_error = max(min(errors.mean() for _, errors in candidates), _MIN_STEP_TOLERANCE)
@@ -152,9 +153,9 @@ def train(
         equations.jacobians.centres, log_stiffness, root_of_count, 1, _STIFFNESS_TOLERANCE
     )
     arrays |= to_arrays("stiffness", stiffness)
+    # An adjoint's entries have the inverse units of their equations.
+    scales = model.states.repeat_per_entry(_inverse_equation_sizes(model, basis))
     for column, adjoints in enumerate(linearized["adjoints"].swapaxes(0, 1)):
-        # An adjoint's entries have the inverse units of their equations.
-        scales = model.states.repeat_per_entry(_inverse_equation_sizes(model, basis))
         regression = KernelRegression.fit(
             equations.jacobians.centres, adjoints, scales, _ADJOINT_TRUNCATION
         )
@@ -198,9 +199,9 @@ def _fit_jacobians(features: Array, matrices: Array) -> KernelRegression:
     )
 
 
-def _projection_error(equations: ProjectedEquations, samples: Samples) -> float:
+def _projection_error(model: SteadyModel, basis: ReducedBasis, samples: Samples) -> float:
     """Return the typical distance of the samples from the basis, in its units."""
-    basis, constraints = equations.basis, equations.system.constraints
+    constraints = model.system.constraints
     u = at_unmoved_level(samples.u, constraints)
     x = (u - basis.mean) @ (basis.modes / basis.units**2).T
     nearest = basis.states(x, constraints, constraints.values(samples.m))

@@ -186,11 +186,12 @@ class BoundaryMotion:
         conditions = self._conditions
         chosen = self._chosen[self._node_of[unmet]]
         chosen = chosen[chosen != NONE]
-        # The direction is a combination of the chosen ones. Blame the one with the most weight.
+        # The direction is a combination of the chosen ones. Blame the one with the most weight,
+        # and prefer a motion that the user has named.
         weights = np.linalg.lstsq(conditions.directions[chosen].T, conditions.directions[unmet])[0]
         is_named = conditions.motions[chosen] != NONE
-        rival = chosen[np.argmax(np.abs(weights) * np.where(is_named, 1e3, 1))]
-        pair = conditions[np.array([unmet, rival])]
+        conflicting = chosen[np.argmax(np.abs(weights) * np.where(is_named, 1e3, 1))]
+        pair = conditions[np.array([unmet, conflicting])]
         pair = pair[np.argsort(-pair.motions)]
         names = sorted(self._geometry.morph)
         where = f"at {self._place(pair)}, by {abs(miss):.3g}"
